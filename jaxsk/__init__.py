@@ -1,0 +1,3 @@
+from jaxsk.core.runtime import configure
+
+configure()

@@ -1,0 +1,140 @@
+"""The interface of a control law, and what a law is allowed to know."""
+
+import abc
+import dataclasses
+from typing import Any, ClassVar, Literal, NamedTuple, Self, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jaxsk.core import rk4
+from jaxsk.core.arrays import Scalar, State, Vector
+from jaxsk.core.errors import InputError
+from jaxsk.core.fields import Part
+from jaxsk.dynamics.base import AbstractDynamics
+from jaxsk.orbits.reference import AbstractReference, Target
+
+#: Whatever a law carries from one moment to the next: any pytree of float arrays.
+Memory: TypeAlias = Any
+Timing = Literal["any", "sampled", "impulsive"]
+
+
+class Model(NamedTuple):
+    """What is known before the flight: nominal values, with no disturbance and no fault.
+
+    `transitions` holds, for impulsive control, the transition matrix from each burn to the next.
+    """
+
+    system: AbstractDynamics
+    reference: AbstractReference
+    duration: float
+    sample_time: float | None
+    transitions: Float[Array, "burns 6 6"] | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Observation:
+    """What is known on board at one moment, in model units.
+
+    Attributes:
+        time: since the start.
+        sample: the number of the current sample, or of the step under continuous control.
+        position: as measured.
+        measured_velocity: None if the sensor gives none.
+        load: the fraction of the actuator's limit that the last command asked for.
+        smoothing: the width to pass to the functions of `jaxsk.smooth`; 0 for the exact law.
+    """
+
+    model: Model
+    time: Scalar
+    sample: Int[Any, ""]
+    target: Target
+    position: Vector
+    measured_velocity: Vector | None
+    load: Scalar = 0.0
+    smoothing: Scalar = 0.0
+
+    @property
+    def error(self) -> Vector:
+        """The measured position less the target's."""
+        return self.position - self.target.position
+
+    @property
+    def error_rate(self) -> Vector:
+        if self.measured_velocity is None:
+            raise InputError(
+                "this law needs a velocity measurement; set it, or use a law with an observer "
+                "such as linear-adrc or lqg",
+                "sensor.velocity_noise",
+            )
+        return self.measured_velocity - self.target.velocity
+
+    @property
+    def error_rate_or_zero(self) -> Vector:
+        """The best start for an observer's velocity."""
+        return jnp.zeros(3) if self.measured_velocity is None else self.error_rate
+
+    @property
+    def error_state(self) -> State:
+        return jnp.concatenate([self.error, self.error_rate])
+
+    @property
+    def feedforward(self) -> Vector:
+        """The acceleration that flies the reference exactly in the nominal model."""
+        position, velocity, acceleration = self.target
+        return acceleration - self.model.system.acceleration(self.time, position, velocity)
+
+    def drift(self, error: Vector, error_rate: Vector) -> Vector:
+        """How an error accelerates in the nominal model, linearised on the reference."""
+        jacobian = self.model.system.jacobian(self.time, self.target.state)
+        return jacobian[3:] @ jnp.concatenate([error, error_rate])
+
+
+class AbstractLaw(Part):
+    """A control law: gains as fields, and pure functions of (memory, observation).
+
+    Only `command` is required. A law with memory adds `start` and `rate`, and then runs both
+    continuously and sampled. At each sample the loop calls `estimate`, `command` and `advance`.
+    Under continuous control it calls `estimate` once a step, and `command` and `rate` at every
+    stage of the integrator.
+
+    A law whose `timing` is `sampled` is sampled at every step if the run gives no sample time.
+    One that is `impulsive` commands velocity changes.
+    """
+
+    timing: ClassVar[Timing] = "any"
+
+    def prepare(self, model: Model) -> Self:
+        """Do once what need not be done in the loop, such as solving a Riccati equation."""
+        return self
+
+    def start(self, seen: Observation) -> Memory:
+        return ()
+
+    def estimate(self, memory: Memory, seen: Observation) -> Memory:
+        """Take in a new measurement before commanding."""
+        return memory
+
+    @abc.abstractmethod
+    def command(self, memory: Memory, seen: Observation) -> Vector:
+        """The acceleration wanted, before any limit."""
+
+    def rate(self, memory: Memory, seen: Observation, applied: Vector) -> Memory:
+        """The memory's time derivative. `applied` is the command after limits, before faults."""
+        return jax.tree.map(jnp.zeros_like, memory)
+
+    def advance(self, memory: Memory, seen: Observation, applied: Vector) -> Memory:
+        """The memory one sample later: by default one RK4 step of `rate` with its inputs held."""
+        if not jax.tree.leaves(memory) or self.timing == "impulsive":
+            return memory
+        span = seen.model.sample_time
+        return rk4.integrate(lambda _, now: self.rate(now, seen, applied), 0.0, span, memory)
+
+    def settled(self, memory: Memory) -> Memory:
+        """The memory in the long run, if an adaptive gain moves it. Margins are taken there."""
+        return memory
+
+    def signals(self, memory: Memory, seen: Observation) -> dict[str, Vector]:
+        """What a schedule may read: the estimated `error`, `innovation` and `disturbance`."""
+        return {"error": seen.error}

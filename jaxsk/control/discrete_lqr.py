@@ -1,0 +1,27 @@
+"""LQR over a sequence of burns."""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxsk.control.impulsive import AbstractBurnLaw
+from jaxsk.control.matrices import Matrix, inverse, symmetric
+from jaxsk.core.arrays import PerAxis, PerState
+from jaxsk.core.fields import POSITIVE, gain
+
+
+class DiscreteLQR(AbstractBurnLaw):
+    """Minimises the sum over burns of x'Qx + dv'R dv, for diagonal `q` and `r` in model units."""
+
+    q: PerState = gain("", 1.0, size=6, bounds=POSITIVE, design=True)
+    r: PerAxis = gain("", 1.0, bounds=POSITIVE, design=True, tuned=False)
+
+    def design(self, transitions: Float[Array, "burns 6 6"]) -> Float[Array, "burns 3 6"]:
+        q, r = jnp.diag(jnp.broadcast_to(self.q, 6)), jnp.diag(jnp.broadcast_to(self.r, 3))
+
+        def backwards(cost: Matrix, transition: Matrix) -> tuple[Matrix, Matrix]:
+            after = transition.T @ cost @ transition
+            k = inverse(r + after[3:, 3:]) @ after[3:]
+            return symmetric(q + after - after[:, 3:] @ k), k
+
+        return lax.scan(backwards, q, transitions, reverse=True)[1]

@@ -1,0 +1,85 @@
+"""LQR gains, constant or varying along the reference, for the laws that are built on them."""
+
+from typing import Any, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxsk.control.base import AbstractLaw, Model
+from jaxsk.control.matrices import Matrix
+from jaxsk.control.riccati import stabilising_solution, sweep_riccati
+from jaxsk.core.arrays import PerAxis, PerState, Scalar, State, StateMatrix, Vector
+from jaxsk.core.errors import located
+from jaxsk.core.fields import POSITIVE, gain, option
+from jaxsk.dynamics.cr3bp import POINTS
+
+_PIECES = 512
+
+
+class Feedback(eqx.Module):
+    """K(t), interpolated linearly in a table over `span`. A table of one entry is constant."""
+
+    table: Float[Array, "times 3 6"]
+    span: Scalar = 0.0
+    periodic: bool = eqx.field(static=True, default=False)
+
+    def __call__(self, time: Scalar) -> Float[Array, "3 6"]:
+        pieces = len(self.table) - 1
+        if pieces == 0:
+            return self.table[0]
+        phase = time / self.span
+        place = pieces * (phase - jnp.floor(phase) if self.periodic else jnp.clip(phase, 0, 1))
+        piece = jnp.minimum(jnp.floor(place), pieces - 1).astype(int)
+        return self.table[piece] + (place - piece) * (self.table[piece + 1] - self.table[piece])
+
+
+def weight_matrices(q: PerState, r: PerAxis) -> tuple[Matrix, Matrix]:
+    """G = B R^-1 B' and Q, for diagonal weights and thrust that acts on the velocities."""
+    g = jnp.concatenate([jnp.zeros(3), jnp.broadcast_to(1 / r, 3)])
+    return g[:, None] * np.eye(6), jnp.broadcast_to(q, 6)[:, None] * np.eye(6)
+
+
+def design_feedback(model: Model, about: str, q: PerState, r: PerAxis) -> Feedback:
+    def along(time: Scalar) -> StateMatrix:
+        return model.system.jacobian(time, model.reference(time).state)
+
+    weights, period = weight_matrices(q, r), model.reference.period
+    span: Any = model.duration if period is None else period
+    if about == "orbit":
+        costs = sweep_riccati(along, *weights, span, _PIECES, period is not None)
+    else:
+        with located("about"):
+            a = along(0.0) if about == "start" else model.system.at_libration_point(about)
+        costs = stabilising_solution(a, *weights)[None]
+    return Feedback(costs[:, 3:] / jnp.reshape(r, (1, -1, 1)), span, period is not None)
+
+
+class AbstractRiccatiLaw(AbstractLaw):
+    """A law with LQR feedback, for diagonal weights `q` and `r` in model units.
+
+    `about` is where the motion is linearised: a libration point, the `start` of the reference, or
+    the whole `orbit`, which gives a periodic or time-varying gain. The two scales multiply the
+    finished gain, which makes them cheap to schedule.
+    """
+
+    q: PerState = gain("", 1.0, size=6, bounds=POSITIVE, design=True)
+    r: PerAxis = gain("", 1.0, bounds=POSITIVE, design=True, tuned=False)
+    about: str = option(("orbit", "start", *POINTS), "orbit")
+    position_scale: PerAxis = gain("", 1.0, tuned=False)
+    velocity_scale: PerAxis = gain("", 1.0, tuned=False)
+    feedback: Feedback | None = None
+
+    def with_feedback(self, model: Model) -> Self:
+        return self.replace(feedback=design_feedback(model, self.about, self.q, self.r))
+
+    def prepare(self, model: Model) -> Self:
+        return self.with_feedback(model)
+
+    def correction(self, time: Scalar, error: State) -> Vector:
+        """-K(t) error."""
+        assert self.feedback is not None, "call prepare first"
+        k = self.feedback(time)
+        on_position, on_velocity = k[:, :3] @ error[:3], k[:, 3:] @ error[3:]
+        return -(self.position_scale * on_position + self.velocity_scale * on_velocity)

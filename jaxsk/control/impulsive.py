@@ -1,0 +1,34 @@
+"""What the impulsive laws share: one gain matrix for each burn."""
+
+import abc
+from typing import ClassVar, Self
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxsk.control.base import AbstractLaw, Memory, Model, Observation, Timing
+from jaxsk.core.arrays import Scalar, Vector
+from jaxsk.core.fields import gain
+
+#: How many burns past the end of the run the transition matrices reach.
+LOOKAHEAD = 16
+
+
+class AbstractBurnLaw(AbstractLaw):
+    """Burn j is -burn_scale K_j (state - reference)."""
+
+    burn_scale: Scalar = gain("", 1.0, size=None, tuned=False)
+    table: Float[Array, "burns 3 6"] | None = None
+    timing: ClassVar[Timing] = "impulsive"
+
+    @abc.abstractmethod
+    def design(self, transitions: Float[Array, "burns 6 6"]) -> Float[Array, "burns 3 6"]:
+        """The gains, from the transition matrices from each burn to the next."""
+
+    def prepare(self, model: Model) -> Self:
+        return self.replace(table=self.design(jnp.asarray(model.transitions)))
+
+    def command(self, memory: Memory, seen: Observation) -> Vector:
+        assert self.table is not None, "call prepare first"
+        k = self.table[jnp.clip(seen.sample, 0, len(self.table) - 1)]
+        return -self.burn_scale * (k @ seen.error_state)

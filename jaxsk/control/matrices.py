@@ -1,0 +1,52 @@
+"""Small dense linear algebra in plain operations.
+
+A LAPACK or BLAS call inside a loop costs more than these matrices do, and stops XLA from
+compiling the loop whole.
+"""
+
+import functools
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+Matrix: TypeAlias = Float[Any, "rows columns"]
+
+
+def product(*factors: Matrix) -> Array:
+    return functools.reduce(lambda a, b: (a[:, :, None] * b[None]).sum(1), factors)
+
+
+@jax.custom_jvp
+def inverse(matrix: Matrix) -> Array:
+    """Gauss-Jordan elimination with partial pivoting."""
+    size = len(matrix)
+    rows = jnp.arange(size)[:, None]
+
+    def eliminate(k: Array, both: Array) -> Array:
+        best = jnp.argmax(jnp.where(rows[:, 0] >= k, jnp.abs(both[:, k]), -1.0))
+        pivot = both[best][None] / both[best, k]
+        both = jnp.where(rows == best, both[k][None], both)
+        return jnp.where(rows == k, pivot, both - both[:, k][:, None] * pivot)
+
+    return lax.fori_loop(0, size, eliminate, jnp.hstack([matrix, jnp.eye(size)]))[:, size:]
+
+
+@inverse.defjvp
+def _inverse_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    result = inverse(*primals)
+    return result, -product(result, tangents[0], result)
+
+
+def small_exponential(matrix: Matrix, order: int = 4) -> Array:
+    """The Taylor series of exp, for a matrix whose eigenvalues are well below one."""
+    result = identity = jnp.eye(len(matrix))
+    for k in range(order, 0, -1):
+        result = identity + product(matrix, result) / k
+    return result
+
+
+def symmetric(matrix: Matrix) -> Array:
+    return (matrix + matrix.T) / 2

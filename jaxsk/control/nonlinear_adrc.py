@@ -1,0 +1,85 @@
+"""Han's nonlinear ADRC with a self-tuning filter factor (Zhu et al. 2014, corrected)."""
+
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+
+from jaxsk.control.base import AbstractLaw, Observation, Timing
+from jaxsk.core.arrays import PerAxis, Scalar, Vector, norm
+from jaxsk.core.fields import POSITIVE, gain
+from jaxsk.core.smooth import at_least_one, fal, fhan
+
+
+class Tracker(NamedTuple):
+    """A tracking differentiator. It follows its input two samples late."""
+
+    position: Vector
+    velocity: Vector
+
+    def advanced(self, signal: Vector, bound: Scalar, h: Scalar, width: Scalar) -> "Tracker":
+        push = fhan(self.position - signal, self.velocity, bound, h, width)
+        return Tracker(self.position + h * self.velocity, self.velocity + h * push)
+
+
+class HanMemory(NamedTuple):
+    wanted: Tracker
+    measured: Tracker
+    position: Vector
+    velocity: Vector
+    acceleration: Vector
+
+
+class NonlinearADRC(AbstractLaw):
+    """Two tracking differentiators, a `fal` observer and `fhan` feedback, stepped by Euler.
+
+    With the estimated error E, the filter factor is
+    h1 = filter_factor + filter_slope log10(max(E / filter_threshold, 1)). In the paper's symbols,
+    filter_slope is kh and filter_factor is kh + h0. Near zero error the feedback is PD with
+    Kp = 1 / h1^2 and Kd = 2 damping / h1. `fal` is linear over one sample time, read as a length.
+    """
+
+    beta1: PerAxis = gain("1/s")
+    beta2: PerAxis = gain()
+    beta3: PerAxis = gain()
+    filter_factor: PerAxis = gain("s", bounds=POSITIVE)
+    filter_slope: Scalar = gain("s", 0.0, size=None)
+    filter_threshold: Scalar = gain("m", 1.0, size=None, bounds=POSITIVE, tuned=False)
+    damping: PerAxis = gain("", 0.5)
+    control_bound: Scalar = gain("m/s^2", 200.0, size=None, bounds=POSITIVE, tuned=False)
+    reference_bound: Scalar = gain("m/s^2", 1000.0, size=None, bounds=POSITIVE, tuned=False)
+    measurement_bound: Scalar = gain("m/s^2", 2000.0, size=None, bounds=POSITIVE, tuned=False)
+    timing: ClassVar[Timing] = "sampled"
+
+    def start(self, seen: Observation) -> HanMemory:
+        h: Scalar = seen.model.sample_time
+        velocity = seen.target.velocity + seen.error_rate_or_zero
+        wanted = Tracker(seen.target.position - 2 * h * seen.target.velocity, seen.target.velocity)
+        measured = Tracker(seen.position - 2 * h * velocity, velocity)
+        return HanMemory(wanted, measured, *measured, jnp.zeros(3))
+
+    def command(self, memory: HanMemory, seen: Observation) -> Vector:
+        error = memory.wanted.position - memory.position
+        error_rate = memory.wanted.velocity - memory.velocity
+        excess = at_least_one(norm(error) / self.filter_threshold, seen.smoothing)
+        horizon = self.filter_factor + self.filter_slope * jnp.log10(excess)
+        push = fhan(error, self.damping * error_rate, self.control_bound, horizon, seen.smoothing)
+        return -push - memory.acceleration
+
+    def advance(self, memory: HanMemory, seen: Observation, applied: Vector) -> HanMemory:
+        h: Scalar = seen.model.sample_time
+        width, miss = seen.smoothing, memory.position - memory.measured.position
+        acceleration = memory.acceleration + applied - self.beta2 * fal(miss, 0.5, h, width)
+        return HanMemory(
+            memory.wanted.advanced(seen.target.position, self.reference_bound, h, width),
+            memory.measured.advanced(seen.position, self.measurement_bound, h, width),
+            memory.position + h * (memory.velocity - self.beta1 * miss),
+            memory.velocity + h * acceleration,
+            memory.acceleration - h * self.beta3 * fal(miss, 0.25, h, width),
+        )
+
+    def signals(self, memory: HanMemory, seen: Observation) -> dict[str, Vector]:
+        return {
+            "error": memory.position - memory.wanted.position,
+            "innovation": memory.measured.position - memory.position,
+            "disturbance": memory.acceleration,
+        }

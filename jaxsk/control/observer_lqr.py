@@ -1,0 +1,59 @@
+"""LQR with an extended state observer, and its variants (Narula and Biggs 2018, corrected)."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from jaxsk.control.base import Observation
+from jaxsk.control.feedback import AbstractRiccatiLaw
+from jaxsk.control.observer import Estimate
+from jaxsk.core import smooth
+from jaxsk.core.arrays import PerAxis, Scalar, Vector
+from jaxsk.core.fields import POSITIVE, gain
+
+
+class ObserverMemory(NamedTuple):
+    estimate: Estimate
+    log_sigma: Scalar
+
+
+class ObserverLQR(AbstractRiccatiLaw):
+    """u = -K dx / max(sigma, sigma_floor) - disturbance - sliding_gain sat(dr / boundary_layer).
+
+    Plain, it is the paper's AUMC. `sliding_gain` adds the sliding term of AUSMC. With an
+    `adaptation_rate` k it is AAUMC: sigma starts at 1, and (ln sigma)' = -k |dx|_1 / |dx|_2^2.
+    """
+
+    observer_bandwidth: PerAxis = gain("1/s", 10.0)
+    sliding_gain: PerAxis | None = gain("m/s^2", None)
+    boundary_layer: PerAxis = gain("m", 1e-3, bounds=POSITIVE, tuned=False)
+    adaptation_rate: Scalar | None = gain("", None, size=None)
+    sigma_floor: Scalar = gain("", 0.1, size=None, bounds=(1e-6, 1.0), tuned=False)
+
+    def start(self, seen: Observation) -> ObserverMemory:
+        return ObserverMemory(Estimate.first(seen), jnp.zeros(()))
+
+    def command(self, memory: ObserverMemory, seen: Observation) -> Vector:
+        command = self.correction(seen.time, seen.error_state)
+        if self.adaptation_rate is not None:
+            above_floor = jnp.exp(memory.log_sigma) / self.sigma_floor
+            command /= self.sigma_floor * smooth.at_least_one(above_floor, seen.smoothing)
+        if self.sliding_gain is not None:
+            surface = seen.error * (1 / self.boundary_layer)
+            command -= self.sliding_gain * smooth.sat(surface, seen.smoothing)
+        return command - memory.estimate.disturbance
+
+    def rate(self, memory: ObserverMemory, seen: Observation, applied: Vector) -> ObserverMemory:
+        known = seen.drift(seen.error, seen.error_rate) + applied
+        estimate = memory.estimate.rate(seen.error, known, self.observer_bandwidth)
+        if self.adaptation_rate is None:
+            return ObserverMemory(estimate, jnp.zeros(()))
+        error = seen.error_state
+        fall = self.adaptation_rate * smooth.abs(error).sum() / (error @ error + 1e-60)
+        return ObserverMemory(estimate, -fall)
+
+    def settled(self, memory: ObserverMemory) -> ObserverMemory:
+        return memory._replace(log_sigma=jnp.array(-1e3))  # sigma only falls
+
+    def signals(self, memory: ObserverMemory, seen: Observation) -> dict[str, Vector]:
+        return memory.estimate.signals(seen)

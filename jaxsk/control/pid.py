@@ -1,0 +1,53 @@
+"""Proportional, integral and derivative control."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from jaxsk.control.base import AbstractLaw, Observation
+from jaxsk.core.arrays import PerAxis, Scalar, Vector
+from jaxsk.core.fields import POSITIVE, gain
+
+
+class PIDMemory(NamedTuple):
+    integral: Vector  # already times ki, so that a scheduled gain causes no jump
+    filtered: Vector
+
+
+class PID(AbstractLaw):
+    """u = -kp e - ki integral(e) - kd e', on each axis, from position alone.
+
+    The derivative is filtered at `filter_bandwidth`. Saturation unwinds the integral by
+    back-calculation, at the rate sqrt(ki / kd).
+    """
+
+    kp: PerAxis = gain("1/s^2")
+    ki: PerAxis = gain("1/s^3")
+    kd: PerAxis = gain("1/s", bounds=POSITIVE)
+    filter_bandwidth: PerAxis = gain("1/s", bounds=POSITIVE)
+
+    def start(self, seen: Observation) -> PIDMemory:
+        return PIDMemory(jnp.zeros(3), seen.error - seen.error_rate_or_zero / self._speed(seen))
+
+    def _speed(self, seen: Observation) -> PerAxis:
+        """The filter's rate; over a held sample, its exact mean, which is stable at any length."""
+        h = seen.model.sample_time
+        return self.filter_bandwidth if h is None else -jnp.expm1(-self.filter_bandwidth * h) / h
+
+    def command(self, memory: PIDMemory, seen: Observation) -> Vector:
+        derivative = self._speed(seen) * (seen.error - memory.filtered)
+        return -(self.kp * seen.error + memory.integral + self.kd * derivative)
+
+    def rate(self, memory: PIDMemory, seen: Observation, applied: Vector) -> PIDMemory:
+        unwinding = jnp.sqrt(self.ki / self.kd + 1e-150) * (self.command(memory, seen) - applied)
+        filtering = self._speed(seen) * (seen.error - memory.filtered)
+        return PIDMemory(self.ki * seen.error + unwinding, filtering)
+
+    def advance(self, memory: PIDMemory, seen: Observation, applied: Vector) -> PIDMemory:
+        h: Scalar = seen.model.sample_time
+        rate = self.rate(memory, seen, applied)
+        return PIDMemory(memory.integral + h * rate.integral, memory.filtered + h * rate.filtered)
+
+    def signals(self, memory: PIDMemory, seen: Observation) -> dict[str, Vector]:
+        innovation = seen.error - memory.filtered
+        return {"error": memory.filtered, "innovation": innovation, "disturbance": memory.integral}

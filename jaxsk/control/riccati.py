@@ -1,0 +1,147 @@
+"""Algebraic and periodic Riccati equations, by structure-preserving doubling.
+
+Chu, Fan and Lin, Linear Algebra and its Applications 396, 55-80, 2005.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxsk.control.matrices import Matrix, inverse, product, small_exponential, symmetric
+from jaxsk.core.arrays import Scalar
+
+_MOST_DOUBLINGS = 60
+_VANISHED = 1e-11
+_HALVINGS = 8
+
+
+class _Flow(NamedTuple):
+    """The cost-to-go over an interval: S -> cost + decay' S (I + reach S)^-1 decay."""
+
+    decay: Matrix
+    reach: Matrix
+    cost: Matrix
+
+    def then(self, later: "_Flow") -> "_Flow":
+        mixed = inverse(jnp.eye(len(self.cost)) + product(self.reach, later.cost))
+        through = product(mixed, self.decay)
+        return _Flow(
+            product(later.decay, through),
+            later.reach + product(later.decay, mixed, self.reach, later.decay.T),
+            self.cost + product(self.decay.T, later.cost, through),
+        )
+
+    def doubled(self, times: int) -> "_Flow":
+        return lax.fori_loop(0, times, lambda _, flow: flow.then(flow), self)
+
+
+def solve_care(a: Matrix, b: Matrix, q: Matrix, r: Matrix) -> Array:
+    """The stabilising P of A'P + PA - P B R^-1 B'P + Q = 0, or NaN where there is none.
+
+    Its derivative comes from the equation, not from the iteration.
+    """
+    a, b, q, r = (jnp.asarray(matrix, float) for matrix in (a, b, q, r))
+    return stabilising_solution(a, product(b, inverse(r), b.T), q)
+
+
+@jax.custom_jvp
+def stabilising_solution(a: Matrix, g: Matrix, q: Matrix) -> Array:
+    """`solve_care` with G = B R^-1 B'."""
+    identity, shift = jnp.eye(len(a)), _shift(a, g, q)
+    shifted = inverse(a - shift * identity)
+    coupled = inverse(a.T - shift * identity + product(q, shifted, g))
+    cayley = _Flow(
+        identity + 2 * shift * coupled.T,
+        2 * shift * product(shifted, g, coupled),
+        2 * shift * product(coupled, q, shifted),
+    )
+    return symmetric(_until_vanished(lambda flow: flow.then(flow), cayley)[-1])
+
+
+@stabilising_solution.defjvp
+def _implicit_derivative(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (a, g, q), (da, dg, dq) = primals, tangents
+    p = stabilising_solution(a, g, q)
+    closed, shift = a - product(g, p), lax.stop_gradient(_shift(a, g, q))
+    change = lax.custom_linear_solve(
+        lambda x: product(closed.T, x) + product(x, closed),
+        product(p, dg, p) - 2 * symmetric(product(p, da)) - dq,
+        solve=lambda _, right: _lyapunov(closed, right, shift),
+        transpose_solve=lambda _, right: _lyapunov(closed.T, right, shift),
+    )
+    return p, symmetric(change)
+
+
+def _shift(a: Matrix, g: Matrix, q: Matrix) -> Scalar:
+    """A rate near the closed loop's fastest pole, and beyond every eigenvalue of A."""
+
+    def size(matrix: Matrix) -> Scalar:
+        return jnp.abs(matrix).sum(1).max()
+
+    rates = size(product(a, a)), size(product(g, q)), jnp.sqrt(size(product(a.T, q, a, g)))
+    return 1.2 * jnp.sqrt(sum(rates))
+
+
+def _lyapunov(a: Matrix, right: Matrix, shift: Scalar) -> Array:
+    """X with A'X + XA = right for a stable A, by Smith's doubling."""
+    shifted = inverse(a - shift * jnp.eye(len(a)))
+
+    def double(pair: Any) -> tuple[Array, Array]:
+        decay, total = pair
+        return product(decay, decay), total + product(decay.T, total, decay)
+
+    start = jnp.eye(len(a)) + 2 * shift * shifted, -2 * shift * product(shifted.T, right, shifted)
+    return _until_vanished(double, start)[-1]
+
+
+def _until_vanished(double: Callable[[Any], Any], start: Any) -> Any:
+    """Double until the first matrix vanishes; NaN if it never does."""
+
+    def remains(state: Any) -> Array:
+        return jnp.abs(state[0]).max()
+
+    _, end = lax.while_loop(
+        lambda loop: (loop[0] < _MOST_DOUBLINGS) & (remains(loop[1]) > _VANISHED),
+        lambda loop: (loop[0] + 1, double(loop[1])),
+        (0, start),
+    )
+    return jax.tree.map(lambda matrix: jnp.where(remains(end) <= _VANISHED, matrix, jnp.nan), end)
+
+
+def sweep_riccati(
+    a: Callable[[Scalar], Matrix], g: Matrix, q: Matrix, span: Scalar, pieces: int, periodic: bool
+) -> Float[Array, "pieces+1 n n"]:
+    """S at even times over `span`, for -S' = SA + A'S - SGS + Q, to fourth order.
+
+    The solution is the periodic one, or else the one that ends at the algebraic solution.
+    """
+    size, h = len(q), span / pieces
+
+    def flow(middle: Scalar) -> _Flow:
+        offset = h / 12**0.5
+        late, early = (
+            jnp.block([[-m, g], [q, m.T]]) for m in (a(middle + offset), a(middle - offset))
+        )
+        magnus = h / 2 * (late + early) + h * offset / 2 * (early @ late - late @ early)
+        # Halving and doubling keeps this exact for a loop far stiffer than one piece is long.
+        exponential = small_exponential(magnus / 2**_HALVINGS)
+        decay = inverse(exponential[:size, :size])
+        reach, cost = decay @ exponential[:size, size:], exponential[size:, :size] @ decay
+        return _Flow(decay, reach, cost).doubled(_HALVINGS)
+
+    def backwards(later: _Flow, flow: _Flow) -> tuple[_Flow, Array]:
+        combined = flow.then(later)
+        return combined, combined.cost
+
+    flows = jax.vmap(flow)(h * (jnp.arange(pieces) + 0.5))
+    nothing = _Flow(jnp.eye(size), jnp.zeros_like(q), jnp.zeros_like(q))
+    if periodic:
+        end = lax.scan(backwards, nothing, flows, reverse=True)[0].doubled(20).cost
+    else:
+        end = stabilising_solution(a(span), g, q)
+    costs = lax.scan(backwards, nothing._replace(cost=end), flows, reverse=True)[1]
+    return jnp.concatenate([costs, end[None]])

@@ -1,0 +1,81 @@
+"""Sliding mode on a filtered observer, with feed-forward (Cai et al. 2013, corrected)."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from jaxsk.control.base import AbstractLaw, Observation
+from jaxsk.core.arrays import PerAxis, Scalar, Vector
+from jaxsk.core.fields import POSITIVE, gain
+from jaxsk.core.smooth import fal, fhan, sat
+
+
+class SlidingMemory(NamedTuple):
+    filtered: Vector
+    filtered_estimate: Vector
+    error: Vector
+    error_rate: Vector
+    disturbance: Vector
+    profile: Vector
+    profile_rate: Vector
+
+
+class SlidingMode(AbstractLaw):
+    """The error follows a time-optimal profile to zero, held to it by a sliding surface.
+
+    The measured position passes a low-pass filter of time constant `filter_time`, which the
+    observer models. Its gains `beta0` to `beta3` act on `fal` of the filter's mismatch with powers
+    1, 1/2, 1/4 and 1/8. On the surface s = (profile_rate - rate) + surface_slope (profile - error),
+    s' = -switching_gain sat(s / boundary_layer) - reaching_gain s.
+    """
+
+    filter_time: PerAxis = gain("s", bounds=POSITIVE)
+    beta0: PerAxis = gain("1/s")
+    beta1: PerAxis = gain()
+    beta2: PerAxis = gain()
+    beta3: PerAxis = gain()
+    linear_zone: Scalar = gain("m", size=None, bounds=POSITIVE, tuned=False)
+    surface_slope: PerAxis = gain("1/s")
+    switching_gain: PerAxis = gain("m/s^2")
+    reaching_gain: PerAxis = gain("1/s")
+    boundary_layer: PerAxis = gain("m/s", bounds=POSITIVE, tuned=False)
+    profile_acceleration: PerAxis = gain("m/s^2", bounds=POSITIVE)
+    profile_time: Scalar = gain("s", size=None, bounds=POSITIVE, tuned=False)
+    rejection: PerAxis = gain("", 1.0, scale="linear", tuned=False)
+
+    def start(self, seen: Observation) -> SlidingMemory:
+        error, zero = seen.error, jnp.zeros(3)
+        return SlidingMemory(error, error, error, seen.error_rate_or_zero, zero, error, zero)
+
+    def _profile_push(self, memory: SlidingMemory, width: Scalar) -> Vector:
+        limits = self.profile_acceleration, self.profile_time
+        return fhan(memory.profile, memory.profile_rate, *limits, width)
+
+    def command(self, memory: SlidingMemory, seen: Observation) -> Vector:
+        closing = memory.profile_rate - memory.error_rate
+        surface = closing + self.surface_slope * (memory.profile - memory.error)
+        switching = self.switching_gain * sat(surface * (1 / self.boundary_layer), seen.smoothing)
+        wanted = self._profile_push(memory, seen.smoothing) + self.surface_slope * closing
+        natural = self.rejection * memory.disturbance + seen.drift(memory.error, memory.error_rate)
+        return seen.feedforward + wanted + switching + self.reaching_gain * surface - natural
+
+    def rate(self, memory: SlidingMemory, seen: Observation, applied: Vector) -> SlidingMemory:
+        miss, speed = memory.filtered_estimate - memory.filtered, 1 / self.filter_time
+        known = seen.drift(memory.error, memory.error_rate) + applied - seen.feedforward
+
+        def shaped(power: float) -> Vector:
+            return fal(miss, power, self.linear_zone, seen.smoothing)
+
+        return SlidingMemory(
+            speed * (seen.error - memory.filtered),
+            speed * (memory.error - memory.filtered_estimate) - self.beta0 * miss,
+            memory.error_rate - self.beta1 * shaped(0.5),
+            memory.disturbance + known - self.beta2 * shaped(0.25),
+            -self.beta3 * shaped(0.125),
+            memory.profile_rate,
+            self._profile_push(memory, seen.smoothing),
+        )
+
+    def signals(self, memory: SlidingMemory, seen: Observation) -> dict[str, Vector]:
+        innovation = memory.filtered - memory.filtered_estimate
+        return {"error": memory.error, "innovation": innovation, "disturbance": memory.disturbance}

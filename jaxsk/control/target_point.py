@@ -1,0 +1,42 @@
+"""The target-point method of station-keeping."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxsk.control.impulsive import LOOKAHEAD, AbstractBurnLaw
+from jaxsk.core.errors import InputError
+from jaxsk.core.fields import gain, option
+
+
+class TargetPoint(AbstractBurnLaw):
+    """Each burn minimises |dv|^2 plus the weighted squared misses at later burn times.
+
+    `targets` counts burns ahead. Each weight is one number, or one for each target.
+    """
+
+    targets: tuple[int, ...] = option(int, (1, 2), bounds=(1, LOOKAHEAD), many=True)
+    position_weight: Float[Any, "#targets"] = gain("1/s^2", 1.0, size=0, design=True)
+    velocity_weight: Float[Any, "#targets"] = gain("", 0.0, size=0, design=True)
+
+    def __check_init__(self) -> None:
+        if not self.targets:
+            raise InputError("is empty; give at least one, such as [1, 2]", "targets")
+        for name in ("position_weight", "velocity_weight"):
+            if getattr(getattr(self, name), "shape", ()) not in ((), (len(self.targets),)):
+                raise InputError(f"give one number or {len(self.targets)}, as targets has", name)
+
+    def design(self, transitions: Float[Array, "burns 6 6"]) -> Float[Array, "burns 3 6"]:
+        count = len(transitions) - LOOKAHEAD
+        ahead = [transitions[:count]]
+        for later in range(1, max(self.targets)):
+            ahead.append(transitions[later : later + count] @ ahead[-1])
+        reach = jnp.stack([ahead[target - 1] for target in self.targets])
+        pair = [
+            jnp.broadcast_to(w, len(reach)) for w in (self.position_weight, self.velocity_weight)
+        ]
+        weights = jnp.repeat(jnp.stack(pair, axis=1), 3, axis=1)
+        cost = jnp.einsum("tbij,ti,tbik->bjk", reach, weights, reach)
+        return jnp.linalg.solve(np.eye(3)[None] + cost[:, 3:, 3:], cost[:, 3:])

@@ -1,0 +1,47 @@
+"""Array types, and the few operations whose derivatives need care."""
+
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+# A declared field accepts a number, a list, an array or a distribution of the shape given.
+Scalar: TypeAlias = Float[Any, ""]
+PerAxis: TypeAlias = Float[Any, "#3"]
+PerState: TypeAlias = Float[Any, "#6"]
+
+Vector: TypeAlias = Float[Array, "3"]
+State: TypeAlias = Float[Any, "6"]
+StateMatrix: TypeAlias = Float[Array, "6 6"]
+
+_TINY = 1e-150
+
+
+def root(square: Float[Any, "*shape"]) -> Float[Array, "*shape"]:
+    """The square root, with a derivative of zero rather than NaN for a sum of squares at zero.
+
+    An offset far below any rounding error does that without a branch in the compiled loop.
+    """
+    return jnp.sqrt(square + _TINY) - _TINY**0.5
+
+
+def norm(vector: Float[Any, "... n"]) -> Float[Array, "..."]:
+    return root(jnp.sum(vector * vector, axis=-1))
+
+
+def inverse_cube(vector: Vector) -> Scalar:
+    """1 / |vector|^3."""
+    square = vector @ vector
+    return 1 / (square * jnp.sqrt(square))
+
+
+def choose(condition: Any, if_true: Any, if_false: Any) -> Any:
+    """`jnp.where` over two pytrees, skipped when the condition is a plain `True`."""
+    if condition is True:
+        return if_true
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))

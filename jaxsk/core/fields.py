@@ -1,0 +1,189 @@
+"""Fields that declare their unit, shape and range.
+
+The declaration is the only schema: constructors validate against it, scenario files are read
+through it, and the tuner finds a law's gains by it.
+"""
+
+import dataclasses
+import math
+from typing import Any, Literal, Self
+
+import equinox as eqx
+import numpy as np
+
+from jaxsk.core.arrays import is_traced
+from jaxsk.core.distributions import Normal, as_floats, is_distribution, nominal
+from jaxsk.core.errors import InputError, located, shortened, unknown
+
+Scale = Literal["log", "linear", "interval"]
+ANY, NOT_NEGATIVE, FRACTION = (-math.inf, math.inf), (0.0, math.inf), (0.0, 1.0)
+POSITIVE = (math.ulp(0.0), math.inf)
+_REQUIRED: Any = dataclasses.MISSING
+
+
+@dataclasses.dataclass(frozen=True)
+class Quantity:
+    """What a numerical field declares. `unit` is SI; the value is stored in model units."""
+
+    unit: str
+    size: int | None  # None: one number. 0: an array of any shape.
+    bounds: tuple[float, float]
+    bare: bool  # whether a file may give it without a unit
+    static: bool = False  # fixes the shape of the program, so neither traced nor drawn
+    scale: Scale | None = None  # set for gains
+    design: bool = False  # a gain that `prepare` consumes
+    tuned: bool = True  # free by default
+
+    def convert(self, value: Any) -> Any:
+        if value is None:
+            return None
+        if not is_distribution(value):
+            value = as_floats(value)
+            if self.static:
+                return value.item() if value.ndim == 0 else tuple(value.tolist())
+            return value
+        if self.size and self.scale is None and np.shape(value.nominal) == ():
+            value = value.broadcast_to((self.size,))
+        return value.truncated(*self.bounds) if isinstance(value, Normal) else value
+
+    def check(self, value: Any) -> None:
+        if value is None:
+            return
+        shape = np.shape(nominal(value))
+        if self.size != 0 and shape not in ((), (self.size,)):
+            wanted = f"one number or a list of {self.size}" if self.size else "one number"
+            raise InputError(f"has {math.prod(shape)} values; give {wanted}")
+        if not is_traced(value):
+            self.check_range(value.extremes() if is_distribution(value) else value)
+
+    def check_range(self, values: Any) -> None:
+        values, (low, high) = np.asarray(values), self.bounds
+        if not np.all(np.isfinite(values)):
+            raise InputError("must be a finite number")
+        if np.any(values < low) or np.any(values > high) or (low > 0 and np.any(values == 0)):
+            wording = {POSITIVE: "above zero", NOT_NEGATIVE: "zero or more"}
+            raise InputError(f"must be {wording.get(self.bounds, f'from {low:g} to {high:g}')}")
+
+
+@dataclasses.dataclass(frozen=True)
+class Option:
+    """What a field that is a word, a switch, a count or a list of them declares."""
+
+    kind: type
+    choices: tuple[str, ...] = ()
+    bounds: tuple[float, float] = ANY
+    many: bool = False
+
+    def convert(self, value: Any) -> Any:
+        if self.many and value is not None:
+            return tuple(map(self._spell, value if isinstance(value, list | tuple) else [value]))
+        return self._spell(value)
+
+    def _spell(self, value: Any) -> Any:
+        spellings = {choice.lower(): choice for choice in self.choices}
+        return spellings.get(value.strip().lower(), value) if isinstance(value, str) else value
+
+    def check(self, value: Any) -> None:
+        for item in () if value is None else value if self.many else (value,):
+            if type(item) is not self.kind:
+                wanted = {bool: "true or false", int: "a whole number", str: "text in quotes"}
+                raise InputError(f"is {shortened(item)}; give {wanted[self.kind]}")
+            if self.choices and item not in self.choices:
+                raise unknown("value", item, self.choices)
+            if isinstance(item, int) and not self.bounds[0] <= item <= self.bounds[1]:
+                raise InputError(f"must be from {self.bounds[0]:g} to {self.bounds[1]:g}")
+
+
+def quantity(
+    unit: str = "",
+    default: Any = _REQUIRED,
+    *,
+    size: int | None = None,
+    bounds: tuple[float, float] = ANY,
+    bare: bool = False,
+    static: bool = False,
+) -> Any:
+    """Declare a physical value with the dimension of `unit`, such as `"m/s^2"`.
+
+    With `size=3` it takes one number for all axes or one for each.
+    """
+    return _field(Quantity(unit, size, bounds, bare or not unit, static), default, static)
+
+
+def gain(
+    unit: str = "",
+    default: Any = _REQUIRED,
+    *,
+    size: int | None = 3,
+    bounds: tuple[float, float] | None = None,
+    scale: Scale = "log",
+    design: bool = False,
+    tuned: bool = True,
+) -> Any:
+    """Declare a gain: a value that tuning may change and a schedule may vary.
+
+    Args:
+        unit: its SI unit, such as `"1/s^2"`. The value itself is in model units.
+        default: its value when none is given.
+        size: how many components it may have instead of one shared number.
+        bounds: the range in which it makes sense. By default not negative on a log scale.
+        scale: how the tuner moves it: by factors, by steps, or inside finite bounds.
+        design: whether `prepare` consumes it, as it does the weights of a Riccati equation.
+        tuned: whether it is free when the user names no gains.
+    """
+    if bounds is None:
+        bounds = {"log": NOT_NEGATIVE, "linear": ANY, "interval": FRACTION}[scale]
+    return _field(Quantity(unit, size, bounds, True, False, scale, design, tuned), default, False)
+
+
+def option(
+    kind: type | tuple[str, ...],
+    default: Any = _REQUIRED,
+    *,
+    bounds: tuple[float, float] = ANY,
+    many: bool = False,
+) -> Any:
+    """Declare a setting of type `kind`, or one of the words in `kind`."""
+    if isinstance(kind, tuple):
+        return _field(Option(str, kind, many=many), default, True)
+    return _field(Option(kind, bounds=bounds, many=many), default, True)
+
+
+def _field(declared: Quantity | Option, default: Any, static: bool) -> Any:
+    return eqx.field(
+        default=default,
+        converter=declared.convert,
+        static=static,
+        kw_only=isinstance(declared, Quantity) and declared.scale is not None,
+        metadata={"jaxsk": declared},
+    )
+
+
+def declarations(part: Any) -> dict[str, Quantity | Option]:
+    """The declared fields of a class or an instance."""
+    return {f.name: f.metadata["jaxsk"] for f in dataclasses.fields(part) if "jaxsk" in f.metadata}
+
+
+def gains_of(part: Any) -> dict[str, Quantity]:
+    """The gains that an instance uses."""
+    return {
+        name: declared
+        for name, declared in declarations(part).items()
+        if isinstance(declared, Quantity) and declared.scale and getattr(part, name) is not None
+    }
+
+
+class Part(eqx.Module):
+    """A module whose declared fields are checked when it is built."""
+
+    def __check_init__(self) -> None:
+        for name, declared in declarations(self).items():
+            with located(name):
+                declared.check(getattr(self, name))
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some fields changed."""
+        names = [field.name for field in dataclasses.fields(self)]
+        for name in changes.keys() - names:
+            raise unknown(f"field of {type(self).__name__}", name, names)
+        return dataclasses.replace(self, **changes)

@@ -1,0 +1,45 @@
+"""What a long computation may be handed by its caller: a progress meter and a place to save."""
+
+from collections.abc import Mapping
+from typing import Any, Protocol
+
+
+class Progress(Protocol):
+    """Called as work advances, with a stage name, a count, its total if known, and a note."""
+
+    def __call__(self, stage: str, done: int, total: int | None, note: str = "") -> None: ...
+
+
+def silent(stage: str, done: int, total: int | None, note: str = "") -> None:
+    """The default progress meter."""
+
+
+class Store(Protocol):
+    """Named groups of arrays that outlive an interruption."""
+
+    def load(self, name: str) -> dict[str, Any] | None: ...
+
+    def save(self, name: str, arrays: Mapping[str, Any]) -> None: ...
+
+
+class NoStore:
+    """Keeps nothing."""
+
+    def load(self, name: str) -> dict[str, Any] | None:
+        return None
+
+    def save(self, name: str, arrays: Mapping[str, Any]) -> None:
+        return None
+
+
+class Within:
+    """A store's share for one stage of a larger job."""
+
+    def __init__(self, store: Store | None, prefix: str) -> None:
+        self.store, self.prefix = store or NoStore(), prefix
+
+    def load(self, name: str) -> dict[str, Any] | None:
+        return self.store.load(f"{self.prefix}-{name}")
+
+    def save(self, name: str, arrays: Mapping[str, Any]) -> None:
+        self.store.save(f"{self.prefix}-{name}", arrays)

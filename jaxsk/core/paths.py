@@ -1,0 +1,48 @@
+"""Dotted paths into nested modules, such as `disturbances.0.acceleration`."""
+
+import dataclasses
+from collections.abc import Iterator, Mapping
+from typing import Any, TypeVar
+
+import jax
+
+from jaxsk.core.distributions import is_distribution
+from jaxsk.core.fields import Quantity, declarations
+
+Tree = TypeVar("Tree")
+
+
+def _dotted(path: Any) -> str:
+    return jax.tree_util.keystr(path, simple=True, separator=".")
+
+
+def leaves(tree: Any) -> dict[str, Any]:
+    """Every array and distribution by its path."""
+    found = jax.tree.leaves_with_path(tree, is_leaf=is_distribution)
+    return {_dotted(path): leaf for path, leaf in found}
+
+
+def with_leaves(tree: Tree, values: Mapping[str, Any]) -> Tree:
+    """`tree` with the leaves at the given paths replaced, without validation."""
+    return jax.tree.map_with_path(
+        lambda path, leaf: values.get(_dotted(path), leaf), tree, is_leaf=is_distribution
+    )
+
+
+def quantities(tree: Any) -> dict[str, Quantity]:
+    """The declaration of every numerical field that has a value and can vary between runs."""
+    return dict(_walk(tree, ""))
+
+
+def _walk(node: Any, prefix: str) -> Iterator[tuple[str, Quantity]]:
+    if isinstance(node, tuple):
+        for index, item in enumerate(node):
+            yield from _walk(item, f"{prefix}{index}.")
+    elif dataclasses.is_dataclass(node):
+        declared = declarations(node)
+        for field in dataclasses.fields(node):
+            value, found = getattr(node, field.name), declared.get(field.name)
+            if found is None:
+                yield from _walk(value, f"{prefix}{field.name}.")
+            elif isinstance(found, Quantity) and not found.static and value is not None:
+                yield prefix + field.name, found

@@ -1,0 +1,56 @@
+"""The settings that JAX needs before its back end starts. Importing this does not import JAX."""
+
+import contextlib
+import os
+import sys
+from pathlib import Path
+
+import platformdirs
+
+_EXTRA_OPTIONS = "--xla_backend_extra_options="
+_LOOP_THRESHOLD = "xla_cpu_small_while_loop_byte_threshold"
+
+
+def with_fast_loops(flags: str) -> str:
+    """Add the XLA option that compiles a small loop whole, keeping the user's own flags."""
+    if _LOOP_THRESHOLD in flags:
+        return flags
+    option = f"{_EXTRA_OPTIONS}{_LOOP_THRESHOLD}=100000000"
+    if _EXTRA_OPTIONS in flags:
+        return flags.replace(_EXTRA_OPTIONS, f"{option},")
+    return f"{flags} {option}".strip()
+
+
+def cache_directory() -> Path | None:
+    """Where compiled programs and corrected orbits are kept; None if caching is off."""
+    chosen = os.environ.get("JAXSK_CACHE", platformdirs.user_cache_dir("jaxsk"))
+    if not chosen:
+        return None
+    with contextlib.suppress(OSError):
+        Path(chosen).mkdir(parents=True, exist_ok=True)
+    return Path(chosen) if os.access(chosen, os.W_OK) else None
+
+
+def configure() -> None:
+    """Ask for float64, fast loops, one device per core and the persistent compilation cache."""
+    flags = os.environ["XLA_FLAGS"] = with_fast_loops(os.environ.get("XLA_FLAGS", ""))
+    _default("jax_enable_x64", True, unset=(False,), force=True)
+    if "xla_force_host_platform_device_count" not in flags:
+        affinity = getattr(os, "sched_getaffinity", None)
+        cores = len(affinity(0)) if affinity else os.cpu_count() or 1
+        _default("jax_num_cpu_devices", cores, unset=(-1,))
+    if cache := cache_directory():
+        _default("jax_compilation_cache_dir", str(cache / "compiled"), unset=(None,))
+        _default("jax_persistent_cache_min_compile_time_secs", 0.05, unset=(1.0,))
+
+
+def _default(name: str, value: object, unset: tuple[object, ...], force: bool = False) -> None:
+    """Set a JAX option that the user has left alone, whether or not JAX is imported yet."""
+    if name.upper() in os.environ and not force:
+        return
+    jax = sys.modules.get("jax")
+    if jax is None:
+        os.environ[name.upper()] = str(value)
+    elif jax.config.values[name] in unset:
+        with contextlib.suppress(RuntimeError):  # a running back end keeps its device count
+            jax.config.update(name, value)

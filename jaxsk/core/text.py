@@ -1,0 +1,59 @@
+"""Tables that print the same way in a terminal, a notebook and a report."""
+
+import dataclasses
+import html
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+
+def number(value: Any, missing: str = "none") -> str:
+    """Four significant digits, and a word where there is no figure."""
+    if np.ndim(value):
+        return ", ".join(number(item, missing) for item in value)
+    if value is None or not math.isfinite(value):
+        return missing
+    return f"{value:,.0f}" if 1e4 <= abs(value) < 1e9 else f"{value:.4g}"
+
+
+@dataclasses.dataclass(frozen=True)
+class Table:
+    """A title and, optionally, rows of text."""
+
+    title: str
+    header: Sequence[str] = ()
+    rows: Sequence[Sequence[str]] = ()
+
+    def text(self) -> str:
+        lines = [self.header, *self.rows] if self.rows else []
+        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+        body = ["  " + "  ".join(map(str.ljust, line, widths)).rstrip() for line in lines]
+        return "\n".join([self.title, *body])
+
+    def html(self) -> str:
+        def row(cells: Sequence[str], tag: str) -> str:
+            return f"<tr>{''.join(f'<{tag}>{html.escape(cell)}</{tag}>' for cell in cells)}</tr>"
+
+        if not self.rows:
+            return f"<p>{html.escape(self.title)}</p>"
+        rows = row(self.header, "th") + "".join(row(cells, "td") for cells in self.rows)
+        return f"<table><caption>{html.escape(self.title)}</caption>{rows}</table>"
+
+
+def as_text(tables: Sequence[Table]) -> str:
+    return "\n\n".join(table.text() for table in tables)
+
+
+class Printable:
+    """A result that describes itself in tables."""
+
+    def tables(self) -> list[Table]:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return as_text(self.tables())
+
+    def _repr_html_(self) -> str:
+        return "".join(table.html() for table in self.tables())

@@ -1,0 +1,49 @@
+"""The scales that make a model non-dimensional, and physical constants in SI."""
+
+import dataclasses
+
+DAY = 86400.0
+YEAR = 365.25636 * DAY  # sidereal
+AU = 1.495978707e11
+EARTH_RADIUS = 6378137.0  # equatorial
+EARTH_J2 = 1.08262668e-3
+MOON_DISTANCE = 3.844e8
+
+#: Gravitational parameters in m^3/s^2 from DE440 (Park et al. 2021). Outer planets with moons.
+GM = {
+    "sun": 1.32712440041279e20,
+    "mercury": 2.2031868551e13,
+    "venus": 3.24858592e14,
+    "earth": 3.98600435507e14,
+    "moon": 4.902800118e12,
+    "mars": 4.2828375816e13,
+    "jupiter": 1.267127641e17,
+    "saturn": 3.79405848418e16,
+    "uranus": 5.7945564e15,
+    "neptune": 6.83652710058e15,
+}
+RADIUS = {"sun": 6.957e8, "earth": EARTH_RADIUS, "moon": 1.7371e6}
+
+
+@dataclasses.dataclass(frozen=True)
+class Units:
+    """One model unit of length (LU) in metres and of time (TU) in seconds. Mass stays in kg."""
+
+    length: float = 1.0
+    time: float = 1.0
+
+    @property
+    def km(self) -> float:
+        return self.length / 1e3
+
+    @property
+    def velocity(self) -> float:
+        return self.length / self.time
+
+    @property
+    def acceleration(self) -> float:
+        return self.length / self.time**2
+
+    @property
+    def gm(self) -> float:
+        return self.length**3 / self.time**2

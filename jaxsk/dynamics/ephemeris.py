@@ -1,0 +1,79 @@
+"""Point-mass gravity of the solar system's bodies at their true places."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxsk.core.arrays import Scalar, Vector, inverse_cube
+from jaxsk.core.units import GM, RADIUS, Units
+from jaxsk.dynamics.base import AbstractDynamics, Body
+from jaxsk.dynamics.cr3bp import CR3BP
+
+
+class Ephemeris(AbstractDynamics):
+    """Earth-centred ICRF axes. Time counts from `epoch`, in TDB seconds past J2000.
+
+    Attributes:
+        circular: the three-body system, Sun-Earth or Earth-Moon, that gives the units and the
+            rotating frame in which orbits are chosen and drawn.
+        tracks: each body's trajectory from the Earth, interpolated so that the loop stays compiled.
+        span: the time that the tracks cover.
+    """
+
+    circular: CR3BP
+    tracks: dict[str, Callable[[Scalar], Any]]
+    epoch: float = eqx.field(static=True)
+    span: float = eqx.field(static=True)
+
+    @property
+    def units(self) -> Units:  # type: ignore[override]
+        return self.circular.units
+
+    @property
+    def escape_distance(self) -> Scalar:
+        return self.circular.escape_distance
+
+    @property
+    def last_time(self) -> float:
+        return self.span
+
+    def acceleration(self, time: Scalar, position: Vector, velocity: Vector) -> Vector:
+        total = -GM["earth"] / self.units.gm * inverse_cube(position) * position
+        for name, track in self.tracks.items():
+            body = track(time).position
+            towards = body - position
+            tide = inverse_cube(towards) * towards - inverse_cube(body) * body
+            total += GM[name] / self.units.gm * tide
+        return total
+
+    def bodies(self, time: Scalar) -> tuple[Body, ...]:
+        length = self.units.length
+        return (
+            Body("Earth", jnp.zeros(3), RADIUS["earth"] / length),
+            Body("Moon", self.tracks["moon"](time).position, RADIUS["moon"] / length),
+        )
+
+    def sun(self, time: Scalar) -> Vector:
+        return self.tracks["sun"](time).position
+
+    def _frame(self, time: Scalar) -> tuple[Vector, Float[Array, "3 3"], Scalar]:
+        """The secondary's position, the rotating axes as columns, and the primaries' distance."""
+        secondary = arm = self.tracks["moon"](time).state
+        if self.circular.name == "sun-earth":
+            secondary = GM["moon"] / (GM["earth"] + GM["moon"]) * secondary
+            arm = secondary - self.tracks["sun"](time).state
+        distance, normal = jnp.linalg.norm(arm[:3]), jnp.cross(arm[:3], arm[3:])
+        x, z = arm[:3] / distance, normal / jnp.linalg.norm(normal)
+        return secondary[:3], jnp.stack([x, jnp.cross(z, x), z], axis=1), distance
+
+    def from_rotating(self, time: Scalar, position: Vector) -> Vector:
+        """Where a CR3BP position lies, in axes that turn and pulsate with the true primaries."""
+        secondary, axes, distance = self._frame(time)
+        return secondary + distance * axes @ (position - self.circular.bodies(time)[1].position)
+
+    def for_display(self, time: Scalar, position: Vector) -> Vector:
+        secondary, axes, _ = self._frame(time)
+        return axes.T @ (position - secondary)

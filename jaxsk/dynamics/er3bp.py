@@ -1,0 +1,75 @@
+"""The elliptic restricted three-body problem, with time as the independent variable."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from jaxsk.core.arrays import Scalar, StateMatrix, Vector
+from jaxsk.core.fields import quantity
+from jaxsk.core.units import Units
+from jaxsk.dynamics.base import AbstractDynamics, Body
+from jaxsk.dynamics.cr3bp import CR3BP, frame_acceleration, gravity
+
+ECCENTRICITIES = (0.0, 0.5)
+
+
+class Primaries(NamedTuple):
+    """Their separation and angular rate, and the time derivatives of each."""
+
+    separation: Scalar
+    separation_rate: Scalar
+    separation_acceleration: Scalar
+    spin: Scalar
+    spin_rate: Scalar
+
+
+def primaries(eccentricity: Scalar, mean_anomaly: Scalar) -> Primaries:
+    e, anomaly = eccentricity, mean_anomaly + eccentricity * jnp.sin(mean_anomaly)
+    for _ in range(4):  # Newton on Kepler's equation reaches rounding for e <= 0.5
+        anomaly -= (anomaly - e * jnp.sin(anomaly) - mean_anomaly) / (1 - e * jnp.cos(anomaly))
+    separation = 1 - e * jnp.cos(anomaly)
+    rate = e * jnp.sin(anomaly) / separation
+    spin = jnp.sqrt(1 - e * e) / separation**2
+    acceleration = separation * spin**2 - 1 / separation**2
+    return Primaries(separation, rate, acceleration, spin, -2 * spin * rate / separation)
+
+
+def elliptic_acceleration(
+    mass_ratio: Scalar, now: Primaries, position: Vector, velocity: Vector
+) -> Vector:
+    euler = now.spin_rate * jnp.stack([position[1], -position[0], 0.0])
+    pull = gravity(mass_ratio, position, now.separation)
+    return frame_acceleration(position, velocity, now.spin) + euler + pull
+
+
+class ER3BP(AbstractDynamics):
+    """Barycentric axes that turn with the primaries and do not pulsate.
+
+    The primaries are at periapsis at time zero. Follows Narula and Biggs (2018), corrected.
+    """
+
+    circular: CR3BP
+    eccentricity: Scalar = quantity(bounds=ECCENTRICITIES)
+
+    @property
+    def units(self) -> Units:  # type: ignore[override]
+        return self.circular.units
+
+    @property
+    def escape_distance(self) -> Scalar:
+        return self.circular.escape_distance
+
+    def acceleration(self, time: Scalar, position: Vector, velocity: Vector) -> Vector:
+        now = primaries(self.eccentricity, time)
+        return elliptic_acceleration(self.circular.mass_ratio, now, position, velocity)
+
+    def bodies(self, time: Scalar) -> tuple[Body, ...]:
+        separation = primaries(self.eccentricity, time).separation
+        bodies = self.circular.bodies(time)
+        return tuple(body._replace(position=separation * body.position) for body in bodies)
+
+    def sun(self, time: Scalar) -> Vector:
+        return self.circular.sun(time)
+
+    def at_libration_point(self, name: str) -> StateMatrix:
+        return self.circular.at_libration_point(name)

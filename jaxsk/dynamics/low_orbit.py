@@ -1,0 +1,58 @@
+"""Differences between two neighbouring satellites in low Earth orbit."""
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsk.core.arrays import Scalar, Vector
+from jaxsk.core.errors import InputError
+from jaxsk.core.fields import NOT_NEGATIVE, quantity
+from jaxsk.core.units import EARTH_J2, EARTH_RADIUS
+from jaxsk.dynamics.base import AbstractDisturbance, Instant
+from jaxsk.dynamics.relative import Hill
+
+
+def _hill(at: Instant, what: str) -> Hill:
+    if not isinstance(at.system, Hill):
+        raise InputError(f"{what} acts in low Earth orbit; it needs the model 'hill'")
+    return at.system
+
+
+class DifferentialJ2(AbstractDisturbance):
+    """The gradient of the Earth's oblateness along an unperturbed circular orbit.
+
+    `latitude_argument` is the angle from the ascending node at time zero.
+    """
+
+    inclination: Scalar = quantity("rad")
+    latitude_argument: Scalar = quantity("rad", 0.0)
+
+    def __call__(self, at: Instant) -> Vector:
+        orbit = _hill(at, "differential J2")
+        angle, tilt = self.latitude_argument + orbit.mean_motion * at.time, self.inclination
+        pole = jnp.stack(
+            [jnp.sin(tilt) * jnp.sin(angle), jnp.sin(tilt) * jnp.cos(angle), jnp.cos(tilt)]
+        )
+        up, height = np.array([1.0, 0, 0]), pole[0]
+        gradient = (
+            (5 * height**2 - 1) * np.eye(3)
+            + (5 - 35 * height**2) * np.outer(up, up)
+            + 10 * height * (jnp.outer(up, pole) + jnp.outer(pole, up))
+            - 2 * jnp.outer(pole, pole)
+        )
+        strength = 1.5 * EARTH_J2 * (orbit.mean_motion * EARTH_RADIUS / orbit.radius) ** 2
+        return strength * gradient @ at.position
+
+
+class DifferentialDrag(AbstractDisturbance):
+    """Along track, in still air of one density.
+
+    `ballistic_difference` is Cd A / m of the controlled satellite less that of the other.
+    """
+
+    density: Scalar = quantity("kg/m^3", bounds=NOT_NEGATIVE)
+    ballistic_difference: Scalar = quantity("m^2/kg")
+
+    def __call__(self, at: Instant) -> Vector:
+        orbit = _hill(at, "differential drag")
+        pressure = self.density * (orbit.mean_motion * orbit.radius) ** 2 / 2
+        return -pressure * self.ballistic_difference * np.array([0.0, 1, 0])

@@ -1,0 +1,49 @@
+"""The words by which scenario files name the parts."""
+
+from typing import Any
+
+from jaxsk.control.discrete_lqr import DiscreteLQR
+from jaxsk.control.linear_adrc import LinearADRC
+from jaxsk.control.lqg import LQG
+from jaxsk.control.lqr import LQR
+from jaxsk.control.nonlinear_adrc import NonlinearADRC
+from jaxsk.control.observer_lqr import ObserverLQR
+from jaxsk.control.output_regulation import OutputRegulation
+from jaxsk.control.pid import PID
+from jaxsk.control.sdre import SDRE
+from jaxsk.control.sliding_mode import SlidingMode
+from jaxsk.control.target_point import TargetPoint
+from jaxsk.dynamics.disturbances import ConstantBias, PeriodicBias, ProcessNoise, SolarPressure
+from jaxsk.dynamics.low_orbit import DifferentialDrag, DifferentialJ2
+from jaxsk.dynamics.perturbations import Eccentricity, ThirdBody
+from jaxsk.hardware.burns import Burns
+from jaxsk.hardware.dipoles import Dipoles
+from jaxsk.hardware.thrusters import Thrusters
+
+LAWS: dict[str, Any] = {
+    "linear-adrc": LinearADRC,
+    "nonlinear-adrc": NonlinearADRC,
+    "pid": PID,
+    "lqr": LQR,
+    "lqg": LQG,
+    "observer-lqr": ObserverLQR,
+    "sdre": SDRE,
+    "sliding-mode": SlidingMode,
+    "output-regulation": OutputRegulation,
+    "target-point": TargetPoint,
+    "discrete-lqr": DiscreteLQR,
+}
+DISTURBANCES: dict[str, Any] = {
+    "solar-pressure": SolarPressure,
+    "constant": ConstantBias,
+    "periodic": PeriodicBias,
+    "process-noise": ProcessNoise,
+    "eccentricity": Eccentricity,
+    "third-body": ThirdBody,
+    "differential-j2": DifferentialJ2,
+    "differential-drag": DifferentialDrag,
+}
+SPACECRAFT: dict[str, Any] = {"thrusters": Thrusters, "impulsive": Burns, "dipoles": Dipoles}
+
+#: The key that each kind of fault must give.
+FAULTS = {"outage": None, "stuck": "stuck_at", "loss-of-effectiveness": "loss"}

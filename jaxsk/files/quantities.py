@@ -1,0 +1,157 @@
+"""Numbers with units, such as "60 mN" or "5e-8 m/s²", to and from model units."""
+
+import dataclasses
+import functools
+import math
+import re
+from typing import Any
+
+from jaxsk.core.errors import InputError, shortened, unknown
+from jaxsk.core.units import AU, Units
+
+# Not pint's own list: that takes longer to load than a run takes, and reads AU as absorbance.
+_DEFINITIONS = f"""
+pico- = 1e-12 = p-
+nano- = 1e-9 = n-
+micro- = 1e-6 = µ- = μ- = u-
+milli- = 1e-3 = m-
+centi- = 1e-2 = c-
+kilo- = 1e3 = k-
+meter = [length] = m = metre
+second = [time] = s = sec
+gram = [mass] = g
+ampere = [current] = A
+radian = [angle] = rad
+LU = [model_length]
+TU = [model_time]
+period = [period] = rev = revolution
+percent = 0.01
+minute = 60 s = min
+hour = 3600 s = h = hr
+day = 86400 s = d
+week = 7 d
+year = 365.25 d = yr
+au = {AU} m = AU
+foot = 0.3048 m = ft = feet
+newton = kg * m / s ** 2 = N
+pound = 0.45359237 kg = lb
+lbf = 4.4482216152605 N
+degree = {math.pi / 180} rad = deg
+arcsec = deg / 3600
+decibel = [level] = dB
+"""
+_NAMES = "m km mm s min h d yr kg N mN µN A rad deg au LU TU period %".split()
+_NUMBER = r"[-+]?(?:\d(?:[\d_.,]|[ '](?=\d{3}))*|[.,]\d+)(?:[eE][-+]?\d{1,3})?"
+_FACTOR = r"[^\W\d_]+(?:\^-?\d)?"
+_UNIT = re.compile(rf"(?:1|{_FACTOR})(?:[*/]{_FACTOR})*")
+_SUPERSCRIPTS = str.maketrans("⁻¹²³⁴·⋅", "-1234**")
+_EXAMPLES = {"m": "km", "s": "d", "rad": "deg", "N": "mN", "": "%"}
+
+
+@dataclasses.dataclass(frozen=True)
+class Scales:
+    """What `LU`, `TU` and `period` stand for. The period is in model units."""
+
+    units: Units = dataclasses.field(default_factory=Units)
+    period: float | None = None
+    known: bool = True  # false while the system that defines LU and TU is itself being read
+
+
+@functools.cache
+def _registry() -> Any:
+    import pint
+
+    registry = pint.UnitRegistry(None)
+    registry.load_definitions(_DEFINITIONS.strip().splitlines())
+    return registry
+
+
+@functools.cache
+def _parse_unit(text: str) -> tuple[float, dict[str, float]]:
+    """The size in SI, and the power of each dimension."""
+    import pint
+
+    if not text:
+        return 1.0, {}
+    spelled = text.translate(_SUPERSCRIPTS).replace("**", "^").replace("%", "percent")
+    spelled = re.sub(r"\s*([*/^])\s*", r"\1", spelled.replace("°", "deg"))
+    spelled = re.sub(r"(?<=[^\W\d_])(-?\d)", r"^\1", re.sub(r"\s+", "*", spelled))
+    spelled = "1" + spelled if spelled.startswith("/") else spelled
+    for candidate in (spelled, spelled.lower()) if _UNIT.fullmatch(spelled) else ():
+        try:
+            root = _registry().Quantity(1.0, candidate).to_root_units()
+        except (pint.PintError, ValueError):
+            continue
+        powers = {name.strip("[]"): power for name, power in root.dimensionality.items()}
+        return root.magnitude / 1000.0 ** powers.get("mass", 0), powers
+    raise unknown("unit", text, _NAMES)
+
+
+def model_unit(unit: str, units: Units) -> float:
+    """One model unit of this dimension, expressed in `unit`."""
+    size, powers = _parse_unit(unit)
+    return units.length ** powers.get("length", 0) * units.time ** powers.get("time", 0) / size
+
+
+def parse_number(text: str, decimal: str | None = None) -> float:
+    """A number with a point or a comma. Unless `decimal` says which, 1,234 is refused."""
+    plain = re.sub(r"[_ ']", "", text.strip())
+    if re.fullmatch(_NUMBER, text.strip()):
+        grouping = "." if decimal == "," else ","
+        grouped = re.fullmatch(rf"[-+]?[1-9]\d{{0,2}}(\{grouping}\d{{3}})+([.,]\d+)?", plain)
+        if grouped and (grouped[2] or plain.count(grouping) > 1):
+            plain = plain.replace(grouping, "")
+        elif grouped:
+            raise InputError(
+                f"{shortened(text)} is ambiguous: '{grouping}' may mark decimals or thousands; "
+                f"write it without a thousands mark, or with a decimal '{decimal or '.'}'"
+            )
+        try:
+            return float(plain.replace(",", "."))
+        except ValueError:
+            pass
+    raise InputError(f"{shortened(text)} is not a number")
+
+
+def split_quantity(text: str) -> tuple[str, str]:
+    found = re.fullmatch(rf"\s*({_NUMBER})\s*(.{{0,40}}?)\s*", text[:200])
+    if not found:
+        raise InputError(
+            f'{shortened(text)} is not a quantity; write a number and a unit, as "5 km"'
+        )
+    return found[1], found[2]
+
+
+def to_model(value: Any, wanted: str, scales: Scales, *, bare: bool = False) -> float:
+    """A number or a text such as "5 km", checked against the dimension of the unit `wanted`."""
+    if isinstance(value, bool) or not isinstance(value, str | int | float):
+        raise InputError(f"is {shortened(value)}; give a number{' with a unit' * bool(wanted)}")
+    if isinstance(value, int) and abs(value) > 1e300:
+        raise InputError("must be a finite number")
+    text, unit = split_quantity(value) if isinstance(value, str) else ("", "")
+    number = parse_number(text) if text else float(value)
+    if not unit and wanted and not bare and number != 0:
+        example = _EXAMPLES.get(wanted, wanted)
+        raise InputError(f'{number:g} has no unit; write it with one, as "{number:g} {example}"')
+    return number * factor(unit, wanted, scales) if unit else number
+
+
+def factor(unit: str, wanted: str, scales: Scales) -> float:
+    """One `unit` in model units."""
+    (size, given), expected = _parse_unit(unit), _parse_unit(wanted)[1]
+    powers = dict(given)
+    if powers.get("period") and scales.period is None:
+        raise InputError("'period' needs a periodic reference; use a unit such as d")
+    if not scales.known and {"model_length", "model_time"} & powers.keys():
+        raise InputError("LU and TU are not defined yet; use a unit such as km or d")
+    for own, physical in (("model_length", "length"), ("model_time", "time"), ("period", "time")):
+        powers[physical] = powers.get(physical, 0) + powers.pop(own, 0)
+    if powers["time"] < 0:
+        powers.pop("angle", None)  # rad/s is a rate
+    if {name: power for name, power in powers.items() if power} != expected:
+        example = f"a unit such as {_EXAMPLES.get(wanted, wanted)}" if wanted else "a plain number"
+        raise InputError(f"'{unit}' is the wrong kind of unit; give {example}")
+    physical_size = scales.units.length ** given.get("length", 0) * scales.units.time ** given.get(
+        "time", 0
+    )
+    return size / physical_size * (scales.period or 1.0) ** given.get("period", 0)

@@ -1,0 +1,72 @@
+"""The one place where files become text, and text becomes files."""
+
+import codecs
+import os
+import uuid
+from pathlib import Path
+
+from jaxsk.core.errors import InputError, located
+
+MEGABYTE = 1_000_000
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_text(path: str | Path, most_bytes: int) -> str:
+    """A file in UTF-8, UTF-16, UTF-32 or Windows-1252, with plain spaces and line ends."""
+    with located(file=str(path)):
+        try:
+            with open(path, "rb") as file:
+                data = file.read(most_bytes + 1)
+        except FileNotFoundError:
+            raise InputError("no such file; check the path") from None
+        except OSError as error:
+            raise InputError(f"cannot be read ({error.strerror}); give a readable file") from None
+        if len(data) > most_bytes:
+            raise InputError(f"is over the limit of {most_bytes // MEGABYTE} MB; cut it down")
+        text = _decoded(data).lstrip("\ufeff").rstrip("\x1a")
+        if "\0" in text:
+            raise InputError("is not a text file; save it as UTF-8 text")
+    for odd, plain in (
+        ("\r\r\n", "\n"),
+        ("\r\n", "\n"),
+        ("\r", "\n"),
+        ("\xa0", " "),
+        ("\u202f", " "),
+    ):
+        text = text.replace(odd, plain)
+    return text.replace("\u2212", "-")
+
+
+def _decoded(data: bytes) -> str:
+    encodings = [encoding for mark, encoding in _MARKS if data.startswith(mark)][:1]
+    if not encodings and data[:200].count(0) > len(data[:200]) / 4:  # UTF-16 without its mark
+        encodings = ["utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"]
+    for encoding in encodings or ["utf-8", "cp1252"]:
+        try:
+            return data.decode(encoding)
+        except UnicodeDecodeError:
+            continue
+    raise InputError("is in an unknown encoding, or is not text; save it as UTF-8")
+
+
+def write_atomically(path: str | Path, content: str | bytes) -> None:
+    """Whatever happens, `path` holds either its old content or the whole of the new."""
+    path = Path(path)
+    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
+    try:
+        with open(partial, "wb") as file:
+            file.write(content.encode() if isinstance(content, str) else content)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    except OSError as error:
+        problem = f"cannot be written ({error.strerror}); choose another place"
+        raise InputError(problem, file=str(path)) from None
+    finally:
+        if partial.exists():
+            partial.unlink()

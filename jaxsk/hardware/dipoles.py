@@ -1,0 +1,59 @@
+"""Electromagnetic formation flight between two satellites (Cai et al. 2013)."""
+
+import jax.numpy as jnp
+from jaxtyping import PRNGKeyArray
+
+from jaxsk.core import smooth
+from jaxsk.core.arrays import Scalar, Vector
+from jaxsk.core.fields import POSITIVE, quantity
+from jaxsk.hardware.actuator import AbstractActuator, Limited
+from jaxsk.orbits.reference import Target
+
+_COUPLING = 3e-7  # 3 mu0 / (4 pi), in SI
+
+
+def dipole_force(a_to_b: Vector, dipole_a: Vector, dipole_b: Vector) -> Vector:
+    """The far-field force on A, in SI. Aligned coaxial dipoles attract."""
+    square, along_a, along_b = a_to_b @ a_to_b, dipole_a @ a_to_b, dipole_b @ a_to_b
+    axial = (5 * along_a * along_b / square - dipole_a @ dipole_b) * a_to_b
+    strength = _COUPLING / (square * square * jnp.sqrt(square))
+    return strength * (axial - along_a * dipole_b - along_b * dipole_a)
+
+
+class Dipoles(AbstractActuator):
+    """Two satellites of equal `mass`; the position is that of A from B.
+
+    A's dipole has a fixed size and points at B. B's is steered, and is computed for the reference
+    separation, so a position error is also a force error. `max_dipole` limits each of B's three
+    coils, which lie along the model's axes.
+    """
+
+    mass: Scalar = quantity("kg", bounds=POSITIVE)
+    fixed_dipole: Scalar = quantity("A m^2", bounds=POSITIVE)
+    max_dipole: Scalar | None = quantity("A m^2", None, bounds=POSITIVE)
+
+    @property
+    def moved_mass(self) -> Scalar:
+        return self.mass / 2  # the reduced mass
+
+    def allocate(self, acceleration: Vector, position: Vector) -> Vector:
+        """The dipole of B that gives this relative acceleration at this position."""
+        square, force = position @ position, self.moved_mass * acceleration
+        size = square * square / (_COUPLING * self.fixed_dipole)
+        return size * (1.5 / square * (force @ position) * position - force)
+
+    def _acceleration(self, steered: Vector, position: Vector) -> Vector:
+        fixed = -self.fixed_dipole / jnp.sqrt(position @ position) * position
+        return dipole_force(-position, fixed, steered) * (1 / self.moved_mass)
+
+    def limit(self, command: Vector, target: Target, smoothing: Scalar) -> Limited:
+        if self.max_dipole is None:
+            return Limited(command, 0.0)
+        share = self.allocate(command, target.position) / self.max_dipole
+        steered = self.max_dipole * smooth.sat(share, smoothing)
+        return Limited(self._acceleration(steered, target.position), jnp.abs(share).max())
+
+    def deliver(
+        self, command: Vector, position: Vector, target: Target, key: PRNGKeyArray
+    ) -> Vector:
+        return self._acceleration(self.allocate(command, target.position), position)

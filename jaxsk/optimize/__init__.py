@@ -1,0 +1,1 @@
+"""Tuning and learning: parameter spaces, objectives, optimisers and validation."""

@@ -1,0 +1,1 @@
+"""Reference trajectories and the orbits they come from."""

@@ -1,0 +1,179 @@
+"""Members of the CR3BP's orbit families, found by pseudo-arclength continuation."""
+
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from jaxsk.core.errors import InputError, unknown
+from jaxsk.dynamics.cr3bp import CR3BP
+from jaxsk.orbits import richardson
+from jaxsk.orbits.periodic import (
+    PLANAR,
+    SPATIAL,
+    VERTICAL,
+    PeriodicOrbit,
+    Shot,
+    Symmetry,
+    X,
+    Y,
+    Z,
+    correct_symmetric,
+)
+from jaxsk.orbits.propagation import LOOSE, TIGHT, NoOrbitError, Propagator
+
+FAMILIES = {"halo": SPATIAL, "lyapunov": PLANAR, "vertical": VERTICAL, "dro": PLANAR}
+_MOST_MEMBERS = 300
+
+
+def find_orbit(
+    system: CR3BP,
+    family: str,
+    point: str = "L2",
+    branch: str = "north",
+    *,
+    amplitude_z: float | None = None,
+    amplitude: float | None = None,
+    period: float | None = None,
+    jacobi: float | None = None,
+    occurrence: int = 1,
+) -> PeriodicOrbit:
+    """The member of a family that has one given size, in model units.
+
+    Args:
+        system: the three-body system.
+        family: `halo`, `lyapunov`, `vertical` or `dro` (distant retrograde).
+        point: `L1` or `L2`; unused by `dro`.
+        branch: a `north` halo has its greatest excursion towards +z, and starts there.
+        amplitude_z: Richardson's Az, for a halo of moderate size.
+        amplitude: the greatest |z| of a halo or vertical orbit, the greatest |y| of a Lyapunov
+            orbit, or the distance from the secondary at which a `dro` crosses between the bodies.
+        period: its period.
+        jacobi: its Jacobi constant.
+        occurrence: which member to take, counting from the smallest, where several have that size.
+    """
+    if family not in FAMILIES:
+        raise unknown("family", family, FAMILIES)
+    sizes = {"amplitude_z": amplitude_z, "amplitude": amplitude, "period": period, "jacobi": jacobi}
+    given = {name: float(value) for name, value in sizes.items() if value is not None}
+    if len(given) != 1:
+        raise InputError(f"give exactly one of {', '.join(sizes)}")
+    ((measure, wanted),) = given.items()
+    walk = _Family(system, family, point, branch)
+    if measure == "amplitude_z":
+        shot = walk.richardson(wanted)
+    else:
+        shot = walk.find(measure, wanted, occurrence)
+    return PeriodicOrbit(system, shot.state, shot.period)
+
+
+class _Family:
+    def __init__(self, system: CR3BP, family: str, point: str, branch: str) -> None:
+        self.system, self.family, self.point, self.branch = system, family, point, branch
+        self.propagator = Propagator(system)
+        self.symmetry: Symmetry = FAMILIES[family]
+        self.free = list(self.symmetry.free)
+        self.scale = float(system.escape_distance)
+        # Velocities change several times as much as positions along a family.
+        self.weights = np.where(np.array(self.free) < 3, 1.0, 0.25)
+
+    def _correct(self, state: np.ndarray, held: np.ndarray, tolerance: float) -> Shot:
+        return correct_symmetric(self.propagator, self.symmetry, state, held, tolerance)
+
+    def richardson(self, amplitude_z: float) -> Shot:
+        """The halo that starts at the same height as the third-order one."""
+        if self.family != "halo":
+            raise InputError("applies to halos only; give amplitude", "amplitude_z")
+        guess = self._halo_guess(amplitude_z)
+        try:
+            shot = self._correct(guess, np.array([0, 1.0, 0]), TIGHT)
+            if abs(shot.state[X] - guess[X]) < 0.05 * self.scale:
+                return shot
+        except NoOrbitError:
+            pass
+        return self.find("amplitude", abs(guess[Z]), 1)
+
+    def _halo_guess(self, amplitude_z: float) -> np.ndarray:
+        series = richardson.richardson_halo(self.system, self.point, amplitude_z, self.branch)
+        return np.r_[series.cosines.sum(0), series.frequency * np.arange(4) @ series.sines]
+
+    def _seed(self) -> tuple[np.ndarray, np.ndarray]:
+        """A very small member, and the direction in which the family grows."""
+        mu, size = float(self.system.mass_ratio), 0.002 * self.scale
+        if self.family == "dro":
+            radius = 0.03 * self.scale
+            speed = math.sqrt(mu / radius) + radius
+            return np.array([1 - mu - radius, 0, 0, 0, speed, 0]), np.array([-1.0, 0])
+        if self.family == "halo":
+            guess = self._halo_guess(size)
+            return guess, np.array([0, np.sign(guess[Z]), 0])
+        c = richardson.coefficients(self.system, self.point)
+        if self.family == "vertical":
+            return np.array([c.x, 0, 0, 0, 0, size * c.c2**0.5]), np.array([0, 0, 1.0])
+        away = -1.0 if self.point == "L1" else 1.0  # start on the side far from the secondary
+        speed = -away * size * c.k * c.lam
+        return np.array([c.x + away * size, 0, 0, 0, speed, 0]), np.array([away, 0])
+
+    def members(self) -> Iterator[Shot]:
+        guess, direction = self._seed()
+        shot = self._correct(guess, direction, LOOSE)
+        stride = 0.02 * self.scale
+        for _ in range(_MOST_MEMBERS):
+            yield shot
+            tangent = np.linalg.svd(shot.jacobian / self.weights)[2][-1]
+            direction = tangent * np.sign(tangent @ direction)
+            while True:
+                if stride < 1e-5 * self.scale:
+                    return
+                guess = shot.state.copy()
+                guess[self.free] += stride * direction / self.weights
+                try:
+                    ahead = self._correct(guess, direction * self.weights, LOOSE)
+                    bend = np.linalg.norm((ahead.state - guess)[self.free] * self.weights) / stride
+                    if bend < 0.2 and abs(ahead.period / shot.period - 1) < 0.2:
+                        break
+                except NoOrbitError:
+                    pass
+                stride /= 2
+            shot, stride = ahead, min(stride * (1.6 if bend < 0.08 else 1), 0.25 * self.scale)
+
+    def _size(self, measure: str, shot: Shot) -> float:
+        if measure == "period":
+            return shot.period
+        if measure == "jacobi":
+            return float(self.system.jacobi_constant(shot.state))
+        if self.family == "halo":
+            return abs(shot.state[Z])
+        if self.family == "dro":
+            return 1 - float(self.system.mass_ratio) - shot.state[X]
+        arc = self.propagator.coast(shot.state, 0.0, shot.period / 2, dense=True)
+        path = arc.path(np.linspace(0, shot.period / 2, 4001))
+        return np.abs(path[Z if self.family == "vertical" else Y]).max()
+
+    def find(self, measure: str, wanted: float, occurrence: int) -> Shot:
+        sizes: list[float] = []
+        previous = None
+        for shot in self.members():
+            sizes.append(self._size(measure, shot))
+            if previous is not None and (sizes[-2] < wanted) != (sizes[-1] < wanted):
+                occurrence -= 1
+                if occurrence == 0:
+                    return self._between(previous, shot, lambda s: self._size(measure, s) - wanted)
+            previous = shot
+        raise NoOrbitError(
+            f"no such {self.family} orbit has {wanted:.6g} in model units; the members found run "
+            f"from {min(sizes):.6g} to {max(sizes):.6g}",
+            measure,
+        )
+
+    def _between(self, first: Shot, second: Shot, excess: Callable[[Shot], float]) -> Shot:
+        from scipy.optimize import brentq
+
+        chord = second.state - first.state
+
+        def member(fraction: float) -> Shot:
+            held = chord[self.free] * self.weights**2
+            return self._correct(first.state + fraction * chord, held / np.abs(held).max(), TIGHT)
+
+        # The ends were found at a looser tolerance, so the bracket is widened a little.
+        return member(brentq(lambda f: excess(member(f)), -1e-4, 1 + 1e-4, xtol=1e-12))

@@ -1,0 +1,94 @@
+"""References that are Fourier series: truncated halos, Lissajous orbits and formations."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from jaxsk.core.arrays import PerAxis, Scalar
+from jaxsk.core.errors import InputError
+from jaxsk.core.fields import POSITIVE, quantity
+from jaxsk.orbits.reference import AbstractReference, Target, sample
+
+HIGHEST_ORDER = 256
+_SAMPLES = 1024
+
+
+class Fourier(AbstractReference):
+    """The sum over k of cosines[k] cos(k w t) + sines[k] sin(k w t), on each axis.
+
+    One `frequency` w gives a periodic orbit, and one per axis a Lissajous figure.
+    """
+
+    cosines: Float[Any, "harmonics 3"] = quantity("m", size=0, bare=True)
+    sines: Float[Any, "harmonics 3"] = quantity("m", size=0, bare=True)
+    frequency: PerAxis = quantity("1/s", size=3, bounds=POSITIVE, bare=True)
+
+    def __check_init__(self) -> None:
+        shape = np.shape(self.cosines)
+        if len(shape) != 2 or shape[1] != 3 or shape != np.shape(self.sines):
+            raise InputError("give cosines and sines as equally many rows of x, y, z, from k = 0")
+
+    @classmethod
+    def fit(cls, reference: AbstractReference, order: int) -> "Fourier":
+        """The series of a periodic reference, truncated after `order` harmonics."""
+        if isinstance(reference, Fourier):
+            return reference.with_order(order)
+        if reference.period is None:
+            raise InputError("only a periodic reference has a Fourier series")
+        times = np.arange(_SAMPLES) * reference.period / _SAMPLES
+        spectrum = np.fft.rfft(sample(reference, times).position, axis=0)[: order + 1] / _SAMPLES
+        spectrum[1:] *= 2
+        return cls(spectrum.real, -spectrum.imag, 2 * math.pi / reference.period)
+
+    @property
+    def order(self) -> int:
+        return len(self.cosines) - 1
+
+    @property
+    def period(self) -> Scalar | None:
+        return 2 * math.pi / self.frequency if np.ndim(self.frequency) == 0 else None
+
+    def with_order(self, order: int) -> "Fourier":
+        padding = ((0, max(order - self.order, 0)), (0, 0))
+        cosines, sines = (np.pad(c, padding)[: order + 1] for c in (self.cosines, self.sines))
+        return self.replace(cosines=cosines, sines=sines)
+
+    def circled(self, radius: float, turns: int) -> "Fourier":
+        """The path of a deputy that circles this one in the xy plane, `turns` times a period.
+
+        Positive turns are anticlockwise seen from +z, which is against a halo's own sense.
+        """
+        if self.period is None or turns == 0:
+            raise InputError("a formation needs a periodic reference and turns other than 0")
+        series = self.with_order(max(self.order, abs(turns)))
+        series.cosines[abs(turns), 0] += radius
+        series.sines[abs(turns), 1] += math.copysign(radius, turns)
+        return series
+
+    def __call__(self, time: Scalar) -> Target:
+        angle = jnp.reshape(self.frequency * time, (1, -1))
+        cos, sin = jnp.ones_like(angle), jnp.zeros_like(angle)
+        c, s = jnp.cos(angle), jnp.sin(angle)
+        while len(cos) <= self.order:  # angle addition doubles the harmonics without more trig
+            cos, sin = jnp.vstack([cos, cos * c - sin * s]), jnp.vstack([sin, sin * c + cos * s])
+            c, s = c * c - s * s, 2 * s * c
+        cos, sin = cos[: self.order + 1], sin[: self.order + 1]
+        rates = np.arange(self.order + 1.0)[:, None] * jnp.reshape(self.frequency, (1, -1))
+        terms = self.cosines * cos + self.sines * sin
+        velocity = (rates * (self.sines * cos - self.cosines * sin)).sum(0)
+        return Target(terms.sum(0), velocity, -(rates**2 * terms).sum(0))
+
+
+def spinning_pair(
+    separation: float, period: float, tilt_x: float, tilt_y: float, phase: float
+) -> Fourier:
+    """Two satellites that circle each other in a tilted plane (Cai et al. 2013, corrected)."""
+    cx, sx, cy, sy = math.cos(tilt_x), math.sin(tilt_x), math.cos(tilt_y), math.sin(tilt_y)
+    first, second = np.array([cy, sy * sx, -sy * cx]), np.array([0, cx, sx])
+    start = math.cos(phase) * first + math.sin(phase) * second
+    ahead = math.cos(phase) * second - math.sin(phase) * first
+    zero = np.zeros(3)
+    return Fourier([zero, -separation * start], [zero, -separation * ahead], 2 * math.pi / period)

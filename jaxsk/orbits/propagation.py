@@ -1,0 +1,125 @@
+"""Accurate free flight with SciPy's DOP853, for building and checking orbits.
+
+Orbits are found once, outside the compiled loop, by iterations of unknown length. SciPy does
+that with nothing to compile but the right-hand side.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from jaxsk.core.arrays import Scalar, State
+from jaxsk.core.errors import InputError
+from jaxsk.dynamics.base import AbstractDynamics
+from jaxsk.orbits.spline import Spline
+
+TIGHT, LOOSE = 1e-13, 1e-9
+_MOST_EVALUATIONS = 400_000
+_MOST_PIECES = 2**17
+
+
+class NoOrbitError(InputError):
+    """A propagation or a correction did not succeed."""
+
+
+class Arc(NamedTuple):
+    end_time: float
+    end: State
+    transition: Float[np.ndarray, "6 6"]
+    path: Callable[[Any], Float[np.ndarray, "6 times"]]
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _variational(structure: Any, leaves: list[Any], packed: Float[Any, "43"]) -> Float[Any, "42"]:
+    system = jax.tree.unflatten(structure, leaves)
+    time, state, transition = packed[0], packed[1:7], packed[7:].reshape(6, 6)
+    sensitivity = system.jacobian(time, state) @ transition
+    return jnp.concatenate([system.rate(time, state), sensitivity.ravel()])
+
+
+@jax.jit
+def _along(system: AbstractDynamics, times: Any, states: Any) -> tuple[Any, Any]:
+    def one(time: Scalar, state: State) -> tuple[Any, Any]:
+        return system.rate(time, state)[3:], local_time_scale(system, time, state)
+
+    return jax.vmap(one)(times, states)
+
+
+def local_time_scale(system: AbstractDynamics, time: Scalar, state: State) -> Scalar:
+    """The time in which the gravity gradient at a state bends neighbouring paths by a radian."""
+    return (jnp.sum(system.jacobian(time, state)[3:, :3] ** 2) + 1e-300) ** -0.25
+
+
+class Propagator:
+    """Coasts in one model, with the state transition matrix."""
+
+    def __init__(self, system: AbstractDynamics) -> None:
+        self.system = jax.tree.map(jnp.asarray, system)
+        leaves, structure = jax.tree.flatten(self.system)
+        # Flattening a module costs more than evaluating it, so it is done once.
+        self._rate = functools.partial(_variational, structure, leaves)
+
+    def rate(self, time: float, state: State) -> Float[np.ndarray, "6"]:
+        return np.asarray(self._rate(np.r_[time, state, np.zeros(36)]))[:6]
+
+    def coast(
+        self,
+        state: State,
+        start: float,
+        end: float,
+        *,
+        tolerance: float = TIGHT,
+        until_zero: int | None = None,
+        dense: bool = False,
+    ) -> Arc:
+        """Fly from `start` to `end`, or until state component `until_zero` returns to zero."""
+        from scipy.integrate import solve_ivp  # slow to import, and cached orbits need none
+
+        budget = iter(range(_MOST_EVALUATIONS))
+
+        def rate(time: float, y: np.ndarray) -> np.ndarray:
+            if next(budget, None) is None:
+                raise NoOrbitError("the propagation does not end; check the state and the period")
+            return np.asarray(self._rate(np.concatenate([[time], y])))
+
+        def crossing(time: float, y: np.ndarray) -> float:
+            return y[until_zero]
+
+        if not np.all(np.isfinite(slope := self.rate(start, state))):
+            raise NoOrbitError("the state lies at the centre of a body; check it")
+        if until_zero is not None:
+            crossing.terminal, crossing.direction = True, -np.sign(slope[until_zero])  # type: ignore[attr-defined]
+        solution = solve_ivp(
+            rate,
+            (start, end),
+            np.r_[state, np.eye(6).ravel()],
+            method="DOP853",
+            rtol=tolerance,
+            atol=np.r_[np.full(6, tolerance / 100), np.full(36, tolerance * 1e4)],
+            events=None if until_zero is None else crossing,
+            dense_output=dense,
+        )
+        if not solution.success or (until_zero is not None and solution.status != 1):
+            raise NoOrbitError("the trajectory runs into a body or does not come back")
+        last = solution.y[:, -1]
+        return Arc(solution.t[-1], last[:6], last[6:].reshape(6, 6), lambda t: solution.sol(t)[:6])
+
+    def tabulate(
+        self, path: Callable[[Any], Any], span: float, *, periodic: bool = False
+    ) -> Spline:
+        """A natural trajectory as a spline, with knots enough for its closest pass."""
+        pieces = 512
+        while True:
+            times = np.linspace(0, span, pieces + 1)
+            states = path(times).T
+            accelerations, scales = _along(self.system, times, states)
+            shortest = float(np.min(scales))
+            if span / pieces <= shortest / 20 or pieces >= _MOST_PIECES:
+                knots = np.c_[states, accelerations]
+                return Spline.through(knots, span, periodic=periodic, time_scale=shortest)
+            pieces = min(2 ** int(np.ceil(np.log2(20 * span / shortest))), _MOST_PIECES)

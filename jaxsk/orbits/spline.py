@@ -1,0 +1,72 @@
+"""A reference stored as a table: cheap to evaluate, and accurate through a close pass."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from jaxsk.core.arrays import Scalar
+from jaxsk.orbits.reference import AbstractReference, Target
+
+
+class Spline(AbstractReference):
+    """Quintic pieces of equal length that match position, velocity and acceleration at the knots.
+
+    A periodic spline wraps time, so it cannot drift however long the run.
+    """
+
+    coefficients: Float[Any, "pieces 6 3"]
+    span: float = eqx.field(static=True)
+    periodic: bool = eqx.field(static=True)
+    time_scale: float = eqx.field(static=True, default=math.inf)
+
+    @classmethod
+    def through(
+        cls,
+        knots: Float[np.ndarray, "knots 9"],
+        span: float,
+        *,
+        periodic: bool = False,
+        time_scale: float = math.inf,
+    ) -> "Spline":
+        """From rows of position, velocity and acceleration at even times, both ends included."""
+        h = span / (len(knots) - 1)
+        r, v, a = knots[:, :3], h * knots[:, 3:6], h * h * knots[:, 6:]
+        # What a parabola from the left knot leaves unexplained at the right one.
+        dr, dv, da = (
+            np.diff(r, axis=0) - v[:-1] - a[:-1] / 2,
+            v[1:] - v[:-1] - a[:-1],
+            a[1:] - a[:-1],
+        )
+        higher = [10 * dr - 4 * dv + da / 2, 7 * dv - 15 * dr - da, 6 * dr - 3 * dv + da / 2]
+        coefficients = np.stack([r[:-1], v[:-1], a[:-1] / 2, *higher], axis=1)
+        return cls(coefficients, float(span), periodic, float(time_scale))
+
+    @property
+    def period(self) -> float | None:
+        return self.span if self.periodic else None
+
+    @property
+    def last_time(self) -> float:
+        return math.inf if self.periodic else self.span
+
+    @property
+    def shortest_time_scale(self) -> float:
+        return self.time_scale
+
+    def __call__(self, time: Scalar) -> Target:
+        pieces = len(self.coefficients)
+        phase = time / self.span
+        place = pieces * (phase - jnp.floor(phase) if self.periodic else phase)
+        piece = jnp.clip(jnp.floor(place), 0, pieces - 1)
+        s, rate = place - piece, pieces / self.span
+        table = jnp.asarray(self.coefficients)
+        c = table.at[piece.astype(int)].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        return Target(
+            c[0] + s * (c[1] + s * (c[2] + s * (c[3] + s * (c[4] + s * c[5])))),
+            rate * (c[1] + s * (2 * c[2] + s * (3 * c[3] + s * (4 * c[4] + s * 5 * c[5])))),
+            rate**2 * (2 * c[2] + s * (6 * c[3] + s * (12 * c[4] + s * 20 * c[5]))),
+        )

@@ -1,0 +1,115 @@
+"""Running blocks of runs on every core, GPU or machine."""
+
+import collections
+import functools
+import math
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxsk.core.errors import InputError
+from jaxsk.simulation.simulate import as_arrays
+
+#: Runs that one device advances together. On a CPU their state should stay in the first cache.
+_BLOCKS = {"cpu": 32, "other": 4096}
+_IN_FLIGHT = 4
+_SHARED, _SPLIT = PartitionSpec(), PartitionSpec("runs")
+
+
+def block_for(runs: int) -> int:
+    """A power of two, so that batches of different sizes share compiled programs."""
+    largest = _BLOCKS.get(jax.default_backend(), _BLOCKS["other"])
+    return min(largest, 2 ** math.ceil(math.log2(math.ceil(runs / jax.device_count()))))
+
+
+def over_runs(function: Callable[[Any], Any], inputs: Any) -> Any:
+    """`jax.vmap`, except that a lone run is not batched, which is faster."""
+    if len(jax.tree.leaves(inputs)[0]) > 1:
+        return jax.vmap(function)(inputs)
+    return jax.tree.map(lambda x: x[None], function(jax.tree.map(lambda x: x[0], inputs)))
+
+
+class Farm:
+    """Applies `function(shared, block)` to blocks of per-run inputs, one block on each device.
+
+    The function must be hashable, and its outputs must have a leading axis. Under
+    `jax.distributed`, every process makes the same calls and gets all the outputs.
+    """
+
+    def __init__(self, function: Callable[[Any, Any], Any], runs: int, block: int | None = None):
+        if block is not None and block < 1:
+            raise InputError("must be at least 1", "block")
+        self.function, self.block = function, block or block_for(runs)
+        count = jax.device_count()
+        if jax.process_count() == 1:
+            count = min(count, math.ceil(runs / self.block))
+        self.mesh = Mesh(np.array(jax.devices()[:count]), ("runs",))
+        self.width = count * self.block
+        self.compile_seconds = 0.0
+        self._programs: dict[Any, Any] = {}
+
+    def _place(self, tree: Any, spec: PartitionSpec) -> Any:
+        sharding = NamedSharding(self.mesh, spec)
+        if jax.process_count() == 1:
+            return jax.device_put(tree, sharding)
+        arrays = jax.tree.map(np.asarray, tree)
+        make = jax.make_array_from_callback
+        return jax.tree.map(lambda x: make(x.shape, sharding, x.__getitem__), arrays)
+
+    def stream(self, shared: Any, per_run: Any, first: int = 0) -> Iterator[tuple[int, Any]]:
+        """How many runs are done, and the newest outputs. The last block repeats its last run."""
+        arrays, others = eqx.partition(as_arrays(shared), eqx.is_array)
+        others, structure = jax.tree.flatten(others)
+        static = tuple(others), structure
+        arrays, runs = self._place(arrays, _SHARED), len(jax.tree.leaves(per_run)[0])
+        pending: collections.deque[tuple[int, Any]] = collections.deque()
+        for start in range(first, runs, self.width):
+            rows = np.minimum(np.arange(start, start + self.width), runs - 1)
+            inputs = self._place(jax.tree.map(lambda x, rows=rows: x[rows], per_run), _SPLIT)
+            if start == first:
+                program = self._compiled(static, arrays, inputs)
+            pending.append((min(start + self.width, runs), program(arrays, inputs)))
+            if len(pending) == _IN_FLIGHT:
+                yield _fetched(*pending.popleft())
+        while pending:
+            yield _fetched(*pending.popleft())
+
+    def _compiled(self, static: Any, arrays: Any, inputs: Any) -> Any:
+        leaves, structure = jax.tree.flatten((arrays, inputs))
+        signature = static, structure, tuple((x.shape, x.dtype) for x in leaves)
+        if signature not in self._programs:
+            began = time.perf_counter()
+            lowered = _spread.lower(self.function, self.mesh, static, arrays, inputs)
+            self._programs[signature] = lowered.compile()
+            self.compile_seconds += time.perf_counter() - began
+        return self._programs[signature]
+
+    def __call__(self, shared: Any, per_run: Any) -> Any:
+        """All the outputs, joined along their leading axis and including the repeated runs."""
+        return joined([outputs for _, outputs in self.stream(shared, per_run)])
+
+
+def joined(parts: list[Any]) -> Any:
+    return jax.tree.map(lambda *columns: np.concatenate(columns), *parts)
+
+
+def _fetched(done: int, outputs: Any) -> tuple[int, Any]:
+    if jax.process_count() == 1:
+        return done, jax.tree.map(np.array, outputs)
+    from jax.experimental.multihost_utils import process_allgather
+
+    return done, process_allgather(outputs, tiled=True)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _spread(function: Any, mesh: Mesh, static: Any, arrays: Any, per_run: Any) -> Any:
+    def local(arrays: Any, block: Any) -> Any:
+        return function(eqx.combine(arrays, jax.tree.unflatten(static[1], static[0])), block)
+
+    specs = {"in_specs": (_SHARED, _SPLIT), "out_specs": _SPLIT}
+    return jax.shard_map(local, mesh=mesh, check_vma=False, **specs)(arrays, per_run)

@@ -1,0 +1,190 @@
+"""The closed loop: the one simulator that every model, law, batch and gradient goes through."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Int, PRNGKeyArray
+
+from jaxsk.control.base import AbstractLaw, Memory, Model, Observation
+from jaxsk.core import paths, rk4
+from jaxsk.core.arrays import Scalar, Vector, choose
+from jaxsk.core.errors import located
+from jaxsk.dynamics.base import Instant
+from jaxsk.hardware.actuator import Limited
+from jaxsk.orbits.reference import Target
+from jaxsk.simulation.draws import stream
+from jaxsk.simulation.scenario import Scenario
+from jaxsk.simulation.tally import Effort, Scorer, Tally
+from jaxsk.simulation.timeline import Step
+
+
+class Motion(NamedTuple):
+    """What the integrator advances. `memory` is None for a sampled law."""
+
+    position: Vector
+    velocity: Vector
+    memory: Memory
+    impulse: Vector
+
+
+class Flight(NamedTuple):
+    """What one step hands to the next."""
+
+    position: Vector
+    velocity: Vector
+    memory: Memory
+    held: Limited
+    latched: tuple[Vector, ...]  # for each fault, the command at its onset
+    tally: Tally
+
+
+class Record(NamedTuple):
+    """One moment of a history, in model units."""
+
+    time: Scalar
+    position: Vector
+    velocity: Vector
+    target: Target
+    memory: Memory
+    effort: Effort
+    delta_v: Scalar
+    delta_v_axes: Vector
+
+
+@dataclasses.dataclass(frozen=True)
+class ClosedLoop:
+    """One drawn `scenario`, flown by a `law` that was prepared on the nominal `model`."""
+
+    scenario: Scenario
+    model: Model
+    law: AbstractLaw
+    key: PRNGKeyArray
+    smoothing: Scalar
+
+    @classmethod
+    def of(
+        cls, scenario: Scenario, values: Mapping[str, Any], key: PRNGKeyArray, smoothing: Scalar
+    ) -> "ClosedLoop":
+        drawn, model = paths.with_leaves(scenario, values), scenario.model
+        return cls(drawn, model, drawn.law.prepare(model), key, smoothing)
+
+    def step(self, flight: Flight, index: Int[Array, ""]) -> tuple[Flight, Record]:
+        """Sense, estimate, command, limit, fault, propagate, score."""
+        position, velocity, memory, held, latched, tally = flight
+        now = self.scenario.timeline(index)
+
+        seen = self.sense(now, now.start, position, velocity, held.load)
+        estimated = choose(now.is_sample, self.law.estimate(memory, seen), memory)
+        limited = self.limit(self.law.command(estimated, seen), seen)
+        if self.model.sample_time is None:
+            memory, held = estimated, limited
+        else:
+            advanced = self.law.advance(estimated, seen, limited.command)
+            memory, held = choose(now.is_sample, (advanced, limited), (memory, self.between(held)))
+        latched = self.latch(now, held.command, latched)
+        thrust = self.actuate(now, held.command, latched, position, seen.target)
+        end = self.propagate(now, Flight(position, velocity, memory, held, latched, tally), thrust)
+
+        target = self.scenario.reference(now.start)
+        effort = Effort(held.command, thrust, end.impulse, held.load)
+        error = position - target.position
+        scored = self.scorer.add(tally, now, position, velocity, error, effort)
+        spent = tally.delta_v, tally.delta_v_axes
+        record = Record(now.start, position, velocity, target, estimated, effort, *spent)
+        return Flight(end.position, end.velocity, end.memory, held, latched, scored), record
+
+    def start(self) -> Flight:
+        scenario = self.scenario
+        now = scenario.timeline(jnp.zeros((), int))
+        position, velocity = scenario.injection.start(scenario.reference(now.start))
+        memory = self.law.start(self.sense(now, now.start, position, velocity, 0.0))
+        idle = Limited(jnp.zeros(3), 0.0)
+        latched = tuple(idle.command for _ in scenario.faults)
+        return Flight(position, velocity, memory, idle, latched, Tally.empty())
+
+    @property
+    def scorer(self) -> Scorer:
+        return Scorer(self.scenario, self.smoothing)
+
+    def noise(self, source: str, now: Step) -> PRNGKeyArray:
+        return jax.random.fold_in(stream(self.key, source), now.sample)
+
+    def sense(
+        self, now: Step, time: Scalar, position: Vector, velocity: Any, load: Scalar
+    ) -> Observation:
+        if (sensor := self.scenario.sensor) is not None:
+            position, velocity = sensor.read(position, velocity, self.noise("sensor", now))
+        target = self.scenario.reference(time)
+        return Observation(
+            self.model, time, now.sample, target, position, velocity, load, self.smoothing
+        )
+
+    def limit(self, command: Vector, seen: Observation) -> Limited:
+        command = jnp.broadcast_to(jnp.asarray(command, float), 3)
+        limited = self.scenario.spacecraft.limit(command, seen.target, self.smoothing)
+        return Limited(limited.command, jnp.asarray(limited.load, float))
+
+    def between(self, held: Limited) -> Limited:
+        """Between samples a thrust is held, but a burn is over."""
+        return (
+            held._replace(command=jnp.zeros(3)) if self.scenario.spacecraft.is_impulsive else held
+        )
+
+    def latch(self, now: Step, command: Vector, latched: tuple[Vector, ...]) -> tuple[Vector, ...]:
+        pairs = zip(self.scenario.faults, latched, strict=True)
+        return tuple(fault.latch(command, old, now.previous, now.start) for fault, old in pairs)
+
+    def actuate(
+        self,
+        now: Step,
+        command: Vector,
+        latched: tuple[Vector, ...],
+        position: Vector,
+        target: Target,
+    ) -> Vector:
+        for fault, at_onset in zip(self.scenario.faults, latched, strict=True):
+            command = fault.apply(command, at_onset, now.start, now.end, self.smoothing)
+        return self.scenario.spacecraft.deliver(
+            command, position, target, self.noise("actuator", now)
+        )
+
+    def free_acceleration(
+        self, now: Step, time: Scalar, position: Vector, velocity: Vector
+    ) -> Vector:
+        system = self.scenario.system
+        total = system.acceleration(time, position, velocity)
+        for number, disturbance in enumerate(self.scenario.disturbances):
+            with located(name := f"disturbances.{number}"):
+                total += disturbance(
+                    Instant(time, position, velocity, system, self.noise(name, now))
+                )
+        return total
+
+    def propagate(self, now: Step, flight: Flight, thrust: Vector) -> Motion:
+        """One RK4 step. A continuous law is evaluated anew at each of its stages."""
+        continuous, burn = self.model.sample_time is None, self.scenario.spacecraft.is_impulsive
+
+        def rate(time: Scalar, motion: Motion) -> Motion:
+            position, velocity, memory, _ = motion
+            command, memory_rate = flight.held.command, None
+            seen = self.sense(now, time, position, velocity, flight.held.load)
+            if continuous:
+                command = self.limit(self.law.command(memory, seen), seen).command
+                memory_rate = self.law.rate(memory, seen, command)
+            push = (
+                jnp.zeros(3)
+                if burn
+                else self.actuate(now, command, flight.latched, position, seen.target)
+            )
+            acceleration = self.free_acceleration(now, time, position, velocity) + push
+            return Motion(velocity, acceleration, memory_rate, push)
+
+        kick = thrust if burn else jnp.zeros(3)
+        start = Motion(
+            flight.position, flight.velocity + kick, flight.memory if continuous else None, kick
+        )
+        end = rk4.integrate(rate, now.start, now.end, start)
+        return end if continuous else end._replace(memory=flight.memory)

@@ -1,0 +1,54 @@
+"""How long a run lasts, how finely it is stepped, and how it is scored."""
+
+import itertools
+from typing import Any
+
+from jaxsk.core.arrays import Scalar
+from jaxsk.core.errors import InputError
+from jaxsk.core.fields import NOT_NEGATIVE, POSITIVE, Part, option, quantity
+
+
+def _time(default: Any, bounds: tuple[float, float] = POSITIVE, size: int | None = None) -> Any:
+    return quantity("s", default, bounds=bounds, size=size, static=True)
+
+
+class Run(Part):
+    """Times are in model units, and changing one recompiles.
+
+    Attributes:
+        duration: of the run.
+        sample_time: between commands or burns. None gives continuous control.
+        step: the longest integration step. By default it follows from the dynamics.
+        score_from: when errors and chatter start to count.
+        settle_within: the error under which the run has settled: by default 10 km, or 1 cm in a
+            relative model.
+        diverge_at: the error at which it has diverged: by default the model's escape distance.
+        capture_within: the error that ends the transfer. Giving it adds Akiyama's two indices.
+        first_burn: the time of the first burn.
+        burn_times: every burn's time, instead of `sample_time`.
+        refinement: how many parts each step is cut into, with samples and noise unchanged.
+    """
+
+    duration: float = quantity("s", bounds=POSITIVE, static=True)
+    sample_time: float | None = _time(None)
+    step: float | None = _time(None)
+    score_from: float = _time(0.0, NOT_NEGATIVE)
+    settle_within: Scalar | None = quantity("m", None, bounds=POSITIVE)
+    diverge_at: Scalar | None = quantity("m", None, bounds=POSITIVE)
+    capture_within: Scalar | None = quantity("m", None, bounds=POSITIVE)
+    first_burn: float = _time(0.0, NOT_NEGATIVE)
+    burn_times: tuple[float, ...] | None = _time(None, NOT_NEGATIVE, size=0)
+    refinement: int = option(int, 1, bounds=(1, 1024))
+
+    def __check_init__(self) -> None:
+        for name in ("score_from", "first_burn"):
+            if getattr(self, name) >= self.duration:
+                raise InputError("is not before the end of the run; lower it", name)
+        times = self.burn_times
+        if times is not None and not (
+            isinstance(times, tuple)
+            and len(times) > 1
+            and all(a < b for a, b in itertools.pairwise(times))
+            and times[0] < self.duration
+        ):
+            raise InputError("give two or more increasing times within the run", "burn_times")

@@ -1,0 +1,158 @@
+"""Small-array operations spelled out on scalars.
+
+XLA's CPU back end vectorises along the last axis. A batch of 3-vectors puts the short axis
+there, so `vmap` gains nothing; a batch of scalars puts the runs there. These rules let models
+be written with ordinary arrays and still run as scalars. A value in this form is a NumPy object
+array whose elements are traced scalars.
+"""
+
+import functools
+import math
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend.core import JaxprEqn
+from jaxtyping import Array
+
+#: Beyond this many scalars an operation compiles and runs faster whole.
+MOST_SCALARS = 54
+
+_ELEMENTWISE = frozenset(
+    "abs add and atan2 convert_element_type copy cos div eq exp expm1 ge gt integer_pow is_finite "
+    "le log log1p logistic lt max min mul ne neg not or pow rsqrt select_n sign sin sqrt square "
+    "stop_gradient sub tanh".split()
+)
+_REDUCTIONS: dict[str, Callable[[Any, Any], Any]] = {
+    "reduce_sum": lax.add,
+    "reduce_max": lax.max,
+    "reduce_min": lax.min,
+    "reduce_and": operator.and_,
+    "reduce_or": operator.or_,
+}
+
+
+def bind(equation: JaxprEqn, arguments: Sequence[Any]) -> list[Array]:
+    """Apply one equation of a traced program to new arguments."""
+    primitive = equation.primitive
+    with equation.ctx.manager:
+        result = primitive.bind(*arguments, **primitive.get_bind_params(equation.params))
+    return list(result) if primitive.multiple_results else [result]
+
+
+def boxed(elements: Sequence[Any], shape: tuple[int, ...]) -> np.ndarray:
+    """An object array of the given scalars, which NumPy must not try to convert."""
+    box = np.empty(len(elements), dtype=object)
+    for index, element in enumerate(elements):
+        box[index] = element
+    return box.reshape(shape)
+
+
+def split(array: Array, leading: int = 0) -> list[Array]:
+    """The elements of `array` in row-major order, each keeping the `leading` axes."""
+    if array.ndim == leading:
+        return [array]
+    if array.size == 0:
+        return []
+    return list(jnp.unstack(array.reshape(*array.shape[:leading], -1), axis=-1))
+
+
+def join(elements: Sequence[Array], shape: tuple[int, ...], dtype: Any) -> Array:
+    """The inverse of `split`."""
+    if not elements:
+        return jnp.zeros(shape, dtype)
+    if shape == ():
+        return elements[0]
+    return jnp.stack(list(elements), axis=-1).reshape(*jnp.shape(elements[0]), *shape)
+
+
+def is_small(value: Any) -> bool:
+    """Whether an array or abstract value is a handful of plain numbers."""
+    return isinstance(value.dtype, np.dtype) and math.prod(value.shape) <= MOST_SCALARS
+
+
+def cost(equation: JaxprEqn) -> int:
+    """Roughly, the arithmetic operations behind each scalar that an equation gives."""
+    name = equation.primitive.name
+    if name in _REARRANGEMENTS:
+        return 0
+    return 3 if name in _REDUCTIONS or name == "dot_general" else 1
+
+
+def can_spell_out(equation: JaxprEqn) -> bool:
+    name = equation.primitive.name
+    values: list[Any] = [variable.aval for variable in (*equation.invars, *equation.outvars)]
+    known = name in _ELEMENTWISE or name in _REDUCTIONS or name in _REARRANGEMENTS
+    if name == "dot_general":
+        left, right = values[:2]
+        known = not equation.params["dimension_numbers"][1][0] and left.dtype == right.dtype
+    return known and all(is_small(value) and 0 not in value.shape for value in values)
+
+
+def spell_out(equation: JaxprEqn, arguments: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """Apply an equation for which `can_spell_out` holds to object arrays of scalars."""
+    name, params = equation.primitive.name, equation.params
+    if name in _REARRANGEMENTS:
+        result = _REARRANGEMENTS[name](*arguments, **params)
+        return list(result) if equation.primitive.multiple_results else [result]
+    if name in _REDUCTIONS:
+        return [_reduce(_REDUCTIONS[name], arguments[0], params["axes"])]
+    if name == "dot_general":
+        return [_contract(arguments[0], arguments[1], *params["dimension_numbers"][0])]
+    operands = np.broadcast_arrays(*arguments)
+    rows = zip(*(operand.flat for operand in operands), strict=True)
+    return [boxed([bind(equation, row)[0] for row in rows], operands[0].shape)]
+
+
+def _reduce(combine: Callable[[Any, Any], Any], array: np.ndarray, axes: Any) -> np.ndarray:
+    moved = np.moveaxis(array, axes, range(-len(axes), 0))
+    shape = moved.shape[: array.ndim - len(axes)]
+    rows = moved.reshape(math.prod(shape), -1)
+    return boxed([functools.reduce(combine, row) for row in rows], shape)
+
+
+def _contract(left: np.ndarray, right: np.ndarray, left_axes: Any, right_axes: Any) -> np.ndarray:
+    count = len(left_axes)
+    left = np.moveaxis(left, left_axes, range(-count, 0))
+    right = np.moveaxis(right, right_axes, range(-count, 0))
+    left_shape, right_shape = left.shape[: left.ndim - count], right.shape[: right.ndim - count]
+    sums = [
+        functools.reduce(lax.add, map(lax.mul, row, column))
+        for row in left.reshape(math.prod(left_shape), -1)
+        for column in right.reshape(math.prod(right_shape), -1)
+    ]
+    return boxed(sums, left_shape + right_shape)
+
+
+def _broadcast(array: np.ndarray, shape: Any, broadcast_dimensions: Any, **_: Any) -> np.ndarray:
+    sizes = dict(zip(broadcast_dimensions, array.shape, strict=True))
+    return np.broadcast_to(array.reshape([sizes.get(a, 1) for a in range(len(shape))]), shape)
+
+
+def _slice(array: np.ndarray, start_indices: Any, limit_indices: Any, strides: Any) -> np.ndarray:
+    return array[(*map(slice, start_indices, limit_indices, strides or [1] * array.ndim), ...)]
+
+
+def _reshape(array: np.ndarray, new_sizes: Any, dimensions: Any, **_: Any) -> np.ndarray:
+    return (array if dimensions is None else array.transpose(dimensions)).reshape(new_sizes)
+
+
+def _unstack(array: np.ndarray, axis: int) -> list[np.ndarray]:
+    return [part.squeeze(axis) for part in np.split(array, array.shape[axis], axis)]
+
+
+_REARRANGEMENTS: dict[str, Callable[..., Any]] = {
+    "broadcast_in_dim": _broadcast,
+    "concatenate": lambda *arrays, dimension: np.concatenate(arrays, dimension),
+    "reshape": _reshape,
+    "slice": _slice,
+    "split": lambda array, sizes, axis: np.split(array, np.cumsum(sizes)[:-1], axis),
+    "squeeze": lambda array, dimensions: array.squeeze(dimensions),
+    "stack": lambda *arrays, axis: np.stack(arrays, axis),
+    "tile": lambda array, reps: np.tile(array, reps),
+    "transpose": lambda array, permutation: array.transpose(permutation),
+    "unstack": _unstack,
+}

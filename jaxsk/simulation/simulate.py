@@ -1,0 +1,113 @@
+"""One run of the closed loop."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int, PRNGKeyArray
+
+from jaxsk.core import smooth
+from jaxsk.core.arrays import Scalar, choose
+from jaxsk.simulation import draws, limits
+from jaxsk.simulation.loop import ClosedLoop, Flight
+from jaxsk.simulation.result import History, Result
+from jaxsk.simulation.scan import blocked_scan
+from jaxsk.simulation.scenario import Scenario
+
+#: Steps whose reference and noise are computed together, and between stored states in a gradient.
+_BLOCK = 128
+
+
+def simulate(
+    scenario: Scenario,
+    seed: Int[Any, ""] = 0,
+    *,
+    index: Int[Any, ""] = 0,
+    smoothing: Scalar = 0.0,
+    history: bool = False,
+    every: int = 1,
+) -> Result:
+    """Fly one run. This works under `jax.jit`, `jax.grad`, `jax.jacfwd` and `jax.vmap`.
+
+    Changing a gain, a physical value, the seed or a positive smoothing does not recompile.
+
+    Args:
+        scenario: what to fly.
+        seed: with `index`, fixes every random value.
+        index: the number of this run in a batch with that seed.
+        smoothing: the relative width over which limits and switches are rounded; 0 is exact.
+        history: whether to return the trajectory as well as the metrics.
+        every: keep one step in this many of the history.
+    """
+    if isinstance(seed, int):
+        limits.check_seed(seed)
+    if history:
+        limits.check_history(scenario.timeline.steps, every)
+    width = None if smooth.is_exact(smoothing) else smoothing
+    arguments = as_arrays((scenario, width))
+    return _simulate(
+        *arguments, jnp.asarray(seed, int), jnp.asarray(index, int), every if history else 0
+    )
+
+
+def as_arrays(tree: Any) -> Any:
+    """Plain floats as arrays, which are traced rather than compiled in."""
+    return jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, float) else leaf, tree)
+
+
+@eqx.filter_jit
+def _simulate(scenario: Scenario, width: Any, seed: Array, index: Array, every: int) -> Result:
+    key = draws.run_key(seed, index)
+    return fly(scenario, draws.draw(scenario, key), key, 0.0 if width is None else width, every)
+
+
+def fly(
+    scenario: Scenario,
+    values: Mapping[str, Array],
+    key: PRNGKeyArray,
+    smoothing: Scalar = 0.0,
+    every: int = 0,
+    truncate: int = 0,
+) -> Result:
+    """A run with the given values in place, by path.
+
+    `every` above zero keeps a history. `truncate` above zero cuts the gradient through the state
+    once in that many steps.
+    """
+    loop = ClosedLoop.of(scenario, values, key, smoothing)
+    nodes = scenario.timeline.steps + 1  # the last has no step after it, but its error counts
+
+    def step(flight: Flight, index: Int[Array, ""]) -> tuple[Flight, Any]:
+        if truncate:
+            cut = choose(index % truncate == 0, jax.lax.stop_gradient(flight[:3]), flight[:3])
+            flight = Flight(*cut, *flight[3:])
+        after, record = loop.step(flight, index)
+        if not every:
+            return after, None
+        return after, (record, flight.tally.status == 0)
+
+    length = max(every, 1) * math.ceil(min(_BLOCK, nodes) / max(every, 1))
+    end, kept = blocked_scan(
+        step,
+        loop.start(),
+        blocks=math.ceil(nodes / length),
+        block_length=length,
+        keep_every=max(every, 1),
+    )
+    history = None
+    if every:
+        records, flying = jax.tree.map(lambda column: column[: math.ceil(nodes / every)], kept)
+        blank = jax.vmap(lambda keep, row: jax.tree.map(lambda x: jnp.where(keep, x, jnp.nan), row))
+        history = History.of(blank(flying, records), scenario)
+    end_time = end.tally.time * scenario.units.time
+    return Result(
+        end.tally.status.astype(int),
+        end_time,
+        loop.scorer.metrics(end.tally),
+        dict(values),
+        history,
+    )

@@ -1,0 +1,241 @@
+"""The sums and extremes that accumulate inside the loop, and the metrics made from them."""
+
+import enum
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxsk.core import smooth
+from jaxsk.core.arrays import Scalar, Vector, choose, norm, root
+from jaxsk.simulation.scenario import Scenario
+from jaxsk.simulation.timeline import Step
+
+
+#: Every metric, with its short name and unit. A scenario has those that apply to it.
+METRICS = {
+    "delta_v_m_s": ("delta_v", "m/s"),
+    "delta_v_axes_m_s": ("delta_v_axes", "m/s"),
+    "scored_delta_v_m_s": ("scored_delta_v", "m/s"),
+    "mean_error_km": ("mean_error", "km"),
+    "mean_error_axes_km": ("mean_error_axes", "km"),
+    "max_error_km": ("max_error", "km"),
+    "final_error_km": ("final_error", "km"),
+    "settling_time_s": ("settling_time", "s"),
+    "recovery_time_s": ("recovery_time", "s"),
+    "peak_acceleration_m_s2": ("peak_acceleration", "m/s^2"),
+    "peak_thrust_n": ("peak_thrust", "N"),
+    "peak_axis_thrust_n": ("peak_axis_thrust", "N"),
+    "max_burn_m_s": ("max_burn", "m/s"),
+    "saturation_time_s": ("saturation_time", "s"),
+    "chatter_m_s2": ("chatter", "m/s^2"),
+    "capture_time_s": ("capture_time", "s"),
+    "transfer_delta_v_m_s": ("transfer_delta_v", "m/s"),
+    "keeping_delta_v_m_s": ("keeping_delta_v", "m/s"),
+}
+
+
+class Status(enum.IntEnum):
+    """How a run ended."""
+
+    OK = 0
+    DIVERGED = 1
+    IMPACT = 2
+    NON_FINITE = 3
+
+    def __str__(self) -> str:
+        return self.name.lower().replace("_", "-")
+
+
+class Effort(NamedTuple):
+    """What the actuator did in one step: at its start, and integrated over it."""
+
+    command: Vector
+    thrust: Vector
+    impulse: Vector
+    load: Scalar
+
+
+class Tally(NamedTuple):
+    """In model units. Everything stops at the moment of a failure."""
+
+    status: Scalar = 0.0  # a float, like the rest, so that it shares their vector lanes
+    time: Scalar = 0.0
+    delta_v: Scalar = 0.0
+    delta_v_axes: Any = 0.0
+    scored_delta_v: Scalar = 0.0
+    scored_time: Scalar = 0.0
+    error_sum: Scalar = 0.0
+    error_axes_sum: Any = 0.0
+    largest_error: Scalar = 0.0
+    last_error: Scalar = 0.0
+    settled_at: Scalar = 0.0
+    peak_square: Scalar = 0.0
+    peak_axis: Scalar = 0.0
+    saturated_time: Scalar = 0.0
+    last_thrust: Any = 0.0
+    changes: Scalar = 0.0
+    change_squares: Scalar = 0.0
+    captured_at: Scalar = jnp.inf
+    transfer_cost: Scalar = 0.0
+    keeping_cost: Scalar = 0.0
+
+    @classmethod
+    def empty(cls) -> "Tally":
+        zeros = jnp.zeros(3)
+        return cls(delta_v_axes=zeros, error_axes_sum=zeros, last_thrust=zeros)
+
+
+class Scorer(NamedTuple):
+    scenario: Scenario
+    smoothing: Scalar
+
+    @property
+    def threshold(self) -> Scalar:
+        given, system = self.scenario.run.settle_within, self.scenario.system
+        return (
+            (0.01 if system.is_relative else 1e4) / system.units.length if given is None else given
+        )
+
+    def add(
+        self,
+        tally: Tally,
+        step: Step,
+        position: Vector,
+        velocity: Vector,
+        error: Vector,
+        effort: Effort,
+    ) -> Tally:
+        """Score the state at the start of a step and the effort during it."""
+        distance = norm(error)
+        status = self._status(step, position, velocity, distance, effort)
+        scored = self._add_effort(self._add_error(tally, step, error, distance), step, effort)
+        if self.scenario.run.capture_within is not None:
+            scored = self._add_indices(scored, step, distance, effort)
+        # The step in which a run diverges or hits a body still counts; a non-finite one cannot.
+        scored = choose((tally.status == 0) & (status != Status.NON_FINITE.value), scored, tally)
+        return scored._replace(status=jnp.where(tally.status == 0, status, tally.status))
+
+    def _status(
+        self, step: Step, position: Vector, velocity: Vector, distance: Scalar, effort: Effort
+    ) -> Scalar:
+        system, limit = self.scenario.system, self.scenario.run.diverge_at
+        lost = distance > (system.escape_distance if limit is None else limit)
+        status = jnp.where(lost, float(Status.DIVERGED), 0.0)
+        slowness = 1 / (velocity @ velocity + 1e-150)
+        for body in system.bodies(step.start):
+            # The nearest point of the coming chord, since a step can be longer than a moon is wide.
+            offset = position - body.position
+            nearest = (
+                offset
+                + jnp.clip(-(offset @ velocity) * slowness, 0, step.end - step.start) * velocity
+            )
+            status = jnp.where(nearest @ nearest < body.radius**2, float(Status.IMPACT), status)
+        finite = jnp.isfinite(distance + effort.impulse @ effort.impulse)
+        return jnp.where(finite, status, float(Status.NON_FINITE))
+
+    def _scored(self, start: Scalar, end: Scalar) -> Scalar:
+        return jnp.maximum(end - jnp.maximum(start, self.scenario.run.score_from), 0.0)
+
+    def _add_error(self, tally: Tally, step: Step, error: Vector, distance: Scalar) -> Tally:
+        weight = self._scored((step.previous + step.start) / 2, (step.start + step.end) / 2)
+        # Where the error last fell through the threshold, interpolated so that it has a derivative.
+        above = tally.last_error - self.threshold
+        share = above / jnp.maximum(jnp.maximum(tally.last_error - distance, above), 1e-150)
+        crossing = step.previous + jnp.maximum(share, 0.0) * (step.start - step.previous)
+        return tally._replace(
+            time=step.start,
+            scored_time=tally.scored_time + weight,
+            error_sum=tally.error_sum + weight * distance,
+            error_axes_sum=tally.error_axes_sum + weight * jnp.abs(error),
+            largest_error=jnp.maximum(tally.largest_error, jnp.sign(weight) * distance),
+            last_error=distance,
+            settled_at=jnp.where(above > 0, crossing, tally.settled_at),
+        )
+
+    def _add_effort(self, tally: Tally, step: Step, effort: Effort) -> Tally:
+        length, spent = step.end - step.start, norm(effort.impulse)
+        flying = jnp.sign(length)
+        scored = self._scored(step.start, step.end) / jnp.where(length > 0, length, 1.0)
+        change = effort.thrust - tally.last_thrust
+        counted = jnp.sign(scored) * jnp.sign(step.start) * jnp.asarray(step.is_sample, float)
+        saturated = smooth.step(effort.load - 1, self.smoothing)
+        return tally._replace(
+            delta_v=tally.delta_v + spent,
+            delta_v_axes=tally.delta_v_axes + jnp.abs(effort.impulse),
+            scored_delta_v=tally.scored_delta_v + scored * spent,
+            peak_square=jnp.maximum(tally.peak_square, flying * (effort.thrust @ effort.thrust)),
+            peak_axis=jnp.maximum(tally.peak_axis, flying * jnp.abs(effort.thrust).max()),
+            saturated_time=tally.saturated_time + length * saturated,
+            last_thrust=choose(step.is_sample, effort.thrust, tally.last_thrust),
+            changes=tally.changes + counted,
+            change_squares=tally.change_squares + counted * (change @ change),
+        )
+
+    def _add_indices(self, tally: Tally, step: Step, distance: Scalar, effort: Effort) -> Tally:
+        period = self.scenario.reference.period
+        within = distance < self.scenario.run.capture_within
+        captured_at = jnp.minimum(tally.captured_at, jnp.where(within, step.start, jnp.inf))
+        left = captured_at + (jnp.inf if period is None else period) - step.start
+        length = jnp.where(step.end > step.start, step.end - step.start, 1.0)
+        captured, spent = captured_at <= step.start, jnp.abs(effort.impulse).sum()
+        share = jnp.clip(jnp.where(captured, left, 0.0), 0.0, length) / length
+        return tally._replace(
+            captured_at=captured_at,
+            transfer_cost=tally.transfer_cost + jnp.where(captured, 0.0, spent),
+            keeping_cost=tally.keeping_cost + share * spent,
+        )
+
+    def metrics(self, tally: Tally) -> dict[str, Array]:
+        """In physical units. Infinity stands for a time that never came."""
+        scenario, units = self.scenario, self.scenario.units
+        mean = units.km / tally.scored_time
+        settling = self._settling_time(tally)
+        metrics = {
+            "delta_v_m_s": tally.delta_v * units.velocity,
+            "delta_v_axes_m_s": tally.delta_v_axes * units.velocity,
+            "scored_delta_v_m_s": tally.scored_delta_v * units.velocity,
+            "mean_error_km": tally.error_sum * mean,
+            "mean_error_axes_km": tally.error_axes_sum * mean,
+            "max_error_km": jnp.where(
+                tally.scored_time > 0, tally.largest_error * units.km, jnp.nan
+            ),
+            "final_error_km": tally.last_error * units.km,
+            "settling_time_s": settling * units.time,
+        }
+        if scenario.faults:
+            cleared = jnp.stack([fault.end for fault in scenario.faults]).max()
+            metrics["recovery_time_s"] = jnp.maximum(settling - cleared, 0.0) * units.time
+        if scenario.run.capture_within is not None:
+            metrics |= self._indices(tally)
+        if scenario.spacecraft.is_impulsive:
+            return metrics | {"max_burn_m_s": root(tally.peak_square) * units.velocity}
+        chatter = root(tally.change_squares / jnp.maximum(tally.changes, 1.0))
+        metrics["peak_acceleration_m_s2"] = root(tally.peak_square) * units.acceleration
+        metrics["chatter_m_s2"] = chatter * units.acceleration
+        metrics["saturation_time_s"] = tally.saturated_time * units.time
+        if (mass := scenario.spacecraft.moved_mass) is not None:
+            metrics["peak_thrust_n"] = mass * metrics["peak_acceleration_m_s2"]
+            metrics["peak_axis_thrust_n"] = mass * tally.peak_axis * units.acceleration
+        return metrics
+
+    def _settling_time(self, tally: Tally) -> Scalar:
+        """For a smoothed run that never settles, a stand-in that falls with the last error."""
+        excess = jnp.maximum(tally.last_error / self.threshold, 1.0)
+        stand_in = self.scenario.run.duration * (1 + jnp.log(excess))
+        never = jnp.where(jnp.asarray(self.smoothing) > 0, stand_in, jnp.inf)
+        return jnp.where((excess > 1) | (tally.status != 0), never, tally.settled_at)
+
+    def _indices(self, tally: Tally) -> dict[str, Array]:
+        units, period = self.scenario.units, self.scenario.reference.period
+        captured = jnp.isfinite(tally.captured_at)
+        complete = tally.captured_at + (0.0 if period is None else period) <= tally.time
+        return {
+            "capture_time_s": tally.captured_at * units.time,
+            "transfer_delta_v_m_s": jnp.where(
+                captured, tally.transfer_cost * units.velocity, jnp.inf
+            ),
+            "keeping_delta_v_m_s": jnp.where(
+                complete, tally.keeping_cost * units.velocity, jnp.inf
+            ),
+        }

@@ -1,0 +1,161 @@
+"""The steps of a run: even ones by arithmetic, or uneven ones from a table."""
+
+import abc
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxsk.control.impulsive import LOOKAHEAD
+from jaxsk.core import rk4
+from jaxsk.core.arrays import Scalar, StateMatrix
+from jaxsk.core.errors import InputError
+from jaxsk.dynamics.base import AbstractDynamics
+from jaxsk.orbits.propagation import local_time_scale
+from jaxsk.orbits.reference import AbstractReference
+from jaxsk.simulation.limits import check_steps
+from jaxsk.simulation.run import Run
+
+#: The longest step, as a fraction of the time scale of the motion where it is taken.
+_STEP_SHARE = 0.04
+_ROUNDING = 1e-9
+
+
+class Step(NamedTuple):
+    """One step. Those past the end of the run have no length."""
+
+    previous: Scalar
+    start: Scalar
+    end: Scalar
+    sample: Int[Array, ""]
+    is_sample: Bool[Any, ""]
+
+
+class AbstractTimeline(eqx.Module):
+    """`interval` is the time between samples or, without them, between draws of noise."""
+
+    steps: int = eqx.field(static=True)
+    interval: float = eqx.field(static=True)
+
+    @abc.abstractmethod
+    def __call__(self, index: Int[Array, ""]) -> Step: ...
+
+
+class EvenTimeline(AbstractTimeline):
+    duration: float = eqx.field(static=True)
+    strides: int = eqx.field(static=True)
+
+    def __call__(self, index: Int[Array, ""]) -> Step:
+        def time(node: Array) -> Scalar:
+            even = jnp.maximum(node, 0) * (self.interval / self.strides)
+            return jnp.where(node < self.steps, even, self.duration)
+
+        sample, is_sample = index, True
+        if self.strides > 1:
+            sample, is_sample = index // self.strides, index % self.strides == 0
+        return Step(time(index - 1), time(index), time(index + 1), sample, is_sample)
+
+
+class UnevenTimeline(AbstractTimeline):
+    """Steps that shorten near a body and land on every sample or burn."""
+
+    times: Float[Any, " nodes"]
+    samples: Int[Any, " nodes"]
+    transitions: Float[Any, "burns 6 6"] | None
+
+    def __call__(self, index: Int[Array, ""]) -> Step:
+        nodes = jnp.clip(index + jnp.arange(-1, 2), 0, self.steps)
+        (previous, start, end), (before, sample, _) = self._at(nodes)
+        is_sample = jnp.where(index == 0, sample == 0, sample != before) & (index < self.steps)
+        return Step(previous, start, end, jnp.maximum(sample, 0), is_sample)
+
+    def _at(self, nodes: Array) -> tuple[Array, Array]:
+        return jnp.asarray(self.times)[nodes], jnp.asarray(self.samples)[nodes]
+
+
+def make_timeline(
+    system: AbstractDynamics, reference: AbstractReference, run: Run, impulsive: bool
+) -> AbstractTimeline:
+    longest = run.step or 0.01 * system.time_scale
+    default = min(system.time_scale, run.duration) / 1000
+    interval = run.sample_time or run.step or default
+    strides = math.ceil(interval / longest - _ROUNDING) * run.refinement
+    check_steps(run.duration / min(interval, longest) * run.refinement)
+    if not impulsive and min(interval, longest) <= _STEP_SHARE * reference.shortest_time_scale:
+        steps = max(math.ceil(run.duration / interval * strides * (1 - 1e-12)), 1)
+        return EvenTimeline(steps, interval, run.duration, strides)
+    if not impulsive:
+        ticks = interval * np.arange(math.ceil(run.duration / interval - _ROUNDING))
+        return _uneven(system, reference, run, ticks, interval, longest, False)
+    if run.burn_times is not None:
+        listed = np.array([time for time in run.burn_times if time < run.duration])
+        interval = run.burn_times[-1] - run.burn_times[-2]
+        later = np.r_[run.burn_times, run.burn_times[-1] + interval * np.arange(1, LOOKAHEAD + 2)]
+        ticks = later[: len(listed) + LOOKAHEAD + 1]
+    elif run.sample_time is None:
+        raise InputError("burns need a schedule; set it, or run.burn_times", "run.sample_time")
+    else:
+        count = math.ceil((run.duration - run.first_burn) / interval - _ROUNDING)
+        ticks = run.first_burn + interval * np.arange(count + LOOKAHEAD + 1)
+    return _uneven(system, reference, run, ticks, interval, longest, True)
+
+
+def _uneven(
+    system: AbstractDynamics,
+    reference: AbstractReference,
+    run: Run,
+    ticks: np.ndarray,
+    interval: float,
+    longest: float,
+    impulsive: bool,
+) -> UnevenTimeline:
+    """Cut each interval between ticks into steps of equal progress, measured in local time scales."""
+    known = min(reference.last_time, system.last_time)
+    reach = min(max(ticks[-1], run.duration), max(known, run.duration))
+    edges = np.unique(np.r_[0, ticks[ticks < reach], run.duration, reach])
+    finest = min(longest, reference.shortest_time_scale / 4)
+    check_steps(reach / finest)
+    probes = np.linspace(0, reach, math.ceil(reach / finest) + 2)
+    pace = 1 / np.minimum(
+        longest, _STEP_SHARE * np.asarray(_time_scales(system, reference, probes))
+    )
+    progress = np.r_[0, np.cumsum((pace[1:] + pace[:-1]) / 2 * np.diff(probes))]
+    marks = np.interp(edges, probes, progress)
+    counts = np.maximum(np.ceil(np.diff(marks) - 1e-6), 1).astype(int) * run.refinement
+    check_steps(counts.sum())
+    firsts = np.r_[0, np.cumsum(counts)]
+    times = np.interp(np.interp(np.arange(firsts[-1] + 1), firsts, marks), progress, probes)
+    times[firsts] = edges
+    steps = int(np.searchsorted(times, run.duration))
+    transitions = None
+    if impulsive:
+        legs = np.searchsorted(times, ticks[ticks <= reach])
+        each = np.asarray(step_transitions(system, reference, times))
+        transitions = np.tile(np.eye(6), (len(ticks) - 1, 1, 1))
+        for burn, (first, last) in enumerate(zip(legs, np.r_[legs[1:], len(each)], strict=True)):
+            for matrix in each[first:last] if burn < len(transitions) else ():
+                transitions[burn] = matrix @ transitions[burn]
+    usable = ticks if run.burn_times is None else np.array(run.burn_times)
+    samples = np.searchsorted(usable, times[: steps + 1], side="right") - 1
+    return UnevenTimeline(steps, interval, times[: steps + 1], samples, transitions)
+
+
+@jax.jit
+def _time_scales(system: AbstractDynamics, reference: AbstractReference, times: Any) -> Array:
+    return jax.vmap(lambda t: local_time_scale(system, t, reference(t).state))(times)
+
+
+@jax.jit
+def step_transitions(
+    system: AbstractDynamics, reference: AbstractReference, times: Float[Any, " nodes"]
+) -> Float[Array, "nodes-1 6 6"]:
+    """The transition matrix along the reference over each step."""
+
+    def rate(time: Scalar, matrix: StateMatrix) -> StateMatrix:
+        return system.jacobian(time, reference(time).state) @ matrix
+
+    return jax.vmap(lambda a, b: rk4.integrate(rate, a, b, jnp.eye(6)))(times[:-1], times[1:])
