@@ -1,3 +1,29 @@
-from jaxsk.core.runtime import configure
+"""A differentiable simulator for spacecraft station-keeping and formation flying.
 
-configure()
+The names listed here are the public interface. They load on first use, so that the command line
+starts without JAX. Import this package before running anything in JAX: it switches on float64.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from jaxsk.core import runtime
+from jaxsk.core.version import __version__ as __version__
+
+runtime.configure()
+
+if TYPE_CHECKING:
+    from jaxsk.public import *  # noqa: F403
+
+
+def __getattr__(name: str) -> Any:
+    if name.startswith("_") and name != "__all__":
+        raise AttributeError(name)
+    public = importlib.import_module("jaxsk.public")
+    if name != "__all__" and name not in public.__all__:
+        raise AttributeError(f"module 'jaxsk' has no attribute '{name}'")
+    return getattr(public, name)
+
+
+def __dir__() -> list[str]:
+    return [*__getattr__("__all__"), "__version__"]

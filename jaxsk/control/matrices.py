@@ -48,5 +48,11 @@ def small_exponential(matrix: Matrix, order: int = 4) -> Array:
     return result
 
 
+def exponential(matrix: Matrix, halvings: int) -> Array:
+    """exp by scaling and squaring, for a matrix whose eigenvalues are well below 2^halvings."""
+    small = small_exponential(matrix / 2**halvings)
+    return lax.fori_loop(0, halvings, lambda _, power: product(power, power), small)
+
+
 def symmetric(matrix: Matrix) -> Array:
     return (matrix + matrix.T) / 2

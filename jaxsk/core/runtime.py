@@ -8,17 +8,19 @@ from pathlib import Path
 import platformdirs
 
 _EXTRA_OPTIONS = "--xla_backend_extra_options="
-_LOOP_THRESHOLD = "xla_cpu_small_while_loop_byte_threshold"
+#: Compile a small loop whole, and do not unroll the loops over runs, which doubles compile time.
+_OPTIONS = {
+    "xla_cpu_small_while_loop_byte_threshold": "100000000",
+    "xla_cpu_disable_loop_unrolling": "true",
+}
 
 
 def with_fast_loops(flags: str) -> str:
-    """Add the XLA option that compiles a small loop whole, keeping the user's own flags."""
-    if _LOOP_THRESHOLD in flags:
-        return flags
-    option = f"{_EXTRA_OPTIONS}{_LOOP_THRESHOLD}=100000000"
-    if _EXTRA_OPTIONS in flags:
-        return flags.replace(_EXTRA_OPTIONS, f"{option},")
-    return f"{flags} {option}".strip()
+    """Add jaxsk's XLA options, keeping the user's own flags. XLA takes none of them per `jit`."""
+    added = ",".join(f"{name}={value}" for name, value in _OPTIONS.items() if name not in flags)
+    if added and _EXTRA_OPTIONS in flags:
+        return flags.replace(_EXTRA_OPTIONS, f"{_EXTRA_OPTIONS}{added},")
+    return f"{flags} {_EXTRA_OPTIONS}{added}".strip() if added else flags
 
 
 def cache_directory() -> Path | None:

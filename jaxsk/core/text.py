@@ -18,6 +18,19 @@ def number(value: Any, missing: str = "none") -> str:
     return f"{value:,.0f}" if 1e4 <= abs(value) < 1e9 else f"{value:.4g}"
 
 
+def duration(seconds: float) -> str:
+    sizes = {"d": 86400.0, "h": 3600.0, "s": 1.0}
+    unit = next(
+        (
+            unit
+            for unit, size in sizes.items()
+            if seconds >= 2 * size or (unit == "s" and not 0 < seconds < 1)
+        ),
+        "ms",
+    )
+    return f"{seconds / sizes.get(unit, 1e-3):.4g} {unit}"
+
+
 @dataclasses.dataclass(frozen=True)
 class Table:
     """A title and, optionally, rows of text."""

@@ -8,11 +8,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PRNGKeyArray
 
 from jaxsk.core.arrays import Scalar, State, StateMatrix, Vector
 from jaxsk.core.errors import InputError
 from jaxsk.core.fields import Part
+from jaxsk.core.noise import Noise
 from jaxsk.core.units import Units
 
 
@@ -84,13 +84,13 @@ class AbstractDynamics(Part):
 
 
 class Instant(NamedTuple):
-    """What a disturbance may depend on. `key` changes once per sample, or per step without one."""
+    """What a disturbance may depend on. `noise` changes once per sample, or per step without one."""
 
     time: Scalar
     position: Vector
     velocity: Vector
     system: AbstractDynamics
-    key: PRNGKeyArray
+    noise: Noise
 
 
 class AbstractDisturbance(Part):

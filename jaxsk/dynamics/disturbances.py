@@ -3,7 +3,6 @@
 import math
 from typing import ClassVar
 
-import jax
 import jax.numpy as jnp
 
 from jaxsk.core.arrays import PerAxis, Scalar, Vector, inverse_cube
@@ -59,4 +58,4 @@ class ProcessNoise(AbstractDisturbance):
     is_random: ClassVar[bool] = True
 
     def __call__(self, at: Instant) -> Vector:
-        return self.sigma * jax.random.normal(at.key, (3,))
+        return self.sigma * at.noise.normal(3)

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -29,10 +29,15 @@ def scales_of(scenario: Scenario) -> Scales:
     return Scales(scenario.units, None if period is None else float(period))
 
 
-def read_cases(
-    path: str | Path, scenario: Scenario
-) -> tuple[dict[str, np.ndarray], list[str] | None]:
-    """The columns in model units, and the cases' names if the table has them."""
+class CaseTable(NamedTuple):
+    """Columns in model units. `draws` are a results table's own, or else the row numbers."""
+
+    columns: dict[str, np.ndarray]
+    names: list[str] | None
+    draws: list[int]
+
+
+def read_cases(path: str | Path, scenario: Scenario) -> CaseTable:
     text, declared = read_text(path, _MOST_BYTES), paths.quantities(scenario)
 
     def score(names: list[str]) -> int:
@@ -46,10 +51,15 @@ def read_cases(
     columns, labels = {}, None
     with located(file=str(path)):
         sheet = read_sheet(text, score, "names such as 'injection.position.x [km]'")
+        draws = list(range(len(sheet.rows)))
         for index, heading in enumerate(sheet.headings):
             name, unit = split_heading(heading)
             if name in _LABELS:
                 labels = labels or [cells[index] for _, cells in sheet.rows]
+            elif name == "draw":
+                draws = [
+                    int(sheet.number(line, heading, cells[index])) for line, cells in sheet.rows
+                ]
             elif name.split(".")[0] not in _RESULTS:
                 if name in columns:
                     raise InputError("appears twice; remove one", f"column '{heading}'")
@@ -58,7 +68,7 @@ def read_cases(
                 )
         if not columns:
             raise InputError("has no column of values; add one, such as 'spacecraft.mass [kg]'")
-    return columns, labels
+    return CaseTable(columns, labels, draws)
 
 
 def _column(

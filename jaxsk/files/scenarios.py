@@ -89,14 +89,19 @@ class ScenarioFile:
             return build_plant(self.document.tables)
 
     @functools.cached_property
+    def laws(self) -> dict[str, AbstractLaw]:
+        """All of them, so that a mistake in one does not wait until it is chosen."""
+        laws, scales = {}, self.plant.scales
+        for name, table in self.document.tables["controllers"].items():
+            with self.document.blamed(), located(f"controllers.{name}"):
+                laws[name] = build_law(table, scales, self.like)
+        return laws
+
+    @functools.cached_property
     def scenario(self) -> Scenario:
-        tables, (system, reference, run, scales) = self.document.tables, self.plant
+        (system, reference, run, scales), law = self.plant, self.laws[self.controller]
         with self.document.blamed():
-            laws = {}
-            for name, table in tables["controllers"].items():  # all, so that no mistake hides
-                with located(f"controllers.{name}"):
-                    laws[name] = build_law(table, scales, self.like)
-            law, parts = laws[self.controller], _other_parts(tables, scales)
+            parts = _other_parts(self.document.tables, scales)
         with located("schedule", self.gains_path):
             if "schedule" in self.gains:
                 law = build_scheduled(self.gains["schedule"], law, scales, self.like)

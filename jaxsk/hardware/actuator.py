@@ -3,10 +3,9 @@
 import abc
 from typing import ClassVar, NamedTuple
 
-from jaxtyping import PRNGKeyArray
-
 from jaxsk.core.arrays import Scalar, Vector
 from jaxsk.core.fields import Part
+from jaxsk.core.noise import Noise
 from jaxsk.orbits.reference import Target
 
 
@@ -35,7 +34,5 @@ class AbstractActuator(Part):
         """What the flight software sends to the hardware."""
 
     @abc.abstractmethod
-    def deliver(
-        self, command: Vector, position: Vector, target: Target, key: PRNGKeyArray
-    ) -> Vector:
+    def deliver(self, command: Vector, position: Vector, target: Target, noise: Noise) -> Vector:
         """What the hardware makes of it, at the spacecraft's true position."""

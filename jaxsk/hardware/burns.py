@@ -5,11 +5,11 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PRNGKeyArray
 
 from jaxsk.core import smooth
 from jaxsk.core.arrays import Scalar, Vector, norm
 from jaxsk.core.fields import FRACTION, NOT_NEGATIVE, POSITIVE, quantity
+from jaxsk.core.noise import Noise
 from jaxsk.hardware.actuator import AbstractActuator, Limited
 from jaxsk.orbits.reference import Target
 
@@ -43,12 +43,10 @@ class Burns(AbstractActuator):
         load = size / self.max_burn
         return Limited(command / smooth.at_least_one(load, smoothing), load)
 
-    def deliver(
-        self, command: Vector, position: Vector, target: Target, key: PRNGKeyArray
-    ) -> Vector:
-        noise = jax.random.normal(key, (5,))
-        turn = self.pointing_error * noise[:3]
+    def deliver(self, command: Vector, position: Vector, target: Target, noise: Noise) -> Vector:
+        errors = noise.normal(4)
+        turn = self.pointing_error * errors[:3]
         sideways = jnp.cross(turn, command)
         turned = command + (sideways + jnp.cross(turn, sideways) / 2) / (1 + turn @ turn / 4)
-        happens = jax.scipy.special.ndtr(noise[4]) >= self.miss_probability
-        return jnp.where(happens, 1 + self.magnitude_error * noise[3], 0.0) * turned
+        happens = noise.branch("miss").uniform(1)[0] >= self.miss_probability
+        return jnp.where(happens, 1 + self.magnitude_error * errors[3], 0.0) * turned

@@ -1,11 +1,11 @@
 """Electromagnetic formation flight between two satellites (Cai et al. 2013)."""
 
 import jax.numpy as jnp
-from jaxtyping import PRNGKeyArray
 
 from jaxsk.core import smooth
 from jaxsk.core.arrays import Scalar, Vector
 from jaxsk.core.fields import POSITIVE, quantity
+from jaxsk.core.noise import Noise
 from jaxsk.hardware.actuator import AbstractActuator, Limited
 from jaxsk.orbits.reference import Target
 
@@ -53,7 +53,5 @@ class Dipoles(AbstractActuator):
         steered = self.max_dipole * smooth.sat(share, smoothing)
         return Limited(self._acceleration(steered, target.position), jnp.abs(share).max())
 
-    def deliver(
-        self, command: Vector, position: Vector, target: Target, key: PRNGKeyArray
-    ) -> Vector:
+    def deliver(self, command: Vector, position: Vector, target: Target, noise: Noise) -> Vector:
         return self._acceleration(self.allocate(command, target.position), position)

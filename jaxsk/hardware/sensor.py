@@ -2,10 +2,10 @@
 
 import jax
 import numpy as np
-from jaxtyping import PRNGKeyArray
 
 from jaxsk.core.arrays import PerAxis, Vector
 from jaxsk.core.fields import NOT_NEGATIVE, Part, quantity
+from jaxsk.core.noise import Noise
 
 
 class Sensor(Part):
@@ -24,10 +24,9 @@ class Sensor(Part):
         return any(np.any(level) for level in levels)
 
     def read(
-        self, position: Vector, velocity: Vector, key: PRNGKeyArray
+        self, position: Vector, velocity: Vector, noise: Noise
     ) -> tuple[Vector, Vector | None]:
-        noise = jax.random.normal(key, (3 if self.velocity_noise is None else 6,))
-        position = position + (self.position_bias + self.position_noise * noise[:3])
+        position = position + (self.position_bias + self.position_noise * noise.normal(3))
         if self.velocity_noise is None:
             return position, None
-        return position, velocity + self.velocity_noise * noise[3:]
+        return position, velocity + self.velocity_noise * noise.branch("velocity").normal(3)

@@ -1,13 +1,13 @@
 """Throttled thrusters."""
 
 import jax.numpy as jnp
-from jaxtyping import PRNGKeyArray
 
 from jaxsk.core import smooth
 from jaxsk.core.arrays import PerAxis, Scalar, Vector, norm
 from jaxsk.core.distributions import nominal
 from jaxsk.core.errors import InputError
 from jaxsk.core.fields import POSITIVE, option, quantity
+from jaxsk.core.noise import Noise
 from jaxsk.hardware.actuator import AbstractActuator, Limited
 from jaxsk.orbits.reference import Target
 
@@ -41,7 +41,5 @@ class Thrusters(AbstractActuator):
             return Limited(command / smooth.at_least_one(norm(share), smoothing), norm(share))
         return Limited(most * smooth.sat(share, smoothing), jnp.abs(share).max())
 
-    def deliver(
-        self, command: Vector, position: Vector, target: Target, key: PRNGKeyArray
-    ) -> Vector:
+    def deliver(self, command: Vector, position: Vector, target: Target, noise: Noise) -> Vector:
         return command if self.assumed_mass is None else command * (self.assumed_mass / self.mass)

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Float
 
 from jaxsk.core.arrays import PerAxis, Scalar
@@ -69,17 +70,19 @@ class Fourier(AbstractReference):
         return series
 
     def __call__(self, time: Scalar) -> Target:
-        angle = jnp.reshape(self.frequency * time, (1, -1))
-        cos, sin = jnp.ones_like(angle), jnp.zeros_like(angle)
+        angle = self.frequency * time
         c, s = jnp.cos(angle), jnp.sin(angle)
-        while len(cos) <= self.order:  # angle addition doubles the harmonics without more trig
-            cos, sin = jnp.vstack([cos, cos * c - sin * s]), jnp.vstack([sin, sin * c + cos * s])
-            c, s = c * c - s * s, 2 * s * c
-        cos, sin = cos[: self.order + 1], sin[: self.order + 1]
+
+        def next_harmonic(pair: Any, _: None) -> Any:  # angle addition is far cheaper than cos
+            return (pair[0] * c - pair[1] * s, pair[1] * c + pair[0] * s), pair
+
+        first = jnp.ones_like(c), jnp.zeros_like(c)
+        waves = jnp.concatenate(lax.scan(next_harmonic, first, length=self.order + 1)[1])
         rates = np.arange(self.order + 1.0)[:, None] * jnp.reshape(self.frequency, (1, -1))
-        terms = self.cosines * cos + self.sines * sin
-        velocity = (rates * (self.sines * cos - self.cosines * sin)).sum(0)
-        return Target(terms.sum(0), velocity, -(rates**2 * terms).sum(0))
+        on_cosines = [self.cosines, rates * self.sines, -(rates**2) * self.cosines]
+        on_sines = [self.sines, -rates * self.cosines, -(rates**2) * self.sines]
+        weights = jnp.concatenate([jnp.stack(on_cosines, 1), jnp.stack(on_sines, 1)])
+        return Target(*jnp.einsum("kda,ka->da" if waves.ndim == 2 else "kda,k->da", weights, waves))
 
 
 def spinning_pair(

@@ -61,16 +61,25 @@ class Farm:
         make = jax.make_array_from_callback
         return jax.tree.map(lambda x: make(x.shape, sharding, x.__getitem__), arrays)
 
-    def stream(self, shared: Any, per_run: Any, first: int = 0) -> Iterator[tuple[int, Any]]:
-        """How many runs are done, and the newest outputs. The last block repeats its last run."""
+    def _shared(self, shared: Any) -> tuple[Any, Any]:
         arrays, others = eqx.partition(as_arrays(shared), eqx.is_array)
         others, structure = jax.tree.flatten(others)
-        static = tuple(others), structure
-        arrays, runs = self._place(arrays, _SHARED), len(jax.tree.leaves(per_run)[0])
+        return (tuple(others), structure), self._place(arrays, _SHARED)
+
+    def _inputs(self, per_run: Any, start: int) -> Any:
+        rows = np.arange(start, start + self.width)
+        return self._place(jax.tree.map(lambda x: x.take(rows, 0, mode="clip"), per_run), _SPLIT)
+
+    def compile(self, shared: Any, per_run: Any) -> None:
+        self._compiled(*self._shared(shared), self._inputs(per_run, 0))
+
+    def stream(self, shared: Any, per_run: Any, first: int = 0) -> Iterator[tuple[int, Any]]:
+        """How many runs are done, and the newest outputs. The last block repeats its last run."""
+        static, arrays = self._shared(shared)
+        runs = len(jax.tree.leaves(per_run)[0])
         pending: collections.deque[tuple[int, Any]] = collections.deque()
         for start in range(first, runs, self.width):
-            rows = np.minimum(np.arange(start, start + self.width), runs - 1)
-            inputs = self._place(jax.tree.map(lambda x, rows=rows: x[rows], per_run), _SPLIT)
+            inputs = self._inputs(per_run, start)
             if start == first:
                 program = self._compiled(static, arrays, inputs)
             pending.append((min(start + self.width, runs), program(arrays, inputs)))

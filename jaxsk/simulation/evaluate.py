@@ -4,7 +4,7 @@ import dataclasses
 import itertools
 import time
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,9 +12,10 @@ import numpy as np
 
 from jaxsk.core.errors import InputError, unknown
 from jaxsk.core.hooks import NoStore, Progress, Store, silent
+from jaxsk.core.noise import Noise
 from jaxsk.core.text import Printable, Table, number
 from jaxsk.simulation import cases as case_tables
-from jaxsk.simulation import draws, limits, statistics
+from jaxsk.simulation import limits, statistics
 from jaxsk.simulation.devices import Farm, joined, over_runs
 from jaxsk.simulation.result import Result, in_order, plain
 from jaxsk.simulation.scenario import Scenario
@@ -35,6 +36,7 @@ class Evaluation(Printable):
     results: Result
     compile_s: float
     run_s: float
+    grid: Mapping[str, Sequence[float]] = dataclasses.field(default_factory=dict)
 
     @property
     def runs(self) -> int:
@@ -62,7 +64,19 @@ class Evaluation(Printable):
                 if values.ndim == 1
             },
             "timing": {"compile_s": self.compile_s, "run_s": self.run_s},
-        }
+        } | ({"grid": self._grid_summary()} if self.grid else {})
+
+    def _grid_summary(self) -> dict[str, Any]:
+        shape = (*map(len, self.grid.values()), -1)
+        ok = self.results.ok.reshape(shape)
+        with np.errstate(invalid="ignore"):
+            means = {
+                name: plain(np.sum(values.reshape(shape), axis=-1, where=ok) / ok.sum(-1))
+                for name, values in self.metrics.items()
+                if values.ndim == 1
+            }
+        axes = {name: plain(np.asarray(values)) for name, values in self.grid.items()}
+        return {"axes": axes, "failed": np.sum(~ok, axis=-1).tolist(), "means": means}
 
     def minus(self, other: "Evaluation") -> dict[str, Any]:
         """The mean paired difference of each metric, over the `pairs` in which neither failed."""
@@ -118,11 +132,13 @@ def evaluate(
     sampling: str = "random",
     cases: case_tables.Cases | None = None,
     grid: Mapping[str, Sequence[float]] | None = None,
+    metrics: Sequence[str] | None = None,
+    smoothing: float = 0.0,
     block: int | None = None,
     progress: Progress = silent,
     store: Store | None = None,
 ) -> Evaluation:
-    """Fly many runs of the exact law on all devices, in memory that does not grow with the steps.
+    """Fly many runs on all devices, in memory that does not grow with the steps.
 
     Args:
         scenario: what to fly.
@@ -131,13 +147,18 @@ def evaluate(
         sampling: `random`, or `sobol` for a low-discrepancy sequence over the distributions.
         cases: values in model units by path or gain name, one row for each case.
         grid: values by path or gain name. All combinations are flown on the same draws.
+        metrics: the only ones to compute, which is faster.
+        smoothing: as for `simulate`; 0 is the exact law.
         block: the runs that a device advances together.
         progress: is told how many runs are done.
         store: keeps finished runs, so that the same call resumes after an interruption.
     """
     limits.check_seed(seed)
     indices, columns = _plan(scenario, runs, seed, sampling, cases, grid)
-    farm, store = Farm(_fly_block, len(indices), block), store or NoStore()
+    farm, store = (
+        Farm(_Block(tuple(metrics or ()), smoothing), len(indices), block),
+        store or NoStore(),
+    )
     saved = list(itertools.takewhile(bool, (store.load(f"runs-{n}") for n in itertools.count())))
     parts: list[Any] = saved
     done = sum(len(part["status"]) for part in parts)
@@ -164,7 +185,9 @@ def evaluate(
         save()
     run_s = time.perf_counter() - began - farm.compile_seconds
     results = _unflattened(joined(parts))
-    return Evaluation(scenario, seed, indices, columns, results, farm.compile_seconds, run_s)
+    return Evaluation(
+        scenario, seed, indices, columns, results, farm.compile_seconds, run_s, grid or {}
+    )
 
 
 def _plan(
@@ -192,10 +215,12 @@ def _plan(
     return indices, columns
 
 
-def _fly_one(scenario: Scenario, seed: Any, index: Any, case: Any, every: int = 0) -> Result:
-    key = draws.run_key(seed, index)
-    values = case_tables.overlay(scenario, draws.draw(scenario, key), case)
-    return fly(scenario, values, key, every=every)
+def _fly_one(
+    scenario: Scenario, seed: Any, index: Any, case: Any, every: int = 0, smoothing: float = 0.0
+) -> Result:
+    noise = Noise.of_run(seed, index)
+    values = case_tables.overlay(scenario, scenario.draw(noise), case)
+    return fly(scenario, values, noise, smoothing, every)
 
 
 def fly_case(scenario: Scenario, seed: int, index: int, case: Any, every: int = 1) -> Result:
@@ -205,11 +230,20 @@ def fly_case(scenario: Scenario, seed: int, index: int, case: Any, every: int = 
     return eqx.filter_jit(_fly_one)(*arguments, every)
 
 
-def _fly_block(shared: Any, block: Any) -> dict[str, Any]:
-    results = over_runs(lambda run: _fly_one(*shared, *run), block)
-    columns = {"status": results.status, "end_time_s": results.end_time_s}
-    columns |= {f"metric:{name}": values for name, values in results.metrics.items()}
-    return columns | {f"drawn:{name}": values for name, values in results.drawn.items()}
+class _Block(NamedTuple):
+    """Flies a block of runs, and returns flat columns that a store can keep."""
+
+    metrics: tuple[str, ...]
+    smoothing: float
+
+    def __call__(self, shared: Any, block: Any) -> dict[str, Any]:
+        scenario, seed = shared
+        results = over_runs(lambda run: _fly_one(scenario, seed, *run, 0, self.smoothing), block)
+        for name in set(self.metrics) - results.metrics.keys():
+            raise unknown("metric", name, results.metrics)
+        columns = {"status": results.status, "end_time_s": results.end_time_s}
+        columns |= {f"metric:{n}": results.metrics[n] for n in self.metrics or results.metrics}
+        return columns | {f"drawn:{name}": values for name, values in results.drawn.items()}
 
 
 def _unflattened(columns: Mapping[str, Any]) -> Result:

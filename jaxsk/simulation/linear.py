@@ -9,13 +9,13 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from jaxsk.control.base import AbstractLaw, Memory, Model, Observation
-from jaxsk.control.matrices import small_exponential
+from jaxsk.control.matrices import exponential
 from jaxsk.control.scheduled import Scheduled
 from jaxsk.core.arrays import Scalar, State
 from jaxsk.core.distributions import nominal
 from jaxsk.simulation.scenario import Scenario
 
-_SQUARINGS = 6
+_LATE = 2**30  # a sample by which a Kalman filter has settled
 
 
 class LinearLoop(NamedTuple):
@@ -62,16 +62,11 @@ class Linearisation(NamedTuple):
         a = self.model.system.jacobian(middle, self.model.reference(middle).state)
         if h is None:
             return a, jnp.eye(6, 3, -3)
-        held = small_exponential(
-            h / 2**_SQUARINGS * jnp.block([[a, np.eye(6, 3, -3)], [np.zeros((3, 9))]])
-        )
-        held = jnp.linalg.matrix_power(held, 2**_SQUARINGS)
+        held = exponential(h * jnp.block([[a, np.eye(6, 3, -3)], [np.zeros((3, 9))]]), 6)
         return held[:6, :6], held[:6, 6:]
 
-    def at(self, time: Scalar, sample: Any = None) -> LinearLoop:
+    def at(self, time: Scalar, sample: Any = _LATE) -> LinearLoop:
         """The loop frozen at one time. For burns, `sample` says which."""
-        if sample is None:
-            sample = jnp.asarray(time / self.scenario.timeline.interval).astype(int)
         settled = self.law.settled(self.law.start(self._seen(time, sample, jnp.zeros(6))))
         memory, unravel = ravel_pytree(settled)
 

@@ -4,18 +4,17 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int, PRNGKeyArray
+from jaxtyping import Array, Int
 
 from jaxsk.control.base import AbstractLaw, Memory, Model, Observation
 from jaxsk.core import paths, rk4
 from jaxsk.core.arrays import Scalar, Vector, choose
 from jaxsk.core.errors import located
+from jaxsk.core.noise import Noise
 from jaxsk.dynamics.base import Instant
 from jaxsk.hardware.actuator import Limited
 from jaxsk.orbits.reference import Target
-from jaxsk.simulation.draws import stream
 from jaxsk.simulation.scenario import Scenario
 from jaxsk.simulation.tally import Effort, Scorer, Tally
 from jaxsk.simulation.timeline import Step
@@ -61,15 +60,15 @@ class ClosedLoop:
     scenario: Scenario
     model: Model
     law: AbstractLaw
-    key: PRNGKeyArray
+    noise: Noise
     smoothing: Scalar
 
     @classmethod
     def of(
-        cls, scenario: Scenario, values: Mapping[str, Any], key: PRNGKeyArray, smoothing: Scalar
+        cls, scenario: Scenario, values: Mapping[str, Any], noise: Noise, smoothing: Scalar
     ) -> "ClosedLoop":
         drawn, model = paths.with_leaves(scenario, values), scenario.model
-        return cls(drawn, model, drawn.law.prepare(model), key, smoothing)
+        return cls(drawn, model, drawn.law.prepare(model), noise, smoothing)
 
     def step(self, flight: Flight, index: Int[Array, ""]) -> tuple[Flight, Record]:
         """Sense, estimate, command, limit, fault, propagate, score."""
@@ -109,14 +108,14 @@ class ClosedLoop:
     def scorer(self) -> Scorer:
         return Scorer(self.scenario, self.smoothing)
 
-    def noise(self, source: str, now: Step) -> PRNGKeyArray:
-        return jax.random.fold_in(stream(self.key, source), now.sample)
+    def noise_of(self, source: str, now: Step) -> Noise:
+        return self.noise.branch(source).branch(now.sample)
 
     def sense(
         self, now: Step, time: Scalar, position: Vector, velocity: Any, load: Scalar
     ) -> Observation:
         if (sensor := self.scenario.sensor) is not None:
-            position, velocity = sensor.read(position, velocity, self.noise("sensor", now))
+            position, velocity = sensor.read(position, velocity, self.noise_of("sensor", now))
         target = self.scenario.reference(time)
         return Observation(
             self.model, time, now.sample, target, position, velocity, load, self.smoothing
@@ -148,7 +147,7 @@ class ClosedLoop:
         for fault, at_onset in zip(self.scenario.faults, latched, strict=True):
             command = fault.apply(command, at_onset, now.start, now.end, self.smoothing)
         return self.scenario.spacecraft.deliver(
-            command, position, target, self.noise("actuator", now)
+            command, position, target, self.noise_of("actuator", now)
         )
 
     def free_acceleration(
@@ -159,7 +158,7 @@ class ClosedLoop:
         for number, disturbance in enumerate(self.scenario.disturbances):
             with located(name := f"disturbances.{number}"):
                 total += disturbance(
-                    Instant(time, position, velocity, system, self.noise(name, now))
+                    Instant(time, position, velocity, system, self.noise_of(name, now))
                 )
         return total
 

@@ -1,6 +1,7 @@
 """What one run returns."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
@@ -10,7 +11,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxsk.control.base import Memory
 from jaxsk.core.arrays import is_traced
-from jaxsk.core.text import Printable, Table, number
+from jaxsk.core.text import Printable, Table, duration, number
 from jaxsk.simulation.loop import Record
 from jaxsk.simulation.scenario import Scenario
 from jaxsk.simulation.tally import METRICS, Status
@@ -88,13 +89,21 @@ class Result(eqx.Module, Printable):
     def tables(self) -> list[Table]:
         if is_traced(self) or np.ndim(self.status):
             return [Table(f"Result of shape {np.shape(self.status)}: {', '.join(self.metrics)}")]
-        summary = self.summary()
-        rows = [[name, number(value)] for name, value in summary["metrics"].items()]
-        title = f"Run ended {summary['status']} after {number(summary['end_time_s'])} s"
-        return [Table(title, ["metric", "value"], rows)]
+        return [run_table(self.summary())]
 
     def __repr__(self) -> str:
         return Printable.__repr__(self)
+
+
+def run_table(summary: Mapping[str, Any]) -> Table:
+    rows = [
+        [name, number(value, "never" if "time" in name else "none")]
+        for name, value in summary["metrics"].items()
+    ]
+    ending = "finished" if summary["status"] == "ok" else f"FAILED ({summary['status']})"
+    return Table(
+        f"The run {ending} after {duration(summary['end_time_s'])}", ["metric", "value"], rows
+    )
 
 
 def in_order(metrics: dict[str, Any]) -> dict[str, Any]:

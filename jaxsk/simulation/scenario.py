@@ -1,10 +1,12 @@
 """Everything that defines a run."""
 
 import dataclasses
+import math
 from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from jaxsk.control.base import AbstractLaw, Model
 from jaxsk.core import paths
@@ -12,6 +14,7 @@ from jaxsk.core.arrays import PerAxis, PerState, Vector
 from jaxsk.core.distributions import is_distribution, nominal
 from jaxsk.core.errors import InputError
 from jaxsk.core.fields import Part, quantity
+from jaxsk.core.noise import Noise
 from jaxsk.core.units import DAY, Units
 from jaxsk.dynamics.base import AbstractDisturbance, AbstractDynamics
 from jaxsk.hardware.actuator import AbstractActuator
@@ -117,6 +120,15 @@ class Scenario(Part):
     def dispersions(self) -> dict[str, Any]:
         """The distributions, by path."""
         return {path: leaf for path, leaf in paths.leaves(self).items() if is_distribution(leaf)}
+
+    def draw(self, noise: Noise) -> dict[str, Array]:
+        """A value for each distribution. It depends on the path, not on what else is drawn."""
+        values = {}
+        for path, distribution in self.dispersions.items():
+            shape = distribution.random_shape
+            uniform = noise.branch(path).uniform(math.prod(shape))
+            values[path] = distribution.quantile(uniform.reshape(shape))
+        return values
 
     @property
     def is_random(self) -> bool:

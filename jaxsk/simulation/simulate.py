@@ -8,11 +8,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int, PRNGKeyArray
+from jaxtyping import Array, Int
 
 from jaxsk.core import smooth
 from jaxsk.core.arrays import Scalar, choose
-from jaxsk.simulation import draws, limits
+from jaxsk.core.noise import Noise
+from jaxsk.simulation import limits
 from jaxsk.simulation.loop import ClosedLoop, Flight
 from jaxsk.simulation.result import History, Result
 from jaxsk.simulation.scan import blocked_scan
@@ -61,14 +62,14 @@ def as_arrays(tree: Any) -> Any:
 
 @eqx.filter_jit
 def _simulate(scenario: Scenario, width: Any, seed: Array, index: Array, every: int) -> Result:
-    key = draws.run_key(seed, index)
-    return fly(scenario, draws.draw(scenario, key), key, 0.0 if width is None else width, every)
+    noise = Noise.of_run(seed, index)
+    return fly(scenario, scenario.draw(noise), noise, 0.0 if width is None else width, every)
 
 
 def fly(
     scenario: Scenario,
     values: Mapping[str, Array],
-    key: PRNGKeyArray,
+    noise: Noise,
     smoothing: Scalar = 0.0,
     every: int = 0,
     truncate: int = 0,
@@ -78,7 +79,7 @@ def fly(
     `every` above zero keeps a history. `truncate` above zero cuts the gradient through the state
     once in that many steps.
     """
-    loop = ClosedLoop.of(scenario, values, key, smoothing)
+    loop = ClosedLoop.of(scenario, values, noise, smoothing)
     nodes = scenario.timeline.steps + 1  # the last has no step after it, but its error counts
 
     def step(flight: Flight, index: Int[Array, ""]) -> tuple[Flight, Any]:

@@ -17,7 +17,9 @@ from jaxtyping import Array
 from jaxsk.simulation import scalars
 
 #: Operations in a chain beyond which storing its result beats recomputing it.
-_WORTH_SHARING = 6
+import os
+
+_WORTH_SHARING = int(os.environ.get("T", 3))
 
 
 class Stage(enum.IntEnum):

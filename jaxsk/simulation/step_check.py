@@ -14,7 +14,7 @@ from jaxtyping import Array, Complex
 
 from jaxsk.core.arrays import Scalar
 from jaxsk.core.errors import InputError
-from jaxsk.core.units import DAY
+from jaxsk.core.text import duration
 from jaxsk.simulation.linear import Linearisation
 from jaxsk.simulation.scenario import Scenario
 from jaxsk.simulation.simulate import as_arrays
@@ -59,16 +59,6 @@ def _rk4_limit(poles: Complex[np.ndarray, " poles"]) -> float:
     return float(np.min(low / np.abs(poles), initial=math.inf))
 
 
-def _duration(time: float, scenario: Scenario) -> str:
-    seconds = time * scenario.units.time
-    size, unit = next(
-        (s, u)
-        for s, u in ((DAY, "d"), (3600, "h"), (1, "s"), (1e-3, "ms"))
-        if seconds >= s or u == "ms"
-    )
-    return f"{seconds / size:.3g} {unit}"
-
-
 def check_step(scenario: Scenario) -> CoarseStep | None:
     """What is wrong with the step or the sample time, or None if the loop is stable on them."""
     if scenario.spacecraft.is_impulsive:
@@ -79,9 +69,10 @@ def check_step(scenario: Scenario) -> CoarseStep | None:
     longest = _longest_sample(scenario) if scenario.sample_time else _rk4_limit(_poles(scenario))
     if longest is None or step <= longest:
         return None
+    second = scenario.units.time
     message = (
-        f"a step of {_duration(step, scenario)} is too coarse for this law, which rings above "
-        f'{_duration(longest, scenario)}; set {key} = "{_duration(longest / 2, scenario)}" or lower the gains'
+        f"a step of {duration(step * second)} is too coarse for this law, which rings above "
+        f'{duration(longest * second)}; set {key} = "{duration(longest / 2 * second)}" or lower the gains'
     )
     return CoarseStep(key, longest, message)
 

@@ -11,7 +11,6 @@ from jaxsk.core.arrays import Scalar, Vector, choose, norm, root
 from jaxsk.simulation.scenario import Scenario
 from jaxsk.simulation.timeline import Step
 
-
 #: Every metric, with its short name and unit. A scenario has those that apply to it.
 METRICS = {
     "delta_v_m_s": ("delta_v", "m/s"),

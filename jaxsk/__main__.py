@@ -1,0 +1,5 @@
+"""`python -m jaxsk`."""
+
+from jaxsk.cli.app import main
+
+main()

@@ -1,0 +1,242 @@
+"""The commands and their options. The work is in the modules that they import when run."""
+
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+from jaxsk.cli.console import run
+from jaxsk.cli.request import Request
+from jaxsk.core.version import __version__
+
+app = typer.Typer(
+    help="Simulate, evaluate and tune spacecraft station-keeping laws. Try: jaxsk tune halo-l1",
+    no_args_is_help=True,
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+)
+
+Source = Annotated[str, Argument(metavar="SCENARIO", help="A TOML file or a built-in name.")]
+Controller = Annotated[str | None, Option(metavar="NAME", help="By default the scenario's first.")]
+Controllers = Annotated[
+    list[str] | None,
+    Option("--controller", metavar="NAME", help="Repeat it, or say 'all', to compare several."),
+]
+Gains = Annotated[Path | None, Option(metavar="FILE", help="Gains that tune or learn wrote.")]
+ManyGains = Annotated[
+    list[Path] | None,
+    Option("--gains", metavar="FILE", help="Gains that tune or learn wrote. Repeatable."),
+]
+Settings = Annotated[
+    list[str] | None,
+    Option("--set", metavar="KEY=VALUE", help='As run.duration="90 d". Repeatable.'),
+]
+Seed = Annotated[int, Option(metavar="S", help="Fixes every random draw.")]
+Out = Annotated[
+    Path | None, Option(metavar="DIR", help="The result folder. By default a new one in results/.")
+]
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace the result in that folder.")]
+Json = Annotated[bool, Option("--json", help="Print one JSON object and nothing else.")]
+Distributed = Annotated[
+    bool, Option("--distributed", help="Join the other processes of a cluster job.")
+]
+Cases = Annotated[Path | None, Option(metavar="CSV", help="A table with one case in each row.")]
+
+
+def _listed(value: Any) -> list[Any]:
+    return [] if value is None else value if isinstance(value, list) else [value]
+
+
+def _start(command: str, given: dict[str, Any]) -> None:
+    """Split a command's arguments into those that all share and its own, and run it."""
+    shared = [
+        given.pop("scenario"),
+        *(_listed(given.pop(name)) for name in ("controller", "gains", "settings")),
+    ]
+    shared += [
+        given.pop("seed"),
+        given.pop("out"),
+        given.pop("overwrite"),
+        given.pop("distributed", False),
+    ]
+    as_json = given.pop("as_json")
+    module = "flying" if command in ("simulate", "evaluate") else "tuning"
+    run(f"{module}.{command}", as_json, Request(command, *shared, words=sys.argv[1:]), **given)
+
+
+def _version(wanted: bool) -> None:
+    if wanted:
+        print(f"jaxsk {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, Option("--version", callback=_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+@app.command("list")
+def list_scenarios(as_json: Json = False) -> None:
+    """List the built-in scenarios."""
+    run("browsing.list_scenarios", as_json)
+
+
+@app.command()
+def init(name: Annotated[str, Argument(help="A built-in scenario.")]) -> None:
+    """Print a built-in scenario as a commented file to edit."""
+    run("browsing.init", False, name)
+
+
+@app.command()
+def simulate(
+    scenario: Source,
+    controller: Controller = None,
+    gains: Gains = None,
+    settings: Settings = None,
+    seed: Seed = 0,
+    index: Annotated[
+        int, Option(min=0, max=2**62, metavar="I", help="Replay this run of an evaluation.")
+    ] = 0,
+    cases: Cases = None,
+    every: Annotated[
+        int | None,
+        Option(metavar="N", help="Save one step in N. By default at most 20,000 points."),
+    ] = None,
+    oem: Annotated[
+        Path | None, Option(metavar="FILE", help="Write the trajectory as a CCSDS OEM.")
+    ] = None,
+    out: Annotated[
+        Path | None, Option(metavar="DIR", help="Save the history and a picture here.")
+    ] = None,
+    overwrite: Overwrite = False,
+    as_json: Json = False,
+) -> None:
+    """Fly one run."""
+    _start("simulate", dict(locals()))
+
+
+@app.command()
+def evaluate(
+    scenario: Source,
+    runs: Annotated[
+        int | None, Option(metavar="N", help="By default 1000, or 1 for each case or grid point.")
+    ] = None,
+    controller: Controllers = None,
+    gains: ManyGains = None,
+    settings: Settings = None,
+    seed: Seed = 0,
+    sampling: Annotated[
+        str, Option(metavar="random|sobol", help="How distributions are drawn.")
+    ] = "random",
+    cases: Cases = None,
+    grid: Annotated[
+        list[str] | None,
+        Option(metavar="NAME=LOW:HIGH:COUNT", help="Sweep a gain or value. Up to twice."),
+    ] = None,
+    block: Annotated[
+        int | None,
+        Option(min=1, max=2**20, metavar="N", help="Runs that a device advances together."),
+    ] = None,
+    out: Out = None,
+    overwrite: Overwrite = False,
+    distributed: Distributed = False,
+    as_json: Json = False,
+) -> None:
+    """Fly many runs and give statistics. The same command resumes after an interruption."""
+    _start("evaluate", dict(locals()))
+
+
+@app.command()
+def tune(
+    scenario: Source,
+    controller: Controller = None,
+    gains: Gains = None,
+    settings: Settings = None,
+    seed: Seed = 0,
+    out: Out = None,
+    overwrite: Overwrite = False,
+    distributed: Distributed = False,
+    as_json: Json = False,
+) -> None:
+    """Optimise the gains as [tune] says, then validate them on fresh draws."""
+    _start("tune", dict(locals()))
+
+
+@app.command()
+def pareto(
+    scenario: Source,
+    controller: Controllers = None,
+    gains: ManyGains = None,
+    levels: Annotated[
+        str | None,
+        Option(
+            metavar="A,B,...",
+            help='Error limits, as "1 km,5 km". By default around that of [tune].',
+        ),
+    ] = None,
+    points: Annotated[
+        int, Option(min=2, max=100, metavar="N", help="How many levels, if none are given.")
+    ] = 5,
+    settings: Settings = None,
+    seed: Seed = 0,
+    out: Out = None,
+    overwrite: Overwrite = False,
+    distributed: Distributed = False,
+    as_json: Json = False,
+) -> None:
+    """Trace the front between fuel and accuracy, for one law or several."""
+    _start("pareto", dict(locals()))
+
+
+@app.command()
+def learn(
+    scenario: Source,
+    controller: Controller = None,
+    gains: Gains = None,
+    settings: Settings = None,
+    seed: Seed = 0,
+    out: Out = None,
+    overwrite: Overwrite = False,
+    distributed: Distributed = False,
+    as_json: Json = False,
+) -> None:
+    """Train a self-tuning law, and compare it with tuned fixed ones."""
+    _start("learn", dict(locals()))
+
+
+@app.command()
+def orbit(
+    file: Annotated[Path, Argument(help="A JPL orbit catalogue, a Horizons table or an OEM.")],
+    mass_ratio: Annotated[
+        float | None, Option(metavar="MU", help="For a file that gives none.")
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Read orbits, and check them by propagation."""
+    run("inspecting.orbit", as_json, file, mass_ratio)
+
+
+@app.command()
+def report(
+    folder: Annotated[Path, Argument(metavar="DIR", help="A result folder.")],
+    out: Annotated[
+        Path | None, Option(metavar="FILE", help="By default report.html in that folder.")
+    ] = None,
+    overwrite: Annotated[
+        bool, Option("--overwrite", help="Replace the file that --out names.")
+    ] = False,
+    as_json: Json = False,
+) -> None:
+    """Make one self-contained HTML page of a result."""
+    run("inspecting.report", as_json, folder, out, overwrite)
+
+
+def main() -> None:
+    app(prog_name="jaxsk")

@@ -1,0 +1,33 @@
+"""`list` and `init`, which need no JAX."""
+
+import re
+
+from jaxsk.cli.console import Outcome
+from jaxsk.core.errors import unknown
+from jaxsk.core.text import Table
+from jaxsk.files.documents import BUILT_IN, Document, built_in_names
+
+
+def list_scenarios() -> Outcome:
+    tables = {name: Document.read(name).tables for name in built_in_names()}
+    entries = [
+        {"name": n, "controllers": list(t["controllers"]), "description": t["description"]}
+        for n, t in tables.items()
+    ]
+    rows = [
+        [entry["name"], ", ".join(entry["controllers"]), entry["description"]] for entry in entries
+    ]
+    return Outcome(
+        {"scenarios": entries},
+        Table("Built-in scenarios", ["name", "controllers", ""], rows).text(),
+    )
+
+
+def init(name: str) -> Outcome:
+    if name not in built_in_names():
+        raise unknown("built-in scenario", name, built_in_names())
+    text = (BUILT_IN / f"{name}.toml").read_text(encoding="utf-8")
+    note = r"# Everything else comes from the scenario below; 'jaxsk init \1' prints it.\n\g<0>"
+    text = re.sub(r'(?m)^extends = "(.*)"', note, text)
+    heading = f"# From the built-in '{name}'. Save it, edit it, and run: jaxsk simulate FILE"
+    return Outcome({}, f"{heading}\n{text.rstrip()}")

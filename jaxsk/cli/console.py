@@ -1,0 +1,92 @@
+"""Standard output, standard error and exit statuses."""
+
+import contextlib
+import importlib
+import json
+import os
+import sys
+import time
+import warnings
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+from jaxsk.core.errors import InputError
+from jaxsk.core.hooks import Progress
+
+DONE, FAILED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
+_SECONDS_BETWEEN_LINES = 5.0
+
+
+class Outcome(NamedTuple):
+    data: dict[str, Any]
+    text: str
+    status: int = DONE
+
+
+def say(message: str) -> None:
+    print(" ".join(message.splitlines()), file=sys.stderr, flush=True)
+
+
+def run(action: str, as_json: bool, *arguments: Any, **options: Any) -> None:
+    """Call `module.function` of this package, print its outcome, and exit with its status."""
+    module, name = action.split(".")
+    for stream in (sys.stdout, sys.stderr):  # a narrow code page must not cost a finished result
+        getattr(stream, "reconfigure", dict)(errors="replace")
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+            outcome = getattr(importlib.import_module(f"jaxsk.cli.{module}"), name)(
+                *arguments, **options
+            )
+    except InputError as error:
+        say(f"error: {error}")
+        sys.exit(BAD_INPUT)
+    except KeyboardInterrupt:
+        say("Interrupted. Finished work is kept: run the same command again to resume.")
+        sys.exit(INTERRUPTED)
+    try:
+        if outcome.text:  # only the first process of a cluster job speaks
+            print(
+                json.dumps(outcome.data, allow_nan=False) if as_json else outcome.text, flush=True
+            )
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    sys.exit(outcome.status)
+
+
+@contextlib.contextmanager
+def meter() -> Iterator[Progress]:
+    """A live bar on a terminal; in a log, a line for each stage and every few seconds."""
+    if not sys.stderr.isatty():
+        yield _LogMeter()
+        return
+    from rich import progress
+    from rich.console import Console
+
+    columns = (
+        progress.TextColumn("{task.description}", markup=False),
+        progress.BarColumn(),
+        progress.TextColumn("{task.fields[note]}", markup=False),
+        progress.TimeElapsedColumn(),
+    )
+    with progress.Progress(*columns, console=Console(stderr=True), transient=True) as bar:
+        task = bar.add_task("starting", total=None, note="")
+
+        def update(stage: str, done: int, total: int | None, note: str = "") -> None:
+            bar.tasks[0].total = total
+            bar.update(task, description=stage, completed=done, note=_count(done, total, note))
+
+        yield update
+
+
+def _count(done: int, total: int | None, note: str) -> str:
+    return f"{f'{done:,}/{total:,}' if total else done or ''}  {note}".strip()
+
+
+class _LogMeter:
+    stage, last = "", 0.0
+
+    def __call__(self, stage: str, done: int, total: int | None, note: str = "") -> None:
+        if stage != self.stage or time.monotonic() - self.last > _SECONDS_BETWEEN_LINES:
+            self.stage, self.last = stage, time.monotonic()
+            say(f"{stage} {_count(done, total, note)}".strip())

@@ -1,0 +1,108 @@
+"""`simulate` and `evaluate`."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxsk.cli.console import Outcome, meter
+from jaxsk.cli.job import Job
+from jaxsk.cli.request import Request
+from jaxsk.core.errors import InputError
+from jaxsk.core.hooks import Within
+from jaxsk.files.case_tables import parse_grid, read_cases, run_columns, runs_csv
+from jaxsk.files.oem import check_writable, write_oem
+from jaxsk.files.text import write_atomically
+from jaxsk.report.traces import first_run, thinning, trace_of
+from jaxsk.simulation import evaluate as batches
+from jaxsk.simulation.simulate import simulate as simulate_one
+
+
+def simulate(
+    request: Request, index: int, cases: Path | None, every: int | None, oem: Path | None
+) -> Outcome:
+    job = Job(request)
+    scenario, keeps_history = job.file.scenario, bool(request.out or oem)
+    if oem and oem.exists() and not request.overwrite:
+        raise InputError("already exists; choose another --oem, or add --overwrite", file=str(oem))
+    if request.out:
+        job.claim_folder()
+    every = thinning(scenario) if every is None else every
+    with job.file.document.blamed():
+        if oem:
+            check_writable(scenario)
+        job.check_step(scenario)
+        if cases:
+            table = read_cases(cases, scenario)
+            if index >= len(table.draws):
+                raise InputError(
+                    f"has {len(table.draws)} rows, and --index counts from 0", file=str(cases)
+                )
+            case = {name: column[index] for name, column in table.columns.items()}
+            result = batches.fly_case(scenario, request.seed, table.draws[index], case, every)
+        else:
+            result = simulate_one(
+                scenario, request.seed, index=index, history=keeps_history, every=every
+            )
+    if request.out:
+        job.keep("history", {job.file.controller: trace_of(scenario, result)})
+    if oem and result.history:
+        write_oem(oem, scenario, result.history, job.file.document.name)
+    return job.finish(result.summary(), bool(result.ok))
+
+
+def evaluate(
+    request: Request,
+    runs: int | None,
+    sampling: str,
+    cases: Path | None,
+    grid: list[str] | None,
+    block: int | None,
+) -> Outcome:
+    job = Job(request)
+    if len(grid or ()) > 2:
+        raise InputError("sweeps one or two values; use --cases for more", file="--grid")
+    tables = {
+        label: cases and read_cases(cases, file.scenario) for label, file in job.files.items()
+    }
+    plans: dict[str, Any] = {
+        label: {
+            "cases": table and table.columns,
+            "grid": parse_grid(grid or (), job.files[label].scenario),
+        }
+        for label, table in tables.items()
+    }
+    folder, done = job.claim_folder(runs, sampling, plans), {}
+    with job.file.document.blamed():
+        for file in job.files.values():
+            job.check_step(file.scenario)
+        for position, (label, file) in enumerate(job.files.items()):
+            with meter() as progress:
+                hooks = {"progress": progress, "store": Within(folder, str(position))}
+                done[label] = batches.evaluate(
+                    file.scenario,
+                    runs,
+                    request.seed,
+                    sampling=sampling,
+                    block=block,
+                    **hooks,
+                    **plans[label],
+                )
+    if not folder.is_writer:
+        return Outcome({}, "")
+    columns = {label: run_columns(batch) for label, batch in done.items()}
+    for (label, batch), table in zip(done.items(), tables.values(), strict=True):
+        if table and table.names:
+            columns[label] = {
+                "name": np.repeat(table.names, batch.runs // len(table.names))
+            } | columns[label]
+    for name, table in zip(job.keep("runs", columns), columns.values(), strict=True):
+        write_atomically(folder.file(name.replace(".npz", ".csv")), runs_csv(table))
+    job.keep("history", {label: first_run(batch) for label, batch in done.items()})
+    summaries = {label: batch.summary() for label, batch in done.items()}
+    (first, baseline), *others = done.items()
+    differences = {label: batch.minus(baseline) for label, batch in others}
+    return job.finish(
+        summaries[first] | {"controllers": summaries, "differences": differences},
+        picture=bool(grid),
+    )

@@ -1,0 +1,92 @@
+"""`orbit` and `report`."""
+
+from pathlib import Path
+from typing import Any
+
+from jaxsk.cli.console import DONE, FAILED, Outcome
+from jaxsk.core.errors import InputError, located
+from jaxsk.core.text import Table, as_text, number
+from jaxsk.files.catalogue import read_orbits
+from jaxsk.files.epochs import to_date
+from jaxsk.files.orbit_files import read_trajectory
+from jaxsk.files.text import write_atomically
+from jaxsk.files.trajectories import Segment
+from jaxsk.orbits.periodic import PeriodicOrbit
+
+_OPEN = 1e-6  # a miss beyond this is no rounding of a periodic orbit
+
+
+def orbit(file: Path, mass_ratio: float | None) -> Outcome:
+    if segments := read_trajectory(file):
+        return _trajectory(segments)
+    orbits, found = read_orbits(file, mass_ratio), []
+    for row, each in enumerate(orbits, 1):
+        with located(f"orbit {row}", str(file)):
+            found.append(_checked(each))
+    rows = [
+        [
+            str(row),
+            f"{o['period']:.10g}",
+            f"{o['jacobi']:.12g}",
+            f"{o['stability_index']:.6g}",
+            f"{o['closure']:.1e}",
+            _remark(o),
+        ]
+        for row, o in enumerate(found, 1)
+    ]
+    mu, missed = float(orbits[0].system.mass_ratio), sum(o["closure"] > _OPEN for o in found)
+    tables = [
+        Table(
+            f"{len(rows)} orbits at mass ratio {mu!r}",
+            ["row", "period", "jacobi", "stability index", "closure", ""],
+            rows,
+        )
+    ]
+    if missed:
+        tables.append(Table(f"{missed} of them do not close; check the mass ratio and the digits."))
+    return Outcome({"mass_ratio": mu, "orbits": found}, as_text(tables), FAILED if missed else DONE)
+
+
+def _checked(orbit: PeriodicOrbit) -> dict[str, Any]:
+    return {
+        name: getattr(orbit, name)
+        for name in ("period", "jacobi", "stability_index", "closure", "impact")
+    }
+
+
+def _remark(orbit: dict[str, Any]) -> str:
+    if orbit["closure"] > _OPEN:
+        return "does not close"
+    return f"hits the {orbit['impact']}" if orbit["impact"] else ""
+
+
+def _trajectory(segments: list[Segment]) -> Outcome:
+    found = [
+        {
+            "name": segment.name,
+            "centre": segment.centre,
+            "frame": segment.frame,
+            "records": len(segment.epochs),
+            "start_tdb": to_date(segment.epochs[0]),
+            "stop_tdb": to_date(segment.epochs[-1]),
+            "mean_state_km_km_s": segment.states.mean(0).tolist(),
+        }
+        for segment in segments
+    ]
+    rows = [
+        [number(v) if isinstance(v, list) else str(v) for v in entry.values()] for entry in found
+    ]
+    return Outcome(
+        {"orbits": [], "segments": found},
+        Table("A tabulated trajectory", list(found[0]), rows).text(),
+    )
+
+
+def report(folder: Path, out: Path | None, overwrite: bool) -> Outcome:
+    from jaxsk.report.page import render  # Matplotlib is slow to import
+
+    path = folder / "report.html" if out is None else out / "report.html" if out.is_dir() else out
+    if out is not None and path.exists() and not overwrite:
+        raise InputError("already exists; choose another --out, or add --overwrite", file=str(path))
+    write_atomically(path, render(folder))
+    return Outcome({"report": str(path.absolute())}, f"Wrote {path}")

@@ -1,0 +1,146 @@
+"""What the commands that fly a scenario share: loading it, and leaving a result folder."""
+
+import itertools
+import os
+import shlex
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+
+from jaxsk.cli.console import DONE, FAILED, Outcome, say
+from jaxsk.cli.request import Request
+from jaxsk.core.errors import InputError, located
+from jaxsk.core.text import as_text
+from jaxsk.files.arrays import write_arrays
+from jaxsk.files.documents import parse_settings
+from jaxsk.files.results import ResultFolder, fingerprint
+from jaxsk.files.scenarios import ScenarioFile
+from jaxsk.files.text import write_atomically
+from jaxsk.report.tables import tables
+from jaxsk.simulation.limits import check_seed
+from jaxsk.simulation.scenario import Scenario
+from jaxsk.simulation.step_check import check_step
+
+
+def _join_cluster() -> None:
+    """SLURM, Open MPI and Kubernetes are detected. Elsewhere three variables say who is who."""
+    numbers = [os.environ.get(name) for name in ("JAX_NUM_PROCESSES", "JAX_PROCESS_ID")]
+    try:
+        count, index = (None if number is None else int(number) for number in numbers)
+        address = os.environ.get("JAX_COORDINATOR_ADDRESS")
+        local = address if address and address.startswith(("127.", "localhost")) else None
+        jax.distributed.initialize(address, count, index, coordinator_bind_address=local)
+    except ValueError as error:
+        remedy = "run it under srun, or set JAX_COORDINATOR_ADDRESS, JAX_NUM_PROCESSES and JAX_PROCESS_ID"
+        raise InputError(
+            f"no cluster was found ({error}); {remedy}", file="--distributed"
+        ) from None
+
+
+class Job:
+    """`files` has the scenario for each controller or gains file that was asked for, by label."""
+
+    def __init__(self, request: Request) -> None:
+        if request.distributed:
+            _join_cluster()
+        with located(file="--seed"):
+            check_seed(request.seed)
+        self.request, self.warnings = request, []  # type: ignore[var-annotated]
+        self.files = _open(request)
+        self.file = next(iter(self.files.values()))
+        self.folder: ResultFolder | None = None
+        self.histories: dict[str, str] = {}
+        self.runs: dict[str, str] = {}
+
+    def check_step(self, scenario: Scenario) -> None:
+        """An unstable integration is refused. A sampled loop that rings is real, so it is flown."""
+        if coarse := check_step(scenario):
+            if scenario.sample_time is None:
+                with self.file.document.blamed():
+                    raise InputError(coarse.message, coarse.key)
+            self.warn(f"{coarse.key}: {coarse.message}")
+
+    def warn(self, message: str) -> None:
+        self.warnings.append(message)
+        warnings.warn(message, stacklevel=1)
+
+    def claim_folder(self, *identity: Any) -> ResultFolder:
+        request, scenarios = self.request, [file.scenario for file in self.files.values()]
+        job = fingerprint(request.command, request.seed, scenarios, identity)
+        name = f"{self.file.document.name}-{request.command}"
+        self.folder = ResultFolder(request.out, name, job, request.overwrite)
+        if self.folder.resumed:
+            say(f"Resuming the unfinished job in {self.folder.path}")
+        return self.folder
+
+    def keep(self, kind: str, arrays: Mapping[str, Mapping[str, Any]]) -> list[str]:
+        """Save histories or per-run columns. File names are numbered, since labels are the user's."""
+        assert self.folder is not None
+        index = self.histories if kind == "history" else self.runs
+        for position, (label, group) in enumerate(arrays.items()):
+            suffix = label if label in ("before", "after") else position + 1
+            index[label] = f"{kind}.npz" if suffix == 1 else f"{kind}-{suffix}.npz"
+            write_arrays(self.folder.file(index[label]), group)
+        return list(index.values())
+
+    def finish(
+        self, summary: dict[str, Any], succeeded: bool = True, picture: bool = True
+    ) -> Outcome:
+        request, folder = self.request, self.folder
+        summary = summary | {"warnings": self.warnings}
+        text = as_text(tables(request.command, summary))
+        if folder is not None:
+            record = {
+                "command": request.command,
+                "command_line": _command_line(request.words),
+                "scenario": self.file.document.name,
+                "description": str(self.file.document.tables.get("description", "")),
+                "controllers": list(self.files),
+                "seed": request.seed,
+                "histories": self.histories,
+                "runs": self.runs,
+                "summary": summary,
+            }
+            write_atomically(folder.file("scenario.toml"), self.file.toml())
+            if picture:
+                from jaxsk.report import figures, page  # Matplotlib is slow to import
+
+                for _, figure in itertools.islice(page.pictures(folder.path, record), 1):
+                    write_atomically(folder.file("picture.png"), figures.png(figure))
+            folder.finish(record)
+            summary = summary | {"folder": str(folder.path.absolute())}
+            text += f"\n\nSaved in {folder.path}. For a page: jaxsk report {shlex.quote(str(folder.path))}"
+        return Outcome(summary, text, DONE if succeeded else FAILED)
+
+
+def _command_line(words: list[str]) -> str:
+    """Without the output folder, so that running it again disturbs nothing."""
+    kept = [
+        w
+        for w, before in zip(words, ["", *words], strict=False)
+        if "--out" not in (w.partition("=")[0], before) and w != "--overwrite"
+    ]
+    return shlex.join(["jaxsk", *kept])
+
+
+def _open(request: Request) -> dict[str, ScenarioFile]:
+    settings, names = parse_settings(request.settings), list[str | None](request.controllers)
+    if names == ["all"]:
+        names = list(
+            ScenarioFile.open(request.source, settings=settings).document.tables["controllers"]
+        )
+    if len(names) == len(request.gains) == 1:
+        pairs = [(names[0], request.gains[0])]
+    else:
+        pairs = [*((name, None) for name in names), *((None, path) for path in request.gains)]  # type: ignore[misc]
+    files = [
+        ScenarioFile.open(request.source, name, path, settings)
+        for name, path in pairs or [(None, None)]
+    ]  # type: ignore[list-item]
+    alone = len(files) == 1
+    return {
+        file.controller + f" ({file.gains_path})" * bool(file.gains_path and not alone): file
+        for file in files
+    }

@@ -1,0 +1,18 @@
+"""The options that the commands which fly a scenario have in common."""
+
+import dataclasses
+from pathlib import Path
+
+
+@dataclasses.dataclass(frozen=True)
+class Request:
+    command: str
+    source: str
+    controllers: list[str]
+    gains: list[Path]
+    settings: list[str]
+    seed: int
+    out: Path | None
+    overwrite: bool
+    distributed: bool
+    words: list[str]

@@ -1,0 +1,131 @@
+"""`tune`, `pareto` and `learn`."""
+
+import math
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+
+from jaxsk.cli.console import DONE, FAILED, Outcome, meter
+from jaxsk.cli.job import Job
+from jaxsk.cli.request import Request
+from jaxsk.core.errors import InputError, located
+from jaxsk.core.hooks import Within
+from jaxsk.files.case_tables import run_columns
+from jaxsk.files.gains import save_gains
+from jaxsk.files.goals import learn_arguments, physical_value, tune_arguments
+from jaxsk.optimize import learn as learning
+from jaxsk.optimize import pareto as fronts
+from jaxsk.optimize import tune as tuning
+from jaxsk.optimize.floor import ERROR_METRICS, floor_summary
+from jaxsk.optimize.goals import REFERENCE_SHIFT
+from jaxsk.report.traces import first_run
+from jaxsk.simulation.evaluate import evaluate
+from jaxsk.simulation.margins import margins
+
+
+def _optimise(job: Job, function: Any, arguments: dict[str, Any]) -> Any:
+    folder = job.claim_folder(arguments)
+    with job.file.document.blamed(), meter() as progress:
+        return function(**arguments, seed=job.request.seed, progress=progress, store=folder)
+
+
+def _save_gains(job: Job, label: str, found: tuning.Tuning, name: str = "gains.toml") -> str:
+    assert job.folder is not None
+    file = job.files[label]
+    moved = "reference" in file.gains or any(c.metric == REFERENCE_SHIFT for c in found.checks)
+    save_gains(
+        path := job.folder.file(name), found.scenario, controller=file.controller, reference=moved
+    )
+    return str(path.absolute())
+
+
+def _finish(job: Job, found: tuning.Tuning, summary: dict[str, Any]) -> Outcome:
+    summary["gains_file"] = _save_gains(job, next(iter(job.files)), found)
+    job.keep("runs", {"before": run_columns(found.before), "after": run_columns(found.after)})
+    job.keep("history", {"before": first_run(found.before), "after": first_run(found.after)})
+    return job.finish(summary, found.feasible)
+
+
+def _silent_outcome(feasible: bool) -> Outcome:
+    return Outcome({}, "", DONE if feasible else FAILED)
+
+
+def tune(request: Request) -> Outcome:
+    job = Job(request)
+    arguments = tune_arguments(job.file)
+    found = _optimise(job, tuning.tune, arguments)
+    if job.folder and not job.folder.is_writer:
+        return _silent_outcome(found.feasible)
+    with ThreadPoolExecutor(2) as pool:  # each is mostly compilation, on one core
+        floor = pool.submit(floor_summary, found)
+        pool.submit(first_run, found.after)
+        checked = margins(found.scenario)
+        extras = {"margins": checked.summary(), "fuel_floor": floor.result()}
+    if not checked.stable:
+        job.warn(
+            "The tuned loop is unstable when linearised; add the limit floquet_multiplier = 0.99 to rule that out."
+        )
+    return _finish(job, found, found.summary() | extras)
+
+
+def learn(request: Request) -> Outcome:
+    job = Job(request)
+    found = _optimise(job, learning.learn, learn_arguments(job.file))
+    if job.folder and not job.folder.is_writer:
+        return _silent_outcome(found.feasible)
+    if not all(point["stable"] for point in found.frozen):
+        job.warn(
+            "The loop is unstable at some of the gains that the schedule visits, if they were held."
+        )
+    return _finish(job, found.training, found.summary())
+
+
+def pareto(request: Request, levels: str | None, points: int) -> Outcome:
+    job = Job(request)
+    each = {label: tune_arguments(file) for label, file in job.files.items()}
+    limit = next(
+        (x for x in next(iter(each.values()))["limits"] if x.goal.metric in ERROR_METRICS), None
+    )
+    metric = limit.goal.name if limit else ERROR_METRICS[0]
+    if levels:
+        with located(file="--levels"):
+            values = [
+                physical_value(metric, level, job.file.plant.scales) for level in levels.split(",")
+            ]
+    else:
+        centre = limit.value if limit and not limit.relative else _starting_error(job, metric)
+        values = list(centre * np.geomspace(0.25, 4, points))
+    folder, tunings = job.claim_folder(each, values), {}
+    for position, (label, arguments) in enumerate(each.items()):
+        arguments["limits"] = [x for x in arguments["limits"] if not x.relative]
+        if arguments["minimize"] == metric:
+            arguments["minimize"] = "delta_v_m_s"
+        with job.file.document.blamed(), meter() as progress:
+            hooks = {
+                "seed": request.seed,
+                "progress": progress,
+                "store": Within(folder, str(position)),
+            }
+            tunings |= fronts.pareto(
+                {label: arguments.pop("scenario")}, values, metric, **hooks, **arguments
+            ).tunings
+    summary = fronts.Front(metric, sorted(values), tunings).summary()
+    summary["feasible"] = all(any(point.feasible for point in front) for front in tunings.values())
+    if not folder.is_writer:
+        return _silent_outcome(summary["feasible"])
+    for law, (label, front) in enumerate(tunings.items(), 1):
+        for point, (found, entry) in enumerate(
+            zip(front, summary["fronts"][label], strict=True), 1
+        ):
+            entry["gains_file"] = _save_gains(job, label, found, f"gains-{law}-{point}.toml")
+    return job.finish(summary, summary["feasible"])
+
+
+def _starting_error(job: Job, metric: str) -> float:
+    error = evaluate(job.file.scenario, 32, job.request.seed).summary()["metrics"][metric]["mean"]
+    if not error or not math.isfinite(error):
+        raise InputError(
+            "the starting gains give no error to centre the front on; give levels", file="--levels"
+        )
+    return error

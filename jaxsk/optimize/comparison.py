@@ -1,0 +1,153 @@
+"""Judging a learned law: against tuned baselines, outside its training range, and frozen."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxsk.control.base import AbstractLaw
+from jaxsk.control.lqg import LQG
+from jaxsk.control.scheduled import Scheduled
+from jaxsk.core.distributions import nominal
+from jaxsk.core.hooks import Progress
+from jaxsk.core.text import Table, number
+from jaxsk.hardware.faults import Fault
+from jaxsk.optimize.validation import longer
+from jaxsk.simulation.evaluate import evaluate
+from jaxsk.simulation.margins import margins
+from jaxsk.simulation.result import History, plain
+from jaxsk.simulation.scenario import Scenario
+
+AS_TRAINED, LEARNED = "as trained", "learned"
+_FROZEN_POINTS = 12
+
+
+def default_lqg(scenario: Scenario, history: History) -> LQG:
+    """A start for tuning, sized from the scenario and from a run of another law on it."""
+    units, sensor = scenario.units, nominal(scenario.sensor)
+    error = float(np.abs(history.error_km).max()) / units.km or 1.0
+    rate = max(3 / scenario.system.time_scale, 20 / scenario.run.duration)
+    noise = np.maximum(0.0 if sensor is None else sensor.position_noise, 1e-3 * error)
+    velocity_noise = None if sensor is None else sensor.velocity_noise
+    thrust = float(np.median(np.abs(history.thrust))) / units.acceleration + 1e-3 * error * rate**2
+    return LQG(
+        q=np.repeat([rate**4, rate**2], 3),
+        about="start" if scenario.system.is_relative else "orbit",
+        position_noise=noise,
+        velocity_noise=None
+        if velocity_noise is None
+        else np.maximum(velocity_noise, 1e-3 * error * rate),
+        disturbance_drift=0.01 * thrust,
+        initial_velocity=error * rate,
+        initial_disturbance=thrust,
+    )
+
+
+def conditions(scenario: Scenario) -> dict[str, Scenario]:
+    """The scenario, and three that training never saw."""
+    injection, duration = scenario.injection, scenario.run.duration
+    position, velocity = jax.tree.map(
+        lambda x: np.asarray(3 * x), (injection.position, injection.velocity)
+    )
+    fault = Fault(onset=0.6 * duration, duration=0.1 * duration, loss=0.7)
+    variants = {
+        AS_TRAINED: scenario,
+        "three times the injection error": scenario.replace(
+            injection=injection.replace(position=position, velocity=velocity)
+        ),
+        "an unseen fault": scenario.replace(faults=(*scenario.faults, fault)),
+        "three times the horizon": longer(scenario, 3),
+    }
+    return {name: variant for name, variant in variants.items() if variant is not None}
+
+
+def compare(
+    scenario: Scenario,
+    laws: Mapping[str, AbstractLaw],
+    metrics: list[str],
+    runs: int,
+    seed: int,
+    progress: Progress,
+) -> dict[str, Any]:
+    """Each law's means under each condition, and the learned law's paired difference from it."""
+    table: dict[str, Any] = {}
+    variants = conditions(scenario)
+    for done, (condition, variant) in enumerate(variants.items()):
+        progress("comparing", done, len(variants), condition)
+        count = runs if variant.is_random else 1
+        batches = {
+            name: evaluate(variant.replace(law=law), count, seed, metrics=metrics)
+            for name, law in laws.items()
+        }
+        table[condition] = {
+            name: {
+                "runs": batch.runs,
+                "failed": batch.failed,
+                "means": {
+                    metric: figures["mean"]
+                    for metric, figures in batch.summary()["metrics"].items()
+                },
+                "learned_minus_this": None if name == LEARNED else batches[LEARNED].minus(batch),
+            }
+            for name, batch in batches.items()
+        }
+    return table
+
+
+def comparison_table(comparison: Mapping[str, Any], objective: str) -> Table:
+    metrics = list(comparison[AS_TRAINED][LEARNED]["means"])
+    focus, rows = objective if objective in metrics else metrics[0], []
+    for condition, laws in comparison.items():
+        for name, law in laws.items():
+            gap = ""
+            if law["learned_minus_this"]:
+                difference = law["learned_minus_this"]["metrics"][focus]
+                low, high = difference["mean_ci95"]
+                gap = number(difference["mean"]) + (
+                    f" ({number(low)} to {number(high)})" if low is not None else ""
+                )
+            rows.append(
+                [
+                    condition,
+                    name,
+                    *(number(law["means"][m]) for m in metrics),
+                    str(law["failed"]),
+                    gap,
+                ]
+            )
+    header = ["condition", "law", *metrics, "failed", f"{focus}: learned less this (95 %)"]
+    return Table("Means on the same unseen draws", header, rows)
+
+
+def frozen_loops(scenario: Scenario, history: History) -> list[dict[str, Any]]:
+    """The margins with the gains held where a run took them: at each extreme, and through time."""
+    law, factors = scenario.law, np.asarray(history.memory.factors)
+    assert isinstance(law, Scheduled)
+    spread = np.geomspace(1, len(factors), _FROZEN_POINTS).astype(int) - 1
+    points = []
+    for row in np.unique(np.r_[spread, factors.argmin(0), factors.argmax(0)]):
+        found = margins(
+            scenario.replace(law=jax.tree.map(np.asarray, nominal(law).frozen(factors[row])))
+        )
+        figures = {
+            "floquet_multiplier": found.floquet_multiplier,
+            "disk_margin": found.disk_margin.min(),
+        }
+        place = {"time_s": history.time_s[row], "factors": factors[row]}
+        points.append(
+            {name: plain(value) for name, value in (place | figures).items()}
+            | {"stable": found.stable}
+        )
+    return points
+
+
+def frozen_note(points: list[dict[str, Any]]) -> str:
+    unstable = [point for point in points if not point["stable"]]
+    if not unstable:
+        least = min(point["disk_margin"] for point in points)
+        return f"The frozen loop is stable at all {len(points)} visited gains checked; the least disk margin is {least:.2g}."
+    return (
+        f"WARNING: the frozen loop is unstable at {len(unstable)} of {len(points)} visited gains checked, "
+        f"first at {number(unstable[0]['time_s'])} s. The law relies on leaving those gains in time."
+    )

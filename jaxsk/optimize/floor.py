@@ -1,0 +1,220 @@
+"""The fuel floor: the least that any controller with perfect foreknowledge could spend."""
+
+import dataclasses
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxsk.core import paths, rk4
+from jaxsk.core.arrays import Scalar
+from jaxsk.core.errors import InputError
+from jaxsk.core.noise import Noise
+from jaxsk.dynamics.base import Instant
+from jaxsk.hardware.thrusters import Thrusters
+from jaxsk.optimize.goals import Limit, as_limits
+from jaxsk.optimize.tune import Tuning
+from jaxsk.optimize.validation import AS_TUNED
+from jaxsk.simulation.result import plain
+from jaxsk.simulation.scenario import Scenario
+from jaxsk.simulation.simulate import as_arrays
+from jaxsk.simulation.timeline import UnevenTimeline
+
+ERROR_METRICS = ("mean_error_km", "max_error_km")
+_DRAWS, _STRIDES = 8, 4
+_FEWEST_NODES, _MOST_NODES = 150, 1000
+
+
+@dataclasses.dataclass(frozen=True)
+class _Line:
+    """One draw, linearised: error[k + 1] = transitions[k] (error[k] + burn[k]) + pushes[k]."""
+
+    start: Float[np.ndarray, "6"]
+    transitions: Float[np.ndarray, "nodes 6 6"]
+    pushes: Float[np.ndarray, "nodes 6"]
+    most: Float[np.ndarray, "3"]  # acceleration; infinite without a limit
+
+
+def usable_limits(limits: Sequence[Limit]) -> list[Limit]:
+    """Leaving a limit out keeps the floor a lower bound. A percentile is not convex."""
+    return [
+        x
+        for x in limits
+        if x.goal.metric in ERROR_METRICS and not x.relative and not x.over.startswith("p")
+    ]
+
+
+def fuel_floor(
+    scenario: Scenario,
+    limits: Mapping[Any, float] | Sequence[Limit],
+    runs: int = _DRAWS,
+    seed: int = 0,
+) -> Float[np.ndarray, " runs"]:
+    """The least delta-v in m/s for each of the first draws of `evaluate` with this seed.
+
+    It solves a second-order cone program for the motion linearised on the reference, under the
+    limits on mean and peak error and on thrust. A limit on the mean over the draws couples them.
+    Noise and faults are left out. The result is infinite if no thrust can meet the limits.
+    """
+    usable = usable_limits(as_limits(limits))
+    if not usable:
+        raise InputError("a fuel floor needs a limit on mean_error_km or max_error_km", "limits")
+    times, nodes, may_burn = _grid(scenario)
+    indices = np.arange(runs if scenario.dispersions else 1)
+    starts, steps, most = jax.tree.map(
+        np.asarray, _linearise(as_arrays(scenario), np.int64(seed), indices, times)
+    )
+    lines = [_coarsened(*draw, nodes) for draw in zip(starts, steps, most, strict=True)]
+    fuel = _solve(lines, times[nodes], may_burn, usable, scenario)
+    return np.resize(fuel, runs) * scenario.units.velocity
+
+
+def floor_summary(tuning: Tuning) -> dict[str, Any] | None:
+    """A tune's fuel beside the floor on its first validation draws, under the limits it had."""
+    checks = [
+        c
+        for c in tuning.checks
+        if (c.scenario, c.condition) == (0, AS_TUNED) and c.metric in ERROR_METRICS
+    ]
+    limits, after = usable_limits([Limit(c.metric, c.limit, c.over) for c in checks]), tuning.after
+    if not limits or after.failed:
+        return None
+    runs = min(after.runs, _DRAWS)
+    floor = fuel_floor(after.scenario, limits, runs, after.seed).mean()
+    tuned = after.metrics["delta_v_m_s"][:runs].mean()
+    ratio = plain(tuned / floor) if floor > 1e-6 * tuned else None
+    return (
+        {"runs": runs, "floor_m_s": floor, "tuned_m_s": tuned, "ratio": ratio}
+        if math.isfinite(floor)
+        else None
+    )
+
+
+def _grid(scenario: Scenario) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Integration times, the nodes among them, and which nodes may burn."""
+    timeline, duration = scenario.timeline, scenario.run.duration
+    count = int(np.clip(25 * duration / scenario.system.time_scale, _FEWEST_NODES, _MOST_NODES))
+    if not isinstance(timeline, UnevenTimeline):
+        times = np.linspace(0, duration, _STRIDES * count + 1)
+        return times, np.arange(0, len(times), _STRIDES), np.ones(count, bool)
+    burns = np.flatnonzero(np.diff(timeline.samples[:-1], prepend=-1))
+    even = np.searchsorted(timeline.times, np.linspace(0, duration, count + 1)[:-1])
+    if not scenario.spacecraft.is_impulsive:
+        burns = even
+    nodes = np.unique(np.r_[even, burns, timeline.steps])
+    return np.asarray(timeline.times), nodes, np.isin(nodes[:-1], burns)
+
+
+@eqx.filter_jit
+def _linearise(scenario: Scenario, seed: Any, indices: Any, times: Any) -> Any:
+    def one(index: Array) -> Any:
+        noise = Noise.of_run(seed, index)
+        drawn = paths.with_leaves(scenario, scenario.draw(noise))
+        system, reference, craft = drawn.system, drawn.reference, drawn.spacecraft
+
+        def rate(time: Scalar, affine: Float[Array, "6 7"]) -> Float[Array, "6 7"]:
+            target = reference(time)
+            at = Instant(time, target.position, target.velocity, system, noise)
+            push = system.acceleration(*at[:3]) - target.acceleration
+            push += sum(
+                disturbance(at) for disturbance in drawn.disturbances if not disturbance.is_random
+            )
+            return (system.jacobian(time, target.state) @ affine).at[3:, 6].add(push)
+
+        steps = jax.vmap(lambda a, b: rk4.integrate(rate, a, b, jnp.eye(6, 7)))(
+            times[:-1], times[1:]
+        )
+        limited = isinstance(craft, Thrusters) and craft.max_thrust is not None
+        most = craft.max_thrust / craft.mass if limited else jnp.inf  # type: ignore[attr-defined]
+        start = jnp.concatenate(drawn.injection.start(reference(0.0))) - reference(0.0).state
+        return start, steps, jnp.broadcast_to(most, 3)
+
+    return jax.vmap(one)(indices)
+
+
+def _coarsened(start: np.ndarray, steps: np.ndarray, most: np.ndarray, nodes: np.ndarray) -> _Line:
+    legs = np.tile(np.eye(7), (len(nodes) - 1, 1, 1))
+    for leg, first, last in zip(legs, nodes, nodes[1:], strict=False):
+        for step in steps[first:last]:
+            leg[:6] = step @ leg
+    return _Line(start, legs[:, :6, :6], legs[:, :6, 6], most)
+
+
+def _solve(
+    lines: list[_Line],
+    times: np.ndarray,
+    may_burn: np.ndarray,
+    limits: list[Limit],
+    scenario: Scenario,
+) -> np.ndarray:
+    """Each node of each draw has 12 variables: distance, error (6), burn size, burn (3), peak."""
+    import clarabel
+    from scipy import sparse
+
+    count, runs = len(times), len(lines)
+    length = limits[0].value / scenario.units.km
+    speed = length / (10 * np.diff(times).mean())
+    scale = np.repeat([length, speed], 3)
+    edges = np.r_[0, (times[1:] + times[:-1]) / 2, times[-1]]
+    scored = np.diff(np.maximum(edges, scenario.run.score_from))
+
+    def at_each_node(*columns: int, nodes: Any = slice(None), draws: int = runs) -> Any:
+        picked = sparse.kron(
+            sparse.eye(count, format="csr")[nodes], sparse.eye(12, format="csr")[list(columns)]
+        )
+        return sparse.kron(sparse.eye(draws), picked, format="csr")
+
+    def motion(line: _Line) -> Any:
+        blocks = np.zeros((count - 1, 6, 12))
+        blocks[:, :, 1:7] = line.transitions * scale / scale[:, None]
+        blocks[:, :, 8:11] = blocks[:, :, 4:7] * may_burn[:, None, None]
+        return at_each_node(*range(1, 7), draws=1) - sparse.block_diag(
+            [np.zeros((6, 0)), *blocks, np.zeros((0, 12))]
+        )
+
+    equal = sparse.block_diag([motion(line) for line in lines])
+    equal_to = np.concatenate(
+        [(np.vstack([line.start, line.pushes]) / scale).ravel() for line in lines]
+    )
+    under, under_what = [], []
+    if np.all(np.isfinite(lines[0].most)):
+        # A node gathers the thrust of the time around it. A box holds a limit on the norm too.
+        most = np.concatenate(
+            [np.outer(np.diff(edges), line.most).ravel() / speed for line in lines]
+        )
+        under += [at_each_node(8, 9, 10), -at_each_node(8, 9, 10)]
+        under_what += [most, most]
+    peak = at_each_node(11, nodes=[0])
+    under.append(
+        at_each_node(0, nodes=scored > 0) - peak[np.repeat(np.arange(runs), np.sum(scored > 0))]
+    )
+    under_what.append(np.zeros(under[-1].shape[0]))
+    for limit in limits:
+        mean = sparse.kron(sparse.eye(runs), scored[None] / scored.sum()) @ at_each_node(0)
+        figure = mean if limit.goal.metric == "mean_error_km" else peak
+        under.append(figure if limit.over == "worst" else sparse.csr_matrix(figure.mean(0)))
+        under_what.append(np.full(under[-1].shape[0], limit.value / limits[0].value))
+    cones = -at_each_node(0, 1, 2, 3, 7, 8, 9, 10)
+    cost = np.asarray(at_each_node(7).sum(0)).ravel()
+    settings = clarabel.DefaultSettings()
+    settings.verbose, settings.tol_gap_rel, settings.tol_feas = False, 1e-5, 1e-7
+    kinds = [
+        clarabel.ZeroConeT(len(equal_to)),
+        clarabel.NonnegativeConeT(sum(map(len, under_what))),
+    ]
+    solution = clarabel.DefaultSolver(
+        sparse.csc_matrix((len(cost), len(cost))),
+        cost,
+        sparse.vstack([equal, *under, cones], format="csc"),
+        np.concatenate([equal_to, *under_what, np.zeros(cones.shape[0])]),
+        kinds + [clarabel.SecondOrderConeT(4)] * (2 * count * runs),
+        settings,
+    ).solve()
+    if "Solved" not in str(solution.status):
+        return np.full(runs, math.inf if "PrimalInfeasible" in str(solution.status) else math.nan)
+    return np.reshape(solution.x, (runs, count, 12))[:, :, 7].sum(1) * speed

@@ -1,0 +1,172 @@
+"""The vector that an optimiser moves, and the gains that it stands for."""
+
+import abc
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxsk.control.scheduled import Scheduled, base_law
+from jaxsk.core import paths
+from jaxsk.core.distributions import is_distribution
+from jaxsk.core.errors import InputError, located, unknown
+from jaxsk.core.fields import Quantity, gains_of
+from jaxsk.simulation.scenario import Scenario
+
+Point: TypeAlias = Float[np.ndarray, " parameters"]
+#: Without bounds of its own, a gain on a log scale stays within this factor of its start.
+_REACH = 1e8
+_EDGE = 1e-6
+
+
+class AbstractBlock(eqx.Module):
+    """Some coordinates, with their first values and bounds."""
+
+    start: Point
+    low: Point
+    high: Point
+
+    @abc.abstractmethod
+    def values(self, x: Point) -> dict[str, Any]:
+        """The scenario's values by path."""
+
+
+class GainBlock(AbstractBlock):
+    """One gain. Component i follows coordinate `slots[i]`, or stays zero if that is negative."""
+
+    slots: Int[np.ndarray, "*components"]
+    unit: Float[np.ndarray, ""]
+    path: str = eqx.field(static=True)
+    declared: Quantity = eqx.field(static=True)
+
+    def values(self, x: Point) -> dict[str, Any]:
+        xp: Any = np if isinstance(x, np.ndarray) else jnp
+        chosen, (low, high) = x[self.slots], self.declared.bounds
+        if self.declared.scale == "log":
+            return {self.path: xp.where(self.slots < 0, 0.0, xp.exp(chosen))}
+        if self.declared.scale == "interval":
+            return {self.path: xp.asarray(low + (high - low) / (1 + xp.exp(-chosen)))}
+        return {self.path: xp.asarray(self.unit * chosen)}
+
+    @classmethod
+    def of(
+        cls, path: str, declared: Quantity, value: Any, bounds: Any, share: bool | None
+    ) -> "GainBlock":
+        unit = np.asarray(np.abs(value).max() or (1.0 if bounds is None else np.ptp(bounds) / 2))
+
+        def coordinate(gain: Any) -> Any:
+            low, high = declared.bounds
+            if declared.scale == "interval":
+                fraction = np.clip((gain - low) / (high - low), _EDGE, 1 - _EDGE)
+                return np.log(fraction / (1 - fraction))
+            return np.log(np.maximum(gain, 1e-300)) if declared.scale == "log" else gain / unit
+
+        if share is False and declared.size:
+            value = np.broadcast_to(value, declared.size)
+        slots = np.arange(np.size(value)).reshape(np.shape(value))
+        if share:
+            slots = slots // 3 if declared.size else 0 * slots  # six weights are two triples
+        if declared.scale == "log":
+            used = np.unique(slots[value > 0])
+            slots = np.where(value > 0, np.searchsorted(used, slots), -1)
+        start = np.array(
+            [np.mean(coordinate(value[slots == slot])) for slot in range(slots.max() + 1)]
+        )
+        low, high = (np.full_like(start, coordinate(edge)) for edge in bounds or declared.bounds)
+        if declared.scale == "log":
+            reach = math.log(_REACH)
+            low, high = (
+                np.maximum(low, np.minimum(start, high) - reach),
+                np.minimum(high, np.maximum(start, low) + reach),
+            )
+        return cls(np.clip(start, low, high), low, high, np.asarray(slots), unit, path, declared)
+
+
+class LinearBlock(AbstractBlock):
+    """Whole arrays, moved from `origin` along the columns of `basis`, or each on its own."""
+
+    origin: dict[str, Any]
+    basis: Float[np.ndarray, "values parameters"] | None
+
+    @classmethod
+    def of(cls, origin: dict[str, Any], basis: np.ndarray | None = None) -> "LinearBlock":
+        size = sum(map(np.size, origin.values())) if basis is None else basis.shape[1]
+        return cls(np.zeros(size), np.full(size, -np.inf), np.full(size, np.inf), origin, basis)
+
+    def values(self, x: Point) -> dict[str, Any]:
+        change, values = x if self.basis is None else self.basis @ x, {}
+        for path, origin in sorted(self.origin.items()):
+            values[path] = origin + change[: np.size(origin)].reshape(np.shape(origin))
+            change = change[np.size(origin) :]
+        return values
+
+
+class Space(eqx.Module):
+    blocks: tuple[AbstractBlock, ...]
+
+    def _joined(self, field: str) -> Point:
+        return np.concatenate([getattr(block, field) for block in self.blocks])
+
+    @property
+    def start(self) -> Point:
+        return self._joined("start")
+
+    def clip(self, x: Point) -> Point:
+        return np.clip(x, self._joined("low"), self._joined("high"))
+
+    def parts(self) -> list[tuple[AbstractBlock, slice]]:
+        ends = np.cumsum([0, *(len(block.start) for block in self.blocks)])
+        return [(block, slice(*ends[i : i + 2])) for i, block in enumerate(self.blocks)]
+
+    def gain_directions(self) -> Float[np.ndarray, "gains parameters"]:
+        """For each gain, the direction that moves all its components together."""
+        rows = np.zeros((len(self.blocks), len(self.start)))
+        for row, (block, part) in zip(rows, self.parts(), strict=True):
+            row[part] = isinstance(block, GainBlock)
+        return rows[rows.any(1)]
+
+    def apply(self, scenario: Scenario, x: Point) -> Scenario:
+        values = {
+            path: v for block, part in self.parts() for path, v in block.values(x[part]).items()
+        }
+        if isinstance(x, np.ndarray):
+            values = {path: np.asarray(value) for path, value in values.items()}
+        return paths.with_leaves(scenario, values)
+
+
+def gain_blocks(
+    scenario: Scenario,
+    free: Sequence[str] | None = None,
+    bounds: Mapping[str, Sequence[float]] | None = None,
+    share_axes: bool | None = None,
+) -> list[AbstractBlock]:
+    """By default, every gain that its law marks for tuning and that is neither zero nor random."""
+    law, bounds = base_law(scenario.law), bounds or {}
+    prefix, declared = "law.law." if isinstance(scenario.law, Scheduled) else "law.", gains_of(law)
+    for key, names in (("free", free or ()), ("bounds", bounds)):
+        for name in set(names) - declared.keys():
+            raise unknown("gain", name, declared, key)
+    blocks: list[AbstractBlock] = []
+    for name, gain in declared.items():
+        value, wanted = getattr(law, name), name in (bounds if free is None else free)
+        movable = not is_distribution(value) and (gain.scale != "log" or np.any(value))
+        if wanted and not movable:
+            raise InputError(
+                f"'{name}' is zero or random, so it cannot be tuned; give it a value", "free"
+            )
+        if wanted or (free is None and gain.tuned and movable):
+            with located(f"bounds.{name}"):
+                edges = _checked(bounds[name], gain) if name in bounds else None
+            blocks.append(GainBlock.of(prefix + name, gain, np.asarray(value), edges, share_axes))
+    return blocks
+
+
+def _checked(edges: Sequence[float], gain: Quantity) -> tuple[float, float]:
+    if np.shape(edges) != (2,) or not edges[0] < edges[1]:
+        raise InputError("give [low, high], with low below high")
+    gain.check_range(edges)
+    return float(edges[0]), float(edges[1])

@@ -1,0 +1,106 @@
+"""One self-contained HTML page for a result folder."""
+
+import base64
+import html
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from jaxsk.core.errors import InputError
+from jaxsk.core.text import Table
+from jaxsk.files.arrays import read_arrays
+from jaxsk.files.documents import MOST_BYTES
+from jaxsk.files.results import RESULT, read_result
+from jaxsk.files.text import read_text
+from jaxsk.report import figures
+from jaxsk.report.tables import tables, verdict
+
+_STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; max-width: 72rem; margin: 2rem auto;
+  padding: 0 1rem; }
+h1 { margin-bottom: 0; overflow-wrap: anywhere; } h2 { margin-top: 2.2rem; }
+.note { color: #595959; margin-top: 0; }
+.verdict { border-left: 6px solid #009e73; background: #eef8f4; padding: .4rem 1.2rem; }
+.verdict.bad { border-color: #d55e00; background: #fdf1e8; }
+.verdict p { margin: .4rem 0; } .verdict p:first-child { font-weight: 600; font-size: 1.15rem; }
+img { max-width: 100%; } .wide { overflow-x: auto; }
+table { border-collapse: collapse; margin: 1.2rem 0; font-variant-numeric: tabular-nums;
+  min-width: 50%; }
+caption { text-align: left; font-weight: 600; padding-bottom: .3rem; }
+th, td { text-align: left; padding: .15rem 1.4rem .15rem 0; border-bottom: 1px solid #e2e2e2; }
+th { color: #595959; font-weight: 500; }
+pre { background: #f5f5f5; padding: .8rem 1rem; white-space: pre-wrap; overflow-wrap: anywhere; }
+"""
+
+
+def pictures(folder: Path, record: Mapping[str, Any]) -> Iterator[tuple[str, Figure]]:
+    """A result's figures under their headings, the main one first."""
+    command, summary = record["command"], record["summary"]
+    traces, batches = (
+        {label: read_arrays(folder / Path(name).name) for label, name in record[kind].items()}
+        for kind in ("histories", "runs")
+    )
+    if command == "pareto":
+        yield "The front", figures.front(summary)
+    if "grid" in summary:
+        yield "The grid", figures.grid(summary["grid"])
+    if traces:
+        yield (
+            "The run" if command == "simulate" else "The first of the runs",
+            figures.runs(traces, summary if "trace" in summary else None),
+        )
+    for trace in traces.values():
+        if "factors" in trace:
+            yield "The learned schedule", figures.schedule(trace)
+    if any(len(columns["status"]) > 1 for columns in batches.values()) and "grid" not in summary:
+        yield "All the runs", figures.distributions(batches)
+
+
+def render(folder: Path) -> str:
+    record = read_result(folder)
+    try:
+        return _page(folder, record)
+    except InputError:
+        raise
+    except (LookupError, TypeError, AttributeError, ValueError, StopIteration) as error:
+        problem = f"is incomplete or was edited ({error!r}); run its command again"
+        raise InputError(problem, file=str(folder / RESULT)) from None
+
+
+def _page(folder: Path, record: Mapping[str, Any]) -> str:
+    command, summary, text = record["command"], record["summary"], html.escape
+    is_good, sentences = verdict(command, summary)
+    title = text(f"{record['scenario']}: {command}")
+    parts = [
+        f'<!doctype html><html lang="en"><meta charset="utf-8"><title>{title}</title>',
+        '<meta name="viewport" content="width=device-width, initial-scale=1">',
+        """<meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">""",
+        f"<style>{_STYLE}</style><h1>{title}</h1>",
+        f'<p class="note">{text(record["description"])}</p>',
+        f'<section class="verdict{"" if is_good else " bad"}">',
+        *(f"<p>{text(sentence)}</p>" for sentence in [*sentences, *summary["warnings"]]),
+        "</section>",
+    ]
+    for heading, figure in pictures(folder, record):
+        data = base64.b64encode(figures.png(figure)).decode()
+        parts.append(f'<h2>{heading}</h2><img alt="{heading}" src="data:image/png;base64,{data}">')
+    parts.append("<h2>Figures</h2>")
+    parts += [
+        f'<div class="wide">{table.html()}</div>'
+        for table in tables(command, summary)
+        if table.title not in sentences
+    ]
+    parts.append(f"<h2>To reproduce it</h2><pre>{text(record['command_line'])}</pre>")
+    for path in sorted(
+        folder / name
+        for name in record["files"]
+        if name.endswith(".toml") and Path(name).name == name
+    ):
+        parts.append(
+            f"<details><summary>{text(path.name)}</summary><pre>{text(read_text(path, MOST_BYTES))}</pre></details>"
+        )
+    versions = ", ".join(f"{name} {version}" for name, version in record["versions"].items())
+    parts.append(Table(f"Made {record['created']} with seed {record['seed']}; {versions}.").html())
+    return "\n".join([*parts, "</html>\n"])

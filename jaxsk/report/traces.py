@@ -1,0 +1,54 @@
+"""A run reduced to the arrays that are drawn, which is also what a result folder keeps of it."""
+
+from typing import Any, TypeAlias
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from jaxsk.control.scheduled import Scheduled, input_names
+from jaxsk.core import paths
+from jaxsk.core.errors import InputError
+from jaxsk.simulation.evaluate import Evaluation
+from jaxsk.simulation.result import History, Result
+from jaxsk.simulation.scenario import Scenario
+
+Trace: TypeAlias = dict[str, Any]
+MOST_POINTS = 20_000
+
+
+def thinning(scenario: Scenario) -> int:
+    """The `every` that keeps a history small. Burns are single steps, so they are never thinned."""
+    return 1 if scenario.spacecraft.is_impulsive else scenario.timeline.steps // MOST_POINTS + 1
+
+
+def first_run(evaluation: Evaluation) -> Trace:
+    return trace_of(evaluation.scenario, evaluation.replay(0, thinning(evaluation.scenario)))
+
+
+def trace_of(scenario: Scenario, result: Result) -> Trace:
+    if result.history is None:
+        raise InputError("the result has no history; simulate with history=True")
+    history, units = result.history.flown(), scenario.units
+    trace = {
+        name: getattr(history, name) for name in History.__dataclass_fields__ if name != "memory"
+    }
+    drawn = paths.with_leaves(scenario, result.drawn)
+    for name in ("position", "reference"):
+        shown = _for_display(
+            drawn.system, history.time_s / units.time, trace[f"{name}_km"] / units.km
+        )
+        trace[f"display_{name}_km"] = np.asarray(shown) * units.km
+    trace["is_impulsive"] = np.array(scenario.spacecraft.is_impulsive)
+    trace["score_from_s"] = np.array(scenario.run.score_from * units.time)
+    trace["faults_s"] = np.reshape([[f.onset, f.end] for f in drawn.faults], (-1, 2)) * units.time
+    if isinstance(scenario.law, Scheduled):
+        trace["factors"], trace["inputs"] = history.memory.factors, history.memory.inputs
+        trace["gain_names"] = np.array(scenario.law.gains)
+        trace["input_names"] = np.array(input_names(scenario.law.inputs))
+    return trace
+
+
+@eqx.filter_jit
+def _for_display(system: Any, times: Any, positions: Any) -> Any:
+    return jax.vmap(lambda time, position: system.for_display(time, position))(times, positions)
