@@ -5,6 +5,8 @@ each of its calls compiles to a loop of its own, and costs more than a whole ste
 Its streams may also change between JAX releases, and a stored seed must replay in every release.
 """
 
+import functools
+import math
 import zlib
 from typing import Any, NamedTuple
 
@@ -15,6 +17,8 @@ from jaxtyping import Array, Float, Int, UInt64
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _ONE_BITS = np.uint64(0x3FF0000000000000)
+_SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in range(9)]
+_ARTANH = [2 / (2 * k + 1) for k in range(8)]
 
 
 def _mix(z: UInt64[Array, "*shape"]) -> UInt64[Array, "*shape"]:
@@ -37,10 +41,40 @@ class Noise(NamedTuple):
         step = jnp.asarray(count).astype(jnp.uint64) + np.uint64(1)
         return Noise(_mix(self.state + _GOLDEN * step))
 
+    def _bits(self, count: int) -> UInt64[Array, " count"]:
+        return _mix(self.state + _GOLDEN * np.arange(1, count + 1, dtype=np.uint64))
+
     def uniform(self, count: int) -> Float[Array, " count"]:
         """Strictly between 0 and 1."""
-        bits = _mix(self.state + _GOLDEN * np.arange(1, count + 1, dtype=np.uint64))
-        return lax.bitcast_convert_type(bits >> np.uint64(12) | _ONE_BITS, float) - (1 - 2.0**-53)
+        return _mantissa(self._bits(count) >> np.uint64(12)) - (1 - 2.0**-53)
 
     def normal(self, count: int) -> Float[Array, " count"]:
-        return 2**0.5 * lax.erf_inv(2 * self.uniform(count) - 1)
+        """Box and Muller's method, with 32 bits each for radius and angle: tails reach 6.7 sigma.
+
+        The logarithm and sine are series, which XLA vectorises. Its own are calls to libm, and
+        would be a third of the cost of a noisy run.
+        """
+        bits, shift = self._bits(count), np.uint64(32)
+        first, second = (
+            _mantissa(half << np.uint64(20)) - (1 - 2.0**-33)
+            for half in (bits >> shift, bits << shift >> shift)
+        )
+        angle = math.pi * (second - 0.5)
+        return jnp.sqrt(-2 * _log(first)) * angle * _series(_SINE, angle * angle)
+
+
+def _mantissa(bits: UInt64[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """From 1 to 2, out of 52 bits."""
+    return lax.bitcast_convert_type(bits | _ONE_BITS, float)
+
+
+def _series(coefficients: list[float], x: Array) -> Any:
+    return functools.reduce(lambda total, c: total * x + c, coefficients[::-1])
+
+
+def _log(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    exponent = (lax.bitcast_convert_type(x * 2**0.5, jnp.uint64) >> np.uint64(52)) << np.uint64(52)
+    power = lax.bitcast_convert_type(exponent, float)  # the power of two nearest to x
+    octaves = (_mantissa(exponent >> np.uint64(52)) - 1) * 2.0**52 - 1023
+    ratio = (x - power) / (x + power)
+    return octaves * math.log(2) + ratio * _series(_ARTANH, ratio * ratio)

@@ -1,6 +1,8 @@
 """The fuel floor: the least that any controller with perfect foreknowledge could spend."""
 
 import dataclasses
+import functools
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -11,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsk.core import paths, rk4
+from jaxsk.core import paths
 from jaxsk.core.arrays import Scalar
 from jaxsk.core.errors import InputError
 from jaxsk.core.noise import Noise
@@ -26,7 +28,7 @@ from jaxsk.simulation.simulate import as_arrays
 from jaxsk.simulation.timeline import UnevenTimeline
 
 ERROR_METRICS = ("mean_error_km", "max_error_km")
-_DRAWS, _STRIDES = 8, 4
+_DRAWS, _STRIDES = 8, 2
 _FEWEST_NODES, _MOST_NODES = 150, 1000
 
 
@@ -66,10 +68,9 @@ def fuel_floor(
         raise InputError("a fuel floor needs a limit on mean_error_km or max_error_km", "limits")
     times, nodes, may_burn = _grid(scenario)
     indices = np.arange(runs if scenario.dispersions else 1)
-    starts, steps, most = jax.tree.map(
-        np.asarray, _linearise(as_arrays(scenario), np.int64(seed), indices, times)
-    )
-    lines = [_coarsened(*draw, nodes) for draw in zip(starts, steps, most, strict=True)]
+    halves = np.interp(np.arange(2 * len(times) - 1) / 2, np.arange(len(times)), times)
+    drawn = jax.device_get(_linearise(as_arrays(scenario), np.int64(seed), indices, halves))
+    lines = [_coarsened(*draw, times, nodes) for draw in zip(*drawn, strict=True)]
     fuel = _solve(lines, times[nodes], may_burn, usable, scenario)
     return np.resize(fuel, runs) * scenario.units.velocity
 
@@ -117,31 +118,32 @@ def _linearise(scenario: Scenario, seed: Any, indices: Any, times: Any) -> Any:
         drawn = paths.with_leaves(scenario, scenario.draw(noise))
         system, reference, craft = drawn.system, drawn.reference, drawn.spacecraft
 
-        def rate(time: Scalar, affine: Float[Array, "6 7"]) -> Float[Array, "6 7"]:
+        def affine(time: Scalar) -> Float[Array, "7 7"]:
             target = reference(time)
             at = Instant(time, target.position, target.velocity, system, noise)
             push = system.acceleration(*at[:3]) - target.acceleration
-            push += sum(
-                disturbance(at) for disturbance in drawn.disturbances if not disturbance.is_random
-            )
-            return (system.jacobian(time, target.state) @ affine).at[3:, 6].add(push)
+            push += sum(force(at) for force in drawn.disturbances if not force.is_random)
+            return jnp.pad(system.jacobian(time, target.state), (0, 1)).at[3:6, 6].set(push)
 
-        steps = jax.vmap(lambda a, b: rk4.integrate(rate, a, b, jnp.eye(6, 7)))(
-            times[:-1], times[1:]
-        )
         limited = isinstance(craft, Thrusters) and craft.max_thrust is not None
         most = craft.max_thrust / craft.mass if limited else jnp.inf  # type: ignore[attr-defined]
         start = jnp.concatenate(drawn.injection.start(reference(0.0))) - reference(0.0).state
-        return start, steps, jnp.broadcast_to(most, 3)
+        return start, jax.vmap(affine)(times), jnp.broadcast_to(most, 3)
 
     return jax.vmap(one)(indices)
 
 
-def _coarsened(start: np.ndarray, steps: np.ndarray, most: np.ndarray, nodes: np.ndarray) -> _Line:
-    legs = np.tile(np.eye(7), (len(nodes) - 1, 1, 1))
-    for leg, first, last in zip(legs, nodes, nodes[1:], strict=False):
-        for step in steps[first:last]:
-            leg[:6] = step @ leg
+def _coarsened(
+    start: np.ndarray, rates: np.ndarray, most: np.ndarray, times: np.ndarray, nodes: np.ndarray
+) -> _Line:
+    """From the matrices of (error, 1)' at each step's ends and middle, by Magnus's fourth order."""
+    from scipy.linalg import expm
+
+    h, first, middle, last = np.diff(times)[:, None, None], rates[:-1:2], rates[1::2], rates[2::2]
+    steps = expm(h / 6 * (first + 4 * middle + last) + h * h / 12 * (last @ first - first @ last))
+    legs = np.array(
+        [functools.reduce(np.matmul, steps[a:b][::-1]) for a, b in itertools.pairwise(nodes)]
+    )
     return _Line(start, legs[:, :6, :6], legs[:, :6, 6], most)
 
 

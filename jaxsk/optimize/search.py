@@ -13,7 +13,7 @@ from jaxsk.optimize.descent import OPTIMIZERS, Function, Trial
 from jaxsk.optimize.problem import Merit, Problem, Sample
 from jaxsk.optimize.settings import TuneSettings
 from jaxsk.optimize.space import Point
-from jaxsk.optimize.validation import AIMED, LONGER, Validator, Verdict, calibrated_bounds
+from jaxsk.optimize.validation import AIMED, FINER, LONGER, Validator, Verdict, calibrated_bounds
 
 _STAGES, _ANNEALING, _NARROWEST = 8, 0.3, 1e-3
 _FIRST_PENALTY = 20.0
@@ -65,9 +65,10 @@ class Search:
         )
 
     def calibrate(self, x: Point) -> Verdict:
-        return self.validator(
-            x, self.seeds["calibration"], self.scale * self.settings.validation_draws
-        )
+        """The finer step seldom matters, so a costly batch leaves it out until validation fails."""
+        skip = (FINER,) if self.scale == 1 and self.problem.batches[0].is_random else ()
+        count = self.scale * self.settings.validation_draws
+        return self.validator(x, self.seeds["calibration"], count, skip)
 
     def train_on_longer_horizon(self, case: int) -> None:
         for owner, condition, batch in self.validator.batches:

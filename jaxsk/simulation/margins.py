@@ -146,16 +146,16 @@ def _classical(loop: LinearLoop, step: Array, scenario: Scenario) -> dict[str, A
     rates = np.r_[0, np.geomspace(lowest, highest, _FREQUENCIES)]
     points = np.exp(1j * rates * interval) if sampled else 1j * rates
 
-    def sensitivity(point: Array) -> Array:
+    def returned(point: Array) -> Array:
         states = jnp.linalg.solve(point * np.eye(len(loop.a)) - loop.a, loop.b.astype(complex))
-        return 1 + jnp.diagonal(loop.c.astype(complex) @ states)
+        return jnp.diagonal(loop.c.astype(complex) @ states)
 
-    def one_axis(s: Complex[Array, " rates"]) -> dict[str, Scalar]:
-        inverse = s / (1 - s + 1e-100)  # 1 / L, which is finite at the plant's undamped poles
+    def one_axis(t: Complex[Array, " rates"]) -> dict[str, Scalar]:
+        inverse = (1 + t) / (1e-100 - t)  # 1 / L, which is finite at the plant's undamped poles
         real, crosses = _at_zeros(inverse.imag[1:], inverse.real[1:])
-        ends = inverse.real[np.array([0, -1])]
+        ends = ((1 + t.real) / (1e-100 - t.real))[np.array([0, -1])]
         real, crosses = jnp.r_[real, ends], jnp.r_[crosses, np.array([True, sampled])]
-        crosses &= real < -1e-9
+        crosses &= (real < -1e-7) & (real > -1e7)  # beyond these it is a pole or a zero of L
         decibels = jnp.abs(20 * jnp.log10(jnp.where(crosses, -real, 2.0)))
         log_size = jnp.log(inverse.real[1:] ** 2 + inverse.imag[1:] ** 2 + 1e-300)
         direction, unity = _at_zeros(log_size, -(inverse[1:] * jnp.exp(-log_size / 2)).conj())
@@ -166,10 +166,10 @@ def _classical(loop: LinearLoop, step: Array, scenario: Scenario) -> dict[str, A
             "gain_margin_db": jnp.where(crosses, decibels, _ABSENT).min(),
             "phase_margin_deg": jnp.where(unity, jnp.degrees(jnp.abs(angle)), _ABSENT).min(),
             "delay_margin_s": jnp.where(unity, delay, _ABSENT).min(),
-            "disk_margin": 1 / jnp.abs(s - 0.5).max(),
+            "disk_margin": 1 / jnp.abs(t + 0.5).max(),
         }
 
-    values = jax.vmap(one_axis, 1)(jax.vmap(sensitivity)(points))
+    values = jax.vmap(one_axis, 1)(jax.vmap(returned)(points))
     growth = _log_spectral_radius(step)
     return {name: jnp.where(growth < 0, value, -growth) for name, value in values.items()}
 
