@@ -28,7 +28,9 @@ def sign(x: Values, width: Scalar = 0.0) -> Array:
     """The sign of x, rising over `width` in the units of x."""
     if is_exact(width):
         return jnp.sign(x)
-    return jnp.where(width > 0, x / jnp.sqrt(x * x + jnp.where(width > 0, width**2, 1.0)), jnp.sign(x))
+    return jnp.where(
+        width > 0, x / jnp.sqrt(x * x + jnp.where(width > 0, width**2, 1.0)), jnp.sign(x)
+    )
 
 
 def step(x: Values, width: Scalar = 0.0) -> Array:

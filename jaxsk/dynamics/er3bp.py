@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 
 from jaxsk.core.arrays import Scalar, StateMatrix, Vector
@@ -23,10 +24,17 @@ class Primaries(NamedTuple):
     spin_rate: Scalar
 
 
+@jax.jit  # so that the stages of a step which share a time also share one solution
 def primaries(eccentricity: Scalar, mean_anomaly: Scalar) -> Primaries:
-    e, anomaly = eccentricity, mean_anomaly + eccentricity * jnp.sin(mean_anomaly)
-    for _ in range(4):  # Newton on Kepler's equation reaches rounding for e <= 0.5
-        anomaly -= (anomaly - e * jnp.sin(anomaly) - mean_anomaly) / (1 - e * jnp.cos(anomaly))
+    e = eccentricity
+
+    def newton(_: int, anomaly: Scalar) -> Scalar:
+        return anomaly - (anomaly - e * jnp.sin(anomaly) - mean_anomaly) / (
+            1 - e * jnp.cos(anomaly)
+        )
+
+    # Four steps on Kepler's equation reach rounding for e <= 0.5.
+    anomaly = jax.lax.fori_loop(0, 4, newton, mean_anomaly + e * jnp.sin(mean_anomaly))
     separation = 1 - e * jnp.cos(anomaly)
     rate = e * jnp.sin(anomaly) / separation
     spin = jnp.sqrt(1 - e * e) / separation**2

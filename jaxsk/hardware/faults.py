@@ -1,9 +1,11 @@
 """Actuator faults (Narula and Biggs 2018)."""
 
 import jax.numpy as jnp
+import numpy as np
 
 from jaxsk.core import smooth
 from jaxsk.core.arrays import PerAxis, Scalar, Vector
+from jaxsk.core.distributions import is_distribution
 from jaxsk.core.fields import FRACTION, NOT_NEGATIVE, Part, quantity
 
 
@@ -18,6 +20,10 @@ class Fault(Part):
     duration: Scalar = quantity("s", bounds=NOT_NEGATIVE)
     loss: PerAxis = quantity("", 1.0, size=3, bounds=FRACTION)
     stuck_at: Scalar = quantity("", 0.0)
+
+    def __post_init__(self) -> None:
+        if not is_distribution(self.loss) and np.ndim(self.loss) == 0:
+            self.loss = self.loss + np.zeros(3)  # one shape, so all faults share compiled programs
 
     @property
     def end(self) -> Scalar:

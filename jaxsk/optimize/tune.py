@@ -15,6 +15,7 @@ from jaxsk.core.errors import InputError
 from jaxsk.core.fields import gains_of
 from jaxsk.core.hooks import NoStore, Progress, Store, silent
 from jaxsk.core.text import Printable, Table, number
+from jaxsk.hardware.faults import Fault
 from jaxsk.optimize.goals import REFERENCE_SHIFT, Goal, Limit, Metric, as_limits
 from jaxsk.optimize.problem import Problem
 from jaxsk.optimize.reference import as_series, reference_block
@@ -245,7 +246,12 @@ def with_first_law(scenario: Scenario | Sequence[Scenario]) -> list[Scenario]:
         raise InputError(
             "the scenarios have different model units, so they cannot share gains", "scenarios"
         )
-    scenarios = [first, *(other.replace(law=first.law) for other in others)]
+    # Idle faults give a healthy scenario the shape of a faulty one, and so its compiled programs.
+    most, idle = max(len(each.faults) for each in (first, *others)), Fault(0.0, 0.0)
+    scenarios = [
+        each.replace(law=first.law, faults=each.faults + (idle,) * (most - len(each.faults)))
+        for each in (first, *others)
+    ]
     for each in scenarios:
         require_stable_step(each)
     return scenarios

@@ -1,0 +1,101 @@
+"""The reference loop for CasADi and python-control, which share one step written on vectors.
+
+Both get the reference positions as a precomputed input, which favours them a little.
+"""
+
+import contextlib
+import tempfile
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from experiments.benchmark.reference_loop import STEP, STEPS, WIDTH, Constants
+
+
+def _targets(c: Constants) -> tuple[np.ndarray, np.ndarray]:
+    """The reference position at each step, and the first state."""
+    pieces = len(c.spline)
+    piece, part = np.divmod(np.arange(STEPS + 1) * STEP * pieces / c.period, 1)
+    powers = part[:, None] ** np.arange(6)
+    targets = np.einsum("tk,tka->at", powers, c.spline[piece.astype(int) % pieces])
+    error = c.start - np.r_[c.spline[0, 0], c.spline[0, 1] * pieces / c.period]
+    return targets, np.r_[c.start, error, np.zeros(5)]
+
+
+def _step(x: Any, target: Any, gains: Any, c: Constants, join: Any, total: Any) -> Any:
+    """State: position, velocity, three estimates, fuel and summed error."""
+    h, mu, speed, gap = STEP, c.mass_ratio, gains[:3], gains[3:]
+    error = x[:3] - target
+    innovation = error - x[6:9]
+    position = x[6:9] + (1 - (1 - gap) ** 3) * innovation
+    velocity = x[9:12] + 1.5 / h * gap**2 * (2 - gap) * innovation
+    disturbance = x[12:15] + gap**3 / h**2 * innovation
+    raw = -(speed * (speed * position + 2 * velocity) + disturbance)
+    share = raw / c.limit
+    u = 2 * raw / (((share + 1) ** 2 + WIDTH**2) ** 0.5 + ((share - 1) ** 2 + WIDTH**2) ** 0.5)
+
+    def rate(s: Any) -> Any:
+        across = s[1] ** 2 + s[2] ** 2
+        a, b = (s[0] + mu) ** 2 + across, (s[0] - 1 + mu) ** 2 + across
+        sun, earth = (1 - mu - c.pressure) / (a * a**0.5), mu / (b * b**0.5)
+        ax = 2 * s[4] + s[0] - sun * (s[0] + mu) - earth * (s[0] - 1 + mu)
+        ay, az = s[1] - 2 * s[3] - (sun + earth) * s[1], -(sun + earth) * s[2]
+        return join(s[3:6], ax + u[0], ay + u[1], az + u[2])
+
+    k1 = rate(x[:6])
+    k2 = rate(x[:6] + h / 2 * k1)
+    k3 = rate(x[:6] + h / 2 * k2)
+    k4 = rate(x[:6] + h * k3)
+    return join(
+        x[:6] + h / 6 * (k1 + 2 * (k2 + k3) + k4),
+        position + h * velocity + h * h / 2 * (disturbance + u),
+        velocity + h * (disturbance + u),
+        disturbance,
+        x[15] + h * total(u * u) ** 0.5,
+        x[16] + total(error * error) ** 0.5,
+    )
+
+
+def _loss(end: Any, first: np.ndarray, last_target: np.ndarray, c: Constants, total: Any) -> Any:
+    ends = total((end[:3] - last_target) ** 2) ** 0.5 - np.linalg.norm(first[6:9])
+    return end[15] * c.m_s + (end[16] + ends / 2) / STEPS * c.km
+
+
+def casadi_functions(c: Constants) -> tuple[Callable[[Any], Any], Callable[[Any], Any]]:
+    """The loss, and the loss with its gradient, as C compiled with -O3 -march=native."""
+    import casadi
+
+    targets, first = _targets(c)
+    x, target, packed = casadi.SX.sym("x", 17), casadi.SX.sym("r", 3), casadi.SX.sym("p", 6)
+    after = _step(x, target, packed, c, casadi.vertcat, casadi.sum1)
+    step = casadi.Function("step", [x, target, packed], [after], {"cse": True})
+    gains, path = casadi.MX.sym("gains", 6), casadi.MX.sym("path", 3, STEPS)
+    prepared = casadi.vertcat(gains[:3], -casadi.expm1(-gains[3:] * STEP))
+    end = step.fold(STEPS)(first, path, casadi.repmat(prepared, 1, STEPS))
+    loss = _loss(end, first, targets[:, -1], c, casadi.sum1)
+    options = {"jit": True, "compiler": "shell", "jit_options": {"flags": ["-O3", "-march=native"]}}
+    outputs = {"value": [loss], "gradient": [loss, casadi.gradient(loss, gains)]}
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        built = [
+            casadi.Function(n, [gains, path], o, options | {"jit_cleanup": False})
+            for n, o in outputs.items()
+        ]
+    given = casadi.DM(targets[:, :-1])
+    return (lambda g: float(built[0](g, given))), (
+        lambda g: [np.array(v).squeeze() for v in built[1](g, given)]
+    )
+
+
+def python_control_loss(gains: np.ndarray, c: Constants) -> float:
+    import control
+
+    targets, first = _targets(c)
+    packed = np.r_[gains[:3], -np.expm1(-gains[3:] * STEP)]
+
+    def update(time: float, x: np.ndarray, target: np.ndarray, _: Any) -> np.ndarray:
+        return _step(x, target, packed, c, lambda *parts: np.hstack(parts), np.sum)
+
+    system = control.nlsys(update, None, inputs=3, states=17, dt=STEP)
+    response = control.input_output_response(system, np.arange(STEPS + 1) * STEP, targets, first)
+    return _loss(response.states[:, -1], first, targets[:, -1], c, np.sum)

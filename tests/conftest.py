@@ -1,0 +1,43 @@
+import json
+import os
+import sys
+from pathlib import Path
+from types import SimpleNamespace
+
+import jax
+import pytest
+
+import jaxsk  # noqa: F401  (switches on float64 before any test builds an array)
+from jaxsk.cli.app import main
+
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+@pytest.fixture(scope="session")
+def data():
+    folder = os.environ.get("JAXSK_TEST_DATA")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip(
+            "set JAXSK_TEST_DATA to a folder of JPL and CCSDS files (see docs/architecture.md)"
+        )
+    return Path(folder)
+
+
+def _not_strict(constant):
+    raise AssertionError(f"{constant} is not JSON")
+
+
+@pytest.fixture
+def cli(capsys, monkeypatch, tmp_path):
+    """Runs the command in this process, in an empty folder."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*words):
+        monkeypatch.setattr(sys, "argv", ["jaxsk", *map(str, words)])
+        with pytest.raises(SystemExit) as stop:
+            main()
+        out, err = capsys.readouterr()
+        parsed = json.loads(out, parse_constant=_not_strict) if "--json" in words and out else None
+        return SimpleNamespace(status=stop.value.code, out=out, err=err, json=parsed)
+
+    return run
