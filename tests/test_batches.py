@@ -6,7 +6,7 @@ import sys
 import numpy as np
 import pytest
 import scipy.stats
-from toys import SMALL, noisy_toy
+from toys import SMALL, approx, noisy_toy
 
 import jaxsk
 from jaxsk.core.noise import Noise
@@ -21,8 +21,8 @@ def test_a_run_depends_only_on_its_seed_and_index():
     many, few = jaxsk.evaluate(scenario, 100, 3), jaxsk.evaluate(scenario, 5, 3, block=1)
     np.testing.assert_allclose(many.metrics[FUEL][:5], few.metrics[FUEL], rtol=1e-12)
     replayed = many.replay(77)
-    assert replayed.history.delta_v_m_s[-1] == pytest.approx(many.metrics[FUEL][77], rel=1e-12)
-    assert jaxsk.simulate(scenario, 3, index=77).metrics[FUEL] == pytest.approx(
+    assert replayed.history.delta_v_m_s[-1] == approx(many.metrics[FUEL][77], rel=1e-12)
+    assert jaxsk.simulate(scenario, 3, index=77).metrics[FUEL] == approx(
         many.metrics[FUEL][77], rel=1e-12
     )
     assert (
@@ -84,7 +84,7 @@ def test_a_grid_flies_every_pair_on_the_same_draws():
     scenario = noisy_toy()
     batch = jaxsk.evaluate(scenario, 16, grid={"kp": [4.0, 9.0], "kd": [3.0, 5.0, 6.0]})
     alone = jaxsk.evaluate(scenario.with_gains(kp=4.0, kd=6.0), 100).metrics[FUEL][:16]
-    assert batch.summary()["grid"]["means"][FUEL][0][2] == pytest.approx(alone.mean(), rel=1e-12)
+    assert batch.summary()["grid"]["means"][FUEL][0][2] == approx(alone.mean(), rel=1e-12)
     assert len(jaxsk.plot(batch).axes) == 4
 
 
@@ -95,9 +95,7 @@ def test_confidence_intervals_cover_the_truth():
         (np.log(20), (statistics.percentile_interval(sample, 95) for sample in samples)),
     ):
         assert 0.925 < np.mean([low <= truth <= high for low, high in intervals]) < 0.99
-    assert statistics.share_interval(3, 50) == pytest.approx(
-        scipy.stats.binomtest(3, 50).proportion_ci()
-    )
+    assert statistics.share_interval(3, 50) == approx(scipy.stats.binomtest(3, 50).proportion_ci())
     never = statistics.describe(np.array([1.0, 2.0, 3.0, 4.0, np.inf]))
     assert (never["p50"], never["mean"], never["max"], never["never"]) == (3, None, None, 1)
 
@@ -171,6 +169,6 @@ def test_two_processes_give_what_one_does(words, cli, tmp_path):
             process.kill()
     assert [process.returncode for process in processes] == [0, 0] and outputs[1] == ""
     both, one = json.loads(outputs[0]), cli(*words, "small.toml", "--json").json
-    assert both.get("after", both)["metrics"][FUEL]["mean"] == pytest.approx(
+    assert both.get("after", both)["metrics"][FUEL]["mean"] == approx(
         one.get("after", one)["metrics"][FUEL]["mean"], rel=1e-6
     )

@@ -3,6 +3,7 @@ import mpmath
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
+from toys import approx
 
 import jaxsk
 from jaxsk.core.noise import Noise
@@ -30,9 +31,9 @@ def felt(disturbance, system, position, time=0.0, velocity=(0.0, 0.0, 0.0)):
 
 
 def flown(rate, state, end=1.0):
-    return solve_ivp(jax.jit(rate), (0, end), state, method="DOP853", rtol=1e-12, atol=1e-13).y[
-        :, -1
-    ]
+    return solve_ivp(
+        jax.jit(lambda t, y: rate(t, y)), (0, end), state, method="DOP853", rtol=1e-12, atol=1e-13
+    ).y[:, -1]
 
 
 @pytest.mark.parametrize("mu", [1e-9, 3e-6, 0.0121, 0.3, 0.5])
@@ -45,7 +46,7 @@ def test_libration_points_are_equilibria_in_their_order(mu):
 
 
 def test_the_jacobi_constant_is_conserved():
-    assert MOON.jacobi_constant(flown(MOON.rate, STATE)) == pytest.approx(
+    assert MOON.jacobi_constant(flown(MOON.rate, STATE)) == approx(
         MOON.jacobi_constant(STATE), abs=1e-11
     )
 
@@ -120,10 +121,10 @@ def test_solar_pressure_points_away_from_the_sun_and_falls_as_its_square():
 
 def test_third_bodies_give_the_tide_and_the_quadrupole():
     tide = felt(ThirdBody(), MOON, [1.15, 0, 0]) * MOON.units.acceleration
-    assert tide[0] == pytest.approx(2 * GM["sun"] / AU**3 * 1.15 * 3.844e8, rel=0.01)
+    assert tide[0] == approx(2 * GM["sun"] / AU**3 * 1.15 * 3.844e8, rel=0.01)
     both, distance = GM["earth"] + GM["moon"], 0.1 * AU
     quadrupole = 3 * GM["earth"] * GM["moon"] / both * 3.844e8**2 / distance**4
-    assert felt(ThirdBody(), SUN, [0.9, 0, 0])[0] * SUN.units.acceleration == pytest.approx(
+    assert felt(ThirdBody(), SUN, [0.9, 0, 0])[0] * SUN.units.acceleration == approx(
         quadrupole, rel=0.05
     )
 
@@ -181,7 +182,7 @@ def test_the_coil_limit_clips_the_dipole_and_distance_weakens_the_force():
     )
     target, free = Target(position, 0, 0), coils.allocate(wanted, position)
     limited = coils.limit(wanted, target, 0.0)
-    assert limited.load == pytest.approx(abs(free).max() / 2000) and limited.load > 1
+    assert limited.load == approx(abs(free).max() / 2000) and limited.load > 1
     np.testing.assert_allclose(
         coils.allocate(limited.command, position), np.clip(free, -2000, 2000)
     )
@@ -208,7 +209,7 @@ def test_burn_errors_have_their_stated_statistics():
         )
     )
     happened = done[done.any(1)]
-    assert 1 - len(happened) / len(done) == pytest.approx(0.1, abs=0.01)
+    assert 1 - len(happened) / len(done) == approx(0.1, abs=0.01)
     np.testing.assert_allclose(happened.std(0), [0.02, 0.01, 0.01], rtol=0.03)
     sizes = [burns.limit(size * wanted, None, 0.0).command[0] for size in (0.49, 0.51, 3.0)]
     np.testing.assert_allclose(sizes, [0, 0.51, 2])

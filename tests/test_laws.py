@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.flatten_util import ravel_pytree
-from toys import quickly, toy
+from toys import approx, quickly, toy
 
 import jaxsk
 from jaxsk.control.schedules import MLP, Recurrent, Rule
@@ -99,7 +99,7 @@ def test_every_law_holds_every_plant(kind, name):
 @pytest.mark.parametrize("kind", ["linear-adrc", "pid"])
 def test_the_continuous_form_is_the_limit_of_the_sampled_one(kind):
     error = quickly(lambda s: jaxsk.simulate(s).metrics["mean_error_km"])
-    assert error(pairing(kind, "relative", False)) == pytest.approx(
+    assert error(pairing(kind, "relative", False)) == approx(
         error(pairing(kind, "relative")), rel=0.03
     )
 
@@ -209,7 +209,7 @@ def test_the_rule_contains_zhus():
     ours, theirs = (
         jaxsk.simulate(s).metrics["delta_v_m_s"] for s in (published.replace(law=law), published)
     )
-    assert ours == pytest.approx(theirs, rel=1e-6)
+    assert ours == approx(theirs, rel=1e-6)
 
 
 def test_a_scheduled_weight_redesigns_the_gain_unless_that_spans_the_orbit():
@@ -219,7 +219,7 @@ def test_a_scheduled_weight_redesigns_the_gain_unless_that_spans_the_orbit():
 
     base = toy(jaxsk.LQR(about="start"), run=jaxsk.Run(5.0, sample_time=0.05, step=0.05))
     fuel = quickly(lambda s: jaxsk.simulate(s).metrics["delta_v_m_s"])
-    assert fuel(scheduled(base, Doubling(), ["q"])) == pytest.approx(
+    assert fuel(scheduled(base, Doubling(), ["q"])) == approx(
         fuel(base.with_gains(q=2.0)), rel=1e-9
     )
     with pytest.raises(jaxsk.InputError, match="position_scale"):

@@ -2,9 +2,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pytest
 from scipy.integrate import solve_ivp
-from toys import PD, Push, noisy_toy, quickly, toy
+from toys import PD, Push, approx, noisy_toy, quickly, toy
 
 import jaxsk
 
@@ -29,25 +28,25 @@ def halo(**settings):
 
 def test_metrics_match_the_critically_damped_closed_form():
     metrics = jaxsk.simulate(toy()).metrics  # x = (1 + t) exp(-t)
-    assert metrics["delta_v_m_s"] == pytest.approx(1e3 * (2 / np.e - 10 * np.exp(-10)), rel=1e-6)
-    assert metrics["mean_error_km"] == pytest.approx((2 - 12 * np.exp(-10)) / 10, rel=1e-6)
-    assert metrics["settling_time_s"] == pytest.approx(6.638352, abs=1e-4)
-    assert metrics["final_error_km"] == pytest.approx(11 * np.exp(-10), rel=1e-7)
-    assert (metrics["max_error_km"], metrics["peak_acceleration_m_s2"]) == pytest.approx((1, 1e3))
+    assert metrics["delta_v_m_s"] == approx(1e3 * (2 / np.e - 10 * np.exp(-10)), rel=1e-6)
+    assert metrics["mean_error_km"] == approx((2 - 12 * np.exp(-10)) / 10, rel=1e-6)
+    assert metrics["settling_time_s"] == approx(6.638352, abs=1e-4)
+    assert metrics["final_error_km"] == approx(11 * np.exp(-10), rel=1e-7)
+    assert (metrics["max_error_km"], metrics["peak_acceleration_m_s2"]) == approx((1, 1e3))
 
 
 def test_scoring_starts_and_ends_between_steps_and_counts_saturation():
-    run = jaxsk.Run(2.05, sample_time=0.1, step=0.001, score_from=1.0004)
+    run = jaxsk.Run(2.05, sample_time=0.1, step=0.001, score_from=1.0004, settle_within=0.01)
     scenario = toy(Push(ramp=[1.0, 0, 0]), run=run, spacecraft=jaxsk.Thrusters(2.0, 3.1))
     metrics = jaxsk.simulate(scenario).metrics
     held = np.minimum(np.arange(21) / 10, 1.55)
-    assert metrics["delta_v_m_s"] == pytest.approx(1e3 * (0.1 * held[:20].sum() + 0.05 * 1.55))
-    assert metrics["scored_delta_v_m_s"] == pytest.approx(
+    assert metrics["delta_v_m_s"] == approx(1e3 * (0.1 * held[:20].sum() + 0.05 * 1.55))
+    assert metrics["scored_delta_v_m_s"] == approx(
         1e3 * (0.1 * held[10:20].sum() + 0.05 * 1.55 - 0.0004)
     )
-    assert metrics["saturation_time_s"] == pytest.approx(0.45)
-    assert metrics["peak_thrust_n"] == pytest.approx(3100)
-    assert metrics["chatter_m_s2"] == pytest.approx(1e3 * np.sqrt(np.mean(np.diff(held)[9:] ** 2)))
+    assert metrics["saturation_time_s"] == approx(0.45)
+    assert metrics["peak_thrust_n"] == approx(3100)
+    assert metrics["chatter_m_s2"] == approx(1e3 * np.sqrt(np.mean(np.diff(held)[9:] ** 2)))
     assert metrics["settling_time_s"] == np.inf
 
 
@@ -75,7 +74,7 @@ def test_a_drawn_mass_changes_what_a_commanded_force_does():
     result = jaxsk.simulate(
         toy(Push(value=[1.0, 0, 0]), spacecraft=jaxsk.Thrusters(jaxsk.Uniform(1.0, 3.0)))
     )
-    assert result.metrics["delta_v_m_s"] == pytest.approx(1e4 * 2 / result.drawn["spacecraft.mass"])
+    assert result.metrics["delta_v_m_s"] == approx(1e4 * 2 / result.drawn["spacecraft.mass"])
 
 
 def test_the_integrator_is_fourth_order_and_agrees_with_dop853():
@@ -87,14 +86,14 @@ def test_the_integrator_is_fourth_order_and_agrees_with_dop853():
         :3, -1
     ]
     misses = []
-    for step in (0.04, 0.02):
+    for step in (0.01, 0.005):
         scenario = base.replace(
             run=jaxsk.Run(1.0, step=step), reference=jaxsk.Fourier.fit(base.reference, 20)
         )
         end = quickly(lambda s: jaxsk.simulate(s, history=True).history.position_km[-1])(scenario)
         misses.append(np.linalg.norm(end - expected * base.units.km))
-    assert np.log2(misses[0] / misses[1]) == pytest.approx(4, abs=0.3)
-    assert misses[1] < 0.1  # km, on an orbit of 1.3 million
+    assert np.log2(misses[0] / misses[1]) == approx(4, abs=0.3)
+    assert misses[1] < 1e-3  # km, on an orbit of 1.3 million
 
 
 def test_the_smooth_law_tends_to_the_exact_one():
@@ -128,7 +127,7 @@ def test_transformations_agree_and_nothing_recompiles():
     )
     difference = (fuel(4.0 + 1e-6) - fuel(4.0 - 1e-6)) / 2e-6
     for differentiate in (jax.grad, jax.jacfwd):
-        assert quickly(differentiate(fuel))(4.0) == pytest.approx(difference, rel=1e-6)
+        assert quickly(differentiate(fuel))(4.0) == approx(difference, rel=1e-6)
 
 
 def test_gradients_are_finite_with_no_error_and_no_thrust():
@@ -160,7 +159,7 @@ def test_a_batched_gradient_lowers_for_cuda_without_callbacks():
 def test_failures_are_named_and_timed():
     drifting = jaxsk.simulate(toy(PD(kp=0.0, kd=0.0), stiffness=1.0), history=True)
     assert drifting.summary()["status"] == "diverged"
-    assert drifting.end_time_s == pytest.approx(np.arccosh(1e3), abs=0.011)
+    assert drifting.end_time_s == approx(np.arccosh(1e3), abs=0.011)
     assert drifting.history.flown().time_s[-1] == drifting.end_time_s
     broken = jaxsk.simulate(toy(PD(kp=1e300, kd=0.0), stiffness=1.0), history=True).summary()
     assert broken["status"] == "non-finite" and broken["metrics"]["mean_error_km"] is None
@@ -206,7 +205,7 @@ def test_the_exported_law_drives_a_scipy_plant_along_the_same_path():
                 cr3bp, span, state / scale, "DOP853", args=arguments, rtol=1e-13, atol=1e-16
             ).y[:, -1]
         )
-    assert np.abs(history.command).max() == pytest.approx(1e-5)  # the limit was in play
+    assert np.abs(history.command).max() == approx(1e-5)  # the limit was in play
     np.testing.assert_allclose(state[:3], 1e3 * history.position_km[-1], rtol=0, atol=0.01)
 
 
@@ -225,4 +224,4 @@ def test_the_gym_environment_passes_the_checker_and_repeats_the_simulator():
         assert not failed
     metrics = jaxsk.simulate(scenario, 5).metrics
     assert steps == 200
-    assert -total == pytest.approx(metrics["delta_v_m_s"] + 2 * metrics["mean_error_km"], rel=1e-10)
+    assert -total == approx(metrics["delta_v_m_s"] + 2 * metrics["mean_error_km"], rel=1e-10)

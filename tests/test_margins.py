@@ -1,7 +1,7 @@
 import control
 import numpy as np
 import pytest
-from toys import PD, toy
+from toys import PD, approx, toy
 
 import jaxsk
 
@@ -15,12 +15,12 @@ def assert_matches(found, loop):
     ends = [-1 / control.evalfr(loop, point).real for point in ((1, -1) if loop.dt else (0,))]
     gains = [gain for gain in (*gains, *ends) if 1e-6 < gain < 1e6]
     rates = np.geomspace(1e-3, np.pi / (loop.dt or 1e-3), 20_000)
-    assert found.gain_margin_db[0] == pytest.approx(np.abs(20 * np.log10(gains)).min(), rel=2e-3)
-    assert found.phase_margin_deg[0] == pytest.approx(np.abs(phases).min(), rel=2e-3)
-    assert found.delay_margin_s[0] == pytest.approx(
+    assert found.gain_margin_db[0] == approx(np.abs(20 * np.log10(gains)).min(), rel=2e-3)
+    assert found.phase_margin_deg[0] == approx(np.abs(phases).min(), rel=2e-3)
+    assert found.delay_margin_s[0] == approx(
         (np.radians(phases) % (2 * np.pi) / crossovers).min(), rel=2e-3
     )
-    assert found.disk_margin[0] == pytest.approx(control.disk_margins(loop, rates)[0], rel=2e-3)
+    assert found.disk_margin[0] == approx(control.disk_margins(loop, rates)[0], rel=2e-3)
 
 
 @pytest.mark.parametrize("sample_time", [None, 0.1])
@@ -34,7 +34,7 @@ def test_state_feedback_matches_python_control(sample_time):
     assert_matches(found, loop)
     poles = control.feedback(loop).poles()
     largest = np.abs(poles**100 if sample_time else np.exp(10 * poles)).max()
-    assert (found.floquet_multiplier, abs(found.multipliers[0])) == pytest.approx(
+    assert (found.floquet_multiplier, abs(found.multipliers[0])) == approx(
         (largest, largest), rel=1e-6
     )
 
@@ -50,12 +50,10 @@ def test_an_observer_loop_matches_python_control_and_an_unstable_one_has_no_marg
 
 def test_the_longest_sample_time_is_the_closed_form():
     scenario = toy(PD(kp=100.0, kd=50.0), run=jaxsk.Run(10.0, sample_time=0.05))
-    assert jaxsk.check_step(scenario).longest == pytest.approx(
-        2 / 50, rel=0.11
-    )  # less the growth it puts down to the plant
+    assert jaxsk.check_step(scenario).longest == approx(2 / 50, rel=1e-3)
     assert jaxsk.check_step(scenario.with_gains(kd=30.0)) is None
 
 
 def test_a_default_step_is_shortened_for_a_stiff_law():
     scenario = jaxsk.load("zhu-800k", "lqr", set={"run.sample_time": None})
-    assert scenario.run.step == pytest.approx(1 / 1732, rel=0.01)
+    assert scenario.run.step == approx(1 / 1732, rel=0.01)

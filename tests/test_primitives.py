@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.stats
+from toys import approx
 
 import jaxsk
 from jaxsk import smooth
@@ -81,7 +82,7 @@ def test_riccati_derivative_matches_differences_of_scipy_in_both_modes():
     expected = (moved(scipy_solve, 1e-6) - moved(scipy_solve, -1e-6)) / 2e-6
     for differentiate in (jax.grad, jax.jacfwd):
         found = jax.jit(differentiate(lambda t: moved(jaxsk.solve_care, t)))(0.0)
-        assert found == pytest.approx(expected, rel=1e-6)
+        assert found == approx(expected, rel=1e-6)
 
 
 def test_an_unstabilisable_plant_gives_nan():
@@ -111,7 +112,7 @@ def test_noise_is_gaussian_and_independent_between_runs_and_samples():
     )
     z = np.asarray(jax.jit(draw)(np.arange(300)))
     assert scipy.stats.kstest(z.ravel(), "norm").pvalue > 0.01
-    assert scipy.stats.kurtosis(z.ravel()) == pytest.approx(0, abs=0.04)
+    assert scipy.stats.kurtosis(z.ravel()) == approx(0, abs=0.04)
     for axis in range(3):
         assert abs(np.mean(z * np.roll(z, 1, axis))) < 4 / z.size**0.5
 
@@ -134,7 +135,9 @@ def test_blocked_scan_equals_lax_scan_in_value_and_gradient():
             x = x.at[index % 3].add(0.1 * jnp.max(m, axis=0).sum()) + jax.nn.softplus(wide[:3])
             return (x, big @ wide + jnp.repeat(x, 4) / 9, count + jnp.any(x > 1)), x[::2]
 
-        (x, wide, count), outputs = scan(step, (jnp.ones(3), jnp.ones(12), jnp.zeros((), int)))
+        (x, wide, count), outputs = scan(
+            step, (jnp.arange(1.0, 4), jnp.ones(12), jnp.zeros((), int))
+        )
         return x.sum() + wide.sum() + count + (outputs**2).sum()
 
     def plain(step, carry):

@@ -2,7 +2,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.optimize import minimize
-from toys import PD, noisy_toy, toy
+from toys import PD, approx, noisy_toy, toy
 
 import jaxsk
 from jaxsk.dynamics.disturbances import ConstantBias
@@ -48,7 +48,7 @@ def optimum():
 def test_the_constrained_optimum_is_found(optimum, gains, settings):
     found = jaxsk.tune(CALM.with_gains(**gains), FUEL, {ERROR: 0.1}, **settings)
     assert found.feasible and found.after.metrics[ERROR][0] <= 0.1
-    assert found.value == pytest.approx(optimum, rel=0.01)
+    assert found.value == approx(optimum, rel=0.01)
     assert {check.condition for check in found.checks} == {
         "fresh draws",
         "longer horizon",
@@ -62,18 +62,19 @@ def test_the_constrained_optimum_is_found(optimum, gains, settings):
 
 def test_an_impossible_limit_is_named_with_the_closest_gains():
     found = jaxsk.tune(CALM, FUEL, {ERROR: 0.01}, bounds={"kp": (0.6, 4.0)})
-    assert not found.feasible and found.scenario.law.kp == pytest.approx(4)
+    assert not found.feasible and found.scenario.law.kp == approx(4)
     assert "NOT met: mean_error_km" in repr(found)
 
 
 def test_sensitivities_match_differences():
-    found = jaxsk.tune(CALM, FUEL, {ERROR: 0.1})
+    # At a bound, since the free optimum lies on a kink of the fuel.
+    found = jaxsk.tune(CALM, FUEL, {ERROR: 0.1}, bounds={"kp": (9, 10), "kd": (7, 8)})
     up, down = (
         jaxsk.simulate(found.scenario.with_gains(kp=f * found.scenario.law.kp)).metrics
         for f in (1.0001, 0.9999)
     )
     for name in (FUEL, ERROR):
-        assert found.sensitivity["gains"]["kp"][name] == pytest.approx(
+        assert found.sensitivity["gains"]["kp"][name] == approx(
             np.log(up[name] / down[name]) / 2e-4, rel=0.01
         )
 
@@ -129,15 +130,15 @@ def test_an_interrupted_tune_resumes_to_the_same_gains(tmp_path):
 def test_the_front_trades_fuel_for_error(optimum):
     front = jaxsk.pareto(CALM, [0.1, 0.05, 0.2])
     fuel = [point["objective"] for point in front.summary()["fronts"]["PD"]]
-    assert fuel[0] > fuel[1] > fuel[2] and fuel[1] == pytest.approx(optimum, rel=0.01)
+    assert fuel[0] > fuel[1] > fuel[2] and fuel[1] == approx(optimum, rel=0.01)
     assert len(jaxsk.plot(front).axes[0].lines[0].get_xdata()) == 3
 
 
 def test_statistics_over_draws():
     values = np.random.default_rng(0).permutation(np.arange(1.0, 101))
-    assert [
-        Goal(FUEL, over).of(values) for over in ("mean", "worst", "p50", "cvar90")
-    ] == pytest.approx([50.5, 100, 50.5, 95.5])
+    assert [Goal(FUEL, over).of(values) for over in ("mean", "worst", "p50", "cvar90")] == approx(
+        [50.5, 100, 50.5, 95.5]
+    )
 
 
 def test_axes_share_gains_or_not_and_zeros_stay_zero():
@@ -152,14 +153,12 @@ def test_axes_share_gains_or_not_and_zeros_stay_zero():
 def test_the_fuel_floor_matches_closed_forms():
     # Stop, or fall no further than allowed: a thrown ball needs (g T - speed gained from the drop).
     pushed = toy(injection=jaxsk.Injection(), disturbances=[ConstantBias([1.0, 0, 0])])
-    assert jaxsk.fuel_floor(pushed, {"max_error_km": 1e-4})[0] == pytest.approx(1e4, rel=0.005)
-    assert jaxsk.fuel_floor(pushed, {"max_error_km": 1.0})[0] == pytest.approx(
-        1e3 * (10 - 2.0), rel=0.005
-    )
+    assert jaxsk.fuel_floor(pushed, {"max_error_km": 1e-4})[0] == approx(1e4, rel=0.005)
+    assert jaxsk.fuel_floor(pushed, {"max_error_km": 1.0})[0] == approx(1e3 * (10 - 2.0), rel=0.005)
     moving = toy(
         injection=jaxsk.Injection(velocity=[0.6, 0.8, 0])
     )  # slow down to a mean of 2 over 10 s
-    assert jaxsk.fuel_floor(moving, {ERROR: 2.0})[0] == pytest.approx(600, rel=1e-3)
+    assert jaxsk.fuel_floor(moving, {ERROR: 2.0})[0] == approx(600, rel=1e-3)
     weak = pushed.replace(spacecraft=jaxsk.Thrusters(1.0, 0.5))
     assert jaxsk.fuel_floor(weak, {"max_error_km": 1.0})[0] == np.inf
 
@@ -220,4 +219,4 @@ def test_a_users_own_schedule_learns_resumes_and_is_saved(tmp_path):
         jaxsk.load("cai-emff", gains=tmp_path / "own.toml")
     loaded = jaxsk.load("cai-emff", gains=tmp_path / "own.toml", like=found.scenario.law).law
     np.testing.assert_array_equal(loaded.schedule.slopes, found.scenario.law.schedule.slopes)
-    assert loaded.law.kp == pytest.approx(found.scenario.law.law.kp, rel=1e-14)
+    assert loaded.law.kp == approx(found.scenario.law.law.kp, rel=1e-14)

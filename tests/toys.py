@@ -4,6 +4,8 @@ from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+import pytest
 
 import jaxsk
 
@@ -56,6 +58,11 @@ def noisy_toy():
         sensor=jaxsk.Sensor(0.02, 0.02),
         spacecraft=jaxsk.Thrusters(1.0, 20.0),
     )
+
+
+def approx(expected, **tolerances):
+    """`pytest.approx`, which cannot take a JAX array."""
+    return pytest.approx(np.asarray(expected).tolist(), **tolerances)
 
 
 def quickly(function):

@@ -13,9 +13,10 @@ from jaxsk.core.hooks import Within
 from jaxsk.files.case_tables import parse_grid, read_cases, run_columns, runs_csv
 from jaxsk.files.oem import check_writable, write_oem
 from jaxsk.files.text import write_atomically
-from jaxsk.report.traces import first_run, thinning, trace_of
+from jaxsk.report.traces import first_run, trace_of
 from jaxsk.simulation import evaluate as batches
 from jaxsk.simulation.simulate import simulate as simulate_one
+from jaxsk.simulation.simulate import thinning
 
 
 def simulate(

@@ -67,8 +67,8 @@ class Job:
         warnings.warn(message, stacklevel=1)
 
     def claim_folder(self, *identity: Any) -> ResultFolder:
-        request, scenarios = self.request, [file.scenario for file in self.files.values()]
-        job = fingerprint(request.command, request.seed, scenarios, identity)
+        request, inputs = self.request, [file.identity() for file in self.files.values()]
+        job = fingerprint([request.command, request.seed, inputs, identity])
         name = f"{self.file.document.name}-{request.command}"
         self.folder = ResultFolder(request.out, name, job, request.overwrite)
         if self.folder.resumed:

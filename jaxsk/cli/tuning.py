@@ -13,24 +13,29 @@ from jaxsk.core.errors import InputError, located
 from jaxsk.core.hooks import Within
 from jaxsk.files.case_tables import run_columns
 from jaxsk.files.gains import save_gains
-from jaxsk.files.goals import learn_arguments, physical_value, tune_arguments
+from jaxsk.files.goals import learn_arguments, other_scenarios, physical_value, tune_arguments
 from jaxsk.optimize import learn as learning
 from jaxsk.optimize import pareto as fronts
 from jaxsk.optimize import tune as tuning
 from jaxsk.optimize.floor import ERROR_METRICS, floor_summary
 from jaxsk.optimize.goals import REFERENCE_SHIFT
+from jaxsk.optimize.outcome import Tuning
 from jaxsk.report.traces import first_run
 from jaxsk.simulation.evaluate import evaluate
 from jaxsk.simulation.margins import margins
 
 
+def _other_scenarios(job: Job) -> list[Any]:
+    return [[other.identity() for other in other_scenarios(file)] for file in job.files.values()]
+
+
 def _optimise(job: Job, function: Any, arguments: dict[str, Any]) -> Any:
-    folder = job.claim_folder(arguments)
+    folder = job.claim_folder(_other_scenarios(job))
     with job.file.document.blamed(), meter() as progress:
         return function(**arguments, seed=job.request.seed, progress=progress, store=folder)
 
 
-def _save_gains(job: Job, label: str, found: tuning.Tuning, name: str = "gains.toml") -> str:
+def _save_gains(job: Job, label: str, found: Tuning, name: str = "gains.toml") -> str:
     assert job.folder is not None
     file = job.files[label]
     moved = "reference" in file.gains or any(c.metric == REFERENCE_SHIFT for c in found.checks)
@@ -40,7 +45,7 @@ def _save_gains(job: Job, label: str, found: tuning.Tuning, name: str = "gains.t
     return str(path.absolute())
 
 
-def _finish(job: Job, found: tuning.Tuning, summary: dict[str, Any]) -> Outcome:
+def _finish(job: Job, found: Tuning, summary: dict[str, Any]) -> Outcome:
     summary["gains_file"] = _save_gains(job, next(iter(job.files)), found)
     job.keep("runs", {"before": run_columns(found.before), "after": run_columns(found.after)})
     job.keep("history", {"before": first_run(found.before), "after": first_run(found.after)})
@@ -96,7 +101,7 @@ def pareto(request: Request, levels: str | None, points: int) -> Outcome:
     else:
         centre = limit.value if limit and not limit.relative else _starting_error(job, metric)
         values = list(centre * np.geomspace(0.25, 4, points))
-    folder, tunings = job.claim_folder(each, values), {}
+    folder, tunings = job.claim_folder(_other_scenarios(job), levels, points), {}
     for position, (label, arguments) in enumerate(each.items()):
         arguments["limits"] = [x for x in arguments["limits"] if not x.relative]
         if arguments["minimize"] == metric:

@@ -26,6 +26,18 @@ def _table(file: ScenarioFile, section: str) -> dict[str, Any]:
         return table | as_table(parts.get(file.controller, {}))
 
 
+def other_scenarios(file: ScenarioFile) -> list[ScenarioFile]:
+    """Those that `[tune]` flies with the same gains. Settings of the plant apply to them too."""
+    own = ("tune", "learn", "controllers")
+    settings = {key: value for key, value in file.settings.items() if not key.startswith(own)}
+    with file.document.blamed(), located("tune"):
+        names = _table(file, "tune").get("scenarios", [])
+        with located("scenarios"):
+            if not isinstance(names, list) or not all(isinstance(name, str) for name in names):
+                raise InputError("give a list of scenario names or paths")
+            return [ScenarioFile.open(name, settings=settings) for name in names]
+
+
 def tune_arguments(file: ScenarioFile) -> dict[str, Any]:
     """Including `scenario`, which is a list if the section names others to fly too."""
     scenario, scales = file.scenario, file.plant.scales
@@ -45,22 +57,14 @@ def tune_arguments(file: ScenarioFile) -> dict[str, Any]:
                 name: _bounds(name, value, scenario, scales)
                 for name, value in as_table(table.pop("bounds", {})).items()
             }
-        names = table.pop("scenarios", [])
-        if not isinstance(names, list) or not all(isinstance(name, str) for name in names):
-            raise InputError("give a list of scenario names or paths", "scenarios")
+        table.pop("scenarios", None)
         settings = build(TuneSettings, table, scales)
         with located("free"):
             for name in set(settings.free or ()) - gains_of(base_law(scenario.law)).keys():
                 raise unknown("gain", name, gains_of(base_law(scenario.law)))
         if not limits and goal.metric in ("delta_v_m_s", "scored_delta_v_m_s"):
             limits = [Limit("mean_error_km", 1.0, relative=True)]  # or the cheapest law is no law
-        plant_settings = {
-            key: value
-            for key, value in file.settings.items()
-            if not key.startswith(("tune", "learn", "controllers"))
-        }
-        with located("scenarios"):
-            others = [ScenarioFile.open(name, settings=plant_settings).scenario for name in names]
+    others = [other.scenario for other in other_scenarios(file)]
     own = {name: getattr(settings, name) for name in table}
     return {
         "scenario": [scenario, *others],

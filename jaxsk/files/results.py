@@ -13,7 +13,6 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import numpy as np
 
 from jaxsk.core.errors import InputError, located
 from jaxsk.core.version import __version__
@@ -26,13 +25,14 @@ RESULT, CHECKPOINT = "result.json", "checkpoint"
 _JOB = "job.json"
 
 
-def fingerprint(*things: Any) -> str:
-    """Of pytrees and plain values: whatever must be the same for a job to resume."""
-    leaves, structure = jax.tree.flatten(things)
-    digest = hashlib.sha256(f"{__version__} {structure}".encode())
-    for leaf in leaves:
-        digest.update(np.asarray(leaf).tobytes() if hasattr(leaf, "shape") else repr(leaf).encode())
-    return digest.hexdigest()
+def fingerprint(description: Any) -> str:
+    """Of what the user asked for, and of nothing internal, so that a later release resumes too."""
+    text = json.dumps(
+        description,
+        sort_keys=True,
+        default=lambda x: x.tolist() if hasattr(x, "tolist") else str(x),
+    )
+    return hashlib.sha256(text.encode()).hexdigest()
 
 
 class Checkpoint:

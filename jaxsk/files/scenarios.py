@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import functools
+import hashlib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -110,6 +111,12 @@ class ScenarioFile:
                 reference = build_reference({"kind": "fourier"} | self.gains["reference"], system)
         with self.document.blamed():
             return with_stable_step(Scenario(system, reference, law, run, **parts))
+
+    def identity(self) -> list[Any]:
+        """Everything that the scenario is built from, including an orbit file's content."""
+        file = self.plant and self.document.tables["reference"].get("file")
+        content = file and hashlib.sha256(Path(file).read_bytes()).hexdigest()
+        return [self.document.tables, self.controller, self.gains, content]
 
     def toml(self) -> str:
         """The document on its own, with no `extends` and with the settings applied."""

@@ -8,11 +8,12 @@ import numpy as np
 
 from jaxsk.control.base import AbstractLaw
 from jaxsk.control.lqg import LQG
-from jaxsk.control.scheduled import Scheduled
+from jaxsk.control.scheduled import Scheduled, base_law
 from jaxsk.core.distributions import nominal
 from jaxsk.core.hooks import Progress
-from jaxsk.core.text import Table, number
+from jaxsk.core.text import Table, duration, number
 from jaxsk.hardware.faults import Fault
+from jaxsk.optimize.goals import Metric
 from jaxsk.optimize.validation import longer
 from jaxsk.simulation.evaluate import evaluate
 from jaxsk.simulation.margins import margins
@@ -23,7 +24,13 @@ AS_TRAINED, LEARNED = "as trained", "learned"
 _FROZEN_POINTS = 12
 
 
-def default_lqg(scenario: Scenario, history: History) -> LQG:
+def usual_baselines(scenario: Scenario, history: History) -> dict[str, AbstractLaw]:
+    if scenario.spacecraft.is_impulsive or isinstance(base_law(scenario.law), LQG):
+        return {}
+    return {"lqg": _default_lqg(scenario, history)}
+
+
+def _default_lqg(scenario: Scenario, history: History) -> LQG:
     """A start for tuning, sized from the scenario and from a run of another law on it."""
     units, sensor = scenario.units, nominal(scenario.sensor)
     error = float(np.abs(history.error_km).max()) / units.km or 1.0
@@ -65,7 +72,7 @@ def conditions(scenario: Scenario) -> dict[str, Scenario]:
 def compare(
     scenario: Scenario,
     laws: Mapping[str, AbstractLaw],
-    metrics: list[str],
+    wanted: list[Metric],
     runs: int,
     seed: int,
     progress: Progress,
@@ -73,6 +80,8 @@ def compare(
     """Each law's means under each condition, and the learned law's paired difference from it."""
     table: dict[str, Any] = {}
     variants = conditions(scenario)
+    usual = dict.fromkeys([*wanted, "delta_v_m_s", "mean_error_km"])
+    metrics = [metric for metric in usual if isinstance(metric, str)]
     for done, (condition, variant) in enumerate(variants.items()):
         progress("comparing", done, len(variants), condition)
         count = runs if variant.is_random else 1
@@ -144,10 +153,11 @@ def frozen_loops(scenario: Scenario, history: History) -> list[dict[str, Any]]:
 
 def frozen_note(points: list[dict[str, Any]]) -> str:
     unstable = [point for point in points if not point["stable"]]
+    checked = f"of the {len(points)} visited gains checked"
     if not unstable:
         least = min(point["disk_margin"] for point in points)
-        return f"The frozen loop is stable at all {len(points)} visited gains checked; the least disk margin is {least:.2g}."
+        return f"The frozen loop is stable at all {checked}; the least disk margin is {least:.2g}."
     return (
-        f"WARNING: the frozen loop is unstable at {len(unstable)} of {len(points)} visited gains checked, "
-        f"first at {number(unstable[0]['time_s'])} s. The law relies on leaving those gains in time."
+        f"WARNING: the frozen loop is unstable at {len(unstable)} {checked}, first at "
+        f"{duration(unstable[0]['time_s'])}. The law relies on leaving those gains in time."
     )

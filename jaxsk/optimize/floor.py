@@ -19,9 +19,9 @@ from jaxsk.core.errors import InputError
 from jaxsk.core.noise import Noise
 from jaxsk.dynamics.base import Instant
 from jaxsk.hardware.thrusters import Thrusters
+from jaxsk.optimize.checks import AS_TUNED
 from jaxsk.optimize.goals import Limit, as_limits
-from jaxsk.optimize.tune import Tuning
-from jaxsk.optimize.validation import AS_TUNED
+from jaxsk.optimize.outcome import Tuning
 from jaxsk.simulation.result import plain
 from jaxsk.simulation.scenario import Scenario
 from jaxsk.simulation.simulate import as_arrays
@@ -70,7 +70,7 @@ def fuel_floor(
     indices = np.arange(runs if scenario.dispersions else 1)
     halves = np.interp(np.arange(2 * len(times) - 1) / 2, np.arange(len(times)), times)
     drawn = jax.device_get(_linearise(as_arrays(scenario), np.int64(seed), indices, halves))
-    lines = [_coarsened(*draw, times, nodes) for draw in zip(*drawn, strict=True)]
+    lines = [_coarsened(times, nodes, *draw) for draw in zip(*drawn, strict=True)]
     fuel = _solve(lines, times[nodes], may_burn, usable, scenario)
     return np.resize(fuel, runs) * scenario.units.velocity
 
@@ -134,7 +134,7 @@ def _linearise(scenario: Scenario, seed: Any, indices: Any, times: Any) -> Any:
 
 
 def _coarsened(
-    start: np.ndarray, rates: np.ndarray, most: np.ndarray, times: np.ndarray, nodes: np.ndarray
+    times: np.ndarray, nodes: np.ndarray, start: np.ndarray, rates: np.ndarray, most: np.ndarray
 ) -> _Line:
     """From the matrices of (error, 1)' at each step's ends and middle, by Magnus's fourth order."""
     from scipy.linalg import expm

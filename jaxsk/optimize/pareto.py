@@ -8,7 +8,8 @@ from jaxsk.core.errors import InputError
 from jaxsk.core.hooks import Progress, Store, Within, silent
 from jaxsk.core.text import Printable, Table, number
 from jaxsk.optimize.goals import Limit, Metric, as_limits
-from jaxsk.optimize.tune import Tuning, tune, with_first_law
+from jaxsk.optimize.outcome import Tuning
+from jaxsk.optimize.tune import tune, with_first_law
 from jaxsk.simulation.result import plain
 from jaxsk.simulation.scenario import Scenario
 

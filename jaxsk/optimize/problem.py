@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 from jaxsk.core.errors import InputError
 from jaxsk.optimize.batch import Batch, Draws, Flown
 from jaxsk.optimize.goals import REFERENCE_SHIFT, Goal, Limit
+from jaxsk.optimize.settings import TuneSettings
 from jaxsk.optimize.space import Point, Space
 from jaxsk.simulation.margins import margin_values, span_of
 from jaxsk.simulation.scenario import Scenario
@@ -43,11 +44,12 @@ class Sample(NamedTuple):
     @property
     def saturated(self) -> float:
         """The largest share of a scenario's time that is spent at the actuator's limit."""
-        results = [flown.results for flown in self.flown]
-        return max(
-            np.mean(r.metrics.get("saturation_time_s", 0.0)) / (np.mean(r.end_time_s) or 1.0)
-            for r in results
+        shares = (
+            np.mean(f.results.metrics.get("saturation_time_s", 0.0))
+            / (np.mean(f.results.end_time_s) or 1.0)
+            for f in self.flown
         )
+        return max(map(float, shares))
 
 
 @eqx.filter_jit
@@ -65,7 +67,7 @@ def _design_figures(
 
 
 @eqx.filter_jit
-def _design_gradient(x: Point, weights: Array, *rest: Any) -> Array:
+def _design_gradient(x: Point, weights: Float[Any, " figures"], *rest: Any) -> Array:
     return jax.grad(lambda x: weights @ _design_figures(x, *rest))(x)
 
 
@@ -83,15 +85,14 @@ def reference_shifts(reference: Any, nominal: Any) -> Float[Array, " phases"]:
 
 @dataclasses.dataclass
 class Problem:
-    """The same free parameters in several scenarios. Limits hold in each; the worst is minimised."""
+    """One set of parameters in several scenarios. Limits hold in each; the worst is minimised."""
 
     scenarios: list[Scenario]
     space: Space
     objective: Goal
     limits: tuple[Limit, ...]
-    runs: int
+    settings: TuneSettings
     mode: str = "reverse"
-    history: bool = False
     truncate: int = 0
     nominal_reference: Any = None
     evaluations: int = 0
@@ -106,9 +107,8 @@ class Problem:
         self.batches = [self.batch(scenario) for scenario in self.scenarios]
 
     def batch(self, scenario: Scenario) -> Batch:
-        return Batch(
-            scenario, self.space, self.metrics, self.runs, self.mode, self.history, self.truncate
-        )
+        runs, history = self.settings.draws, self.settings.history
+        return Batch(scenario, self.space, self.metrics, runs, self.mode, history, self.truncate)
 
     def compile(self, others: Sequence[Batch] = ()) -> None:
         """Compile everything at once, since XLA works on one core for each program."""
@@ -214,6 +214,12 @@ class Merit(NamedTuple):
         if not np.all(np.isfinite(figures)):
             return math.inf
         return float(np.max(self.excesses(figures)[0], initial=-math.inf))
+
+    def left_to_gain(self, figures: np.ndarray) -> float:
+        """The share of the objective that using up the room at the limits would save."""
+        if not np.all(np.isfinite(figures)):
+            return math.inf
+        return float(np.sum(self.multipliers * np.maximum(-self.excesses(figures)[0], 0.0)))
 
     def updated(self, figures: np.ndarray, rate: float = 1.0) -> "Merit":
         if not np.all(np.isfinite(figures)):

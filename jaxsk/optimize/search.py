@@ -1,6 +1,7 @@
-"""The search for gains: recover from a bad start, then descend an augmented Lagrangian in stages."""
+"""The search for gains: recover from a bad start, then descend an augmented Lagrangian."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -9,43 +10,52 @@ import numpy as np
 
 from jaxsk.core.hooks import Progress, Store
 from jaxsk.optimize import recovery
-from jaxsk.optimize.descent import OPTIMIZERS, Function, Trial
+from jaxsk.optimize.checks import AS_TUNED, FINER, LONGER
+from jaxsk.optimize.descent import OPTIMIZERS, Trial
 from jaxsk.optimize.problem import Merit, Problem, Sample
 from jaxsk.optimize.settings import TuneSettings
 from jaxsk.optimize.space import Point
-from jaxsk.optimize.validation import AIMED, FINER, LONGER, Validator, Verdict, calibrated_bounds
+from jaxsk.optimize.validation import Validator, Verdict
 
-_STAGES, _ANNEALING, _NARROWEST = 8, 0.3, 1e-3
-_FIRST_PENALTY = 20.0
-#: A candidate counts as feasible with a little less room than is aimed for.
-ACCEPTED = AIMED - 0.5
+_STAGES, _FIRST_PENALTY = 8, 30.0
+_ANNEALING, _NARROWEST, _WIDE = 0.3, 1e-3, 0.3
 
 
 class Candidate(NamedTuple):
-    rank: tuple[float, float]
+    """Gains, with how far they miss the limits and their objective on the calibration draws."""
+
+    miss: float
+    objective: float
     x: Point
 
 
-def first_merit(
-    problem: Problem, validator: Validator, cases: list[int], sample: Sample, penalty: float
-) -> Merit:
-    own = {
-        case: n
-        for n, (case, _, batch) in enumerate(validator.batches)
-        if batch is problem.batches[case]
-    }
-    bounds = np.array(
-        [[validator.bounds[own[case], i] for i in range(len(problem.limits))] for case in cases]
-    )
-    sizes = np.abs(sample.figures[:, 0])
-    smallest = 1e-4 * float(np.min(sizes, where=(sizes > 0) & np.isfinite(sizes), initial=1.0))
-    return Merit(problem.limits, bounds, np.zeros_like(bounds), penalty, smallest)
+def best_of(*candidates: Candidate) -> Candidate:
+    return min(candidates, key=lambda candidate: candidate[:2])
+
+
+@dataclasses.dataclass
+class _Function:
+    """The merit at one smoothing, as an optimiser sees it. No point is flown twice."""
+
+    search: "Search"
+    merit: Merit
+    width: float
+    samples: dict[bytes, Sample] = dataclasses.field(default_factory=dict)
+
+    def sample(self, x: Point) -> Sample:
+        if x.tobytes() not in self.samples:
+            self.samples[x.tobytes()] = self.search.sample(x, self.width)
+        return self.samples[x.tobytes()]
+
+    def __call__(self, x: Point) -> Trial:
+        sample = self.sample(x)
+        value, slopes = self.merit(sample.figures)
+        gradient = functools.partial(self.search.problem.pull_back, sample, slopes)
+        return Trial(x, math.inf if sample.lost else value, gradient)
 
 
 @dataclasses.dataclass
 class Search:
-    """`cases` gives, for each batch that is trained on, the scenario whose limits it answers to."""
-
     problem: Problem
     validator: Validator
     settings: TuneSettings
@@ -56,13 +66,9 @@ class Search:
     trace: list[list[float]] = dataclasses.field(default_factory=list)
     notes: list[str] = dataclasses.field(default_factory=list)
 
-    def __post_init__(self) -> None:
-        self.cases = list(range(len(self.problem.batches)))
-
     def sample(self, x: Point, width: float) -> Sample:
-        return self.problem.sample(
-            x, width, self.seeds["training"], self.scale * self.settings.draws
-        )
+        count = self.scale * self.settings.draws
+        return self.problem.sample(x, width, self.seeds["training"], count)
 
     def calibrate(self, x: Point) -> Verdict:
         """The finer step seldom matters, so a costly batch leaves it out until validation fails."""
@@ -70,143 +76,127 @@ class Search:
         count = self.scale * self.settings.validation_draws
         return self.validator(x, self.seeds["calibration"], count, skip)
 
-    def train_on_longer_horizon(self, case: int) -> None:
-        for owner, condition, batch in self.validator.batches:
-            if (owner, condition) == (case, LONGER) and batch not in self.problem.batches:
-                self.problem.batches.append(batch)
-                self.cases.append(case)
+    def candidate(self, x: Point) -> Candidate:
+        return Candidate(*self.calibrate(x).rank, x)
 
-    def function(self, merit: Merit, width: float, samples: dict[bytes, Sample]) -> Function:
-        def trial(x: Point) -> Trial:
-            sample = samples[x.tobytes()] = samples.get(x.tobytes()) or self.sample(x, width)
-            value, slopes = merit(sample.figures)
-            return Trial(
-                x,
-                math.inf if sample.lost else value,
-                lambda: self.problem.pull_back(sample, slopes),
-            )
+    def note(self, text: str) -> None:
+        if text and text not in self.notes:
+            self.notes.append(text)
 
-        return trial
+    def from_start(self, name: str, x: Point, known: Candidate) -> Candidate:
+        """The better of `known` and where a search from `x` ends."""
+        best = self.descend(name, *self._recover(name, x), known)
+        if best.miss > 0.01:
+            again, width = self._recover(f"{name}-again", best.x, "descent ends outside the limits")
+            if not np.array_equal(again, best.x):
+                best = self.descend(f"{name}-again", again, width, best)
+        return best
 
-    def _remembered(self, name: str, work: Callable[[], dict[str, Any]]) -> dict[str, Any]:
+    def _remembered(self, name: str, work: Callable[..., Any], *arguments: Any) -> dict[str, Any]:
         """Each stage is a pure function of the one before, so a resumed search skips it exactly."""
         saved = self.store.load(name)
         if saved is None:
-            self.store.save(name, saved := work())
+            self.store.save(name, saved := work(*arguments))
         return saved
 
-    def recover(self, name: str, x: Point, force: bool = False) -> tuple[Point, float]:
+    def _recover(self, name: str, x: Point, reason: str | None = None) -> tuple[Point, float]:
         """A point from which to descend, and the smoothing to start with."""
-
-        def work() -> dict[str, Any]:
-            width, samples = self.settings.smoothing, {}  # type: ignore[var-annotated]
-            sample = samples[x.tobytes()] = self.sample(x, width)
-            merit = first_merit(self.problem, self.validator, self.cases, sample, _FIRST_PENALTY)
-            reason = (
-                "descent ends outside the limits"
-                if force
-                else recovery.trouble(sample, self.function(merit, width, samples))
-            )
-            if reason is None:
-                return {"x": x, "width": width, "note": ""}
-            wide = max(width, 0.3)
-            if (
-                not force
-                and recovery.trouble(self.sample(x, wide), self.function(merit, wide, {})) is None
-            ):
-                return {
-                    "x": x,
-                    "width": wide,
-                    "note": f"At the start {reason}, so the smoothing was widened.",
-                }
-
-            def score(x: Point) -> tuple[float, float]:
-                sample = self.sample(x, width)
-                return sample.lost, merit(sample.figures)[0] + sample.saturated
-
-            random, point = np.random.default_rng(self.seeds["starts"]), x
-            for done, point in enumerate(
-                recovery.pattern_search(score, x, self.problem.space, random), 1
-            ):  # noqa: B007
-                self.progress("searching without gradients", done, None, reason)
-            return {
-                "x": point,
-                "width": width,
-                "note": f"A search without gradients was run because {reason}.",
-            }
-
-        saved = self._remembered(f"{name}-recovery", work)
-        if str(saved["note"]) and str(saved["note"]) not in self.notes:
-            self.notes.append(str(saved["note"]))
+        saved = self._remembered(f"{name}-recovery", self._recovery, x, reason)
+        self.note(str(saved["note"]))
         return saved["x"], float(saved["width"])
 
-    def descend(self, name: str, x: Point, width: float) -> Candidate:
-        """Stages of descent. Between them the smoothing narrows and the limits are recalibrated."""
+    def _recovery(self, x: Point, reason: str | None) -> dict[str, Any]:
+        width = self.settings.smoothing
         sample = self.sample(x, width)
-        merit = first_merit(self.problem, self.validator, self.cases, sample, _FIRST_PENALTY)
-        best, previous = Candidate((math.inf, math.inf), x), (math.inf, math.inf)
+        merit = self.validator.first_merit(sample, _FIRST_PENALTY)
+        narrow = _Function(self, merit, width, {x.tobytes(): sample})
+        if reason is None:
+            reason, wide = recovery.trouble(sample, narrow), _Function(self, merit, _WIDE)
+            if reason is None:
+                return {"x": x, "width": width, "note": ""}
+            if recovery.trouble(wide.sample(x), wide) is None:
+                note = f"The smoothing was widened at first, because {reason}."
+                return {"x": x, "width": _WIDE, "note": note}
+
+        def score(x: Point) -> tuple[float, float]:
+            sample = narrow.sample(x)
+            return sample.lost, merit(sample.figures)[0] + sample.saturated
+
+        random = np.random.default_rng(self.seeds["starts"])
+        points = recovery.pattern_search(score, x, self.problem.space, random)
+        for done, point in enumerate(points, 1):
+            x = point
+            self.progress("searching without gradients", done, None, reason)
+        note = f"A search without gradients was run, because {reason}."
+        return {"x": x, "width": width, "note": note}
+
+    def descend(self, name: str, x: Point, width: float, best: Candidate) -> Candidate:
+        """Stages of descent. Between them the smoothing narrows and the limits are recalibrated."""
+        merit = self.validator.first_merit(self.sample(x, width), _FIRST_PENALTY)
+        last = Candidate(math.inf, math.inf, x)
         for stage in range(_STAGES):
-            saved = self._remembered(
-                f"{name}-{stage}", lambda x=x, m=merit, w=width, s=stage: self._stage(x, m, w, s)
-            )  # type: ignore[misc]
-            x, rank = saved["x"], (float(saved["rank"][0]), float(saved["rank"][1]))
+            saved = self._remembered(f"{name}-{stage}", self._stage, last.x, merit, width, stage)
+            before, last = last, Candidate(saved["rank"][0], saved["rank"][1], saved["x"])
+            best, width = best_of(best, last), _narrower(width)
             merit = merit._replace(bounds=saved["bounds"], multipliers=saved["multipliers"])
             self.trace += saved["trace"].tolist()
-            best = min(best, Candidate(rank, x), key=lambda candidate: candidate.rank)
-            steady = abs(rank[1] - previous[1]) <= 2e-3 * abs(rank[1])
-            stuck = stage > 3 and rank[0] > 0.9 * previous[0] > 0.02
-            if (
-                (rank[0] == 0 and steady and saved["is_tight"])
-                or stuck
-                or not math.isfinite(rank[1])
-            ):
+            if self._train_for_longer(saved["too_short"]):
+                merit = self.validator.first_merit(self.sample(last.x, width), merit.penalty)
+                continue
+            steady = abs(last.objective - before.objective) <= 3e-3 * abs(last.objective)
+            stuck = stage > 3 and last.miss > 0.9 * before.miss > 0.02
+            if (last.miss == 0 and steady and saved["is_tight"]) or stuck:
                 break
-            if stage and rank[0] > 0.3 * previous[0] and rank[0] > 0:
-                merit = merit._replace(penalty=4 * merit.penalty)
-            previous, width = rank, _narrower(width)
-        return best
+            if last.miss > 0.3 * before.miss:
+                merit = merit._replace(penalty=5 * merit.penalty)
+        if last.miss and last.objective < 0.98 * best.objective:
+            self.note(f"Better gains were found, but they missed: {saved['nearest']}.")
+        return self._towards(best, last)
 
     def _stage(self, x: Point, merit: Merit, width: float, stage: int) -> dict[str, Any]:
-        samples: dict[bytes, Sample] = {}
-        optimizer, trace = OPTIMIZERS[self.settings.optimizer], []
-        steps = optimizer(
-            self.function(merit, width, samples),
-            x,
-            self.problem.space.clip,
-            self.settings.iterations,
-        )
-        for here in steps:
-            x, figures = here.x, samples[here.x.tobytes()].figures
+        function, trace = _Function(self, merit, width), []
+        optimizer = OPTIMIZERS[self.settings.optimizer]
+        for here in optimizer(function, x, self.problem.space.clip, self.settings.iterations):
+            x, figures = here.x, function.sample(here.x).figures
             trace.append([figures[:, 0].max(), merit.largest_excess(figures)])
             note = f"{self.problem.objective.name} {trace[-1][0]:.4g}"
-            self.progress(
-                f"descending, stage {stage + 1}", len(self.trace) + len(trace), None, note
-            )
-        verdict, merit = self.calibrate(x), merit.updated(figures)
-        narrower = self.sample(x, _narrower(width)).figures
-        merit = merit._replace(
-            bounds=calibrated_bounds(verdict, narrower, merit.bounds, self.cases)
-        )
-        slack = (
-            np.minimum(merit.excesses(narrower)[0], 0.0) if np.all(np.isfinite(narrower)) else 0.0
-        )
+            count = len(self.trace) + len(trace)
+            self.progress(f"descending, stage {stage + 1}", count, None, note)
+        verdict, narrower = self.calibrate(x), self.sample(x, _narrower(width)).figures
+        merit = self.validator.calibrated(merit.updated(figures), verdict, narrower)
+        cases = range(len(self.problem.scenarios))
+        gaps = [verdict.worst(case, LONGER) - verdict.worst(case, AS_TUNED) for case in cases]
         return {
             "x": x,
-            "rank": verdict.rank(ACCEPTED),
+            "rank": verdict.rank,
             "bounds": merit.bounds,
             "multipliers": merit.multipliers,
-            "is_tight": np.sum(-slack * merit.multipliers)
-            < 3e-3,  # little is left to gain at the limits
+            "is_tight": merit.left_to_gain(narrower) < 3e-3,
+            "too_short": np.array(gaps) > 0.2,
             "trace": np.array(trace),
+            "nearest": max(verdict.checks, key=lambda check: check.excess()).label,
         }
 
-    def from_start(self, name: str, x: Point) -> Candidate:
-        best = self.descend(name, *self.recover(name, x))
-        if best.rank[0] > 0.01:
-            again, width = self.recover(f"{name}-again", best.x, force=True)
-            if not np.array_equal(again, best.x):
-                best = min(best, self.descend(f"{name}-again", again, width), key=lambda c: c.rank)
-        return best
+    def _train_for_longer(self, too_short: np.ndarray) -> bool:
+        """Gains that merely outlast the run are tuned over the longer horizon too."""
+        wanted = [c for c in self.validator.conditions if c.name == LONGER and too_short[c.case]]
+        added = [c.batch for c in wanted if c.batch not in self.problem.batches]
+        if added:
+            self.problem.batches += added
+            self.note("The limits failed over a longer run, so that was tuned on too.")
+        return bool(added)
+
+    def _towards(self, inside: Candidate, outside: Candidate) -> Candidate:
+        """Where descent stalls outside the limits, bisect back to the cheapest point inside."""
+        for _ in range(4):
+            if inside.miss or outside.objective > inside.objective - 0.01 * abs(inside.objective):
+                break
+            middle = self.candidate((inside.x + outside.x) / 2)
+            if best_of(inside, middle) is middle:
+                inside = middle
+            else:
+                outside = middle
+        return inside
 
 
 def _narrower(width: float) -> float:

@@ -26,16 +26,8 @@ def sensitivities(problem: Problem, sample: Sample) -> dict[str, Any]:
         gradient = problem.pull_back_one(sample, 0, slopes, spreads=True)
         for block, part in problem.space.parts():
             if isinstance(block, GainBlock):
-                # The coordinates' change when the gain grows by a small factor.
-                value = block.values(x[part])[block.path]
-                moved = block.values(x[part] + 1e-6)[block.path]
-                rates = [
-                    np.mean(value[block.slots == s] * 1e-6 / (moved - value)[block.slots == s])
-                    for s in range(len(block.start))
-                ]
-                gains.setdefault(block.path.rpartition(".")[2], {})[goal.name] = plain(
-                    gradient[part] @ rates
-                )
+                slope = gradient[part] @ block.growth(x[part])
+                gains.setdefault(block.path.rpartition(".")[2], {})[goal.name] = plain(slope)
         for path, slope in zip(
             uncertainties(problem.scenarios[0]), gradient[len(x) :], strict=True
         ):
@@ -47,13 +39,11 @@ def sensitivities(problem: Problem, sample: Sample) -> dict[str, Any]:
 
 
 def sensitivity_table(summary: dict[str, Any]) -> Table:
-    rows = summary["gains"] | {
-        f"spread of {path}": row for path, row in summary["uncertainties"].items()
-    }
+    spreads = {f"spread of {path}": row for path, row in summary.get("uncertainties", {}).items()}
+    rows = summary.get("gains", {}) | spreads
     names = list(next(iter(rows.values()), ()))
-    ordered = sorted(rows.items(), key=lambda item: -abs(item[1][names[0]] or 0))
     cells = [
-        [name, *("none" if v is None else f"{v:+.3f}" for v in row.values())]
-        for name, row in ordered
+        [name, *("none" if value is None else f"{value:+.3f}" for value in rows[name].values())]
+        for name in sorted(rows, key=lambda name: -abs(rows[name][names[0]] or 0))
     ]
     return Table("Sensitivity: % change per 1 % change", ["of", *names], cells)

@@ -17,7 +17,7 @@ from jaxsk.core.errors import InputError, located, unknown
 from jaxsk.core.fields import Quantity, gains_of
 from jaxsk.simulation.scenario import Scenario
 
-Point: TypeAlias = Float[np.ndarray, " parameters"]
+Point: TypeAlias = Float[Any, " parameters"]
 #: Without bounds of its own, a gain on a log scale stays within this factor of its start.
 _REACH = 1e8
 _EDGE = 1e-6
@@ -51,6 +51,14 @@ class GainBlock(AbstractBlock):
         if self.declared.scale == "interval":
             return {self.path: xp.asarray(low + (high - low) / (1 + xp.exp(-chosen)))}
         return {self.path: xp.asarray(self.unit * chosen)}
+
+    def growth(self, x: Point) -> Point:
+        """How the coordinates change with the logarithm of the gain."""
+        low, high = self.declared.bounds
+        if self.declared.scale == "interval":
+            share = 1 / (1 + np.exp(-x))
+            return (low / (high - low) + share) / (share * (1 - share))
+        return np.ones_like(x) if self.declared.scale == "log" else x
 
     @classmethod
     def of(

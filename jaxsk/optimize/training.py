@@ -9,116 +9,104 @@ import numpy as np
 import optax
 
 from jaxsk.core.hooks import Progress, Store
-from jaxsk.optimize.problem import Problem
-from jaxsk.optimize.search import ACCEPTED, first_merit
-from jaxsk.optimize.settings import LearnSettings, TuneSettings
+from jaxsk.optimize.checks import FINER
+from jaxsk.optimize.problem import Problem, Sample
+from jaxsk.optimize.settings import LearnSettings
 from jaxsk.optimize.space import Point
-from jaxsk.optimize.validation import FINER, Validator, calibrated_bounds
+from jaxsk.optimize.validation import Validator, Verdict
 
 _PENALTY, _MULTIPLIER_RATE, _WIDTH = 4.0, 0.08, 0.01
 
 
 @dataclasses.dataclass
+class _State:
+    """All that a checkpoint holds. `rank` is that of the `best` point on the validation draws."""
+
+    x: Point
+    best: Point
+    rank: Any
+    bounds: np.ndarray
+    multipliers: np.ndarray
+    first_moment: Point
+    second_moment: Point
+    trace: np.ndarray  # a row for each step taken
+    stale: int = 0  # validations in a row that showed no promise
+
+
 class Trainer:
-    problem: Problem
-    validator: Validator
-    tuning: TuneSettings
-    settings: LearnSettings
-    seeds: dict[str, int]
-    progress: Progress
-    store: Store
-
-    def run(self) -> tuple[Point, np.ndarray]:
-        """The best point on the validation draws, and the objective and excess at each step."""
-        problem, settings, cases = (
-            self.problem,
-            self.settings,
-            list(range(len(self.problem.batches))),
-        )
+    def __init__(
+        self, problem: Problem, validator: Validator, settings: LearnSettings, seeds: dict[str, int]
+    ) -> None:
+        self.problem, self.validator = problem, validator
+        self.settings, self.seeds = settings, seeds
+        rate, steps = settings.learning_rate, settings.steps
         rates = optax.warmup_cosine_decay_schedule(
-            settings.learning_rate / 10,
-            settings.learning_rate,
-            settings.steps // 20,
-            settings.steps + 1,
-            settings.learning_rate / 30,
+            rate / 10, rate, steps // 20, steps + 1, rate / 30
         )
-        optimizer = optax.chain(
-            optax.clip_by_global_norm(settings.gradient_clip), optax.adam(rates, b1=0.8, b2=0.97)
+        clip, adam = (
+            optax.clip_by_global_norm(settings.gradient_clip),
+            optax.scale_by_adam(0.8, 0.97),
         )
-        update, x = jax.jit(optimizer.update), problem.space.start
-        moments, structure = jax.tree.flatten(optimizer.init(x))
-        merit = first_merit(problem, self.validator, cases, self._sample(x, 0), _PENALTY)
-        state = self.store.load("training") or {
-            "step": 0,
-            "stale": 0,
-            "x": x,
-            "best": x,
-            "rank": self._validate(x).rank(ACCEPTED),
-            "bounds": merit.bounds,
-            "multipliers": merit.multipliers,
-            "trace": np.zeros((0, 2)),
-            **{f"moment-{n}": moment for n, moment in enumerate(moments)},
-        }
-        while state["step"] < settings.steps and state["stale"] < settings.patience:
-            x, trace = state["x"], []
-            merit = merit._replace(bounds=state["bounds"], multipliers=state["multipliers"])
-            memory = jax.tree.unflatten(
-                structure, [state[f"moment-{n}"] for n in range(len(moments))]
-            )
-            last = min(int(state["step"]) + settings.validate_every, settings.steps)
-            for step in range(int(state["step"]), last):
-                sample = self._sample(x, step)
-                value, slopes = merit(sample.figures)
-                gradient = problem.pull_back(sample, slopes)
-                if math.isfinite(value + gradient.sum()) and not sample.lost:
-                    change, memory = update(gradient, memory)
-                    x, merit = (
-                        problem.space.clip(x + np.asarray(change)),
-                        merit.updated(sample.figures, _MULTIPLIER_RATE),
-                    )
-                else:  # it has stepped into failures, where gradients say nothing
-                    x = (x + state["best"]) / 2
-                trace.append([sample.figures[:, 0].max(), merit.largest_excess(sample.figures)])
-                self.progress(
-                    "training",
-                    step + 1,
-                    settings.steps,
-                    f"{problem.objective.name} {trace[-1][0]:.4g}",
-                )
-            state = self._reviewed(state, x, merit, cases) | {
-                "step": last,
-                "trace": np.vstack([state["trace"], trace]),
-                **{f"moment-{n}": moment for n, moment in enumerate(jax.tree.leaves(memory))},
-            }
-            self.store.save("training", state)
-        return state["best"], state["trace"]
 
-    def _sample(self, x: Point, step: int) -> Any:
-        count = self.tuning.draws
+        def update(gradient: Point, step: int, first: Point, second: Point) -> Any:
+            clipped, _ = clip.update(gradient, optax.EmptyState())
+            direction, moments = adam.update(clipped, optax.ScaleByAdamState(step, first, second))
+            return -rates(step) * direction, moments.mu, moments.nu
+
+        self._update = jax.jit(update)
+        self._merit = validator.first_merit(self._sample(problem.space.start, 0), _PENALTY)
+
+    def run(self, progress: Progress, store: Store) -> tuple[Point, np.ndarray]:
+        """The best point on the validation draws, and the objective and excess at each step."""
+        settings, saved = self.settings, store.load("training")
+        state = _State(**saved) if saved else self._first_state()
+        self._merit = self._merit._replace(bounds=state.bounds, multipliers=state.multipliers)
+        while len(state.trace) < settings.steps and state.stale < settings.patience:
+            self._step(state)
+            done, name = len(state.trace), self.problem.objective.name
+            progress("training", done, settings.steps, f"{name} {state.trace[-1, 0]:.4g}")
+            if done % settings.validate_every == 0 or done == settings.steps:
+                self._review(state)
+                store.save("training", vars(state))
+        return state.best, state.trace
+
+    def _first_state(self) -> _State:
+        x, merit = self.problem.space.start, self._merit
+        rank, trace = self._validate(x).rank, np.zeros((0, 2))
+        return _State(x, x, rank, merit.bounds, merit.multipliers, 0 * x, 0 * x, trace)
+
+    def _sample(self, x: Point, step: int) -> Sample:
+        count = self.problem.settings.draws
         return self.problem.sample(x, _WIDTH, self.seeds["training"], count, step * count)
 
-    def _validate(self, x: Point) -> Any:
-        return self.validator(
-            x, self.seeds["calibration"], self.tuning.validation_draws, skip=(FINER,)
-        )
+    def _validate(self, x: Point) -> Verdict:
+        count = self.problem.settings.validation_draws
+        return self.validator(x, self.seeds["calibration"], count, skip=(FINER,))
 
-    def _reviewed(
-        self, state: dict[str, Any], x: Point, merit: Any, cases: list[int]
-    ) -> dict[str, Any]:
-        verdict = self._validate(x)
-        rank = verdict.rank(ACCEPTED)
-        is_best = rank < tuple(state["rank"])
-        # On the same draws, so that the ratio holds no sampling noise.
-        figures = self.problem.sample(
-            x, _WIDTH, self.seeds["calibration"], self.tuning.validation_draws
-        ).figures
+    def _step(self, state: _State) -> None:
+        step = len(state.trace)
+        sample = self._sample(state.x, step)
+        figures, (value, slopes) = sample.figures, self._merit(sample.figures)
+        row = figures[:, 0].max(), self._merit.largest_excess(figures)
+        state.trace = np.vstack([state.trace, row])
+        gradient = self.problem.pull_back(sample, slopes)
+        if sample.lost or not math.isfinite(value + gradient.sum()):
+            state.x = (state.x + state.best) / 2  # among failures, gradients say nothing
+            return
+        moments = state.first_moment, state.second_moment
+        change, state.first_moment, state.second_moment = self._update(gradient, step, *moments)
+        state.x = self.problem.space.clip(state.x + np.asarray(change))
+        self._merit = self._merit.updated(figures, _MULTIPLIER_RATE)
+
+    def _review(self, state: _State) -> None:
+        verdict = self._validate(state.x)
         # A point outside the limits that is cheaper than the best may yet be brought inside.
-        promising = is_best or rank[1] < state["rank"][1]
-        return {
-            "stale": 0 if promising else state["stale"] + 1,
-            "x": x,
-            "best": x if is_best else state["best"],
-            "rank": rank if is_best else state["rank"],
-            "bounds": calibrated_bounds(verdict, figures, merit.bounds, cases),
-            "multipliers": merit.multipliers,
-        }
+        is_best, is_cheaper = verdict.rank < tuple(state.rank), verdict.objective < state.rank[1]
+        state.stale = 0 if is_best or is_cheaper else state.stale + 1
+        if is_best:
+            state.best, state.rank = state.x, verdict.rank
+        # On the same draws, so that the ratio of exact to smoothed holds no sampling noise.
+        draws = self.seeds["calibration"], self.problem.settings.validation_draws
+        smoothed = self.problem.sample(state.x, _WIDTH, *draws).figures
+        self._merit = self.validator.calibrated(self._merit, verdict, smoothed)
+        state.bounds, state.multipliers = self._merit.bounds, self._merit.multipliers

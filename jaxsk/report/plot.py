@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxsk.core.errors import InputError
-from jaxsk.optimize.learn import Learning
+from jaxsk.optimize.learned import Learning
+from jaxsk.optimize.outcome import Tuning
 from jaxsk.optimize.pareto import Front
-from jaxsk.optimize.tune import Tuning
 from jaxsk.report.traces import first_run, trace_of
 from jaxsk.simulation.evaluate import Evaluation
 from jaxsk.simulation.result import Result

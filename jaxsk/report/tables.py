@@ -17,9 +17,9 @@ def tables(command: str, summary: Summary) -> list[Table]:
     if command == "evaluate":
         return _evaluation_tables(summary)
     # The optimisers are slow to import, and `simulate` has no use for them.
-    from jaxsk.optimize.learn import learning_tables
+    from jaxsk.optimize.learned import learning_tables
+    from jaxsk.optimize.outcome import tuning_tables
     from jaxsk.optimize.pareto import front_table
-    from jaxsk.optimize.tune import tuning_tables
 
     if command == "pareto":
         return [front_table(summary)]

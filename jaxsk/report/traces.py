@@ -12,14 +12,9 @@ from jaxsk.core.errors import InputError
 from jaxsk.simulation.evaluate import Evaluation
 from jaxsk.simulation.result import History, Result
 from jaxsk.simulation.scenario import Scenario
+from jaxsk.simulation.simulate import thinning
 
 Trace: TypeAlias = dict[str, Any]
-MOST_POINTS = 20_000
-
-
-def thinning(scenario: Scenario) -> int:
-    """The `every` that keeps a history small. Burns are single steps, so they are never thinned."""
-    return 1 if scenario.spacecraft.is_impulsive else scenario.timeline.steps // MOST_POINTS + 1
 
 
 def first_run(evaluation: Evaluation) -> Trace:

@@ -21,6 +21,7 @@ from jaxsk.simulation.scenario import Scenario
 
 #: Steps whose reference and noise are computed together, and between stored states in a gradient.
 _BLOCK = 128
+_USUAL_POINTS = 20_000
 
 
 def simulate(
@@ -53,6 +54,11 @@ def simulate(
     return _simulate(
         *arguments, jnp.asarray(seed, int), jnp.asarray(index, int), every if history else 0
     )
+
+
+def thinning(scenario: Scenario) -> int:
+    """The `every` that keeps a history small. Burns are single steps, so they are never thinned."""
+    return 1 if scenario.spacecraft.is_impulsive else scenario.timeline.steps // _USUAL_POINTS + 1
 
 
 def as_arrays(tree: Any) -> Any:

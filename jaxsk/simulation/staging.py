@@ -6,6 +6,9 @@ of steps. Only the rest is truly sequential.
 """
 
 import enum
+
+#: Operations in a chain beyond which storing its result beats recomputing it.
+import os
 from collections import Counter
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
@@ -15,9 +18,6 @@ from jax.extend.core import JaxprEqn, Literal
 from jaxtyping import Array
 
 from jaxsk.simulation import scalars
-
-#: Operations in a chain beyond which storing its result beats recomputing it.
-import os
 
 _WORTH_SHARING = int(os.environ.get("T", 3))
 

@@ -19,8 +19,8 @@ from jaxsk.simulation.linear import Linearisation
 from jaxsk.simulation.scenario import Scenario
 from jaxsk.simulation.simulate import as_arrays
 
-#: Growth per sample beyond which a frozen loop is unstable whatever the orbit does.
-_RINGING = 1.0001
+#: The relative growth per sample that counts as ringing.
+_RINGING = 1e-4
 
 
 class CoarseStep(NamedTuple):
@@ -78,14 +78,18 @@ def check_step(scenario: Scenario) -> CoarseStep | None:
 
 
 def _longest_sample(scenario: Scenario) -> float | None:
-    """None unless the loop grows much faster than free motion, and faster sampling cures that."""
+    """None unless the loop grows, and much faster than it would if sampled far more often."""
 
-    def rings(sample_time: float) -> bool:
-        natural = math.exp(min(5 * sample_time / scenario.system.time_scale, 50))
-        return bool(np.abs(_poles(scenario, sample_time)).max() > _RINGING * natural)
+    def growth(sample_time: float) -> float:
+        return math.log(np.abs(_poles(scenario, sample_time)).max() + 1e-300)
 
     low, high = scenario.timeline.interval / 100, scenario.timeline.interval
-    if not rings(high) or rings(low):
+    own_rate = max(growth(low), 0.0) / low
+
+    def rings(sample_time: float) -> bool:
+        return growth(sample_time) > _RINGING + 2 * own_rate * sample_time
+
+    if not rings(high):
         return None
     for _ in range(16):
         middle = math.sqrt(low * high)

@@ -1,0 +1,139 @@
+"""The measurements that need a process of their own."""
+
+import resource
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+import jaxsk
+from experiments.benchmark import reference_loop as loop
+from jaxsk.core.text import Table
+
+#: A built-in for each kind of law.
+LAWS = [
+    *(("halo-l1", name) for name in ("adrc", "pid", "lqg")),
+    *(("zhu-isee3", name) for name in ("adrc", "lqr")),
+    ("narula", "ausmc"),
+    ("he-formation", "sdre"),
+    ("cai-emff", "adrc-smc"),
+    ("akiyama-halo", "regulator"),
+    *(("nrho", name) for name in ("target-point", "lqr")),
+]
+
+
+def timed(function: Callable[[], Any]) -> tuple[float, Any]:
+    began = time.perf_counter()
+    value = jax.block_until_ready(function())
+    return time.perf_counter() - began, value
+
+
+def best_times(functions: dict[str, Callable[[], Any]], rounds: int) -> dict[str, float]:
+    times = [[timed(function)[0] for function in functions.values()] for _ in range(rounds)]
+    return dict(zip(functions, np.min(times, axis=0), strict=True))
+
+
+def peak_memory() -> str:
+    return f"peak memory {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.2f} GB"
+
+
+def peers() -> None:
+    from experiments.benchmark import with_arrays, with_numba
+
+    constants, gains, loss = loop.constants(), loop.GAINS, loop.loss_function()
+    value, gradient = jax.jit(loss), jax.jit(jax.value_and_grad(loss))
+    built, (casadi_value, casadi_gradient) = timed(lambda: with_arrays.casadi_functions(constants))
+    functions = {
+        "jaxsk": lambda: value(gains),
+        "numba": lambda: with_numba.loss(gains, constants),
+        "CasADi": lambda: casadi_value(gains),
+        "jaxsk, gradient": lambda: gradient(gains)[0],
+        "CasADi, gradient": lambda: casadi_gradient(gains)[0],
+        "jaxsk, 1,024 runs": loop.batch_function(1024),
+        "python-control": lambda: with_arrays.python_control_loss(gains, constants),
+    }
+    first = {name: timed(function) for name, function in functions.items()}
+    np.testing.assert_allclose([found for _, found in first.values()], first["jaxsk"][1], rtol=1e-8)
+    np.testing.assert_allclose(gradient(gains)[1], casadi_gradient(gains)[1], rtol=1e-6)
+    slow = {name: functions.pop(name) for name in ("jaxsk, 1,024 runs", "python-control")}
+    best = best_times(functions, 60) | best_times(slow, 5)
+    compiling = {
+        name: built if "CasADi" in name else max(first[name][0] - best[name], 0) for name in best
+    }
+    best["jaxsk, 1,024 runs"] /= 1024
+    rows = [
+        [name, f"{1e9 * best[name] / loop.STEPS:,.0f}", f"{compiling[name]:.1f}"] for name in best
+    ]
+    print(
+        Table(
+            f"JAX {jax.__version__}; all give the loss {first['jaxsk'][1]:.7f}",
+            ["", "ns per step", "compile, s"],
+            rows,
+        ).text()
+    )
+    for slower, faster in (
+        ("jaxsk", "numba"),
+        ("python-control", "jaxsk"),
+        ("CasADi, gradient", "jaxsk, gradient"),
+        ("numba", "jaxsk, 1,024 runs"),
+    ):
+        print(f"time of [{slower}] over [{faster}]: {best[slower] / best[faster]:.2f}")
+    print(peak_memory())
+
+
+def worker() -> None:
+    batch = loop.batch_function(1024)
+    for _ in sys.stdin:
+        print(timed(batch)[0], flush=True)
+
+
+def horizon() -> None:
+    gradients = [jax.jit(jax.value_and_grad(loop.loss_function(n * loop.STEPS))) for n in (1, 10)]
+    short, long = best_times(
+        {str(i): lambda g=g: g(loop.GAINS) for i, g in enumerate(gradients)}, 15
+    ).values()
+    print(
+        f"a gradient over ten times the horizon takes {long / short:.1f} times as long; {peak_memory()}"
+    )
+
+
+def scale() -> None:
+    scenario, each = jaxsk.load("halo-l1"), []
+    for runs in (10_000, 100_000, 10_000):
+        each.append(jaxsk.evaluate(scenario, runs).run_s / runs)
+        print(f"{runs:,} runs of halo-l1: {each[-1] * runs:.1f} s", flush=True)
+    print(
+        f"time per run at 100,000 over that at 10,000: {2 * each[1] / (each[0] + each[2]):.2f}; {peak_memory()}"
+    )
+
+
+def laws() -> None:
+    rows = []
+    for name, controller in LAWS:
+        scenario = jaxsk.load(name, controller)
+        batches = [jaxsk.evaluate(scenario, 32) for _ in range(2)]
+        each = min(batch.run_s for batch in batches) / 32 / scenario.timeline.steps
+        kind = "sampled" if scenario.sample_time else "continuous"
+        rows.append(
+            [
+                type(scenario.law).__name__,
+                name,
+                kind,
+                f"{1e9 * each:,.0f}",
+                f"{batches[0].compile_s:.0f}",
+            ]
+        )
+    print(
+        Table(
+            "A block of 32 runs, with every metric",
+            ["law", "scenario", "", "ns per step and run", "compile, s"],
+            rows,
+        ).text()
+    )
+
+
+if __name__ == "__main__":
+    {part.__name__: part for part in (peers, worker, horizon, scale, laws)}[sys.argv[1]]()

@@ -1,0 +1,82 @@
+"""The manual's examples run, and its reference is complete."""
+
+import re
+import shlex
+import tomllib
+from pathlib import Path
+
+import pytest
+
+import jaxsk
+from jaxsk.core.fields import declarations
+from jaxsk.files import kinds, references, systems
+from jaxsk.files.goals import learn_arguments
+from jaxsk.files.scenarios import ScenarioFile
+from jaxsk.optimize.settings import LearnSettings, TuneSettings
+from jaxsk.simulation.tally import METRICS
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def blocks(page):
+    """`console`, `text` and `python notest` blocks are for reading, or take minutes."""
+    return re.findall(r"(?ms)^```(python|sh|toml)\n(.*?)^```", page.read_text(encoding="utf-8"))
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name
+)
+def test_the_examples_run(page, cli):
+    namespace = {"__name__": "example"}
+    for language, code in blocks(page):
+        if language == "python":
+            exec(compile(code, page.name, "exec"), namespace)
+        elif language == "sh":
+            for line in code.splitlines():
+                done = cli(*shlex.split(line)[1:])
+                assert done.status == 0, done.err + done.out
+        elif name := re.match(r"# (\S+\.toml)\n", code):
+            Path(name[1]).write_text(code, encoding="utf-8")
+            assert jaxsk.load(name[1]).law
+        elif code.startswith("kind"):
+            settings = {"controllers": {"law": tomllib.loads(code)}, "sensor.velocity_noise": 0}
+            assert jaxsk.margins(jaxsk.load("halo-l1", set=settings)).stable, code
+        else:
+            assert learn_arguments(ScenarioFile.open("halo-l1", settings=tomllib.loads(code)))
+
+
+def test_every_key_kind_metric_and_public_name_is_in_the_manual():
+    text = " ".join(page.read_text(encoding="utf-8") for page in PAGES)
+    tables = kinds.LAWS | kinds.DISTURBANCES | kinds.SPACECRAFT | references.RECIPES
+    parts = [
+        *tables.values(),
+        references.Reshaping,
+        systems.ThreeBodies,
+        systems.SolarSystem,
+        TuneSettings,
+        LearnSettings,
+    ]
+    parts += [jaxsk.Run, jaxsk.Sensor, jaxsk.Injection, jaxsk.Fault]
+    names = {
+        *tables,
+        *METRICS,
+        *jaxsk.__all__,
+        *(key for part in parts for key in declarations(part)),
+    }
+    assert not [name for name in names if not re.search(rf"\b{re.escape(name)}\b", text)]
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target, anchor in re.findall(
+            r"\]\(([^)#:]*)#?([^):]*)\)", page.read_text(encoding="utf-8")
+        ):
+            path = page.parent / target if target else page
+            assert path.exists(), (page.name, target)
+            if anchor:
+                headings = re.findall(r"(?m)^#+ (.*)", path.read_text(encoding="utf-8"))
+                assert anchor in [heading.lower().replace(" ", "-") for heading in headings], (
+                    page.name,
+                    anchor,
+                )
