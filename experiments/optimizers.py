@@ -93,9 +93,8 @@ if __name__ == "__main__":
         for gradient in (False, True):
             began = time.perf_counter()
             problem.batches[0].compile(gradient)
-            print(
-                f"{len(problem.space.start)} parameters, gradient {gradient}: compiled in {time.perf_counter() - began:.0f} s"
-            )
+            size, seconds = len(problem.space.start), time.perf_counter() - began
+            print(f"{size} parameters, gradient {gradient}: compiled in {seconds:.0f} s")
         list(lbfgs(loss(problem, 0), problem.space.start, problem.space.clip, 1))  # compiles optax
         rows += [race(problem, seed) for seed in SEEDS]
     header = [

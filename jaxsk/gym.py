@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxsk.control.base import AbstractLaw, Memory, Observation, Timing
 from jaxsk.core.arrays import Vector
@@ -46,7 +46,7 @@ class StationKeepingEnv(gymnasium.Env):
     burns, and by default the actuator's limit. The observation is the measured position error in
     km, the velocity error in m/s if it is measured, and the cosine and sine of the orbit's phase.
     The rewards of an episode add up to -(delta-v in m/s + `error_weight` times mean error in km),
-    less `failure_penalty` if the run fails. `reset(seed=s)` draws what `simulate(scenario, s)` does.
+    less `failure_penalty` if it fails. `reset(seed=s)` draws what `simulate(scenario, s)` does.
     """
 
     metadata: ClassVar[dict[str, Any]] = {"render_modes": []}
@@ -59,7 +59,7 @@ class StationKeepingEnv(gymnasium.Env):
         failure_penalty: float = 1e3,
     ) -> None:
         craft, units = nominal(scenario.spacecraft), scenario.units
-        law = (_Burn if craft.is_impulsive else _Action)(np.zeros(3))
+        law = (_Burn if craft.is_impulsive else _Action)(jnp.zeros(3))
         self._scenario = jax.device_put(as_arrays(scenario.replace(law=law)))
         if action_scale is not None:
             self._scale = action_scale / (
@@ -117,7 +117,7 @@ class StationKeepingEnv(gymnasium.Env):
         )
 
 
-def _loop(scenario: Scenario, seed: Array) -> ClosedLoop:
+def _loop(scenario: Scenario, seed: Int[Any, ""]) -> ClosedLoop:
     noise = Noise.of_run(seed, 0)
     return ClosedLoop.of(scenario, scenario.draw(noise), noise, 0.0)
 
@@ -151,14 +151,14 @@ def _to_next_sample(
 
 
 @eqx.filter_jit
-def _begin(scenario: Scenario, seed: Array) -> tuple[Flight, Array, Array]:
+def _begin(scenario: Scenario, seed: Int[Any, ""]) -> tuple[Flight, Array, Array]:
     loop, zero = _loop(scenario, seed), jnp.zeros((), int)
     return _to_next_sample(loop, loop.start(), zero, zero)
 
 
 @eqx.filter_jit
 def _advance(
-    scenario: Scenario, seed: Array, flight: Flight, index: Array, command: Vector
+    scenario: Scenario, seed: Int[Any, ""], flight: Flight, index: Array, command: Vector
 ) -> tuple[Flight, Array, Array]:
     loop = _loop(scenario.with_gains(value=command), seed)
     return _to_next_sample(loop, flight, index, index + 1)

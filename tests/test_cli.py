@@ -305,7 +305,8 @@ def test_the_page_renders_in_a_browser(cli, tmp_path):
     browser = shutil.which("chromium") or pytest.skip("Chromium is not installed")
     shutil.copytree(STORED / "tune", tmp_path / "old")
     page(cli, "old")
-    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-component-update --disable-sync"
+    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-sync"
+    flags += " --disable-background-networking --disable-component-update"
     flags = flags.split() + ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
     command = [
         browser,

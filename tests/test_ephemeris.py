@@ -98,6 +98,17 @@ def test_a_halo_carried_into_the_ephemeris_is_natural_and_survives_an_oem(tmp_pa
     np.testing.assert_allclose(ours[-1].states[-1], np.r_[last.position, last.velocity])
 
 
+def test_a_table_saved_by_a_spreadsheet_reads_the_same(tmp_path):
+    lines = (SAMPLES / "horizons.csv").read_text().splitlines()
+    quoted = [";".join(f'"{cell}"' for cell in line.split(",")) + ";" for line in lines]
+    (tmp_path / "saved.csv").write_text("\r\n".join(quoted))
+    saved, clean = (
+        read_trajectory(path)[0] for path in (tmp_path / "saved.csv", SAMPLES / "horizons.csv")
+    )
+    assert saved.frame == clean.frame
+    np.testing.assert_array_equal(saved.states, clean.states)
+
+
 def test_own_tables_in_each_layout_agree():
     text, csv = (read_trajectory(SAMPLES / name)[0] for name in ("horizons.txt", "horizons.csv"))
     assert (text.centre, text.frame, csv.frame) == ("Earth", "ICRF", "ECLIPJ2000")

@@ -53,12 +53,24 @@ def small(tmp_path):
 @pytest.mark.parametrize(
     ("text", "unit", "value"),
     [
-        ("60 µN", "N", 6e-5), ("60 uN", "N", 6e-5), ("2 m/s²", "m/s^2", 2), ("2 mm s-2", "m/s^2", 2e-3),
-        ("2m/s2", "m/s^2", 2), ("3 Days", "s", 259200), ("0,5 km", "m", 500), ("110 000 km", "m", 1.1e8),
-        ("1,234.5 m", "m", 1234.5), ("1 AU", "m", 1.495978707e11), ("0.3 /s", "1/s", 0.3), ("90°", "rad", np.pi / 2),
-        ("3e6 A·m²", "A m^2", 3e6), ("5 %", "", 0.05), (0, "m", 0), ("2 periods", "s", 14),
+        ("60 µN", "N", 6e-5),
+        ("60 uN", "N", 6e-5),
+        ("2 m/s²", "m/s^2", 2),
+        ("2 mm s-2", "m/s^2", 2e-3),
+        ("2m/s2", "m/s^2", 2),
+        ("3 Days", "s", 259200),
+        ("0,5 km", "m", 500),
+        ("110 000 km", "m", 1.1e8),
+        ("1,234.5 m", "m", 1234.5),
+        ("1 AU", "m", 1.495978707e11),
+        ("0.3 /s", "1/s", 0.3),
+        ("90°", "rad", np.pi / 2),
+        ("3e6 A·m²", "A m^2", 3e6),
+        ("5 %", "", 0.05),
+        (0, "m", 0),
+        ("2 periods", "s", 14),
     ],
-)  # fmt: skip
+)
 def test_units(text, unit, value):
     assert to_model(text, unit, Scales(period=7.0)) == approx(value)
 
@@ -72,6 +84,13 @@ def test_what_is_not_a_length_is_refused(text):
         to_model(text, "m", Scales())
 
 
+def test_a_guessed_code_page_gets_a_warning(small):
+    small.write_text(SMALL, encoding="cp1252")
+    with pytest.warns(UserWarning, match="read as Windows-1252"):
+        jaxsk.load(small)
+
+
+@pytest.mark.filterwarnings("ignore:.*Windows-1252")
 @pytest.mark.parametrize("encode", ENCODINGS.values(), ids=ENCODINGS)
 def test_every_reader_takes_every_encoding(encode, small, tmp_path):
     clean = jaxsk.load(small)
@@ -115,6 +134,7 @@ def test_case_tables_in_every_layout(edit, small, tmp_path):
     [
         ("spacecraft.mass [kg];name\n1,250;a\n", "line 2.*ambiguous"),
         ("spacecraft.mass [kg];name\n1.250;a\n2,5;b\n", "line 2.*ambiguous"),
+        ("name,spacecraft.mass [kg]\na,5\nTotal,5\n", "line 3: is a row of totals"),
         ("spacecraft.mass\n5\n", "has no unit"),
         ("spacecraft.mas [kg]\n5\n", "did you mean 'spacecraft.mass'"),
         ("name,spacecraft.mass [kg]\na,-5\n", "line 2.*above zero"),
@@ -233,7 +253,8 @@ def test_layers_merge_and_the_error_names_the_layer_at_fault(small, tmp_path):
     (tmp_path / "sub").mkdir()
     child = tmp_path / "sub/child.toml"
     child.write_text(
-        'version = 1\nextends = "../small.toml"\nsensor = "none"\ninjection.position = { uniform = ["1 m", "3 m"] }\nrun.duration = "1 min"'
+        'version = 1\nextends = "../small.toml"\nsensor = "none"\n'
+        'injection.position = { uniform = ["1 m", "3 m"] }\nrun.duration = "1 min"'
     )
     scenario = jaxsk.load(child, "gentle", set={"disturbances.0.acceleration": "2 mm/s^2"})
     assert (scenario.sensor, scenario.run.duration, scenario.run.sample_time) == (None, 60, 1)

@@ -36,33 +36,65 @@ def make_law(kind, w, size):
     """A law with bandwidth near w, and with every gain in use."""
     h, q = 0.02 / w, {"q": np.repeat([w**4, 2 * w**2], 3), "about": "start"}
     zone, push = 0.3 * size, size * w * w
-    return LAWS[kind](**{
-        "linear-adrc": {"controller_bandwidth": w, "observer_bandwidth": 4 * w},
-        "nonlinear-adrc": {
-            "beta1": 15 * w, "beta2": 75 * w**2 * h**0.5, "beta3": 125 * w**3 * h**0.75,
-            "filter_factor": 1 / w, "filter_slope": 0.1 / w, "filter_threshold": zone, "damping": 1.0,
-            "control_bound": 2 * push, "reference_bound": 1e5 * push, "measurement_bound": 1e5 * push,
-        },
-        "pid": {"kp": 3 * w**2, "ki": w**3, "kd": 3 * w, "filter_bandwidth": 20 * w},
-        "lqr": q,
-        "lqg": q | {
-            "position_noise": 0.01 * size, "acceleration_noise": 0.1 * push, "disturbance_drift": 0.01 * push,
-            "initial_velocity": size * w, "initial_disturbance": push,
-        },
-        "observer-lqr": q | {
-            "observer_bandwidth": 3 * w, "sliding_gain": 0.1 * push, "boundary_layer": zone,
-            "adaptation_rate": 0.3 * w * size, "sigma_floor": 0.5,
-        },
-        "sdre": {"q": q["q"], "q_slope": q["q"], "q_cross": w**4, "r_slope": 0.5, "error_scale": size},
-        "sliding-mode": {
-            "filter_time": 0.1 / w, "beta0": 10 * w, "beta1": 15 * w * zone**0.5, "beta2": 30 * w**2 * zone**0.75,
-            "beta3": 20 * w**3 * zone**0.875, "linear_zone": zone, "surface_slope": w, "switching_gain": 0.1 * push,
-            "reaching_gain": w, "boundary_layer": zone * w, "profile_acceleration": push, "profile_time": 0.5 / w,
-        },
-        "output-regulation": q,
-        "target-point": {"position_weight": [w**2, 2 * w**2], "velocity_weight": 0.1},
-        "discrete-lqr": {"q": np.repeat([w**2, 1], 3)},
-    }[kind])  # fmt: skip
+    return LAWS[kind](
+        **{
+            "linear-adrc": {"controller_bandwidth": w, "observer_bandwidth": 4 * w},
+            "nonlinear-adrc": {
+                "beta1": 15 * w,
+                "beta2": 75 * w**2 * h**0.5,
+                "beta3": 125 * w**3 * h**0.75,
+                "filter_factor": 1 / w,
+                "filter_slope": 0.1 / w,
+                "filter_threshold": zone,
+                "damping": 1.0,
+                "control_bound": 2 * push,
+                "reference_bound": 1e5 * push,
+                "measurement_bound": 1e5 * push,
+            },
+            "pid": {"kp": 3 * w**2, "ki": w**3, "kd": 3 * w, "filter_bandwidth": 20 * w},
+            "lqr": q,
+            "lqg": q
+            | {
+                "position_noise": 0.01 * size,
+                "acceleration_noise": 0.1 * push,
+                "disturbance_drift": 0.01 * push,
+                "initial_velocity": size * w,
+                "initial_disturbance": push,
+            },
+            "observer-lqr": q
+            | {
+                "observer_bandwidth": 3 * w,
+                "sliding_gain": 0.1 * push,
+                "boundary_layer": zone,
+                "adaptation_rate": 0.3 * w * size,
+                "sigma_floor": 0.5,
+            },
+            "sdre": {
+                "q": q["q"],
+                "q_slope": q["q"],
+                "q_cross": w**4,
+                "r_slope": 0.5,
+                "error_scale": size,
+            },
+            "sliding-mode": {
+                "filter_time": 0.1 / w,
+                "beta0": 10 * w,
+                "beta1": 15 * w * zone**0.5,
+                "beta2": 30 * w**2 * zone**0.75,
+                "beta3": 20 * w**3 * zone**0.875,
+                "linear_zone": zone,
+                "surface_slope": w,
+                "switching_gain": 0.1 * push,
+                "reaching_gain": w,
+                "boundary_layer": zone * w,
+                "profile_acceleration": push,
+                "profile_time": 0.5 / w,
+            },
+            "output-regulation": q,
+            "target-point": {"position_weight": [w**2, 2 * w**2], "velocity_weight": 0.1},
+            "discrete-lqr": {"q": np.repeat([w**2, 1], 3)},
+        }[kind]
+    )
 
 
 @functools.cache

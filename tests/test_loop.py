@@ -12,7 +12,7 @@ def cr3bp(time, s, push, mu=3.040357143e-6):
     r, v = s[:3], s[3:]
     sun, earth = r - [-mu, 0, 0], r - [1 - mu, 0, 0]
     gravity = -(1 - mu) * sun / np.linalg.norm(sun) ** 3 - mu * earth / np.linalg.norm(earth) ** 3
-    return np.r_[v, gravity + [2 * v[1] + r[0], r[1] - 2 * v[0], 0] + push(time, s)]
+    return np.r_[v, gravity + np.array([2 * v[1] + r[0], r[1] - 2 * v[0], 0]) + push(time, s)]
 
 
 def halo(**settings):

@@ -26,18 +26,17 @@ def starts() -> None:
         law, kind = found.scenario.law, "stable" if jaxsk.margins(start).stable else "unstable"
         end = f"{law.controller_bandwidth:.3g}, {law.observer_bandwidth:.3g}"
         print(f"{first:8.3g}, {second:8.3g} ({kind}) -> {end}: {fuels[-1]:.4f} m/s", flush=True)
-    print(
-        f"{np.sum(np.array(fuels) <= 1.05 * min(fuels))} of 20 are feasible and within 5 % of the best"
-    )
+    good = np.sum(np.array(fuels) <= 1.05 * min(fuels))
+    print(f"{good} of 20 are feasible and within 5 % of the best")
 
 
 def seeds() -> None:
     """Ten seeds on halo-l1, each checked on 1,000 new draws."""
     for seed in range(10):
         found = jaxsk.tune(jaxsk.load("halo-l1"), FUEL, LIMITS, seed=seed)
-        figures = fresh(found.scenario)
+        fuel, error = (figures["mean"] for figures in map(fresh(found.scenario).get, (FUEL, ERROR)))
         print(
-            f"seed {seed}: feasible {found.feasible}, {figures[FUEL]['mean']:.4f} m/s, {figures[ERROR]['mean']:.3f} km",
+            f"seed {seed}: feasible {found.feasible}, {fuel:.4f} m/s, {error:.3f} km",
             flush=True,
         )
 

@@ -34,9 +34,8 @@ def cores(available: list[int]) -> None:
             best[index] = min(best[index], float(worker.stdout.readline()))
     for worker in workers:
         worker.communicate()
-    print(
-        f"1,024 runs: {best[0]:.2f} s on one core, {best[1]:.2f} s on two: {best[0] / best[1]:.2f} times"
-    )
+    one, two = best
+    print(f"1,024 runs: {one:.2f} s on one core, {two:.2f} s on two: {one / two:.2f} times")
 
 
 def startup() -> None:

@@ -95,9 +95,7 @@ def horizon() -> None:
     short, long = best_times(
         {str(i): lambda g=g: g(loop.GAINS) for i, g in enumerate(gradients)}, 15
     ).values()
-    print(
-        f"a gradient over ten times the horizon takes {long / short:.1f} times as long; {peak_memory()}"
-    )
+    print(f"gradient time, ten times the horizon over one: {long / short:.1f}; {peak_memory()}")
 
 
 def scale() -> None:
@@ -105,9 +103,8 @@ def scale() -> None:
     for runs in (10_000, 100_000, 10_000):
         each.append(jaxsk.evaluate(scenario, runs).run_s / runs)
         print(f"{runs:,} runs of halo-l1: {each[-1] * runs:.1f} s", flush=True)
-    print(
-        f"time per run at 100,000 over that at 10,000: {2 * each[1] / (each[0] + each[2]):.2f}; {peak_memory()}"
-    )
+    ratio = 2 * each[1] / (each[0] + each[2])
+    print(f"time per run at 100,000 over that at 10,000: {ratio:.2f}; {peak_memory()}")
 
 
 def laws() -> None:

@@ -23,10 +23,9 @@ class Restarted(jaxsk.SlidingMode):
 
     def start(self, seen: jaxsk.Observation) -> Any:
         memory = super().start(seen)
-        first = {
-            name: self.knows_position * seen.error
-            for name in ("filtered", "filtered_estimate", "error")
-        }
+        first = dict.fromkeys(
+            ("filtered", "filtered_estimate", "error"), self.knows_position * seen.error
+        )
         return memory._replace(**first, error_rate=self.knows_velocity * memory.error_rate)
 
 
@@ -52,7 +51,7 @@ def along(scenario: jaxsk.Scenario, times: np.ndarray, commands: np.ndarray) -> 
 def fly(
     bias: str = "0 m/s^2", noise: str = "0 m", step: str = "5 ms", **switches: float
 ) -> SimpleNamespace:
-    """The first 600 s of a run of 1000 s. Every case at 5 ms has the same shape, and one compilation."""
+    """The first 600 s of a run of 1000 s. All cases at 5 ms share one compilation."""
     settings = {
         "run.duration": "1000 s",
         "run.step": step,

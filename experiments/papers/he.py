@@ -39,7 +39,7 @@ def _model_rows(scenario: jaxsk.Scenario) -> list[Row]:
     poles = np.sort(np.abs(np.linalg.eigvals(system.circular.at_libration_point("L2"))))[::2]
     distance = system.circular.libration_point("L2")[0] * system.circular.units.km
     solve = jax.jit(
-        lambda q, r: (jaxsk.solve_care(a, B, jax.numpy.diag(q), jax.numpy.diag(r))[3:].T / r).T
+        lambda q, r: jaxsk.solve_care(a, B, jax.numpy.diag(q), jax.numpy.diag(r))[3:] / r[:, None]
     )
 
     def gains(q: list[float], r: list[float]) -> np.ndarray:

@@ -50,7 +50,7 @@ def _with_total(axes: Any) -> np.ndarray:
 
 
 def measure(scenario: jaxsk.Scenario) -> tuple[np.ndarray, np.ndarray, float, float]:
-    """Over periods 2 to 10: errors, fuel per period, settling in days, and the largest component."""
+    """Over periods 2 to 10: errors, fuel per period, settling in days, and the largest error."""
     result = jaxsk.simulate(scenario, history=True, every=8)
     history, period = result.history.flown(), float(scenario.reference.period) * scenario.units.time
 

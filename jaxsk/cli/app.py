@@ -52,19 +52,20 @@ def _listed(value: Any) -> list[Any]:
 
 def _start(command: str, given: dict[str, Any]) -> None:
     """Split a command's arguments into those that all share and its own, and run it."""
-    shared = [
-        given.pop("scenario"),
-        *(_listed(given.pop(name)) for name in ("controller", "gains", "settings")),
-    ]
-    shared += [
-        given.pop("seed"),
-        given.pop("out"),
-        given.pop("overwrite"),
-        given.pop("distributed", False),
-    ]
-    as_json = given.pop("as_json")
+    request = Request(
+        command,
+        source=given.pop("scenario"),
+        controllers=_listed(given.pop("controller")),
+        gains=_listed(given.pop("gains")),
+        settings=_listed(given.pop("settings")),
+        seed=given.pop("seed"),
+        out=given.pop("out"),
+        overwrite=given.pop("overwrite"),
+        distributed=given.pop("distributed", False),
+        words=sys.argv[1:],
+    )
     module = "flying" if command in ("simulate", "evaluate") else "tuning"
-    run(f"{module}.{command}", as_json, Request(command, *shared, words=sys.argv[1:]), **given)
+    run(f"{module}.{command}", given.pop("as_json"), request, **given)
 
 
 def _version(wanted: bool) -> None:

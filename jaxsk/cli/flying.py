@@ -3,8 +3,6 @@
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from jaxsk.cli.console import Outcome, meter
 from jaxsk.cli.job import Job
 from jaxsk.cli.request import Request
@@ -63,47 +61,40 @@ def evaluate(
     job = Job(request)
     if len(grid or ()) > 2:
         raise InputError("sweeps one or two values; use --cases for more", file="--grid")
-    tables = {
-        label: cases and read_cases(cases, file.scenario) for label, file in job.files.items()
-    }
-    plans: dict[str, Any] = {
+    tables = {label: read_cases(cases, f.scenario) for label, f in job.files.items() if cases}
+    plans: dict[str, dict[str, Any]] = {
         label: {
-            "cases": table and table.columns,
-            "grid": parse_grid(grid or (), job.files[label].scenario),
+            "cases": tables[label].columns if tables else None,
+            "grid": parse_grid(grid or (), file.scenario),
+            "sampling": sampling,
         }
-        for label, table in tables.items()
+        for label, file in job.files.items()
     }
-    folder, done = job.claim_folder(runs, sampling, plans), {}
+    folder, done = job.claim_folder(runs, plans), {}
     with job.file.document.blamed():
         for file in job.files.values():
             job.check_step(file.scenario)
         for position, (label, file) in enumerate(job.files.items()):
+            store = Within(folder, str(position))
             with meter() as progress:
-                hooks = {"progress": progress, "store": Within(folder, str(position))}
-                done[label] = batches.evaluate(
-                    file.scenario,
-                    runs,
-                    request.seed,
-                    sampling=sampling,
-                    block=block,
-                    **hooks,
-                    **plans[label],
-                )
+                options: Any = plans[label] | {"block": block, "store": store, "progress": progress}
+                done[label] = batches.evaluate(file.scenario, runs, request.seed, **options)
     if not folder.is_writer:
         return Outcome({}, "")
-    columns = {label: run_columns(batch) for label, batch in done.items()}
-    for (label, batch), table in zip(done.items(), tables.values(), strict=True):
-        if table and table.names:
-            columns[label] = {
-                "name": np.repeat(table.names, batch.runs // len(table.names))
-            } | columns[label]
-    for name, table in zip(job.keep("runs", columns), columns.values(), strict=True):
-        write_atomically(folder.file(name.replace(".npz", ".csv")), runs_csv(table))
+    names = next((table.names for table in tables.values()), None)
+    return _save_batches(job, done, names)
+
+
+def _save_batches(
+    job: Job, done: dict[str, batches.Evaluation], names: list[str] | None
+) -> Outcome:
+    assert job.folder is not None
+    columns = {label: run_columns(batch, names) for label, batch in done.items()}
+    for file, table in zip(job.keep("runs", columns), columns.values(), strict=True):
+        write_atomically(job.folder.file(file.replace(".npz", ".csv")), runs_csv(table))
     job.keep("history", {label: first_run(batch) for label, batch in done.items()})
     summaries = {label: batch.summary() for label, batch in done.items()}
     (first, baseline), *others = done.items()
     differences = {label: batch.minus(baseline) for label, batch in others}
-    return job.finish(
-        summaries[first] | {"controllers": summaries, "differences": differences},
-        picture=bool(grid),
-    )
+    summary = summaries[first] | {"controllers": summaries, "differences": differences}
+    return job.finish(summary, picture=bool(baseline.grid))

@@ -1,5 +1,6 @@
 """What the commands that fly a scenario share: loading it, and leaving a result folder."""
 
+import functools
 import itertools
 import os
 import shlex
@@ -33,7 +34,7 @@ def _join_cluster() -> None:
         local = address if address and address.startswith(("127.", "localhost")) else None
         jax.distributed.initialize(address, count, index, coordinator_bind_address=local)
     except ValueError as error:
-        remedy = "run it under srun, or set JAX_COORDINATOR_ADDRESS, JAX_NUM_PROCESSES and JAX_PROCESS_ID"
+        remedy = "use srun, or set JAX_COORDINATOR_ADDRESS, JAX_NUM_PROCESSES and JAX_PROCESS_ID"
         raise InputError(
             f"no cluster was found ({error}); {remedy}", file="--distributed"
         ) from None
@@ -47,7 +48,8 @@ class Job:
             _join_cluster()
         with located(file="--seed"):
             check_seed(request.seed)
-        self.request, self.warnings = request, []  # type: ignore[var-annotated]
+        self.request = request
+        self.warnings: list[str] = []
         self.files = _open(request)
         self.file = next(iter(self.files.values()))
         self.folder: ResultFolder | None = None
@@ -76,7 +78,7 @@ class Job:
         return self.folder
 
     def keep(self, kind: str, arrays: Mapping[str, Mapping[str, Any]]) -> list[str]:
-        """Save histories or per-run columns. File names are numbered, since labels are the user's."""
+        """Save histories or per-run columns. Files are numbered: labels are the user's."""
         assert self.folder is not None
         index = self.histories if kind == "history" else self.runs
         for position, (label, group) in enumerate(arrays.items()):
@@ -111,36 +113,30 @@ class Job:
                     write_atomically(folder.file("picture.png"), figures.png(figure))
             folder.finish(record)
             summary = summary | {"folder": str(folder.path.absolute())}
-            text += f"\n\nSaved in {folder.path}. For a page: jaxsk report {shlex.quote(str(folder.path))}"
+            place = shlex.quote(str(folder.path))
+            text += f"\n\nSaved in {place}. For a page: jaxsk report {place}"
         return Outcome(summary, text, DONE if succeeded else FAILED)
 
 
 def _command_line(words: list[str]) -> str:
     """Without the output folder, so that running it again disturbs nothing."""
-    kept = [
-        w
-        for w, before in zip(words, ["", *words], strict=False)
-        if "--out" not in (w.partition("=")[0], before) and w != "--overwrite"
-    ]
-    return shlex.join(["jaxsk", *kept])
+    kept = ["jaxsk"]
+    for before, word in itertools.pairwise(["", *words]):
+        if before != "--out" and word.partition("=")[0] not in ("--out", "--overwrite"):
+            kept.append(word)
+    return shlex.join(kept)
 
 
 def _open(request: Request) -> dict[str, ScenarioFile]:
-    settings, names = parse_settings(request.settings), list[str | None](request.controllers)
+    """One controller with one gains file is a pair. Otherwise each of either is a law to fly."""
+    settings, names, gains = parse_settings(request.settings), request.controllers, request.gains
+    read = functools.partial(ScenarioFile.open, request.source, settings=settings)
     if names == ["all"]:
-        names = list(
-            ScenarioFile.open(request.source, settings=settings).document.tables["controllers"]
-        )
-    if len(names) == len(request.gains) == 1:
-        pairs = [(names[0], request.gains[0])]
-    else:
-        pairs = [*((name, None) for name in names), *((None, path) for path in request.gains)]  # type: ignore[misc]
-    files = [
-        ScenarioFile.open(request.source, name, path, settings)
-        for name, path in pairs or [(None, None)]
-    ]  # type: ignore[list-item]
-    alone = len(files) == 1
-    return {
-        file.controller + f" ({file.gains_path})" * bool(file.gains_path and not alone): file
-        for file in files
+        names = list(read().document.tables["controllers"])
+    if len(names) <= 1 and len(gains) <= 1:
+        file = read(next(iter(names), None), next(iter(gains), None))
+        return {file.controller: file}
+    tuned = [read(None, path) for path in gains]
+    return {name: read(name) for name in names} | {
+        f"{f.controller} ({f.gains_path})": f for f in tuned
     }

@@ -69,7 +69,7 @@ def tune(request: Request) -> Outcome:
         extras = {"margins": checked.summary(), "fuel_floor": floor.result()}
     if not checked.stable:
         job.warn(
-            "The tuned loop is unstable when linearised; add the limit floquet_multiplier = 0.99 to rule that out."
+            "The tuned loop is unstable when linearised; limit floquet_multiplier to prevent that."
         )
     return _finish(job, found, found.summary() | extras)
 
@@ -101,13 +101,14 @@ def pareto(request: Request, levels: str | None, points: int) -> Outcome:
     else:
         centre = limit.value if limit and not limit.relative else _starting_error(job, metric)
         values = list(centre * np.geomspace(0.25, 4, points))
-    folder, tunings = job.claim_folder(_other_scenarios(job), levels, points), {}
+    folder = job.claim_folder(_other_scenarios(job), levels, points)
+    tunings: dict[str, list[Tuning]] = {}
     for position, (label, arguments) in enumerate(each.items()):
         arguments["limits"] = [x for x in arguments["limits"] if not x.relative]
         if arguments["minimize"] == metric:
             arguments["minimize"] = "delta_v_m_s"
         with job.file.document.blamed(), meter() as progress:
-            hooks = {
+            hooks: dict[str, Any] = {
                 "seed": request.seed,
                 "progress": progress,
                 "store": Within(folder, str(position)),

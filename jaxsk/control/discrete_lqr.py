@@ -13,7 +13,7 @@ from jaxsk.core.fields import POSITIVE, gain
 class DiscreteLQR(AbstractBurnLaw):
     """Minimises the sum over burns of x'Qx + dv'R dv, for diagonal `q` and `r` in model units."""
 
-    q: PerState = gain("", 1.0, size=6, bounds=POSITIVE, design=True)
+    q: PerState = gain("", 1.0, size=6, design=True)
     r: PerAxis = gain("", 1.0, bounds=POSITIVE, design=True, tuned=False)
 
     def design(self, transitions: Float[Array, "burns 6 6"]) -> Float[Array, "burns 3 6"]:

@@ -11,7 +11,14 @@ from jaxtyping import Array, Float
 
 from jaxsk.control.base import Model, Observation, Timing
 from jaxsk.control.feedback import AbstractRiccatiLaw
-from jaxsk.control.matrices import Matrix, inverse, product, small_exponential, symmetric
+from jaxsk.control.matrices import (
+    Matrix,
+    inverse,
+    product,
+    small_exponential,
+    symmetric,
+    with_held_push,
+)
 from jaxsk.control.observer import Estimate
 from jaxsk.core.arrays import PerAxis, Scalar, Vector
 from jaxsk.core.fields import POSITIVE, gain
@@ -50,7 +57,7 @@ class LQG(AbstractRiccatiLaw):
 
         def transition(time: Scalar) -> Matrix:
             a = model.system.jacobian(time, model.reference(time).state)
-            pushed = jnp.block([[a, np.eye(6, 3, -3)], [np.zeros((3, 9))]])
+            pushed = with_held_push(a)
             return small_exponential(h * pushed, order=3)
 
         @jax.checkpoint

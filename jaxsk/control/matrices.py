@@ -54,5 +54,10 @@ def exponential(matrix: Matrix, halvings: int) -> Array:
     return lax.fori_loop(0, halvings, lambda _, power: product(power, power), small)
 
 
+def with_held_push(a: Float[Array, "6 6"]) -> Float[Array, "9 9"]:
+    """A state matrix extended by a constant acceleration."""
+    return jnp.pad(jnp.hstack([a, jnp.eye(6, 3, -3)]), ((0, 3), (0, 0)))
+
+
 def symmetric(matrix: Matrix) -> Array:
     return (matrix + matrix.T) / 2

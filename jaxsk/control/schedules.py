@@ -63,7 +63,7 @@ class MLP(AbstractSchedule):
 
 
 class Recurrent(AbstractSchedule):
-    """Leaky units with learned memories from a few samples to thousands, so it can recall a fault."""
+    """Leaky units with learned memories from a few samples to hundreds, to recall a fault."""
 
     weights: Float[Any, "width inputs"]
     biases: Float[Any, " width"]

@@ -18,7 +18,7 @@ class SDRE(AbstractLaw):
     Q = q + q_slope (s, s), plus q_cross s_y on the first, and R = r + r_slope s^r_power.
     """
 
-    q: PerState = gain("", 1.0, size=6, bounds=POSITIVE)
+    q: PerState = gain("", 1.0, size=6)
     r: PerAxis = gain("", 1.0, bounds=POSITIVE)
     q_slope: PerState = gain("", 0.0, size=6)
     q_cross: Scalar = gain("", 0.0, size=None)

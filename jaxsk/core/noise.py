@@ -68,7 +68,7 @@ def _mantissa(bits: UInt64[Array, "*shape"]) -> Float[Array, "*shape"]:
     return lax.bitcast_convert_type(bits | _ONE_BITS, float)
 
 
-def _series(coefficients: list[float], x: Array) -> Any:
+def _series(coefficients: list[Any], x: Any) -> Any:
     return functools.reduce(lambda total, c: total * x + c, coefficients[::-1])
 
 

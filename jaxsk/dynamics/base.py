@@ -2,7 +2,7 @@
 
 import abc
 import math
-from typing import ClassVar, NamedTuple
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -25,7 +25,14 @@ class Body(NamedTuple):
 class AbstractDynamics(Part):
     """Uncontrolled motion, r'' = acceleration(t, r, r'), in the model's own frame and units."""
 
-    units: eqx.AbstractVar[Units]
+    if TYPE_CHECKING:
+
+        @property
+        def units(self) -> Units: ...
+
+    else:
+        units: eqx.AbstractVar[Units]  # a field, a property or a class variable
+
     #: Whether the position is that of one spacecraft from another.
     is_relative: ClassVar[bool] = False
 
@@ -84,7 +91,7 @@ class AbstractDynamics(Part):
 
 
 class Instant(NamedTuple):
-    """What a disturbance may depend on. `noise` changes once per sample, or per step without one."""
+    """What a disturbance may depend on. `noise` changes once per sample, or else per step."""
 
     time: Scalar
     position: Vector

@@ -68,7 +68,7 @@ class CR3BP(AbstractDynamics):
     """
 
     mass_ratio: Scalar = quantity(bounds=MASS_RATIOS)
-    units: Units = eqx.field(static=True)
+    units: Units = eqx.field(static=True)  # type: ignore[misc]
     radii: tuple[float, float] | None = eqx.field(static=True, default=None)
 
     @classmethod

@@ -29,7 +29,7 @@ class Ephemeris(AbstractDynamics):
     span: float = eqx.field(static=True)
 
     @property
-    def units(self) -> Units:  # type: ignore[override]
+    def units(self) -> Units:
         return self.circular.units
 
     @property

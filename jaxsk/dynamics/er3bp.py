@@ -60,7 +60,7 @@ class ER3BP(AbstractDynamics):
     eccentricity: Scalar = quantity(bounds=ECCENTRICITIES)
 
     @property
-    def units(self) -> Units:  # type: ignore[override]
+    def units(self) -> Units:
         return self.circular.units
 
     @property

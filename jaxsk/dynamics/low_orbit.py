@@ -32,10 +32,10 @@ class DifferentialJ2(AbstractDisturbance):
         pole = jnp.stack(
             [jnp.sin(tilt) * jnp.sin(angle), jnp.sin(tilt) * jnp.cos(angle), jnp.cos(tilt)]
         )
-        up, height = np.array([1.0, 0, 0]), pole[0]
+        up, height = jnp.array([1.0, 0, 0]), pole[0]
         gradient = (
             (5 * height**2 - 1) * np.eye(3)
-            + (5 - 35 * height**2) * np.outer(up, up)
+            + (5 - 35 * height**2) * jnp.outer(up, up)
             + 10 * height * (jnp.outer(up, pole) + jnp.outer(pole, up))
             - 2 * jnp.outer(pole, pole)
         )

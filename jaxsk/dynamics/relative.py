@@ -24,7 +24,7 @@ class RelativeCR3BP(AbstractDynamics):
 
     circular: CR3BP
     leader: Callable[[Scalar], Any]
-    units: ClassVar[Units] = Units()  # type: ignore[misc]
+    units: ClassVar[Units] = Units()
     is_relative: ClassVar[bool] = True
 
     @property
@@ -57,7 +57,7 @@ class Hill(AbstractDynamics):
     """Hill's equations about a circular Earth orbit: x radial, y along track, z normal."""
 
     altitude: float = quantity("m", bounds=POSITIVE, static=True)
-    units: ClassVar[Units] = Units()  # type: ignore[misc]
+    units: ClassVar[Units] = Units()
     is_relative: ClassVar[bool] = True
 
     @property

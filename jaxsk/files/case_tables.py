@@ -1,5 +1,6 @@
 """A user's table of cases, and the table of per-run results, which reads back as one."""
 
+import math
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -19,7 +20,7 @@ from jaxsk.simulation.result import in_order
 from jaxsk.simulation.scenario import Scenario
 from jaxsk.simulation.tally import METRICS, Status
 
-_LABELS = ("name", "case", "label", "comment")
+_LABELS = ("name", "case", "label", "id", "comment", "comments", "note", "notes", "remarks")
 _RESULTS = ("row", "draw", "status", "end_time_s", *METRICS)
 _MOST_BYTES = 200 * MEGABYTE
 
@@ -65,6 +66,11 @@ def read_cases(path: str | Path, scenario: Scenario) -> CaseTable:
                     raise InputError("appears twice; remove one", f"column '{heading}'")
                 columns[name] = _column(
                     sheet, index, unit, declared[locate(scenario, name)[0]], scenario
+                )
+        for (line, _), label in zip(sheet.rows, labels or (), strict=False):
+            if label.lower().rstrip(":") in ("total", "totals", "sum"):
+                raise InputError(
+                    "is a row of totals; remove it, or rename the case", f"line {line}"
                 )
         if not columns:
             raise InputError("has no column of values; add one, such as 'spacecraft.mass [kg]'")
@@ -115,7 +121,7 @@ def parse_grid(assignments: Sequence[str], scenario: Scenario) -> dict[str, np.n
     return axes
 
 
-def run_columns(evaluation: Evaluation) -> dict[str, np.ndarray]:
+def run_columns(evaluation: Evaluation, names: list[str] | None = None) -> dict[str, np.ndarray]:
     """Status, metrics and drawn values, one row per run. Drawn values are in SI."""
     results, scenario = evaluation.results, evaluation.scenario
     columns: dict[str, Any] = {
@@ -124,6 +130,8 @@ def run_columns(evaluation: Evaluation) -> dict[str, np.ndarray]:
         "status": np.array([str(status) for status in Status])[results.status],
         "end_time_s": results.end_time_s,
     }
+    if names:
+        columns = {"name": np.repeat(names, evaluation.runs // len(names))} | columns
     declared = paths.quantities(scenario)
     named = [(name, "", values) for name, values in in_order(results.metrics).items()]
     for path, values in sorted(results.drawn.items()):
@@ -143,7 +151,7 @@ def runs_csv(columns: dict[str, np.ndarray]) -> str:
 
     def cells(column: np.ndarray) -> list[Any]:
         if column.dtype.kind == "f":
-            return np.where(np.isfinite(column), column.astype(object), None).tolist()
+            return [value if math.isfinite(value) else None for value in column.tolist()]
         return column.tolist()
 
     starts = range(0, len(columns["row"]), 10_000)  # in slices, since Python floats are bulky

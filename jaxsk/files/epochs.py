@@ -26,7 +26,7 @@ def _fields(text: str) -> tuple[float, ...]:
         if not found:
             raise ValueError
         year, month, day, ordinal, hour, minute = (int(part or 0) for part in found.groups()[:6])
-        date = datetime.date(year, month or ordinal and 1, day or ordinal and 1)
+        date = datetime.date(year, 1 if ordinal else month, 1 if ordinal else day)
         date += datetime.timedelta(max(ordinal - 1, 0))
         if hour > 23 or minute > 59 or float(found[7] or 0) >= 61 or date.year != year:
             raise ValueError
@@ -48,8 +48,8 @@ def from_dates(dates: Sequence[str], scale: str) -> Float[np.ndarray, " dates"]:
     check_scale(scale)
     *whole, seconds = np.array([_fields(date) for date in dates]).T
     with warnings.catch_warnings(action="ignore"):  # ERFA cannot know of future leap seconds
-        days = _erfa().dtf2d(scale, *(part.astype(int) for part in whole), seconds)
-    return from_julian(*days, scale)
+        day, fraction = _erfa().dtf2d(scale, *(part.astype(int) for part in whole), seconds)
+    return from_julian(day, fraction, scale)
 
 
 def from_julian(day: Any, fraction: Any, scale: str) -> Float[np.ndarray, " dates"]:

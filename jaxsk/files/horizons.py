@@ -9,6 +9,7 @@ from jaxsk.core.errors import InputError, located, shortened
 from jaxsk.core.units import AU, DAY
 from jaxsk.files import epochs
 from jaxsk.files.quantities import parse_number
+from jaxsk.files.tables import split_rows
 from jaxsk.files.trajectories import Segment
 
 #: km per unit of length, and seconds per unit of time.
@@ -29,18 +30,18 @@ def parse_horizons(text: str) -> list[Segment]:
         raise InputError(f"the table is truncated: it has no {missing} line; download it again")
 
     def setting(name: str, default: str | None = None) -> str:
-        found = re.findall(rf"(?im)^[ \t\"]*{name}[ \t]*:[ \t]*([^{{\n\"]*)", head)
+        found = re.findall(rf"(?im)^[ \t\"]*{name}[ \t]*:[ \t]*([^{{\n\";,\t]*)", head)
         if not found and default is None:
             raise InputError(f"the header has no '{name}' line; keep the header of the table")
-        return found[-1].strip(" \t,;") if found else str(default)
+        return found[-1].strip() if found else str(default)
 
-    kind, units = setting("Output type", "").upper(), setting("Output units").upper().split(",")[0]
+    kind, units = setting("Output type", "").upper(), setting("Output units").upper()
     if "CARTESIAN" not in kind or units not in _UNITS:
         raise InputError(f"this is {shortened(kind)} in {shortened(units)}; request a vector table")
     if "GEOMETRIC" not in kind:
         warnings.warn(
-            "the Horizons table is light-time corrected, so its states are not where the spacecraft "
-            "was at the times given; request geometric states",
+            "the Horizons table is light-time corrected, so its states are not where the "
+            "spacecraft was at the times given; request geometric states",
             stacklevel=2,
         )
     if (site := setting("Center-site name", "BODY CENTER")).upper() != "BODY CENTER":
@@ -51,10 +52,12 @@ def parse_horizons(text: str) -> list[Segment]:
             "the header does not name a Julian date column; keep the header of the table"
         )
     first_line = head.count("\n") + 1
-    is_csv = "," in column[0] and "X" in column[0]
-    records = (
-        _csv_records(body, column[0], first_line) if is_csv else _text_records(body, first_line)
-    )
+    if delimiter := re.search(r"([,;\t])[ \"]*X\b", column[0]):
+        records = _csv_records(
+            body.partition("\n")[2].removesuffix('"'), column[0], delimiter[1], first_line + 1
+        )
+    else:
+        records = _text_records(body, first_line)
     if not records:
         raise InputError("has no records between $$SOE and $$EOE")
     table, (km, seconds) = np.array(records), _UNITS[units]
@@ -87,12 +90,13 @@ def _numbers(values: dict[str, str], line: int) -> list[float]:
         return [parse_number(values[label]) for label in ("JD", *_LABELS)]
 
 
-def _csv_records(body: str, heading: str, first_line: int) -> list[list[float]]:
-    names = ["JD", *(name.strip().upper() for name in heading.split(",")[1:])]
+def _csv_records(body: str, heading: str, delimiter: str, first_line: int) -> list[list[float]]:
+    ((_, headings),) = split_rows(heading, delimiter)
+    names = ["JD", *(name.upper() for name in headings[1:])]
     return [
-        _numbers(dict(zip(names, map(str.strip, line.split(",")), strict=False)), number)
-        for number, line in enumerate(body.split("\n"), first_line)
-        if line.strip(" \t,")
+        _numbers(dict(zip(names, cells, strict=False)), first_line + number - 1)
+        for number, cells in split_rows(body, delimiter)
+        if any(cells)
     ]
 
 

@@ -29,7 +29,8 @@ _BRANCHES = ("north", "south")
 
 
 def _fixed(unit: str, *default: Any, **settings: Any) -> Any:
-    return quantity(unit, *default, static=True, **({"bounds": POSITIVE} | settings))
+    settings.setdefault("bounds", POSITIVE)
+    return quantity(unit, *default, static=True, **settings)
 
 
 def _circular(system: AbstractDynamics) -> CR3BP:

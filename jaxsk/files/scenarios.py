@@ -128,7 +128,7 @@ class ScenarioFile:
 def _with_saved_law(
     document: Document, controller: str | None, saved: dict[str, Any], path: str
 ) -> tuple[Document, str]:
-    """Put the saved law in place of its controller. A law of the same kind may give some gains only."""
+    """Put the saved law in its controller's place. Without a `kind`, it changes some gains only."""
     document = copy.deepcopy(document)
     with document.blamed(), located("controllers"):
         controllers = document.tables["controllers"] = as_table(

@@ -49,12 +49,12 @@ def read_sheet(text: str, score: Callable[[list[str]], int], expected: str) -> S
         )
         for delimiter in _DELIMITERS
         for number, line in enumerate(lines[:_MOST_TITLE_LINES])
-        for _, cells in _rows(line[:20_000], delimiter)
+        for _, cells in split_rows(line[:20_000], delimiter)
     ]
     best, first, _, delimiter = max(candidates, default=(0, 0, 0, ","))
     if best <= 0:
         raise InputError(f"has no heading row with {expected}; add one")
-    (_, headings), *body = _rows("\n".join(lines[-first:]), delimiter)
+    (_, headings), *body = split_rows("\n".join(lines[-first:]), delimiter)
     used = [i for i, heading in enumerate(headings) if heading]
     rows = []
     for number, cells in body:
@@ -79,7 +79,8 @@ def read_sheet(text: str, score: Callable[[list[str]], int], expected: str) -> S
     return Sheet([headings[i] for i in used], rows, "," if commas else None)
 
 
-def _rows(text: str, delimiter: str) -> list[tuple[int, list[str]]]:
+def split_rows(text: str, delimiter: str) -> list[tuple[int, list[str]]]:
+    """Each row's line number and its trimmed cells."""
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     try:
         return [(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]

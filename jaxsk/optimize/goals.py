@@ -35,7 +35,7 @@ def full_name(metric: Metric) -> Metric:
 
 @dataclasses.dataclass(frozen=True)
 class Goal:
-    """A metric `over` the draws: `mean`, `worst`, a percentile as `p95`, or a tail mean as `cvar95`."""
+    """A metric `over` the draws: `mean`, `worst`, a percentile (`p95`) or a tail (`cvar95`)."""
 
     metric: Metric
     over: str = "mean"
@@ -130,7 +130,7 @@ class Limit:
         return self.goal.metric in MARGINS and self.goal.metric != "floquet_multiplier"
 
     def excess(self, value: float, bound: float) -> tuple[float, float]:
-        """The violation and its derivative: the relative excess near the bound, a logarithm far off."""
+        """The violation and its derivative: relative near the bound, logarithmic far off."""
         if self.is_lower:
             return max(1 - value / bound, -10.0), -1 / bound * (value < 11 * bound)
         if value < 0:

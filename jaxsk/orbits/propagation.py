@@ -87,7 +87,7 @@ class Propagator:
                 raise NoOrbitError("the propagation does not end; check the state and the period")
             return np.asarray(self._rate(np.concatenate([[time], y])))
 
-        def crossing(time: float, y: np.ndarray) -> float:
+        def crossing(time: float, y: np.ndarray) -> Any:
             return y[until_zero]
 
         if not np.all(np.isfinite(slope := self.rate(start, state))):

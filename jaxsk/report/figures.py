@@ -99,21 +99,19 @@ def _orbit(axes: Any, traces: Traces) -> None:
 def _over_time(axes: Axes, traces: Traces, what: str) -> None:
     (second, label), colours = _clock(traces), _colours(traces)
     first = next(iter(traces.values()))
-    unit, name = _length(
-        max(np.linalg.norm(t["error_km"], axis=1).max() for t in traces.values()) / 5
-    )
+    unit, _ = _length(max(np.linalg.norm(t["error_km"], axis=1).max() for t in traces.values()) / 5)
     for key, trace in traces.items():
-        time, style = (
-            trace["time_s"] / second,
-            {"color": colours[key], "label": _literal(key), "lw": 1.0},
-        )
+        time = trace["time_s"] / second
+        style: dict[str, Any] = {"color": colours[key], "label": _literal(key), "lw": 1.0}
         if what == "error":
             axes.plot(time, np.linalg.norm(trace["error_km"], axis=1) / min(unit, 1.0), **style)
         elif what == "fuel":
-            axes.plot(time, trace["delta_v_m_s"], **(style | {"lw": 1.6}))
+            axes.plot(time, trace["delta_v_m_s"], color=colours[key], lw=1.6)
         else:
             size = np.linalg.norm(trace["thrust"], axis=1)
-            marks = {"ls": "", "marker": "o", "ms": 4} if trace["is_impulsive"] else {"lw": 0.6}
+            marks: Any = (
+                {"ls": "", "marker": "o", "ms": 4} if trace["is_impulsive"] else {"lw": 0.6}
+            )
             axes.plot(time, np.where(size > 0, size, np.nan), **(style | marks))
     if what != "fuel" and any(np.any(line.get_ydata() > 0) for line in axes.lines):  # type: ignore[operator]
         axes.set_yscale("log")
@@ -176,7 +174,7 @@ def runs(traces: Traces, tuning: Mapping[str, Any] | None = None) -> Figure:
 
 
 def distributions(batches: Mapping[str, Mapping[str, Any]]) -> Figure:
-    """The share of all runs at or under each value, so failures show as a curve that stops short."""
+    """The share of all runs at or under each value, so failures make a curve stop short."""
     figure, colours = _figure(12.5, 3.8), _colours(batches)
     shown = [
         m

@@ -15,8 +15,10 @@ from jaxsk.files.documents import MOST_BYTES
 from jaxsk.files.results import RESULT, read_result
 from jaxsk.files.text import read_text
 from jaxsk.report import figures
-from jaxsk.report.tables import tables, verdict
+from jaxsk.report.tables import tables
+from jaxsk.report.verdicts import verdict
 
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; max-width: 72rem; margin: 2rem auto;
   padding: 0 1rem; }
@@ -76,7 +78,7 @@ def _page(folder: Path, record: Mapping[str, Any]) -> str:
     parts = [
         f'<!doctype html><html lang="en"><meta charset="utf-8"><title>{title}</title>',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
-        """<meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">""",
+        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
         f"<style>{_STYLE}</style><h1>{title}</h1>",
         f'<p class="note">{text(record["description"])}</p>',
         f'<section class="verdict{"" if is_good else " bad"}">',
@@ -98,9 +100,8 @@ def _page(folder: Path, record: Mapping[str, Any]) -> str:
         for name in record["files"]
         if name.endswith(".toml") and Path(name).name == name
     ):
-        parts.append(
-            f"<details><summary>{text(path.name)}</summary><pre>{text(read_text(path, MOST_BYTES))}</pre></details>"
-        )
+        name, content = text(path.name), text(read_text(path, MOST_BYTES))
+        parts.append(f"<details><summary>{name}</summary><pre>{content}</pre></details>")
     versions = ", ".join(f"{name} {version}" for name, version in record["versions"].items())
     parts.append(Table(f"Made {record['created']} with seed {record['seed']}; {versions}.").html())
     return "\n".join([*parts, "</html>\n"])

@@ -4,7 +4,7 @@ import collections
 import functools
 import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import equinox as eqx
@@ -41,7 +41,7 @@ class Farm:
     `jax.distributed`, every process makes the same calls and gets all the outputs.
     """
 
-    def __init__(self, function: Callable[[Any, Any], Any], runs: int, block: int | None = None):
+    def __init__(self, function: Hashable, runs: int, block: int | None = None) -> None:
         if block is not None and block < 1:
             raise InputError("must be at least 1", "block")
         self.function, self.block = function, block or block_for(runs)
@@ -120,5 +120,7 @@ def _spread(function: Any, mesh: Mesh, static: Any, arrays: Any, per_run: Any) -
     def local(arrays: Any, block: Any) -> Any:
         return function(eqx.combine(arrays, jax.tree.unflatten(static[1], static[0])), block)
 
-    specs = {"in_specs": (_SHARED, _SPLIT), "out_specs": _SPLIT}
-    return jax.shard_map(local, mesh=mesh, check_vma=False, **specs)(arrays, per_run)
+    spread = jax.shard_map(
+        local, mesh=mesh, in_specs=(_SHARED, _SPLIT), out_specs=_SPLIT, check_vma=False
+    )
+    return spread(arrays, per_run)

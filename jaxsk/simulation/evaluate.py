@@ -1,6 +1,7 @@
 """Many runs: Monte Carlo, tables of cases and grids."""
 
 import dataclasses
+import functools
 import itertools
 import time
 from collections.abc import Mapping, Sequence
@@ -238,7 +239,8 @@ class _Block(NamedTuple):
 
     def __call__(self, shared: Any, block: Any) -> dict[str, Any]:
         scenario, seed = shared
-        results = over_runs(lambda run: _fly_one(scenario, seed, *run, 0, self.smoothing), block)
+        fly_one = functools.partial(_fly_one, scenario, seed, smoothing=self.smoothing)
+        results = over_runs(lambda run: fly_one(*run), block)
         for name in set(self.metrics) - results.metrics.keys():
             raise unknown("metric", name, results.metrics)
         columns = {"status": results.status, "end_time_s": results.end_time_s}

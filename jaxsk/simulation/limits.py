@@ -40,10 +40,10 @@ def check_history(steps: int, every: int) -> None:
     if every < 1:
         raise InputError("must be at least 1", "every")
     if steps / every > MOST_HISTORY:
+        gigabytes = steps / every * _BYTES_PER_POINT / 1e9
         raise InputError(
-            f"a history of {steps // every} points (about {steps / every * _BYTES_PER_POINT / 1e9:.2g}"
-            f" GB) is over the limit of {MOST_HISTORY:.0e}; keep one point in "
-            f"{steps // MOST_HISTORY + 1} or fewer",
+            f"a history of {steps // every} points (about {gigabytes:.2g} GB) is over the limit of "
+            f"{MOST_HISTORY:.0e}; keep one point in {steps // MOST_HISTORY + 1} or fewer",
             "every",
         )
 

@@ -9,7 +9,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from jaxsk.control.base import AbstractLaw, Memory, Model, Observation
-from jaxsk.control.matrices import exponential
+from jaxsk.control.matrices import exponential, with_held_push
 from jaxsk.control.scheduled import Scheduled
 from jaxsk.core.arrays import Scalar, State
 from jaxsk.core.distributions import nominal
@@ -62,7 +62,7 @@ class Linearisation(NamedTuple):
         a = self.model.system.jacobian(middle, self.model.reference(middle).state)
         if h is None:
             return a, jnp.eye(6, 3, -3)
-        held = exponential(h * jnp.block([[a, np.eye(6, 3, -3)], [np.zeros((3, 9))]]), 6)
+        held = exponential(h * with_held_push(a), 6)
         return held[:6, :6], held[:6, 6:]
 
     def at(self, time: Scalar, sample: Any = _LATE) -> LinearLoop:

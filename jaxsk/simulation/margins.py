@@ -92,7 +92,7 @@ def span_of(scenario: Scenario) -> float:
 
 
 def margin_values(scenario: Scenario, span: float) -> dict[str, Any]:
-    """Traceable. Where a frozen loop is unstable its margins are negative, and rise towards zero."""
+    """Traceable. An unstable frozen loop has negative margins, which rise towards zero."""
     linear, interval = Linearisation.of(scenario), scenario.timeline.interval
     samples = max(round(span / interval), 1)
     if (transitions := linear.model.transitions) is not None:
@@ -130,7 +130,7 @@ def _normalised(matrix: Array) -> tuple[Array, Scalar]:
 
 
 def _log_spectral_radius(matrix: Array) -> Scalar:
-    """By Gelfand's formula. Unlike an eigenvalue solver's, its derivative survives repeated poles."""
+    """By Gelfand's formula, whose derivative, unlike an eigenvalue's, survives repeated poles."""
 
     def square(power: Array, weight: Scalar) -> tuple[Array, Scalar]:
         power, log_size = _normalised(power)

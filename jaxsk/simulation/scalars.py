@@ -133,7 +133,8 @@ def _broadcast(array: np.ndarray, shape: Any, broadcast_dimensions: Any, **_: An
 
 
 def _slice(array: np.ndarray, start_indices: Any, limit_indices: Any, strides: Any) -> np.ndarray:
-    return array[(*map(slice, start_indices, limit_indices, strides or [1] * array.ndim), ...)]
+    index: Any = (*map(slice, start_indices, limit_indices, strides or [1] * array.ndim), ...)
+    return array[index]
 
 
 def _reshape(array: np.ndarray, new_sizes: Any, dimensions: Any, **_: Any) -> np.ndarray:

@@ -50,10 +50,8 @@ def simulate(
     if history:
         limits.check_history(scenario.timeline.steps, every)
     width = None if smooth.is_exact(smoothing) else smoothing
-    arguments = as_arrays((scenario, width))
-    return _simulate(
-        *arguments, jnp.asarray(seed, int), jnp.asarray(index, int), every if history else 0
-    )
+    numbers = jnp.asarray(seed, int), jnp.asarray(index, int)
+    return _simulate(as_arrays(scenario), as_arrays(width), *numbers, every if history else 0)
 
 
 def thinning(scenario: Scenario) -> int:
@@ -91,7 +89,7 @@ def fly(
     def step(flight: Flight, index: Int[Array, ""]) -> tuple[Flight, Any]:
         if truncate:
             cut = choose(index % truncate == 0, jax.lax.stop_gradient(flight[:3]), flight[:3])
-            flight = Flight(*cut, *flight[3:])
+            flight = Flight._make((*cut, *flight[3:]))
         after, record = loop.step(flight, index)
         if not every:
             return after, None

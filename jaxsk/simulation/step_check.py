@@ -72,7 +72,8 @@ def check_step(scenario: Scenario) -> CoarseStep | None:
     second = scenario.units.time
     message = (
         f"a step of {duration(step * second)} is too coarse for this law, which rings above "
-        f'{duration(longest * second)}; set {key} = "{duration(longest / 2 * second)}" or lower the gains'
+        f'{duration(longest * second)}; set {key} = "{duration(longest / 2 * second)}" '
+        "or lower the gains"
     )
     return CoarseStep(key, longest, message)
 

@@ -54,10 +54,10 @@ class EvenTimeline(AbstractTimeline):
             even = jnp.maximum(node, 0) * (self.interval / self.strides)
             return jnp.where(node < self.steps, even, self.duration)
 
-        sample, is_sample = index, True
-        if self.strides > 1:
-            sample, is_sample = index // self.strides, index % self.strides == 0
-        return Step(time(index - 1), time(index), time(index + 1), sample, is_sample)
+        times = time(index - 1), time(index), time(index + 1)
+        if self.strides == 1:
+            return Step(*times, index, True)
+        return Step(*times, index // self.strides, index % self.strides == 0)
 
 
 class UnevenTimeline(AbstractTimeline):
@@ -113,7 +113,7 @@ def _uneven(
     longest: float,
     impulsive: bool,
 ) -> UnevenTimeline:
-    """Cut each interval between ticks into steps of equal progress, measured in local time scales."""
+    """Cut each interval between ticks into steps of equal length in local time scales."""
     known = min(reference.last_time, system.last_time)
     reach = min(max(ticks[-1], run.duration), max(known, run.duration))
     edges = np.unique(np.r_[0, ticks[ticks < reach], run.duration, reach])
