@@ -14,9 +14,11 @@ import jaxsk
 from jaxsk.control.schedules import MLP, Recurrent, Rule
 from jaxsk.core.distributions import nominal
 from jaxsk.core.fields import gains_of
+from jaxsk.core.noise import Noise
 from jaxsk.dynamics.disturbances import ConstantBias
 from jaxsk.files.kinds import LAWS
 from jaxsk.hardware.burns import Burns
+from jaxsk.simulation.loop import ClosedLoop
 
 EPHEMERIS = {
     "system": {"model": "ephemeris", "epoch": "2026-01-01", "planets": []},
@@ -47,7 +49,7 @@ def make_law(kind, w, size):
                 "filter_slope": 0.1 / w,
                 "filter_threshold": zone,
                 "damping": 1.0,
-                "control_bound": 2 * push,
+                "control_bound": 300 * push,
                 "reference_bound": 1e5 * push,
                 "measurement_bound": 1e5 * push,
             },
@@ -122,10 +124,18 @@ def pairing(kind, name, sampled=True):
 @pytest.mark.parametrize("name", PLANTS)
 @pytest.mark.parametrize("kind", LAWS)
 def test_every_law_holds_every_plant(kind, name):
-    scenario = pairing(kind, name)
-    last = quickly(lambda s: jaxsk.simulate(s).metrics["final_error_km"])(scenario)
-    # Han's law sees the whole acceleration as a disturbance, and follows its changes with a lag.
-    assert last < (0.5 if kind == "nonlinear-adrc" else 0.1) * PLANTS[name][3] * scenario.units.km
+    def last_error(scenario):  # by a plain scan, which compiles in a third of the time
+        loop = ClosedLoop.of(scenario, {}, Noise.of_run(0, 0), 0.0)
+        start = jax.tree.map(lambda x: jnp.asarray(x, float), loop.start())
+        steps = jnp.arange(scenario.timeline.steps)
+        end = jax.lax.scan(lambda flight, k: (loop.step(flight, k)[0], None), start, steps)[0]
+        target = scenario.reference(scenario.run.duration)
+        return end.position - target.position, target.acceleration
+
+    (w, size), (error, turning) = PLANTS[name][2:], quickly(last_error)(pairing(kind, name))
+    # Han's law has no feed-forward, so it trails by the reference's acceleration times h1^2.
+    lag = np.linalg.norm(turning) * (1.3 / w) ** 2 if kind == "nonlinear-adrc" else 0
+    assert np.linalg.norm(error) < 0.1 * size + lag
 
 
 @pytest.mark.parametrize("kind", ["linear-adrc", "pid"])
@@ -146,9 +156,9 @@ def assert_gradients_match(scenario, gains):
         ).metrics
         return weights @ jnp.log(jnp.stack([metrics["delta_v_m_s"], metrics["mean_error_km"]]))
 
-    both, steps = quickly(jax.value_and_grad(figure)), 1e-4 * np.eye(len(start))
+    both, steps = quickly(jax.value_and_grad(figure)), 3e-5 * np.eye(len(start))
     for weights in np.eye(2):
-        differences = [(both(step, weights)[0] - both(-step, weights)[0]) / 2e-4 for step in steps]
+        differences = [(both(step, weights)[0] - both(-step, weights)[0]) / 6e-5 for step in steps]
         assert np.abs(differences).max() > 1e-3
         np.testing.assert_allclose(both(0 * start, weights)[1], differences, rtol=2e-3, atol=1e-5)
 
@@ -159,7 +169,10 @@ def test_gradients_match_central_differences_for_every_gain(kind):
     scenario = scenario.replace(disturbances=[ConstantBias(0.05 * size * w * w)])
     if kind == "output-regulation":
         scenario = scenario.with_gains(solar_pressure=0.01 * size * w * w, about="orbit")
-    if scenario.law.timing != "impulsive":
+    if kind == "nonlinear-adrc":  # so that each bound is in play
+        bounds = dict.fromkeys(("control_bound", "reference_bound", "measurement_bound"), 0.1)
+        scenario = scenario.with_gains(**bounds)
+    elif scenario.law.timing != "impulsive":
         scenario = scenario.replace(spacecraft=jaxsk.Thrusters(1.0, 2 * size * w * w))
     assert_gradients_match(
         scenario, {name: getattr(scenario.law, name) for name in gains_of(scenario.law)}
@@ -222,9 +235,10 @@ def test_a_schedule_starts_at_the_base_gains_and_keeps_to_its_bounds(schedule):
         fly(scenario).delta_v_m_s[-1], jaxsk.simulate(base).metrics["delta_v_m_s"], rtol=1e-13
     )
     random = np.random.default_rng(1)
-    wild = jax.tree.map(lambda w: w - 1 + 9 * random.normal(size=w.shape), scenario.law.schedule)
+    wild = jax.tree.map(lambda w: w - 3 + 2 * random.normal(size=w.shape), scenario.law.schedule)
     factors = fly(scenario.with_gains(schedule=wild)).memory.factors
-    assert factors.min() >= 0.5 - 1e-12 and factors.max() <= 3 + 1e-12 and np.ptp(factors) > 0.4
+    assert factors.min() >= 0.5 - 1e-12 and factors.max() <= 3 + 1e-12
+    assert np.isclose(factors, 0.5).any() or np.isclose(factors, 3).any()
 
 
 def test_the_rule_contains_zhus():
@@ -241,7 +255,7 @@ def test_the_rule_contains_zhus():
     ours, theirs = (
         jaxsk.simulate(s).metrics["delta_v_m_s"] for s in (published.replace(law=law), published)
     )
-    assert ours == approx(theirs, rel=1e-6)
+    assert ours == approx(theirs, rel=1e-5)  # the input's floor shifts the threshold a little
 
 
 def test_a_scheduled_weight_redesigns_the_gain_unless_that_spans_the_orbit():

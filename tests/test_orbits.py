@@ -9,6 +9,7 @@ import jaxsk
 from jaxsk.dynamics.cr3bp import SYSTEMS
 from jaxsk.files.catalogue import JPL_SYSTEMS, read_catalogue
 from jaxsk.orbits.periodic import correct_orbit
+from jaxsk.orbits.propagation import Propagator
 from jaxsk.orbits.reference import sample
 from jaxsk.orbits.richardson import lissajous, richardson_halo
 
@@ -42,6 +43,16 @@ def test_zhus_true_halos(height, x, speed, period):
     orbit = jaxsk.find_orbit(SUN, "halo", "L1", amplitude=height)
     np.testing.assert_allclose(orbit.state[[0, 4]], [x, speed], atol=1e-10)
     assert orbit.period == approx(period, abs=1e-7)
+
+
+def test_the_numpy_equations_for_orbits_are_those_of_the_model():
+    class Generic(jaxsk.CR3BP):
+        pass
+
+    state = np.array([1.13, 0.02, 0.1, 0.01, -0.2, 0.03])
+    fast, generic = (Propagator(s).coast(state, 0, 0.5) for s in (MOON, Generic(**vars(MOON))))
+    np.testing.assert_allclose(fast.end, generic.end, atol=1e-13)
+    np.testing.assert_allclose(fast.transition, generic.transition, atol=1e-11)
 
 
 def test_the_reference_is_a_natural_motion_that_does_not_drift():
@@ -122,7 +133,9 @@ def test_the_nrho_and_its_steps_stay_accurate_through_perilune():
     perilune = np.linalg.norm(
         result.history.position_km - np.array([[1 - 0.012150585609624, 0, 0]]) * 384400, axis=1
     ).min()
-    assert 3200 < perilune < 3300 and result.metrics["max_error_km"] < 0.02
+    assert 3200 < perilune < 3300 and result.metrics["max_error_km"] < 0.1  # navigation: 0.33
+    finer = jaxsk.simulate(scenario.with_run(refinement=2))
+    assert finer.metrics["max_error_km"] < result.metrics["max_error_km"] / 10
     assert np.diff(result.history.time_s).max() > 30 * np.diff(result.history.time_s).min()
 
 

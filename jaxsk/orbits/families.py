@@ -23,7 +23,7 @@ from jaxsk.orbits.periodic import (
 from jaxsk.orbits.propagation import LOOSE, TIGHT, NoOrbitError, Propagator
 
 FAMILIES = {"halo": SPATIAL, "lyapunov": PLANAR, "vertical": VERTICAL, "dro": PLANAR}
-_MOST_MEMBERS = 300
+_MOST_MEMBERS = 150
 
 
 def find_orbit(
@@ -114,16 +114,26 @@ class _Family:
         speed = -away * size * c.k * c.lam
         return np.array([c.x + away * size, 0, 0, 0, speed, 0]), np.array([away, 0])
 
+    def _is_buried(self, shot: Shot) -> bool:
+        """Past a body's surface a family only closes in on a collision, ever more slowly."""
+        return any(
+            np.linalg.norm(state[:3] - body.position) < max(body.radius / 2, 1e-3 * self.scale)
+            for body in self.system.bodies(0.0)
+            for state in (shot.state, shot.end)
+        )
+
     def members(self) -> Iterator[Shot]:
         guess, direction = self._seed()
         shot = self._correct(guess, direction, LOOSE)
         stride = 0.02 * self.scale
         for _ in range(_MOST_MEMBERS):
             yield shot
+            if self._is_buried(shot):
+                return
             tangent = np.linalg.svd(shot.jacobian / self.weights)[2][-1]
             direction = tangent * np.sign(tangent @ direction)
             while True:
-                if stride < 1e-5 * self.scale:
+                if stride < 3e-4 * self.scale:
                     return
                 guess = shot.state.copy()
                 guess[self.free] += stride * direction / self.weights

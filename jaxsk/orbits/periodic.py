@@ -105,6 +105,7 @@ class Shot(NamedTuple):
     """A start flown to its next symmetric crossing."""
 
     state: State
+    end: State
     period: float
     residual: Float[np.ndarray, " residuals"]
     jacobian: Float[np.ndarray, "residuals free"]
@@ -118,7 +119,9 @@ def shoot(propagator: Propagator, symmetry: Symmetry, state: State, tolerance: f
         rate, arc.transition[symmetry.crossing] / rate[symmetry.crossing]
     )
     rows, columns = list(symmetry.residual), list(symmetry.free)
-    return Shot(state, symmetry.parts * arc.end_time, arc.end[rows], change[rows][:, columns])
+    return Shot(
+        state, arc.end, symmetry.parts * arc.end_time, arc.end[rows], change[rows][:, columns]
+    )
 
 
 def correct_symmetric(

@@ -16,6 +16,7 @@ from jaxtyping import Float
 from jaxsk.core.arrays import Scalar, State
 from jaxsk.core.errors import InputError
 from jaxsk.dynamics.base import AbstractDynamics
+from jaxsk.dynamics.cr3bp import CR3BP
 from jaxsk.orbits.spline import Spline
 
 TIGHT, LOOSE = 1e-13, 1e-9
@@ -42,6 +43,23 @@ def _variational(structure: Any, leaves: list[Any], packed: Float[Any, "43"]) ->
     return jnp.concatenate([system.rate(time, state), sensitivity.ravel()])
 
 
+def _circular_variational(mu: float, packed: Float[np.ndarray, "43"]) -> Float[np.ndarray, "42"]:
+    """The same for the CR3BP, in NumPy. A family takes 10^5 calls, and JAX's cost 100 µs each."""
+    x, y, z, vx, vy, vz = packed[1:7].tolist()
+    dx1, dx2, across = x + mu, x - 1 + mu, y * y + z * z
+    square1, square2 = dx1 * dx1 + across + 1e-100, dx2 * dx2 + across + 1e-100
+    pull1, pull2 = (1 - mu) * square1**-1.5, mu * square2**-1.5
+    tide1, tide2, pull = 3 * pull1 / square1, 3 * pull2 / square2, pull1 + pull2
+    tide, mixed = tide1 + tide2, tide1 * dx1 + tide2 * dx2
+    lower = [
+        [1 - pull + tide1 * dx1 * dx1 + tide2 * dx2 * dx2, mixed * y, mixed * z, 0, 2, 0],
+        [mixed * y, 1 - pull + tide * y * y, tide * y * z, -2, 0, 0],
+        [mixed * z, tide * y * z, tide * z * z - pull, 0, 0, 0],
+    ]
+    rate = vx, vy, vz, 2 * vy + x - pull1 * dx1 - pull2 * dx2, y - 2 * vx - pull * y, -pull * z
+    return np.concatenate([rate, packed[25:], np.dot(lower, packed[7:].reshape(6, 6)).ravel()])
+
+
 @jax.jit
 def _along(system: AbstractDynamics, times: Any, states: Any) -> tuple[Any, Any]:
     def one(time: Scalar, state: State) -> tuple[Any, Any]:
@@ -62,7 +80,9 @@ class Propagator:
         self.system = jax.tree.map(jnp.asarray, system)
         leaves, structure = jax.tree.flatten(self.system)
         # Flattening a module costs more than evaluating it, so it is done once.
-        self._rate = functools.partial(_variational, structure, leaves)
+        self._rate: Callable[[np.ndarray], Any] = functools.partial(_variational, structure, leaves)
+        if type(system) is CR3BP:
+            self._rate = functools.partial(_circular_variational, float(system.mass_ratio))
 
     def rate(self, time: float, state: State) -> Float[np.ndarray, "6"]:
         return np.asarray(self._rate(np.r_[time, state, np.zeros(36)]))[:6]
@@ -90,7 +110,7 @@ class Propagator:
         def crossing(time: float, y: np.ndarray) -> Any:
             return y[until_zero]
 
-        if not np.all(np.isfinite(slope := self.rate(start, state))):
+        if not np.all(np.abs(slope := self.rate(start, state)) < 1e20):
             raise NoOrbitError("the state lies at the centre of a body; check it")
         if until_zero is not None:
             crossing.terminal, crossing.direction = True, -np.sign(slope[until_zero])  # type: ignore[attr-defined]
