@@ -243,7 +243,7 @@ def test_pareto_writes_gains_for_each_point(cli):
 
 
 def test_a_learned_law_is_compared_and_works_as_gains(cli):
-    settings = ["--set", "learn={schedule='rule', steps=30, test_draws=128, baselines=['gentle']}"]
+    settings = ["--set", "learn={schedule='rule', steps=30, baselines=['gentle']}"]
     found = cli("learn", "small.toml", *settings, "--out", "out", "--json").json
     assert found["feasible"] and len(found["comparison"]) == 4 and found["frozen"]
     assert found["comparison"]["as trained"].keys() == {
@@ -258,7 +258,7 @@ def test_a_learned_law_is_compared_and_works_as_gains(cli):
         "--gains",
         found["gains_file"],
         "--runs",
-        128,
+        1000,
         "--seed",
         found["seeds"]["test"],
         "--json",
@@ -294,6 +294,8 @@ def test_everything_stored_in_version_1_still_opens(cli, tmp_path):
         "--json",
     )
     assert "Resuming" in resumed.err and resumed.json["runs"] == 128
+    resumed = cli("tune", "old/tune/scenario.toml", "--out", "old/interrupted-tune", "--json")
+    assert "Resuming" in resumed.err and resumed.json["feasible"]
     assert jaxsk.load("halo-l1", gains="old/reference-gains.toml").reference.order == 2
     for kind in ("mlp", "recurrent"):
         assert jaxsk.load("small.toml", gains=f"old/{kind}-gains.toml").law.schedule.readout.any()

@@ -27,13 +27,27 @@ def say(message: str) -> None:
     print(" ".join(message.splitlines()), file=sys.stderr, flush=True)
 
 
+@contextlib.contextmanager
+def _stdout_kept_clean() -> Iterator[None]:
+    """Native libraries print there too, as Gloo does on connecting, which would spoil the JSON."""
+    sys.stdout.flush()
+    original = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        yield
+    finally:
+        sys.stdout.flush()
+        os.dup2(original, 1)
+        os.close(original)
+
+
 def run(action: str, as_json: bool, *arguments: Any, **options: Any) -> None:
     """Call `module.function` of this package, print its outcome, and exit with its status."""
     module, name = action.split(".")
     for stream in (sys.stdout, sys.stderr):  # a narrow code page must not cost a finished result
         getattr(stream, "reconfigure", dict)(errors="replace")
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), _stdout_kept_clean():
             warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
             outcome = getattr(importlib.import_module(f"jaxsk.cli.{module}"), name)(
                 *arguments, **options

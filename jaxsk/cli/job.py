@@ -6,6 +6,7 @@ import os
 import shlex
 import warnings
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -112,10 +113,24 @@ class Job:
                 for _, figure in itertools.islice(page.pictures(folder.path, record), 1):
                     write_atomically(folder.file("picture.png"), figures.png(figure))
             folder.finish(record)
-            summary = summary | {"folder": str(folder.path.absolute())}
+            summary = _with_full_paths(summary, folder.path.absolute()) | {
+                "folder": str(folder.path.absolute())
+            }
             place = shlex.quote(str(folder.path))
             text += f"\n\nSaved in {place}. For a page: jaxsk report {place}"
         return Outcome(summary, text, DONE if succeeded else FAILED)
+
+
+def _with_full_paths(node: Any, folder: Path) -> Any:
+    """A stored summary names its gains files relative to its folder, so the folder can move."""
+    if isinstance(node, list):
+        return [_with_full_paths(item, folder) for item in node]
+    if not isinstance(node, dict):
+        return node
+    found = {key: _with_full_paths(value, folder) for key, value in node.items()}
+    if isinstance(found.get("gains_file"), str):
+        found["gains_file"] = str(folder / found["gains_file"])
+    return found
 
 
 def _command_line(words: list[str]) -> str:

@@ -1,6 +1,5 @@
 """`tune`, `pareto` and `learn`."""
 
-import math
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -18,7 +17,7 @@ from jaxsk.optimize import learn as learning
 from jaxsk.optimize import pareto as fronts
 from jaxsk.optimize import tune as tuning
 from jaxsk.optimize.floor import ERROR_METRICS, floor_summary
-from jaxsk.optimize.goals import REFERENCE_SHIFT
+from jaxsk.optimize.goals import REFERENCE_SHIFT, Limit
 from jaxsk.optimize.outcome import Tuning
 from jaxsk.report.traces import first_run
 from jaxsk.simulation.evaluate import evaluate
@@ -39,10 +38,8 @@ def _save_gains(job: Job, label: str, found: Tuning, name: str = "gains.toml") -
     assert job.folder is not None
     file = job.files[label]
     moved = "reference" in file.gains or any(c.metric == REFERENCE_SHIFT for c in found.checks)
-    save_gains(
-        path := job.folder.file(name), found.scenario, controller=file.controller, reference=moved
-    )
-    return str(path.absolute())
+    save_gains(job.folder.file(name), found.scenario, controller=file.controller, reference=moved)
+    return name
 
 
 def _finish(job: Job, found: Tuning, summary: dict[str, Any]) -> Outcome:
@@ -89,49 +86,46 @@ def learn(request: Request) -> Outcome:
 def pareto(request: Request, levels: str | None, points: int) -> Outcome:
     job = Job(request)
     each = {label: tune_arguments(file) for label, file in job.files.items()}
-    limit = next(
-        (x for x in next(iter(each.values()))["limits"] if x.goal.metric in ERROR_METRICS), None
-    )
-    metric = limit.goal.name if limit else ERROR_METRICS[0]
-    if levels:
-        with located(file="--levels"):
-            values = [
-                physical_value(metric, level, job.file.plant.scales) for level in levels.split(",")
-            ]
-    else:
-        centre = limit.value if limit and not limit.relative else _starting_error(job, metric)
-        values = list(centre * np.geomspace(0.25, 4, points))
+    metric, values = _levels(job, next(iter(each.values()))["limits"], levels, points)
     folder = job.claim_folder(_other_scenarios(job), levels, points)
     tunings: dict[str, list[Tuning]] = {}
     for position, (label, arguments) in enumerate(each.items()):
-        arguments["limits"] = [x for x in arguments["limits"] if not x.relative]
+        if any(x.relative and x.goal.metric != metric for x in arguments["limits"]):
+            job.warn(f"Limits in % of the starting gains are left out of the front of {label}.")
+        arguments["limits"] = [limit for limit in arguments["limits"] if not limit.relative]
         if arguments["minimize"] == metric:
             arguments["minimize"] = "delta_v_m_s"
+        flown = {label: arguments.pop("scenario")}
+        arguments |= {"seed": request.seed, "store": Within(folder, str(position))}
         with job.file.document.blamed(), meter() as progress:
-            hooks: dict[str, Any] = {
-                "seed": request.seed,
-                "progress": progress,
-                "store": Within(folder, str(position)),
-            }
-            tunings |= fronts.pareto(
-                {label: arguments.pop("scenario")}, values, metric, **hooks, **arguments
-            ).tunings
+            tunings |= fronts.pareto(flown, values, metric, progress=progress, **arguments).tunings
     summary = fronts.Front(metric, sorted(values), tunings).summary()
     summary["feasible"] = all(any(point.feasible for point in front) for front in tunings.values())
     if not folder.is_writer:
         return _silent_outcome(summary["feasible"])
     for law, (label, front) in enumerate(tunings.items(), 1):
-        for point, (found, entry) in enumerate(
-            zip(front, summary["fronts"][label], strict=True), 1
-        ):
-            entry["gains_file"] = _save_gains(job, label, found, f"gains-{law}-{point}.toml")
+        for point, entry in enumerate(summary["fronts"][label]):
+            entry["gains_file"] = _save_gains(
+                job, label, front[point], f"gains-{law}-{point + 1}.toml"
+            )
     return job.finish(summary, summary["feasible"])
 
 
-def _starting_error(job: Job, metric: str) -> float:
-    error = evaluate(job.file.scenario, 32, job.request.seed).summary()["metrics"][metric]["mean"]
-    if not error or not math.isfinite(error):
-        raise InputError(
-            "the starting gains give no error to centre the front on; give levels", file="--levels"
-        )
-    return error
+def _levels(
+    job: Job, limits: list[Limit], given: str | None, count: int
+) -> tuple[str, list[float]]:
+    """The error to trade, and its levels: by default around its limit, or its starting value."""
+    limit = next((limit for limit in limits if limit.goal.metric in ERROR_METRICS), None)
+    metric, scales = limit.goal.name if limit else ERROR_METRICS[0], job.file.plant.scales
+    with located(file="--levels"):
+        if given:
+            return metric, [physical_value(metric, level, scales) for level in given.split(",")]
+        if limit and not limit.relative:
+            centre = limit.value
+        else:
+            centre = evaluate(job.file.scenario, 32, job.request.seed).summary()["metrics"][metric][
+                "mean"
+            ]
+        if not centre:
+            raise InputError("the starting gains give no error to centre the front on; give some")
+    return metric, list(centre * np.geomspace(0.25, 4, count))

@@ -1,5 +1,6 @@
 """The `[system]`, `[reference]` and `[run]` tables, which depend on one another."""
 
+import math
 from typing import Any, NamedTuple
 
 from jaxsk.control.impulsive import LOOKAHEAD
@@ -10,6 +11,7 @@ from jaxsk.core.fields import NOT_NEGATIVE, POSITIVE, Part, option, quantity
 from jaxsk.core.units import DAY, Units
 from jaxsk.dynamics.base import AbstractDynamics
 from jaxsk.dynamics.cr3bp import CR3BP, MASS_RATIOS, SYSTEMS
+from jaxsk.dynamics.ephemeris import Ephemeris
 from jaxsk.dynamics.er3bp import ER3BP
 from jaxsk.dynamics.relative import Hill, RelativeCR3BP
 from jaxsk.files import epochs
@@ -82,6 +84,21 @@ class SolarSystem(Part):
     )
     kernel: str | None = option(str, None)
 
+    def start(self, default: float | None) -> float:
+        with located("system.epoch"):
+            if self.epoch is not None:
+                return epochs.parse_epoch(self.epoch)
+            if default is None:
+                raise InputError('is missing; give a date, as "2026-01-01"')
+            return default
+
+    def load(self, start: float, run: Run, most_seconds: float = math.inf) -> Ephemeris:
+        ahead = min((LOOKAHEAD + 1) * (run.sample_time or 0.0), run.duration)  # for burn laws
+        seconds = (run.duration + ahead + 0.05) * CR3BP.named(self.name).units.time
+        with located("system.epoch"):
+            days = min(seconds, most_seconds) / DAY
+            return load_ephemeris(start, days, self.name, self.planets, self.kernel)
+
 
 def build_plant(tables: dict[str, Any]) -> Plant:
     with located("reference"):
@@ -95,9 +112,15 @@ def build_plant(tables: dict[str, Any]) -> Plant:
         if segments and model != "ephemeris":
             raise InputError("a Horizons table or an OEM needs the model 'ephemeris'", "model")
         system = None if model == "ephemeris" else _system(model, table, catalogue)
-    if system is None:
-        return _in_ephemeris(table, reference_table, tables, segments, catalogue)
-    return _plant(system, reference_table, tables)
+    if system is not None:
+        return _plant(system, reference_table, tables)
+    with located("system"):
+        if hasattr(table.get("epoch"), "isoformat"):  # TOML's own dates need no quotes
+            table["epoch"] = table["epoch"].isoformat().replace("+00:00", "Z")
+        sky = build(SolarSystem, table, _SI)
+    if segments:
+        return _along_table(sky, segments, reference_table, tables)
+    return _carried_over(sky, catalogue, reference_table, tables)
 
 
 def _plant(system: AbstractDynamics, reference_table: Any, tables: dict[str, Any]) -> Plant:
@@ -128,52 +151,33 @@ def _system(model: str, table: dict[str, Any], catalogue: Catalogue | None) -> A
         return RelativeCR3BP(circular, build_reference(leader, circular))
 
 
-def _in_ephemeris(
-    table: dict[str, Any],
-    reference_table: dict[str, Any],
-    tables: dict[str, Any],
-    segments: list[Segment] | None,
-    catalogue: Catalogue | None,
+def _along_table(
+    sky: SolarSystem, segments: list[Segment], reference_table: Any, tables: dict[str, Any]
+) -> Plant:
+    with located("reference"):
+        pick_kind(reference_table, {"trajectory": None}, "trajectory")
+        check_keys(reference_table, ["file"])
+    first, last = segments[0].epochs[0], segments[-1].epochs[-1]
+    start, scales = sky.start(first), Scales(CR3BP.named(sky.name).units)
+    if not first - 1e-3 <= start < last:
+        span = f"{epochs.to_date(first)} to {epochs.to_date(last)}"
+        raise InputError(f"lies outside the table, which covers {span}", "system.epoch")
+    run = _run(tables, scales)
+    system = sky.load(start, run, last - start)
+    with located("reference"):
+        return Plant(system, as_reference(segments, Kernel(sky.kernel), system), run, scales)
+
+
+def _carried_over(
+    sky: SolarSystem, catalogue: Catalogue | None, reference_table: Any, tables: dict[str, Any]
 ) -> Plant:
     with located("system"):
-        if hasattr(table.get("epoch"), "isoformat"):  # TOML's own dates need no quotes
-            table["epoch"] = table["epoch"].isoformat().replace("+00:00", "Z")
-        sky = build(SolarSystem, table, _SI)
-        with located("epoch"):
-            if sky.epoch is None and not segments:
-                raise InputError('is missing; give a date, as "2026-01-01"')
-            start = (
-                segments[0].epochs[0]
-                if segments and sky.epoch is None
-                else epochs.parse_epoch(str(sky.epoch))
-            )
-    circular = CR3BP.named(sky.name)
-    if segments:
-        with located("reference"):
-            pick_kind(reference_table, {"trajectory": None}, "trajectory")
-            check_keys(reference_table, ["file"])
-        scales = Scales(circular.units)
-        run = _run(tables, scales)
-    else:
-        with located("system"):
-            source = ThreeBodies(sky.name).make(catalogue)
-        _, orbit, _, own = _plant(source, reference_table, tables)
-        scales = Scales(circular.units, own.period)
-        run = _run(tables, scales)
-    # Burn laws look past the end of the run.
-    ahead = (LOOKAHEAD + 1) * (run.sample_time or 0.0)
-    seconds = (run.duration + min(ahead, run.duration) + 0.05) * circular.units.time
-    if segments:
-        first, last = segments[0].epochs[0], segments[-1].epochs[-1]
-        if not first - 1e-3 <= start < last:
-            span = f"{epochs.to_date(first)} to {epochs.to_date(last)}"
-            raise InputError(f"lies outside the table, which covers {span}", "system.epoch")
-        seconds = min(seconds, last - start)
-    with located("system.epoch"):
-        system = load_ephemeris(start, seconds / DAY, sky.name, sky.planets, sky.kernel)
+        circular = ThreeBodies(sky.name).make(catalogue)
+    orbit = _plant(circular, reference_table, tables).reference
+    if orbit.period is None:
+        raise InputError("only a periodic orbit can be carried into the ephemeris", "reference")
+    scales = Scales(CR3BP.named(sky.name).units, float(orbit.period))
+    run = _run(tables, scales)
+    system = sky.load(sky.start(None), run)
     with located("reference"):
-        if segments:
-            return Plant(system, as_reference(segments, Kernel(sky.kernel), system), run, scales)
-        if scales.period is None:
-            raise InputError("only a periodic orbit can be carried into the ephemeris model")
         return Plant(system, into_ephemeris(system, orbit, system.span), run, scales)

@@ -145,12 +145,10 @@ class Batch:
     def compile(self, gradient: bool = False) -> None:
         x, weights = self.space.start, np.zeros((1, len(self.metrics)))
         direction = np.r_[x, self.spreads] if gradient and self.mode == "forward" else None
-        farm, block = (
-            (self._gradient, (np.arange(1), weights))
-            if gradient
-            else (self._values, (np.arange(1), None))
+        farm = self._gradient if gradient else self._values
+        farm.compile(
+            self._arguments(x, 0.0, 0, direction), (np.arange(1), weights if gradient else None)
         )
-        farm.compile(self._arguments(x, 0.0, 0, direction), block)
 
     def fly(self, x: Point, width: float, draws: Draws) -> Flown:
         outputs = self._values(self._arguments(x, width, draws.seed), (draws.indices, None))

@@ -1,6 +1,5 @@
 """The fuel floor: the least that any controller with perfect foreknowledge could spend."""
 
-import dataclasses
 import functools
 import itertools
 import math
@@ -20,6 +19,7 @@ from jaxsk.core.noise import Noise
 from jaxsk.dynamics.base import Instant
 from jaxsk.hardware.thrusters import Thrusters
 from jaxsk.optimize.checks import AS_TUNED
+from jaxsk.optimize.cone_program import Line, least_fuel
 from jaxsk.optimize.goals import Limit, as_limits
 from jaxsk.optimize.outcome import Tuning
 from jaxsk.simulation.result import plain
@@ -30,16 +30,6 @@ from jaxsk.simulation.timeline import UnevenTimeline
 ERROR_METRICS = ("mean_error_km", "max_error_km")
 _DRAWS, _STRIDES = 8, 2
 _FEWEST_NODES, _MOST_NODES = 150, 1000
-
-
-@dataclasses.dataclass(frozen=True)
-class _Line:
-    """One draw, linearised: error[k + 1] = transitions[k] (error[k] + burn[k]) + pushes[k]."""
-
-    start: Float[np.ndarray, "6"]
-    transitions: Float[np.ndarray, "nodes 6 6"]
-    pushes: Float[np.ndarray, "nodes 6"]
-    most: Float[np.ndarray, "3"]  # acceleration; infinite without a limit
 
 
 def usable_limits(limits: Sequence[Limit]) -> list[Limit]:
@@ -71,7 +61,7 @@ def fuel_floor(
     halves = np.interp(np.arange(2 * len(times) - 1) / 2, np.arange(len(times)), times)
     drawn = jax.device_get(_linearise(as_arrays(scenario), np.int64(seed), indices, halves))
     lines = [_coarsened(times, nodes, *draw) for draw in zip(*drawn, strict=True)]
-    fuel = _solve(lines, times[nodes], may_burn, usable, scenario)
+    fuel = least_fuel(lines, times[nodes], may_burn, usable, scenario)
     return np.resize(fuel, runs) * scenario.units.velocity
 
 
@@ -135,7 +125,7 @@ def _linearise(scenario: Scenario, seed: Any, indices: Any, times: Any) -> Any:
 
 def _coarsened(
     times: np.ndarray, nodes: np.ndarray, start: np.ndarray, rates: np.ndarray, most: np.ndarray
-) -> _Line:
+) -> Line:
     """From the matrices of (error, 1)' at each step's ends and middle, by Magnus's fourth order."""
     from scipy.linalg import expm
 
@@ -144,79 +134,4 @@ def _coarsened(
     legs = np.array(
         [functools.reduce(np.matmul, steps[a:b][::-1]) for a, b in itertools.pairwise(nodes)]
     )
-    return _Line(start, legs[:, :6, :6], legs[:, :6, 6], most)
-
-
-def _solve(
-    lines: list[_Line],
-    times: np.ndarray,
-    may_burn: np.ndarray,
-    limits: list[Limit],
-    scenario: Scenario,
-) -> np.ndarray:
-    """Each node of each draw has 12 variables: distance, error (6), burn size, burn (3), peak."""
-    import clarabel
-    from scipy import sparse
-
-    count, runs = len(times), len(lines)
-    length = limits[0].value / scenario.units.km
-    speed = length / (10 * np.diff(times).mean())
-    scale = np.repeat([length, speed], 3)
-    edges = np.r_[0, (times[1:] + times[:-1]) / 2, times[-1]]
-    scored = np.diff(np.maximum(edges, scenario.run.score_from))
-
-    def at_each_node(*columns: int, nodes: Any = slice(None), draws: int = runs) -> Any:
-        picked = sparse.kron(
-            sparse.eye(count, format="csr")[nodes], sparse.eye(12, format="csr")[list(columns)]
-        )
-        return sparse.kron(sparse.eye(draws), picked, format="csr")
-
-    def motion(line: _Line) -> Any:
-        blocks = np.zeros((count - 1, 6, 12))
-        blocks[:, :, 1:7] = line.transitions * scale / scale[:, None]
-        blocks[:, :, 8:11] = blocks[:, :, 4:7] * may_burn[:, None, None]
-        return at_each_node(*range(1, 7), draws=1) - sparse.block_diag(
-            [np.zeros((6, 0)), *blocks, np.zeros((0, 12))]
-        )
-
-    equal = sparse.block_diag([motion(line) for line in lines])
-    equal_to = np.concatenate(
-        [(np.vstack([line.start, line.pushes]) / scale).ravel() for line in lines]
-    )
-    under, under_what = [], []
-    if np.all(np.isfinite(lines[0].most)):
-        # A node gathers the thrust of the time around it. A box holds a limit on the norm too.
-        most = np.concatenate(
-            [np.outer(np.diff(edges), line.most).ravel() / speed for line in lines]
-        )
-        under += [at_each_node(8, 9, 10), -at_each_node(8, 9, 10)]
-        under_what += [most, most]
-    peak = at_each_node(11, nodes=[0])
-    under.append(
-        at_each_node(0, nodes=scored > 0) - peak[np.repeat(np.arange(runs), np.sum(scored > 0))]
-    )
-    under_what.append(np.zeros(under[-1].shape[0]))
-    for limit in limits:
-        mean = sparse.kron(sparse.eye(runs), scored[None] / scored.sum()) @ at_each_node(0)
-        figure = mean if limit.goal.metric == "mean_error_km" else peak
-        under.append(figure if limit.over == "worst" else sparse.csr_matrix(figure.mean(0)))
-        under_what.append(np.full(under[-1].shape[0], limit.value / limits[0].value))
-    cones = -at_each_node(0, 1, 2, 3, 7, 8, 9, 10)
-    cost = np.asarray(at_each_node(7).sum(0)).ravel()
-    settings = clarabel.DefaultSettings()
-    settings.verbose, settings.tol_gap_rel, settings.tol_feas = False, 1e-5, 1e-7
-    kinds = [
-        clarabel.ZeroConeT(len(equal_to)),
-        clarabel.NonnegativeConeT(sum(map(len, under_what))),
-    ]
-    solution = clarabel.DefaultSolver(
-        sparse.csc_matrix((len(cost), len(cost))),
-        cost,
-        sparse.vstack([equal, *under, cones], format="csc"),
-        np.concatenate([equal_to, *under_what, np.zeros(cones.shape[0])]),
-        kinds + [clarabel.SecondOrderConeT(4)] * (2 * count * runs),
-        settings,
-    ).solve()
-    if "Solved" not in str(solution.status):
-        return np.full(runs, math.inf if "PrimalInfeasible" in str(solution.status) else math.nan)
-    return np.reshape(solution.x, (runs, count, 12))[:, :, 7].sum(1) * speed
+    return Line(start, legs[:, :6, :6], legs[:, :6, 6], most)

@@ -1,13 +1,13 @@
 """The front between an objective and one limit, usually fuel and accuracy."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from jaxsk.core.errors import InputError
 from jaxsk.core.hooks import Progress, Store, Within, silent
 from jaxsk.core.text import Printable, Table, number
-from jaxsk.optimize.goals import Limit, Metric, as_limits
+from jaxsk.optimize.goals import Goal, Limit, Metric, as_limits
 from jaxsk.optimize.outcome import Tuning
 from jaxsk.optimize.tune import tune, with_first_law
 from jaxsk.simulation.result import plain
@@ -84,33 +84,30 @@ def pareto(
     """
     if len(levels) == 0:
         raise InputError("give at least one", "levels")
-    named = (
-        {type(scenarios.law).__name__: scenarios} if isinstance(scenarios, Scenario) else scenarios
-    )
-    goal, ordered = Limit(metric, 1.0).goal, sorted(map(float, levels))
-    others = [limit for limit in as_limits(limits) if limit.goal.metric != goal.metric]
-    over = next((limit.over for limit in as_limits(limits) if limit not in others), "mean")
+    if isinstance(scenarios, Scenario):
+        scenarios = {type(scenarios.law).__name__: scenarios}
+    goal, ordered, limits = Goal(metric), sorted(map(float, levels)), as_limits(limits)
+    others = [limit for limit in limits if limit.goal.metric != goal.metric]
+    over = next((limit.over for limit in limits if limit not in others), "mean")
     if any(limit.relative for limit in others):
-        raise InputError(
-            "a relative limit would move from point to point; give it with a unit", "limits"
-        )
-    tunings: dict[str, list[Tuning]] = {name: [] for name in named}
-    for number_, (name, scenario) in enumerate(named.items()):
+        raise InputError("a relative limit would move from point to point; give a unit", "limits")
+
+    def one_front(name: str, flown: list[Scenario], store: Store) -> Iterator[Tuning]:
         for point, level in enumerate(ordered):
-
-            def report(stage: str, done: int, total: int | None, note: str = "") -> None:
-                progress(f"{name}", point, len(ordered), f"{stage} {note}")  # noqa: B023
-
-            within = Within(store, f"{number_}-{point}")
+            label = f"{name}, point {point + 1} of {len(ordered)}"
+            hooks = {"progress": _labelled(progress, label), "store": Within(store, str(point))}
             tuning = tune(
-                scenario,
-                minimize,
-                [Limit(metric, level, over), *others],
-                progress=report,
-                store=within,
-                **settings,
+                flown, minimize, [Limit(metric, level, over), *others], **settings | hooks
             )
-            tunings[name].append(tuning)
-            first, *rest = with_first_law(scenario)
-            scenario = [first.replace(law=tuning.scenario.law), *rest]
+            flown = [each.replace(law=tuning.scenario.law) for each in flown]
+            yield tuning
+
+    tunings = {
+        name: list(one_front(name, with_first_law(scenario), Within(store, str(position))))
+        for position, (name, scenario) in enumerate(scenarios.items())
+    }
     return Front(goal.name, ordered, tunings)
+
+
+def _labelled(progress: Progress, label: str) -> Progress:
+    return lambda stage, done, total, note="": progress(f"{label}: {stage}", done, total, note)

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from jaxsk.core.units import DAY
 
@@ -53,10 +53,8 @@ def _tidy(axes: Axes, x: str, y: str, title: str = "") -> None:
     axes.spines[["top", "right"]].set_visible(False)
     for axis in (axes.xaxis, axes.yaxis):
         low, high = sorted(axis.get_view_interval())
-        if (
-            axis.get_scale() == "log" and high < 30 * low
-        ):  # under two decades, plain numbers read better
-            axis.set_major_locator(MaxNLocator(6))
+        if axis.get_scale() == "log" and high < 300 * low:  # plain numbers read better here
+            axis.set_major_locator(MaxNLocator(6) if high < 6 * low else LogLocator(subs=(1, 2, 5)))
             axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:.4g}"))
             axis.set_minor_formatter(NullFormatter())
 
@@ -134,7 +132,7 @@ def _over_time(axes: Axes, traces: Traces, what: str) -> None:
     }
     _tidy(axes, label, titles[what][1], titles[what][0])
     if what == "error":
-        axes.legend(frameon=False, ncols=2)
+        axes.legend(ncols=2)
 
 
 def _progress(axes: Axes, summary: Mapping[str, Any]) -> None:
@@ -150,7 +148,7 @@ def _progress(axes: Axes, summary: Mapping[str, Any]) -> None:
             color=_COLOURS[1],
             label="over a limit by 1 %",
         )
-        axes.legend(frameon=False)
+        axes.legend()
     if len(trace) and np.nanmin(np.r_[trace[:, 0], 1]) > 0:
         axes.set_yscale("log")
     _tidy(axes, "iteration", summary["objective"]["metric"], "Objective on the training draws")

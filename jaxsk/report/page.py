@@ -88,7 +88,7 @@ def _page(folder: Path, record: Mapping[str, Any]) -> str:
     for heading, figure in pictures(folder, record):
         data = base64.b64encode(figures.png(figure)).decode()
         parts.append(f'<h2>{heading}</h2><img alt="{heading}" src="data:image/png;base64,{data}">')
-    parts.append("<h2>Figures</h2>")
+    parts.append("<h2>The numbers</h2>")
     parts += [
         f'<div class="wide">{table.html()}</div>'
         for table in tables(command, summary)

@@ -72,28 +72,23 @@ class ClosedLoop:
 
     def step(self, flight: Flight, index: Int[Array, ""]) -> tuple[Flight, Record]:
         """Sense, estimate, command, limit, fault, propagate, score."""
-        position, velocity, memory, held, latched, tally = flight
-        now = self.scenario.timeline(index)
+        now, position, velocity = self.scenario.timeline(index), flight.position, flight.velocity
 
-        seen = self.sense(now, now.start, position, velocity, held.load)
-        estimated = choose(now.is_sample, self.law.estimate(memory, seen), memory)
-        limited = self.limit(self.law.command(estimated, seen), seen)
-        if self.model.sample_time is None:
-            memory, held = estimated, limited
-        else:
-            advanced = self.law.advance(estimated, seen, limited.command)
-            memory, held = choose(now.is_sample, (advanced, limited), (memory, self.between(held)))
-        latched = self.latch(now, held.command, latched)
-        thrust = self.actuate(now, held.command, latched, position, seen.target)
-        end = self.propagate(now, Flight(position, velocity, memory, held, latched, tally), thrust)
+        seen = self.sense(now, now.start, position, velocity, flight.held.load)
+        memory = choose(now.is_sample, self.law.estimate(flight.memory, seen), flight.memory)
+        command = self.law.command(memory, seen)
+        limited = self.limit(command, seen)
+        flight = self.hold(now, flight, memory, seen, limited)
+        thrust = self.actuate(now, flight.held.command, flight.latched, position, seen.target)
+        end = self.propagate(now, flight, thrust)
+        effort = Effort(flight.held.command, thrust, end.impulse, flight.held.load)
+        error = position - seen.target.position
+        tally = self.scorer.add(flight.tally, now, position, velocity, error, effort)
 
-        target = self.scenario.reference(now.start)
-        effort = Effort(held.command, thrust, end.impulse, held.load)
-        error = position - target.position
-        scored = self.scorer.add(tally, now, position, velocity, error, effort)
-        spent = tally.delta_v, tally.delta_v_axes
-        record = Record(now.start, position, velocity, target, estimated, effort, *spent)
-        return Flight(end.position, end.velocity, end.memory, held, latched, scored), record
+        spent = flight.tally.delta_v, flight.tally.delta_v_axes
+        record = Record(now.start, position, velocity, seen.target, memory, effort, *spent)
+        after = Flight(end.position, end.velocity, end.memory, flight.held, flight.latched, tally)
+        return after, record
 
     def start(self) -> Flight:
         scenario = self.scenario
@@ -126,15 +121,21 @@ class ClosedLoop:
         limited = self.scenario.spacecraft.limit(command, seen.target, self.smoothing)
         return Limited(limited.command, jnp.asarray(limited.load, float))
 
-    def between(self, held: Limited) -> Limited:
-        """Between samples a thrust is held, but a burn is over."""
-        return (
-            held._replace(command=jnp.zeros(3)) if self.scenario.spacecraft.is_impulsive else held
+    def hold(
+        self, now: Step, flight: Flight, memory: Memory, seen: Observation, limited: Limited
+    ) -> Flight:
+        """Settle what stands during this step. Between samples a thrust is held; a burn is over."""
+        if self.model.sample_time is not None:
+            old = flight.held
+            if self.scenario.spacecraft.is_impulsive:
+                old = old._replace(command=jnp.zeros(3))
+            advanced = self.law.advance(memory, seen, limited.command)
+            memory, limited = choose(now.is_sample, (advanced, limited), (flight.memory, old))
+        latched = tuple(
+            fault.latch(limited.command, before, now.previous, now.start)
+            for fault, before in zip(self.scenario.faults, flight.latched, strict=True)
         )
-
-    def latch(self, now: Step, command: Vector, latched: tuple[Vector, ...]) -> tuple[Vector, ...]:
-        pairs = zip(self.scenario.faults, latched, strict=True)
-        return tuple(fault.latch(command, old, now.previous, now.start) for fault, old in pairs)
+        return flight._replace(memory=memory, held=limited, latched=latched)
 
     def actuate(
         self,
@@ -173,11 +174,9 @@ class ClosedLoop:
             if continuous:
                 command = self.limit(self.law.command(memory, seen), seen).command
                 memory_rate = self.law.rate(memory, seen, command)
-            push = (
-                jnp.zeros(3)
-                if burn
-                else self.actuate(now, command, flight.latched, position, seen.target)
-            )
+            push = jnp.zeros(3)
+            if not burn:
+                push = self.actuate(now, command, flight.latched, position, seen.target)
             acceleration = self.free_acceleration(now, time, position, velocity) + push
             return Motion(velocity, acceleration, memory_rate, push)
 

@@ -1,6 +1,8 @@
 """The steps of a run: even ones by arithmetic, or uneven ones from a table."""
 
 import abc
+import functools
+import itertools
 import math
 from typing import Any, NamedTuple
 
@@ -81,67 +83,75 @@ def make_timeline(
     system: AbstractDynamics, reference: AbstractReference, run: Run, impulsive: bool
 ) -> AbstractTimeline:
     longest = run.step or 0.01 * system.time_scale
-    default = min(system.time_scale, run.duration) / 1000
-    interval = run.sample_time or run.step or default
-    strides = math.ceil(interval / longest - _ROUNDING) * run.refinement
+    interval = run.sample_time or run.step or min(system.time_scale, run.duration) / 1000
     check_steps(run.duration / min(interval, longest) * run.refinement)
-    if not impulsive and min(interval, longest) <= _STEP_SHARE * reference.shortest_time_scale:
-        steps = max(math.ceil(run.duration / interval * strides * (1 - 1e-12)), 1)
+    if impulsive:
+        return _with_burns(system, reference, run, longest)
+    if min(interval, longest) <= _STEP_SHARE * reference.shortest_time_scale:
+        strides = max(math.ceil(interval / longest - _ROUNDING), 1) * run.refinement
+        steps = math.ceil(run.duration / interval * strides * (1 - 1e-12))
         return EvenTimeline(steps, interval, run.duration, strides)
-    if not impulsive:
-        ticks = interval * np.arange(math.ceil(run.duration / interval - _ROUNDING))
-        return _uneven(system, reference, run, ticks, interval, longest, False)
+    ticks = interval * np.arange(math.ceil(run.duration / interval - _ROUNDING))
+    times = _paced(system, reference, np.r_[ticks, run.duration], longest, run.refinement)
+    return UnevenTimeline(len(times) - 1, interval, times, _latest(ticks, times), None)
+
+
+def _with_burns(
+    system: AbstractDynamics, reference: AbstractReference, run: Run, longest: float
+) -> UnevenTimeline:
+    """Burn laws plan ahead, so the schedule is carried on past the end at its last spacing."""
     if run.burn_times is not None:
-        listed = np.array([time for time in run.burn_times if time < run.duration])
-        interval = run.burn_times[-1] - run.burn_times[-2]
-        later = np.r_[run.burn_times, run.burn_times[-1] + interval * np.arange(1, LOOKAHEAD + 2)]
-        ticks = later[: len(listed) + LOOKAHEAD + 1]
-    elif run.sample_time is None:
-        raise InputError("burns need a schedule; set it, or run.burn_times", "run.sample_time")
+        burns, interval = np.array(run.burn_times), run.burn_times[-1] - run.burn_times[-2]
+    elif run.sample_time is not None:
+        count = math.ceil((run.duration - run.first_burn) / run.sample_time - _ROUNDING)
+        burns, interval = run.first_burn + run.sample_time * np.arange(count), run.sample_time
     else:
-        count = math.ceil((run.duration - run.first_burn) / interval - _ROUNDING)
-        ticks = run.first_burn + interval * np.arange(count + LOOKAHEAD + 1)
-    return _uneven(system, reference, run, ticks, interval, longest, True)
+        raise InputError("burns need a schedule; set it, or run.burn_times", "run.sample_time")
+    planned = np.r_[burns, burns[-1] + interval * np.arange(1, LOOKAHEAD + 2)]
+    planned = planned[: np.sum(burns < run.duration) + LOOKAHEAD + 1]
+    known = max(min(reference.last_time, system.last_time), run.duration)
+    edges = np.unique(np.r_[0, np.minimum(planned, known), run.duration])
+    times = _paced(system, reference, edges, longest, run.refinement)
+    each, nodes = (
+        np.asarray(_step_transitions(system, reference, times)),
+        np.searchsorted(times, planned),
+    )
+    transitions = [
+        functools.reduce(np.matmul, each[first:last][::-1], np.eye(6))
+        for first, last in itertools.pairwise(nodes)
+    ]
+    times = times[times <= run.duration]
+    return UnevenTimeline(
+        len(times) - 1, interval, times, _latest(burns, times), np.array(transitions)
+    )
 
 
-def _uneven(
+def _latest(ticks: np.ndarray, times: np.ndarray) -> Int[np.ndarray, " nodes"]:
+    """The number of the last tick at or before each time; -1 before the first."""
+    return np.searchsorted(ticks, times, side="right") - 1
+
+
+def _paced(
     system: AbstractDynamics,
     reference: AbstractReference,
-    run: Run,
-    ticks: np.ndarray,
-    interval: float,
+    edges: np.ndarray,
     longest: float,
-    impulsive: bool,
-) -> UnevenTimeline:
-    """Cut each interval between ticks into steps of equal length in local time scales."""
-    known = min(reference.last_time, system.last_time)
-    reach = min(max(ticks[-1], run.duration), max(known, run.duration))
-    edges = np.unique(np.r_[0, ticks[ticks < reach], run.duration, reach])
+    refinement: int,
+) -> Float[np.ndarray, " nodes"]:
+    """Cut the time between edges into steps of equal length in local time scales."""
     finest = min(longest, reference.shortest_time_scale / 4)
-    check_steps(reach / finest)
-    probes = np.linspace(0, reach, math.ceil(reach / finest) + 2)
-    pace = 1 / np.minimum(
-        longest, _STEP_SHARE * np.asarray(_time_scales(system, reference, probes))
-    )
+    check_steps(edges[-1] / finest)
+    probes = np.linspace(0, edges[-1], math.ceil(edges[-1] / finest) + 2)
+    scales = np.asarray(_time_scales(system, reference, probes))
+    pace = 1 / np.minimum(longest, _STEP_SHARE * scales)
     progress = np.r_[0, np.cumsum((pace[1:] + pace[:-1]) / 2 * np.diff(probes))]
     marks = np.interp(edges, probes, progress)
-    counts = np.maximum(np.ceil(np.diff(marks) - 1e-6), 1).astype(int) * run.refinement
+    counts = np.maximum(np.ceil(np.diff(marks) - 1e-6), 1).astype(int) * refinement
     check_steps(counts.sum())
     firsts = np.r_[0, np.cumsum(counts)]
     times = np.interp(np.interp(np.arange(firsts[-1] + 1), firsts, marks), progress, probes)
     times[firsts] = edges
-    steps = int(np.searchsorted(times, run.duration))
-    transitions = None
-    if impulsive:
-        legs = np.searchsorted(times, ticks[ticks <= reach])
-        each = np.asarray(step_transitions(system, reference, times))
-        transitions = np.tile(np.eye(6), (len(ticks) - 1, 1, 1))
-        for burn, (first, last) in enumerate(zip(legs, np.r_[legs[1:], len(each)], strict=True)):
-            for matrix in each[first:last] if burn < len(transitions) else ():
-                transitions[burn] = matrix @ transitions[burn]
-    usable = ticks if run.burn_times is None else np.array(run.burn_times)
-    samples = np.searchsorted(usable, times[: steps + 1], side="right") - 1
-    return UnevenTimeline(steps, interval, times[: steps + 1], samples, transitions)
+    return times
 
 
 @jax.jit
@@ -150,7 +160,7 @@ def _time_scales(system: AbstractDynamics, reference: AbstractReference, times: 
 
 
 @jax.jit
-def step_transitions(
+def _step_transitions(
     system: AbstractDynamics, reference: AbstractReference, times: Float[Any, " nodes"]
 ) -> Float[Array, "nodes-1 6 6"]:
     """The transition matrix along the reference over each step."""
