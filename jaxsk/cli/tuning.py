@@ -80,7 +80,8 @@ def learn(request: Request) -> Outcome:
         job.warn(
             "The loop is unstable at some of the gains that the schedule visits, if they were held."
         )
-    return _finish(job, found.training, found.summary())
+    floor = floor_summary(found.training)
+    return _finish(job, found.training, found.summary() | {"fuel_floor": floor})
 
 
 def pareto(request: Request, levels: str | None, points: int) -> Outcome:

@@ -41,13 +41,11 @@ class CaseTable(NamedTuple):
 def read_cases(path: str | Path, scenario: Scenario) -> CaseTable:
     text, declared = read_text(path, _MOST_BYTES), paths.quantities(scenario)
 
+    words = {word for path in declared for word in path.split(".") if not word.isdecimal()}
+    words |= {*_LABELS, *_RESULTS}
+
     def score(names: list[str]) -> int:
-        parts = {part for path in declared for part in path.split(".")}
-        return sum(
-            name in _LABELS or name.split(".")[0] in parts
-            for name in names
-            if re.fullmatch(r"[\w.]+", name)
-        )
+        return sum(name.split(".")[0] in words for name in names if re.fullmatch(r"[\w.]+", name))
 
     columns, labels = {}, None
     with located(file=str(path)):
