@@ -9,7 +9,7 @@ demo: $(VENV)/.core
 	$(BIN)/jaxsk tune halo-l1
 
 test: lint
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadgroup
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

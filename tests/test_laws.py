@@ -167,6 +167,7 @@ def assert_gradients_match(scenario, gains):
 def test_gradients_match_central_differences_for_every_gain(kind):
     scenario, (w, size) = pairing(kind, "cr3bp"), PLANTS["cr3bp"][2:]
     scenario = scenario.replace(disturbances=[ConstantBias(0.05 * size * w * w)])
+    scenario = scenario.with_run(duration=7 / w)
     if kind == "output-regulation":
         scenario = scenario.with_gains(solar_pressure=0.01 * size * w * w, about="orbit")
     if kind == "nonlinear-adrc":  # so that each bound is in play
