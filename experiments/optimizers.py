@@ -3,7 +3,7 @@
 The loss is log fuel plus a penalty on a mean error over 5 km, on 32 fixed draws of
 halo-l1-unbiased sampled every 6 h. The parameters are the two bandwidths, then those and a rule,
 then those and a network. The target is within 2 % of what L-BFGS reaches in 40 iterations.
-Compilation is reported apart. CMA-ES is stopped at 20 times L-BFGS's time.
+Compilation is reported apart. CMA-ES is stopped at 12 times L-BFGS's time.
 """
 
 import time
@@ -26,7 +26,7 @@ from jaxsk.optimize.space import LinearBlock, Space, gain_blocks
 
 LIMITS = (jaxsk.Limit("mean_error_km", 5.0),)
 MERIT = Merit(LIMITS, np.array([[5.0]]), np.zeros((1, 1)), 5.0, 1e-4)
-SEEDS, PATIENCE = (0, 1, 2), 20
+SEEDS, PATIENCE = (0, 1, 2), 12
 
 
 def pose(schedule: jaxsk.AbstractSchedule | None) -> Problem:

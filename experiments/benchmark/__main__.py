@@ -47,7 +47,7 @@ def startup() -> None:
                 command = [sys.executable, "-m", "jaxsk", *words]
                 subprocess.run(
                     command,
-                    env=os.environ | {"JAXSK_CACHE": cache},
+                    env=os.environ | {"JAXSK_CACHE": cache, "PYTHONDONTWRITEBYTECODE": ""},
                     check=True,
                     capture_output=True,
                 )

@@ -1,5 +1,6 @@
 """The commands and their options. The work is in the modules that they import when run."""
 
+import gc
 import sys
 from pathlib import Path
 from typing import Annotated, Any
@@ -240,4 +241,5 @@ def report(
 
 
 def main() -> None:
+    gc.set_threshold(200_000)  # importing and tracing make many objects and little garbage
     app(prog_name="jaxsk")
