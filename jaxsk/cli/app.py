@@ -1,5 +1,6 @@
 """The commands and their options. The work is in the modules that they import when run."""
 
+import atexit
 import gc
 import sys
 from pathlib import Path
@@ -242,4 +243,5 @@ def report(
 
 def main() -> None:
     gc.set_threshold(200_000)  # importing and tracing make many objects and little garbage
+    atexit.register(gc.freeze)  # nor is there any point in collecting it on the way out
     app(prog_name="jaxsk")
