@@ -111,7 +111,9 @@ def laws() -> None:
     rows = []
     for name, controller in LAWS:
         scenario = jaxsk.load(name, controller)
-        batches = [jaxsk.evaluate(scenario, 32) for _ in range(2)]
+        # Identical runs would be computed only once, so each starts a hair further along x.
+        starts = {"injection.position.x": np.linspace(0, 1e-9, 32)}
+        batches = [jaxsk.evaluate(scenario, cases=starts) for _ in range(2)]
         each = min(batch.run_s for batch in batches) / 32 / scenario.timeline.steps
         kind = "sampled" if scenario.sample_time else "continuous"
         rows.append(

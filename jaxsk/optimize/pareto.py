@@ -95,7 +95,10 @@ def pareto(
     def one_front(name: str, flown: list[Scenario], store: Store) -> Iterator[Tuning]:
         for point, level in enumerate(ordered):
             label = f"{name}, point {point + 1} of {len(ordered)}"
-            hooks = {"progress": _labelled(progress, label), "store": Within(store, str(point))}
+            hooks: dict[str, Any] = {
+                "progress": _labelled(progress, label),
+                "store": Within(store, str(point)),
+            }
             tuning = tune(
                 flown, minimize, [Limit(metric, level, over), *others], **settings | hooks
             )

@@ -217,7 +217,9 @@ def grid(summary: Mapping[str, Any]) -> Figure:
         for axis, ticks in zip((axes.xaxis, axes.yaxis), values, strict=True):
             every = len(ticks) // 9 + 1
             axis.set_ticks(range(0, len(ticks), every), [f"{tick:.3g}" for tick in ticks[::every]])
-        axes.set(xlabel=names[0], ylabel=names[1], title=f"Mean {metric}; blank where runs failed")
+        axes.set(
+            xlabel=names[0], ylabel=names[1], title="The mean over the runs; blank where any failed"
+        )
     return figure
 
 

@@ -2,7 +2,6 @@
 
 import abc
 import functools
-import itertools
 import math
 from typing import Any, NamedTuple
 
@@ -112,14 +111,9 @@ def _with_burns(
     known = max(min(reference.last_time, system.last_time), run.duration)
     edges = np.unique(np.r_[0, np.minimum(planned, known), run.duration])
     times = _paced(system, reference, edges, longest, run.refinement)
-    each, nodes = (
-        np.asarray(_step_transitions(system, reference, times)),
-        np.searchsorted(times, planned),
-    )
-    transitions = [
-        functools.reduce(np.matmul, each[first:last][::-1], np.eye(6))
-        for first, last in itertools.pairwise(nodes)
-    ]
+    each = np.asarray(_step_transitions(system, reference, times))
+    legs = np.split(each, times.searchsorted(planned))[1:-1]
+    transitions = [functools.reduce(np.matmul, leg[::-1], np.eye(6)) for leg in legs]
     times = times[times <= run.duration]
     return UnevenTimeline(
         len(times) - 1, interval, times, _latest(burns, times), np.array(transitions)
