@@ -17,6 +17,7 @@ import jaxsk
 from jaxsk.control.scheduled import SIGNALS
 from jaxsk.control.schedules import MLP, Rule
 from jaxsk.core import paths
+from jaxsk.core.runtime import skip_unrolling
 from jaxsk.core.text import Table
 from jaxsk.optimize.descent import Trial, lbfgs
 from jaxsk.optimize.goals import Goal
@@ -87,6 +88,7 @@ def race(problem: Problem, seed: int) -> list[str]:
 
 
 if __name__ == "__main__":
+    skip_unrolling()  # as the command does
     rows = []
     for schedule in (None, Rule(6, 2), MLP(6, 2, jax.random.key(0), width=22)):
         problem = pose(schedule)

@@ -148,9 +148,9 @@ def test_blocked_scan_equals_lax_scan_in_value_and_gradient():
         return blocked_scan(step, carry, blocks=3, block_length=4, keep_every=2)
 
     weights = np.random.default_rng(1).normal(size=(3, 3))
-    found, expected = (
-        jax.jit(jax.value_and_grad(lambda w, s=s: run(s, w)))(weights) for s in (blocked, plain)
-    )
+    found = jax.jit(jax.value_and_grad(lambda w: run(blocked, w)))(weights)
+    with jax.disable_jit():  # operation by operation, so that no compiler option is in the truth
+        expected = jax.value_and_grad(lambda w: run(plain, w))(weights)
     np.testing.assert_allclose(found[0], expected[0], rtol=1e-10)
     np.testing.assert_allclose(found[1], expected[1], rtol=1e-8)
 
@@ -159,3 +159,7 @@ def test_the_users_xla_flags_are_kept():
     flags = with_fast_loops("--xla_dump_to=x --xla_backend_extra_options=mine=1")
     assert flags.startswith("--xla_dump_to=x ") and flags.endswith(",mine=1")
     assert flags.count("extra_options") == 1 and with_fast_loops(flags) == flags
+
+
+def test_importing_leaves_loop_unrolling_alone():
+    assert "unrolling" not in with_fast_loops("")

@@ -41,7 +41,7 @@ def optimum():
         ({}, {}),
         ({"kp": 0.01, "kd": 0.001}, {}),  # drifts away
         ({"kp": 3000.0, "kd": 300.0}, {}),  # rings at this sample time
-        ({}, {"optimizer": "adam", "iterations": 60}),
+        ({}, {"optimizer": "adam", "iterations": 150}),
         ({}, {"mode": "reverse", "starts": 2}),
     ],
 )

@@ -11,18 +11,27 @@ _EXTRA_OPTIONS = "--xla_backend_extra_options="
 _OPTIONS = {
     # Compile a small loop whole, which makes it ten times faster on JAX 0.10.
     "xla_cpu_small_while_loop_byte_threshold": "100000000",
-    # Each of these cuts compile time by about a third, and costs nothing at run time here.
-    "xla_cpu_disable_loop_unrolling": "true",
+    # Cuts compile time by about a third, and costs nothing at run time here.
     "xla_cpu_disable_new_fusion_emitters": "true",
 }
 
 
-def with_fast_loops(flags: str) -> str:
+def with_fast_loops(flags: str, options: dict[str, str] = _OPTIONS) -> str:
     """Add jaxsk's XLA options, keeping the user's own flags. XLA takes none of them per `jit`."""
-    added = ",".join(f"{name}={value}" for name, value in _OPTIONS.items() if name not in flags)
+    added = ",".join(f"{name}={value}" for name, value in options.items() if name not in flags)
     if added and _EXTRA_OPTIONS in flags:
         return flags.replace(_EXTRA_OPTIONS, f"{_EXTRA_OPTIONS}{added},")
     return f"{flags} {_EXTRA_OPTIONS}{added}".strip() if added else flags
+
+
+def skip_unrolling() -> None:
+    """Cut compile time by another third, in a process that runs no code but jaxsk's.
+
+    With this option JAX 0.10.2 gave a wrong gradient for a plain `lax.scan` of a user's kind, so
+    importing jaxsk must not set it. The tests hold jaxsk's own gradients to differences under it.
+    """
+    option = {"xla_cpu_disable_loop_unrolling": "true"}
+    os.environ["XLA_FLAGS"] = with_fast_loops(os.environ.get("XLA_FLAGS", ""), option)
 
 
 def cache_directory() -> Path | None:

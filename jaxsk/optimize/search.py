@@ -17,7 +17,7 @@ from jaxsk.optimize.settings import TuneSettings
 from jaxsk.optimize.space import Point
 from jaxsk.optimize.validation import Validator, Verdict
 
-_STAGES, _FIRST_PENALTY = 8, 30.0
+_STAGES, _FIRST_PENALTY = 8, 20.0
 _ANNEALING, _NARROWEST, _WIDE = 0.3, 1e-3, 0.3
 
 
