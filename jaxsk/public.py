@@ -1,7 +1,9 @@
 """Every public name. `import jaxsk` offers these, and they keep working in later releases."""
 
+from jaxsk.control.bandwidth_sliding_mode import BandwidthSlidingMode
 from jaxsk.control.base import AbstractLaw, Model, Observation
 from jaxsk.control.discrete_lqr import DiscreteLQR
+from jaxsk.control.han_adrc import HanADRC
 from jaxsk.control.linear_adrc import LinearADRC
 from jaxsk.control.lqg import LQG
 from jaxsk.control.lqr import LQR
@@ -13,7 +15,9 @@ from jaxsk.control.riccati import solve_care
 from jaxsk.control.scheduled import Scheduled
 from jaxsk.control.schedules import AbstractSchedule
 from jaxsk.control.sdre import SDRE
+from jaxsk.control.sizing import Sizing
 from jaxsk.control.sliding_mode import SlidingMode
+from jaxsk.control.super_twisting import SuperTwisting
 from jaxsk.control.target_point import TargetPoint
 from jaxsk.core import smooth
 from jaxsk.core.distributions import Choice, LogUniform, Normal, Uniform
@@ -34,6 +38,7 @@ from jaxsk.optimize.floor import fuel_floor
 from jaxsk.optimize.goals import Limit
 from jaxsk.optimize.learn import learn
 from jaxsk.optimize.pareto import pareto
+from jaxsk.optimize.ranking import tune_all
 from jaxsk.optimize.tune import tune
 from jaxsk.orbits.families import find_orbit
 from jaxsk.orbits.fourier import Fourier
@@ -42,6 +47,7 @@ from jaxsk.report.plot import plot
 from jaxsk.simulation.evaluate import evaluate
 from jaxsk.simulation.flight_law import FlightLaw
 from jaxsk.simulation.margins import margins
+from jaxsk.simulation.proposal import propose
 from jaxsk.simulation.run import Run
 from jaxsk.simulation.scenario import Injection, Scenario
 from jaxsk.simulation.simulate import simulate
@@ -58,6 +64,7 @@ __all__ = [
     "AbstractDynamics",
     "AbstractLaw",
     "AbstractSchedule",
+    "BandwidthSlidingMode",
     "Checkpoint",
     "Choice",
     "DiscreteLQR",
@@ -65,6 +72,7 @@ __all__ = [
     "FixedPoint",
     "FlightLaw",
     "Fourier",
+    "HanADRC",
     "Injection",
     "InputError",
     "Limit",
@@ -80,8 +88,10 @@ __all__ = [
     "Scenario",
     "Scheduled",
     "Sensor",
+    "Sizing",
     "SlidingMode",
     "Status",
+    "SuperTwisting",
     "TargetPoint",
     "Thrusters",
     "Uniform",
@@ -96,6 +106,7 @@ __all__ = [
     "margins",
     "pareto",
     "plot",
+    "propose",
     "quantity",
     "read_orbits",
     "save_gains",
@@ -103,5 +114,6 @@ __all__ = [
     "smooth",
     "solve_care",
     "tune",
+    "tune_all",
     "write_oem",
 ]

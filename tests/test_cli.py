@@ -28,6 +28,14 @@ def rows(path):
         return list(csv.DictReader(file))
 
 
+def keys_of(node, path=""):
+    """Every key of some JSON, by its path."""
+    if isinstance(node, list):
+        return {key for item in node for key in keys_of(item, path)}
+    children = node.items() if isinstance(node, dict) else ()
+    return {path, *(key for name, child in children for key in keys_of(child, f"{path}.{name}"))}
+
+
 def page(cli, folder):
     assert cli("report", folder).status == 0
     text = Path(folder, "report.html").read_text(encoding="utf-8")
@@ -296,6 +304,8 @@ def test_everything_stored_in_version_1_still_opens(cli, tmp_path):
     assert "Resuming" in resumed.err and resumed.json["runs"] == 128
     resumed = cli("tune", "old/tune/scenario.toml", "--out", "old/interrupted-tune", "--json")
     assert "Resuming" in resumed.err and resumed.json["feasible"]
+    old = json.loads(Path("old/tune/result.json").read_text())["summary"]
+    assert not keys_of(old) - keys_of(resumed.json)
     assert jaxsk.load("halo-l1", gains="old/reference-gains.toml").reference.order == 2
     for kind in ("mlp", "recurrent"):
         assert jaxsk.load("small.toml", gains=f"old/{kind}-gains.toml").law.schedule.readout.any()

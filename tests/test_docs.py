@@ -51,6 +51,7 @@ def test_every_key_kind_metric_and_public_name_is_in_the_manual():
     tables = kinds.LAWS | kinds.DISTURBANCES | kinds.SPACECRAFT | references.RECIPES
     parts = [
         *tables.values(),
+        *kinds.BANDWIDTH_FORMS.values(),
         references.Reshaping,
         systems.ThreeBodies,
         systems.SolarSystem,

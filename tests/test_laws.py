@@ -16,10 +16,11 @@ from jaxsk.core.distributions import nominal
 from jaxsk.core.fields import gains_of
 from jaxsk.core.noise import Noise
 from jaxsk.dynamics.disturbances import ConstantBias
-from jaxsk.files.kinds import LAWS
+from jaxsk.files.kinds import BANDWIDTH_FORMS, LAWS
 from jaxsk.hardware.burns import Burns
 from jaxsk.simulation.loop import ClosedLoop
 
+FORMS = LAWS | {f"{kind} in bandwidths": law for kind, law in BANDWIDTH_FORMS.items()}
 EPHEMERIS = {
     "system": {"model": "ephemeris", "epoch": "2026-01-01", "planets": []},
     "run.duration": "120 d",
@@ -38,7 +39,7 @@ def make_law(kind, w, size):
     """A law with bandwidth near w, and with every gain in use."""
     h, q = 0.02 / w, {"q": np.repeat([w**4, 2 * w**2], 3), "about": "start"}
     zone, push = 0.3 * size, size * w * w
-    return LAWS[kind](
+    return FORMS[kind](
         **{
             "linear-adrc": {"controller_bandwidth": w, "observer_bandwidth": 4 * w},
             "nonlinear-adrc": {
@@ -92,6 +93,27 @@ def make_law(kind, w, size):
                 "profile_acceleration": push,
                 "profile_time": 0.5 / w,
             },
+            "nonlinear-adrc in bandwidths": {
+                "controller_bandwidth": w,
+                "observer_bandwidth": 4 * w,
+                "observer_zone": 0.1 * zone,
+                "feedback_zone": zone,
+            },
+            "sliding-mode in bandwidths": {
+                "observer_bandwidth": 4 * w,
+                "surface_slope": w,
+                "switching_gain": 0.1 * push,
+                "reaching_gain": w,
+                "boundary_layer": zone * w,
+                "profile_acceleration": push,
+                "profile_time": 0.5 / w,
+            },
+            "super-twisting": {
+                "observer_bandwidth": 4 * w,
+                "surface_slope": w,
+                "twisting_gain": push * w,
+                "boundary_layer": zone * w,
+            },
             "output-regulation": q,
             "target-point": {"position_weight": [w**2, 2 * w**2], "velocity_weight": 0.1},
             "discrete-lqr": {"q": np.repeat([w**2, 1], 3)},
@@ -122,7 +144,7 @@ def pairing(kind, name, sampled=True):
 
 
 @pytest.mark.parametrize("name", PLANTS)
-@pytest.mark.parametrize("kind", LAWS)
+@pytest.mark.parametrize("kind", FORMS)
 def test_every_law_holds_every_plant(kind, name):
     def last_error(scenario):  # by a plain scan, which compiles in a third of the time
         loop = ClosedLoop.of(scenario, {}, Noise.of_run(0, 0), 0.0)
@@ -138,7 +160,9 @@ def test_every_law_holds_every_plant(kind, name):
     assert np.linalg.norm(error) < 0.1 * size + lag
 
 
-@pytest.mark.parametrize("kind", ["linear-adrc", "pid"])
+@pytest.mark.parametrize(
+    "kind", ["linear-adrc", "pid", "super-twisting", "sliding-mode in bandwidths"]
+)
 def test_the_continuous_form_is_the_limit_of_the_sampled_one(kind):
     error = quickly(lambda s: jaxsk.simulate(s).metrics["mean_error_km"])
     assert error(pairing(kind, "relative", False)) == approx(
@@ -163,7 +187,7 @@ def assert_gradients_match(scenario, gains):
         np.testing.assert_allclose(both(0 * start, weights)[1], differences, rtol=2e-3, atol=1e-5)
 
 
-@pytest.mark.parametrize("kind", LAWS)
+@pytest.mark.parametrize("kind", FORMS)
 def test_gradients_match_central_differences_for_every_gain(kind):
     scenario, (w, size) = pairing(kind, "cr3bp"), PLANTS["cr3bp"][2:]
     scenario = scenario.replace(disturbances=[ConstantBias(0.05 * size * w * w)])

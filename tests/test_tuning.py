@@ -41,8 +41,10 @@ def optimum():
         ({}, {}),
         ({"kp": 0.01, "kd": 0.001}, {}),  # drifts away
         ({"kp": 3000.0, "kd": 300.0}, {}),  # rings at this sample time
-        ({}, {"optimizer": "adam", "iterations": 150}),
+        ({}, {"optimizer": "adam", "iterations": 150, "search": "local"}),
+        ({}, {"optimizer": "lbfgs", "search": "local"}),
         ({}, {"mode": "reverse", "starts": 2}),
+        ({}, {"mode": "forward", "search": "local"}),
     ],
 )
 def test_the_constrained_optimum_is_found(optimum, gains, settings):
@@ -54,10 +56,7 @@ def test_the_constrained_optimum_is_found(optimum, gains, settings):
         "longer horizon",
         "finer step",
     }
-    assert (
-        any("without gradients" in note for note in found.notes) == bool(gains)
-        or "starts" in settings
-    )
+    assert not any("without gradients" in note for note in found.notes)
 
 
 def test_an_impossible_limit_is_named_with_the_closest_gains():

@@ -160,7 +160,7 @@ def evaluate(
 @app.command()
 def tune(
     scenario: Source,
-    controller: Controller = None,
+    controller: Controllers = None,
     gains: Gains = None,
     settings: Settings = None,
     seed: Seed = 0,
@@ -169,7 +169,7 @@ def tune(
     distributed: Distributed = False,
     as_json: Json = False,
 ) -> None:
-    """Optimise the gains as [tune] says, then validate them on fresh draws."""
+    """Search for the best gains as [tune] says, and validate them. Several laws are ranked."""
     _start("tune", dict(locals()))
 
 

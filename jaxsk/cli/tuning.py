@@ -1,5 +1,7 @@
 """`tune`, `pareto` and `learn`."""
 
+import contextlib
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -19,6 +21,8 @@ from jaxsk.optimize import tune as tuning
 from jaxsk.optimize.floor import ERROR_METRICS, floor_summary
 from jaxsk.optimize.goals import REFERENCE_SHIFT, Limit
 from jaxsk.optimize.outcome import Tuning
+from jaxsk.optimize.ranking import ranked
+from jaxsk.optimize.tuner import Tuner
 from jaxsk.report.traces import first_run
 from jaxsk.simulation.evaluate import evaluate
 from jaxsk.simulation.margins import margins
@@ -42,8 +46,8 @@ def _save_gains(job: Job, label: str, found: Tuning, name: str = "gains.toml") -
     return name
 
 
-def _finish(job: Job, found: Tuning, summary: dict[str, Any]) -> Outcome:
-    summary["gains_file"] = _save_gains(job, next(iter(job.files)), found)
+def _finish(job: Job, label: str, found: Tuning, summary: dict[str, Any]) -> Outcome:
+    summary["gains_file"] = _save_gains(job, label, found)
     job.keep("runs", {"before": run_columns(found.before), "after": run_columns(found.after)})
     job.keep("history", {"before": first_run(found.before), "after": first_run(found.after)})
     return job.finish(summary, found.feasible)
@@ -55,20 +59,57 @@ def _silent_outcome(feasible: bool) -> Outcome:
 
 def tune(request: Request) -> Outcome:
     job = Job(request)
-    arguments = tune_arguments(job.file)
-    found = _optimise(job, tuning.tune, arguments)
+    if len(job.files) > 1 or request.controllers == ["all"]:
+        return _rank(job)
+    found = _optimise(job, tuning.tune, tune_arguments(job.file))
     if job.folder and not job.folder.is_writer:
         return _silent_outcome(found.feasible)
+    return _finish(job, next(iter(job.files)), found, _in_full(job, found, "The tuned loop"))
+
+
+def _in_full(job: Job, found: Tuning, subject: str) -> dict[str, Any]:
     with ThreadPoolExecutor(2) as pool:  # each is mostly compilation, on one core
         floor = pool.submit(floor_summary, found)
         pool.submit(first_run, found.after)
-        checked = margins(found.scenario)
-        extras = {"margins": checked.summary(), "fuel_floor": floor.result()}
-    if not checked.stable:
+        return _with_margins(job, found, subject) | {"fuel_floor": floor.result()}
+
+
+def _with_margins(job: Job, found: Tuning, subject: str) -> dict[str, Any]:
+    checked = margins(found.scenario)
+    if checked.is_linear and not checked.stable:
         job.warn(
-            "The tuned loop is unstable when linearised; limit floquet_multiplier to prevent that."
+            f"{subject} is unstable when linearised; limit floquet_multiplier to prevent that."
         )
-    return _finish(job, found, found.summary() | extras)
+    return found.summary() | {"margins": checked.summary()}
+
+
+def _rank(job: Job) -> Outcome:
+    """The result is that of the best law, with the ranking and every law's summary added."""
+    tuners = {}
+    for label, file in job.files.items():  # all first, so that no mistake waits for its turn
+        with file.document.blamed(), _about(label):
+            tuners[label] = Tuner.of(**tune_arguments(file), seed=job.request.seed)
+    folder = job.claim_folder(_other_scenarios(job))
+    with job.file.document.blamed(), meter() as progress:
+        ranking = ranked(tuners, progress, folder)
+    if not folder.is_writer:
+        return _silent_outcome(ranking.best.feasible)
+    winner, summaries = next(iter(ranking.tunings)), {}
+    for position, label in enumerate(job.files, 1):
+        found, describe = ranking.tunings[label], _in_full if label == winner else _with_margins
+        summaries[label] = describe(job, found, f"The tuned loop of {label}")
+        summaries[label]["gains_file"] = _save_gains(job, label, found, f"gains-{position}.toml")
+    added = {"ranking": ranking.summary(), "controllers": summaries}
+    return _finish(job, winner, ranking.best, summaries[winner] | added)
+
+
+@contextlib.contextmanager
+def _about(controller: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        error.problem += f" (for the controller '{controller}')"
+        raise
 
 
 def learn(request: Request) -> Outcome:
@@ -81,7 +122,9 @@ def learn(request: Request) -> Outcome:
             "The loop is unstable at some of the gains that the schedule visits, if they were held."
         )
     floor = floor_summary(found.training)
-    return _finish(job, found.training, found.summary() | {"fuel_floor": floor})
+    return _finish(
+        job, next(iter(job.files)), found.training, found.summary() | {"fuel_floor": floor}
+    )
 
 
 def pareto(request: Request, levels: str | None, points: int) -> Outcome:

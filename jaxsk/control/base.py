@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from jaxsk.control.sizing import Sizing
 from jaxsk.core import rk4
 from jaxsk.core.arrays import Scalar, State, Vector
 from jaxsk.core.errors import InputError
@@ -104,6 +105,15 @@ class AbstractLaw(Part):
     """
 
     timing: ClassVar[Timing] = "any"
+
+    @classmethod
+    def propose(cls, sizing: Sizing) -> dict[str, Any]:
+        """Gains that suit a scenario of these sizes, by name and in model units.
+
+        They stand in for keys that have no default, and `tune` searches about all of them. With
+        no proposal, it searches about the gains that the law was given.
+        """
+        return {}
 
     def prepare(self, model: Model) -> Self:
         """Do once what need not be done in the loop, such as solving a Riccati equation."""

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from jaxsk.control.base import AbstractLaw, Model
 from jaxsk.control.matrices import Matrix
 from jaxsk.control.riccati import stabilising_solution, sweep_riccati
+from jaxsk.control.sizing import Sizing
 from jaxsk.core.arrays import PerAxis, PerState, Scalar, State, StateMatrix, Vector
 from jaxsk.core.errors import located
 from jaxsk.core.fields import POSITIVE, gain, option
@@ -70,6 +71,10 @@ class AbstractRiccatiLaw(AbstractLaw):
     position_scale: PerAxis = gain("", 1.0, tuned=False)
     velocity_scale: PerAxis = gain("", 1.0, tuned=False)
     feedback: Feedback | None = None
+
+    @classmethod
+    def propose(cls, sizing: Sizing) -> dict[str, Any]:
+        return {"q": sizing.state_weights()}
 
     def with_feedback(self, model: Model) -> Self:
         return self.replace(feedback=design_feedback(model, self.about, self.q, self.r))

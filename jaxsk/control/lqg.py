@@ -1,7 +1,7 @@
 """LQR on a Kalman filter that also estimates a disturbance."""
 
 import math
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,7 @@ from jaxsk.control.matrices import (
     with_held_push,
 )
 from jaxsk.control.observer import Estimate
+from jaxsk.control.sizing import Sizing
 from jaxsk.core.arrays import PerAxis, Scalar, Vector
 from jaxsk.core.fields import POSITIVE, gain
 
@@ -44,6 +45,18 @@ class LQG(AbstractRiccatiLaw):
     rejection: PerAxis = gain("", 1.0, scale="linear")
     kalman_gains: Float[Array, "samples 9 measured"] | None = None
     timing: ClassVar[Timing] = "sampled"
+
+    @classmethod
+    def propose(cls, sizing: Sizing) -> dict[str, Any]:
+        # A filter with the poles of a third-order Butterworth at w has drift / noise = w^3 h.
+        drift = sizing.position_noise * (3 * sizing.bandwidth) ** 3 * sizing.interval
+        return {
+            "q": sizing.state_weights(),
+            "position_noise": sizing.position_noise,
+            "disturbance_drift": drift,
+            "initial_velocity": sizing.initial_velocity,
+            "initial_disturbance": sizing.disturbance,
+        }
 
     def prepare(self, model: Model) -> Self:
         return self.with_feedback(model).replace(kalman_gains=self._filter(model))

@@ -1,10 +1,11 @@
 """Han's nonlinear ADRC with a self-tuning filter factor (Zhu et al. 2014, corrected)."""
 
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 
 from jaxsk.control.base import AbstractLaw, Observation, Timing
+from jaxsk.control.sizing import Sizing
 from jaxsk.core.arrays import PerAxis, Scalar, Vector, norm
 from jaxsk.core.fields import POSITIVE, gain
 from jaxsk.core.smooth import at_least_one, fal, fhan
@@ -49,6 +50,17 @@ class NonlinearADRC(AbstractLaw):
     reference_bound: Scalar = gain("m/s^2", 1000.0, size=None, bounds=POSITIVE, tuned=False)
     measurement_bound: Scalar = gain("m/s^2", 2000.0, size=None, bounds=POSITIVE, tuned=False)
     timing: ClassVar[Timing] = "sampled"
+
+    @classmethod
+    def propose(cls, sizing: Sizing) -> dict[str, Any]:
+        h = sizing.interval
+        w = min(16 * sizing.bandwidth, 0.3 / h)  # a triple pole that Euler's steps can follow
+        return {
+            "beta1": 3 * w,
+            "beta2": 3 * w**2 * h**0.5,
+            "beta3": w**3 * h**0.75,
+            "filter_factor": 4 / w,
+        }
 
     def start(self, seen: Observation) -> HanMemory:
         h: Scalar = seen.model.sample_time

@@ -17,26 +17,19 @@ class Estimate(NamedTuple):
     def first(cls, seen: Observation) -> "Estimate":
         return cls(seen.error, seen.error_rate_or_zero, jnp.zeros(3))
 
-    def rate(self, measured: Vector, known: Vector, bandwidth: PerAxis) -> "Estimate":
-        """The continuous observer, with a triple pole at -`bandwidth`."""
+    def rate(self, measured: Vector, known: Vector, gains: "Estimate") -> "Estimate":
+        """The continuous observer, with a gain on the innovation for each state."""
         innovation = measured - self.error
         return Estimate(
-            self.error_rate + 3 * bandwidth * innovation,
-            self.disturbance + known + 3 * bandwidth**2 * innovation,
-            bandwidth**3 * innovation,
+            self.error_rate + gains.error * innovation,
+            self.disturbance + known + gains.error_rate * innovation,
+            gains.disturbance * innovation,
         )
 
-    def corrected(self, measured: Vector, bandwidth: PerAxis, h: float) -> "Estimate":
-        """The update of the discrete observer, whose triple pole is exp(-bandwidth h).
-
-        It is stable at any sample time, and becomes deadbeat when that is very long.
-        """
-        innovation, gap = measured - self.error, -jnp.expm1(-bandwidth * h)
-        return Estimate(
-            self.error + (1 - (1 - gap) ** 3) * innovation,
-            self.error_rate + 1.5 * gap**2 * (2 - gap) / h * innovation,
-            self.disturbance + gap**3 / h**2 * innovation,
-        )
+    def corrected(self, measured: Vector, gains: "Estimate") -> "Estimate":
+        """The update of the discrete observer."""
+        innovation = measured - self.error
+        return Estimate(*(old + gain * innovation for old, gain in zip(self, gains, strict=True)))
 
     def predicted(self, known: Vector, h: float) -> "Estimate":
         total = self.disturbance + known
@@ -46,3 +39,14 @@ class Estimate(NamedTuple):
     def signals(self, seen: Observation) -> dict[str, Vector]:
         innovation = seen.error - self.error
         return {"error": self.error, "innovation": innovation, "disturbance": self.disturbance}
+
+
+def continuous_gains(bandwidth: PerAxis) -> Estimate:
+    """For a triple pole at -`bandwidth`."""
+    return Estimate(3 * bandwidth, 3 * bandwidth**2, bandwidth**3)
+
+
+def sampled_gains(bandwidth: PerAxis, h: float) -> Estimate:
+    """For a triple pole at exp(-bandwidth h): stable at any sample time, deadbeat at a long one."""
+    gap = -jnp.expm1(-bandwidth * h)
+    return Estimate(1 - (1 - gap) ** 3, 1.5 * gap**2 * (2 - gap) / h, gap**3 / h**2)

@@ -1,12 +1,13 @@
 """LQR with an extended state observer, and its variants (Narula and Biggs 2018, corrected)."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
 from jaxsk.control.base import Observation
 from jaxsk.control.feedback import AbstractRiccatiLaw
-from jaxsk.control.observer import Estimate
+from jaxsk.control.observer import Estimate, continuous_gains
+from jaxsk.control.sizing import Sizing
 from jaxsk.core import smooth
 from jaxsk.core.arrays import PerAxis, Scalar, Vector
 from jaxsk.core.fields import POSITIVE, gain
@@ -30,6 +31,11 @@ class ObserverLQR(AbstractRiccatiLaw):
     adaptation_rate: Scalar | None = gain("", None, size=None)
     sigma_floor: Scalar = gain("", 0.1, size=None, bounds=(1e-6, 1.0), tuned=False)
 
+    @classmethod
+    def propose(cls, sizing: Sizing) -> dict[str, Any]:
+        # One RK4 step a sample, on a held measurement, wants a slower observer than ADRC's.
+        return {"q": sizing.state_weights(), "observer_bandwidth": sizing.bandwidth}
+
     def start(self, seen: Observation) -> ObserverMemory:
         return ObserverMemory(Estimate.first(seen), jnp.zeros(()))
 
@@ -45,7 +51,9 @@ class ObserverLQR(AbstractRiccatiLaw):
 
     def rate(self, memory: ObserverMemory, seen: Observation, applied: Vector) -> ObserverMemory:
         known = seen.drift(seen.error, seen.error_rate) + applied
-        estimate = memory.estimate.rate(seen.error, known, self.observer_bandwidth)
+        estimate = memory.estimate.rate(
+            seen.error, known, continuous_gains(self.observer_bandwidth)
+        )
         if self.adaptation_rate is None:
             return ObserverMemory(estimate, jnp.zeros(()))
         error = seen.error_state

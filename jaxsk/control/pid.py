@@ -1,10 +1,11 @@
 """Proportional, integral and derivative control."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
 from jaxsk.control.base import AbstractLaw, Observation
+from jaxsk.control.sizing import Sizing
 from jaxsk.core.arrays import PerAxis, Scalar, Vector
 from jaxsk.core.fields import POSITIVE, gain
 
@@ -25,6 +26,11 @@ class PID(AbstractLaw):
     ki: PerAxis = gain("1/s^3")
     kd: PerAxis = gain("1/s", bounds=POSITIVE)
     filter_bandwidth: PerAxis = gain("1/s", bounds=POSITIVE)
+
+    @classmethod
+    def propose(cls, sizing: Sizing) -> dict[str, Any]:
+        w = 0.7 * sizing.bandwidth  # a triple pole here crosses over where PD does at the bandwidth
+        return {"kp": 3 * w**2, "ki": w**3, "kd": 3 * w, "filter_bandwidth": 10 * w}
 
     def start(self, seen: Observation) -> PIDMemory:
         return PIDMemory(jnp.zeros(3), seen.error - seen.error_rate_or_zero / self._speed(seen))

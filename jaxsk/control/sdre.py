@@ -1,11 +1,14 @@
 """The state-dependent Riccati equation (He, Zhang and Lv 2017, corrected)."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 
 from jaxsk.control.base import AbstractLaw, Memory, Observation
 from jaxsk.control.feedback import weight_matrices
 from jaxsk.control.riccati import stabilising_solution
+from jaxsk.control.sizing import Sizing
 from jaxsk.core import smooth
 from jaxsk.core.arrays import PerAxis, PerState, Scalar, Vector
 from jaxsk.core.fields import POSITIVE, gain, quantity
@@ -25,6 +28,10 @@ class SDRE(AbstractLaw):
     r_slope: PerAxis = gain("", 0.0)
     r_power: PerAxis = gain("", 2.0, bounds=(1.0, 8.0), scale="interval", tuned=False)
     error_scale: Scalar = quantity("m", 1.0, bounds=POSITIVE)
+
+    @classmethod
+    def propose(cls, sizing: Sizing) -> dict[str, Any]:
+        return {"q": sizing.state_weights()}
 
     def command(self, memory: Memory, seen: Observation) -> Vector:
         error = seen.error_state

@@ -1,10 +1,12 @@
 """Sliding mode on a filtered observer, with feed-forward (Cai et al. 2013, corrected)."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 
 from jaxsk.control.base import AbstractLaw, Observation
+from jaxsk.control.sizing import Sizing
 from jaxsk.core.arrays import PerAxis, Scalar, Vector
 from jaxsk.core.fields import POSITIVE, gain
 from jaxsk.core.smooth import fal, fhan, sat
@@ -18,6 +20,27 @@ class SlidingMemory(NamedTuple):
     disturbance: Vector
     profile: Vector
     profile_rate: Vector
+
+
+def surface_gains(sizing: Sizing) -> dict[str, Any]:
+    """A proposal for the surface and the profile, with both poles of the error at the bandwidth."""
+    w = sizing.bandwidth
+    layer = sizing.given.get("boundary_layer", w * sizing.error)
+    return {
+        "surface_slope": w,
+        "reaching_gain": 0.7 * w,
+        "switching_gain": 0.3 * w * layer,
+        "boundary_layer": layer,
+        "profile_acceleration": 0.3 * w**2 * sizing.transient,
+        "profile_time": max(0.25 / w, 2 * sizing.interval),
+    }
+
+
+def towards_surface(law: Any, lag: Vector, closing: Vector, width: Scalar) -> Vector:
+    """The reaching law's acceleration, from the profile's lead in position and in velocity."""
+    surface = closing + law.surface_slope * lag
+    switching = law.switching_gain * sat(surface * (1 / law.boundary_layer), width)
+    return law.surface_slope * closing + switching + law.reaching_gain * surface
 
 
 class SlidingMode(AbstractLaw):
@@ -43,6 +66,20 @@ class SlidingMode(AbstractLaw):
     profile_time: Scalar = gain("s", size=None, bounds=POSITIVE, tuned=False)
     rejection: PerAxis = gain("", 1.0, scale="linear", tuned=False)
 
+    @classmethod
+    def propose(cls, sizing: Sizing) -> dict[str, Any]:
+        w = min(4 * sizing.bandwidth, 0.5 / sizing.interval)  # four poles that RK4 can follow
+        lag = sizing.given.get("filter_time", 1 / w)
+        zone = sizing.given.get("linear_zone", sizing.transient)
+        return surface_gains(sizing) | {
+            "filter_time": lag,
+            "linear_zone": zone,
+            "beta0": np.maximum(4 * w - 1 / lag, w),
+            "beta1": 6 * w**2 * lag * zone**0.5,
+            "beta2": 4 * w**3 * lag * zone**0.75,
+            "beta3": w**4 * lag * zone**0.875,
+        }
+
     def start(self, seen: Observation) -> SlidingMemory:
         error, zero = seen.error, jnp.zeros(3)
         return SlidingMemory(error, error, error, seen.error_rate_or_zero, zero, error, zero)
@@ -52,12 +89,11 @@ class SlidingMode(AbstractLaw):
         return fhan(memory.profile, memory.profile_rate, *limits, width)
 
     def command(self, memory: SlidingMemory, seen: Observation) -> Vector:
-        closing = memory.profile_rate - memory.error_rate
-        surface = closing + self.surface_slope * (memory.profile - memory.error)
-        switching = self.switching_gain * sat(surface * (1 / self.boundary_layer), seen.smoothing)
-        wanted = self._profile_push(memory, seen.smoothing) + self.surface_slope * closing
+        lag, closing = memory.profile - memory.error, memory.profile_rate - memory.error_rate
+        width = seen.smoothing
+        wanted = self._profile_push(memory, width) + towards_surface(self, lag, closing, width)
         natural = self.rejection * memory.disturbance + seen.drift(memory.error, memory.error_rate)
-        return seen.feedforward + wanted + switching + self.reaching_gain * surface - natural
+        return seen.feedforward + wanted - natural
 
     def rate(self, memory: SlidingMemory, seen: Observation, applied: Vector) -> SlidingMemory:
         miss, speed = memory.filtered_estimate - memory.filtered, 1 / self.filter_time

@@ -7,8 +7,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsk.control.impulsive import LOOKAHEAD, AbstractBurnLaw
+from jaxsk.control.sizing import Sizing
 from jaxsk.core.errors import InputError
 from jaxsk.core.fields import gain, option
+
+_TARGETS = (1, 2)
 
 
 class TargetPoint(AbstractBurnLaw):
@@ -17,7 +20,7 @@ class TargetPoint(AbstractBurnLaw):
     `targets` counts burns ahead. Each weight is one number, or one for each target.
     """
 
-    targets: tuple[int, ...] = option(int, (1, 2), bounds=(1, LOOKAHEAD), many=True)
+    targets: tuple[int, ...] = option(int, _TARGETS, bounds=(1, LOOKAHEAD), many=True)
     position_weight: Float[Any, "#targets"] = gain("1/s^2", 1.0, size=0, design=True)
     velocity_weight: Float[Any, "#targets"] = gain("", 0.0, size=0, design=True)
 
@@ -27,6 +30,11 @@ class TargetPoint(AbstractBurnLaw):
         for name in ("position_weight", "velocity_weight"):
             if getattr(getattr(self, name), "shape", ()) not in ((), (len(self.targets),)):
                 raise InputError(f"give one number or {len(self.targets)}, as targets has", name)
+
+    @classmethod
+    def propose(cls, sizing: Sizing) -> dict[str, Any]:
+        count = np.size(sizing.given.get("targets", _TARGETS))
+        return {"position_weight": np.full(count, sizing.bandwidth**2)}
 
     def design(self, transitions: Float[Array, "burns 6 6"]) -> Float[Array, "burns 3 6"]:
         count = len(transitions) - LOOKAHEAD

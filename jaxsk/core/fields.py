@@ -164,6 +164,17 @@ def declarations(part: Any) -> dict[str, Quantity | Option]:
     return {f.name: f.metadata["jaxsk"] for f in dataclasses.fields(part) if "jaxsk" in f.metadata}
 
 
+def defaults_of(part: Any) -> dict[str, Any]:
+    """The defaults of the declared fields that have one."""
+    fields = (f for f in dataclasses.fields(part) if "jaxsk" in f.metadata)
+    return {f.name: f.default for f in fields if f.default is not _REQUIRED}
+
+
+def at_default(part: Any, name: str) -> bool:
+    value, defaults = getattr(part, name), defaults_of(part)
+    return name in defaults and not is_distribution(value) and np.array_equal(value, defaults[name])
+
+
 def gains_of(part: Any) -> dict[str, Quantity]:
     """The gains that an instance uses."""
     return {

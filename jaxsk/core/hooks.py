@@ -14,6 +14,11 @@ def silent(stage: str, done: int, total: int | None, note: str = "") -> None:
     """The default progress meter."""
 
 
+def labelled(progress: Progress, label: str) -> Progress:
+    """A meter's share for one part of a larger job."""
+    return lambda stage, done, total, note="": progress(f"{label}: {stage}", done, total, note)
+
+
 class Store(Protocol):
     """Named groups of arrays that outlive an interruption."""
 

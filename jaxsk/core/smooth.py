@@ -52,8 +52,12 @@ def sat(x: Values, width: Scalar = 0.0) -> Array:
 
 def fal(error: Values, power: Values, delta: Values, width: Scalar = 0.0) -> Array:
     """Han's error function: linear for |error| <= delta, sign(error) |error|^power beyond."""
-    excess = at_least_one(error / delta, width)
-    return error * delta ** (power - 1) * jnp.exp((power - 1) * jnp.log(excess))
+    return error * delta ** (power - 1) * fal_gain(error / delta, power, width)
+
+
+def fal_gain(size: Values, power: Values, width: Scalar = 0.0) -> Array:
+    """The gain of `fal` over that in its linear zone, for an error of `size` such zones."""
+    return jnp.exp((power - 1) * jnp.log(at_least_one(size, width)))
 
 
 def fhan(x1: Values, x2: Values, bound: Values, horizon: Values, width: Scalar = 0.0) -> Array:

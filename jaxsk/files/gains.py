@@ -14,19 +14,12 @@ from jaxsk.core.errors import InputError, located
 from jaxsk.core.fields import POSITIVE, Part, option, quantity
 from jaxsk.core.units import Units
 from jaxsk.files.documents import VERSION, read_toml
-from jaxsk.files.kinds import LAWS
+from jaxsk.files.laws import CUSTOM, kind_of, kind_of_law
 from jaxsk.files.parts import as_table, build, check_keys, pick_kind, to_table, written
 from jaxsk.files.quantities import Scales, to_model
 from jaxsk.files.text import write_atomically
 from jaxsk.orbits.fourier import Fourier
 from jaxsk.simulation.scenario import Scenario
-
-#: The kind of a law or schedule that the user wrote. Only Python can say what its class is.
-CUSTOM = "custom"
-
-
-def kind_of(part: Any, kinds: dict[str, Any]) -> str:
-    return next((kind for kind, cls in kinds.items() if type(part) is cls), CUSTOM)
 
 
 def save_gains(
@@ -39,7 +32,7 @@ def save_gains(
     import tomlkit
 
     law, units = base_law(scenario.law), scenario.units
-    kind = kind_of(law, LAWS)
+    kind = kind_of_law(law)
     tables: dict[str, Any] = {"version": VERSION, "controller": controller or kind}
     tables["law"] = {"kind": kind} | to_table(law, units)
     if isinstance(scenario.law, Scheduled):
@@ -84,22 +77,6 @@ def read_gains(path: str | Path) -> dict[str, Any]:
             with located(key):
                 as_table(tables[key])
     return tables
-
-
-def build_law(table: Any, scales: Scales, like: AbstractLaw | None = None) -> AbstractLaw:
-    table = as_table(table)
-    kind = pick_kind(table, LAWS | ({CUSTOM: None} if table.get("kind") == CUSTOM else {}))
-    if kind != CUSTOM:
-        return build(LAWS[kind], table, scales)
-    if like is None:
-        raise InputError(
-            "this law is your own class; open it in Python with load(..., like=law)", "kind"
-        )
-    law = base_law(like)
-    others = {
-        name: value for name, value in vars(law).items() if name not in to_table(law, scales.units)
-    }
-    return build(type(law), table, scales, **others)
 
 
 class _Wiring(Part):

@@ -2,7 +2,9 @@
 
 from typing import Any
 
+from jaxsk.control.bandwidth_sliding_mode import BandwidthSlidingMode
 from jaxsk.control.discrete_lqr import DiscreteLQR
+from jaxsk.control.han_adrc import HanADRC
 from jaxsk.control.linear_adrc import LinearADRC
 from jaxsk.control.lqg import LQG
 from jaxsk.control.lqr import LQR
@@ -12,6 +14,7 @@ from jaxsk.control.output_regulation import OutputRegulation
 from jaxsk.control.pid import PID
 from jaxsk.control.sdre import SDRE
 from jaxsk.control.sliding_mode import SlidingMode
+from jaxsk.control.super_twisting import SuperTwisting
 from jaxsk.control.target_point import TargetPoint
 from jaxsk.dynamics.disturbances import ConstantBias, PeriodicBias, ProcessNoise, SolarPressure
 from jaxsk.dynamics.low_orbit import DifferentialDrag, DifferentialJ2
@@ -29,10 +32,13 @@ LAWS: dict[str, Any] = {
     "observer-lqr": ObserverLQR,
     "sdre": SDRE,
     "sliding-mode": SlidingMode,
+    "super-twisting": SuperTwisting,
     "output-regulation": OutputRegulation,
     "target-point": TargetPoint,
     "discrete-lqr": DiscreteLQR,
 }
+#: What these kinds mean unless a table gives a key that only the form in `LAWS` has.
+BANDWIDTH_FORMS: dict[str, Any] = {"nonlinear-adrc": HanADRC, "sliding-mode": BandwidthSlidingMode}
 DISTURBANCES: dict[str, Any] = {
     "solar-pressure": SolarPressure,
     "constant": ConstantBias,

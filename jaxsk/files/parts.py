@@ -1,6 +1,5 @@
 """Any declared part, from its TOML table and back."""
 
-import dataclasses
 from collections.abc import Iterable, Mapping
 from typing import Any, TypeVar
 
@@ -8,7 +7,7 @@ import numpy as np
 
 from jaxsk.core.distributions import Choice, LogUniform, Normal, Uniform, is_distribution
 from jaxsk.core.errors import InputError, located, shortened, unknown
-from jaxsk.core.fields import Option, Quantity, declarations
+from jaxsk.core.fields import Option, Quantity, declarations, defaults_of
 from jaxsk.core.units import Units
 from jaxsk.files.documents import DISTRIBUTION_KEYS
 from jaxsk.files.quantities import Scales, model_unit, to_model
@@ -46,19 +45,23 @@ def pick_kind(
 
 def build(cls: type[Built], table: Any, scales: Scales, **given: Any) -> Built:
     """An instance of `cls`, with the fields in `given` passed as they are."""
-    table, declared = as_table(table), declarations(cls)
-    check_keys(table, (name for name in declared if name not in given))
-    for field in dataclasses.fields(cls):  # type: ignore[arg-type]
-        if (
-            field.name in declared
-            and field.name not in given | table
-            and field.default is dataclasses.MISSING
-        ):
-            raise InputError("is missing; add it", field.name)
+    table = as_table(table)
+    check_keys(table, (name for name in declarations(cls) if name not in given))
+    for name in missing_keys(cls, given | table):
+        raise InputError("is missing; add it", name)
+    return cls(**given, **read_values(cls, table, scales))
+
+
+def missing_keys(cls: Any, given: Mapping[str, Any]) -> list[str]:
+    return [name for name in declarations(cls) if name not in defaults_of(cls) | dict(given)]
+
+
+def read_values(cls: Any, table: Mapping[str, Any], scales: Scales) -> dict[str, Any]:
+    values, declared = {}, declarations(cls)
     for name, value in table.items():
         with located(name):
-            given[name] = read_value(value, declared[name], scales)
-    return cls(**given)
+            values[name] = read_value(value, declared[name], scales)
+    return values
 
 
 def read_value(value: Any, declared: Quantity | Option, scales: Scales) -> Any:

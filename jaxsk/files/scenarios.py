@@ -1,24 +1,29 @@
 """Scenario files, from a name or a path to a validated `Scenario`."""
 
+import contextlib
 import copy
 import dataclasses
 import functools
 import hashlib
+import math
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from jaxsk.control.base import AbstractLaw
+from jaxsk.control.sizing import Sizing
 from jaxsk.core.errors import InputError, located, unknown
 from jaxsk.files import kinds
 from jaxsk.files.documents import VERSION, Document
-from jaxsk.files.gains import build_law, build_scheduled, read_gains
+from jaxsk.files.gains import build_scheduled, read_gains
+from jaxsk.files.laws import build_law
 from jaxsk.files.parts import as_table, build, check_keys, pick_kind
-from jaxsk.files.quantities import Scales
+from jaxsk.files.quantities import Scales, to_model
 from jaxsk.files.references import build_reference
 from jaxsk.files.systems import Plant, build_plant
 from jaxsk.hardware.faults import Fault
 from jaxsk.hardware.sensor import Sensor
+from jaxsk.simulation.proposal import size_up, without_law
 from jaxsk.simulation.scenario import Injection, Scenario
 from jaxsk.simulation.step_check import with_stable_step
 
@@ -90,19 +95,29 @@ class ScenarioFile:
             return build_plant(self.document.tables)
 
     @functools.cached_property
+    def _parts(self) -> dict[str, Any]:
+        with self.document.blamed():
+            return _other_parts(self.document.tables, self.plant.scales)
+
+    def _sizing(self, controller: str) -> Sizing:
+        system, reference, run, scales = self.plant
+        error = _error_limit(self.document.tables, controller, scales)
+        with self.document.blamed():
+            return size_up(without_law(system, reference, run, **self._parts), error)
+
+    @functools.cached_property
     def laws(self) -> dict[str, AbstractLaw]:
         """All of them, so that a mistake in one does not wait until it is chosen."""
         laws, scales = {}, self.plant.scales
         for name, table in self.document.tables["controllers"].items():
+            sizing = functools.partial(self._sizing, name)
             with self.document.blamed(), located(f"controllers.{name}"):
-                laws[name] = build_law(table, scales, self.like)
+                laws[name] = build_law(table, scales, sizing, self.like)
         return laws
 
     @functools.cached_property
     def scenario(self) -> Scenario:
         (system, reference, run, scales), law = self.plant, self.laws[self.controller]
-        with self.document.blamed():
-            parts = _other_parts(self.document.tables, scales)
         with located("schedule", self.gains_path):
             if "schedule" in self.gains:
                 law = build_scheduled(self.gains["schedule"], law, scales, self.like)
@@ -110,7 +125,7 @@ class ScenarioFile:
             if "reference" in self.gains:
                 reference = build_reference({"kind": "fourier"} | self.gains["reference"], system)
         with self.document.blamed():
-            return with_stable_step(Scenario(system, reference, law, run, **parts))
+            return with_stable_step(Scenario(system, reference, law, run, **self._parts))
 
     def identity(self) -> list[Any]:
         """Everything that the scenario is built from, including an orbit file's content."""
@@ -123,6 +138,20 @@ class ScenarioFile:
         import tomlkit
 
         return tomlkit.dumps({"version": VERSION} | self.document.tables)
+
+
+def _error_limit(tables: dict[str, Any], controller: str, scales: Scales) -> float | None:
+    """The least limit on an error in `[tune]`. Mistakes there are for `tune` to name."""
+    found = []
+    with contextlib.suppress(AttributeError, TypeError):
+        tune = tables.get("tune", {})
+        limits = (tune | tune.get("controllers", {}).get(controller, {})).get("limits", {})
+        for name, limit in limits.items():
+            if name.removesuffix("_km") in ("mean_error", "max_error"):
+                with contextlib.suppress(InputError):  # as a percentage, it is no length
+                    value = limit.get("limit") if isinstance(limit, dict) else limit
+                    found.append(to_model(value, "m", scales))
+    return min((error for error in found if 0 < error < math.inf), default=None)
 
 
 def _with_saved_law(

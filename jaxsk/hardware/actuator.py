@@ -1,6 +1,7 @@
 """The interface of whatever turns a command into motion."""
 
 import abc
+import math
 from typing import ClassVar, NamedTuple
 
 from jaxsk.core.arrays import Scalar, Vector
@@ -28,6 +29,11 @@ class AbstractActuator(Part):
     def moved_mass(self) -> Scalar | None:
         """The mass that relates force to acceleration, if known."""
         return None
+
+    @property
+    def most_acceleration(self) -> float:
+        """The nominal limit on the weakest axis, if there is a fixed one."""
+        return math.inf
 
     @abc.abstractmethod
     def limit(self, command: Vector, target: Target, smoothing: Scalar) -> Limited:

@@ -1,6 +1,9 @@
 """Throttled thrusters."""
 
+import math
+
 import jax.numpy as jnp
+import numpy as np
 
 from jaxsk.core import smooth
 from jaxsk.core.arrays import PerAxis, Scalar, Vector, norm
@@ -31,6 +34,12 @@ class Thrusters(AbstractActuator):
     @property
     def moved_mass(self) -> Scalar | None:
         return self.mass
+
+    @property
+    def most_acceleration(self) -> float:
+        if self.max_thrust is None:
+            return math.inf
+        return float(np.min(nominal(self.max_thrust) / self.assumed_mass))
 
     def limit(self, command: Vector, target: Target, smoothing: Scalar) -> Limited:
         if self.max_thrust is None:

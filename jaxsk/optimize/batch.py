@@ -10,11 +10,13 @@ import numpy as np
 from jax.interpreters import partial_eval
 from jaxtyping import Array, Float, Int
 
+from jaxsk.control.base import AbstractLaw
+from jaxsk.control.scheduled import base_law
 from jaxsk.core import paths
 from jaxsk.core.errors import InputError, unknown
 from jaxsk.core.noise import Noise
 from jaxsk.optimize.goals import Metric
-from jaxsk.optimize.space import Point, Space
+from jaxsk.optimize.space import GainBlock, Point, Points, Space
 from jaxsk.simulation.devices import Farm, over_runs
 from jaxsk.simulation.evaluate import Evaluation
 from jaxsk.simulation.result import Result
@@ -22,6 +24,8 @@ from jaxsk.simulation.scenario import Scenario
 from jaxsk.simulation.simulate import fly
 
 _NOISE_LEVELS = ("position_noise", "velocity_noise", "sigma", "magnitude_error", "pointing_error")
+#: However few the draws, a search flies enough sets of gains at once to fill the blocks.
+FULL_WIDTH = 64
 
 
 def uncertainties(scenario: Scenario) -> list[str]:
@@ -45,43 +49,43 @@ class Flown(NamedTuple):
 
 
 class _Program(NamedTuple):
-    """What is compiled. `spreads` are logarithms of factors on the uncertainties, always zero."""
+    """What is compiled. `spreads` are logarithms of factors on the uncertainties.
+
+    With `shares_design`, all the runs of a block take the gains of its first.
+    """
 
     metrics: tuple[Metric, ...]
     history: bool
     truncate: int
     task: str
+    shares_design: bool
 
-    def _fly(
-        self, shared: Any, x: Array, spreads: Array | None, indices: Array
-    ) -> tuple[Array, Result]:
+    def _fly(self, shared: Any, x: Array, spreads: Array, index: Array) -> tuple[Array, Result]:
         scenario, space, seed, width = shared
-        scenario = space.apply(scenario, x)
-
-        def one(index: Array) -> tuple[Array, Result]:
-            noise = Noise.of_run(seed, index)
-            values = scenario.draw(noise)
-            if spreads is not None:
-                values = _spread(scenario, values, jnp.exp(spreads))
-            result = fly(scenario, values, noise, width, int(self.history), self.truncate)
-            row = jnp.stack([_measure(metric, result) for metric in self.metrics])
-            return row, Result(result.status, result.end_time_s, result.metrics, result.drawn)
-
-        return over_runs(one, indices)
+        scenario, noise = space.apply(scenario, x), Noise.of_run(seed, index)
+        drawn = scenario.draw(noise)
+        values = _spread(scenario, drawn, spreads)
+        result = fly(scenario, values, noise, width, int(self.history), self.truncate)
+        drawn = {path: values[path] for path in drawn}
+        result = Result(result.status, result.end_time_s, result.metrics, drawn, result.history)
+        row = jnp.stack([_measure(metric, result) for metric in self.metrics])
+        return row, Result(result.status, result.end_time_s, result.metrics, drawn)
 
     def __call__(self, arguments: Any, block: Any) -> Any:
-        shared, x, spreads, direction = arguments
-        indices, weights = block
         if self.task == "values":
-            return self._fly(shared, x, None, indices)
-        total = _pruned(
-            lambda x, spreads: jnp.sum(weights * self._fly(shared, x, spreads, indices)[0]),
-            x,
-            spreads,
-        )
+            if not self.shares_design:
+                return over_runs(lambda run: self._fly(arguments, *run), block)
+            return over_runs(lambda run: self._fly(arguments, block[0][0], *run), block[1:])
+        (shared, x, spreads, direction), (indices, weights) = arguments, block
+
+        def weighted(x: Array) -> Array:
+            rows = over_runs(lambda index: self._fly(shared, x, spreads, index)[0], indices)
+            return jnp.sum(weights * rows)
+
+        total = _pruned(weighted, x)
         if self.task == "forward":
-            return jax.jvp(total, (x, spreads), direction)[1][None]
-        return jnp.concatenate(jax.grad(total, (0, 1))(x, spreads))[None]
+            return jax.jvp(total, (x,), (direction,))[1][None]
+        return jax.grad(total)(x)[None]
 
 
 def _measure(metric: Metric, result: Result) -> Array:
@@ -95,11 +99,15 @@ def _measure(metric: Metric, result: Result) -> Array:
     return value
 
 
-def _spread(scenario: Scenario, drawn: dict[str, Array], factors: Array) -> dict[str, Array]:
+def _spread(scenario: Scenario, drawn: dict[str, Array], spreads: Array) -> dict[str, Array]:
+    """Exactly the drawn values if `spreads` are zero."""
     values, leaves = dict(drawn), paths.leaves(scenario)
-    for path, factor in zip(uncertainties(scenario), factors, strict=True):
-        centre = leaves[path].nominal if path in drawn else 0.0
-        values[path] = centre + factor * (drawn.get(path, leaves[path]) - centre)
+    for path, growth in zip(uncertainties(scenario), jnp.expm1(spreads), strict=True):
+        centre, value = (
+            leaves[path].nominal if path in drawn else 0.0,
+            drawn.get(path, leaves[path]),
+        )
+        values[path] = value + growth * (value - centre)
     return values
 
 
@@ -111,10 +119,11 @@ def _pruned(function: Any, *arguments: Any) -> Any:
 
 
 class Batch:
-    """Gradients come in two passes: values first, then the pull-back of each run's weight.
+    """One compiled program flies one set of gains on many draws, or many sets on a few.
 
-    That suits any statistic, skips the runs that a tail statistic ignores, and needs no new
-    compilation when more draws are taken.
+    Gradients come in two passes: values first, then the pull-back of each run's weight. That suits
+    any statistic, skips the runs that a tail statistic ignores, and needs no new compilation when
+    more draws are taken.
     """
 
     def __init__(
@@ -130,29 +139,60 @@ class Batch:
         self.scenario, self.space, self.metrics, self.mode = scenario, space, tuple(metrics), mode
         self.spreads = np.zeros(len(uncertainties(scenario)))
         self.is_random = scenario.is_random
-        program = _Program(self.metrics, history, truncate, "values")
-        runs = runs if self.is_random else 1
-        self._values, self._gradient = Farm(program, runs), Farm(program._replace(task=mode), runs)
+        # A Riccati sweep, a network or a reference costs too much to have one for each run.
+        self.shares_design = type(base_law(scenario.law)).prepare is not AbstractLaw.prepare or any(
+            not isinstance(block, GainBlock) for block in space.blocks
+        )
+        program = _Program(self.metrics, history, truncate, "values", self.shares_design)
+        self._values = Farm(
+            program, max(runs, FULL_WIDTH) if self.is_random else jax.device_count()
+        )
+        self._on_devices: dict[tuple[float, int], Any] = {}
+        self._gradient = Farm(program._replace(task=mode), runs if self.is_random else 1)
 
     def draws(self, seed: int, count: int, first: int = 0) -> Draws:
         return Draws(seed, np.arange(first, first + count) if self.is_random else np.arange(1))
 
-    def _arguments(self, x: Point, width: float, seed: int, direction: Any = None) -> Any:
-        shared = self.scenario, self.space, np.int64(seed), np.float64(width)
-        split = None if direction is None else (direction[: len(x)], direction[len(x) :])
-        return shared, x, self.spreads, split
+    def _shared(self, width: float, seed: int) -> Any:
+        return self.scenario, self.space, np.int64(seed), np.float64(width)
+
+    def _placed(self, width: float, seed: int) -> Any:
+        """Sending a scenario to the devices takes as long as a short batch, so it is done once."""
+        if (width, seed) not in self._on_devices:
+            self._on_devices[width, seed] = self._values.place(self._shared(width, seed))
+        return self._on_devices[width, seed]
 
     def compile(self, gradient: bool = False) -> None:
-        x, weights = self.space.start, np.zeros((1, len(self.metrics)))
-        direction = np.r_[x, self.spreads] if gradient and self.mode == "forward" else None
-        farm = self._gradient if gradient else self._values
-        farm.compile(
-            self._arguments(x, 0.0, 0, direction), (np.arange(1), weights if gradient else None)
-        )
+        x, shared, index = self.space.start, self._shared(0.0, 0), np.arange(1)
+        if gradient:
+            arguments = shared, x, self.spreads, x if self.mode == "forward" else None
+            self._gradient.compile(arguments, (index, np.zeros((1, len(self.metrics)))))
+        else:
+            self._values.compile(shared, (x[None], self.spreads[None], index))
+
+    def fly_many(
+        self,
+        points: Points,
+        width: float,
+        draws: Draws,
+        spreads: Float[np.ndarray, "sets uncertainties"] | None = None,
+    ) -> Flown:
+        """Each set of gains on the same draws. The results have the axes (sets, runs)."""
+        sets, runs = len(points), len(draws.indices)
+        padding = -runs % self._values.block if self.shares_design else 0
+        indices = np.pad(draws.indices, (0, padding), "edge")
+        spreads = np.tile(self.spreads, (sets, 1)) if spreads is None else spreads
+        each = (np.repeat(rows, len(indices), axis=0) for rows in (points, spreads))
+        outputs = self._values(self._placed(width, draws.seed), (*each, np.tile(indices, sets)))
+
+        def by_set(column: np.ndarray) -> np.ndarray:
+            shape = sets, len(indices), *column.shape[1:]
+            return column[: sets * len(indices)].reshape(shape)[:, :runs]
+
+        return Flown(*jax.tree.map(by_set, outputs))
 
     def fly(self, x: Point, width: float, draws: Draws) -> Flown:
-        outputs = self._values(self._arguments(x, width, draws.seed), (draws.indices, None))
-        return Flown(*jax.tree.map(lambda column: column[: len(draws.indices)], outputs))
+        return jax.tree.map(lambda column: column[0], self.fly_many(x[None], width, draws))
 
     def evaluation(self, x: Point, draws: Draws) -> tuple[Flown, Evaluation]:
         """The exact law."""
@@ -165,18 +205,12 @@ class Batch:
         )
 
     def pull_back(
-        self,
-        x: Point,
-        width: float,
-        draws: Draws,
-        weights: Float[np.ndarray, "runs metrics"],
-        spreads: bool = False,
+        self, x: Point, width: float, draws: Draws, weights: Float[np.ndarray, "runs metrics"]
     ) -> Point:
-        """The gradient of the weighted sum of the values; with `spreads`, those follow it."""
-        size = len(x) + len(self.spreads) * spreads
+        """The gradient of the weighted sum of the values."""
         rows = np.flatnonzero(weights.any(1))
         if len(rows) == 0:
-            return np.zeros(size)
+            return np.zeros(len(x))
         padding = -len(rows) % self._gradient.width
         block = (
             np.pad(draws.indices[rows], (0, padding), "edge"),
@@ -184,10 +218,9 @@ class Batch:
         )
 
         def total(direction: Any = None) -> Any:
-            return self._gradient(self._arguments(x, width, draws.seed, direction), block).sum(0)
+            arguments = self._shared(width, draws.seed), x, self.spreads, direction
+            return self._gradient(arguments, block).sum(0)
 
-        if self.mode == "reverse":
-            return total()[:size]
-        return np.array(
-            [total(direction) for direction in np.eye(size, len(x) + len(self.spreads))]
-        )
+        if self.mode == "forward":
+            return np.array([total(direction) for direction in np.eye(len(x))])
+        return total()

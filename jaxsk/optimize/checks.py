@@ -11,6 +11,8 @@ AS_TUNED, LONGER, FINER = "fresh draws", "longer horizon", "finer step"
 #: Standard errors of room: to count as met, to be kept as a candidate, and what tuning aims for.
 CONFIRMED, ACCEPTED, AIMED = 1.0, 3.0, 3.5
 _ROUNDING = 1e-9
+#: More room than this share of a limit, beyond that for sampling error, is no accident.
+_SLACK = 0.1
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,7 +58,14 @@ def checks_table(checks: list[dict[str, Any]]) -> Table:
         [
             f"{c['metric']} ({c['over']})" if c["over"] else c["metric"],
             c["condition"] + f", scenario {c['scenario'] + 1}" * several,
-            number(c["value"], "never")
+            number(
+                c["value"],
+                "no limit"
+                if c["is_lower"] and c["met"]
+                else "never"
+                if "time" in c["metric"]
+                else "none",
+            )
             + f" ± {c['standard_error']:.2g}" * bool(c["standard_error"]),
             f"{'≥' if c['is_lower'] else '≤'} {number(c['limit'])}",
             "met" if c["met"] else "MISSED",
@@ -67,3 +76,10 @@ def checks_table(checks: list[dict[str, Any]]) -> Table:
     return Table(
         "Validation with the exact law", ["limit", "condition", "value", "bound", ""], rows
     )
+
+
+def slack_limits(checks: list[Check]) -> list[str]:
+    """The limits that do not bind: the gains stay well inside them under every condition."""
+    limits = [check for check in checks if check.over]
+    binding = {check.metric for check in limits if check.excess(AIMED) > -_SLACK}
+    return [name for name in dict.fromkeys(check.metric for check in limits) if name not in binding]

@@ -22,7 +22,8 @@ from jaxsk.optimize.problem import Problem
 from jaxsk.optimize.settings import LearnSettings, TuneSettings, derived_seeds, split_settings
 from jaxsk.optimize.space import LinearBlock, Space, gain_blocks
 from jaxsk.optimize.training import Trainer
-from jaxsk.optimize.tune import tune, with_first_law
+from jaxsk.optimize.tune import tune
+from jaxsk.optimize.tuner import with_first_law
 from jaxsk.optimize.validation import Validator
 from jaxsk.simulation.evaluate import evaluate
 from jaxsk.simulation.scenario import Scenario
@@ -132,13 +133,21 @@ def _train(
     validator.adopt_relative_limits(fixed.checks)
     progress("compiling", 0, None)
     validator.compile()
-    x, trace = Trainer(problem, validator, options, seeds).run(progress, store)
+    x, trace, skipped = Trainer(problem, validator, options, seeds).run(progress, store)
     progress("validating", 0, None)
     verdict = validator(x, seeds["test"], options.test_draws)
     afters = verdict.evaluations
     befores = [evaluate(each.scenario, afters[0].runs, seeds["test"]) for each in fixed.afters]
     found = problem.objective, verdict.objective, befores, afters, verdict.checks, trace
-    return Tuning(*found, seeds, problem.gradients)
+    notes = [
+        f"Training followed the gradient of {name}, which at the best fixed gains is zero or does "
+        "not predict a change of 1 %."
+        for name in fixed.sensitivity["withheld"]
+    ]
+    if skipped:
+        cause = "runs failed or the gradient was not finite"
+        notes.append(f"{skipped} of {len(trace)} training steps were skipped, because {cause}.")
+    return Tuning(*found, seeds, problem.gradients, notes=notes)
 
 
 def _absolute(limit: Limit, tuning: Tuning) -> Limit:

@@ -11,9 +11,10 @@ from jaxsk.control.scheduled import base_law
 from jaxsk.core.distributions import nominal
 from jaxsk.core.fields import gains_of
 from jaxsk.core.text import Printable, Table, number
-from jaxsk.optimize.checks import Check, checks_table
+from jaxsk.optimize.basins import search_table
+from jaxsk.optimize.checks import Check, checks_table, slack_limits
 from jaxsk.optimize.goals import Goal
-from jaxsk.optimize.sensitivity import sensitivity_table
+from jaxsk.optimize.sensitivity import sensitivity_tables
 from jaxsk.simulation.evaluate import Evaluation, failure_note
 from jaxsk.simulation.result import plain
 from jaxsk.simulation.scenario import Scenario
@@ -30,6 +31,8 @@ class Tuning(Printable):
         checks: every limit under every condition.
         trace: the training objective and the largest relative excess, at each iteration.
         gradients: how many were taken in this call.
+        search: how the `derivatives` were taken, and what the global stage did: the sets of gains
+            `screened`, the `descents`, the `draws` of each, and the `basins` that they ended in.
     """
 
     objective: Goal
@@ -42,6 +45,7 @@ class Tuning(Printable):
     gradients: int
     sensitivity: dict[str, Any] = dataclasses.field(default_factory=dict)
     notes: list[str] = dataclasses.field(default_factory=list)
+    search: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     @property
     def feasible(self) -> bool:
@@ -79,6 +83,8 @@ class Tuning(Printable):
             "gains": gains,
             "checks": [check.summary() for check in self.checks],
             "sensitivity": self.sensitivity,
+            "slack_limits": slack_limits(self.checks),
+            "search": self.search,
             "seeds": self.seeds,
             "notes": self.notes,
             "trace": plain(self.trace),
@@ -94,8 +100,11 @@ def tuning_tables(summary: Mapping[str, Any]) -> list[Table]:
     for case, pair in enumerate(summary["other_scenarios"], 2):
         tables.append(_before_and_after(pair, f"Scenario {case}"))
     tables.append(_gains(summary["gains"]))
-    optional = checks_table(summary["checks"]), sensitivity_table(summary["sensitivity"])
-    tables += [table for table in optional if table.rows]
+    if "basins" in summary.get("search", ()):
+        tables.append(search_table(summary["search"], summary["objective"]["metric"]))
+    if (checks := checks_table(summary["checks"])).rows:
+        tables.append(checks)
+    tables += sensitivity_tables(summary["sensitivity"])
     return [*tables, *map(Table, summary["notes"]), Table(_verdict(summary["checks"]))]
 
 

@@ -1,15 +1,19 @@
 """The front between an objective and one limit, usually fuel and accuracy."""
 
 import dataclasses
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from jaxsk.core.errors import InputError
-from jaxsk.core.hooks import Progress, Store, Within, silent
+from jaxsk.core.hooks import Progress, Store, Within, labelled, silent
 from jaxsk.core.text import Printable, Table, number
+from jaxsk.optimize.checks import slack_limits
 from jaxsk.optimize.goals import Goal, Limit, Metric, as_limits
 from jaxsk.optimize.outcome import Tuning
-from jaxsk.optimize.tune import tune, with_first_law
+from jaxsk.optimize.search import Candidate, Search, best_of
+from jaxsk.optimize.tuner import Tuner
 from jaxsk.simulation.result import plain
 from jaxsk.simulation.scenario import Scenario
 
@@ -30,7 +34,8 @@ class Front(Printable):
                 "reached": plain(reached.value),
                 "objective": plain(tuning.value),
             }
-            return figures | {"feasible": tuning.feasible}
+            binds = self.metric not in slack_limits(tuning.checks)
+            return figures | {"feasible": tuning.feasible, "binds": binds, "notes": tuning.notes}
 
         fronts = {
             name: list(map(point, self.levels, tunings)) for name, tunings in self.tunings.items()
@@ -47,7 +52,9 @@ def front_table(summary: Mapping[str, Any]) -> Table:
         [
             name,
             *(number(p[key]) for key in ("limit", "reached", "objective")),
-            "met" if p["feasible"] else "MISSED",
+            ("met" if p.get("binds", True) else "met; does not bind")
+            if p["feasible"]
+            else "MISSED",
         ]
         for name, points in summary["fronts"].items()
         for p in points
@@ -66,11 +73,13 @@ def pareto(
     minimize: Metric = "delta_v_m_s",
     limits: Mapping[Any, float] | Sequence[Limit] | None = None,
     *,
+    over: str = "mean",
+    seed: int = 0,
     progress: Progress = silent,
     store: Store | None = None,
     **settings: Any,
 ) -> Front:
-    """Tune each law at each level of `metric`, tightest first, each tune starting from the last.
+    """Tune each law at each level of `metric`, sharing what is found between the levels.
 
     Args:
         scenarios: one, or several by name, usually one plant with different laws.
@@ -78,9 +87,11 @@ def pareto(
         metric: what is traded against the objective.
         minimize: as for `tune`.
         limits: others that hold at every point. One on `metric` lends its statistic.
+        over: as for `tune`.
+        seed: as for `tune`.
         progress: as for `tune`.
         store: as for `tune`.
-        **settings: as for `tune`, including `over` and `seed`.
+        **settings: as for `tune`.
     """
     if len(levels) == 0:
         raise InputError("give at least one", "levels")
@@ -88,29 +99,36 @@ def pareto(
         scenarios = {type(scenarios.law).__name__: scenarios}
     goal, ordered, limits = Goal(metric), sorted(map(float, levels)), as_limits(limits)
     others = [limit for limit in limits if limit.goal.metric != goal.metric]
-    over = next((limit.over for limit in limits if limit not in others), "mean")
+    statistic = next((limit.over for limit in limits if limit not in others), "mean")
     if any(limit.relative for limit in others):
         raise InputError("a relative limit would move from point to point; give a unit", "limits")
 
-    def one_front(name: str, flown: list[Scenario], store: Store) -> Iterator[Tuning]:
-        for point, level in enumerate(ordered):
-            label = f"{name}, point {point + 1} of {len(ordered)}"
-            hooks: dict[str, Any] = {
-                "progress": _labelled(progress, label),
-                "store": Within(store, str(point)),
-            }
-            tuning = tune(
-                flown, minimize, [Limit(metric, level, over), *others], **settings | hooks
-            )
-            flown = [each.replace(law=tuning.scenario.law) for each in flown]
-            yield tuning
-
-    tunings = {
-        name: list(one_front(name, with_first_law(scenario), Within(store, str(position))))
-        for position, (name, scenario) in enumerate(scenarios.items())
-    }
+    limits = (Limit(metric, ordered[len(ordered) // 2], statistic), *others)
+    tunings = {}
+    for position, (name, scenario) in enumerate(scenarios.items()):
+        tuner = Tuner.of(scenario, minimize, limits, over, seed, **settings)
+        tunings[name] = _front(
+            tuner, ordered, labelled(progress, name), Within(store, str(position))
+        )
     return Front(goal.name, ordered, tunings)
 
 
-def _labelled(progress: Progress, label: str) -> Progress:
-    return lambda stage, done, total, note="": progress(f"{label}: {stage}", done, total, note)
+def _front(tuner: Tuner, levels: list[float], progress: Progress, store: Store) -> list[Tuning]:
+    """Up the levels, each search starts from all that were found; down again, from the next."""
+    tuner.compile(progress)
+    searches: list[Search] = []
+    bests: list[Candidate] = []
+    for point, level in enumerate(levels):
+        hooks = labelled(progress, f"point {point + 1} of {len(levels)}"), Within(store, str(point))
+        validator = tuner.validator.with_limit(0, level)
+        search, best = tuner.search(validator, *hooks, [best.x for best in bests[::-1]])
+        searches.append(search)
+        bests.append(best)
+    width = tuner.options.smoothing
+    for point in reversed(range(len(levels) - 1)):
+        search, looser = searches[point], bests[point + 1].x
+        if not np.array_equal(looser, bests[point].x):
+            bests[point] = search.descend("from-looser", looser, width, bests[point], is_rival=True)
+    for point in range(1, len(levels)):  # what meets a limit meets a looser one
+        bests[point] = best_of(bests[point], searches[point].candidate(bests[point - 1].x))
+    return [tuning for _, tuning in map(tuner.finish, searches, bests)]

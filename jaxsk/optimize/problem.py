@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
@@ -13,10 +13,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsk.core.errors import InputError
-from jaxsk.optimize.batch import Batch, Draws, Flown
+from jaxsk.optimize.batch import FULL_WIDTH, Batch, Draws, Flown
 from jaxsk.optimize.goals import REFERENCE_SHIFT, Goal, Limit
 from jaxsk.optimize.settings import TuneSettings
-from jaxsk.optimize.space import Point, Space
+from jaxsk.optimize.space import Point, Points, Space
+from jaxsk.simulation.effort import count_operations
 from jaxsk.simulation.margins import margin_values, span_of
 from jaxsk.simulation.scenario import Scenario
 from jaxsk.simulation.simulate import as_arrays
@@ -24,6 +25,19 @@ from jaxsk.simulation.simulate import as_arrays
 #: How sharply the worst of several scenarios is picked out, in the logarithm of the objective.
 _SHARPNESS = 100.0
 _PHASES = 128
+_FEWEST_DRAWS, _FEWEST_FOR_TAIL = 6, 16
+#: What a run flown alone costs in runs of a batch, and a reverse pass in forward ones.
+_ALONE, _PASS = 4, 5
+#: The margins, as the operations of a batch that take as long.
+_MARGIN_OPERATIONS = 5e8
+
+
+class Flights(NamedTuple):
+    """How a batch is flown: with what smoothing, and on the first `runs` draws of which seed."""
+
+    width: float
+    seed: int
+    runs: int
 
 
 class Sample(NamedTuple):
@@ -36,20 +50,19 @@ class Sample(NamedTuple):
     figures: Float[np.ndarray, "scenarios goals"]
 
     @property
-    def lost(self) -> float:
-        """Zero if no run failed; otherwise higher for more runs and for earlier failures."""
-        ends = [(f.results.ok, f.results.end_time_s) for f in self.flown]
-        return float(sum(np.sum(1 + 1 / np.log(2 + end[~ok] / 1e-3)) / len(ok) for ok, end in ends))
+    def lost(self) -> bool:
+        return not all(flown.results.ok.all() for flown in self.flown)
 
-    @property
-    def saturated(self) -> float:
-        """The largest share of a scenario's time that is spent at the actuator's limit."""
-        shares = (
-            np.mean(f.results.metrics.get("saturation_time_s", 0.0))
-            / (np.mean(f.results.end_time_s) or 1.0)
-            for f in self.flown
-        )
-        return max(map(float, shares))
+
+def soft_worst(
+    objectives: Float[np.ndarray, " scenarios"], smallest: float
+) -> tuple[float, Float[np.ndarray, " scenarios"]]:
+    """The logarithm of the worst, rounded, and its derivative. Below `smallest` it turns linear."""
+    logs = np.arcsinh(objectives / smallest)
+    shares = np.exp(_SHARPNESS * (logs - logs.max()))
+    value = logs.max() + math.log(shares.sum()) / _SHARPNESS
+    shares = np.where(shares < 1e-6, 0.0, shares) / shares.sum()
+    return float(value), shares / np.hypot(objectives, smallest)
 
 
 @eqx.filter_jit
@@ -105,6 +118,8 @@ class Problem:
         self.metrics = list(dict.fromkeys(goal.metric for goal in self.goals if goal.is_flown))
         self._designed = [i for i, goal in enumerate(self.goals) if not goal.is_flown]
         self.batches = [self.batch(scenario) for scenario in self.scenarios]
+        self._operations = count_operations(self.scenarios[0])  # and bad input fails at once
+        self._flown: dict[Any, dict[bytes, np.ndarray]] = {}
 
     def batch(self, scenario: Scenario) -> Batch:
         runs, history = self.settings.draws, self.settings.history
@@ -112,64 +127,132 @@ class Problem:
 
     def compile(self, others: Sequence[Batch] = ()) -> None:
         """Compile everything at once, since XLA works on one core for each program."""
-        self.batches[0].compile()  # alone, so that bad input is reported at once
-        jobs: list[tuple[Callable[..., Any], bool]] = [
-            (batch.compile, True) for batch in self.batches
-        ]
-        jobs += [(batch.compile, False) for batch in (*self.batches, *others)]
+        jobs = [(batch, True) for batch in self.batches if self.mode != "differences"]
+        jobs += [(batch, False) for batch in dict.fromkeys((*self.batches, *others))]
         with ThreadPoolExecutor(min(jax.local_device_count(), 4)) as pool:
-            list(pool.map(lambda job: job[0](job[1]), jobs))
+            list(pool.map(lambda job: job[0].compile(job[1]), jobs))
+
+    @property
+    def few_draws(self) -> int:
+        """Enough to tell basins apart, and so many that a point and its neighbours fill blocks."""
+        draws, sets = self.settings.draws, len(self.space.start) + 1
+        if self.mode != "differences" or self.batches[0].shares_design:
+            return min(draws, FULL_WIDTH // 2)
+        least = (
+            _FEWEST_DRAWS if all(goal.over == "mean" for goal in self.goals) else _FEWEST_FOR_TAIL
+        )
+        return min(draws, math.ceil(least * sets / FULL_WIDTH) * FULL_WIDTH // sets)
+
+    def has_cheap_neighbours(self, flights: Flights) -> bool:
+        """Whether they add so few blocks that flying them with every trial point saves time."""
+        batch, runs = self.batches[0], flights.runs * (len(self.space.start) + 1)
+        is_packed = batch.is_random and not batch.shares_design
+        return self.mode == "differences" and is_packed and runs <= 3 * FULL_WIDTH
+
+    def iteration_operations(self, flights: Flights) -> float:
+        """Of the values and the slopes at one point."""
+        design, run = self._operations
+        runs = flights.runs if self.batches[0].is_random else _ALONE
+        each = design + runs * run + _MARGIN_OPERATIONS * bool(self._designed)
+        slopes = len(self.space.start) if self.mode == "differences" else _PASS * len(self.goals)
+        return (1 + slopes) * each * len(self.scenarios)
+
+    def summarised(
+        self, flown: Flown
+    ) -> tuple[Float[np.ndarray, " sets"], Float[np.ndarray, "sets goals"]]:
+        """How badly each set's runs fail, and its flown figures over those that do not.
+
+        The first is zero if none failed. It is higher for earlier failures, so that it leads
+        towards gains that last, as a shorter horizon would, with nothing to compile.
+        """
+        ok = flown.results.ok
+        lost = np.mean(~ok * (1 + 1 / np.log(2 + flown.results.end_time_s / 1e-3)), axis=1)
+        figures = np.full((len(ok), len(self.goals)), math.inf)
+        for row, values, kept in zip(figures, flown.values, ok, strict=True):
+            for i, goal in enumerate(self.goals):
+                if not (goal.is_flown and kept.any()):
+                    continue
+                if np.all(np.isfinite(column := values[kept, self.metrics.index(goal.metric)])):
+                    row[i] = goal.weights(column) @ column
+        return lost, figures
+
+    def figures(
+        self, batch: Batch, points: Points, flights: Flights, designed: bool = True
+    ) -> tuple[Float[np.ndarray, " sets"], Float[np.ndarray, "sets goals"]]:
+        """As `summarised`, and if `designed`, with the margins too. No point is flown twice."""
+        known, keys = self._flown.setdefault((batch, flights), {}), [x.tobytes() for x in points]
+        if new := {key: x for key, x in zip(keys, points, strict=True) if key not in known}:
+            self.evaluations += len(new)
+            draws = batch.draws(flights.seed, flights.runs)
+            flown = batch.fly_many(np.array(list(new.values())), flights.width, draws)
+            known.update(zip(new, np.column_stack(self.summarised(flown)), strict=True))
+        rows = np.reshape([known[key] for key in keys], (-1, 1 + len(self.goals)))
+        lost, figures = rows[:, 0], rows[:, 1:]
+        if designed and self._designed:
+            flying = np.flatnonzero(lost == 0)
+            figures[flying[:, None], self._designed] = self._designs(batch, points[flying])
+        return lost, figures
+
+    def _designs(self, batch: Batch, points: Points) -> Float[np.ndarray, "sets designed"]:
+        known, arguments = self._flown.setdefault(batch, {}), self._design_arguments(batch.scenario)
+        # In turn: XLA's batched LAPACK calls deadlock when several threads make them at once.
+        for x in (x for x in points if x.tobytes() not in known):
+            known[x.tobytes()] = np.asarray(_design_figures(x, *arguments))
+        return np.reshape([known[x.tobytes()] for x in points], (-1, len(self._designed)))
 
     def _design_arguments(self, scenario: Scenario) -> tuple[Any, ...]:
         names = tuple(self.goals[i].metric for i in self._designed)
         return as_arrays(scenario), self.space, names, span_of(scenario), self.nominal_reference
 
-    def columns(self, x: Point, scenario: Scenario, flown: Flown) -> list[np.ndarray]:
-        """For each goal, its values in the runs that did not fail, or its one value."""
-        values = flown.values[flown.results.ok]
-        designed = iter(
-            np.asarray(_design_figures(x, *self._design_arguments(scenario)))
-            if self._designed
-            else ()
-        )
+    def columns(self, x: Point, batch: Batch, flown: Flown, designed: bool) -> list[np.ndarray]:
+        """For each goal, its values in the runs that did not fail, or its one `designed` value."""
+        values, single = flown.values[flown.results.ok], np.full((len(self.goals), 1), np.nan)
+        if designed and self._designed:
+            single[self._designed] = self._designs(batch, x[None]).T
         return [
-            values[:, self.metrics.index(goal.metric)]
-            if goal.is_flown
-            else np.array([next(designed)])
-            for goal in self.goals
+            values[:, self.metrics.index(goal.metric)] if goal.is_flown else single[i]
+            for i, goal in enumerate(self.goals)
         ]
 
     def sample(self, x: Point, width: float, seed: int, count: int, first: int = 0) -> Sample:
         self.evaluations += 1
         draws = [batch.draws(seed, count, first) for batch in self.batches]
         flown = [batch.fly(x, width, d) for batch, d in zip(self.batches, draws, strict=True)]
-        figures = np.full((len(flown), len(self.goals)), math.inf)
-        for row, batch, runs in zip(figures, self.batches, flown, strict=True):
-            for i, column in enumerate(self.columns(x, batch.scenario, runs)):
-                if len(column) and np.all(np.isfinite(column)):
-                    row[i] = self.goals[i].weights(column) @ column
-        return Sample(x, width, draws, flown, figures)
+        alone = (jax.tree.map(lambda column: column[None], runs) for runs in flown)
+        figures = np.vstack([self.summarised(runs)[1] for runs in alone])
+        if self._designed:
+            figures[:, self._designed] = [
+                self._designs(batch, x[None])[0] for batch in self.batches
+            ]
+        return Sample(x, width, draws, flown, np.nan_to_num(figures, nan=math.inf, posinf=math.inf))
 
     def pull_back(self, sample: Sample, slopes: Float[np.ndarray, "scenarios goals"]) -> Point:
         """The gradient of the figures' sum weighted by `slopes`."""
         self.gradients += 1
-        return sum(self.pull_back_one(sample, i, row) for i, row in enumerate(slopes))  # type: ignore[return-value]
+        each = zip(self.batches, sample.draws, sample.flown, slopes, strict=True)
+        return np.sum([self._pull_back(sample.x, sample.width, *one) for one in each], axis=0)
 
-    def pull_back_one(
-        self, sample: Sample, case: int, slopes: np.ndarray, spreads: bool = False
+    def gradient(
+        self, batch: Batch, x: Point, flights: Flights, slopes: Float[np.ndarray, " goals"]
     ) -> Point:
-        batch, flown = self.batches[case], sample.flown[case]
+        """The same for one batch."""
+        draws = batch.draws(flights.seed, flights.runs)
+        return self._pull_back(
+            x, flights.width, batch, draws, batch.fly(x, flights.width, draws), slopes
+        )
+
+    def _pull_back(
+        self, x: Point, width: float, batch: Batch, draws: Draws, flown: Flown, slopes: np.ndarray
+    ) -> Point:
         ok, weights = flown.results.ok, np.zeros_like(flown.values)
         for goal, slope in zip(self.goals, slopes, strict=True):
             if goal.is_flown and slope:
                 column = self.metrics.index(goal.metric)
                 weights[ok, column] += slope * goal.weights(flown.values[ok, column])
-        gradient = batch.pull_back(sample.x, sample.width, sample.draws[case], weights, spreads)
+        gradient = batch.pull_back(x, width, draws, weights)
         if slopes[self._designed].any():
             arguments = self._design_arguments(batch.scenario)
-            gradient[: len(sample.x)] += _design_gradient(
-                sample.x, slopes[self._designed], *arguments
-            )
+            gradient += _design_gradient(x, slopes[self._designed], *arguments)
         return gradient
 
 
@@ -199,27 +282,16 @@ class Merit(NamedTuple):
         """The value, and its derivative with respect to the figures."""
         if not np.all(np.isfinite(figures)):
             return math.inf, np.zeros_like(figures)
-        logs = np.arcsinh(figures[:, 0] / self.smallest)
-        shares = np.exp(_SHARPNESS * (logs - logs.max()))
-        value = logs.max() + math.log(shares.sum()) / _SHARPNESS
-        shares = np.where(shares < 1e-6, 0.0, shares) / shares.sum()
+        value, shares = soft_worst(figures[:, 0], self.smallest)
         excess, slope = self.excesses(figures)
         pressure = np.maximum(self.multipliers + self.penalty * excess, 0.0)
         value += np.sum(pressure**2 - self.multipliers**2) / (2 * self.penalty)
-        return float(value), np.c_[
-            shares / np.hypot(figures[:, 0], self.smallest), pressure * slope
-        ]
+        return float(value), np.c_[shares, pressure * slope]
 
     def largest_excess(self, figures: np.ndarray) -> float:
         if not np.all(np.isfinite(figures)):
             return math.inf
         return float(np.max(self.excesses(figures)[0], initial=-math.inf))
-
-    def left_to_gain(self, figures: np.ndarray) -> float:
-        """The share of the objective that using up the room at the limits would save."""
-        if not np.all(np.isfinite(figures)):
-            return math.inf
-        return float(np.sum(self.multipliers * np.maximum(-self.excesses(figures)[0], 0.0)))
 
     def updated(self, figures: np.ndarray, rate: float = 1.0) -> "Merit":
         if not np.all(np.isfinite(figures)):

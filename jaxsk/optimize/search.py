@@ -1,7 +1,6 @@
-"""The search for gains: recover from a bad start, then descend an augmented Lagrangian."""
+"""The search for gains: explore on a few draws, then descend on many in calibrated stages."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -9,16 +8,24 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxsk.core.hooks import Progress, Store
-from jaxsk.optimize import recovery
-from jaxsk.optimize.checks import AS_TUNED, FINER, LONGER
-from jaxsk.optimize.descent import OPTIMIZERS, Trial
-from jaxsk.optimize.problem import Merit, Problem, Sample
-from jaxsk.optimize.settings import TuneSettings
-from jaxsk.optimize.space import Point
+from jaxsk.optimize.basins import Basin, basins_of, described
+from jaxsk.optimize.checks import FINER
+from jaxsk.optimize.descent import descend, evolve
+from jaxsk.optimize.exploration import Explorer, Plan
+from jaxsk.optimize.landscape import Landscape, Reading
+from jaxsk.optimize.problem import Flights
+from jaxsk.optimize.space import Point, Points
 from jaxsk.optimize.validation import Validator, Verdict
 
-_STAGES, _FIRST_PENALTY = 8, 20.0
-_ANNEALING, _NARROWEST, _WIDE = 0.3, 1e-3, 0.3
+_STAGES = 8
+#: The smoothing shrinks by this factor at each stage, down to a width that is as good as none.
+_ANNEALING, NARROWEST = 0.2, 1e-3
+#: A stage that changes the objective by less than this share is the last.
+_STEADY = 3e-3
+#: A few draws can misjudge two basins by this share, so both are then tried on many.
+_RIVAL, _MOST_BASINS = 0.04, 3
+#: Without gradients, a stage evolves this many sets, scattered by this much at first.
+_POPULATION, _JITTER = 12, 0.3
 
 
 class Candidate(NamedTuple):
@@ -29,68 +36,51 @@ class Candidate(NamedTuple):
     x: Point
 
 
+def _candidate(rank: Any, x: Point) -> Candidate:
+    return Candidate(float(rank[0]), float(rank[1]), x)
+
+
 def best_of(*candidates: Candidate) -> Candidate:
     return min(candidates, key=lambda candidate: candidate[:2])
 
 
 @dataclasses.dataclass
-class _Function:
-    """The merit at one smoothing, as an optimiser sees it. No point is flown twice."""
-
-    search: "Search"
-    merit: Merit
-    width: float
-    samples: dict[bytes, Sample] = dataclasses.field(default_factory=dict)
-
-    def sample(self, x: Point) -> Sample:
-        if x.tobytes() not in self.samples:
-            self.samples[x.tobytes()] = self.search.sample(x, self.width)
-        return self.samples[x.tobytes()]
-
-    def __call__(self, x: Point) -> Trial:
-        sample = self.sample(x)
-        value, slopes = self.merit(sample.figures)
-        gradient = functools.partial(self.search.problem.pull_back, sample, slopes)
-        return Trial(x, math.inf if sample.lost else value, gradient)
-
-
-@dataclasses.dataclass
 class Search:
-    problem: Problem
     validator: Validator
-    settings: TuneSettings
     seeds: dict[str, int]
     progress: Progress
     store: Store
     scale: int = 1  # how many times the usual number of draws
+    smallest: float = 1.0  # as in `Landscape`
     trace: list[list[float]] = dataclasses.field(default_factory=list)
     notes: list[str] = dataclasses.field(default_factory=list)
+    account: dict[str, Any] = dataclasses.field(default_factory=dict)  # of the global stage
+    _verdicts: dict[Any, Verdict] = dataclasses.field(default_factory=dict)
+    _watched: Any = None
 
-    def sample(self, x: Point, width: float) -> Sample:
-        count = self.scale * self.settings.draws
-        return self.problem.sample(x, width, self.seeds["training"], count)
+    def __post_init__(self) -> None:
+        self.problem, self.settings = self.validator.problem, self.validator.problem.settings
 
-    def calibrate(self, x: Point) -> Verdict:
+    def flights(self, width: float) -> Flights:
+        return Flights(width, self.seeds["training"], self.scale * self.settings.draws)
+
+    def calibration(self, x: Point) -> Verdict:
         """The finer step seldom matters, so a costly batch leaves it out until validation fails."""
-        skip = (FINER,) if self.scale == 1 and self.problem.batches[0].is_random else ()
-        count = self.scale * self.settings.validation_draws
-        return self.validator(x, self.seeds["calibration"], count, skip)
+        if (key := (x.tobytes(), self.scale)) not in self._verdicts:
+            skip = (FINER,) if self.scale == 1 and self.problem.batches[0].is_random else ()
+            count = self.scale * self.settings.validation_draws
+            self._verdicts[key] = self.validator(x, self.seeds["calibration"], count, skip)
+        return self._verdicts[key]
 
     def candidate(self, x: Point) -> Candidate:
-        return Candidate(*self.calibrate(x).rank, x)
+        return Candidate(*self.calibration(x).rank, x)
 
     def note(self, text: str) -> None:
-        if text and text not in self.notes:
+        if text not in self.notes:
             self.notes.append(text)
 
-    def from_start(self, name: str, x: Point, known: Candidate) -> Candidate:
-        """The better of `known` and where a search from `x` ends."""
-        best = self.descend(name, *self._recover(name, x), known)
-        if best.miss > 0.01:
-            again, width = self._recover(f"{name}-again", best.x, "descent ends outside the limits")
-            if not np.array_equal(again, best.x):
-                best = self.descend(f"{name}-again", again, width, best)
-        return best
+    def _note_doubt(self, doubt: str) -> None:
+        self.note(f"A search without gradients was run, because {doubt}.")
 
     def _remembered(self, name: str, work: Callable[..., Any], *arguments: Any) -> dict[str, Any]:
         """Each stage is a pure function of the one before, so a resumed search skips it exactly."""
@@ -99,92 +89,137 @@ class Search:
             self.store.save(name, saved := work(*arguments))
         return saved
 
-    def _recover(self, name: str, x: Point, reason: str | None = None) -> tuple[Point, float]:
-        """A point from which to descend, and the smoothing to start with."""
-        saved = self._remembered(f"{name}-recovery", self._recovery, x, reason)
-        self.note(str(saved["note"]))
-        return saved["x"], float(saved["width"])
+    def run(self, known: Points, proposed: Points) -> Candidate:
+        """The best gains found, which are no worse than the first of the `known` points."""
+        best, basins = self.candidate(known[0]), self._explore(known, proposed)
+        for place, basin in enumerate(basins[:_MOST_BASINS]):
+            if place == 0 or best.miss or basin.value < basins[0].value + _RIVAL:
+                best = self.descend(
+                    f"basin-{place}", basin.x, self.settings.smoothing, best, place > 0
+                )
+        return best
 
-    def _recovery(self, x: Point, reason: str | None) -> dict[str, Any]:
-        width = self.settings.smoothing
-        sample = self.sample(x, width)
-        merit = self.validator.first_merit(sample, _FIRST_PENALTY)
-        narrow = _Function(self, merit, width, {x.tobytes(): sample})
-        if reason is None:
-            reason, wide = recovery.trouble(sample, narrow), _Function(self, merit, _WIDE)
-            if reason is None:
-                return {"x": x, "width": width, "note": ""}
-            if recovery.trouble(wide.sample(x), wide) is None:
-                note = f"The smoothing was widened at first, because {reason}."
-                return {"x": x, "width": _WIDE, "note": note}
+    def _explore(self, known: Points, proposed: Points) -> list[Basin]:
+        problem, settings = self.problem, self.settings
+        flights = Flights(settings.smoothing, self.seeds["training"], problem.few_draws)
+        anchors = np.vstack([known[:1], proposed[:1]])
+        lost, figures = problem.figures(problem.batches[0], anchors, flights, False)
+        sizes = np.abs(figures[:, 0])
+        self.smallest = 1e-6 * np.min(sizes, where=(sizes > 0) & np.isfinite(sizes), initial=1.0)
+        landscape = Landscape.of(self.validator, flights, self.smallest)
+        directions = len(problem.space.gain_directions())
+        if not directions or (settings.search == "local" and not lost[0]):
+            return basins_of(landscape, known)[:1]
+        if settings.search == "local":
+            self.note("The search was global after all, because runs fail at the starting gains.")
 
-        def score(x: Point) -> tuple[float, float]:
-            sample = narrow.sample(x)
-            return sample.lost, merit(sample.figures)[0] + sample.saturated
+        # The given gains take a third of the screen, unless they fail and the law has others.
+        own = 0 if lost[0] and len(proposed) else max(len(proposed) // 2, 1)
+        explorer = Explorer(
+            landscape,
+            Plan.of(directions, problem.iteration_operations(flights), settings.starts),
+            np.vstack([np.repeat(known[:1], own, axis=0), proposed]),
+            known,
+            self.seeds["starts"],
+            self.progress,
+            lambda x: landscape.calibrate(x, self.calibration(x)),
+        )
+        while explorer.should_go_on():
+            explorer.restore(self._remembered(f"wave-{explorer.waves}", explorer.wave))
+        for doubt in explorer.doubts:
+            self._note_doubt(doubt)
+        ends = [
+            explorer.best,
+            *(e.x for e in explorer.ends if e.finished and e.x is not explorer.best),
+        ]
+        basins = basins_of(landscape, np.unique(ends, axis=0))
+        self._watched = landscape.watched
+        self.account = {
+            "screened": explorer.screened,
+            "descents": len(explorer.starts),
+            "draws": len(problem.batches[0].draws(0, flights.runs).indices),
+            "basins": described(landscape, basins),
+        }
+        return basins
 
-        random = np.random.default_rng(self.seeds["starts"])
-        points = recovery.pattern_search(score, x, self.problem.space, random)
-        for done, point in enumerate(points, 1):
-            x = point
-            self.progress("searching without gradients", done, None, reason)
-        note = f"A search without gradients was run, because {reason}."
-        return {"x": x, "width": width, "note": note}
+    def descend(
+        self, name: str, x: Point, width: float, best: Candidate, is_rival: bool = False
+    ) -> Candidate:
+        """Stages of descent. Between them the smoothing narrows and the limits are recalibrated.
 
-    def descend(self, name: str, x: Point, width: float, best: Candidate) -> Candidate:
-        """Stages of descent. Between them the smoothing narrows and the limits are recalibrated."""
-        merit = self.validator.first_merit(self.sample(x, width), _FIRST_PENALTY)
-        last = Candidate(math.inf, math.inf, x)
+        A rival of `best` is given up if its first stage leaves it behind.
+        """
+        landscape = Landscape.of(self.validator, self.flights(width), self.smallest)
+        if self._watched is not None:
+            landscape.watched = self._watched
+        last, saved, inside = Candidate(math.inf, math.inf, x), {}, best
         for stage in range(_STAGES):
-            saved = self._remembered(f"{name}-{stage}", self._stage, last.x, merit, width, stage)
-            before, last = last, Candidate(saved["rank"][0], saved["rank"][1], saved["x"])
-            best, width = best_of(best, last), _narrower(width)
-            merit = merit._replace(bounds=saved["bounds"], multipliers=saved["multipliers"])
+            landscape.flights = self.flights(width)
+            saved = self._remembered(f"{name}-{stage}", self._stage, landscape, last.x, stage)
+            before, last = last, _candidate(saved["rank"], saved["x"])
+            landscape.bounds, landscape.watched = saved["bounds"].copy(), saved["watched"]
+            inside = best_of(inside, _candidate(saved["first_rank"], before.x), last)
+            width = max(_ANNEALING * width, min(width, NARROWEST))
             self.trace += saved["trace"].tolist()
-            if self._train_for_longer(saved["too_short"]):
-                merit = self.validator.first_merit(self.sample(last.x, width), merit.penalty)
-                continue
-            steady = abs(last.objective - before.objective) <= 3e-3 * abs(last.objective)
-            stuck = stage > 3 and last.miss > 0.9 * before.miss > 0.02
-            if (last.miss == 0 and steady and saved["is_tight"]) or stuck:
+            if saved["doubt"]:
+                self._note_doubt(str(saved["doubt"]))
+            steady = abs(last.objective - before.objective) <= _STEADY * abs(last.objective)
+            stuck = stage > 1 and last.miss > 0.9 * before.miss > 0.02
+            behind = not best.miss and last.objective > best.objective + _STEADY * abs(
+                best.objective
+            )
+            if (steady and not last.miss) or stuck or (is_rival and behind):
                 break
-            if last.miss > 0.3 * before.miss:
-                merit = merit._replace(penalty=5 * merit.penalty)
-        if last.miss and last.objective < 0.98 * best.objective:
+        self._watched = landscape.watched
+        if self._watched.sum() > len(self.problem.scenarios):
+            self.note("The limits bind over a longer run, so that was tuned on too.")
+        found = self._towards(inside, last)
+        if last.miss and last.objective < found.objective - 0.02 * abs(found.objective):
             self.note(f"Better gains were found, but they missed: {saved['nearest']}.")
-        return self._towards(best, last)
+        return found
 
-    def _stage(self, x: Point, merit: Merit, width: float, stage: int) -> dict[str, Any]:
-        function, trace = _Function(self, merit, width), []
-        optimizer = OPTIMIZERS[self.settings.optimizer]
-        for here in optimizer(function, x, self.problem.space.clip, self.settings.iterations):
-            x, figures = here.x, function.sample(here.x).figures
-            trace.append([figures[:, 0].max(), merit.largest_excess(figures)])
+    def _stage(self, landscape: Landscape, x: Point, stage: int) -> dict[str, Any]:
+        trace: list[list[float]] = []
+
+        def report(reading: Reading) -> None:
+            trace.append([landscape.objective(reading), reading.excess])
             note = f"{self.problem.objective.name} {trace[-1][0]:.4g}"
-            count = len(self.trace) + len(trace)
-            self.progress(f"descending, stage {stage + 1}", count, None, note)
-        verdict, narrower = self.calibrate(x), self.sample(x, _narrower(width)).figures
-        merit = self.validator.calibrated(merit.updated(figures), verdict, narrower)
-        cases = range(len(self.problem.scenarios))
-        gaps = [verdict.worst(case, LONGER) - verdict.worst(case, AS_TUNED) for case in cases]
+            self.progress(
+                f"descending, stage {stage + 1}", len(self.trace) + len(trace), None, note
+            )
+
+        first, end, doubt = self.calibration(x), x, None
+        landscape.watch_what_binds(x)
+        while True:
+            landscape.calibrate(x, first)
+            if not (doubt := landscape.doubt(x)):
+                settings = self.settings
+                end = descend(settings.optimizer, landscape, x, settings.iterations, report).end()
+            if doubt:
+                end = self._evolve(landscape, end, stage, report)
+            if not landscape.watch_what_binds(end):
+                break
+        verdict = self.calibration(end)
         return {
-            "x": x,
+            "x": end,
             "rank": verdict.rank,
-            "bounds": merit.bounds,
-            "multipliers": merit.multipliers,
-            "is_tight": merit.left_to_gain(narrower) < 3e-3,
-            "too_short": np.array(gaps) > 0.2,
-            "trace": np.array(trace),
+            "first_rank": first.rank,
+            "bounds": landscape.bounds,
+            "watched": landscape.watched,
+            "doubt": doubt or "",
+            "trace": np.reshape(trace, (-1, 2)),
             "nearest": max(verdict.checks, key=lambda check: check.excess()).label,
         }
 
-    def _train_for_longer(self, too_short: np.ndarray) -> bool:
-        """Gains that merely outlast the run are tuned over the longer horizon too."""
-        wanted = [c for c in self.validator.conditions if c.name == LONGER and too_short[c.case]]
-        added = [c.batch for c in wanted if c.batch not in self.problem.batches]
-        if added:
-            self.problem.batches += added
-            self.note("The limits failed over a longer run, so that was tuned on too.")
-        return bool(added)
+    def _evolve(
+        self, landscape: Landscape, x: Point, stage: int, report: Callable[[Reading], None]
+    ) -> Point:
+        space, random = self.problem.space, np.random.default_rng([self.seeds["starts"], stage])
+        shifts = random.normal(0.0, _JITTER / 2**stage, (_POPULATION, len(x))) * space.reaches()
+        population = space.clip(np.vstack([x, x + shifts[1:]]))
+        return evolve(
+            landscape, population, math.ceil(self.settings.iterations / 2), random, report
+        )
 
     def _towards(self, inside: Candidate, outside: Candidate) -> Candidate:
         """Where descent stalls outside the limits, bisect back to the cheapest point inside."""
@@ -197,7 +232,3 @@ class Search:
             else:
                 outside = middle
         return inside
-
-
-def _narrower(width: float) -> float:
-    return max(_ANNEALING * width, min(width, _NARROWEST))

@@ -6,44 +6,70 @@ import numpy as np
 
 from jaxsk.core.text import Table
 from jaxsk.optimize.batch import uncertainties
-from jaxsk.optimize.problem import Problem, Sample
-from jaxsk.optimize.space import GainBlock
+from jaxsk.optimize.problem import Flights, Problem
+from jaxsk.optimize.space import GainBlock, Point
 from jaxsk.simulation.result import plain
 
+#: The first gives the derivative. The other two are the one percent that it is meant to predict.
+_STEPS = np.array([1e-6, 0.01, -0.01])
+#: By how much the two may differ: a size that nobody would act on, and a share.
+_SLIGHT, _SHARE = 0.03, 0.25
 
-def sensitivities(problem: Problem, sample: Sample) -> dict[str, Any]:
+
+def sensitivities(problem: Problem, x: Point, flights: Flights) -> dict[str, Any]:
     """Percent change of each figure per percent change of a gain, or of an uncertainty's spread.
 
-    They are taken in the first scenario, with all of a gain's free components moving together.
+    They are taken in the first scenario, with all of a gain's free components moving together. A
+    derivative that does not predict what one percent does is None. So are all those of a figure
+    that has no derivative to speak of, which `withheld` names.
     """
-    gains: dict[str, Any] = {}
-    spreads: dict[str, Any] = {}
-    x, figures = sample.x, sample.figures[0]
-    for index, goal in enumerate(problem.goals):
-        if not (goal.is_flown and np.all(np.isfinite(figures)) and figures[index]):
+    batch, paths = problem.batches[0], uncertainties(problem.scenarios[0])
+    gains = [(b, part) for b, part in problem.space.parts() if isinstance(b, GainBlock)]
+    directions = np.zeros((len(gains) + len(paths), len(x) + len(paths)))
+    for direction, (block, part) in zip(directions, gains, strict=False):
+        direction[part] = block.growth(x[part])
+    directions[len(gains) :, len(x) :] = np.eye(len(paths))
+    moves = np.vstack([np.zeros(directions.shape[1]), *(step * directions for step in _STEPS)])
+    draws = batch.draws(flights.seed, flights.runs)
+    flown = batch.fly_many(x + moves[:, : len(x)], flights.width, draws, moves[:, len(x) :])
+    lost, figures = problem.summarised(flown)
+    figures[lost > 0] = np.nan
+
+    columns, withheld = {}, []
+    for goal, column in zip(problem.goals, figures.T, strict=True):
+        if not (goal.is_flown and np.isfinite(column[0]) and column[0] and len(directions)):
             continue
-        slopes = np.eye(len(figures))[index] / figures[index]
-        gradient = problem.pull_back_one(sample, 0, slopes, spreads=True)
-        for block, part in problem.space.parts():
-            if isinstance(block, GainBlock):
-                slope = gradient[part] @ block.growth(x[part])
-                gains.setdefault(block.path.rpartition(".")[2], {})[goal.name] = plain(slope)
-        for path, slope in zip(
-            uncertainties(problem.scenarios[0]), gradient[len(x) :], strict=True
-        ):
-            spreads.setdefault(path, {})[goal.name] = plain(slope)
+        with np.errstate(invalid="ignore"):
+            narrow, up, down = (column[1:].reshape(3, -1) / column[0] - 1) / _STEPS[:, None]
+            wide = (up + down) / 2
+            holds = np.abs(narrow - wide) <= _SLIGHT + _SHARE * np.abs(wide)
+        # Where most slopes that matter fail, those that pass do so by chance.
+        matters = ~(np.maximum(np.abs(narrow), np.abs(wide)) <= _SLIGHT)
+        if not narrow.any() or 2 * np.sum(~holds) > np.sum(matters):
+            holds[:] = False
+            withheld.append(goal.name)
+        columns[goal.name] = plain(np.where(holds, narrow, np.nan))
+    names = [*(block.name for block, _ in gains), *paths] if columns else []
+    rows = [(name, {goal: c[i] for goal, c in columns.items()}) for i, name in enumerate(names)]
     return {
-        "gains": gains,
-        "uncertainties": {p: row for p, row in spreads.items() if any(row.values())},
+        "gains": dict(rows[: len(gains)]),
+        "uncertainties": {p: row for p, row in rows[len(gains) :] if any(row.values())},
+        "withheld": list(dict.fromkeys(withheld)),
     }
 
 
-def sensitivity_table(summary: dict[str, Any]) -> Table:
+def sensitivity_tables(summary: dict[str, Any]) -> list[Table]:
     spreads = {f"spread of {path}": row for path, row in summary.get("uncertainties", {}).items()}
-    rows = summary.get("gains", {}) | spreads
-    names = list(next(iter(rows.values()), ()))
-    cells = [
-        [name, *("none" if value is None else f"{value:+.3f}" for value in rows[name].values())]
-        for name in sorted(rows, key=lambda name: -abs(rows[name][names[0]] or 0))
-    ]
-    return Table("Sensitivity: % change per 1 % change", ["of", *names], cells)
+    rows, withheld = summary.get("gains", {}) | spreads, summary.get("withheld", [])
+    names = [name for name in next(iter(rows.values()), ()) if name not in withheld]
+    tables = []
+    if names:
+        cells = [
+            [of, *("none" if rows[of][n] is None else f"{rows[of][n]:+.3f}" for n in names)]
+            for of in sorted(rows, key=lambda of: -abs(rows[of][names[0]] or 0))
+        ]
+        tables.append(Table("Sensitivity: % change per 1 % change", ["of", *names], cells))
+    if withheld:
+        reason = "the gradient is zero there, or does not predict what a change of 1 % does"
+        tables.append(Table(f"No sensitivity is given for {', '.join(withheld)}: {reason}."))
+    return tables

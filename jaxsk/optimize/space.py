@@ -1,6 +1,7 @@
 """The vector that an optimiser moves, and the gains that it stands for."""
 
 import abc
+import dataclasses
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
@@ -14,13 +15,16 @@ from jaxsk.control.scheduled import Scheduled, base_law
 from jaxsk.core import paths
 from jaxsk.core.distributions import is_distribution
 from jaxsk.core.errors import InputError, located, unknown
-from jaxsk.core.fields import Quantity, gains_of
+from jaxsk.core.fields import Quantity, at_default, gains_of
 from jaxsk.simulation.scenario import Scenario
 
 Point: TypeAlias = Float[Any, " parameters"]
-#: Without bounds of its own, a gain on a log scale stays within this factor of its start.
+Points: TypeAlias = Float[np.ndarray, "sets parameters"]
+#: Without bounds, a gain on a log scale stays within this factor of its start or its proposal.
 _REACH = 1e8
 _EDGE = 1e-6
+#: A decade of a gain on a log scale is about as telling as half the size of a linear one.
+_REACHES: dict[Any, float] = {"log": 1.0, "linear": 0.2, "interval": 0.5}
 
 
 class AbstractBlock(eqx.Module):
@@ -60,19 +64,30 @@ class GainBlock(AbstractBlock):
             return (low / (high - low) + share) / (share * (1 - share))
         return np.ones_like(x) if self.declared.scale == "log" else x
 
+    @property
+    def name(self) -> str:
+        return self.path.rpartition(".")[2]
+
+    def locate(self, value: Any) -> Point:
+        """The coordinates that come nearest to a value of the gain."""
+        if np.size(value) > self.slots.size:
+            value = np.mean(value)
+        return _located(
+            self.declared, self.unit, self.slots, np.broadcast_to(value, self.slots.shape)
+        )
+
     @classmethod
     def of(
-        cls, path: str, declared: Quantity, value: Any, bounds: Any, share: bool | None
+        cls,
+        path: str,
+        declared: Quantity,
+        value: Any,
+        bounds: Any,
+        share: bool | None,
+        proposal: Any = None,
     ) -> "GainBlock":
-        unit = np.asarray(np.abs(value).max() or (1.0 if bounds is None else np.ptp(bounds) / 2))
-
-        def coordinate(gain: Any) -> Any:
-            low, high = declared.bounds
-            if declared.scale == "interval":
-                fraction = np.clip((gain - low) / (high - low), _EDGE, 1 - _EDGE)
-                return np.log(fraction / (1 - fraction))
-            return np.log(np.maximum(gain, 1e-300)) if declared.scale == "log" else gain / unit
-
+        size = np.abs(value).max() or (0.0 if proposal is None else np.abs(proposal).max())
+        unit = np.asarray(size or (1.0 if bounds is None else np.ptp(bounds) / 2))
         if share is False and declared.size:
             value = np.broadcast_to(value, declared.size)
         slots = np.arange(np.size(value)).reshape(np.shape(value))
@@ -81,17 +96,33 @@ class GainBlock(AbstractBlock):
         if declared.scale == "log":
             used = np.unique(slots[value > 0])
             slots = np.where(value > 0, np.searchsorted(used, slots), -1)
-        start = np.array(
-            [np.mean(coordinate(value[slots == slot])) for slot in range(slots.max() + 1)]
+        start = _located(declared, unit, slots, value)
+        edges = (_coordinate(declared, unit, edge) for edge in bounds or declared.bounds)
+        low, high = (np.full_like(start, edge) for edge in edges)
+        block = cls(np.clip(start, low, high), low, high, np.asarray(slots), unit, path, declared)
+        if declared.scale != "log":
+            return block
+        ends = (
+            [start] if proposal is None or not np.all(proposal) else [start, block.locate(proposal)]
         )
-        low, high = (np.full_like(start, coordinate(edge)) for edge in bounds or declared.bounds)
-        if declared.scale == "log":
-            reach = math.log(_REACH)
-            low, high = (
-                np.maximum(low, np.minimum(start, high) - reach),
-                np.minimum(high, np.maximum(start, low) + reach),
-            )
-        return cls(np.clip(start, low, high), low, high, np.asarray(slots), unit, path, declared)
+        low, high = (
+            np.maximum(low, np.min(np.minimum(ends, high), axis=0) - math.log(_REACH)),
+            np.minimum(high, np.max(np.maximum(ends, low), axis=0) + math.log(_REACH)),
+        )
+        return dataclasses.replace(block, low=low, high=high)
+
+
+def _coordinate(declared: Quantity, unit: Any, gain: Any) -> Any:
+    low, high = declared.bounds
+    if declared.scale == "interval":
+        fraction = np.clip((gain - low) / (high - low), _EDGE, 1 - _EDGE)
+        return np.log(fraction / (1 - fraction))
+    return np.log(np.maximum(gain, 1e-300)) if declared.scale == "log" else gain / unit
+
+
+def _located(declared: Quantity, unit: Any, slots: np.ndarray, value: np.ndarray) -> Point:
+    each = (_coordinate(declared, unit, value[slots == slot]) for slot in range(slots.max() + 1))
+    return np.array([np.mean(components) for components in each])
 
 
 class LinearBlock(AbstractBlock):
@@ -117,25 +148,58 @@ class Space(eqx.Module):
     blocks: tuple[AbstractBlock, ...]
 
     def _joined(self, field: str) -> Point:
-        return np.concatenate([getattr(block, field) for block in self.blocks])
+        return np.concatenate([np.zeros(0), *(getattr(block, field) for block in self.blocks)])
 
     @property
     def start(self) -> Point:
         return self._joined("start")
 
+    @property
+    def low(self) -> Point:
+        return self._joined("low")
+
+    @property
+    def high(self) -> Point:
+        return self._joined("high")
+
+    @property
+    def gain_names(self) -> list[str]:
+        return [block.name for block in self.blocks if isinstance(block, GainBlock)]
+
     def clip(self, x: Point) -> Point:
-        return np.clip(x, self._joined("low"), self._joined("high"))
+        return np.clip(x, self.low, self.high)
+
+    def locate(self, gains: Mapping[str, Any], others: Point) -> Point:
+        """`others`, moved as near to these gains as the bounds and the shared axes allow."""
+        x = others.copy()
+        for block, part in self.parts():
+            if isinstance(block, GainBlock) and block.name in gains:
+                x[part] = block.locate(gains[block.name])
+        return self.clip(x)
+
+    def reaches(self) -> Point:
+        """How far each coordinate moves when a gain on a log scale moves by one; 0 if no gain."""
+        return np.array(
+            [
+                _REACHES[block.declared.scale] if isinstance(block, GainBlock) else 0.0
+                for block in self.blocks
+                for _ in block.start
+            ]
+        )
 
     def parts(self) -> list[tuple[AbstractBlock, slice]]:
         ends = np.cumsum([0, *(len(block.start) for block in self.blocks)])
         return [(block, slice(*ends[i : i + 2])) for i, block in enumerate(self.blocks)]
 
     def gain_directions(self) -> Float[np.ndarray, "gains parameters"]:
-        """For each gain, the direction that moves all its components together."""
-        rows = np.zeros((len(self.blocks), len(self.start)))
-        for row, (block, part) in zip(rows, self.parts(), strict=True):
-            row[part] = isinstance(block, GainBlock)
-        return rows[rows.any(1)]
+        """For each gain, the direction that moves all its axes together. Six weights have two."""
+        rows, identity = [], np.eye(len(self.start))
+        for block, part in self.parts():
+            if isinstance(block, GainBlock):
+                is_state = block.slots.shape == (6,)
+                for slots in block.slots.reshape(2 if is_state else 1, -1):
+                    rows.append(identity[part][np.unique(slots[slots >= 0])].sum(0))
+        return np.reshape([row for row in rows if row.any()], (-1, len(identity)))
 
     def apply(self, scenario: Scenario, x: Point) -> Scenario:
         values = {
@@ -151,9 +215,13 @@ def gain_blocks(
     free: Sequence[str] | None = None,
     bounds: Mapping[str, Sequence[float]] | None = None,
     share_axes: bool | None = None,
+    proposal: Mapping[str, Any] | None = None,
 ) -> list[AbstractBlock]:
-    """By default, every gain that its law marks for tuning and that is neither zero nor random."""
-    law, bounds = base_law(scenario.law), bounds or {}
+    """By default, every gain that its law marks for tuning and that is neither zero nor random.
+
+    A gain has the components that it was written with; one at its default has the proposal's.
+    """
+    law, bounds, proposal = base_law(scenario.law), bounds or {}, proposal or {}
     prefix, declared = "law.law." if isinstance(scenario.law, Scheduled) else "law.", gains_of(law)
     for key, names in (("free", free or ()), ("bounds", bounds)):
         for name in set(names) - declared.keys():
@@ -169,7 +237,10 @@ def gain_blocks(
         if wanted or (free is None and gain.tuned and movable):
             with located(f"bounds.{name}"):
                 edges = _checked(bounds[name], gain) if name in bounds else None
-            blocks.append(GainBlock.of(prefix + name, gain, np.asarray(value), edges, share_axes))
+            value, proposed = np.asarray(value), proposal.get(name)
+            if proposed is not None and at_default(law, name) and not value.shape:
+                value = np.broadcast_to(value, np.shape(proposed))
+            blocks.append(GainBlock.of(prefix + name, gain, value, edges, share_axes, proposed))
     return blocks
 
 

@@ -31,6 +31,7 @@ class _State:
     second_moment: Point
     trace: np.ndarray  # a row for each step taken
     stale: int = 0  # validations in a row that showed no promise
+    skipped: int = 0  # steps with no gradient to follow
 
 
 class Trainer:
@@ -56,8 +57,8 @@ class Trainer:
         self._update = jax.jit(update)
         self._merit = validator.first_merit(self._sample(problem.space.start, 0), _PENALTY)
 
-    def run(self, progress: Progress, store: Store) -> tuple[Point, np.ndarray]:
-        """The best point on the validation draws, and the objective and excess at each step."""
+    def run(self, progress: Progress, store: Store) -> tuple[Point, np.ndarray, int]:
+        """The best point on the validation draws, the trace, and how many steps were skipped."""
         settings, saved = self.settings, store.load("training")
         state = _State(**saved) if saved else self._first_state()
         self._merit = self._merit._replace(bounds=state.bounds, multipliers=state.multipliers)
@@ -68,7 +69,7 @@ class Trainer:
             if done % settings.validate_every == 0 or done == settings.steps:
                 self._review(state)
                 store.save("training", vars(state))
-        return state.best, state.trace
+        return state.best, state.trace, int(state.skipped)
 
     def _first_state(self) -> _State:
         x, merit = self.problem.space.start, self._merit
@@ -92,6 +93,7 @@ class Trainer:
         gradient = self.problem.pull_back(sample, slopes)
         if sample.lost or not math.isfinite(value + gradient.sum()):
             state.x = (state.x + state.best) / 2  # among failures, gradients say nothing
+            state.skipped += 1
             return
         moments = state.first_moment, state.second_moment
         change, state.first_moment, state.second_moment = self._update(gradient, step, *moments)

@@ -1,5 +1,6 @@
 """Checking gains as they will be used: exact, on other draws, for longer and in finer steps."""
 
+import copy
 import dataclasses
 import math
 from typing import NamedTuple
@@ -14,6 +15,7 @@ from jaxsk.optimize.goals import TOTALS, Goal, Limit
 from jaxsk.optimize.problem import Merit, Problem, Sample
 from jaxsk.optimize.space import Point
 from jaxsk.simulation.evaluate import Evaluation
+from jaxsk.simulation.margins import as_reported
 from jaxsk.simulation.scenario import Scenario
 
 #: By how much halving the step may change the objective.
@@ -43,10 +45,6 @@ class Verdict(NamedTuple):
         """Lower is better: how far the limits are from safely met, then the objective."""
         misses = np.clip([check.excess(ACCEPTED) for check in self.checks], 0.0, 1e9)
         return float(misses.sum()), self.objective
-
-    def worst(self, case: int, condition: str) -> float:
-        own = (c for c in self.checks if (c.scenario, c.condition) == (case, condition))
-        return max((check.excess() for check in own), default=0.0)
 
 
 def longer(scenario: Scenario, factor: float) -> Scenario | None:
@@ -85,6 +83,17 @@ class Validator:
         by_batch = {condition.batch: condition for condition in self.conditions}
         return [by_batch[batch] for batch in self.problem.batches]
 
+    def with_limit(self, index: int, value: float) -> "Validator":
+        """The same compiled conditions, with another number for one absolute limit."""
+        other, factor = copy.copy(self), value / self.problem.limits[index].value
+        other.conditions = [
+            dataclasses.replace(
+                c, bounds=[*c.bounds[:index], c.bounds[index] * factor, *c.bounds[index + 1 :]]
+            )
+            for c in self.conditions
+        ]
+        return other
+
     def compile(self) -> None:
         self.problem.compile([condition.batch for condition in self.conditions])
 
@@ -96,7 +105,7 @@ class Validator:
         for condition in self.conditions if self._relative_limits() else ():
             batch = condition.batch
             flown = batch.fly(start, 0.0, batch.draws(seed, count))
-            _, *columns = self.problem.columns(start, batch.scenario, flown)
+            _, *columns = self.problem.columns(start, batch, flown, True)
             for i, limit in self._relative_limits():
                 condition.bounds[i] = limit.value * limit.goal.of(columns[i])
                 if not 0 < condition.bounds[i] < math.inf:
@@ -117,7 +126,7 @@ class Validator:
         for condition in (c for c in self.conditions if c.name not in skip):
             batch, where = condition.batch, (condition.case, condition.name)
             flown, evaluation = batch.evaluation(x, batch.draws(seed, count))
-            first, *columns = self.problem.columns(x, batch.scenario, flown)
+            first, *columns = self.problem.columns(x, batch, flown, condition.name == AS_TUNED)
             objective = self.problem.objective.of(first)
             checks.append(Check(*where, "failed runs", "", evaluation.failed, 0.0, 0.0))
             if condition.name == AS_TUNED:
@@ -133,9 +142,10 @@ class Validator:
     def _check_limits(self, condition: Condition, columns: list[np.ndarray]) -> dict[int, Check]:
         checks, where = {}, (condition.case, condition.name)
         for i, (limit, column) in enumerate(zip(self.problem.limits, columns, strict=True)):
-            if _applies(goal := limit.goal, condition.name):
+            if applies(goal := limit.goal, condition.name):
                 over = goal.over if goal.is_flown else "nominal"
-                figures = goal.of(column), goal.standard_error(column), condition.bounds[i]
+                value = goal.of(column) if goal.is_flown else as_reported(goal.name, column[0])
+                figures = value, goal.standard_error(column), condition.bounds[i]
                 checks[i] = Check(*where, goal.name, over, *figures, limit.is_lower)
         return checks
 
@@ -148,26 +158,41 @@ class Validator:
     def calibrated(
         self, merit: Merit, verdict: Verdict, figures: Float[np.ndarray, "scenarios goals"]
     ) -> Merit:
-        """With the bounds on the training figures at which validation would pass, with room.
-
-        Training uses the smoothed law and few draws, so its figures are off by a ratio that
-        changes slowly with the gains. Measuring that ratio keeps a tune from overfitting.
-        """
+        """With the bounds on the training figures at which validation would pass, with room."""
         bounds, trained = merit.bounds.copy(), self.trained
-        for row, own in enumerate(trained):
-            untrained = [c for c in verdict.of_limits if c.case == own.case and c not in trained]
-            covered = [verdict.of_limits[c] for c in (own, *untrained)]
-            for i, check in verdict.of_limits[own].items():
-                load = 1 + max(checks[i].excess(AIMED) for checks in covered if i in checks)
-                figure, limit = figures[row, i + 1], check.limit
-                if check.is_lower:
-                    bounds[row, i] = 1.002 * limit
-                elif 0 < load < math.inf and 0 < figure < math.inf:
-                    bounds[row, i] = 0.998 * np.clip(figure / load, 0.3 * limit, 1.5 * limit)
+        for (row, i), bound in np.ndenumerate(merit.bounds):
+            figure = figures[row, i + 1]
+            bounds[row, i] = training_bound(verdict, trained[row], trained, i, figure, bound, 2e-3)
         return merit._replace(bounds=bounds)
 
 
-def _applies(goal: Goal, condition: str) -> bool:
+def training_bound(
+    verdict: Verdict,
+    own: Condition,
+    trained: list[Condition],
+    limit: int,
+    figure: float,
+    bound: float,
+    room: float,
+) -> float:
+    """The value of a training figure at which validation would pass; `bound` if that is unknown.
+
+    Training uses the smoothed law and few draws, so its figures are off by a ratio that changes
+    slowly with the gains. Measuring that ratio keeps a tune from overfitting. The bound also
+    covers the scenario's conditions that are not trained on, and `room` the optimiser's error.
+    """
+    check = verdict.of_limits[own][limit]
+    if check.is_lower:
+        return (1 + room) * check.limit
+    others = [c for c in verdict.of_limits if c.case == own.case and c not in trained]
+    covered = [verdict.of_limits[c] for c in (own, *(others if own.name == AS_TUNED else ()))]
+    load = 1 + max(checks[limit].excess(AIMED) for checks in covered if limit in checks)
+    if not (0 < load < math.inf and 0 < figure < math.inf):
+        return bound
+    return (1 - room) * float(np.clip(figure / load, 0.3 * check.limit, 1.5 * check.limit))
+
+
+def applies(goal: Goal, condition: str) -> bool:
     """A margin has no conditions, and how a user's own metric grows with time is unknown."""
     if condition == LONGER and callable(goal.metric):
         return False

@@ -230,6 +230,10 @@ def front(summary: Mapping[str, Any]) -> Figure:
         table = np.array([[p["reached"], p["objective"], p["feasible"]] for p in points], float)
         met = table[:, 2] == 1
         axes.plot(*table[met, :2].T, "o-", color=colours[name], label=_literal(name))
+        slack = met & ~np.array([p.get("binds", True) for p in points])
+        if slack.any():
+            label = f"{_literal(name)}, limit does not bind"
+            axes.plot(*table[slack, :2].T, "o", ms=11, mfc="none", color=colours[name], label=label)
         if not met.all():
             axes.plot(
                 *table[~met, :2].T,

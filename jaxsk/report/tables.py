@@ -20,6 +20,7 @@ def tables(command: str, summary: Summary) -> list[Table]:
     from jaxsk.optimize.learned import learning_tables
     from jaxsk.optimize.outcome import tuning_tables
     from jaxsk.optimize.pareto import front_table
+    from jaxsk.optimize.ranking import ranking_tables
 
     if command == "pareto":
         return [front_table(summary)]
@@ -28,6 +29,9 @@ def tables(command: str, summary: Summary) -> list[Table]:
         body.append(margins_table(summary["margins"]))
     if summary.get("fuel_floor"):
         body.append(Table(floor_sentence(summary["fuel_floor"])))
+    if "ranking" in summary:
+        best = Table(ranking_sentence(summary["ranking"]))
+        body = [best, *body, *ranking_tables(summary["ranking"])]
     return [*body, verdict]
 
 
@@ -52,6 +56,12 @@ def _evaluation_tables(summary: Summary) -> list[Table]:
         *found,
         Table(f"Compiled in {timing['compile_s']:.1f} s and flown in {timing['run_s']:.1f} s."),
     ]
+
+
+def ranking_sentence(ranking: Summary) -> str:
+    first = ranking["laws"][0]
+    standing = "ranks first" if first["feasible"] else "ranks first, but no law met the limits"
+    return f"The law '{first['controller']}' {standing}; the figures are its own."
 
 
 def floor_sentence(floor: Summary) -> str:

@@ -1,8 +1,9 @@
 """What a result comes to, in a few plain sentences."""
 
 from jaxsk.core.text import duration, number
-from jaxsk.report.tables import Summary, floor_sentence, tables
+from jaxsk.report.tables import Summary, floor_sentence, ranking_sentence, tables
 from jaxsk.simulation.evaluate import failure_note
+from jaxsk.simulation.margins import NO_MARGINS
 
 
 def verdict(command: str, summary: Summary) -> tuple[bool, list[str]]:
@@ -21,6 +22,8 @@ def verdict(command: str, summary: Summary) -> tuple[bool, list[str]]:
         f"{new}: {_batch(summary['after'])}.",
         f"{old} gains: {_batch(summary['before'])}.",
     ]
+    if "ranking" in summary:
+        sentences.insert(1, ranking_sentence(summary["ranking"]))
     if summary.get("margins"):
         sentences.append(_margins(summary["margins"]))
     if summary.get("fuel_floor"):
@@ -59,6 +62,8 @@ def _front(summary: Summary, name: str) -> str:
 
 
 def _margins(found: Summary) -> str:
+    if not found.get("is_linear", True):
+        return NO_MARGINS
     if not found["stable"]:
         return "The linearised loop is UNSTABLE."
     gain, phase = (

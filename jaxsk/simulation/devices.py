@@ -5,7 +5,7 @@ import functools
 import math
 import time
 from collections.abc import Callable, Hashable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -32,6 +32,11 @@ def over_runs(function: Callable[[Any], Any], inputs: Any) -> Any:
     if len(jax.tree.leaves(inputs)[0]) > 1:
         return jax.vmap(function)(inputs)
     return jax.tree.map(lambda x: x[None], function(jax.tree.map(lambda x: x[0], inputs)))
+
+
+class Placed(NamedTuple):
+    static: Any
+    arrays: Any
 
 
 class Farm:
@@ -61,21 +66,24 @@ class Farm:
         make = jax.make_array_from_callback
         return jax.tree.map(lambda x: make(x.shape, sharding, x.__getitem__), arrays)
 
-    def _shared(self, shared: Any) -> tuple[Any, Any]:
+    def place(self, shared: Any) -> Placed:
+        """The shared input on the devices, for a caller who will pass it again and again."""
+        if isinstance(shared, Placed):
+            return shared
         arrays, others = eqx.partition(as_arrays(shared), eqx.is_array)
         others, structure = jax.tree.flatten(others)
-        return (tuple(others), structure), self._place(arrays, _SHARED)
+        return Placed((tuple(others), structure), self._place(arrays, _SHARED))
 
     def _inputs(self, per_run: Any, start: int) -> Any:
         rows = np.arange(start, start + self.width)
         return self._place(jax.tree.map(lambda x: x.take(rows, 0, mode="clip"), per_run), _SPLIT)
 
     def compile(self, shared: Any, per_run: Any) -> None:
-        self._compiled(*self._shared(shared), self._inputs(per_run, 0))
+        self._compiled(*self.place(shared), self._inputs(per_run, 0))
 
     def stream(self, shared: Any, per_run: Any, first: int = 0) -> Iterator[tuple[int, Any]]:
         """How many runs are done, and the newest outputs. The last block repeats its last run."""
-        static, arrays = self._shared(shared)
+        static, arrays = self.place(shared)
         runs = len(jax.tree.leaves(per_run)[0])
         pending: collections.deque[tuple[int, Any]] = collections.deque()
         for start in range(first, runs, self.width):

@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
@@ -13,6 +12,7 @@ from jaxsk.control.matrices import exponential, with_held_push
 from jaxsk.control.scheduled import Scheduled
 from jaxsk.core.arrays import Scalar, State
 from jaxsk.core.distributions import nominal
+from jaxsk.simulation.derivatives import jacobian
 from jaxsk.simulation.scenario import Scenario
 
 _LATE = 2**30  # a sample by which a Kalman filter has settled
@@ -74,7 +74,7 @@ class Linearisation(NamedTuple):
             command, after = self._respond(unravel(x[6:]), self._seen(time, sample, x[:6]))
             return command, ravel_pytree(after)[0].astype(float)
 
-        c, inner = jax.jacfwd(respond)(jnp.concatenate([jnp.zeros(6), memory]))
+        c, inner = jacobian(respond, jnp.concatenate([jnp.zeros(6), memory]))
         plant, push = self._plant(time, sample)
         b = jnp.pad(push, ((0, len(memory)), (0, 0)))
         a = jnp.vstack([jnp.pad(plant, ((0, 0), (0, len(memory)))), inner]) + b @ c

@@ -28,6 +28,7 @@ MARGINS = {
     "disk_margin": ("disk_margin", ""),
     "floquet_multiplier": ("floquet_multiplier", ""),
 }
+NO_MARGINS = "There are no margins: the law has no finite derivative at zero error."
 _SEGMENTS, _PHASES, _FREQUENCIES = 512, 4, 768
 _ABSENT = 1e30  # stands for an infinite margin, and keeps derivatives finite
 
@@ -38,7 +39,9 @@ class Margins(Printable):
 
     The margins break one axis's loop at the actuator with the other two closed. Each is the worst
     over four phases of the orbit with the loop frozen there, and zero if it is unstable there.
-    The gain margin is the smaller of the rise and the fall that destabilise.
+    The gain margin is the smaller of the rise and the fall that destabilise. If the law has no
+    finite derivative at zero error, the loop has no linear model: `is_linear` is false, and every
+    figure is NaN.
     """
 
     multipliers: Complex[np.ndarray, " states"]
@@ -47,19 +50,24 @@ class Margins(Printable):
     phase_margin_deg: Float[np.ndarray, "3"]
     delay_margin_s: Float[np.ndarray, "3"]
     disk_margin: Float[np.ndarray, "3"]
+    is_linear: bool = True
 
     @property
     def stable(self) -> bool:
         return bool(self.floquet_multiplier < 1)
 
     def summary(self) -> dict[str, Any]:
-        return {"stable": self.stable} | {name: plain(getattr(self, name)) for name in MARGINS}
+        return {"stable": self.stable, "is_linear": self.is_linear} | {
+            name: plain(getattr(self, name)) for name in MARGINS
+        }
 
     def tables(self) -> list[Table]:
         return [margins_table(self.summary())]
 
 
 def margins_table(summary: dict[str, Any]) -> Table:
+    if not summary.get("is_linear", True):
+        return Table(NO_MARGINS)
     verdict = "stable" if summary["stable"] else "UNSTABLE"
     largest = number(summary["floquet_multiplier"], "too large to compute")
     rows = [[name, *(number(v, "no limit") for v in summary[name])] for name in list(MARGINS)[:-1]]
@@ -73,6 +81,9 @@ def margins(scenario: Scenario) -> Margins:
         np.asarray, eqx.filter_jit(margin_values)(as_arrays(scenario), span_of(scenario))
     )
     matrix, log_scale = values.pop("monodromy")
+    if not values.pop("is_linear"):
+        absent = {name: np.full(3, np.nan) for name in list(MARGINS)[:-1]}
+        return Margins(np.full(len(matrix), np.nan, complex), math.nan, **absent, is_linear=False)
     with np.errstate(over="ignore", invalid="ignore"):
         found = (
             np.linalg.eigvals(matrix)
@@ -81,8 +92,14 @@ def margins(scenario: Scenario) -> Margins:
         )
         multipliers = found[np.argsort(-np.abs(found))] * np.exp(log_scale)
     largest = float(values.pop("floquet_multiplier"))
-    axes = {name: np.where(v > _ABSENT / 2, np.inf, np.fmax(v, 0.0)) for name, v in values.items()}
-    return Margins(multipliers, largest, **axes)
+    return Margins(multipliers, largest, **{n: as_reported(n, v) for n, v in values.items()})
+
+
+def as_reported(name: str, value: Any) -> Any:
+    """A figure of `margin_values` as people read it: zero if unstable, infinite if absent."""
+    if name not in MARGINS or name == "floquet_multiplier":
+        return value
+    return np.where(value > _ABSENT / 2, np.inf, np.fmax(value, 0.0))[()]
 
 
 def span_of(scenario: Scenario) -> float:
@@ -121,6 +138,7 @@ def margin_values(scenario: Scenario, span: float) -> dict[str, Any]:
     return {name: values.min(0) for name, values in each_phase.items()} | {
         "floquet_multiplier": jnp.exp(log_scale + _log_spectral_radius(monodromy)),
         "monodromy": (monodromy, log_scale),
+        "is_linear": jnp.all(jnp.isfinite(loops.a)),
     }
 
 

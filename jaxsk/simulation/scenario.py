@@ -119,19 +119,27 @@ class Scenario(Part):
     @property
     def dispersions(self) -> dict[str, Any]:
         """The distributions, by path."""
-        return {path: leaf for path, leaf in paths.leaves(self).items() if is_distribution(leaf)}
+        return dispersions_of(self)
 
     def draw(self, noise: Noise) -> dict[str, Array]:
         """A value for each distribution. It depends on the path, not on what else is drawn."""
-        values = {}
-        for path, distribution in self.dispersions.items():
-            shape = distribution.random_shape
-            uniform = noise.branch(path).uniform(math.prod(shape))
-            values[path] = distribution.quantile(uniform.reshape(shape))
-        return values
+        return draw(self, noise)
 
     @property
     def is_random(self) -> bool:
         """Whether runs differ from one another."""
         parts: list[Any] = [self.spacecraft, self.sensor, *self.disturbances]
         return bool(self.dispersions) or any(part and part.is_random for part in parts)
+
+
+def dispersions_of(tree: Any) -> dict[str, Any]:
+    return {path: leaf for path, leaf in paths.leaves(tree).items() if is_distribution(leaf)}
+
+
+def draw(tree: Any, noise: Noise) -> dict[str, Array]:
+    values = {}
+    for path, distribution in dispersions_of(tree).items():
+        shape = distribution.random_shape
+        uniform = noise.branch(path).uniform(math.prod(shape))
+        values[path] = distribution.quantile(uniform.reshape(shape))
+    return values

@@ -98,6 +98,10 @@ def _longest_sample(scenario: Scenario) -> float | None:
     return low
 
 
+def is_integrable(scenario: Scenario) -> bool:
+    return scenario.sample_time is not None or check_step(scenario) is None
+
+
 def require_stable_step(scenario: Scenario) -> None:
     """Refuse an integration that would be unstable, since its result would mean nothing."""
     if scenario.sample_time is None and (coarse := check_step(scenario)):

@@ -1,0 +1,87 @@
+"""`jaxsk.tune` from a law's `kind` alone, against a long search without derivatives.
+
+    python -m experiments.tuner [PROBLEM ...] [--seeds 3]   # the table
+    python -m experiments.tuner [PROBLEM ...] --search      # the long search; rewrites best.json
+
+A problem is SCENARIO:KIND, or any part of such a name. Both sides are judged on the same 1,024
+draws. The exit status is 1 if a tune is infeasible or more than 5 % over the best known value.
+"""
+
+import argparse
+import sys
+import time
+
+import numpy as np
+
+import jaxsk
+from experiments.tuner.problems import PROBLEMS, arguments_of, best_known, holds, judge, record
+from jaxsk.core.hooks import silent
+from jaxsk.core.runtime import skip_unrolling
+from jaxsk.core.text import Table, number
+from jaxsk.optimize.tuner import Tuner
+
+_NEAR_ENOUGH = 1.05
+
+
+def _compiled(problem: str) -> Tuner:
+    tuner = Tuner.of(**arguments_of(problem), seed=0)
+    tuner.compile(silent)
+    return tuner
+
+
+def search(problem: str) -> None:
+    from experiments.tuner.long_search import long_search  # needs the `benchmark` extra
+
+    entry = long_search(_compiled(problem))
+    if entry is not None:
+        record(problem, entry)
+    print(problem, entry or "nothing feasible was found", flush=True)
+
+
+def compare(problem: str, seeds: int) -> tuple[list[str], bool]:
+    """A row of the table, and whether it passes. Times leave out compilation on both sides."""
+    tuner, best = _compiled(problem), best_known()[problem]
+    cells, seconds, passes = [], [], True
+    for seed in range(seeds):
+        began = time.perf_counter()
+        found = jaxsk.tune(**arguments_of(problem), seed=seed)
+        seconds.append(time.perf_counter() - began)
+        law = found.scenario.law
+        verdict = judge(
+            tuner, {name: getattr(law, name) for name in tuner.problem.space.gain_names}
+        )
+        ratio, is_feasible = verdict.objective / best["value"], found.feasible and holds(verdict)
+        cells.append(f"{ratio:.3f}" + " INFEASIBLE" * (not is_feasible))
+        passes &= is_feasible and ratio <= _NEAR_ENOUGH
+    times = f"{np.median(seconds):.0f}", str(best["seconds"])
+    return [problem, str(len(tuner.first)), number(best["value"]), ", ".join(cells), *times], passes
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("problems", nargs="*", default=[""])
+    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--search", action="store_true")
+    options = parser.parse_args()
+    chosen = [name for name in PROBLEMS if any(part in name for part in options.problems)]
+    if not chosen:
+        parser.error(f"no such problem; choose from: {', '.join(PROBLEMS)}")
+    skip_unrolling()  # as the command does
+    rows, passes = [], True
+    for problem in chosen:
+        if options.search or problem not in best_known():
+            search(problem)
+        if not options.search:
+            row, is_good = compare(problem, options.seeds)
+            rows, passes = [*rows, row], passes and is_good
+            print(*row, sep="  ", file=sys.stderr, flush=True)
+    header = ["problem", "gains", "best, m/s", "tune over best, by seed", "tune, s", "search, s"]
+    if rows:
+        print(Table("Fuel from `kind` alone", header, rows).text())
+    return int(not passes)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,99 @@
+"""Han's nonlinear ADRC on the tracking error, in bandwidths.
+
+Han, From PID to active disturbance rejection control, IEEE Trans. Ind. Electron. 56(3), 2009.
+"""
+
+from typing import Any
+
+from jaxsk.control.base import AbstractLaw, Observation
+from jaxsk.control.observer import Estimate, continuous_gains, sampled_gains
+from jaxsk.control.sizing import Sizing
+from jaxsk.core.arrays import PerAxis, Scalar, Vector
+from jaxsk.core.fields import POSITIVE, gain
+from jaxsk.core.smooth import at_least_one, fal_gain
+
+#: Han's own exponents are under one. Over one, the gain rises while the error is large.
+_EXPONENTS = (0.1, 6.0)
+#: The sampled observer is stable for a velocity gain under 2 / h; deadbeat is 1.5 / h.
+_MOST_VELOCITY_GAIN = 1.8
+#: The share of its stability limit that the disturbance gain may reach. A triple pole takes from
+#: a ninth to a third of it, so the cap is idle in the linear zone.
+_MOST_OF_LIMIT = 0.9
+
+
+def _exponent(default: float) -> Any:
+    return gain("", default, bounds=_EXPONENTS)
+
+
+class HanADRC(AbstractLaw):
+    """Linear ADRC whose gains change as `fal` does outside two linear zones.
+
+    Beyond `observer_zone`, the innovation enters the velocity and disturbance estimates with the
+    powers `observer_velocity_exponent` and `observer_disturbance_exponent`. Beyond `feedback_zone`
+    (times the controller's bandwidth, for the velocity) the estimates enter the command with the
+    powers `position_exponent` and `velocity_exponent`. With all four at one it is `LinearADRC`.
+
+    The observer's gains are capped short of its stability limits, so that it is stable at any
+    sample time and any size of the innovation.
+    """
+
+    controller_bandwidth: PerAxis = gain("1/s", bounds=POSITIVE)
+    observer_bandwidth: PerAxis = gain("1/s", bounds=POSITIVE)
+    observer_zone: PerAxis = gain("m", bounds=POSITIVE)
+    feedback_zone: PerAxis = gain("m", bounds=POSITIVE)
+    damping: PerAxis = gain("", 1.0)
+    observer_velocity_exponent: PerAxis = _exponent(0.5)
+    observer_disturbance_exponent: PerAxis = _exponent(0.25)
+    position_exponent: PerAxis = _exponent(0.75)
+    velocity_exponent: PerAxis = _exponent(1.25)
+
+    @classmethod
+    def propose(cls, sizing: Sizing) -> dict[str, Any]:
+        w = sizing.bandwidth
+        return {
+            "controller_bandwidth": w,
+            "observer_bandwidth": 4 * w,
+            "observer_zone": max(4 * sizing.position_noise, sizing.transient / 4),
+            "feedback_zone": sizing.transient,
+        }
+
+    def start(self, seen: Observation) -> Estimate:
+        return Estimate.first(seen)
+
+    def _observer_gains(self, innovation: Vector, h: float | None, width: Scalar) -> Estimate:
+        w = self.observer_bandwidth
+        position, velocity, disturbance = continuous_gains(w) if h is None else sampled_gains(w, h)
+        size = innovation * (1 / self.observer_zone)
+        velocity *= fal_gain(size, self.observer_velocity_exponent, width)
+        disturbance *= fal_gain(size, self.observer_disturbance_exponent, width)
+        if h is None:
+            limit = position * velocity  # Routh's
+        else:
+            velocity /= at_least_one(velocity * (h / _MOST_VELOCITY_GAIN), width)
+            limit = 2 * position / (h * (2 - position)) * velocity  # Jury's
+        disturbance /= at_least_one(disturbance / (_MOST_OF_LIMIT * limit), width)
+        return Estimate(position, velocity, disturbance)
+
+    def estimate(self, memory: Estimate, seen: Observation) -> Estimate:
+        if (h := seen.model.sample_time) is None:
+            return memory
+        gains = self._observer_gains(seen.error - memory.error, h, seen.smoothing)
+        return memory.corrected(seen.error, gains)
+
+    def command(self, memory: Estimate, seen: Observation) -> Vector:
+        w, zone, width = self.controller_bandwidth, self.feedback_zone, seen.smoothing
+        stiffness = w * w * fal_gain(memory.error * (1 / zone), self.position_exponent, width)
+        speed = memory.error_rate * (1 / (w * zone))
+        friction = 2 * self.damping * w * fal_gain(speed, self.velocity_exponent, width)
+        return -(stiffness * memory.error + friction * memory.error_rate + memory.disturbance)
+
+    def rate(self, memory: Estimate, seen: Observation, applied: Vector) -> Estimate:
+        gains = self._observer_gains(seen.error - memory.error, None, seen.smoothing)
+        return memory.rate(seen.error, applied, gains)
+
+    def advance(self, memory: Estimate, seen: Observation, applied: Vector) -> Estimate:
+        assert seen.model.sample_time is not None
+        return memory.predicted(applied, seen.model.sample_time)
+
+    def signals(self, memory: Estimate, seen: Observation) -> dict[str, Vector]:
+        return memory.signals(seen)

@@ -1,0 +1,88 @@
+"""What the sliding laws share: an extended state observer that knows the linear model."""
+
+import abc
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxsk.control.base import AbstractLaw, Memory, Observation
+from jaxsk.control.observer import Estimate
+from jaxsk.core.arrays import PerAxis, Scalar, Vector
+from jaxsk.core.fields import gain
+
+
+class ObservedMemory(NamedTuple):
+    estimate: Estimate
+    own: Memory
+
+
+class AbstractObservedLaw(AbstractLaw):
+    """Cancels the model and `rejection` times the estimated disturbance, and steers what is left.
+
+    What is left is a double integrator on each axis. The observer needs positions only, and is
+    stable at any sample time. It has one pole at `observer_bandwidth`, and a pair at
+    `observer_ratio` times that with the damping ratio `observer_damping`.
+    """
+
+    observer_bandwidth: PerAxis = gain("1/s")
+    observer_ratio: PerAxis = gain("", 1.0)
+    observer_damping: PerAxis = gain("", 1.0)
+    rejection: PerAxis = gain("", 1.0, scale="linear")
+
+    @abc.abstractmethod
+    def own_start(self, seen: Observation) -> Memory:
+        """The memory besides the observer's."""
+
+    @abc.abstractmethod
+    def wanted(self, memory: ObservedMemory, width: Scalar) -> Vector:
+        """The acceleration that the error should have."""
+
+    @abc.abstractmethod
+    def own_rate(self, memory: ObservedMemory, seen: Observation, applied: Vector) -> Memory:
+        """The own memory's rate; if sampled, its mean rate over the coming sample."""
+
+    def _observer_gains(self, h: float | None) -> Estimate:
+        """From the polynomial (x + real)(x^2 + linear x + constant), where x is s or z - 1."""
+        real, pair = self.observer_bandwidth, self.observer_ratio * self.observer_bandwidth
+        linear, constant = 2 * self.observer_damping * pair, pair**2
+        if h is not None:
+            real, constant = -jnp.expm1(-real * h), jnp.expm1(-pair * h) ** 2
+            linear = constant - jnp.expm1(-linear * h)
+        second, first, last = real + linear, real * linear + constant, real * constant
+        if h is None:
+            return Estimate(second, first, last)
+        return Estimate(second - first + last, (first - 1.5 * last) / h, last / h**2)
+
+    def start(self, seen: Observation) -> ObservedMemory:
+        return ObservedMemory(Estimate.first(seen), self.own_start(seen))
+
+    def estimate(self, memory: ObservedMemory, seen: Observation) -> ObservedMemory:
+        if (h := seen.model.sample_time) is None:
+            return memory
+        gains = self._observer_gains(h)
+        return memory._replace(estimate=memory.estimate.corrected(seen.error, gains))
+
+    def _modelled(self, estimate: Estimate, seen: Observation) -> Vector:
+        """The error's acceleration with no thrust and no disturbance."""
+        return seen.drift(estimate.error, estimate.error_rate) - seen.feedforward
+
+    def command(self, memory: ObservedMemory, seen: Observation) -> Vector:
+        estimate = memory.estimate
+        natural = self._modelled(estimate, seen) + self.rejection * estimate.disturbance
+        return self.wanted(memory, seen.smoothing) - natural
+
+    def rate(self, memory: ObservedMemory, seen: Observation, applied: Vector) -> ObservedMemory:
+        known = self._modelled(memory.estimate, seen) + applied
+        estimate = memory.estimate.rate(seen.error, known, self._observer_gains(None))
+        return ObservedMemory(estimate, self.own_rate(memory, seen, applied))
+
+    def advance(self, memory: ObservedMemory, seen: Observation, applied: Vector) -> ObservedMemory:
+        h: Scalar = seen.model.sample_time
+        known = self._modelled(memory.estimate, seen) + applied
+        rates = self.own_rate(memory, seen, applied)
+        own = jax.tree.map(lambda value, rate: value + h * rate, memory.own, rates)
+        return ObservedMemory(memory.estimate.predicted(known, h), own)
+
+    def signals(self, memory: ObservedMemory, seen: Observation) -> dict[str, Vector]:
+        return memory.estimate.signals(seen)

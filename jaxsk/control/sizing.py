@@ -1,0 +1,51 @@
+"""The orders of magnitude of a scenario, from which a law proposes its gains."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+
+@dataclasses.dataclass(frozen=True)
+class Sizing:
+    """What `AbstractLaw.propose` is told, in model units. Every size is above zero.
+
+    Attributes:
+        bandwidth: a closed-loop rate that outruns the free motion and settles within the run. The
+            sample time and the actuator leave room for an observer four times as fast.
+        interval: the time between samples or burns; under continuous control, the step.
+        error: the position error to aim for: the limit on it, if there is one.
+        initial_error: the typical position error at the start, on one axis.
+        initial_velocity: the same for the velocity.
+        position_noise: the sensor's sigma, or a thousandth of `error` if that is more.
+        disturbance: the typical acceleration of the disturbances, on one axis.
+        given: the law's keys that the user has set. They overrule the proposal.
+    """
+
+    bandwidth: float
+    interval: float
+    error: float
+    initial_error: float
+    initial_velocity: float
+    position_noise: float
+    disturbance: float
+    given: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+
+    @property
+    def transient(self) -> float:
+        """The largest position error to expect while the loop settles."""
+        w = self.bandwidth
+        return max(
+            self.error, self.initial_error, self.initial_velocity / w, self.disturbance / w**2
+        )
+
+    def state_weights(self) -> Float[np.ndarray, "6"]:
+        """The LQR weights that give a double integrator a double pole at -`bandwidth`."""
+        return np.repeat([self.bandwidth**4, 2 * self.bandwidth**2], 3) * self.thrust_weight
+
+    @property
+    def thrust_weight(self) -> float:
+        """The size of an LQR law's `r`, to which its other weights are relative."""
+        return float(np.mean(self.given.get("r", 1.0)))

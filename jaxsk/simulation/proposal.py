@@ -1,0 +1,170 @@
+"""Gains for a law from what its scenario says."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxsk.control.base import AbstractLaw, Memory, Observation, Timing
+from jaxsk.control.sizing import Sizing
+from jaxsk.core import paths
+from jaxsk.core.arrays import Scalar, Vector
+from jaxsk.core.distributions import nominal
+from jaxsk.core.errors import InputError, located, unknown
+from jaxsk.core.fields import declarations, defaults_of
+from jaxsk.core.noise import Noise
+from jaxsk.dynamics.base import AbstractDynamics, Instant
+from jaxsk.orbits.reference import AbstractReference
+from jaxsk.simulation.run import Run
+from jaxsk.simulation.scenario import Scenario, draw
+from jaxsk.simulation.simulate import as_arrays
+
+Law = TypeVar("Law", bound=AbstractLaw)
+
+_DRAWS, _TIMES = 16, 31  # a prime, so that whole periods are probed at every phase
+#: Time constants that fit into the run, or before its scoring starts.
+_SETTLINGS_IN_RUN, _SETTLINGS_UNSCORED = 15.0, 4.0
+#: A law with no model needs this many times the fastest free mode to be stable with some margin.
+_OVER_FREE_MOTION = 3.0
+#: Bandwidth times interval. An observer four times as fast then still has a sample a radian.
+_MOST_PER_SAMPLE = 0.25
+
+
+def propose(law: type[Law], scenario: Scenario, error_km: float | None = None, **given: Any) -> Law:
+    """A law of this class, with gains that suit the scenario.
+
+    Args:
+        law: the class, such as `jaxsk.PID`.
+        scenario: whose time scale, sampling, noise and thrust size the gains. Its law is ignored.
+        error_km: the position error to aim for.
+        **given: keys of the law to set yourself, in model units.
+    """
+    error = None if error_km is None else error_km / scenario.units.km
+    return law(**proposed_gains(law, size_up(scenario, error), given) | given)
+
+
+def proposed_gains(
+    law: type[AbstractLaw], sizing: Sizing, given: Mapping[str, Any]
+) -> dict[str, Any]:
+    """What the law proposes, checked against what it declares."""
+    gains = dict(law.propose(dataclasses.replace(sizing, given=nominal(dict(given)))))
+    declared, defaults = declarations(law), defaults_of(law)
+    with located(f"{law.__name__}.propose"):
+        for name in gains.keys() - declared.keys():
+            raise unknown("gain", name, declared)
+    for name in declared:
+        if name not in gains | defaults | dict(given):
+            raise InputError("is missing; add it", name)
+    return gains
+
+
+class _Coast(AbstractLaw):
+    burns: bool = eqx.field(static=True)
+
+    @property
+    def timing(self) -> Timing:  # type: ignore[override]
+        return "impulsive" if self.burns else "any"
+
+    def command(self, memory: Memory, seen: Observation) -> Vector:
+        return jnp.zeros(3)
+
+
+def without_law(
+    system: AbstractDynamics, reference: AbstractReference, run: Run, **parts: Any
+) -> Scenario:
+    """A scenario to size up before its law exists."""
+    return Scenario(system, reference, _Coast(parts["spacecraft"].is_impulsive), run, **parts)
+
+
+def size_up(scenario: Scenario, error: float | None = None) -> Sizing:
+    """`error` is the position error to aim for, if it is known."""
+    run, interval = scenario.run, scenario.timeline.interval
+    plant = scenario.system, scenario.reference, scenario.injection, scenario.disturbances
+    times = run.duration * (np.arange(_TIMES) + 0.5) / _TIMES
+    # A user's model may be undefined exactly on the reference, as the direction of no velocity is.
+    probed = _probe(as_arrays(_Plant(*plant)), times)
+    starts, pushes, jacobians = (np.where(np.isfinite(each), each, 0.0) for each in probed)
+    position, velocity, push = map(_typical, (starts[:, :3], starts[:, 3:], pushes))
+    noise = (
+        0.0 if scenario.sensor is None else float(np.max(nominal(scenario.sensor.position_noise)))
+    )
+
+    free_motion = np.median(np.abs(np.linalg.eigvals(jacobians)).max(1))
+    settling = _SETTLINGS_IN_RUN / run.duration
+    if run.score_from:
+        settling = max(settling, min(_SETTLINGS_UNSCORED / run.score_from, 3 * settling))
+    slowest = _OVER_FREE_MOTION * float(free_motion)
+    rate = max(slowest, min(settling, _fastest_unsaturated(scenario, position, velocity)))
+    rate = min(rate, (1.0 if scenario.spacecraft.is_impulsive else _MOST_PER_SAMPLE) / interval)
+
+    transient = max(position, velocity / rate, push / rate**2)
+    # With nothing to go by, any size serves: a loop with no error spends nothing.
+    error = (
+        error
+        or max(transient / 10, 3 * noise)
+        or 1e-6 * float(nominal(scenario.system).escape_distance)
+    )
+    least = 1e-3 * error
+    return Sizing(
+        bandwidth=rate,
+        interval=interval,
+        error=error,
+        initial_error=max(position, least),
+        initial_velocity=max(velocity, least * rate),
+        position_noise=max(noise, least),
+        disturbance=max(push, least * rate**2),
+    )
+
+
+def _typical(vectors: Float[np.ndarray, "... 3"]) -> float:
+    """The root mean square on the axis where it is largest."""
+    return float(np.sqrt(np.mean(vectors.reshape(-1, 3) ** 2, axis=0)).max())
+
+
+def _fastest_unsaturated(scenario: Scenario, position: float, velocity: float) -> float:
+    """The bandwidth w at which the first command, w^2 position + 2 w velocity, meets the limit."""
+    most = scenario.spacecraft.most_acceleration
+    if math.isinf(most) or not (position or velocity):
+        return math.inf
+    return most / (velocity + math.sqrt(velocity**2 + position * most))
+
+
+class _Plant(eqx.Module):
+    """A scenario without its law, so that all laws share one compiled probe."""
+
+    system: Any
+    reference: Any
+    injection: Any
+    disturbances: Any
+
+
+@eqx.filter_jit
+def _probe(
+    plant: _Plant, times: Float[Any, " times"]
+) -> tuple[Float[Array, "draws 6"], Float[Array, "draws times 3"], Float[Array, "times 6 6"]]:
+    """Initial errors, and the disturbances and the linear model along the reference."""
+
+    def one(index: Array) -> tuple[Array, Array]:
+        noise = Noise.of_run(0, index)
+        drawn = paths.with_leaves(plant, draw(plant, noise))
+
+        def push(time: Scalar) -> Array:
+            position, velocity, _ = drawn.reference(time)
+            at, total = Instant(time, position, velocity, drawn.system, noise), jnp.zeros(3)
+            for number, disturbance in enumerate(drawn.disturbances):
+                with located(f"disturbances.{number}"):
+                    total += disturbance(at)
+            return total
+
+        first = drawn.reference(0.0)
+        return jnp.concatenate(drawn.injection.start(first)) - first.state, jax.vmap(push)(times)
+
+    system, reference = nominal((plant.system, plant.reference))
+    jacobians = jax.vmap(lambda time: system.jacobian(time, reference(time).state))(times)
+    return *jax.vmap(one)(jnp.arange(_DRAWS)), jacobians

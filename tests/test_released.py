@@ -1,0 +1,53 @@
+"""A program written against any release keeps working."""
+
+import json
+from pathlib import Path
+
+import pytest
+import surface
+from toys import approx
+
+RELEASES = {
+    path.stem: json.loads(path.read_text(encoding="utf-8"))
+    for path in (Path(__file__).parent / "released").glob("*.json")
+}
+
+
+def breaks(old, new):
+    """The old parameters that moved or changed, and the new ones that a call must give."""
+    by_name = {parameter[0]: parameter for parameter in new}
+    placed = [parameter for parameter in old if parameter[1].startswith("POSITIONAL")]
+    moved = [p[0] for p, q in zip(placed, [*new, *[None] * len(placed)], strict=False) if p != q]
+    changed = [p[0] for p in old if by_name.get(p[0]) != p]
+    known = {parameter[0] for parameter in old}
+    needed = [n for n, kind, default in new if n not in known and not default and "VAR" not in kind]
+    return sorted({*moved, *changed, *needed})
+
+
+def test_a_break_is_noticed():
+    a, b = ["a", "POSITIONAL_OR_KEYWORD", False], ["b", "POSITIONAL_OR_KEYWORD", "0"]
+    assert breaks([a], [a, b]) == []
+    assert breaks([a, b], [b, a]) == ["a", "b"]
+    assert breaks([a, b], [a, [*b[:2], "1"]]) == ["b"]
+    assert breaks([], [a]) == ["a"]
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_every_name_takes_the_parameters_it_took(release):
+    old, new = RELEASES[release]["names"], surface.names()
+    assert len(old) > 300 and not old.keys() - new.keys()
+    assert {name: found for name in old if (found := breaks(old[name], new[name]))} == {}
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_every_flag_key_default_and_setting_remains(release):
+    old, new = RELEASES[release]["words"], surface.words()
+    assert "--gains" in old["jaxsk tune"] and not old.keys() - new.keys()
+    assert {name: lost for name in old if (lost := set(old[name]) - set(new[name]))} == {}
+
+
+@pytest.mark.parametrize("run", surface.RUNS, ids=lambda run: f"{run[0]} {run[1]}")
+def test_a_seed_replays_the_same_run(run):
+    found = surface.seeded(*run)
+    for release in RELEASES.values():  # processors differ in how they round
+        assert found == approx(release["results"][f"{run[0]} {run[1]}"], rel=1e-7)
