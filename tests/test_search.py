@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from toys import PD, SMALL, approx, noisy_toy, toy
+from toys import PD, SMALL, FreeSpace, approx, noisy_toy, toy
 
 import jaxsk
 
@@ -115,9 +115,10 @@ def test_a_law_that_misses_the_limits_ranks_last_and_shares_of_the_start_are_the
         kd: float = jaxsk.gain("1/s", 1.0)
 
         def command(self, memory, seen):
-            return -0.6 * seen.error - self.kd * seen.error_rate
+            return -0.01 * jnp.tanh(seen.error + self.kd * seen.error_rate)
 
-    scenarios = {"pd": CALM.with_gains(kp=9.0, kd=6.0), "weak": CALM.replace(law=Weak())}
+    adrift = CALM.replace(system=FreeSpace())
+    scenarios = {"pd": adrift, "weak": adrift.replace(law=Weak())}
     ranking = jaxsk.tune_all(scenarios, FUEL, [jaxsk.Limit(ERROR, 1.0, relative=True)])
     assert list(ranking.tunings) == ["pd", "weak"] and "MISSED" in repr(ranking)
     assert ranking.values["weak"] < ranking.values["pd"]

@@ -39,13 +39,13 @@ def search(problem: str) -> None:
 
 
 def compare(problem: str, seeds: int) -> tuple[list[str], bool]:
-    """A row of the table, and whether it passes. Times leave out compilation on both sides."""
+    """A row of the table, and whether it passes. Times are the processor's, less compilation."""
     tuner, best = _compiled(problem), best_known()[problem]
     cells, seconds, passes = [], [], True
     for seed in range(seeds):
-        began = time.perf_counter()
+        began = time.process_time()
         found = jaxsk.tune(**arguments_of(problem), seed=seed)
-        seconds.append(time.perf_counter() - began)
+        seconds.append(time.process_time() - began)
         law = found.scenario.law
         verdict = judge(
             tuner, {name: getattr(law, name) for name in tuner.problem.space.gain_names}
@@ -77,7 +77,14 @@ def main() -> int:
             row, is_good = compare(problem, options.seeds)
             rows, passes = [*rows, row], passes and is_good
             print(*row, sep="  ", file=sys.stderr, flush=True)
-    header = ["problem", "gains", "best, m/s", "tune over best, by seed", "tune, s", "search, s"]
+    header = [
+        "problem",
+        "gains",
+        "best, m/s",
+        "tune over best, by seed",
+        "tune, core s",
+        "search, core s",
+    ]
     if rows:
         print(Table("Fuel from `kind` alone", header, rows).text())
     return int(not passes)

@@ -98,7 +98,7 @@ def _finalists(tuner: Tuner) -> Iterator[tuple[Any, np.ndarray]]:
 
 def long_search(tuner: Tuner) -> dict[str, Any] | None:
     """The best gains whose limits hold on the judge's draws, with their value and their cost."""
-    began = time.perf_counter()
+    began = time.process_time()
     found = [(verdict.objective, x) for verdict, x in _finalists(tuner) if holds(verdict)]
     if not found:
         return None
@@ -108,6 +108,6 @@ def long_search(tuner: Tuner) -> dict[str, Any] | None:
     return {
         "value": value,
         "sets": tuner.problem.evaluations,
-        "seconds": round(time.perf_counter() - began),
+        "seconds": round(time.process_time() - began),
         "gains": {name: getattr(law, name).tolist() for name in space.gain_names},
     }

@@ -50,6 +50,7 @@ class Descent:
         return np.nan_to_num(reading.values, nan=_FAILED)
 
     def arrive(self, x: Point) -> None:
+        x = self.landscape.problem.space.clip(x)
         if (reading := self.landscape.at(x)).lost:
             raise _Finished
         self.path.append((x, reading))
@@ -65,9 +66,8 @@ class Descent:
         return self._slopes.copy()
 
     def is_flat(self) -> bool:
-        recent = [reading for _, reading in self.path[-_PATIENCE - 1 :]]
-        changes = np.ptp([[r.values[0], max(r.excess, 0.0)] for r in recent], axis=0)
-        return len(recent) > _PATIENCE and changes.max() < _FLAT
+        recent = [[r.values[0], max(r.excess, 0.0)] for _, r in self.path[-_PATIENCE - 1 :]]
+        return len(recent) > _PATIENCE and np.ptp(recent, axis=0).max() < _FLAT
 
     def end(self) -> Point:
         """The last point if it is nearly inside and no worse than the first, or else the best."""
@@ -104,7 +104,7 @@ def _sqp(descent: Descent, x: Point) -> None:
     def gradient(x: Point) -> Point:
         descent.is_cut_short = len(descent.path) >= descent.iterations
         if descent.is_cut_short or descent.is_flat():
-            descent.arrive(descent.tried[-1][0])
+            descent.arrive(x)
             raise _Finished
         return descent.slopes(x)[0]
 
@@ -123,7 +123,7 @@ def _sqp(descent: Descent, x: Point) -> None:
         options={"maxiter": descent.iterations + 1, "ftol": 1e-4},
     )
     if end.success:
-        descent.arrive(descent.tried[-1][0])
+        descent.arrive(end.x)
 
 
 def _augmented(

@@ -16,9 +16,9 @@ from jaxsk.optimize.space import Point, Points
 #: The iterations of each heat. The better half goes on to the next.
 _HEATS = (5, 14, 40)
 #: The excess that is merely priced when ranking: screened sets, then those in mid-descent.
-_SCREENED, _UNDER_WAY = 0.5, 0.1
+SCREENED, _UNDER_WAY = 0.5, 0.1
 #: A limit with this much room, in the logarithm, is far slack: a fifth.
-FAR_SLACK = 0.2
+_FAR_SLACK = 0.2
 _MOST_WAVES = 4
 #: A wave that gains less than this share has found nothing new.
 _WORTHWHILE = 0.01
@@ -102,7 +102,7 @@ class Explorer:
             return True
         if self.gained < _WORTHWHILE:
             return False
-        if best.excess > NEARLY_INSIDE or -math.inf < best.excess < -FAR_SLACK or self.waves > 1:
+        if best.excess > NEARLY_INSIDE or -math.inf < best.excess < -_FAR_SLACK or self.waves > 1:
             return True
         finished = np.array([end.x for end in self.ends if end.finished])
         values = [reading.score(math.inf).value for reading in self.landscape.read(finished)]
@@ -114,7 +114,7 @@ class Explorer:
         points = self._screen(self._sample(before, random))
         if before is None:
             self.calibrate(points[0])
-            points = points[self.ranked(points, _SCREENED)]
+            points = points[self.ranked(points, SCREENED)]
         starts = self._starts(points, self.known if before is None else self.known[:0])
         self.starts += starts
         self.ends += self._race(starts) or [End(points[0], True)]
@@ -147,13 +147,13 @@ class Explorer:
             self.progress("screening gains", self.screened + done, self.screened + len(points))
             self.landscape.read(points[done : done + _MOST_SETS_A_START * 2], quick=True)
         self.screened += len(points)
-        points = points[self.ranked(points, _SCREENED, quick=True)[: max(len(points) // 8, 8)]]
-        return points[self.ranked(points, _SCREENED)]
+        points = points[self.ranked(points, SCREENED, quick=True)[: max(len(points) // 8, 8)]]
+        return points[self.ranked(points, SCREENED)]
 
     def _starts(self, points: Points, known: Points) -> list[Point]:
         """Known points that fly come first, but leave at least half the places to the screen."""
         space, count = self.landscape.problem.space, self.plan.starts
-        known = known[self.ranked(known, _SCREENED)[: count // 2]]
+        known = known[self.ranked(known, SCREENED)[: count // 2]]
         points = np.vstack([known, points])
         points = points[[not reading.lost for reading in self.landscape.read(points)]]
         taken = [*self.starts, *(end.x for end in self.ends)]

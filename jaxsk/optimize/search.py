@@ -11,7 +11,7 @@ from jaxsk.core.hooks import Progress, Store
 from jaxsk.optimize.basins import Basin, basins_of, described
 from jaxsk.optimize.checks import FINER
 from jaxsk.optimize.descent import descend, evolve
-from jaxsk.optimize.exploration import Explorer, Plan
+from jaxsk.optimize.exploration import SCREENED, Explorer, Plan
 from jaxsk.optimize.landscape import Landscape, Reading
 from jaxsk.optimize.problem import Flights
 from jaxsk.optimize.space import Point, Points
@@ -109,7 +109,8 @@ class Search:
         landscape = Landscape.of(self.validator, flights, self.smallest)
         directions = len(problem.space.gain_directions())
         if not directions or (settings.search == "local" and not lost[0]):
-            return basins_of(landscape, known)[:1]
+            scores = [reading.score(SCREENED) for reading in landscape.read(known)]
+            return basins_of(landscape, known[[scores.index(min(scores))]])
         if settings.search == "local":
             self.note("The search was global after all, because runs fail at the starting gains.")
 

@@ -145,7 +145,7 @@ class Validator:
             if applies(goal := limit.goal, condition.name):
                 over = goal.over if goal.is_flown else "nominal"
                 value = goal.of(column) if goal.is_flown else as_reported(goal.name, column[0])
-                figures = value, goal.standard_error(column), condition.bounds[i]
+                figures = float(value), goal.standard_error(column), condition.bounds[i]
                 checks[i] = Check(*where, goal.name, over, *figures, limit.is_lower)
         return checks
 

@@ -99,7 +99,7 @@ def as_reported(name: str, value: Any) -> Any:
     """A figure of `margin_values` as people read it: zero if unstable, infinite if absent."""
     if name not in MARGINS or name == "floquet_multiplier":
         return value
-    return np.where(value > _ABSENT / 2, np.inf, np.fmax(value, 0.0))[()]
+    return np.where(value > _ABSENT / 2, np.inf, np.fmax(value, 0.0))
 
 
 def span_of(scenario: Scenario) -> float:
