@@ -90,6 +90,15 @@ def test_a_kind_is_enough_and_its_gains_are_saved_whole(kind, tmp_path):
     assert jax.tree.leaves(again) == approx(jax.tree.leaves(scenario.law), rel=1e-14)
 
 
+def test_a_file_with_no_gains_keeps_its_meaning():
+    """On the pair, three times the orbit's rate is faster than settling needs."""
+    rate = 3 * (3.986004418e14 / (6378137 + 550e3) ** 3) ** 0.5
+    law = alone(CASES / "pair.toml", "linear-adrc").law
+    assert (law.controller_bandwidth, law.observer_bandwidth) == approx((rate, 4 * rate))
+    law, w = alone(CASES / "pair.toml", "pid").law, 0.7 * rate
+    assert (law.kp, law.ki, law.kd, law.filter_bandwidth) == approx((3 * w**2, w**3, 3 * w, 10 * w))
+
+
 def test_given_keys_and_defaults_overrule_the_proposal():
     pair = CASES / "pair.toml"
     assert alone(pair, "pid", kp=1e-5).law.kp == 1e-5

@@ -41,18 +41,21 @@ def search(problem: str) -> None:
 def compare(problem: str, seeds: int) -> tuple[list[str], bool]:
     """A row of the table, and whether it passes. Times are the processor's, less compilation."""
     tuner, best = _compiled(problem), best_known()[problem]
-    cells, seconds, passes = [], [], True
+    values, feasible, seconds = [], [], []
     for seed in range(seeds):
         began = time.process_time()
         found = jaxsk.tune(**arguments_of(problem), seed=seed)
         seconds.append(time.process_time() - began)
-        law = found.scenario.law
-        verdict = judge(
-            tuner, {name: getattr(law, name) for name in tuner.problem.space.gain_names}
-        )
-        ratio, is_feasible = verdict.objective / best["value"], found.feasible and holds(verdict)
-        cells.append(f"{ratio:.3f}" + " INFEASIBLE" * (not is_feasible))
-        passes &= is_feasible and ratio <= _NEAR_ENOUGH
+        names = tuner.problem.space.gain_names
+        verdict = judge(tuner, {name: getattr(found.scenario.law, name) for name in names})
+        values.append(verdict.objective)
+        feasible.append(found.feasible and holds(verdict))
+    # A seed that beats the long search is the mark for the other seeds.
+    passes = all(feasible) and max(values) <= _NEAR_ENOUGH * min(best["value"], *values)
+    cells = [
+        f"{value / best['value']:.3f}" + " INFEASIBLE" * (not is_feasible)
+        for value, is_feasible in zip(values, feasible, strict=True)
+    ]
     times = f"{np.median(seconds):.0f}", str(best["seconds"])
     return [problem, str(len(tuner.first)), number(best["value"]), ", ".join(cells), *times], passes
 

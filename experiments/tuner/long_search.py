@@ -1,8 +1,8 @@
 """The yardstick: Sobol points, then CMA-ES, on the exact law. It shares only the simulator.
 
-2,048 points cover three decades either side of the law's proposal. Four runs of CMA-ES start from
-the best distinct ones, on 8 draws. A fifth goes on from the best of those on 64, with its limits
-moved to where they hold exactly on the judge's draws.
+Up to 2,048 points cover three decades either side of the law's proposal. Four runs of CMA-ES start
+from the best distinct ones, on 8 draws, or 32 where those cost no more. A fifth goes on from the
+best of their ends on 64 draws, with its limits moved to where they hold exactly on the judge's.
 """
 
 import dataclasses
@@ -16,6 +16,7 @@ import numpy as np
 from scipy.stats import qmc
 
 from experiments.tuner.problems import JUDGE_DRAWS, JUDGE_SEED, holds
+from jaxsk.optimize.checks import FINER
 from jaxsk.optimize.landscape import Landscape, Reading
 from jaxsk.optimize.problem import Flights
 from jaxsk.optimize.screening import distinct
@@ -62,7 +63,7 @@ def _evolved(
 
 def _tighten(tuner: Tuner, landscape: Landscape, x: np.ndarray) -> Any:
     """Move the bounds by what these draws miss of the judge's, and return the judge's verdict."""
-    verdict = tuner.validator(x, JUDGE_SEED, JUDGE_DRAWS)
+    verdict = tuner.validator(x, JUDGE_SEED, JUDGE_DRAWS, skip=(FINER,))
     for bounds, condition in zip(landscape.bounds, landscape.conditions, strict=True):
         figures = tuner.problem.figures(condition.batch, x[None], landscape.flights)[1][0]
         for i, check in verdict.of_limits[condition].items():
@@ -73,7 +74,8 @@ def _tighten(tuner: Tuner, landscape: Landscape, x: np.ndarray) -> Any:
 
 def _finalists(tuner: Tuner) -> Iterator[tuple[Any, np.ndarray]]:
     space, centre = tuner.problem.space, tuner.proposed[0]
-    few = Landscape.of(tuner.validator, Flights(0.0, JUDGE_SEED, _FEW), 1e-9)
+    draws = _MANY // 2 if tuner.problem.batches[0].shares_design else _FEW
+    few = Landscape.of(tuner.validator, Flights(0.0, JUDGE_SEED, draws), 1e-9)
     few.watched[:] = True
     axes = space.gain_directions()
     count = min(_POINTS, 64 * 2 ** len(axes))  # one or two gains need no more
@@ -82,15 +84,16 @@ def _finalists(tuner: Tuner) -> Iterator[tuple[Any, np.ndarray]]:
     low, high = space.clip(centre - reach), space.clip(centre + reach)
     points = np.vstack([centre, low + shares * (high - low)])
     points = points[np.argsort(_costs(few, points, 4 * _RUNS))]
+    _tighten(tuner, few, points[0])
     starts = points[distinct(space, points, _RUNS, [])]
     ends = [_evolved(few, x, 1.0, 20 + 5 * len(x), seed)[1] for seed, x in enumerate(starts)]
 
     many = dataclasses.replace(
         few, flights=Flights(0.0, JUDGE_SEED, _MANY), bounds=few.bounds.copy()
     )
-    # The best of each run's end is judged on the limits as its own few draws see them.
-    x = ends[int(np.argmin(_costs(few, np.array(ends), len(ends))))]
-    for spread, generations in ((0.2, 10 + len(x)), (0.05, 6), (0.02, 4), (0.01, 3)):
+    _tighten(tuner, many, ends[int(np.argmin(_costs(few, np.array(ends), len(ends))))])
+    x = ends[int(np.argmin(_costs(many, np.array(ends), len(ends))))]
+    for spread, generations in ((0.3, 12 + len(x)), (0.05, 6), (0.02, 4), (0.01, 3)):
         yield _tighten(tuner, many, x), x
         x = _evolved(many, x, spread, generations, generations)[1]
     yield _tighten(tuner, many, x), x
@@ -99,10 +102,11 @@ def _finalists(tuner: Tuner) -> Iterator[tuple[Any, np.ndarray]]:
 def long_search(tuner: Tuner) -> dict[str, Any] | None:
     """The best gains whose limits hold on the judge's draws, with their value and their cost."""
     began = time.process_time()
-    found = [(verdict.objective, x) for verdict, x in _finalists(tuner) if holds(verdict)]
-    if not found:
+    found = sorted(((v.objective, x) for v, x in _finalists(tuner) if holds(v)), key=lambda p: p[0])
+    whole = (pair for pair in found if holds(tuner.validator(pair[1], JUDGE_SEED, JUDGE_DRAWS)))
+    value, x = next(whole, (None, None))
+    if x is None:
         return None
-    value, x = min(found, key=lambda pair: pair[0])
     space = tuner.problem.space
     law = space.apply(tuner.problem.scenarios[0], x).law
     return {

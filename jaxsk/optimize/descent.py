@@ -120,7 +120,7 @@ def _sqp(descent: Descent, x: Point) -> None:
         method="SLSQP",
         bounds=descent.bounds,
         constraints=[limits] if len(descent.values(x)) > 1 else [],
-        options={"maxiter": descent.iterations + 1, "ftol": 1e-4},
+        options={"maxiter": descent.iterations + 1, "ftol": 2e-5},
     )
     if end.success:
         descent.arrive(end.x)

@@ -16,14 +16,16 @@ from jaxsk.optimize.space import Point, Points
 #: The iterations of each heat. The better half goes on to the next.
 _HEATS = (5, 14, 40)
 #: The excess that is merely priced when ranking: screened sets, then those in mid-descent.
-SCREENED, _UNDER_WAY = 0.5, 0.1
+SCREENED, UNDER_WAY = 0.5, 0.1
 #: A limit with this much room, in the logarithm, is far slack: a fifth.
 _FAR_SLACK = 0.2
 _MOST_WAVES = 4
-#: A wave that gains less than this share has found nothing new.
-_WORTHWHILE = 0.01
+#: A wave has found nothing new unless it saves the first share, or closes the second of a miss.
+_WORTHWHILE, _NEARER = 0.01, 0.25
 #: The operations that one iteration of all a wave's descents may take: about a second of a core.
 _WORK = 1e10
+#: However costly the runs: the given gains, and two rivals from the screen.
+_FEWEST_STARTS = 3
 _MOST_SETS_A_START, _GENERATIONS = 48, 40
 
 
@@ -36,7 +38,9 @@ class Plan(NamedTuple):
     @classmethod
     def of(cls, directions: int, iteration: float, least_starts: int) -> "Plan":
         """More with more gains, and fewer as an `iteration` takes more operations."""
-        starts = max(min(round(_WORK / iteration), 2 * directions), 1, least_starts)
+        starts = max(
+            min(max(round(_WORK / iteration), _FEWEST_STARTS), 2 * directions), least_starts
+        )
         return cls(max(min(_MOST_SETS_A_START, 8 * directions) * starts, 32), starts)
 
 
@@ -63,7 +67,7 @@ class Explorer:
     doubts: list[str] = dataclasses.field(default_factory=list)
     screened: int = 0
     waves: int = 0
-    gained: float = math.inf  # by the last wave
+    has_gained: bool = True  # in the last wave
 
     def state(self) -> dict[str, Any]:
         size = len(self.centres[0])
@@ -72,7 +76,7 @@ class Explorer:
             "finished": np.array([end.finished for end in self.ends]),
             "starts": np.reshape(self.starts, (-1, size)),
             "doubts": np.array(self.doubts, str),
-            "counts": np.array([self.screened, self.waves, self.gained]),
+            "counts": np.array([self.screened, self.waves, self.has_gained]),
             "bounds": self.landscape.bounds,
             "watched": self.landscape.watched,
         }
@@ -81,11 +85,13 @@ class Explorer:
         self.ends = list(map(End, state["ends"], map(bool, state["finished"])))
         self.starts, self.doubts = list(state["starts"]), list(map(str, state["doubts"]))
         self.screened, self.waves = map(int, state["counts"][:2])
-        self.gained = float(state["counts"][2])
+        self.has_gained = bool(state["counts"][2])
         self.landscape.bounds, self.landscape.watched = state["bounds"].copy(), state["watched"]
 
-    def ranked(self, points: Points, tolerance: float = NEARLY_INSIDE, **how: bool) -> list[int]:
-        scores = [reading.score(tolerance) for reading in self.landscape.read(points, **how)]
+    def ranked(
+        self, points: Points, tolerance: float = NEARLY_INSIDE, quick: bool = False
+    ) -> list[int]:
+        scores = [reading.score(tolerance) for reading in self.landscape.read(points, quick)]
         return sorted(range(len(points)), key=scores.__getitem__)
 
     @property
@@ -100,7 +106,7 @@ class Explorer:
         best = self.landscape.at(self.best)
         if best.lost:
             return True
-        if self.gained < _WORTHWHILE:
+        if not self.has_gained:
             return False
         if best.excess > NEARLY_INSIDE or -math.inf < best.excess < -_FAR_SLACK or self.waves > 1:
             return True
@@ -125,8 +131,8 @@ class Explorer:
         self.waves += 1
         if before is not None:
             old, new = (self.landscape.at(x).score(NEARLY_INSIDE) for x in (before, self.best))
-            gains = (a - b for a, b in zip(old, new, strict=True) if a != b)
-            self.gained = math.inf if old.lost else next(gains, 0.0)
+            is_nearer = bool(old.lost) or new.outside < (1 - _NEARER) * old.outside
+            self.has_gained = is_nearer or (not old.outside and new.value < old.value - _WORTHWHILE)
         return self.state()
 
     def _sample(self, best: Point | None, random: np.random.Generator) -> Points:
@@ -167,7 +173,7 @@ class Explorer:
             for place, index in enumerate(running):
                 stage = f"racing descents, heat {heat + 1}", place + 1, len(running)
                 ends[index] = self._descend(starts[index], min(iterations, most), stage)
-            order = self.ranked(np.array([ends[index].x for index in running]), _UNDER_WAY)
+            order = self.ranked(np.array([ends[index].x for index in running]), UNDER_WAY)
             running = [running[place] for place in order[: math.ceil(len(running) / 2)]]
         return ends
 

@@ -95,13 +95,9 @@ class Landscape:
             lost += failed
         return lost, figures
 
-    def read(
-        self, points: Points, all_conditions: bool = False, quick: bool = False
-    ) -> list[Reading]:
+    def read(self, points: Points, quick: bool = False) -> list[Reading]:
         """`quick` leaves out the margins and the longer horizon, which cost the most."""
-        flown = self.watched | all_conditions
-        if quick:
-            flown = np.isin(np.arange(len(flown)), self._cases)
+        flown = np.isin(np.arange(len(self.watched)), self._cases) if quick else self.watched
         limits = self.problem.limits
         cells = [(c, i) for c, i in self._cells(flown) if limits[i].goal.is_flown or not quick]
         readings = []

@@ -11,7 +11,7 @@ from jaxsk.core.hooks import Progress, Store
 from jaxsk.optimize.basins import Basin, basins_of, described
 from jaxsk.optimize.checks import FINER
 from jaxsk.optimize.descent import descend, evolve
-from jaxsk.optimize.exploration import SCREENED, Explorer, Plan
+from jaxsk.optimize.exploration import SCREENED, UNDER_WAY, Explorer, Plan
 from jaxsk.optimize.landscape import Landscape, Reading
 from jaxsk.optimize.problem import Flights
 from jaxsk.optimize.space import Point, Points
@@ -93,7 +93,8 @@ class Search:
         """The best gains found, which are no worse than the first of the `known` points."""
         best, basins = self.candidate(known[0]), self._explore(known, proposed)
         for place, basin in enumerate(basins[:_MOST_BASINS]):
-            if place == 0 or best.miss or basin.value < basins[0].value + _RIVAL:
+            is_needed = best.miss or basin.value < basins[0].value + _RIVAL
+            if place == 0 or (is_needed and basin.reading.excess < UNDER_WAY):
                 best = self.descend(
                     f"basin-{place}", basin.x, self.settings.smoothing, best, place > 0
                 )
@@ -129,10 +130,7 @@ class Search:
             explorer.restore(self._remembered(f"wave-{explorer.waves}", explorer.wave))
         for doubt in explorer.doubts:
             self._note_doubt(doubt)
-        ends = [
-            explorer.best,
-            *(e.x for e in explorer.ends if e.finished and e.x is not explorer.best),
-        ]
+        ends = [explorer.best, *(end.x for end in explorer.ends if end.finished)]
         basins = basins_of(landscape, np.unique(ends, axis=0))
         self._watched = landscape.watched
         self.account = {
@@ -165,7 +163,7 @@ class Search:
             if saved["doubt"]:
                 self._note_doubt(str(saved["doubt"]))
             steady = abs(last.objective - before.objective) <= _STEADY * abs(last.objective)
-            stuck = stage > 1 and last.miss > 0.9 * before.miss > 0.02
+            stuck = stage > 0 and last.miss > 0.9 * before.miss > 0.02
             behind = not best.miss and last.objective > best.objective + _STEADY * abs(
                 best.objective
             )

@@ -60,7 +60,9 @@ class Trainer:
     def run(self, progress: Progress, store: Store) -> tuple[Point, np.ndarray, int]:
         """The best point on the validation draws, the trace, and how many steps were skipped."""
         settings, saved = self.settings, store.load("training")
-        state = _State(**saved) if saved else self._first_state()
+        # Release 1.0.0 tuned six default weights as one, so its state may have fewer parameters.
+        fits = saved is not None and len(saved["x"]) == len(self.problem.space.start)
+        state = _State(**saved) if saved and fits else self._first_state()
         self._merit = self._merit._replace(bounds=state.bounds, multipliers=state.multipliers)
         while len(state.trace) < settings.steps and state.stale < settings.patience:
             self._step(state)
