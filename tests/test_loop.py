@@ -176,11 +176,12 @@ def test_an_impact_is_found_between_steps():
 
 
 def test_linear_adrc_observer_keeps_its_triple_pole_at_coarse_sampling():
-    from jaxsk.control.observer import Estimate
+    from jaxsk.control.observer import Estimate, sampled_gains
 
     for bandwidth in (0.1, 3.0, 50.0):
         columns = [
-            Estimate(*unit).corrected(0.0, bandwidth, 1.0).predicted(0.0, 1.0) for unit in np.eye(3)
+            Estimate(*unit).corrected(0.0, sampled_gains(bandwidth, 1.0)).predicted(0.0, 1.0)
+            for unit in np.eye(3)
         ]
         np.testing.assert_allclose(
             np.poly(np.array(columns)), np.poly([np.exp(-bandwidth)] * 3), atol=1e-12

@@ -65,6 +65,7 @@ class Explorer:
     ends: list[End] = dataclasses.field(default_factory=list)
     starts: list[Point] = dataclasses.field(default_factory=list)
     doubts: list[str] = dataclasses.field(default_factory=list)
+    traces: dict[bytes, Any] = dataclasses.field(default_factory=dict)  # of descents, by their ends
     screened: int = 0
     waves: int = 0
     has_gained: bool = True  # in the last wave
@@ -77,6 +78,7 @@ class Explorer:
             "starts": np.reshape(self.starts, (-1, size)),
             "doubts": np.array(self.doubts, str),
             "counts": np.array([self.screened, self.waves, self.has_gained]),
+            "trace": np.reshape(self.traces.get(self.best.tobytes(), ()), (-1, 2)),
             "bounds": self.landscape.bounds,
             "watched": self.landscape.watched,
         }
@@ -87,6 +89,7 @@ class Explorer:
         self.screened, self.waves = map(int, state["counts"][:2])
         self.has_gained = bool(state["counts"][2])
         self.landscape.bounds, self.landscape.watched = state["bounds"].copy(), state["watched"]
+        self.traces = {self.best.tobytes(): state["trace"]}
 
     def ranked(
         self, points: Points, tolerance: float = NEARLY_INSIDE, quick: bool = False
@@ -180,8 +183,9 @@ class Explorer:
     def _descend(self, x: Point, iterations: int, stage: tuple[str, int, int]) -> End:
         while True:
             descent = descend("sqp", self.landscape, x, iterations, self._reporter(*stage))
-            if not self.landscape.watch_what_binds(descent.end()):
-                return End(descent.end(), not descent.is_cut_short or iterations > _HEATS[0])
+            if not self.landscape.watch_what_binds(end := descent.end()):
+                self.traces[end.tobytes()] = [self.landscape.traced(r) for _, r in descent.path]
+                return End(end, not descent.is_cut_short or iterations > _HEATS[0])
 
     def _evolve(self, points: Points, random: np.random.Generator, doubt: str) -> Point:
         space = self.landscape.problem.space

@@ -121,6 +121,10 @@ class Landscape:
     def objective(self, reading: Reading) -> float:
         return math.inf if reading.lost else self.smallest * math.sinh(reading.values[0])
 
+    def traced(self, reading: Reading) -> list[float]:
+        """As a row of `Tuning.trace`."""
+        return [self.objective(reading), reading.excess]
+
     def slopes(self, x: Point) -> Float[np.ndarray, "rows parameters"]:
         self.problem.gradients += 1
         if self.problem.mode == "differences":

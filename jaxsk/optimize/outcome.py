@@ -29,7 +29,8 @@ class Tuning(Printable):
         befores: the starting gains on the validation draws, in each scenario.
         afters: the tuned gains on the same draws.
         checks: every limit under every condition.
-        trace: the training objective and the largest relative excess, at each iteration.
+        trace: the training objective and the largest relative excess: at the starting gains, then
+            at each iteration of the descent that won the global stage, and of those after it.
         gradients: how many were taken in this call.
         search: how the `derivatives` were taken, and what the global stage did: the sets of gains
             `screened`, the `descents`, the `draws` of each, and the `basins` that they ended in.

@@ -13,7 +13,7 @@ from jaxsk.optimize.checks import slack_limits
 from jaxsk.optimize.goals import Goal, Limit, Metric, as_limits
 from jaxsk.optimize.outcome import Tuning
 from jaxsk.optimize.search import Candidate, Search, best_of
-from jaxsk.optimize.tuner import Tuner
+from jaxsk.optimize.tuner import NONE_BINDS, Tuner
 from jaxsk.simulation.result import plain
 from jaxsk.simulation.scenario import Scenario
 
@@ -44,10 +44,10 @@ class Front(Printable):
         return {"metric": self.metric, "objective": objective, "fronts": fronts}
 
     def tables(self) -> list[Table]:
-        return [front_table(self.summary())]
+        return front_tables(self.summary())
 
 
-def front_table(summary: Mapping[str, Any]) -> Table:
+def front_tables(summary: Mapping[str, Any]) -> list[Table]:
     rows = [
         [
             name,
@@ -59,11 +59,15 @@ def front_table(summary: Mapping[str, Any]) -> Table:
         for name, points in summary["fronts"].items()
         for p in points
     ]
-    return Table(
-        "The front, on fresh draws",
-        ["law", "limit", summary["metric"], summary["objective"], ""],
-        rows,
-    )
+    header = ["law", "limit", summary["metric"], summary["objective"], ""]
+    notes = [
+        Table(f"{name} at {number(point['limit'])}: {note}")
+        for name, points in summary["fronts"].items()
+        for point in points
+        for note in point.get("notes", ())
+        if note != NONE_BINDS  # the table says so
+    ]
+    return [Table("The front, on fresh draws", header, rows), *notes]
 
 
 def pareto(

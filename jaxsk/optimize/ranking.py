@@ -134,7 +134,7 @@ def ranked(tuners: Mapping[str, Tuner], progress: Progress, store: Store | None)
         tuner.compile(meter, tunings[first_name].checks if position and is_alike else None)
         if not is_alike:
             notes.append(f"{name} was tuned under other limits than {first_name}.")
-        elif position == 1 and any(limit.relative for limit in first.problem.limits):
+        elif position and any(limit.relative for limit in first.problem.limits):
             notes.append(f"For every law, limits in % are of the starting gains of {first_name}.")
         search, best = tuner.search(tuner.validator, meter, Within(store, str(position)))
         x, tunings[name] = tuner.finish(search, best)
@@ -149,7 +149,8 @@ def ranked(tuners: Mapping[str, Tuner], progress: Progress, store: Store | None)
         )
 
     order = sorted(tunings, key=standing)
-    return Ranking({name: tunings[name] for name in order}, values, seed, notes)
+    notes += [f"{name}: {note}" for name in order[1:] for note in tunings[name].notes]
+    return Ranking({name: tunings[name] for name in order}, values, seed, [*dict.fromkeys(notes)])
 
 
 def _objective_values(tuner: Tuner, x: Point, seed: int, count: int) -> Float[np.ndarray, " runs"]:

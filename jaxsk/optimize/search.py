@@ -128,6 +128,8 @@ class Search:
         )
         while explorer.should_go_on():
             explorer.restore(self._remembered(f"wave-{explorer.waves}", explorer.wave))
+        self.trace += [landscape.traced(landscape.at(known[0]))] * (not lost[0])
+        self.trace += explorer.traces[explorer.best.tobytes()].tolist()
         for doubt in explorer.doubts:
             self._note_doubt(doubt)
         ends = [explorer.best, *(end.x for end in explorer.ends if end.finished)]
@@ -164,10 +166,8 @@ class Search:
                 self._note_doubt(str(saved["doubt"]))
             steady = abs(last.objective - before.objective) <= _STEADY * abs(last.objective)
             stuck = stage > 0 and last.miss > 0.9 * before.miss > 0.02
-            behind = not best.miss and last.objective > best.objective + _STEADY * abs(
-                best.objective
-            )
-            if (steady and not last.miss) or stuck or (is_rival and behind):
+            behind = last.objective - best.objective > _STEADY * abs(best.objective)
+            if (steady and not last.miss) or stuck or (is_rival and behind and not best.miss):
                 break
         self._watched = landscape.watched
         if self._watched.sum() > len(self.problem.scenarios):
@@ -181,21 +181,20 @@ class Search:
         trace: list[list[float]] = []
 
         def report(reading: Reading) -> None:
-            trace.append([landscape.objective(reading), reading.excess])
+            trace.append(landscape.traced(reading))
             note = f"{self.problem.objective.name} {trace[-1][0]:.4g}"
             self.progress(
                 f"descending, stage {stage + 1}", len(self.trace) + len(trace), None, note
             )
 
-        first, end, doubt = self.calibration(x), x, None
+        first, settings = self.calibration(x), self.settings
         landscape.watch_what_binds(x)
         while True:
             landscape.calibrate(x, first)
-            if not (doubt := landscape.doubt(x)):
-                settings = self.settings
+            if doubt := landscape.doubt(x):
+                end = self._evolve(landscape, x, stage, report)
+            else:
                 end = descend(settings.optimizer, landscape, x, settings.iterations, report).end()
-            if doubt:
-                end = self._evolve(landscape, end, stage, report)
             if not landscape.watch_what_binds(end):
                 break
         verdict = self.calibration(end)

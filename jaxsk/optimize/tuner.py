@@ -1,6 +1,5 @@
 """A tuning problem posed and compiled once: its search, and the validation of what that finds."""
 
-import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -32,6 +31,7 @@ from jaxsk.simulation.limits import check_runs
 from jaxsk.simulation.scenario import Scenario
 from jaxsk.simulation.step_check import is_integrable, require_stable_step
 
+NONE_BINDS = "No limit binds: the search found nothing better by going nearer to one."
 _VALIDATIONS = ("validation", "second validation", "third validation")
 #: Up to this many parameters, a batch of differences is sooner done than a reverse pass for the
 #: objective and each limit, and it needs no more compilation.
@@ -152,11 +152,11 @@ class Tuner:
         """Release 1.0.0 saved each start's stages, with the gains' coordinates as written."""
         found: list[Point] = []
         space, size = self.problem.space, len(self._as_written.blocks)
-        for start in itertools.count():
-            names = ["recovery", *map(str, range(8)), *(f"again-{stage}" for stage in range(8))]
+        names = ["recovery", *map(str, range(8)), *(f"again-{stage}" for stage in range(8))]
+        for start in range(self.options.starts):
             saved = [s["x"] for name in names if (s := store.load(f"start-{start}-{name}"))]
             if not saved:
-                return found
+                break
             x, count = saved[-1], len(self._as_written.start)
             others = sum(len(block.start) for block in space.blocks[size:])
             if len(x) == count + others:
@@ -172,7 +172,7 @@ class Tuner:
         problem, afters, seeds = self.problem, verdict.evaluations, self.seeds
         limited = {limit.goal.name for limit in problem.limits}
         if limited and set(slack_limits(verdict.checks)) == limited and not best.miss:
-            search.note("No limit binds: the search found nothing better by going nearer to one.")
+            search.note(NONE_BINDS)
         used = {name: seeds[name] for name in ("seed", "training", "calibration")}
         return best.x, Tuning(
             objective=problem.objective,

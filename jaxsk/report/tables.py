@@ -19,11 +19,11 @@ def tables(command: str, summary: Summary) -> list[Table]:
     # The optimisers are slow to import, and `simulate` has no use for them.
     from jaxsk.optimize.learned import learning_tables
     from jaxsk.optimize.outcome import tuning_tables
-    from jaxsk.optimize.pareto import front_table
+    from jaxsk.optimize.pareto import front_tables
     from jaxsk.optimize.ranking import ranking_tables
 
     if command == "pareto":
-        return [front_table(summary)]
+        return front_tables(summary)
     *body, verdict = learning_tables(summary) if command == "learn" else tuning_tables(summary)
     if summary.get("margins"):
         body.append(margins_table(summary["margins"]))
