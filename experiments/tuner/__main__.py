@@ -33,9 +33,10 @@ def search(problem: str) -> None:
     from experiments.tuner.long_search import long_search  # needs the `benchmark` extra
 
     entry = long_search(_compiled(problem))
-    if entry is not None:
-        record(problem, entry)
-    print(problem, entry or "nothing feasible was found", flush=True)
+    if entry is None:
+        sys.exit(f"{problem}: the long search found no gains within the limits; loosen them")
+    record(problem, entry)
+    print(problem, entry, file=sys.stderr, flush=True)
 
 
 def compare(problem: str, seeds: int) -> tuple[list[str], bool]:
