@@ -57,3 +57,10 @@ def test_the_longest_sample_time_is_the_closed_form():
 def test_a_default_step_is_shortened_for_a_stiff_law():
     scenario = jaxsk.load("zhu-800k", "lqr", set={"run.sample_time": None})
     assert scenario.run.step == approx(1 / 1732, rel=0.01)
+
+
+def test_a_vanishing_integrator_does_not_hide_the_gain_margin():
+    """Tuning drives a useless ki to zero. PD on r'' = r / 2 is lost when kp falls to a half."""
+    law = jaxsk.PID(kp=1.0, ki=1e-9, kd=2.0, filter_bandwidth=200.0)
+    found = jaxsk.margins(toy(law, 0.5, jaxsk.Run(10.0, sample_time=0.01)))
+    assert found.gain_margin_db == approx([20 * np.log10(2)] * 3, rel=1e-3)

@@ -154,14 +154,17 @@ def _log_spectral_radius(matrix: Array) -> Scalar:
         power, log_size = _normalised(power)
         return power @ power, weight * log_size
 
-    return lax.scan(square, matrix, 0.5 ** jnp.arange(36))[1].sum()
+    # The excess left after this many squarings is above rounding, so a pole at 1 is never stable.
+    return lax.scan(square, matrix, 0.5 ** jnp.arange(44))[1].sum()
 
 
 def _classical(loop: LinearLoop, step: Array, scenario: Scenario) -> dict[str, Array]:
     interval, sampled = scenario.timeline.interval, scenario.sample_time is not None
     highest = (math.pi if sampled else 30) / interval
     lowest = min(1e-3 / scenario.system.time_scale, 1e-3 * highest)
-    rates = np.r_[0, np.geomspace(lowest, highest, _FREQUENCIES)]
+    # An integrator that tuning has all but switched off turns the phase far below the motion.
+    slow = np.geomspace(1e-3 * lowest, lowest, 32, endpoint=False)
+    rates = np.r_[0, slow, np.geomspace(lowest, highest, _FREQUENCIES)]
     points = np.exp(1j * rates * interval) if sampled else 1j * rates
 
     def returned(point: Array) -> Array:
