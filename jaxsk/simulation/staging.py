@@ -6,9 +6,6 @@ of steps. Only the rest is truly sequential.
 """
 
 import enum
-
-#: Operations in a chain beyond which storing its result beats recomputing it.
-import os
 from collections import Counter
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
@@ -19,7 +16,8 @@ from jaxtyping import Array
 
 from jaxsk.simulation import scalars
 
-_WORTH_SHARING = int(os.environ.get("T", 3))
+#: Operations in a chain beyond which storing its result beats recomputing it.
+_WORTH_SHARING = 3
 
 
 class Stage(enum.IntEnum):
