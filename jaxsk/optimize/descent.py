@@ -70,7 +70,7 @@ class Descent:
         return len(recent) > _PATIENCE and np.ptp(recent, axis=0).max() < _FLAT
 
     def end(self) -> Point:
-        """The last point if it is nearly inside and no worse than the first, or else the best."""
+        """The last point if it is nearly inside and as good as any tried; or else the best."""
         best = min(self.tried, key=lambda pair: pair[1].score(NEARLY_INSIDE))
         if not self.path or self.path[-1][1].excess > NEARLY_INSIDE:
             return best[0]

@@ -25,6 +25,7 @@ from jaxsk.simulation.simulate import as_arrays
 #: How sharply the worst of several scenarios is picked out, in the logarithm of the objective.
 _SHARPNESS = 100.0
 _PHASES = 128
+#: Draws for the global stage. A mean ranks basins on a handful; a percentile needs a tail to see.
 _FEWEST_DRAWS, _FEWEST_FOR_TAIL = 6, 16
 #: What a run flown alone costs in runs of a batch, and a reverse pass in forward ones.
 _ALONE, _PASS = 4, 5
