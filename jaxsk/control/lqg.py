@@ -14,7 +14,6 @@ from jaxsk.control.feedback import AbstractRiccatiLaw
 from jaxsk.control.matrices import (
     Matrix,
     inverse,
-    product,
     small_exponential,
     symmetric,
     with_held_push,
@@ -75,9 +74,9 @@ class LQG(AbstractRiccatiLaw):
 
         @jax.checkpoint
         def update(covariance: Matrix, step: Matrix) -> tuple[Matrix, Matrix]:
-            ahead = product(step, covariance, step.T) + process
-            gain = product(ahead[:, :measured], inverse(ahead[:measured, :measured] + noise))
-            return symmetric(ahead - product(gain, ahead[:measured])), gain
+            ahead = step @ covariance @ step.T + process
+            gain = ahead[:, :measured] @ inverse(ahead[:measured, :measured] + noise)
+            return symmetric(ahead - gain @ ahead[:measured]), gain
 
         count = min(math.ceil(model.duration / h), _MOST_GAINS)
         first = _variances(self.position_noise, self.initial_velocity, self.initial_disturbance)

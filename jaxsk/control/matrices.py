@@ -1,10 +1,9 @@
 """Small dense linear algebra in plain operations.
 
-A LAPACK or BLAS call inside a loop costs more than these matrices do, and stops XLA from
-compiling the loop whole.
+A LAPACK call inside a loop costs more than these matrices do, and stops XLA from compiling the
+loop whole. A small matrix product is compiled in place.
 """
 
-import functools
 from typing import Any, TypeAlias
 
 import jax
@@ -13,10 +12,6 @@ from jax import lax
 from jaxtyping import Array, Float
 
 Matrix: TypeAlias = Float[Any, "rows columns"]
-
-
-def product(*factors: Matrix) -> Array:
-    return functools.reduce(lambda a, b: (a[:, :, None] * b[None]).sum(1), factors)
 
 
 @jax.custom_jvp
@@ -37,21 +32,21 @@ def inverse(matrix: Matrix) -> Array:
 @inverse.defjvp
 def _inverse_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     result = inverse(*primals)
-    return result, -product(result, tangents[0], result)
+    return result, -(result @ tangents[0] @ result)
 
 
 def small_exponential(matrix: Matrix, order: int = 4) -> Array:
     """The Taylor series of exp, for a matrix whose eigenvalues are well below one."""
     result = identity = jnp.eye(len(matrix))
     for k in range(order, 0, -1):
-        result = identity + product(matrix, result) / k
+        result = identity + matrix @ result / k
     return result
 
 
 def exponential(matrix: Matrix, halvings: int) -> Array:
     """exp by scaling and squaring, for a matrix whose eigenvalues are well below 2^halvings."""
     small = small_exponential(matrix / 2**halvings)
-    return lax.fori_loop(0, halvings, lambda _, power: product(power, power), small)
+    return lax.fori_loop(0, halvings, lambda _, power: power @ power, small)
 
 
 def with_held_push(a: Float[Array, "6 6"]) -> Float[Array, "9 9"]:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxsk.control.matrices import Matrix, inverse, product, small_exponential, symmetric
+from jaxsk.control.matrices import Matrix, inverse, small_exponential, symmetric
 from jaxsk.core.arrays import Scalar
 
 _MOST_DOUBLINGS = 60
@@ -27,12 +27,12 @@ class _Flow(NamedTuple):
     cost: Matrix
 
     def then(self, later: "_Flow") -> "_Flow":
-        mixed = inverse(jnp.eye(len(self.cost)) + product(self.reach, later.cost))
-        through = product(mixed, self.decay)
+        mixed = inverse(jnp.eye(len(self.cost)) + self.reach @ later.cost)
+        through = mixed @ self.decay
         return _Flow(
-            product(later.decay, through),
-            later.reach + product(later.decay, mixed, self.reach, later.decay.T),
-            self.cost + product(self.decay.T, later.cost, through),
+            later.decay @ through,
+            later.reach + later.decay @ mixed @ self.reach @ later.decay.T,
+            self.cost + self.decay.T @ later.cost @ through,
         )
 
     def doubled(self, times: int) -> "_Flow":
@@ -45,7 +45,7 @@ def solve_care(a: Matrix, b: Matrix, q: Matrix, r: Matrix) -> Array:
     Its derivative comes from the equation, not from the iteration.
     """
     a, b, q, r = (jnp.asarray(matrix, float) for matrix in (a, b, q, r))
-    return stabilising_solution(a, product(b, inverse(r), b.T), q)
+    return stabilising_solution(a, b @ inverse(r) @ b.T, q)
 
 
 @jax.custom_jvp
@@ -53,11 +53,11 @@ def stabilising_solution(a: Matrix, g: Matrix, q: Matrix) -> Array:
     """`solve_care` with G = B R^-1 B'."""
     identity, shift = jnp.eye(len(a)), _shift(a, g, q)
     shifted = inverse(a - shift * identity)
-    coupled = inverse(a.T - shift * identity + product(q, shifted, g))
+    coupled = inverse(a.T - shift * identity + q @ shifted @ g)
     cayley = _Flow(
         identity + 2 * shift * coupled.T,
-        2 * shift * product(shifted, g, coupled),
-        2 * shift * product(coupled, q, shifted),
+        2 * shift * (shifted @ g @ coupled),
+        2 * shift * (coupled @ q @ shifted),
     )
     return symmetric(_until_vanished(lambda flow: flow.then(flow), cayley)[-1])
 
@@ -66,10 +66,10 @@ def stabilising_solution(a: Matrix, g: Matrix, q: Matrix) -> Array:
 def _implicit_derivative(primals: Any, tangents: Any) -> tuple[Array, Array]:
     (a, g, q), (da, dg, dq) = primals, tangents
     p = stabilising_solution(a, g, q)
-    closed, shift = a - product(g, p), lax.stop_gradient(_shift(a, g, q))
+    closed, shift = a - g @ p, lax.stop_gradient(_shift(a, g, q))
     change = lax.custom_linear_solve(
-        lambda x: product(closed.T, x) + product(x, closed),
-        product(p, dg, p) - 2 * symmetric(product(p, da)) - dq,
+        lambda x: closed.T @ x + x @ closed,
+        p @ dg @ p - 2 * symmetric(p @ da) - dq,
         solve=lambda _, right: _lyapunov(closed, right, shift),
         transpose_solve=lambda _, right: _lyapunov(closed.T, right, shift),
     )
@@ -82,7 +82,7 @@ def _shift(a: Matrix, g: Matrix, q: Matrix) -> Scalar:
     def size(matrix: Matrix) -> Scalar:
         return jnp.abs(matrix).sum(1).max()
 
-    rates = size(product(a, a)), size(product(g, q)), jnp.sqrt(size(product(a.T, q, a, g)))
+    rates = size(a @ a), size(g @ q), jnp.sqrt(size(a.T @ q @ a @ g))
     return 1.2 * jnp.sqrt(sum(rates))
 
 
@@ -92,9 +92,9 @@ def _lyapunov(a: Matrix, right: Matrix, shift: Scalar) -> Array:
 
     def double(pair: Any) -> tuple[Array, Array]:
         decay, total = pair
-        return product(decay, decay), total + product(decay.T, total, decay)
+        return decay @ decay, total + decay.T @ total @ decay
 
-    start = jnp.eye(len(a)) + 2 * shift * shifted, -2 * shift * product(shifted.T, right, shifted)
+    start = jnp.eye(len(a)) + 2 * shift * shifted, -2 * shift * (shifted.T @ right @ shifted)
     return _until_vanished(double, start)[-1]
 
 
