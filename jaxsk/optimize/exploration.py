@@ -22,6 +22,8 @@ _FAR_SLACK = 0.2
 _MOST_WAVES = 4
 #: A wave has found nothing new unless it saves the first share, or closes the second of a miss.
 _WORTHWHILE, _NEARER = 0.01, 0.25
+#: Two sets whose objective and limits all agree to this share do the same.
+_ALIKE = 0.05
 #: The operations that one iteration of all a wave's descents may take: about a second of a core.
 _WORK = 1e10
 #: However costly the runs: the given gains, and two rivals from the screen.
@@ -120,7 +122,7 @@ class Explorer:
     def wave(self) -> dict[str, Any]:
         random = np.random.default_rng([self.seed, self.waves])
         before = self.best if self.ends else None
-        points = self._screen(self._sample(before, random))
+        points = self._screen(self._sample(before, random), before)
         if before is None:
             self.calibrate(points[0])
             points = points[self.ranked(points, SCREENED)]
@@ -150,12 +152,20 @@ class Explorer:
         mixed = np.vstack([near[::2], fresh[::2]])
         return np.vstack([screening.crossed(space, best, mixed, random), fresh[1::2], near[1::2]])
 
-    def _screen(self, points: Points) -> Points:
-        """The best sets in order. Only they are read in full."""
+    def _screen(self, points: Points, best: Point | None) -> Points:
+        """The best sets in order. Only they are read in full.
+
+        Sets that do what the `best` does are left out. They differ from it in gains that have no
+        effect there, so a descent from them would end where it did.
+        """
         for done in range(0, len(points), _MOST_SETS_A_START * 2):
             self.progress("screening gains", self.screened + done, self.screened + len(points))
             self.landscape.read(points[done : done + _MOST_SETS_A_START * 2], quick=True)
         self.screened += len(points)
+        if best is not None:
+            here, *readings = self.landscape.read(np.vstack([best, points]), quick=True)
+            is_new = [not np.abs(r.values - here.values).max() < _ALIKE for r in readings]
+            points = points[is_new] if any(is_new) else points
         points = points[self.ranked(points, SCREENED, quick=True)[: max(len(points) // 8, 8)]]
         return points[self.ranked(points, SCREENED)]
 
