@@ -183,6 +183,13 @@ def test_hans_feedback_is_fal():
     assert law.command(estimate, seen).tolist() == approx([-4 * 1.6 / 2, -4 * 0.05, 4 * 3.2 * 2])
 
 
+def test_hans_feedback_recovers_from_far_outside_its_zone_when_sampled():
+    """A hundred zones out, a sixth power would raise the stiffness 1e10 times."""
+    law = han(position_exponent=6.0, velocity_exponent=1.0, feedback_zone=0.01)
+    flown = quickly(jaxsk.simulate)(toy(law, run=jaxsk.Run(20.0, sample_time=0.05, step=0.05)))
+    assert flown.ok and flown.metrics["final_error_km"] < 1e-6
+
+
 def test_hans_observer_is_stable_at_any_sample_time_and_innovation():
     random = np.random.default_rng(0)
     for _ in range(100):

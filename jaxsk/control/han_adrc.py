@@ -5,6 +5,8 @@ Han, From PID to active disturbance rejection control, IEEE Trans. Ind. Electron
 
 from typing import Any
 
+import jax.numpy as jnp
+
 from jaxsk.control.base import AbstractLaw, Observation
 from jaxsk.control.observer import Estimate, continuous_gains, sampled_gains
 from jaxsk.control.sizing import Sizing
@@ -34,7 +36,8 @@ class HanADRC(AbstractLaw):
     powers `position_exponent` and `velocity_exponent`. With all four at one it is `LinearADRC`.
 
     The observer's gains are capped short of its stability limits, so that it is stable at any
-    sample time and any size of the innovation.
+    sample time and any size of the innovation. Outside their zone, the feedback's gains rise no
+    further than half of what the sample time allows.
     """
 
     controller_bandwidth: PerAxis = gain("1/s", bounds=POSITIVE)
@@ -83,8 +86,12 @@ class HanADRC(AbstractLaw):
     def command(self, memory: Estimate, seen: Observation) -> Vector:
         w, zone, width = self.controller_bandwidth, self.feedback_zone, seen.smoothing
         stiffness = w * w * fal_gain(memory.error * (1 / zone), self.position_exponent, width)
-        speed = memory.error_rate * (1 / (w * zone))
-        friction = 2 * self.damping * w * fal_gain(speed, self.velocity_exponent, width)
+        speed, linear_friction = memory.error_rate * (1 / (w * zone)), 2 * self.damping * w
+        friction = linear_friction * fal_gain(speed, self.velocity_exponent, width)
+        if (h := seen.model.sample_time) is not None:
+            # A sampled double integrator is stable for stiffness h / 2 < friction < 2 / h.
+            friction = jnp.minimum(friction, jnp.maximum(linear_friction, 1 / h))
+            stiffness = jnp.minimum(stiffness, jnp.maximum(w * w, friction * (1 / h)))
         return -(stiffness * memory.error + friction * memory.error_rate + memory.disturbance)
 
     def rate(self, memory: Estimate, seen: Observation, applied: Vector) -> Estimate:
