@@ -39,6 +39,21 @@ def test_the_deeper_basin_is_found_and_the_other_is_reported():
     assert jaxsk.tune(scenario, search="local").value == approx(2, rel=1e-3)
 
 
+def test_a_laws_alternative_design_is_searched_about():
+    class FarWell(TwoWells):
+        @classmethod
+        def propose(cls, sizing):
+            return {"knob": 1e-3}
+
+        @classmethod
+        def alternatives(cls, sizing):
+            return [{"knob": 300.0}]
+
+    assert jaxsk.tune(toy(FarWell(knob=1e-3), run=jaxsk.Run(1.0, step=0.1))).value == approx(
+        1, rel=1e-3
+    )
+
+
 @pytest.mark.parametrize(("controller", "most"), [("pid", 1.05 * 0.107), ("smc", 0.060)])
 def test_the_low_orbit_pair_leaves_its_poor_basin(controller, most, cli):
     found = cli("tune", CASES / "pair.toml", "--controller", controller, *BRISK, "--json")

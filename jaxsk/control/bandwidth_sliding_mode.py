@@ -36,6 +36,13 @@ class BandwidthSlidingMode(AbstractObservedLaw):
     def propose(cls, sizing: Sizing) -> dict[str, Any]:
         return surface_gains(sizing) | {"observer_bandwidth": 4 * sizing.bandwidth}
 
+    @classmethod
+    def alternatives(cls, sizing: Sizing) -> list[dict[str, Any]]:
+        """Each also reaches the surface at a constant rate, by the switching term alone."""
+        w, push = sizing.bandwidth, sizing.disturbance
+        switching = {"reaching_gain": w / 100, "switching_gain": push, "boundary_layer": push / w}
+        return [other | switching for other in ({}, *super().alternatives(sizing))]
+
     def own_start(self, seen: Observation) -> Profile:
         return Profile(seen.error, jnp.zeros(3))
 

@@ -115,6 +115,14 @@ class AbstractLaw(Part):
         """
         return {}
 
+    @classmethod
+    def alternatives(cls, sizing: Sizing) -> list[dict[str, Any]]:
+        """Other designs that `tune` should search about, each as changes to the proposal.
+
+        They are for designs that differ in several gains at once, which a screen seldom meets.
+        """
+        return []
+
     def prepare(self, model: Model) -> Self:
         """Do once what need not be done in the loop, such as solving a Riccati equation."""
         return self

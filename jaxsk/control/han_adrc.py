@@ -60,6 +60,17 @@ class HanADRC(AbstractLaw):
             "feedback_zone": sizing.transient,
         }
 
+    @classmethod
+    def alternatives(cls, sizing: Sizing) -> list[dict[str, Any]]:
+        """A slow observer that speeds up as soon as the innovation is more than noise."""
+        return [
+            {
+                "observer_bandwidth": 2 * sizing.bandwidth,
+                "observer_zone": 3 * sizing.position_noise,
+                "observer_velocity_exponent": 3.0,
+            }
+        ]
+
     def start(self, seen: Observation) -> Estimate:
         return Estimate.first(seen)
 

@@ -1,13 +1,14 @@
 """What the sliding laws share: an extended state observer that knows the linear model."""
 
 import abc
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jaxsk.control.base import AbstractLaw, Memory, Observation
 from jaxsk.control.observer import Estimate
+from jaxsk.control.sizing import Sizing
 from jaxsk.core.arrays import PerAxis, Scalar, Vector
 from jaxsk.core.fields import gain
 
@@ -29,6 +30,19 @@ class AbstractObservedLaw(AbstractLaw):
     observer_ratio: PerAxis = gain("", 1.0)
     observer_damping: PerAxis = gain("", 1.0)
     rejection: PerAxis = gain("", 1.0, scale="linear")
+
+    @classmethod
+    def alternatives(cls, sizing: Sizing) -> list[dict[str, Any]]:
+        """An observer that trusts the position, and follows little of the disturbance, slowly."""
+        fast = 1 / sizing.interval
+        return [
+            {
+                "observer_bandwidth": fast,
+                "observer_ratio": sizing.bandwidth / 4 / fast,
+                "observer_damping": 0.1,
+                "rejection": 0.5,
+            }
+        ]
 
     @abc.abstractmethod
     def own_start(self, seen: Observation) -> Memory:

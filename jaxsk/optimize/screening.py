@@ -21,10 +21,11 @@ _DECADE = math.log(10)
 _SCATTER = (0.5, 3.0)
 #: Factors on the proposed bandwidth. The proposal is brisk, and least fuel lies at slower loops.
 _PACES = (1.0, 0.5, 0.25, 0.1, 0.03, 2.0, 5.0)
+_PACED_ALTERNATIVES = 3
 
 
 def proposals(scenario: Scenario, error: float | None, free: list[str]) -> list[dict[str, Any]]:
-    """The law's proposal for its free gains at each pace, the scenario's own first; maybe none."""
+    """The law's proposal for its free gains at each pace, then its alternatives; maybe none."""
     law = nominal(base_law(scenario.law))
     if not free or inspect.getattr_static(law, "propose") is vars(AbstractLaw)["propose"]:
         return []
@@ -33,9 +34,17 @@ def proposals(scenario: Scenario, error: float | None, free: list[str]) -> list[
     given = {name: value for name, value in values.items() if value is not None}
     names = proposed_gains(type(law), sizing, given).keys() & set(free)
     given = {name: value for name, value in given.items() if name not in names}
-    paced = (dataclasses.replace(sizing, bandwidth=pace * sizing.bandwidth) for pace in _PACES)
-    found = (proposed_gains(type(law), each, given) for each in paced if names)
-    return [{name: gains[name] for name in names} for gains in found]
+    paced = [
+        dataclasses.replace(sizing, bandwidth=pace * sizing.bandwidth, given=given)
+        for pace in _PACES
+    ]
+    found = [proposed_gains(type(law), each, given) for each in paced if names]
+    found += [
+        gains | other
+        for gains, each in zip(found[:_PACED_ALTERNATIVES], paced, strict=False)
+        for other in law.alternatives(each)
+    ]
+    return [{name: gains[name] for name in gains.keys() & set(free)} for gains in found]
 
 
 def scattered(space: Space, centres: Points, count: int, random: np.random.Generator) -> Points:
