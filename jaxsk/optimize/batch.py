@@ -135,7 +135,9 @@ class Batch:
         mode: str = "reverse",
         history: bool = False,
         truncate: int = 0,
+        sets_at_once: int = 1,
     ) -> None:
+        """With nothing random to draw, a device flies `sets_at_once` sets of gains together."""
         self.scenario, self.space, self.metrics, self.mode = scenario, space, tuple(metrics), mode
         self.spreads = np.zeros(len(uncertainties(scenario)))
         self.is_random = scenario.is_random
@@ -143,10 +145,12 @@ class Batch:
         self.shares_design = type(base_law(scenario.law)).prepare is not AbstractLaw.prepare or any(
             not isinstance(block, GainBlock) for block in space.blocks
         )
+        width = max(runs, FULL_WIDTH)
+        if not self.is_random:
+            width = sets_at_once * jax.device_count()
+            self.shares_design &= sets_at_once == 1
         program = _Program(self.metrics, history, truncate, "values", self.shares_design)
-        self._values = Farm(
-            program, max(runs, FULL_WIDTH) if self.is_random else jax.device_count()
-        )
+        self._values = Farm(program, width)
         self._on_devices: dict[tuple[float, int], Any] = {}
         self._gradient = Farm(program._replace(task=mode), runs if self.is_random else 1)
 

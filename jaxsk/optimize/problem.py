@@ -29,6 +29,9 @@ _PHASES = 128
 _FEWEST_DRAWS, _FEWEST_FOR_TAIL = 6, 16
 #: What a run flown alone costs in runs of a batch, and a reverse pass in forward ones.
 _ALONE, _PASS = 4, 5
+#: So many runs together take under twice as long as one, unless a step takes more operations
+#: than this, as one that solves a Riccati equation does.
+_SETS_AT_ONCE, _SIMPLE_STEP = 4, 1e5
 #: The margins, as the operations of a batch that take as long.
 _MARGIN_OPERATIONS = 5e8
 
@@ -118,13 +121,16 @@ class Problem:
         self.goals = [self.objective, *(limit.goal for limit in self.limits)]
         self.metrics = list(dict.fromkeys(goal.metric for goal in self.goals if goal.is_flown))
         self._designed = [i for i, goal in enumerate(self.goals) if not goal.is_flown]
-        self.batches = [self.batch(scenario) for scenario in self.scenarios]
         self._operations = count_operations(self.scenarios[0])  # and bad input fails at once
+        self.batches = [self.batch(scenario) for scenario in self.scenarios]
         self._flown: dict[Any, dict[bytes, np.ndarray]] = {}
 
     def batch(self, scenario: Scenario) -> Batch:
-        runs, history = self.settings.draws, self.settings.history
-        return Batch(scenario, self.space, self.metrics, runs, self.mode, history, self.truncate)
+        is_simple = self._operations.run < _SIMPLE_STEP * self.scenarios[0].timeline.steps
+        has_many = self.mode == "differences" and len(self.space.start) > 2 * jax.device_count()
+        how = self.mode, self.settings.history, self.truncate
+        sets = _SETS_AT_ONCE if is_simple and has_many else 1
+        return Batch(scenario, self.space, self.metrics, self.settings.draws, *how, sets)
 
     def compile(self, others: Sequence[Batch] = ()) -> None:
         """Compile everything at once, since XLA works on one core for each program."""
