@@ -54,10 +54,15 @@ def test_a_laws_alternative_design_is_searched_about():
     )
 
 
-@pytest.mark.parametrize(("controller", "most"), [("pid", 1.05 * 0.107), ("smc", 0.060)])
-def test_the_low_orbit_pair_leaves_its_poor_basin(controller, most, cli):
-    found = cli("tune", CASES / "pair.toml", "--controller", controller, *BRISK, "--json")
-    assert found.status == 0 and found.json["objective"]["value"] <= most
+def test_the_low_orbit_pair_leaves_its_poor_basin(cli):
+    found = cli("tune", CASES / "pair.toml", "--controller", "pid", *BRISK, "--json")
+    assert found.status == 0 and found.json["objective"]["value"] <= 1.05 * 0.107
+
+
+def test_sliding_mode_finds_the_pairs_best_basin(cli):
+    law = "controllers={smc={kind='sliding-mode'}}"
+    found = cli("tune", CASES / "pair.toml", "--set", law, *BRISK, "--json")
+    assert found.status == 0 and found.json["objective"]["value"] <= 0.060
 
 
 def test_a_front_shares_its_basin_and_marks_limits_that_do_not_bind(cli):
