@@ -7,7 +7,7 @@ starts without JAX. Import this package before running anything in JAX: it switc
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from jaxsk.core import runtime
+from jaxsk.compiler import runtime
 from jaxsk.core.version import __version__ as __version__
 
 runtime.configure()

@@ -8,16 +8,16 @@ import typer
 
 import jaxsk
 import jaxsk.gym
+from jaxsk.analysis.evaluate import Evaluation
+from jaxsk.analysis.margins import Margins
 from jaxsk.cli.app import app
+from jaxsk.config import kinds
 from jaxsk.core.fields import declarations
-from jaxsk.files import kinds
-from jaxsk.optimize.learned import Learning
-from jaxsk.optimize.outcome import Tuning
-from jaxsk.optimize.pareto import Front
-from jaxsk.optimize.settings import LearnSettings, TuneSettings
-from jaxsk.simulation.evaluate import Evaluation
-from jaxsk.simulation.margins import Margins
+from jaxsk.learning.learned import Learning
 from jaxsk.simulation.result import History, Result
+from jaxsk.tuner.outcome import Tuning
+from jaxsk.tuner.pareto import Front
+from jaxsk.tuner.settings import LearnSettings, TuneSettings
 
 RETURNED = [Tuning, Front, Learning, Evaluation, Margins, Result, History]
 SHORT = {"run.score_from": 0, "run.duration": "10 d"}

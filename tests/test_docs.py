@@ -8,12 +8,12 @@ from pathlib import Path
 import pytest
 
 import jaxsk
+from jaxsk.config import kinds, references, systems
+from jaxsk.config.goals import learn_arguments
+from jaxsk.config.scenarios import ScenarioFile
 from jaxsk.core.fields import declarations
-from jaxsk.files import kinds, references, systems
-from jaxsk.files.goals import learn_arguments
-from jaxsk.files.scenarios import ScenarioFile
-from jaxsk.optimize.settings import LearnSettings, TuneSettings
 from jaxsk.simulation.tally import METRICS
+from jaxsk.tuner.settings import LearnSettings, TuneSettings
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

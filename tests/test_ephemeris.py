@@ -11,9 +11,9 @@ from toys import Push, approx, quickly
 
 import jaxsk
 from jaxsk.core.units import GM
-from jaxsk.files.epochs import parse_epoch
-from jaxsk.files.kernels import PLANETS, Kernel, load_ephemeris
-from jaxsk.files.orbit_files import read_trajectory
+from jaxsk.formats.epochs import parse_epoch
+from jaxsk.formats.kernels import PLANETS, Kernel, load_ephemeris
+from jaxsk.formats.orbit_files import read_trajectory
 
 SAMPLES = Path(__file__).parent / "samples"
 JWST = "horizons/jwst_ssb_ecliptic_text.txt"

@@ -8,12 +8,12 @@ import pytest
 from toys import SMALL, approx
 
 import jaxsk
-from jaxsk.files.case_tables import read_cases
-from jaxsk.files.documents import Document, built_in_names
-from jaxsk.files.goals import learn_arguments
-from jaxsk.files.quantities import Scales, to_model
-from jaxsk.files.scenarios import ScenarioFile
-from jaxsk.files.text import write_atomically
+from jaxsk.config.case_tables import read_cases
+from jaxsk.config.documents import Document, built_in_names
+from jaxsk.config.goals import learn_arguments
+from jaxsk.config.scenarios import ScenarioFile
+from jaxsk.formats.quantities import Scales, to_model
+from jaxsk.formats.text import write_atomically
 
 SAMPLES = Path(__file__).parent / "samples"
 CASES = "name,spacecraft.mass [kg],injection.position.x [mm]\nlight,9.5,1250.5\nheavy,12.25,-3\n"

@@ -11,12 +11,12 @@ from jax.flatten_util import ravel_pytree
 from toys import approx, quickly, toy
 
 import jaxsk
+from jaxsk.config.kinds import BANDWIDTH_FORMS, LAWS
 from jaxsk.control.schedules import MLP, Recurrent, Rule
 from jaxsk.core.distributions import nominal
 from jaxsk.core.fields import gains_of
 from jaxsk.core.noise import Noise
 from jaxsk.dynamics.disturbances import ConstantBias
-from jaxsk.files.kinds import BANDWIDTH_FORMS, LAWS
 from jaxsk.hardware.burns import Burns
 from jaxsk.simulation.loop import ClosedLoop
 

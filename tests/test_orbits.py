@@ -7,7 +7,7 @@ from toys import approx
 
 import jaxsk
 from jaxsk.dynamics.cr3bp import SYSTEMS
-from jaxsk.files.catalogue import JPL_SYSTEMS, read_catalogue
+from jaxsk.formats.catalogue import JPL_SYSTEMS, read_catalogue
 from jaxsk.orbits.periodic import correct_orbit
 from jaxsk.orbits.propagation import Propagator
 from jaxsk.orbits.reference import sample

@@ -6,10 +6,13 @@ import zipfile
 from pathlib import Path
 
 import jaxsk
-from jaxsk.files.documents import built_in_names
+from jaxsk.config.documents import built_in_names
 
 ROOT = Path(__file__).parent.parent
-LAYERS = "core dynamics orbits hardware control simulation optimize files report cli".split()
+LAYERS = (
+    "core compiler summaries dynamics orbits hardware control navigation simulation analysis tuner "
+    "learning formats store config export report cli"
+).split()
 
 
 def test_the_wheel_holds_everything_and_runs_away_from_the_checkout(tmp_path):
@@ -22,7 +25,7 @@ def test_the_wheel_holds_everything_and_runs_away_from_the_checkout(tmp_path):
         assert {"jaxsk/py.typed", f"jaxsk-{jaxsk.__version__}.dist-info/licenses/LICENSE"} <= set(
             wheel.namelist()
         )
-    script = "import jaxsk.files.documents as d; print(d.__file__, *d.built_in_names())"
+    script = "import jaxsk.config.documents as d; print(d.__file__, *d.built_in_names())"
     place, *names = subprocess.check_output(
         [sys.executable, "-c", script], cwd=tmp_path, text=True
     ).split()
@@ -33,7 +36,7 @@ def test_the_wheel_holds_everything_and_runs_away_from_the_checkout(tmp_path):
 def test_imports_point_one_way_and_form_no_cycle():
     modules = {
         ".".join(path.relative_to(ROOT).with_suffix("").parts): path
-        for path in ROOT.glob("jaxsk/*/*.py")
+        for path in ROOT.glob("jaxsk/*/**/*.py")
     }
     graph = {}
     for name, path in modules.items():

@@ -8,11 +8,11 @@ from toys import approx
 
 import jaxsk
 from jaxsk import smooth
+from jaxsk.compiler.runtime import with_fast_loops
+from jaxsk.compiler.scan import blocked_scan
 from jaxsk.control.riccati import sweep_riccati
 from jaxsk.core.arrays import norm
 from jaxsk.core.noise import Noise
-from jaxsk.core.runtime import with_fast_loops
-from jaxsk.simulation.scan import blocked_scan
 
 X, Y = np.random.default_rng(0).normal(size=(2, 500)) * 10.0 ** np.linspace(-4, 1, 500)
 

@@ -11,11 +11,11 @@ from scipy.integrate import solve_ivp
 from toys import PD, approx, quickly, toy
 
 import jaxsk
+from jaxsk.analysis.linear import Linearisation
+from jaxsk.config.kinds import BANDWIDTH_FORMS, LAWS
 from jaxsk.control.observer import Estimate
 from jaxsk.dynamics.disturbances import ConstantBias
-from jaxsk.files.kinds import BANDWIDTH_FORMS, LAWS
-from jaxsk.simulation.linear import Linearisation
-from jaxsk.simulation.proposal import proposed_gains, size_up
+from jaxsk.tuner.proposal import proposed_gains, size_up
 
 CASES = Path(__file__).parent / "cases"
 MEASURED = {"sensor.velocity_noise": "1 cm/s"}

@@ -5,9 +5,9 @@ from scipy.optimize import minimize
 from toys import PD, approx, noisy_toy, toy
 
 import jaxsk
+from jaxsk.analysis.goals import Goal
 from jaxsk.dynamics.disturbances import ConstantBias
-from jaxsk.optimize.goals import Goal
-from jaxsk.optimize.space import Space, gain_blocks
+from jaxsk.tuner.space import Space, gain_blocks
 
 FUEL, ERROR = "delta_v_m_s", "mean_error_km"
 CALM = toy(stiffness=0.5, run=jaxsk.Run(10.0, sample_time=0.05, step=0.05))

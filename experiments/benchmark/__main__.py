@@ -10,7 +10,7 @@ import sys
 import tempfile
 import time
 
-from jaxsk.core.runtime import skip_unrolling
+from jaxsk.compiler.runtime import skip_unrolling
 
 #: How many cores each part gets.
 PARTS = {"peers": 1, "cores": 2, "horizon": 1, "scale": 2, "laws": 1, "startup": 2}

@@ -8,8 +8,8 @@ import numpy as np
 
 import jaxsk
 from experiments.papers.rows import Row, claim
+from jaxsk.analysis.linear import Linearisation
 from jaxsk.hardware.dipoles import dipole_force
-from jaxsk.simulation.linear import Linearisation
 
 FIGURES = {"cai-emff": ("adrc-smc",)}
 MASS = 25.0  # reduced

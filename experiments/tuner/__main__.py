@@ -15,10 +15,10 @@ import numpy as np
 
 import jaxsk
 from experiments.tuner.problems import PROBLEMS, arguments_of, best_known, holds, judge, record
+from jaxsk.compiler.runtime import skip_unrolling
 from jaxsk.core.hooks import silent
-from jaxsk.core.runtime import skip_unrolling
 from jaxsk.core.text import Table, number
-from jaxsk.optimize.tuner import Tuner
+from jaxsk.tuner.tuner import Tuner
 
 _NEAR_ENOUGH = 1.05
 

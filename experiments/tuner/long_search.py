@@ -16,11 +16,11 @@ import numpy as np
 from scipy.stats import qmc
 
 from experiments.tuner.problems import JUDGE_DRAWS, JUDGE_SEED, holds
-from jaxsk.optimize.checks import FINER
-from jaxsk.optimize.landscape import Landscape, Reading
-from jaxsk.optimize.problem import Flights
-from jaxsk.optimize.screening import distinct
-from jaxsk.optimize.tuner import Tuner
+from jaxsk.analysis.checks import FINER
+from jaxsk.tuner.landscape import Landscape, Reading
+from jaxsk.tuner.problem import Flights
+from jaxsk.tuner.screening import distinct
+from jaxsk.tuner.tuner import Tuner
 
 _POINTS, _DECADES, _RUNS = 2048, 3.0, 4
 _FEW, _MANY = 8, 64

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxsk.files.goals import tune_arguments
-from jaxsk.files.scenarios import ScenarioFile
-from jaxsk.files.text import write_atomically
-from jaxsk.optimize.tuner import Tuner
-from jaxsk.optimize.validation import Verdict
+from jaxsk.config.goals import tune_arguments
+from jaxsk.config.scenarios import ScenarioFile
+from jaxsk.formats.text import write_atomically
+from jaxsk.tuner.tuner import Tuner
+from jaxsk.tuner.validation import Verdict
 
 HERE = Path(__file__).parent
 BEST = HERE / "best.json"

@@ -11,7 +11,7 @@ from typer import Argument, Option
 
 from jaxsk.cli.console import run
 from jaxsk.cli.request import Request
-from jaxsk.core.runtime import skip_unrolling
+from jaxsk.compiler.runtime import skip_unrolling
 from jaxsk.core.version import __version__
 
 app = typer.Typer(

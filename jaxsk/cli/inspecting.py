@@ -6,11 +6,11 @@ from typing import Any
 from jaxsk.cli.console import DONE, FAILED, Outcome
 from jaxsk.core.errors import InputError, located
 from jaxsk.core.text import Table, as_text, number
-from jaxsk.files.catalogue import read_orbits
-from jaxsk.files.epochs import to_date
-from jaxsk.files.orbit_files import read_trajectory
-from jaxsk.files.text import write_atomically
-from jaxsk.files.trajectories import Segment
+from jaxsk.formats.catalogue import read_orbits
+from jaxsk.formats.epochs import to_date
+from jaxsk.formats.orbit_files import read_trajectory
+from jaxsk.formats.text import write_atomically
+from jaxsk.formats.trajectories import Segment
 from jaxsk.orbits.periodic import PeriodicOrbit
 
 _OPEN = 1e-6  # a miss beyond this is no rounding of a periodic orbit

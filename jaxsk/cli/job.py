@@ -11,19 +11,19 @@ from typing import Any
 
 import jax
 
+from jaxsk.analysis.step_check import check_step
 from jaxsk.cli.console import DONE, FAILED, Outcome, say
 from jaxsk.cli.request import Request
+from jaxsk.config.documents import parse_settings
+from jaxsk.config.scenarios import ScenarioFile
 from jaxsk.core.errors import InputError, located
 from jaxsk.core.text import as_text
-from jaxsk.files.arrays import write_arrays
-from jaxsk.files.documents import parse_settings
-from jaxsk.files.results import ResultFolder, fingerprint
-from jaxsk.files.scenarios import ScenarioFile
-from jaxsk.files.text import write_atomically
+from jaxsk.formats.text import write_atomically
 from jaxsk.report.tables import tables
 from jaxsk.simulation.limits import check_seed
 from jaxsk.simulation.scenario import Scenario
-from jaxsk.simulation.step_check import check_step
+from jaxsk.store.arrays import write_arrays
+from jaxsk.store.results import ResultFolder, fingerprint
 
 
 def _join_cluster() -> None:

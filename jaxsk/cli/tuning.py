@@ -7,25 +7,26 @@ from typing import Any
 
 import numpy as np
 
+from jaxsk.analysis.evaluate import evaluate
+from jaxsk.analysis.floor import ERROR_METRICS
+from jaxsk.analysis.goals import REFERENCE_SHIFT, Limit
+from jaxsk.analysis.margins import margins
 from jaxsk.cli.console import DONE, FAILED, Outcome, meter
 from jaxsk.cli.job import Job
 from jaxsk.cli.request import Request
+from jaxsk.config.case_tables import run_columns
+from jaxsk.config.gains import save_gains
+from jaxsk.config.goals import learn_arguments, other_scenarios, physical_value, tune_arguments
 from jaxsk.core.errors import InputError, located
 from jaxsk.core.hooks import Within
-from jaxsk.files.case_tables import run_columns
-from jaxsk.files.gains import save_gains
-from jaxsk.files.goals import learn_arguments, other_scenarios, physical_value, tune_arguments
-from jaxsk.optimize import learn as learning
-from jaxsk.optimize import pareto as fronts
-from jaxsk.optimize import tune as tuning
-from jaxsk.optimize.floor import ERROR_METRICS, floor_summary
-from jaxsk.optimize.goals import REFERENCE_SHIFT, Limit
-from jaxsk.optimize.outcome import Tuning
-from jaxsk.optimize.ranking import ranked
-from jaxsk.optimize.tuner import Tuner
+from jaxsk.learning import learn as learning
 from jaxsk.report.traces import first_run
-from jaxsk.simulation.evaluate import evaluate
-from jaxsk.simulation.margins import margins
+from jaxsk.tuner import pareto as fronts
+from jaxsk.tuner import tune as tuning
+from jaxsk.tuner.floor_gap import floor_summary
+from jaxsk.tuner.outcome import Tuning
+from jaxsk.tuner.ranking import ranked
+from jaxsk.tuner.tuner import Tuner
 
 
 def _other_scenarios(job: Job) -> list[Any]:

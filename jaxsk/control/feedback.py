@@ -8,12 +8,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsk.control.base import AbstractLaw, Model
-from jaxsk.control.matrices import Matrix
 from jaxsk.control.riccati import stabilising_solution, sweep_riccati
 from jaxsk.control.sizing import Sizing
 from jaxsk.core.arrays import PerAxis, PerState, Scalar, State, StateMatrix, Vector
 from jaxsk.core.errors import located
 from jaxsk.core.fields import POSITIVE, gain, option
+from jaxsk.core.matrices import Matrix
 from jaxsk.dynamics.cr3bp import POINTS
 
 _PIECES = 512

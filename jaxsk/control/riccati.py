@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxsk.control.matrices import Matrix, inverse, small_exponential, symmetric
 from jaxsk.core.arrays import Scalar
+from jaxsk.core.matrices import Matrix, inverse, small_exponential, symmetric
 
 _MOST_DOUBLINGS = 60
 _VANISHED = 1e-11

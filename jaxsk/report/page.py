@@ -8,15 +8,15 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from jaxsk.config.documents import MOST_BYTES
 from jaxsk.core.errors import InputError
 from jaxsk.core.text import Table
-from jaxsk.files.arrays import read_arrays
-from jaxsk.files.documents import MOST_BYTES
-from jaxsk.files.results import RESULT, read_result
-from jaxsk.files.text import read_text
+from jaxsk.formats.text import read_text
 from jaxsk.report import figures
 from jaxsk.report.tables import tables
 from jaxsk.report.verdicts import verdict
+from jaxsk.store.arrays import read_arrays
+from jaxsk.store.results import RESULT, read_result
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """

@@ -4,15 +4,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxsk.analysis.evaluate import Evaluation
 from jaxsk.core.errors import InputError
-from jaxsk.optimize.learned import Learning
-from jaxsk.optimize.outcome import Tuning
-from jaxsk.optimize.pareto import Front
+from jaxsk.learning.learned import Learning
 from jaxsk.report.traces import first_run, trace_of
-from jaxsk.simulation.evaluate import Evaluation
 from jaxsk.simulation.result import Result
 from jaxsk.simulation.scenario import Scenario
 from jaxsk.simulation.tally import Status
+from jaxsk.tuner.outcome import Tuning
+from jaxsk.tuner.pareto import Front
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

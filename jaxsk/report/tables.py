@@ -4,9 +4,11 @@ from collections.abc import Mapping
 from typing import Any
 
 from jaxsk.core.text import Table, number
-from jaxsk.simulation.evaluate import statistics_table
-from jaxsk.simulation.margins import margins_table
-from jaxsk.simulation.result import run_table
+from jaxsk.summaries.learning import learning_tables
+from jaxsk.summaries.margins import margins_table
+from jaxsk.summaries.rivals import front_tables, ranking_tables
+from jaxsk.summaries.runs import run_table, statistics_table
+from jaxsk.summaries.tuning import tuning_tables
 
 Summary = Mapping[str, Any]
 
@@ -16,12 +18,6 @@ def tables(command: str, summary: Summary) -> list[Table]:
         return [run_table(summary)]
     if command == "evaluate":
         return _evaluation_tables(summary)
-    # The optimisers are slow to import, and `simulate` has no use for them.
-    from jaxsk.optimize.learned import learning_tables
-    from jaxsk.optimize.outcome import tuning_tables
-    from jaxsk.optimize.pareto import front_tables
-    from jaxsk.optimize.ranking import ranking_tables
-
     if command == "pareto":
         return front_tables(summary)
     *body, verdict = learning_tables(summary) if command == "learn" else tuning_tables(summary)

@@ -6,10 +6,10 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from jaxsk.analysis.evaluate import Evaluation
 from jaxsk.control.scheduled import Scheduled, input_names
 from jaxsk.core import paths
 from jaxsk.core.errors import InputError
-from jaxsk.simulation.evaluate import Evaluation
 from jaxsk.simulation.result import History, Result
 from jaxsk.simulation.scenario import Scenario
 from jaxsk.simulation.simulate import thinning

@@ -2,8 +2,8 @@
 
 from jaxsk.core.text import duration, number
 from jaxsk.report.tables import Summary, floor_sentence, ranking_sentence, tables
-from jaxsk.simulation.evaluate import failure_note
-from jaxsk.simulation.margins import NO_MARGINS
+from jaxsk.summaries.margins import NO_MARGINS
+from jaxsk.summaries.runs import failure_note
 
 
 def verdict(command: str, summary: Summary) -> tuple[bool, list[str]]:

@@ -1,1 +1,1 @@
-"""The closed loop, its metrics, and batches of it."""
+"""One run of the closed loop, and its metrics."""

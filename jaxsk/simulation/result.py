@@ -1,7 +1,6 @@
 """What one run returns."""
 
 import math
-from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
@@ -11,10 +10,11 @@ from jaxtyping import Array, Float, Int
 
 from jaxsk.control.base import Memory
 from jaxsk.core.arrays import is_traced
-from jaxsk.core.text import Printable, Table, duration, number
+from jaxsk.core.text import Printable, Table
 from jaxsk.simulation.loop import Record
 from jaxsk.simulation.scenario import Scenario
 from jaxsk.simulation.tally import METRICS, Status
+from jaxsk.summaries.runs import run_table
 
 
 class History(eqx.Module):
@@ -93,17 +93,6 @@ class Result(eqx.Module, Printable):
 
     def __repr__(self) -> str:
         return Printable.__repr__(self)
-
-
-def run_table(summary: Mapping[str, Any]) -> Table:
-    rows = [
-        [name, number(value, "never" if "time" in name else "none")]
-        for name, value in summary["metrics"].items()
-    ]
-    ending = "finished" if summary["status"] == "ok" else f"FAILED ({summary['status']})"
-    return Table(
-        f"The run {ending} after {duration(summary['end_time_s'])}", ["metric", "value"], rows
-    )
 
 
 def in_order(metrics: dict[str, Any]) -> dict[str, Any]:

@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
+from jaxsk.compiler.scan import blocked_scan
 from jaxsk.core import smooth
 from jaxsk.core.arrays import Scalar, choose
 from jaxsk.core.noise import Noise
 from jaxsk.simulation import limits
 from jaxsk.simulation.loop import ClosedLoop, Flight
 from jaxsk.simulation.result import History, Result
-from jaxsk.simulation.scan import blocked_scan
 from jaxsk.simulation.scenario import Scenario
 
 #: Steps whose reference and noise are computed together, and between stored states in a gradient.

@@ -1,0 +1,1 @@
+"""What is learned from a fixed loop: batches, statistics, margins, limits and the fuel floor."""

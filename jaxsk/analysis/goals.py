@@ -1,0 +1,144 @@
+"""What to minimise and what to limit: a metric, and a statistic of it over the draws."""
+
+import dataclasses
+import math
+import re
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxsk.analysis.margins import MARGINS
+from jaxsk.core.errors import InputError, shortened, unknown
+from jaxsk.simulation.tally import METRICS
+
+#: A metric's name, or any differentiable function from a `Result` to a number.
+Metric: TypeAlias = str | Callable[[Any], Any]
+Values: TypeAlias = Float[np.ndarray, " runs"]
+
+REFERENCE_SHIFT = "reference_shift_km"
+NAMES = {name: info for name, info in (METRICS | MARGINS).items() if "axes" not in name}
+#: Totals, which a longer run is expected to raise in proportion.
+TOTALS = ("delta_v_m_s", "scored_delta_v_m_s", "saturation_time_s")
+
+
+def full_name(metric: Metric) -> Metric:
+    """`mean_error_km` for `mean_error`."""
+    if callable(metric) or metric in (*NAMES, REFERENCE_SHIFT):
+        return metric
+    short = {info[0]: name for name, info in NAMES.items()}
+    if metric not in short:
+        raise unknown("metric", metric, short)
+    return short[metric]
+
+
+@dataclasses.dataclass(frozen=True)
+class Goal:
+    """A metric `over` the draws: `mean`, `worst`, a percentile (`p95`) or a tail (`cvar95`)."""
+
+    metric: Metric
+    over: str = "mean"
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "metric", full_name(self.metric))
+        if not re.fullmatch(r"mean|worst|(p|cvar)[1-9]\d?(\.\d+)?", str(self.over)):
+            raise InputError(
+                f"is {shortened(self.over)}; give mean, worst, or as p95 or cvar95", "over"
+            )
+
+    @property
+    def name(self) -> str:
+        return (
+            self.metric
+            if isinstance(self.metric, str)
+            else getattr(self.metric, "__name__", "custom")
+        )
+
+    @property
+    def is_flown(self) -> bool:
+        """False for what follows from the gains alone, such as a margin."""
+        return self.metric not in (*MARGINS, REFERENCE_SHIFT)
+
+    @property
+    def _level(self) -> float:
+        return float(self.over.lstrip("pcvar")) / 100
+
+    def weights(self, values: Values) -> Values:
+        """The statistic is `weights @ values`; a percentile is blurred over neighbouring ranks."""
+        count = len(values)
+        ranks = (np.argsort(np.argsort(values)) + 0.5) / count
+        if self.over == "mean":
+            weights = np.ones(count)
+        elif self.over == "worst":
+            weights = (ranks == ranks.max()).astype(float)
+        elif self.over.startswith("cvar"):
+            weights = np.clip((ranks - self._level) * count + 0.5, 0, 1)
+        else:
+            width = max(math.sqrt(self._level * (1 - self._level) / count), 1 / count)
+            weights = np.maximum(1 - np.abs(ranks - self._level) / width, 0)
+        return weights / weights.sum()
+
+    def of(self, values: Values) -> float:
+        """The statistic itself. It is infinite if a value that it depends on is."""
+        if len(values) == 0 or np.isnan(values).any():
+            return math.inf
+        with np.errstate(invalid="ignore"):
+            if self.over.startswith("p"):
+                return float(
+                    np.nan_to_num(np.quantile(values, self._level), nan=math.inf, posinf=math.inf)
+                )
+            weights = self.weights(values)
+            return float(weights[weights > 0] @ values[weights > 0])
+
+    def standard_error(self, values: Values) -> float:
+        if len(values) < 2 or not math.isfinite(self.of(values)):
+            return 0.0
+        if self.over == "mean":
+            return float(values.std(ddof=1) / math.sqrt(len(values)))
+        if self.over == "worst":  # a bootstrap cannot see past the sample, so use its tail's length
+            return float(values.max() - np.quantile(values, 0.95)) / 3
+        resamples = np.random.default_rng(0).choice(values[np.isfinite(values)], (100, len(values)))
+        return float(np.std([self.of(sample) for sample in resamples]))
+
+
+@dataclasses.dataclass(frozen=True)
+class Limit:
+    """A bound on a metric, in the unit that ends its full name: `Limit("mean_error_km", 5)`.
+
+    It is an upper bound, except on the gain, phase, delay and disk margins. With `relative`, the
+    value is a multiple of what the starting gains give.
+    """
+
+    metric: Metric
+    value: float
+    over: str = "mean"
+    relative: bool = False
+
+    def __post_init__(self) -> None:
+        if not 0 < self.value < math.inf:
+            raise InputError(
+                "must be above zero; to forbid something, give a small value", self.goal.name
+            )
+
+    @property
+    def goal(self) -> Goal:
+        return Goal(self.metric, self.over)
+
+    @property
+    def is_lower(self) -> bool:
+        return self.goal.metric in MARGINS and self.goal.metric != "floquet_multiplier"
+
+    def excess(self, value: float, bound: float) -> tuple[float, float]:
+        """The violation and its derivative: relative near the bound, logarithmic far off."""
+        if self.is_lower:
+            return max(1 - value / bound, -10.0), -1 / bound * (value < 11 * bound)
+        if value < 0:
+            return value / bound - 2 * math.log(2), 1 / bound
+        return 2 * math.log((value + bound) / (2 * bound)), 2 / (value + bound)
+
+
+def as_limits(limits: Mapping[Any, float] | Sequence[Limit] | None) -> tuple[Limit, ...]:
+    if isinstance(limits, Mapping):
+        return tuple(Limit(metric, value) for metric, value in limits.items())
+    return tuple(limits or ())

@@ -1,0 +1,118 @@
+"""Detecting a step or sample time that is too coarse for the law.
+
+Saturation and `fal` keep such a loop bounded, so its results look plausible and are wrong.
+"""
+
+import math
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex
+
+from jaxsk.analysis.linear import Linearisation
+from jaxsk.core.arrays import Scalar
+from jaxsk.core.errors import InputError
+from jaxsk.core.text import duration
+from jaxsk.simulation.scenario import Scenario
+from jaxsk.simulation.simulate import as_arrays
+
+#: The relative growth per sample that counts as ringing.
+_RINGING = 1e-4
+
+
+class CoarseStep(NamedTuple):
+    """`longest` is the stable limit, in model units; `message` says so in words."""
+
+    key: str
+    longest: float
+    message: str
+
+
+@eqx.filter_jit
+def _matrices(scenario: Scenario, sample_time: Scalar | None) -> Array:
+    linear = Linearisation.of(scenario)
+    if sample_time is not None:
+        linear = linear._replace(model=linear.model._replace(sample_time=sample_time))
+    span = linear.model.reference.period
+    span = scenario.run.duration if span is None else jnp.minimum(span, scenario.run.duration)
+    return jax.vmap(lambda time: linear.at(time).a)(span * jnp.array([0.0, 0.25, 0.5, 0.75]))
+
+
+def _poles(scenario: Scenario, sample_time: float | None = None) -> Complex[np.ndarray, " poles"]:
+    matrices = np.asarray(_matrices(*as_arrays((scenario, sample_time))))
+    if not np.all(np.isfinite(matrices)):
+        return np.zeros(1)
+    return np.linalg.eigvals(matrices).ravel()
+
+
+def _rk4_limit(poles: Complex[np.ndarray, " poles"]) -> float:
+    """The longest step at which RK4 does not amplify a decaying mode."""
+    poles = poles[poles.real < -1e-9 * np.abs(poles)]
+    low, high = np.zeros(len(poles)), np.full(len(poles), 3.0)
+    for _ in range(40):
+        z = (low + high) / 2 * poles / np.abs(poles)
+        stable = np.abs(1 + z + z**2 / 2 + z**3 / 6 + z**4 / 24) <= 1
+        low, high = np.where(stable, np.abs(z), low), np.where(stable, high, np.abs(z))
+    return float(np.min(low / np.abs(poles), initial=math.inf))
+
+
+def check_step(scenario: Scenario) -> CoarseStep | None:
+    """What is wrong with the step or the sample time, or None if the loop is stable on them."""
+    if scenario.spacecraft.is_impulsive:
+        return None
+    key, step = "run.sample_time", scenario.timeline.interval
+    if scenario.sample_time is None:
+        key, step = "run.step", step / scenario.run.refinement
+    longest = _longest_sample(scenario) if scenario.sample_time else _rk4_limit(_poles(scenario))
+    if longest is None or step <= longest:
+        return None
+    second = scenario.units.time
+    message = (
+        f"a step of {duration(step * second)} is too coarse for this law, which rings above "
+        f'{duration(longest * second)}; set {key} = "{duration(longest / 2 * second)}" '
+        "or lower the gains"
+    )
+    return CoarseStep(key, longest, message)
+
+
+def _longest_sample(scenario: Scenario) -> float | None:
+    """None unless the loop grows, and much faster than it would if sampled far more often."""
+
+    def growth(sample_time: float) -> float:
+        return math.log(np.abs(_poles(scenario, sample_time)).max() + 1e-300)
+
+    low, high = scenario.timeline.interval / 100, scenario.timeline.interval
+    own_rate = max(growth(low), 0.0) / low
+
+    def rings(sample_time: float) -> bool:
+        return growth(sample_time) > _RINGING + 2 * own_rate * sample_time
+
+    if not rings(high):
+        return None
+    for _ in range(16):
+        middle = math.sqrt(low * high)
+        low, high = (low, middle) if rings(middle) else (middle, high)
+    return low
+
+
+def is_integrable(scenario: Scenario) -> bool:
+    return scenario.sample_time is not None or check_step(scenario) is None
+
+
+def require_stable_step(scenario: Scenario) -> None:
+    """Refuse an integration that would be unstable, since its result would mean nothing."""
+    if scenario.sample_time is None and (coarse := check_step(scenario)):
+        raise InputError(coarse.message, coarse.key)
+
+
+def with_stable_step(scenario: Scenario) -> Scenario:
+    """Shorten a default step until it resolves a continuous law. A chosen step is left alone."""
+    if scenario.run.step is not None or scenario.sample_time is not None:
+        return scenario
+    fastest = np.abs(_poles(scenario)).max()
+    if fastest * scenario.timeline.interval <= 1:
+        return scenario
+    return scenario.with_run(step=1 / fastest)

@@ -1,0 +1,1 @@
+"""The only code that touches jaxprs or XLA's options."""

@@ -1,0 +1,63 @@
+"""Questions about a traced program, and changes to it."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
+from jax.interpreters import partial_eval
+from jaxtyping import Array
+
+#: What a `while` loop is taken to run for: about the doublings of a Riccati solve.
+_USUAL_TURNS = 10
+
+
+#: Arithmetic inside a law's own loops is not spelled out on scalars, and is this much slower.
+_IN_A_LOOP = 15
+
+
+def equations(program: Jaxpr, times: int = 1) -> Iterator[tuple[int, JaxprEqn]]:
+    """Every equation, nested ones too, with how often it runs: never, if it only holds others."""
+    for equation in program.eqns:
+        inner = [
+            value.jaxpr if isinstance(value, ClosedJaxpr) else value
+            for parameter in equation.params.values()
+            for value in (parameter if isinstance(parameter, tuple) else (parameter,))
+            if isinstance(value, Jaxpr | ClosedJaxpr)
+        ]
+        yield 0 if inner else times, equation
+        turns = _USUAL_TURNS if equation.primitive.name == "while" else 1
+        for each in inner:
+            yield from equations(each, times * equation.params.get("length", turns))
+
+
+def operations(program: Jaxpr) -> float:
+    """Counted rather than timed, so that every machine agrees."""
+    return sum(
+        times * (_IN_A_LOOP if times > 1 else 1) * math.prod(getattr(result.aval, "shape", ()))
+        for times, equation in equations(program)
+        for result in equation.outvars
+    )
+
+
+def traced(function: Callable[..., Any], *arguments: Any) -> Jaxpr:
+    return eqx.filter_make_jaxpr(function)(*arguments)[0].jaxpr
+
+
+def is_reverse_only(program: Jaxpr) -> bool:
+    """Whether it holds a `jax.custom_vjp`, which has no forward mode."""
+    return any(e.primitive.name.startswith("custom_vjp") for _, e in equations(program))
+
+
+def jacobian(function: Callable[[Array], Any], x: Array) -> Any:
+    """Forward where it can be, since a `while` loop has no reverse mode."""
+    return (jax.jacrev if is_reverse_only(traced(function, x)) else jax.jacfwd)(function)(x)
+
+
+def pruned(function: Any, *arguments: Any) -> Any:
+    """`function` without its unused work, which reverse mode would otherwise carry along."""
+    traced = jax.make_jaxpr(function)(*arguments)
+    program, _ = partial_eval.dce_jaxpr(traced.jaxpr, [True], instantiate=True)
+    return lambda *arguments: jax.core.eval_jaxpr(program, traced.consts, *arguments)[0]

@@ -1,0 +1,144 @@
+"""A `lax.scan` over step numbers, arranged for speed and for gradients in little memory."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from jaxsk.compiler import scalars
+from jaxsk.compiler.staging import Stage, StagedBody
+
+Carry = TypeVar("Carry")
+Output = TypeVar("Output")
+
+
+def blocked_scan(
+    step: Callable[[Carry, Int[Array, ""]], tuple[Carry, Output]],
+    carry: Carry,
+    *,
+    blocks: int,
+    block_length: int,
+    keep_every: int = 1,
+) -> tuple[Carry, Output]:
+    """`lax.scan(step, carry, jnp.arange(blocks * block_length))`, keeping some outputs.
+
+    The step is traced once and staged. Its sequential part runs on scalars, and reverse-mode
+    differentiation stores one carry per block. `keep_every` must divide `block_length`.
+    """
+    leaves, structure = jax.tree.flatten(jax.tree.map(_strongly_typed, carry))
+    traced, shapes = jax.make_jaxpr(
+        lambda index, *state: step(jax.tree.unflatten(structure, state), index), return_shape=True
+    )(jnp.zeros((), int), *leaves)
+    _check_carry(jax.tree.unflatten(structure, leaves), shapes[0])
+    body = StagedBody(traced)
+    fixed_slots, timed_slots = body.inputs_from(Stage.FIXED), body.inputs_from(Stage.TIMED)
+    fixed = [_to_parts(jnp.asarray(body.fixed[s], body.types[s].dtype)) for s in fixed_slots]
+
+    shared = body.worth_sharing()
+
+    def one_step(state: list[list[Array]], inputs: tuple[Array, list[list[Array]]]) -> Any:
+        counter, timed = inputs
+        values = _Values(body.types)
+        slots = fixed_slots + timed_slots + body.state
+        for slot, parts in zip(slots, fixed + timed + state, strict=True):
+            values.put_parts(slot, parts)
+        one = _opaque_one(counter)
+        for operation in body.sequential:
+            values.apply(*operation)
+            for slot in shared.intersection(operation.outputs):
+                values.divide(slot, one)
+        results = [values.parts(slot) for slot in body.outputs]
+        return results[: len(leaves)], results[len(leaves) :]
+
+    def one_block(state: list[list[Array]], block: Int[Array, ""]) -> tuple[Any, Any]:
+        counters = jnp.arange(block_length)
+        timed = jax.vmap(body.run_timed)(block * block_length + counters)
+        state, outputs = lax.scan(
+            jax.checkpoint(one_step, prevent_cse=False),
+            state,
+            (counters, [_to_parts(value, leading=1) for value in timed]),
+        )
+        return state, jax.tree.map(lambda output: output[::keep_every], outputs)
+
+    state, outputs = lax.scan(
+        jax.checkpoint(one_block, prevent_cse=False),
+        [_to_parts(leaf) for leaf in leaves],
+        jnp.arange(blocks),
+    )
+    outputs = jax.tree.map(lambda output: output.reshape(-1, *output.shape[2:]), outputs)
+    results = map(_from_parts, state + outputs, jax.tree.leaves(shapes))
+    return jax.tree.unflatten(jax.tree.structure(shapes), list(results))
+
+
+def _opaque_one(counter: Int[Array, ""]) -> Float[Array, ""]:
+    """Exactly 1, in a form that LLVM sees through and XLA does not.
+
+    XLA recomputes a chain of cheap operations for each of its consumers, which triples the work
+    of an RK4 step, and it drops `optimization_barrier` before doing so. It never recomputes a
+    division. Dividing by this value therefore shares a result, and its cotangent, at no cost.
+    """
+    return (((counter + counter) & 1) + 1).astype(float)
+
+
+def _strongly_typed(leaf: Any) -> Array:
+    return jnp.asarray(leaf, dtype=jnp.asarray(leaf).dtype)
+
+
+def _check_carry(before: Any, after: Any) -> None:
+    old, new = (jax.tree.map(lambda x: f"{x.dtype}{list(x.shape)}", c) for c in (before, after))
+    if jax.tree.flatten(old) != jax.tree.flatten(new):
+        raise TypeError(f"a step must keep the shapes of its state, but {old} became {new}")
+
+
+def _to_parts(array: Array, leading: int = 0) -> list[Array]:
+    """A small array as its scalars; a large one as it is."""
+    element = jax.ShapeDtypeStruct(array.shape[leading:], array.dtype)
+    return scalars.split(array, leading) if scalars.is_small(element) else [array]
+
+
+def _from_parts(parts: Sequence[Array], element: Any) -> Array:
+    if scalars.is_small(element):
+        return scalars.join(parts, element.shape, element.dtype)
+    return parts[0]
+
+
+class _Values:
+    """The slots of one step, each held whole or as scalars and converted on demand."""
+
+    def __init__(self, types: Sequence[Any]) -> None:
+        self.types = types
+        self.whole: dict[int, Array] = {}
+        self.spelled: dict[int, np.ndarray] = {}
+
+    def put_parts(self, slot: int, parts: Sequence[Array]) -> None:
+        if scalars.is_small(self.types[slot]):
+            self.spelled[slot] = scalars.boxed(parts, self.types[slot].shape)
+        else:
+            self.whole[slot] = parts[0]
+
+    def parts(self, slot: int) -> list[Array]:
+        if slot not in self.spelled:
+            self.put_parts(slot, _to_parts(self.whole[slot]))
+        return list(self.spelled[slot].flat) if slot in self.spelled else [self.whole[slot]]
+
+    def array(self, slot: int) -> Array:
+        if slot not in self.whole:
+            self.whole[slot] = _from_parts(self.parts(slot), self.types[slot])
+        return self.whole[slot]
+
+    def apply(self, equation: Any, inputs: Sequence[int], outputs: Sequence[int]) -> None:
+        if scalars.can_spell_out(equation):
+            arguments = [scalars.boxed(self.parts(s), self.types[s].shape) for s in inputs]
+            self.spelled.update(zip(outputs, scalars.spell_out(equation, arguments), strict=True))
+        else:
+            results = scalars.bind(equation, [self.array(slot) for slot in inputs])
+            self.whole.update(zip(outputs, results, strict=True))
+
+    def divide(self, slot: int, divisor: Array) -> None:
+        if slot in self.spelled and self.types[slot].dtype == divisor.dtype:
+            self.put_parts(slot, [lax.div(part, divisor) for part in self.parts(slot)])
+            self.whole.pop(slot, None)

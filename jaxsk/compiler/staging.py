@@ -1,0 +1,136 @@
+"""Sort the operations of a loop body by how often they must run.
+
+Whatever depends on neither the step number nor the state (a gain's powers) runs once. Whatever
+depends on the step number alone (the reference, an ephemeris, noise) runs vectorised over a block
+of steps. Only the rest is truly sequential.
+"""
+
+import enum
+from collections import Counter
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax.extend.core import JaxprEqn, Literal
+from jaxtyping import Array
+
+from jaxsk.compiler import scalars
+
+#: Operations in a chain beyond which storing its result beats recomputing it.
+_WORTH_SHARING = 3
+
+
+class Stage(enum.IntEnum):
+    FIXED = 0
+    TIMED = 1
+    SEQUENTIAL = 2
+
+
+class Operation(NamedTuple):
+    """An equation and the numbered slots that it reads and writes."""
+
+    equation: JaxprEqn
+    inputs: tuple[int, ...]
+    outputs: tuple[int, ...]
+
+
+class StagedBody:
+    """The traced function `body(index, *state)`, with its fixed part already evaluated."""
+
+    def __init__(self, traced: Any) -> None:
+        self.stages: list[Stage] = []
+        self.types: list[Any] = []
+        self.fixed: dict[int, Any] = {}
+        self.timed: list[Operation] = []
+        self.sequential: list[Operation] = []
+        self._seen: dict[Hashable, tuple[int, ...]] = {}
+        index, *state = traced.in_avals
+        self.index = self._slot(index, Stage.TIMED)
+        self.state = [self._slot(leaf, Stage.SEQUENTIAL) for leaf in state]
+        self.outputs = self._inline(traced, [self.index, *self.state])
+
+    def inputs_from(self, stage: Stage) -> list[int]:
+        """The slots of an earlier stage that the sequential part reads."""
+        read = {slot for operation in self.sequential for slot in operation.inputs}
+        return sorted(slot for slot in read.union(self.outputs) if self.stages[slot] == stage)
+
+    def run_timed(self, index: Array) -> list[Array]:
+        """The values of `inputs_from(Stage.TIMED)` at one step."""
+        values = {**self.fixed, self.index: index}
+        for equation, inputs, outputs in self.timed:
+            results = scalars.bind(equation, [values[slot] for slot in inputs])
+            values.update(zip(outputs, results, strict=True))
+        return [values[slot] for slot in self.inputs_from(Stage.TIMED)]
+
+    def worth_sharing(self) -> set[int]:
+        """The sequential slots that have several readers and are costly to recompute."""
+        readers = Counter(slot for operation in self.sequential for slot in set(operation.inputs))
+        readers.update(self.outputs)
+        costs: Counter[int] = Counter()
+        shared = set()
+        for equation, inputs, outputs in self.sequential:
+            cost = sum(costs[slot] for slot in set(inputs)) + scalars.cost(equation)
+            for slot in outputs:
+                if readers[slot] > 1 and cost >= _WORTH_SHARING:
+                    shared.add(slot)
+                else:
+                    costs[slot] = cost
+        return shared
+
+    def _slot(self, abstract_value: Any, stage: Stage) -> int:
+        self.stages.append(stage)
+        self.types.append(abstract_value)
+        return len(self.stages) - 1
+
+    def _once(self, key: Hashable, make: Callable[[], tuple[int, ...]]) -> tuple[int, ...]:
+        """Share repeated work, such as the reference at both of RK4's midpoint stages."""
+        try:
+            hash(key)
+        except TypeError:
+            return make()
+        if key not in self._seen:
+            self._seen[key] = make()
+        return self._seen[key]
+
+    def _constant(self, value: Any, abstract_value: Any, key: Hashable) -> int:
+        def make() -> tuple[int, ...]:
+            slot = self._slot(abstract_value, Stage.FIXED)
+            self.fixed[slot] = value
+            return (slot,)
+
+        return self._once((key, abstract_value), make)[0]
+
+    def _inline(self, traced: Any, arguments: Sequence[int]) -> list[int]:
+        program = traced.jaxpr
+        slots = dict(zip(program.invars, arguments, strict=True))
+        for variable, value in zip(program.constvars, traced.consts, strict=True):
+            slots[variable] = self._constant(value, variable.aval, id(value))
+
+        def read(atom: Any) -> int:
+            if isinstance(atom, Literal):
+                return self._constant(atom.val, atom.aval, np.asarray(atom.val).tobytes())
+            return slots[atom]
+
+        for equation in program.eqns:
+            outputs = self._place(equation, tuple(map(read, equation.invars)))
+            slots.update(zip(equation.outvars, outputs, strict=True))
+        return [read(atom) for atom in program.outvars]
+
+    def _place(self, equation: JaxprEqn, inputs: tuple[int, ...]) -> Sequence[int]:
+        if equation.effects:  # a debug print must happen at every step, and in order
+            return self._record(equation, inputs, Stage.SEQUENTIAL)
+        stage = max((self.stages[slot] for slot in inputs), default=Stage.FIXED)
+        if equation.primitive.name == "jit" and stage == Stage.SEQUENTIAL:
+            return self._inline(equation.params["jaxpr"], inputs)
+        key = (equation.primitive, inputs, tuple(equation.params.items()))
+        return self._once(key, lambda: self._record(equation, inputs, stage))
+
+    def _record(self, equation: JaxprEqn, inputs: tuple[int, ...], stage: Stage) -> tuple[int, ...]:
+        outputs = tuple(self._slot(variable.aval, stage) for variable in equation.outvars)
+        if stage == Stage.FIXED:
+            results = scalars.bind(equation, [self.fixed[slot] for slot in inputs])
+            self.fixed.update(zip(outputs, results, strict=True))
+        else:
+            operations = self.timed if stage == Stage.TIMED else self.sequential
+            operations.append(Operation(equation, inputs, outputs))
+        return outputs

@@ -1,0 +1,1 @@
+"""Scenario and gains files, as objects."""

@@ -1,0 +1,126 @@
+"""The `[tune]` and `[learn]` tables, as the keyword arguments of `tune` and `learn`."""
+
+from typing import Any
+
+from jaxsk.analysis.goals import NAMES, Goal, Limit, full_name
+from jaxsk.config.parts import as_table, build, check_keys, read_numbers
+from jaxsk.config.scenarios import ScenarioFile
+from jaxsk.control.scheduled import base_law
+from jaxsk.core.errors import InputError, located, unknown
+from jaxsk.core.fields import declarations, gains_of
+from jaxsk.formats.keys import spelled
+from jaxsk.formats.quantities import Scales, model_unit, to_model
+from jaxsk.simulation.scenario import Scenario
+from jaxsk.tuner.settings import LearnSettings, TuneSettings
+
+_OWN_KEYS = ("minimize", "over", "limits", "bounds", "scenarios", "controllers")
+
+
+def _table(file: ScenarioFile, section: str) -> dict[str, Any]:
+    """A section, with the part for the chosen controller laid over it."""
+    table = as_table(file.document.tables.get(section, {}))
+    with located("controllers"):
+        parts = as_table(table.pop("controllers", {}))
+        for name in parts.keys() - file.document.tables["controllers"].keys():
+            raise unknown("controller", name, file.document.tables["controllers"])
+        return table | as_table(parts.get(file.controller, {}))
+
+
+def other_scenarios(file: ScenarioFile) -> list[ScenarioFile]:
+    """Those that `[tune]` flies with the same gains. Settings of the plant apply to them too."""
+    own = ("tune", "learn", "controllers")
+    settings = {key: value for key, value in file.settings.items() if not key.startswith(own)}
+    with file.document.blamed(), located("tune"):
+        names = _table(file, "tune").get("scenarios", [])
+        with located("scenarios"):
+            if not isinstance(names, list) or not all(isinstance(name, str) for name in names):
+                raise InputError("give a list of scenario names or paths")
+            return [ScenarioFile.open(name, settings=settings) for name in names]
+
+
+def tune_arguments(file: ScenarioFile) -> dict[str, Any]:
+    """Including `scenario`, which is a list if the section names others to fly too."""
+    scenario, scales = file.scenario, file.plant.scales
+    with file.document.blamed(), located("tune"):
+        table = _table(file, "tune")
+        check_keys(table, [*_OWN_KEYS, *declarations(TuneSettings)])
+        with located("minimize"):
+            metric = full_name(spelled(str(table.pop("minimize", "delta_v"))))
+        goal = Goal(metric, table.pop("over", "mean"))
+        with located("limits"):
+            limits = [
+                _limit(name, value, scales)
+                for name, value in as_table(table.pop("limits", {})).items()
+            ]
+        with located("bounds"):
+            bounds = {
+                name: _bounds(name, value, scenario, scales)
+                for name, value in as_table(table.pop("bounds", {})).items()
+            }
+        table.pop("scenarios", None)
+        settings = build(TuneSettings, table, scales)
+        with located("free"):
+            for name in set(settings.free or ()) - gains_of(base_law(scenario.law)).keys():
+                raise unknown("gain", name, gains_of(base_law(scenario.law)))
+        if not limits and goal.metric in ("delta_v_m_s", "scored_delta_v_m_s"):
+            limits = [Limit("mean_error_km", 1.0, relative=True)]  # or the cheapest law is no law
+    others = [other.scenario for other in other_scenarios(file)]
+    own = {name: getattr(settings, name) for name in table}
+    return {
+        "scenario": [scenario, *others],
+        "minimize": goal.metric,
+        "over": goal.over,
+        "limits": limits,
+        "bounds": bounds,
+    } | own
+
+
+def learn_arguments(file: ScenarioFile) -> dict[str, Any]:
+    """Those of `tune`, and the section's own. Baselines are other controllers of the file."""
+    arguments = tune_arguments(file)
+    with file.document.blamed(), located("learn"):
+        table, controllers = _table(file, "learn"), file.document.tables["controllers"]
+        check_keys(table, ["schedule", "baselines", *declarations(LearnSettings)])
+        arguments["schedule"] = str(table.pop("schedule", "mlp"))
+        lqg = [
+            name
+            for name, law in controllers.items()
+            if law.get("kind") == "lqg" and name != file.controller
+        ]
+        names = table.pop("baselines", lqg[:1] or None)
+        if names is not None:
+            if not isinstance(names, list):
+                raise InputError("give a list of this file's controllers", "baselines")
+            for name in (name for name in names if str(name) not in controllers):
+                raise unknown("controller", name, controllers, "baselines")
+            arguments["baselines"] = {name: file.laws[name] for name in names}
+        settings = build(LearnSettings, table, file.plant.scales)
+    return arguments | {name: getattr(settings, name) for name in table}
+
+
+def physical_value(metric: str, value: Any, scales: Scales) -> float:
+    """A quantity in the unit that the metric is reported in."""
+    unit = NAMES[metric][1]
+    return to_model(value, unit, scales) * model_unit(unit, scales.units)
+
+
+def _limit(name: str, value: Any, scales: Scales) -> Limit:
+    with located(name):
+        metric, over = str(full_name(name)), "mean"
+        if isinstance(value, dict):
+            check_keys(value, ("limit", "over"))
+            if "limit" not in value:
+                raise InputError('is missing; write { limit = "5 km", over = "p95" }', "limit")
+            value, over = value["limit"], value.get("over", over)
+        relative = isinstance(value, str) and value.strip().endswith("%")
+        number = to_model(value, "", scales) if relative else physical_value(metric, value, scales)
+        Goal(metric, over)
+    return Limit(metric, number, over, relative)
+
+
+def _bounds(name: str, value: Any, scenario: Scenario, scales: Scales) -> Any:
+    gains = gains_of(base_law(scenario.law))
+    if name not in gains:
+        raise unknown("gain", name, gains)
+    with located(name):
+        return read_numbers(value, gains[name], scales)

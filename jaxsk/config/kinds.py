@@ -1,0 +1,55 @@
+"""The words by which scenario files name the parts."""
+
+from typing import Any
+
+from jaxsk.control.laws.bandwidth_sliding_mode import BandwidthSlidingMode
+from jaxsk.control.laws.discrete_lqr import DiscreteLQR
+from jaxsk.control.laws.han_adrc import HanADRC
+from jaxsk.control.laws.linear_adrc import LinearADRC
+from jaxsk.control.laws.lqg import LQG
+from jaxsk.control.laws.lqr import LQR
+from jaxsk.control.laws.nonlinear_adrc import NonlinearADRC
+from jaxsk.control.laws.observer_lqr import ObserverLQR
+from jaxsk.control.laws.output_regulation import OutputRegulation
+from jaxsk.control.laws.pid import PID
+from jaxsk.control.laws.sdre import SDRE
+from jaxsk.control.laws.sliding_mode import SlidingMode
+from jaxsk.control.laws.super_twisting import SuperTwisting
+from jaxsk.control.laws.target_point import TargetPoint
+from jaxsk.dynamics.disturbances import ConstantBias, PeriodicBias, ProcessNoise, SolarPressure
+from jaxsk.dynamics.low_orbit import DifferentialDrag, DifferentialJ2
+from jaxsk.dynamics.perturbations import Eccentricity, ThirdBody
+from jaxsk.hardware.burns import Burns
+from jaxsk.hardware.dipoles import Dipoles
+from jaxsk.hardware.thrusters import Thrusters
+
+LAWS: dict[str, Any] = {
+    "linear-adrc": LinearADRC,
+    "nonlinear-adrc": NonlinearADRC,
+    "pid": PID,
+    "lqr": LQR,
+    "lqg": LQG,
+    "observer-lqr": ObserverLQR,
+    "sdre": SDRE,
+    "sliding-mode": SlidingMode,
+    "super-twisting": SuperTwisting,
+    "output-regulation": OutputRegulation,
+    "target-point": TargetPoint,
+    "discrete-lqr": DiscreteLQR,
+}
+#: What these kinds mean unless a table gives a key that only the form in `LAWS` has.
+BANDWIDTH_FORMS: dict[str, Any] = {"nonlinear-adrc": HanADRC, "sliding-mode": BandwidthSlidingMode}
+DISTURBANCES: dict[str, Any] = {
+    "solar-pressure": SolarPressure,
+    "constant": ConstantBias,
+    "periodic": PeriodicBias,
+    "process-noise": ProcessNoise,
+    "eccentricity": Eccentricity,
+    "third-body": ThirdBody,
+    "differential-j2": DifferentialJ2,
+    "differential-drag": DifferentialDrag,
+}
+SPACECRAFT: dict[str, Any] = {"thrusters": Thrusters, "impulsive": Burns, "dipoles": Dipoles}
+
+#: The key that each kind of fault must give.
+FAULTS = {"outage": None, "stuck": "stuck_at", "loss-of-effectiveness": "loss"}

@@ -1,0 +1,78 @@
+"""A controller's table as a law, with proposed gains for those that it leaves out."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from jaxsk.config.kinds import BANDWIDTH_FORMS, LAWS
+from jaxsk.config.parts import (
+    as_table,
+    build,
+    check_keys,
+    missing_keys,
+    pick_kind,
+    read_values,
+    to_table,
+)
+from jaxsk.control.base import AbstractLaw
+from jaxsk.control.scheduled import base_law
+from jaxsk.control.sizing import Sizing
+from jaxsk.core.errors import InputError, located
+from jaxsk.core.fields import declarations
+from jaxsk.formats.quantities import Scales
+from jaxsk.tuner.proposal import proposed_gains
+
+#: The kind of a law or schedule that the user wrote. Only Python can say what its class is.
+CUSTOM = "custom"
+
+
+def kind_of(part: Any, kinds: Mapping[str, Any]) -> str:
+    return next((kind for kind, cls in kinds.items() if type(part) is cls), CUSTOM)
+
+
+def kind_of_law(law: AbstractLaw) -> str:
+    return kind_of(law, BANDWIDTH_FORMS if type(law) in BANDWIDTH_FORMS.values() else LAWS)
+
+
+def build_law(
+    table: Any, scales: Scales, sizing: Callable[[], Sizing], like: AbstractLaw | None = None
+) -> AbstractLaw:
+    """`sizing` takes a compilation, so it is called only for a missing gain with no default."""
+    table, others = as_table(table), {}
+    kind = pick_kind(table, LAWS | ({CUSTOM: None} if table.get("kind") == CUSTOM else {}))
+    if kind != CUSTOM:
+        cls = _form(kind, table)
+    elif like is None:
+        raise InputError(
+            "this law is your own class; open it in Python with load(..., like=law)", "kind"
+        )
+    else:
+        law = base_law(like)
+        cls, stored = type(law), to_table(law, scales.units)
+        others = {name: value for name, value in vars(law).items() if name not in stored}
+    if missing := missing_keys(cls, others | table):
+        check_keys(table, declarations(cls))
+        given = read_values(cls, table, scales)
+        for name, value in given.items():  # before a proposal computes with them
+            with located(name):
+                declarations(cls)[name].check(declarations(cls)[name].convert(value))
+        proposal = proposed_gains(cls, sizing(), others | given)
+        others |= {name: proposal[name] for name in missing}
+    return build(cls, table, scales, **others)
+
+
+def _form(kind: str, table: Mapping[str, Any]) -> Any:
+    """A kind with two forms is in bandwidths unless the table has a key of the paper's form."""
+    if kind not in BANDWIDTH_FORMS:
+        return LAWS[kind]
+    paper, bandwidths = declarations(LAWS[kind]), declarations(BANDWIDTH_FORMS[kind])
+    of_paper = [key for key in table if key in paper and key not in bandwidths]
+    of_bandwidths = [key for key in table if key in bandwidths and key not in paper]
+    if of_paper and of_bandwidths:
+        raise InputError(
+            f"is a key of this law in bandwidths, but '{of_paper[0]}' is one of its form with "
+            "beta gains; remove the keys of one form",
+            of_bandwidths[0],
+        )
+    if not of_bandwidths and not of_paper:
+        check_keys(table, bandwidths | paper)  # a misspelt key may be meant for either
+    return LAWS[kind] if of_paper else BANDWIDTH_FORMS[kind]

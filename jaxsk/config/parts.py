@@ -1,0 +1,139 @@
+"""Any declared part, from its TOML table and back."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any, TypeVar
+
+import numpy as np
+
+from jaxsk.config.documents import DISTRIBUTION_KEYS
+from jaxsk.core.distributions import Choice, LogUniform, Normal, Uniform, is_distribution
+from jaxsk.core.errors import InputError, located, shortened, unknown
+from jaxsk.core.fields import Option, Quantity, declarations, defaults_of
+from jaxsk.core.units import Units
+from jaxsk.formats.quantities import Scales, model_unit, to_model
+
+Built = TypeVar("Built")
+_RANGES = {"uniform": Uniform, "log_uniform": LogUniform}
+
+
+def as_table(value: Any) -> dict[str, Any]:
+    if not isinstance(value, dict):
+        raise InputError(f"is {shortened(value)}; give a table of keys and values")
+    return dict(value)
+
+
+def check_keys(table: Mapping[str, Any], known: Iterable[str]) -> None:
+    names = list(known)
+    for key in table:
+        if key not in names:
+            raise unknown("key", key, names, key[:60])
+
+
+def pick_kind(
+    table: dict[str, Any], kinds: Mapping[str, Any], default: str | None = None, key: str = "kind"
+) -> str:
+    """Take the word that says what a table describes out of it."""
+    word = table.pop(key, default)
+    if word is None:
+        check_keys({k: v for k, v in table.items() if sorted(k) == sorted(key)}, [key])
+        raise InputError(f"is missing; choose from: {', '.join(kinds)}", key)
+    name = str(word).strip().lower().replace("_", "-").replace(" ", "-")
+    if name not in kinds:
+        raise unknown(key, word, kinds, key)
+    return name
+
+
+def build(cls: type[Built], table: Any, scales: Scales, **given: Any) -> Built:
+    """An instance of `cls`, with the fields in `given` passed as they are."""
+    table = as_table(table)
+    check_keys(table, (name for name in declarations(cls) if name not in given))
+    for name in missing_keys(cls, given | table):
+        raise InputError("is missing; add it", name)
+    return cls(**given, **read_values(cls, table, scales))
+
+
+def missing_keys(cls: Any, given: Mapping[str, Any]) -> list[str]:
+    return [name for name in declarations(cls) if name not in defaults_of(cls) | dict(given)]
+
+
+def read_values(cls: Any, table: Mapping[str, Any], scales: Scales) -> dict[str, Any]:
+    values, declared = {}, declarations(cls)
+    for name, value in table.items():
+        with located(name):
+            values[name] = read_value(value, declared[name], scales)
+    return values
+
+
+def read_value(value: Any, declared: Quantity | Option, scales: Scales) -> Any:
+    if isinstance(declared, Option):
+        return value
+    if not isinstance(value, dict):
+        return read_numbers(value, declared, scales)
+    if declared.static or declared.size == 0:
+        raise InputError("is the same in every run, so it cannot be a distribution; give a value")
+    distribution = _distribution(value, declared, scales)
+    declared.check(distribution)
+    return distribution
+
+
+def read_numbers(value: Any, declared: Quantity, scales: Scales) -> Any:
+    if not isinstance(value, list):
+        return to_model(value, declared.unit, scales, bare=declared.bare)
+    rows = [read_numbers(item, declared, scales) for item in value]
+    if not rows or len({np.shape(row) for row in rows}) > 1:
+        raise InputError("the list is empty or its rows differ in length")
+    return rows
+
+
+def _distribution(table: dict[str, Any], declared: Quantity, scales: Scales) -> Any:
+    check_keys(table, DISTRIBUTION_KEYS)
+    kind = next(iter(table), "")
+    if "sigma" in table and table.keys() <= {"mean", "sigma"}:
+        with located("mean"):
+            mean = read_numbers(table.get("mean", 0), declared, scales)
+        with located("sigma"):
+            spread = _sigma(table["sigma"], mean if "mean" in table else None, declared, scales)
+        return Normal(mean, spread)
+    if len(table) != 1 or kind == "mean":
+        raise InputError("give sigma (with a mean), uniform, log_uniform or choice, and only one")
+    with located(kind):
+        values = read_numbers(table[kind], declared, scales)
+        if kind == "choice":
+            return Choice(values)
+        if np.ndim(values) == 0 or len(values) != 2:
+            raise InputError("give [low, high]")
+        return _RANGES[kind](*values)
+
+
+def _sigma(value: Any, mean: Any, declared: Quantity, scales: Scales) -> Any:
+    """A percentage is a share of the mean."""
+    if not (isinstance(value, str) and value.strip().endswith("%")):
+        return read_numbers(value, declared, scales)
+    if mean is None:
+        raise InputError("a percentage needs a mean; add one, or give sigma with a unit")
+    return to_model(value, "", scales) * np.abs(mean)
+
+
+def to_table(part: Any, units: Units) -> dict[str, Any]:
+    """The declared fields that have a value, in SI, as `build` reads them."""
+    table = {}
+    for name, declared in declarations(part).items():
+        value = getattr(part, name)
+        if value is not None and isinstance(declared, Option):
+            table[name] = list(value) if declared.many else value
+        elif value is not None and isinstance(declared, Quantity):
+            table[name] = written(value, declared.unit, units)
+    return table
+
+
+def written(value: Any, unit: str, units: Units) -> Any:
+    if isinstance(value, Normal):
+        return {key: written(getattr(value, key), unit, units) for key in ("mean", "sigma")}
+    if isinstance(value, Choice):
+        return {"choice": written(value.values, unit, units)}
+    if is_distribution(value):
+        kind = next(key for key, cls in _RANGES.items() if isinstance(value, cls))
+        return {kind: written(np.array(value.extremes()), unit, units)}
+    if np.ndim(value):
+        return [written(item, unit, units) for item in np.asarray(value)]
+    return f"{float(value) * model_unit(unit, units)!r} {unit}" if unit else float(value)

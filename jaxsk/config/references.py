@@ -1,0 +1,206 @@
+"""The `[reference]` table: its kinds and their keys."""
+
+import abc
+import math
+from typing import Any
+
+import numpy as np
+
+from jaxsk.config.parts import as_table, build, pick_kind
+from jaxsk.core.arrays import PerAxis, PerState
+from jaxsk.core.distributions import nominal
+from jaxsk.core.errors import InputError, located
+from jaxsk.core.fields import NOT_NEGATIVE, POSITIVE, Part, option, quantity
+from jaxsk.dynamics.base import AbstractDynamics
+from jaxsk.dynamics.cr3bp import CR3BP, POINTS, require_circular
+from jaxsk.dynamics.er3bp import ER3BP
+from jaxsk.formats.catalogue import read_catalogue
+from jaxsk.formats.quantities import Scales
+from jaxsk.orbits.families import FAMILIES, find_orbit
+from jaxsk.orbits.fourier import HIGHEST_ORDER, Fourier, spinning_pair
+from jaxsk.orbits.periodic import PeriodicOrbit, correct_orbit
+from jaxsk.orbits.reference import AbstractReference, FixedPoint
+from jaxsk.orbits.resonant import resonant_halo
+from jaxsk.orbits.richardson import lissajous, richardson_halo
+from jaxsk.orbits.spline import Spline
+from jaxsk.store.orbit_cache import remembered
+
+_BRANCHES = ("north", "south")
+
+
+def _fixed(unit: str, *default: Any, **settings: Any) -> Any:
+    settings.setdefault("bounds", POSITIVE)
+    return quantity(unit, *default, static=True, **settings)
+
+
+def _circular(system: AbstractDynamics) -> CR3BP:
+    """An orbit of the circular problem may also be flown in the elliptic one, at a price."""
+    return (
+        system.circular if isinstance(system, ER3BP) else require_circular(system, "this reference")
+    )
+
+
+def _clear_of_bodies(orbit: PeriodicOrbit) -> Spline:
+    if body := orbit.impact:
+        raise InputError(f"this orbit hits the {body}: it passes below the surface; choose another")
+    return orbit.reference()
+
+
+class AbstractRecipe(Part):
+    @abc.abstractmethod
+    def make(self, system: AbstractDynamics) -> AbstractReference: ...
+
+
+class Family(AbstractRecipe):
+    family: str = option(tuple(FAMILIES))
+    point: str | None = option(("L1", "L2"), None)
+    branch: str = option(_BRANCHES, "north")
+    amplitude_z: float | None = _fixed("m", None)
+    amplitude: float | None = _fixed("m", None)
+    period: float | None = _fixed("s", None, bare=True)
+    jacobi: float | None = _fixed("", None, bounds=(-10, 10))
+    occurrence: int = option(int, 1, bounds=(1, 9))
+
+    def make(self, system: AbstractDynamics) -> Spline:
+        circular, settings = _circular(system), dict(vars(self))
+        if self.point is None and self.family != "dro":
+            raise InputError("is missing; give L1 or L2", "point")
+        description = repr((float(circular.mass_ratio), circular.units, circular.radii, settings))
+        return remembered(description, lambda: _clear_of_bodies(find_orbit(circular, **settings)))
+
+
+class Periodic(AbstractRecipe):
+    state: PerState = quantity("", size=6, static=True)
+    period: float = _fixed("s", bare=True, bounds=(POSITIVE[0], 1e3))
+
+    def make(self, system: AbstractDynamics) -> Spline:
+        if np.shape(self.state) != (6,):
+            raise InputError("give six numbers: x, y, z, vx, vy, vz", "state")
+        return _clear_of_bodies(correct_orbit(_circular(system), self.state, self.period))
+
+
+class CatalogueRow(AbstractRecipe):
+    file: str = option(str)
+    row: int = option(int, 1, bounds=(1, math.inf))
+
+    def make(self, system: AbstractDynamics) -> Spline:
+        rows = read_catalogue(self.file).rows
+        with located("row"):
+            if self.row > len(rows):
+                raise InputError(f"the file has {len(rows)} orbits; rows are counted from 1")
+            row = rows[self.row - 1]
+            return _clear_of_bodies(correct_orbit(_circular(system), row.state, row.period))
+
+
+class Richardson(AbstractRecipe):
+    point: str = option(("L1", "L2"))
+    amplitude_z: float = _fixed("m")
+    branch: str = option(_BRANCHES, "north")
+    amplitude_x: float | None = _fixed("m", None)
+    amplitude_y: float | None = _fixed("m", None)
+    correct_frequency: bool = option(bool, True)
+
+    def make(self, system: AbstractDynamics) -> Fourier:
+        return richardson_halo(_circular(system), **vars(self))
+
+
+class Lissajous(AbstractRecipe):
+    point: str = option(("L1", "L2"))
+    amplitude_x: float = _fixed("m", bounds=NOT_NEGATIVE)
+    amplitude_z: float = _fixed("m", bounds=NOT_NEGATIVE)
+    phase_z: float = quantity("rad", 0.0, static=True)
+
+    def make(self, system: AbstractDynamics) -> Fourier:
+        return lissajous(_circular(system), **vars(self))
+
+
+class Resonant(AbstractRecipe):
+    point: str = option(("L1", "L2"))
+    branch: str = option(_BRANCHES, "north")
+    loops: int = option(int, 2, bounds=(1, 8))
+
+    def make(self, system: AbstractDynamics) -> Spline:
+        if not isinstance(system, ER3BP):
+            raise InputError("a resonant halo needs the model 'er3bp'")
+        numbers = float(system.circular.mass_ratio), float(system.eccentricity)
+        return remembered(repr((numbers, vars(self))), lambda: resonant_halo(system, **vars(self)))
+
+
+class Series(AbstractRecipe):
+    cosines: Any = quantity("m", size=0, bare=True)
+    sines: Any = quantity("m", size=0, bare=True)
+    period: PerAxis = _fixed("s", size=3, bare=True)
+
+    def make(self, system: AbstractDynamics) -> Fourier:
+        if np.size(self.cosines) > 3 * (HIGHEST_ORDER + 1):
+            raise InputError(f"has more than {HIGHEST_ORDER} harmonics; drop some", "cosines")
+        return Fourier(self.cosines, self.sines, 2 * math.pi / np.asarray(self.period))
+
+
+class Point(AbstractRecipe):
+    point: str | None = option(POINTS, None)
+    position: PerAxis = quantity("m", 0.0, size=3, static=True)
+
+    def make(self, system: AbstractDynamics) -> FixedPoint:
+        origin = 0.0 if self.point is None else _circular(system).libration_point(self.point)
+        return FixedPoint(origin + np.asarray(self.position))
+
+
+class SpinningPair(AbstractRecipe):
+    separation: float = _fixed("m")
+    period: float = _fixed("s")
+    tilt_x: float = quantity("rad", 0.0, static=True)
+    tilt_y: float = quantity("rad", 0.0, static=True)
+    phase: float = quantity("rad", 0.0, static=True)
+
+    def make(self, system: AbstractDynamics) -> Fourier:
+        if not system.is_relative:
+            raise InputError("a spinning pair needs the model 'hill' or 'relative'")
+        return spinning_pair(**vars(self))
+
+
+class Reshaping(Part):
+    """Keys that any periodic reference takes."""
+
+    fourier_order: int | None = option(int, None, bounds=(1, HIGHEST_ORDER))
+    formation_radius: float | None = _fixed("m", None)
+    formation_turns: int = option(int, 1, bounds=(-HIGHEST_ORDER, HIGHEST_ORDER))
+
+    def apply(self, reference: AbstractReference) -> AbstractReference:
+        if self.fourier_order is not None:
+            with located("fourier_order"):
+                reference = Fourier.fit(reference, self.fourier_order)
+        if self.formation_radius is None:
+            return reference
+        if not isinstance(reference, Fourier):
+            raise InputError(
+                "a formation is built on a Fourier series; add it, as 16", "fourier_order"
+            )
+        return reference.circled(self.formation_radius, self.formation_turns)
+
+
+RECIPES: dict[str, Any] = dict.fromkeys(FAMILIES, Family) | {
+    "periodic": Periodic,
+    "catalogue": CatalogueRow,
+    "richardson": Richardson,
+    "lissajous": Lissajous,
+    "resonant-halo": Resonant,
+    "fourier": Series,
+    "point": Point,
+    "spinning-pair": SpinningPair,
+}
+
+
+def build_reference(table: Any, system: AbstractDynamics) -> AbstractReference:
+    table, scales = as_table(table), Scales(system.units)
+    kind = pick_kind(
+        table, RECIPES | {"trajectory": None}, "catalogue" if "file" in table else None
+    )
+    if kind == "trajectory":
+        raise InputError(
+            "a Horizons table or an OEM needs the model 'ephemeris' in [system]", "file"
+        )
+    shared = {key: table.pop(key) for key in Reshaping.__dataclass_fields__ if key in table}
+    given = {"family": kind} if kind in FAMILIES else {}
+    recipe = build(RECIPES[kind], table, scales, **given)
+    return build(Reshaping, shared, scales).apply(recipe.make(nominal(system)))

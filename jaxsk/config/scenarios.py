@@ -1,0 +1,204 @@
+"""Scenario files, from a name or a path to a validated `Scenario`."""
+
+import contextlib
+import copy
+import dataclasses
+import functools
+import hashlib
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from jaxsk.analysis.step_check import with_stable_step
+from jaxsk.config import kinds
+from jaxsk.config.documents import VERSION, Document
+from jaxsk.config.gains import build_scheduled, read_gains
+from jaxsk.config.laws import build_law
+from jaxsk.config.parts import as_table, build, check_keys, pick_kind
+from jaxsk.config.references import build_reference
+from jaxsk.config.systems import Plant, build_plant
+from jaxsk.control.base import AbstractLaw
+from jaxsk.control.sizing import Sizing
+from jaxsk.core.errors import InputError, located, unknown
+from jaxsk.formats.quantities import Scales, to_model
+from jaxsk.hardware.faults import Fault
+from jaxsk.hardware.sensor import Sensor
+from jaxsk.simulation.scenario import Injection, Scenario
+from jaxsk.tuner.proposal import size_up, without_law
+
+SECTIONS = (
+    "description system reference spacecraft disturbances faults injection sensor run "
+    "controllers tune learn"
+).split()
+
+
+def load(
+    source: str | Path,
+    controller: str | None = None,
+    *,
+    gains: str | Path | None = None,
+    set: Mapping[str, Any] | None = None,
+    like: AbstractLaw | None = None,
+) -> Scenario:
+    """Read a scenario.
+
+    Args:
+        source: a TOML file or a built-in name.
+        controller: which of its controllers to use; by default the first.
+        gains: a file that `tune`, `learn` or `save_gains` wrote.
+        set: values by dotted key, such as `{"run.duration": "90 d"}`. None removes a key.
+        like: a law of the same classes as that in `gains`, if those classes are your own.
+    """
+    return ScenarioFile.open(source, controller, gains, set or {}, like).scenario
+
+
+@dataclasses.dataclass(frozen=True)
+class ScenarioFile:
+    """A document with its controller chosen, and with any gains file and settings applied."""
+
+    document: Document
+    controller: str
+    settings: Mapping[str, Any]
+    gains_path: str = ""
+    gains: dict[str, Any] = dataclasses.field(default_factory=dict)
+    like: AbstractLaw | None = None
+
+    @classmethod
+    def open(
+        cls,
+        source: str | Path,
+        controller: str | None = None,
+        gains: str | Path | None = None,
+        settings: Mapping[str, Any] | None = None,
+        like: AbstractLaw | None = None,
+    ) -> "ScenarioFile":
+        document, saved, settings = Document.read(source), {}, settings or {}
+        if gains is not None:
+            saved = read_gains(gains)
+            document, controller = _with_saved_law(document, controller, saved, str(gains))
+        document = document.changed(settings)
+        with document.blamed():
+            check_keys(document.tables, SECTIONS)
+            for section in ("reference", "run", "controllers"):
+                if not document.tables.get(section):
+                    raise InputError("is missing; add it ('jaxsk init halo-l1' shows one)", section)
+            with located("controllers"):
+                names = list(as_table(document.tables["controllers"]))
+                if controller is not None and controller not in names:
+                    raise unknown("controller", controller, names)
+        return cls(document, controller or names[0], settings, str(gains or ""), saved, like)
+
+    @functools.cached_property
+    def plant(self) -> Plant:
+        with self.document.blamed():
+            return build_plant(self.document.tables)
+
+    @functools.cached_property
+    def _parts(self) -> dict[str, Any]:
+        with self.document.blamed():
+            return _other_parts(self.document.tables, self.plant.scales)
+
+    def _sizing(self, controller: str) -> Sizing:
+        system, reference, run, scales = self.plant
+        error = _error_limit(self.document.tables, controller, scales)
+        with self.document.blamed():
+            return size_up(without_law(system, reference, run, **self._parts), error)
+
+    @functools.cached_property
+    def laws(self) -> dict[str, AbstractLaw]:
+        """All of them, so that a mistake in one does not wait until it is chosen."""
+        laws, scales = {}, self.plant.scales
+        for name, table in self.document.tables["controllers"].items():
+            sizing = functools.partial(self._sizing, name)
+            with self.document.blamed(), located(f"controllers.{name}"):
+                laws[name] = build_law(table, scales, sizing, self.like)
+        return laws
+
+    @functools.cached_property
+    def scenario(self) -> Scenario:
+        (system, reference, run, scales), law = self.plant, self.laws[self.controller]
+        with located("schedule", self.gains_path):
+            if "schedule" in self.gains:
+                law = build_scheduled(self.gains["schedule"], law, scales, self.like)
+        with located("reference", self.gains_path):
+            if "reference" in self.gains:
+                reference = build_reference({"kind": "fourier"} | self.gains["reference"], system)
+        with self.document.blamed():
+            return with_stable_step(Scenario(system, reference, law, run, **self._parts))
+
+    def identity(self) -> list[Any]:
+        """Everything that the scenario is built from, including an orbit file's content."""
+        file = self.plant and self.document.tables["reference"].get("file")
+        content = file and hashlib.sha256(Path(file).read_bytes()).hexdigest()
+        return [self.document.tables, self.controller, self.gains, content]
+
+    def toml(self) -> str:
+        """The document on its own, with no `extends` and with the settings applied."""
+        import tomlkit
+
+        return tomlkit.dumps({"version": VERSION} | self.document.tables)
+
+
+def _error_limit(tables: dict[str, Any], controller: str, scales: Scales) -> float | None:
+    """The least limit on an error in `[tune]`. Mistakes there are for `tune` to name."""
+    found = []
+    with contextlib.suppress(AttributeError, TypeError):
+        tune = tables.get("tune", {})
+        limits = (tune | tune.get("controllers", {}).get(controller, {})).get("limits", {})
+        for name, limit in limits.items():
+            if name.removesuffix("_km") in ("mean_error", "max_error"):
+                with contextlib.suppress(InputError):  # as a percentage, it is no length
+                    value = limit.get("limit") if isinstance(limit, dict) else limit
+                    found.append(to_model(value, "m", scales))
+    return min((error for error in found if 0 < error < math.inf), default=None)
+
+
+def _with_saved_law(
+    document: Document, controller: str | None, saved: dict[str, Any], path: str
+) -> tuple[Document, str]:
+    """Put the saved law in its controller's place. Without a `kind`, it changes some gains only."""
+    document = copy.deepcopy(document)
+    with document.blamed(), located("controllers"):
+        controllers = document.tables["controllers"] = as_table(
+            document.tables.get("controllers", {})
+        )
+    name = controller or str(saved.get("controller") or next(iter(controllers), "law"))
+    old = controllers.get(name)
+    same = isinstance(old, dict) and saved["law"].get("kind", old.get("kind")) == old.get("kind")
+    if controller and not same and controller != saved.get("controller"):
+        problem = f"is {saved['law'].get('kind')!r}, which controller '{controller}' is not"
+        raise InputError(f"{problem}; leave out --controller", "law.kind", path)
+    controllers[name] = (old if same and "kind" not in saved["law"] else {}) | saved["law"]  # type: ignore[operator]
+    document.origins[f"controllers.{name}"] = path
+    return document, name
+
+
+def _other_parts(tables: dict[str, Any], scales: Scales) -> dict[str, Any]:
+    def disturbance(table: dict[str, Any]) -> Any:
+        return build(kinds.DISTURBANCES[pick_kind(table, kinds.DISTURBANCES)], table, scales)
+
+    def fault(table: dict[str, Any]) -> Fault:
+        kind = pick_kind(table, kinds.FAULTS, "outage")
+        built = build(Fault, table, scales)
+        if (needed := kinds.FAULTS[kind]) and needed not in table:
+            raise InputError(f"is missing; a fault of kind '{kind}' needs it", needed)
+        return built
+
+    parts: dict[str, Any] = {}
+    for section, make in (("disturbances", disturbance), ("faults", fault)):
+        if not isinstance(listed := tables.get(section, []), list):
+            raise InputError(f"is a list; head each entry with [[{section}]]", section)
+        for number, table in enumerate(listed):
+            with located(f"{section}.{number}"):
+                parts.setdefault(section, []).append(make(as_table(table)))
+    for section, cls in (("sensor", Sensor), ("injection", Injection)):
+        if section in tables:
+            with located(section):
+                parts[section] = build(cls, tables[section], scales)
+    with located("spacecraft"):
+        table = as_table(tables.get("spacecraft", {}))
+        parts["spacecraft"] = build(
+            kinds.SPACECRAFT[pick_kind(table, kinds.SPACECRAFT, "thrusters")], table, scales
+        )
+    return parts

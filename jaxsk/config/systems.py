@@ -1,0 +1,183 @@
+"""The `[system]`, `[reference]` and `[run]` tables, which depend on one another."""
+
+import math
+from typing import Any, NamedTuple
+
+from jaxsk.config.parts import as_table, build, check_keys, pick_kind
+from jaxsk.config.references import build_reference
+from jaxsk.control.impulsive import LOOKAHEAD
+from jaxsk.core.arrays import Scalar
+from jaxsk.core.distributions import nominal
+from jaxsk.core.errors import InputError, located
+from jaxsk.core.fields import NOT_NEGATIVE, POSITIVE, Part, option, quantity
+from jaxsk.core.units import DAY, Units
+from jaxsk.dynamics.base import AbstractDynamics
+from jaxsk.dynamics.cr3bp import CR3BP, MASS_RATIOS, SYSTEMS
+from jaxsk.dynamics.ephemeris import Ephemeris
+from jaxsk.dynamics.er3bp import ER3BP
+from jaxsk.dynamics.relative import Hill, RelativeCR3BP
+from jaxsk.formats import epochs
+from jaxsk.formats.catalogue import Catalogue, catalogue_system, read_catalogue
+from jaxsk.formats.kernels import PLANETS, Kernel, load_ephemeris
+from jaxsk.formats.orbit_files import read_trajectory
+from jaxsk.formats.quantities import Scales
+from jaxsk.formats.trajectories import Segment, as_reference
+from jaxsk.orbits.reference import AbstractReference
+from jaxsk.orbits.shooting import into_ephemeris
+from jaxsk.simulation.run import Run
+
+_SI = Scales(known=False)
+_MODELS = {
+    "cr3bp": (),
+    "er3bp": ("eccentricity",),
+    "relative": ("leader",),
+    "hill": (),
+    "ephemeris": (),
+}
+
+
+class Plant(NamedTuple):
+    system: AbstractDynamics
+    reference: AbstractReference
+    run: Run
+    scales: Scales
+
+
+class ThreeBodies(Part):
+    name: str | None = option(tuple(SYSTEMS), None)
+    mass_ratio: Scalar | None = quantity("", None, bounds=MASS_RATIOS)
+    length_unit: float | None = quantity("m", None, bounds=POSITIVE, static=True)
+    time_unit: float | None = quantity("s", None, bounds=POSITIVE, static=True)
+    radii: tuple[float, float] | None = quantity(
+        "m", None, size=2, bounds=NOT_NEGATIVE, static=True
+    )
+
+    def make(self, catalogue: Catalogue | None) -> CR3BP:
+        """Values given here come first, then a catalogue file's, then the named system's."""
+        base = CR3BP.named(self.name) if self.name else None
+        if catalogue is not None:
+            explicit = None if self.mass_ratio is None else float(nominal(self.mass_ratio))
+            fallback = float(base.mass_ratio) if base and catalogue.mass_ratio is None else None
+            base = catalogue_system(catalogue, explicit or fallback, base.units if base else None)
+            if self.name and base.name != self.name:
+                raise InputError("the reference's file is for another system; remove this", "name")
+        known = base.units if base else Units()
+        mass_ratio = base.mass_ratio if base and self.mass_ratio is None else self.mass_ratio
+        units = Units(self.length_unit or known.length, self.time_unit or known.time)
+        absent = {
+            "mass_ratio": mass_ratio is None,
+            "length_unit": units.length == 1,
+            "time_unit": units.time == 1,
+        }
+        for key in (key for key, is_absent in absent.items() if is_absent):
+            raise InputError(f"is missing; add it, or give a name: {', '.join(SYSTEMS)}", key)
+        if isinstance(self.radii, float):
+            raise InputError("give two: the primary's and the secondary's", "radii")
+        return CR3BP(mass_ratio, units, self.radii or (base.radii if base else None))
+
+
+class SolarSystem(Part):
+    name: str = option(("sun-earth", "earth-moon"), "sun-earth")
+    epoch: str | None = option(str, None)
+    planets: tuple[str, ...] = option(
+        tuple(PLANETS), ("venus", "mars", "jupiter", "saturn"), many=True
+    )
+    kernel: str | None = option(str, None)
+
+    def start(self, default: float | None) -> float:
+        with located("system.epoch"):
+            if self.epoch is not None:
+                return epochs.parse_epoch(self.epoch)
+            if default is None:
+                raise InputError('is missing; give a date, as "2026-01-01"')
+            return default
+
+    def load(self, start: float, run: Run, most_seconds: float = math.inf) -> Ephemeris:
+        ahead = min((LOOKAHEAD + 1) * (run.sample_time or 0.0), run.duration)  # for burn laws
+        seconds = (run.duration + ahead + 0.05) * CR3BP.named(self.name).units.time
+        with located("system.epoch"):
+            days = min(seconds, most_seconds) / DAY
+            return load_ephemeris(start, days, self.name, self.planets, self.kernel)
+
+
+def build_plant(tables: dict[str, Any]) -> Plant:
+    with located("reference"):
+        reference_table = as_table(tables["reference"])
+        file = reference_table.get("file")
+        segments = read_trajectory(file) if isinstance(file, str) else None
+        catalogue = read_catalogue(file) if isinstance(file, str) and not segments else None
+    with located("system"):
+        table = as_table(tables.get("system", {}))
+        model = pick_kind(table, _MODELS, "ephemeris" if segments else "cr3bp", "model")
+        if segments and model != "ephemeris":
+            raise InputError("a Horizons table or an OEM needs the model 'ephemeris'", "model")
+        system = None if model == "ephemeris" else _system(model, table, catalogue)
+    if system is not None:
+        return _plant(system, reference_table, tables)
+    with located("system"):
+        if hasattr(table.get("epoch"), "isoformat"):  # TOML's own dates need no quotes
+            table["epoch"] = table["epoch"].isoformat().replace("+00:00", "Z")
+        sky = build(SolarSystem, table, _SI)
+    if segments:
+        return _along_table(sky, segments, reference_table, tables)
+    return _carried_over(sky, catalogue, reference_table, tables)
+
+
+def _plant(system: AbstractDynamics, reference_table: Any, tables: dict[str, Any]) -> Plant:
+    with located("reference"):
+        reference = build_reference(reference_table, system)
+    scales = Scales(system.units, None if reference.period is None else float(reference.period))
+    return Plant(system, reference, _run(tables, scales), scales)
+
+
+def _run(tables: dict[str, Any], scales: Scales) -> Run:
+    with located("run"):
+        return build(Run, tables["run"], scales)
+
+
+def _system(model: str, table: dict[str, Any], catalogue: Catalogue | None) -> AbstractDynamics:
+    if model == "hill":
+        return build(Hill, table, _SI)
+    check_keys(table, [*ThreeBodies.__dataclass_fields__, *_MODELS[model]])
+    own = {key: table.pop(key) for key in _MODELS[model] if key in table}
+    circular = build(ThreeBodies, table, _SI).make(catalogue)
+    if model == "er3bp":
+        return build(ER3BP, own, _SI, circular=circular)
+    if model == "cr3bp":
+        return circular
+    leader = own.get("leader", "L2")
+    with located("leader"):
+        leader = {"kind": "point", "point": leader} if isinstance(leader, str) else leader
+        return RelativeCR3BP(circular, build_reference(leader, circular))
+
+
+def _along_table(
+    sky: SolarSystem, segments: list[Segment], reference_table: Any, tables: dict[str, Any]
+) -> Plant:
+    with located("reference"):
+        pick_kind(reference_table, {"trajectory": None}, "trajectory")
+        check_keys(reference_table, ["file"])
+    first, last = segments[0].epochs[0], segments[-1].epochs[-1]
+    start, scales = sky.start(first), Scales(CR3BP.named(sky.name).units)
+    if not first - 1e-3 <= start < last:
+        span = f"{epochs.to_date(first)} to {epochs.to_date(last)}"
+        raise InputError(f"lies outside the table, which covers {span}", "system.epoch")
+    run = _run(tables, scales)
+    system = sky.load(start, run, last - start)
+    with located("reference"):
+        return Plant(system, as_reference(segments, Kernel(sky.kernel), system), run, scales)
+
+
+def _carried_over(
+    sky: SolarSystem, catalogue: Catalogue | None, reference_table: Any, tables: dict[str, Any]
+) -> Plant:
+    with located("system"):
+        circular = ThreeBodies(sky.name).make(catalogue)
+    orbit = _plant(circular, reference_table, tables).reference
+    if orbit.period is None:
+        raise InputError("only a periodic orbit can be carried into the ephemeris", "reference")
+    scales = Scales(CR3BP.named(sky.name).units, float(orbit.period))
+    run = _run(tables, scales)
+    system = sky.load(sky.start(None), run)
+    with located("reference"):
+        return Plant(system, into_ephemeris(system, orbit, system.span), run, scales)

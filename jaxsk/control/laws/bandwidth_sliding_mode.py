@@ -1,0 +1,59 @@
+"""Sliding mode along a time-optimal profile, with its observer given by a bandwidth."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+
+from jaxsk.control.base import Observation
+from jaxsk.control.laws.sliding_mode import surface_gains, towards_surface
+from jaxsk.control.observed import AbstractObservedLaw, ObservedMemory
+from jaxsk.control.sizing import Sizing
+from jaxsk.core.arrays import PerAxis, Scalar, Vector
+from jaxsk.core.fields import POSITIVE, gain
+from jaxsk.core.smooth import fhan
+
+
+class Profile(NamedTuple):
+    error: Vector
+    error_rate: Vector
+
+
+class BandwidthSlidingMode(AbstractObservedLaw):
+    """The surface and profile of `SlidingMode`, behind an observer with one bandwidth.
+
+    Within the boundary layer the error has poles at `surface_slope` and at `reaching_gain` +
+    `switching_gain` / `boundary_layer`, so those are bandwidths too.
+    """
+
+    surface_slope: PerAxis = gain("1/s")
+    switching_gain: PerAxis = gain("m/s^2")
+    reaching_gain: PerAxis = gain("1/s")
+    boundary_layer: PerAxis = gain("m/s", bounds=POSITIVE)
+    profile_acceleration: PerAxis = gain("m/s^2", bounds=POSITIVE)
+    profile_time: Scalar = gain("s", size=None, bounds=POSITIVE, tuned=False)
+
+    @classmethod
+    def propose(cls, sizing: Sizing) -> dict[str, Any]:
+        return surface_gains(sizing) | {"observer_bandwidth": 4 * sizing.bandwidth}
+
+    @classmethod
+    def alternatives(cls, sizing: Sizing) -> list[dict[str, Any]]:
+        """Each also reaches the surface at a constant rate, by the switching term alone."""
+        w, push = sizing.bandwidth, sizing.disturbance
+        switching = {"reaching_gain": w / 100, "switching_gain": push, "boundary_layer": push / w}
+        return [other | switching for other in ({}, *super().alternatives(sizing))]
+
+    def own_start(self, seen: Observation) -> Profile:
+        return Profile(seen.error, jnp.zeros(3))
+
+    def _profile_push(self, profile: Profile, width: Scalar) -> Vector:
+        return fhan(*profile, self.profile_acceleration, self.profile_time, width)
+
+    def wanted(self, memory: ObservedMemory, width: Scalar) -> Vector:
+        profile, estimate = memory.own, memory.estimate
+        lag, closing = profile.error - estimate.error, profile.error_rate - estimate.error_rate
+        return self._profile_push(profile, width) + towards_surface(self, lag, closing, width)
+
+    def own_rate(self, memory: ObservedMemory, seen: Observation, applied: Vector) -> Profile:
+        push, h = self._profile_push(memory.own, seen.smoothing), seen.model.sample_time
+        return Profile(memory.own.error_rate + (0.0 if h is None else h / 2 * push), push)

@@ -1,0 +1,36 @@
+"""LQR over a sequence of burns."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxsk.control.impulsive import AbstractBurnLaw
+from jaxsk.control.sizing import Sizing
+from jaxsk.core.arrays import PerAxis, PerState
+from jaxsk.core.fields import POSITIVE, gain
+from jaxsk.core.matrices import Matrix, inverse, symmetric
+
+
+class DiscreteLQR(AbstractBurnLaw):
+    """Minimises the sum over burns of x'Qx + dv'R dv, for diagonal `q` and `r` in model units."""
+
+    q: PerState = gain("", 1.0, size=6, design=True)
+    r: PerAxis = gain("", 1.0, bounds=POSITIVE, design=True, tuned=False)
+
+    @classmethod
+    def propose(cls, sizing: Sizing) -> dict[str, Any]:
+        # A miss weighs as much as the burn that would undo it in one time constant.
+        return {"q": np.repeat([sizing.bandwidth**2, 1.0], 3) * sizing.thrust_weight}
+
+    def design(self, transitions: Float[Array, "burns 6 6"]) -> Float[Array, "burns 3 6"]:
+        q, r = jnp.diag(jnp.broadcast_to(self.q, 6)), jnp.diag(jnp.broadcast_to(self.r, 3))
+
+        def backwards(cost: Matrix, transition: Matrix) -> tuple[Matrix, Matrix]:
+            after = transition.T @ cost @ transition
+            k = inverse(r + after[3:, 3:]) @ after[3:]
+            return symmetric(q + after - after[:, 3:] @ k), k
+
+        return lax.scan(backwards, q, transitions, reverse=True)[1]

@@ -1,0 +1,1 @@
+"""The flight software, outside the simulator."""

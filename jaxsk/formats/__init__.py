@@ -1,0 +1,1 @@
+"""Other people's files: catalogues, trajectories, kernels, epochs, tables and units."""

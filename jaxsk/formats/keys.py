@@ -1,0 +1,18 @@
+"""What all of jaxsk's readers do alike: spell keys, and check a version."""
+
+import re
+from typing import Any
+
+from jaxsk.core.errors import InputError, shortened
+
+
+def spelled(key: str) -> str:
+    return re.sub(r"[\s-]+", "_", key.strip().lower())
+
+
+def check_version(found: Any, newest: int) -> None:
+    if type(found) is not int or not 1 <= found <= newest:
+        problem = (
+            f"is {shortened(found)}, but this jaxsk reads version {newest}; correct it or upgrade"
+        )
+        raise InputError(problem, "version")

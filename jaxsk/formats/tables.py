@@ -1,0 +1,101 @@
+"""Delimited tables, as spreadsheets and people save them."""
+
+import csv
+import dataclasses
+import io
+import re
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+from jaxsk.core.errors import InputError, located
+from jaxsk.formats.quantities import parse_number
+
+_DELIMITERS = ",;\t|"
+_MOST_TITLE_LINES = 50
+
+
+def split_heading(heading: str) -> tuple[str, str]:
+    """The name in lower case with underscores, and the unit from brackets after it."""
+    found = re.fullmatch(r"(.*?)[\s_]*(?:[\[(](.*)[\])])?", heading.strip(), re.DOTALL)
+    assert found
+    name = re.sub(r"[\s-]+", "_", re.sub(r"\s*\.\s*", ".", found[1].lower()))
+    return name, (found[2] or "").strip()
+
+
+@dataclasses.dataclass(frozen=True)
+class Sheet:
+    """The heading row, and the rows under it with their line numbers."""
+
+    headings: list[str]
+    rows: list[tuple[int, list[str]]]
+    decimal: str | None
+
+    def number(self, line: int, heading: str, text: str) -> float:
+        with located(f"line {line}, column '{heading.strip()}'"):
+            if not text:
+                raise InputError("is empty; fill it in or remove the row")
+            return parse_number(text, self.decimal)
+
+
+def read_sheet(text: str, score: Callable[[list[str]], int], expected: str) -> Sheet:
+    """Find the delimiter and heading row for which `score`, given the names, is highest."""
+    lines = text.split("\n")
+    candidates = [
+        (
+            score([split_heading(cell)[0] for cell in cells]),
+            -number,
+            -_DELIMITERS.index(delimiter),
+            delimiter,
+        )
+        for delimiter in _DELIMITERS
+        for number, line in enumerate(lines[:_MOST_TITLE_LINES])
+        for _, cells in split_rows(line[:20_000], delimiter)
+    ]
+    best, first, _, delimiter = max(candidates, default=(0, 0, 0, ","))
+    if best <= 0:
+        raise InputError(f"has no heading row with {expected}; add one")
+    (_, headings), *body = split_rows("\n".join(lines[-first:]), delimiter)
+    used = [i for i, heading in enumerate(headings) if heading]
+    rows = []
+    for number, cells in body:
+        line = number - first
+        if not any(cells) or cells[0].startswith("#") or cells == headings:
+            continue
+        if len(headings) == 1 and len(cells) == 2 and delimiter == ",":
+            cells = [",".join(cells)]  # one column has no delimiter, so this is a decimal comma
+        if len(cells) <= used[-1] or any(cells[len(headings) :]):
+            problem = (
+                f"has {len(cells)} fields under {len(headings)} headings; complete or remove it"
+            )
+            raise InputError(problem, f"line {line}")
+        rows.append((line, [cells[i] for i in used]))
+    if not rows:
+        raise InputError("has a heading but no rows; add some")
+    every_cell = (cell for _, cells in rows for cell in cells)
+    commas = any(
+        re.fullmatch(r"[-+]?(0,\d+|[\d.]*,(\d{1,2}|\d{4,})|\d*,\d+[eE][-+]?\d+)", c)
+        for c in every_cell
+    )
+    return Sheet([headings[i] for i in used], rows, "," if commas else None)
+
+
+def split_rows(text: str, delimiter: str) -> list[tuple[int, list[str]]]:
+    """Each row's line number and its trimmed cells."""
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    try:
+        return [(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
+    except csv.Error as error:
+        raise InputError(f"is not a table ({error}); check its quotes") from None
+
+
+def to_csv(headings: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    """Text that a spreadsheet would run as a formula gets an apostrophe, so it stays text."""
+
+    def inert(cell: Any) -> Any:
+        return f"'{cell}" if isinstance(cell, str) and re.match(r"\s*[-=+@]|[\t\r]", cell) else cell
+
+    output = io.StringIO()
+    writer = csv.writer(output, lineterminator="\n")
+    writer.writerow(map(inert, headings))
+    writer.writerows(map(inert, row) for row in rows)
+    return output.getvalue()

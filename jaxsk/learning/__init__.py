@@ -1,0 +1,1 @@
+"""Training self-tuning laws, and judging them."""

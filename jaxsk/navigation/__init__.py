@@ -1,0 +1,1 @@
+"""Estimating the state from fixes."""

@@ -1,1 +1,0 @@
-"""Tuning and learning: parameter spaces, objectives, optimisers and validation."""

@@ -1,0 +1,44 @@
+"""Groups of arrays in NumPy's NPZ format, never pickled."""
+
+import io
+import zipfile
+import zlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxsk.core.errors import InputError, located
+from jaxsk.formats.keys import check_version
+from jaxsk.formats.text import write_atomically
+
+VERSION = 1
+_MOST_BYTES = 8e9
+
+
+def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
+    buffer = io.BytesIO()
+    np.savez(buffer, allow_pickle=False, version=VERSION, **arrays)
+    write_atomically(path, buffer.getvalue())
+
+
+def read_arrays(path: Path) -> dict[str, Any]:
+    with located(file=str(path)):
+        try:
+            with zipfile.ZipFile(path) as archive:
+                if sum(member.file_size for member in archive.infolist()) > _MOST_BYTES:
+                    raise ValueError("over 8 GB")
+            with np.load(path, allow_pickle=False) as archive:
+                arrays = dict(archive)
+        except (
+            OSError,
+            ValueError,
+            EOFError,
+            MemoryError,
+            zipfile.BadZipFile,
+            zlib.error,
+        ) as error:
+            raise InputError(f"is damaged ({error}); remove it or make it again") from None
+        check_version(np.asarray(arrays.pop("version", None)).tolist(), VERSION)
+    return arrays

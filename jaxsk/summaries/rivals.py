@@ -1,0 +1,54 @@
+"""The tables that set several tunes side by side: a ranking, and a front."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from jaxsk.core.text import Table, number
+
+NONE_BINDS = "No limit binds: the search found nothing better by going nearer to one."
+
+
+def ranking_tables(summary: Mapping[str, Any]) -> list[Table]:
+    def remark(law: Mapping[str, Any]) -> str:
+        failures = f"; {law['failed']:,} of these runs FAILED" * bool(law["failed"])
+        return ("met" if law["feasible"] else "MISSED") + failures
+
+    rows = [
+        [
+            str(place),
+            law["controller"],
+            number(law["objective"]),
+            ""
+            if None in law["over_best_ci95"]
+            else " to ".join(map(number, law["over_best_ci95"])),
+            remark(law),
+        ]
+        for place, law in enumerate(summary["laws"], 1)
+    ]
+    goal, runs = summary["objective"], summary["runs"]
+    title = "The tuned laws" + f", on the same {runs:,} new draws" * (runs > 1)
+    header = ["rank", "law", f"{goal['metric']} ({goal['over']})", "over the best (95 %)", "limits"]
+    return [Table(title, header, rows), *map(Table, summary["notes"])]
+
+
+def front_tables(summary: Mapping[str, Any]) -> list[Table]:
+    rows = [
+        [
+            name,
+            *(number(p[key]) for key in ("limit", "reached", "objective")),
+            ("met" if p.get("binds", True) else "met; does not bind")
+            if p["feasible"]
+            else "MISSED",
+        ]
+        for name, points in summary["fronts"].items()
+        for p in points
+    ]
+    header = ["law", "limit", summary["metric"], summary["objective"], ""]
+    notes = [
+        Table(f"{name} at {number(point['limit'])}: {note}")
+        for name, points in summary["fronts"].items()
+        for point in points
+        for note in point.get("notes", ())
+        if note != NONE_BINDS  # the table says so
+    ]
+    return [Table("The front, on fresh draws", header, rows), *notes]

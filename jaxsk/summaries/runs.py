@@ -1,0 +1,40 @@
+"""The tables of one run, and of a batch."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from jaxsk.core.text import Table, duration, number
+
+
+def run_table(summary: Mapping[str, Any]) -> Table:
+    rows = [
+        [name, number(value, "never" if "time" in name else "none")]
+        for name, value in summary["metrics"].items()
+    ]
+    ending = "finished" if summary["status"] == "ok" else f"FAILED ({summary['status']})"
+    return Table(
+        f"The run {ending} after {duration(summary['end_time_s'])}", ["metric", "value"], rows
+    )
+
+
+def failure_note(summary: Mapping[str, Any]) -> str:
+    runs, failed = summary["runs"], summary["failed"]
+    if not failed:
+        return f"{runs:,} run{'s' * (runs > 1)}, none failed"
+    causes = ", ".join(
+        f"{count:,} {cause}" for cause, count in summary["failures"].items() if count
+    )
+    return (
+        f"{failed:,} of {runs:,} runs FAILED ({causes}); figures cover the other {runs - failed:,}"
+    )
+
+
+def statistics_table(summary: Mapping[str, Any], name: str = "") -> Table:
+    columns, rows = ["mean", "std", "p50", "p95", "p99", "max"], []
+    for metric, figures in summary["metrics"].items():
+        missing = f"never in {figures['never']:,}" if figures["never"] else "none"
+        cells = [number(figures[column], missing) for column in columns]
+        interval = " to ".join(number(end, "?") for end in figures["mean_ci95"])
+        rows.append([metric, *cells, "" if "?" in interval else interval])
+    title = f"{name}: {failure_note(summary)}" if name else failure_note(summary)
+    return Table(title, ["metric", *columns, "95 % interval of the mean"], rows)

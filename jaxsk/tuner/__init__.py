@@ -1,0 +1,1 @@
+"""The search for gains, and for fronts."""

@@ -1,0 +1,223 @@
+"""One scenario over many draws, as a function of the optimiser's vector: values and gradients."""
+
+import time
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxsk.analysis.devices import Farm, over_runs
+from jaxsk.analysis.evaluate import Evaluation
+from jaxsk.analysis.goals import Metric
+from jaxsk.compiler.programs import pruned
+from jaxsk.control.base import AbstractLaw
+from jaxsk.control.scheduled import base_law
+from jaxsk.core import paths
+from jaxsk.core.errors import InputError, unknown
+from jaxsk.core.noise import Noise
+from jaxsk.simulation.result import Result
+from jaxsk.simulation.scenario import Scenario
+from jaxsk.simulation.simulate import fly
+from jaxsk.tuner.space import GainBlock, Point, Points, Space
+
+_NOISE_LEVELS = ("position_noise", "velocity_noise", "sigma", "magnitude_error", "pointing_error")
+#: However few the draws, a search flies enough sets of gains at once to fill the blocks.
+FULL_WIDTH = 64
+
+
+def uncertainties(scenario: Scenario) -> list[str]:
+    """The paths of the distributions and of the noise levels."""
+    levels = [
+        p
+        for p in paths.quantities(scenario)
+        if p.endswith(_NOISE_LEVELS) and not p.startswith("law.")
+    ]
+    return sorted({*scenario.dispersions, *levels})
+
+
+class Draws(NamedTuple):
+    seed: int
+    indices: Int[np.ndarray, " runs"]
+
+
+class Flown(NamedTuple):
+    values: Float[np.ndarray, "runs metrics"]
+    results: Result
+
+
+class _Program(NamedTuple):
+    """What is compiled. `spreads` are logarithms of factors on the uncertainties.
+
+    With `shares_design`, all the runs of a block take the gains of its first.
+    """
+
+    metrics: tuple[Metric, ...]
+    history: bool
+    truncate: int
+    task: str
+    shares_design: bool
+
+    def _fly(self, shared: Any, x: Array, spreads: Array, index: Array) -> tuple[Array, Result]:
+        scenario, space, seed, width = shared
+        scenario, noise = space.apply(scenario, x), Noise.of_run(seed, index)
+        drawn = scenario.draw(noise)
+        values = _spread(scenario, drawn, spreads)
+        result = fly(scenario, values, noise, width, int(self.history), self.truncate)
+        drawn = {path: values[path] for path in drawn}
+        result = Result(result.status, result.end_time_s, result.metrics, drawn, result.history)
+        row = jnp.stack([_measure(metric, result) for metric in self.metrics])
+        return row, Result(result.status, result.end_time_s, result.metrics, drawn)
+
+    def __call__(self, arguments: Any, block: Any) -> Any:
+        if self.task == "values":
+            if not self.shares_design:
+                return over_runs(lambda run: self._fly(arguments, *run), block)
+            return over_runs(lambda run: self._fly(arguments, block[0][0], *run), block[1:])
+        (shared, x, spreads, direction), (indices, weights) = arguments, block
+
+        def weighted(x: Array) -> Array:
+            rows = over_runs(lambda index: self._fly(shared, x, spreads, index)[0], indices)
+            return jnp.sum(weights * rows)
+
+        total = pruned(weighted, x)
+        if self.task == "forward":
+            return jax.jvp(total, (x,), (direction,))[1][None]
+        return jax.grad(total)(x)[None]
+
+
+def _measure(metric: Metric, result: Result) -> Array:
+    if not callable(metric) and metric not in result.metrics:
+        raise unknown("metric for this scenario", metric, result.metrics)
+    value = jnp.asarray(metric(result) if callable(metric) else result.metrics[metric], float)
+    if value.shape:
+        raise InputError(
+            f"a metric must be one number, but this has the shape {value.shape}; sum it"
+        )
+    return value
+
+
+def _spread(scenario: Scenario, drawn: dict[str, Array], spreads: Array) -> dict[str, Array]:
+    """Exactly the drawn values if `spreads` are zero."""
+    values, leaves = dict(drawn), paths.leaves(scenario)
+    for path, growth in zip(uncertainties(scenario), jnp.expm1(spreads), strict=True):
+        centre, value = (
+            leaves[path].nominal if path in drawn else 0.0,
+            drawn.get(path, leaves[path]),
+        )
+        values[path] = value + growth * (value - centre)
+    return values
+
+
+class Batch:
+    """One compiled program flies one set of gains on many draws, or many sets on a few.
+
+    Gradients come in two passes: values first, then the pull-back of each run's weight. That suits
+    any statistic, skips the runs that a tail statistic ignores, and needs no new compilation when
+    more draws are taken.
+    """
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        space: Space,
+        metrics: Sequence[Metric],
+        runs: int,
+        mode: str = "reverse",
+        history: bool = False,
+        truncate: int = 0,
+        sets_at_once: int = 1,
+    ) -> None:
+        """With nothing random to draw, a device flies `sets_at_once` sets of gains together."""
+        self.scenario, self.space, self.metrics, self.mode = scenario, space, tuple(metrics), mode
+        self.spreads = np.zeros(len(uncertainties(scenario)))
+        self.is_random = scenario.is_random
+        # A Riccati sweep, a network or a reference costs too much to have one for each run.
+        self.shares_design = type(base_law(scenario.law)).prepare is not AbstractLaw.prepare or any(
+            not isinstance(block, GainBlock) for block in space.blocks
+        )
+        width = max(runs, FULL_WIDTH)
+        if not self.is_random:
+            width = sets_at_once * jax.device_count()
+            self.shares_design &= sets_at_once == 1
+        program = _Program(self.metrics, history, truncate, "values", self.shares_design)
+        self._values = Farm(program, width)
+        self._on_devices: dict[tuple[float, int], Any] = {}
+        self._gradient = Farm(program._replace(task=mode), runs if self.is_random else 1)
+
+    def draws(self, seed: int, count: int, first: int = 0) -> Draws:
+        return Draws(seed, np.arange(first, first + count) if self.is_random else np.arange(1))
+
+    def _shared(self, width: float, seed: int) -> Any:
+        return self.scenario, self.space, np.int64(seed), np.float64(width)
+
+    def _placed(self, width: float, seed: int) -> Any:
+        """Sending a scenario to the devices takes as long as a short batch, so it is done once."""
+        if (width, seed) not in self._on_devices:
+            self._on_devices[width, seed] = self._values.place(self._shared(width, seed))
+        return self._on_devices[width, seed]
+
+    def compile(self, gradient: bool = False) -> None:
+        x, shared, index = self.space.start, self._shared(0.0, 0), np.arange(1)
+        if gradient:
+            arguments = shared, x, self.spreads, x if self.mode == "forward" else None
+            self._gradient.compile(arguments, (index, np.zeros((1, len(self.metrics)))))
+        else:
+            self._values.compile(shared, (x[None], self.spreads[None], index))
+
+    def fly_many(
+        self,
+        points: Points,
+        width: float,
+        draws: Draws,
+        spreads: Float[np.ndarray, "sets uncertainties"] | None = None,
+    ) -> Flown:
+        """Each set of gains on the same draws. The results have the axes (sets, runs)."""
+        sets, runs = len(points), len(draws.indices)
+        padding = -runs % self._values.block if self.shares_design else 0
+        indices = np.pad(draws.indices, (0, padding), "edge")
+        spreads = np.tile(self.spreads, (sets, 1)) if spreads is None else spreads
+        each = (np.repeat(rows, len(indices), axis=0) for rows in (points, spreads))
+        outputs = self._values(self._placed(width, draws.seed), (*each, np.tile(indices, sets)))
+
+        def by_set(column: np.ndarray) -> np.ndarray:
+            shape = sets, len(indices), *column.shape[1:]
+            return column[: sets * len(indices)].reshape(shape)[:, :runs]
+
+        return Flown(*jax.tree.map(by_set, outputs))
+
+    def fly(self, x: Point, width: float, draws: Draws) -> Flown:
+        return jax.tree.map(lambda column: column[0], self.fly_many(x[None], width, draws))
+
+    def evaluation(self, x: Point, draws: Draws) -> tuple[Flown, Evaluation]:
+        """The exact law."""
+        self.compile()
+        began = time.perf_counter()
+        flown = self.fly(x, 0.0, draws)
+        timing = self._values.compile_seconds, time.perf_counter() - began
+        return flown, Evaluation(
+            self.space.apply(self.scenario, x), *draws, {}, flown.results, *timing
+        )
+
+    def pull_back(
+        self, x: Point, width: float, draws: Draws, weights: Float[np.ndarray, "runs metrics"]
+    ) -> Point:
+        """The gradient of the weighted sum of the values."""
+        rows = np.flatnonzero(weights.any(1))
+        if len(rows) == 0:
+            return np.zeros(len(x))
+        padding = -len(rows) % self._gradient.width
+        block = (
+            np.pad(draws.indices[rows], (0, padding), "edge"),
+            np.pad(weights[rows], ((0, padding), (0, 0))),
+        )
+
+        def total(direction: Any = None) -> Any:
+            arguments = self._shared(width, draws.seed), x, self.spreads, direction
+            return self._gradient(arguments, block).sum(0)
+
+        if self.mode == "forward":
+            return np.array([total(direction) for direction in np.eye(len(x))])
+        return total()

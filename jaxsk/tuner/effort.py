@@ -1,0 +1,42 @@
+"""What the search needs to know of the traced loop: its arithmetic, and its derivatives."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+
+from jaxsk.compiler.programs import is_reverse_only, operations, traced
+from jaxsk.core.distributions import nominal
+from jaxsk.core.noise import Noise
+from jaxsk.simulation.loop import ClosedLoop
+from jaxsk.simulation.scenario import Scenario
+from jaxsk.simulation.simulate import as_arrays
+
+
+class Operations(NamedTuple):
+    """Of the law's `prepare`, and of one whole run after that, each to a factor of three."""
+
+    design: float
+    run: float
+
+
+def count_operations(scenario: Scenario) -> Operations:
+    """This traces the loop, so it also raises whatever flying the scenario would."""
+    design = operations(_traced(lambda loop: loop.software.law, scenario))
+    return Operations(design, (operations(_step(scenario)) - design) * scenario.timeline.steps)
+
+
+def has_forward_derivative(scenario: Scenario) -> bool:
+    return not is_reverse_only(_step(scenario))
+
+
+def _step(scenario: Scenario) -> Any:
+    """The law's design, and the first step of the nominal loop."""
+    return _traced(lambda loop: loop.step(loop.start(), jnp.zeros((), int))[0], scenario)
+
+
+def _traced(work: Callable[[ClosedLoop], Any], scenario: Scenario) -> Any:
+    def function(scenario: Scenario) -> Any:
+        return work(ClosedLoop.of(scenario, {}, Noise.of_run(0, 0), jnp.ones(())))
+
+    return traced(function, as_arrays(nominal(scenario)))

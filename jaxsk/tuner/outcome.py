@@ -1,0 +1,93 @@
+"""What a tune returns, and how it reads."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxsk.analysis.checks import Check, slack_limits
+from jaxsk.analysis.evaluate import Evaluation
+from jaxsk.analysis.goals import Goal
+from jaxsk.control.scheduled import base_law
+from jaxsk.core.distributions import nominal
+from jaxsk.core.fields import gains_of
+from jaxsk.core.text import Printable, Table
+from jaxsk.simulation.result import plain
+from jaxsk.simulation.scenario import Scenario
+from jaxsk.summaries.tuning import tuning_tables
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Tuning(Printable):
+    """The outcome of `tune`. If it is not `feasible`, these are the gains that came closest.
+
+    Attributes:
+        value: the objective on the validation draws, in the worst scenario.
+        befores: the starting gains on the validation draws, in each scenario.
+        afters: the tuned gains on the same draws.
+        checks: every limit under every condition.
+        trace: the training objective and the largest relative excess: at the starting gains, then
+            at each iteration of the descent that won the global stage, and of those after it.
+        gradients: how many were taken in this call.
+        search: how the `derivatives` were taken, and what the global stage did: the sets of gains
+            `screened`, the `descents`, the `draws` of each, and the `basins` that they ended in.
+    """
+
+    objective: Goal
+    value: float
+    befores: list[Evaluation]
+    afters: list[Evaluation]
+    checks: list[Check]
+    trace: Float[np.ndarray, "iterations 2"]
+    seeds: dict[str, int]
+    gradients: int
+    sensitivity: dict[str, Any] = dataclasses.field(default_factory=dict)
+    notes: list[str] = dataclasses.field(default_factory=list)
+    search: dict[str, Any] = dataclasses.field(default_factory=dict)
+
+    @property
+    def feasible(self) -> bool:
+        return all(check.met for check in self.checks)
+
+    @property
+    def before(self) -> Evaluation:
+        return self.befores[0]
+
+    @property
+    def after(self) -> Evaluation:
+        return self.afters[0]
+
+    @property
+    def scenario(self) -> Scenario:
+        """The first scenario, with the tuned gains."""
+        return self.after.scenario
+
+    def summary(self) -> dict[str, Any]:
+        first, *others = (
+            {"before": before.summary(), "after": after.summary()}
+            for before, after in zip(self.befores, self.afters, strict=True)
+        )
+        old, new = (nominal(base_law(side.scenario.law)) for side in (self.before, self.after))
+        gains = {
+            name: {"before": plain(getattr(old, name)), "after": plain(getattr(new, name))}
+            for name in gains_of(new)
+        }
+        goal = self.objective
+        return {
+            "feasible": self.feasible,
+            "objective": {"metric": goal.name, "over": goal.over, "value": plain(self.value)},
+            **first,
+            "other_scenarios": others,
+            "gains": gains,
+            "checks": [check.summary() for check in self.checks],
+            "sensitivity": self.sensitivity,
+            "slack_limits": slack_limits(self.checks),
+            "search": self.search,
+            "seeds": self.seeds,
+            "notes": self.notes,
+            "trace": plain(self.trace),
+        }
+
+    def tables(self) -> list[Table]:
+        return tuning_tables(self.summary())

@@ -1,0 +1,307 @@
+"""A tuning problem: an objective and limits over several scenarios, smoothed or exact."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxsk.analysis.goals import REFERENCE_SHIFT, Goal, Limit
+from jaxsk.analysis.margins import margin_values, span_of
+from jaxsk.core.errors import InputError
+from jaxsk.simulation.scenario import Scenario
+from jaxsk.simulation.simulate import as_arrays
+from jaxsk.tuner.batch import FULL_WIDTH, Batch, Draws, Flown
+from jaxsk.tuner.effort import count_operations
+from jaxsk.tuner.settings import TuneSettings
+from jaxsk.tuner.space import Point, Points, Space
+
+#: How sharply the worst of several scenarios is picked out, in the logarithm of the objective.
+_SHARPNESS = 100.0
+_PHASES = 128
+#: Draws for the global stage. A mean ranks basins on a handful; a percentile needs a tail to see.
+_FEWEST_DRAWS, _FEWEST_FOR_TAIL = 6, 16
+#: What a run flown alone costs in runs of a batch, and a reverse pass in forward ones.
+_ALONE, _PASS = 4, 5
+#: So many runs together take under twice as long as one, unless a step takes more operations
+#: than this, as one that solves a Riccati equation does.
+_SETS_AT_ONCE, _SIMPLE_STEP = 4, 1e5
+#: The margins, as the operations of a batch that take as long.
+_MARGIN_OPERATIONS = 5e8
+
+
+class Flights(NamedTuple):
+    """How a batch is flown: with what smoothing, and on the first `runs` draws of which seed."""
+
+    width: float
+    seed: int
+    runs: int
+
+
+class Sample(NamedTuple):
+    """The smoothed problem at one point. `figures` has the objective, then one column per limit."""
+
+    x: Point
+    width: float
+    draws: list[Draws]
+    flown: list[Flown]
+    figures: Float[np.ndarray, "scenarios goals"]
+
+    @property
+    def lost(self) -> bool:
+        return not all(flown.results.ok.all() for flown in self.flown)
+
+
+def soft_worst(
+    objectives: Float[np.ndarray, " scenarios"], smallest: float
+) -> tuple[float, Float[np.ndarray, " scenarios"]]:
+    """The logarithm of the worst, rounded, and its derivative. Below `smallest` it turns linear."""
+    logs = np.arcsinh(objectives / smallest)
+    shares = np.exp(_SHARPNESS * (logs - logs.max()))
+    value = logs.max() + math.log(shares.sum()) / _SHARPNESS
+    shares = np.where(shares < 1e-6, 0.0, shares) / shares.sum()
+    return float(value), shares / np.hypot(objectives, smallest)
+
+
+@eqx.filter_jit
+def _design_figures(
+    x: Point, scenario: Scenario, space: Space, names: Any, span: float, nominal: Any
+) -> Array:
+    scenario, figures = space.apply(scenario, x), {}
+    if set(names) - {REFERENCE_SHIFT}:
+        figures = margin_values(scenario, span)
+    if REFERENCE_SHIFT in names:
+        figures[REFERENCE_SHIFT] = (
+            reference_shifts(scenario.reference, nominal).max() * scenario.units.km
+        )
+    return jnp.stack([jnp.min(figures[name]) for name in names])
+
+
+@eqx.filter_jit
+def _design_gradient(x: Point, weights: Float[Any, " figures"], *rest: Any) -> Array:
+    return jax.grad(lambda x: weights @ _design_figures(x, *rest))(x)
+
+
+def reference_shifts(reference: Any, nominal: Any) -> Float[Array, " phases"]:
+    """The distance between two periodic references at equal fractions of their periods."""
+
+    def square(phase: Array) -> Array:
+        gap = (
+            reference(phase * reference.period).position - nominal(phase * nominal.period).position
+        )
+        return gap @ gap
+
+    return jnp.sqrt(jax.vmap(square)(jnp.arange(_PHASES) / _PHASES) + 1e-150)
+
+
+@dataclasses.dataclass
+class Problem:
+    """One set of parameters in several scenarios. Limits hold in each; the worst is minimised."""
+
+    scenarios: list[Scenario]
+    space: Space
+    objective: Goal
+    limits: tuple[Limit, ...]
+    settings: TuneSettings
+    mode: str = "reverse"
+    truncate: int = 0
+    nominal_reference: Any = None
+    evaluations: int = 0
+    gradients: int = 0
+
+    def __post_init__(self) -> None:
+        if not self.objective.is_flown:
+            raise InputError("a margin can be a limit but not the objective", "minimize")
+        self.goals = [self.objective, *(limit.goal for limit in self.limits)]
+        self.metrics = list(dict.fromkeys(goal.metric for goal in self.goals if goal.is_flown))
+        self._designed = [i for i, goal in enumerate(self.goals) if not goal.is_flown]
+        self._operations = count_operations(self.scenarios[0])  # and bad input fails at once
+        self.batches = [self.batch(scenario) for scenario in self.scenarios]
+        self._flown: dict[Any, dict[bytes, np.ndarray]] = {}
+
+    def batch(self, scenario: Scenario) -> Batch:
+        is_simple = self._operations.run < _SIMPLE_STEP * self.scenarios[0].timeline.steps
+        has_many = self.mode == "differences" and len(self.space.start) > 2 * jax.device_count()
+        how = self.mode, self.settings.history, self.truncate
+        sets = _SETS_AT_ONCE if is_simple and has_many else 1
+        return Batch(scenario, self.space, self.metrics, self.settings.draws, *how, sets)
+
+    def compile(self, others: Sequence[Batch] = ()) -> None:
+        """Compile everything at once, since XLA works on one core for each program."""
+        jobs = [(batch, True) for batch in self.batches if self.mode != "differences"]
+        jobs += [(batch, False) for batch in dict.fromkeys((*self.batches, *others))]
+        with ThreadPoolExecutor(min(jax.local_device_count(), 4)) as pool:
+            list(pool.map(lambda job: job[0].compile(job[1]), jobs))
+
+    @property
+    def few_draws(self) -> int:
+        """Enough to tell basins apart, and so many that a point and its neighbours fill blocks."""
+        draws, sets = self.settings.draws, len(self.space.start) + 1
+        if self.mode != "differences" or self.batches[0].shares_design:
+            return min(draws, FULL_WIDTH // 2)
+        least = (
+            _FEWEST_DRAWS if all(goal.over == "mean" for goal in self.goals) else _FEWEST_FOR_TAIL
+        )
+        return min(draws, math.ceil(least * sets / FULL_WIDTH) * FULL_WIDTH // sets)
+
+    def has_cheap_neighbours(self, flights: Flights) -> bool:
+        """Whether they add so few blocks that flying them with every trial point saves time."""
+        batch, runs = self.batches[0], flights.runs * (len(self.space.start) + 1)
+        is_packed = batch.is_random and not batch.shares_design
+        return self.mode == "differences" and is_packed and runs <= 3 * FULL_WIDTH
+
+    def iteration_operations(self, flights: Flights) -> float:
+        """Of the values and the slopes at one point."""
+        design, run = self._operations
+        runs = flights.runs if self.batches[0].is_random else _ALONE
+        each = design + runs * run + _MARGIN_OPERATIONS * bool(self._designed)
+        slopes = len(self.space.start) if self.mode == "differences" else _PASS * len(self.goals)
+        return (1 + slopes) * each * len(self.scenarios)
+
+    def summarised(
+        self, flown: Flown
+    ) -> tuple[Float[np.ndarray, " sets"], Float[np.ndarray, "sets goals"]]:
+        """How badly each set's runs fail, and its flown figures over those that do not.
+
+        The first is zero if none failed. It is higher for earlier failures, so that it leads
+        towards gains that last, as a shorter horizon would, with nothing to compile.
+        """
+        ok = flown.results.ok
+        lost = np.mean(~ok * (1 + 1 / np.log(2 + flown.results.end_time_s / 1e-3)), axis=1)
+        figures = np.full((len(ok), len(self.goals)), math.inf)
+        for row, values, kept in zip(figures, flown.values, ok, strict=True):
+            for i, goal in enumerate(self.goals):
+                if not (goal.is_flown and kept.any()):
+                    continue
+                if np.all(np.isfinite(column := values[kept, self.metrics.index(goal.metric)])):
+                    row[i] = goal.weights(column) @ column
+        return lost, figures
+
+    def figures(
+        self, batch: Batch, points: Points, flights: Flights, designed: bool = True
+    ) -> tuple[Float[np.ndarray, " sets"], Float[np.ndarray, "sets goals"]]:
+        """As `summarised`, and if `designed`, with the margins too. No point is flown twice."""
+        known, keys = self._flown.setdefault((batch, flights), {}), [x.tobytes() for x in points]
+        if new := {key: x for key, x in zip(keys, points, strict=True) if key not in known}:
+            self.evaluations += len(new)
+            draws = batch.draws(flights.seed, flights.runs)
+            flown = batch.fly_many(np.array(list(new.values())), flights.width, draws)
+            known.update(zip(new, np.column_stack(self.summarised(flown)), strict=True))
+        rows = np.reshape([known[key] for key in keys], (-1, 1 + len(self.goals)))
+        lost, figures = rows[:, 0], rows[:, 1:]
+        if designed and self._designed:
+            flying = np.flatnonzero(lost == 0)
+            figures[flying[:, None], self._designed] = self._designs(batch, points[flying])
+        return lost, figures
+
+    def _designs(self, batch: Batch, points: Points) -> Float[np.ndarray, "sets designed"]:
+        known, arguments = self._flown.setdefault(batch, {}), self._design_arguments(batch.scenario)
+        # In turn: XLA's batched LAPACK calls deadlock when several threads make them at once.
+        for x in (x for x in points if x.tobytes() not in known):
+            known[x.tobytes()] = np.asarray(_design_figures(x, *arguments))
+        return np.reshape([known[x.tobytes()] for x in points], (-1, len(self._designed)))
+
+    def _design_arguments(self, scenario: Scenario) -> tuple[Any, ...]:
+        names = tuple(self.goals[i].metric for i in self._designed)
+        return as_arrays(scenario), self.space, names, span_of(scenario), self.nominal_reference
+
+    def columns(self, x: Point, batch: Batch, flown: Flown, designed: bool) -> list[np.ndarray]:
+        """For each goal, its values in the runs that did not fail, or its one `designed` value."""
+        values, single = flown.values[flown.results.ok], np.full((len(self.goals), 1), np.nan)
+        if designed and self._designed:
+            single[self._designed] = self._designs(batch, x[None]).T
+        return [
+            values[:, self.metrics.index(goal.metric)] if goal.is_flown else single[i]
+            for i, goal in enumerate(self.goals)
+        ]
+
+    def sample(self, x: Point, width: float, seed: int, count: int, first: int = 0) -> Sample:
+        self.evaluations += 1
+        draws = [batch.draws(seed, count, first) for batch in self.batches]
+        flown = [batch.fly(x, width, d) for batch, d in zip(self.batches, draws, strict=True)]
+        alone = (jax.tree.map(lambda column: column[None], runs) for runs in flown)
+        figures = np.vstack([self.summarised(runs)[1] for runs in alone])
+        if self._designed:
+            figures[:, self._designed] = [
+                self._designs(batch, x[None])[0] for batch in self.batches
+            ]
+        return Sample(x, width, draws, flown, np.nan_to_num(figures, nan=math.inf, posinf=math.inf))
+
+    def pull_back(self, sample: Sample, slopes: Float[np.ndarray, "scenarios goals"]) -> Point:
+        """The gradient of the figures' sum weighted by `slopes`."""
+        self.gradients += 1
+        each = zip(self.batches, sample.draws, sample.flown, slopes, strict=True)
+        return np.sum([self._pull_back(sample.x, sample.width, *one) for one in each], axis=0)
+
+    def gradient(
+        self, batch: Batch, x: Point, flights: Flights, slopes: Float[np.ndarray, " goals"]
+    ) -> Point:
+        """The same for one batch."""
+        draws = batch.draws(flights.seed, flights.runs)
+        return self._pull_back(
+            x, flights.width, batch, draws, batch.fly(x, flights.width, draws), slopes
+        )
+
+    def _pull_back(
+        self, x: Point, width: float, batch: Batch, draws: Draws, flown: Flown, slopes: np.ndarray
+    ) -> Point:
+        ok, weights = flown.results.ok, np.zeros_like(flown.values)
+        for goal, slope in zip(self.goals, slopes, strict=True):
+            if goal.is_flown and slope:
+                column = self.metrics.index(goal.metric)
+                weights[ok, column] += slope * goal.weights(flown.values[ok, column])
+        gradient = batch.pull_back(x, width, draws, weights)
+        if slopes[self._designed].any():
+            arguments = self._design_arguments(batch.scenario)
+            gradient += _design_gradient(x, slopes[self._designed], *arguments)
+        return gradient
+
+
+class Merit(NamedTuple):
+    """The augmented Lagrangian. Both the objective and the limits enter by their logarithms.
+
+    That makes it the same problem at any scale, so there is no weight to choose. `bounds` are the
+    limits as the smoothed training draws must meet them.
+    """
+
+    limits: tuple[Limit, ...]
+    bounds: Float[np.ndarray, "scenarios limits"]
+    multipliers: Float[np.ndarray, "scenarios limits"]
+    penalty: float
+    smallest: float  # the objective's size below which its logarithm turns linear
+
+    def excesses(self, figures: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        pairs = [
+            limit.excess(value, bound)
+            for row, bounds in zip(figures, self.bounds, strict=True)
+            for limit, value, bound in zip(self.limits, row[1:], bounds, strict=True)
+        ]
+        both = np.reshape(pairs, (*self.bounds.shape, 2))
+        return both[..., 0], both[..., 1]
+
+    def __call__(self, figures: Float[np.ndarray, "scenarios goals"]) -> tuple[float, np.ndarray]:
+        """The value, and its derivative with respect to the figures."""
+        if not np.all(np.isfinite(figures)):
+            return math.inf, np.zeros_like(figures)
+        value, shares = soft_worst(figures[:, 0], self.smallest)
+        excess, slope = self.excesses(figures)
+        pressure = np.maximum(self.multipliers + self.penalty * excess, 0.0)
+        value += np.sum(pressure**2 - self.multipliers**2) / (2 * self.penalty)
+        return float(value), np.c_[shares, pressure * slope]
+
+    def largest_excess(self, figures: np.ndarray) -> float:
+        if not np.all(np.isfinite(figures)):
+            return math.inf
+        return float(np.max(self.excesses(figures)[0], initial=-math.inf))
+
+    def updated(self, figures: np.ndarray, rate: float = 1.0) -> "Merit":
+        if not np.all(np.isfinite(figures)):
+            return self
+        step = rate * self.penalty * self.excesses(figures)[0]
+        return self._replace(multipliers=np.clip(self.multipliers + step, 0.0, 1e3))

@@ -1,0 +1,232 @@
+"""The search for gains: explore on a few draws, then descend on many in calibrated stages."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxsk.analysis.checks import FINER
+from jaxsk.core.hooks import Progress, Store
+from jaxsk.tuner.basins import Basin, basins_of, described
+from jaxsk.tuner.descent import descend, evolve
+from jaxsk.tuner.exploration import SCREENED, UNDER_WAY, Explorer, Plan
+from jaxsk.tuner.landscape import Landscape, Reading
+from jaxsk.tuner.problem import Flights
+from jaxsk.tuner.space import Point, Points
+from jaxsk.tuner.validation import Validator, Verdict
+
+_STAGES = 8
+#: The smoothing shrinks by this factor at each stage, down to a width that is as good as none.
+_ANNEALING, NARROWEST = 0.2, 1e-3
+#: A stage that changes the objective by less than this share is the last.
+_STEADY = 3e-3
+#: A few draws can misjudge two basins by this share, so both are then tried on many.
+_RIVAL, _MOST_BASINS = 0.04, 3
+#: Without gradients, a stage evolves this many sets, scattered by this much at first.
+_POPULATION, _JITTER = 12, 0.3
+
+
+class Candidate(NamedTuple):
+    """Gains, with how far they miss the limits and their objective on the calibration draws."""
+
+    miss: float
+    objective: float
+    x: Point
+
+
+def _candidate(rank: Any, x: Point) -> Candidate:
+    return Candidate(float(rank[0]), float(rank[1]), x)
+
+
+def best_of(*candidates: Candidate) -> Candidate:
+    return min(candidates, key=lambda candidate: candidate[:2])
+
+
+@dataclasses.dataclass
+class Search:
+    validator: Validator
+    seeds: dict[str, int]
+    progress: Progress
+    store: Store
+    scale: int = 1  # how many times the usual number of draws
+    smallest: float = 1.0  # as in `Landscape`
+    trace: list[list[float]] = dataclasses.field(default_factory=list)
+    notes: list[str] = dataclasses.field(default_factory=list)
+    account: dict[str, Any] = dataclasses.field(default_factory=dict)  # of the global stage
+    _verdicts: dict[Any, Verdict] = dataclasses.field(default_factory=dict)
+    _watched: Any = None
+
+    def __post_init__(self) -> None:
+        self.problem, self.settings = self.validator.problem, self.validator.problem.settings
+
+    def flights(self, width: float) -> Flights:
+        return Flights(width, self.seeds["training"], self.scale * self.settings.draws)
+
+    def calibration(self, x: Point) -> Verdict:
+        """The finer step seldom matters, so a costly batch leaves it out until validation fails."""
+        if (key := (x.tobytes(), self.scale)) not in self._verdicts:
+            skip = (FINER,) if self.scale == 1 and self.problem.batches[0].is_random else ()
+            count = self.scale * self.settings.validation_draws
+            self._verdicts[key] = self.validator(x, self.seeds["calibration"], count, skip)
+        return self._verdicts[key]
+
+    def candidate(self, x: Point) -> Candidate:
+        return Candidate(*self.calibration(x).rank, x)
+
+    def note(self, text: str) -> None:
+        if text not in self.notes:
+            self.notes.append(text)
+
+    def _note_doubt(self, doubt: str) -> None:
+        self.note(f"A search without gradients was run, because {doubt}.")
+
+    def _remembered(self, name: str, work: Callable[..., Any], *arguments: Any) -> dict[str, Any]:
+        """Each stage is a pure function of the one before, so a resumed search skips it exactly."""
+        saved = self.store.load(name)
+        if saved is None:
+            self.store.save(name, saved := work(*arguments))
+        return saved
+
+    def run(self, known: Points, proposed: Points) -> Candidate:
+        """The best gains found, which are no worse than the first of the `known` points."""
+        best, basins = self.candidate(known[0]), self._explore(known, proposed)
+        for place, basin in enumerate(basins[:_MOST_BASINS]):
+            is_needed = best.miss or basin.value < basins[0].value + _RIVAL
+            if place == 0 or (is_needed and basin.reading.excess < UNDER_WAY):
+                best = self.descend(
+                    f"basin-{place}", basin.x, self.settings.smoothing, best, place > 0
+                )
+        return best
+
+    def _explore(self, known: Points, proposed: Points) -> list[Basin]:
+        problem, settings = self.problem, self.settings
+        flights = Flights(settings.smoothing, self.seeds["training"], problem.few_draws)
+        anchors = np.vstack([known[:1], proposed[:1]])
+        lost, figures = problem.figures(problem.batches[0], anchors, flights, False)
+        sizes = np.abs(figures[:, 0])
+        self.smallest = 1e-6 * np.min(sizes, where=(sizes > 0) & np.isfinite(sizes), initial=1.0)
+        landscape = Landscape.of(self.validator, flights, self.smallest)
+        directions = len(problem.space.gain_directions())
+        if not directions or (settings.search == "local" and not lost[0]):
+            scores = [reading.score(SCREENED) for reading in landscape.read(known)]
+            return basins_of(landscape, known[[scores.index(min(scores))]])
+        if settings.search == "local":
+            self.note("The search was global after all, because runs fail at the starting gains.")
+
+        # The given gains take a third of the screen, unless they fail and the law has others.
+        own = 0 if lost[0] and len(proposed) else max(len(proposed) // 2, 1)
+        explorer = Explorer(
+            landscape,
+            Plan.of(directions, problem.iteration_operations(flights), settings.starts),
+            np.vstack([np.repeat(known[:1], own, axis=0), proposed]),
+            known,
+            self.seeds["starts"],
+            self.progress,
+            lambda x: landscape.calibrate(x, self.calibration(x)),
+        )
+        while explorer.should_go_on():
+            explorer.restore(self._remembered(f"wave-{explorer.waves}", explorer.wave))
+        self.trace += [landscape.traced(landscape.at(known[0]))] * (not lost[0])
+        self.trace += explorer.traces[explorer.best.tobytes()].tolist()
+        for doubt in explorer.doubts:
+            self._note_doubt(doubt)
+        ends = [explorer.best, *(end.x for end in explorer.ends if end.finished)]
+        basins = basins_of(landscape, np.unique(ends, axis=0))
+        self._watched = landscape.watched
+        self.account = {
+            "screened": explorer.screened,
+            "descents": len(explorer.starts),
+            "draws": len(problem.batches[0].draws(0, flights.runs).indices),
+            "basins": described(landscape, basins),
+        }
+        return basins
+
+    def descend(
+        self, name: str, x: Point, width: float, best: Candidate, is_rival: bool = False
+    ) -> Candidate:
+        """Stages of descent. Between them the smoothing narrows and the limits are recalibrated.
+
+        A rival of `best` is given up if its first stage leaves it behind.
+        """
+        landscape = Landscape.of(self.validator, self.flights(width), self.smallest)
+        if self._watched is not None:
+            landscape.watched = self._watched
+        last, saved, inside = Candidate(math.inf, math.inf, x), {}, best
+        for stage in range(_STAGES):
+            landscape.flights = self.flights(width)
+            saved = self._remembered(f"{name}-{stage}", self._stage, landscape, last.x, stage)
+            before, last = last, _candidate(saved["rank"], saved["x"])
+            landscape.bounds, landscape.watched = saved["bounds"].copy(), saved["watched"]
+            inside = best_of(inside, _candidate(saved["first_rank"], before.x), last)
+            width = max(_ANNEALING * width, min(width, NARROWEST))
+            self.trace += saved["trace"].tolist()
+            if saved["doubt"]:
+                self._note_doubt(str(saved["doubt"]))
+            steady = abs(last.objective - before.objective) <= _STEADY * abs(last.objective)
+            stuck = stage > 0 and last.miss > 0.9 * before.miss > 0.02
+            behind = last.objective - best.objective > _STEADY * abs(best.objective)
+            if (steady and not last.miss) or stuck or (is_rival and behind and not best.miss):
+                break
+        self._watched = landscape.watched
+        if self._watched.sum() > len(self.problem.scenarios):
+            self.note("The limits bind over a longer run, so that was tuned on too.")
+        found = self._towards(inside, last)
+        if last.miss and last.objective < found.objective - 0.02 * abs(found.objective):
+            self.note(f"Better gains were found, but they missed: {saved['nearest']}.")
+        return found
+
+    def _stage(self, landscape: Landscape, x: Point, stage: int) -> dict[str, Any]:
+        trace: list[list[float]] = []
+
+        def report(reading: Reading) -> None:
+            trace.append(landscape.traced(reading))
+            note = f"{self.problem.objective.name} {trace[-1][0]:.4g}"
+            self.progress(
+                f"descending, stage {stage + 1}", len(self.trace) + len(trace), None, note
+            )
+
+        first, settings = self.calibration(x), self.settings
+        landscape.watch_what_binds(x)
+        while True:
+            landscape.calibrate(x, first)
+            if doubt := landscape.doubt(x):
+                end = self._evolve(landscape, x, stage, report)
+            else:
+                end = descend(settings.optimizer, landscape, x, settings.iterations, report).end()
+            if not landscape.watch_what_binds(end):
+                break
+        verdict = self.calibration(end)
+        return {
+            "x": end,
+            "rank": verdict.rank,
+            "first_rank": first.rank,
+            "bounds": landscape.bounds,
+            "watched": landscape.watched,
+            "doubt": doubt or "",
+            "trace": np.reshape(trace, (-1, 2)),
+            "nearest": max(verdict.checks, key=lambda check: check.excess()).label,
+        }
+
+    def _evolve(
+        self, landscape: Landscape, x: Point, stage: int, report: Callable[[Reading], None]
+    ) -> Point:
+        space, random = self.problem.space, np.random.default_rng([self.seeds["starts"], stage])
+        shifts = random.normal(0.0, _JITTER / 2**stage, (_POPULATION, len(x))) * space.reaches()
+        population = space.clip(np.vstack([x, x + shifts[1:]]))
+        return evolve(
+            landscape, population, math.ceil(self.settings.iterations / 2), random, report
+        )
+
+    def _towards(self, inside: Candidate, outside: Candidate) -> Candidate:
+        """Where descent stalls outside the limits, bisect back to the cheapest point inside."""
+        for _ in range(4):
+            if inside.miss or outside.objective > inside.objective - 0.01 * abs(inside.objective):
+                break
+            middle = self.candidate((inside.x + outside.x) / 2)
+            if best_of(inside, middle) is middle:
+                inside = middle
+            else:
+                outside = middle
+        return inside

@@ -1,0 +1,228 @@
+"""A tuning problem posed and compiled once: its search, and the validation of what that finds."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxsk.analysis.checks import Check, slack_limits
+from jaxsk.analysis.evaluate import Evaluation, evaluate
+from jaxsk.analysis.floor import ERROR_METRICS
+from jaxsk.analysis.goals import REFERENCE_SHIFT, Goal, Limit, Metric, as_limits
+from jaxsk.analysis.step_check import is_integrable, require_stable_step
+from jaxsk.control.scheduled import base_law
+from jaxsk.core import paths
+from jaxsk.core.distributions import nominal
+from jaxsk.core.errors import InputError
+from jaxsk.core.fields import at_default
+from jaxsk.core.hooks import Progress, Store
+from jaxsk.hardware.faults import Fault
+from jaxsk.simulation.limits import check_runs
+from jaxsk.simulation.scenario import Scenario
+from jaxsk.summaries.rivals import NONE_BINDS
+from jaxsk.tuner.batch import Batch
+from jaxsk.tuner.effort import has_forward_derivative
+from jaxsk.tuner.outcome import Tuning
+from jaxsk.tuner.problem import Problem
+from jaxsk.tuner.reference import as_series, reference_block
+from jaxsk.tuner.screening import proposals
+from jaxsk.tuner.search import NARROWEST, Candidate, Search, best_of
+from jaxsk.tuner.sensitivity import sensitivities
+from jaxsk.tuner.settings import TuneSettings, derived_seeds, split_settings
+from jaxsk.tuner.space import AbstractBlock, Point, Points, Space, gain_blocks
+from jaxsk.tuner.validation import Validator, Verdict
+
+_VALIDATIONS = ("validation", "second validation", "third validation")
+#: Up to this many parameters, a batch of differences is sooner done than a reverse pass for the
+#: objective and each limit, and it needs no more compilation.
+_MOST_DIFFERENCES = 24
+
+
+def with_first_law(scenario: Scenario | Sequence[Scenario]) -> list[Scenario]:
+    given = [scenario] if isinstance(scenario, Scenario) else list(scenario)
+    if len({each.units for each in given}) != 1:
+        raise InputError("they must have the same model units, to share gains", "tune.scenarios")
+    # Idle faults give a healthy scenario the shape of a faulty one, and so its compiled programs.
+    most, idle = max(len(each.faults) for each in given), Fault(0.0, 0.0)
+    return [
+        each.replace(law=given[0].law, faults=each.faults + (idle,) * (most - len(each.faults)))
+        for each in given
+    ]
+
+
+class Tuner:
+    def __init__(
+        self,
+        scenarios: list[Scenario],
+        objective: Goal,
+        limits: tuple[Limit, ...],
+        options: TuneSettings,
+        seed: int,
+    ) -> None:
+        self.seeds = {"seed": seed}
+        self.seeds |= derived_seeds(seed, "training", "calibration", "starts", *_VALIDATIONS)
+        self.options, self.notes = options, list[str]()
+        first = scenarios[0]
+        check_runs(options.validation_draws if first.is_random else 1, first.timeline.steps)
+        self._as_written = Space(tuple(self._gain_blocks(first)))
+        proposed = proposals(first, _error_limit(first, limits), self._as_written.gain_names)
+        self.scenarios = self._integrable(scenarios, proposed)
+        self.problem, self.first = self._pose(objective, limits, proposed)
+        located = [self.problem.space.locate(gains, self.first) for gains in proposed]
+        self.proposed: Points = np.reshape(located, (-1, len(self.first)))
+        self.validator = Validator(self.problem, options.validation_horizon)
+
+    @classmethod
+    def of(
+        cls,
+        scenario: Scenario | Sequence[Scenario],
+        minimize: Metric,
+        limits: Mapping[Any, float] | Sequence[Limit] | None,
+        over: str,
+        seed: int,
+        **settings: Any,
+    ) -> "Tuner":
+        """From the arguments of `tune`."""
+        (options,) = split_settings(settings, TuneSettings)
+        return cls(with_first_law(scenario), Goal(minimize, over), as_limits(limits), options, seed)
+
+    def _gain_blocks(self, scenario: Scenario, *proposal: Any) -> list[AbstractBlock]:
+        options = self.options
+        return gain_blocks(scenario, options.free, options.bounds, options.share_axes, *proposal)
+
+    def _integrable(self, scenarios: list[Scenario], proposed: list[Any]) -> list[Scenario]:
+        """Defaults know nothing of the scenario. If they ring on its step, the proposal starts."""
+        law, proposal = scenarios[0].law, proposed[0] if proposed else {}
+        gains = {n: v for n, v in proposal.items() if law is base_law(law) and at_default(law, n)}
+        if gains and not all(map(is_integrable, scenarios)):
+            scenarios = [each.with_gains(**gains) for each in scenarios]
+            self.notes.append(
+                f"The step is too coarse for the default {' and '.join(sorted(gains))}, so the "
+                "starting gains are the law's proposal."
+            )
+        for each in scenarios:
+            require_stable_step(each)
+        return scenarios
+
+    def _pose(
+        self, objective: Goal, limits: tuple[Limit, ...], proposed: list[Any]
+    ) -> tuple[Problem, Point]:
+        """The problem, and a first guess in its space."""
+        options, scenarios, nominal_reference = self.options, self.scenarios, None
+        blocks, first = self._gain_blocks(scenarios[0], *proposed[:1]), scenarios[0]
+        guesses = [block.start for block in blocks]
+        if options.reference_within is not None:
+            nominal_reference, series = first.reference, as_series(first, options.reference_order)
+            scenarios = [scenario.replace(reference=series) for scenario in scenarios]
+            block, guess = reference_block(scenarios[0], options.reference_within)
+            blocks, guesses = [*blocks, block], [*guesses, guess]
+            limits = (*limits, Limit(REFERENCE_SHIFT, options.reference_within * first.units.km))
+        if not blocks:
+            raise InputError("there is no gain to tune; name some, or declare some", "tune.free")
+        space, mode = Space(tuple(blocks)), options.mode
+        if mode == "auto":
+            mode = "differences" if len(space.start) <= _MOST_DIFFERENCES else "reverse"
+        elif mode == "forward" and not has_forward_derivative(first):
+            self.notes.append("The law has a custom_vjp, so it was differentiated in reverse.")
+            mode = "reverse"
+        problem = Problem(scenarios, space, objective, limits, options, mode, 0, nominal_reference)
+        return problem, np.concatenate(guesses)
+
+    def compile(self, progress: Progress, like: list[Check] | None = None) -> None:
+        """Relative limits become numbers: those of the checks of another tune, if it is given."""
+        progress("compiling", 0, None)
+        self.validator.compile()
+        if like is not None:
+            return self.validator.adopt_relative_limits(like)
+        draws = self.seeds["calibration"], self.options.validation_draws
+        return self.validator.fix_relative_limits(self.problem.space.start, *draws)
+
+    def search(
+        self, validator: Validator, progress: Progress, store: Store, known: Sequence[Point] = ()
+    ) -> tuple[Search, Candidate]:
+        """`validator` holds the limits, and `known` points are worth starting from."""
+        search = Search(validator, self.seeds, progress, store, notes=list(self.notes))
+        points = [self.first, *known, *self._from_older_checkpoint(store)]
+        best = search.run(np.array(points), self.proposed)
+        for x in (self.problem.space.start, *points[1:]):
+            best = best_of(best, search.candidate(x))
+        return search, best
+
+    def _from_older_checkpoint(self, store: Store) -> list[Point]:
+        """Release 1.0.0 saved each start's stages, with the gains' coordinates as written."""
+        found: list[Point] = []
+        space, size = self.problem.space, len(self._as_written.blocks)
+        names = ["recovery", *map(str, range(8)), *(f"again-{stage}" for stage in range(8))]
+        for start in range(self.options.starts):
+            saved = [s["x"] for name in names if (s := store.load(f"start-{start}-{name}"))]
+            if not saved:
+                break
+            x, count = saved[-1], len(self._as_written.start)
+            others = sum(len(block.start) for block in space.blocks[size:])
+            if len(x) == count + others:
+                law = base_law(self._as_written.apply(self.scenarios[0], x[:count]).law)
+                gains = {name: getattr(law, name) for name in space.gain_names}
+                found.append(
+                    space.locate(gains, np.r_[self.first[: len(self.first) - others], x[count:]])
+                )
+        return found
+
+    def finish(self, search: Search, best: Candidate) -> tuple[Point, Tuning]:
+        best, verdict = _validated(search, best)
+        problem, afters, seeds = self.problem, verdict.evaluations, self.seeds
+        limited = {limit.goal.name for limit in problem.limits}
+        if limited and set(slack_limits(verdict.checks)) == limited and not best.miss:
+            search.note(NONE_BINDS)
+        used = {name: seeds[name] for name in ("seed", "training", "calibration")}
+        return best.x, Tuning(
+            objective=problem.objective,
+            value=verdict.objective,
+            befores=list(map(_as_given, self.scenarios, problem.batches, afters)),
+            afters=afters,
+            checks=verdict.checks,
+            trace=np.reshape(search.trace, (-1, 2)),
+            seeds=used | {"validation": afters[0].seed},
+            gradients=problem.gradients,
+            sensitivity=sensitivities(problem, best.x, search.flights(NARROWEST)),
+            notes=search.notes,
+            search=search.account | {"derivatives": problem.mode},
+        )
+
+
+def _error_limit(scenario: Scenario, limits: tuple[Limit, ...]) -> float | None:
+    errors = [x.value for x in limits if x.goal.metric in ERROR_METRICS and not x.relative]
+    return min(errors) / scenario.units.km if errors else None
+
+
+def _validated(search: Search, best: Candidate) -> tuple[Candidate, Verdict]:
+    """Validate on unseen draws. If that fails, tune on with twice as many and try new ones."""
+    for attempt, name in enumerate(_VALIDATIONS, 1):
+        search.progress("validating", attempt, None)
+        count = search.scale * search.settings.validation_draws
+        verdict = search.validator(best.x, search.seeds[name], count)
+        missed = next((check for check in verdict.checks if not check.met), None)
+        may_be_overfitted = best.miss < 0.01 and search.problem.batches[0].is_random
+        if missed is None or not may_be_overfitted or attempt == len(_VALIDATIONS):
+            break
+        search.note(f"Validation missed {missed.label}, so tuning took more draws.")
+        search.scale *= 2
+        width = search.settings.smoothing / 10
+        best = search.descend(f"retry-{attempt}", best.x, width, search.candidate(best.x))
+    return best, verdict
+
+
+def _as_given(scenario: Scenario, batch: Batch, after: Evaluation) -> Evaluation:
+    """The scenario on the same draws. The compiled batch serves unless its start was moved."""
+    start = batch.space.start
+    ours, theirs = (
+        paths.leaves(nominal((each.law, each.reference)))
+        for each in (batch.space.apply(batch.scenario, start), scenario)
+    )
+
+    def same(new: Any, old: Any) -> bool:
+        fits = np.shape(old) in ((), np.shape(new))
+        return new is old or (fits and np.allclose(new, old, rtol=1e-12, atol=0))
+
+    if ours.keys() == theirs.keys() and all(same(ours[path], theirs[path]) for path in ours):
+        return batch.evaluation(start, batch.draws(after.seed, after.runs))[1]
+    return evaluate(scenario, after.runs, after.seed)

@@ -1,0 +1,199 @@
+"""Checking gains as they will be used: exact, on other draws, for longer and in finer steps."""
+
+import copy
+import dataclasses
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxsk.analysis.checks import ACCEPTED, AIMED, AS_TUNED, FINER, LONGER, Check
+from jaxsk.analysis.evaluate import Evaluation
+from jaxsk.analysis.goals import TOTALS, Goal, Limit
+from jaxsk.analysis.margins import as_reported
+from jaxsk.core.errors import InputError
+from jaxsk.simulation.scenario import Scenario
+from jaxsk.tuner.batch import Batch
+from jaxsk.tuner.problem import Merit, Problem, Sample
+from jaxsk.tuner.space import Point
+
+#: By how much halving the step may change the objective.
+_STEP_TOLERANCE = 0.05
+
+
+@dataclasses.dataclass(eq=False)
+class Condition:
+    """One scenario flown one way, and the number that each limit stands for there."""
+
+    case: int
+    name: str
+    batch: Batch
+    bounds: list[float]
+
+
+class Verdict(NamedTuple):
+    """`of_limits` has each condition's checks by the number of their limit."""
+
+    objective: float
+    checks: list[Check]
+    of_limits: dict[Condition, dict[int, Check]]
+    evaluations: list[Evaluation]
+
+    @property
+    def rank(self) -> tuple[float, float]:
+        """Lower is better: how far the limits are from safely met, then the objective."""
+        misses = np.clip([check.excess(ACCEPTED) for check in self.checks], 0.0, 1e9)
+        return float(misses.sum()), self.objective
+
+
+def longer(scenario: Scenario, factor: float) -> Scenario | None:
+    """As much longer as its reference and burn times allow; None if that is hardly at all."""
+    run = scenario.run
+    duration = min(factor * run.duration, scenario.reference.last_time, scenario.system.last_time)
+    if duration < 1.05 * run.duration or run.burn_times is not None:
+        return None
+    step = run.step or (None if run.sample_time else scenario.timeline.interval)
+    return scenario.with_run(duration=duration, step=step)
+
+
+class Validator:
+    def __init__(self, problem: Problem, horizon: float) -> None:
+        self.problem = problem
+        self.conditions: list[Condition] = []
+        for case, batch in enumerate(problem.batches):
+            scenario = batch.scenario
+            self._add(case, AS_TUNED, batch)
+            if stretched := longer(scenario, horizon):
+                self._add(case, LONGER, problem.batch(stretched))
+            finer = scenario.with_run(refinement=2 * scenario.run.refinement)
+            self._add(case, FINER, problem.batch(finer))
+
+    def _add(self, case: int, name: str, batch: Batch) -> None:
+        stretch = batch.scenario.run.duration / self.problem.scenarios[case].run.duration
+        bounds = [
+            limit.value * (stretch if limit.goal.metric in TOTALS else 1)
+            for limit in self.problem.limits
+        ]
+        self.conditions.append(Condition(case, name, batch, bounds))
+
+    @property
+    def trained(self) -> list[Condition]:
+        """The conditions of the problem's own batches, in their order."""
+        by_batch = {condition.batch: condition for condition in self.conditions}
+        return [by_batch[batch] for batch in self.problem.batches]
+
+    def with_limit(self, index: int, value: float) -> "Validator":
+        """The same compiled conditions, with another number for one absolute limit."""
+        other, factor = copy.copy(self), value / self.problem.limits[index].value
+        other.conditions = [
+            dataclasses.replace(
+                c, bounds=[*c.bounds[:index], c.bounds[index] * factor, *c.bounds[index + 1 :]]
+            )
+            for c in self.conditions
+        ]
+        return other
+
+    def compile(self) -> None:
+        self.problem.compile([condition.batch for condition in self.conditions])
+
+    def _relative_limits(self) -> list[tuple[int, Limit]]:
+        return [(i, limit) for i, limit in enumerate(self.problem.limits) if limit.relative]
+
+    def fix_relative_limits(self, start: Point, seed: int, count: int) -> None:
+        """Turn each relative limit into a number, from the starting gains under each condition."""
+        for condition in self.conditions if self._relative_limits() else ():
+            batch = condition.batch
+            flown = batch.fly(start, 0.0, batch.draws(seed, count))
+            _, *columns = self.problem.columns(start, batch, flown, True)
+            for i, limit in self._relative_limits():
+                condition.bounds[i] = limit.value * limit.goal.of(columns[i])
+                if not 0 < condition.bounds[i] < math.inf:
+                    problem = f"the starting gains give no {limit.goal.name} to take a share of"
+                    raise InputError(f"{problem}; give a limit with a unit", "tune.limits")
+
+    def adopt_relative_limits(self, checks: list[Check]) -> None:
+        """Take the numbers that relative limits had in another tune of the same scenarios."""
+        found = {(c.scenario, c.condition, c.metric): c.limit for c in checks}
+        for condition in self.conditions:
+            for i, limit in self._relative_limits():
+                key = condition.case, condition.name, limit.goal.name
+                condition.bounds[i] = found.get(key, math.inf)
+
+    def __call__(self, x: Point, seed: int, count: int, skip: tuple[str, ...] = ()) -> Verdict:
+        checks, of_limits, evaluations, objectives = [], {}, [], []
+        is_converging = not self.problem.settings.history  # a sum over a history counts its steps
+        for condition in (c for c in self.conditions if c.name not in skip):
+            batch, where = condition.batch, (condition.case, condition.name)
+            flown, evaluation = batch.evaluation(x, batch.draws(seed, count))
+            first, *columns = self.problem.columns(x, batch, flown, condition.name == AS_TUNED)
+            objective = self.problem.objective.of(first)
+            checks.append(Check(*where, "failed runs", "", evaluation.failed, 0.0, 0.0))
+            if condition.name == AS_TUNED:
+                evaluations.append(evaluation)
+                objectives.append(objective)
+            elif condition.name == FINER and is_converging and 0 < abs(objectives[-1]) < math.inf:
+                figures = abs(objective / objectives[-1] - 1), 0.0, _STEP_TOLERANCE
+                checks.append(Check(*where, "change of the objective", "", *figures))
+            of_limits[condition] = self._check_limits(condition, columns)
+            checks += of_limits[condition].values()
+        return Verdict(max(objectives), checks, of_limits, evaluations)
+
+    def _check_limits(self, condition: Condition, columns: list[np.ndarray]) -> dict[int, Check]:
+        checks, where = {}, (condition.case, condition.name)
+        for i, (limit, column) in enumerate(zip(self.problem.limits, columns, strict=True)):
+            if applies(goal := limit.goal, condition.name):
+                over = goal.over if goal.is_flown else "nominal"
+                value = goal.of(column) if goal.is_flown else as_reported(goal.name, column[0])
+                figures = float(value), goal.standard_error(column), condition.bounds[i]
+                checks[i] = Check(*where, goal.name, over, *figures, limit.is_lower)
+        return checks
+
+    def first_merit(self, sample: Sample, penalty: float) -> Merit:
+        bounds = np.array([condition.bounds for condition in self.trained])
+        sizes = np.abs(sample.figures[:, 0])
+        size = np.min(sizes, where=(sizes > 0) & np.isfinite(sizes), initial=1.0)
+        return Merit(self.problem.limits, bounds, np.zeros_like(bounds), penalty, 1e-4 * size)
+
+    def calibrated(
+        self, merit: Merit, verdict: Verdict, figures: Float[np.ndarray, "scenarios goals"]
+    ) -> Merit:
+        """With the bounds on the training figures at which validation would pass, with room."""
+        bounds, trained = merit.bounds.copy(), self.trained
+        for (row, i), bound in np.ndenumerate(merit.bounds):
+            figure = figures[row, i + 1]
+            bounds[row, i] = training_bound(verdict, trained[row], trained, i, figure, bound, 2e-3)
+        return merit._replace(bounds=bounds)
+
+
+def training_bound(
+    verdict: Verdict,
+    own: Condition,
+    trained: list[Condition],
+    limit: int,
+    figure: float,
+    bound: float,
+    room: float,
+) -> float:
+    """The value of a training figure at which validation would pass; `bound` if that is unknown.
+
+    Training uses the smoothed law and few draws, so its figures are off by a ratio that changes
+    slowly with the gains. Measuring that ratio keeps a tune from overfitting. The bound also
+    covers the scenario's conditions that are not trained on, and `room` the optimiser's error.
+    """
+    check = verdict.of_limits[own][limit]
+    if check.is_lower:
+        return (1 + room) * check.limit
+    others = [c for c in verdict.of_limits if c.case == own.case and c not in trained]
+    covered = [verdict.of_limits[c] for c in (own, *(others if own.name == AS_TUNED else ()))]
+    load = 1 + max(checks[limit].excess(AIMED) for checks in covered if limit in checks)
+    if not (0 < load < math.inf and 0 < figure < math.inf):
+        return bound
+    return (1 - room) * float(np.clip(figure / load, 0.3 * check.limit, 1.5 * check.limit))
+
+
+def applies(goal: Goal, condition: str) -> bool:
+    """A margin has no conditions, and how a user's own metric grows with time is unknown."""
+    if condition == LONGER and callable(goal.metric):
+        return False
+    return condition == AS_TUNED or goal.is_flown
