@@ -9,13 +9,12 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxsk.control.base import AbstractLaw, Memory, Observation, Timing
-from jaxsk.core.arrays import Vector
+from jaxsk.core.arrays import Vector, as_arrays
 from jaxsk.core.distributions import nominal
 from jaxsk.core.errors import InputError, import_extra
 from jaxsk.core.noise import Noise
 from jaxsk.simulation.loop import ClosedLoop, Flight
 from jaxsk.simulation.scenario import Scenario
-from jaxsk.simulation.simulate import as_arrays
 from jaxsk.simulation.tally import Status
 
 gymnasium: Any = import_extra("gymnasium", "gym")
@@ -25,15 +24,11 @@ _LARGEST = 1e12
 
 class _Action(AbstractLaw):
     value: Vector
-    timing: ClassVar[Timing] = "sampled"
+    kind: Timing = eqx.field(static=True)
 
-    def command(self, memory: Memory, seen: Observation) -> Vector:
-        return self.value
-
-
-class _Burn(AbstractLaw):
-    value: Vector
-    timing: ClassVar[Timing] = "impulsive"
+    @property
+    def timing(self) -> Timing:  # type: ignore[override]
+        return self.kind
 
     def command(self, memory: Memory, seen: Observation) -> Vector:
         return self.value
@@ -43,8 +38,10 @@ class StationKeepingEnv(gymnasium.Env):
     """One step is one sample of the scenario. The agent takes the place of its law.
 
     The action, from -1 to 1 on each axis, is a share of `action_scale`: in m/s^2, or in m/s for
-    burns, and by default the actuator's limit. The observation is the measured position error in
-    km, the velocity error in m/s if it is measured, and the cosine and sine of the orbit's phase.
+    burns, and by default the actuator's limit. The observation is what a law would see: the
+    position error in km, the velocity error in m/s if there is one, and the cosine and sine of the
+    orbit's phase.
+
     The rewards of an episode add up to -(delta-v in m/s + `error_weight` times mean error in km),
     less `failure_penalty` if it fails. `reset(seed=s)` draws what `simulate(scenario, s)` does.
     """
@@ -59,26 +56,20 @@ class StationKeepingEnv(gymnasium.Env):
         failure_penalty: float = 1e3,
     ) -> None:
         craft, units = nominal(scenario.spacecraft), scenario.units
-        law = (_Burn if craft.is_impulsive else _Action)(jnp.zeros(3))
+        law = _Action(jnp.zeros(3), craft.timing)
         self._scenario = jax.device_put(as_arrays(scenario.replace(law=law)))
         if action_scale is not None:
-            self._scale = action_scale / (
-                units.velocity if craft.is_impulsive else units.acceleration
-            )
-        elif getattr(craft, "max_thrust", None) is not None:
-            self._scale = craft.max_thrust / craft.mass
-        elif getattr(craft, "max_burn", None) is not None:
-            self._scale = craft.max_burn
+            self._scale = action_scale / craft.command_size(units)
+        elif craft.full_scale is not None:
+            self._scale = craft.full_scale
         else:
             raise InputError(
                 "the spacecraft has no limit to scale actions by; give one", "action_scale"
             )
         self._error_weight, self._failure_penalty = error_weight, failure_penalty
-        blind = scenario.sensor is not None and scenario.sensor.velocity_noise is None
+        size = eqx.filter_eval_shape(_begin, self._scenario, np.int64(0))[2].shape
         self.action_space = gymnasium.spaces.Box(-1.0, 1.0, (3,), np.float64)
-        self.observation_space = gymnasium.spaces.Box(
-            -_LARGEST, _LARGEST, (5 if blind else 8,), np.float64
-        )
+        self.observation_space = gymnasium.spaces.Box(-_LARGEST, _LARGEST, size, np.float64)
 
     def reset(
         self, *, seed: int | None = None, options: Any = None
@@ -137,12 +128,9 @@ def _to_next_sample(
     flight, index = jax.lax.while_loop(
         unfinished, lambda s: (loop.step(*s)[0], s[1] + 1), (flight, index)
     )
-    now = timeline(index)
-    seen, period = (
-        loop.sense(now, now.start, flight.position, flight.velocity, 0.0),
-        loop.model.reference.period,
-    )
-    angle = 2 * jnp.pi * now.start / (loop.model.duration if period is None else period)
+    seen = loop.look(flight, index)
+    period = seen.model.reference.period
+    angle = 2 * jnp.pi * seen.time / (seen.model.duration if period is None else period)
     rates = [] if seen.measured_velocity is None else [seen.error_rate * units.velocity]
     observation = jnp.concatenate(
         [seen.error * units.km, *rates, jnp.stack([jnp.cos(angle), jnp.sin(angle)])]

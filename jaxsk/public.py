@@ -33,16 +33,35 @@ from jaxsk.core.fields import gain, quantity
 from jaxsk.core.units import Units
 from jaxsk.dynamics.base import AbstractDisturbance, AbstractDynamics
 from jaxsk.dynamics.cr3bp import CR3BP
+from jaxsk.dynamics.disturbances import ConstantBias, PeriodicBias, ProcessNoise, SolarPressure
+from jaxsk.dynamics.er3bp import ER3BP
+from jaxsk.dynamics.kicks import Kick
+from jaxsk.dynamics.low_orbit import DifferentialDrag, DifferentialJ2
+from jaxsk.dynamics.perturbations import Eccentricity, ThirdBody
+from jaxsk.dynamics.relative import Hill, RelativeCR3BP
 from jaxsk.export.flight_law import FlightLaw
 from jaxsk.formats.catalogue import read_orbits
+from jaxsk.formats.kernels import load_ephemeris
 from jaxsk.formats.oem import write_oem
-from jaxsk.hardware.faults import Fault
-from jaxsk.hardware.sensor import Sensor
+from jaxsk.formats.orbit_files import follow_trajectory
+from jaxsk.hardware.actuator import AbstractActuator
+from jaxsk.hardware.burns import Burns
+from jaxsk.hardware.dipoles import Dipoles
+from jaxsk.hardware.faults import Fault, SensorOutage
+from jaxsk.hardware.keep_out import KeepOut
+from jaxsk.hardware.sensor import AbstractSensor, Sensor
 from jaxsk.hardware.thrusters import Thrusters
 from jaxsk.learning.learn import learn
+from jaxsk.navigation.base import AbstractNavigator
+from jaxsk.navigation.kalman import KalmanFilter
 from jaxsk.orbits.families import find_orbit
-from jaxsk.orbits.fourier import Fourier
+from jaxsk.orbits.fourier import Fourier, spinning_pair
+from jaxsk.orbits.periodic import correct_orbit
 from jaxsk.orbits.reference import FixedPoint
+from jaxsk.orbits.resonant import resonant_halo
+from jaxsk.orbits.richardson import lissajous, richardson_halo
+from jaxsk.orbits.shooting import into_ephemeris
+from jaxsk.orbits.sunlit import in_sunlight
 from jaxsk.report.plot import plot
 from jaxsk.simulation.run import Run
 from jaxsk.simulation.scenario import Injection, Scenario
@@ -56,25 +75,39 @@ from jaxsk.tuner.tune import tune
 
 __all__ = [
     "CR3BP",
+    "ER3BP",
     "LQG",
     "LQR",
     "PID",
     "SDRE",
+    "AbstractActuator",
     "AbstractDisturbance",
     "AbstractDynamics",
     "AbstractLaw",
+    "AbstractNavigator",
     "AbstractSchedule",
+    "AbstractSensor",
     "BandwidthSlidingMode",
+    "Burns",
     "Checkpoint",
     "Choice",
+    "ConstantBias",
+    "DifferentialDrag",
+    "DifferentialJ2",
+    "Dipoles",
     "DiscreteLQR",
+    "Eccentricity",
     "Fault",
     "FixedPoint",
     "FlightLaw",
     "Fourier",
     "HanADRC",
+    "Hill",
     "Injection",
     "InputError",
+    "KalmanFilter",
+    "KeepOut",
+    "Kick",
     "Limit",
     "LinearADRC",
     "LogUniform",
@@ -84,35 +117,50 @@ __all__ = [
     "Observation",
     "ObserverLQR",
     "OutputRegulation",
+    "PeriodicBias",
+    "ProcessNoise",
+    "RelativeCR3BP",
     "Run",
     "Scenario",
     "Scheduled",
     "Sensor",
+    "SensorOutage",
     "Sizing",
     "SlidingMode",
+    "SolarPressure",
     "Status",
     "SuperTwisting",
     "TargetPoint",
+    "ThirdBody",
     "Thrusters",
     "Uniform",
     "Units",
     "check_step",
+    "correct_orbit",
     "evaluate",
     "find_orbit",
+    "follow_trajectory",
     "fuel_floor",
     "gain",
+    "in_sunlight",
+    "into_ephemeris",
     "learn",
+    "lissajous",
     "load",
+    "load_ephemeris",
     "margins",
     "pareto",
     "plot",
     "propose",
     "quantity",
     "read_orbits",
+    "resonant_halo",
+    "richardson_halo",
     "save_gains",
     "simulate",
     "smooth",
     "solve_care",
+    "spinning_pair",
     "tune",
     "tune_all",
     "write_oem",

@@ -12,8 +12,8 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxsk.core.arrays import as_arrays
 from jaxsk.core.errors import InputError
-from jaxsk.simulation.simulate import as_arrays
 
 #: Runs that one device advances together. On a CPU their state should stay in the first cache.
 _BLOCKS = {"cpu": 32, "other": 4096}

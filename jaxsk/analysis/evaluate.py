@@ -14,6 +14,7 @@ import numpy as np
 from jaxsk.analysis import cases as case_tables
 from jaxsk.analysis import statistics
 from jaxsk.analysis.devices import Farm, joined, over_runs
+from jaxsk.core.arrays import as_arrays
 from jaxsk.core.errors import InputError, unknown
 from jaxsk.core.hooks import NoStore, Progress, Store, silent
 from jaxsk.core.noise import Noise
@@ -21,7 +22,7 @@ from jaxsk.core.text import Printable, Table
 from jaxsk.simulation import limits
 from jaxsk.simulation.result import Result, in_order, plain
 from jaxsk.simulation.scenario import Scenario
-from jaxsk.simulation.simulate import as_arrays, fly
+from jaxsk.simulation.simulate import fly
 from jaxsk.simulation.tally import Status
 from jaxsk.summaries.runs import statistics_table
 
@@ -164,7 +165,9 @@ def evaluate(
     finally:
         save()
     run_s = time.perf_counter() - began - farm.compile_seconds
-    results = _unflattened(joined(parts))
+    # Runs that an earlier release saved may lack a newer metric.
+    common = [name for name in parts[0] if all(name in part for part in parts)]
+    results = _unflattened(joined([{name: part[name] for name in common} for part in parts]))
     return Evaluation(
         scenario, seed, indices, columns, results, farm.compile_seconds, run_s, grid or {}
     )

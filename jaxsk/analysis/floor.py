@@ -14,13 +14,12 @@ from jaxtyping import Array, Float
 from jaxsk.analysis.cone_program import Line, least_fuel
 from jaxsk.analysis.goals import Limit, as_limits
 from jaxsk.core import paths
-from jaxsk.core.arrays import Scalar
+from jaxsk.core.arrays import Scalar, as_arrays
 from jaxsk.core.errors import InputError
 from jaxsk.core.noise import Noise
 from jaxsk.dynamics.base import Instant
 from jaxsk.hardware.thrusters import Thrusters
 from jaxsk.simulation.scenario import Scenario
-from jaxsk.simulation.simulate import as_arrays
 from jaxsk.simulation.timeline import UnevenTimeline
 
 ERROR_METRICS = ("mean_error_km", "max_error_km")
@@ -47,7 +46,8 @@ def fuel_floor(
 
     It solves a second-order cone program for the motion linearised on the reference, under the
     limits on mean and peak error and on thrust. A limit on the mean over the draws couples them.
-    Noise and faults are left out. The result is infinite if no thrust can meet the limits.
+    Noise, kicks, faults and a keep-out are left out. The result is infinite if no thrust can meet
+    the limits.
     """
     usable = usable_limits(as_limits(limits))
     if not usable:
@@ -70,7 +70,7 @@ def _grid(scenario: Scenario) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         return times, np.arange(0, len(times), _STRIDES), np.ones(count, bool)
     burns = np.flatnonzero(np.diff(timeline.samples[:-1], prepend=-1))
     even = np.searchsorted(timeline.times, np.linspace(0, duration, count + 1)[:-1])
-    if not scenario.spacecraft.is_impulsive:
+    if timeline.transitions is None:
         burns = even
     nodes = np.unique(np.r_[even, burns, timeline.steps])
     return np.asarray(timeline.times), nodes, np.isin(nodes[:-1], burns)

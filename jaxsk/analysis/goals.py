@@ -20,7 +20,7 @@ Values: TypeAlias = Float[np.ndarray, " runs"]
 REFERENCE_SHIFT = "reference_shift_km"
 NAMES = {name: info for name, info in (METRICS | MARGINS).items() if "axes" not in name}
 #: Totals, which a longer run is expected to raise in proportion.
-TOTALS = ("delta_v_m_s", "scored_delta_v_m_s", "saturation_time_s")
+TOTALS = ("delta_v_m_s", "scored_delta_v_m_s", "propellant_kg", "firings", "saturation_time_s")
 
 
 def full_name(metric: Metric) -> Metric:

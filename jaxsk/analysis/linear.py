@@ -8,12 +8,16 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from jaxsk.compiler.programs import jacobian
-from jaxsk.control.base import AbstractLaw, Memory, Model, Observation
-from jaxsk.control.scheduled import Scheduled
+from jaxsk.control.base import Memory, Model
 from jaxsk.core.arrays import Scalar, State
+from jaxsk.core.clock import Step
 from jaxsk.core.distributions import nominal
 from jaxsk.core.matrices import exponential, with_held_push
+from jaxsk.hardware.fixes import Delivery
+from jaxsk.hardware.sensor import Reading
+from jaxsk.hardware.thrusters import Thrusters
 from jaxsk.simulation.scenario import Scenario
+from jaxsk.simulation.software import FlightSoftware, SoftwareState
 
 _LATE = 2**30  # a sample by which a Kalman filter has settled
 
@@ -30,28 +34,36 @@ class LinearLoop(NamedTuple):
 
 
 class Linearisation(NamedTuple):
+    """The law as if it read an exact sensor at every sample and had ideal thrusters."""
+
     scenario: Scenario
-    model: Model
-    law: AbstractLaw
+    software: FlightSoftware
+    has_velocity: bool
 
     @classmethod
-    def of(cls, scenario: Scenario) -> "Linearisation":
-        """A schedule is frozen at its base gains."""
+    def of(cls, scenario: Scenario, sample_time: Scalar | None = None) -> "Linearisation":
+        """`sample_time` replaces the scenario's once the law is prepared."""
         scenario = nominal(scenario)
-        law = scenario.law.law if isinstance(scenario.law, Scheduled) else scenario.law
-        return cls(scenario, scenario.model, law.prepare(scenario.model))
+        model = scenario.model
+        law = scenario.law.linearised().prepare(model)
+        model = model if sample_time is None else model._replace(sample_time=sample_time)
+        software = FlightSoftware(model, model.reference, law, Thrusters())
+        return cls(scenario, software, bool(scenario.navigation) or scenario.measures_velocity)
 
-    def _seen(self, time: Scalar, sample: Any, error: State) -> Observation:
-        target, sensor = self.model.reference(time), self.scenario.sensor
-        blind = sensor is not None and sensor.velocity_noise is None
-        velocity = None if blind else target.velocity + error[3:]
-        return Observation(self.model, time, sample, target, target.position + error[:3], velocity)
+    @property
+    def model(self) -> Model:
+        return self.software.model
 
-    def _respond(self, memory: Memory, seen: Observation) -> tuple[Array, Memory]:
-        memory = self.law.estimate(memory, seen)
-        command = jnp.broadcast_to(self.law.command(memory, seen), 3)
-        update = self.law.rate if self.model.sample_time is None else self.law.advance
-        return command, update(memory, seen, command)
+    def _reading(self, time: Scalar, error: State) -> Reading:
+        position, velocity, _ = self.model.reference(time)
+        return Reading(position + error[:3], velocity + error[3:] if self.has_velocity else None)
+
+    def _respond(self, state: SoftwareState, now: Step, error: State) -> tuple[Array, Memory]:
+        delivery = Delivery(self._reading(now.start, error), True)
+        state, (seen, memory) = self.software.step(state, now, delivery)
+        if self.model.sample_time is None:
+            return self.software.flow(state, memory, seen)
+        return state.held.command, state.law
 
     def _plant(self, time: Scalar, sample: Any) -> tuple[Array, Array]:
         if self.model.transitions is not None:
@@ -67,11 +79,12 @@ class Linearisation(NamedTuple):
 
     def at(self, time: Scalar, sample: Any = _LATE) -> LinearLoop:
         """The loop frozen at one time. For burns, `sample` says which."""
-        settled = self.law.settled(self.law.start(self._seen(time, sample, jnp.zeros(6))))
-        memory, unravel = ravel_pytree(settled)
+        now = Step(time, time, time, sample, True)
+        first = self.software.start(now, self._reading(time, jnp.zeros(6)))
+        memory, unravel = ravel_pytree(self.software.law.settled(first.law))
 
         def respond(x: Array) -> tuple[Array, Array]:
-            command, after = self._respond(unravel(x[6:]), self._seen(time, sample, x[:6]))
+            command, after = self._respond(first._replace(law=unravel(x[6:])), now, x[:6])
             return command, ravel_pytree(after)[0].astype(float)
 
         c, inner = jacobian(respond, jnp.concatenate([jnp.zeros(6), memory]))

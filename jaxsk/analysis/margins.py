@@ -12,13 +12,13 @@ from jax import lax
 from jaxtyping import Array, Complex, Float
 
 from jaxsk.analysis.linear import Linearisation, LinearLoop
+from jaxsk.analysis.monodromy import has_stages_with_state, monodromy
 from jaxsk.control.impulsive import LOOKAHEAD
-from jaxsk.core.arrays import Scalar
+from jaxsk.core.arrays import Scalar, as_arrays
 from jaxsk.core.matrices import exponential
 from jaxsk.core.text import Printable, Table
 from jaxsk.simulation.result import plain
 from jaxsk.simulation.scenario import Scenario
-from jaxsk.simulation.simulate import as_arrays
 from jaxsk.summaries.margins import margins_table
 
 #: Each margin's short name and unit. All are lower limits, except the Floquet multiplier.
@@ -41,7 +41,8 @@ class Margins(Printable):
     over four phases of the orbit with the loop frozen there, and zero if it is unstable there.
     The gain margin is the smaller of the rise and the fall that destabilise. If the law has no
     finite derivative at zero error, the loop has no linear model: `is_linear` is false, and every
-    figure is NaN.
+    figure is NaN. If fixes are late or filtered, or the actuator lags, the multipliers cover that
+    and the classical margins would not: `has_classical` is false, and they are NaN.
     """
 
     multipliers: Complex[np.ndarray, " states"]
@@ -51,15 +52,15 @@ class Margins(Printable):
     delay_margin_s: Float[np.ndarray, "3"]
     disk_margin: Float[np.ndarray, "3"]
     is_linear: bool = True
+    has_classical: bool = True
 
     @property
     def stable(self) -> bool:
         return bool(self.floquet_multiplier < 1)
 
     def summary(self) -> dict[str, Any]:
-        return {"stable": self.stable, "is_linear": self.is_linear} | {
-            name: plain(getattr(self, name)) for name in MARGINS
-        }
+        flags = {name: getattr(self, name) for name in ("stable", "is_linear", "has_classical")}
+        return flags | {name: plain(getattr(self, name)) for name in MARGINS}
 
     def tables(self) -> list[Table]:
         return [margins_table(self.summary())]
@@ -71,8 +72,8 @@ def margins(scenario: Scenario) -> Margins:
         np.asarray, eqx.filter_jit(margin_values)(as_arrays(scenario), span_of(scenario))
     )
     matrix, log_scale = values.pop("monodromy")
+    absent: Any = {name: np.full(3, np.nan) for name in list(MARGINS)[:-1]}
     if not values.pop("is_linear"):
-        absent = {name: np.full(3, np.nan) for name in list(MARGINS)[:-1]}
         return Margins(np.full(len(matrix), np.nan, complex), math.nan, **absent, is_linear=False)
     with np.errstate(over="ignore", invalid="ignore"):
         found = (
@@ -82,6 +83,8 @@ def margins(scenario: Scenario) -> Margins:
         )
         multipliers = found[np.argsort(-np.abs(found))] * np.exp(log_scale)
     largest = float(values.pop("floquet_multiplier"))
+    if not values:
+        return Margins(multipliers, largest, **absent, has_classical=False)
     return Margins(multipliers, largest, **{n: as_reported(n, v) for n, v in values.items()})
 
 
@@ -100,6 +103,9 @@ def span_of(scenario: Scenario) -> float:
 
 def margin_values(scenario: Scenario, span: float) -> dict[str, Any]:
     """Traceable. An unstable frozen loop has negative margins, which rise towards zero."""
+    if has_stages_with_state(scenario):
+        whole, log_size = _normalised(monodromy(scenario, span))
+        return _multipliers(whole, log_size) | {"is_linear": ~jnp.isnan(log_size)}
     linear, interval = Linearisation.of(scenario), scenario.timeline.interval
     samples = max(round(span / interval), 1)
     if (transitions := linear.model.transitions) is not None:
@@ -121,15 +127,19 @@ def margin_values(scenario: Scenario, span: float) -> dict[str, Any]:
         product, log_size = _normalised(matrix @ carry[0])
         return (product, carry[1] + log_size), None
 
-    (monodromy, log_scale), _ = lax.scan(accumulate, (jnp.eye(maps.shape[1]), jnp.zeros(())), maps)
+    (whole, log_scale), _ = lax.scan(accumulate, (jnp.eye(maps.shape[1]), jnp.zeros(())), maps)
     phases = np.unique(np.arange(_PHASES) * len(maps) // _PHASES)
     frozen = jax.tree.map(lambda stack: stack[phases], (loops, maps))
     each_phase = jax.vmap(lambda loop, step: _classical(loop, step, scenario))(*frozen)
-    return {name: values.min(0) for name, values in each_phase.items()} | {
-        "floquet_multiplier": jnp.exp(log_scale + _log_spectral_radius(monodromy)),
-        "monodromy": (monodromy, log_scale),
-        "is_linear": jnp.all(jnp.isfinite(loops.a)),
-    }
+    classical = {name: values.min(0) for name, values in each_phase.items()}
+    return (
+        classical | _multipliers(whole, log_scale) | {"is_linear": jnp.all(jnp.isfinite(loops.a))}
+    )
+
+
+def _multipliers(matrix: Array, log_scale: Scalar) -> dict[str, Any]:
+    largest = jnp.exp(log_scale + _log_spectral_radius(matrix))
+    return {"floquet_multiplier": largest, "monodromy": (matrix, log_scale)}
 
 
 def _normalised(matrix: Array) -> tuple[Array, Scalar]:

@@ -12,12 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex
 
+from jaxsk.analysis.brief import missed_disturbances
 from jaxsk.analysis.linear import Linearisation
-from jaxsk.core.arrays import Scalar
+from jaxsk.core.arrays import Scalar, as_arrays
 from jaxsk.core.errors import InputError
+from jaxsk.core.solvers import stability_polynomial
 from jaxsk.core.text import duration
 from jaxsk.simulation.scenario import Scenario
-from jaxsk.simulation.simulate import as_arrays
 
 #: The relative growth per sample that counts as ringing.
 _RINGING = 1e-4
@@ -33,9 +34,7 @@ class CoarseStep(NamedTuple):
 
 @eqx.filter_jit
 def _matrices(scenario: Scenario, sample_time: Scalar | None) -> Array:
-    linear = Linearisation.of(scenario)
-    if sample_time is not None:
-        linear = linear._replace(model=linear.model._replace(sample_time=sample_time))
+    linear = Linearisation.of(scenario, sample_time)
     span = linear.model.reference.period
     span = scenario.run.duration if span is None else jnp.minimum(span, scenario.run.duration)
     return jax.vmap(lambda time: linear.at(time).a)(span * jnp.array([0.0, 0.25, 0.5, 0.75]))
@@ -48,25 +47,37 @@ def _poles(scenario: Scenario, sample_time: float | None = None) -> Complex[np.n
     return np.linalg.eigvals(matrices).ravel()
 
 
-def _rk4_limit(poles: Complex[np.ndarray, " poles"]) -> float:
-    """The longest step at which RK4 does not amplify a decaying mode."""
+def _continuous_poles(scenario: Scenario) -> Complex[np.ndarray, " poles"]:
+    return np.r_[_poles(scenario), -scenario.spacecraft.fastest_rate]
+
+
+def _longest_step(scenario: Scenario) -> float:
+    """The longest at which the solver does not amplify a decaying mode."""
+    poles, growth = _continuous_poles(scenario), stability_polynomial(scenario.run.solver)
     poles = poles[poles.real < -1e-9 * np.abs(poles)]
-    low, high = np.zeros(len(poles)), np.full(len(poles), 3.0)
+    low, high = np.zeros(len(poles)), np.full(len(poles), 8.0)
     for _ in range(40):
         z = (low + high) / 2 * poles / np.abs(poles)
-        stable = np.abs(1 + z + z**2 / 2 + z**3 / 6 + z**4 / 24) <= 1
+        stable = np.abs(np.polyval(growth, z)) <= 1
         low, high = np.where(stable, np.abs(z), low), np.where(stable, high, np.abs(z))
     return float(np.min(low / np.abs(poles), initial=math.inf))
 
 
 def check_step(scenario: Scenario) -> CoarseStep | None:
-    """What is wrong with the step or the sample time, or None if the loop is stable on them."""
-    if scenario.spacecraft.is_impulsive:
+    """What is wrong with the step or the sample time, or None if they serve."""
+    if coarse := check_ringing(scenario):
+        return coarse
+    missed = missed_disturbances(scenario)
+    return CoarseStep("run.step", missed[0].resolving_step, missed[0].message) if missed else None
+
+
+def check_ringing(scenario: Scenario) -> CoarseStep | None:
+    if scenario.model.transitions is not None:
         return None
     key, step = "run.sample_time", scenario.timeline.interval
     if scenario.sample_time is None:
         key, step = "run.step", step / scenario.run.refinement
-    longest = _longest_sample(scenario) if scenario.sample_time else _rk4_limit(_poles(scenario))
+    longest = _longest_sample(scenario) if scenario.sample_time else _longest_step(scenario)
     if longest is None or step <= longest:
         return None
     second = scenario.units.time
@@ -99,12 +110,12 @@ def _longest_sample(scenario: Scenario) -> float | None:
 
 
 def is_integrable(scenario: Scenario) -> bool:
-    return scenario.sample_time is not None or check_step(scenario) is None
+    return scenario.sample_time is not None or check_ringing(scenario) is None
 
 
 def require_stable_step(scenario: Scenario) -> None:
     """Refuse an integration that would be unstable, since its result would mean nothing."""
-    if scenario.sample_time is None and (coarse := check_step(scenario)):
+    if scenario.sample_time is None and (coarse := check_ringing(scenario)):
         raise InputError(coarse.message, coarse.key)
 
 
@@ -112,7 +123,7 @@ def with_stable_step(scenario: Scenario) -> Scenario:
     """Shorten a default step until it resolves a continuous law. A chosen step is left alone."""
     if scenario.run.step is not None or scenario.sample_time is not None:
         return scenario
-    fastest = np.abs(_poles(scenario)).max()
+    fastest = np.abs(_continuous_poles(scenario)).max()
     if fastest * scenario.timeline.interval <= 1:
         return scenario
     return scenario.with_run(step=1 / fastest)

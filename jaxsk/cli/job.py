@@ -11,7 +11,7 @@ from typing import Any
 
 import jax
 
-from jaxsk.analysis.step_check import check_step
+from jaxsk.analysis.step_check import check_step, require_stable_step
 from jaxsk.cli.console import DONE, FAILED, Outcome, say
 from jaxsk.cli.request import Request
 from jaxsk.config.documents import parse_settings
@@ -59,10 +59,9 @@ class Job:
 
     def check_step(self, scenario: Scenario) -> None:
         """An unstable integration is refused. A sampled loop that rings is real, so it is flown."""
+        with self.file.document.blamed():
+            require_stable_step(scenario)
         if coarse := check_step(scenario):
-            if scenario.sample_time is None:
-                with self.file.document.blamed():
-                    raise InputError(coarse.message, coarse.key)
             self.warn(f"{coarse.key}: {coarse.message}")
 
     def warn(self, message: str) -> None:

@@ -42,7 +42,8 @@ def _optimise(job: Job, function: Any, arguments: dict[str, Any]) -> Any:
 def _save_gains(job: Job, label: str, found: Tuning, name: str = "gains.toml") -> str:
     assert job.folder is not None
     file = job.files[label]
-    moved = "reference" in file.gains or any(c.metric == REFERENCE_SHIFT for c in found.checks)
+    moved = "cosines" in file.gains.get("reference", ())
+    moved |= any(check.metric == REFERENCE_SHIFT for check in found.checks)
     save_gains(job.folder.file(name), found.scenario, controller=file.controller, reference=moved)
     return name
 

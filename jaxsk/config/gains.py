@@ -1,4 +1,4 @@
-"""Gains files: a tuned or learned law, with the tuned reference if there is one."""
+"""Gains files: a tuned or learned law, with its navigator and what was tuned of the reference."""
 
 from pathlib import Path
 from typing import Any
@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxsk.config.documents import VERSION, read_toml
+from jaxsk.config.kinds import NAVIGATORS
 from jaxsk.config.laws import CUSTOM, kind_of, kind_of_law
 from jaxsk.config.parts import as_table, build, check_keys, pick_kind, to_table, written
 from jaxsk.control.base import AbstractLaw
@@ -25,7 +26,7 @@ from jaxsk.simulation.scenario import Scenario
 def save_gains(
     path: str | Path, scenario: Scenario, *, controller: str | None = None, reference: bool = False
 ) -> None:
-    """Write the scenario's law in SI units, for `--gains` and `load(gains=...)`.
+    """Write the scenario's gains in SI units, for `--gains` and `load(gains=...)`.
 
     `controller` is the name to file it under. `reference` adds a tuned Fourier reference.
     """
@@ -37,6 +38,10 @@ def save_gains(
     tables["law"] = {"kind": kind} | to_table(law, units)
     if isinstance(scenario.law, Scheduled):
         tables["schedule"] = _schedule_table(scenario.law, units)
+    if (navigator := scenario.navigation) is not None:
+        tables["navigation"] = {"kind": kind_of(navigator, NAVIGATORS)} | to_table(navigator, units)
+    if bias := scenario.gains.get("reference.bias"):
+        tables["reference"] = {"bias": written(bias.value, bias.declared.unit, units)}
     if reference:
         series = scenario.reference
         if not isinstance(series, Fourier):
@@ -72,7 +77,7 @@ def read_gains(path: str | Path) -> dict[str, Any]:
     with located(file=str(path)):
         if "law" not in tables:
             raise InputError("is missing; give a file that tune or learn wrote", "law")
-        check_keys(tables, ("controller", "law", "schedule", "reference"))
+        check_keys(tables, ("controller", "law", "schedule", "navigation", "reference"))
         for key in tables.keys() - {"controller"}:
             with located(key):
                 as_table(tables[key])

@@ -5,9 +5,8 @@ from typing import Any
 from jaxsk.analysis.goals import NAMES, Goal, Limit, full_name
 from jaxsk.config.parts import as_table, build, check_keys, read_numbers
 from jaxsk.config.scenarios import ScenarioFile
-from jaxsk.control.scheduled import base_law
 from jaxsk.core.errors import InputError, located, unknown
-from jaxsk.core.fields import declarations, gains_of
+from jaxsk.core.fields import declarations
 from jaxsk.formats.keys import spelled
 from jaxsk.formats.quantities import Scales, model_unit, to_model
 from jaxsk.simulation.scenario import Scenario
@@ -55,14 +54,14 @@ def tune_arguments(file: ScenarioFile) -> dict[str, Any]:
         with located("bounds"):
             bounds = {
                 name: _bounds(name, value, scenario, scales)
-                for name, value in as_table(table.pop("bounds", {})).items()
+                for name, value in _dotted(as_table(table.pop("bounds", {}))).items()
             }
         table.pop("scenarios", None)
         settings = build(TuneSettings, table, scales)
         with located("free"):
-            for name in set(settings.free or ()) - gains_of(base_law(scenario.law)).keys():
-                raise unknown("gain", name, gains_of(base_law(scenario.law)))
-        if not limits and goal.metric in ("delta_v_m_s", "scored_delta_v_m_s"):
+            for name in set(settings.free or ()) - scenario.gains.keys():
+                raise unknown("gain", name, scenario.gains)
+        if not limits and goal.metric in ("delta_v_m_s", "scored_delta_v_m_s", "propellant_kg"):
             limits = [Limit("mean_error_km", 1.0, relative=True)]  # or the cheapest law is no law
     others = [other.scenario for other in other_scenarios(file)]
     own = {name: getattr(settings, name) for name in table}
@@ -118,9 +117,20 @@ def _limit(name: str, value: Any, scales: Scales) -> Limit:
     return Limit(metric, number, over, relative)
 
 
+def _dotted(table: dict[str, Any]) -> dict[str, Any]:
+    """TOML makes a table of a key such as `reference.bias`."""
+    nested = {
+        f"{a}.{b}": v
+        for a, inner in table.items()
+        if isinstance(inner, dict)
+        for b, v in inner.items()
+    }
+    return {key: value for key, value in table.items() if not isinstance(value, dict)} | nested
+
+
 def _bounds(name: str, value: Any, scenario: Scenario, scales: Scales) -> Any:
-    gains = gains_of(base_law(scenario.law))
+    gains = scenario.gains
     if name not in gains:
         raise unknown("gain", name, gains)
     with located(name):
-        return read_numbers(value, gains[name], scales)
+        return read_numbers(value, gains[name].declared, scales)

@@ -17,11 +17,13 @@ from jaxsk.control.laws.sliding_mode import SlidingMode
 from jaxsk.control.laws.super_twisting import SuperTwisting
 from jaxsk.control.laws.target_point import TargetPoint
 from jaxsk.dynamics.disturbances import ConstantBias, PeriodicBias, ProcessNoise, SolarPressure
+from jaxsk.dynamics.kicks import Kick
 from jaxsk.dynamics.low_orbit import DifferentialDrag, DifferentialJ2
 from jaxsk.dynamics.perturbations import Eccentricity, ThirdBody
 from jaxsk.hardware.burns import Burns
 from jaxsk.hardware.dipoles import Dipoles
 from jaxsk.hardware.thrusters import Thrusters
+from jaxsk.navigation.kalman import KalmanFilter
 
 LAWS: dict[str, Any] = {
     "linear-adrc": LinearADRC,
@@ -48,8 +50,16 @@ DISTURBANCES: dict[str, Any] = {
     "third-body": ThirdBody,
     "differential-j2": DifferentialJ2,
     "differential-drag": DifferentialDrag,
+    "kick": Kick,
 }
 SPACECRAFT: dict[str, Any] = {"thrusters": Thrusters, "impulsive": Burns, "dipoles": Dipoles}
 
+NAVIGATORS: dict[str, Any] = {"kalman": KalmanFilter}
+
 #: The key that each kind of fault must give.
-FAULTS = {"outage": None, "stuck": "stuck_at", "loss-of-effectiveness": "loss"}
+FAULTS = {
+    "outage": None,
+    "stuck": "stuck_at",
+    "loss-of-effectiveness": "loss",
+    "sensor-outage": None,
+}

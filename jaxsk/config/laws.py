@@ -1,9 +1,9 @@
-"""A controller's table as a law, with proposed gains for those that it leaves out."""
+"""The table of a law or a navigator as that part, with proposed gains for those it leaves out."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from jaxsk.config.kinds import BANDWIDTH_FORMS, LAWS
+from jaxsk.config.kinds import BANDWIDTH_FORMS, LAWS, NAVIGATORS
 from jaxsk.config.parts import (
     as_table,
     build,
@@ -19,6 +19,7 @@ from jaxsk.control.sizing import Sizing
 from jaxsk.core.errors import InputError, located
 from jaxsk.core.fields import declarations
 from jaxsk.formats.quantities import Scales
+from jaxsk.navigation.base import AbstractNavigator
 from jaxsk.tuner.proposal import proposed_gains
 
 #: The kind of a law or schedule that the user wrote. Only Python can say what its class is.
@@ -50,14 +51,39 @@ def build_law(
         cls, stored = type(law), to_table(law, scales.units)
         others = {name: value for name, value in vars(law).items() if name not in stored}
     if missing := missing_keys(cls, others | table):
-        check_keys(table, declarations(cls))
-        given = read_values(cls, table, scales)
-        for name, value in given.items():  # before a proposal computes with them
-            with located(name):
-                declarations(cls)[name].check(declarations(cls)[name].convert(value))
-        proposal = proposed_gains(cls, sizing(), others | given)
+        proposal = _proposal(cls, table, scales, sizing, others)
         others |= {name: proposal[name] for name in missing}
     return build(cls, table, scales, **others)
+
+
+def build_navigator(
+    table: Any, scales: Scales, sizing: Callable[[], Sizing], own: AbstractNavigator | None = None
+) -> AbstractNavigator:
+    """A table that lacks a needed key takes all that it lacks from the proposal."""
+    table = as_table(table)
+    kind = pick_kind(table, NAVIGATORS | ({CUSTOM: None} if table.get("kind") == CUSTOM else {}))
+    if kind == CUSTOM and own is None:
+        remedy = "open it in Python with load(..., navigation=navigator)"
+        raise InputError(f"this navigator is your own class; {remedy}", "kind")
+    if own is not None:
+        if kind != CUSTOM:
+            return own
+        check_keys(table, declarations(own))
+        return own.replace(**read_values(own, table, scales))
+    cls = NAVIGATORS[kind]
+    proposal = _proposal(cls, table, scales, sizing, {}) if missing_keys(cls, table) else {}
+    return build(cls, table, scales, **{k: v for k, v in proposal.items() if k not in table})
+
+
+def _proposal(
+    cls: Any, table: dict[str, Any], scales: Scales, sizing: Callable[[], Sizing], others: Any
+) -> dict[str, Any]:
+    check_keys(table, declarations(cls))
+    given = read_values(cls, table, scales)
+    for name, value in given.items():  # before a proposal computes with them
+        with located(name):
+            declarations(cls)[name].check(declarations(cls)[name].convert(value))
+    return proposed_gains(cls, sizing(), others | given)
 
 
 def _form(kind: str, table: Mapping[str, Any]) -> Any:

@@ -8,7 +8,7 @@ import numpy as np
 from jaxsk.config.documents import DISTRIBUTION_KEYS
 from jaxsk.core.distributions import Choice, LogUniform, Normal, Uniform, is_distribution
 from jaxsk.core.errors import InputError, located, shortened, unknown
-from jaxsk.core.fields import Option, Quantity, declarations, defaults_of
+from jaxsk.core.fields import Declaration, Nested, Option, Quantity, declarations, defaults_of
 from jaxsk.core.units import Units
 from jaxsk.formats.quantities import Scales, model_unit, to_model
 
@@ -64,9 +64,12 @@ def read_values(cls: Any, table: Mapping[str, Any], scales: Scales) -> dict[str,
     return values
 
 
-def read_value(value: Any, declared: Quantity | Option, scales: Scales) -> Any:
+def read_value(value: Any, declared: Declaration, scales: Scales) -> Any:
+    if isinstance(declared, Nested):
+        return build(declared.kind, value, scales)
     if isinstance(declared, Option):
-        return value
+        is_word = isinstance(value, str) and value.strip()[:1].isalpha()
+        return value if is_word or not declared.unit else to_model(value, declared.unit, scales)
     if not isinstance(value, dict):
         return read_numbers(value, declared, scales)
     if declared.static or declared.size == 0:

@@ -23,6 +23,7 @@ from jaxsk.orbits.reference import AbstractReference, FixedPoint
 from jaxsk.orbits.resonant import resonant_halo
 from jaxsk.orbits.richardson import lissajous, richardson_halo
 from jaxsk.orbits.spline import Spline
+from jaxsk.orbits.sunlit import in_sunlight
 from jaxsk.store.orbit_cache import remembered
 
 _BRANCHES = ("north", "south")
@@ -165,8 +166,16 @@ class Reshaping(Part):
     fourier_order: int | None = option(int, None, bounds=(1, HIGHEST_ORDER))
     formation_radius: float | None = _fixed("m", None)
     formation_turns: int = option(int, 1, bounds=(-HIGHEST_ORDER, HIGHEST_ORDER))
+    solar_pressure: float | None = _fixed("m/s^2", None, bounds=NOT_NEGATIVE)
+    bias: float | None = quantity("m/s^2", None, static=True)
 
-    def apply(self, reference: AbstractReference) -> AbstractReference:
+    def apply(self, reference: AbstractReference, system: AbstractDynamics) -> AbstractReference:
+        if self.solar_pressure is not None or self.bias is not None:
+            if self.fourier_order is not None or self.formation_radius is not None:
+                raise InputError(
+                    "needs the orbit itself, not a series; remove one", "solar_pressure"
+                )
+            return in_sunlight(system, reference, self.solar_pressure or 0.0, self.bias)
         if self.fourier_order is not None:
             with located("fourier_order"):
                 reference = Fourier.fit(reference, self.fourier_order)
@@ -203,4 +212,4 @@ def build_reference(table: Any, system: AbstractDynamics) -> AbstractReference:
     shared = {key: table.pop(key) for key in Reshaping.__dataclass_fields__ if key in table}
     given = {"family": kind} if kind in FAMILIES else {}
     recipe = build(RECIPES[kind], table, scales, **given)
-    return build(Reshaping, shared, scales).apply(recipe.make(nominal(system)))
+    return build(Reshaping, shared, scales).apply(recipe.make(nominal(system)), nominal(system))

@@ -14,7 +14,7 @@ from jaxsk.analysis.step_check import with_stable_step
 from jaxsk.config import kinds
 from jaxsk.config.documents import VERSION, Document
 from jaxsk.config.gains import build_scheduled, read_gains
-from jaxsk.config.laws import build_law
+from jaxsk.config.laws import build_law, build_navigator
 from jaxsk.config.parts import as_table, build, check_keys, pick_kind
 from jaxsk.config.references import build_reference
 from jaxsk.config.systems import Plant, build_plant
@@ -22,14 +22,15 @@ from jaxsk.control.base import AbstractLaw
 from jaxsk.control.sizing import Sizing
 from jaxsk.core.errors import InputError, located, unknown
 from jaxsk.formats.quantities import Scales, to_model
-from jaxsk.hardware.faults import Fault
+from jaxsk.hardware.faults import Fault, SensorOutage
 from jaxsk.hardware.sensor import Sensor
+from jaxsk.navigation.base import AbstractNavigator
 from jaxsk.simulation.scenario import Injection, Scenario
 from jaxsk.tuner.proposal import size_up, without_law
 
 SECTIONS = (
-    "description system reference spacecraft disturbances faults injection sensor run "
-    "controllers tune learn"
+    "description system reference spacecraft disturbances faults injection sensor "
+    "navigation run controllers tune learn"
 ).split()
 
 
@@ -40,6 +41,7 @@ def load(
     gains: str | Path | None = None,
     set: Mapping[str, Any] | None = None,
     like: AbstractLaw | None = None,
+    navigation: AbstractNavigator | None = None,
 ) -> Scenario:
     """Read a scenario.
 
@@ -49,8 +51,10 @@ def load(
         gains: a file that `tune`, `learn` or `save_gains` wrote.
         set: values by dotted key, such as `{"run.duration": "90 d"}`. None removes a key.
         like: a law of the same classes as that in `gains`, if those classes are your own.
+        navigation: a navigator of your own class. Those of its gains that `gains` holds are set.
     """
-    return ScenarioFile.open(source, controller, gains, set or {}, like).scenario
+    file = ScenarioFile.open(source, controller, gains, set or {}, like)
+    return dataclasses.replace(file, own_navigator=navigation).scenario
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,6 +67,7 @@ class ScenarioFile:
     gains_path: str = ""
     gains: dict[str, Any] = dataclasses.field(default_factory=dict)
     like: AbstractLaw | None = None
+    own_navigator: AbstractNavigator | None = None
 
     @classmethod
     def open(
@@ -122,10 +127,20 @@ class ScenarioFile:
             if "schedule" in self.gains:
                 law = build_scheduled(self.gains["schedule"], law, scales, self.like)
         with located("reference", self.gains_path):
-            if "reference" in self.gains:
+            if "cosines" in self.gains.get("reference", ()):
                 reference = build_reference({"kind": "fourier"} | self.gains["reference"], system)
         with self.document.blamed():
-            return with_stable_step(Scenario(system, reference, law, run, **self._parts))
+            parts: Any = self._parts | {"navigation": self._navigator(scales)}
+            return with_stable_step(Scenario(system, reference, law, run, **parts))
+
+    def _navigator(self, scales: Scales) -> AbstractNavigator | None:
+        if "navigation" not in self.document.tables:
+            return self.own_navigator
+        sizing = functools.partial(self._sizing, self.controller)
+        with located("navigation"):
+            return build_navigator(
+                self.document.tables["navigation"], scales, sizing, self.own_navigator
+            )
 
     def identity(self) -> list[Any]:
         """Everything that the scenario is built from, including an orbit file's content."""
@@ -171,6 +186,10 @@ def _with_saved_law(
         raise InputError(f"{problem}; leave out --controller", "law.kind", path)
     controllers[name] = (old if same and "kind" not in saved["law"] else {}) | saved["law"]  # type: ignore[operator]
     document.origins[f"controllers.{name}"] = path
+    if "navigation" in saved:
+        document.tables["navigation"], document.origins["navigation"] = saved["navigation"], path
+    if "bias" in saved.get("reference", ()):
+        document = document.changed({"reference.bias": saved["reference"]["bias"]}, path)
     return document, name
 
 
@@ -178,9 +197,9 @@ def _other_parts(tables: dict[str, Any], scales: Scales) -> dict[str, Any]:
     def disturbance(table: dict[str, Any]) -> Any:
         return build(kinds.DISTURBANCES[pick_kind(table, kinds.DISTURBANCES)], table, scales)
 
-    def fault(table: dict[str, Any]) -> Fault:
+    def fault(table: dict[str, Any]) -> Any:
         kind = pick_kind(table, kinds.FAULTS, "outage")
-        built = build(Fault, table, scales)
+        built = build(SensorOutage if kind == "sensor-outage" else Fault, table, scales)
         if (needed := kinds.FAULTS[kind]) and needed not in table:
             raise InputError(f"is missing; a fault of kind '{kind}' needs it", needed)
         return built

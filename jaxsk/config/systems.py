@@ -94,6 +94,7 @@ class SolarSystem(Part):
 
     def load(self, start: float, run: Run, most_seconds: float = math.inf) -> Ephemeris:
         ahead = min((LOOKAHEAD + 1) * (run.sample_time or 0.0), run.duration)  # for burn laws
+        ahead = ahead if run.burn_at is None else run.duration
         seconds = (run.duration + ahead + 0.05) * CR3BP.named(self.name).units.time
         with located("system.epoch"):
             days = min(seconds, most_seconds) / DAY
@@ -173,6 +174,8 @@ def _carried_over(
 ) -> Plant:
     with located("system"):
         circular = ThreeBodies(sky.name).make(catalogue)
+    for key in reference_table.keys() & {"solar_pressure", "bias"}:
+        raise InputError("needs the model 'cr3bp'; remove it", f"reference.{key}")
     orbit = _plant(circular, reference_table, tables).reference
     if orbit.period is None:
         raise InputError("only a periodic orbit can be carried into the ephemeris", "reference")

@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from typing import Any, ClassVar, Literal, NamedTuple, Self, TypeAlias
+from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,14 +10,13 @@ from jaxtyping import Array, Float, Int
 
 from jaxsk.control.sizing import Sizing
 from jaxsk.core import rk4
+from jaxsk.core.arrays import Memory as Memory
 from jaxsk.core.arrays import Scalar, State, Vector
 from jaxsk.core.errors import InputError
 from jaxsk.core.fields import Part
 from jaxsk.dynamics.base import AbstractDynamics
 from jaxsk.orbits.reference import AbstractReference, Target
 
-#: Whatever a law carries from one moment to the next: any pytree of float arrays.
-Memory: TypeAlias = Any
 Timing = Literal["any", "sampled", "impulsive"]
 
 
@@ -32,6 +31,12 @@ class Model(NamedTuple):
     duration: float
     sample_time: float | None
     transitions: Float[Array, "burns 6 6"] | None = None
+
+    def acceleration(self, time: Scalar, position: Vector, velocity: Vector) -> Vector:
+        """With no thrust, and with the solar pressure that the reference states, if it does."""
+        free = self.system.acceleration(time, position, velocity)
+        stated = self.reference.stated_push(self.system, time, position)
+        return free if stated is None else free + stated
 
 
 @dataclasses.dataclass(frozen=True)
@@ -84,7 +89,7 @@ class Observation:
     def feedforward(self) -> Vector:
         """The acceleration that flies the reference exactly in the nominal model."""
         position, velocity, acceleration = self.target
-        return acceleration - self.model.system.acceleration(self.time, position, velocity)
+        return acceleration - self.model.acceleration(self.time, position, velocity)
 
     def drift(self, error: Vector, error_rate: Vector) -> Vector:
         """How an error accelerates in the nominal model, linearised on the reference."""
@@ -148,6 +153,10 @@ class AbstractLaw(Part):
             return memory
         span = seen.model.sample_time
         return rk4.integrate(lambda _, now: self.rate(now, seen, applied), 0.0, span, memory)
+
+    def linearised(self) -> Self:
+        """The law that margins are taken of: itself, without any threshold that hides its gain."""
+        return self
 
     def settled(self, memory: Memory) -> Memory:
         """The memory in the long run, if an adaptive gain moves it. Margins are taken there."""

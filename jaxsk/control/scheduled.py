@@ -126,6 +126,10 @@ class Scheduled(AbstractLaw):
         inner = self.frozen(memory.factors).advance(memory.inner, seen, applied)
         return memory._replace(inner=inner)
 
+    def linearised(self) -> Any:
+        """The schedule is frozen at the base gains."""
+        return self.law.linearised()
+
     def settled(self, memory: ScheduledMemory) -> ScheduledMemory:
         return memory._replace(inner=self.law.settled(memory.inner))
 

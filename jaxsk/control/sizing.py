@@ -22,6 +22,8 @@ class Sizing:
         position_noise: the sensor's sigma, or a thousandth of `error` if that is more.
         disturbance: the typical acceleration of the disturbances, on one axis.
         given: the law's keys that the user has set. They overrule the proposal.
+        velocity_noise: the sensor's sigma, with a like floor; None if it measures no velocity.
+        fix_interval: the time between fixes, if that is not `interval`.
     """
 
     bandwidth: float
@@ -32,6 +34,8 @@ class Sizing:
     position_noise: float
     disturbance: float
     given: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    velocity_noise: float | None = None
+    fix_interval: float | None = None
 
     @property
     def transient(self) -> float:

@@ -4,6 +4,7 @@ from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 # A declared field accepts a number, a list, an array or a distribution of the shape given.
@@ -14,6 +15,9 @@ PerState: TypeAlias = Float[Any, "#6"]
 Vector: TypeAlias = Float[Array, "3"]
 State: TypeAlias = Float[Any, "6"]
 StateMatrix: TypeAlias = Float[Array, "6 6"]
+
+#: Whatever a part carries from one moment to the next: any pytree of float arrays.
+Memory: TypeAlias = Any
 
 _TINY = 1e-150
 
@@ -41,6 +45,11 @@ def choose(condition: Any, if_true: Any, if_false: Any) -> Any:
     if condition is True:
         return if_true
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def as_arrays(tree: Any) -> Any:
+    """Plain floats as arrays, which are traced rather than compiled in."""
+    return jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, float) else leaf, tree)
 
 
 def is_traced(tree: Any) -> bool:

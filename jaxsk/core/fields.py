@@ -33,6 +33,7 @@ class Quantity:
     scale: Scale | None = None  # set for gains
     design: bool = False  # a gain that `prepare` consumes
     tuned: bool = True  # free by default
+    redrawn: bool = False  # a distribution that its part draws from, again and again
 
     def convert(self, value: Any) -> Any:
         if value is None:
@@ -73,6 +74,8 @@ class Option:
     choices: tuple[str, ...] = ()
     bounds: tuple[float, float] = ANY
     many: bool = False
+    others: type | None = None  # values of this class are taken as they are
+    unit: str | None = None  # a file may give a quantity instead of a word
 
     def convert(self, value: Any) -> Any:
         if self.many and value is not None:
@@ -85,6 +88,8 @@ class Option:
 
     def check(self, value: Any) -> None:
         for item in () if value is None else value if self.many else (value,):
+            if self.others and isinstance(item, self.others):
+                continue
             if type(item) is not self.kind:
                 wanted = {bool: "true or false", int: "a whole number", str: "text in quotes"}
                 raise InputError(f"is {shortened(item)}; give {wanted[self.kind]}")
@@ -92,6 +97,23 @@ class Option:
                 raise unknown("value", item, self.choices)
             if isinstance(item, int) and not self.bounds[0] <= item <= self.bounds[1]:
                 raise InputError(f"must be from {self.bounds[0]:g} to {self.bounds[1]:g}")
+
+
+@dataclasses.dataclass(frozen=True)
+class Nested:
+    """What a field that is a part of its own declares. In a file it is a table."""
+
+    kind: type
+
+    def convert(self, value: Any) -> Any:
+        return value
+
+    def check(self, value: Any) -> None:
+        if value is not None and not isinstance(value, self.kind):
+            raise InputError(f"is {shortened(value)}; give a jaxsk.{self.kind.__name__}")
+
+
+Declaration = Quantity | Option | Nested
 
 
 def quantity(
@@ -149,17 +171,23 @@ def option(
     return _field(Option(kind, bounds=bounds, many=many), default, True)
 
 
-def _field(declared: Quantity | Option, default: Any, static: bool) -> Any:
+def keyword(declared: Declaration, default: Any = _REQUIRED) -> Any:
+    """Declare a field that is given by name only, so that a subclass's fields come first."""
+    static = isinstance(declared, Option) or getattr(declared, "static", False)
+    return _field(declared, default, static, True)
+
+
+def _field(declared: Declaration, default: Any, static: bool, by_name: bool = False) -> Any:
     return eqx.field(
         default=default,
         converter=declared.convert,
         static=static,
-        kw_only=isinstance(declared, Quantity) and declared.scale is not None,
+        kw_only=by_name or (isinstance(declared, Quantity) and declared.scale is not None),
         metadata={"jaxsk": declared},
     )
 
 
-def declarations(part: Any) -> dict[str, Quantity | Option]:
+def declarations(part: Any) -> dict[str, Declaration]:
     """The declared fields of a class or an instance."""
     return {f.name: f.metadata["jaxsk"] for f in dataclasses.fields(part) if "jaxsk" in f.metadata}
 

@@ -11,6 +11,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxsk.core.arrays import PerAxis
+
 Matrix: TypeAlias = Float[Any, "rows columns"]
 
 
@@ -56,3 +58,9 @@ def with_held_push(a: Float[Array, "6 6"]) -> Float[Array, "9 9"]:
 
 def symmetric(matrix: Matrix) -> Array:
     return (matrix + matrix.T) / 2
+
+
+def variances(*sigmas: PerAxis | None) -> Matrix:
+    """The covariance of independent vectors with these sigmas on each axis."""
+    stacked = [jnp.broadcast_to(sigma, 3) for sigma in sigmas if sigma is not None]
+    return jnp.diag(jnp.concatenate(stacked) ** 2)

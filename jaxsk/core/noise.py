@@ -63,6 +63,19 @@ class Noise(NamedTuple):
         return jnp.sqrt(-2 * _log(first)) * angle * _series(_SINE, angle * angle)
 
 
+class Silence(Noise):
+    """A stream that always gives its median, for the nominal loop."""
+
+    def branch(self, label: str | Int[Any, ""]) -> "Silence":
+        return self
+
+    def uniform(self, count: int) -> Float[Array, " count"]:
+        return jnp.full(count, 0.5)
+
+    def normal(self, count: int) -> Float[Array, " count"]:
+        return jnp.zeros(count)
+
+
 def _mantissa(bits: UInt64[Array, "*shape"]) -> Float[Array, "*shape"]:
     """From 1 to 2, out of 52 bits."""
     return lax.bitcast_convert_type(bits | _ONE_BITS, float)

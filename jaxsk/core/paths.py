@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import jax
 
 from jaxsk.core.distributions import is_distribution
-from jaxsk.core.fields import Quantity, declarations
+from jaxsk.core.fields import Nested, Quantity, declarations
 
 Tree = TypeVar("Tree")
 
@@ -42,7 +42,7 @@ def _walk(node: Any, prefix: str) -> Iterator[tuple[str, Quantity]]:
         declared = declarations(node)
         for field in dataclasses.fields(node):
             value, found = getattr(node, field.name), declared.get(field.name)
-            if found is None:
+            if found is None or isinstance(found, Nested):
                 yield from _walk(value, f"{prefix}{field.name}.")
             elif isinstance(found, Quantity) and not found.static and value is not None:
                 yield prefix + field.name, found

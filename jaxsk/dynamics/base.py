@@ -65,6 +65,10 @@ class AbstractDynamics(Part):
             "'periodic' disturbance instead"
         )
 
+    def about_secondary(self, time: Scalar, state: State) -> tuple[State, Scalar]:
+        """The state from the smaller body with its inertial velocity, and that body's GM."""
+        raise InputError(f"{type(self).__name__} has no body to orbit; give the times instead")
+
     def at_libration_point(self, name: str) -> StateMatrix:
         """The linear model at a libration point."""
         raise InputError(f"{type(self).__name__} has no point {name}; use 'orbit' or 'start'")

@@ -13,7 +13,7 @@ from jaxsk.core.fields import POSITIVE, quantity
 from jaxsk.core.units import AU, GM, RADIUS, YEAR, Units
 from jaxsk.dynamics.base import AbstractDynamics, Body
 
-X_AXIS = np.array([1.0, 0.0, 0.0])
+X_AXIS, _, Z_AXIS = np.eye(3)
 MASS_RATIOS = (POSITIVE[0], 0.5)
 POINTS = ("L1", "L2", "L3", "L4", "L5")
 _EARTH_MOON_GM = GM["earth"] + GM["moon"]
@@ -110,6 +110,10 @@ class CR3BP(AbstractDynamics):
             return super().sun(time)
         angle = (2 * math.pi * self.units.time / YEAR - 1) * time  # along +x at time zero
         return AU / self.units.length * jnp.stack([jnp.cos(angle), jnp.sin(angle), 0.0])
+
+    def about_secondary(self, time: Scalar, state: State) -> tuple[State, Scalar]:
+        offset = state[:3] - places(self.mass_ratio)[1]
+        return jnp.r_[offset, state[3:] + jnp.cross(Z_AXIS, offset)], self.mass_ratio
 
     def libration_point(self, name: str) -> Vector:
         """The position of `L1` to `L5`."""

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxsk.core.arrays import Scalar, Vector, inverse_cube
+from jaxsk.core.arrays import Scalar, State, Vector, inverse_cube
 from jaxsk.core.units import GM, RADIUS, Units
 from jaxsk.dynamics.base import AbstractDynamics, Body
 from jaxsk.dynamics.cr3bp import CR3BP
@@ -58,6 +58,11 @@ class Ephemeris(AbstractDynamics):
 
     def sun(self, time: Scalar) -> Vector:
         return self.tracks["sun"](time).position
+
+    def about_secondary(self, time: Scalar, state: State) -> tuple[State, Scalar]:
+        if self.circular.name == "sun-earth":
+            return state, GM["earth"] / self.units.gm
+        return state - self.tracks["moon"](time).state, GM["moon"] / self.units.gm
 
     def _frame(self, time: Scalar) -> tuple[Vector, Float[Array, "3 3"], Scalar]:
         """The secondary's position, the rotating axes as columns, and the primaries' distance."""

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxsk.core.arrays import Scalar, StateMatrix, Vector
+from jaxsk.core.arrays import Scalar, State, StateMatrix, Vector
 from jaxsk.core.fields import quantity
 from jaxsk.core.units import Units
 from jaxsk.dynamics.base import AbstractDynamics, Body
-from jaxsk.dynamics.cr3bp import CR3BP, frame_acceleration, gravity
+from jaxsk.dynamics.cr3bp import CR3BP, Z_AXIS, frame_acceleration, gravity, places
 
 ECCENTRICITIES = (0.0, 0.5)
 
@@ -78,6 +78,12 @@ class ER3BP(AbstractDynamics):
 
     def sun(self, time: Scalar) -> Vector:
         return self.circular.sun(time)
+
+    def about_secondary(self, time: Scalar, state: State) -> tuple[State, Scalar]:
+        now, place = primaries(self.eccentricity, time), places(self.circular.mass_ratio)[1]
+        offset = state[:3] - now.separation * place
+        velocity = state[3:] - now.separation_rate * place + now.spin * jnp.cross(Z_AXIS, offset)
+        return jnp.r_[offset, velocity], self.circular.mass_ratio
 
     def at_libration_point(self, name: str) -> StateMatrix:
         return self.circular.at_libration_point(name)

@@ -1,27 +1,34 @@
-"""A law on its own, in SI units, to fly outside the simulator."""
+"""The flight software on its own, in SI units, to fly outside the simulator."""
 
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from jaxsk.control.base import Observation
-from jaxsk.core.arrays import Scalar, Vector
+from jaxsk.core.arrays import Scalar, Vector, as_arrays
+from jaxsk.core.clock import Step
 from jaxsk.core.distributions import nominal
 from jaxsk.core.errors import InputError
+from jaxsk.hardware.fixes import Delivery
+from jaxsk.hardware.sensor import Reading
 from jaxsk.simulation.scenario import Scenario
-from jaxsk.simulation.simulate import as_arrays
+from jaxsk.simulation.software import FlightSoftware
 
 
 class FlightLaw:
-    """A scenario's law with its reference and its actuator's limit, as pure functions.
+    """A scenario's navigator, law, reference and actuator limits, as pure functions.
 
-    Call `step` once every `sample_time_s`, or at each burn, and hold its command in between.
-    Positions are in metres and velocities in m/s, in the model's axes. A law that measures no
-    velocity ignores that argument. The command is in m/s^2, or in m/s for burns.
+    Call `step` at each of `times_s`, and hold its command in between. Positions are in metres and
+    velocities in m/s, in the model's axes. A sensor that measures no velocity ignores that
+    argument. The command is in m/s^2, or in m/s for burns.
+
+    The times are those of the samples or burns, and may go on at `sample_time_s` after the run.
+    If fixes are timed, late or filtered, they are those of the run's steps instead: pass each fix
+    at the time it is due to arrive, and NaN at all others.
     """
 
     def __init__(self, scenario: Scenario) -> None:
@@ -32,25 +39,32 @@ class FlightLaw:
         self._scenario = jax.tree.map(
             lambda x: jnp.asarray(x) if eqx.is_array(x) else x, as_arrays(nominal(scenario))
         )
-        self._model = self._scenario.model
-        self._law = self._scenario.law.prepare(self._model)
+        self._software = FlightSoftware.of(self._scenario, self._scenario.model)
+        self._has_velocity = scenario.measures_velocity
         self.sample_time_s = scenario.sample_time * scenario.units.time
         self._unravel = ravel_pytree(self._first(0.0, jnp.ones(3), jnp.ones(3)))[1]
 
-    def _seen(
-        self, time_s: Scalar, position_m: Vector, velocity_m_s: Vector, count: Any, load: Any
-    ) -> Observation:
-        units, sensor = self._scenario.units, self._scenario.sensor
-        blind = sensor is not None and sensor.velocity_noise is None
-        time, velocity = time_s / units.time, None if blind else velocity_m_s / units.velocity
-        sample, target = jnp.asarray(count).astype(int), self._model.reference(time)
-        return Observation(
-            self._model, time, sample, target, position_m / units.length, velocity, load
-        )
+    @property
+    def times_s(self) -> Float[np.ndarray, " calls"]:
+        timeline = self._scenario.timeline
+        steps = jax.vmap(lambda index: timeline(index))(jnp.arange(timeline.steps))
+        is_call = np.asarray(steps.is_sample) | (self._software.plan is not None)
+        return np.asarray(steps.start)[is_call] * self._scenario.units.time
+
+    def _now(self, time_s: Scalar, count: Scalar) -> Step:
+        index, time = jnp.asarray(count).astype(int), time_s / self._scenario.units.time
+        if self._software.plan is not None:
+            return self._scenario.timeline(index)
+        return Step(time, time, time, index, True)
+
+    def _reading(self, position_m: Vector, velocity_m_s: Vector) -> Reading:
+        units = self._scenario.units
+        velocity = velocity_m_s / units.velocity if self._has_velocity else None
+        return Reading(position_m / units.length, velocity)
 
     def _first(self, time_s: Scalar, position_m: Vector, velocity_m_s: Vector) -> Any:
-        zero = jnp.zeros(())
-        return zero, zero, self._law.start(self._seen(time_s, position_m, velocity_m_s, zero, zero))
+        state = self._software.start(self._now(time_s, 0), self._reading(position_m, velocity_m_s))
+        return jax.tree.map(lambda x: jnp.asarray(x, float), (0.0, state))
 
     def start(
         self, time_s: Scalar, position_m: Vector, velocity_m_s: Vector
@@ -66,18 +80,11 @@ class FlightLaw:
         velocity_m_s: Vector,
     ) -> tuple[Float[Array, " memory"], Vector]:
         """The next memory and the command, from one measurement."""
-        count, load, inner = self._unravel(memory)
-        seen, craft = (
-            self._seen(time_s, position_m, velocity_m_s, count, load),
-            self._scenario.spacecraft,
-        )
-        inner = self._law.estimate(inner, seen)
-        command, load = craft.limit(
-            jnp.broadcast_to(self._law.command(inner, seen), 3), seen.target, 0.0
-        )
-        units = self._scenario.units
-        after = ravel_pytree((count + 1, load, self._law.advance(inner, seen, command)))[0]
-        return after, command * (units.velocity if craft.is_impulsive else units.acceleration)
+        count, state = self._unravel(memory)
+        delivery = Delivery(self._reading(position_m, velocity_m_s), jnp.isfinite(position_m[0]))
+        state = self._software.step(state, self._now(time_s, count), delivery)[0]
+        size = self._scenario.spacecraft.command_size(self._scenario.units)
+        return ravel_pytree((count + 1, state))[0], state.held.command * size
 
     def export(self) -> tuple[bytes, bytes]:
         """`start` and `step`, serialised for `jax.export.deserialize`. They then need only JAX."""

@@ -78,10 +78,10 @@ def check_writable(scenario: Scenario) -> Ephemeris:
 def write_oem(
     path: str | Path, scenario: Scenario, history: History, name: str = "SPACECRAFT"
 ) -> None:
-    """A run in the ephemeris model, from the Earth in ICRF axes. Each burn starts a segment."""
+    """A run in the ephemeris model, from the Earth in ICRF axes. Each jump starts a segment."""
     system, history = check_writable(scenario), history.flown()
     dates = [epochs.to_date(system.epoch + float(t), "microseconds") for t in history.time_s]
-    kicks = np.asarray(history.thrust) * scenario.spacecraft.is_impulsive
+    kicks = np.asarray(history.jump_m_s)
     edges = np.unique([0, *np.flatnonzero(np.any(kicks, axis=1)), len(dates) - 1])
     now = datetime.datetime.now(datetime.UTC).strftime("%Y-%m-%dT%H:%M:%S")
     lines = ["CCSDS_OEM_VERS = 2.0", f"CREATION_DATE = {now}", "ORIGINATOR = JAXSK"]

@@ -1,12 +1,17 @@
 """The interface of whatever turns a command into motion."""
 
-import abc
 import math
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple, Self
 
-from jaxsk.core.arrays import Scalar, Vector
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from jaxsk.core.arrays import Memory, Scalar, Vector, choose
+from jaxsk.core.errors import InputError
 from jaxsk.core.fields import Part
 from jaxsk.core.noise import Noise
+from jaxsk.core.units import Units
+from jaxsk.dynamics.base import AbstractDynamics
 from jaxsk.orbits.reference import Target
 
 
@@ -17,9 +22,67 @@ class Limited(NamedTuple):
     load: Scalar
 
 
+class Push(NamedTuple):
+    """What is done to the spacecraft in one step: a jump at its start, then an acceleration."""
+
+    jump: Vector
+    acceleration: Vector
+
+
+class Request(NamedTuple):
+    """What the flight software knows as it passes a command on. `system` is the nominal one."""
+
+    time: Scalar
+    target: Target
+    system: AbstractDynamics
+    sample_time: float | None
+    smoothing: Scalar
+
+
+class Firing(NamedTuple):
+    """What the hardware may depend on. `noise` changes once per sample, or else per step."""
+
+    time: Scalar
+    position: Vector
+    target: Target
+    system: AbstractDynamics
+    noise: Noise
+    step: Scalar
+    is_sample: Bool[Any, ""]
+    sample_time: float | None
+    smoothing: Scalar
+
+
+class Output(NamedTuple):
+    """How a step begins. `spent` is its delta-v, if that is more than the size of its impulse."""
+
+    jump: Vector
+    thrust: Vector
+    spent: Scalar | None = None
+
+
+class Usage(NamedTuple):
+    """What the loop has measured of the thrust over a run, in model units."""
+
+    delta_v: Scalar
+    peak: Scalar
+    peak_axis: Scalar
+    chatter: Scalar
+    saturated_time: Scalar
+
+
 class AbstractActuator(Part):
+    """By default it gives any acceleration at once.
+
+    One with no state of its own overrides `limit` or `deliver`. One with state adds `start` and
+    `acceleration`, and `update` at each sample, `rate` between samples, or both.
+    """
+
     #: Whether commands are velocity changes at the sample times, not accelerations.
     is_impulsive: ClassVar[bool] = False
+    #: The SI unit of a command, and the timing of a law that suits any such actuator.
+    command_unit: ClassVar[str] = "m/s^2"
+    timing: ClassVar[Literal["sampled", "impulsive"]] = "sampled"
 
     @property
     def is_random(self) -> bool:
@@ -35,10 +98,88 @@ class AbstractActuator(Part):
         """The nominal limit on the weakest axis, if there is a fixed one."""
         return math.inf
 
-    @abc.abstractmethod
+    @property
+    def full_scale(self) -> Any:
+        """The largest command, if there is a fixed one."""
+        return None
+
+    @property
+    def fastest_rate(self) -> float:
+        """Of its own state, which the steps must resolve under continuous control."""
+        return 0.0
+
+    def command_size(self, units: Units) -> float:
+        """One model unit of a command, in `command_unit`."""
+        return units.acceleration
+
+    def check_use(self, system: AbstractDynamics, law: Any, sample_time: float | None) -> None:
+        """Raise `InputError` if it does not suit the rest of a scenario."""
+        if law.timing == "impulsive":
+            raise InputError(f'{type(law).__name__} commands burns; set kind = "impulsive"')
+
+    def linearised(self) -> Self:
+        """Itself without limits, thresholds or errors, for margins."""
+        return self
+
+    # In the flight software.
+
     def limit(self, command: Vector, target: Target, smoothing: Scalar) -> Limited:
         """What the flight software sends to the hardware."""
+        return Limited(command, 0.0)
 
-    @abc.abstractmethod
+    def first_order(self) -> Memory:
+        """What `order` remembers, at the start."""
+        return ()
+
+    def order(self, memory: Memory, command: Vector, request: Request) -> tuple[Memory, Limited]:
+        """`limit`, for an actuator whose limits have memory or depend on the time."""
+        return memory, Limited(*self.limit(command, request.target, request.smoothing))
+
+    def expected(self, command: Vector) -> Push:
+        """What a command is meant to do. Its acceleration is held until the next sample."""
+        return Push(jnp.zeros(3), command)
+
+    # In the hardware.
+
     def deliver(self, command: Vector, position: Vector, target: Target, noise: Noise) -> Vector:
-        """What the hardware makes of it, at the spacecraft's true position."""
+        """What the hardware makes of a command, at the spacecraft's true position."""
+        return command
+
+    def start(self) -> Memory:
+        return ()
+
+    def update(self, memory: Memory, command: Vector, at: Firing) -> Memory:
+        """Take in a new command."""
+        return memory
+
+    def rate(self, memory: Memory, command: Vector, at: Firing) -> Memory | None:
+        """The memory's time derivative; None if it stands still between samples."""
+        return None
+
+    def acceleration(self, memory: Memory, command: Vector, at: Firing) -> Vector:
+        return self.deliver(command, at.position, at.target, at.noise)
+
+    def begin_step(self, memory: Memory, command: Vector, at: Firing) -> tuple[Memory, Output]:
+        memory = choose(at.is_sample, self.update(memory, command, at), memory)
+        return memory, Output(jnp.zeros(3), self.acceleration(memory, command, at))
+
+    # In the results.
+
+    def totals(self, memory: Memory) -> dict[str, Array]:
+        """The metrics that its memory has gathered so far. They stop when a run fails."""
+        return {}
+
+    def most_delta_v(self, units: Units) -> Scalar | None:
+        """What its propellant allows."""
+        return None
+
+    def metrics(self, usage: Usage, totals: dict[str, Array], units: Units) -> dict[str, Array]:
+        metrics = {
+            "peak_acceleration_m_s2": usage.peak * units.acceleration,
+            "chatter_m_s2": usage.chatter * units.acceleration,
+            "saturation_time_s": usage.saturated_time * units.time,
+        }
+        if (mass := self.moved_mass) is not None:
+            metrics["peak_thrust_n"] = mass * metrics["peak_acceleration_m_s2"]
+            metrics["peak_axis_thrust_n"] = mass * usage.peak_axis * units.acceleration
+        return metrics | totals

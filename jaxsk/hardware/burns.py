@@ -1,24 +1,28 @@
 """Impulsive burns."""
 
-from typing import ClassVar
+from typing import Any, ClassVar, Literal
 
-import jax
 import jax.numpy as jnp
-import numpy as np
+from jaxtyping import Array
 
 from jaxsk.core import smooth
-from jaxsk.core.arrays import Scalar, Vector, norm
+from jaxsk.core.arrays import Memory, Scalar, Vector, norm
+from jaxsk.core.errors import InputError
 from jaxsk.core.fields import FRACTION, NOT_NEGATIVE, POSITIVE, quantity
 from jaxsk.core.noise import Noise
-from jaxsk.hardware.actuator import AbstractActuator, Limited
+from jaxsk.core.units import Units
+from jaxsk.dynamics.base import AbstractDynamics
+from jaxsk.hardware.actuator import Firing, Limited, Output, Push, Request, Usage
+from jaxsk.hardware.propulsion import AbstractRocket, any_level, is_over, over_threshold, turned
 from jaxsk.orbits.reference import Target
 
 
-class Burns(AbstractActuator):
-    """A velocity change at each sample time.
+class Burns(AbstractRocket):
+    """A velocity change at each sample time. Its memory counts them.
 
     A burn under `min_burn` is skipped and one over `max_burn` is scaled down. `magnitude_error`
-    (a fraction) and `pointing_error` (about each axis) are one sigma, drawn anew for each burn.
+    (a fraction), `fixed_error` (added to the size) and `pointing_error` (about each axis) are one
+    sigma, drawn anew for each burn.
     """
 
     min_burn: Scalar | None = quantity("m/s", None, bounds=NOT_NEGATIVE)
@@ -26,27 +30,85 @@ class Burns(AbstractActuator):
     magnitude_error: Scalar = quantity("", 0.0, bounds=FRACTION)
     pointing_error: Scalar = quantity("rad", 0.0, bounds=(0.0, 1.0))
     miss_probability: Scalar = quantity("", 0.0, bounds=FRACTION)
+    fixed_error: Scalar | None = quantity("m/s", None, bounds=NOT_NEGATIVE)
+    mass: Scalar | None = quantity("kg", None, bounds=POSITIVE)
     is_impulsive: ClassVar[bool] = True
+    command_unit: ClassVar[str] = "m/s"
+    timing: ClassVar[Literal["sampled", "impulsive"]] = "impulsive"
+
+    def __check_init__(self) -> None:
+        if is_over(self.min_burn, self.max_burn):
+            raise InputError("is more than max_burn; lower it", "min_burn")
 
     @property
     def is_random(self) -> bool:
-        levels = (self.magnitude_error, self.pointing_error, self.miss_probability)
-        return any(np.any(level) for level in jax.tree.leaves(levels))
+        errors = self.magnitude_error, self.fixed_error, self.pointing_error
+        return any_level(*errors, self.miss_probability)
+
+    @property
+    def moved_mass(self) -> Scalar | None:
+        return self.mass
+
+    @property
+    def full_scale(self) -> Any:
+        return self.max_burn
+
+    def command_size(self, units: Units) -> float:
+        return units.velocity
+
+    def check_use(self, system: AbstractDynamics, law: Any, sample_time: float | None) -> None:
+        if law.timing != "impulsive":
+            raise InputError(
+                f"burns are velocity changes, but {type(law).__name__} commands an acceleration; "
+                "use the law target-point or discrete-lqr"
+            )
+
+    def linearised(self) -> "Burns":
+        return Burns()
 
     def limit(self, command: Vector, target: Target, smoothing: Scalar) -> Limited:
         size = norm(command)
         if self.min_burn is not None:
-            width = 0.0 if smooth.is_exact(smoothing) else 5 * smoothing * self.min_burn
-            command = command * smooth.step(size - self.min_burn, width)
+            command = command * over_threshold(size, self.min_burn, smoothing)
         if self.max_burn is None:
             return Limited(command, 0.0)
         load = size / self.max_burn
         return Limited(command / smooth.at_least_one(load, smoothing), load)
 
+    def order(self, memory: Memory, command: Vector, request: Request) -> tuple[Memory, Limited]:
+        return super().order(memory, self.allowed(command, request), request)
+
+    def expected(self, command: Vector) -> Push:
+        return Push(command, jnp.zeros(3))
+
     def deliver(self, command: Vector, position: Vector, target: Target, noise: Noise) -> Vector:
         errors = noise.normal(4)
-        turn = self.pointing_error * errors[:3]
-        sideways = jnp.cross(turn, command)
-        turned = command + (sideways + jnp.cross(turn, sideways) / 2) / (1 + turn @ turn / 4)
         happens = noise.branch("miss").uniform(1)[0] >= self.miss_probability
-        return jnp.where(happens, 1 + self.magnitude_error * errors[3], 0.0) * turned
+        burn = turned(command, self.pointing_error * errors[:3])
+        return jnp.where(happens, 1 + self.magnitude_error * errors[3], 0.0) * burn
+
+    def start(self) -> Scalar:
+        return 0.0
+
+    def begin_step(self, memory: Scalar, command: Vector, at: Firing) -> tuple[Scalar, Output]:
+        burn = self.deliver(command, at.position, at.target, at.noise)
+        size = norm(burn)
+        fired = jnp.sign(size)
+        if self.min_burn is not None and not smooth.is_exact(at.smoothing):
+            # Smoothing leaves a little of each skipped burn, which is no whole firing.
+            share = jnp.minimum(size / (self.min_burn + 1e-150), 1.0)
+            fired = jnp.where(at.smoothing > 0, share, fired)
+        if self.fixed_error is not None:
+            error = self.fixed_error * at.noise.branch("fixed").normal(1)[0]
+            burn += fired * error / (size + 1e-60) * burn
+        return memory + fired, Output(burn, burn)
+
+    def acceleration(self, memory: Memory, command: Vector, at: Firing) -> Vector:
+        return jnp.zeros(3)
+
+    def totals(self, memory: Scalar) -> dict[str, Array]:
+        return {"firings": memory}
+
+    def metrics(self, usage: Usage, totals: dict[str, Array], units: Units) -> dict[str, Array]:
+        largest = {"max_burn_m_s": usage.peak * units.velocity}
+        return largest | totals | self.propellant_metric(usage.delta_v, units)

@@ -1,11 +1,15 @@
 """Electromagnetic formation flight between two satellites (Cai et al. 2013)."""
 
+from typing import Any
+
 import jax.numpy as jnp
 
 from jaxsk.core import smooth
 from jaxsk.core.arrays import Scalar, Vector
+from jaxsk.core.errors import InputError
 from jaxsk.core.fields import POSITIVE, quantity
 from jaxsk.core.noise import Noise
+from jaxsk.dynamics.base import AbstractDynamics
 from jaxsk.hardware.actuator import AbstractActuator, Limited
 from jaxsk.orbits.reference import Target
 
@@ -35,6 +39,14 @@ class Dipoles(AbstractActuator):
     @property
     def moved_mass(self) -> Scalar:
         return self.mass / 2  # the reduced mass
+
+    def check_use(self, system: AbstractDynamics, law: Any, sample_time: float | None) -> None:
+        super().check_use(system, law, sample_time)
+        if not system.is_relative:
+            raise InputError("dipoles act between two satellites; use a relative model")
+
+    def linearised(self) -> "Dipoles":
+        return self.replace(max_dipole=None)
 
     def allocate(self, acceleration: Vector, position: Vector) -> Vector:
         """The dipole of B that gives this relative acceleration at this position."""

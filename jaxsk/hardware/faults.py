@@ -1,12 +1,27 @@
-"""Actuator faults (Narula and Biggs 2018)."""
+"""Faults of the actuator (Narula and Biggs 2018) and of the sensor."""
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Bool
 
 from jaxsk.core import smooth
 from jaxsk.core.arrays import PerAxis, Scalar, Vector
 from jaxsk.core.distributions import is_distribution
 from jaxsk.core.fields import FRACTION, NOT_NEGATIVE, Part, quantity
+
+
+class SensorOutage(Part):
+    """While it lasts, no fix is taken. Those already on their way still arrive."""
+
+    onset: Scalar = quantity("s", bounds=NOT_NEGATIVE)
+    duration: Scalar = quantity("s", bounds=NOT_NEGATIVE)
+
+    @property
+    def end(self) -> Scalar:
+        return self.onset + self.duration
+
+    def covers(self, time: Scalar) -> Bool[Array, ""]:
+        return (self.onset <= time) & (time < self.end)
 
 
 class Fault(Part):

@@ -24,7 +24,7 @@ _FROZEN_POINTS = 12
 
 
 def usual_baselines(scenario: Scenario, history: History) -> dict[str, AbstractLaw]:
-    if scenario.spacecraft.is_impulsive or isinstance(base_law(scenario.law), LQG):
+    if scenario.model.transitions is not None or isinstance(base_law(scenario.law), LQG):
         return {}
     return {"lqg": _default_lqg(scenario, history)}
 
@@ -34,8 +34,8 @@ def _default_lqg(scenario: Scenario, history: History) -> LQG:
     units, sensor = scenario.units, nominal(scenario.sensor)
     error = float(np.abs(history.error_km).max()) / units.km or 1.0
     rate = max(3 / scenario.system.time_scale, 20 / scenario.run.duration)
-    noise = np.maximum(0.0 if sensor is None else sensor.position_noise, 1e-3 * error)
-    velocity_noise = None if sensor is None else sensor.velocity_noise
+    noise = np.maximum(getattr(sensor, "position_noise", 0.0), 1e-3 * error)
+    velocity_noise = getattr(sensor, "velocity_noise", None)
     thrust = float(np.median(np.abs(history.thrust))) / units.acceleration + 1e-3 * error * rate**2
     return LQG(
         q=np.repeat([rate**4, rate**2], 3),

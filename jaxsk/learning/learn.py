@@ -78,6 +78,10 @@ def learn(
         return run(flown, minimize, limits, store=Within(store, name), **vars(tuning) | changes)
 
     fixed = tuned("fixed", base_law(given), limits)
+    # A navigator and a reference are tuned along with the fixed gains, and then stay as they are.
+    others_gains = {n: gain.value for n, gain in fixed.scenario.gains.items() if "." in n}
+    scenarios = [each.with_gains(**others_gains) for each in scenarios]
+    first = scenarios[0]
     if law is not given:
         law = wiring.scaled(first, law.replace(law=fixed.scenario.law), seeds["calibration"])
     problem = _pose(
@@ -92,12 +96,18 @@ def learn(
     others = comparison.usual_baselines(first, history) if baselines is None else baselines
     absolute = [_absolute(limit, fixed) for limit in limits]
     for index, (name, other) in enumerate(others.items()):
-        rivals[f"tuned {name}"] = tuned(f"baseline-{index}", other, absolute, free=None, bounds={})
+        free = _own_gains(first.replace(law=other), tuning) if others_gains else None
+        rivals[f"tuned {name}"] = tuned(f"baseline-{index}", other, absolute, free=free, bounds={})
     laws = {comparison.LEARNED: training.scenario.law, "as given": given}
     laws |= {name: found.scenario.law for name, found in rivals.items()}
     draws = options.test_draws, seeds["test"]
     table = comparison.compare(first, laws, problem.metrics, *draws, progress)
     return Learning(training, rivals, table, frozen)
+
+
+def _own_gains(scenario: Scenario, tuning: TuneSettings) -> list[str]:
+    blocks: list[Any] = gain_blocks(scenario, share_axes=tuning.share_axes)
+    return [block.name for block in blocks if block.path.startswith("law.")]
 
 
 def _pose(
@@ -114,7 +124,8 @@ def _pose(
         for path, leaf in paths.leaves(first).items()
         if path.startswith("law.schedule.") and eqx.is_inexact_array(leaf)
     }
-    gains = gain_blocks(first, tuning.free, tuning.bounds, tuning.share_axes)
+    blocks: list[Any] = gain_blocks(first, tuning.free, tuning.bounds, tuning.share_axes)
+    gains = [block for block in blocks if block.path.startswith("law.")]
     if options.truncate is not None:
         truncate = max(round(options.truncate / first.run.duration * first.timeline.steps), 1)
     space = Space((*gains, LinearBlock.of(weights)))

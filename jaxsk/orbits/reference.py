@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from jaxsk.core.arrays import PerAxis, Scalar, State, Vector
 from jaxsk.core.fields import Part, quantity
+from jaxsk.dynamics.base import AbstractDynamics
 
 
 class Target(NamedTuple):
@@ -44,6 +45,12 @@ class AbstractReference(Part):
     def shortest_time_scale(self) -> float:
         """Of the motion at its closest pass by a body. A short one calls for uneven steps."""
         return math.inf
+
+    def stated_push(
+        self, system: AbstractDynamics, time: Scalar, position: Vector
+    ) -> Vector | None:
+        """A disturbance that it was designed for, and that the flight software may count on."""
+        return None
 
 
 class FixedPoint(AbstractReference):

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from jaxsk.core.units import DAY
+from jaxsk.store.results import BURNS
 
 Traces = Mapping[str, Mapping[str, Any]]
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")  # colour-blind safe
@@ -107,9 +108,7 @@ def _over_time(axes: Axes, traces: Traces, what: str) -> None:
             axes.plot(time, trace["delta_v_m_s"], color=colours[key], lw=1.6)
         else:
             size = np.linalg.norm(trace["thrust"], axis=1)
-            marks: Any = (
-                {"ls": "", "marker": "o", "ms": 4} if trace["is_impulsive"] else {"lw": 0.6}
-            )
+            marks: Any = {"ls": "", "marker": "o", "ms": 4} if trace[BURNS] else {"lw": 0.6}
             axes.plot(time, np.where(size > 0, size, np.nan), **(style | marks))
     if what != "fuel" and any(np.any(line.get_ydata() > 0) for line in axes.lines):  # type: ignore[operator]
         axes.set_yscale("log")
@@ -128,7 +127,7 @@ def _over_time(axes: Axes, traces: Traces, what: str) -> None:
     titles = {
         "error": ("Position error", "m" if unit < 1 else "km"),
         "fuel": ("Fuel spent", "m/s"),
-        "thrust": ("Burns", "m/s") if first["is_impulsive"] else ("Thrust", "m/s²"),
+        "thrust": ("Burns", "m/s") if first[BURNS] else ("Thrust", "m/s²"),
     }
     _tidy(axes, label, titles[what][1], titles[what][0])
     if what == "error":

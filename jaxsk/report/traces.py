@@ -13,6 +13,7 @@ from jaxsk.core.errors import InputError
 from jaxsk.simulation.result import History, Result
 from jaxsk.simulation.scenario import Scenario
 from jaxsk.simulation.simulate import thinning
+from jaxsk.store.results import BURNS
 
 Trace: TypeAlias = dict[str, Any]
 
@@ -34,7 +35,7 @@ def trace_of(scenario: Scenario, result: Result) -> Trace:
             drawn.system, history.time_s / units.time, trace[f"{name}_km"] / units.km
         )
         trace[f"display_{name}_km"] = np.asarray(shown) * units.km
-    trace["is_impulsive"] = np.array(scenario.spacecraft.is_impulsive)
+    trace[BURNS] = np.array(scenario.spacecraft.command_unit == "m/s")
     trace["score_from_s"] = np.array(scenario.run.score_from * units.time)
     trace["faults_s"] = np.reshape([[f.onset, f.end] for f in drawn.faults], (-1, 2)) * units.time
     if isinstance(scenario.law, Scheduled):

@@ -2,7 +2,7 @@
 
 from jaxsk.core.text import duration, number
 from jaxsk.report.tables import Summary, floor_sentence, ranking_sentence, tables
-from jaxsk.summaries.margins import NO_MARGINS
+from jaxsk.summaries.margins import NO_CLASSICAL, NO_MARGINS
 from jaxsk.summaries.runs import failure_note
 
 
@@ -66,6 +66,8 @@ def _margins(found: Summary) -> str:
         return NO_MARGINS
     if not found["stable"]:
         return "The linearised loop is UNSTABLE."
+    if not found.get("has_classical", True):
+        return f"The linearised loop is stable. {NO_CLASSICAL}"
     gain, phase = (
         number(
             min((value for value in found[name] if value is not None), default=None), "unlimited"

@@ -1,43 +1,55 @@
-"""The closed loop: the one simulator that every model, law, batch and gradient goes through."""
+"""The closed loop: the one simulator that every model, law, batch and gradient goes through.
+
+plant -> sensor -> navigator -> law -> limits -> faults -> actuator -> plant
+"""
 
 import dataclasses
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from jaxsk.control.base import AbstractLaw, Memory, Model, Observation
-from jaxsk.core import paths, rk4
-from jaxsk.core.arrays import Scalar, Vector, choose
+from jaxsk.control.base import Observation
+from jaxsk.core import paths
+from jaxsk.core.arrays import Memory, Scalar, Vector
+from jaxsk.core.clock import Step
 from jaxsk.core.errors import located
 from jaxsk.core.noise import Noise
+from jaxsk.core.solvers import as_solver, take_step
 from jaxsk.dynamics.base import Instant
-from jaxsk.hardware.actuator import Limited
+from jaxsk.hardware.actuator import Firing
+from jaxsk.hardware.faults import Fault
+from jaxsk.hardware.fixes import Link, Transit
+from jaxsk.hardware.sensor import ExactSensor
 from jaxsk.orbits.reference import Target
 from jaxsk.simulation.scenario import Scenario
+from jaxsk.simulation.software import FlightSoftware, SoftwareState
 from jaxsk.simulation.tally import Effort, Scorer, Tally
-from jaxsk.simulation.timeline import Step
-
-
-class Motion(NamedTuple):
-    """What the integrator advances. `memory` is None for a sampled law."""
-
-    position: Vector
-    velocity: Vector
-    memory: Memory
-    impulse: Vector
 
 
 class Flight(NamedTuple):
-    """What one step hands to the next."""
+    """What one step hands to the next. A stage with no state holds an empty tuple."""
 
     position: Vector
     velocity: Vector
-    memory: Memory
-    held: Limited
+    sensor: Transit
+    software: SoftwareState
     latched: tuple[Vector, ...]  # for each fault, the command at its onset
+    actuator: Memory
     tally: Tally
+
+
+class Motion(NamedTuple):
+    """What the solver advances. A memory that stands still during a step is None."""
+
+    position: Vector
+    velocity: Vector
+    impulse: Vector
+    sensor: Memory
+    law: Memory
+    actuator: Memory
 
 
 class Record(NamedTuple):
@@ -49,140 +61,177 @@ class Record(NamedTuple):
     target: Target
     memory: Memory
     effort: Effort
+    kick: Vector
     delta_v: Scalar
     delta_v_axes: Vector
 
 
 @dataclasses.dataclass(frozen=True)
 class ClosedLoop:
-    """One drawn `scenario`, flown by a `law` that was prepared on the nominal `model`."""
+    """One drawn `scenario`, flown by `software` that knows only the nominal model."""
 
     scenario: Scenario
-    model: Model
-    law: AbstractLaw
+    link: Link
+    software: FlightSoftware
     noise: Noise
-    smoothing: Scalar
 
     @classmethod
     def of(
         cls, scenario: Scenario, values: Mapping[str, Any], noise: Noise, smoothing: Scalar
     ) -> "ClosedLoop":
-        drawn, model = paths.with_leaves(scenario, values), scenario.model
-        return cls(drawn, model, drawn.law.prepare(model), noise, smoothing)
+        drawn = paths.with_leaves(scenario, values)
+        link = Link(drawn.sensor or ExactSensor(), drawn.outages, drawn.timeline.events.fixes)
+        return cls(drawn, link, FlightSoftware.of(drawn, scenario.model, smoothing), noise)
 
     def step(self, flight: Flight, index: Int[Array, ""]) -> tuple[Flight, Record]:
-        """Sense, estimate, command, limit, fault, propagate, score."""
-        now, position, velocity = self.scenario.timeline(index), flight.position, flight.velocity
+        """Sense, decide, fault, actuate, propagate, score."""
+        now, craft = self.scenario.timeline(index), self.scenario.spacecraft
+        position, velocity, tally = flight.position, flight.velocity, flight.tally
 
-        seen = self.sense(now, now.start, position, velocity, flight.held.load)
-        memory = choose(now.is_sample, self.law.estimate(flight.memory, seen), flight.memory)
-        command = self.law.command(memory, seen)
-        limited = self.limit(command, seen)
-        flight = self.hold(now, flight, memory, seen, limited)
-        thrust = self.actuate(now, flight.held.command, flight.latched, position, seen.target)
-        end = self.propagate(now, flight, thrust)
-        effort = Effort(flight.held.command, thrust, end.impulse, flight.held.load)
-        error = position - seen.target.position
-        tally = self.scorer.add(flight.tally, now, position, velocity, error, effort)
+        sensor, delivery = self.link.step(flight.sensor, now, self._sensed(now, position, velocity))
+        software, (seen, memory) = self.software.step(flight.software, now, delivery)
+        command, load = software.held
+        latched = self._latched(now, command, flight.latched)
+        actuator, output = craft.begin_step(
+            flight.actuator, self._faulty(now, command, latched), self._firing(now, position)
+        )
+        kick = self._kick(now)
+        begun = Flight(position, velocity + kick, sensor, software, latched, actuator, tally)
+        after, impulse = self._propagate(now, begun, output.jump)
 
-        spent = flight.tally.delta_v, flight.tally.delta_v_axes
-        record = Record(now.start, position, velocity, seen.target, memory, effort, *spent)
-        after = Flight(end.position, end.velocity, end.memory, flight.held, flight.latched, tally)
-        return after, record
+        effort = Effort(command, output.thrust, impulse, load, output.spent)
+        error, totals = position - seen.target.position, craft.totals(actuator)
+        scored = self.scorer.add(tally, now, position, velocity, error, effort, totals)
+        spent = tally.delta_v, tally.delta_v_axes
+        record = Record(now.start, position, velocity, seen.target, memory, effort, kick, *spent)
+        return after._replace(tally=scored), record
 
     def start(self) -> Flight:
         scenario = self.scenario
         now = scenario.timeline(jnp.zeros((), int))
         position, velocity = scenario.injection.start(scenario.reference(now.start))
-        memory = self.law.start(self.sense(now, now.start, position, velocity, 0.0))
-        idle = Limited(jnp.zeros(3), 0.0)
-        latched = tuple(idle.command for _ in scenario.faults)
-        return Flight(position, velocity, memory, idle, latched, Tally.empty())
+        at, actuator = self._sensed(now, position, velocity), scenario.spacecraft.start()
+        sensor = self.link.start(at)
+        software = self.software.start(now, self.link.read(sensor.memory, at))
+        latched = tuple(jnp.zeros(3) for _ in self._faults)
+        tally = Tally.empty(scenario.spacecraft.totals(actuator))
+        flight = Flight(position, velocity, sensor, software, latched, actuator, tally)
+        return jax.tree.map(_as_state, flight)
+
+    def look(self, flight: Flight, index: Int[Array, ""]) -> Observation:
+        """What the law will see in this step."""
+        now = self.scenario.timeline(index)
+        at = self._sensed(now, flight.position, flight.velocity)
+        delivery = self.link.step(flight.sensor, now, at)[1]
+        state = self.software.navigate(flight.software, now, delivery)
+        return self.software.see(state, now, now.start, delivery.reading)
 
     @property
     def scorer(self) -> Scorer:
-        return Scorer(self.scenario, self.smoothing)
+        return Scorer(self.scenario, self.software.smoothing)
 
-    def noise_of(self, source: str, now: Step) -> Noise:
-        return self.noise.branch(source).branch(now.sample)
+    @property
+    def _faults(self) -> list[Fault]:
+        return [fault for fault in self.scenario.faults if isinstance(fault, Fault)]
 
-    def sense(
-        self, now: Step, time: Scalar, position: Vector, velocity: Any, load: Scalar
-    ) -> Observation:
-        if (sensor := self.scenario.sensor) is not None:
-            position, velocity = sensor.read(position, velocity, self.noise_of("sensor", now))
-        target = self.scenario.reference(time)
-        return Observation(
-            self.model, time, now.sample, target, position, velocity, load, self.smoothing
-        )
+    def _sensed(self, now: Step, position: Vector, velocity: Vector, time: Any = None) -> Instant:
+        noise = self.noise.branch("sensor").branch(self.link.fix_number(now))
+        time = now.start if time is None else time
+        return Instant(time, position, velocity, self.scenario.system, noise)
 
-    def limit(self, command: Vector, seen: Observation) -> Limited:
-        command = jnp.broadcast_to(jnp.asarray(command, float), 3)
-        limited = self.scenario.spacecraft.limit(command, seen.target, self.smoothing)
-        return Limited(limited.command, jnp.asarray(limited.load, float))
+    def _firing(self, now: Step, position: Vector, time: Any = None) -> Firing:
+        scenario, time = self.scenario, now.start if time is None else time
+        noise = self.noise.branch("actuator").branch(now.sample)
+        place = time, position, scenario.reference(time), scenario.system, noise
+        timing = now.end - now.start, now.is_sample, self.software.model.sample_time
+        return Firing(*place, *timing, self.software.smoothing)
 
-    def hold(
-        self, now: Step, flight: Flight, memory: Memory, seen: Observation, limited: Limited
-    ) -> Flight:
-        """Settle what stands during this step. Between samples a thrust is held; a burn is over."""
-        if self.model.sample_time is not None:
-            old = flight.held
-            if self.scenario.spacecraft.is_impulsive:
-                old = old._replace(command=jnp.zeros(3))
-            advanced = self.law.advance(memory, seen, limited.command)
-            memory, limited = choose(now.is_sample, (advanced, limited), (flight.memory, old))
-        latched = tuple(
-            fault.latch(limited.command, before, now.previous, now.start)
-            for fault, before in zip(self.scenario.faults, flight.latched, strict=True)
-        )
-        return flight._replace(memory=memory, held=limited, latched=latched)
+    def _latched(self, now: Step, command: Vector, latched: tuple[Vector, ...]) -> Any:
+        pairs = zip(self._faults, latched, strict=True)
+        return tuple(fault.latch(command, old, now.previous, now.start) for fault, old in pairs)
 
-    def actuate(
-        self,
-        now: Step,
-        command: Vector,
-        latched: tuple[Vector, ...],
-        position: Vector,
-        target: Target,
-    ) -> Vector:
-        for fault, at_onset in zip(self.scenario.faults, latched, strict=True):
-            command = fault.apply(command, at_onset, now.start, now.end, self.smoothing)
-        return self.scenario.spacecraft.deliver(
-            command, position, target, self.noise_of("actuator", now)
-        )
+    def _faulty(self, now: Step, command: Vector, latched: tuple[Vector, ...]) -> Vector:
+        for fault, at_onset in zip(self._faults, latched, strict=True):
+            command = fault.apply(command, at_onset, now.start, now.end, self.software.smoothing)
+        return command
 
-    def free_acceleration(
-        self, now: Step, time: Scalar, position: Vector, velocity: Vector
-    ) -> Vector:
-        system = self.scenario.system
+    def _kick(self, now: Step) -> Vector:
+        total, kicks = jnp.zeros(3), self.scenario.kicks.items()
+        for (number, kick), ticks in zip(kicks, self.scenario.timeline.events.kicks, strict=True):
+            noise = self.noise.branch(f"disturbances.{number}").branch(ticks.latest(now.start))
+            total += jnp.where(ticks.strikes(now), kick.jump(noise), 0.0)
+        return total
+
+    def _free_acceleration(self, now: Step, time: Scalar, motion: Motion) -> Vector:
+        system, position, velocity = self.scenario.system, motion.position, motion.velocity
         total = system.acceleration(time, position, velocity)
         for number, disturbance in enumerate(self.scenario.disturbances):
             with located(name := f"disturbances.{number}"):
-                total += disturbance(
-                    Instant(time, position, velocity, system, self.noise_of(name, now))
-                )
+                noise = self.noise.branch(name).branch(now.sample)
+                total += disturbance(Instant(time, position, velocity, system, noise))
         return total
 
-    def propagate(self, now: Step, flight: Flight, thrust: Vector) -> Motion:
-        """One RK4 step. A continuous law is evaluated anew at each of its stages."""
-        continuous, burn = self.model.sample_time is None, self.scenario.spacecraft.is_impulsive
-
-        def rate(time: Scalar, motion: Motion) -> Motion:
-            position, velocity, memory, _ = motion
-            command, memory_rate = flight.held.command, None
-            seen = self.sense(now, time, position, velocity, flight.held.load)
-            if continuous:
-                command = self.limit(self.law.command(memory, seen), seen).command
-                memory_rate = self.law.rate(memory, seen, command)
-            push = jnp.zeros(3)
-            if not burn:
-                push = self.actuate(now, command, flight.latched, position, seen.target)
-            acceleration = self.free_acceleration(now, time, position, velocity) + push
-            return Motion(velocity, acceleration, memory_rate, push)
-
-        kick = thrust if burn else jnp.zeros(3)
-        start = Motion(
-            flight.position, flight.velocity + kick, flight.memory if continuous else None, kick
+    def _rates(self, now: Step, flight: Flight, time: Scalar, motion: Motion) -> Motion:
+        """A continuous law is evaluated anew at each of the solver's stages."""
+        flight, craft = _moved(flight, motion), self.scenario.spacecraft
+        software, sensed = flight.software, self._sensed(now, *motion[:2], time)
+        command, law_rate = software.held.command, None
+        if self.software.model.sample_time is None:
+            reading = self.link.read(flight.sensor.memory, sensed)
+            seen = self.software.see(software, now, time, reading)
+            command, law_rate = self.software.flow(software, software.law, seen)
+        command, at = (
+            self._faulty(now, command, flight.latched),
+            self._firing(now, motion.position, time),
         )
-        end = rk4.integrate(rate, now.start, now.end, start)
-        return end if continuous else end._replace(memory=flight.memory)
+        push = craft.acceleration(flight.actuator, command, at)
+        return Motion(
+            motion.velocity,
+            self._free_acceleration(now, time, motion) + push,
+            push,
+            self.link.sensor.rate(flight.sensor.memory, sensed),
+            law_rate,
+            craft.rate(flight.actuator, command, at),
+        )
+
+    def _propagate(self, now: Step, flight: Flight, jump: Vector) -> tuple[Flight, Vector]:
+        """One step of the solver, and the actuator's impulse in it."""
+
+        def rates(time: Scalar, motion: Motion) -> Motion:
+            return self._rates(now, flight, time, motion)
+
+        sensor, software, place = flight.sensor.memory, flight.software, flight[:2]
+        firing = flight.actuator, software.held.command, self._firing(now, flight.position)
+        start = Motion(
+            flight.position,
+            flight.velocity + jump,
+            jump,
+            None if self.link.sensor.rate(sensor, self._sensed(now, *place)) is None else sensor,
+            software.law if self.software.model.sample_time is None else None,
+            None if self.scenario.spacecraft.rate(*firing) is None else flight.actuator,
+        )
+        end = take_step(
+            as_solver(self.scenario.run.solver),
+            rates,
+            now.start,
+            now.end,
+            jax.tree.map(_as_state, start),
+        )
+        return _moved(flight, end), end.impulse
+
+
+def _moved(flight: Flight, motion: Motion) -> Flight:
+    def newest(moved: Memory, old: Memory) -> Memory:
+        return old if moved is None else moved
+
+    return flight._replace(
+        position=motion.position,
+        velocity=motion.velocity,
+        sensor=flight.sensor._replace(memory=newest(motion.sensor, flight.sensor.memory)),
+        software=flight.software._replace(law=newest(motion.law, flight.software.law)),
+        actuator=newest(motion.actuator, flight.actuator),
+    )
+
+
+def _as_state(leaf: Any) -> Array:
+    return jnp.asarray(leaf, jnp.result_type(leaf))

@@ -22,7 +22,8 @@ class History(eqx.Module):
 
     `command` is what the law asked for after limits, and `thrust` what was delivered: an
     acceleration in m/s^2, or for burns a velocity change in m/s. `delta_v_m_s` is the total so
-    far. `memory` is the law's own, in model units.
+    far. `memory` is the law's own, in model units. `jump_m_s` is the sum of the burns and kicks
+    that come just after the velocity of the same row.
     """
 
     time_s: Float[Array, " times"]
@@ -35,11 +36,13 @@ class History(eqx.Module):
     delta_v_m_s: Float[Array, " times"]
     delta_v_axes_m_s: Float[Array, "times 3"]
     memory: Memory
+    jump_m_s: Float[Array, "times 3"] | None = None
 
     @classmethod
     def of(cls, records: Record, scenario: Scenario) -> "History":
         units = scenario.units
-        effort = units.velocity if scenario.spacecraft.is_impulsive else units.acceleration
+        effort = scenario.spacecraft.command_size(units)
+        burns = jax.vmap(lambda thrust: scenario.spacecraft.expected(thrust).jump)
         return cls(
             records.time * units.time,
             records.position * units.km,
@@ -51,6 +54,7 @@ class History(eqx.Module):
             records.delta_v * units.velocity,
             records.delta_v_axes * units.velocity,
             records.memory,
+            (burns(records.effort.thrust) + records.kick) * units.velocity,
         )
 
     def flown(self) -> "History":

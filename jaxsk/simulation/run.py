@@ -3,9 +3,13 @@
 import itertools
 from typing import Any
 
+import diffrax
+
 from jaxsk.core.arrays import Scalar
-from jaxsk.core.errors import InputError
-from jaxsk.core.fields import NOT_NEGATIVE, POSITIVE, Part, option, quantity
+from jaxsk.core.errors import InputError, located
+from jaxsk.core.fields import NOT_NEGATIVE, POSITIVE, Option, Part, keyword, option, quantity
+from jaxsk.core.solvers import SOLVERS, as_solver
+from jaxsk.orbits.passages import PLACES
 
 
 def _time(default: Any, bounds: tuple[float, float] = POSITIVE, size: int | None = None) -> Any:
@@ -27,6 +31,9 @@ class Run(Part):
         first_burn: the time of the first burn.
         burn_times: every burn's time, instead of `sample_time`.
         refinement: how many parts each step is cut into, with samples and noise unchanged.
+        burn_at: where on the reference to burn, instead of `sample_time`: `apoapsis`, `periapsis`,
+            `xz-crossing`, or a true anomaly in radians.
+        solver: `rk4`, the name of one of diffrax's solvers, or any explicit diffrax solver.
     """
 
     duration: float = quantity("s", bounds=POSITIVE, static=True)
@@ -39,11 +46,17 @@ class Run(Part):
     first_burn: float = _time(0.0, NOT_NEGATIVE)
     burn_times: tuple[float, ...] | None = _time(None, NOT_NEGATIVE, size=0)
     refinement: int = option(int, 1, bounds=(1, 1024))
+    burn_at: str | float | None = keyword(Option(str, PLACES, others=float, unit="rad"), None)
+    solver: Any = keyword(Option(str, tuple(SOLVERS), others=diffrax.AbstractSolver), "rk4")
 
     def __check_init__(self) -> None:
         for name in ("score_from", "first_burn"):
             if getattr(self, name) >= self.duration:
                 raise InputError("is not before the end of the run; lower it", name)
+        with located("solver"):
+            as_solver(self.solver)
+        if self.burn_at is not None and self.burn_times is not None:
+            raise InputError("places the burns, and so does burn_times; remove one", "burn_at")
         times = self.burn_times
         if times is not None and not (
             isinstance(times, tuple)

@@ -2,29 +2,31 @@
 
 import dataclasses
 import math
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxsk.control.base import AbstractLaw, Model
+from jaxsk.control.scheduled import Scheduled, base_law
 from jaxsk.core import paths
 from jaxsk.core.arrays import PerAxis, PerState, Vector
 from jaxsk.core.distributions import is_distribution, nominal
-from jaxsk.core.errors import InputError
-from jaxsk.core.fields import Part, quantity
+from jaxsk.core.errors import InputError, located, unknown
+from jaxsk.core.fields import Part, Quantity, gains_of, quantity
 from jaxsk.core.noise import Noise
 from jaxsk.core.units import DAY, Units
-from jaxsk.dynamics.base import AbstractDisturbance, AbstractDynamics
+from jaxsk.dynamics.base import AbstractDisturbance, AbstractDynamics, Instant
+from jaxsk.dynamics.kicks import Kick
 from jaxsk.hardware.actuator import AbstractActuator
-from jaxsk.hardware.dipoles import Dipoles
-from jaxsk.hardware.faults import Fault
-from jaxsk.hardware.sensor import Sensor
+from jaxsk.hardware.faults import Fault, SensorOutage
+from jaxsk.hardware.sensor import AbstractSensor, ExactSensor
 from jaxsk.hardware.thrusters import Thrusters
+from jaxsk.navigation.base import AbstractNavigator
 from jaxsk.orbits.reference import AbstractReference, Target
 from jaxsk.simulation.run import Run
-from jaxsk.simulation.timeline import AbstractTimeline, make_timeline
+from jaxsk.simulation.timeline import AbstractTimeline, Needs, make_timeline
 
 
 class Injection(Part):
@@ -39,11 +41,18 @@ class Injection(Part):
         return state[:3] + self.position, state[3:] + self.velocity
 
 
+class Gain(NamedTuple):
+    path: str
+    declared: Quantity
+    value: Any
+
+
 class Scenario(Part):
     """A plant, a reference, a law and a run, all in the model units of `system`.
 
     It is a pytree, so it can be passed through `jax.jit`, `jax.grad` and `jax.vmap`. With no
-    `sensor` the law sees the exact state. `timeline` is derived from the rest.
+    `sensor` the law sees the exact state, and with no `navigation` the newest fix.
+    `timeline` is derived from the rest.
     """
 
     system: AbstractDynamics
@@ -51,34 +60,38 @@ class Scenario(Part):
     law: AbstractLaw
     run: Run
     spacecraft: AbstractActuator = eqx.field(default_factory=Thrusters)
-    sensor: Sensor | None = None
+    sensor: AbstractSensor | None = None
     injection: Injection = eqx.field(default_factory=Injection)
     disturbances: tuple[AbstractDisturbance, ...] = eqx.field(default=(), converter=tuple)
-    faults: tuple[Fault, ...] = eqx.field(default=(), converter=tuple)
+    faults: tuple[Fault | SensorOutage, ...] = eqx.field(default=(), converter=tuple)
     timeline: AbstractTimeline = None  # type: ignore[assignment]
+    navigation: AbstractNavigator | None = None
 
     def __post_init__(self) -> None:
         self._check_pairing()
-        if self.timeline is None:
+        if self.timeline is None or self.timeline.events.needs != self._needs():
             system, reference = nominal((self.system, self.reference))
-            self.timeline = make_timeline(system, reference, self.run, self.spacecraft.is_impulsive)
+            self.timeline = make_timeline(system, reference, self.run, self._needs())
+
+    def _needs(self) -> Needs:
+        sensor = self.sensor or ExactSensor()
+        has_state = type(sensor).start is not AbstractSensor.start
+        is_planned = sensor.interval or sensor.delay or has_state or self.navigation or self.outages
+        return Needs(
+            self.law.timing == "impulsive",
+            (sensor.interval, sensor.delay) if is_planned else None,
+            tuple((kick.first, kick.every) for kick in self.kicks.values()),
+        )
 
     def _check_pairing(self) -> None:
-        impulsive, law = self.spacecraft.is_impulsive, type(self.law).__name__
-        if impulsive and self.law.timing != "impulsive":
-            raise InputError(
-                f"burns are velocity changes, but {law} commands an acceleration; use the law "
-                "target-point or discrete-lqr",
-                "spacecraft",
-            )
-        if self.law.timing == "impulsive" and not impulsive:
-            raise InputError(f'{law} commands burns; set kind = "impulsive"', "spacecraft")
-        if not impulsive and (self.run.first_burn or self.run.burn_times):
+        run = self.run
+        with located("spacecraft"):
+            self.spacecraft.check_use(self.system, self.law, run.sample_time)
+        has_schedule = run.first_burn or run.burn_times or run.burn_at is not None
+        if has_schedule and self.law.timing != "impulsive":
             raise InputError('burn times need a spacecraft with kind = "impulsive"', "run")
-        if isinstance(self.spacecraft, Dipoles) and not self.system.is_relative:
-            raise InputError(
-                "dipoles act between two satellites; use a relative model", "spacecraft"
-            )
+        if self.sensor is not None and self.sensor.delay >= run.duration:
+            raise InputError("is as long as the run, so no fix arrives; shorten it", "sensor.delay")
         known = min(self.reference.last_time, self.system.last_time)
         if self.run.duration > known * (1 + 1e-12):
             days = known * self.units.time / DAY
@@ -86,15 +99,52 @@ class Scenario(Part):
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some parts changed."""
-        burns = changes.get("spacecraft", self.spacecraft).is_impulsive
-        timed = {"system", "reference", "run"} & changes.keys()
-        if timed or burns != self.spacecraft.is_impulsive:
+        if {"system", "reference", "run"} & changes.keys():
             changes.setdefault("timeline", None)
         return super().replace(**changes)
 
     def with_gains(self, **gains: Any) -> Self:
-        """A copy with some of the law's gains changed. They may be traced."""
-        return dataclasses.replace(self, law=self.law.replace(**gains))
+        """A copy with some gains changed, named as in `gains`. They may be traced."""
+        parts: dict[str, dict[str, Any]] = {}
+        for name, value in gains.items():
+            part, _, key = name.rpartition(".")
+            if part and name not in self.gains:
+                raise unknown("gain", name, self.gains)
+            parts.setdefault(part or "law", {})[key] = value
+        changed = {part: getattr(self, part).replace(**keys) for part, keys in parts.items()}
+        return dataclasses.replace(self, **changed)
+
+    @property
+    def gains(self) -> dict[str, Gain]:
+        """What can be tuned: the law's gains by name, and others as `navigation.NAME`."""
+        law_path = "law.law." if isinstance(self.law, Scheduled) else "law."
+        parts = [(law_path, "", base_law(self.law))]
+        parts += [(f"{n}.", f"{n}.", getattr(self, n)) for n in ("navigation", "reference")]
+        return {
+            prefix + name: Gain(path + name, declared, getattr(part, name))
+            for path, prefix, part in parts
+            if part is not None
+            for name, declared in gains_of(part).items()
+        }
+
+    @property
+    def kicks(self) -> dict[int, Kick]:
+        """By their places among the disturbances."""
+        return {n: each for n, each in enumerate(self.disturbances) if isinstance(each, Kick)}
+
+    @property
+    def outages(self) -> list[SensorOutage]:
+        return [fault for fault in self.faults if isinstance(fault, SensorOutage)]
+
+    @property
+    def measures_velocity(self) -> bool:
+        sensor, system = nominal((self.sensor or ExactSensor(), self.system))
+
+        def measure() -> Any:
+            at = Instant(0.0, jnp.ones(3), jnp.ones(3), system, Noise.of_run(0, 0))
+            return sensor.measure(sensor.start(), at)
+
+        return eqx.filter_eval_shape(measure)[1] is not None
 
     def with_run(self, **settings: Any) -> Self:
         return self.replace(run=self.run.replace(**settings))
@@ -133,7 +183,10 @@ class Scenario(Part):
 
 
 def dispersions_of(tree: Any) -> dict[str, Any]:
-    return {path: leaf for path, leaf in paths.leaves(tree).items() if is_distribution(leaf)}
+    """Those that are drawn once for a run."""
+    redrawn = {path for path, declared in paths.quantities(tree).items() if declared.redrawn}
+    leaves = paths.leaves(tree).items()
+    return {path: leaf for path, leaf in leaves if is_distribution(leaf) and path not in redrawn}
 
 
 def draw(tree: Any, noise: Noise) -> dict[str, Array]:

@@ -7,12 +7,11 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Int
 
 from jaxsk.compiler.scan import blocked_scan
 from jaxsk.core import smooth
-from jaxsk.core.arrays import Scalar, choose
+from jaxsk.core.arrays import Scalar, as_arrays, choose
 from jaxsk.core.noise import Noise
 from jaxsk.simulation import limits
 from jaxsk.simulation.loop import ClosedLoop, Flight
@@ -55,13 +54,8 @@ def simulate(
 
 
 def thinning(scenario: Scenario) -> int:
-    """The `every` that keeps a history small. Burns are single steps, so they are never thinned."""
-    return 1 if scenario.spacecraft.is_impulsive else scenario.timeline.steps // _USUAL_POINTS + 1
-
-
-def as_arrays(tree: Any) -> Any:
-    """Plain floats as arrays, which are traced rather than compiled in."""
-    return jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, float) else leaf, tree)
+    """The `every` that keeps a history small. Jumps are single steps, so they are never thinned."""
+    return 1 if scenario.timeline.has_jumps else scenario.timeline.steps // _USUAL_POINTS + 1
 
 
 @eqx.filter_jit
@@ -88,8 +82,8 @@ def fly(
 
     def step(flight: Flight, index: Int[Array, ""]) -> tuple[Flight, Any]:
         if truncate:
-            cut = choose(index % truncate == 0, jax.lax.stop_gradient(flight[:3]), flight[:3])
-            flight = Flight._make((*cut, *flight[3:]))
+            cut = choose(index % truncate == 0, jax.lax.stop_gradient(flight), flight)
+            flight = cut._replace(tally=flight.tally)
         after, record = loop.step(flight, index)
         if not every:
             return after, None

@@ -8,14 +8,16 @@ from jaxtyping import Array
 
 from jaxsk.core import smooth
 from jaxsk.core.arrays import Scalar, Vector, choose, norm, root
+from jaxsk.core.clock import Step
+from jaxsk.hardware.actuator import Usage
 from jaxsk.simulation.scenario import Scenario
-from jaxsk.simulation.timeline import Step
 
 #: Every metric, with its short name and unit. A scenario has those that apply to it.
 METRICS = {
     "delta_v_m_s": ("delta_v", "m/s"),
     "delta_v_axes_m_s": ("delta_v_axes", "m/s"),
     "scored_delta_v_m_s": ("scored_delta_v", "m/s"),
+    "propellant_kg": ("propellant", "kg"),
     "mean_error_km": ("mean_error", "km"),
     "mean_error_axes_km": ("mean_error_axes", "km"),
     "max_error_km": ("max_error", "km"),
@@ -26,6 +28,7 @@ METRICS = {
     "peak_thrust_n": ("peak_thrust", "N"),
     "peak_axis_thrust_n": ("peak_axis_thrust", "N"),
     "max_burn_m_s": ("max_burn", "m/s"),
+    "firings": ("firings", ""),
     "saturation_time_s": ("saturation_time", "s"),
     "chatter_m_s2": ("chatter", "m/s^2"),
     "capture_time_s": ("capture_time", "s"),
@@ -41,6 +44,7 @@ class Status(enum.IntEnum):
     DIVERGED = 1
     IMPACT = 2
     NON_FINITE = 3
+    NO_PROPELLANT = 4
 
     def __str__(self) -> str:
         return self.name.lower().replace("_", "-")
@@ -53,6 +57,11 @@ class Effort(NamedTuple):
     thrust: Vector
     impulse: Vector
     load: Scalar
+    own_delta_v: Scalar | None
+
+    @property
+    def delta_v(self) -> Scalar:
+        return norm(self.impulse) if self.own_delta_v is None else self.own_delta_v
 
 
 class Tally(NamedTuple):
@@ -78,11 +87,12 @@ class Tally(NamedTuple):
     captured_at: Scalar = jnp.inf
     transfer_cost: Scalar = 0.0
     keeping_cost: Scalar = 0.0
+    totals: Any = None  # the actuator's own
 
     @classmethod
-    def empty(cls) -> "Tally":
+    def empty(cls, totals: dict[str, Array]) -> "Tally":
         zeros = jnp.zeros(3)
-        return cls(delta_v_axes=zeros, error_axes_sum=zeros, last_thrust=zeros)
+        return cls(delta_v_axes=zeros, error_axes_sum=zeros, last_thrust=zeros, totals=totals)
 
 
 class Scorer(NamedTuple):
@@ -104,11 +114,16 @@ class Scorer(NamedTuple):
         velocity: Vector,
         error: Vector,
         effort: Effort,
+        totals: dict[str, Array],
     ) -> Tally:
         """Score the state at the start of a step and the effort during it."""
         distance = norm(error)
         status = self._status(step, position, velocity, distance, effort)
         scored = self._add_effort(self._add_error(tally, step, error, distance), step, effort)
+        scored = scored._replace(totals=totals)
+        if (most := self.scenario.spacecraft.most_delta_v(self.scenario.units)) is not None:
+            is_empty = (status == 0) & (scored.delta_v > most)
+            status = jnp.where(is_empty, float(Status.NO_PROPELLANT), status)
         if self.scenario.run.capture_within is not None:
             scored = self._add_indices(scored, step, distance, effort)
         # The step in which a run diverges or hits a body still counts; a non-finite one cannot.
@@ -153,7 +168,7 @@ class Scorer(NamedTuple):
         )
 
     def _add_effort(self, tally: Tally, step: Step, effort: Effort) -> Tally:
-        length, spent = step.end - step.start, norm(effort.impulse)
+        length, spent = step.end - step.start, effort.delta_v
         flying = jnp.sign(length)
         scored = self._scored(step.start, step.end) / jnp.where(length > 0, length, 1.0)
         change = effort.thrust - tally.last_thrust
@@ -207,16 +222,10 @@ class Scorer(NamedTuple):
             metrics["recovery_time_s"] = jnp.maximum(settling - cleared, 0.0) * units.time
         if scenario.run.capture_within is not None:
             metrics |= self._indices(tally)
-        if scenario.spacecraft.is_impulsive:
-            return metrics | {"max_burn_m_s": root(tally.peak_square) * units.velocity}
         chatter = root(tally.change_squares / jnp.maximum(tally.changes, 1.0))
-        metrics["peak_acceleration_m_s2"] = root(tally.peak_square) * units.acceleration
-        metrics["chatter_m_s2"] = chatter * units.acceleration
-        metrics["saturation_time_s"] = tally.saturated_time * units.time
-        if (mass := scenario.spacecraft.moved_mass) is not None:
-            metrics["peak_thrust_n"] = mass * metrics["peak_acceleration_m_s2"]
-            metrics["peak_axis_thrust_n"] = mass * tally.peak_axis * units.acceleration
-        return metrics
+        peaks = root(tally.peak_square), tally.peak_axis
+        usage = Usage(tally.delta_v, *peaks, chatter, tally.saturated_time)
+        return metrics | scenario.spacecraft.metrics(usage, tally.totals, units)
 
     def _settling_time(self, tally: Tally) -> Scalar:
         """For a smoothed run that never settles, a stand-in that falls with the last error."""

@@ -21,6 +21,8 @@ from jaxsk.formats.text import MEGABYTE, read_text, write_atomically
 from jaxsk.store.arrays import read_arrays, write_arrays
 
 VERSION = 1
+#: The array of a stored history that says whether its thrust is in m/s.
+BURNS = "is_impulsive"
 RESULT, CHECKPOINT = "result.json", "checkpoint"
 _JOB = "job.json"
 

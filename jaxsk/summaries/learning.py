@@ -50,6 +50,8 @@ def frozen_note(points: list[dict[str, Any]]) -> str:
     unstable = [point for point in points if not point["stable"]]
     checked = f"of the {len(points)} visited gains checked"
     if not unstable:
+        if any(point["disk_margin"] is None for point in points):
+            return f"The frozen loop is stable at all {checked}."
         least = min(point["disk_margin"] for point in points)
         return f"The frozen loop is stable at all {checked}; the least disk margin is {least:.2g}."
     return (

@@ -23,7 +23,7 @@ from jaxsk.simulation.scenario import Scenario
 from jaxsk.simulation.simulate import fly
 from jaxsk.tuner.space import GainBlock, Point, Points, Space
 
-_NOISE_LEVELS = ("position_noise", "velocity_noise", "sigma", "magnitude_error", "pointing_error")
+_NOISE_LEVELS = ("_noise", "sigma", "magnitude_error", "fixed_error", "pointing_error")
 #: However few the draws, a search flies enough sets of gains at once to fill the blocks.
 FULL_WIDTH = 64
 
@@ -33,7 +33,7 @@ def uncertainties(scenario: Scenario) -> list[str]:
     levels = [
         p
         for p in paths.quantities(scenario)
-        if p.endswith(_NOISE_LEVELS) and not p.startswith("law.")
+        if p.endswith(_NOISE_LEVELS) and not p.startswith(("law.", "navigation."))
     ]
     return sorted({*scenario.dispersions, *levels})
 
@@ -134,9 +134,10 @@ class Batch:
         self.scenario, self.space, self.metrics, self.mode = scenario, space, tuple(metrics), mode
         self.spreads = np.zeros(len(uncertainties(scenario)))
         self.is_random = scenario.is_random
-        # A Riccati sweep, a network or a reference costs too much to have one for each run.
+        # A Riccati sweep, a filter, a network or a reference costs too much to have for each run.
         self.shares_design = type(base_law(scenario.law)).prepare is not AbstractLaw.prepare or any(
-            not isinstance(block, GainBlock) for block in space.blocks
+            not (isinstance(block, GainBlock) and block.path.startswith("law."))
+            for block in space.blocks
         )
         width = max(runs, FULL_WIDTH)
         if not self.is_random:

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 
 from jaxsk.compiler.programs import is_reverse_only, operations, traced
+from jaxsk.core.arrays import as_arrays
 from jaxsk.core.distributions import nominal
 from jaxsk.core.noise import Noise
 from jaxsk.simulation.loop import ClosedLoop
 from jaxsk.simulation.scenario import Scenario
-from jaxsk.simulation.simulate import as_arrays
 
 
 class Operations(NamedTuple):

@@ -18,7 +18,7 @@ def floor_summary(tuning: Tuning) -> dict[str, Any] | None:
         if (c.scenario, c.condition) == (0, AS_TUNED) and c.metric in ERROR_METRICS
     ]
     limits, after = usable_limits([Limit(c.metric, c.limit, c.over) for c in checks]), tuning.after
-    if not limits or after.failed:
+    if not limits or after.failed or after.scenario.kicks:  # a kick may help, so no bound holds
         return None
     runs = min(after.runs, DRAWS)
     floor = fuel_floor(after.scenario, limits, runs, after.seed).mean()

@@ -9,9 +9,7 @@ from jaxtyping import Float
 from jaxsk.analysis.checks import Check, slack_limits
 from jaxsk.analysis.evaluate import Evaluation
 from jaxsk.analysis.goals import Goal
-from jaxsk.control.scheduled import base_law
 from jaxsk.core.distributions import nominal
-from jaxsk.core.fields import gains_of
 from jaxsk.core.text import Printable, Table
 from jaxsk.simulation.result import plain
 from jaxsk.simulation.scenario import Scenario
@@ -68,10 +66,10 @@ class Tuning(Printable):
             {"before": before.summary(), "after": after.summary()}
             for before, after in zip(self.befores, self.afters, strict=True)
         )
-        old, new = (nominal(base_law(side.scenario.law)) for side in (self.before, self.after))
+        old, new = (nominal(side.scenario).gains for side in (self.before, self.after))
         gains = {
-            name: {"before": plain(getattr(old, name)), "after": plain(getattr(new, name))}
-            for name in gains_of(new)
+            name: {"before": plain(old[name].value), "after": plain(new[name].value)}
+            for name in new
         }
         goal = self.objective
         return {

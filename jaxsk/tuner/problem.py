@@ -13,10 +13,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsk.analysis.goals import REFERENCE_SHIFT, Goal, Limit
-from jaxsk.analysis.margins import margin_values, span_of
+from jaxsk.analysis.margins import MARGINS, margin_values, span_of
+from jaxsk.analysis.monodromy import has_stages_with_state
+from jaxsk.core.arrays import as_arrays
 from jaxsk.core.errors import InputError
 from jaxsk.simulation.scenario import Scenario
-from jaxsk.simulation.simulate import as_arrays
 from jaxsk.tuner.batch import FULL_WIDTH, Batch, Draws, Flown
 from jaxsk.tuner.effort import count_operations
 from jaxsk.tuner.settings import TuneSettings
@@ -121,6 +122,10 @@ class Problem:
         self.goals = [self.objective, *(limit.goal for limit in self.limits)]
         self.metrics = list(dict.fromkeys(goal.metric for goal in self.goals if goal.is_flown))
         self._designed = [i for i, goal in enumerate(self.goals) if not goal.is_flown]
+        classical = {goal.name for goal in self.goals} & set(MARGINS) - {"floquet_multiplier"}
+        if classical and any(map(has_stages_with_state, self.scenarios)):
+            problem = f"{min(classical)} is not given for a loop with timed fixes or a lag"
+            raise InputError(f"{problem}; limit floquet_multiplier instead", "tune.limits")
         self._operations = count_operations(self.scenarios[0])  # and bad input fails at once
         self.batches = [self.batch(scenario) for scenario in self.scenarios]
         self._flown: dict[Any, dict[bytes, np.ndarray]] = {}

@@ -14,18 +14,18 @@ from jaxtyping import Array, Float
 from jaxsk.control.base import AbstractLaw, Memory, Observation, Timing
 from jaxsk.control.sizing import Sizing
 from jaxsk.core import paths
-from jaxsk.core.arrays import Scalar, Vector
+from jaxsk.core.arrays import Scalar, Vector, as_arrays
 from jaxsk.core.distributions import nominal
 from jaxsk.core.errors import InputError, located, unknown
 from jaxsk.core.fields import declarations, defaults_of
 from jaxsk.core.noise import Noise
 from jaxsk.dynamics.base import AbstractDynamics, Instant
+from jaxsk.navigation.base import AbstractNavigator
 from jaxsk.orbits.reference import AbstractReference
 from jaxsk.simulation.run import Run
 from jaxsk.simulation.scenario import Scenario, draw
-from jaxsk.simulation.simulate import as_arrays
 
-Law = TypeVar("Law", bound=AbstractLaw)
+Law = TypeVar("Law", bound=AbstractLaw | AbstractNavigator)
 
 _DRAWS, _TIMES = 16, 31  # a prime, so that whole periods are probed at every phase
 #: Time constants that fit into the run, or before its scoring starts.
@@ -37,7 +37,7 @@ _MOST_PER_SAMPLE = 0.25
 
 
 def propose(law: type[Law], scenario: Scenario, error_km: float | None = None, **given: Any) -> Law:
-    """A law of this class, with gains that suit the scenario.
+    """A law or a navigator of this class, with gains that suit the scenario.
 
     Args:
         law: the class, such as `jaxsk.PID`.
@@ -49,9 +49,7 @@ def propose(law: type[Law], scenario: Scenario, error_km: float | None = None, *
     return law(**proposed_gains(law, size_up(scenario, error), given) | given)
 
 
-def proposed_gains(
-    law: type[AbstractLaw], sizing: Sizing, given: Mapping[str, Any]
-) -> dict[str, Any]:
+def proposed_gains(law: Any, sizing: Sizing, given: Mapping[str, Any]) -> dict[str, Any]:
     """What the law proposes, checked against what it declares."""
     gains = dict(law.propose(dataclasses.replace(sizing, given=nominal(dict(given)))))
     declared, defaults = declarations(law), defaults_of(law)
@@ -65,11 +63,11 @@ def proposed_gains(
 
 
 class _Coast(AbstractLaw):
-    burns: bool = eqx.field(static=True)
+    kind: Timing = eqx.field(static=True)
 
     @property
     def timing(self) -> Timing:  # type: ignore[override]
-        return "impulsive" if self.burns else "any"
+        return "any" if self.kind == "sampled" else self.kind
 
     def command(self, memory: Memory, seen: Observation) -> Vector:
         return jnp.zeros(3)
@@ -79,7 +77,7 @@ def without_law(
     system: AbstractDynamics, reference: AbstractReference, run: Run, **parts: Any
 ) -> Scenario:
     """A scenario to size up before its law exists."""
-    return Scenario(system, reference, _Coast(parts["spacecraft"].is_impulsive), run, **parts)
+    return Scenario(system, reference, _Coast(parts["spacecraft"].timing), run, **parts)
 
 
 def size_up(scenario: Scenario, error: float | None = None) -> Sizing:
@@ -91,8 +89,11 @@ def size_up(scenario: Scenario, error: float | None = None) -> Sizing:
     probed = _probe(as_arrays(_Plant(*plant)), times)
     starts, pushes, jacobians = (np.where(np.isfinite(each), each, 0.0) for each in probed)
     position, velocity, push = map(_typical, (starts[:, :3], starts[:, 3:], pushes))
-    noise = (
-        0.0 if scenario.sensor is None else float(np.max(nominal(scenario.sensor.position_noise)))
+    noise, velocity_noise = (
+        float(np.max(0.0 if level is None else nominal(level)))
+        for level in (
+            getattr(scenario.sensor, key, None) for key in ("position_noise", "velocity_noise")
+        )
     )
 
     free_motion = np.median(np.abs(np.linalg.eigvals(jacobians)).max(1))
@@ -101,7 +102,9 @@ def size_up(scenario: Scenario, error: float | None = None) -> Sizing:
         settling = max(settling, min(_SETTLINGS_UNSCORED / run.score_from, 3 * settling))
     slowest = _OVER_FREE_MOTION * float(free_motion)
     rate = max(slowest, min(settling, _fastest_unsaturated(scenario, position, velocity)))
-    rate = min(rate, (1.0 if scenario.spacecraft.is_impulsive else _MOST_PER_SAMPLE) / interval)
+    rate = min(rate, (1.0 if scenario.timeline.events.needs.burns else _MOST_PER_SAMPLE) / interval)
+    if (plan := scenario.timeline.events.fixes) and not scenario.timeline.events.needs.burns:
+        rate = min(rate, _MOST_PER_SAMPLE / (plan.taken.every + plan.delay))
 
     transient = max(position, velocity / rate, push / rate**2)
     # With nothing to go by, any size serves: a loop with no error spends nothing.
@@ -119,6 +122,8 @@ def size_up(scenario: Scenario, error: float | None = None) -> Sizing:
         initial_velocity=max(velocity, least * rate),
         position_noise=max(noise, least),
         disturbance=max(push, least * rate**2),
+        velocity_noise=max(velocity_noise, least * rate) if scenario.measures_velocity else None,
+        fix_interval=None if scenario.sensor is None else scenario.sensor.interval,
     )
 
 

@@ -15,6 +15,7 @@ from jaxsk.dynamics.base import Instant
 from jaxsk.dynamics.cr3bp import CR3BP
 from jaxsk.dynamics.disturbances import ConstantBias, SolarPressure
 from jaxsk.orbits.fourier import Fourier
+from jaxsk.orbits.sunlit import SunlitOrbit
 from jaxsk.simulation.scenario import Scenario
 from jaxsk.simulation.timeline import EvenTimeline
 from jaxsk.tuner.space import LinearBlock
@@ -25,6 +26,9 @@ def as_series(scenario: Scenario, order: int) -> Fourier:
         raise InputError(
             "only a periodic reference in the model 'cr3bp' can be tuned", "reference_within"
         )
+    if isinstance(scenario.reference, SunlitOrbit):
+        problem = "a reference with solar_pressure is tuned by its bias; remove one of the two"
+        raise InputError(problem, "reference_within")
     if not isinstance(scenario.timeline, EvenTimeline):
         raise InputError(
             "a reference with burns or a close pass cannot be tuned; remove this",

@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxsk.control.scheduled import Scheduled, base_law
+from jaxsk.control.scheduled import base_law
 from jaxsk.core import paths
 from jaxsk.core.distributions import is_distribution
 from jaxsk.core.errors import InputError, located, unknown
-from jaxsk.core.fields import Quantity, at_default, gains_of
+from jaxsk.core.fields import Quantity, at_default
 from jaxsk.simulation.scenario import Scenario
 
 Point: TypeAlias = Float[Any, " parameters"]
@@ -66,7 +66,8 @@ class GainBlock(AbstractBlock):
 
     @property
     def name(self) -> str:
-        return self.path.rpartition(".")[2]
+        """As in `Scenario.gains`."""
+        return self.path.removeprefix("law.").removeprefix("law.")
 
     def locate(self, value: Any) -> Point:
         """The coordinates that come nearest to a value of the gain."""
@@ -217,18 +218,18 @@ def gain_blocks(
     share_axes: bool | None = None,
     proposal: Mapping[str, Any] | None = None,
 ) -> list[AbstractBlock]:
-    """By default, every gain that its law marks for tuning and that is neither zero nor random.
+    """By default, every gain that its part marks for tuning and that is neither zero nor random.
 
     A gain has the components that it was written with; one at its default has the proposal's.
     """
     law, bounds, proposal = base_law(scenario.law), bounds or {}, proposal or {}
-    prefix, declared = "law.law." if isinstance(scenario.law, Scheduled) else "law.", gains_of(law)
+    declared = scenario.gains
     for key, names in (("free", free or ()), ("bounds", bounds)):
         for name in set(names) - declared.keys():
             raise unknown("gain", name, declared, key)
     blocks: list[AbstractBlock] = []
-    for name, gain in declared.items():
-        value, wanted = getattr(law, name), name in (bounds if free is None else free)
+    for name, (path, gain, value) in declared.items():
+        wanted = name in (bounds if free is None else free)
         movable = not is_distribution(value) and (gain.scale != "log" or np.any(value))
         if wanted and not movable:
             raise InputError(
@@ -240,7 +241,7 @@ def gain_blocks(
             value, proposed = np.asarray(value), proposal.get(name)
             if proposed is not None and at_default(law, name) and not value.shape:
                 value = np.broadcast_to(value, np.shape(proposed))
-            blocks.append(GainBlock.of(prefix + name, gain, value, edges, share_axes, proposed))
+            blocks.append(GainBlock.of(path, gain, value, edges, share_axes, proposed))
     return blocks
 
 

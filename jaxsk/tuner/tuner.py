@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxsk.analysis.checks import Check, slack_limits
+from jaxsk.analysis.brief import TOLERANCE, missed_disturbances
+from jaxsk.analysis.checks import FINER, Check, slack_limits
 from jaxsk.analysis.evaluate import Evaluation, evaluate
 from jaxsk.analysis.floor import ERROR_METRICS
 from jaxsk.analysis.goals import REFERENCE_SHIFT, Goal, Limit, Metric, as_limits
@@ -44,8 +45,9 @@ def with_first_law(scenario: Scenario | Sequence[Scenario]) -> list[Scenario]:
         raise InputError("they must have the same model units, to share gains", "tune.scenarios")
     # Idle faults give a healthy scenario the shape of a faulty one, and so its compiled programs.
     most, idle = max(len(each.faults) for each in given), Fault(0.0, 0.0)
+    shared = {"law": given[0].law, "navigation": given[0].navigation}
     return [
-        each.replace(law=given[0].law, faults=each.faults + (idle,) * (most - len(each.faults)))
+        each.replace(**shared, faults=each.faults + (idle,) * (most - len(each.faults)))
         for each in given
     ]
 
@@ -160,8 +162,8 @@ class Tuner:
             x, count = saved[-1], len(self._as_written.start)
             others = sum(len(block.start) for block in space.blocks[size:])
             if len(x) == count + others:
-                law = base_law(self._as_written.apply(self.scenarios[0], x[:count]).law)
-                gains = {name: getattr(law, name) for name in space.gain_names}
+                then = self._as_written.apply(self.scenarios[0], x[:count]).gains
+                gains = {name: then[name].value for name in space.gain_names}
                 found.append(
                     space.locate(gains, np.r_[self.first[: len(self.first) - others], x[count:]])
                 )
@@ -173,13 +175,19 @@ class Tuner:
         limited = {limit.goal.name for limit in problem.limits}
         if limited and set(slack_limits(verdict.checks)) == limited and not best.miss:
             search.note(NONE_BINDS)
+        checks = list(verdict.checks)
+        for case, scenario in enumerate(self.scenarios):
+            for missed in missed_disturbances(scenario):
+                what = f"share of disturbances.{missed.number} that the step misses"
+                checks.append(Check(case, FINER, what, "", missed.share, 0.0, TOLERANCE))
+                search.note(f"{missed.message}.")
         used = {name: seeds[name] for name in ("seed", "training", "calibration")}
         return best.x, Tuning(
             objective=problem.objective,
             value=verdict.objective,
             befores=list(map(_as_given, self.scenarios, problem.batches, afters)),
             afters=afters,
-            checks=verdict.checks,
+            checks=checks,
             trace=np.reshape(search.trace, (-1, 2)),
             seeds=used | {"validation": afters[0].seed},
             gradients=problem.gradients,
@@ -215,7 +223,7 @@ def _as_given(scenario: Scenario, batch: Batch, after: Evaluation) -> Evaluation
     """The scenario on the same draws. The compiled batch serves unless its start was moved."""
     start = batch.space.start
     ours, theirs = (
-        paths.leaves(nominal((each.law, each.reference)))
+        paths.leaves(nominal((each.law, each.navigation, each.reference)))
         for each in (batch.space.apply(batch.scenario, start), scenario)
     )
 

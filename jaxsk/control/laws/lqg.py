@@ -20,6 +20,7 @@ from jaxsk.core.matrices import (
     inverse,
     small_exponential,
     symmetric,
+    variances,
     with_held_push,
 )
 
@@ -62,10 +63,10 @@ class LQG(AbstractRiccatiLaw):
 
     def _filter(self, model: Model) -> Float[Array, "samples 9 measured"]:
         h: Scalar = model.sample_time
-        noise = _variances(self.position_noise, self.velocity_noise)
+        noise = variances(self.position_noise, self.velocity_noise)
         measured = len(noise)
         kick = np.kron([[h * h / 2, 0], [h, 0], [0, 1]], np.eye(3))
-        process = kick @ _variances(self.acceleration_noise, self.disturbance_drift) @ kick.T
+        process = kick @ variances(self.acceleration_noise, self.disturbance_drift) @ kick.T
 
         def transition(time: Scalar) -> Matrix:
             a = model.system.jacobian(time, model.reference(time).state)
@@ -79,7 +80,7 @@ class LQG(AbstractRiccatiLaw):
             return symmetric(ahead - gain @ ahead[:measured]), gain
 
         count = min(math.ceil(model.duration / h), _MOST_GAINS)
-        first = _variances(self.position_noise, self.initial_velocity, self.initial_disturbance)
+        first = variances(self.position_noise, self.initial_velocity, self.initial_disturbance)
         gains = lax.scan(update, first, jax.vmap(transition)(h * (jnp.arange(count) + 0.5)))[1]
         return jnp.concatenate([jnp.zeros((1, 9, measured)), gains])  # `start` took the first
 
@@ -103,8 +104,3 @@ class LQG(AbstractRiccatiLaw):
 
     def signals(self, memory: Estimate, seen: Observation) -> dict[str, Vector]:
         return memory.signals(seen)
-
-
-def _variances(*sigmas: PerAxis | None) -> Matrix:
-    stacked = [jnp.broadcast_to(sigma, 3) for sigma in sigmas if sigma is not None]
-    return jnp.diag(jnp.concatenate(stacked) ** 2)

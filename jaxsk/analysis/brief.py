@@ -1,0 +1,78 @@
+"""Noticing a disturbance that comes and goes between the solver's stages."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxsk.core import paths
+from jaxsk.core.arrays import Scalar, as_arrays, norm
+from jaxsk.core.errors import located
+from jaxsk.core.noise import Noise
+from jaxsk.core.solvers import as_solver, take_step
+from jaxsk.dynamics.base import Instant
+from jaxsk.dynamics.disturbances import PeriodicBias
+from jaxsk.simulation.scenario import Scenario
+
+#: The share of a disturbance's impulse that the steps may get wrong.
+TOLERANCE = 0.05
+#: How often a run is probed: about every 15 s in a year. Anything briefer may pass unseen.
+_PROBES, _FEWEST_A_STEP = 2**21, 8
+
+
+class Missed(NamedTuple):
+    """The steps get `share` of the impulse of disturbance `number` wrong."""
+
+    number: int
+    share: float
+    resolving_step: float
+
+    @property
+    def message(self) -> str:
+        return (
+            f"disturbances.{self.number} changes too fast for the step, which gets "
+            f"{min(self.share, 1):.0%} of its impulse wrong; write a brief push as a disturbance "
+            'of kind "kick", or shorten run.step'
+        )
+
+
+def missed_disturbances(scenario: Scenario) -> list[Missed]:
+    """Along the reference, in one draw. Of jaxsk's own disturbances only a sine can be brief."""
+    timeline, found = scenario.timeline, []
+    probes = max(_PROBES // timeline.steps, _FEWEST_A_STEP)
+    for number, disturbance in enumerate(scenario.disturbances):
+        is_own = type(disturbance).__module__.startswith("jaxsk.")
+        if isinstance(disturbance, PeriodicBias) or not is_own:
+            with located(f"disturbances.{number}"):
+                wrong, total, busiest = np.asarray(_impulses(as_arrays(scenario), number, probes))
+            if wrong > TOLERANCE * total > 0:
+                found.append(Missed(number, float(wrong / total), float(busiest)))
+    return found
+
+
+@eqx.filter_jit
+def _impulses(scenario: Scenario, number: int, probes: int) -> Float[Array, "3"]:
+    """The sum of the steps' errors, the integral of the norm, and a step that would resolve it."""
+    noise = Noise.of_run(0, 0)
+    drawn = paths.with_leaves(scenario, scenario.draw(noise))
+
+    def one_step(index: Array) -> Any:
+        now = scenario.timeline(index)
+
+        def push(time: Scalar, _: Any = None) -> Array:
+            position, velocity, _ = drawn.reference(time)
+            at = Instant(time, position, velocity, drawn.system, noise.branch(now.sample))
+            return drawn.disturbances[number](at) + jnp.zeros(3)
+
+        gap = (now.end - now.start) / probes
+        pushes = jax.vmap(push)(now.start + gap * (np.arange(probes) + 0.5))
+        stepped = take_step(as_solver(scenario.run.solver), push, now.start, now.end, jnp.zeros(3))
+        change = norm(jnp.diff(pushes, axis=0)).sum()
+        return norm(stepped - gap * pushes.sum(0)), gap * norm(pushes).sum(), change
+
+    wrong, total, change = jax.lax.map(one_step, jnp.arange(scenario.timeline.steps))
+    # An impulse over the distance that its acceleration travels is about half its duration.
+    return jnp.stack([wrong.sum(), total.sum(), 0.1 * total.sum() / change.sum()])

@@ -1,0 +1,55 @@
+"""Taking one fixed step with any explicit solver of diffrax."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import diffrax
+import equinox as eqx
+import numpy as np
+from jaxtyping import Float
+
+from jaxsk.core.arrays import Scalar
+from jaxsk.core.errors import InputError
+from jaxsk.core.rk4 import RK4
+
+Tree = TypeVar("Tree")
+SOLVERS: dict[str, Any] = {
+    "rk4": RK4,
+    "heun": diffrax.Heun,
+    "bosh3": diffrax.Bosh3,
+    "tsit5": diffrax.Tsit5,
+    "dopri5": diffrax.Dopri5,
+    "dopri8": diffrax.Dopri8,
+}
+_MOST_STAGES = 24
+
+
+def as_solver(chosen: str | diffrax.AbstractSolver) -> Any:
+    solver = SOLVERS[chosen]() if isinstance(chosen, str) else chosen
+    is_one_step = not isinstance(solver, diffrax.AbstractImplicitSolver | diffrax.LeapfrogMidpoint)
+    if not is_one_step or solver.term_structure not in (diffrax.AbstractTerm, diffrax.ODETerm):
+        raise InputError(
+            f"{type(solver).__name__} is not an explicit one-step method for an ordinary "
+            "differential equation; use one such as diffrax.Tsit5()"
+        )
+    if isinstance(solver, diffrax.AbstractRungeKutta) and solver.scan_kind is None:
+        # Its default loop over the stages has no forward derivative.
+        return eqx.tree_at(lambda s: s.scan_kind, solver, "bounded", is_leaf=lambda x: x is None)
+    return solver
+
+
+def take_step(
+    solver: Any, rate: Callable[[Scalar, Tree], Tree], start: Scalar, end: Scalar, y: Tree
+) -> Tree:
+    """The thrust jumps from one step to the next, so no slope is carried over."""
+    term = diffrax.ODETerm(lambda time, y, _: rate(time, y))
+    state = solver.init(term, start, end, y, None)
+    return solver.step(term, start, end, y, None, state, True)[0]
+
+
+@functools.cache
+def stability_polynomial(chosen: str | diffrax.AbstractSolver) -> Float[np.ndarray, " powers"]:
+    """The coefficients of what one step multiplies y by, if y' = z y; the highest power first."""
+    shift, first = np.eye(_MOST_STAGES, k=1), np.eye(_MOST_STAGES)[-1]
+    return np.asarray(take_step(as_solver(chosen), lambda _, y: shift @ y, 0.0, 1.0, first))

@@ -1,0 +1,67 @@
+"""The times at which a reference passes a place on its orbit."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxsk.core.arrays import Scalar
+from jaxsk.dynamics.base import AbstractDynamics
+from jaxsk.orbits.reference import AbstractReference
+
+PLACES = ("apoapsis", "periapsis", "xz-crossing")
+_PROBES_A_TIME_SCALE, _BISECTIONS = 8, 48
+
+
+def passages(
+    system: AbstractDynamics, reference: AbstractReference, place: str | float, end: float
+) -> Float[np.ndarray, " passages"]:
+    """From time zero to `end`. `place` is one of `PLACES`, or an osculating true anomaly."""
+    scale = min(reference.shortest_time_scale, system.time_scale / 4, reference.period or math.inf)
+    spacing = float(scale) / _PROBES_A_TIME_SCALE
+    # The probes straddle zero, since an orbit often starts at such a place.
+    times = np.minimum(spacing * (np.arange(math.ceil(end / spacing) + 2) - 1e-3), end)
+    signal, is_near = np.asarray(_signals(system, reference, place, times))
+    crosses = (signal[:-1] < 0) & (signal[1:] >= 0)
+    if place == "xz-crossing":
+        crosses |= (signal[:-1] > 0) & (signal[1:] <= 0)
+    found = np.flatnonzero(crosses & (is_near[1:] + is_near[:-1] > 0))
+    if not len(found):
+        return np.zeros(0)
+    low, high = times[found], times[found + 1]
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        # All calls have one shape, so that they share a compiled program.
+        values = np.asarray(_signals(system, reference, place, np.resize(middle, len(times))))
+        is_before = values[0, : len(found)] * signal[found] > 0
+        low, high = np.where(is_before, middle, low), np.where(is_before, high, middle)
+    return np.where(high < 1e-3 * spacing, 0.0, high)
+
+
+@eqx.filter_jit
+def _signals(
+    system: AbstractDynamics, reference: AbstractReference, place: Any, times: Any
+) -> Float[Array, "2 times"]:
+    """What rises through zero at the place, and what is above zero on that side of the orbit."""
+
+    def at(time: Scalar) -> Array:
+        target = reference(time)
+        if place == "xz-crossing":
+            return jnp.stack([system.for_display(time, target.position)[1], 1.0])
+        state, gm = system.about_secondary(time, target.state)
+        position, velocity = state[:3], state[3:]
+        distance, momentum = (
+            jnp.linalg.norm(position),
+            jnp.linalg.norm(jnp.cross(position, velocity)),
+        )
+        outwards = position @ velocity / distance
+        if isinstance(place, str):
+            return jnp.stack([outwards if place == "periapsis" else -outwards, 1.0])
+        anomaly = jnp.arctan2(momentum * outwards, momentum**2 / distance - gm)
+        return jnp.stack([jnp.sin(anomaly - place), jnp.cos(anomaly - place)])
+
+    return jax.vmap(at, out_axes=1)(times)

@@ -1,0 +1,145 @@
+"""The flight software: navigator, law and limits. Runs, margins and exports all call it."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+
+from jaxsk.control.base import AbstractLaw, Model, Observation
+from jaxsk.core.arrays import Memory, Scalar, Vector, choose
+from jaxsk.core.clock import Step
+from jaxsk.hardware.actuator import AbstractActuator, Limited, Request
+from jaxsk.hardware.fixes import Delivery, FixPlan
+from jaxsk.hardware.sensor import Reading
+from jaxsk.navigation.base import AbstractNavigator, Fix, NewestFix, OnBoard
+from jaxsk.orbits.reference import AbstractReference
+from jaxsk.simulation.scenario import Scenario
+
+
+class SoftwareState(NamedTuple):
+    """The software's state. The last three are None if the law reads the sensor directly."""
+
+    law: Memory
+    orders: Memory
+    held: Limited
+    navigator: Memory = None
+    has_fix: Scalar | None = None
+    has_begun: Scalar | None = None  # whether the law has started on a fix
+
+
+class Decision(NamedTuple):
+    """What the law saw at the start of a step, and its memory as it commanded."""
+
+    seen: Observation
+    memory: Memory
+
+
+@dataclasses.dataclass(frozen=True)
+class FlightSoftware:
+    """With no `plan` there is no navigator, and the law reads the sensor directly."""
+
+    model: Model
+    reference: AbstractReference
+    law: AbstractLaw
+    actuator: AbstractActuator
+    smoothing: Scalar = 0.0
+    plan: FixPlan | None = None
+    navigator: AbstractNavigator = dataclasses.field(default_factory=NewestFix)
+    has_velocity: bool = True
+
+    @classmethod
+    def of(cls, scenario: Scenario, model: Model, smoothing: Scalar = 0.0) -> "FlightSoftware":
+        """The scenario may be a drawn one. Its law is prepared on the nominal `model`."""
+        plan, navigator = scenario.timeline.events.fixes, scenario.navigation or NewestFix()
+        law, has_velocity = scenario.law.prepare(model), not plan or scenario.measures_velocity
+        parts = model, scenario.reference, law, scenario.spacecraft
+        return cls(*parts, smoothing, plan, navigator, has_velocity)
+
+    def start(self, now: Step, reading: Reading) -> SoftwareState:
+        state = SoftwareState(None, self.actuator.first_order(), Limited(jnp.zeros(3), 0.0))
+        if self.plan is not None:
+            memory = self.navigator.start(self._on_board(now.start))
+            state = state._replace(navigator=memory, has_fix=0.0, has_begun=0.0)
+        return state._replace(law=self.law.start(self.see(state, now, now.start, reading)))
+
+    def step(
+        self, state: SoftwareState, now: Step, delivery: Delivery
+    ) -> tuple[SoftwareState, Decision]:
+        """Navigate, estimate, command and limit. `held` in the new state stands for this step."""
+        state = self.navigate(state, now, delivery)
+        seen = self.see(state, now, now.start, delivery.reading)
+        state, is_due = self._begun(state, now, seen)
+        memory = choose(is_due, self.law.estimate(state.law, seen), state.law)
+        orders, held = self._order(state, memory, seen)
+        if self.model.sample_time is None:
+            state = state._replace(law=memory, held=held)
+        else:
+            new = self.law.advance(memory, seen, held.command), orders, held
+            kept = state.held._replace(command=self.actuator.expected(state.held.command)[1])
+            law, orders, held = choose(is_due, new, (state.law, state.orders, kept))
+            state = state._replace(law=law, orders=orders, held=held)
+        return self._carried(state, now), Decision(seen, memory)
+
+    def flow(
+        self, state: SoftwareState, memory: Memory, seen: Observation
+    ) -> tuple[Vector, Memory]:
+        """Under continuous control, the command within a step and the rate of the law's memory."""
+        command = self._order(state, memory, seen)[1].command
+        return command, self.law.rate(memory, seen, command)
+
+    def navigate(self, state: SoftwareState, now: Step, delivery: Delivery) -> SoftwareState:
+        if self.plan is None:
+            return state
+        at, memory = self._on_board(now.start), state.navigator
+        noted = self.navigator.on_fix_taken(memory, at)
+        memory = choose(self.plan.taken.strikes(now), noted, memory)
+        time = self.plan.taken.time(self.plan.delivered.latest(now.start))
+        (position, velocity), then = delivery.reading, self.reference(time)
+        error_rate = None if velocity is None else velocity - then.velocity
+        fix = Fix(time, position - then.position, error_rate, self.plan.newer(now))
+        memory = choose(delivery.is_new, self.navigator.update(memory, at, fix), memory)
+        return state._replace(navigator=memory, has_fix=choose(delivery.is_new, 1.0, state.has_fix))
+
+    def see(self, state: SoftwareState, now: Step, time: Scalar, reading: Reading) -> Observation:
+        """A navigator's estimate is that of the start of the step."""
+        target, (position, velocity) = self.reference(time), reading
+        if self.plan is not None:
+            error, rate = self.navigator.estimate(state.navigator, self._on_board(now.start))
+            position = target.position + error
+            velocity = None if rate is None else target.velocity + rate
+        known = self.model, time, now.sample, target, position, velocity
+        return Observation(*known, state.held.load, self.smoothing)
+
+    def _on_board(self, time: Scalar) -> OnBoard:
+        assert self.plan is not None
+        plan, model = self.plan, self.model._replace(reference=self.reference)
+        return OnBoard(model, time, plan.taken.every, plan.in_transit, self.has_velocity)
+
+    def _begun(
+        self, state: SoftwareState, now: Step, seen: Observation
+    ) -> tuple[SoftwareState, Any]:
+        """The law starts at the first sample with a fix. Also, whether it runs in this step."""
+        if state.has_fix is None:
+            return state, now.is_sample
+        is_due = now.is_sample & (state.has_fix > 0)
+        memory = choose(state.has_begun == 0, self.law.start(seen), state.law)
+        return state._replace(law=memory, has_begun=choose(is_due, 1.0, state.has_begun)), is_due
+
+    def _order(
+        self, state: SoftwareState, memory: Memory, seen: Observation
+    ) -> tuple[Memory, Limited]:
+        command = jnp.broadcast_to(jnp.asarray(self.law.command(memory, seen), float), 3)
+        if state.has_begun is not None:
+            command = jnp.where(state.has_begun > 0, command, 0.0)
+        system, sample_time = self.model.system, self.model.sample_time
+        request = Request(seen.time, seen.target, system, sample_time, self.smoothing)
+        orders, (command, load) = self.actuator.order(state.orders, command, request)
+        return orders, Limited(command, jnp.asarray(load, float))
+
+    def _carried(self, state: SoftwareState, now: Step) -> SoftwareState:
+        """The navigator moves on to the end of the step."""
+        if self.plan is None:
+            return state
+        at, applied = self._on_board(now.start), self.actuator.expected(state.held.command)
+        memory = self.navigator.advance(state.navigator, at, applied, now.end - now.start)
+        return state._replace(navigator=memory)

@@ -1,0 +1,189 @@
+"""Timed, late and missing fixes, and the filter behind them."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.linalg import expm
+from toys import PD, SMALL, approx, quickly, toy
+
+import jaxsk
+from jaxsk.core.noise import Noise
+
+H, STEPS, STIFFNESS = 0.1, 60, 0.5
+RUN = jaxsk.Run(H * STEPS, sample_time=H, step=H / 2)
+#: One axis with its push, as (error, rate, acceleration).
+A = np.array([[0, 1, 0], [STIFFNESS, 0, 1], [0, 0, 0]])
+FILTER = jaxsk.KalmanFilter(
+    position_noise=0.05,
+    acceleration_noise=0.2,
+    disturbance_drift=0.1,
+    initial_error=2.0,
+    initial_velocity=1.0,
+    initial_disturbance=0.5,
+)
+flown = quickly(lambda scenario: jaxsk.simulate(scenario, history=True))
+
+
+def held_by_scipy(every, late, dark=()):
+    """The x axis under PD control on the newest fix, with times in samples."""
+    states, seen = [np.array([1.0, 0.0])], np.zeros(2)
+    for k in range(STEPS):
+        if k >= late and (k - late) % every == 0 and k - late not in dark:
+            seen = states[k - late]
+        states.append((expm(H * A) @ np.r_[states[-1], -seen @ [1.5, 1.0]])[:2])
+    return np.array(states)[:, 0]
+
+
+@pytest.mark.parametrize(
+    ("interval", "delay", "dark"),
+    [(3, 0, ()), (None, 2, ()), (2, 4.5, ()), (2, 1, range(10, 20))],
+)
+def test_the_law_sees_the_newest_delivered_fix(interval, delay, dark):
+    sensor = jaxsk.Sensor(0.0, 0.0, interval=interval and interval * H, delay=delay * H)
+    faults = [jaxsk.SensorOutage(dark[0] * H, len(dark) * H)] if dark else []
+    history = flown(toy(PD(kp=1.5, kd=1.0), STIFFNESS, RUN, sensor=sensor, faults=faults)).history
+    expected = held_by_scipy(interval or 1, int(np.ceil(delay)), dark)
+    np.testing.assert_allclose(history.position_km[::2, 0], expected, atol=1e-6)
+
+
+def test_a_fix_between_even_steps_is_taken_at_its_own_time():
+    class Echo(jaxsk.AbstractLaw):
+        def command(self, memory, seen):
+            return 1e-12 * seen.error
+
+    sensor = jaxsk.Sensor(interval=0.2371, delay=0.0513)
+    drifting = jaxsk.Injection(velocity=[1.0, 0, 0])
+    history = flown(toy(Echo(), run=RUN, sensor=sensor, injection=drifting)).history
+    sampled = np.floor(history.time_s[:-1] / H + 1e-6) * H
+    taken = np.maximum(np.floor((sampled - 0.0513) / 0.2371), 0) * 0.2371
+    np.testing.assert_allclose(history.command[:-1, 0] / 1e-9, taken, atol=1e-8)
+
+
+def filtered_by_scipy(every, late, dark):
+    """A textbook filter that runs behind by the delay, and a prediction from there to now."""
+    step, interval = expm(H * A), every * H
+    density = np.diag([0, 0.2**2 * interval, 0.1**2 / interval])
+    van_loan = expm(H * np.block([[-A, density], [np.zeros((3, 3)), A.T]]))
+    process, push = step @ van_loan[:3, 3:], np.r_[step[:2, 2], 0]
+    truth, commands = [np.array([1.0, 0, 0.3])], []
+    mean, covariance, reached, has_fix = np.zeros(3), np.diag([4.0, 1.0, 0.25]), 0, False
+    for k in range(STEPS):
+        if k >= late and (k - late) % every == 0 and k - late not in dark:
+            for command in commands[reached : k - late]:
+                mean, covariance = (
+                    step @ mean + push * command,
+                    step @ covariance @ step.T + process,
+                )
+            reached, has_fix = k - late, True
+            noise = Noise.of_run(0, 0).branch("sensor").branch(reached // every).normal(3)[0]
+            gain = covariance[0] / (covariance[0, 0] + 0.05**2)
+            mean = mean + gain * (truth[reached][0] + 0.05 * float(noise) - mean[0])
+            covariance = covariance - np.outer(gain, covariance[0])
+        now = mean
+        for command in commands[reached:]:
+            now = step @ now + push * command
+        commands.append(-(3 * now[0] + 2 * now[1]) * has_fix)
+        truth.append(step @ truth[-1] + push * commands[-1])
+    return np.array(truth)[:, 0]
+
+
+def filtered(every=2, late=5, dark=()):
+    return toy(
+        PD(kp=3.0),
+        STIFFNESS,
+        RUN,
+        sensor=jaxsk.Sensor(0.05, interval=every * H, delay=late * H),
+        navigation=FILTER,
+        disturbances=[jaxsk.ConstantBias([0.3, 0, 0])],
+        faults=[jaxsk.SensorOutage(dark[0] * H, len(dark) * H)] if dark else [],
+    )
+
+
+@pytest.mark.parametrize("case", [(1, 0, ()), (2, 5, range(20, 30))])
+def test_the_kalman_filter_uses_late_fixes_as_a_textbook_filter_would(case):
+    history = flown(filtered(*case)).history
+    np.testing.assert_allclose(history.position_km[::2, 0], filtered_by_scipy(*case), atol=1e-4)
+
+
+def test_gradients_through_the_filter_and_the_delay_match_differences():
+    def fuel(factor):
+        gains = {"kp": 3 * factor, "navigation.acceleration_noise": 0.2 * factor**2}
+        return jaxsk.simulate(filtered().with_gains(**gains)).metrics["delta_v_m_s"]
+
+    both = quickly(jax.value_and_grad(fuel))
+    assert both(1.0)[1] == approx((both(1 + 1e-6)[0] - both(1 - 1e-6)[0]) / 2e-6, rel=1e-6)
+
+
+def test_the_exported_software_and_the_environment_filter_as_the_loop_does():
+    from jaxsk.gym import StationKeepingEnv
+
+    scenario = filtered().replace(sensor=jaxsk.Sensor(interval=2 * H, delay=5 * H))
+    history, law = flown(scenario).history, jaxsk.FlightLaw(scenario)
+    memory, step = law.start(0.0, np.zeros(3), np.zeros(3)), quickly(law.step)
+    np.testing.assert_allclose(law.times_s, history.time_s[:-1])
+    for k, time in enumerate(law.times_s):
+        fix = 1e3 * history.position_km[k - 10] if k >= 10 and k % 4 == 2 else np.full(3, np.nan)
+        memory, command = step(memory, time, fix, np.zeros(3))
+        np.testing.assert_allclose(command, history.command[k], atol=1e-7)
+
+    environment = StationKeepingEnv(scenario, action_scale=1e5)
+    seen = environment.reset(seed=0)[0]
+    for _ in range(STEPS):
+        seen, *_, info = environment.step(-(3 * seen[:3] + 2e-3 * seen[3:6]) / 100)
+    assert info["delta_v_m_s"] == approx(history.delta_v_m_s[-1], rel=1e-9)
+
+
+@pytest.mark.parametrize("late", [1, 6])
+def test_the_floquet_multiplier_covers_the_delay(late):
+    scenario = toy(PD(kp=3.0), STIFFNESS, RUN, sensor=jaxsk.Sensor(0.0, 0.0, delay=late * H))
+    step = expm(H * A)
+    one_sample = np.eye(2 * late + 2, k=-2)
+    one_sample[:2, :2], one_sample[:2, -2:] = step[:2, :2], -np.outer(step[:2, 2], [3, 2])
+    growth = np.abs(np.linalg.eigvals(one_sample)).max() ** (STEPS - late - 2)
+    found = jaxsk.margins(scenario)
+    assert found.floquet_multiplier == approx(growth, rel=1e-4) and found.stable == (late == 1)
+    assert not found.has_classical and "not given" in repr(found)
+    with pytest.raises(jaxsk.InputError, match="limit floquet_multiplier instead"):
+        jaxsk.tune(scenario, limits={"phase_margin_deg": 30})
+
+
+class Drifting(jaxsk.AbstractSensor):
+    is_random = False
+
+    def start(self):
+        return 0.0
+
+    def rate(self, memory, at):
+        return 0.5
+
+    def measure(self, memory, at):
+        return at.position + memory, None
+
+
+class Differencing(jaxsk.AbstractNavigator):
+    share: float = jaxsk.gain("", 1.0)
+
+    def start(self, at):
+        return jnp.zeros(3), jnp.zeros(3)
+
+    def update(self, memory, at, fix):
+        return fix.error, self.share * (fix.error - memory[0]) / at.interval
+
+    def estimate(self, memory, at):
+        return memory
+
+
+def test_a_users_sensor_and_navigator_have_state_and_gains(tmp_path):
+    scenario = toy(
+        PD(kp=0.0, kd=1e-9), run=RUN, sensor=Drifting(interval=0.5), navigation=Differencing()
+    )
+    assert flown(scenario).history.command[-5] == approx([-0.5e-6] * 3, rel=1e-6)
+    assert list(scenario.gains) == ["kp", "kd", "navigation.share"]
+
+    (source := tmp_path / "small.toml").write_text(SMALL, encoding="utf-8")
+    jaxsk.save_gains(tmp_path / "g.toml", jaxsk.load(source, navigation=Differencing(share=0.25)))
+    again = jaxsk.load(source, gains=tmp_path / "g.toml", navigation=Differencing())
+    assert again.navigation.share == 0.25
+    with pytest.raises(jaxsk.InputError, match="your own class"):
+        jaxsk.load(source, gains=tmp_path / "g.toml")
