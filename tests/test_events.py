@@ -50,14 +50,14 @@ def test_a_disturbance_that_falls_between_the_stages_is_noticed():
 @pytest.mark.parametrize(("solver", "order"), [("tsit5", 5), (diffrax.Midpoint(), 2)])
 def test_other_solvers_have_their_order_and_both_derivatives(solver, order):
     def end(step, kp=1.0):
-        scenario = toy(PD(kp=kp), run=jaxsk.Run(2.0, step=step, solver=solver))
+        scenario = toy(PD(kp=kp), run=jaxsk.Run(1.0, step=step, solver=solver))
         return jaxsk.simulate(scenario).metrics["final_error_km"]
 
-    misses = [abs(quickly(lambda s=step: end(s))() - 3 * np.exp(-2)) for step in (0.1, 0.05)]
+    misses = [abs(quickly(lambda s=step: end(s))() - 2 / np.e) for step in (0.1, 0.05)]
     assert np.log2(misses[0] / misses[1]) == approx(order, abs=0.5)
-    for differentiate in (jax.grad, jax.jacfwd):  # of x(2) for x'' + 2 x' + kp x = 0
+    for differentiate in (jax.grad, jax.jacfwd):  # of x(1) for x'' + 2 x' + kp x = 0
         slope = quickly(differentiate(lambda kp: end(0.05, kp)))(1.0)
-        assert slope == approx(-10 / 3 * np.exp(-2), rel=5e-3)
+        assert slope == approx(-2 / 3 / np.e, rel=5e-3)
 
 
 def test_the_step_check_knows_the_solver_and_implicit_ones_are_refused():
@@ -119,7 +119,7 @@ def test_a_threshold_skips_small_burns_and_has_a_gradient():
         return smooth.metrics["delta_v_m_s"]
 
     both = quickly(jax.value_and_grad(fuel))
-    assert both(1.0)[1] == approx((both(1 + 1e-4)[0] - both(1 - 1e-4)[0]) / 2e-4, rel=1e-4)
+    assert both(1.0)[1] == approx((both(1 + 1e-5)[0] - both(1 - 1e-5)[0]) / 2e-5, rel=1e-4)
 
 
 def test_the_sunlit_halo_is_natural_at_any_bias():
@@ -128,7 +128,7 @@ def test_the_sunlit_halo_is_natural_at_any_bias():
     reference = scenario.with_gains(**{"reference.bias": 3e-8 / units.acceleration}).reference
 
     def pressure(_, state):
-        from_sun = [*state[:3], mu, 0, 0]
+        from_sun = state[:3] + np.array([mu, 0, 0])
         return 9e-8 / units.acceleration * from_sun / np.linalg.norm(from_sun) ** 3
 
     half = float(reference.period) / 2
@@ -148,6 +148,7 @@ def test_a_sunlit_libration_point_costs_its_bias():
         },
         "disturbances.0.acceleration": "6e-8 m/s^2",
         "run.duration": "60 d",
+        "controllers": {"lqg": {"kind": "lqg"}},
     }
     calm = dict.fromkeys(["injection", "sensor", "navigation", "spacecraft"])
     scenario = jaxsk.load("electric-l2", set=settings | calm)

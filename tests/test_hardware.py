@@ -80,7 +80,8 @@ def thrusted(**keys):
 @pytest.mark.parametrize("part", PARTS)
 def test_thrusters_agree_with_scipy(part):
     keys, theirs = PARTS[part]
-    result, (end, delta_v, propellant, firings) = flown(thrusted(**keys)), by_scipy(**theirs)
+    result = flown(thrusted(**keys).with_run(step=0.025))
+    end, delta_v, propellant, firings = by_scipy(**theirs)
     assert result.metrics["delta_v_m_s"] == approx(delta_v, rel=1e-3)
     assert np.linalg.norm(result.history.position_km[-1] - end) < 1e-3 * max(np.linalg.norm(end), 1)
     assert result.metrics.get("propellant_kg", 0) == approx(propellant, rel=1e-3)
@@ -154,7 +155,7 @@ def test_a_command_moves_to_the_nearest_vector_outside_the_cone(degrees):
         outside = {"type": "ineq", "fun": lambda x: cosine * np.linalg.norm(x) - x[2]}
         best = minimize(
             lambda x, c=command: np.sum((x - c) ** 2),
-            [*command, 0.1, 0.1, -0.5],
+            command + np.array([0.1, 0.1, -0.5]),
             constraints=outside,
             tol=1e-12,
         )

@@ -6,11 +6,13 @@ from typing import Any, TypeVar
 
 import diffrax
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
 from jaxsk.core.arrays import Scalar
-from jaxsk.core.errors import InputError
+from jaxsk.core.errors import InputError, unknown
 from jaxsk.core.rk4 import RK4
 
 Tree = TypeVar("Tree")
@@ -26,7 +28,9 @@ _MOST_STAGES = 24
 
 
 def as_solver(chosen: str | diffrax.AbstractSolver) -> Any:
-    solver = SOLVERS[chosen]() if isinstance(chosen, str) else chosen
+    if isinstance(chosen, str) and chosen not in SOLVERS:
+        raise unknown("solver", chosen, SOLVERS)
+    solver: Any = SOLVERS[chosen]() if isinstance(chosen, str) else chosen
     is_one_step = not isinstance(solver, diffrax.AbstractImplicitSolver | diffrax.LeapfrogMidpoint)
     if not is_one_step or solver.term_structure not in (diffrax.AbstractTerm, diffrax.ODETerm):
         raise InputError(
@@ -43,9 +47,11 @@ def take_step(
     solver: Any, rate: Callable[[Scalar, Tree], Tree], start: Scalar, end: Scalar, y: Tree
 ) -> Tree:
     """The thrust jumps from one step to the next, so no slope is carried over."""
-    term = diffrax.ODETerm(lambda time, y, _: rate(time, y))
-    state = solver.init(term, start, end, y, None)
-    return solver.step(term, start, end, y, None, state, True)[0]
+    leaves, structure = jax.tree.flatten(y)  # diffrax's stage buffers take no None
+    term = diffrax.ODETerm(lambda time, y, _: jax.tree.leaves(rate(time, structure.unflatten(y))))
+    leaves = [jnp.asarray(leaf) for leaf in leaves]
+    state = solver.init(term, start, end, leaves, None)
+    return structure.unflatten(solver.step(term, start, end, leaves, None, state, True)[0])
 
 
 @functools.cache
