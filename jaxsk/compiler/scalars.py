@@ -10,7 +10,7 @@ import functools
 import math
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -20,6 +20,8 @@ from jaxtyping import Array
 
 #: Beyond this many scalars an operation compiles and runs faster whole.
 MOST_SCALARS = 54
+#: The multiplications up to which a matrix product is compiled in place.
+_MOST_TERMS = 4000
 
 _ELEMENTWISE = frozenset(
     "abs add and atan2 convert_element_type copy cos div eq exp expm1 ge gt integer_pow is_finite "
@@ -105,6 +107,26 @@ def spell_out(equation: JaxprEqn, arguments: Sequence[np.ndarray]) -> list[np.nd
     operands = np.broadcast_arrays(*arguments)
     rows = zip(*(operand.flat for operand in operands), strict=True)
     return [boxed([bind(equation, row)[0] for row in rows], operands[0].shape)]
+
+
+def is_modest_product(equation: JaxprEqn) -> bool:
+    """Whether it multiplies two matrices that are not worth a call to a library.
+
+    XLA makes such a call from 8 rows on, and no longer compiles the loop around it whole.
+    """
+    if equation.primitive.name != "dot_general":
+        return False
+    left, right = (cast(Any, variable.aval) for variable in equation.invars)
+    (axes, _), (batch, _) = equation.params["dimension_numbers"]
+    is_plain = left.ndim == right.ndim == 2 and len(axes) == 1 and not batch
+    terms = left.size * right.size // max(left.shape[axes[0]], 1) if is_plain else math.inf
+    return terms <= _MOST_TERMS and left.dtype == right.dtype
+
+
+def multiplied(equation: JaxprEqn, left: Array, right: Array) -> Array:
+    (left_axis,), (right_axis,) = equation.params["dimension_numbers"][0]
+    left, right = jnp.moveaxis(left, left_axis, 0), jnp.moveaxis(right, right_axis, 0)
+    return jnp.sum(left[:, :, None] * right[:, None, :], axis=0)
 
 
 def _reduce(combine: Callable[[Any, Any], Any], array: np.ndarray, axes: Any) -> np.ndarray:

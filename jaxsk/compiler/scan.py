@@ -134,6 +134,8 @@ class _Values:
         if scalars.can_spell_out(equation):
             arguments = [scalars.boxed(self.parts(s), self.types[s].shape) for s in inputs]
             self.spelled.update(zip(outputs, scalars.spell_out(equation, arguments), strict=True))
+        elif scalars.is_modest_product(equation):
+            self.whole[outputs[0]] = scalars.multiplied(equation, *map(self.array, inputs))
         else:
             results = scalars.bind(equation, [self.array(slot) for slot in inputs])
             self.whole.update(zip(outputs, results, strict=True))
