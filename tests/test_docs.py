@@ -49,6 +49,7 @@ def test_the_examples_run(page, cli):
 def test_every_key_kind_metric_and_public_name_is_in_the_manual():
     text = " ".join(page.read_text(encoding="utf-8") for page in PAGES)
     tables = kinds.LAWS | kinds.DISTURBANCES | kinds.SPACECRAFT | references.RECIPES
+    tables |= kinds.NAVIGATORS
     parts = [
         *tables.values(),
         *kinds.BANDWIDTH_FORMS.values(),
@@ -58,7 +59,7 @@ def test_every_key_kind_metric_and_public_name_is_in_the_manual():
         TuneSettings,
         LearnSettings,
     ]
-    parts += [jaxsk.Run, jaxsk.Sensor, jaxsk.Injection, jaxsk.Fault]
+    parts += [jaxsk.Run, jaxsk.Sensor, jaxsk.Injection, jaxsk.Fault, jaxsk.KeepOut]
     names = {
         *tables,
         *METRICS,

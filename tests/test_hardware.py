@@ -8,9 +8,11 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 from scipy.optimize import minimize
+from scipy.spatial.transform import Rotation
 from toys import PD, Push, approx, quickly, toy
 
 import jaxsk
+from jaxsk.core.noise import Noise
 from jaxsk.hardware.actuator import Request
 
 G0 = 9.80665e-3  # in the toy's km/s^2
@@ -19,7 +21,12 @@ SAMPLED = jaxsk.Run(8.0, sample_time=0.2, step=0.1)
 flown = quickly(lambda scenario: jaxsk.simulate(scenario, history=True))
 
 
-def by_scipy(least=None, on_time=0.0, lag=None, isp=None, axis=None, per_axis=False):
+def erred(vector, sample, magnitude, pointing):
+    draws = np.array(Noise.of_run(0, 0).branch("actuator").branch(sample).normal(4))
+    return (1 + magnitude * draws[3]) * Rotation.from_rotvec(pointing * draws[:3]).apply(vector)
+
+
+def by_scipy(least=None, on_time=0.0, lag=None, isp=None, axis=None, per_axis=False, errors=None):
     """PD control of r'' = r / 2 with 2 kg and at most 3 of thrust, every pulse flown to its end."""
     y, owed, firings, lit = np.r_[START.position, START.velocity, 0, 0, 0, 2.0, 0], 0.0, 0, False
 
@@ -33,7 +40,7 @@ def by_scipy(least=None, on_time=0.0, lag=None, isp=None, axis=None, per_axis=Fa
             y[3:6], y[:3] / 2 + force / y[9], change, -push / G0 / (isp or np.inf), push / y[9]
         ]
 
-    for _ in range(40):
+    for sample in range(40):
         force = 2 * (-2 * y[:3] - 2 * y[3:6])
         if axis is not None:
             force -= max(force @ axis, 0) * axis
@@ -45,6 +52,7 @@ def by_scipy(least=None, on_time=0.0, lag=None, isp=None, axis=None, per_axis=Fa
         firings, lit = firings + np.any((times > 0) > lit), times == 0.2
         for span in itertools.pairwise(np.unique([0, *times, 0.2])):
             demand = np.where(times >= span[1], force * 0.2 / np.maximum(times, 1e-99), 0.0)
+            demand = erred(demand, sample, *errors) if errors else demand
             y = solve_ivp(rate, span, y, "LSODA", args=(demand,), rtol=1e-10, atol=1e-12).y[:, -1]
     return y[:3], 1e3 * y[10], 2 - y[9], firings
 
@@ -55,6 +63,7 @@ PARTS = {
     "slow lag": ({"response_time": 0.15}, {"lag": 0.15}),
     "fast lag": ({"response_time": 0.004}, {"lag": 0.004}),
     "mass": ({"specific_impulse": 900.0}, {"isp": 900.0}),
+    "errors": ({"magnitude_error": 0.1, "pointing_error": 0.05}, {"errors": (0.1, 0.05)}),
     "keep-out": (
         {"keep_out": jaxsk.KeepOut(direction=[0, 0, 2.0])},
         {"axis": np.array([0, 0, 1.0])},
@@ -89,7 +98,7 @@ def test_thrusters_agree_with_scipy(part):
     assert result.metrics["peak_axis_thrust_n"] <= 3e3 * (1 + 1e-9)
 
 
-@pytest.mark.parametrize("part", ["on-time", "keep-out", "all, by axis"])
+@pytest.mark.parametrize("part", ["errors", "keep-out", "all, by axis"])
 def test_gradients_through_thrusters_match_differences(part):
     scenario = thrusted(**PARTS[part][0])
 
@@ -195,6 +204,63 @@ def test_burns_take_mass_a_keep_out_and_a_fixed_error():
     assert not burns[::2].any() and metrics["firings"] == 2000 and np.abs(burns[:, 1]).max() < 1e-9
     assert (burns[1::2, 0].mean(), burns[1::2, 0].std()) == approx((1, 0.01), rel=0.05)
     assert metrics["propellant_kg"] == approx(5 * (1 - np.exp(-burns[:, 0].sum() / 200 / 9.80665)))
+
+
+class Corrections(jaxsk.AbstractLaw):
+    kp: float = jaxsk.gain("1/s", 1.0)
+    timing = "impulsive"
+
+    def command(self, memory, seen):
+        return -self.kp * seen.error - seen.error_rate
+
+
+def burning():
+    craft = jaxsk.Burns(
+        0.05,
+        0.8,
+        magnitude_error=0.1,
+        pointing_error=0.05,
+        fixed_error=0.01,
+        mass=5.0,
+        specific_impulse=300.0,
+        keep_out=jaxsk.KeepOut(direction=[0, 0, 1.0]),
+    )
+    kick = jaxsk.Kick(0.7, 1.5, delta_v=[0.1, -0.2, 0.1])
+    run = jaxsk.Run(6.0, sample_time=0.5, step=0.05)
+    return toy(Corrections(), 0.5, run, injection=START, spacecraft=craft, disturbances=[kick])
+
+
+def test_burns_and_kicks_agree_with_scipy():
+    y, sizes = np.r_[START.position, START.velocity], []
+    for tick in range(60):
+        if tick % 5 == 0:
+            burn = np.minimum(-y[:3] - y[3:], [np.inf, np.inf, 0])
+            if (size := np.linalg.norm(burn)) >= 0.05:
+                burn = erred(burn * min(1, 0.8 / size), tick // 5, 0.1, 0.05)
+                fixed = Noise.of_run(0, 0).branch("actuator").branch(tick // 5).branch("fixed")
+                burn *= 1 + 0.01 * float(fixed.normal(1)[0]) / np.linalg.norm(burn)
+                y[3:] += burn
+                sizes.append(np.linalg.norm(burn))
+        y[3:] += np.array([0.1, -0.2, 0.1]) * (tick % 15 == 7)
+        y = solve_ivp(lambda _, y: np.r_[y[3:], y[:3] / 2], (0, 0.1), y, rtol=1e-10).y[:, -1]
+    result = flown(burning())
+    assert np.linalg.norm(result.history.position_km[-1] - y[:3]) < 1e-3 * np.linalg.norm(y[:3])
+    assert result.metrics["delta_v_m_s"] == approx(1e3 * sum(sizes), rel=1e-3)
+    assert result.metrics["propellant_kg"] == approx(
+        -5 * np.expm1(-sum(sizes) / 300 / G0), rel=1e-3
+    )
+    assert result.metrics["firings"] == len(sizes)
+
+
+def test_gradients_through_burns_and_kicks_match_differences():
+    scenario = burning()
+
+    def cost(kp):
+        metrics = jaxsk.simulate(scenario.with_gains(kp=kp), smoothing=0.05).metrics
+        return metrics["propellant_kg"] + metrics["mean_error_km"] + metrics["firings"]
+
+    both = quickly(jax.value_and_grad(cost))
+    assert both(1.0)[1] == approx((both(1 + 1e-6)[0] - both(1 - 1e-6)[0]) / 2e-6, rel=1e-5)
 
 
 class Warming(jaxsk.AbstractActuator):

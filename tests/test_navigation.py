@@ -106,10 +106,12 @@ def test_the_kalman_filter_uses_late_fixes_as_a_textbook_filter_would(case):
     np.testing.assert_allclose(history.position_km[::2, 0], filtered_by_scipy(*case), atol=1e-4)
 
 
-def test_gradients_through_the_filter_and_the_delay_match_differences():
+def test_gradients_through_the_filter_a_delay_and_an_outage_match_differences():
+    scenario = filtered(dark=range(20, 30))
+
     def fuel(factor):
         gains = {"kp": 3 * factor, "navigation.acceleration_noise": 0.2 * factor**2}
-        return jaxsk.simulate(filtered().with_gains(**gains)).metrics["delta_v_m_s"]
+        return jaxsk.simulate(scenario.with_gains(**gains)).metrics["delta_v_m_s"]
 
     both = quickly(jax.value_and_grad(fuel))
     assert both(1.0)[1] == approx((both(1 + 1e-6)[0] - both(1 - 1e-6)[0]) / 2e-6, rel=1e-6)

@@ -44,8 +44,8 @@ def missed_disturbances(scenario: Scenario) -> list[Missed]:
     timeline, found = scenario.timeline, []
     probes = max(_PROBES // timeline.steps, _FEWEST_A_STEP)
     for number, disturbance in enumerate(scenario.disturbances):
-        is_own = type(disturbance).__module__.startswith("jaxsk.")
-        if isinstance(disturbance, PeriodicBias) or not is_own:
+        is_built_in = type(disturbance).__module__.startswith("jaxsk.")
+        if isinstance(disturbance, PeriodicBias) or not is_built_in:
             with located(f"disturbances.{number}"):
                 wrong, total, busiest = np.asarray(_impulses(as_arrays(scenario), number, probes))
             if wrong > TOLERANCE * total > 0:

@@ -19,9 +19,7 @@ from jaxsk.simulation.scenario import Injection, Scenario
 
 def has_stages_with_state(scenario: Scenario) -> bool:
     """Whether more than the plant and the law decide the loop's stability."""
-    has_own_state = jax.tree.leaves(scenario.spacecraft.linearised().start())
-    is_counter = scenario.timeline.events.needs.burns
-    return scenario.timeline.events.fixes is not None or (bool(has_own_state) and not is_counter)
+    return scenario.timeline.events.fixes is not None or scenario.spacecraft.has_modes
 
 
 def monodromy(scenario: Scenario, span: float) -> Float[Array, "states states"]:

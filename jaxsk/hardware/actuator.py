@@ -3,6 +3,7 @@
 import math
 from typing import Any, ClassVar, Literal, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
@@ -83,6 +84,9 @@ class AbstractActuator(Part):
     #: The SI unit of a command, and the timing of a law that suits any such actuator.
     command_unit: ClassVar[str] = "m/s^2"
     timing: ClassVar[Literal["sampled", "impulsive"]] = "sampled"
+    #: The most bandwidth times interval that is proposed. An observer four times as fast then
+    #: still has a sample a radian.
+    most_per_sample: ClassVar[float] = 0.25
 
     @property
     def is_random(self) -> bool:
@@ -107,6 +111,11 @@ class AbstractActuator(Part):
     def fastest_rate(self) -> float:
         """Of its own state, which the steps must resolve under continuous control."""
         return 0.0
+
+    @property
+    def has_modes(self) -> bool:
+        """Whether its memory takes part in the linearised loop, as a lag does."""
+        return bool(jax.tree.leaves(self.linearised().start()))
 
     def command_size(self, units: Units) -> float:
         """One model unit of a command, in `command_unit`."""

@@ -35,6 +35,7 @@ class Burns(AbstractRocket):
     is_impulsive: ClassVar[bool] = True
     command_unit: ClassVar[str] = "m/s"
     timing: ClassVar[Literal["sampled", "impulsive"]] = "impulsive"
+    most_per_sample: ClassVar[float] = 1.0
 
     def __check_init__(self) -> None:
         if is_over(self.min_burn, self.max_burn):
@@ -52,6 +53,10 @@ class Burns(AbstractRocket):
     @property
     def full_scale(self) -> Any:
         return self.max_burn
+
+    @property
+    def has_modes(self) -> bool:
+        return False
 
     def command_size(self, units: Units) -> float:
         return units.velocity

@@ -1,7 +1,7 @@
 """A Kalman filter for late and missing fixes.
 
 A late fix is used exactly, by keeping a copy of what it measures in the state until it arrives
-(stochastic cloning: Roumeliotis and Burdick, IEEE ICRA 2002).
+(stochastic cloning).
 """
 
 from typing import Any, NamedTuple

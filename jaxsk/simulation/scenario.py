@@ -87,9 +87,6 @@ class Scenario(Part):
         run = self.run
         with located("spacecraft"):
             self.spacecraft.check_use(self.system, self.law, run.sample_time)
-        has_schedule = run.first_burn or run.burn_times or run.burn_at is not None
-        if has_schedule and self.law.timing != "impulsive":
-            raise InputError('burn times need a spacecraft with kind = "impulsive"', "run")
         if self.sensor is not None and self.sensor.delay >= run.duration:
             raise InputError("is as long as the run, so no fix arrives; shorten it", "sensor.delay")
         known = min(self.reference.last_time, self.system.last_time)

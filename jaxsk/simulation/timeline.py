@@ -140,6 +140,8 @@ def make_timeline(
     check_steps(run.duration / min(interval, longest) * run.refinement)
     if needs.burns:
         return _with_burns(system, reference, run, longest, needs)
+    if run.first_burn or run.burn_times or run.burn_at is not None:
+        raise InputError('burn times need a spacecraft with kind = "impulsive"', "run")
     events = Events.of(needs, Ticks(0.0, interval, _SLACK * run.duration), run.duration)
     if min(interval, longest) <= _STEP_SHARE * reference.shortest_time_scale:
         fewest = max(math.ceil(interval / longest - _ROUNDING), 1)

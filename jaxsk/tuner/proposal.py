@@ -32,8 +32,6 @@ _DRAWS, _TIMES = 16, 31  # a prime, so that whole periods are probed at every ph
 _SETTLINGS_IN_RUN, _SETTLINGS_UNSCORED = 15.0, 4.0
 #: A law with no model needs this many times the fastest free mode to be stable with some margin.
 _OVER_FREE_MOTION = 3.0
-#: Bandwidth times interval. An observer four times as fast then still has a sample a radian.
-_MOST_PER_SAMPLE = 0.25
 
 
 def propose(law: type[Law], scenario: Scenario, error_km: float | None = None, **given: Any) -> Law:
@@ -102,9 +100,9 @@ def size_up(scenario: Scenario, error: float | None = None) -> Sizing:
         settling = max(settling, min(_SETTLINGS_UNSCORED / run.score_from, 3 * settling))
     slowest = _OVER_FREE_MOTION * float(free_motion)
     rate = max(slowest, min(settling, _fastest_unsaturated(scenario, position, velocity)))
-    rate = min(rate, (1.0 if scenario.timeline.events.needs.burns else _MOST_PER_SAMPLE) / interval)
-    if (plan := scenario.timeline.events.fixes) and not scenario.timeline.events.needs.burns:
-        rate = min(rate, _MOST_PER_SAMPLE / (plan.taken.every + plan.delay))
+    plan = scenario.timeline.events.fixes
+    oldest = max(interval, plan.taken.every + plan.delay if plan else 0.0)
+    rate = min(rate, scenario.spacecraft.most_per_sample / oldest)
 
     transient = max(position, velocity / rate, push / rate**2)
     # With nothing to go by, any size serves: a loop with no error spends nothing.
