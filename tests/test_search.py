@@ -39,6 +39,17 @@ def test_the_deeper_basin_is_found_and_the_other_is_reported():
     assert jaxsk.tune(scenario, search="local").value == approx(2, rel=1e-3)
 
 
+def test_gains_keep_clear_of_failures_too_rare_for_the_training_draws():
+    """Less damping saves fuel, until a fast start coasts out: it goes v (1 - exp(-kd)) / kd."""
+    run = jaxsk.Run(1.0, sample_time=0.02, step=0.02, diverge_at=1.0)
+    start = jaxsk.Injection(velocity=jaxsk.Normal(0.0, [1.0, 0, 0]))
+    scenario = toy(PD(kp=0.0, kd=9.0), run=run, injection=start, sensor=jaxsk.Sensor(0.0, 0.3))
+    found = jaxsk.tune(scenario, seed=1, validation_draws=1000)
+    kd = float(found.scenario.law.kd)
+    assert found.feasible and 3.6 < kd / -np.expm1(-kd) < 5.5  # the sigmas at which a run is lost
+    assert "a quarter wider" in repr(found)
+
+
 def test_a_laws_alternative_design_is_searched_about():
     class FarWell(TwoWells):
         @classmethod

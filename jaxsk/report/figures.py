@@ -98,6 +98,7 @@ def _orbit(axes: Any, traces: Traces) -> None:
 def _over_time(axes: Axes, traces: Traces, what: str) -> None:
     (second, label), colours = _clock(traces), _colours(traces)
     first = next(iter(traces.values()))
+    is_pulsed = first.get("is_pulsed", False)  # pulses all have one size; their mean says more
     unit, _ = _length(max(np.linalg.norm(t["error_km"], axis=1).max() for t in traces.values()) / 5)
     for key, trace in traces.items():
         time = trace["time_s"] / second
@@ -107,7 +108,7 @@ def _over_time(axes: Axes, traces: Traces, what: str) -> None:
         elif what == "fuel":
             axes.plot(time, trace["delta_v_m_s"], color=colours[key], lw=1.6)
         else:
-            size = np.linalg.norm(trace["thrust"], axis=1)
+            size = np.linalg.norm(trace["command" if is_pulsed else "thrust"], axis=1)
             marks: Any = {"ls": "", "marker": "o", "ms": 4} if trace[BURNS] else {"lw": 0.6}
             axes.plot(time, np.where(size > 0, size, np.nan), **(style | marks))
     if what != "fuel" and any(np.any(line.get_ydata() > 0) for line in axes.lines):  # type: ignore[operator]
@@ -124,10 +125,11 @@ def _over_time(axes: Axes, traces: Traces, what: str) -> None:
         )
     if what == "error" and first["score_from_s"]:
         axes.axvline(first["score_from_s"] / second, color="k", lw=0.7, ls=":", label="scored from")
+    thrust = "Thrust, commanded mean over each sample" if is_pulsed else "Thrust"
     titles = {
         "error": ("Position error", "m" if unit < 1 else "km"),
         "fuel": ("Fuel spent", "m/s"),
-        "thrust": ("Burns", "m/s") if first[BURNS] else ("Thrust", "m/s²"),
+        "thrust": ("Burns", "m/s") if first[BURNS] else (thrust, "m/s²"),
     }
     _tidy(axes, label, titles[what][1], titles[what][0])
     if what == "error":

@@ -36,6 +36,7 @@ def trace_of(scenario: Scenario, result: Result) -> Trace:
         )
         trace[f"display_{name}_km"] = np.asarray(shown) * units.km
     trace[BURNS] = np.array(scenario.spacecraft.command_unit == "m/s")
+    trace["is_pulsed"] = np.array(getattr(scenario.spacecraft, "min_thrust", None) is not None)
     trace["score_from_s"] = np.array(scenario.run.score_from * units.time)
     trace["faults_s"] = np.reshape([[f.onset, f.end] for f in drawn.faults], (-1, 2)) * units.time
     if isinstance(scenario.law, Scheduled):

@@ -16,6 +16,7 @@ from jaxsk.compiler.programs import pruned
 from jaxsk.control.base import AbstractLaw
 from jaxsk.control.scheduled import base_law
 from jaxsk.core import paths
+from jaxsk.core.distributions import Normal, is_distribution
 from jaxsk.core.errors import InputError, unknown
 from jaxsk.core.noise import Noise
 from jaxsk.simulation.result import Result
@@ -150,6 +151,13 @@ class Batch:
 
     def draws(self, seed: int, count: int, first: int = 0) -> Draws:
         return Draws(seed, np.arange(first, first + count) if self.is_random else np.arange(1))
+
+    def widened(self, factor: float) -> Float[np.ndarray, " uncertainties"]:
+        """The spreads that widen normal distributions and noise. The others have no tail."""
+        leaves = paths.leaves(self.scenario)
+        values = [leaves[path] for path in uncertainties(self.scenario)]
+        has_tail = [isinstance(value, Normal) or not is_distribution(value) for value in values]
+        return np.log(factor) * np.array(has_tail, float)
 
     def _shared(self, width: float, seed: int) -> Any:
         return self.scenario, self.space, np.int64(seed), np.float64(width)

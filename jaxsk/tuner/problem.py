@@ -37,12 +37,21 @@ _SETS_AT_ONCE, _SIMPLE_STEP = 4, 1e5
 _MARGIN_OPERATIONS = 5e8
 
 
+class HardDraws(NamedTuple):
+    """Runs that must not fail either, with their normal spreads multiplied by `widening`."""
+
+    seed: int
+    indices: tuple[int, ...]
+    widening: float
+
+
 class Flights(NamedTuple):
     """How a batch is flown: with what smoothing, and on the first `runs` draws of which seed."""
 
     width: float
     seed: int
     runs: int
+    hard: HardDraws | None = None
 
 
 class Sample(NamedTuple):
@@ -195,9 +204,13 @@ class Problem:
         known, keys = self._flown.setdefault((batch, flights), {}), [x.tobytes() for x in points]
         if new := {key: x for key, x in zip(keys, points, strict=True) if key not in known}:
             self.evaluations += len(new)
-            draws = batch.draws(flights.seed, flights.runs)
-            flown = batch.fly_many(np.array(list(new.values())), flights.width, draws)
-            known.update(zip(new, np.column_stack(self.summarised(flown)), strict=True))
+            draws, fresh = batch.draws(flights.seed, flights.runs), np.array(list(new.values()))
+            lost, figures = self.summarised(batch.fly_many(fresh, flights.width, draws))
+            if (hard := flights.hard) is not None:
+                draws = Draws(hard.seed, np.array(hard.indices))
+                spreads = np.tile(batch.widened(hard.widening), (len(fresh), 1))
+                lost += self.summarised(batch.fly_many(fresh, flights.width, draws, spreads))[0]
+            known.update(zip(new, np.column_stack([lost, figures]), strict=True))
         rows = np.reshape([known[key] for key in keys], (-1, 1 + len(self.goals)))
         lost, figures = rows[:, 0], rows[:, 1:]
         if designed and self._designed:

@@ -13,8 +13,9 @@ from jaxsk.tuner.basins import Basin, basins_of, described
 from jaxsk.tuner.descent import descend, evolve
 from jaxsk.tuner.exploration import SCREENED, UNDER_WAY, Explorer, Plan
 from jaxsk.tuner.landscape import Landscape, Reading
-from jaxsk.tuner.problem import Flights
+from jaxsk.tuner.problem import Flights, HardDraws
 from jaxsk.tuner.space import Point, Points
+from jaxsk.tuner.survival import survive_failures
 from jaxsk.tuner.validation import Validator, Verdict
 
 _STAGES = 8
@@ -55,6 +56,7 @@ class Search:
     trace: list[list[float]] = dataclasses.field(default_factory=list)
     notes: list[str] = dataclasses.field(default_factory=list)
     account: dict[str, Any] = dataclasses.field(default_factory=dict)  # of the global stage
+    hard: HardDraws | None = None
     _verdicts: dict[Any, Verdict] = dataclasses.field(default_factory=dict)
     _watched: Any = None
 
@@ -62,7 +64,7 @@ class Search:
         self.problem, self.settings = self.validator.problem, self.validator.problem.settings
 
     def flights(self, width: float) -> Flights:
-        return Flights(width, self.seeds["training"], self.scale * self.settings.draws)
+        return Flights(width, self.seeds["training"], self.scale * self.settings.draws, self.hard)
 
     def calibration(self, x: Point) -> Verdict:
         """The finer step seldom matters, so a costly batch leaves it out until validation fails."""
@@ -159,6 +161,9 @@ class Search:
             saved = self._remembered(f"{name}-{stage}", self._stage, landscape, last.x, stage)
             before, last = last, _candidate(saved["rank"], saved["x"])
             landscape.bounds, landscape.watched = saved["bounds"].copy(), saved["watched"]
+            if len(saved.get("hard", ())):
+                indices = tuple(saved["hard"].tolist())
+                self.hard = HardDraws(self.seeds["calibration"], indices, float(saved["widening"]))
             inside = best_of(inside, _candidate(saved["first_rank"], before.x), last)
             width = max(_ANNEALING * width, min(width, NARROWEST))
             self.trace += saved["trace"].tolist()
@@ -188,17 +193,20 @@ class Search:
             )
 
         first, settings = self.calibration(x), self.settings
+        x = survive_failures(landscape, x, first, self.seeds["calibration"])
         landscape.watch_what_binds(x)
         while True:
-            landscape.calibrate(x, first)
+            landscape.calibrate(x, self.calibration(x))
             if doubt := landscape.doubt(x):
                 end = self._evolve(landscape, x, stage, report)
             else:
                 end = descend(settings.optimizer, landscape, x, settings.iterations, report).end()
             if not landscape.watch_what_binds(end):
                 break
-        verdict = self.calibration(end)
+        verdict, hard = self.calibration(end), landscape.flights.hard
         return {
+            "hard": np.array(hard.indices if hard else (), int),
+            "widening": hard.widening if hard else 1.0,
             "x": end,
             "rank": verdict.rank,
             "first_rank": first.rank,

@@ -173,7 +173,13 @@ class Tuner:
         best, verdict = _validated(search, best)
         problem, afters, seeds = self.problem, verdict.evaluations, self.seeds
         limited = {limit.goal.name for limit in problem.limits}
-        if limited and set(slack_limits(verdict.checks)) == limited and not best.miss:
+        if search.hard is not None:
+            harder = ", with normal spreads a quarter wider" * (search.hard.widening > 1)
+            search.note(
+                "Cheaper gains lose a few runs, so the gains were also tuned to survive the draws "
+                f"that failed first{harder}."
+            )
+        elif limited and set(slack_limits(verdict.checks)) == limited and not best.miss:
             search.note(NONE_BINDS)
         checks = list(verdict.checks)
         for case, scenario in enumerate(self.scenarios):

@@ -33,12 +33,16 @@ class Condition:
 
 
 class Verdict(NamedTuple):
-    """`of_limits` has each condition's checks by the number of their limit."""
+    """`of_limits` has each condition's checks by the number of their limit.
+
+    `failures` has the draws that failed in it, the earliest failure first.
+    """
 
     objective: float
     checks: list[Check]
     of_limits: dict[Condition, dict[int, Check]]
     evaluations: list[Evaluation]
+    failures: dict[Condition, list[int]]
 
     @property
     def rank(self) -> tuple[float, float]:
@@ -121,7 +125,7 @@ class Validator:
                 condition.bounds[i] = found.get(key, math.inf)
 
     def __call__(self, x: Point, seed: int, count: int, skip: tuple[str, ...] = ()) -> Verdict:
-        checks, of_limits, evaluations, objectives = [], {}, [], []
+        checks, of_limits, evaluations, objectives, failures = [], {}, [], [], {}
         is_converging = not self.problem.settings.history  # a sum over a history counts its steps
         for condition in (c for c in self.conditions if c.name not in skip):
             batch, where = condition.batch, (condition.case, condition.name)
@@ -129,6 +133,8 @@ class Validator:
             first, *columns = self.problem.columns(x, batch, flown, condition.name == AS_TUNED)
             objective = self.problem.objective.of(first)
             checks.append(Check(*where, "failed runs", "", evaluation.failed, 0.0, 0.0))
+            by_end = np.argsort(flown.results.end_time_s, kind="stable")
+            failures[condition] = by_end[~flown.results.ok[by_end]].tolist()
             if condition.name == AS_TUNED:
                 evaluations.append(evaluation)
                 objectives.append(objective)
@@ -137,7 +143,7 @@ class Validator:
                 checks.append(Check(*where, "change of the objective", "", *figures))
             of_limits[condition] = self._check_limits(condition, columns)
             checks += of_limits[condition].values()
-        return Verdict(max(objectives), checks, of_limits, evaluations)
+        return Verdict(max(objectives), checks, of_limits, evaluations, failures)
 
     def _check_limits(self, condition: Condition, columns: list[np.ndarray]) -> dict[int, Check]:
         checks, where = {}, (condition.case, condition.name)
