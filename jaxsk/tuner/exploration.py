@@ -11,6 +11,7 @@ from jaxsk.core.hooks import Progress
 from jaxsk.tuner import screening
 from jaxsk.tuner.descent import NEARLY_INSIDE, descend, evolve
 from jaxsk.tuner.landscape import Landscape, Reading
+from jaxsk.tuner.problem import HardDraws
 from jaxsk.tuner.space import Point, Points
 
 #: The iterations of each heat. The better half goes on to the next.
@@ -64,6 +65,7 @@ class Explorer:
     seed: int
     progress: Progress
     calibrate: Callable[[Point], None]
+    survivor: Callable[[Point], Point]  # gains near these that survive rare failures too
     ends: list[End] = dataclasses.field(default_factory=list)
     starts: list[Point] = dataclasses.field(default_factory=list)
     doubts: list[str] = dataclasses.field(default_factory=list)
@@ -74,7 +76,7 @@ class Explorer:
 
     def state(self) -> dict[str, Any]:
         size = len(self.centres[0])
-        return {
+        return HardDraws.saved(self.landscape.flights.hard) | {
             "ends": np.array([end.x for end in self.ends]),
             "finished": np.array([end.finished for end in self.ends]),
             "starts": np.reshape(self.starts, (-1, size)),
@@ -91,6 +93,7 @@ class Explorer:
         self.screened, self.waves = map(int, state["counts"][:2])
         self.has_gained = bool(state["counts"][2])
         self.landscape.bounds, self.landscape.watched = state["bounds"].copy(), state["watched"]
+        self.landscape.flights = self.landscape.flights._replace(hard=HardDraws.restored(state))
         self.traces = {self.best.tobytes(): state["trace"]}
 
     def ranked(
@@ -129,6 +132,9 @@ class Explorer:
         starts = self._starts(points, self.known if before is None else self.known[:0])
         self.starts += starts
         self.ends += self._race(starts) or [End(points[0], True)]
+        edge = self.best
+        if (safe := self.survivor(edge)) is not edge:
+            self.ends += self._race([safe])
         doubt = self.landscape.doubt(self.best)
         if doubt and not self.landscape.at(self.best).lost:
             self.doubts.append(doubt)

@@ -44,6 +44,17 @@ class HardDraws(NamedTuple):
     indices: tuple[int, ...]
     widening: float
 
+    @staticmethod
+    def saved(hard: "HardDraws | None") -> dict[str, Any]:
+        return {} if hard is None else {f"hard_{k}": np.array(v) for k, v in hard._asdict().items()}
+
+    @classmethod
+    def restored(cls, saved: dict[str, Any]) -> "HardDraws | None":
+        if "hard_seed" not in saved:
+            return None
+        seed, indices, widening = (saved[f"hard_{name}"].tolist() for name in cls._fields)
+        return cls(seed, tuple(indices), widening)
+
 
 class Flights(NamedTuple):
     """How a batch is flown: with what smoothing, and on the first `runs` draws of which seed."""

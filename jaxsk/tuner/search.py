@@ -127,6 +127,7 @@ class Search:
             self.seeds["starts"],
             self.progress,
             lambda x: landscape.calibrate(x, self.calibration(x)),
+            lambda x: self._survivor(landscape, x),
         )
         while explorer.should_go_on():
             explorer.restore(self._remembered(f"wave-{explorer.waves}", explorer.wave))
@@ -136,7 +137,7 @@ class Search:
             self._note_doubt(doubt)
         ends = [explorer.best, *(end.x for end in explorer.ends if end.finished)]
         basins = basins_of(landscape, np.unique(ends, axis=0))
-        self._watched = landscape.watched
+        self._watched, self.hard = landscape.watched, landscape.flights.hard
         self.account = {
             "screened": explorer.screened,
             "descents": len(explorer.starts),
@@ -161,9 +162,7 @@ class Search:
             saved = self._remembered(f"{name}-{stage}", self._stage, landscape, last.x, stage)
             before, last = last, _candidate(saved["rank"], saved["x"])
             landscape.bounds, landscape.watched = saved["bounds"].copy(), saved["watched"]
-            if len(saved.get("hard", ())):
-                indices = tuple(saved["hard"].tolist())
-                self.hard = HardDraws(self.seeds["calibration"], indices, float(saved["widening"]))
+            self.hard = HardDraws.restored(saved)
             inside = best_of(inside, _candidate(saved["first_rank"], before.x), last)
             width = max(_ANNEALING * width, min(width, NARROWEST))
             self.trace += saved["trace"].tolist()
@@ -193,7 +192,7 @@ class Search:
             )
 
         first, settings = self.calibration(x), self.settings
-        x = survive_failures(landscape, x, first, self.seeds["calibration"])
+        x = self._survivor(landscape, x)
         landscape.watch_what_binds(x)
         while True:
             landscape.calibrate(x, self.calibration(x))
@@ -203,10 +202,8 @@ class Search:
                 end = descend(settings.optimizer, landscape, x, settings.iterations, report).end()
             if not landscape.watch_what_binds(end):
                 break
-        verdict, hard = self.calibration(end), landscape.flights.hard
-        return {
-            "hard": np.array(hard.indices if hard else (), int),
-            "widening": hard.widening if hard else 1.0,
+        verdict = self.calibration(end)
+        return HardDraws.saved(landscape.flights.hard) | {
             "x": end,
             "rank": verdict.rank,
             "first_rank": first.rank,
@@ -216,6 +213,9 @@ class Search:
             "trace": np.reshape(trace, (-1, 2)),
             "nearest": max(verdict.checks, key=lambda check: check.excess()).label,
         }
+
+    def _survivor(self, landscape: Landscape, x: Point) -> Point:
+        return survive_failures(landscape, x, self.calibration(x), self.seeds["calibration"])
 
     def _evolve(
         self, landscape: Landscape, x: Point, stage: int, report: Callable[[Reading], None]

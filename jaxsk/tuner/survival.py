@@ -5,6 +5,8 @@ one new run in that many fails. So the gains must also survive the calibration d
 made harder, which moves that edge far out into the tail.
 """
 
+import dataclasses
+
 import numpy as np
 
 from jaxsk.tuner.exploration import SCREENED
@@ -26,9 +28,10 @@ def survive_failures(landscape: Landscape, x: Point, verdict: Verdict, seed: int
     If no gains near `x` do, or if it fails on the training draws too, nothing changes.
     """
     failures = [verdict.failures[condition] for condition in landscape.conditions]
-    if not any(failures) or landscape.at(x).lost:
-        return x
     flights, watched = landscape.flights, landscape.watched
+    usual = dataclasses.replace(landscape, flights=flights._replace(hard=None))
+    if not any(failures) or usual.at(x).lost:
+        return x
     newest = [index for indices in failures for index in indices][: _MOST_DRAWS // 2]
     older = () if flights.hard is None else flights.hard.indices
     indices = tuple(dict.fromkeys([*newest, *older]))[:_MOST_DRAWS]
