@@ -9,9 +9,7 @@ import pytest
 
 import jaxsk  # noqa: F401  (switches on float64 before any test builds an array)
 from jaxsk.cli.app import main
-from jaxsk.compiler.runtime import skip_unrolling
 
-skip_unrolling()  # as the command does
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 

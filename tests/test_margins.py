@@ -1,7 +1,13 @@
+import functools
+import itertools
+
 import control
+import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 import pytest
-from toys import PD, approx, toy
+from scipy.integrate import solve_ivp
+from toys import PD, approx, quickly, toy
 
 import jaxsk
 
@@ -64,3 +70,124 @@ def test_a_vanishing_integrator_does_not_hide_the_gain_margin():
     law = jaxsk.PID(kp=1.0, ki=1e-9, kd=2.0, filter_bandwidth=200.0)
     found = jaxsk.margins(toy(law, 0.5, jaxsk.Run(10.0, sample_time=0.01)))
     assert found.gain_margin_db == approx([20 * np.log10(2)] * 3, rel=1e-3)
+
+
+def test_a_lightly_damped_loop_has_its_margins():
+    """The cross-track loop's gain is above one only within 0.1 % of the orbital rate."""
+    scenario = jaxsk.Scenario(
+        jaxsk.Hill(500e3),
+        jaxsk.FixedPoint(),
+        jaxsk.LQR(q=[1, 1, 1, 0, 0, 0], r=1e18, about="start"),
+        jaxsk.Run(10_800.0, sample_time=10.0),
+    )
+    found = jaxsk.margins(scenario)
+    assert found.phase_margin_deg[2] == approx(89.66, abs=0.01)
+    assert found.delay_margin_s[1:] == approx([1545, 1413], abs=1)
+
+
+@functools.cache
+def nrho():
+    """The margins of one burn an orbit, its gain, and the transition matrix by SciPy."""
+    law = {"kind": "target-point", "targets": [1, 2], "position_weight": [0.3033, 0.1044]}
+    scenario = jaxsk.load("nrho", set={"controllers": {"law": law}, "run.duration": "8 periods"})
+    period, jacobian = float(scenario.reference.period), quickly(scenario.system.jacobian)
+    rate = quickly(scenario.system.rate)
+
+    def both(time, y):
+        return np.r_[
+            rate(time, y[:6]), np.ravel(np.array(jacobian(time, y[:6])) @ y[6:].reshape(6, 6))
+        ]
+
+    start = np.r_[scenario.reference(0.0).state, np.eye(6).ravel()]
+    path = solve_ivp(
+        both, (0, period), start, "DOP853", dense_output=True, rtol=1e-9, atol=1e-11
+    ).sol
+    gain = np.array(scenario.law.prepare(scenario.model).table[0])
+    return (
+        jaxsk.margins(scenario),
+        gain,
+        lambda time: path(time)[6:].reshape(6, 6),
+        period,
+        scenario,
+    )
+
+
+def grows_on_the_nrho(factors=1.0, delays=(0.0, 0.0, 0.0)):
+    _, gain, transition, period, _ = nrho()
+    effects = [transition(period) @ np.linalg.inv(transition(delay)) for delay in delays]
+    effect = np.column_stack([each[:, 3 + axis] for axis, each in enumerate(effects)])
+    thousand_orbits = np.linalg.matrix_power(transition(period) - effect * factors @ gain, 1000)
+    return not np.abs(thousand_orbits).max() < 1e3
+
+
+@pytest.mark.parametrize("axes", [[0], [1], [0, 1, 2]])
+@pytest.mark.parametrize(("share", "grows"), [(0.9, False), (1.1, True)])
+def test_each_margin_of_burns_on_an_nrho_is_where_the_loop_is_lost(axes, share, grows):
+    found, *_, period, scenario = nrho()
+    chosen, second = np.isin(range(3), axes), scenario.units.time
+    gain, phase, delay, disk = (
+        share * (getattr(found, name)[axes[0]] if len(axes) == 1 else found.all_axes[name])
+        for name in ("gain_margin_db", "phase_margin_deg", "delay_margin_s", "disk_margin")
+    )
+    rim = disk / 2 * np.exp(2j * np.pi * np.arange(12) / 12)
+    on_disk = itertools.product(*((1 + rim) / (1 - rim) if each else [1] for each in chosen))
+    with np.errstate(all="ignore"):
+        assert any(grows_on_the_nrho(10 ** (s * gain / 20 * chosen)) for s in (1, -1)) == grows
+        assert grows_on_the_nrho(np.exp(-1j * np.radians(phase) * chosen)) == grows
+        assert (
+            grows_on_the_nrho(delays=delay / second * chosen) == grows and delay < period * second
+        )
+        assert any(grows_on_the_nrho(np.array(factors)) for factors in on_disk) == grows
+    assert "Caution: The gain margin is only" in repr(found)
+
+
+class Meddling(jaxsk.AbstractActuator):
+    """A lag behind a complex gain, which turns the command about z, and a delay in steps."""
+
+    factor: np.ndarray = jaxsk.quantity("", (1.0, 0.0), size=2)
+    late: float = jaxsk.quantity("", 0.0)
+    line: int = eqx.field(static=True, default=1)
+
+    def start(self):
+        return jnp.zeros(3), jnp.zeros((self.line, 3))
+
+    def begin_step(self, memory, command, at):
+        line = jnp.vstack([command, memory[1][:-1]])
+        return super().begin_step((memory[0], line), command, at)
+
+    def rate(self, memory, command, at):
+        (x, y, _), (real, imaginary) = memory[1][jnp.int32(self.late)], self.factor
+        turned = jnp.stack(
+            [real * x - imaginary * y, real * y + imaginary * x, real * memory[1][0, 2]]
+        )
+        return (turned - memory[0]) / 0.05, 0 * memory[1]
+
+    def acceleration(self, memory, command, at):
+        return memory[0]
+
+
+def test_each_margin_behind_a_filter_a_delay_and_a_lag_is_where_the_simulator_diverges():
+    sigmas = dict.fromkeys(("initial_error", "initial_velocity", "initial_disturbance"), 1.0)
+    scenario = toy(
+        PD(kp=3.0),
+        0.5,
+        jaxsk.Run(300.0, sample_time=0.1, step=0.01),
+        sensor=jaxsk.Sensor(interval=0.2, delay=0.13),
+        navigation=jaxsk.KalmanFilter(
+            position_noise=0.01, acceleration_noise=1.0, disturbance_drift=0.1, **sigmas
+        ),
+        spacecraft=Meddling(),
+    )
+    found = jaxsk.margins(scenario.with_run(duration=20.0)).all_axes
+    final_error = quickly(lambda s: jaxsk.simulate(s).metrics["final_error_km"])
+
+    def grows(factor=1.0, delay=0.0):
+        craft = Meddling(np.array([np.real(factor), np.imag(factor)]), round(delay / 0.01), 64)
+        return not final_error(scenario.replace(spacecraft=craft)) < 1
+
+    for share in (0.9, 1.1):
+        gain, phase, delay, disk = (share * value for value in found.values())
+        rim = disk / 2 * np.exp(1j * np.linspace(0, np.pi, 7))
+        assert (grows(10 ** (gain / 20)) or grows(10 ** (-gain / 20))) == (share > 1)
+        assert grows(np.exp(-1j * np.radians(phase))) == grows(delay=delay) == (share > 1)
+        assert any(map(grows, (1 + rim) / (1 - rim))) == (share > 1)

@@ -142,12 +142,9 @@ def test_the_floquet_multiplier_covers_the_delay(late):
     step = expm(H * A)
     one_sample = np.eye(2 * late + 2, k=-2)
     one_sample[:2, :2], one_sample[:2, -2:] = step[:2, :2], -np.outer(step[:2, 2], [3, 2])
-    growth = np.abs(np.linalg.eigvals(one_sample)).max() ** (STEPS - late - 2)
+    growth = np.abs(np.linalg.eigvals(one_sample)).max() ** STEPS
     found = jaxsk.margins(scenario)
     assert found.floquet_multiplier == approx(growth, rel=1e-4) and found.stable == (late == 1)
-    assert not found.has_classical and "not given" in repr(found)
-    with pytest.raises(jaxsk.InputError, match="limit floquet_multiplier instead"):
-        jaxsk.tune(scenario, limits={"phase_margin_deg": 30})
 
 
 class Drifting(jaxsk.AbstractSensor):

@@ -10,8 +10,6 @@ import sys
 import tempfile
 import time
 
-from jaxsk.compiler.runtime import skip_unrolling
-
 #: How many cores each part gets.
 PARTS = {"peers": 1, "cores": 2, "horizon": 1, "scale": 2, "laws": 1, "startup": 2}
 
@@ -60,7 +58,6 @@ def startup() -> None:
 
 
 def main() -> None:
-    skip_unrolling()  # as the command does
     available = sorted(os.sched_getaffinity(0))
     for part in sys.argv[1:] or PARTS:
         print(f"\n== {part}", flush=True)

@@ -15,7 +15,6 @@ import numpy as np
 
 import jaxsk
 from experiments.tuner.problems import PROBLEMS, arguments_of, best_known, holds, judge, record
-from jaxsk.compiler.runtime import skip_unrolling
 from jaxsk.core.hooks import silent
 from jaxsk.core.text import Table, number
 from jaxsk.tuner.tuner import Tuner
@@ -72,7 +71,6 @@ def main() -> int:
     chosen = [name for name in PROBLEMS if any(part in name for part in options.problems)]
     if not chosen:
         parser.error(f"no such problem; choose from: {', '.join(PROBLEMS)}")
-    skip_unrolling()  # as the command does
     rows, passes = [], True
     for problem in chosen:
         if options.search or problem not in best_known():

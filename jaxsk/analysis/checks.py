@@ -7,8 +7,9 @@ from typing import Any
 from jaxsk.simulation.result import plain
 
 AS_TUNED, LONGER, FINER = "fresh draws", "longer horizon", "finer step"
-#: Standard errors of room: to count as met, to be kept as a candidate, and what tuning aims for.
-CONFIRMED, ACCEPTED, AIMED = 1.0, 3.0, 3.5
+#: Standard errors of room: to be kept as a candidate, and what tuning aims for.
+ACCEPTED, AIMED = 3.0, 3.5
+MET, MISSED, NOT_SHOWN = "met", "missed", "not shown"
 _ROUNDING = 1e-9
 #: More room than this share of a limit, beyond that for sampling error, is no accident.
 _SLACK = 0.1
@@ -16,7 +17,14 @@ _SLACK = 0.1
 
 @dataclasses.dataclass(frozen=True)
 class Check:
-    """One limit, under one condition, in one scenario."""
+    """One limit, under one condition, in one scenario.
+
+    Attributes:
+        value: on the `draws` that were flown.
+        bound: what the statistic of all runs does not exceed, with this `confidence`. Both are
+            None where nothing is random. A limit is met if its bound is within it.
+        share_beyond: for failures and the worst of the draws, the most runs that may be worse.
+    """
 
     scenario: int
     condition: str
@@ -26,8 +34,12 @@ class Check:
     standard_error: float
     limit: float
     is_lower: bool = False
+    draws: int = 1
+    bound: float | None = None
+    confidence: float | None = None
+    share_beyond: float | None = None
 
-    def excess(self, errors: float = CONFIRMED) -> float:
+    def excess(self, errors: float = 1.0) -> float:
         """Above zero if missed, relative to the limit."""
         gap = (
             self.limit - self.value
@@ -41,14 +53,24 @@ class Check:
         return f"{self.metric} ({self.condition})"
 
     @property
+    def status(self) -> str:
+        """`met`; `missed`; or `not shown`, if the value is within the limit and its bound not."""
+        if self.excess(0.0) > 0:
+            return MISSED
+        return (
+            MET if self.bound is None or self.bound <= self.limit * (1 + _ROUNDING) else NOT_SHOWN
+        )
+
+    @property
     def met(self) -> bool:
-        return self.excess() <= 0
+        return self.status == MET
 
     def summary(self) -> dict[str, Any]:
         figures = {
             name: plain(getattr(self, name)) for name in ("value", "standard_error", "limit")
         }
-        return dataclasses.asdict(self) | figures | {"met": self.met}
+        figures["bound"] = None if self.bound is None else plain(self.bound)
+        return dataclasses.asdict(self) | figures | {"met": self.met, "status": self.status}
 
 
 def slack_limits(checks: list[Check]) -> list[str]:

@@ -17,6 +17,7 @@ from jaxsk.analysis.devices import Farm, joined, over_runs
 from jaxsk.core.arrays import as_arrays
 from jaxsk.core.errors import InputError, unknown
 from jaxsk.core.hooks import NoStore, Progress, Store, silent
+from jaxsk.core.identity import tie
 from jaxsk.core.noise import Noise
 from jaxsk.core.text import Printable, Table
 from jaxsk.simulation import limits
@@ -140,6 +141,9 @@ def evaluate(
         Farm(_Block(tuple(metrics or ()), smoothing), len(indices), block),
         store or NoStore(),
     )
+    # More or fewer runs go on from those that are kept, unless their number decides their values.
+    job = {"seed": seed, "cases": columns, "metrics": metrics, "smoothing": float(smoothing)}
+    tie(store, scenario=scenario, **job)
     saved = list(itertools.takewhile(bool, (store.load(f"runs-{n}") for n in itertools.count())))
     parts: list[Any] = saved
     done = sum(len(part["status"]) for part in parts)
@@ -167,7 +171,8 @@ def evaluate(
     run_s = time.perf_counter() - began - farm.compile_seconds
     # Runs that an earlier release saved may lack a newer metric.
     common = [name for name in parts[0] if all(name in part for part in parts)]
-    results = _unflattened(joined([{name: part[name] for name in common} for part in parts]))
+    whole = joined([{name: part[name] for name in common} for part in parts])
+    results = _unflattened({name: column[: len(indices)] for name, column in whole.items()})
     return Evaluation(
         scenario, seed, indices, columns, results, farm.compile_seconds, run_s, grid or {}
     )

@@ -1,4 +1,4 @@
-"""The fuel floor: the least that any controller with perfect foreknowledge could spend."""
+"""The fuel floor: the least that perfect foreknowledge needs, on the linearised motion."""
 
 import functools
 import itertools
@@ -19,6 +19,7 @@ from jaxsk.core.errors import InputError
 from jaxsk.core.noise import Noise
 from jaxsk.dynamics.base import Instant
 from jaxsk.hardware.thrusters import Thrusters
+from jaxsk.simulation.randomness import draws_noise
 from jaxsk.simulation.scenario import Scenario
 from jaxsk.simulation.timeline import UnevenTimeline
 
@@ -28,7 +29,7 @@ _FEWEST_NODES, _MOST_NODES = 150, 1000
 
 
 def usable_limits(limits: Sequence[Limit]) -> list[Limit]:
-    """Leaving a limit out keeps the floor a lower bound. A percentile is not convex."""
+    """Leaving a limit out can only lower the floor. A percentile is not convex."""
     return [
         x
         for x in limits
@@ -55,7 +56,8 @@ def fuel_floor(
     times, nodes, may_burn = _grid(scenario)
     indices = np.arange(runs if scenario.dispersions else 1)
     halves = np.interp(np.arange(2 * len(times) - 1) / 2, np.arange(len(times)), times)
-    drawn = jax.device_get(_linearise(as_arrays(scenario), np.int64(seed), indices, halves))
+    steady = tuple(not draws_noise(force, scenario.model) for force in scenario.disturbances)
+    drawn = jax.device_get(_linearise(as_arrays(scenario), np.int64(seed), indices, halves, steady))
     lines = [_coarsened(times, nodes, *draw) for draw in zip(*drawn, strict=True)]
     fuel = least_fuel(lines, times[nodes], may_burn, usable, scenario)
     return np.resize(fuel, runs) * scenario.units.velocity
@@ -77,7 +79,7 @@ def _grid(scenario: Scenario) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 @eqx.filter_jit
-def _linearise(scenario: Scenario, seed: Any, indices: Any, times: Any) -> Any:
+def _linearise(scenario: Scenario, seed: Any, indices: Any, times: Any, steady: Any) -> Any:
     def one(index: Array) -> Any:
         noise = Noise.of_run(seed, index)
         drawn = paths.with_leaves(scenario, scenario.draw(noise))
@@ -87,7 +89,7 @@ def _linearise(scenario: Scenario, seed: Any, indices: Any, times: Any) -> Any:
             target = reference(time)
             at = Instant(time, target.position, target.velocity, system, noise)
             push = system.acceleration(*at[:3]) - target.acceleration
-            push += sum(force(at) for force in drawn.disturbances if not force.is_random)
+            push += sum(force(at) for force in itertools.compress(drawn.disturbances, steady))
             return jnp.pad(system.jacobian(time, target.state), (0, 1)).at[3:6, 6].set(push)
 
         limited = isinstance(craft, Thrusters) and craft.max_thrust is not None

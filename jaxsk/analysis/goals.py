@@ -61,7 +61,8 @@ class Goal:
         return self.metric not in (*MARGINS, REFERENCE_SHIFT)
 
     @property
-    def _level(self) -> float:
+    def level(self) -> float:
+        """Of a percentile or a tail, as a share."""
         return float(self.over.lstrip("pcvar")) / 100
 
     def weights(self, values: Values) -> Values:
@@ -73,10 +74,10 @@ class Goal:
         elif self.over == "worst":
             weights = (ranks == ranks.max()).astype(float)
         elif self.over.startswith("cvar"):
-            weights = np.clip((ranks - self._level) * count + 0.5, 0, 1)
+            weights = np.clip((ranks - self.level) * count + 0.5, 0, 1)
         else:
-            width = max(math.sqrt(self._level * (1 - self._level) / count), 1 / count)
-            weights = np.maximum(1 - np.abs(ranks - self._level) / width, 0)
+            width = max(math.sqrt(self.level * (1 - self.level) / count), 1 / count)
+            weights = np.maximum(1 - np.abs(ranks - self.level) / width, 0)
         return weights / weights.sum()
 
     def of(self, values: Values) -> float:
@@ -86,7 +87,7 @@ class Goal:
         with np.errstate(invalid="ignore"):
             if self.over.startswith("p"):
                 return float(
-                    np.nan_to_num(np.quantile(values, self._level), nan=math.inf, posinf=math.inf)
+                    np.nan_to_num(np.quantile(values, self.level), nan=math.inf, posinf=math.inf)
                 )
             weights = self.weights(values)
             return float(weights[weights > 0] @ values[weights > 0])

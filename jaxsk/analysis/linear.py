@@ -1,6 +1,6 @@
-"""The closed loop linearised on the reference, with no limit, fault or noise."""
+"""The law and the plant alone, linearised and frozen at one time, to judge a step's length."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -65,10 +65,7 @@ class Linearisation(NamedTuple):
             return self.software.flow(state, memory, seen)
         return state.held.command, state.law
 
-    def _plant(self, time: Scalar, sample: Any) -> tuple[Array, Array]:
-        if self.model.transitions is not None:
-            transition = jnp.asarray(self.model.transitions)[sample]
-            return transition, transition[:, 3:]
+    def _plant(self, time: Scalar) -> tuple[Array, Array]:
         h = self.model.sample_time
         middle = time if h is None else time + h / 2
         a = self.model.system.jacobian(middle, self.model.reference(middle).state)
@@ -77,9 +74,8 @@ class Linearisation(NamedTuple):
         held = exponential(h * with_held_push(a), 6)
         return held[:6, :6], held[:6, 6:]
 
-    def at(self, time: Scalar, sample: Any = _LATE) -> LinearLoop:
-        """The loop frozen at one time. For burns, `sample` says which."""
-        now = Step(time, time, time, sample, True)
+    def at(self, time: Scalar) -> LinearLoop:
+        now = Step(time, time, time, jnp.asarray(_LATE), True)
         first = self.software.start(now, self._reading(time, jnp.zeros(6)))
         memory, unravel = ravel_pytree(self.software.law.settled(first.law))
 
@@ -88,7 +84,7 @@ class Linearisation(NamedTuple):
             return command, ravel_pytree(after)[0].astype(float)
 
         c, inner = jacobian(respond, jnp.concatenate([jnp.zeros(6), memory]))
-        plant, push = self._plant(time, sample)
+        plant, push = self._plant(time)
         b = jnp.pad(push, ((0, len(memory)), (0, 0)))
         a = jnp.vstack([jnp.pad(plant, ((0, 0), (0, len(memory)))), inner]) + b @ c
         # Memory that acts on nothing, such as a spent adaptive gain, is no mode of the loop.

@@ -11,7 +11,6 @@ from typer import Argument, Option
 
 from jaxsk.cli.console import run
 from jaxsk.cli.request import Request
-from jaxsk.compiler.runtime import skip_unrolling
 from jaxsk.core.version import __version__
 
 app = typer.Typer(
@@ -245,5 +244,4 @@ def report(
 def main() -> None:
     gc.set_threshold(200_000)  # importing and tracing make many objects and little garbage
     atexit.register(gc.freeze)  # nor is there any point in collecting it on the way out
-    skip_unrolling()
     app(prog_name="jaxsk")

@@ -15,6 +15,8 @@ from jaxsk.core.hooks import Progress
 
 DONE, FAILED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
 _SECONDS_BETWEEN_LINES = 5.0
+#: What must be done when a command ends, however it does.
+at_the_end = contextlib.ExitStack()
 
 
 class Outcome(NamedTuple):
@@ -47,13 +49,14 @@ def run(action: str, as_json: bool, *arguments: Any, **options: Any) -> None:
     for stream in (sys.stdout, sys.stderr):  # a narrow code page must not cost a finished result
         getattr(stream, "reconfigure", dict)(errors="replace")
     try:
-        with warnings.catch_warnings(), _stdout_kept_clean():
+        with warnings.catch_warnings(), _stdout_kept_clean(), at_the_end:
             warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
             outcome = getattr(importlib.import_module(f"jaxsk.cli.{module}"), name)(
                 *arguments, **options
             )
     except InputError as error:
-        say(f"error: {error}")
+        for each in (error, *error.others):
+            say(f"error: {each.line}")
         sys.exit(BAD_INPUT)
     except KeyboardInterrupt:
         say("Interrupted. Finished work is kept: run the same command again to resume.")

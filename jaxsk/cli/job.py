@@ -3,27 +3,28 @@
 import functools
 import itertools
 import os
+import re
 import shlex
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import jax
 
 from jaxsk.analysis.step_check import check_step, require_stable_step
-from jaxsk.cli.console import DONE, FAILED, Outcome, say
+from jaxsk.cli.console import DONE, FAILED, Outcome, at_the_end, say
 from jaxsk.cli.request import Request
 from jaxsk.config.documents import parse_settings
 from jaxsk.config.scenarios import ScenarioFile
-from jaxsk.core.errors import InputError, located
+from jaxsk.core.errors import InputError, located, shortened
 from jaxsk.core.text import as_text
 from jaxsk.formats.text import write_atomically
 from jaxsk.report.tables import tables
 from jaxsk.simulation.limits import check_seed
 from jaxsk.simulation.scenario import Scenario
 from jaxsk.store.arrays import write_arrays
-from jaxsk.store.results import ResultFolder, fingerprint
+from jaxsk.store.results import JobKey, ResultFolder, fingerprint
 
 
 def _join_cluster() -> None:
@@ -32,8 +33,15 @@ def _join_cluster() -> None:
     try:
         count, index = (None if number is None else int(number) for number in numbers)
         address = os.environ.get("JAX_COORDINATOR_ADDRESS")
+        if address and not re.fullmatch(r".+:\d{1,5}", address):
+            problem = (
+                f"{shortened(address)} has no port; write it as HOST:PORT, such as node1:12345"
+            )
+            raise InputError(problem, "JAX_COORDINATOR_ADDRESS", "--distributed")
         local = address if address and address.startswith(("127.", "localhost")) else None
         jax.distributed.initialize(address, count, index, coordinator_bind_address=local)
+    except InputError:
+        raise
     except ValueError as error:
         remedy = "use srun, or set JAX_COORDINATOR_ADDRESS, JAX_NUM_PROCESSES and JAX_PROCESS_ID"
         raise InputError(
@@ -54,6 +62,7 @@ class Job:
         self.files = _open(request)
         self.file = next(iter(self.files.values()))
         self.folder: ResultFolder | None = None
+        self.loop: str | None = None  # the file of the loop's frequency response
         self.histories: dict[str, str] = {}
         self.runs: dict[str, str] = {}
 
@@ -68,11 +77,15 @@ class Job:
         self.warnings.append(message)
         warnings.warn(message, stacklevel=1)
 
-    def claim_folder(self, *identity: Any) -> ResultFolder:
+    def claim_folder(self, *identity: Any, others: Sequence[ScenarioFile] = ()) -> ResultFolder:
         request, inputs = self.request, [file.identity() for file in self.files.values()]
-        job = fingerprint([request.command, request.seed, inputs, identity])
+        key = JobKey(
+            fingerprint([request.command, request.seed, inputs, identity]),
+            fingerprint([file.details() for file in (*self.files.values(), *others)]),
+        )
         name = f"{self.file.document.name}-{request.command}"
-        self.folder = ResultFolder(request.out, name, job, request.overwrite)
+        self.folder = ResultFolder(request.out, name, key, request.overwrite)
+        at_the_end.callback(self.folder.release)
         if self.folder.resumed:
             say(f"Resuming the unfinished job in {self.folder.path}")
         return self.folder
@@ -86,6 +99,11 @@ class Job:
             index[label] = f"{kind}.npz" if suffix == 1 else f"{kind}-{suffix}.npz"
             write_arrays(self.folder.file(index[label]), group)
         return list(index.values())
+
+    def keep_response(self, response: Mapping[str, Any]) -> None:
+        if response and self.folder is not None:
+            self.loop = "loop.npz"
+            write_arrays(self.folder.file(self.loop), response)
 
     def finish(
         self, summary: dict[str, Any], succeeded: bool = True, picture: bool = True
@@ -103,14 +121,15 @@ class Job:
                 "seed": request.seed,
                 "histories": self.histories,
                 "runs": self.runs,
+                "loop": self.loop,
                 "summary": summary,
             }
             write_atomically(folder.file("scenario.toml"), self.file.toml())
             if picture:
-                from jaxsk.report import figures, page  # Matplotlib is slow to import
+                from jaxsk.report import page, style  # Matplotlib is slow to import
 
                 for _, figure in itertools.islice(page.pictures(folder.path, record), 1):
-                    write_atomically(folder.file("picture.png"), figures.png(figure))
+                    write_atomically(folder.file("picture.png"), style.png(figure))
             folder.finish(record)
             summary = _with_full_paths(summary, folder.path.absolute()) | {
                 "folder": str(folder.path.absolute())
@@ -144,7 +163,10 @@ def _command_line(words: list[str]) -> str:
 def _open(request: Request) -> dict[str, ScenarioFile]:
     """One controller with one gains file is a pair. Otherwise each of either is a law to fly."""
     settings, names, gains = parse_settings(request.settings), request.controllers, request.gains
-    read = functools.partial(ScenarioFile.open, request.source, settings=settings)
+    is_tuned = request.command not in ("simulate", "evaluate")
+    read = functools.partial(
+        ScenarioFile.open, request.source, settings=settings, is_tuned=is_tuned
+    )
     if names == ["all"]:
         names = list(read().document.tables["controllers"])
     if len(names) <= 1 and len(gains) <= 1:

@@ -21,6 +21,8 @@ from jaxsk.core.errors import InputError, located
 from jaxsk.core.hooks import Within
 from jaxsk.learning import learn as learning
 from jaxsk.report.traces import first_run
+from jaxsk.store.results import ResultFolder
+from jaxsk.summaries.margins import margin_cautions
 from jaxsk.tuner import pareto as fronts
 from jaxsk.tuner import tune as tuning
 from jaxsk.tuner.floor_gap import floor_summary
@@ -29,12 +31,14 @@ from jaxsk.tuner.ranking import ranked
 from jaxsk.tuner.tuner import Tuner
 
 
-def _other_scenarios(job: Job) -> list[Any]:
-    return [[other.identity() for other in other_scenarios(file)] for file in job.files.values()]
+def _claim(job: Job, *identity: Any) -> ResultFolder:
+    others = [other_scenarios(file) for file in job.files.values()]
+    identities = [[other.identity() for other in each] for each in others]
+    return job.claim_folder(identities, *identity, others=[o for each in others for o in each])
 
 
 def _optimise(job: Job, function: Any, arguments: dict[str, Any]) -> Any:
-    folder = job.claim_folder(_other_scenarios(job))
+    folder = _claim(job)
     with job.file.document.blamed(), meter() as progress:
         return function(**arguments, seed=job.request.seed, progress=progress, store=folder)
 
@@ -73,16 +77,20 @@ def _in_full(job: Job, found: Tuning, subject: str) -> dict[str, Any]:
     with ThreadPoolExecutor(2) as pool:  # each is mostly compilation, on one core
         floor = pool.submit(floor_summary, found)
         pool.submit(first_run, found.after)
-        return _with_margins(job, found, subject) | {"fuel_floor": floor.result()}
+        summary = _with_margins(job, found, subject, True)
+        return summary | {"fuel_floor": floor.result()}
 
 
-def _with_margins(job: Job, found: Tuning, subject: str) -> dict[str, Any]:
+def _with_margins(job: Job, found: Tuning, subject: str, is_shown: bool = False) -> dict[str, Any]:
     checked = margins(found.scenario)
     if checked.is_linear and not checked.stable:
         job.warn(
             f"{subject} is unstable when linearised; limit floquet_multiplier to prevent that."
         )
-    return found.summary() | {"margins": checked.summary()}
+    if is_shown:
+        job.keep_response(checked.response)
+    cautions = [*found.cautions, *margin_cautions(checked.summary())]
+    return found.summary() | {"margins": checked.summary(), "cautions": cautions}
 
 
 def _rank(job: Job) -> Outcome:
@@ -91,7 +99,7 @@ def _rank(job: Job) -> Outcome:
     for label, file in job.files.items():  # all first, so that no mistake waits for its turn
         with file.document.blamed(), _about(label):
             tuners[label] = Tuner.of(**tune_arguments(file), seed=job.request.seed)
-    folder = job.claim_folder(_other_scenarios(job))
+    folder = _claim(job)
     with job.file.document.blamed(), meter() as progress:
         ranking = ranked(tuners, progress, folder)
     if not folder.is_writer:
@@ -133,7 +141,7 @@ def pareto(request: Request, levels: str | None, points: int) -> Outcome:
     job = Job(request)
     each = {label: tune_arguments(file) for label, file in job.files.items()}
     metric, values = _levels(job, next(iter(each.values()))["limits"], levels, points)
-    folder = job.claim_folder(_other_scenarios(job), levels, points)
+    folder = _claim(job, levels, points)
     tunings: dict[str, list[Tuning]] = {}
     for position, (label, arguments) in enumerate(each.items()):
         if any(x.relative and x.goal.metric != metric for x in arguments["limits"]):

@@ -1,7 +1,7 @@
 """Questions about a traced program, and changes to it."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -44,6 +44,20 @@ def operations(program: Jaxpr) -> float:
 
 def traced(function: Callable[..., Any], *arguments: Any) -> Jaxpr:
     return eqx.filter_make_jaxpr(function)(*arguments)[0].jaxpr
+
+
+def reached(program: Jaxpr, sources: Sequence[bool]) -> list[bool]:
+    """Which outputs may depend on the inputs that are marked."""
+    marked = {id(v) for v, is_source in zip(program.invars, sources, strict=True) if is_source}
+    for equation in program.eqns:
+        if any(id(variable) in marked for variable in equation.invars):
+            marked.update(map(id, equation.outvars))
+    return [id(variable) in marked for variable in program.outvars]
+
+
+def depends_on(function: Callable[[Any], Any], argument: Any) -> bool:
+    program = jax.make_jaxpr(function)(argument).jaxpr
+    return any(reached(program, [True] * len(program.invars)))
 
 
 def is_reverse_only(program: Jaxpr) -> bool:

@@ -3,6 +3,7 @@
 import contextlib
 import os
 import sys
+import warnings
 from pathlib import Path
 
 import platformdirs
@@ -16,22 +17,25 @@ _OPTIONS = {
 }
 
 
-def with_fast_loops(flags: str, options: dict[str, str] = _OPTIONS) -> str:
+def with_fast_loops(flags: str) -> str:
     """Add jaxsk's XLA options, keeping the user's own flags. XLA takes none of them per `jit`."""
-    added = ",".join(f"{name}={value}" for name, value in options.items() if name not in flags)
+    added = ",".join(f"{name}={value}" for name, value in _OPTIONS.items() if name not in flags)
     if added and _EXTRA_OPTIONS in flags:
         return flags.replace(_EXTRA_OPTIONS, f"{_EXTRA_OPTIONS}{added},")
     return f"{flags} {_EXTRA_OPTIONS}{added}".strip() if added else flags
 
 
-def skip_unrolling() -> None:
-    """Cut compile time by another third, in a process that runs no code but jaxsk's.
-
-    With this option JAX 0.10.2 gave a wrong gradient for a plain `lax.scan` of a user's kind, so
-    importing jaxsk must not set it. The tests hold jaxsk's own gradients to differences under it.
-    """
-    option = {"xla_cpu_disable_loop_unrolling": "true"}
-    os.environ["XLA_FLAGS"] = with_fast_loops(os.environ.get("XLA_FLAGS", ""), option)
+def _flags() -> str:
+    """XLA reads `XLA_FLAGS` as the name of a file of flags unless it starts with two dashes."""
+    flags = os.environ.get("XLA_FLAGS", "").strip()
+    if not flags or flags.startswith("--"):
+        return flags
+    try:
+        return " ".join(Path(flags).read_text(encoding="utf-8").splitlines())
+    except (OSError, ValueError):
+        problem = "is neither flags that start with '--' nor a file that can be read"
+        warnings.warn(f"XLA_FLAGS {problem}, so it is ignored: {flags!r}", stacklevel=4)
+        return ""
 
 
 def cache_directory() -> Path | None:
@@ -46,7 +50,7 @@ def cache_directory() -> Path | None:
 
 def configure() -> None:
     """Ask for float64, fast loops, one device per core and the persistent compilation cache."""
-    flags = os.environ["XLA_FLAGS"] = with_fast_loops(os.environ.get("XLA_FLAGS", ""))
+    flags = os.environ["XLA_FLAGS"] = with_fast_loops(_flags())
     _default("jax_enable_x64", True, unset=(False,), force=True)
     if "xla_force_host_platform_device_count" not in flags:
         affinity = getattr(os, "sched_getaffinity", None)

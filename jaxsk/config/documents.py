@@ -140,8 +140,21 @@ class Document:
             holders = [key for key in self.origins if f"{error.key}.".startswith(f"{key}.")]
             top = _label(self.path)
             origin = self.origins[holders[-1]] if holders else top
-            error.file = error.file or (f"{top} with --set" if origin == "--set" else origin)
+            if not error.file:
+                error.file = f"{top} with --set" if origin == "--set" else origin
+                error.problem += self._as_given(error)
             raise
+
+    def _as_given(self, error: InputError) -> str:
+        """The value that arrived, which a shell or a spreadsheet may have changed."""
+        node: Any = self.tables
+        try:
+            for part in error.key.split("."):
+                node = node[int(part) if isinstance(node, list) else part]
+        except (LookupError, TypeError, ValueError):
+            return ""
+        is_said = isinstance(node, dict) or error.problem.startswith("unknown key")
+        return "" if is_said or shortened(node) in error.problem else f" (given: {shortened(node)})"
 
 
 def parse_settings(assignments: Sequence[str]) -> dict[str, Any]:
@@ -203,6 +216,14 @@ def _anchor_paths(node: Any, folder: Path) -> None:
                 str((folder / v).absolute()) if o else v for v, o in zip(value, own, strict=True)
             ]
         _anchor_paths(value, folder)
+
+
+def named_files(node: Any) -> list[str]:
+    """The files that these tables name, at any depth."""
+    if not isinstance(node, dict):
+        return []
+    own = [node[key] for key in _PATH_KEYS if isinstance(node.get(key), str)]
+    return own + [path for value in node.values() for path in named_files(value)]
 
 
 def _put(node: Any, parts: list[str], value: Any) -> None:

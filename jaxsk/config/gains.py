@@ -40,6 +40,9 @@ def save_gains(
         tables["schedule"] = _schedule_table(scenario.law, units)
     if (navigator := scenario.navigation) is not None:
         tables["navigation"] = {"kind": kind_of(navigator, NAVIGATORS)} | to_table(navigator, units)
+    own = _own_weights(law, "law", units) | _own_weights(navigator, "navigation", units)
+    if own:
+        tables["weights"] = {path: np.asarray(leaf).tolist() for path, leaf in own.items()}
     if bias := scenario.gains.get("reference.bias"):
         tables["reference"] = {"bias": written(bias.value, bias.declared.unit, units)}
     if reference:
@@ -56,6 +59,24 @@ def save_gains(
 
 def _weights(schedule: AbstractSchedule) -> dict[str, Any]:
     return {path: leaf for path, leaf in paths.leaves(schedule).items() if hasattr(leaf, "shape")}
+
+
+def _own_weights(part: Any, name: str, units: Units) -> dict[str, Any]:
+    """The numbers of a law or navigator that its table cannot hold, such as a network's."""
+    held = () if part is None else to_table(part, units)
+    return {
+        f"{name}.{path}": np.asarray(leaf)
+        for path, leaf in paths.arrays(part).items()
+        if path.partition(".")[0] not in held
+    }
+
+
+def with_own_weights(part: Any, name: str, weights: dict[str, Any], units: Units) -> Any:
+    given = {path: value for path, value in weights.items() if path.startswith(f"{name}.")}
+    if not given:
+        return part
+    values = _checked(given, _own_weights(part, name, units))
+    return paths.with_arrays(part, {path.partition(".")[2]: v for path, v in values.items()})
 
 
 def _schedule_table(law: Scheduled, units: Units) -> dict[str, Any]:
@@ -77,7 +98,7 @@ def read_gains(path: str | Path) -> dict[str, Any]:
     with located(file=str(path)):
         if "law" not in tables:
             raise InputError("is missing; give a file that tune or learn wrote", "law")
-        check_keys(tables, ("controller", "law", "schedule", "navigation", "reference"))
+        check_keys(tables, ("controller", "law", "schedule", "navigation", "reference", "weights"))
         for key in tables.keys() - {"controller"}:
             with located(key):
                 as_table(tables[key])
@@ -120,12 +141,12 @@ def build_scheduled(
             "this schedule is your own class; open it in Python with load(..., like=law)", "kind"
         )
     with located("weights"):
-        schedule = _with_weights(schedule, weights)
+        schedule = paths.with_leaves(schedule, _checked(weights, _weights(schedule)))
     return Scheduled(law, schedule, wiring.gains, wiring.inputs, levels, wiring.factor_range)
 
 
-def _with_weights(schedule: AbstractSchedule, weights: dict[str, Any]) -> AbstractSchedule:
-    expected, values = _weights(schedule), {}
+def _checked(weights: dict[str, Any], expected: dict[str, Any]) -> dict[str, np.ndarray]:
+    values = {}
     check_keys(weights, expected)
     for path, leaf in expected.items():
         try:
@@ -134,4 +155,4 @@ def _with_weights(schedule: AbstractSchedule, weights: dict[str, Any]) -> Abstra
             values[path] = np.array(np.nan)
         if values[path].shape != leaf.shape or not np.all(np.isfinite(values[path])):
             raise InputError(f"give finite numbers in the shape {list(leaf.shape)}", path)
-    return paths.with_leaves(schedule, values)
+    return values

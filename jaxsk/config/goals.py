@@ -4,6 +4,7 @@ from typing import Any
 
 from jaxsk.analysis.goals import NAMES, Goal, Limit, full_name
 from jaxsk.config.parts import as_table, build, check_keys, read_numbers
+from jaxsk.config.proofreading import LEARN_KEYS, TUNE_KEYS
 from jaxsk.config.scenarios import ScenarioFile
 from jaxsk.core.errors import InputError, located, unknown
 from jaxsk.core.fields import declarations
@@ -11,8 +12,6 @@ from jaxsk.formats.keys import spelled
 from jaxsk.formats.quantities import Scales, model_unit, to_model
 from jaxsk.simulation.scenario import Scenario
 from jaxsk.tuner.settings import LearnSettings, TuneSettings
-
-_OWN_KEYS = ("minimize", "over", "limits", "bounds", "scenarios", "controllers")
 
 
 def _table(file: ScenarioFile, section: str) -> dict[str, Any]:
@@ -42,7 +41,7 @@ def tune_arguments(file: ScenarioFile) -> dict[str, Any]:
     scenario, scales = file.scenario, file.plant.scales
     with file.document.blamed(), located("tune"):
         table = _table(file, "tune")
-        check_keys(table, [*_OWN_KEYS, *declarations(TuneSettings)])
+        check_keys(table, [*TUNE_KEYS, *declarations(TuneSettings)])
         with located("minimize"):
             metric = full_name(spelled(str(table.pop("minimize", "delta_v"))))
         goal = Goal(metric, table.pop("over", "mean"))
@@ -79,7 +78,7 @@ def learn_arguments(file: ScenarioFile) -> dict[str, Any]:
     arguments = tune_arguments(file)
     with file.document.blamed(), located("learn"):
         table, controllers = _table(file, "learn"), file.document.tables["controllers"]
-        check_keys(table, ["schedule", "baselines", *declarations(LearnSettings)])
+        check_keys(table, [*LEARN_KEYS, *declarations(LearnSettings)])
         arguments["schedule"] = str(table.pop("schedule", "mlp"))
         lqg = [
             name

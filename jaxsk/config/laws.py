@@ -41,7 +41,7 @@ def build_law(
     table, others = as_table(table), {}
     kind = pick_kind(table, LAWS | ({CUSTOM: None} if table.get("kind") == CUSTOM else {}))
     if kind != CUSTOM:
-        cls = _form(kind, table)
+        cls = form_of(kind, table)
     elif like is None:
         raise InputError(
             "this law is your own class; open it in Python with load(..., like=law)", "kind"
@@ -86,7 +86,7 @@ def _proposal(
     return proposed_gains(cls, sizing(), others | given)
 
 
-def _form(kind: str, table: Mapping[str, Any]) -> Any:
+def form_of(kind: str, table: Mapping[str, Any]) -> Any:
     """A kind with two forms is in bandwidths unless the table has a key of the paper's form."""
     if kind not in BANDWIDTH_FORMS:
         return LAWS[kind]

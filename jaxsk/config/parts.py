@@ -1,5 +1,6 @@
 """Any declared part, from its TOML table and back."""
 
+import contextlib
 from collections.abc import Iterable, Mapping
 from typing import Any, TypeVar
 
@@ -118,14 +119,15 @@ def _sigma(value: Any, mean: Any, declared: Quantity, scales: Scales) -> Any:
 
 
 def to_table(part: Any, units: Units) -> dict[str, Any]:
-    """The declared fields that have a value, in SI, as `build` reads them."""
+    """The declared fields that have a value and a known unit, in SI, as `build` reads them."""
     table = {}
     for name, declared in declarations(part).items():
         value = getattr(part, name)
         if value is not None and isinstance(declared, Option):
             table[name] = list(value) if declared.many else value
         elif value is not None and isinstance(declared, Quantity):
-            table[name] = written(value, declared.unit, units)
+            with contextlib.suppress(InputError):  # a user's own unit may be unknown
+                table[name] = written(value, declared.unit, units)
     return table
 
 

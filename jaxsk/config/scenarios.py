@@ -5,17 +5,20 @@ import copy
 import dataclasses
 import functools
 import hashlib
+import json
 import math
-from collections.abc import Mapping
+import re
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 from jaxsk.analysis.step_check import with_stable_step
 from jaxsk.config import kinds
-from jaxsk.config.documents import VERSION, Document
-from jaxsk.config.gains import build_scheduled, read_gains
+from jaxsk.config.documents import VERSION, Document, named_files
+from jaxsk.config.gains import build_scheduled, read_gains, with_own_weights
 from jaxsk.config.laws import build_law, build_navigator
-from jaxsk.config.parts import as_table, build, check_keys, pick_kind
+from jaxsk.config.parts import as_table, build, pick_kind
+from jaxsk.config.proofreading import proofread
 from jaxsk.config.references import build_reference
 from jaxsk.config.systems import Plant, build_plant
 from jaxsk.control.base import AbstractLaw
@@ -27,11 +30,6 @@ from jaxsk.hardware.sensor import Sensor
 from jaxsk.navigation.base import AbstractNavigator
 from jaxsk.simulation.scenario import Injection, Scenario
 from jaxsk.tuner.proposal import size_up, without_law
-
-SECTIONS = (
-    "description system reference spacecraft disturbances faults injection sensor "
-    "navigation run controllers tune learn"
-).split()
 
 
 def load(
@@ -77,14 +75,15 @@ class ScenarioFile:
         gains: str | Path | None = None,
         settings: Mapping[str, Any] | None = None,
         like: AbstractLaw | None = None,
+        is_tuned: bool = False,
     ) -> "ScenarioFile":
         document, saved, settings = Document.read(source), {}, settings or {}
         if gains is not None:
             saved = read_gains(gains)
             document, controller = _with_saved_law(document, controller, saved, str(gains))
         document = document.changed(settings)
+        proofread(document, is_tuned)
         with document.blamed():
-            check_keys(document.tables, SECTIONS)
             for section in ("reference", "run", "controllers"):
                 if not document.tables.get(section):
                     raise InputError("is missing; add it ('jaxsk init halo-l1' shows one)", section)
@@ -123,6 +122,9 @@ class ScenarioFile:
     @functools.cached_property
     def scenario(self) -> Scenario:
         (system, reference, run, scales), law = self.plant, self.laws[self.controller]
+        weights = self.gains.get("weights", {})
+        with located("weights", self.gains_path):
+            law = with_own_weights(law, "law", weights, scales.units)
         with located("schedule", self.gains_path):
             if "schedule" in self.gains:
                 law = build_scheduled(self.gains["schedule"], law, scales, self.like)
@@ -130,7 +132,11 @@ class ScenarioFile:
             if "cosines" in self.gains.get("reference", ()):
                 reference = build_reference({"kind": "fourier"} | self.gains["reference"], system)
         with self.document.blamed():
-            parts: Any = self._parts | {"navigation": self._navigator(scales)}
+            navigator = self._navigator(scales)
+        with located("weights", self.gains_path):
+            navigator = with_own_weights(navigator, "navigation", weights, scales.units)
+        with self.document.blamed(), _law_as(f"controllers.{self.controller}"):
+            parts: Any = self._parts | {"navigation": navigator}
             return with_stable_step(Scenario(system, reference, law, run, **parts))
 
     def _navigator(self, scales: Scales) -> AbstractNavigator | None:
@@ -145,14 +151,33 @@ class ScenarioFile:
     def identity(self) -> list[Any]:
         """Everything that the scenario is built from, including an orbit file's content."""
         file = self.plant and self.document.tables["reference"].get("file")
-        content = file and hashlib.sha256(Path(file).read_bytes()).hexdigest()
-        return [self.document.tables, self.controller, self.gains, content]
+        return [self.document.tables, self.controller, self.gains, file and _digest(file)]
+
+    def details(self) -> list[Any]:
+        """What `identity` leaves out: the order of the keys, and the content of every file."""
+        paths = named_files(self.document.tables)
+        return [json.dumps(self.document.tables, default=str), [*map(_digest, paths)]]
 
     def toml(self) -> str:
         """The document on its own, with no `extends` and with the settings applied."""
         import tomlkit
 
         return tomlkit.dumps({"version": VERSION} | self.document.tables)
+
+
+def _digest(path: str) -> str:
+    with open(path, "rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+@contextlib.contextmanager
+def _law_as(table: str) -> Iterator[None]:
+    """A scenario knows its law as `law`, and a file by its table."""
+    try:
+        yield
+    except InputError as error:
+        error.key = re.sub(r"^law(?=\.)", lambda _: table, error.key)
+        raise
 
 
 def _error_limit(tables: dict[str, Any], controller: str, scales: Scales) -> float | None:

@@ -27,7 +27,7 @@ from jaxsk.orbits.shooting import into_ephemeris
 from jaxsk.simulation.run import Run
 
 _SI = Scales(known=False)
-_MODELS = {
+MODELS = {
     "cr3bp": (),
     "er3bp": ("eccentricity",),
     "relative": ("leader",),
@@ -109,7 +109,7 @@ def build_plant(tables: dict[str, Any]) -> Plant:
         catalogue = read_catalogue(file) if isinstance(file, str) and not segments else None
     with located("system"):
         table = as_table(tables.get("system", {}))
-        model = pick_kind(table, _MODELS, "ephemeris" if segments else "cr3bp", "model")
+        model = pick_kind(table, MODELS, "ephemeris" if segments else "cr3bp", "model")
         if segments and model != "ephemeris":
             raise InputError("a Horizons table or an OEM needs the model 'ephemeris'", "model")
         system = None if model == "ephemeris" else _system(model, table, catalogue)
@@ -139,8 +139,8 @@ def _run(tables: dict[str, Any], scales: Scales) -> Run:
 def _system(model: str, table: dict[str, Any], catalogue: Catalogue | None) -> AbstractDynamics:
     if model == "hill":
         return build(Hill, table, _SI)
-    check_keys(table, [*ThreeBodies.__dataclass_fields__, *_MODELS[model]])
-    own = {key: table.pop(key) for key in _MODELS[model] if key in table}
+    check_keys(table, [*ThreeBodies.__dataclass_fields__, *MODELS[model]])
+    own = {key: table.pop(key) for key in MODELS[model] if key in table}
     circular = build(ThreeBodies, table, _SI).make(catalogue)
     if model == "er3bp":
         return build(ER3BP, own, _SI, circular=circular)

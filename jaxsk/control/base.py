@@ -128,6 +128,9 @@ class AbstractLaw(Part):
         """
         return []
 
+    def check_design(self, model: Model) -> None:
+        """Raise `InputError` if these gains give no law. They are nominal, and not traced."""
+
     def prepare(self, model: Model) -> Self:
         """Do once what need not be done in the loop, such as solving a Riccati equation."""
         return self

@@ -8,15 +8,19 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsk.control.base import AbstractLaw, Model
-from jaxsk.control.riccati import stabilising_solution, sweep_riccati
+from jaxsk.control.riccati import sweep_riccati, verified_solution
 from jaxsk.control.sizing import Sizing
-from jaxsk.core.arrays import PerAxis, PerState, Scalar, State, StateMatrix, Vector
-from jaxsk.core.errors import located
+from jaxsk.core.arrays import PerAxis, PerState, Scalar, State, StateMatrix, Vector, as_arrays
+from jaxsk.core.errors import InputError, located
 from jaxsk.core.fields import POSITIVE, gain, option
 from jaxsk.core.matrices import Matrix
 from jaxsk.dynamics.cr3bp import POINTS
 
 _PIECES = 512
+_NO_SOLUTION = (
+    "leaves a motion that does not decay without weight, so the Riccati equation has no "
+    "stabilising solution; give each position a weight above zero"
+)
 
 
 class Feedback(eqx.Module):
@@ -53,8 +57,13 @@ def design_feedback(model: Model, about: str, q: PerState, r: PerAxis) -> Feedba
     else:
         with located("about"):
             a = along(0.0) if about == "start" else model.system.at_libration_point(about)
-        costs = stabilising_solution(a, *weights)[None]
+        costs = verified_solution(a, *weights)[None]
     return Feedback(costs[:, 3:] / jnp.reshape(r, (1, -1, 1)), span, period is not None)
+
+
+@eqx.filter_jit
+def _has_feedback(model: Model, about: str, q: PerState, r: PerAxis) -> Array:
+    return jnp.isfinite(design_feedback(model, about, q, r).table).all()
 
 
 class AbstractRiccatiLaw(AbstractLaw):
@@ -75,6 +84,12 @@ class AbstractRiccatiLaw(AbstractLaw):
     @classmethod
     def propose(cls, sizing: Sizing) -> dict[str, Any]:
         return {"q": sizing.state_weights()}
+
+    def check_design(self, model: Model) -> None:
+        if not np.all(self.q) and not _has_feedback(
+            *as_arrays((model, self.about, self.q, self.r))
+        ):
+            raise InputError(_NO_SOLUTION, "q")
 
     def with_feedback(self, model: Model) -> Self:
         return self.replace(feedback=design_feedback(model, self.about, self.q, self.r))

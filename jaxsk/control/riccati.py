@@ -3,6 +3,7 @@
 Chu, Fan and Lin, Linear Algebra and its Applications 396, 55-80, 2005.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -17,6 +18,9 @@ from jaxsk.core.matrices import Matrix, inverse, small_exponential, symmetric
 _MOST_DOUBLINGS = 60
 _VANISHED = 1e-11
 _HALVINGS = 8
+_GUESSES, _TOLERANCE = 4, 1e-7
+#: A mode counts as stable if this many doublings end it. Rounding would end one in about 55.
+_STABLE_WITHIN = 46
 
 
 class _Flow(NamedTuple):
@@ -42,15 +46,60 @@ class _Flow(NamedTuple):
 def solve_care(a: Matrix, b: Matrix, q: Matrix, r: Matrix) -> Array:
     """The stabilising P of A'P + PA - P B R^-1 B'P + Q = 0, or NaN where there is none.
 
-    Its derivative comes from the equation, not from the iteration.
+    Q need not be definite. A number for Q or R stands for that multiple of the identity, and a
+    vector for a diagonal. The derivative comes from the equation, not from the iteration.
     """
-    a, b, q, r = (jnp.asarray(matrix, float) for matrix in (a, b, q, r))
-    return stabilising_solution(a, b @ inverse(r) @ b.T, q)
+    a = jnp.atleast_2d(jnp.asarray(a, float))
+    b = jnp.reshape(jnp.asarray(b, float), (len(a), -1))
+    q, r = _as_matrix(q, len(a)), _as_matrix(r, b.shape[1])
+    return verified_solution(a, b @ inverse(r) @ b.T, symmetric(q))
+
+
+def _as_matrix(weights: Any, size: int) -> Array:
+    weights = jnp.asarray(weights, float)
+    return weights if weights.ndim == 2 else jnp.diag(jnp.broadcast_to(weights, size))
+
+
+@jax.custom_jvp
+def verified_solution(a: Matrix, g: Matrix, q: Matrix) -> Array:
+    """`solve_care` with G = B R^-1 B'.
+
+    Doubling fails where the anti-stabilising solution is singular, as when Q misses an unstable
+    mode. It is then run for the difference from a guess: an arbitrary one, and then its own result.
+    """
+    arbitrary = _shift(a, g, q) / jnp.abs(g).max() * jnp.eye(len(a))
+
+    def again(state: Any) -> Any:
+        turn, last, _ = state
+        guess = jnp.where(turn == 0, 0.0, jnp.where(turn == 1, arbitrary, last))
+        p = guess + stabilising_solution(a - g @ guess, g, _residual(a, g, q, guess)[0])
+        return turn + 1, p, _is_solution(a, g, q, p)
+
+    first = 0, jnp.zeros_like(a), False
+    _, p, is_solved = lax.while_loop(lambda state: (state[0] < _GUESSES) & ~state[2], again, first)
+    return jnp.where(is_solved, p, jnp.nan)
+
+
+def _residual(a: Matrix, g: Matrix, q: Matrix, p: Matrix) -> tuple[Array, Array]:
+    """And the sum of the sizes of its terms."""
+    sizes = jnp.abs(p) @ (2 * jnp.abs(a) + jnp.abs(g @ p))
+    return symmetric(2 * p @ a - p @ g @ p + q), symmetric(sizes + jnp.abs(q))
+
+
+def _is_solution(a: Matrix, g: Matrix, q: Matrix, p: Matrix) -> Array:
+    residual, sizes = _residual(a, g, q, p)
+    scales = jnp.sqrt(jnp.diag(sizes) + 1e-9 * sizes.max())
+    closed, identity = a - g @ p, jnp.eye(len(a))
+    shift = _shift(closed, 0 * g, q)
+    cayley = identity + 2 * shift * inverse(closed - shift * identity)
+    decayed = lax.fori_loop(0, _STABLE_WITHIN, lambda _, power: power @ power, cayley)
+    is_small = jnp.abs(residual) <= _TOLERANCE * (jnp.outer(scales, scales) + sizes)
+    return jnp.all(is_small) & (jnp.abs(decayed).max() < _VANISHED)
 
 
 @jax.custom_jvp
 def stabilising_solution(a: Matrix, g: Matrix, q: Matrix) -> Array:
-    """`solve_care` with G = B R^-1 B'."""
+    """The same, unchecked. It is for thrust on every axis, and a Q that sees every mode."""
     identity, shift = jnp.eye(len(a)), _shift(a, g, q)
     shifted = inverse(a - shift * identity)
     coupled = inverse(a.T - shift * identity + q @ shifted @ g)
@@ -62,10 +111,9 @@ def stabilising_solution(a: Matrix, g: Matrix, q: Matrix) -> Array:
     return symmetric(_until_vanished(lambda flow: flow.then(flow), cayley)[-1])
 
 
-@stabilising_solution.defjvp
-def _implicit_derivative(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _implicit_derivative(solve: Any, primals: Any, tangents: Any) -> tuple[Array, Array]:
     (a, g, q), (da, dg, dq) = primals, tangents
-    p = stabilising_solution(a, g, q)
+    p = solve(a, g, q)
     closed, shift = a - g @ p, lax.stop_gradient(_shift(a, g, q))
     change = lax.custom_linear_solve(
         lambda x: closed.T @ x + x @ closed,
@@ -74,6 +122,10 @@ def _implicit_derivative(primals: Any, tangents: Any) -> tuple[Array, Array]:
         transpose_solve=lambda _, right: _lyapunov(closed.T, right, shift),
     )
     return p, symmetric(change)
+
+
+for _solve in (stabilising_solution, verified_solution):
+    _solve.defjvp(functools.partial(_implicit_derivative, _solve))
 
 
 def _shift(a: Matrix, g: Matrix, q: Matrix) -> Scalar:
@@ -142,6 +194,6 @@ def sweep_riccati(
     if periodic:
         end = lax.scan(backwards, nothing, flows, reverse=True)[0].doubled(20).cost
     else:
-        end = stabilising_solution(a(span), g, q)
+        end = verified_solution(a(span), g, q)
     costs = lax.scan(backwards, nothing._replace(cost=end), flows, reverse=True)[1]
     return jnp.concatenate([costs, end[None]])

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxsk.core.errors import InputError
+
 # A declared field accepts a number, a list, an array or a distribution of the shape given.
 Scalar: TypeAlias = Float[Any, ""]
 PerAxis: TypeAlias = Float[Any, "#3"]
@@ -47,8 +49,18 @@ def choose(condition: Any, if_true: Any, if_false: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
+def require_float64() -> None:
+    if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+        raise InputError(
+            "is off, and float32 cannot resolve a kilometre at 1 au; switch it on again, or call "
+            "jaxsk inside `with jax.enable_x64(True):`",
+            "jax_enable_x64",
+        )
+
+
 def as_arrays(tree: Any) -> Any:
     """Plain floats as arrays, which are traced rather than compiled in."""
+    require_float64()
     return jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, float) else leaf, tree)
 
 

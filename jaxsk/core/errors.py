@@ -13,9 +13,14 @@ class InputError(ValueError):
     def __init__(self, problem: str, key: str = "", file: str = "") -> None:
         super().__init__(problem)
         self.problem, self.key, self.file = problem, key, file
+        self.others: list[InputError] = []  # the same file's further mistakes
+
+    @property
+    def line(self) -> str:
+        return ": ".join(part for part in (self.file, self.key, self.problem) if part)
 
     def __str__(self) -> str:
-        return ": ".join(part for part in (self.file, self.key, self.problem) if part)
+        return "\n".join(error.line for error in (self, *self.others))
 
 
 @contextmanager

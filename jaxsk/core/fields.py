@@ -11,7 +11,7 @@ from typing import Any, Literal, Self
 import equinox as eqx
 import numpy as np
 
-from jaxsk.core.arrays import is_traced
+from jaxsk.core.arrays import is_traced, require_float64
 from jaxsk.core.distributions import Normal, as_floats, is_distribution, nominal
 from jaxsk.core.errors import InputError, located, shortened, unknown
 
@@ -216,6 +216,7 @@ class Part(eqx.Module):
     """A module whose declared fields are checked when it is built."""
 
     def __check_init__(self) -> None:
+        require_float64()
         for name, declared in declarations(self).items():
             with located(name):
                 declared.check(getattr(self, name))

@@ -30,6 +30,8 @@ class Store(Protocol):
 class NoStore:
     """Keeps nothing."""
 
+    is_tied = True  # to no job, so `tie` has nothing to check
+
     def load(self, name: str) -> dict[str, Any] | None:
         return None
 
@@ -42,6 +44,7 @@ class Within:
 
     def __init__(self, store: Store | None, prefix: str) -> None:
         self.store, self.prefix = store or NoStore(), prefix
+        self.is_tied = getattr(self.store, "is_tied", False)
 
     def load(self, name: str) -> dict[str, Any] | None:
         return self.store.load(f"{self.prefix}-{name}")

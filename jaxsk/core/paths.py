@@ -29,6 +29,20 @@ def with_leaves(tree: Tree, values: Mapping[str, Any]) -> Tree:
     )
 
 
+def arrays(tree: Any) -> dict[str, Any]:
+    """Every float and numerical array by its path, those inside distributions too."""
+    found = jax.tree.leaves_with_path(tree)
+    return {_dotted(path): leaf for path, leaf in found if _is_numerical(leaf)}
+
+
+def with_arrays(tree: Tree, values: Mapping[str, Any]) -> Tree:
+    return jax.tree.map_with_path(lambda path, leaf: values.get(_dotted(path), leaf), tree)
+
+
+def _is_numerical(leaf: Any) -> bool:
+    return isinstance(leaf, float) or getattr(getattr(leaf, "dtype", ""), "kind", "O") in "biuf"
+
+
 def quantities(tree: Any) -> dict[str, Quantity]:
     """The declaration of every numerical field that has a value and can vary between runs."""
     return dict(_walk(tree, ""))

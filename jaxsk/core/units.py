@@ -1,6 +1,7 @@
 """The scales that make a model non-dimensional, and physical constants in SI."""
 
 import dataclasses
+import re
 
 DAY = 86400.0
 YEAR = 365.25636 * DAY  # sidereal
@@ -48,3 +49,14 @@ class Units:
     @property
     def gm(self) -> float:
         return self.length**3 / self.time**2
+
+
+def size_in_si(unit: str, units: Units) -> float | None:
+    """One model unit of a dimension written in `m` and `s`, as `m/s^2`; None for any other."""
+    factor = r"([*/]?)(m|s|1)(?:\^(-?[\d.]+))?"
+    if not re.fullmatch(f"({factor})*", unit):
+        return None
+    size, bases = 1.0, {"m": units.length, "s": units.time, "1": 1.0}
+    for sign, base, power in re.findall(factor, unit):
+        size *= bases[base] ** (float(power or 1) * (-1 if sign == "/" else 1))
+    return size

@@ -11,6 +11,8 @@ def spelled(key: str) -> str:
 
 
 def check_version(found: Any, newest: int) -> None:
+    if isinstance(found, str | float) and re.fullmatch(r"\s*\d{1,3}(\.0)?\s*", str(found)):
+        found = int(float(found))
     if type(found) is not int or not 1 <= found <= newest:
         problem = (
             f"is {shortened(found)}, but this jaxsk reads version {newest}; correct it or upgrade"

@@ -1,9 +1,11 @@
 """Numbers with units, such as "60 mN" or "5e-8 m/s²", to and from model units."""
 
+import contextlib
 import dataclasses
 import functools
 import math
 import re
+import warnings
 from typing import Any
 
 from jaxsk.core.errors import InputError, shortened, unknown
@@ -18,6 +20,8 @@ milli- = 1e-3 = m-
 centi- = 1e-2 = c-
 kilo- = 1e3 = k-
 meter = [length] = m = metre
+Mm = 1e6 m
+Gm = 1e9 m
 second = [time] = s = sec
 gram = [mass] = g
 ampere = [current] = A
@@ -42,7 +46,8 @@ decibel = [level] = dB
 """
 _NAMES = "m km mm s min h d yr kg N mN µN A rad deg au LU TU period %".split()
 _NUMBER = r"[-+]?(?:\d(?:[\d_.,]|[ '](?=\d{3}))*|[.,]\d+)(?:[eE][-+]?\d{1,3})?"
-_FACTOR = r"[^\W\d_]+(?:\^-?\d)?"
+_WORD = r"[^\W\d_]+"
+_FACTOR = rf"{_WORD}(?:\^-?\d(?:\.\d{{1,16}})?)?"
 _UNIT = re.compile(rf"(?:1|{_FACTOR})(?:[*/]{_FACTOR})*")
 _SUPERSCRIPTS = str.maketrans("⁻¹²³⁴·⋅", "-1234**")
 _EXAMPLES = {"m": "km", "s": "d", "rad": "deg", "N": "mN", "": "%"}
@@ -77,14 +82,41 @@ def _parse_unit(text: str) -> tuple[float, dict[str, float]]:
     spelled = re.sub(r"\s*([*/^])\s*", r"\1", spelled.replace("°", "deg"))
     spelled = re.sub(r"(?<=[^\W\d_])(-?\d)", r"^\1", re.sub(r"\s+", "*", spelled))
     spelled = "1" + spelled if spelled.startswith("/") else spelled
-    for candidate in (spelled, spelled.lower()) if _UNIT.fullmatch(spelled) else ():
-        try:
-            root = _registry().Quantity(1.0, candidate).to_root_units()
-        except (pint.PintError, ValueError):
-            continue
-        powers = {name.strip("[]"): power for name, power in root.dimensionality.items()}
-        return root.magnitude / 1000.0 ** powers.get("mass", 0), powers
+    spelled = re.sub(r"\^\((-?\d)/([1-9])\)", lambda f: f"^{int(f[1]) / int(f[2])}", spelled)
+    if _UNIT.fullmatch(spelled):
+        with contextlib.suppress(pint.PintError):
+            spelled = re.sub(_WORD, lambda word: _in_its_case(word[0]), spelled)
+            root = _registry().Quantity(1.0, spelled).to_root_units()
+            powers = {name.strip("[]"): power for name, power in root.dimensionality.items()}
+            return root.magnitude / 1000.0 ** powers.get("mass", 0), powers
     raise unknown("unit", text, _NAMES)
+
+
+def _in_its_case(word: str) -> str:
+    """`KM` and `Days` can mean only one thing. `Ms`, `NM` and `MM` may mean another."""
+    registry = _registry()
+    if registry.parse_unit_name(word):
+        return word
+    known = [w for w in (word.lower(), word.upper()) if registry.parse_unit_name(w)]
+    if not known:
+        return word
+    prefix = registry.parse_unit_name(known[0])[0][0]
+    if word[0].isupper() and prefix == "milli" and word.isupper():
+        warnings.warn(f"the unit '{word}' was read as '{known[0]}'; write it so", stacklevel=2)
+    elif word[0].isupper() and prefix in ("milli", "nano", "pico"):
+        raise InputError(
+            f"the unit '{word}' is unclear, since case matters; write '{known[0]}' if the prefix "
+            f"is {prefix}, or else use another unit"
+        )
+    return known[0]
+
+
+def is_unit(text: str) -> bool:
+    try:
+        _parse_unit(text)
+    except InputError:
+        return False
+    return bool(text)
 
 
 def model_unit(unit: str, units: Units) -> float:
@@ -148,7 +180,9 @@ def factor(unit: str, wanted: str, scales: Scales) -> float:
         powers[physical] = powers.get(physical, 0) + powers.pop(own, 0)
     if powers["time"] < 0:
         powers.pop("angle", None)  # rad/s is a rate
-    if {name: power for name, power in powers.items() if power} != expected:
+    if any(
+        abs(powers.get(name, 0) - expected.get(name, 0)) > 1e-9 for name in {*powers, *expected}
+    ):
         example = f"a unit such as {_EXAMPLES.get(wanted, wanted)}" if wanted else "a plain number"
         raise InputError(f"'{unit}' is the wrong kind of unit; give {example}")
     physical_size = scales.units.length ** given.get("length", 0) * scales.units.time ** given.get(

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from jaxsk.core.errors import InputError, located
-from jaxsk.formats.quantities import parse_number
+from jaxsk.formats.quantities import is_unit, parse_number
 
 _DELIMITERS = ",;\t|"
 _MOST_TITLE_LINES = 50
@@ -69,6 +69,10 @@ def read_sheet(text: str, score: Callable[[list[str]], int], expected: str) -> S
             )
             raise InputError(problem, f"line {line}")
         rows.append((line, [cells[i] for i in used]))
+    headings = [headings[i] for i in used]
+    if rows and (units := _units_in(rows[0][1], headings)):
+        pairs, rows = zip(headings, units, strict=True), rows[1:]
+        headings = [f"{h} [{u}]" if u and not split_heading(h)[1] else h for h, u in pairs]
     if not rows:
         raise InputError("has a heading but no rows; add some")
     every_cell = (cell for _, cells in rows for cell in cells)
@@ -76,7 +80,23 @@ def read_sheet(text: str, score: Callable[[list[str]], int], expected: str) -> S
         re.fullmatch(r"[-+]?(0,\d+|[\d.]*,(\d{1,2}|\d{4,})|\d*,\d+[eE][-+]?\d+)", c)
         for c in every_cell
     )
-    return Sheet([headings[i] for i in used], rows, "," if commas else None)
+    return Sheet(headings, rows, "," if commas else None)
+
+
+def _units_in(cells: list[str], headings: list[str]) -> list[str]:
+    """If this row holds units and no number, each column's unit or nothing; otherwise no list."""
+    texts = [cell.strip("[]() ") for cell in cells]
+    if any(re.match(r"[-+]?[.,]?\d", text) and not text.startswith("1/") for text in texts):
+        return []
+    blank = ("", "-", "unit", "units")
+    units = ["" if text.lower().rstrip(":") in blank else text for text in texts]
+    if not any(map(is_unit, units)):
+        return []
+    for heading, unit in zip(headings, units, strict=True):
+        if unit and split_heading(heading)[1] not in ("", unit):
+            problem = f"has another unit, '{unit}', in the row under it; remove one"
+            raise InputError(problem, f"column '{heading}'")
+    return units
 
 
 def split_rows(text: str, delimiter: str) -> list[tuple[int, list[str]]]:

@@ -3,7 +3,6 @@
 import math
 from typing import Any, ClassVar, Literal, NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
@@ -111,11 +110,6 @@ class AbstractActuator(Part):
     def fastest_rate(self) -> float:
         """Of its own state, which the steps must resolve under continuous control."""
         return 0.0
-
-    @property
-    def has_modes(self) -> bool:
-        """Whether its memory takes part in the linearised loop, as a lag does."""
-        return bool(jax.tree.leaves(self.linearised().start()))
 
     def command_size(self, units: Units) -> float:
         """One model unit of a command, in `command_unit`."""

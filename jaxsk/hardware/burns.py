@@ -54,10 +54,6 @@ class Burns(AbstractRocket):
     def full_scale(self) -> Any:
         return self.max_burn
 
-    @property
-    def has_modes(self) -> bool:
-        return False
-
     def command_size(self, units: Units) -> float:
         return units.velocity
 

@@ -16,6 +16,7 @@ from jaxsk.control.schedules import SCHEDULES, AbstractSchedule
 from jaxsk.core import paths
 from jaxsk.core.errors import InputError, unknown
 from jaxsk.core.hooks import Progress, Store, Within, silent
+from jaxsk.core.identity import tie
 from jaxsk.learning import comparison, wiring
 from jaxsk.learning.learned import Learning
 from jaxsk.learning.training import Trainer
@@ -57,6 +58,8 @@ def learn(
         **settings: the other keys of `[learn]` and of `[tune]`, in model units.
     """
     tuning, options = split_settings(settings, TuneSettings, LearnSettings)
+    job = {"minimize": minimize, "over": over, "limits": as_limits(limits), "seed": seed}
+    tie(store, scenario=scenario, schedule=schedule, baselines=baselines, learn=options, **job)
     if isinstance(schedule, str) and schedule not in SCHEDULES:
         raise unknown("schedule", schedule, SCHEDULES, "learn.schedule")
     if tuning.reference_within is not None:
@@ -146,7 +149,7 @@ def _train(
     validator.compile()
     x, trace, skipped = Trainer(problem, validator, options, seeds).run(progress, store)
     progress("validating", 0, None)
-    verdict = validator(x, seeds["test"], options.test_draws)
+    verdict = validator(x, seeds["test"], max(options.test_draws, validator.draws(1, True)))
     afters = verdict.evaluations
     befores = [evaluate(each.scenario, afters[0].runs, seeds["test"]) for each in fixed.afters]
     found = problem.objective, verdict.objective, befores, afters, verdict.checks, trace
@@ -158,7 +161,10 @@ def _train(
     if skipped:
         cause = "runs failed or the gradient was not finite"
         notes.append(f"{skipped} of {len(trace)} training steps were skipped, because {cause}.")
-    return Tuning(*found, seeds, problem.gradients, notes=notes)
+    cautions, interval = validator.cautions, verdict.interval
+    return Tuning(
+        *found, seeds, problem.gradients, notes=notes, cautions=cautions, interval=interval
+    )
 
 
 def _absolute(limit: Limit, tuning: Tuning) -> Limit:

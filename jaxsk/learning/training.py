@@ -83,7 +83,7 @@ class Trainer:
         return self.problem.sample(x, _WIDTH, self.seeds["training"], count, step * count)
 
     def _validate(self, x: Point) -> Verdict:
-        count = self.problem.settings.validation_draws
+        count = self.validator.draws()
         return self.validator(x, self.seeds["calibration"], count, skip=(FINER,))
 
     def _step(self, state: _State) -> None:
@@ -110,7 +110,7 @@ class Trainer:
         if is_best:
             state.best, state.rank = state.x, verdict.rank
         # On the same draws, so that the ratio of exact to smoothed holds no sampling noise.
-        draws = self.seeds["calibration"], self.problem.settings.validation_draws
+        draws = self.seeds["calibration"], self.validator.draws()
         smoothed = self.problem.sample(state.x, _WIDTH, *draws).figures
         self._merit = self.validator.calibrated(self._merit, verdict, smoothed)
         state.bounds, state.multipliers = self._merit.bounds, self._merit.multipliers

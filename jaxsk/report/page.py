@@ -12,12 +12,19 @@ from jaxsk.config.documents import MOST_BYTES
 from jaxsk.core.errors import InputError
 from jaxsk.core.text import Table
 from jaxsk.formats.text import read_text
-from jaxsk.report import figures
+from jaxsk.report import figures, loop_figure, style
+from jaxsk.report.assumptions import assumptions
 from jaxsk.report.tables import tables
 from jaxsk.report.verdicts import verdict
 from jaxsk.store.arrays import read_arrays
 from jaxsk.store.results import RESULT, read_result
+from jaxsk.summaries.tuning import gains_table
 
+_LOOP = "The linearised loop"
+_LOOP_NOTE = (
+    "The Bode and Nyquist plots hold the loop at one point of the orbit. The margins are those of "
+    "the whole loop as it varies, with its sampling, delays and lag."
+)
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c1c1c; max-width: 72rem; margin: 2rem auto;
@@ -26,12 +33,16 @@ h1 { margin-bottom: 0; overflow-wrap: anywhere; } h2 { margin-top: 2.2rem; }
 .note { color: #595959; margin-top: 0; }
 .verdict { border-left: 6px solid #009e73; background: #eef8f4; padding: .4rem 1.2rem; }
 .verdict.bad { border-color: #d55e00; background: #fdf1e8; }
+.caution { border-left: 6px solid #e69f00; background: #fff7e3; padding: .4rem 1.2rem;
+  margin-top: .6rem; }
+.caution p { margin: .4rem 0; }
 .verdict p { margin: .4rem 0; } .verdict p:first-child { font-weight: 600; font-size: 1.15rem; }
 img { max-width: 100%; } .wide { overflow-x: auto; }
 table { border-collapse: collapse; margin: 1.2rem 0; font-variant-numeric: tabular-nums;
   min-width: 50%; }
 caption { text-align: left; font-weight: 600; padding-bottom: .3rem; }
-th, td { text-align: left; padding: .15rem 1.4rem .15rem 0; border-bottom: 1px solid #e2e2e2; }
+th, td { text-align: left; vertical-align: top; padding: .15rem 1.4rem .15rem 0;
+  border-bottom: 1px solid #e2e2e2; }
 th { color: #595959; font-weight: 500; }
 pre { background: #f5f5f5; padding: .8rem 1rem; white-space: pre-wrap; overflow-wrap: anywhere; }
 """
@@ -53,6 +64,9 @@ def pictures(folder: Path, record: Mapping[str, Any]) -> Iterator[tuple[str, Fig
             "The run" if command == "simulate" else "The first of the runs",
             figures.runs(traces, summary if "trace" in summary else None),
         )
+    if record.get("loop"):
+        response = read_arrays(folder / Path(record["loop"]).name)
+        yield _LOOP, loop_figure.loop(response, summary["margins"])
     for trace in traces.values():
         if "factors" in trace:
             yield "The learned schedule", figures.schedule(trace)
@@ -71,9 +85,14 @@ def render(folder: Path) -> str:
         raise InputError(problem, file=str(folder / RESULT)) from None
 
 
+def _section(kind: str, sentences: list[str]) -> str:
+    paragraphs = "".join(f"<p>{html.escape(sentence)}</p>" for sentence in sentences)
+    return paragraphs and f'<section class="{kind}">{paragraphs}</section>'
+
+
 def _page(folder: Path, record: Mapping[str, Any]) -> str:
     command, summary, text = record["command"], record["summary"], html.escape
-    is_good, sentences = verdict(command, summary)
+    is_good, sentences, cautions = verdict(command, summary)
     title = text(f"{record['scenario']}: {command}")
     parts = [
         f'<!doctype html><html lang="en"><meta charset="utf-8"><title>{title}</title>',
@@ -81,18 +100,25 @@ def _page(folder: Path, record: Mapping[str, Any]) -> str:
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
         f"<style>{_STYLE}</style><h1>{title}</h1>",
         f'<p class="note">{text(record["description"])}</p>',
-        f'<section class="verdict{"" if is_good else " bad"}">',
-        *(f"<p>{text(sentence)}</p>" for sentence in [*sentences, *summary["warnings"]]),
-        "</section>",
+        _section("verdict" if is_good else "verdict bad", sentences),
+        _section("caution", [f"Caution: {caution}" for caution in cautions]),
     ]
+    assumed = assumptions(read_text(folder / "scenario.toml", MOST_BYTES), record["controllers"])
+    parts += ["<h2>What was assumed</h2>", assumed.html()]
+    shown = [*sentences, *(f"Caution: {caution}" for caution in cautions)]
+    if "gains" in summary:
+        gains = gains_table(summary["gains"])
+        parts += ["<h2>The gains</h2>", f'<div class="wide">{gains.html()}</div>']
+        shown.append(gains.title)
     for heading, figure in pictures(folder, record):
-        data = base64.b64encode(figures.png(figure)).decode()
+        data = base64.b64encode(style.png(figure)).decode()
         parts.append(f'<h2>{heading}</h2><img alt="{heading}" src="data:image/png;base64,{data}">')
+        parts += [f'<p class="note">{_LOOP_NOTE}</p>'] * (heading == _LOOP)
     parts.append("<h2>The numbers</h2>")
     parts += [
         f'<div class="wide">{table.html()}</div>'
         for table in tables(command, summary)
-        if table.title not in sentences
+        if table.title not in shown
     ]
     parts.append(f"<h2>To reproduce it</h2><pre>{text(record['command_line'])}</pre>")
     for path in sorted(

@@ -3,12 +3,13 @@
 from collections.abc import Mapping
 from typing import Any
 
-from jaxsk.core.text import Table, number
+from jaxsk.core.text import Table
 from jaxsk.summaries.learning import learning_tables
 from jaxsk.summaries.margins import margins_table
 from jaxsk.summaries.rivals import front_tables, ranking_tables
 from jaxsk.summaries.runs import run_table, statistics_table
 from jaxsk.summaries.tuning import tuning_tables
+from jaxsk.summaries.words import figure, label, measure
 
 Summary = Mapping[str, Any]
 
@@ -36,14 +37,18 @@ def _evaluation_tables(summary: Summary) -> list[Table]:
     first = next(iter(summary["controllers"]))
     for name, paired in summary["differences"].items():
         rows = [
-            [metric, number(figures["mean"]), " to ".join(map(number, figures["mean_ci95"]))]
+            [
+                label(metric),
+                figure(metric, figures["mean"]),
+                figure(metric, figures["mean_ci95"], joint=" to "),
+            ]
             for metric, figures in paired["metrics"].items()
             if figures["mean"] is not None
         ]
         found.append(
             Table(
                 f"{name} less {first}, over {paired['pairs']:,} paired runs",
-                ["metric", "mean", "95 % interval"],
+                ["", "mean", "95 % interval"],
                 rows,
             )
         )
@@ -61,9 +66,12 @@ def ranking_sentence(ranking: Summary) -> str:
 
 
 def floor_sentence(floor: Summary) -> str:
-    ratio = f"{floor['ratio']:.3g} times" if floor["ratio"] else "more than"
-    draws = f" on the first {floor['runs']} validation draws" if floor["runs"] > 1 else ""
-    return (
-        f"Fuel is {ratio} the floor of {number(floor['floor_m_s'])} m/s, the least that perfect "
-        f"foreknowledge would need{draws}."
+    tuned, least = (measure(floor[key], "m/s") for key in ("tuned_m_s", "floor_m_s"))
+    ratio = f"{floor['ratio']:.3g} times" if floor["ratio"] else "against"
+    start = f"On the first {floor['runs']} validation draws the" if floor["runs"] > 1 else "The"
+    text = f"{start} law spends {tuned}, {ratio} the {least} that perfect foreknowledge would need"
+    if floor.get("is_bound"):
+        return f"{text}. On the linearised motion, no controller can spend less."
+    return f"{text}. That is an estimate, not a bound" + (
+        f": {floor['doubt']}." if floor.get("doubt") else "."
     )

@@ -4,6 +4,7 @@ from typing import Any, TypeAlias
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxsk.analysis.evaluate import Evaluation
@@ -35,6 +36,11 @@ def trace_of(scenario: Scenario, result: Result) -> Trace:
             drawn.system, history.time_s / units.time, trace[f"{name}_km"] / units.km
         )
         trace[f"display_{name}_km"] = np.asarray(shown) * units.km
+    if names := [body.name for body in drawn.system.bodies(0.0)]:
+        trace["body_names"], trace["bodies_km"] = (
+            np.array(names),
+            np.asarray(_bodies(drawn.system)) * units.km,
+        )
     trace[BURNS] = np.array(scenario.spacecraft.command_unit == "m/s")
     trace["is_pulsed"] = np.array(getattr(scenario.spacecraft, "min_thrust", None) is not None)
     trace["score_from_s"] = np.array(scenario.run.score_from * units.time)
@@ -49,3 +55,9 @@ def trace_of(scenario: Scenario, result: Result) -> Trace:
 @eqx.filter_jit
 def _for_display(system: Any, times: Any, positions: Any) -> Any:
     return jax.vmap(lambda time, position: system.for_display(time, position))(times, positions)
+
+
+@eqx.filter_jit
+def _bodies(system: Any) -> Any:
+    """Where they are at the start."""
+    return jnp.stack([system.for_display(0.0, body.position) for body in system.bodies(0.0)])

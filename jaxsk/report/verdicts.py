@@ -1,47 +1,55 @@
 """What a result comes to, in a few plain sentences."""
 
-from jaxsk.core.text import duration, number
-from jaxsk.report.tables import Summary, floor_sentence, ranking_sentence, tables
-from jaxsk.summaries.margins import NO_CLASSICAL, NO_MARGINS
+from typing import NamedTuple
+
+from jaxsk.report.tables import Summary, ranking_sentence
+from jaxsk.summaries import verdict as said
+from jaxsk.summaries.margins import NO_MARGINS, least_margin
 from jaxsk.summaries.runs import failure_note
+from jaxsk.summaries.words import figure, label, measure
 
 
-def verdict(command: str, summary: Summary) -> tuple[bool, list[str]]:
-    """Whether all is well, and what happened."""
+class Verdict(NamedTuple):
+    is_good: bool
+    sentences: list[str]
+    cautions: list[str]
+
+
+def verdict(command: str, summary: Summary) -> Verdict:
+    cautions = [*summary.get("cautions", ()), *summary["warnings"]]
     if command == "simulate":
-        return summary["status"] == "ok", [_run(summary)]
+        return Verdict(summary["status"] == "ok", [_run(summary)], cautions)
     if command == "evaluate":
         batches = summary["controllers"]
         sentences = [f"{name}: {_batch(batch)}." for name, batch in batches.items()]
-        return not any(batch["failed"] for batch in batches.values()), sentences
+        return Verdict(not any(batch["failed"] for batch in batches.values()), sentences, cautions)
     if command == "pareto":
-        return summary["feasible"], [_front(summary, name) for name in summary["fronts"]]
-    new, old = ("Learned law", "Best fixed") if command == "learn" else ("Tuned gains", "Starting")
-    sentences = [
-        tables(command, summary)[-1].title,
-        f"{new}: {_batch(summary['after'])}.",
-        f"{old} gains: {_batch(summary['before'])}.",
+        return Verdict(
+            summary["feasible"], [_front(summary, n) for n in summary["fronts"]], cautions
+        )
+    checks, after = summary["checks"], summary["after"]
+    found = [
+        said.verdict_sentence(checks),
+        "ranking" in summary and ranking_sentence(summary["ranking"]),
+        said.objective_sentence(summary),
+        *said.limit_sentences(checks),
+        f"{failure_note(after)}." if after["failed"] else said.failure_sentence(checks),
+        _propellant(after),
+        summary.get("margins") and _margins(summary["margins"]),
     ]
-    if "ranking" in summary:
-        sentences.insert(1, ranking_sentence(summary["ranking"]))
-    if summary.get("margins"):
-        sentences.append(_margins(summary["margins"]))
-    if summary.get("fuel_floor"):
-        sentences.append(floor_sentence(summary["fuel_floor"]))
-    return summary["feasible"], sentences
+    return Verdict(summary["feasible"], [sentence for sentence in found if sentence], cautions)
 
 
 def _cost(fuel: float | None, km: float | None) -> str:
-    error = f"{number(km * 1e3)} m" if km is not None and km < 0.1 else f"{number(km)} km"
-    return f"{number(fuel)} m/s of fuel at a mean error of {error}"
+    return f"{measure(fuel, 'm/s')} of fuel at a mean error of {measure(km, 'km')}"
 
 
 def _run(summary: Summary) -> str:
     fuel, error = (summary["metrics"][name] for name in ("delta_v_m_s", "mean_error_km"))
     if summary["status"] == "ok":
         return f"The run finished on {_cost(fuel, error)}."
-    when = duration(summary["end_time_s"])
-    return f"The run failed ({summary['status']}) after {when}, having spent {number(fuel)} m/s."
+    when, spent = measure(summary["end_time_s"], "s"), measure(fuel, "m/s")
+    return f"The run failed ({summary['status']}) after {when}, having spent {spent}."
 
 
 def _batch(batch: Summary) -> str:
@@ -51,14 +59,24 @@ def _batch(batch: Summary) -> str:
     return f"{_cost(fuel, error)} ({failure_note(batch)})"
 
 
+def _propellant(batch: Summary) -> str | None:
+    if not (spent := batch["metrics"].get("propellant_kg")):
+        return None
+    mean, most = (measure(spent[over], "kg") for over in ("mean", "max"))
+    spread = f" on average, and {most} in the worst of these runs" * (batch["runs"] > 1)
+    return f"Propellant: {mean}{spread}."
+
+
 def _front(summary: Summary, name: str) -> str:
     met = [point for point in summary["fronts"][name] if point["feasible"]]
     if not met:
         return f"{name} met none of the limits."
+    cost, traded = summary["objective"], summary["metric"]
     costs, levels = (
-        f"from {number(met[0][key])} to {number(met[-1][key])}" for key in ("objective", "reached")
+        f"from {figure(metric, met[0][key])} to {figure(metric, met[-1][key])}"
+        for metric, key in ((cost, "objective"), (traded, "reached"))
     )
-    return f"{name}: {summary['objective']} runs {costs} as {summary['metric']} goes {levels}."
+    return f"{name}: {label(cost)} runs {costs} as the {label(traded)} goes {levels}."
 
 
 def _margins(found: Summary) -> str:
@@ -66,14 +84,11 @@ def _margins(found: Summary) -> str:
         return NO_MARGINS
     if not found["stable"]:
         return "The linearised loop is UNSTABLE."
-    if not found.get("has_classical", True):
-        return f"The linearised loop is stable. {NO_CLASSICAL}"
-    gain, phase = (
-        number(
-            min((value for value in found[name] if value is not None), default=None), "unlimited"
-        )
-        for name in ("gain_margin_db", "phase_margin_deg")
+    gain, phase, delay = (
+        figure(name, least_margin(found, name), "no limit")
+        for name in ("gain_margin_db", "phase_margin_deg", "delay_margin_s")
     )
     return (
-        f"The linearised loop is stable, with margins of {gain} dB in gain and {phase}° in phase."
+        f"The linearised loop is stable. Its least margins are {gain} in gain, {phase} in phase "
+        f"and {delay} in delay."
     )

@@ -74,6 +74,7 @@ class ClosedLoop:
     link: Link
     software: FlightSoftware
     noise: Noise
+    probe: Vector | None = None  # added to the actuator's input, unknown to the software
 
     @classmethod
     def of(
@@ -84,8 +85,11 @@ class ClosedLoop:
         return cls(drawn, link, FlightSoftware.of(drawn, scenario.model, smoothing), noise)
 
     def step(self, flight: Flight, index: Int[Array, ""]) -> tuple[Flight, Record]:
+        return self.advance(flight, self.scenario.timeline(index))
+
+    def advance(self, flight: Flight, now: Step) -> tuple[Flight, Record]:
         """Sense, decide, fault, actuate, propagate, score."""
-        now, craft = self.scenario.timeline(index), self.scenario.spacecraft
+        craft = self.scenario.spacecraft
         position, velocity, tally = flight.position, flight.velocity, flight.tally
 
         sensor, delivery = self.link.step(flight.sensor, now, self._sensed(now, position, velocity))
@@ -106,9 +110,9 @@ class ClosedLoop:
         record = Record(now.start, position, velocity, seen.target, memory, effort, kick, *spent)
         return after._replace(tally=scored), record
 
-    def start(self) -> Flight:
+    def start(self, now: Step | None = None) -> Flight:
         scenario = self.scenario
-        now = scenario.timeline(jnp.zeros((), int))
+        now = scenario.timeline(jnp.zeros((), int)) if now is None else now
         position, velocity = scenario.injection.start(scenario.reference(now.start))
         at, actuator = self._sensed(now, position, velocity), scenario.spacecraft.start()
         sensor = self.link.start(at)
@@ -153,7 +157,7 @@ class ClosedLoop:
     def _faulty(self, now: Step, command: Vector, latched: tuple[Vector, ...]) -> Vector:
         for fault, at_onset in zip(self._faults, latched, strict=True):
             command = fault.apply(command, at_onset, now.start, now.end, self.software.smoothing)
-        return command
+        return command if self.probe is None else command + self.probe
 
     def _kick(self, now: Step) -> Vector:
         total, kicks = jnp.zeros(3), self.scenario.kicks.items()

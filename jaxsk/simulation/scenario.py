@@ -5,13 +5,14 @@ import math
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxsk.control.base import AbstractLaw, Model
 from jaxsk.control.scheduled import Scheduled, base_law
 from jaxsk.core import paths
-from jaxsk.core.arrays import PerAxis, PerState, Vector
+from jaxsk.core.arrays import PerAxis, PerState, Vector, is_traced
 from jaxsk.core.distributions import is_distribution, nominal
 from jaxsk.core.errors import InputError, located, unknown
 from jaxsk.core.fields import Part, Quantity, gains_of, quantity
@@ -25,6 +26,7 @@ from jaxsk.hardware.sensor import AbstractSensor, ExactSensor
 from jaxsk.hardware.thrusters import Thrusters
 from jaxsk.navigation.base import AbstractNavigator
 from jaxsk.orbits.reference import AbstractReference, Target
+from jaxsk.simulation.randomness import draws_noise
 from jaxsk.simulation.run import Run
 from jaxsk.simulation.timeline import AbstractTimeline, Needs, make_timeline
 
@@ -72,6 +74,9 @@ class Scenario(Part):
         if self.timeline is None or self.timeline.events.needs != self._needs():
             system, reference = nominal((self.system, self.reference))
             self.timeline = make_timeline(system, reference, self.run, self._needs())
+        if not is_traced((self.system, self.reference, self.law)):
+            with located("law"), jax.ensure_compile_time_eval():
+                base_law(nominal(self.law)).check_design(self.model)
 
     def _needs(self) -> Needs:
         sensor = self.sensor or ExactSensor()
@@ -176,7 +181,7 @@ class Scenario(Part):
     def is_random(self) -> bool:
         """Whether runs differ from one another."""
         parts: list[Any] = [self.spacecraft, self.sensor, *self.disturbances]
-        return bool(self.dispersions) or any(part and part.is_random for part in parts)
+        return bool(self.dispersions) or any(draws_noise(part, self.model) for part in parts)
 
 
 def dispersions_of(tree: Any) -> dict[str, Any]:

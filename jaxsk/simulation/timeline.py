@@ -99,6 +99,10 @@ class AbstractTimeline(eqx.Module):
     @abc.abstractmethod
     def __call__(self, index: Int[Array, ""]) -> Step: ...
 
+    @abc.abstractmethod
+    def nodes(self) -> tuple[Float[np.ndarray, " nodes"], Int[np.ndarray, " samples"]]:
+        """The times between steps, and the steps that begin a sample."""
+
 
 class EvenTimeline(AbstractTimeline):
     duration: float = eqx.field(static=True)
@@ -114,6 +118,10 @@ class EvenTimeline(AbstractTimeline):
             return Step(*times, index, True)
         return Step(*times, index // self.strides, index % self.strides == 0)
 
+    def nodes(self) -> tuple[Float[np.ndarray, " nodes"], Int[np.ndarray, " samples"]]:
+        times = np.r_[np.arange(self.steps) * (self.interval / self.strides), self.duration]
+        return times, np.arange(0, self.steps, self.strides)
+
 
 class UnevenTimeline(AbstractTimeline):
     """Steps that shorten near a body and land on every sample or burn."""
@@ -127,6 +135,9 @@ class UnevenTimeline(AbstractTimeline):
         (previous, start, end), (before, sample, _) = self._at(nodes)
         is_sample = jnp.where(index == 0, sample == 0, sample != before) & (index < self.steps)
         return Step(previous, start, end, jnp.maximum(sample, 0), is_sample)
+
+    def nodes(self) -> tuple[Float[np.ndarray, " nodes"], Int[np.ndarray, " samples"]]:
+        return np.asarray(self.times), np.flatnonzero(np.diff(self.samples[:-1], prepend=-1))
 
     def _at(self, nodes: Array) -> tuple[Array, Array]:
         return jnp.asarray(self.times)[nodes], jnp.asarray(self.samples)[nodes]

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import hashlib
+import importlib.metadata
 from collections.abc import Callable
 from pathlib import Path
 
@@ -16,8 +17,10 @@ from jaxsk.store.arrays import read_arrays, write_arrays
 def _code_digest() -> bytes:
     """An orbit is only as current as the code that found it."""
     package = Path(__file__).parent.parent
-    sources = sorted([*package.glob("orbits/*.py"), *package.glob("dynamics/*.py")])
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).digest()
+    patterns = "core/*.py", "dynamics/*.py", "orbits/*.py", "config/references.py"
+    sources = [path.read_bytes() for each in patterns for path in sorted(package.glob(each))]
+    versions = [importlib.metadata.version(name).encode() for name in ("jax", "numpy", "scipy")]
+    return hashlib.sha256(b"".join(sources + versions)).digest()
 
 
 def remembered(description: str, find: Callable[[], Spline]) -> Spline:

@@ -4,15 +4,15 @@ import contextlib
 import datetime
 import hashlib
 import importlib.metadata
-import itertools
 import json
 import platform
 import shutil
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 from jaxsk.core.errors import InputError, located
 from jaxsk.core.version import __version__
@@ -24,7 +24,7 @@ VERSION = 1
 #: The array of a stored history that says whether its thrust is in m/s.
 BURNS = "is_impulsive"
 RESULT, CHECKPOINT = "result.json", "checkpoint"
-_JOB = "job.json"
+_JOB, _LOCK = "job.json", ".lock"
 
 
 def fingerprint(description: Any) -> str:
@@ -40,7 +40,7 @@ def fingerprint(description: Any) -> str:
 class Checkpoint:
     """A folder in which `evaluate`, `tune`, `pareto` and `learn` keep their finished stages.
 
-    Pass it as `store`. Use a new folder for each job: it cannot tell that the arguments changed.
+    Pass it as `store`. A job with other arguments is refused, so use a new folder for each.
     Under `jax.distributed` all processes must see the same folder; the first one writes it.
     """
 
@@ -49,13 +49,14 @@ class Checkpoint:
         self._known = {file.stem for file in self.path.glob("*.npz")}
 
     def load(self, name: str) -> dict[str, Any] | None:
-        # Only what was there at the start, so that all processes take the same path.
+        # Only what was there at the start or saved since, so that all processes take one path.
         return read_arrays(self.path / f"{name}.npz") if name in self._known else None
 
     def save(self, name: str, arrays: Mapping[str, Any]) -> None:
         if jax.process_index() == 0:
             _make(self.path)
             write_arrays(self.path / f"{name}.npz", arrays)
+        self._known.add(name)
 
 
 def _make(folder: Path) -> None:
@@ -67,40 +68,102 @@ def _make(folder: Path) -> None:
         ) from None
 
 
+class JobKey(NamedTuple):
+    """Two fingerprints. Release 1.0.0 noted only the first, which misses some inputs."""
+
+    job: str
+    details: str
+
+
 def _is_free(path: Path) -> bool:
-    return not path.exists() or (path.is_dir() and not any(path.iterdir()))
+    return not path.exists() or (path.is_dir() and all(p.name == _LOCK for p in path.iterdir()))
 
 
-def _holds_job(path: Path, job: str) -> bool:
+def _holds_job(path: Path, key: JobKey) -> bool:
     marker = path / CHECKPOINT / _JOB
-    return marker.is_file() and _read_json(marker).get("job") == job
+    if not marker.is_file():
+        return False
+    noted = _read_json(marker)
+    return (noted.get("job"), noted.get("details", key.details)) == key
+
+
+def _from_writer(numbers: list[int]) -> list[int]:
+    if jax.process_count() == 1:
+        return numbers
+    from jax.experimental.multihost_utils import broadcast_one_to_all
+
+    return broadcast_one_to_all(np.array(numbers)).tolist()
 
 
 class ResultFolder:
-    """A folder that is empty, or holds this same job unfinished, or may be overwritten."""
+    """A folder that is empty, or holds this same job unfinished, or may be overwritten.
 
-    def __init__(self, out: Path | None, name: str, job: str, overwrite: bool = False) -> None:
-        if out is None:
-            numbered = (
-                Path("results", f"{name}-{n}" if n > 1 else name) for n in itertools.count(1)
-            )
-            out = next(
-                path for path in numbered if overwrite or _is_free(path) or _holds_job(path, job)
-            )
-        self.path, self._job, self.resumed = out, job, _holds_job(out, job)
-        if out.exists() and not out.is_dir():
-            raise InputError("is a file; give a folder for --out", file=str(out))
-        if not (self.resumed or overwrite or _is_free(out)):
-            raise InputError(
-                "already holds files; choose another --out, or add --overwrite", file=str(out)
-            )
-        self._checkpoint, self._written = Checkpoint(out / CHECKPOINT), {RESULT}
-        self.is_writer = jax.process_index() == 0
+    It is locked until `release`, or until the process ends, so no two jobs ever share one.
+    """
+
+    is_tied = True  # by its key
+
+    def __init__(self, out: Path | None, name: str, key: JobKey, overwrite: bool = False) -> None:
+        def place(number: int) -> Path:
+            return out or Path("results", f"{name}-{number}" if number > 1 else name)
+
+        self._key, self.is_writer = key, jax.process_index() == 0
+        self._lock: Any = None
+        number, refusal = 1, None
+        while self.is_writer and (refusal := self._claim(place(number), overwrite)) and not out:
+            number += 1
+        self.path = place(number)
+        found = [number, bool(refusal), self.is_writer and _holds_job(self.path, key)]
+        number, is_refused, is_resumed = _from_writer(list(map(int, found)))
+        self.path, self.resumed = place(number), bool(is_resumed)
+        if is_refused:
+            raise InputError(refusal or "was refused by the first process", file=str(self.path))
+        self._checkpoint, self._written = Checkpoint(self.path / CHECKPOINT), {RESULT}
         if jax.process_count() > 1:
             from jax.experimental.multihost_utils import sync_global_devices
 
             sync_global_devices("every process has looked at the folder")
         self._is_marked = self.resumed
+
+    def _claim(self, path: Path, overwrite: bool) -> str | None:
+        """Take the folder, or say why not."""
+        import filelock
+
+        def is_usable() -> bool:
+            return overwrite or _is_free(path) or _holds_job(path, self._key)
+
+        taken = "already holds files; choose another --out, or add --overwrite"
+        if path.exists() and not path.is_dir():
+            return "is a file; give a folder for --out"
+        if not is_usable():
+            return taken
+        self._is_new = not path.exists()
+        _make(path)
+        lock = filelock.FileLock(path / _LOCK, blocking=False)
+        try:
+            lock.acquire()
+        except filelock.Timeout:
+            return "is in use by a job that is running; choose another --out"
+        except OSError as error:
+            problem = f"cannot be written ({error.strerror}); choose another --out"
+            raise InputError(problem, file=str(path)) from None
+        self.path, self._lock = path, lock
+        if not is_usable():  # another job began and ended since the first look
+            self.release()
+            return taken
+        return None
+
+    def release(self) -> None:
+        """A new folder that stayed empty goes too."""
+        if self._lock is None:
+            return
+        with contextlib.suppress(OSError):
+            (self.path / _LOCK).unlink()
+        self._lock.release()
+        self._lock = None
+        with contextlib.suppress(OSError):
+            if self._is_new:
+                self.path.rmdir()
 
     def load(self, name: str) -> dict[str, Any] | None:
         return self._checkpoint.load(name) if self.resumed else None
@@ -109,9 +172,8 @@ class ResultFolder:
         if self.is_writer and not self._is_marked:
             self._remove_checkpoint()
             _make(self._checkpoint.path)
-            write_atomically(
-                self._checkpoint.path / _JOB, json.dumps({"version": VERSION, "job": self._job})
-            )
+            marker = json.dumps({"version": VERSION} | self._key._asdict())
+            write_atomically(self._checkpoint.path / _JOB, marker)
             self._is_marked = True
         self._checkpoint.save(name, arrays)
 

@@ -3,8 +3,9 @@
 from collections.abc import Mapping
 from typing import Any
 
-from jaxsk.core.text import Table, duration, number
+from jaxsk.core.text import Table
 from jaxsk.summaries.tuning import tuning_tables
+from jaxsk.summaries.words import figure, label, measure
 
 AS_TRAINED, LEARNED = "as trained", "learned"
 
@@ -30,19 +31,25 @@ def comparison_table(comparison: Mapping[str, Any], objective: str) -> Table:
             if law["learned_minus_this"]:
                 difference = law["learned_minus_this"]["metrics"][focus]
                 low, high = difference["mean_ci95"]
-                gap = number(difference["mean"]) + (
-                    f" ({number(low)} to {number(high)})" if low is not None else ""
+                gap = figure(focus, difference["mean"]) + (
+                    f" ({figure(focus, [low, high], joint=' to ')})" if low is not None else ""
                 )
             rows.append(
                 [
                     condition,
                     name,
-                    *(number(law["means"][m]) for m in metrics),
+                    *(figure(m, law["means"][m]) for m in metrics),
                     str(law["failed"]),
                     gap,
                 ]
             )
-    header = ["condition", "law", *metrics, "failed", f"{focus}: learned less this (95 %)"]
+    header = [
+        "condition",
+        "law",
+        *map(label, metrics),
+        "failed",
+        f"{label(focus)}: learned less this (95 %)",
+    ]
     return Table("Means on the same unseen draws", header, rows)
 
 
@@ -56,5 +63,5 @@ def frozen_note(points: list[dict[str, Any]]) -> str:
         return f"The frozen loop is stable at all {checked}; the least disk margin is {least:.2g}."
     return (
         f"WARNING: the frozen loop is unstable at {len(unstable)} {checked}, first at "
-        f"{duration(unstable[0]['time_s'])}. The law relies on leaving those gains in time."
+        f"{measure(unstable[0]['time_s'], 's')}. The law relies on leaving those gains in time."
     )

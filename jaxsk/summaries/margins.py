@@ -1,21 +1,51 @@
-"""The table of stability margins."""
+"""The table of stability margins, and what is alarming in it."""
 
+from collections.abc import Mapping
 from typing import Any
 
 from jaxsk.core.text import Table, number
+from jaxsk.summaries.words import figure, label
 
 _CLASSICAL = ("gain_margin_db", "phase_margin_deg", "delay_margin_s", "disk_margin")
-NO_CLASSICAL = "Gain and phase margins are not given for a loop with timed fixes or a lag."
+#: What is commonly asked of flight control loops.
+_USUAL = {"gain_margin_db": 6.0, "phase_margin_deg": 30.0}
 NO_MARGINS = "There are no margins: the law has no finite derivative at zero error."
 
 
-def margins_table(summary: dict[str, Any]) -> Table:
+def _by_axis(summary: Mapping[str, Any], name: str) -> list[Any]:
+    """Release 1.0.0 gave no figure for all axes."""
+    return [*summary[name], *([summary["all_axes"][name]] if summary.get("all_axes") else [])]
+
+
+def least_margin(summary: Mapping[str, Any], name: str) -> float | None:
+    return min((value for value in _by_axis(summary, name) if value is not None), default=None)
+
+
+def margins_table(summary: Mapping[str, Any]) -> Table:
     if not summary.get("is_linear", True):
         return Table(NO_MARGINS)
     verdict = "stable" if summary["stable"] else "UNSTABLE"
     largest = number(summary["floquet_multiplier"], "too large to compute")
-    rows = [[name, *(number(v, "no limit") for v in summary[name])] for name in _CLASSICAL]
+    rows = [
+        [label(name), *(figure(name, value, "no limit") for value in _by_axis(summary, name))]
+        for name in _CLASSICAL
+    ]
     title = f"The linearised loop is {verdict}: largest Floquet multiplier {largest}"
-    if not summary.get("has_classical", True):
-        return Table(f"{title}. {NO_CLASSICAL}")
-    return Table(title, ["margin", "x", "y", "z"], rows)
+    return Table(title, ["margin", "x", "y", "z", "all axes"][: len(rows[0])], rows)
+
+
+def margin_cautions(summary: Mapping[str, Any]) -> list[str]:
+    if not (summary.get("is_linear", True) and summary["stable"]):
+        return []
+    found = [
+        f"The {label(name)} is only {figure(name, least)}, where {figure(name, usual)} is usual."
+        for name, usual in _USUAL.items()
+        if (least := least_margin(summary, name)) is not None and least < usual
+    ]
+    delay, sample = least_margin(summary, "delay_margin_s"), summary.get("sample_time_s")
+    if delay is not None and sample and delay <= sample * (1 + 1e-6):
+        margin = figure("delay_margin_s", delay)
+        found.append(
+            f"The delay margin is {margin}: commands that come one sample late lose the loop."
+        )
+    return found

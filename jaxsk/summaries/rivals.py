@@ -3,31 +3,34 @@
 from collections.abc import Mapping
 from typing import Any
 
-from jaxsk.core.text import Table, number
+from jaxsk.core.text import Table
+from jaxsk.summaries.words import figure, label, statistic
 
 NONE_BINDS = "No limit binds: the search found nothing better by going nearer to one."
 
 
 def ranking_tables(summary: Mapping[str, Any]) -> list[Table]:
+    goal, runs = summary["objective"], summary["runs"]
+
     def remark(law: Mapping[str, Any]) -> str:
         failures = f"; {law['failed']:,} of these runs FAILED" * bool(law["failed"])
-        return ("met" if law["feasible"] else "MISSED") + failures
+        return ("met" if law["feasible"] else "NOT MET") + failures
 
     rows = [
         [
             str(place),
             law["controller"],
-            number(law["objective"]),
+            figure(goal["metric"], law["objective"]),
             ""
             if None in law["over_best_ci95"]
-            else " to ".join(map(number, law["over_best_ci95"])),
+            else figure(goal["metric"], law["over_best_ci95"], joint=" to "),
             remark(law),
         ]
         for place, law in enumerate(summary["laws"], 1)
     ]
-    goal, runs = summary["objective"], summary["runs"]
     title = "The tuned laws" + f", on the same {runs:,} new draws" * (runs > 1)
-    header = ["rank", "law", f"{goal['metric']} ({goal['over']})", "over the best (95 %)", "limits"]
+    what = label(goal["metric"]) + f", {statistic(goal['over'])}" * (runs > 1)
+    header = ["rank", "law", what, "over the best (95 %)", "limits"]
     return [Table(title, header, rows), *map(Table, summary["notes"])]
 
 
@@ -35,17 +38,18 @@ def front_tables(summary: Mapping[str, Any]) -> list[Table]:
     rows = [
         [
             name,
-            *(number(p[key]) for key in ("limit", "reached", "objective")),
+            *(figure(summary["metric"], p[key]) for key in ("limit", "reached")),
+            figure(summary["objective"], p["objective"]),
             ("met" if p.get("binds", True) else "met; does not bind")
             if p["feasible"]
-            else "MISSED",
+            else "NOT MET",
         ]
         for name, points in summary["fronts"].items()
         for p in points
     ]
-    header = ["law", "limit", summary["metric"], summary["objective"], ""]
+    header = ["law", "limit", label(summary["metric"]), label(summary["objective"]), ""]
     notes = [
-        Table(f"{name} at {number(point['limit'])}: {note}")
+        Table(f"{name} at {figure(summary['metric'], point['limit'])}: {note}")
         for name, points in summary["fronts"].items()
         for point in points
         for note in point.get("notes", ())

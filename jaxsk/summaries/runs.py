@@ -3,17 +3,15 @@
 from collections.abc import Mapping
 from typing import Any
 
-from jaxsk.core.text import Table, duration, number
+from jaxsk.core.text import Table
+from jaxsk.summaries.words import figure, label, measure
 
 
 def run_table(summary: Mapping[str, Any]) -> Table:
-    rows = [
-        [name, number(value, "never" if "time" in name else "none")]
-        for name, value in summary["metrics"].items()
-    ]
+    rows = [[label(name), figure(name, value)] for name, value in summary["metrics"].items()]
     ending = "finished" if summary["status"] == "ok" else f"FAILED ({summary['status']})"
     return Table(
-        f"The run {ending} after {duration(summary['end_time_s'])}", ["metric", "value"], rows
+        f"The run {ending} after {measure(summary['end_time_s'], 's')}", ["", "value"], rows
     )
 
 
@@ -33,8 +31,8 @@ def statistics_table(summary: Mapping[str, Any], name: str = "") -> Table:
     columns, rows = ["mean", "std", "p50", "p95", "p99", "max"], []
     for metric, figures in summary["metrics"].items():
         missing = f"never in {figures['never']:,}" if figures["never"] else "none"
-        cells = [number(figures[column], missing) for column in columns]
-        interval = " to ".join(number(end, "?") for end in figures["mean_ci95"])
-        rows.append([metric, *cells, "" if "?" in interval else interval])
+        cells = [figure(metric, figures[column], missing) for column in columns]
+        interval = figure(metric, figures["mean_ci95"], "?", " to ")
+        rows.append([label(metric), *cells, "" if "?" in interval else interval])
     title = f"{name}: {failure_note(summary)}" if name else failure_note(summary)
-    return Table(title, ["metric", *columns, "95 % interval of the mean"], rows)
+    return Table(title, ["", *columns, "95 % interval of the mean"], rows)

@@ -7,46 +7,64 @@ import numpy as np
 
 from jaxsk.core.text import Table, number
 from jaxsk.summaries.runs import failure_note
+from jaxsk.summaries.verdict import (
+    checks_table,
+    failure_sentence,
+    objective_sentence,
+    verdict_sentence,
+)
+from jaxsk.summaries.words import figure, label, measure
 
 
 def tuning_tables(summary: Mapping[str, Any]) -> list[Table]:
     """The last one is the verdict."""
-    tables = [_before_and_after(summary, "On fresh draws")]
+    tables = [Table(objective_sentence(summary)), _before_and_after(summary, "On fresh draws")]
     for case, pair in enumerate(summary["other_scenarios"], 2):
         tables.append(_before_and_after(pair, f"Scenario {case}"))
-    tables.append(_gains(summary["gains"]))
+    tables.append(gains_table(summary["gains"]))
     if "basins" in summary.get("search", ()):
         tables.append(search_table(summary["search"], summary["objective"]["metric"]))
     if (checks := checks_table(summary["checks"])).rows:
         tables.append(checks)
+    if failures := failure_sentence(summary["checks"]):
+        tables.append(Table(failures))
     tables += sensitivity_tables(summary["sensitivity"])
-    return [*tables, *map(Table, summary["notes"]), Table(_verdict(summary["checks"]))]
+    remarks = [*summary["notes"], *(f"Caution: {text}" for text in summary.get("cautions", ()))]
+    return [*tables, *map(Table, remarks), Table(verdict_sentence(summary["checks"]))]
 
 
 def _before_and_after(pair: Mapping[str, Any], title: str) -> Table:
     sides, several = ("before", "after"), pair["after"]["runs"] > 1
-    columns = [(side, figure) for figure in ("mean", "p95")[: 1 + several] for side in sides]
+    columns = [(side, over) for over in ("mean", "p95")[: 1 + several] for side in sides]
 
-    def cell(metric: str, side: str, figure: str) -> str:
+    def cell(metric: str, side: str, over: str) -> str:
         figures = pair[side]["metrics"][metric]
-        return number(figures[figure], "never" if figures["never"] else "none")
+        return figure(metric, figures[over], "never" if figures["never"] else "none")
 
     rows = [
-        [name, *(cell(name, *column) for column in columns)] for name in pair["after"]["metrics"]
+        [label(name), *(cell(name, *column) for column in columns)]
+        for name in pair["after"]["metrics"]
     ]
-    header = [f"{figure} {side}" if several else side for side, figure in columns]
+    names = {"mean": "mean", "p95": "95th percentile"}
+    header = [f"{names[over]} {side}" if several else side for side, over in columns]
     notes = dict.fromkeys(failure_note(pair[side]) for side in sides)
-    return Table(f"{title} ({'; after: '.join(notes)})", ["metric", *header], rows)
+    return Table(f"{title} ({'; after: '.join(notes)})", ["", *header], rows)
 
 
-def _gains(gains: Mapping[str, Any]) -> Table:
+def gains_table(gains: Mapping[str, Any]) -> Table:
+    def shown(gain: Mapping[str, Any], side: str) -> str:
+        if "unit" not in gain:
+            return f"{number(gain[side])} in model units"
+        return measure(np.multiply(gain[side], gain["model_unit"]), gain["unit"])
+
     rows = [
-        [name, number(gain["before"]), number(gain["after"])]
+        [name, shown(gain, "before"), shown(gain, "after")]
         for name, gain in gains.items()
         if not np.allclose(gain["before"], gain["after"], rtol=1e-9, atol=0)
     ]
-    title = "Gains, in model units" if rows else "No gain changed."
-    return Table(title, ["gain", "before", "after"], rows)
+    return Table(
+        "Gains that changed" if rows else "No gain changed.", ["gain", "before", "after"], rows
+    )
 
 
 def search_table(search: Mapping[str, Any], objective: str) -> Table:
@@ -60,39 +78,16 @@ def search_table(search: Mapping[str, Any], objective: str) -> Table:
     rows = [
         [
             str(place),
-            number(basin["objective"]) + ("" if basin["within_limits"] else " (outside a limit)"),
+            figure(objective, basin["objective"])
+            + ("" if basin["within_limits"] else " (outside a limit)"),
             str(basin["descents"]),
             f"{basin['gain']}, by a factor of {basin['factor']:.3g}" if basin["gain"] else "",
         ]
         for place, basin in enumerate(basins, 1)
     ]
     draws = f" on {search['draws']} draws" if search["draws"] > 1 else ""
-    return Table(title, ["basin", objective + draws, "descents", "differs most from 1 in"], rows)
-
-
-def checks_table(checks: list[dict[str, Any]]) -> Table:
-    several = any(check["scenario"] for check in checks)
-    rows = [
-        [
-            f"{c['metric']} ({c['over']})" if c["over"] else c["metric"],
-            c["condition"] + f", scenario {c['scenario'] + 1}" * several,
-            number(
-                c["value"],
-                "no limit"
-                if c["is_lower"] and c["met"]
-                else "never"
-                if "time" in c["metric"]
-                else "none",
-            )
-            + f" ± {c['standard_error']:.2g}" * bool(c["standard_error"]),
-            f"{'≥' if c['is_lower'] else '≤'} {number(c['limit'])}",
-            "met" if c["met"] else "MISSED",
-        ]
-        for c in checks
-        if c["over"] or not c["met"]
-    ]
     return Table(
-        "Validation with the exact law", ["limit", "condition", "value", "bound", ""], rows
+        title, ["basin", label(objective) + draws, "descents", "differs most from 1 in"], rows
     )
 
 
@@ -106,20 +101,12 @@ def sensitivity_tables(summary: dict[str, Any]) -> list[Table]:
             [of, *("none" if rows[of][n] is None else f"{rows[of][n]:+.3f}" for n in names)]
             for of in sorted(rows, key=lambda of: -abs(rows[of][names[0]] or 0))
         ]
-        tables.append(Table("Sensitivity: % change per 1 % change", ["of", *names], cells))
+        tables.append(
+            Table("Sensitivity: % change per 1 % change", ["of", *map(label, names)], cells)
+        )
     if withheld:
         reason = "the gradient is zero there, or does not predict what a change of 1 % does"
-        tables.append(Table(f"No sensitivity is given for {', '.join(withheld)}: {reason}."))
+        tables.append(
+            Table(f"No sensitivity is given for {', '.join(map(label, withheld))}: {reason}.")
+        )
     return tables
-
-
-def _verdict(checks: list[dict[str, Any]]) -> str:
-    missed = next((check for check in checks if not check["met"]), None)
-    if missed is None:
-        return "All limits are met."
-    value = number(missed["value"], "unbounded")
-    value += f" ± {missed['standard_error']:.2g}" if missed["standard_error"] else ""
-    return (
-        f"The limits are NOT met: {missed['metric']} is {value} against "
-        f"{number(missed['limit'])} ({missed['condition']}). These gains came closest."
-    )

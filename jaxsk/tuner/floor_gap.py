@@ -1,31 +1,61 @@
 """How far a tune's fuel is from the floor."""
 
+import dataclasses
 import math
 from typing import Any
 
 from jaxsk.analysis.checks import AS_TUNED
 from jaxsk.analysis.floor import DRAWS, ERROR_METRICS, fuel_floor, usable_limits
 from jaxsk.analysis.goals import Limit
+from jaxsk.simulation.randomness import draws_noise
 from jaxsk.simulation.result import plain
+from jaxsk.simulation.scenario import Scenario
 from jaxsk.tuner.outcome import Tuning
+
+#: The share of the escape distance up to which the linearised motion is taken to hold.
+_LINEAR = 0.01
 
 
 def floor_summary(tuning: Tuning) -> dict[str, Any] | None:
-    """A tune's fuel beside the floor on its first validation draws, under the limits it had."""
+    """A tune's fuel beside the floor, both on its first validation draws.
+
+    A limit that the law exceeds on these few draws is loosened to match, or the two would not be
+    doing the same job.
+    """
+    after, runs = tuning.after, min(tuning.after.runs, DRAWS)
     checks = [
         c
         for c in tuning.checks
         if (c.scenario, c.condition) == (0, AS_TUNED) and c.metric in ERROR_METRICS
     ]
-    limits, after = usable_limits([Limit(c.metric, c.limit, c.over) for c in checks]), tuning.after
-    if not limits or after.failed or after.scenario.kicks:  # a kick may help, so no bound holds
+    limits = usable_limits([Limit(c.metric, c.limit, c.over) for c in checks])
+    if not limits or after.failed:
         return None
-    runs = min(after.runs, DRAWS)
+    own = {name: values[:runs] for name, values in after.metrics.items()}
+    limits = [
+        dataclasses.replace(limit, value=max(limit.value, limit.goal.of(own[limit.goal.name])))
+        for limit in limits
+    ]
     floor = fuel_floor(after.scenario, limits, runs, after.seed).mean()
-    tuned = after.metrics["delta_v_m_s"][:runs].mean()
-    ratio = plain(tuned / floor) if floor > 1e-6 * tuned else None
-    return (
-        {"runs": runs, "floor_m_s": floor, "tuned_m_s": tuned, "ratio": ratio}
-        if math.isfinite(floor)
-        else None
-    )
+    if not math.isfinite(floor):
+        return None
+    tuned = own["delta_v_m_s"].mean()
+    doubt = _doubt(after.scenario, own["max_error_km"].max(), floor > tuned)
+    return {
+        "runs": runs,
+        "floor_m_s": floor,
+        "tuned_m_s": tuned,
+        "ratio": plain(tuned / floor) if floor > 1e-6 * tuned else None,
+        "is_bound": doubt is None,
+        "doubt": doubt,
+    }
+
+
+def _doubt(scenario: Scenario, error_km: float, is_beaten: bool) -> str | None:
+    """Why the floor is only an estimate."""
+    model = scenario.model
+    if scenario.kicks or any(draws_noise(force, model) for force in scenario.disturbances):
+        return "it leaves out kicks and random disturbances, which may help or hinder"
+    if error_km > _LINEAR * model.system.escape_distance * scenario.units.km:
+        return "the errors are too large for its linear model"
+    return "its grid of impulses is too coarse for this motion" if is_beaten else None

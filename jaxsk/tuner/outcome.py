@@ -11,6 +11,7 @@ from jaxsk.analysis.evaluate import Evaluation
 from jaxsk.analysis.goals import Goal
 from jaxsk.core.distributions import nominal
 from jaxsk.core.text import Printable, Table
+from jaxsk.core.units import size_in_si
 from jaxsk.simulation.result import plain
 from jaxsk.simulation.scenario import Scenario
 from jaxsk.summaries.tuning import tuning_tables
@@ -30,6 +31,8 @@ class Tuning(Printable):
         gradients: how many were taken in this call.
         search: how the `derivatives` were taken, and what the global stage did: the sets of gains
             `screened`, the `descents`, the `draws` of each, and the `basins` that they ended in.
+        cautions: the usual checks that were shortened or left out.
+        interval: the 95 % interval of `value`; None if nothing is random.
     """
 
     objective: Goal
@@ -43,6 +46,8 @@ class Tuning(Printable):
     sensitivity: dict[str, Any] = dataclasses.field(default_factory=dict)
     notes: list[str] = dataclasses.field(default_factory=list)
     search: dict[str, Any] = dataclasses.field(default_factory=dict)
+    cautions: list[str] = dataclasses.field(default_factory=list)
+    interval: tuple[float, float] | None = None
 
     @property
     def feasible(self) -> bool:
@@ -69,12 +74,17 @@ class Tuning(Printable):
         old, new = (nominal(side.scenario).gains for side in (self.before, self.after))
         gains = {
             name: {"before": plain(old[name].value), "after": plain(new[name].value)}
+            | _in_si(new[name].declared.unit, self.scenario)
             for name in new
         }
         goal = self.objective
+        objective = {"metric": goal.name, "over": goal.over, "value": plain(self.value)}
+        objective["ci95"] = self.interval and plain(self.interval)
+        if all(goal.name in each.metrics and not each.failed for each in self.befores):
+            objective["before"] = plain(max(goal.of(b.metrics[goal.name]) for b in self.befores))
         return {
             "feasible": self.feasible,
-            "objective": {"metric": goal.name, "over": goal.over, "value": plain(self.value)},
+            "objective": objective,
             **first,
             "other_scenarios": others,
             "gains": gains,
@@ -84,8 +94,15 @@ class Tuning(Printable):
             "search": self.search,
             "seeds": self.seeds,
             "notes": self.notes,
+            "cautions": self.cautions,
             "trace": plain(self.trace),
         }
 
     def tables(self) -> list[Table]:
         return tuning_tables(self.summary())
+
+
+def _in_si(unit: str, scenario: Scenario) -> dict[str, Any]:
+    """The gain's SI unit, and one model unit in it; nothing for a unit that is not understood."""
+    size = size_in_si(unit, scenario.units)
+    return {} if size is None else {"unit": unit, "model_unit": size}

@@ -36,7 +36,8 @@ class Front(Printable):
                 "objective": plain(tuning.value),
             }
             binds = self.metric not in slack_limits(tuning.checks)
-            return figures | {"feasible": tuning.feasible, "binds": binds, "notes": tuning.notes}
+            notes = [*tuning.notes, *tuning.cautions]
+            return figures | {"feasible": tuning.feasible, "binds": binds, "notes": notes}
 
         fronts = {
             name: list(map(point, self.levels, tunings)) for name, tunings in self.tunings.items()

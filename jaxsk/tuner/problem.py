@@ -6,26 +6,21 @@ from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
-from jaxsk.analysis.goals import REFERENCE_SHIFT, Goal, Limit
-from jaxsk.analysis.margins import MARGINS, margin_values, span_of
-from jaxsk.analysis.monodromy import has_stages_with_state
-from jaxsk.core.arrays import as_arrays
+from jaxsk.analysis.goals import Goal, Limit
 from jaxsk.core.errors import InputError
 from jaxsk.simulation.scenario import Scenario
 from jaxsk.tuner.batch import FULL_WIDTH, Batch, Draws, Flown
+from jaxsk.tuner.design import Design
 from jaxsk.tuner.effort import count_operations
 from jaxsk.tuner.settings import TuneSettings
 from jaxsk.tuner.space import Point, Points, Space
 
 #: How sharply the worst of several scenarios is picked out, in the logarithm of the objective.
 _SHARPNESS = 100.0
-_PHASES = 128
 #: Draws for the global stage. A mean ranks basins on a handful; a percentile needs a tail to see.
 _FEWEST_DRAWS, _FEWEST_FOR_TAIL = 6, 16
 #: What a run flown alone costs in runs of a batch, and a reverse pass in forward ones.
@@ -90,37 +85,6 @@ def soft_worst(
     return float(value), shares / np.hypot(objectives, smallest)
 
 
-@eqx.filter_jit
-def _design_figures(
-    x: Point, scenario: Scenario, space: Space, names: Any, span: float, nominal: Any
-) -> Array:
-    scenario, figures = space.apply(scenario, x), {}
-    if set(names) - {REFERENCE_SHIFT}:
-        figures = margin_values(scenario, span)
-    if REFERENCE_SHIFT in names:
-        figures[REFERENCE_SHIFT] = (
-            reference_shifts(scenario.reference, nominal).max() * scenario.units.km
-        )
-    return jnp.stack([jnp.min(figures[name]) for name in names])
-
-
-@eqx.filter_jit
-def _design_gradient(x: Point, weights: Float[Any, " figures"], *rest: Any) -> Array:
-    return jax.grad(lambda x: weights @ _design_figures(x, *rest))(x)
-
-
-def reference_shifts(reference: Any, nominal: Any) -> Float[Array, " phases"]:
-    """The distance between two periodic references at equal fractions of their periods."""
-
-    def square(phase: Array) -> Array:
-        gap = (
-            reference(phase * reference.period).position - nominal(phase * nominal.period).position
-        )
-        return gap @ gap
-
-    return jnp.sqrt(jax.vmap(square)(jnp.arange(_PHASES) / _PHASES) + 1e-150)
-
-
 @dataclasses.dataclass
 class Problem:
     """One set of parameters in several scenarios. Limits hold in each; the worst is minimised."""
@@ -142,12 +106,11 @@ class Problem:
         self.goals = [self.objective, *(limit.goal for limit in self.limits)]
         self.metrics = list(dict.fromkeys(goal.metric for goal in self.goals if goal.is_flown))
         self._designed = [i for i, goal in enumerate(self.goals) if not goal.is_flown]
-        classical = {goal.name for goal in self.goals} & set(MARGINS) - {"floquet_multiplier"}
-        if classical and any(map(has_stages_with_state, self.scenarios)):
-            problem = f"{min(classical)} is not given for a loop with timed fixes or a lag"
-            raise InputError(f"{problem}; limit floquet_multiplier instead", "tune.limits")
+        names = [self.goals[i].metric for i in self._designed]
+        designs = (Design(s, self.space, names, self.nominal_reference) for s in self.scenarios)
         self._operations = count_operations(self.scenarios[0])  # and bad input fails at once
         self.batches = [self.batch(scenario) for scenario in self.scenarios]
+        self._designs = dict(zip(self.batches, designs, strict=True))
         self._flown: dict[Any, dict[bytes, np.ndarray]] = {}
 
     def batch(self, scenario: Scenario) -> Batch:
@@ -225,26 +188,15 @@ class Problem:
         rows = np.reshape([known[key] for key in keys], (-1, 1 + len(self.goals)))
         lost, figures = rows[:, 0], rows[:, 1:]
         if designed and self._designed:
-            flying = np.flatnonzero(lost == 0)
-            figures[flying[:, None], self._designed] = self._designs(batch, points[flying])
+            for row in np.flatnonzero(lost == 0):
+                figures[row, self._designed] = self._designs[batch](points[row])
         return lost, figures
-
-    def _designs(self, batch: Batch, points: Points) -> Float[np.ndarray, "sets designed"]:
-        known, arguments = self._flown.setdefault(batch, {}), self._design_arguments(batch.scenario)
-        # In turn: XLA's batched LAPACK calls deadlock when several threads make them at once.
-        for x in (x for x in points if x.tobytes() not in known):
-            known[x.tobytes()] = np.asarray(_design_figures(x, *arguments))
-        return np.reshape([known[x.tobytes()] for x in points], (-1, len(self._designed)))
-
-    def _design_arguments(self, scenario: Scenario) -> tuple[Any, ...]:
-        names = tuple(self.goals[i].metric for i in self._designed)
-        return as_arrays(scenario), self.space, names, span_of(scenario), self.nominal_reference
 
     def columns(self, x: Point, batch: Batch, flown: Flown, designed: bool) -> list[np.ndarray]:
         """For each goal, its values in the runs that did not fail, or its one `designed` value."""
         values, single = flown.values[flown.results.ok], np.full((len(self.goals), 1), np.nan)
         if designed and self._designed:
-            single[self._designed] = self._designs(batch, x[None]).T
+            single[self._designed] = self._designs[batch](x)[:, None]
         return [
             values[:, self.metrics.index(goal.metric)] if goal.is_flown else single[i]
             for i, goal in enumerate(self.goals)
@@ -257,9 +209,7 @@ class Problem:
         alone = (jax.tree.map(lambda column: column[None], runs) for runs in flown)
         figures = np.vstack([self.summarised(runs)[1] for runs in alone])
         if self._designed:
-            figures[:, self._designed] = [
-                self._designs(batch, x[None])[0] for batch in self.batches
-            ]
+            figures[:, self._designed] = [design(x) for design in self._designs.values()]
         return Sample(x, width, draws, flown, np.nan_to_num(figures, nan=math.inf, posinf=math.inf))
 
     def pull_back(self, sample: Sample, slopes: Float[np.ndarray, "scenarios goals"]) -> Point:
@@ -287,8 +237,7 @@ class Problem:
                 weights[ok, column] += slope * goal.weights(flown.values[ok, column])
         gradient = batch.pull_back(x, width, draws, weights)
         if slopes[self._designed].any():
-            arguments = self._design_arguments(batch.scenario)
-            gradient += _design_gradient(x, slopes[self._designed], *arguments)
+            gradient += self._designs[batch].gradient(x, slopes[self._designed])
         return gradient
 
 

@@ -116,7 +116,7 @@ def ranked(tuners: Mapping[str, Tuner], progress: Progress, store: Store | None)
             notes.append(f"For every law, limits in % are of the starting gains of {first_name}.")
         search, best = tuner.search(tuner.validator, meter, Within(store, str(position)))
         x, tunings[name] = tuner.finish(search, best)
-        values[name] = _objective_values(tuner, x, seed, first.options.validation_draws)
+        values[name] = _objective_values(tuner, x, seed, first.validator.draws(1, True))
 
     def standing(name: str) -> tuple[bool, float, float]:
         lost = np.isnan(values[name])

@@ -70,7 +70,7 @@ class Search:
         """The finer step seldom matters, so a costly batch leaves it out until validation fails."""
         if (key := (x.tobytes(), self.scale)) not in self._verdicts:
             skip = (FINER,) if self.scale == 1 and self.problem.batches[0].is_random else ()
-            count = self.scale * self.settings.validation_draws
+            count = self.validator.draws(self.scale)
             self._verdicts[key] = self.validator(x, self.seeds["calibration"], count, skip)
         return self._verdicts[key]
 

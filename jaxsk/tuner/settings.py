@@ -39,6 +39,8 @@ class TuneSettings(Part):
     reference_within: float | None = _number(None, POSITIVE, "m")
     reference_order: int = option(int, 12, bounds=(1, HIGHEST_ORDER))
     history: bool = option(bool, False)
+    confidence: float = _number(0.95, (0.5, 0.9999))
+    validation_budget: int = option(int, 100_000, bounds=(2, 10 * _MOST_DRAWS))
 
 
 class LearnSettings(Part):

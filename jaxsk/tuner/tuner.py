@@ -1,12 +1,13 @@
 """A tuning problem posed and compiled once: its search, and the validation of what that finds."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxsk.analysis.brief import TOLERANCE, missed_disturbances
-from jaxsk.analysis.checks import FINER, Check, slack_limits
+from jaxsk.analysis.checks import FINER, NOT_SHOWN, Check, slack_limits
 from jaxsk.analysis.evaluate import Evaluation, evaluate
 from jaxsk.analysis.floor import ERROR_METRICS
 from jaxsk.analysis.goals import REFERENCE_SHIFT, Goal, Limit, Metric, as_limits
@@ -17,6 +18,7 @@ from jaxsk.core.distributions import nominal
 from jaxsk.core.errors import InputError
 from jaxsk.core.fields import at_default
 from jaxsk.core.hooks import Progress, Store
+from jaxsk.core.identity import tie
 from jaxsk.hardware.faults import Fault
 from jaxsk.simulation.limits import check_runs
 from jaxsk.simulation.scenario import Scenario
@@ -33,7 +35,15 @@ from jaxsk.tuner.settings import TuneSettings, derived_seeds, split_settings
 from jaxsk.tuner.space import AbstractBlock, Point, Points, Space, gain_blocks
 from jaxsk.tuner.validation import Validator, Verdict
 
-_VALIDATIONS = ("validation", "second validation", "third validation")
+#: Each look at new draws, and its share of the risk. They add up to one, so retries are paid for.
+_VALIDATIONS = {
+    "validation": 0.5,
+    "second validation": 0.25,
+    "third validation": 0.125,
+    "fourth validation": 0.125,
+}
+#: Gains that are within their limits but not shown to be get a look at this many times the draws.
+_CLOSER = 4
 #: Up to this many parameters, a batch of differences is sooner done than a reverse pass for the
 #: objective and each limit, and it needs no more compilation.
 _MOST_DIFFERENCES = 24
@@ -65,7 +75,6 @@ class Tuner:
         self.seeds |= derived_seeds(seed, "training", "calibration", "starts", *_VALIDATIONS)
         self.options, self.notes = options, list[str]()
         first = scenarios[0]
-        check_runs(options.validation_draws if first.is_random else 1, first.timeline.steps)
         self._as_written = Space(tuple(self._gain_blocks(first)))
         proposed = proposals(first, _error_limit(first, limits), self._as_written.gain_names)
         self.scenarios = self._integrable(scenarios, proposed)
@@ -73,6 +82,7 @@ class Tuner:
         located = [self.problem.space.locate(gains, self.first) for gains in proposed]
         self.proposed: Points = np.reshape(located, (-1, len(self.first)))
         self.validator = Validator(self.problem, options.validation_horizon)
+        check_runs(self.validator.draws(1, True) if first.is_random else 1, first.timeline.steps)
 
     @classmethod
     def of(
@@ -136,13 +146,16 @@ class Tuner:
         self.validator.compile()
         if like is not None:
             return self.validator.adopt_relative_limits(like)
-        draws = self.seeds["calibration"], self.options.validation_draws
+        draws = self.seeds["calibration"], self.validator.draws()
         return self.validator.fix_relative_limits(self.problem.space.start, *draws)
 
     def search(
         self, validator: Validator, progress: Progress, store: Store, known: Sequence[Point] = ()
     ) -> tuple[Search, Candidate]:
         """`validator` holds the limits, and `known` points are worth starting from."""
+        bounds = [condition.bounds for condition in validator.conditions]
+        job = {"objective": self.problem.objective, "limits": self.problem.limits, "bounds": bounds}
+        tie(store, scenario=self.scenarios, seed=self.seeds["seed"], tune=self.options, **job)
         search = Search(validator, self.seeds, progress, store, notes=list(self.notes))
         points = [self.first, *known, *self._from_older_checkpoint(store)]
         best = search.run(np.array(points), self.proposed)
@@ -199,6 +212,8 @@ class Tuner:
             gradients=problem.gradients,
             sensitivity=sensitivities(problem, best.x, search.flights(NARROWEST)),
             notes=search.notes,
+            cautions=search.validator.cautions,
+            interval=verdict.interval,
             search=search.account | {"derivatives": problem.mode},
         )
 
@@ -209,17 +224,25 @@ def _error_limit(scenario: Scenario, limits: tuple[Limit, ...]) -> float | None:
 
 
 def _validated(search: Search, best: Candidate) -> tuple[Candidate, Verdict]:
-    """Validate on unseen draws. If that fails, tune on with twice as many and try new ones."""
-    for attempt, name in enumerate(_VALIDATIONS, 1):
+    """Validate on unseen draws. If that fails, look closer, or tune on with twice as many."""
+    validator, closer = search.validator, 1
+    for attempt, (name, share) in enumerate(_VALIDATIONS.items(), 1):
         search.progress("validating", attempt, None)
-        count = search.scale * search.settings.validation_draws
-        verdict = search.validator(best.x, search.seeds[name], count)
-        missed = next((check for check in verdict.checks if not check.met), None)
-        may_be_overfitted = best.miss < 0.01 and search.problem.batches[0].is_random
-        if missed is None or not may_be_overfitted or attempt == len(_VALIDATIONS):
+        count = validator.draws(closer * search.scale, True)
+        verdict = validator(best.x, search.seeds[name], count, share=share)
+        unmet = [check for check in verdict.checks if not check.met]
+        if not any(check.confidence for check in unmet) or attempt == len(_VALIDATIONS):
             break
-        search.note(f"Validation missed {missed.label}, so tuning took more draws.")
-        search.scale *= 2
+        if all(check.status == NOT_SHOWN for check in unmet):
+            if closer == 1 and validator.draws(_CLOSER * search.scale, True) > count:
+                closer = _CLOSER
+                continue
+            if any(check.bound == math.inf for check in unmet):  # no gains would show it
+                break
+        if best.miss >= 0.01:  # they are not merely overfitted
+            break
+        search.note(f"Validation did not show {unmet[0].label}, so tuning took more draws.")
+        search.scale, closer = 2 * search.scale, 1
         width = search.settings.smoothing / 10
         best = search.descend(f"retry-{attempt}", best.x, width, search.candidate(best.x))
     return best, verdict

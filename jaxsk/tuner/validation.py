@@ -8,11 +8,13 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from jaxsk.analysis import confidence
 from jaxsk.analysis.checks import ACCEPTED, AIMED, AS_TUNED, FINER, LONGER, Check
 from jaxsk.analysis.evaluate import Evaluation
 from jaxsk.analysis.goals import TOTALS, Goal, Limit
 from jaxsk.analysis.margins import as_reported
 from jaxsk.core.errors import InputError
+from jaxsk.core.text import duration
 from jaxsk.simulation.scenario import Scenario
 from jaxsk.tuner.batch import Batch
 from jaxsk.tuner.problem import Merit, Problem, Sample
@@ -20,6 +22,7 @@ from jaxsk.tuner.space import Point
 
 #: By how much halving the step may change the objective.
 _STEP_TOLERANCE = 0.05
+_HARDLY_LONGER = 1.05
 
 
 @dataclasses.dataclass(eq=False)
@@ -43,6 +46,7 @@ class Verdict(NamedTuple):
     of_limits: dict[Condition, dict[int, Check]]
     evaluations: list[Evaluation]
     failures: dict[Condition, list[int]]
+    interval: tuple[float, float] | None  # of the objective, if anything is random
 
     @property
     def rank(self) -> tuple[float, float]:
@@ -54,17 +58,18 @@ class Verdict(NamedTuple):
 def longer(scenario: Scenario, factor: float) -> Scenario | None:
     """As much longer as its reference and burn times allow; None if that is hardly at all."""
     run = scenario.run
-    duration = min(factor * run.duration, scenario.reference.last_time, scenario.system.last_time)
-    if duration < 1.05 * run.duration or run.burn_times is not None:
+    length = min(factor * run.duration, scenario.reference.last_time, scenario.system.last_time)
+    if length < _HARDLY_LONGER * run.duration or run.burn_times is not None:
         return None
     step = run.step or (None if run.sample_time else scenario.timeline.interval)
-    return scenario.with_run(duration=duration, step=step)
+    return scenario.with_run(duration=length, step=step)
 
 
 class Validator:
     def __init__(self, problem: Problem, horizon: float) -> None:
         self.problem = problem
         self.conditions: list[Condition] = []
+        self.cautions = _omissions(problem, horizon)
         for case, batch in enumerate(problem.batches):
             scenario = batch.scenario
             self._add(case, AS_TUNED, batch)
@@ -98,6 +103,13 @@ class Validator:
         ]
         return other
 
+    def draws(self, scale: int = 1, with_objective: bool = False) -> int:
+        """`scale` times those that are set or that the statistics need, within the budget."""
+        settings, goals = self.problem.settings, self.problem.goals[not with_objective :]
+        needed = (confidence.draws_needed(goal) for goal in goals if goal.is_flown)
+        wanted = scale * max([settings.validation_draws, *needed])
+        return min(wanted, max(settings.validation_budget, settings.validation_draws))
+
     def compile(self) -> None:
         self.problem.compile([condition.batch for condition in self.conditions])
 
@@ -124,36 +136,65 @@ class Validator:
                 key = condition.case, condition.name, limit.goal.name
                 condition.bounds[i] = found.get(key, math.inf)
 
-    def __call__(self, x: Point, seed: int, count: int, skip: tuple[str, ...] = ()) -> Verdict:
+    def __call__(
+        self, x: Point, seed: int, count: int, skip: tuple[str, ...] = (), share: float = 1.0
+    ) -> Verdict:
+        """`share` is how much of the allowed risk of a false verdict this look may take."""
         checks, of_limits, evaluations, objectives, failures = [], {}, [], [], {}
         is_converging = not self.problem.settings.history  # a sum over a history counts its steps
+        goal, whole_risk = self.problem.objective, 1 - self.problem.settings.confidence
         for condition in (c for c in self.conditions if c.name not in skip):
             batch, where = condition.batch, (condition.case, condition.name)
             flown, evaluation = batch.evaluation(x, batch.draws(seed, count))
             first, *columns = self.problem.columns(x, batch, flown, condition.name == AS_TUNED)
-            objective = self.problem.objective.of(first)
-            checks.append(Check(*where, "failed runs", "", evaluation.failed, 0.0, 0.0))
+            objective, risk = goal.of(first), share * whole_risk if batch.is_random else None
+            failed = Check(*where, "failed runs", "", evaluation.failed, 0.0, 0.0)
+            checks.append(self._with_confidence(failed, evaluation.runs, risk))
             by_end = np.argsort(flown.results.end_time_s, kind="stable")
             failures[condition] = by_end[~flown.results.ok[by_end]].tolist()
             if condition.name == AS_TUNED:
                 evaluations.append(evaluation)
-                objectives.append(objective)
-            elif condition.name == FINER and is_converging and 0 < abs(objectives[-1]) < math.inf:
-                figures = abs(objective / objectives[-1] - 1), 0.0, _STEP_TOLERANCE
+                interval = confidence.interval(goal, first, 0.05) if risk else None
+                objectives.append((objective, interval))
+            elif (
+                condition.name == FINER and is_converging and 0 < abs(objectives[-1][0]) < math.inf
+            ):
+                figures = abs(objective / objectives[-1][0] - 1), 0.0, _STEP_TOLERANCE
                 checks.append(Check(*where, "change of the objective", "", *figures))
-            of_limits[condition] = self._check_limits(condition, columns)
+            of_limits[condition] = self._check_limits(condition, columns, risk)
             checks += of_limits[condition].values()
-        return Verdict(max(objectives), checks, of_limits, evaluations, failures)
+        objective, interval = max(objectives, key=lambda pair: pair[0])
+        return Verdict(objective, checks, of_limits, evaluations, failures, interval)
 
-    def _check_limits(self, condition: Condition, columns: list[np.ndarray]) -> dict[int, Check]:
+    def _check_limits(
+        self, condition: Condition, columns: list[np.ndarray], risk: float | None
+    ) -> dict[int, Check]:
         checks, where = {}, (condition.case, condition.name)
         for i, (limit, column) in enumerate(zip(self.problem.limits, columns, strict=True)):
-            if applies(goal := limit.goal, condition.name):
-                over = goal.over if goal.is_flown else "nominal"
-                value = goal.of(column) if goal.is_flown else as_reported(goal.name, column[0])
-                figures = float(value), goal.standard_error(column), condition.bounds[i]
-                checks[i] = Check(*where, goal.name, over, *figures, limit.is_lower)
+            if not applies(goal := limit.goal, condition.name):
+                continue
+            over = goal.over if goal.is_flown else "nominal"
+            value = goal.of(column) if goal.is_flown else as_reported(goal.name, column[0])
+            figures = float(value), goal.standard_error(column), condition.bounds[i]
+            checks[i] = Check(*where, goal.name, over, *figures, limit.is_lower)
+            if goal.is_flown and risk and len(column):
+                bound = confidence.upper_bound(goal, column, risk)
+                checks[i] = self._with_confidence(checks[i], len(column), risk, bound)
         return checks
+
+    def _with_confidence(
+        self, check: Check, draws: int, risk: float | None, bound: float | None = None
+    ) -> Check:
+        if risk is None:
+            return check
+        is_extreme = check.over == "worst" or not (check.over or check.value)
+        return dataclasses.replace(
+            check,
+            draws=draws,
+            bound=bound,
+            confidence=self.problem.settings.confidence,
+            share_beyond=confidence.share_beyond(draws, risk) if is_extreme else None,
+        )
 
     def first_merit(self, sample: Sample, penalty: float) -> Merit:
         bounds = np.array([condition.bounds for condition in self.trained])
@@ -170,6 +211,33 @@ class Validator:
             figure = figures[row, i + 1]
             bounds[row, i] = training_bound(verdict, trained[row], trained, i, figure, bound, 2e-3)
         return merit._replace(bounds=bounds)
+
+
+def _omissions(problem: Problem, horizon: float) -> list[str]:
+    """The usual checks that are shortened or left out."""
+    found = []
+    for case, scenario in enumerate(problem.scenarios, 1):
+        stretched, which = longer(scenario, horizon), f" of scenario {case}" * (case > 1)
+        cause = (
+            "its burn times end" if scenario.run.burn_times else "its reference or ephemeris ends"
+        )
+        if horizon < _HARDLY_LONGER:
+            found.append("No longer run was checked, because of tune.validation_horizon.")
+        elif stretched is None:
+            found.append(f"No longer run{which} was checked, because {cause} with the run.")
+        elif stretched.run.duration < (1 - 1e-9) * horizon * scenario.run.duration:
+            length = duration(stretched.run.duration * scenario.units.time)
+            found.append(f"The longer run{which} was cut to {length}, where {cause}.")
+    found += [
+        f"The limit on {limit.goal.name} was not checked over a longer run."
+        for limit in problem.limits
+        if callable(limit.metric)
+    ]
+    if problem.settings.history:
+        found.append(
+            "The objective was not compared at a finer step, because it reads the history."
+        )
+    return list(dict.fromkeys(found))
 
 
 def training_bound(

@@ -5,12 +5,13 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsk.control.base import AbstractLaw, Memory, Observation
+from jaxsk.control.base import AbstractLaw, Memory, Model, Observation
 from jaxsk.control.feedback import weight_matrices
 from jaxsk.control.riccati import stabilising_solution
 from jaxsk.control.sizing import Sizing
 from jaxsk.core import smooth
 from jaxsk.core.arrays import PerAxis, PerState, Scalar, Vector
+from jaxsk.core.errors import InputError
 from jaxsk.core.fields import POSITIVE, gain, quantity
 
 
@@ -32,6 +33,13 @@ class SDRE(AbstractLaw):
     @classmethod
     def propose(cls, sizing: Sizing) -> dict[str, Any]:
         return {"q": sizing.state_weights()}
+
+    def check_design(self, model: Model) -> None:
+        if not np.all(self.q):
+            a = model.system.jacobian(0.0, model.reference(0.0).state)
+            if not np.isfinite(stabilising_solution(a, *weight_matrices(self.q, self.r))).all():
+                problem = "leaves a motion that does not decay without weight, so no stabilising"
+                raise InputError(f"{problem} solution is found; weight each position", "q")
 
     def command(self, memory: Memory, seen: Observation) -> Vector:
         error = seen.error_state

@@ -1,0 +1,109 @@
+"""Tying a store to the job that fills it, so that it never hands one job's numbers to another."""
+
+import dataclasses
+import functools
+import hashlib
+import inspect
+import json
+import warnings
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxsk.core.errors import InputError
+from jaxsk.core.hooks import Store
+
+_RECORD = "arguments"
+#: The first things that release 1.0.0 saved, which noted no job.
+_UNTIED = ("runs-0", "start-0-recovery", "start-0-0", "training")
+#: An orbit that is found anew may differ in its last digits.
+_ALIKE = 1e-9
+
+
+def tie(store: Store | None, **job: Any) -> None:
+    """Note the job in an empty store, and refuse a store that holds another."""
+    if store is None or getattr(store, "is_tied", False):
+        return
+    facts = dict(fact for name, value in job.items() for fact in _facts(value, name))
+    saved = store.load(_RECORD)
+    if saved is None:
+        if any(store.load(name) is not None for name in _UNTIED):
+            warnings.warn("this checkpoint does not say which job it is of", stacklevel=3)
+        store.save(_RECORD, {"facts": np.array(json.dumps(facts))})
+        return
+    old = json.loads(str(saved["facts"]))
+    for name in sorted(old.keys() | facts.keys()):
+        if not _same(old.get(name), facts.get(name)):
+            problem = f"holds the work of another job, which differs in {name}"
+            raise InputError(f"{problem}; use a new folder", "store")
+
+
+def _same(old: Any, new: Any) -> bool:
+    if not (isinstance(old, list) and isinstance(new, list) and len(old) == len(new)):
+        return bool(old == new)
+    return bool(np.allclose(old, new, 0, _ALIKE * max(abs(old[-1]), abs(new[-1]))))
+
+
+def _facts(value: Any, path: str, depth: int = 0) -> Iterator[tuple[str, Any]]:
+    """By path. A field at its default is left out, so that a later release may add fields."""
+    if isinstance(value, type):
+        yield path, _class(value)
+    elif dataclasses.is_dataclass(value):
+        yield path, _class(type(value))
+        for field in dataclasses.fields(value):
+            own = getattr(value, field.name)
+            is_plain = isinstance(own, float | int | str | None) and own == field.default
+            if field.name != "timeline" and not is_plain:  # the timeline follows from the rest
+                yield from _facts(own, f"{path}.{field.name}", depth)
+    elif isinstance(value, Mapping | list | tuple):
+        for key, item in value.items() if isinstance(value, Mapping) else enumerate(value):
+            yield from _facts(item, f"{path}.{key}", depth)
+    elif isinstance(value, float | np.floating | np.ndarray | jax.Array):
+        yield path, _numbers(value)
+    elif isinstance(value, functools.partial):
+        yield from _facts((value.func, value.args, value.keywords), path, depth)
+    elif inspect.isfunction(value := inspect.unwrap(value)):
+        yield path, _code(value.__code__)
+        if depth < 2 and not value.__module__.startswith(("jax", "equinox")):
+            known = inspect.getclosurevars(value)
+            used = {**known.globals, **known.nonlocals, "defaults": value.__defaults__}
+            yield from _facts(used, path, depth + 1)
+    else:
+        is_plain = isinstance(value, int | np.integer | str | None)
+        yield path, str(value) if is_plain else type(value).__name__
+
+
+def _numbers(values: Any) -> list[float] | str:
+    """A few numbers in full. Of more: their count, two weighted sums and their total size."""
+    if jax.dtypes.issubdtype(getattr(values, "dtype", float), jax.dtypes.prng_key):
+        values = jax.random.key_data(values)
+    flat = np.ravel(values).astype(float)
+    if not np.isfinite(flat).all():
+        return hashlib.sha256(flat.tobytes()).hexdigest()
+    if len(flat) <= 64:
+        return " ".join(f"{number:.12g}" for number in flat)
+    places = np.arange(len(flat))
+    sums = flat @ np.cos(places * 0.7), flat @ np.sin(places * 1.9), np.abs(flat).sum()
+    return [len(flat), *map(float, sums)]
+
+
+def _class(cls: type) -> str:
+    """A user's class is known by its code too. jaxsk's own may move between releases."""
+    own = [c for c in cls.__mro__ if not c.__module__.startswith(("jaxsk.", "equinox", "diffrax"))]
+    members = (member for c in own for _, member in sorted(vars(c).items()))
+    functions = (getattr(m, "fget", getattr(m, "__func__", m)) for m in members)
+    codes = [
+        _code(f.__code__)
+        for f in (inspect.unwrap(f) for f in functions if callable(f))
+        if inspect.isfunction(f)
+        and f.__name__ not in ("__init__", "__repr__", "__eq__", "__hash__")
+    ]
+    return cls.__name__ + hashlib.sha256(str(codes).encode()).hexdigest()[:16] * bool(codes)
+
+
+def _code(code: Any) -> str:
+    constants = [_code(c) if inspect.iscode(c) else c for c in code.co_consts]
+    texts = [sorted(map(repr, c)) if isinstance(c, frozenset) else repr(c) for c in constants]
+    return hashlib.sha256(code.co_code + str((code.co_names, texts)).encode()).hexdigest()[:16]

@@ -1,0 +1,84 @@
+"""A result's scenario as a table of what was assumed."""
+
+import tomllib
+from collections.abc import Mapping
+from typing import Any
+
+from jaxsk.core.text import Table
+
+_PARTS = {
+    "system": "Dynamics",
+    "reference": "Reference orbit",
+    "spacecraft": "Spacecraft",
+    "injection": "Error at the start",
+    "disturbances": "Disturbance",
+    "faults": "Fault",
+    "sensor": "Sensor",
+    "navigation": "Navigation filter",
+    "run": "Run",
+}
+#: What it means that a part is not there.
+_ABSENT = {
+    "spacecraft": "ideal, with no limit on thrust",
+    "injection": "none",
+    "disturbances": "none",
+    "faults": "none",
+    "sensor": "exact position and velocity",
+}
+_KEYS = {
+    "min_thrust": "least thrust",
+    "max_thrust": "greatest thrust",
+    "min_on_time": "shortest pulse",
+    "limit_on": "thrust limits apply to the",
+    "keep_out": "no thrust in the cone",
+    "amplitude_z": "amplitude out of the plane",
+    "solar_pressure": "designed for a solar pressure of",
+    "bias": "and for this much more, before tuning",
+    "interval": "time between fixes",
+    "sample_time": "time between commands",
+    "settle_within": "counts as settled within",
+    "diverge_at": "counts as failed beyond",
+    "score_from": "errors count from",
+}
+
+
+def assumptions(scenario_toml: str, controllers: list[str]) -> Table:
+    tables, rows = tomllib.loads(scenario_toml), []
+    for section, title in _PARTS.items():
+        parts = tables.get(section) or []
+        if not parts and section in _ABSENT:
+            rows.append([title, _ABSENT[section]])
+        rows += [
+            [title, _in_words(part)] for part in (parts if isinstance(parts, list) else [parts])
+        ]
+    laws = tables["controllers"]
+    rows += [
+        ["Control law", f"{name}, of kind {laws[name]['kind']}"]
+        for name in controllers
+        if name in laws
+    ]
+    return Table("", ["part", "as assumed"], rows)
+
+
+def _in_words(value: Any) -> str:
+    if isinstance(value, list):
+        return (
+            f"[{', '.join(map(_in_words, value))}]" if len(value) <= 6 else f"{len(value)} values"
+        )
+    if not isinstance(value, Mapping):
+        return str(value).replace("^2", "²").replace("^3", "³")
+    if "sigma" in value:
+        mean = f"{_in_words(value['mean'])} " if "mean" in value else ""
+        return f"{mean}± {_in_words(value['sigma'])} (one sigma)"
+    for kind in value.keys() & {"uniform", "log_uniform"}:
+        return f"from {' to '.join(map(_in_words, value[kind]))} ({kind.replace('_', '-')})"
+    if "choice" in value:
+        return f"one of {_in_words(value['choice'])}"
+    return "; ".join(map(_entry, value.items()))
+
+
+def _entry(item: tuple[str, Any]) -> str:
+    key, words = item[0], _in_words(item[1])
+    if key in ("kind", "model", "name"):
+        return words
+    return f"{_KEYS.get(key, key.replace('_', ' '))} {words.replace('; ', ', ')}"

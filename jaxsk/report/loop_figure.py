@@ -1,0 +1,62 @@
+"""The loop gain of each axis, as Bode and Nyquist plots, and the disk that it tolerates."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MultipleLocator
+
+from jaxsk.report.style import COLOURS, new_figure, tidy
+from jaxsk.summaries.words import suited
+
+_GUIDE: dict[str, Any] = {"color": "k", "lw": 0.7, "ls": ":"}
+
+
+def loop(response: Mapping[str, Any], margins: Mapping[str, Any]) -> Figure:
+    figure = new_figure(12.5, 5.2)
+    panels = figure.subplot_mosaic([["gain", "nyquist", "disk"], ["phase", "nyquist", "disk"]])
+    rates, gains = response["rate_rad_s"], response["loop_gain"]
+    size, unit = suited(float(np.median(rates)), "1/s")
+    phases = np.degrees(np.unwrap(np.angle(gains), axis=0))
+    # On the branch that lies between -360 and 0 where the gain is nearest to one.
+    crossover = np.abs(np.log(np.abs(gains) + 1e-300)).argmin(0)
+    phases -= 360 * np.ceil(phases[crossover, np.arange(3)] / 360)
+    for name, gain, phase, colour in zip("xyz", gains.T, phases.T, COLOURS, strict=False):
+        panels["gain"].semilogx(
+            rates / size, 20 * np.log10(np.abs(gain) + 1e-300), color=colour, label=name
+        )
+        panels["phase"].semilogx(rates / size, phase, color=colour)
+        panels["nyquist"].plot(gain.real, gain.imag, color=colour)
+    panels["gain"].axhline(0, **_GUIDE)
+    panels["gain"].set_ylim(np.clip(panels["gain"].get_ylim(), -80, 80))
+    panels["gain"].legend(frameon=False, ncols=3)
+    panels["phase"].axhline(-180, **_GUIDE)
+    panels["phase"].set_ylim(np.clip(panels["phase"].get_ylim(), -460, 100))
+    panels["phase"].yaxis.set_major_locator(MultipleLocator(90))
+    tidy(panels["gain"], "", "gain, dB", "Bode plot, with the other two axes closed")
+    tidy(panels["phase"], f"frequency, {unit}", "phase, deg")
+    circle = np.exp(1j * np.linspace(0, 2 * np.pi, 200))
+    panels["nyquist"].plot(circle.real, circle.imag, **_GUIDE)
+    panels["nyquist"].plot(-1, 0, "k+", ms=12)
+    panels["nyquist"].set(xlim=(-4, 1.5), ylim=(-3.2, 2.3), aspect="equal")
+    tidy(panels["nyquist"], "real part", "imaginary part", "Nyquist plot")
+    _disks(panels["disk"], margins)
+    return figure
+
+
+def _disks(axes: Axes, margins: Mapping[str, Any]) -> None:
+    sizes = [*margins["disk_margin"], margins["all_axes"]["disk_margin"]]
+    names, rim = ["x", "y", "z", "all axes"], np.exp(1j * np.linspace(0, np.pi, 200))
+    for name, size, colour in zip(names, sizes, [*COLOURS[:3], "k"], strict=True):
+        half = min(size, 1.9) / 2 * rim
+        factor = (1 + half) / (1 - half)
+        axes.plot(
+            20 * np.log10(np.abs(factor)), np.degrees(np.angle(factor)), color=colour, label=name
+        )
+    axes.set_ylim(0, 1.25 * axes.get_ylim()[1])
+    axes.legend(frameon=False, ncols=4, columnspacing=1)
+    tidy(
+        axes, "change of gain, dB", "change of phase, deg", "Stable under each curve (disk margin)"
+    )

@@ -1,0 +1,180 @@
+"""Results that are never lost or swapped, and input that is never misread."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import equinox as eqx
+import jax
+import numpy as np
+import pytest
+from toys import PD, SMALL, approx, noisy_toy
+
+import jaxsk
+from jaxsk.config import references
+from jaxsk.config.case_tables import read_cases
+from jaxsk.config.scenarios import ScenarioFile
+from jaxsk.formats.quantities import Scales, to_model
+from jaxsk.store.results import JobKey, ResultFolder
+
+
+@pytest.fixture
+def small(tmp_path):
+    (path := tmp_path / "small.toml").write_text(SMALL, encoding="utf-8")
+    return path
+
+
+def test_jobs_that_start_together_get_a_folder_each(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    folders = [ResultFolder(None, "job", JobKey("same", ""), n == 2) for n in range(3)]
+    assert [folder.path.name for folder in folders] == ["job", "job-2", "job-3"]
+    with pytest.raises(jaxsk.InputError, match="in use"):
+        ResultFolder(folders[0].path, "job", JobKey("other", ""), overwrite=True)
+    folders[1].save("stage", {"x": 1.0})
+    for folder in folders:
+        folder.release()
+    assert [path.name for path in Path("results").iterdir()] == ["job-2"]
+    assert ResultFolder(folders[1].path, "job", JobKey("same", "")).load("stage")["x"] == 1
+
+
+def test_three_commands_at_once_keep_three_results(small):
+    command = [sys.executable, "-m", "jaxsk", "evaluate", small, "--runs", "4", "--seed"]
+    jobs = [subprocess.Popen([*command, seed], cwd=small.parent) for seed in "112"]
+    assert [job.wait() for job in jobs] == [0, 0, 0]
+    assert len(list(small.parent.glob("results/*/result.json"))) == 3
+
+
+def test_a_checkpoint_refuses_another_job_and_resumes_its_own(tmp_path):
+    scenario, store = noisy_toy(), jaxsk.Checkpoint(tmp_path)
+    first = jaxsk.evaluate(scenario, 8, store=store)
+    for other, seed, word in [
+        (scenario.with_gains(kp=9.000001), 0, "law.kp"),
+        (scenario.with_run(duration=9.0), 0, "run.duration"),
+        (
+            scenario.replace(law=type("PD", (PD,), {"start": lambda *_: ()})(kp=9.0, kd=6.0)),
+            0,
+            "law",
+        ),
+        (scenario, 1, "seed"),
+    ]:
+        for same_folder in (store, jaxsk.Checkpoint(tmp_path)):
+            with pytest.raises(jaxsk.InputError, match=f"another job.*{word}"):
+                jaxsk.evaluate(other, 8, seed, store=same_folder)
+    with pytest.raises(jaxsk.InputError, match="another job"):
+        jaxsk.tune(scenario, store=store)
+    fewer = jaxsk.evaluate(noisy_toy(), 5, store=jaxsk.Checkpoint(tmp_path))
+    assert fewer.compile_s == 0 and list(fewer.metrics["delta_v_m_s"]) == list(
+        first.metrics["delta_v_m_s"][:5]
+    )
+
+
+def test_the_fingerprint_covers_the_order_of_limits_and_every_file(small):
+    def details(settings):
+        return ScenarioFile.open(small, settings=settings).details()
+
+    limits = {"mean_error": "1 m", "max_error": "9 m"}
+    assert details({"tune.limits": limits}) != details(
+        {"tune.limits": dict(reversed(limits.items()))}
+    )
+    for system in (
+        {"model": "relative", "name": "sun-earth", "leader": {"file": str(small.with_name("x"))}},
+        {"model": "ephemeris", "kernel": str(small.with_name("x"))},
+    ):
+        small.with_name("x").write_bytes(b"one")
+        before = details({"system": system})
+        small.with_name("x").write_bytes(b"two")
+        assert details({"system": system}) != before
+
+
+class Networked(jaxsk.AbstractLaw):
+    network: eqx.nn.MLP
+    root: float = jaxsk.gain("m^0.5/s^1.5", 1.0)
+    voltage: float = jaxsk.quantity("V", 1.0)
+
+    def command(self, memory, seen):
+        return -self.root * self.voltage * self.network(seen.error)
+
+
+def test_a_laws_network_and_odd_units_are_saved_whole(tmp_path):
+    ours, blank = (Networked(eqx.nn.MLP(3, 3, 4, 1, key=jax.random.key(n))) for n in (0, 1))
+    scenario = jaxsk.load("halo-l1").replace(law=ours.replace(root=2.0, voltage=28.0))
+    jaxsk.save_gains(path := tmp_path / "gains.toml", scenario)
+    again = jaxsk.load("halo-l1", gains=path, like=blank).law
+    assert eqx.tree_equal(
+        jax.tree.map(np.asarray, eqx.filter(again.network, eqx.is_array)),
+        jax.tree.map(np.asarray, eqx.filter(ours.network, eqx.is_array)),
+    )
+    assert (again.root, again.voltage) == approx((2, 28), rel=1e-14)
+    in_si = 2 * scenario.units.length**0.5 / scenario.units.time**1.5
+    assert f'"{in_si:.12g}'[:12] in path.read_text(encoding="utf-8")
+    with pytest.raises(jaxsk.InputError, match=r"weights.law.network.*shape"):
+        jaxsk.load(
+            "halo-l1", gains=path, like=Networked(eqx.nn.MLP(3, 3, 5, 1, key=jax.random.key(0)))
+        )
+
+
+def test_letter_case_never_changes_a_value_silently():
+    lengths = [to_model(text, "m", Scales()) for text in ("110 Mm", "110 mm", "110 KM", "110 M")]
+    assert lengths == approx([110e6, 0.11, 110e3, 110])
+    with pytest.warns(match="'MM' was read as 'mm'"):
+        assert to_model("5 MM/S", "m/s", Scales()) == approx(0.005)
+    for text, unit in (("3 Ms", "s"), ("2 Mg", "kg"), ("9 NM", "m"), ("1 Pm", "m"), ("4 MN", "N")):
+        with pytest.raises(jaxsk.InputError, match=r"unclear|unknown unit"):
+            to_model(text, unit, Scales())
+
+
+def test_a_quoted_version_and_a_row_of_units_are_accepted(small):
+    small.write_text(SMALL.replace("version = 1", 'version = "1"'), encoding="utf-8")
+    table = "name,injection.position.x,spacecraft.mass\n,[cm],kg\nlight,50,9\n"
+    (path := small.with_name("cases.csv")).write_text(table, encoding="utf-8")
+    cases = read_cases(path, jaxsk.load(small))
+    assert cases.names == ["light"] and np.ravel([*cases.columns.values()]) == approx([0.5, 9])
+
+
+def test_all_bad_keys_are_named_at_once_before_any_orbit_is_found(cli, monkeypatch):
+    monkeypatch.setattr(references.Family, "make", None)
+    wrong = {
+        "spacecraft.mass=500 kgm": "'500 kgm'",
+        "sensor.position_noise=-1 km": "'-1 km'",
+        "run.durration=9 d": "did you mean 'duration'",
+        "controllers.pid.kp=high": "'high'",
+        "tune.limits.mean_error=5 s": "'5 s'",
+        "reference.point=L7": "'L7'",
+    }
+    done = cli("tune", "halo-l1", *(f"--set={setting}" for setting in wrong))
+    lines = done.err.splitlines()
+    assert done.status == 2 and len(lines) == len(wrong)
+    for setting, words in wrong.items():
+        assert any(f": {setting.partition('=')[0]}: " in line and words in line for line in lines)
+
+
+def run_with(environment, *words):
+    command = [sys.executable, *words]
+    return subprocess.run(command, env=os.environ | environment, capture_output=True, text=True)
+
+
+def test_the_environment_cannot_crash_the_command(small):
+    (flags := small.with_name("flags")).write_text("--xla_cpu_enable_fast_math=false\n")
+    done = run_with({"T": "tmp", "XLA_FLAGS": str(flags)}, "-m", "jaxsk", "simulate", small)
+    assert done.returncode == 0, done.stderr
+    cluster = {
+        "JAX_NUM_PROCESSES": "1",
+        "JAX_PROCESS_ID": "0",
+        "JAX_COORDINATOR_ADDRESS": "localhost",
+    }
+    done = run_with(cluster, "-m", "jaxsk", "evaluate", small, "--distributed")
+    assert done.returncode == 2 and "HOST:PORT" in done.stderr and "Traceback" not in done.stderr
+
+
+def test_the_command_computes_with_the_options_that_python_has(cli):
+    before = os.environ["XLA_FLAGS"]
+    assert cli("list").status == 0 and os.environ["XLA_FLAGS"] == before
+    assert "unrolling" not in before
+
+
+def test_float32_is_refused_with_the_remedy():
+    scenario = noisy_toy()
+    for work in (lambda: jaxsk.simulate(scenario), lambda: jaxsk.load("halo-l1")):
+        with jax.enable_x64(False), pytest.raises(jaxsk.InputError, match="switch it on"):
+            work()

@@ -1,0 +1,54 @@
+"""The algebraic Riccati equation at its edges: the stabilising solution, or NaN."""
+
+import jax
+import numpy as np
+import pytest
+from scipy.linalg import solve_continuous_are
+from toys import SMALL, approx
+
+import jaxsk
+
+DOUBLE = np.eye(2, k=1), np.array([[0.0], [1.0]])
+solve = jax.jit(jaxsk.solve_care)
+
+
+def test_a_weight_that_misses_an_unstable_mode_or_is_indefinite():
+    assert solve(1.0, 1.0, 0.0, 1.0)[0, 0] == approx(2, rel=1e-9)
+    np.testing.assert_allclose(solve(*DOUBLE, np.diag([1.0, -1.0]), 1.0), np.ones((2, 2)), 1e-9)
+    # p = (a + sqrt(a^2 + q)) for b = r = 1
+    assert jax.grad(lambda q: jaxsk.solve_care(1.0, 1.0, q, 1.0)[0, 0])(0.0) == approx(0.5)
+
+
+def test_there_is_no_figure_where_there_is_no_solution():
+    hill = np.array([[0, 0, 1, 0], [0, 0, 0, 1], [3, 0, 0, 2], [0, 0, -2, 0.0]])
+    assert np.isnan(solve(*DOUBLE, np.diag([1.0, -3.0]), 1.0)).all()
+    assert np.isnan(solve(hill, np.eye(4)[:, 2:3], np.eye(4), 1.0)).all()
+    assert np.isfinite(solve(hill, np.eye(4)[:, 3:], np.eye(4), 1.0)).all()
+
+
+def test_random_problems_with_weights_of_any_sign_agree_with_scipy():
+    random, solved = np.random.default_rng(0), 0
+    for _ in range(200):
+        a, b = random.normal(size=(4, 4)), random.normal(size=(4, 2))
+        q = np.diag(random.choice([-0.3, 0.0, 0.0, 1.0, 100.0], 4))
+        poles = np.linalg.eigvals(np.block([[a, -b @ b.T], [-q, -a.T]]))
+        ours = solve(a, b, q, np.ones(2))
+        if np.abs(poles.real).min() < 1e-8:
+            assert np.isnan(ours).all()
+        else:
+            theirs, solved = solve_continuous_are(a, b, q, np.eye(2)), solved + 1
+            np.testing.assert_allclose(ours, theirs, atol=1e-5 * np.abs(theirs).max() + 1e-12)
+    assert 100 < solved < 200
+
+
+@pytest.mark.parametrize("kind", ["lqr", "sdre"])
+def test_a_law_with_no_solution_is_refused_by_its_weight(kind, tmp_path):
+    (path := tmp_path / "small.toml").write_text(SMALL, encoding="utf-8")
+
+    def load(q):
+        law = {"kind": kind, "q": q, "r": 1e10}
+        return jaxsk.load(path, set={"controllers": {"mine": law}, "sensor": None})
+
+    with pytest.raises(jaxsk.InputError, match="no stabilising solution") as refusal:
+        load([1, 1, 0, 0, 0, 0])
+    assert refusal.value.key == "controllers.mine.q" and load([1, 1, 1, 0, 0, 0]).law
