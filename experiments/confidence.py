@@ -1,6 +1,6 @@
 """How often `tune` says "met" of a limit that no gains can meet, but which is missed by 0.1 %.
 
-    python -m experiments.confidence [--trials 1000]
+    python -m experiments.confidence [--trials 200]
 
 The limit is on the largest error, which is the normal error at the start. At 95 % confidence, at
 most 5 % of the trials may say "met".
@@ -8,9 +8,8 @@ most 5 % of the trials may say "met".
 
 import argparse
 import collections
-import math
 from statistics import NormalDist
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jaxsk
 from jaxsk.core.arrays import Scalar, Vector
@@ -19,14 +18,12 @@ from jaxsk.core.text import Table
 from jaxsk.tuner.settings import derived_seeds
 from jaxsk.tuner.tuner import Tuner
 
-_NORMAL = NormalDist()
-#: Statistics of the size of a standard normal number.
-TRUE_VALUES = {
-    "mean": math.sqrt(2 / math.pi),
-    "p99": _NORMAL.inv_cdf(0.995),
-    "p99.9": _NORMAL.inv_cdf(0.9995),
-    "cvar95": 2 * _NORMAL.pdf(_NORMAL.inv_cdf(0.975)) / 0.05,
-}
+
+def true_value(over: str) -> float:
+    """A statistic of the size of a standard normal number."""
+    level = 0.0 if over == "mean" else float(over.lstrip("pcvar")) / 100
+    edge = NormalDist().inv_cdf((1 + level) / 2)
+    return edge if over.startswith("p") else 2 * NormalDist().pdf(edge) / (1 - level)
 
 
 class FreeSpace(jaxsk.AbstractDynamics):
@@ -45,8 +42,9 @@ def verdicts(over: str, trials: int) -> collections.Counter[str]:
         jaxsk.Run(0.2, sample_time=0.1, step=0.1, diverge_at=100.0),
         injection=jaxsk.Injection(position=jaxsk.Normal(0.0, [1.0, 0.0, 0.0])),
     )
-    limits = [jaxsk.Limit("max_error_km", 0.999 * TRUE_VALUES[over], over)]
-    settings = {"search": "local", "iterations": 1, "free": ["position_scale"]}
+    limits = [jaxsk.Limit("max_error_km", 0.999 * true_value(over), over)]
+    settings: dict[str, Any] = {"search": "local", "iterations": 1, "free": ["position_scale"]}
+    settings |= {"validation_horizon": 1, "validation_draws": 64, "draws": 32}
     tuner = Tuner.of(scenario, "mean_error_km", limits, "mean", 0, **settings)
     tuner.compile(silent)
     counts = collections.Counter[str]()
@@ -62,8 +60,8 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
-    parser.add_argument("--trials", type=int, default=1000)
+    parser.add_argument("--trials", type=int, default=200)
     count, kinds = parser.parse_args().trials, ["met", "not shown", "missed"]
-    results = {over: verdicts(over, count) for over in TRUE_VALUES}
+    results = {over: verdicts(over, count) for over in ("mean", "p99", "cvar95")}
     rows = [[over, *(str(each[kind]) for kind in kinds)] for over, each in results.items()]
     print(Table(f"Verdicts in {count:,} trials", ["statistic", *kinds], rows).text())

@@ -23,9 +23,9 @@ def assert_matches(found, loop):
     rates = np.geomspace(1e-3, np.pi / (loop.dt or 1e-3), 20_000)
     assert found.gain_margin_db[0] == approx(np.abs(20 * np.log10(gains)).min(), rel=2e-3)
     assert found.phase_margin_deg[0] == approx(np.abs(phases).min(), rel=2e-3)
-    assert found.delay_margin_s[0] == approx(
-        (np.radians(phases) % (2 * np.pi) / crossovers).min(), rel=2e-3
-    )
+    if not loop.dt:  # part of a sample's delay is no pure change of phase
+        delay = (np.radians(phases) % (2 * np.pi) / crossovers).min()
+        assert found.delay_margin_s[0] == approx(delay, rel=2e-3)
     assert found.disk_margin[0] == approx(control.disk_margins(loop, rates)[0], rel=2e-3)
 
 
@@ -52,6 +52,20 @@ def test_an_observer_loop_matches_python_control_and_an_unstable_one_has_no_marg
     assert_matches(jaxsk.margins(scenario), control.ss(a, observer, gain, 0) * PLANT[0, 0])
     weak = jaxsk.margins(scenario.with_gains(controller_bandwidth=0.05, observer_bandwidth=0.1))
     assert not weak.stable and not weak.phase_margin_deg.any()
+
+
+@pytest.mark.parametrize("sample_time", [0.3, 0.1, 0.01])
+def test_the_delay_margin_of_a_sampled_loop_is_that_of_its_exact_discretisation(sample_time):
+    run = jaxsk.Run(9.0, sample_time=sample_time, step=0.01)
+    delay = jaxsk.margins(toy(PD(kp=4.0, kd=3.0), 0.5, run)).delay_margin_s[0]
+    whole, part = int(delay // sample_time), delay % sample_time
+    early, late = PLANT.sample(part), PLANT.sample(sample_time - part)
+    step = np.eye(whole + 3, k=-1)  # the state, then the commands of earlier samples
+    step[:3] = 0
+    commands = np.vstack([np.r_[-4, -3, np.zeros(whole + 1)], np.eye(whole + 3)[2:]])
+    step[:2, :2], step[2] = late.A @ early.A, commands[0]
+    step[:2] += late.B * commands[whole] + late.A @ early.B * commands[whole + 1]
+    assert np.abs(np.linalg.eigvals(step)).max() ** (1 / sample_time) == approx(1, abs=1e-3)
 
 
 def test_the_longest_sample_time_is_the_closed_form():
@@ -90,8 +104,11 @@ def nrho():
     """The margins of one burn an orbit, its gain, and the transition matrix by SciPy."""
     law = {"kind": "target-point", "targets": [1, 2], "position_weight": [0.3033, 0.1044]}
     scenario = jaxsk.load("nrho", set={"controllers": {"law": law}, "run.duration": "8 periods"})
-    period, jacobian = float(scenario.reference.period), quickly(scenario.system.jacobian)
-    rate = quickly(scenario.system.rate)
+    period, system = float(scenario.reference.period), scenario.system
+    rate, jacobian = (
+        quickly(lambda *at: system.rate(*at)),
+        quickly(lambda *at: system.jacobian(*at)),
+    )
 
     def both(time, y):
         return np.r_[

@@ -23,6 +23,10 @@ def test_there_is_no_figure_where_there_is_no_solution():
     hill = np.array([[0, 0, 1, 0], [0, 0, 0, 1], [3, 0, 0, 2], [0, 0, -2, 0.0]])
     assert np.isnan(solve(*DOUBLE, np.diag([1.0, -3.0]), 1.0)).all()
     assert np.isnan(solve(hill, np.eye(4)[:, 2:3], np.eye(4), 1.0)).all()
+    for weights in ([0, 0, 0, 0], [1, 0, 1, 1], [0, 0, 1, 1]):  # an offset along track is free
+        assert np.isnan(solve(hill, np.eye(4)[:, 2:], np.diag(weights), np.ones(2))).all()
+    for weights in ([0, 0], [0, 1]):
+        assert np.isnan(solve(*DOUBLE, np.diag(weights) * 1.0, 1.0)).all()
     assert np.isfinite(solve(hill, np.eye(4)[:, 3:], np.eye(4), 1.0)).all()
 
 

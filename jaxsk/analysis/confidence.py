@@ -45,14 +45,15 @@ def _bound(goal: Goal, values: Values, risk: float, side: int) -> float:
         return float(np.sort(values)[rank]) if 0 <= rank < count else side * math.inf
     if count < draws_needed(goal) / 2:
         return side * math.inf
-    if goal.over != "mean":  # a tail mean is the mean of these (Rockafellar and Uryasev)
-        edge = np.quantile(values, goal.level)
-        values = edge + np.maximum(values - edge, 0) / (1 - goal.level)
+    values = values if goal.over == "mean" else goal.excesses(values)
     return value + side * _reach(side * values, risk)
 
 
 def _reach(values: Values, risk: float) -> float:
-    """Student's, and more for a long upper tail by the first term of Edgeworth's series."""
+    """Student's, and more for a long upper tail by the first term of Edgeworth's series.
+
+    That term is doubled, because a sample that misses the tail understates its skew too.
+    """
     from scipy.special import stdtrit
 
     count, spread = len(values), values.std(ddof=1)
@@ -60,4 +61,4 @@ def _reach(values: Values, risk: float) -> float:
         return 0.0
     skew = max(np.mean(((values - values.mean()) / spread) ** 3), 0.0)
     t = stdtrit(count - 1, 1 - risk)
-    return float(spread / math.sqrt(count) * (t + skew * (2 * t * t + 1) / (6 * math.sqrt(count))))
+    return float(spread / math.sqrt(count) * (t + skew * (2 * t * t + 1) / (3 * math.sqrt(count))))

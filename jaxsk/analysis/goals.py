@@ -99,8 +99,18 @@ class Goal:
             return float(values.std(ddof=1) / math.sqrt(len(values)))
         if self.over == "worst":  # a bootstrap cannot see past the sample, so use its tail's length
             return float(values.max() - np.quantile(values, 0.95)) / 3
-        resamples = np.random.default_rng(0).choice(values[np.isfinite(values)], (100, len(values)))
-        return float(np.std([self.of(sample) for sample in resamples]))
+        if self.over.startswith("cvar"):
+            return Goal(self.metric).standard_error(self.excesses(values))
+        # The percentile's rank is binomial, so this is a quarter of its range over two sigmas.
+        spread = 2 * math.sqrt(self.level * (1 - self.level) / len(values))
+        levels = np.clip([self.level - spread, self.level + spread], 0, 1)
+        low, high = np.quantile(values[np.isfinite(values)], levels)
+        return float((high - low) / 2 * spread / np.ptp(levels))
+
+    def excesses(self, values: Values) -> Values:
+        """Those whose mean is the tail mean, as Rockafellar and Uryasev write it."""
+        edge = np.quantile(values, self.level)
+        return edge + np.maximum(values - edge, 0) / (1 - self.level)
 
 
 @dataclasses.dataclass(frozen=True)

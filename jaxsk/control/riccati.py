@@ -18,9 +18,9 @@ from jaxsk.core.matrices import Matrix, inverse, small_exponential, symmetric
 _MOST_DOUBLINGS = 60
 _VANISHED = 1e-11
 _HALVINGS = 8
-_GUESSES, _TOLERANCE = 4, 1e-7
-#: A mode counts as stable if this many doublings end it. Rounding would end one in about 55.
-_STABLE_WITHIN = 46
+_GUESSES, _TOLERANCE = 5, 1e-7
+#: Less than this is rounding.
+_LEAST_DECAY = 1e-12
 
 
 class _Flow(NamedTuple):
@@ -66,17 +66,20 @@ def verified_solution(a: Matrix, g: Matrix, q: Matrix) -> Array:
 
     Doubling fails where the anti-stabilising solution is singular, as when Q misses an unstable
     mode. It is then run for the difference from a guess: an arbitrary one, and then its own result.
+    Where there is no solution, that creeps towards a loop that does not decay, and never settles.
     """
     arbitrary = _shift(a, g, q) / jnp.abs(g).max() * jnp.eye(len(a))
 
     def again(state: Any) -> Any:
-        turn, last, _ = state
-        guess = jnp.where(turn == 0, 0.0, jnp.where(turn == 1, arbitrary, last))
+        turn, last, last_decay, _ = state
+        guess = jnp.where(last_decay > 0, last, (turn > 0) * arbitrary)
         p = guess + stabilising_solution(a - g @ guess, g, _residual(a, g, q, guess)[0])
-        return turn + 1, p, _is_solution(a, g, q, p)
+        decay = _decay(a - g @ p)
+        has_settled = (turn == 0) | (jnp.abs(decay - last_decay) < 1e-3 * decay)
+        return turn + 1, p, decay, has_settled & (decay > _LEAST_DECAY) & _fits(a, g, q, p)
 
-    first = 0, jnp.zeros_like(a), False
-    _, p, is_solved = lax.while_loop(lambda state: (state[0] < _GUESSES) & ~state[2], again, first)
+    first = 0, jnp.zeros_like(a), 0.0, False
+    _, p, _, is_solved = lax.while_loop(lambda s: (s[0] < _GUESSES) & ~s[3], again, first)
     return jnp.where(is_solved, p, jnp.nan)
 
 
@@ -86,15 +89,22 @@ def _residual(a: Matrix, g: Matrix, q: Matrix, p: Matrix) -> tuple[Array, Array]
     return symmetric(2 * p @ a - p @ g @ p + q), symmetric(sizes + jnp.abs(q))
 
 
-def _is_solution(a: Matrix, g: Matrix, q: Matrix, p: Matrix) -> Array:
+def _fits(a: Matrix, g: Matrix, q: Matrix, p: Matrix) -> Array:
     residual, sizes = _residual(a, g, q, p)
     scales = jnp.sqrt(jnp.diag(sizes) + 1e-9 * sizes.max())
-    closed, identity = a - g @ p, jnp.eye(len(a))
-    shift = _shift(closed, 0 * g, q)
+    return jnp.all(jnp.abs(residual) <= _TOLERANCE * (jnp.outer(scales, scales) + sizes) + 1e-30)
+
+
+def _decay(closed: Matrix) -> Scalar:
+    """About the slowest mode's rate of decay over the fastest rate, by Gelfand's formula."""
+
+    def square(power: Matrix, weight: Scalar) -> tuple[Array, Scalar]:
+        size = jnp.abs(power).max()
+        return (power / size) @ (power / size), -weight * jnp.log(size)
+
+    identity, shift = jnp.eye(len(closed)), _shift(closed, 0 * closed, closed)
     cayley = identity + 2 * shift * inverse(closed - shift * identity)
-    decayed = lax.fori_loop(0, _STABLE_WITHIN, lambda _, power: power @ power, cayley)
-    is_small = jnp.abs(residual) <= _TOLERANCE * (jnp.outer(scales, scales) + sizes)
-    return jnp.all(is_small) & (jnp.abs(decayed).max() < _VANISHED)
+    return lax.scan(square, cayley, 0.5 ** jnp.arange(50))[1].sum()
 
 
 @jax.custom_jvp
