@@ -154,10 +154,13 @@ def test_every_law_holds_every_plant(kind, name):
         target = scenario.reference(scenario.run.duration)
         return end.position - target.position, target.acceleration
 
-    (w, size), (error, turning) = PLANTS[name][2:], quickly(last_error)(pairing(kind, name))
-    # Han's law has no feed-forward, so it trails by the reference's acceleration times h1^2.
-    lag = np.linalg.norm(turning) * (1.3 / w) ** 2 if kind == "nonlinear-adrc" else 0
-    assert np.linalg.norm(error) < 0.1 * size + lag
+    (w, size), scenario, fly = PLANTS[name][2:], pairing(kind, name), quickly(last_error)
+    error, turning = fly(scenario)
+    if kind == "nonlinear-adrc":  # with no feed-forward, it trails by h1^2 times this acceleration
+        trail = fly(scenario.replace(injection=jaxsk.Injection(np.zeros(3))))[0]
+        assert np.linalg.norm(trail) < 0.1 * size + np.linalg.norm(turning) * (1.3 / w) ** 2
+        error -= trail  # a craft that coasts keeps all of the injection error here
+    assert np.linalg.norm(error) < 0.1 * size
 
 
 @pytest.mark.parametrize(

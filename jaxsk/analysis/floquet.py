@@ -71,7 +71,8 @@ def delayed(model: LoopModel, axes: Sequence[int], delay: float) -> Maps:
 
 def _arrivals(model: LoopModel, delay: float, lags: int) -> list[np.ndarray]:
     """What this sample's command does in this sample, then what each earlier one does."""
-    time, responses = np.full(model.intervals.shape, delay), []
+    time: np.ndarray = np.full(model.intervals.shape, delay)
+    responses = []
     for lag in range(1, lags + 2):
         responses.append(model.response(time))
         time = time - np.roll(model.intervals, lag)

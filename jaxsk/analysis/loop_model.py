@@ -159,7 +159,7 @@ def _derivatives(
             return loop.advance(on_reference(now, flight), now)[0]
 
         def fly(flight: Flight, ends: Any) -> tuple[Flight, Flight]:
-            flight = lax.fori_loop(*ends, advance, flight)
+            flight = lax.fori_loop(ends[0], ends[1], advance, flight)
             return flight, flight
 
         flights = lax.scan(fly, loop.start(), (jnp.r_[0, indices[:-1]], indices))[1]

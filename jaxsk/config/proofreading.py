@@ -47,10 +47,13 @@ def proofread(document: Document, is_tuned: bool) -> None:
     if "navigation" in tables:
         reader.of_kind("navigation", tables["navigation"], kinds.NAVIGATORS)
     faults = dict.fromkeys(kinds.FAULTS, Fault) | {"sensor-outage": SensorOutage}
-    for section, *known in (("disturbances", kinds.DISTURBANCES), ("faults", faults, "outage")):
+    for section, known, default in (
+        ("disturbances", kinds.DISTURBANCES, None),
+        ("faults", faults, "outage"),
+    ):
         listed = tables.get(section)
         for number, table in enumerate(listed if isinstance(listed, list) else ()):
-            reader.of_kind(f"{section}.{number}", table, *known, is_whole=True)
+            reader.of_kind(f"{section}.{number}", table, known, default, is_whole=True)
     for name, table in _entries(tables.get("controllers")):
         reader.of_kind(f"controllers.{name}", table, kinds.LAWS)
     if is_tuned:

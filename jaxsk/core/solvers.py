@@ -48,10 +48,14 @@ def take_step(
 ) -> Tree:
     """The thrust jumps from one step to the next, so no slope is carried over."""
     leaves, structure = jax.tree.flatten(y)  # diffrax's stage buffers take no None
-    term = diffrax.ODETerm(lambda time, y, _: jax.tree.leaves(rate(time, structure.unflatten(y))))
+    term = diffrax.ODETerm(
+        lambda time, y, _: jax.tree.leaves(rate(time, jax.tree.unflatten(structure, y)))
+    )
     leaves = [jnp.asarray(leaf) for leaf in leaves]
     state = solver.init(term, start, end, leaves, None)
-    return structure.unflatten(solver.step(term, start, end, leaves, None, state, True)[0])
+    return jax.tree.unflatten(
+        structure, solver.step(term, start, end, leaves, None, state, True)[0]
+    )
 
 
 @functools.cache

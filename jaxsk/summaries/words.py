@@ -1,6 +1,7 @@
 """Metrics by their everyday names, and numbers in a unit that suits their size."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -39,7 +40,7 @@ FIGURES = {
 _LENGTHS = [(1e3, 1e3, "km"), (1, 1, "m"), (1e-2, 1e-2, "cm"), (1e-3, 1e-3, "mm"), (0, 1e-6, "µm")]
 _PREFIXES = [(1.0, ""), (1e-3, "m"), (1e-6, "µ"), (1e-9, "n")]
 #: For a unit, those to show it in: from what value on, of what size, and by what name.
-_LADDERS = {
+_LADDERS: dict[str, Sequence[tuple[float, float, str]]] = {
     "m": _LENGTHS,
     "km": [(least / 1e3, size / 1e3, name) for least, size, name in _LENGTHS],
     "s": [
