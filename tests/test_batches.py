@@ -64,7 +64,9 @@ def test_failures_are_counted_by_cause_and_said_aloud():
     )
     summary, lost = batch.summary(), batch.results.drawn["law.kp"] == 0
     assert 70 < lost.sum() < 130 and not batch.results.ok[lost].any()
-    assert summary["failures"] == {"diverged": batch.failed, "impact": 0, "non-finite": 0}
+    assert batch.results.ok[~lost].mean() > 0.5
+    others = dict.fromkeys(("impact", "non-finite", "no-propellant"), 0)
+    assert summary["failures"] == {"diverged": batch.failed} | others
     assert summary["metrics"][FUEL]["count"] == 200 - batch.failed
     assert f"{batch.failed} of 200 runs FAILED" in repr(batch) and "<table>" in batch._repr_html_()
 

@@ -202,6 +202,13 @@ def test_a_result_is_replaced_only_when_asked_and_other_files_stay(cli):
     assert [Path(folder).name for folder in folders] == ["small-evaluate", "small-evaluate-2"]
 
 
+def mark(folder):
+    """Change a saved run, which tells one that is kept from one that is flown again."""
+    saved = dict(np.load(path := f"{folder}/checkpoint/0-runs-0.npz"))
+    saved[f"metric:{FUEL}"][0] = 123
+    np.savez(path, **saved)
+
+
 def test_a_killed_evaluation_resumes(cli):
     words = [
         "evaluate",
@@ -221,9 +228,12 @@ def test_a_killed_evaluation_resumes(cli):
     process.send_signal(signal.SIGKILL)
     assert process.wait() == -signal.SIGKILL and "unfinished" in cli("report", "out").err
     assert cli(*words, "--seed", 1).status == 2
+    mark("out")
     assert "Resuming" in cli(*words, "--block", 32).err
     whole = jaxsk.evaluate(jaxsk.load("small.toml", set={"run.step": "0.05 s"}), 20_000)
-    np.testing.assert_allclose(np.load("out/runs.npz")[FUEL], whole.metrics[FUEL], rtol=1e-11)
+    np.testing.assert_allclose(
+        np.load("out/runs.npz")[FUEL], [123, *whole.metrics[FUEL][1:]], rtol=1e-11
+    )
 
 
 def test_a_missed_limit_exits_1_and_the_page_opens_with_it(cli):
@@ -237,7 +247,7 @@ def test_a_missed_limit_exits_1_and_the_page_opens_with_it(cli):
         "--out",
         "out",
     )
-    assert done.status == 1 and "NOT met: mean_error_km" in done.out and "mean before" in done.out
+    assert done.status == 1 and "NOT met: mean error" in done.out and "mean before" in done.out
     assert re.search(r'verdict bad">\s*<p>The limits are NOT met', page(cli, "out"))
 
 
@@ -292,6 +302,7 @@ def test_everything_stored_in_version_1_still_opens(cli, tmp_path):
         assert jaxsk.simulate(scenario, seed).metrics[FUEL] == approx(
             np.load(f"old/{folder}/runs-after.npz")[FUEL][0], rel=1e-9
         )
+    mark("old/interrupted")
     resumed = cli(
         "evaluate",
         "old/evaluate/scenario.toml",
@@ -302,6 +313,7 @@ def test_everything_stored_in_version_1_still_opens(cli, tmp_path):
         "--json",
     )
     assert "Resuming" in resumed.err and resumed.json["runs"] == 128
+    assert np.load("old/interrupted/runs.npz")[FUEL][0] == 123
     resumed = cli("tune", "old/tune/scenario.toml", "--out", "old/interrupted-tune", "--json")
     assert "Resuming" in resumed.err and resumed.json["feasible"]
     old = json.loads(Path("old/tune/result.json").read_text())["summary"]
@@ -318,7 +330,7 @@ def test_the_page_renders_in_a_browser(cli, tmp_path):
     shutil.copytree(STORED / "tune", tmp_path / "old")
     page(cli, "old")
     flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-sync"
-    flags += " --disable-background-networking --disable-component-update"
+    flags += " --disable-background-networking --disable-component-update --enable-logging=stderr"
     flags = flags.split() + ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
     command = [
         browser,
@@ -327,6 +339,6 @@ def test_the_page_renders_in_a_browser(cli, tmp_path):
         "--dump-dom",
         (tmp_path / "old/report.html").as_uri(),
     ]
-    assert "<p>All limits are met.</p>" in subprocess.check_output(
-        command, text=True, timeout=120, stderr=subprocess.DEVNULL
-    )
+    shown = subprocess.run(command, text=True, timeout=120, capture_output=True, check=True)
+    assert "<p>All limits are met.</p>" in shown.stdout
+    assert "Content Security Policy" not in shown.stderr  # which would block pictures or styles

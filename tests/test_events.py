@@ -119,6 +119,7 @@ def test_a_threshold_skips_small_burns_and_has_a_gradient():
         return smooth.metrics["delta_v_m_s"]
 
     both = quickly(jax.value_and_grad(fuel))
+    assert abs(both(1.0)[1]) > 0.01
     assert both(1.0)[1] == approx((both(1 + 1e-5)[0] - both(1 - 1e-5)[0]) / 2e-5, rel=1e-4)
 
 
@@ -161,12 +162,13 @@ def test_a_sunlit_libration_point_costs_its_bias():
     assert quickly(jax.value_and_grad(fuel))(1.0) == approx((expected, expected), rel=1e-3)
 
 
-def test_the_electric_observatory_is_tuned_through_its_hardware(cli):
-    found = cli("tune", "electric-l2", "--set", "tune.search=local", "--json").json
-    assert found["feasible"] and found["objective"]["value"] <= 2
-    tuned = jaxsk.load("electric-l2", gains=found["gains_file"])
-    for name, gain in found["gains"].items():
-        assert np.asarray(tuned.gains[name].value) == approx(gain["after"], rel=1e-9)
-    assert {"reference.bias", "navigation.disturbance_drift", "q"} <= found["sensitivity"][
-        "gains"
-    ].keys()
+def test_the_electric_observatory_is_tuned_through_its_hardware(tmp_path):
+    scenario = jaxsk.load("electric-l2", set={"run.duration": "120 d"})
+    brisk = {"search": "local", "iterations": 2, "validation_draws": 64, "validation_horizon": 1}
+    found = jaxsk.tune(scenario, "propellant_kg", {"mean_error_km": 200}, **brisk)
+    assert found.feasible and found.value < 0.9 * found.before.metrics["propellant_kg"].mean()
+    jaxsk.save_gains(tmp_path / "gains.toml", found.scenario)
+    again = jaxsk.load("electric-l2", gains=tmp_path / "gains.toml").gains
+    for name in ("q", "navigation.disturbance_drift", "reference.bias"):
+        assert again[name].value == approx(found.scenario.gains[name].value, rel=1e-9, abs=0)
+        assert not np.array_equal(again[name].value, scenario.gains[name].value)

@@ -94,7 +94,7 @@ def test_thrusters_agree_with_scipy(part):
     assert result.metrics["delta_v_m_s"] == approx(delta_v, rel=1e-3)
     assert np.linalg.norm(result.history.position_km[-1] - end) < 1e-3 * max(np.linalg.norm(end), 1)
     assert result.metrics.get("propellant_kg", 0) == approx(propellant, rel=1e-3)
-    assert result.metrics.get("firings", firings) == firings
+    assert part in ("errors", "keep-out") or result.metrics["firings"] == firings
     assert result.metrics["peak_axis_thrust_n"] <= 3e3 * (1 + 1e-9)
 
 

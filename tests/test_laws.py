@@ -184,10 +184,13 @@ def assert_gradients_match(scenario, gains):
         return weights @ jnp.log(jnp.stack([metrics["delta_v_m_s"], metrics["mean_error_km"]]))
 
     both, steps = quickly(jax.value_and_grad(figure)), 3e-5 * np.eye(len(start))
+    effects = 0.0
     for weights in np.eye(2):
         differences = [(both(step, weights)[0] - both(-step, weights)[0]) / 6e-5 for step in steps]
-        assert np.abs(differences).max() > 1e-3
         np.testing.assert_allclose(both(0 * start, weights)[1], differences, rtol=2e-3, atol=1e-5)
+        effects += np.abs(differences)
+    idle = [name for name, effect in unravel(effects).items() if np.max(effect) < 2e-5]
+    assert not [name for name in idle if np.any(gains[name])]
 
 
 @pytest.mark.parametrize("kind", FORMS)

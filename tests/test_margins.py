@@ -158,6 +158,29 @@ def test_each_margin_of_burns_on_an_nrho_is_where_the_loop_is_lost(axes, share, 
     assert "Caution: The gain margin is only" in repr(found)
 
 
+def test_uneven_burns_are_late_by_a_time_and_not_by_a_count():
+    class Damper(jaxsk.AbstractLaw):
+        timing = "impulsive"
+
+        def command(self, memory, seen):
+            return -0.2 * seen.error - 0.5 * seen.error_rate
+
+    times = np.sort(np.r_[0:8, 0.01, 4.01])
+    run = jaxsk.Run(8.0, burn_times=times, step=0.05)
+    delay = jaxsk.margins(toy(Damper(), run=run, spacecraft=jaxsk.Burns())).delay_margin_s[0]
+
+    def growth(late):
+        burns = (times + 8 * np.arange(60)[:, None]).ravel()
+        events = sorted((t + late * k, k, n) for n, t in enumerate(burns) for k in (0, 1))
+        state, ordered, now = np.array([1.0, 0.0]), {}, 0.0
+        for time, is_arrival, number in events:
+            state[0], now = state[0] + (time - now) * state[1], time
+            state[1] += ordered.setdefault(number, -state @ [0.2, 0.5]) * is_arrival
+        return np.abs(state).max()
+
+    assert growth(0.95 * delay) < 1 < growth(1.05 * delay)
+
+
 class Meddling(jaxsk.AbstractActuator):
     """A lag behind a complex gain, which turns the command about z, and a delay in steps."""
 

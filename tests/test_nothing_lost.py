@@ -15,6 +15,7 @@ import jaxsk
 from jaxsk.config import references
 from jaxsk.config.case_tables import read_cases
 from jaxsk.config.scenarios import ScenarioFile
+from jaxsk.core.identity import tie
 from jaxsk.formats.quantities import Scales, to_model
 from jaxsk.store.results import JobKey, ResultFolder
 
@@ -67,6 +68,25 @@ def test_a_checkpoint_refuses_another_job_and_resumes_its_own(tmp_path):
     assert fewer.compile_s == 0 and list(fewer.metrics["delta_v_m_s"]) == list(
         first.metrics["delta_v_m_s"][:5]
     )
+
+
+def test_a_checkpoint_knows_the_constants_that_a_users_law_reads(tmp_path):
+    def job(stiffness):
+        class Spring(jaxsk.AbstractLaw):
+            def command(self, memory, seen):
+                return -stiffness * seen.error
+
+        tie(jaxsk.Checkpoint(tmp_path), law=Spring())
+
+    job(1.0)
+    job(1.0)
+    with pytest.raises(jaxsk.InputError, match=r"another job.*stiffness"):
+        job(2.0)
+
+
+def test_a_range_may_mix_units():
+    fault = {"onset": {"uniform": ["10 Days", "1 period"]}, "duration": "9e6 Milliseconds"}
+    assert jaxsk.load("halo-l1", set={"faults": [fault]}).faults[0].onset.low > 0
 
 
 def test_the_fingerprint_covers_the_order_of_limits_and_every_file(small):

@@ -84,10 +84,11 @@ def test_a_weak_thruster_slows_the_proposal_to_where_it_does_not_saturate():
 @pytest.mark.parametrize("kind", [kind for kind, law in LAWS.items() if law.timing != "impulsive"])
 def test_a_kind_is_enough_and_its_gains_are_saved_whole(kind, tmp_path):
     scenario = alone(CASES / "pair.toml", kind)
-    jaxsk.save_gains(tmp_path / "gains.toml", scenario)
+    moved = {name: 0.9 * gain.value for name, gain in scenario.gains.items()}
+    jaxsk.save_gains(tmp_path / "gains.toml", scenario := scenario.with_gains(**moved))
     again = jaxsk.load(CASES / "pair.toml", gains=tmp_path / "gains.toml").law
     assert type(again) is type(scenario.law) is (LAWS | BANDWIDTH_FORMS)[kind]
-    assert jax.tree.leaves(again) == approx(jax.tree.leaves(scenario.law), rel=1e-14)
+    assert jax.tree.leaves(again) == approx(jax.tree.leaves(scenario.law), rel=1e-14, abs=0)
 
 
 def test_a_file_with_no_gains_keeps_its_meaning():

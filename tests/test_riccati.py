@@ -45,6 +45,15 @@ def test_random_problems_with_weights_of_any_sign_agree_with_scipy():
     assert 100 < solved < 200
 
 
+def test_a_periodic_gain_that_leaves_a_motion_unseen_is_refused():
+    planar = {"kind": "lyapunov", "point": "L1", "amplitude": "300000 km"}
+    law = {"kind": "lqr", "q": [1, 1, 0, 1, 1, 0]}
+    settings = {"controllers": {"mine": law}, "sensor": None}
+    assert jaxsk.load("halo-l1", set=settings).law  # a halo couples z to the other axes
+    with pytest.raises(jaxsk.InputError, match="no stabilising solution"):
+        jaxsk.load("halo-l1", set=settings | {"reference": planar})
+
+
 @pytest.mark.parametrize("kind", ["lqr", "sdre"])
 def test_a_law_with_no_solution_is_refused_by_its_weight(kind, tmp_path):
     (path := tmp_path / "small.toml").write_text(SMALL, encoding="utf-8")

@@ -151,7 +151,11 @@ def test_a_law_that_misses_the_limits_ranks_last_and_shares_of_the_start_are_the
     adrift = CALM.replace(system=FreeSpace())
     scenarios = {"pd": adrift, "weak": adrift.replace(law=Weak())}
     ranking = jaxsk.tune_all(scenarios, FUEL, [jaxsk.Limit(ERROR, 1.0, relative=True)])
-    assert list(ranking.tunings) == ["pd", "weak"] and "MISSED" in repr(ranking)
+    assert list(ranking.tunings) == ["pd", "weak"] and "NOT MET" in repr(ranking)
+    other_way = jaxsk.tune_all(
+        dict(reversed(scenarios.items())), FUEL, {ERROR: 0.2}, search="local"
+    )
+    assert list(other_way.tunings) == ["pd", "weak"]
     assert ranking.values["weak"] < ranking.values["pd"]
     limits = [[check.limit for check in found.checks] for found in ranking.tunings.values()]
     assert limits[0] == limits[1]

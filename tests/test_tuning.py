@@ -62,7 +62,7 @@ def test_the_constrained_optimum_is_found(optimum, gains, settings):
 def test_an_impossible_limit_is_named_with_the_closest_gains():
     found = jaxsk.tune(CALM, FUEL, {ERROR: 0.01}, bounds={"kp": (0.6, 4.0)})
     assert not found.feasible and found.scenario.law.kp == approx(4)
-    assert "NOT met: mean_error_km" in repr(found)
+    assert "NOT met: mean error" in repr(found)
 
 
 def test_sensitivities_match_differences():

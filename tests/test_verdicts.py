@@ -49,7 +49,10 @@ def test_a_far_percentile_takes_the_draws_that_it_needs_or_is_not_shown():
     found = jaxsk.tune(brief(), "mean_error", limits, free=["kd"], **QUICK)
     assert found.feasible and found.after.runs == 20_000
     _, percentile, worst = found.checks[:3]
-    assert percentile.value < stats.norm.ppf(0.9995) + 0.2 < percentile.bound + 0.3 < 4.5
+    assert percentile.value == approx(stats.norm.ppf(0.9995), abs=0.2)
+    assert percentile.value < percentile.bound < 4.2 and "may exceed a limit on the worst" in repr(
+        found
+    )
     assert worst.share_beyond == approx(stats.beta.ppf(0.975, 1, 20_000))
     assert "None of 20,000 runs failed, so with 95 % confidence at most 0.019 %" in repr(found)
 

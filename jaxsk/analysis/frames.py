@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxsk.core.errors import InputError
 from jaxsk.simulation.scenario import Scenario
 from jaxsk.simulation.timeline import AbstractTimeline
 
@@ -27,6 +28,7 @@ class Frames(NamedTuple):
     Attributes:
         repeats: how many times each frame acts.
         sliver: under continuous control, the length to which each step is cut.
+        share: of the span that they cover, which is under one if the run is short of a period.
         span: the time over which multipliers are given: a period, or else the run.
     """
 
@@ -37,12 +39,14 @@ class Frames(NamedTuple):
     repeats: int
     sliver: float | None
     span: float
+    share: float
 
     @classmethod
     def of(cls, scenario: Scenario) -> "Frames":
         period = scenario.model.reference.period
         span = scenario.run.duration if period is None else float(period)
-        timeline = _long_enough(scenario, span)
+        scenario = _long_enough(scenario, span)
+        timeline = scenario.timeline
         times, starts = timeline.nodes()
         is_continuous = scenario.sample_time is None and timeline.events.fixes is None
         starts = _window(timeline, times, starts, None if period is None else span)
@@ -56,30 +60,34 @@ class Frames(NamedTuple):
         wanted = max(
             longest * cycles / length, min(2 * count / _MOST_SAMPLES, cycles / 4) * (cycle > 1)
         )
-        repeats = 2 ** math.floor(math.log2(max(wanted, 1.0)))
+        is_even = np.ptp(np.diff(times[starts])) < 1e-2 * length / count
+        repeats = 2 ** math.floor(math.log2(max(wanted, 1.0))) if is_even else 1
         frames = round(cycles / repeats)
         firsts = cycle * ((np.arange(frames) + 0.5) * cycles / frames).astype(int)
         samples = firsts[-max(_MOST_SAMPLES // cycle, 4) :, None] + np.arange(cycle)
         counts = np.ones_like(samples) if is_continuous else np.diff(starts)[samples]
         used = np.arange(counts.max()) < counts[..., None]
         steps = starts[samples][..., None] + used * np.arange(counts.max())
+        covered = span, float(length / span) if period is not None else 1.0
         if not is_continuous:
-            return cls(timeline, steps, used, used * np.diff(times)[steps], repeats, None, span)
+            return cls(timeline, steps, used, used * np.diff(times)[steps], repeats, None, *covered)
         sliver = length / frames / (repeats * _FINER)
-        return cls(timeline, steps, used, used * sliver, repeats * _FINER, sliver, span)
+        return cls(timeline, steps, used, used * sliver, repeats * _FINER, sliver, *covered)
 
 
-def _long_enough(scenario: Scenario, span: float) -> AbstractTimeline:
-    """For a whole period after the first fixes. Burns are planned for the run, so it stays."""
-    plan, duration = scenario.timeline.events.fixes, scenario.run.duration
-    wanted = (
-        span + 2 * scenario.timeline.interval + (plan.delay + 3 * plan.taken.every if plan else 0)
-    )
-    is_fixed = scenario.model.transitions is not None or scenario.model.reference.period is None
-    if is_fixed or wanted <= duration or wanted > scenario.system.last_time:
-        return scenario.timeline
-    step = scenario.run.step or (None if scenario.run.sample_time else scenario.timeline.interval)
-    return scenario.with_run(duration=wanted, step=step).timeline
+def _long_enough(scenario: Scenario, span: float) -> Scenario:
+    """For a whole period after the first fixes, if the reference, the burns and memory allow."""
+    run, timeline, plan = scenario.run, scenario.timeline, scenario.timeline.events.fixes
+    wanted = run.first_burn + span + 2 * timeline.interval
+    wanted += plan.delay + 3 * plan.taken.every if plan else 0
+    is_fixed = run.burn_times is not None or scenario.model.reference.period is None
+    if is_fixed or wanted <= run.duration or wanted > scenario.system.last_time:
+        return scenario
+    step = run.step or (None if run.sample_time else timeline.interval)
+    try:
+        return scenario.with_run(duration=wanted, step=step)
+    except InputError:  # too many steps
+        return scenario
 
 
 def _window(

@@ -113,6 +113,8 @@ def _derivatives(
     scenario: Scenario, timeline: AbstractTimeline, indices: Int[Any, " steps"], sliver: Any
 ) -> tuple[Array, Array, Array, Array]:
     """A, B and C of each of these steps, and whether commands are held."""
+    if getattr(timeline, "transitions", None) is not None:  # burns are planned on the timeline
+        scenario = eqx.tree_at(lambda s: s.timeline, scenario, timeline)
     loop = _calm_loop(scenario)
     late = _LATE if loop.software.model.transitions is None else 0
 

@@ -44,6 +44,7 @@ class Margins(Printable):
     Attributes:
         all_axes: each margin by name, with all three axes changed: alike, or for the disk margin,
             each in its own way.
+        covers_period: false if the loop could be followed over only part of its orbit.
         sample_time_s: None under continuous control.
         response: `rate_rad_s`, and each axis's `loop_gain` with the loop held at one phase.
     """
@@ -56,6 +57,7 @@ class Margins(Printable):
     disk_margin: Float[np.ndarray, "3"]
     is_linear: bool = True
     all_axes: dict[str, float] = dataclasses.field(default_factory=dict)
+    covers_period: bool = True
     sample_time_s: float | None = None
     response: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
 
@@ -64,7 +66,10 @@ class Margins(Printable):
         return bool(self.floquet_multiplier < 1 - _ROUNDING)
 
     def summary(self) -> dict[str, Any]:
-        summary = {name: getattr(self, name) for name in ("stable", "is_linear", "sample_time_s")}
+        summary = {
+            name: getattr(self, name)
+            for name in ("stable", "is_linear", "covers_period", "sample_time_s")
+        }
         summary |= {name: plain(getattr(self, name)) for name in MARGINS}
         return summary | {"all_axes": {name: plain(x) for name, x in self.all_axes.items()}}
 
@@ -75,7 +80,8 @@ class Margins(Printable):
 
 def margins(scenario: Scenario) -> Margins:
     """The margins of the nominal loop. For a scheduled law, those of its base gains."""
-    model, second = LoopModel.of(scenario, Frames.of(scenario)), scenario.units.time
+    frames = Frames.of(scenario)
+    model, second = LoopModel.of(scenario, frames), scenario.units.time
     if not model.is_finite:
         absent: Any = {name: np.full(3, np.nan) for name in _CLASSICAL}
         return Margins(
@@ -97,6 +103,7 @@ def margins(scenario: Scenario) -> Margins:
         largest,
         **by_axis,
         all_axes={name: float(each[3]) for name, each in sizes.items()},
+        covers_period=frames.share > 0.9,
         sample_time_s=scenario.sample_time and scenario.sample_time * second,
         response={
             "rate_rad_s": rates / second,

@@ -16,7 +16,8 @@ from jaxsk.cli.job import Job
 from jaxsk.cli.request import Request
 from jaxsk.config.case_tables import run_columns
 from jaxsk.config.gains import save_gains
-from jaxsk.config.goals import learn_arguments, other_scenarios, physical_value, tune_arguments
+from jaxsk.config.goals import learn_arguments, other_scenarios, tune_arguments
+from jaxsk.config.limits import physical_value
 from jaxsk.core.errors import InputError, located
 from jaxsk.core.hooks import Within
 from jaxsk.learning import learn as learning
@@ -110,6 +111,8 @@ def _rank(job: Job) -> Outcome:
         summaries[label] = describe(job, found, f"The tuned loop of {label}")
         summaries[label]["gains_file"] = _save_gains(job, label, found, f"gains-{position}.toml")
     added = {"ranking": ranking.summary(), "controllers": summaries}
+    for label in list(ranking.tunings)[1:]:
+        added["ranking"]["notes"] += [f"{label}: {text}" for text in summaries[label]["cautions"]]
     return _finish(job, winner, ranking.best, summaries[winner] | added)
 
 
@@ -131,10 +134,10 @@ def learn(request: Request) -> Outcome:
         job.warn(
             "The loop is unstable at some of the gains that the schedule visits, if they were held."
         )
-    floor = floor_summary(found.training)
-    return _finish(
-        job, next(iter(job.files)), found.training, found.summary() | {"fuel_floor": floor}
-    )
+    base = margin_cautions(margins(found.scenario).summary())
+    cautions = [*found.training.cautions, *(f"At the base gains: {text}" for text in base)]
+    added = {"fuel_floor": floor_summary(found.training), "cautions": cautions}
+    return _finish(job, next(iter(job.files)), found.training, found.summary() | added)
 
 
 def pareto(request: Request, levels: str | None, points: int) -> Outcome:
@@ -159,6 +162,7 @@ def pareto(request: Request, levels: str | None, points: int) -> Outcome:
         return _silent_outcome(summary["feasible"])
     for law, (label, front) in enumerate(tunings.items(), 1):
         for point, entry in enumerate(summary["fronts"][label]):
+            entry["notes"] += margin_cautions(margins(front[point].scenario).summary())
             entry["gains_file"] = _save_gains(
                 job, label, front[point], f"gains-{law}-{point + 1}.toml"
             )

@@ -153,6 +153,8 @@ def _checked(weights: dict[str, Any], expected: dict[str, Any]) -> dict[str, np.
             values[path] = np.array(weights[path], leaf.dtype)
         except (KeyError, ValueError, TypeError):
             values[path] = np.array(np.nan)
-        if values[path].shape != leaf.shape or not np.all(np.isfinite(values[path])):
+        if values[path].shape != leaf.shape or not np.all(
+            np.isfinite(values[path]) | (values[path] == leaf)
+        ):
             raise InputError(f"give finite numbers in the shape {list(leaf.shape)}", path)
     return values

@@ -2,14 +2,15 @@
 
 from typing import Any
 
-from jaxsk.analysis.goals import NAMES, Goal, Limit, full_name
+from jaxsk.analysis.goals import Goal, Limit, full_name
+from jaxsk.config.limits import read_limit
 from jaxsk.config.parts import as_table, build, check_keys, read_numbers
 from jaxsk.config.proofreading import LEARN_KEYS, TUNE_KEYS
 from jaxsk.config.scenarios import ScenarioFile
 from jaxsk.core.errors import InputError, located, unknown
 from jaxsk.core.fields import declarations
 from jaxsk.formats.keys import spelled
-from jaxsk.formats.quantities import Scales, model_unit, to_model
+from jaxsk.formats.quantities import Scales
 from jaxsk.simulation.scenario import Scenario
 from jaxsk.tuner.settings import LearnSettings, TuneSettings
 
@@ -47,7 +48,7 @@ def tune_arguments(file: ScenarioFile) -> dict[str, Any]:
         goal = Goal(metric, table.pop("over", "mean"))
         with located("limits"):
             limits = [
-                _limit(name, value, scales)
+                read_limit(name, value, scales)
                 for name, value in as_table(table.pop("limits", {})).items()
             ]
         with located("bounds"):
@@ -94,26 +95,6 @@ def learn_arguments(file: ScenarioFile) -> dict[str, Any]:
             arguments["baselines"] = {name: file.laws[name] for name in names}
         settings = build(LearnSettings, table, file.plant.scales)
     return arguments | {name: getattr(settings, name) for name in table}
-
-
-def physical_value(metric: str, value: Any, scales: Scales) -> float:
-    """A quantity in the unit that the metric is reported in."""
-    unit = NAMES[metric][1]
-    return to_model(value, unit, scales) * model_unit(unit, scales.units)
-
-
-def _limit(name: str, value: Any, scales: Scales) -> Limit:
-    with located(name):
-        metric, over = str(full_name(name)), "mean"
-        if isinstance(value, dict):
-            check_keys(value, ("limit", "over"))
-            if "limit" not in value:
-                raise InputError('is missing; write { limit = "5 km", over = "p95" }', "limit")
-            value, over = value["limit"], value.get("over", over)
-        relative = isinstance(value, str) and value.strip().endswith("%")
-        number = to_model(value, "", scales) if relative else physical_value(metric, value, scales)
-        Goal(metric, over)
-    return Limit(metric, number, over, relative)
 
 
 def _dotted(table: dict[str, Any]) -> dict[str, Any]:

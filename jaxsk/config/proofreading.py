@@ -6,16 +6,24 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from jaxsk.analysis.goals import NAMES, Goal, full_name
+from jaxsk.analysis.goals import Goal, full_name
 from jaxsk.config import kinds, references, systems
 from jaxsk.config.documents import Document
 from jaxsk.config.laws import CUSTOM, form_of
-from jaxsk.config.parts import as_table, check_keys, missing_keys, pick_kind, read_value
+from jaxsk.config.limits import read_limit
+from jaxsk.config.parts import (
+    as_table,
+    check_keys,
+    missing_keys,
+    pick_kind,
+    read_numbers,
+    read_value,
+)
 from jaxsk.core.errors import InputError, located
 from jaxsk.core.fields import Nested, Quantity, declarations
 from jaxsk.dynamics.relative import Hill
 from jaxsk.formats.keys import spelled
-from jaxsk.formats.quantities import Scales, to_model
+from jaxsk.formats.quantities import Scales
 from jaxsk.hardware.faults import Fault, SensorOutage
 from jaxsk.hardware.sensor import Sensor
 from jaxsk.simulation.run import Run
@@ -40,8 +48,10 @@ def proofread(document: Document, is_tuned: bool) -> None:
     for section, cls in (("run", Run), ("injection", Injection), ("sensor", Sensor)):
         if section in tables:
             reader.table(section, tables[section], [cls], is_whole=True)
-    reader.system(tables.get("system"))
-    if isinstance(reference := tables.get("reference"), dict) and "file" not in reference:
+    reference = tables.get("reference")
+    has_file = not isinstance(reference, dict) or "file" in reference
+    reader.system(tables.get("system"), None if has_file else "cr3bp")
+    if not has_file:
         reader.of_kind("reference", reference, references.RECIPES, also=[references.Reshaping])
     reader.of_kind("spacecraft", tables.get("spacecraft", {}), kinds.SPACECRAFT, "thrusters")
     if "navigation" in tables:
@@ -127,12 +137,12 @@ class _Reader:
                 classes.append(form_of(kind, dict.fromkeys(shared)))
             self.table(path, table, classes, is_whole=is_whole)
 
-    def system(self, table: Any) -> None:
-        if not isinstance(table, dict) or "model" not in table:
+    def system(self, table: Any, default: str | None) -> None:
+        if not isinstance(table, dict) or not (default or "model" in table):
             return  # the reference's file may decide the model
         with self._noting("system"):
             table = dict(table)
-            model = pick_kind(table, systems.MODELS, key="model")
+            model = pick_kind(table, systems.MODELS, default, "model")
             cls = {"hill": Hill, "ephemeris": systems.SolarSystem}.get(model, systems.ThreeBodies)
             if hasattr(table.get("epoch"), "isoformat"):
                 table["epoch"] = ""  # TOML's own dates need no quotes
@@ -146,10 +156,8 @@ class _Reader:
         with self._noting(path):
             Goal("delta_v", table.get("over", "mean"))
         for name, limit in _entries(table.get("limits")):
-            with self._noting(path, "limits", name):
-                unit = NAMES[str(full_name(name))][1]
-                if isinstance(limit, str) and not limit.strip().endswith("%"):
-                    to_model(limit, unit, _ANY_SCALES)
+            with self._noting(path, "limits"):
+                read_limit(name, limit, _ANY_SCALES)
         for name, own in _entries(table.get("controllers")):
             self.goals(f"{path}.controllers.{name}", own)
 
@@ -160,4 +168,11 @@ def _check_value(value: Any, declared: Any) -> None:
         low, high = declared.bounds
         bounds = low if abs(low) < 1e-300 else -math.inf, high if high == 0 else math.inf
         declared = dataclasses.replace(declared, bounds=bounds)
-    declared.check(declared.convert(read_value(value, declared, _ANY_SCALES)))
+    ends = (
+        isinstance(value, dict)
+        and len(value) == 1
+        and value.get("uniform", value.get("log_uniform"))
+    )
+    if isinstance(declared, Quantity) and not declared.static and isinstance(ends, list):
+        return declared.check_range(read_numbers(ends, declared, _ANY_SCALES))  # in either order
+    return declared.check(declared.convert(read_value(value, declared, _ANY_SCALES)))

@@ -202,7 +202,10 @@ def sweep_riccati(
     flows = jax.vmap(flow)(h * (jnp.arange(pieces) + 0.5))
     nothing = _Flow(jnp.eye(size), jnp.zeros_like(q), jnp.zeros_like(q))
     if periodic:
-        end = lax.scan(backwards, nothing, flows, reverse=True)[0].doubled(20).cost
+        ever = lax.scan(backwards, nothing, flows, reverse=True)[0].doubled(20)
+        # A motion that a zero weight hides is left as it is, and so never decays.
+        is_hidden = jnp.any(jnp.diag(q) == 0) & ~(jnp.abs(ever.decay).max() < 1e-3)
+        end = jnp.where(is_hidden, jnp.nan, ever.cost)
     else:
         end = verified_solution(a(span), g, q)
     costs = lax.scan(backwards, nothing._replace(cost=end), flows, reverse=True)[1]

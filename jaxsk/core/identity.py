@@ -5,6 +5,7 @@ import functools
 import hashlib
 import inspect
 import json
+import sys
 import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -20,6 +21,9 @@ _RECORD = "arguments"
 _UNTIED = ("runs-0", "start-0-recovery", "start-0-0", "training")
 #: An orbit that is found anew may differ in its last digits.
 _ALIKE = 1e-9
+#: How far a user's code is followed into the functions and values that it names.
+_DEEPEST = 3
+_LIBRARIES = ("jaxsk", "jax", "jaxlib", "equinox", "diffrax", "optax", "numpy", "scipy")
 
 
 def tie(store: Store | None, **job: Any) -> None:
@@ -49,9 +53,11 @@ def _same(old: Any, new: Any) -> bool:
 def _facts(value: Any, path: str, depth: int = 0) -> Iterator[tuple[str, Any]]:
     """By path. A field at its default is left out, so that a later release may add fields."""
     if isinstance(value, type):
-        yield path, _class(value)
+        yield from _class_facts(value, path, depth)
+    elif inspect.ismethod(value):
+        yield from _facts((value.__func__, value.__self__), path, depth)
     elif dataclasses.is_dataclass(value):
-        yield path, _class(type(value))
+        yield from _class_facts(type(value), path, depth)
         for field in dataclasses.fields(value):
             own = getattr(value, field.name)
             is_plain = isinstance(own, float | int | str | None) and own == field.default
@@ -65,11 +71,13 @@ def _facts(value: Any, path: str, depth: int = 0) -> Iterator[tuple[str, Any]]:
     elif isinstance(value, functools.partial):
         yield from _facts((value.func, value.args, value.keywords), path, depth)
     elif inspect.isfunction(value := inspect.unwrap(value)):
-        yield path, _code(value.__code__)
-        if depth < 2 and not value.__module__.startswith(("jax", "equinox")):
+        yield path, _code(value.__code__) if _is_users(value) else value.__name__
+        if depth < _DEEPEST and _is_users(value):
             known = inspect.getclosurevars(value)
             used = {**known.globals, **known.nonlocals, "defaults": value.__defaults__}
             yield from _facts(used, path, depth + 1)
+    elif callable(value) and _is_users(type(value)) and depth < _DEEPEST:
+        yield from _facts((type(value), getattr(value, "__dict__", {})), path, depth + 1)
     else:
         is_plain = isinstance(value, int | np.integer | str | None)
         yield path, str(value) if is_plain else type(value).__name__
@@ -89,18 +97,21 @@ def _numbers(values: Any) -> list[float] | str:
     return [len(flat), *map(float, sums)]
 
 
-def _class(cls: type) -> str:
-    """A user's class is known by its code too. jaxsk's own may move between releases."""
-    own = [c for c in cls.__mro__ if not c.__module__.startswith(("jaxsk.", "equinox", "diffrax"))]
-    members = (member for c in own for _, member in sorted(vars(c).items()))
-    functions = (getattr(m, "fget", getattr(m, "__func__", m)) for m in members)
-    codes = [
-        _code(f.__code__)
-        for f in (inspect.unwrap(f) for f in functions if callable(f))
-        if inspect.isfunction(f)
-        and f.__name__ not in ("__init__", "__repr__", "__eq__", "__hash__")
-    ]
-    return cls.__name__ + hashlib.sha256(str(codes).encode()).hexdigest()[:16] * bool(codes)
+def _is_users(thing: Any) -> bool:
+    """The code of libraries, jaxsk among them, may change between releases."""
+    package = (getattr(thing, "__module__", None) or "").partition(".")[0]
+    return package not in (*_LIBRARIES, *sys.stdlib_module_names) or package == "__main__"
+
+
+def _class_facts(cls: type, path: str, depth: int) -> Iterator[tuple[str, Any]]:
+    """A user's class is known by its methods and constants too."""
+    yield path, cls.__name__
+    for base in filter(_is_users, cls.__mro__[::-1]) if depth < _DEEPEST else ():
+        for name, member in vars(base).items():
+            member = getattr(member, "fget", getattr(member, "method", member))
+            if not name.startswith(("__", "_abc")) or name in ("__call__", "__post_init__"):
+                own = getattr(member, "__func__", member)
+                yield from _facts(own, f"{path}.{base.__name__}.{name}", depth + 1)
 
 
 def _code(code: Any) -> str:

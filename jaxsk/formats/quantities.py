@@ -101,6 +101,8 @@ def _in_its_case(word: str) -> str:
     if not known:
         return word
     prefix = registry.parse_unit_name(known[0])[0][0]
+    if word.lower().startswith(prefix):  # none, or spelled out
+        return known[0]
     if word[0].isupper() and prefix == "milli" and word.isupper():
         warnings.warn(f"the unit '{word}' was read as '{known[0]}'; write it so", stacklevel=2)
     elif word[0].isupper() and prefix in ("milli", "nano", "pico"):

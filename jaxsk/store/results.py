@@ -137,7 +137,7 @@ class ResultFolder:
             return "is a file; give a folder for --out"
         if not is_usable():
             return taken
-        self._is_new = not path.exists()
+        self._made = [each for each in (path, *path.parents) if not each.exists()]
         _make(path)
         lock = filelock.FileLock(path / _LOCK, blocking=False)
         try:
@@ -162,8 +162,8 @@ class ResultFolder:
         self._lock.release()
         self._lock = None
         with contextlib.suppress(OSError):
-            if self._is_new:
-                self.path.rmdir()
+            for folder in self._made:
+                folder.rmdir()
 
     def load(self, name: str) -> dict[str, Any] | None:
         return self._checkpoint.load(name) if self.resumed else None

@@ -42,6 +42,8 @@ def margin_cautions(summary: Mapping[str, Any]) -> list[str]:
         for name, usual in _USUAL.items()
         if (least := least_margin(summary, name)) is not None and least < usual
     ]
+    if not summary.get("covers_period", True):
+        found.append("The margins are of the run's own part of the orbit, as if that repeated.")
     delay, sample = least_margin(summary, "delay_margin_s"), summary.get("sample_time_s")
     if delay is not None and sample and delay <= sample * (1 + 1e-6):
         margin = figure("delay_margin_s", delay)

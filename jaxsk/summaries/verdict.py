@@ -1,5 +1,6 @@
 """What a tune was asked, what it reached, and how sure that is."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
@@ -34,9 +35,12 @@ def objective_sentence(summary: Mapping[str, Any]) -> str:
 def limit_sentences(checks: Checks) -> list[str]:
     """One for each limit, under the condition in which it fares worst."""
 
-    def standing(check: Mapping[str, Any]) -> tuple[bool, float]:
-        reached = check.get("bound") or check["value"] or 0.0
-        return not check["met"], reached / check["limit"] * (-1 if check["is_lower"] else 1)
+    def standing(check: Mapping[str, Any]) -> tuple[int, float]:
+        reached = check["value"] if check.get("bound") is None else check["bound"]
+        load = math.inf if reached is None else reached / check["limit"]
+        return ["met", "not shown", "missed"].index(_status(check)), -load if check[
+            "is_lower"
+        ] else load
 
     sentences = []
     for key in dict.fromkeys((c["metric"], c["over"]) for c in checks if c["over"]):
@@ -109,6 +113,9 @@ def checks_table(checks: Checks) -> Table:
 def verdict_sentence(checks: Checks) -> str:
     level, unmet = _confidence(checks), [check for check in checks if not check["met"]]
     if not unmet:
+        if shares := [c["share_beyond"] for c in checks if c["over"] and c.get("share_beyond")]:
+            but = f"up to {percent(max(shares))} of all runs may exceed a limit on the worst"
+            return f"All limits are met, with {level}, except that {but}."
         return f"All limits are met, with {level}." if level else "All limits are met."
     check = next((check for check in unmet if _status(check) == "missed"), unmet[0])
     facts = f"{_what(check)} is {_value(check)} against {figure(check['metric'], check['limit'])}"

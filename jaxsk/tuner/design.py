@@ -31,6 +31,7 @@ class Design:
         self._margins = [name for name in names if name != REFERENCE_SHIFT]
         self._frames = Frames.of(scenario) if self._margins else None
         self._known: dict[bytes, np.ndarray] = {}
+        self._extrapolated: set[bytes] = set()
         self._solved: tuple[Point, list[Callable[[LoopModel], float]]] | None = None
 
     def __call__(self, x: Point) -> Float[np.ndarray, " names"]:
@@ -41,11 +42,20 @@ class Design:
             self._known[x.tobytes()] = np.array([figures[name] for name in self.names])
         return self._known[x.tobytes()]
 
+    def exactly(self, x: Point) -> Float[np.ndarray, " names"]:
+        """By a search of its own, however near to another point it is."""
+        if x.tobytes() in self._extrapolated:
+            self._extrapolated.remove(x.tobytes())
+            del self._known[x.tobytes()]
+        self._solved = None
+        return self(x)
+
     def _margin_values(self, x: Point) -> list[float]:
         if self._frames is None:
             return []
         model = LoopModel.of(self.space.apply(self.scenario, x), self._frames)
         if self._solved and np.abs(x - self._solved[0]).max() < 1.5 * _NARROW and model.is_finite:
+            self._extrapolated.add(x.tobytes())
             return [nearby(model) for nearby in self._solved[1]]
         found = [limited(name, model, self.scenario.units.time) for name in self._margins]
         self._solved = x, [nearby for _, nearby in found]

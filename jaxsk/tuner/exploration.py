@@ -18,9 +18,9 @@ from jaxsk.tuner.space import Point, Points
 _HEATS = (5, 14, 40)
 #: The excess that is merely priced when ranking: screened sets, then those in mid-descent.
 SCREENED, UNDER_WAY = 0.5, 0.1
-#: A limit with this much room, in the logarithm, is far slack: a fifth.
-_FAR_SLACK = 0.2
-_MOST_WAVES = 4
+#: A limit with this much room, in the logarithm, is far slack: a tenth.
+_FAR_SLACK = 0.1
+_MOST_WAVES, _LAST_RESORT = 4, 3
 #: A wave has found nothing new unless it saves the first share, or closes the second of a miss.
 _WORTHWHILE, _NEARER = 0.01, 0.25
 #: Two sets whose objective and limits all agree to this share do the same.
@@ -107,6 +107,23 @@ class Explorer:
         points = np.array([end.x for end in self.ends])
         return points[self.ranked(points)[0]]
 
+    @property
+    def _is_slack(self) -> bool:
+        """Whether nothing binds: no limit, and no rare failure."""
+        excess = self.landscape.at(self.best).excess
+        return -math.inf < excess < -_FAR_SLACK and self.landscape.flights.hard is None
+
+    @property
+    def _is_last_resort(self) -> bool:
+        """A search that was cut down to save work, and ends slack, gets one larger wave."""
+        is_cut_down = self.plan.starts < self._full_plan.starts
+        return self.waves == 2 and not self.has_gained and is_cut_down and self._is_slack
+
+    @property
+    def _full_plan(self) -> Plan:
+        directions = len(self.landscape.problem.space.gain_directions())
+        return Plan.of(directions, _WORK / (_LAST_RESORT * self.plan.starts), 1)
+
     def should_go_on(self) -> bool:
         """Another wave follows failure, slack limits, or signs that there are several basins."""
         if self.waves in (0, _MOST_WAVES):
@@ -115,8 +132,8 @@ class Explorer:
         if best.lost:
             return True
         if not self.has_gained:
-            return False
-        if best.excess > NEARLY_INSIDE or -math.inf < best.excess < -_FAR_SLACK or self.waves > 1:
+            return self._is_last_resort
+        if best.excess > NEARLY_INSIDE or self._is_slack or self.waves > 1:
             return True
         finished = np.array([end.x for end in self.ends if end.finished])
         values = [reading.score(math.inf).value for reading in self.landscape.read(finished)]
@@ -125,11 +142,12 @@ class Explorer:
     def wave(self) -> dict[str, Any]:
         random = np.random.default_rng([self.seed, self.waves])
         before = self.best if self.ends else None
-        points = self._screen(self._sample(before, random), before)
+        plan = self._full_plan if self._is_last_resort else self.plan
+        points = self._screen(self._sample(before, plan.sets, random), before)
         if before is None:
             self.calibrate(points[0])
             points = points[self.ranked(points, SCREENED)]
-        starts = self._starts(points, self.known if before is None else self.known[:0])
+        starts = self._starts(points, self.known if before is None else self.known[:0], plan.starts)
         self.starts += starts
         self.ends += self._race(starts) or [End(points[0], True)]
         edge = self.best
@@ -146,8 +164,8 @@ class Explorer:
             self.has_gained = is_nearer or (not old.outside and new.value < old.value - _WORTHWHILE)
         return self.state()
 
-    def _sample(self, best: Point | None, random: np.random.Generator) -> Points:
-        space, count = self.landscape.problem.space, self.plan.sets
+    def _sample(self, best: Point | None, count: int, random: np.random.Generator) -> Points:
+        space = self.landscape.problem.space
         if best is None:
             fresh = screening.scattered(space, self.centres, count, random)
             return np.vstack([self.known, self.centres, fresh])
@@ -175,9 +193,9 @@ class Explorer:
         points = points[self.ranked(points, SCREENED, quick=True)[: max(len(points) // 8, 8)]]
         return points[self.ranked(points, SCREENED)]
 
-    def _starts(self, points: Points, known: Points) -> list[Point]:
+    def _starts(self, points: Points, known: Points, count: int) -> list[Point]:
         """Known points that fly come first, but leave at least half the places to the screen."""
-        space, count = self.landscape.problem.space, self.plan.starts
+        space = self.landscape.problem.space
         known = known[self.ranked(known, SCREENED)[: count // 2]]
         points = np.vstack([known, points])
         points = points[[not reading.lost for reading in self.landscape.read(points)]]

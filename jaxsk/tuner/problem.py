@@ -196,7 +196,7 @@ class Problem:
         """For each goal, its values in the runs that did not fail, or its one `designed` value."""
         values, single = flown.values[flown.results.ok], np.full((len(self.goals), 1), np.nan)
         if designed and self._designed:
-            single[self._designed] = self._designs[batch](x)[:, None]
+            single[self._designed] = self._designs[batch].exactly(x)[:, None]
         return [
             values[:, self.metrics.index(goal.metric)] if goal.is_flown else single[i]
             for i, goal in enumerate(self.goals)

@@ -61,7 +61,7 @@ class Ranking(Printable):
             "runs": len(first),
             "seed": self.seed,
             "laws": list(map(entry, self.tunings)),
-            "notes": self.notes,
+            "notes": list(self.notes),
         }
 
     def tables(self) -> list[Table]:
