@@ -200,6 +200,8 @@ def test_gradients_match_central_differences_for_every_gain(kind):
     scenario = scenario.with_run(duration=7 / w)
     if kind == "output-regulation":
         scenario = scenario.with_gains(solar_pressure=0.01 * size * w * w, about="orbit")
+    if kind == "nonlinear-adrc in bandwidths":  # so that the observer leaves its linear zone
+        scenario = scenario.with_gains(observer_zone=1e-3 * scenario.law.observer_zone)
     if kind == "nonlinear-adrc":  # so that each bound is in play
         bounds = dict.fromkeys(("control_bound", "reference_bound", "measurement_bound"), 0.1)
         scenario = scenario.with_gains(**bounds)

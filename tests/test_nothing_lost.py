@@ -46,6 +46,11 @@ def test_three_commands_at_once_keep_three_results(small):
     assert len(list(small.parent.glob("results/*/result.json"))) == 3
 
 
+class Softer(PD):
+    def command(self, memory, seen):
+        return super().command(memory, seen) / 2
+
+
 def test_a_checkpoint_refuses_another_job_and_resumes_its_own(tmp_path):
     scenario, store = noisy_toy(), jaxsk.Checkpoint(tmp_path)
     first = jaxsk.evaluate(scenario, 8, store=store)
@@ -53,7 +58,7 @@ def test_a_checkpoint_refuses_another_job_and_resumes_its_own(tmp_path):
         (scenario.with_gains(kp=9.000001), 0, "law.kp"),
         (scenario.with_run(duration=9.0), 0, "run.duration"),
         (
-            scenario.replace(law=type("PD", (PD,), {"start": lambda *_: ()})(kp=9.0, kd=6.0)),
+            scenario.replace(law=Softer(kp=9.0, kd=6.0)),
             0,
             "law",
         ),

@@ -201,9 +201,9 @@ def test_a_capture_time_is_minimised_without_its_zero_gradient():
     found = jaxsk.tune(scenario, "capture_time_s", {"peak_acceleration_m_s2": 4e3})
     # With at most 4 of thrust against a push of 0.5, covering 0.95 takes at least 0.71.
     assert found.feasible and 0.71 < found.value < 0.95 < found.before.metrics["capture_time_s"][0]
-    assert any("capture_time_s is zero" in note for note in found.notes)
+    assert any("capture time is zero" in note for note in found.notes)
     assert {row["capture_time_s"] for row in found.sensitivity["gains"].values()} == {None}
-    assert "No sensitivity is given for capture_time_s" in repr(found)
+    assert "No sensitivity is given for capture time" in repr(found)
 
 
 def test_a_chaotic_loop_prints_no_sensitivity():

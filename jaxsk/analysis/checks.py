@@ -5,6 +5,7 @@ import math
 from typing import Any
 
 from jaxsk.simulation.result import plain
+from jaxsk.summaries import words
 
 AS_TUNED, LONGER, FINER = "fresh draws", "longer horizon", "finer step"
 #: Standard errors of room: to be kept as a candidate, and what tuning aims for.
@@ -50,7 +51,7 @@ class Check:
 
     @property
     def label(self) -> str:
-        return f"{self.metric} ({self.condition})"
+        return f"{words.label(self.metric)} ({self.condition})"
 
     @property
     def status(self) -> str:

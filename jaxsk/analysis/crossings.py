@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ NEUTRAL = 1e-8
 _MOST_DECIBELS, _WIDEST_DISK = 60.0, 1.996
 #: The loop's growth under a change of some size.
 Path = Callable[[LoopModel, float], float]
+Range = tuple[float, float]
 
 
 class Crossing(NamedTuple):
@@ -35,31 +36,37 @@ class Crossing(NamedTuple):
         return lambda other: self.size - (path(other, beyond) - here) / (slope or math.inf)
 
 
-def crossing(name: str, model: LoopModel, axes: list[int], most: float = math.inf) -> Crossing:
-    """For a stable loop. Sizes beyond `most` need not be tried."""
+def crossing(
+    name: str, model: LoopModel, axes: list[int], within: Range = (0, math.inf)
+) -> Crossing:
+    """For a stable loop. Only sizes `within` this range need be tried, unless one is unstable."""
     dense = 6 if model.a.size < 2000 else 1  # a loop that does not vary costs little
     if name == "gain_margin_db":
         sizes = np.geomspace(0.25, _MOST_DECIBELS, 16 * dense)
-        down = _first(_gain(axes, -1), model, sizes, most)
-        return min(down, _first(_gain(axes, 1), model, sizes, min(most, down.size)), key=_size)
+        down = _first(_gain(axes, -1), model, sizes, within)
+        return min(down, _first(_gain(axes, 1), model, sizes, _up_to(down, within)), key=_size)
     if name == "phase_margin_deg":
-        return _first(_phase(axes), model, np.linspace(0, 180, 24 * dense + 1)[1:], most)
+        return _first(_phase(axes), model, np.linspace(0, 180, 24 * dense + 1)[1:], within)
     if name == "delay_margin_s":
         shortest = 0.02 / max(fastest_rate(model), 1 / model.span)
         longest = 10 * max(model.span, model.intervals.max())
         sizes = np.geomspace(
             shortest, longest, math.ceil(dense * 2 * math.log2(longest / shortest))
         )
-        return _first(_delay(axes), model, sizes, most)
-    return _disk(model, axes, most, dense)
+        return _first(_delay(axes), model, sizes, within)
+    return _disk(model, axes, within[1], dense)
 
 
-def least(name: str, model: LoopModel) -> Crossing:
+def least(name: str, model: LoopModel, within: Range) -> Crossing:
     """Over the axes singly and together."""
     found = Crossing(math.inf)
     for axes in AXES[::-1]:
-        found = min(found, crossing(name, model, axes, found.size), key=_size)
+        found = min(found, crossing(name, model, axes, _up_to(found, within)), key=_size)
     return found
+
+
+def _up_to(found: Crossing, within: Range) -> Range:
+    return min(within[0], found.size), min(within[1], found.size)
 
 
 def _size(found: Crossing) -> float:
@@ -86,9 +93,9 @@ def _ray(axes: list[int], angles: np.ndarray) -> Path:
     return path
 
 
-def _first(path: Path, model: LoopModel, sizes: Iterable[float], most: float) -> Crossing:
-    for stable, size in itertools.pairwise([0.0, *sizes]):
-        if stable > most:
+def _first(path: Path, model: LoopModel, sizes: np.ndarray, within: Range) -> Crossing:
+    for stable, size in itertools.pairwise([0.0, *sizes[sizes >= min(within[0], sizes[-1])]]):
+        if stable > within[1]:
             break
         if path(model, size) > NEUTRAL:
             return Crossing(_root(path, model, stable, size), path)
@@ -100,7 +107,7 @@ def _root(path: Path, model: LoopModel, stable: float, unstable: float) -> float
 
     if path(model, stable) > NEUTRAL:  # only by rounding, in a loop that is neutral already
         return stable
-    precision = {"xtol": 1e-9 * unstable, "rtol": 1e-7}
+    precision = {"xtol": 1e-9 * unstable, "rtol": 1e-6}
     return brentq(lambda size: path(model, size) - NEUTRAL, stable, unstable, **precision)
 
 

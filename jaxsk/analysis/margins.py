@@ -113,12 +113,12 @@ def margins(scenario: Scenario) -> Margins:
 
 
 def limited(
-    name: str, model: LoopModel, second: float
+    name: str, model: LoopModel, second: float, near: float | None
 ) -> tuple[float, Callable[[LoopModel], float]]:
     """A margin as a limit sees it, and a quick way to that of a loop very like this one.
 
     It is the least over the axes, singly and together. An unstable loop has a negative one, which
-    rises towards zero.
+    rises towards zero. To save time it is sought only `near` a limit, if one is given.
     """
 
     def grown(other: LoopModel) -> float:
@@ -129,9 +129,11 @@ def limited(
 
     if name == "floquet_multiplier" or not grown(model) >= -NEUTRAL:
         return grown(model), grown
-    found, unit = least(name, model), second if name == "delay_margin_s" else 1.0
+    unit = second if name == "delay_margin_s" else 1.0
+    low, high = (0.0, _ABSENT) if near is None else (0.7 * near, 1.5 * near)
+    found = least(name, model, (low / unit, high / unit))
     size = found.nearby(model)
-    return min(unit * found.size, _ABSENT), lambda other: min(unit * size(other), _ABSENT)
+    return min(unit * found.size, high), lambda other: min(unit * size(other), high)
 
 
 def as_reported(name: str, value: Any) -> Any:

@@ -21,6 +21,7 @@ from jaxsk.learning import comparison, wiring
 from jaxsk.learning.learned import Learning
 from jaxsk.learning.training import Trainer
 from jaxsk.simulation.scenario import Scenario
+from jaxsk.summaries.words import label
 from jaxsk.tuner.outcome import Tuning
 from jaxsk.tuner.problem import Problem
 from jaxsk.tuner.settings import LearnSettings, TuneSettings, derived_seeds, split_settings
@@ -154,8 +155,8 @@ def _train(
     befores = [evaluate(each.scenario, afters[0].runs, seeds["test"]) for each in fixed.afters]
     found = problem.objective, verdict.objective, befores, afters, verdict.checks, trace
     notes = [
-        f"Training followed the gradient of {name}, which at the best fixed gains is zero or does "
-        "not predict a change of 1 %."
+        f"Training followed the gradient of {label(name)}, which at the best fixed gains is zero "
+        "or does not predict a change of 1 %."
         for name in fixed.sensitivity["withheld"]
     ]
     if skipped:

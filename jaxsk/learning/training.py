@@ -66,8 +66,8 @@ class Trainer:
         self._merit = self._merit._replace(bounds=state.bounds, multipliers=state.multipliers)
         while len(state.trace) < settings.steps and state.stale < settings.patience:
             self._step(state)
-            done, name = len(state.trace), self.problem.objective.name
-            progress("training", done, settings.steps, f"{name} {state.trace[-1, 0]:.4g}")
+            done = len(state.trace)
+            progress("training", done, settings.steps, self.problem.in_words(state.trace[-1, 0]))
             if done % settings.validate_every == 0 or done == settings.steps:
                 self._review(state)
                 store.save("training", vars(state))

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsk.analysis.frames import Frames
-from jaxsk.analysis.goals import REFERENCE_SHIFT
+from jaxsk.analysis.goals import REFERENCE_SHIFT, Limit
 from jaxsk.analysis.loop_model import LoopModel
 from jaxsk.analysis.margins import limited
 from jaxsk.core.arrays import as_arrays
@@ -23,45 +23,42 @@ _NARROW = 1e-4
 
 
 class Design:
-    """Of one scenario, by the `names` of the figures. No point is worked out twice."""
+    """The figures of one scenario that these `limits` are on. No point is worked out twice."""
 
-    def __init__(self, scenario: Scenario, space: Space, names: list[Any], nominal: Any) -> None:
-        self.scenario, self.space, self.names = scenario, space, names
+    def __init__(self, scenario: Scenario, space: Space, limits: list[Limit], nominal: Any) -> None:
+        self.scenario, self.space, self.limits = scenario, space, limits
+        self.names = [limit.goal.name for limit in limits]
         self._shift_arguments = as_arrays(scenario), space, nominal
-        self._margins = [name for name in names if name != REFERENCE_SHIFT]
-        self._frames = Frames.of(scenario) if self._margins else None
-        self._known: dict[bytes, np.ndarray] = {}
-        self._extrapolated: set[bytes] = set()
-        self._solved: tuple[Point, list[Callable[[LoopModel], float]]] | None = None
+        self._frames = Frames.of(scenario) if set(self.names) - {REFERENCE_SHIFT} else None
+        self._known: dict[tuple[bytes, bool], np.ndarray] = {}
+        self._solved: tuple[Point, dict[str, Callable[[LoopModel], float]]] | None = None
 
-    def __call__(self, x: Point) -> Float[np.ndarray, " names"]:
-        if x.tobytes() not in self._known:
-            figures = dict(zip(self._margins, self._margin_values(x), strict=True))
+    def __call__(self, x: Point, in_full: bool = False) -> Float[np.ndarray, " limits"]:
+        """A search needs margins only near their limits. A verdict needs them `in_full`."""
+        if (key := (x.tobytes(), in_full)) not in self._known:
+            figures = self._margins(x, in_full)
             if REFERENCE_SHIFT in self.names:
                 figures[REFERENCE_SHIFT] = float(_shift(x, *self._shift_arguments))
-            self._known[x.tobytes()] = np.array([figures[name] for name in self.names])
-        return self._known[x.tobytes()]
+            self._known[key] = np.array([figures[name] for name in self.names])
+        return self._known[key]
 
-    def exactly(self, x: Point) -> Float[np.ndarray, " names"]:
-        """By a search of its own, however near to another point it is."""
-        if x.tobytes() in self._extrapolated:
-            self._extrapolated.remove(x.tobytes())
-            del self._known[x.tobytes()]
-        self._solved = None
-        return self(x)
-
-    def _margin_values(self, x: Point) -> list[float]:
+    def _margins(self, x: Point, in_full: bool) -> dict[str, float]:
         if self._frames is None:
-            return []
+            return {}
         model = LoopModel.of(self.space.apply(self.scenario, x), self._frames)
-        if self._solved and np.abs(x - self._solved[0]).max() < 1.5 * _NARROW and model.is_finite:
-            self._extrapolated.add(x.tobytes())
-            return [nearby(model) for nearby in self._solved[1]]
-        found = [limited(name, model, self.scenario.units.time) for name in self._margins]
-        self._solved = x, [nearby for _, nearby in found]
-        return [value for value, _ in found]
+        solved, second = self._solved, self.scenario.units.time
+        if solved and not in_full and model.is_finite and np.abs(x - solved[0]).max() < 2 * _NARROW:
+            return {name: nearby(model) for name, nearby in solved[1].items()}
+        found = {
+            name: limited(name, model, second, None if in_full or limit.relative else limit.value)
+            for name, limit in zip(self.names, self.limits, strict=True)
+            if name != REFERENCE_SHIFT
+        }
+        if not in_full:
+            self._solved = x, {name: nearby for name, (_, nearby) in found.items()}
+        return {name: value for name, (value, _) in found.items()}
 
-    def gradient(self, x: Point, weights: Float[np.ndarray, " names"]) -> Point:
+    def gradient(self, x: Point, weights: Float[np.ndarray, " limits"]) -> Point:
         """Of the weighted sum. Margins are differenced in the gains, which alone decide them."""
         is_shift, gradient = np.array(self.names) == REFERENCE_SHIFT, np.zeros(len(x))
         if weights[is_shift].any():

@@ -234,5 +234,5 @@ class Explorer:
                 return x
 
     def _reporter(self, stage: str, done: int, total: int | None) -> Callable[[Reading], None]:
-        name, objective = self.landscape.problem.objective.name, self.landscape.objective
-        return lambda reading: self.progress(stage, done, total, f"{name} {objective(reading):.4g}")
+        in_words, objective = self.landscape.problem.in_words, self.landscape.objective
+        return lambda reading: self.progress(stage, done, total, in_words(objective(reading)))

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxsk.analysis.checks import AS_TUNED, FINER
+from jaxsk.summaries.words import label
 from jaxsk.tuner.problem import Flights, Problem, soft_worst
 from jaxsk.tuner.space import Point, Points
 from jaxsk.tuner.validation import Condition, Validator, Verdict, applies, training_bound
@@ -154,6 +155,7 @@ class Landscape:
             return "runs fail"
         goals = self.problem.goals
         names = [goals[0].name, *(goals[i + 1].name for _, i in self._cells(self.watched))]
+        names = list(map(label, names))
         slopes = self.slopes(x)
         rows = [row for row, value in enumerate(here.values) if row == 0 or value > -_NEAR]
         sizes = np.linalg.norm(slopes, axis=1)

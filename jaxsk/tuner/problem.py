@@ -13,6 +13,7 @@ from jaxtyping import Float
 from jaxsk.analysis.goals import Goal, Limit
 from jaxsk.core.errors import InputError
 from jaxsk.simulation.scenario import Scenario
+from jaxsk.summaries.words import figure, label
 from jaxsk.tuner.batch import FULL_WIDTH, Batch, Draws, Flown
 from jaxsk.tuner.design import Design
 from jaxsk.tuner.effort import count_operations
@@ -106,8 +107,8 @@ class Problem:
         self.goals = [self.objective, *(limit.goal for limit in self.limits)]
         self.metrics = list(dict.fromkeys(goal.metric for goal in self.goals if goal.is_flown))
         self._designed = [i for i, goal in enumerate(self.goals) if not goal.is_flown]
-        names = [self.goals[i].metric for i in self._designed]
-        designs = (Design(s, self.space, names, self.nominal_reference) for s in self.scenarios)
+        limits = [self.limits[i - 1] for i in self._designed]
+        designs = (Design(s, self.space, limits, self.nominal_reference) for s in self.scenarios)
         self._operations = count_operations(self.scenarios[0])  # and bad input fails at once
         self.batches = [self.batch(scenario) for scenario in self.scenarios]
         self._designs = dict(zip(self.batches, designs, strict=True))
@@ -126,6 +127,9 @@ class Problem:
         jobs += [(batch, False) for batch in dict.fromkeys((*self.batches, *others))]
         with ThreadPoolExecutor(min(jax.local_device_count(), 4)) as pool:
             list(pool.map(lambda job: job[0].compile(job[1]), jobs))
+
+    def in_words(self, objective: float) -> str:
+        return f"{label(self.objective.name)} {figure(self.objective.name, objective)}"
 
     @property
     def few_draws(self) -> int:
@@ -196,7 +200,7 @@ class Problem:
         """For each goal, its values in the runs that did not fail, or its one `designed` value."""
         values, single = flown.values[flown.results.ok], np.full((len(self.goals), 1), np.nan)
         if designed and self._designed:
-            single[self._designed] = self._designs[batch].exactly(x)[:, None]
+            single[self._designed] = self._designs[batch](x, in_full=True)[:, None]
         return [
             values[:, self.metrics.index(goal.metric)] if goal.is_flown else single[i]
             for i, goal in enumerate(self.goals)

@@ -186,7 +186,7 @@ class Search:
 
         def report(reading: Reading) -> None:
             trace.append(landscape.traced(reading))
-            note = f"{self.problem.objective.name} {trace[-1][0]:.4g}"
+            note = self.problem.in_words(trace[-1][0])
             self.progress(
                 f"descending, stage {stage + 1}", len(self.trace) + len(trace), None, note
             )
