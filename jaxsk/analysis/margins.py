@@ -95,7 +95,7 @@ def margins(scenario: Scenario) -> Margins:
         sizes = {name: np.array([crossing(name, model, a).size for a in AXES]) for name in sizes}
     sizes["delay_margin_s"] *= second
     sizes["disk_margin"][3] = sizes["disk_margin"].min()  # one axis alone is one such way
-    highest = min(30 * floquet.fastest_rate(model), math.pi / model.intervals[0].mean())
+    highest = min(30 * floquet.fastest_rate(model), math.pi / model.intervals[0].sum())
     rates = np.geomspace(1e-2 * min(1 / scenario.system.time_scale, highest), highest, _FREQUENCIES)
     by_axis: Any = {name: each[:3] for name, each in sizes.items()}
     return Margins(

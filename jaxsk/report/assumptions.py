@@ -25,6 +25,20 @@ _ABSENT = {
     "faults": "none",
     "sensor": "exact position and velocity",
 }
+_KINDS = {
+    "cr3bp": "circular restricted three-body problem",
+    "er3bp": "elliptic restricted three-body problem",
+    "hill": "Hill's relative motion about a circular Earth orbit",
+    "relative": "relative motion in the three-body problem",
+    "kalman": "Kalman filter",
+    "impulsive": "impulsive burns",
+    "lqr": "linear-quadratic regulator",
+    "lqg": "linear-quadratic regulator on a Kalman filter",
+    "sdre": "state-dependent Riccati equation",
+    "linear-adrc": "linear active disturbance rejection",
+    "nonlinear-adrc": "nonlinear active disturbance rejection",
+    "solar-pressure": "solar radiation pressure",
+}
 _KEYS = {
     "min_thrust": "least thrust",
     "max_thrust": "greatest thrust",
@@ -33,7 +47,7 @@ _KEYS = {
     "keep_out": "no thrust in the cone",
     "amplitude_z": "amplitude out of the plane",
     "solar_pressure": "designed for a solar pressure of",
-    "bias": "and for this much more, before tuning",
+    "bias": "plus a bias, before tuning, of",
     "interval": "time between fixes",
     "sample_time": "time between commands",
     "settle_within": "counts as settled within",
@@ -53,7 +67,7 @@ def assumptions(scenario_toml: str, controllers: list[str]) -> Table:
         ]
     laws = tables["controllers"]
     rows += [
-        ["Control law", f"{name}, of kind {laws[name]['kind']}"]
+        ["Control law", f"'{name}': {_entry(('kind', laws[name]['kind']))}"]
         for name in controllers
         if name in laws
     ]
@@ -80,5 +94,5 @@ def _in_words(value: Any) -> str:
 def _entry(item: tuple[str, Any]) -> str:
     key, words = item[0], _in_words(item[1])
     if key in ("kind", "model", "name"):
-        return words
+        return _KINDS.get(words, words)
     return f"{_KEYS.get(key, key.replace('_', ' '))} {words.replace('; ', ', ')}"

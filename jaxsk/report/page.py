@@ -43,6 +43,7 @@ table { border-collapse: collapse; margin: 1.2rem 0; font-variant-numeric: tabul
 caption { text-align: left; font-weight: 600; padding-bottom: .3rem; }
 th, td { text-align: left; vertical-align: top; padding: .15rem 1.4rem .15rem 0;
   border-bottom: 1px solid #e2e2e2; }
+td:first-child { white-space: nowrap; }
 th { color: #595959; font-weight: 500; }
 pre { background: #f5f5f5; padding: .8rem 1rem; white-space: pre-wrap; overflow-wrap: anywhere; }
 """
@@ -107,9 +108,9 @@ def _page(folder: Path, record: Mapping[str, Any]) -> str:
     parts += ["<h2>What was assumed</h2>", assumed.html()]
     shown = [*sentences, *(f"Caution: {caution}" for caution in cautions)]
     if "gains" in summary:
-        gains = gains_table(summary["gains"])
+        gains = gains_table(summary["gains"], in_full=True)
         parts += ["<h2>The gains</h2>", f'<div class="wide">{gains.html()}</div>']
-        shown.append(gains.title)
+        shown.append(gains_table(summary["gains"]).title)
     for heading, figure in pictures(folder, record):
         data = base64.b64encode(style.png(figure)).decode()
         parts.append(f'<h2>{heading}</h2><img alt="{heading}" src="data:image/png;base64,{data}">')

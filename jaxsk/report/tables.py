@@ -71,7 +71,7 @@ def floor_sentence(floor: Summary) -> str:
     start = f"On the first {floor['runs']} validation draws the" if floor["runs"] > 1 else "The"
     text = f"{start} law spends {tuned}, {ratio} the {least} that perfect foreknowledge would need"
     if floor.get("is_bound"):
-        return f"{text}. On the linearised motion, no controller can spend less."
+        return f"{text}. On this reference and the linearised motion, no controller can spend less."
     return f"{text}. That is an estimate, not a bound" + (
         f": {floor['doubt']}." if floor.get("doubt") else "."
     )

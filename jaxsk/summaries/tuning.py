@@ -13,7 +13,7 @@ from jaxsk.summaries.verdict import (
     objective_sentence,
     verdict_sentence,
 )
-from jaxsk.summaries.words import figure, label, measure
+from jaxsk.summaries.words import MEANINGS, figure, label, measure
 
 
 def tuning_tables(summary: Mapping[str, Any]) -> list[Table]:
@@ -51,12 +51,25 @@ def _before_and_after(pair: Mapping[str, Any], title: str) -> Table:
     return Table(f"{title} ({'; after: '.join(notes)})", ["", *header], rows)
 
 
-def gains_table(gains: Mapping[str, Any]) -> Table:
+def gains_table(gains: Mapping[str, Any], in_full: bool = False) -> Table:
+    """Those that changed, or `in_full` all of them with their meanings."""
+
     def shown(gain: Mapping[str, Any], side: str) -> str:
         if "unit" not in gain:
             return f"{number(gain[side])} in model units"
         return measure(np.multiply(gain[side], gain["model_unit"]), gain["unit"])
 
+    if in_full:
+        rows = [
+            [
+                name,
+                shown(gain, "before"),
+                shown(gain, "after"),
+                MEANINGS.get(name.split(".")[-1], ""),
+            ]
+            for name, gain in gains.items()
+        ]
+        return Table("", ["gain", "before", "after", "meaning"], rows)
     rows = [
         [name, shown(gain, "before"), shown(gain, "after")]
         for name, gain in gains.items()

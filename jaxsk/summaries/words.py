@@ -37,6 +37,27 @@ FIGURES = {
     "disk_margin": ("disk margin", ""),
     "floquet_multiplier": ("Floquet multiplier", ""),
 }
+#: For the gains whose names do not say.
+MEANINGS = {
+    "q": "weights on the position and velocity errors, in model units",
+    "r": "weights on the thrust, in model units",
+    "position_scale": "factor on the position feedback",
+    "velocity_scale": "factor on the velocity feedback",
+    "burn_scale": "factor on each burn",
+    "threshold": "smaller burns are skipped",
+    "kp": "proportional gain",
+    "ki": "integral gain",
+    "kd": "derivative gain",
+    "rejection": "share of the estimated disturbance that is cancelled",
+    "bias": "steady push away from the Sun that the reference orbit needs",
+    "position_noise": "error of a fix, as the filter assumes it",
+    "velocity_noise": "error of a velocity fix, as the filter assumes it",
+    "acceleration_noise": "random acceleration that the filter assumes",
+    "disturbance_drift": "change of the disturbance between fixes that the filter assumes",
+    "initial_error": "the filter's uncertainty at the start",
+    "initial_velocity": "the filter's uncertainty at the start",
+    "initial_disturbance": "the filter's uncertainty at the start",
+}
 _LENGTHS = [(1e3, 1e3, "km"), (1, 1, "m"), (1e-2, 1e-2, "cm"), (1e-3, 1e-3, "mm"), (0, 1e-6, "µm")]
 _PREFIXES = [(1.0, ""), (1e-3, "m"), (1e-6, "µ"), (1e-9, "n")]
 #: For a unit, those to show it in: from what value on, of what size, and by what name.
@@ -85,7 +106,9 @@ def measure(value: Any, unit: str, missing: str = "none", joint: str = ", ") -> 
     size, name = suited(np.abs(values[np.isfinite(values)]).max(), unit)
     if unit == "s":
         values = np.array([float(f"{each / size:.3g}") * size for each in values])
-    texts = (number(each / size, missing) for each in values)
+    texts = [number(each / size, missing) for each in values]
+    if "," in joint and len(texts) > 1:  # no thousands marks in a list
+        texts = [text.replace(",", "") for text in texts]
     return f"{joint.join(texts)}{'°' if name == 'deg' else f' {name}'}".strip()
 
 

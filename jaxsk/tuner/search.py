@@ -175,7 +175,7 @@ class Search:
                 break
         self._watched = landscape.watched
         if self._watched.sum() > len(self.problem.scenarios):
-            self.note("The limits bind over a longer run, so that was tuned on too.")
+            self.note("A longer run was the harder test, so that was tuned on too.")
         found = self._towards(inside, last)
         if last.miss and last.objective < found.objective - 0.02 * abs(found.objective):
             self.note(f"Better gains were found, but they missed: {saved['nearest']}.")
