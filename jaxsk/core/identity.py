@@ -17,8 +17,8 @@ from jaxsk.core.errors import InputError
 from jaxsk.core.hooks import Store
 
 _RECORD = "arguments"
-#: The first things that release 1.0.0 saved, which noted no job.
-_UNTIED = ("runs-0", "start-0-recovery", "start-0-0", "training")
+#: The first things that earlier releases saved, which noted no job.
+_UNTIED = ("runs-0", "start-0-recovery", "start-0-0", "wave-0", "training")
 #: An orbit that is found anew may differ in its last digits.
 _ALIKE = 1e-9
 #: How far a user's code is followed into the functions and values that it names.
