@@ -119,6 +119,8 @@ def verdict_sentence(checks: Checks) -> str:
         return f"All limits are met, with {level}." if level else "All limits are met."
     check = next((check for check in unmet if _status(check) == "missed"), unmet[0])
     facts = f"{_what(check)} is {_value(check)} against {figure(check['metric'], check['limit'])}"
+    if check["metric"] == "failed runs":
+        facts = f"{check['value']:,.0f} of the runs failed"
     facts += f" ({check['condition']})"
     if _status(check) == "missed":
         return f"The limits are NOT met: {facts}. These gains came closest."
