@@ -57,6 +57,8 @@ def scaled(model: LoopModel, axes: Sequence[int], factors: Any) -> Maps:
 def delayed(model: LoopModel, axes: Sequence[int], delay: float) -> Maps:
     """With the commands of these axes late. The software takes them to be on time."""
     b, c = model.b[..., axes], model.c[..., axes, :]
+    shift: np.ndarray
+    into: np.ndarray
     spans = np.cumsum([np.roll(model.intervals, lag) for lag in range(_MOST_LAGS)], axis=0)
     if (lags := int(np.sum(spans.min((1, 2)) <= delay))) < _MOST_LAGS:
         now, *late = (each[..., axes] for each in _arrivals(model, delay, lags + 1))
