@@ -22,6 +22,8 @@ from jaxsk.control.laws.sdre import SDRE
 from jaxsk.control.laws.sliding_mode import SlidingMode
 from jaxsk.control.laws.super_twisting import SuperTwisting
 from jaxsk.control.laws.target_point import TargetPoint
+from jaxsk.control.laws.unstable_mode import UnstableMode
+from jaxsk.control.laws.x_crossing import XCrossing
 from jaxsk.control.riccati import solve_care
 from jaxsk.control.scheduled import Scheduled
 from jaxsk.control.schedules import AbstractSchedule
@@ -135,6 +137,8 @@ __all__ = [
     "Thrusters",
     "Uniform",
     "Units",
+    "UnstableMode",
+    "XCrossing",
     "check_step",
     "correct_orbit",
     "evaluate",

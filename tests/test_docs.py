@@ -54,6 +54,7 @@ def test_every_key_kind_metric_and_public_name_is_in_the_manual():
         *tables.values(),
         *kinds.BANDWIDTH_FORMS.values(),
         references.Reshaping,
+        references.Tabulated,
         systems.ThreeBodies,
         systems.SolarSystem,
         TuneSettings,

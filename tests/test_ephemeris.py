@@ -1,4 +1,5 @@
 import re
+from itertools import pairwise
 from pathlib import Path
 
 import jax
@@ -82,7 +83,7 @@ def test_a_halo_carried_into_the_ephemeris_is_natural_and_survives_an_oem(tmp_pa
     assert coasting.metrics["delta_v_m_s"] == 0 and coasting.metrics["max_error_km"] < 1
     assert 1.1e6 < np.linalg.norm(coasting.history.position_km, axis=1).min() < 1.9e6
 
-    history = jaxsk.simulate(scenario, history=True).history
+    history = jaxsk.simulate(scenario, history=True, every=25).history
     jaxsk.write_oem(tmp_path / "run.oem", scenario, history)
     message, ours = (
         oem.OrbitEphemerisMessage.open(tmp_path / "run.oem"),
@@ -97,6 +98,9 @@ def test_a_halo_carried_into_the_ephemeris_is_natural_and_survives_an_oem(tmp_pa
         np.r_[history.position_km[-1], history.velocity_m_s[-1]],
     )
     np.testing.assert_allclose(ours[-1].states[-1], np.r_[last.position, last.velocity])
+    burns = [after.states[0, 3:] - before.states[-1, 3:] for before, after in pairwise(ours)]
+    later = history.delta_v_m_s[-1] - np.linalg.norm(history.jump_m_s[0])
+    assert 1e3 * np.linalg.norm(burns, axis=1).sum() == approx(later, rel=1e-9)
 
 
 def test_a_table_saved_by_a_spreadsheet_reads_the_same(tmp_path):
@@ -183,5 +187,6 @@ def test_jwst_coasts_along_its_table_and_a_law_tracks_a_year_of_it(data):
 
     bare, pushed = (coasting_miss(data / JWST, "2022-06-01", pressure) for pressure in (0.0, 2e-7))
     assert 60 < bare < 250 and pushed < bare / 2  # half of 2e-7 m/s^2 times (14 d)^2 is 146 km
-    result = tracking(data / JWST)
+    with pytest.warns(UserWarning, match="cannot join"):  # its burns are not marked
+        result = tracking(data / JWST)
     assert result.ok and result.metrics["mean_error_km"] < 5 and result.metrics["delta_v_m_s"] < 10

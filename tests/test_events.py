@@ -172,3 +172,23 @@ def test_the_electric_observatory_is_tuned_through_its_hardware(tmp_path):
     for name in ("q", "navigation.disturbance_drift", "reference.bias"):
         assert again[name].value == approx(found.scenario.gains[name].value, rel=1e-9, abs=0)
         assert not np.array_equal(again[name].value, scenario.gains[name].value)
+
+
+def test_a_timetable_is_any_actuators_to_give():
+    class Staffed(jaxsk.Thrusters):
+        @staticmethod
+        def timetable(system, reference, run):
+            return np.array([1.0, 2.5, 7.0]), 4.5
+
+    history = flown(toy(Push(ramp=1e-3), spacecraft=Staffed())).history
+    held = np.array([0.0, 1.0, 2.5, 7.0])[np.searchsorted([1.0, 2.5, 7.0], history.time_s, "right")]
+    assert history.thrust[:, 0] == approx(held)
+
+
+def test_a_thinned_history_keeps_every_burn_and_kick():
+    kick = {"kind": "kick", "delta_v": "1 cm/s", "first": "3 d", "every": "50 d"}
+    scenario = jaxsk.load("jwst-like", set={"disturbances": [kick], "run.duration": "120 d"})
+    whole, thin = (jaxsk.simulate(scenario, history=True, every=n).history for n in (1, 40))
+    jumps = [history.jump_m_s[np.any(history.jump_m_s, axis=1)] for history in (whole, thin)]
+    assert len(thin.time_s) < 20 and len(jumps[0]) > 6 and thin.time_s[-1] == whole.time_s[-1]
+    np.testing.assert_allclose(*jumps, rtol=1e-9)

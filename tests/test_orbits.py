@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import jax
 import numpy as np
 import pytest
@@ -13,6 +15,7 @@ from jaxsk.orbits.propagation import Propagator
 from jaxsk.orbits.reference import sample
 from jaxsk.orbits.richardson import lissajous, richardson_halo
 
+ORBITS = Path(__file__).parent / "cases" / "orbits"
 SUN, MOON = jaxsk.CR3BP.named("sun-earth"), jaxsk.CR3BP(*JPL_SYSTEMS["earth-moon"])
 
 
@@ -194,3 +197,59 @@ def test_a_catalogue_row_brings_its_own_units_and_a_buried_one_is_refused(data):
     assert load("earth_moon_halo_L1_north.csv").units.km == approx(389703.264829278)
     with pytest.raises(jaxsk.InputError, match="hits the Moon"):
         load("earth_moon_halo_L2_south.csv")
+
+
+def case(name, **settings):
+    return jaxsk.load(ORBITS / f"{name}.toml", set={"run.sample_time": "0.01 TU"} | settings)
+
+
+def test_orbits_that_cross_their_plane_early_are_found_from_a_state_and_a_period():
+    assert case("butterfly").reference.period == approx(2.786769, abs=1e-6)
+    eight = jaxsk.find_orbit(MOON, "vertical", "L1", amplitude=0.2)
+    top = coast(MOON, eight.state, eight.period / 4).y[:, -1]
+    for start in (eight.state, top):
+        with pytest.warns(UserWarning, match="moved"):
+            found = correct_orbit(MOON, start.round(4), round(eight.period, 3))
+        assert found.closure < 1e-8 and found.period == approx(eight.period, rel=2e-3)
+
+
+def test_a_family_may_start_inside_a_small_moon():
+    assert case("europa-dro").reference.period == approx(1.829913, abs=1e-6)
+
+
+@pytest.mark.parametrize("family", ["halo", "lyapunov", "vertical"])
+def test_the_families_about_l3(family):
+    orbit = jaxsk.find_orbit(MOON, family, "L3", "south", amplitude=0.3)
+    path = coast(MOON, orbit.state, orbit.period, t_eval=np.linspace(0, orbit.period, 4001)).y
+    np.testing.assert_allclose(path[:, -1], orbit.state, atol=1e-8)
+    assert path[0].max() < 0 and path[1 if family == "lyapunov" else 2].min() == approx(
+        -0.3, abs=1e-6
+    )
+
+
+def test_an_nrho_by_its_perilune_or_its_resonance():
+    moon = jaxsk.CR3BP.named("earth-moon")
+    orbit = jaxsk.find_orbit(moon, "halo", "L2", "south", perilune_radius=4000 / 384400)
+    perilune = coast(moon, orbit.state, orbit.period / 2).y[:3, -1] - moon.bodies(0.0)[1].position
+    assert np.linalg.norm(perilune) * 384400 == approx(4000, abs=1e-3)
+    reference = jaxsk.load(
+        "nrho", set={"reference.period": None, "reference.resonance": "9:2"}
+    ).reference
+    assert reference.period * moon.units.time / 86400 == approx(6.562353, abs=1e-6)
+    with pytest.raises(jaxsk.InputError, match=r"resonance: .*not earth-moon"):
+        jaxsk.find_orbit(SUN, "halo", resonance="9:2")
+
+
+def test_a_size_outside_a_family_is_refused_by_its_own_key_and_in_its_own_unit():
+    with pytest.raises(jaxsk.InputError, match=r"reference.amplitude_z: .* to 58,\d{3} km"):
+        case("too-large")
+    with pytest.raises(jaxsk.InputError, match=r"reference.period: .* to 14\.8\d days"):
+        case("too-large", **{"reference.amplitude_z": None, "reference.period": "20 days"})
+
+
+def test_the_catalogues_units_obey_keplers_law():
+    gm = {"earth": 403503.2, "sun": 1.327124e11, "saturn": 3.79406e7, "jupiter": 1.266897e8}
+    for name, (_, units) in JPL_SYSTEMS.items():
+        expected = (gm | {"mars": 42828.4})[name.partition("-")[0]]
+        assert units.gm / 1e9 == approx(expected, rel=5e-4), name
+    assert JPL_SYSTEMS["jupiter-europa"][1].km == 668519

@@ -102,7 +102,7 @@ def test_periodic_riccati_matches_a_backward_integration():
         return -(s @ a(time, np) + a(time, np).T @ s - s @ g @ s + q).ravel()
 
     expected = solve_ivp(rate, (20 * np.pi, 0), np.zeros(4), rtol=1e-11, atol=1e-12).y[:, -1]
-    found = jax.jit(lambda: sweep_riccati(a, g, q, 2 * np.pi, 128, True))()
+    found = jax.jit(lambda: sweep_riccati(a, g, q, np.linspace(0, 2 * np.pi, 129), True))()
     np.testing.assert_allclose([found[0].ravel(), found[-1].ravel()], [expected] * 2, rtol=1e-6)
 
 

@@ -48,7 +48,7 @@ def test_every_proposal_is_stable_on_every_model(plant, law):
     scenario, sizing = sized(plant)
     given = {"about": "start"} if hasattr(law, "about") else {}  # the cheaper to compile
     scenario = scenario.replace(law=law(**proposed_gains(law, sizing, given), **given))
-    poles = np.linalg.eigvals(quickly(lambda s: Linearisation.of(s).at(0.0).a)(scenario))
+    poles = np.linalg.eigvals(quickly(lambda s: Linearisation.of(s).at(0.0))(scenario))
     rates = poles if scenario.sample_time is None else np.log(poles + 1e-300j) / sizing.interval
     assert rates.real.max() < -0.02 * sizing.bandwidth
     assert scenario.sample_time or np.abs(rates).max() * sizing.interval < 2.7  # RK4's limit

@@ -115,7 +115,7 @@ def _feedforward_rows(scenario: jaxsk.Scenario) -> list[Row]:
 
 
 def _observer_rows(scenario: jaxsk.Scenario) -> list[Row]:
-    poles = np.linalg.eigvals(jax.jit(lambda s: Linearisation.of(s).at(0.0).a)(scenario))
+    poles = np.linalg.eigvals(jax.jit(lambda s: Linearisation.of(s).at(0.0))(scenario))
     fast, slow = (
         poles[(low < poles.imag) & (poles.imag < high)].mean()
         for low, high in ((100, 1e3), (2, 100))

@@ -14,13 +14,13 @@ import numpy as np
 from jaxsk.analysis import cases as case_tables
 from jaxsk.analysis import statistics
 from jaxsk.analysis.devices import Farm, joined, over_runs
+from jaxsk.core import limits
 from jaxsk.core.arrays import as_arrays
 from jaxsk.core.errors import InputError, unknown
 from jaxsk.core.hooks import NoStore, Progress, Store, silent
 from jaxsk.core.identity import tie
 from jaxsk.core.noise import Noise
 from jaxsk.core.text import Printable, Table
-from jaxsk.simulation import limits
 from jaxsk.simulation.result import Result, in_order, plain
 from jaxsk.simulation.scenario import Scenario
 from jaxsk.simulation.simulate import fly

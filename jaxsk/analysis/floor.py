@@ -60,7 +60,11 @@ def fuel_floor(
     drawn = jax.device_get(_linearise(as_arrays(scenario), np.int64(seed), indices, halves, steady))
     lines = [_coarsened(times, nodes, *draw) for draw in zip(*drawn, strict=True)]
     fuel = least_fuel(lines, times[nodes], may_burn, usable, scenario)
-    return np.resize(fuel, runs) * scenario.units.velocity
+    joints = scenario.timeline.events.joints
+    planned = np.asarray(scenario.reference.planned_burns)[
+        : len(joints.listed or ()) if joints else 0
+    ]
+    return (np.resize(fuel, runs) + np.linalg.norm(planned, axis=1).sum()) * scenario.units.velocity
 
 
 def _grid(scenario: Scenario) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -70,12 +74,12 @@ def _grid(scenario: Scenario) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     if not isinstance(timeline, UnevenTimeline):
         times = np.linspace(0, duration, _STRIDES * count + 1)
         return times, np.arange(0, len(times), _STRIDES), np.ones(count, bool)
-    burns = np.flatnonzero(np.diff(timeline.samples[:-1], prepend=-1))
-    even = np.searchsorted(timeline.times, np.linspace(0, duration, count + 1)[:-1])
-    if timeline.transitions is None:
-        burns = even
-    nodes = np.unique(np.r_[even, burns, timeline.steps])
-    return np.asarray(timeline.times), nodes, np.isin(nodes[:-1], burns)
+    times, starts = timeline.nodes()
+    even = np.searchsorted(times, np.linspace(0, duration, count + 1)[:-1])
+    nodes = np.unique(np.r_[even, starts if timeline.has_timetable else 0, timeline.steps])
+    sample, edges = np.asarray(timeline.samples)[nodes[:-1]], times[np.r_[starts, -1]]
+    since, length = times[nodes[:-1]] - edges[sample], np.diff(edges)[sample]
+    return times, nodes, (sample >= 0) & (since <= scenario.spacecraft.held_share * length)
 
 
 @eqx.filter_jit

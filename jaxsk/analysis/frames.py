@@ -83,9 +83,8 @@ def _long_enough(scenario: Scenario, span: float) -> Scenario:
     is_fixed = run.burn_times is not None or scenario.model.reference.period is None
     if is_fixed or wanted <= run.duration or wanted > scenario.system.last_time:
         return scenario
-    step = run.step or (None if run.sample_time else timeline.interval)
     try:
-        return scenario.with_run(duration=wanted, step=step)
+        return scenario.lasting(wanted)
     except InputError:  # too many steps
         return scenario
 

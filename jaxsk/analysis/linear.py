@@ -1,4 +1,7 @@
-"""The law and the plant alone, linearised and frozen at one time, to judge a step's length."""
+"""The law and the plant alone, linearised and frozen at one time, to judge a step's length.
+
+Unlike the loop's own derivative, this can be had at any sample time without a new timeline.
+"""
 
 from typing import NamedTuple
 
@@ -19,18 +22,7 @@ from jaxsk.hardware.thrusters import Thrusters
 from jaxsk.simulation.scenario import Scenario
 from jaxsk.simulation.software import FlightSoftware, SoftwareState
 
-_LATE = 2**30  # a sample by which a Kalman filter has settled
-
-
-class LinearLoop(NamedTuple):
-    """x' = A x + B w, or x+ = A x + B w if sampled, and u = C x.
-
-    x is the error followed by the law's memory, u the command, and w a disturbance added to it.
-    """
-
-    a: Float[Array, "n n"]
-    b: Float[Array, "n 3"]
-    c: Float[Array, "3 n"]
+SETTLED_SAMPLE = 2**30  # by which a law's own Kalman filter has settled
 
 
 class Linearisation(NamedTuple):
@@ -74,8 +66,9 @@ class Linearisation(NamedTuple):
         held = exponential(h * with_held_push(a), 6)
         return held[:6, :6], held[:6, 6:]
 
-    def at(self, time: Scalar) -> LinearLoop:
-        now = Step(time, time, time, jnp.asarray(_LATE), True)
+    def at(self, time: Scalar) -> Float[Array, "n n"]:
+        """A in x' = A x, or in x+ = A x if sampled. x is the error and the law's memory."""
+        now = Step(time, time, time, jnp.asarray(SETTLED_SAMPLE), True)
         first = self.software.start(now, self._reading(time, jnp.zeros(6)))
         memory, unravel = ravel_pytree(self.software.law.settled(first.law))
 
@@ -90,4 +83,4 @@ class Linearisation(NamedTuple):
         # Memory that acts on nothing, such as a spent adaptive gain, is no mode of the loop.
         idle = (jnp.arange(len(a)) >= 6) & jnp.all(a * (1 - np.eye(len(a))) == 0, axis=0)
         rest = -1 / self.scenario.timeline.interval if self.model.sample_time is None else 0.0
-        return LinearLoop(jnp.where(jnp.diag(idle), rest, a), b, c)
+        return jnp.where(jnp.diag(idle), rest, a)

@@ -13,6 +13,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxsk.analysis.frames import Frames
+from jaxsk.analysis.linear import SETTLED_SAMPLE
 from jaxsk.compiler.programs import jacobian, reached
 from jaxsk.core.arrays import as_arrays
 from jaxsk.core.clock import Step
@@ -21,8 +22,6 @@ from jaxsk.core.noise import Silence
 from jaxsk.simulation.loop import ClosedLoop, Flight
 from jaxsk.simulation.scenario import Injection, Scenario
 from jaxsk.simulation.timeline import AbstractTimeline
-
-_LATE = 2**30  # a sample by which a law's own Kalman filter has settled
 
 
 class LoopModel(NamedTuple):
@@ -113,10 +112,8 @@ def _derivatives(
     scenario: Scenario, timeline: AbstractTimeline, indices: Int[Any, " steps"], sliver: Any
 ) -> tuple[Array, Array, Array, Array]:
     """A, B and C of each of these steps, and whether commands are held."""
-    if getattr(timeline, "transitions", None) is not None:  # burns are planned on the timeline
-        scenario = eqx.tree_at(lambda s: s.timeline, scenario, timeline)
-    loop = _calm_loop(scenario)
-    late = _LATE if loop.software.model.transitions is None else 0
+    loop = _calm_loop(eqx.tree_at(lambda s: s.timeline, scenario, timeline))
+    late = 0 if timeline.has_timetable else SETTLED_SAMPLE
 
     def step_at(index: Array) -> Step:
         now = timeline(index)._replace(sample=jnp.maximum(timeline(index).sample, late))

@@ -37,7 +37,7 @@ def _matrices(scenario: Scenario, sample_time: Scalar | None) -> Array:
     linear = Linearisation.of(scenario, sample_time)
     span = linear.model.reference.period
     span = scenario.run.duration if span is None else jnp.minimum(span, scenario.run.duration)
-    return jax.vmap(lambda time: linear.at(time).a)(span * jnp.array([0.0, 0.25, 0.5, 0.75]))
+    return jax.vmap(linear.at)(span * jnp.array([0.0, 0.25, 0.5, 0.75]))
 
 
 def _poles(scenario: Scenario, sample_time: float | None = None) -> Complex[np.ndarray, " poles"]:
@@ -72,7 +72,7 @@ def check_step(scenario: Scenario) -> CoarseStep | None:
 
 
 def check_ringing(scenario: Scenario) -> CoarseStep | None:
-    if scenario.model.transitions is not None:
+    if scenario.timeline.has_timetable:  # no one sample time is there to shorten
         return None
     key, step = "run.sample_time", scenario.timeline.interval
     if scenario.sample_time is None:

@@ -220,10 +220,16 @@ def orbit(
     mass_ratio: Annotated[
         float | None, Option(metavar="MU", help="For a file that gives none.")
     ] = None,
+    centre: Annotated[
+        str | None, Option(metavar="BODY", help="Of a table from astroquery, such as sun.")
+    ] = None,
+    frame: Annotated[
+        str | None, Option(metavar="AXES", help="Of such a table: ecliptic or icrf.")
+    ] = None,
     as_json: Json = False,
 ) -> None:
     """Read orbits, and check them by propagation."""
-    run("inspecting.orbit", as_json, file, mass_ratio)
+    run("inspecting.orbit", as_json, file, mass_ratio, centre, frame)
 
 
 @app.command()

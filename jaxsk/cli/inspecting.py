@@ -9,15 +9,15 @@ from jaxsk.core.text import Table, as_text, number
 from jaxsk.formats.catalogue import read_orbits
 from jaxsk.formats.epochs import to_date
 from jaxsk.formats.orbit_files import read_trajectory
+from jaxsk.formats.segments import Segment
 from jaxsk.formats.text import write_atomically
-from jaxsk.formats.trajectories import Segment
 from jaxsk.orbits.periodic import PeriodicOrbit
 
 _OPEN = 1e-6  # a miss beyond this is no rounding of a periodic orbit
 
 
-def orbit(file: Path, mass_ratio: float | None) -> Outcome:
-    if segments := read_trajectory(file):
+def orbit(file: Path, mass_ratio: float | None, centre: str | None, frame: str | None) -> Outcome:
+    if segments := read_trajectory(file, centre, frame):
         return _trajectory(segments)
     orbits, found = read_orbits(file, mass_ratio), []
     for row, each in enumerate(orbits, 1):
@@ -67,8 +67,8 @@ def _trajectory(segments: list[Segment]) -> Outcome:
             "centre": segment.centre,
             "frame": segment.frame,
             "records": len(segment.epochs),
-            "start_tdb": to_date(segment.epochs[0]),
-            "stop_tdb": to_date(segment.epochs[-1]),
+            "start_tdb": to_date(segment.start),
+            "stop_tdb": to_date(segment.stop),
             "mean_state_km_km_s": segment.states.mean(0).tolist(),
         }
         for segment in segments

@@ -1,5 +1,6 @@
 """What the commands that fly a scenario share: loading it, and leaving a result folder."""
 
+import dataclasses
 import functools
 import itertools
 import os
@@ -13,15 +14,15 @@ from typing import Any
 import jax
 
 from jaxsk.analysis.step_check import check_step, require_stable_step
-from jaxsk.cli.console import DONE, FAILED, Outcome, at_the_end, say
+from jaxsk.cli.console import DONE, FAILED, Outcome, at_the_end, meter, say
 from jaxsk.cli.request import Request
 from jaxsk.config.documents import parse_settings
 from jaxsk.config.scenarios import ScenarioFile
 from jaxsk.core.errors import InputError, located, shortened
+from jaxsk.core.limits import check_seed
 from jaxsk.core.text import as_text
 from jaxsk.formats.text import write_atomically
 from jaxsk.report.tables import tables
-from jaxsk.simulation.limits import check_seed
 from jaxsk.simulation.scenario import Scenario
 from jaxsk.store.arrays import write_arrays
 from jaxsk.store.results import JobKey, ResultFolder, fingerprint
@@ -59,7 +60,10 @@ class Job:
             check_seed(request.seed)
         self.request = request
         self.warnings: list[str] = []
-        self.files = _open(request)
+        self._keep_warnings()
+        self.files = {
+            label: dataclasses.replace(file, meter=meter) for label, file in _open(request).items()
+        }
         self.file = next(iter(self.files.values()))
         self.folder: ResultFolder | None = None
         self.loop: str | None = None  # the file of the loop's frequency response
@@ -72,6 +76,17 @@ class Job:
             require_stable_step(scenario)
         if coarse := check_step(scenario):
             self.warn(f"{coarse.key}: {coarse.message}")
+
+    def _keep_warnings(self) -> None:
+        """Whatever is doubted on the way, as of a table, belongs with the result too."""
+        show = warnings.showwarning
+
+        def keep(message: Any, category: type[Warning], *where: Any, **options: Any) -> None:
+            if category is UserWarning and str(message) not in self.warnings:
+                self.warnings.append(str(message))
+            show(message, category, *where, **options)
+
+        warnings.showwarning = keep
 
     def warn(self, message: str) -> None:
         self.warnings.append(message)

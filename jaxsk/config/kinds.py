@@ -16,6 +16,8 @@ from jaxsk.control.laws.sdre import SDRE
 from jaxsk.control.laws.sliding_mode import SlidingMode
 from jaxsk.control.laws.super_twisting import SuperTwisting
 from jaxsk.control.laws.target_point import TargetPoint
+from jaxsk.control.laws.unstable_mode import UnstableMode
+from jaxsk.control.laws.x_crossing import XCrossing
 from jaxsk.dynamics.disturbances import ConstantBias, PeriodicBias, ProcessNoise, SolarPressure
 from jaxsk.dynamics.kicks import Kick
 from jaxsk.dynamics.low_orbit import DifferentialDrag, DifferentialJ2
@@ -38,6 +40,8 @@ LAWS: dict[str, Any] = {
     "output-regulation": OutputRegulation,
     "target-point": TargetPoint,
     "discrete-lqr": DiscreteLQR,
+    "x-crossing": XCrossing,
+    "unstable-mode": UnstableMode,
 }
 #: What these kinds mean unless a table gives a key that only the form in `LAWS` has.
 BANDWIDTH_FORMS: dict[str, Any] = {"nonlinear-adrc": HanADRC, "sliding-mode": BandwidthSlidingMode}

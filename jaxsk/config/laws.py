@@ -1,5 +1,6 @@
 """The table of a law or a navigator as that part, with proposed gains for those it leaves out."""
 
+import contextlib
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -14,6 +15,8 @@ from jaxsk.config.parts import (
     to_table,
 )
 from jaxsk.control.base import AbstractLaw
+from jaxsk.control.laws.unstable_mode import UnstableMode
+from jaxsk.control.laws.x_crossing import USUAL_REVOLUTIONS, XCrossing
 from jaxsk.control.scheduled import base_law
 from jaxsk.control.sizing import Sizing
 from jaxsk.core.errors import InputError, located
@@ -102,3 +105,13 @@ def form_of(kind: str, table: Mapping[str, Any]) -> Any:
     if not of_bandwidths and not of_paper:
         check_keys(table, bandwidths | paper)  # a misspelt key may be meant for either
     return LAWS[kind] if of_paper else BANDWIDTH_FORMS[kind]
+
+
+def revolutions_ahead(controllers: Mapping[str, Any]) -> float:
+    """How far past the run's end these laws need a reference. Mistakes are named elsewhere."""
+    found = [0.0]
+    for table in controllers.values():
+        with contextlib.suppress(ValueError, TypeError):
+            if LAWS[pick_kind(as_table(table), LAWS)] in (XCrossing, UnstableMode):
+                found.append(float(table.get("revolutions", USUAL_REVOLUTIONS)) + 1)
+    return max(found)

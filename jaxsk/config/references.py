@@ -10,18 +10,18 @@ from jaxsk.config.parts import as_table, build, pick_kind
 from jaxsk.core.arrays import PerAxis, PerState
 from jaxsk.core.distributions import nominal
 from jaxsk.core.errors import InputError, located
-from jaxsk.core.fields import NOT_NEGATIVE, POSITIVE, Part, option, quantity
+from jaxsk.core.fields import NOT_NEGATIVE, POSITIVE, Part, declarations, option, quantity
 from jaxsk.dynamics.base import AbstractDynamics
 from jaxsk.dynamics.cr3bp import CR3BP, POINTS, require_circular
 from jaxsk.dynamics.er3bp import ER3BP
 from jaxsk.formats.catalogue import read_catalogue
-from jaxsk.formats.quantities import Scales
-from jaxsk.orbits.families import FAMILIES, find_orbit
+from jaxsk.formats.quantities import Scales, factor, split_quantity
+from jaxsk.orbits.families import FAMILIES, NoMemberError, find_orbit
 from jaxsk.orbits.fourier import HIGHEST_ORDER, Fourier, spinning_pair
 from jaxsk.orbits.periodic import PeriodicOrbit, correct_orbit
 from jaxsk.orbits.reference import AbstractReference, FixedPoint
 from jaxsk.orbits.resonant import resonant_halo
-from jaxsk.orbits.richardson import lissajous, richardson_halo
+from jaxsk.orbits.richardson import COLLINEAR, lissajous, richardson_halo
 from jaxsk.orbits.spline import Spline
 from jaxsk.orbits.sunlit import in_sunlight
 from jaxsk.store.orbit_cache import remembered
@@ -54,20 +54,24 @@ class AbstractRecipe(Part):
 
 class Family(AbstractRecipe):
     family: str = option(tuple(FAMILIES))
-    point: str | None = option(("L1", "L2"), None)
+    point: str | None = option(COLLINEAR, None)
     branch: str = option(_BRANCHES, "north")
     amplitude_z: float | None = _fixed("m", None)
     amplitude: float | None = _fixed("m", None)
     period: float | None = _fixed("s", None, bare=True)
     jacobi: float | None = _fixed("", None, bounds=(-10, 10))
     occurrence: int = option(int, 1, bounds=(1, 9))
+    perilune_radius: float | None = _fixed("m", None)
+    resonance: str | None = option(str, None)
 
     def make(self, system: AbstractDynamics) -> Spline:
         circular, settings = _circular(system), dict(vars(self))
         if self.point is None and self.family != "dro":
-            raise InputError("is missing; give L1 or L2", "point")
-        description = repr((float(circular.mass_ratio), circular.units, circular.radii, settings))
-        return remembered(description, lambda: _clear_of_bodies(find_orbit(circular, **settings)))
+            raise InputError("is missing; give L1, L2 or L3", "point")
+        description = float(circular.mass_ratio), circular.units, circular.radii, settings
+        return remembered(
+            Spline, description, lambda: _clear_of_bodies(find_orbit(circular, **settings))
+        )
 
 
 class Periodic(AbstractRecipe):
@@ -106,7 +110,7 @@ class Richardson(AbstractRecipe):
 
 
 class Lissajous(AbstractRecipe):
-    point: str = option(("L1", "L2"))
+    point: str = option(COLLINEAR)
     amplitude_x: float = _fixed("m", bounds=NOT_NEGATIVE)
     amplitude_z: float = _fixed("m", bounds=NOT_NEGATIVE)
     phase_z: float = quantity("rad", 0.0, static=True)
@@ -124,7 +128,9 @@ class Resonant(AbstractRecipe):
         if not isinstance(system, ER3BP):
             raise InputError("a resonant halo needs the model 'er3bp'")
         numbers = float(system.circular.mass_ratio), float(system.eccentricity)
-        return remembered(repr((numbers, vars(self))), lambda: resonant_halo(system, **vars(self)))
+        return remembered(
+            Spline, (numbers, vars(self)), lambda: resonant_halo(system, **vars(self))
+        )
 
 
 class Series(AbstractRecipe):
@@ -212,4 +218,30 @@ def build_reference(table: Any, system: AbstractDynamics) -> AbstractReference:
     shared = {key: table.pop(key) for key in Reshaping.__dataclass_fields__ if key in table}
     given = {"family": kind} if kind in FAMILIES else {}
     recipe = build(RECIPES[kind], table, scales, **given)
-    return build(Reshaping, shared, scales).apply(recipe.make(nominal(system)), nominal(system))
+    reshaping = build(Reshaping, shared, scales)
+    try:
+        reference = recipe.make(nominal(system))
+    except NoMemberError as error:
+        error.problem = error.worded(*_unit_of(error.key, table[error.key], scales))
+        raise
+    return reshaping.apply(reference, nominal(system))
+
+
+def _unit_of(key: str, written: Any, scales: Scales) -> tuple[float, str]:
+    """The size and the name of the unit in which a family's member was asked for."""
+    if key == "resonance":
+        return 1.0, "revolutions a month"
+    declared: Any = declarations(Family)[key]
+    unit = split_quantity(written)[1] if isinstance(written, str) else ""
+    if not unit:
+        return 1.0, "TU" if declared.unit else ""
+    return factor(unit, declared.unit, scales), unit
+
+
+class Tabulated(Part):
+    """The keys of a reference that is a file of states."""
+
+    file: str = option(str)
+    centre: str | None = option(str, None)
+    frame: str | None = option(str, None)
+    solar_pressure: float = _fixed("m/s^2", 0.0, bounds=NOT_NEGATIVE)

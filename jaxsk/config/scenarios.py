@@ -24,6 +24,7 @@ from jaxsk.config.systems import Plant, build_plant
 from jaxsk.control.base import AbstractLaw
 from jaxsk.control.sizing import Sizing
 from jaxsk.core.errors import InputError, located, unknown
+from jaxsk.core.hooks import Meter, Progress, no_meter, silent
 from jaxsk.formats.quantities import Scales, to_model
 from jaxsk.hardware.faults import Fault, SensorOutage
 from jaxsk.hardware.sensor import Sensor
@@ -40,6 +41,7 @@ def load(
     set: Mapping[str, Any] | None = None,
     like: AbstractLaw | None = None,
     navigation: AbstractNavigator | None = None,
+    progress: Progress = silent,
 ) -> Scenario:
     """Read a scenario.
 
@@ -50,8 +52,10 @@ def load(
         set: values by dotted key, such as `{"run.duration": "90 d"}`. None removes a key.
         like: a law of the same classes as that in `gains`, if those classes are your own.
         navigation: a navigator of your own class. Those of its gains that `gains` holds are set.
+        progress: is told how a reference in the ephemeris model is coming on.
     """
     file = ScenarioFile.open(source, controller, gains, set or {}, like)
+    file = dataclasses.replace(file, meter=lambda: contextlib.nullcontext(progress))
     return dataclasses.replace(file, own_navigator=navigation).scenario
 
 
@@ -66,6 +70,7 @@ class ScenarioFile:
     gains: dict[str, Any] = dataclasses.field(default_factory=dict)
     like: AbstractLaw | None = None
     own_navigator: AbstractNavigator | None = None
+    meter: Meter = no_meter
 
     @classmethod
     def open(
@@ -96,7 +101,7 @@ class ScenarioFile:
     @functools.cached_property
     def plant(self) -> Plant:
         with self.document.blamed():
-            return build_plant(self.document.tables)
+            return build_plant(self.document.tables, self.meter)
 
     @functools.cached_property
     def _parts(self) -> dict[str, Any]:
@@ -176,7 +181,7 @@ def _law_as(table: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        error.key = re.sub(r"^law(?=\.)", lambda _: table, error.key)
+        error.key = re.sub(r"^law\b", lambda _: table, error.key)
         raise
 
 

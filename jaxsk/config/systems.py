@@ -3,13 +3,14 @@
 import math
 from typing import Any, NamedTuple
 
+from jaxsk.config.laws import revolutions_ahead
 from jaxsk.config.parts import as_table, build, check_keys, pick_kind
-from jaxsk.config.references import build_reference
-from jaxsk.control.impulsive import LOOKAHEAD
+from jaxsk.config.references import Reshaping, Tabulated, build_reference
 from jaxsk.core.arrays import Scalar
 from jaxsk.core.distributions import nominal
 from jaxsk.core.errors import InputError, located
 from jaxsk.core.fields import NOT_NEGATIVE, POSITIVE, Part, option, quantity
+from jaxsk.core.hooks import Meter
 from jaxsk.core.units import DAY, Units
 from jaxsk.dynamics.base import AbstractDynamics
 from jaxsk.dynamics.cr3bp import CR3BP, MASS_RATIOS, SYSTEMS
@@ -21,10 +22,14 @@ from jaxsk.formats.catalogue import Catalogue, catalogue_system, read_catalogue
 from jaxsk.formats.kernels import PLANETS, Kernel, load_ephemeris
 from jaxsk.formats.orbit_files import read_trajectory
 from jaxsk.formats.quantities import Scales
-from jaxsk.formats.trajectories import Segment, as_reference
+from jaxsk.formats.segments import Segment
+from jaxsk.formats.trajectories import as_reference, check_covered, in_order
+from jaxsk.hardware.timetable import LOOKAHEAD
 from jaxsk.orbits.reference import AbstractReference
 from jaxsk.orbits.shooting import into_ephemeris
+from jaxsk.orbits.trajectory import Trajectory
 from jaxsk.simulation.run import Run
+from jaxsk.store.orbit_cache import remembered
 
 _SI = Scales(known=False)
 MODELS = {
@@ -92,20 +97,23 @@ class SolarSystem(Part):
                 raise InputError('is missing; give a date, as "2026-01-01"')
             return default
 
-    def load(self, start: float, run: Run, most_seconds: float = math.inf) -> Ephemeris:
+    def load(
+        self, start: float, run: Run, most_seconds: float = math.inf, least_ahead: float = 0.0
+    ) -> Ephemeris:
         ahead = min((LOOKAHEAD + 1) * (run.sample_time or 0.0), run.duration)  # for burn laws
-        ahead = ahead if run.burn_at is None else run.duration
+        ahead = max(ahead if run.burn_at is None else run.duration, least_ahead)
         seconds = (run.duration + ahead + 0.05) * CR3BP.named(self.name).units.time
         with located("system.epoch"):
             days = min(seconds, most_seconds) / DAY
             return load_ephemeris(start, days, self.name, self.planets, self.kernel)
 
 
-def build_plant(tables: dict[str, Any]) -> Plant:
+def build_plant(tables: dict[str, Any], meter: Meter) -> Plant:
     with located("reference"):
         reference_table = as_table(tables["reference"])
         file = reference_table.get("file")
-        segments = read_trajectory(file) if isinstance(file, str) else None
+        axes = (str(x) if (x := reference_table.get(key)) else None for key in ("centre", "frame"))
+        segments = read_trajectory(file, *axes) if isinstance(file, str) else None
         catalogue = read_catalogue(file) if isinstance(file, str) and not segments else None
     with located("system"):
         table = as_table(tables.get("system", {}))
@@ -120,8 +128,8 @@ def build_plant(tables: dict[str, Any]) -> Plant:
             table["epoch"] = table["epoch"].isoformat().replace("+00:00", "Z")
         sky = build(SolarSystem, table, _SI)
     if segments:
-        return _along_table(sky, segments, reference_table, tables)
-    return _carried_over(sky, catalogue, reference_table, tables)
+        return _along_table(sky, segments, reference_table, tables, meter)
+    return _carried_over(sky, catalogue, reference_table, tables, meter)
 
 
 def _plant(system: AbstractDynamics, reference_table: Any, tables: dict[str, Any]) -> Plant:
@@ -153,34 +161,57 @@ def _system(model: str, table: dict[str, Any], catalogue: Catalogue | None) -> A
 
 
 def _along_table(
-    sky: SolarSystem, segments: list[Segment], reference_table: Any, tables: dict[str, Any]
+    sky: SolarSystem,
+    segments: list[Segment],
+    reference_table: Any,
+    tables: dict[str, Any],
+    meter: Meter,
 ) -> Plant:
+    scales = Scales(CR3BP.named(sky.name).units)
     with located("reference"):
         pick_kind(reference_table, {"trajectory": None}, "trajectory")
-        check_keys(reference_table, ["file"])
-    first, last = segments[0].epochs[0], segments[-1].epochs[-1]
-    start, scales = sky.start(first), Scales(CR3BP.named(sky.name).units)
-    if not first - 1e-3 <= start < last:
-        span = f"{epochs.to_date(first)} to {epochs.to_date(last)}"
-        raise InputError(f"lies outside the table, which covers {span}", "system.epoch")
-    run = _run(tables, scales)
-    system = sky.load(start, run, last - start)
-    with located("reference"):
-        return Plant(system, as_reference(segments, Kernel(sky.kernel), system), run, scales)
+        keys = build(Tabulated, reference_table, scales)
+    with located(file=keys.file):
+        parts = in_order(segments)
+    start, run = sky.start(parts[0].start), _run(tables, scales)
+    with located("system.epoch"):
+        check_covered(parts, start)
+    # A table has no period to count in, so a law that looks far ahead gets as long again.
+    ahead = run.duration if revolutions_ahead(tables["controllers"]) else 0.0
+    system = sky.load(start, run, parts[-1].stop - start, ahead)
+    with located(file=keys.file), meter() as progress:
+        progress("following the table", 0, None)
+        source = parts, Kernel(sky.kernel), system
+        return Plant(system, as_reference(*source, run.duration, keys.solar_pressure), run, scales)
 
 
 def _carried_over(
-    sky: SolarSystem, catalogue: Catalogue | None, reference_table: Any, tables: dict[str, Any]
+    sky: SolarSystem,
+    catalogue: Catalogue | None,
+    reference_table: Any,
+    tables: dict[str, Any],
+    meter: Meter,
 ) -> Plant:
     with located("system"):
         circular = ThreeBodies(sky.name).make(catalogue)
-    for key in reference_table.keys() & {"solar_pressure", "bias"}:
-        raise InputError("needs the model 'cr3bp'; remove it", f"reference.{key}")
+    if "bias" in reference_table:
+        raise InputError("needs the model 'cr3bp'; remove it", "reference.bias")
+    units = CR3BP.named(sky.name).units
+    with located("reference"):
+        stated = {"solar_pressure": reference_table.pop("solar_pressure", 0)}
+        pressure = build(Reshaping, stated, Scales(units)).solar_pressure or 0.0
     orbit = _plant(circular, reference_table, tables).reference
     if orbit.period is None:
         raise InputError("only a periodic orbit can be carried into the ephemeris", "reference")
-    scales = Scales(CR3BP.named(sky.name).units, float(orbit.period))
+    scales = Scales(units, float(orbit.period))
     run = _run(tables, scales)
-    system = sky.load(sky.start(None), run)
-    with located("reference"):
-        return Plant(system, into_ephemeris(system, orbit, system.span), run, scales)
+    ahead = revolutions_ahead(tables["controllers"]) * float(orbit.period)
+    system = sky.load(sky.start(None), run, least_ahead=ahead)
+
+    def carry() -> Trajectory:
+        with located("reference"), meter() as progress:
+            return into_ephemeris(
+                system, orbit, system.span, solar_pressure=pressure, progress=progress
+            )
+
+    return Plant(system, remembered(Trajectory, (system, orbit, pressure), carry), run, scales)

@@ -2,10 +2,12 @@
 
 import abc
 import dataclasses
+from collections.abc import Callable
 from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxsk.control.sizing import Sizing
@@ -18,12 +20,18 @@ from jaxsk.dynamics.base import AbstractDynamics
 from jaxsk.orbits.reference import AbstractReference, Target
 
 Timing = Literal["any", "sampled", "impulsive"]
+#: From the nominal system, the reference and the times of the commands, to any pytree of arrays.
+Survey = Callable[[AbstractDynamics, AbstractReference, Float[np.ndarray, " commands"]], Any]
 
 
 class Model(NamedTuple):
     """What is known before the flight: nominal values, with no disturbance and no fault.
 
-    `transitions` holds, for impulsive control, the transition matrix from each burn to the next.
+    Attributes:
+        transitions: for an actuator with a timetable, as burns have, the transition matrix from
+            each command to the next.
+        held_share: for how much of the time to the next sample a command acts.
+        survey: what the law's own `survey` found along the reference.
     """
 
     system: AbstractDynamics
@@ -31,6 +39,8 @@ class Model(NamedTuple):
     duration: float
     sample_time: float | None
     transitions: Float[Array, "burns 6 6"] | None = None
+    held_share: float = 1.0
+    survey: Any = None
 
     def acceleration(self, time: Scalar, position: Vector, velocity: Vector) -> Vector:
         """With no thrust, and with the solar pressure that the reference states, if it does."""
@@ -131,6 +141,13 @@ class AbstractLaw(Part):
     def check_design(self, model: Model) -> None:
         """Raise `InputError` if these gains give no law. They are nominal, and not traced."""
 
+    def survey(self) -> Survey | None:
+        """Work along a timetable that needs no gain and cannot be traced, such as a search.
+
+        It is done once, and again only if what this returns compares unequal.
+        """
+        return None
+
     def prepare(self, model: Model) -> Self:
         """Do once what need not be done in the loop, such as solving a Riccati equation."""
         return self
@@ -151,10 +168,10 @@ class AbstractLaw(Part):
         return jax.tree.map(jnp.zeros_like, memory)
 
     def advance(self, memory: Memory, seen: Observation, applied: Vector) -> Memory:
-        """The memory one sample later: by default one RK4 step of `rate` with its inputs held."""
-        if not jax.tree.leaves(memory) or self.timing == "impulsive":
+        """The memory one sample later: by default one RK4 step of `rate` while the command acts."""
+        if not jax.tree.leaves(memory) or seen.model.sample_time is None:
             return memory
-        span = seen.model.sample_time
+        span = seen.model.held_share * seen.model.sample_time
         return rk4.integrate(lambda _, now: self.rate(now, seen, applied), 0.0, span, memory)
 
     def linearised(self) -> Self:

@@ -15,8 +15,11 @@ from jaxsk.core.errors import InputError, located
 from jaxsk.core.fields import POSITIVE, gain, option
 from jaxsk.core.matrices import Matrix
 from jaxsk.dynamics.cr3bp import POINTS
+from jaxsk.orbits.trajectory import latest
 
 _PIECES = 512
+#: Even pieces would step over the close passes of a long reference, so it is cut at its own knots.
+_KNOTS_A_PIECE = 8
 _NO_SOLUTION = (
     "leaves a motion that does not decay without weight, so the Riccati equation has no "
     "stabilising solution; give each position a weight above zero"
@@ -24,20 +27,29 @@ _NO_SOLUTION = (
 
 
 class Feedback(eqx.Module):
-    """K(t), interpolated linearly in a table over `span`. A table of one entry is constant."""
+    """K(t), interpolated linearly in a table over `span`, or at uneven `times`.
+
+    A table of one entry is constant.
+    """
 
     table: Float[Array, "times 3 6"]
     span: Scalar = 0.0
     periodic: bool = eqx.field(static=True, default=False)
+    times: Float[Array, " times"] | None = None
 
     def __call__(self, time: Scalar) -> Float[Array, "3 6"]:
         pieces = len(self.table) - 1
         if pieces == 0:
             return self.table[0]
-        phase = time / self.span
-        place = pieces * (phase - jnp.floor(phase) if self.periodic else jnp.clip(phase, 0, 1))
-        piece = jnp.minimum(jnp.floor(place), pieces - 1).astype(int)
-        return self.table[piece] + (place - piece) * (self.table[piece + 1] - self.table[piece])
+        if self.times is None:
+            phase = time / self.span
+            place = pieces * (phase - jnp.floor(phase) if self.periodic else jnp.clip(phase, 0, 1))
+            piece = jnp.minimum(jnp.floor(place), pieces - 1).astype(int)
+            share = place - piece
+        else:
+            piece = latest(self.times, time)
+            share = (time - self.times[piece]) / (self.times[piece + 1] - self.times[piece])
+        return self.table[piece] + share * (self.table[piece + 1] - self.table[piece])
 
 
 def weight_matrices(q: PerState, r: PerAxis) -> tuple[Matrix, Matrix]:
@@ -52,13 +64,18 @@ def design_feedback(model: Model, about: str, q: PerState, r: PerAxis) -> Feedba
 
     weights, period = weight_matrices(q, r), model.reference.period
     span: Any = model.duration if period is None else period
+    uneven = None
     if about == "orbit":
-        costs = sweep_riccati(along, *weights, span, _PIECES, period is not None)
+        knots = model.reference.knot_times
+        if knots is not None and len(knots) > _KNOTS_A_PIECE * _PIECES:
+            uneven = jnp.concatenate([knots[:-1:_KNOTS_A_PIECE], knots[-1:]])
+        times = span * jnp.linspace(0, 1, _PIECES + 1) if uneven is None else uneven
+        costs = sweep_riccati(along, *weights, times, period is not None)
     else:
         with located("about"):
             a = along(0.0) if about == "start" else model.system.at_libration_point(about)
         costs = verified_solution(a, *weights)[None]
-    return Feedback(costs[:, 3:] / jnp.reshape(r, (1, -1, 1)), span, period is not None)
+    return Feedback(costs[:, 3:] / jnp.reshape(r, (1, -1, 1)), span, period is not None, uneven)
 
 
 @eqx.filter_jit

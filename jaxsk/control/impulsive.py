@@ -11,9 +11,6 @@ from jaxsk.core.arrays import Scalar, Vector, norm
 from jaxsk.core.fields import gain
 from jaxsk.hardware.propulsion import over_threshold
 
-#: How many burns past the end of the run the transition matrices reach.
-LOOKAHEAD = 16
-
 
 class AbstractBurnLaw(AbstractLaw):
     """Burn j is -burn_scale K_j (state - reference), or none if that is under `threshold`."""

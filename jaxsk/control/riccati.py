@@ -175,15 +175,15 @@ def _until_vanished(double: Callable[[Any], Any], start: Any) -> Any:
 
 
 def sweep_riccati(
-    a: Callable[[Scalar], Matrix], g: Matrix, q: Matrix, span: Scalar, pieces: int, periodic: bool
-) -> Float[Array, "pieces+1 n n"]:
-    """S at even times over `span`, for -S' = SA + A'S - SGS + Q, to fourth order.
+    a: Callable[[Scalar], Matrix], g: Matrix, q: Matrix, times: Float[Any, " times"], periodic: bool
+) -> Float[Array, "times n n"]:
+    """S at these times, for -S' = SA + A'S - SGS + Q, to fourth order.
 
     The solution is the periodic one, or else the one that ends at the algebraic solution.
     """
-    size, h = len(q), span / pieces
+    size = len(q)
 
-    def flow(middle: Scalar) -> _Flow:
+    def flow(middle: Scalar, h: Scalar) -> _Flow:
         offset = h / 12**0.5
         late, early = (
             jnp.block([[-m, g], [q, m.T]]) for m in (a(middle + offset), a(middle - offset))
@@ -199,7 +199,7 @@ def sweep_riccati(
         combined = flow.then(later)
         return combined, combined.cost
 
-    flows = jax.vmap(flow)(h * (jnp.arange(pieces) + 0.5))
+    flows = jax.vmap(flow)((times[1:] + times[:-1]) / 2, jnp.diff(times))
     nothing = _Flow(jnp.eye(size), jnp.zeros_like(q), jnp.zeros_like(q))
     if periodic:
         ever = lax.scan(backwards, nothing, flows, reverse=True)[0].doubled(20)
@@ -207,6 +207,6 @@ def sweep_riccati(
         is_hidden = jnp.any(jnp.diag(q) == 0) & ~(jnp.abs(ever.decay).max() < 1e-3)
         end = jnp.where(is_hidden, jnp.nan, ever.cost)
     else:
-        end = verified_solution(a(span), g, q)
+        end = verified_solution(a(times[-1]), g, q)
     costs = lax.scan(backwards, nothing._replace(cost=end), flows, reverse=True)[1]
     return jnp.concatenate([costs, end[None]])

@@ -1,6 +1,7 @@
 """What a long computation may be handed by its caller: a progress meter and a place to save."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, Protocol
 
 
@@ -12,6 +13,14 @@ class Progress(Protocol):
 
 def silent(stage: str, done: int, total: int | None, note: str = "") -> None:
     """The default progress meter."""
+
+
+#: Opens a progress meter, for work that is slow only now and then.
+Meter = Callable[[], AbstractContextManager[Progress]]
+
+
+def no_meter() -> AbstractContextManager[Progress]:
+    return nullcontext(silent)
 
 
 def labelled(progress: Progress, label: str) -> Progress:

@@ -24,6 +24,11 @@ JPL_SYSTEMS = {
     "earth-moon": (1.215058560962404e-2, Units(389703264.829278, 382981.289129055)),
     "sun-earth": (3.0542e-6, Units(149597870700.0, 5022635.34820215)),
     "saturn-titan": SYSTEMS["saturn-titan"][:2],
+    # These are to the kilometre and the second, as its web page shows them.
+    "jupiter-europa": (2.52801752854e-5, Units(668519e3, 48562.0)),
+    "saturn-enceladus": (1.901109735892602e-7, Units(238529e3, 18913.0)),
+    "mars-phobos": (1.611081404409632e-8, Units(9468e3, 4452.0)),
+    "sun-mars": (3.227154996101724e-7, Units(208321282e3, 8253622.0)),
 }
 _MOST_BYTES = 50 * MEGABYTE
 

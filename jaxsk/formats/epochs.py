@@ -1,6 +1,8 @@
 """Calendar dates and time scales, through ERFA. An epoch is TDB seconds past J2000."""
 
+import contextlib
 import datetime
+import decimal
 import re
 import warnings
 from collections.abc import Sequence
@@ -18,6 +20,10 @@ _NOON = datetime.datetime(2000, 1, 1, 12)
 _DATE = re.compile(
     r"(\d{4})-(?:(\d\d)-(\d\d)|(\d{3}))(?:[T ](\d\d):(\d\d)(?::(\d\d(?:\.\d*)?))?)?Z?"
 )
+_MONTHS = "JAN FEB MAR APR MAY JUN JUL AUG SEP OCT NOV DEC".split()
+_CALENDAR = re.compile(rf"(\d{{4}})-({'|'.join(_MONTHS)})-(\d\d \d\d:\d\d:\d\d(?:\.\d*)?)")
+#: In seconds: half the last digit of Horizons' Julian date, and half that of its calendar date.
+_JULIAN_DIGIT = 1.2e-4
 
 
 def _fields(text: str) -> tuple[float, ...]:
@@ -65,17 +71,36 @@ def from_julian(day: Any, fraction: Any, scale: str) -> Float[np.ndarray, " date
     return (day - J2000) * DAY + fraction * DAY
 
 
+def from_horizons(
+    julian: Sequence[str], calendar: Sequence[str], scale: str
+) -> Float[np.ndarray, " dates"]:
+    """From Julian dates as written, made exact by the calendar dates beside them.
+
+    A Julian date's last digit is some 100 µs, in which the Earth moves 3 m. A calendar date, or
+    else the nearest whole second, is taken wherever it agrees to within that digit.
+    """
+    days, fractions = np.array([divmod(decimal.Decimal(text), 1) for text in julian], float).T
+    rough = from_julian(days, fractions, scale)
+    exact = from_julian(days, np.round(fractions * DAY) / DAY, scale)
+    found = [_CALENDAR.search(text.upper()) for text in calendar]
+    with contextlib.suppress(InputError):  # as for a date of the Julian calendar
+        if dates := [f"{f[1]}-{_MONTHS.index(f[2]) + 1:02}-{f[3]}" for f in found if f]:
+            exact[[bool(f) for f in found]] = from_dates(dates, scale)
+    return np.where(np.abs(exact - rough) < _JULIAN_DIGIT, exact, rough)
+
+
 def parse_epoch(text: str) -> float:
     """A date with an optional time and scale, such as "2022-03-01 12:00 UTC". TDB by default."""
     found = re.fullmatch(r"(.*?)(?:\s+([A-Za-z][A-Za-z0-9]+))?", text.strip(), re.DOTALL)
     assert found
-    scale = (found[2] or ("UTC" if found[1].endswith("Z") else "TDB")).upper()
+    scale = (found[2] or ("UTC" if found[1].endswith(("Z", "z")) else "TDB")).upper()
     return float(from_dates([found[1]], scale)[0])
 
 
 def to_date(epoch: float, timespec: str = "seconds") -> str:
     """In TDB, which has no leap seconds."""
     try:
+        epoch = round(epoch, 3) if timespec == "seconds" else epoch  # or 59.9999 is cut to 59
         return (_NOON + datetime.timedelta(seconds=epoch)).isoformat(timespec=timespec)
     except OverflowError:
         return f"JD {J2000 + epoch / DAY:.1f}"

@@ -105,9 +105,9 @@ def load_ephemeris(
         raise unknown("planet", name, PLANETS, "planets")
     if not 0 < days < 365.25 * _MOST_YEARS:
         raise InputError(f"the ephemeris model covers at most {_MOST_YEARS} years; shorten the run")
-    start = parse_epoch(epoch) if isinstance(epoch, str) else epoch
+    start = parse_epoch(epoch) if isinstance(epoch, str) else float(epoch)
     circular, source = CR3BP.named(system), Kernel(kernel)
-    units, seconds = circular.units, days * DAY
+    units, seconds = circular.units, float(days) * DAY
     epochs = start + np.linspace(0, seconds, math.ceil(seconds / _KNOT_SPACING) + 1)
     tracks: dict[str, Any] = {}
     for name, code in (

@@ -12,7 +12,8 @@ from jaxsk.core.fields import Part
 from jaxsk.core.noise import Noise
 from jaxsk.core.units import Units
 from jaxsk.dynamics.base import AbstractDynamics
-from jaxsk.orbits.reference import Target
+from jaxsk.hardware.timetable import RunTimes, Timetable
+from jaxsk.orbits.reference import AbstractReference, Target
 
 
 class Limited(NamedTuple):
@@ -86,6 +87,21 @@ class AbstractActuator(Part):
     #: The most bandwidth times interval that is proposed. An observer four times as fast then
     #: still has a sample a radian.
     most_per_sample: ClassVar[float] = 0.25
+    #: For how much of the time to the next sample a command acts.
+    held_share: ClassVar[float] = 1.0
+
+    @staticmethod
+    def timetable(
+        system: AbstractDynamics, reference: AbstractReference, run: RunTimes
+    ) -> Timetable | None:
+        """When it takes commands; None if that is at every `run.sample_time` from the start."""
+        if run.first_burn or run.burn_times or run.burn_at is not None:
+            raise InputError('burn times need a spacecraft with kind = "impulsive"', "run")
+        return None
+
+    def takes(self, law: Any) -> bool:
+        """Whether the commands of this law, or class of laws, are of the kind that it needs."""
+        return bool((law.timing == "impulsive") == (self.timing == "impulsive"))
 
     @property
     def is_random(self) -> bool:
@@ -117,7 +133,7 @@ class AbstractActuator(Part):
 
     def check_use(self, system: AbstractDynamics, law: Any, sample_time: float | None) -> None:
         """Raise `InputError` if it does not suit the rest of a scenario."""
-        if law.timing == "impulsive":
+        if not self.takes(law):
             raise InputError(f'{type(law).__name__} commands burns; set kind = "impulsive"')
 
     def linearised(self) -> Self:
@@ -171,6 +187,10 @@ class AbstractActuator(Part):
     def totals(self, memory: Memory) -> dict[str, Array]:
         """The metrics that its memory has gathered so far. They stop when a run fails."""
         return {}
+
+    def plot_keys(self) -> dict[str, Any]:
+        """What a stored history says of its thrust, so that it can be drawn."""
+        return {"is_impulsive": self.is_impulsive, "thrust_unit": self.command_unit}
 
     def most_delta_v(self, units: Units) -> Scalar | None:
         """What its propellant allows."""

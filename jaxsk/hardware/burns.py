@@ -14,7 +14,8 @@ from jaxsk.core.units import Units
 from jaxsk.dynamics.base import AbstractDynamics
 from jaxsk.hardware.actuator import Firing, Limited, Output, Push, Request, Usage
 from jaxsk.hardware.propulsion import AbstractRocket, any_level, is_over, over_threshold, turned
-from jaxsk.orbits.reference import Target
+from jaxsk.hardware.timetable import RunTimes, Timetable, burn_timetable
+from jaxsk.orbits.reference import AbstractReference, Target
 
 
 class Burns(AbstractRocket):
@@ -36,6 +37,13 @@ class Burns(AbstractRocket):
     command_unit: ClassVar[str] = "m/s"
     timing: ClassVar[Literal["sampled", "impulsive"]] = "impulsive"
     most_per_sample: ClassVar[float] = 1.0
+    held_share: ClassVar[float] = 0.0
+
+    @staticmethod
+    def timetable(
+        system: AbstractDynamics, reference: AbstractReference, run: RunTimes
+    ) -> Timetable:
+        return burn_timetable(system, reference, run)
 
     def __check_init__(self) -> None:
         if is_over(self.min_burn, self.max_burn):
@@ -58,10 +66,10 @@ class Burns(AbstractRocket):
         return units.velocity
 
     def check_use(self, system: AbstractDynamics, law: Any, sample_time: float | None) -> None:
-        if law.timing != "impulsive":
+        if not self.takes(law):
             raise InputError(
                 f"burns are velocity changes, but {type(law).__name__} commands an acceleration; "
-                "use the law target-point or discrete-lqr"
+                "use the law target-point, discrete-lqr, x-crossing or unstable-mode"
             )
 
     def linearised(self) -> "Burns":

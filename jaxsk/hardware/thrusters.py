@@ -262,6 +262,9 @@ class Thrusters(AbstractRocket):
             reached = jnp.where(norm(course.thrust) > norm(reached), course.thrust, reached)
         return course.then(jnp.zeros(3), at.step - elapsed, lag), reached
 
+    def plot_keys(self) -> dict[str, Any]:
+        return super().plot_keys() | {"is_pulsed": self.min_thrust is not None}
+
     def totals(self, memory: Memory) -> dict[str, Array]:
         if not self._has_state:
             return {}

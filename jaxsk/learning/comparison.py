@@ -24,7 +24,7 @@ _FROZEN_POINTS = 12
 
 
 def usual_baselines(scenario: Scenario, history: History) -> dict[str, AbstractLaw]:
-    if scenario.model.transitions is not None or isinstance(base_law(scenario.law), LQG):
+    if not scenario.spacecraft.takes(LQG) or isinstance(base_law(scenario.law), LQG):
         return {}
     return {"lqg": _default_lqg(scenario, history)}
 

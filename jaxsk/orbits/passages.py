@@ -15,6 +15,7 @@ from jaxsk.orbits.reference import AbstractReference
 
 PLACES = ("apoapsis", "periapsis", "xz-crossing")
 _PROBES_A_TIME_SCALE, _BISECTIONS = 8, 48
+_FEW_PROBES = 20_000
 
 
 def passages(
@@ -33,10 +34,11 @@ def passages(
     if not len(found):
         return np.zeros(0)
     low, high = times[found], times[found + 1]
+    # The probes' own shape is compiled already, but a year of a close orbit has far too many.
+    size = len(times) if len(times) < _FEW_PROBES else len(found)
     for _ in range(_BISECTIONS):
         middle = (low + high) / 2
-        # All calls have one shape, so that they share a compiled program.
-        values = np.asarray(_signals(system, reference, place, np.resize(middle, len(times))))
+        values = np.asarray(_signals(system, reference, place, np.resize(middle, size)))
         is_before = values[0, : len(found)] * signal[found] > 0
         low, high = np.where(is_before, middle, low), np.where(is_before, high, middle)
     return np.where(high < 1e-3 * spacing, 0.0, high)

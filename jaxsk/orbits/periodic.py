@@ -1,5 +1,6 @@
 """Periodic orbits of the CR3BP: their properties, and differential correction."""
 
+import contextlib
 import dataclasses
 import functools
 import warnings
@@ -10,12 +11,15 @@ from jaxtyping import Float
 
 from jaxsk.core.arrays import State
 from jaxsk.core.errors import InputError
+from jaxsk.core.text import number
 from jaxsk.dynamics.cr3bp import CR3BP
 from jaxsk.orbits.propagation import TIGHT, Arc, NoOrbitError, Propagator
 from jaxsk.orbits.spline import Spline
 
 X, Y, Z, VX, VY, VZ = range(6)
 _CLOSED = 1e-8  # as well as JPL's catalogue closes
+#: By what share a correction may change a period, or move a start in Hill radii.
+_NEAR = 0.05
 
 
 class Symmetry(NamedTuple):
@@ -33,6 +37,7 @@ class Symmetry(NamedTuple):
 SPATIAL = Symmetry((X, Z, VY), Y, (VX, VZ), 2)
 PLANAR = Symmetry((X, VY), Y, (VX,), 2)
 VERTICAL = Symmetry((X, VY, VZ), VZ, (Y, VX), 4)
+AXIAL = Symmetry((X, VY, VZ), Z, (Y, VX), 2)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -60,6 +65,11 @@ class PeriodicOrbit:
         """(|m| + 1 / |m|) / 2 for the largest eigenvalue m of the monodromy matrix."""
         largest = np.abs(np.linalg.eigvals(self.monodromy)).max()
         return float(largest + 1 / largest) / 2
+
+    @property
+    def end(self) -> State:
+        """The state after one period."""
+        return self._arc.end
 
     @property
     def closure(self) -> float:
@@ -98,7 +108,7 @@ class PeriodicOrbit:
             states[3:] -= np.outer(gap[:3], 8 * share * (1 - times / self.period) / self.period)
             return states
 
-        return Propagator(self.system).tabulate(path, self.period, periodic=True)
+        return Propagator(self.system).tabulate(path, self.period)
 
 
 class Shot(NamedTuple):
@@ -109,19 +119,33 @@ class Shot(NamedTuple):
     period: float
     residual: Float[np.ndarray, " residuals"]
     jacobian: Float[np.ndarray, "residuals free"]
+    transition: Float[np.ndarray, "6 6"]
 
 
-def shoot(propagator: Propagator, symmetry: Symmetry, state: State, tolerance: float) -> Shot:
-    arc = propagator.coast(state, 0.0, 10.0, tolerance=tolerance, until_zero=symmetry.crossing)
+def shoot(
+    propagator: Propagator,
+    symmetry: Symmetry,
+    state: State,
+    tolerance: float,
+    period: float | None = None,
+) -> Shot:
+    """To the first crossing, or with a `period`, to the one that suits it.
+
+    Butterflies and figure-eights cross their plane of symmetry before half a period is over.
+    """
+    near = None if period is None else period / symmetry.parts
+    end = 10.0 if near is None else 1.25 * near
+    arc = propagator.coast(
+        state, 0.0, end, tolerance=tolerance, until_zero=symmetry.crossing, near=near
+    )
     rate = propagator.rate(arc.end_time, arc.end)
     # The crossing time moves with the start.
     change = arc.transition - np.outer(
         rate, arc.transition[symmetry.crossing] / rate[symmetry.crossing]
     )
     rows, columns = list(symmetry.residual), list(symmetry.free)
-    return Shot(
-        state, arc.end, symmetry.parts * arc.end_time, arc.end[rows], change[rows][:, columns]
-    )
+    period, jacobian = symmetry.parts * arc.end_time, change[rows][:, columns]
+    return Shot(state, arc.end, period, arc.end[rows], jacobian, arc.transition)
 
 
 def correct_symmetric(
@@ -130,11 +154,12 @@ def correct_symmetric(
     state: State,
     held: Float[np.ndarray, " free"],
     tolerance: float = TIGHT,
+    period: float | None = None,
 ) -> Shot:
     """Newton's method on the free components, moving at right angles to the direction `held`."""
     state, last = np.array(state, float), np.inf
     for _ in range(12):
-        shot = shoot(propagator, symmetry, state, tolerance)
+        shot = shoot(propagator, symmetry, state, tolerance, period)
         change = np.linalg.lstsq(np.vstack([shot.jacobian, held]), np.r_[-shot.residual, 0])[0]
         size = np.abs(change).max()
         if size < tolerance / 10 or last / 2 < size < 1e3 * tolerance:  # the second: at the noise
@@ -149,29 +174,60 @@ def correct_symmetric(
 def correct_orbit(system: CR3BP, state: State, period: float) -> PeriodicOrbit:
     """The periodic orbit nearest to a state and period that almost close.
 
-    A start at right angles to the xz plane keeps its z, or its x if the orbit is planar.
+    One that crosses the xz plane twice, and starts at right angles to it, keeps its z, or its x if
+    it is planar. Any other is changed as little as possible.
     """
     given = PeriodicOrbit(system, np.array(state, float), period)
     if given.closure < _CLOSED:
         return given
-    propagator, start = Propagator(system), np.array(state, float)
-    if np.abs(start[[Y, VX, VZ]]).max() < _CLOSED:
-        start[[Y, VX, VZ]] = 0
-        symmetry, held = (SPATIAL, [0, 1, 0]) if abs(start[Z]) > _CLOSED else (PLANAR, [1, 0])
-        shot = correct_symmetric(propagator, symmetry, start, np.array(held))
-        orbit = PeriodicOrbit(system, shot.state, shot.period)
+    for correct in (_at_first_crossing, _close, _across_plane, _across_axis):
+        with contextlib.suppress(NoOrbitError):
+            orbit = correct(Propagator(system), given)
+            moved = np.linalg.norm((orbit.state - given.state)[:3])
+            if moved < _NEAR * system.escape_distance and abs(orbit.period / period - 1) < _NEAR:
+                break
     else:
-        orbit = _close(propagator, given)
-    moved = np.linalg.norm((orbit.state - given.state)[:3])
-    if moved > 0.05 * system.escape_distance or abs(orbit.period / period - 1) > 0.05:
+        miss, units = np.linalg.norm((given.end - given.state).reshape(2, 3), axis=1), system.units
         raise NoOrbitError(
-            f"this is not a periodic orbit: it misses its start by {given.closure:.2g}; check the "
-            "state, the period and the mass ratio"
+            f"this is not a periodic orbit, nor near one: it misses its start by "
+            f"{number(miss[0] * units.km)} km and {number(miss[1] * units.velocity)} m/s; check "
+            "the state, the period and the mass ratio"
         )
     if moved > 1e-6:
         km = moved * system.units.km
         warnings.warn(f"the orbit's start was moved {km:.4g} km to make it close", stacklevel=2)
     return orbit
+
+
+def _at_first_crossing(propagator: Propagator, orbit: PeriodicOrbit) -> PeriodicOrbit:
+    return _across_plane(propagator, orbit, False)
+
+
+def _across_plane(
+    propagator: Propagator, orbit: PeriodicOrbit, is_timed: bool = True
+) -> PeriodicOrbit:
+    """At the crossing after half the period, or if not `is_timed`, at the first."""
+    symmetry, held = (SPATIAL, [0, 1, 0]) if abs(orbit.state[Z]) > _CLOSED else (PLANAR, [1, 0])
+    return _by_symmetry(propagator, orbit, symmetry, held, orbit.period if is_timed else None)
+
+
+def _across_axis(propagator: Propagator, orbit: PeriodicOrbit) -> PeriodicOrbit:
+    """Half a period is far less sensitive than a whole one, which helps a figure-eight."""
+    return _by_symmetry(propagator, orbit, AXIAL, [0, 0, 1], orbit.period)
+
+
+def _by_symmetry(
+    propagator: Propagator,
+    orbit: PeriodicOrbit,
+    symmetry: Symmetry,
+    held: list[int],
+    period: float | None,
+) -> PeriodicOrbit:
+    start = np.where(np.isin(np.arange(6), symmetry.free), orbit.state, 0.0)
+    if np.abs(start - orbit.state).max() > _CLOSED:
+        raise NoOrbitError("the start does not have this symmetry")
+    shot = correct_symmetric(propagator, symmetry, start, np.array(held), period=period)
+    return PeriodicOrbit(orbit.system, shot.state, shot.period)
 
 
 def _close(propagator: Propagator, orbit: PeriodicOrbit) -> PeriodicOrbit:

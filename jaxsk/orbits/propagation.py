@@ -61,7 +61,9 @@ def _circular_variational(mu: float, packed: Float[np.ndarray, "43"]) -> Float[n
 
 
 @jax.jit
-def _along(system: AbstractDynamics, times: Any, states: Any) -> tuple[Any, Any]:
+def along(system: AbstractDynamics, times: Any, states: Any) -> tuple[Any, Any]:
+    """The acceleration and the local time scale at each state."""
+
     def one(time: Scalar, state: State) -> tuple[Any, Any]:
         return system.rate(time, state)[3:], local_time_scale(system, time, state)
 
@@ -95,9 +97,13 @@ class Propagator:
         *,
         tolerance: float = TIGHT,
         until_zero: int | None = None,
+        near: float | None = None,
         dense: bool = False,
     ) -> Arc:
-        """Fly from `start` to `end`, or until state component `until_zero` returns to zero."""
+        """Fly from `start` to `end`, or until state component `until_zero` returns to zero.
+
+        With `near`, stop at the zero that is nearest to that time instead of at the first.
+        """
         from scipy.integrate import solve_ivp  # slow to import, and cached orbits need none
 
         budget = iter(range(_MOST_EVALUATIONS))
@@ -112,7 +118,7 @@ class Propagator:
 
         if not np.all(np.abs(slope := self.rate(start, state)) < 1e20):
             raise NoOrbitError("the state lies at the centre of a body; check it")
-        if until_zero is not None:
+        if until_zero is not None and near is None:
             crossing.terminal, crossing.direction = True, -np.sign(slope[until_zero])  # type: ignore[attr-defined]
         solution = solve_ivp(
             rate,
@@ -124,22 +130,25 @@ class Propagator:
             events=None if until_zero is None else crossing,
             dense_output=dense,
         )
-        if not solution.success or (until_zero is not None and solution.status != 1):
+        times, rows = solution.t[-1:], solution.y.T[-1:]
+        if until_zero is not None:
+            is_later = solution.t_events[0] > start + 1e-6 * (end - start)
+            times, rows = solution.t_events[0][is_later], solution.y_events[0][is_later]
+        if not solution.success or not len(times):
             raise NoOrbitError("the trajectory runs into a body or does not come back")
-        last = solution.y[:, -1]
-        return Arc(solution.t[-1], last[:6], last[6:].reshape(6, 6), lambda t: solution.sol(t)[:6])
+        best = np.abs(times - (near or 0.0)).argmin()
+        last = rows[best]
+        return Arc(times[best], last[:6], last[6:].reshape(6, 6), lambda t: solution.sol(t)[:6])
 
-    def tabulate(
-        self, path: Callable[[Any], Any], span: float, *, periodic: bool = False
-    ) -> Spline:
-        """A natural trajectory as a spline, with knots enough for its closest pass."""
+    def tabulate(self, path: Callable[[Any], Any], span: float) -> Spline:
+        """A periodic orbit as a spline, with knots enough for its closest pass."""
         pieces = 512
         while True:
             times = np.linspace(0, span, pieces + 1)
             states = path(times).T
-            accelerations, scales = _along(self.system, times, states)
+            accelerations, scales = along(self.system, times, states)
             shortest = float(np.min(scales))
             if span / pieces <= shortest / 20 or pieces >= _MOST_PIECES:
                 knots = np.c_[states, accelerations]
-                return Spline.through(knots, span, periodic=periodic, time_scale=shortest)
+                return Spline.through(knots, span, periodic=True, time_scale=shortest)
             pieces = min(2 ** int(np.ceil(np.log2(20 * span / shortest))), _MOST_PIECES)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Float
 
 from jaxsk.core.arrays import PerAxis, Scalar, State, Vector
@@ -45,6 +46,25 @@ class AbstractReference(Part):
     def shortest_time_scale(self) -> float:
         """Of the motion at its closest pass by a body. A short one calls for uneven steps."""
         return math.inf
+
+    @property
+    def knot_times(self) -> Float[Any, " knots"] | None:
+        """Uneven times that resolve its motion, if it is stored on such."""
+        return None
+
+    @property
+    def joints(self) -> tuple[float, ...]:
+        """The times at which it may jump. At such a time it gives the state after the jump."""
+        return ()
+
+    @property
+    def planned_burns(self) -> Float[Any, "joints 3"]:
+        """Its change of velocity at each joint, which the spacecraft makes too and pays for."""
+        return np.zeros((0, 3))
+
+    def during(self, start: Scalar, time: Scalar) -> Target:
+        """As seen from a step that began at `start`, to which a joint at its end is yet to come."""
+        return self(time)
 
     def stated_push(
         self, system: AbstractDynamics, time: Scalar, position: Vector

@@ -56,4 +56,4 @@ def resonant_halo(system: ER3BP, point: str, branch: str = "north", loops: int =
         states = half.path(math.pi - np.abs(times - math.pi))
         return np.where(times > math.pi, _MIRROR[:, None] * states, states)
 
-    return propagator.tabulate(path, 2 * math.pi, periodic=True)
+    return propagator.tabulate(path, 2 * math.pi)

@@ -13,15 +13,18 @@ from jaxsk.core.errors import InputError
 from jaxsk.dynamics.cr3bp import CR3BP
 from jaxsk.orbits.fourier import Fourier
 
+COLLINEAR = ("L1", "L2", "L3")
+
 
 def coefficients(system: CR3BP, point: str) -> SimpleNamespace:
     """The constants of the expansion under their published names; `gamma` is its length unit."""
-    if point not in ("L1", "L2"):
-        raise InputError(f"this orbit is defined about L1 and L2, not {point}", "point")
+    if point not in COLLINEAR:
+        raise InputError(f"this orbit is defined about L1, L2 and L3, not {point}", "point")
     mu, x = float(system.mass_ratio), float(system.libration_point(point)[0])
-    gamma, side = abs(x - 1 + mu), 1 if point == "L1" else -1
+    gamma = abs(x + mu) if point == "L3" else abs(x - 1 + mu)
+    bodies = (1 - mu, -mu - x), (mu, 1 - mu - x)  # each mass, and where it lies from the point
     c2, c3, c4 = (
-        (side**n * mu + (-1) ** n * (1 - mu) * (gamma / (1 - side * gamma)) ** (n + 1)) / gamma**3
+        sum(mass * (gamma / arm) ** n / abs(arm) for mass, arm in bodies) / gamma**2
         for n in (2, 3, 4)
     )
     lam = math.sqrt((2 - c2 + math.sqrt(9 * c2**2 - 8 * c2)) / 2)
@@ -85,6 +88,8 @@ def richardson_halo(
 
     `amplitude_x` and `amplitude_y` follow from `amplitude_z` unless given.
     """
+    if point == "L3":
+        raise InputError("halos about L3 are too large for the series; choose L1 or L2", "point")
     c = coefficients(system, point)
     az = amplitude_z / c.gamma
     ax = math.sqrt(-(c.l2 * az**2 + c.lam**2 - c.c2) / c.l1)
@@ -115,7 +120,7 @@ def richardson_halo(
 def lissajous(
     system: CR3BP, point: str, amplitude_x: float, amplitude_z: float, phase_z: float = 0.0
 ) -> Fourier:
-    """The bounded solution of the motion linearised at L1 or L2."""
+    """The bounded solution of the motion linearised at L1, L2 or L3."""
     c = coefficients(system, point)
     cosines = [[c.x, 0, 0], [-amplitude_x, 0, amplitude_z * math.cos(phase_z)]]
     sines = [[0, 0, 0], [0, c.k * amplitude_x, -amplitude_z * math.sin(phase_z)]]

@@ -1,73 +1,192 @@
 """Multiple shooting, which carries a CR3BP orbit into the ephemeris model."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
 from jaxsk.core.arrays import Scalar, State
+from jaxsk.core.hooks import Progress, silent
 from jaxsk.dynamics.ephemeris import Ephemeris
-from jaxsk.orbits.propagation import Arc, NoOrbitError, Propagator
-from jaxsk.orbits.reference import AbstractReference
-from jaxsk.orbits.spline import Spline
+from jaxsk.orbits.arcs import Arcs, Knots
+from jaxsk.orbits.propagation import NoOrbitError, along
+from jaxsk.orbits.reference import AbstractReference, sample
+from jaxsk.orbits.trajectory import Trajectory
 
 _LONGEST_ARC = 0.55  # short enough that an unstable mode grows only a few times
-_JOINED = 1e-11
+#: Arcs are joined at the first gap, or at the second if the integrator's rounding allows no less.
+_JOINED, _ROUNDED = 1e-11, 1e-9
+#: The ratio of an orbit's slowest time scale to its fastest, from which it has a close pass.
+_CLOSE_PASS = 20.0
+#: Over more turns with a close pass than this, short arcs seldom converge.
+_FEW_TURNS = 12
+_PHASES = 512
+#: A coast has left its orbit when it is further from it than this share of its extent.
+_STRAYED = 0.15
+_STAGE = "carrying the orbit into the ephemeris"
 
 
-def into_ephemeris(system: Ephemeris, orbit: AbstractReference, duration: float) -> Spline:
-    """A natural trajectory near a periodic orbit of `system.circular`, for at least `duration`."""
+class _Attempt(NamedTuple):
+    """One way to join the arcs.
+
+    Attributes:
+        joints: the times at which they meet.
+        damping: the first weight against a step. With none, the steps are Newton's.
+        coasts: whether to finish by coasting from the middle, as only a stable orbit can.
+    """
+
+    joints: Float[np.ndarray, " joints"]
+    damping: float
+    iterations: int
+    coasts: bool = False
+
+
+def into_ephemeris(
+    system: Ephemeris,
+    orbit: AbstractReference,
+    duration: float,
+    *,
+    solar_pressure: float = 0.0,
+    progress: Progress = silent,
+) -> Trajectory:
+    """A natural trajectory near a periodic orbit, for at least `duration`.
+
+    Args:
+        system: the ephemeris model.
+        orbit: a periodic reference of `system.circular`.
+        duration: in model units.
+        solar_pressure: the acceleration at 1 au under which it is natural, in model units.
+        progress: is told of each iteration.
+    """
+    arcs, attempts = Arcs(system, solar_pressure), _attempts(system, orbit, duration)
+    end, closest = max(attempt.joints[-1] for attempt in attempts), math.inf
+    progress(_STAGE, 0, None, "compiling")
+    for attempt in attempts:
+        times = attempt.joints
+        states, gap = _joined(arcs, attempt, np.array(_guesses(system, orbit, times)), progress)
+        if attempt.coasts and gap >= _ROUNDED:
+            states, gap = _coasted(arcs, system, orbit, times, states)
+        closest = min(closest, gap)
+        if gap < _ROUNDED:
+            first, last = arcs.subdivided(*_legs(arcs, times, states, end))
+            if not (first.is_lost.any() or last.is_lost.any()):
+                return Trajectory.through(first, last, end, solar_pressure)
+    found = "no natural trajectory near this orbit in the ephemeris model"
+    if closest < _ROUNDED:
+        found = "only a trajectory that passes below a surface in the ephemeris model"
+    raise NoOrbitError(
+        f"multiple shooting found {found}; try a shorter run, another epoch or another orbit"
+    )
+
+
+def _attempts(system: Ephemeris, orbit: AbstractReference, duration: float) -> list[_Attempt]:
+    """The likeliest to converge comes first."""
     assert orbit.period is not None
+    period = float(orbit.period)
     # An odd number of arcs per turn keeps the joints away from the close pass half-way round.
-    per_turn = 2 * math.ceil((orbit.period / _LONGEST_ARC - 1) / 2) + 1
-    length = orbit.period / per_turn
-    times = length * np.arange(math.ceil(duration / length) + 1)
-    if times[-1] > system.last_time:
-        times = np.r_[times[times < system.last_time - length / 10], system.last_time]
+    length = period / (2 * math.ceil((period / _LONGEST_ARC - 1) / 2) + 1)
+    even = length * np.arange(math.ceil(duration / length) + 1)
+    if even[-1] > system.last_time:
+        even = np.r_[even[even < system.last_time - length / 10], system.last_time]
+    attempts = [_Attempt(even, 0.0, 30), _Attempt(even, 1e-2, 12, True), _Attempt(even, 1e-2, 150)]
 
-    def guess(time: Scalar) -> State:
-        def position(time: Scalar) -> Any:
-            return system.from_rotating(time, orbit(time).position)
+    phases = period * np.arange(_PHASES) / _PHASES
+    target = sample(orbit, phases)
+    scales = np.asarray(along(system.circular, phases, np.hstack(target[:2]))[1])
+    # A joint near a close pass is far too sensitive, so these lie where the motion is slowest.
+    slowest = phases[(scales >= np.roll(scales, 1)) & (scales > np.roll(scales, -1))]
+    far = np.add.outer(period * np.arange(math.ceil(even[-1] / period)), slowest).ravel()
+    if len(far := far[far <= even[-1]]) > 1:
+        place = 1 if even[-1] <= _FEW_TURNS * period else 0
+        has_close_pass = scales.max() > _CLOSE_PASS * scales.min()
+        attempts.insert(place if has_close_pass else len(attempts), _Attempt(far, 1e-2, 60))
+    return attempts
 
+
+@eqx.filter_jit
+def _guesses(
+    system: Ephemeris, orbit: AbstractReference, times: Float[Any, " joints"]
+) -> Float[Array, "joints 6"]:
+    def position(time: Scalar) -> Array:
+        return system.from_rotating(time, orbit(time).position)
+
+    def state(time: Scalar) -> State:
         return jnp.concatenate(jax.jvp(position, (time,), (jnp.ones(()),)))
 
-    propagator = Propagator(system)
-    arcs = _join(propagator, times, np.array(jax.jit(jax.vmap(guess))(times)))
-
-    def path(at: Any) -> Any:
-        owner = np.clip(np.searchsorted(times, at, side="right") - 1, 0, len(arcs) - 1)
-        return np.hstack([arcs[index].path(at[owner == index]) for index in np.unique(owner)])
-
-    return propagator.tabulate(path, times[-1])
+    return jax.vmap(state)(times)
 
 
-def _join(propagator: Propagator, times: np.ndarray, states: np.ndarray) -> list[Arc]:
-    """Least-change Newton steps on all the joints at once, shortened when they overshoot."""
+def _joined(
+    arcs: Arcs, attempt: _Attempt, states: Float[np.ndarray, "joints 6"], progress: Progress
+) -> tuple[Float[np.ndarray, "joints 6"], float]:
+    """Least-change steps on all the joints at once, and the largest gap that they leave.
+
+    A step that overshoots is shortened, or if it is damped, damped more (Levenberg's method).
+    """
     from scipy import sparse
     from scipy.sparse.linalg import spsolve
 
-    def fly(states: np.ndarray) -> tuple[list[Arc], np.ndarray]:
-        legs = zip(states, times, times[1:], strict=False)
-        arcs = [propagator.coast(*leg, tolerance=1e-12, dense=True) for leg in legs]
-        return arcs, (np.array([arc.end for arc in arcs]) - states[1:]).ravel()
+    def fly(states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        ends, transitions = arcs.fly(times[:-1], states[:-1], times[1:])
+        return (ends.state - states[1:]).ravel(), transitions
 
-    arcs, gaps = fly(states)
-    for _ in range(30):
-        if np.abs(gaps).max() < _JOINED:
-            return arcs
-        blocks = sparse.block_diag([arc.transition for arc in arcs] + [np.zeros((0, 6))])
+    times, damping, iterations, _ = attempt
+    (gaps, transitions), gap = fly(states), math.inf
+    for done in range(iterations):
+        before, gap = gap, np.abs(gaps).max()
+        if not _JOINED <= gap < math.inf or before / 2 < gap < _ROUNDED:
+            break
+        km = np.abs(gaps.reshape(-1, 6)[:, :3]).max() * arcs.system.units.km
+        progress(_STAGE, done + 1, None, f"{len(transitions)} arcs meet to {km:.3g} km")
+        blocks = sparse.block_diag([*transitions, np.zeros((0, 6))])
         jacobian = (blocks - sparse.eye(*blocks.shape, k=6)).tocsr()
-        change = -(jacobian.T @ spsolve(jacobian @ jacobian.T, gaps)).reshape(-1, 6)
-        for fraction in (1, 0.5, 0.25, 0.1):
-            trial = fly(states + fraction * change)
-            if np.linalg.norm(trial[1]) < np.linalg.norm(gaps):
+        dampers = [(1.0, damping * 10.0**power) for power in range(8)]
+        for share, weight in dampers if damping else [(x, 0.0) for x in (1, 0.5, 0.25, 0.1)]:
+            normal = jacobian @ jacobian.T + weight * sparse.eye(len(gaps))
+            moved = states - share * (jacobian.T @ spsolve(normal, gaps)).reshape(-1, 6)
+            if np.linalg.norm((trial := fly(moved))[0]) < np.linalg.norm(gaps):
                 break
         else:
             break
-        states, (arcs, gaps) = states + fraction * change, trial
-    raise NoOrbitError(
-        "multiple shooting found no natural trajectory near this orbit in the ephemeris model; "
-        "try a shorter run, another epoch or another orbit"
-    )
+        states, (gaps, transitions), damping = moved, trial, weight / 10
+    return states, float(np.nan_to_num(np.abs(gaps).max(), nan=math.inf))
+
+
+def _coasted(
+    arcs: Arcs, system: Ephemeris, orbit: AbstractReference, times: np.ndarray, states: np.ndarray
+) -> tuple[Float[np.ndarray, "joints 6"], float]:
+    """The joints of one coast through the middle one, and no gap; or an infinite one if it strays.
+
+    On a stable orbit an error in phase is felt for years, so that shooting only creeps.
+    """
+    states, middle = states.copy(), len(times) // 2
+    positions = sample(orbit, np.linspace(0, float(orbit.period or 0), _PHASES)).position
+    shape = np.asarray(positions - system.circular.bodies(0.0)[1].position[None])
+    for step in range(middle):
+        known = np.array([middle - step, min(middle + step, len(times) - 2)])
+        new = known + np.array([-1, 1])
+        states[new] = arcs.fly(times[known], states[known], times[new])[0].state
+        seen = np.asarray(_in_rotating_axes(system, times[new], states[new, :3]))
+        apart = np.linalg.norm(seen[:, None] - shape[None], axis=2).min(1)
+        if not apart.max() < _STRAYED * np.linalg.norm(np.ptp(shape, axis=0)):
+            return states, math.inf
+    return states, 0.0
+
+
+@eqx.filter_jit
+def _in_rotating_axes(
+    system: Ephemeris, times: Float[Any, " times"], positions: Float[Any, "times 3"]
+) -> Float[Array, "times 3"]:
+    return jax.vmap(system.for_display)(times, positions)
+
+
+def _legs(arcs: Arcs, times: np.ndarray, states: np.ndarray, end: float) -> tuple[Knots, Knots]:
+    """The ends of each arc, with a coast before the first joint and after the last."""
+    outer = arcs.fly(times[[0, -1]], states[[0, -1]], np.array([0.0, end]))[0]
+    knots = Knots.joined(outer.at([0]), arcs.knots(times, states), outer.at([1]))
+    has_length = np.flatnonzero(np.diff(knots.time) > 1e-6)
+    return knots.at(has_length), knots.at(has_length + 1)

@@ -6,7 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxsk.core.arrays import Scalar
 from jaxsk.orbits.reference import AbstractReference, Target
@@ -33,16 +33,7 @@ class Spline(AbstractReference):
         time_scale: float = math.inf,
     ) -> "Spline":
         """From rows of position, velocity and acceleration at even times, both ends included."""
-        h = span / (len(knots) - 1)
-        r, v, a = knots[:, :3], h * knots[:, 3:6], h * h * knots[:, 6:]
-        # What a parabola from the left knot leaves unexplained at the right one.
-        dr, dv, da = (
-            np.diff(r, axis=0) - v[:-1] - a[:-1] / 2,
-            v[1:] - v[:-1] - a[:-1],
-            a[1:] - a[:-1],
-        )
-        higher = [10 * dr - 4 * dv + da / 2, 7 * dv - 15 * dr - da, 6 * dr - 3 * dv + da / 2]
-        coefficients = np.stack([r[:-1], v[:-1], a[:-1] / 2, *higher], axis=1)
+        coefficients = quintics(knots[:-1], knots[1:], span / (len(knots) - 1))
         return cls(coefficients, float(span), periodic, float(time_scale))
 
     @property
@@ -62,11 +53,30 @@ class Spline(AbstractReference):
         phase = time / self.span
         place = pieces * (phase - jnp.floor(phase) if self.periodic else phase)
         piece = jnp.clip(jnp.floor(place), 0, pieces - 1)
-        s, rate = place - piece, pieces / self.span
-        table = jnp.asarray(self.coefficients)
-        c = table.at[piece.astype(int)].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        return Target(
-            c[0] + s * (c[1] + s * (c[2] + s * (c[3] + s * (c[4] + s * c[5])))),
-            rate * (c[1] + s * (2 * c[2] + s * (3 * c[3] + s * (4 * c[4] + s * 5 * c[5])))),
-            rate**2 * (2 * c[2] + s * (6 * c[3] + s * (12 * c[4] + s * 20 * c[5]))),
-        )
+        return on_piece(self.coefficients, piece.astype(int), place - piece, pieces / self.span)
+
+
+def quintics(
+    left: Float[np.ndarray, "pieces 9"],
+    right: Float[np.ndarray, "pieces 9"],
+    h: Float[Any, "#pieces 1"],
+) -> Float[np.ndarray, "pieces 6 3"]:
+    """In powers of the share of a piece `h` long, from each end's state and acceleration."""
+    r, v, a = left[:, :3], h * left[:, 3:6], h * h * left[:, 6:]
+    # What a parabola from the left end leaves unexplained at the right one.
+    dr, dv, da = right[:, :3] - r - v - a / 2, h * right[:, 3:6] - v - a, h * h * right[:, 6:] - a
+    higher = [10 * dr - 4 * dv + da / 2, 7 * dv - 15 * dr - da, 6 * dr - 3 * dv + da / 2]
+    return np.stack([r, v, a / 2, *higher], axis=1)
+
+
+def on_piece(
+    coefficients: Float[Any, "pieces 6 3"], piece: Int[Any, ""], s: Scalar, rate: Scalar
+) -> Target:
+    """At the share `s` of a piece, which is 1 / `rate` long."""
+    table = jnp.asarray(coefficients)
+    c = table.at[piece].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return Target(
+        c[0] + s * (c[1] + s * (c[2] + s * (c[3] + s * (c[4] + s * c[5])))),
+        rate * (c[1] + s * (2 * c[2] + s * (3 * c[3] + s * (4 * c[4] + s * 5 * c[5])))),
+        rate**2 * (2 * c[2] + s * (6 * c[3] + s * (12 * c[4] + s * 20 * c[5]))),
+    )

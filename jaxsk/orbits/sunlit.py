@@ -155,7 +155,8 @@ def _orbit(system: Any, near: AbstractReference) -> AbstractReference:
         else (PLANAR, [0, 1])
     )
     try:
-        shot = correct_symmetric(Propagator(system), symmetry, start, np.array(held))
+        period = float(near.period)
+        shot = correct_symmetric(Propagator(system), symmetry, start, np.array(held), period=period)
         return PeriodicOrbit(system, shot.state, shot.period).reference()
     except InputError:
         problem = "no orbit near this one is natural under so much; lower it, or change the orbit"

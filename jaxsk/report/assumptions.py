@@ -32,6 +32,8 @@ _KINDS = {
     "relative": "relative motion in the three-body problem",
     "kalman": "Kalman filter",
     "impulsive": "impulsive burns",
+    "x-crossing": "control of the x velocity at a later crossing",
+    "unstable-mode": "cancellation of the unstable mode",
     "lqr": "linear-quadratic regulator",
     "lqg": "linear-quadratic regulator on a Kalman filter",
     "sdre": "state-dependent Riccati equation",

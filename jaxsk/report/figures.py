@@ -10,12 +10,16 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from jaxsk.report.style import COLOURS, colours_for, literal, new_figure, tidy
-from jaxsk.store.results import BURNS
 from jaxsk.summaries import words
 
 Traces = Mapping[str, Mapping[str, Any]]
 #: A body is drawn if it is within this many times the orbit's width.
 _NEAR = 6
+#: The title and the marks that suit each unit of thrust.
+_THRUST_STYLES: dict[str, tuple[str, dict[str, Any]]] = {
+    "m/s": ("Burns", {"ls": "", "marker": "o", "ms": 4}),
+    "m/s^2": ("Thrust", {"lw": 0.6}),
+}
 
 
 def _named(metric: str, values: Any) -> tuple[float, str]:
@@ -71,14 +75,15 @@ def _orbit(axes: Any, traces: Traces) -> None:
 def _over_time(axes: Axes, traces: Traces, what: str) -> None:
     (second, label), colours = _clock(traces), colours_for(traces)
     first = next(iter(traces.values()))
-    is_pulsed = first.get("is_pulsed", False)  # pulses all have one size; their mean says more
-    thrust = "Thrust, commanded mean over each sample" if is_pulsed else "Thrust"
+    thrust_unit = str(first["thrust_unit"])
+    heading, marks = _THRUST_STYLES[thrust_unit]
+    thrust = heading, "thrust", thrust_unit
+    if first.get("is_pulsed", False):  # pulses all have one size; their mean says more
+        thrust = "Thrust, commanded mean over each sample", "command", thrust_unit
     title, column, kept_in = {
         "error": ("Position error", "error_km", "km"),
         "fuel": ("Fuel spent", "delta_v_m_s", "m/s"),
-        "thrust": ("Burns", "thrust", "m/s")
-        if first[BURNS]
-        else (thrust, "command" if is_pulsed else "thrust", "m/s^2"),
+        "thrust": thrust,
     }[what]
     sizes = {
         key: np.linalg.norm(trace[column].reshape(len(trace[column]), -1), axis=1)
@@ -95,7 +100,6 @@ def _over_time(axes: Axes, traces: Traces, what: str) -> None:
         elif what == "fuel":
             axes.plot(time, size, color=colours[key], lw=1.6)
         else:
-            marks: Any = {"ls": "", "marker": "o", "ms": 4} if trace[BURNS] else {"lw": 0.6}
             axes.plot(time, np.where(size > 0, size, np.nan), **(style | marks))
     if what != "fuel" and any(np.any(line.get_ydata() > 0) for line in axes.lines):  # type: ignore[operator]
         axes.set_yscale("log")

@@ -17,7 +17,7 @@ from jaxsk.report.assumptions import assumptions
 from jaxsk.report.tables import tables
 from jaxsk.report.verdicts import verdict
 from jaxsk.store.arrays import read_arrays
-from jaxsk.store.results import RESULT, read_result
+from jaxsk.store.results import RESULT, read_history, read_result
 from jaxsk.summaries.tuning import gains_table
 
 _LOOP = "The linearised loop"
@@ -53,8 +53,8 @@ def pictures(folder: Path, record: Mapping[str, Any]) -> Iterator[tuple[str, Fig
     """A result's figures under their headings, the main one first."""
     command, summary = record["command"], record["summary"]
     traces, batches = (
-        {label: read_arrays(folder / Path(name).name) for label, name in record[kind].items()}
-        for kind in ("histories", "runs")
+        {label: read(folder / Path(name).name) for label, name in record[kind].items()}
+        for kind, read in (("histories", read_history), ("runs", read_arrays))
     )
     if command == "pareto":
         yield "The front", figures.front(summary)

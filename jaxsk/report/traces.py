@@ -14,7 +14,6 @@ from jaxsk.core.errors import InputError
 from jaxsk.simulation.result import History, Result
 from jaxsk.simulation.scenario import Scenario
 from jaxsk.simulation.simulate import thinning
-from jaxsk.store.results import BURNS
 
 Trace: TypeAlias = dict[str, Any]
 
@@ -41,8 +40,7 @@ def trace_of(scenario: Scenario, result: Result) -> Trace:
             np.array(names),
             np.asarray(_bodies(drawn.system)) * units.km,
         )
-    trace[BURNS] = np.array(scenario.spacecraft.command_unit == "m/s")
-    trace["is_pulsed"] = np.array(getattr(scenario.spacecraft, "min_thrust", None) is not None)
+    trace |= {key: np.array(value) for key, value in scenario.spacecraft.plot_keys().items()}
     trace["score_from_s"] = np.array(scenario.run.score_from * units.time)
     trace["faults_s"] = np.reshape([[f.onset, f.end] for f in drawn.faults], (-1, 2)) * units.time
     if isinstance(scenario.law, Scheduled):

@@ -61,7 +61,7 @@ class Record(NamedTuple):
     target: Target
     memory: Memory
     effort: Effort
-    kick: Vector
+    kick: Vector  # and any planned burn
     delta_v: Scalar
     delta_v_axes: Vector
 
@@ -89,8 +89,8 @@ class ClosedLoop:
 
     def advance(self, flight: Flight, now: Step) -> tuple[Flight, Record]:
         """Sense, decide, fault, actuate, propagate, score."""
-        craft = self.scenario.spacecraft
-        position, velocity, tally = flight.position, flight.velocity, flight.tally
+        craft, planned = self.scenario.spacecraft, self._planned_burn(now)
+        position, velocity, tally = flight.position, _plus(flight.velocity, planned), flight.tally
 
         sensor, delivery = self.link.step(flight.sensor, now, self._sensed(now, position, velocity))
         software, (seen, memory) = self.software.step(flight.software, now, delivery)
@@ -103,11 +103,11 @@ class ClosedLoop:
         begun = Flight(position, velocity + kick, sensor, software, latched, actuator, tally)
         after, impulse = self._propagate(now, begun, output.jump)
 
-        effort = Effort(command, output.thrust, impulse, load, output.spent)
+        effort = Effort(command, output.thrust, impulse, load, output.spent).with_burn(planned)
         error, totals = position - seen.target.position, craft.totals(actuator)
         scored = self.scorer.add(tally, now, position, velocity, error, effort, totals)
-        spent = tally.delta_v, tally.delta_v_axes
-        record = Record(now.start, position, velocity, seen.target, memory, effort, kick, *spent)
+        state, spent = (now.start, position, flight.velocity), (tally.delta_v, tally.delta_v_axes)
+        record = Record(*state, seen.target, memory, effort, _plus(kick, planned), *spent)
         return after._replace(tally=scored), record
 
     def start(self, now: Step | None = None) -> Flight:
@@ -119,13 +119,15 @@ class ClosedLoop:
         software = self.software.start(now, self.link.read(sensor.memory, at))
         latched = tuple(jnp.zeros(3) for _ in self._faults)
         tally = Tally.empty(scenario.spacecraft.totals(actuator))
+        if (planned := self._planned_burn(now)) is not None:
+            velocity -= planned  # the reference has made it already, and the step is yet to
         flight = Flight(position, velocity, sensor, software, latched, actuator, tally)
         return jax.tree.map(_as_state, flight)
 
     def look(self, flight: Flight, index: Int[Array, ""]) -> Observation:
         """What the law will see in this step."""
         now = self.scenario.timeline(index)
-        at = self._sensed(now, flight.position, flight.velocity)
+        at = self._sensed(now, flight.position, _plus(flight.velocity, self._planned_burn(now)))
         delivery = self.link.step(flight.sensor, now, at)[1]
         state = self.software.navigate(flight.software, now, delivery)
         return self.software.see(state, now, now.start, delivery.reading)
@@ -146,7 +148,7 @@ class ClosedLoop:
     def _firing(self, now: Step, position: Vector, time: Any = None) -> Firing:
         scenario, time = self.scenario, now.start if time is None else time
         noise = self.noise.branch("actuator").branch(now.sample)
-        place = time, position, scenario.reference(time), scenario.system, noise
+        place = time, position, scenario.reference.during(now.start, time), scenario.system, noise
         timing = now.end - now.start, now.is_sample, self.software.model.sample_time
         return Firing(*place, *timing, self.software.smoothing)
 
@@ -158,6 +160,13 @@ class ClosedLoop:
         for fault, at_onset in zip(self._faults, latched, strict=True):
             command = fault.apply(command, at_onset, now.start, now.end, self.software.smoothing)
         return command if self.probe is None else command + self.probe
+
+    def _planned_burn(self, now: Step) -> Vector | None:
+        """It comes before the step's fix, so that the law sees no error from it."""
+        if (joints := self.scenario.timeline.events.joints) is None:
+            return None
+        burn = jnp.asarray(self.scenario.reference.planned_burns)[joints.latest(now.start)]
+        return jnp.where(joints.strikes(now), burn, 0.0)
 
     def _kick(self, now: Step) -> Vector:
         total, kicks = jnp.zeros(3), self.scenario.kicks.items()
@@ -235,6 +244,10 @@ def _moved(flight: Flight, motion: Motion) -> Flight:
         software=flight.software._replace(law=newest(motion.law, flight.software.law)),
         actuator=newest(motion.actuator, flight.actuator),
     )
+
+
+def _plus(vector: Vector, change: Vector | None) -> Vector:
+    return vector if change is None else vector + change
 
 
 def _as_state(leaf: Any) -> Array:

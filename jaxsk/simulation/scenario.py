@@ -83,9 +83,11 @@ class Scenario(Part):
         has_state = type(sensor).start is not AbstractSensor.start
         is_planned = sensor.interval or sensor.delay or has_state or self.navigation or self.outages
         return Needs(
-            self.law.timing == "impulsive",
+            self.spacecraft.timetable,
+            base_law(self.law).survey(),
             (sensor.interval, sensor.delay) if is_planned else None,
             tuple((kick.first, kick.every) for kick in self.kicks.values()),
+            self.reference.joints,
         )
 
     def _check_pairing(self) -> None:
@@ -151,6 +153,11 @@ class Scenario(Part):
     def with_run(self, **settings: Any) -> Self:
         return self.replace(run=self.run.replace(**settings))
 
+    def lasting(self, duration: float) -> Self:
+        """With the same steps and noise, though a default step depends on the duration."""
+        step = self.run.step or (None if self.run.sample_time else self.timeline.interval)
+        return self.with_run(duration=duration, step=step)
+
     @property
     def units(self) -> Units:
         return self.system.units
@@ -159,14 +166,15 @@ class Scenario(Part):
     def sample_time(self) -> float | None:
         """None if the law runs continuously."""
         continuous = self.run.sample_time is None and self.law.timing == "any"
-        return None if continuous else self.timeline.interval
+        return None if continuous and not self.timeline.has_timetable else self.timeline.interval
 
     @property
     def model(self) -> Model:
         """What the law is told."""
         system, reference = nominal((self.system, self.reference))
-        transitions = getattr(self.timeline, "transitions", None)
-        return Model(system, reference, self.run.duration, self.sample_time, transitions)
+        transitions, survey = (getattr(self.timeline, n, None) for n in ("transitions", "survey"))
+        timing = self.run.duration, self.sample_time
+        return Model(system, reference, *timing, transitions, self.spacecraft.held_share, survey)
 
     @property
     def dispersions(self) -> dict[str, Any]:

@@ -7,13 +7,13 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Int
 
 from jaxsk.compiler.scan import blocked_scan
-from jaxsk.core import smooth
+from jaxsk.core import limits, smooth
 from jaxsk.core.arrays import Scalar, as_arrays, choose
 from jaxsk.core.noise import Noise
-from jaxsk.simulation import limits
 from jaxsk.simulation.loop import ClosedLoop, Flight
 from jaxsk.simulation.result import History, Result
 from jaxsk.simulation.scenario import Scenario
@@ -42,7 +42,7 @@ def simulate(
         index: the number of this run in a batch with that seed.
         smoothing: the relative width over which limits and switches are rounded; 0 is exact.
         history: whether to return the trajectory as well as the metrics.
-        every: keep one step in this many of the history.
+        every: keep one step in this many of the history, and every one with a burn or a kick.
     """
     if isinstance(seed, int):
         limits.check_seed(seed)
@@ -54,8 +54,13 @@ def simulate(
 
 
 def thinning(scenario: Scenario) -> int:
-    """The `every` that keeps a history small. Jumps are single steps, so they are never thinned."""
-    return 1 if scenario.timeline.has_jumps else scenario.timeline.steps // _USUAL_POINTS + 1
+    """The `every` that keeps a history small."""
+    return scenario.timeline.steps // _USUAL_POINTS + 1
+
+
+def keeps_landmarks(scenario: Scenario) -> bool:
+    """They are picked from the whole history, so a thinned one has them only if that fits."""
+    return bool(scenario.timeline.landmarks) and scenario.timeline.steps <= limits.MOST_HISTORY
 
 
 @eqx.filter_jit
@@ -79,6 +84,9 @@ def fly(
     """
     loop = ClosedLoop.of(scenario, values, noise, smoothing)
     nodes = scenario.timeline.steps + 1  # the last has no step after it, but its error counts
+    rows: Any = slice(math.ceil(nodes / max(every, 1)))
+    if every > 1 and keeps_landmarks(scenario):
+        rows, every = np.unique(np.r_[:nodes:every, scenario.timeline.landmarks, nodes - 1]), 1
 
     def step(flight: Flight, index: Int[Array, ""]) -> tuple[Flight, Any]:
         if truncate:
@@ -99,7 +107,7 @@ def fly(
     )
     history = None
     if every:
-        records, flying = jax.tree.map(lambda column: column[: math.ceil(nodes / every)], kept)
+        records, flying = jax.tree.map(lambda column: column[rows], kept)
         blank = jax.vmap(lambda keep, row: jax.tree.map(lambda x: jnp.where(keep, x, jnp.nan), row))
         history = History.of(blank(flying, records), scenario)
     end_time = end.tally.time * scenario.units.time

@@ -102,7 +102,7 @@ class FlightSoftware:
 
     def see(self, state: SoftwareState, now: Step, time: Scalar, reading: Reading) -> Observation:
         """A navigator's estimate is that of the start of the step."""
-        target, (position, velocity) = self.reference(time), reading
+        target, (position, velocity) = self.reference.during(now.start, time), reading
         if self.plan is not None:
             error, rate = self.navigator.estimate(state.navigator, self._on_board(now.start))
             position = target.position + error

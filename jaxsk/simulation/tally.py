@@ -63,6 +63,12 @@ class Effort(NamedTuple):
     def delta_v(self) -> Scalar:
         return norm(self.impulse) if self.own_delta_v is None else self.own_delta_v
 
+    def with_burn(self, burn: Vector | None) -> "Effort":
+        """With a burn that the actuator did not make."""
+        if burn is None:
+            return self
+        return self._replace(impulse=self.impulse + burn, own_delta_v=self.delta_v + norm(burn))
+
 
 class Tally(NamedTuple):
     """In model units. Everything stops at the moment of a failure."""

@@ -1,31 +1,27 @@
 """The steps of a run: even ones by arithmetic, or uneven ones from a table."""
 
 import abc
-import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxsk.control.impulsive import LOOKAHEAD
-from jaxsk.core import rk4
-from jaxsk.core.arrays import Scalar, StateMatrix
+from jaxsk.control.base import Survey
+from jaxsk.core.arrays import Scalar
 from jaxsk.core.clock import Step, Ticks
 from jaxsk.core.errors import InputError, located
+from jaxsk.core.limits import check_steps
 from jaxsk.dynamics.base import AbstractDynamics
 from jaxsk.hardware.fixes import FixPlan
-from jaxsk.orbits.passages import passages
-from jaxsk.orbits.propagation import local_time_scale
+from jaxsk.hardware.timetable import LOOKAHEAD, RunTimes, Timetable
+from jaxsk.orbits.pacing import STEP_SHARE, USUAL_STEP, paced, transitions_between
 from jaxsk.orbits.reference import AbstractReference
-from jaxsk.simulation.limits import check_steps
 from jaxsk.simulation.run import Run
 
-#: The longest step, as a fraction of the time scale of the motion where it is taken.
-_STEP_SHARE = 0.04
 _ROUNDING = 1e-9
 #: Times closer than this share of the run are one.
 _SLACK = 1e-10
@@ -37,17 +33,21 @@ _MORE_STRIDES = 4
 class Needs(NamedTuple):
     """What the other parts of a scenario ask of its steps."""
 
-    burns: bool = False
+    timetable: Callable[[AbstractDynamics, AbstractReference, RunTimes], Timetable | None]
+    survey: Survey | None = None
     fixes: tuple[float | None, float] | None = None  # the interval and the delay
     kicks: tuple[tuple[float, float | None], ...] = ()  # the first, and how often
+    joints: tuple[float, ...] = ()  # where one segment of the reference meets the next
 
 
 class Events(NamedTuple):
-    """Every fix, delivery and kick begins a step."""
+    """Every sample, fix, delivery, kick and joint of the reference begins a step."""
 
     needs: Needs
+    samples: Ticks
     fixes: FixPlan | None
     kicks: tuple[Ticks, ...]
+    joints: Ticks | None
 
     @classmethod
     def of(cls, needs: Needs, samples: Ticks, duration: float) -> "Events":
@@ -62,11 +62,21 @@ class Events(NamedTuple):
                     f"{problem}, of at most {_MOST_IN_TRANSIT:,}; {remedy}", "sensor.delay"
                 )
         kicks = tuple(Ticks(first, every or 2 * duration, slack) for first, every in needs.kicks)
-        return cls(needs, plan, kicks)
+        within = tuple(time for time in needs.joints if time < duration - slack)
+        joints = Ticks(within[0], duration, slack, within) if within else None
+        return cls(needs, samples, plan, kicks, joints)
+
+    @property
+    def jumps(self) -> list[Ticks]:
+        return [*self.kicks, *([self.joints] if self.joints else [])]
 
     @property
     def ticks(self) -> list[Ticks]:
-        return [*self.kicks, *([self.fixes.taken, self.fixes.delivered] if self.fixes else [])]
+        return [*self.jumps, *([self.fixes.taken, self.fixes.delivered] if self.fixes else [])]
+
+    def landmarks(self, duration: float) -> Float[np.ndarray, " landmarks"]:
+        """The times of jumps and of a timetable's commands, which a history must not miss."""
+        return np.concatenate([self.samples.listed or (), *(t.until(duration) for t in self.jumps)])
 
     def fit(self, step: float, duration: float) -> bool:
         """Whether they all fall on even steps of this length."""
@@ -86,15 +96,22 @@ class Events(NamedTuple):
 
 
 class AbstractTimeline(eqx.Module):
-    """`interval` is the time between samples or, without them, between draws of noise."""
+    """The steps of a run.
+
+    Attributes:
+        interval: the time between samples or, without them, between draws of noise.
+        landmarks: the steps that begin with one of the events' landmarks.
+    """
 
     steps: int = eqx.field(static=True)
     interval: float = eqx.field(static=True)
     events: Events = eqx.field(static=True)
+    landmarks: tuple[int, ...] = eqx.field(static=True)
 
     @property
-    def has_jumps(self) -> bool:
-        return self.events.needs.burns or bool(self.events.kicks)
+    def has_timetable(self) -> bool:
+        """Whether each sample has a time of its own, and a law may have a gain for each."""
+        return self.events.samples.listed is not None
 
     @abc.abstractmethod
     def __call__(self, index: Int[Array, ""]) -> Step: ...
@@ -124,11 +141,21 @@ class EvenTimeline(AbstractTimeline):
 
 
 class UnevenTimeline(AbstractTimeline):
-    """Steps that shorten near a body and land on every sample or burn."""
+    """Steps that shorten near a body and land on every sample."""
 
     times: Float[Any, " nodes"]
     samples: Int[Any, " nodes"]
-    transitions: Float[Any, "burns 6 6"] | None
+    transitions: Float[Any, "commands 6 6"] | None = None
+    survey: Any = None
+
+    @classmethod
+    def through(
+        cls, times: np.ndarray, ticks: np.ndarray, events: Events, *planning: Any
+    ) -> "UnevenTimeline":
+        marks = times.searchsorted(events.landmarks(times[-1]) - events.samples.slack)
+        latest = np.searchsorted(ticks, times, side="right") - 1  # -1 before the first
+        steps, interval = len(times) - 1, events.samples.every
+        return cls(steps, interval, events, tuple(marks.tolist()), times, latest, *planning)
 
     def __call__(self, index: Int[Array, ""]) -> Step:
         nodes = jnp.clip(index + jnp.arange(-1, 2), 0, self.steps)
@@ -146,116 +173,48 @@ class UnevenTimeline(AbstractTimeline):
 def make_timeline(
     system: AbstractDynamics, reference: AbstractReference, run: Run, needs: Needs
 ) -> AbstractTimeline:
-    longest = run.step or 0.01 * system.time_scale
+    longest = run.step or USUAL_STEP * system.time_scale
     interval = run.sample_time or run.step or min(system.time_scale, run.duration) / 1000
     check_steps(run.duration / min(interval, longest) * run.refinement)
-    if needs.burns:
-        return _with_burns(system, reference, run, longest, needs)
-    if run.first_burn or run.burn_times or run.burn_at is not None:
-        raise InputError('burn times need a spacecraft with kind = "impulsive"', "run")
+    if (timetable := needs.timetable(system, reference, run)) is not None:
+        return _by_timetable(system, reference, run, longest, needs, timetable)
     events = Events.of(needs, Ticks(0.0, interval, _SLACK * run.duration), run.duration)
-    if min(interval, longest) <= _STEP_SHARE * reference.shortest_time_scale:
+    if min(interval, longest) <= STEP_SHARE * reference.shortest_time_scale:
         fewest = max(math.ceil(interval / longest - _ROUNDING), 1)
         for strides in range(fewest, fewest + _MORE_STRIDES):
             if events.fit(interval / strides, run.duration):
                 strides *= run.refinement
                 steps = math.ceil(run.duration / interval * strides * (1 - 1e-12))
-                return EvenTimeline(steps, interval, events, run.duration, strides)
+                marks = np.round(events.landmarks(run.duration) / interval * strides).astype(int)
+                landmarks = tuple(marks.tolist())
+                return EvenTimeline(steps, interval, events, landmarks, run.duration, strides)
     ticks = interval * np.arange(math.ceil(run.duration / interval - _ROUNDING))
     edges = events.among(np.r_[ticks, run.duration], run.duration)
-    times = _paced(system, reference, edges, longest, run.refinement)
-    return UnevenTimeline(len(times) - 1, interval, events, times, _latest(ticks, times), None)
+    times = paced(system, reference, edges, longest, run.refinement)
+    return UnevenTimeline.through(times, ticks, events)
 
 
-def _burn_times(
-    system: AbstractDynamics, reference: AbstractReference, run: Run, known: float
-) -> tuple[np.ndarray, float]:
-    """Those that are known, and the spacing at which they go on."""
-    if run.burn_times is not None:
-        return np.array(run.burn_times), run.burn_times[-1] - run.burn_times[-2]
-    if run.burn_at is not None:
-        ahead = (LOOKAHEAD + 2) * float(reference.period or run.duration)
-        with located("run.burn_at"):
-            burns = passages(system, reference, run.burn_at, min(run.duration + ahead, known))
-            burns = burns[burns >= run.first_burn * (1 - _ROUNDING)]
-            # A passage at the very end is after the run, however it rounds.
-            burns[np.abs(burns - run.duration) < 1e-6 * run.duration] = run.duration
-            if len(burns) < 2 or burns[0] >= run.duration:
-                raise InputError(
-                    "the reference does not pass there in the run; choose another place"
-                )
-        return burns, float(np.diff(burns).mean())
-    if run.sample_time is None:
-        remedy = "set it, or run.burn_times or run.burn_at"
-        raise InputError(f"burns need a schedule; {remedy}", "run.sample_time")
-    count = math.ceil((run.duration - run.first_burn) / run.sample_time - _ROUNDING)
-    return run.first_burn + run.sample_time * np.arange(count), run.sample_time
-
-
-def _with_burns(
-    system: AbstractDynamics, reference: AbstractReference, run: Run, longest: float, needs: Needs
+def _by_timetable(
+    system: AbstractDynamics,
+    reference: AbstractReference,
+    run: Run,
+    longest: float,
+    needs: Needs,
+    timetable: Timetable,
 ) -> UnevenTimeline:
-    """Burn laws plan ahead, so the schedule is carried on past the end at its last spacing."""
+    """Laws plan ahead, so the timetable is carried on past the end at its last spacing."""
     known = max(min(reference.last_time, system.last_time), run.duration)
-    burns, interval = _burn_times(system, reference, run, known)
-    burns_within = burns[burns < run.duration]
-    samples = Ticks(float(burns[0]), interval, _SLACK * run.duration, tuple(burns_within.tolist()))
+    ticks, interval = timetable
+    within = ticks[ticks < run.duration]
+    samples = Ticks(float(ticks[0]), interval, _SLACK * run.duration, tuple(within.tolist()))
     events = Events.of(needs, samples, run.duration)
-    planned = np.r_[burns, burns[-1] + interval * np.arange(1, LOOKAHEAD + 2)]
-    planned = planned[: np.sum(burns < run.duration) + LOOKAHEAD + 1]
+    planned = np.r_[ticks, ticks[-1] + interval * np.arange(1, LOOKAHEAD + 2)]
+    planned = planned[: len(within) + LOOKAHEAD + 1]
     edges = events.among(
         np.unique(np.r_[0, np.minimum(planned, known), run.duration]), run.duration
     )
-    times = _paced(system, reference, edges, longest, run.refinement)
-    each = np.asarray(_step_transitions(system, reference, times))
-    legs = np.split(each, times.searchsorted(planned))[1:-1]
-    transitions = [functools.reduce(np.matmul, leg[::-1], np.eye(6)) for leg in legs]
-    times = times[times <= run.duration]
-    return UnevenTimeline(
-        len(times) - 1, interval, events, times, _latest(burns, times), np.array(transitions)
-    )
-
-
-def _latest(ticks: np.ndarray, times: np.ndarray) -> Int[np.ndarray, " nodes"]:
-    """The number of the last tick at or before each time; -1 before the first."""
-    return np.searchsorted(ticks, times, side="right") - 1
-
-
-def _paced(
-    system: AbstractDynamics,
-    reference: AbstractReference,
-    edges: np.ndarray,
-    longest: float,
-    refinement: int,
-) -> Float[np.ndarray, " nodes"]:
-    """Cut the time between edges into steps of equal length in local time scales."""
-    finest = min(longest, reference.shortest_time_scale / 4)
-    check_steps(edges[-1] / finest)
-    probes = np.linspace(0, edges[-1], math.ceil(edges[-1] / finest) + 2)
-    scales = np.asarray(_time_scales(system, reference, probes))
-    pace = 1 / np.minimum(longest, _STEP_SHARE * scales)
-    progress = np.r_[0, np.cumsum((pace[1:] + pace[:-1]) / 2 * np.diff(probes))]
-    marks = np.interp(edges, probes, progress)
-    counts = np.maximum(np.ceil(np.diff(marks) - 1e-6), 1).astype(int) * refinement
-    check_steps(counts.sum())
-    firsts = np.r_[0, np.cumsum(counts)]
-    times = np.interp(np.interp(np.arange(firsts[-1] + 1), firsts, marks), progress, probes)
-    times[firsts] = edges
-    return times
-
-
-@jax.jit
-def _time_scales(system: AbstractDynamics, reference: AbstractReference, times: Any) -> Array:
-    return jax.vmap(lambda t: local_time_scale(system, t, reference(t).state))(times)
-
-
-@jax.jit
-def _step_transitions(
-    system: AbstractDynamics, reference: AbstractReference, times: Float[Any, " nodes"]
-) -> Float[Array, "nodes-1 6 6"]:
-    """The transition matrix along the reference over each step."""
-
-    def rate(time: Scalar, matrix: StateMatrix) -> StateMatrix:
-        return system.jacobian(time, reference(time).state) @ matrix
-
-    return jax.vmap(lambda a, b: rk4.integrate(rate, a, b, jnp.eye(6)))(times[:-1], times[1:])
+    times = paced(system, reference, edges, longest, run.refinement)
+    transitions = transitions_between(system, reference, times, planned)
+    with located("law"):
+        survey = needs.survey and needs.survey(system, reference, within)
+    return UnevenTimeline.through(times[times <= run.duration], ticks, events, transitions, survey)

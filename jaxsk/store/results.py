@@ -21,10 +21,14 @@ from jaxsk.formats.text import MEGABYTE, read_text, write_atomically
 from jaxsk.store.arrays import read_arrays, write_arrays
 
 VERSION = 1
-#: The array of a stored history that says whether its thrust is in m/s.
-BURNS = "is_impulsive"
 RESULT, CHECKPOINT = "result.json", "checkpoint"
 _JOB, _LOCK = "job.json", ".lock"
+
+
+def read_history(path: Path) -> dict[str, Any]:
+    """Files of release 1.1.0 and before have a flag in place of the unit of their thrust."""
+    arrays = read_arrays(path)
+    return {"thrust_unit": "m/s" if arrays.get("is_impulsive") else "m/s^2"} | arrays
 
 
 def fingerprint(description: Any) -> str:

@@ -45,6 +45,8 @@ MEANINGS = {
     "velocity_scale": "factor on the velocity feedback",
     "burn_scale": "factor on each burn",
     "threshold": "smaller burns are skipped",
+    "time_weight": "share of the error in the crossing's time that a burn removes",
+    "tolerance": "no burn while the crossing's x velocity would miss by less",
     "kp": "proportional gain",
     "ki": "integral gain",
     "kd": "derivative gain",

@@ -19,8 +19,8 @@ from jaxsk.core.errors import InputError
 from jaxsk.core.fields import at_default
 from jaxsk.core.hooks import Progress, Store
 from jaxsk.core.identity import tie
+from jaxsk.core.limits import check_runs
 from jaxsk.hardware.faults import Fault
-from jaxsk.simulation.limits import check_runs
 from jaxsk.simulation.scenario import Scenario
 from jaxsk.summaries.rivals import NONE_BINDS
 from jaxsk.tuner.batch import Batch

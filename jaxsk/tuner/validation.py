@@ -61,8 +61,7 @@ def longer(scenario: Scenario, factor: float) -> Scenario | None:
     length = min(factor * run.duration, scenario.reference.last_time, scenario.system.last_time)
     if length < _HARDLY_LONGER * run.duration or run.burn_times is not None:
         return None
-    step = run.step or (None if run.sample_time else scenario.timeline.interval)
-    return scenario.with_run(duration=length, step=step)
+    return scenario.lasting(length)
 
 
 class Validator:

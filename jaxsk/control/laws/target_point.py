@@ -6,10 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsk.control.impulsive import LOOKAHEAD, AbstractBurnLaw
+from jaxsk.control.impulsive import AbstractBurnLaw
 from jaxsk.control.sizing import Sizing
 from jaxsk.core.errors import InputError
 from jaxsk.core.fields import gain, option
+from jaxsk.hardware.timetable import LOOKAHEAD
 
 _TARGETS = (1, 2)
 

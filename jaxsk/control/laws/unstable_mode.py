@@ -1,0 +1,29 @@
+"""Cancellation of the unstable mode, the baseline of station-keeping by burns."""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxsk.control.impulsive import AbstractBurnLaw
+from jaxsk.core.arrays import Scalar
+from jaxsk.core.fields import gain
+from jaxsk.core.matrices import Matrix
+
+
+class UnstableMode(AbstractBurnLaw):
+    """The least burn that removes `burn_scale` times the error's fastest-growing part.
+
+    That part is the Floquet mode on a periodic orbit, and its like on any other reference. The
+    other modes, such as a drift in phase, are left alone.
+    """
+
+    burn_scale: Scalar = gain("", 1.0, size=None)
+
+    def design(self, transitions: Float[Array, "burns 6 6"]) -> Float[Array, "burns 3 6"]:
+        # Carried back over many burns, any quadratic form tends to w w', where w measures the mode.
+        def backwards(form: Matrix, transition: Matrix) -> tuple[Matrix, Matrix]:
+            form = transition.T @ form @ transition
+            form /= jnp.trace(form[3:, 3:])
+            return form, form[3:]
+
+        return lax.scan(backwards, jnp.eye(6), transitions, reverse=True)[1]

@@ -1,0 +1,69 @@
+"""Crossing control, with which near-rectilinear halo orbits are kept."""
+
+from typing import Any, ClassVar, Self
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxsk.control.base import AbstractLaw, Memory, Model, Observation, Survey, Timing
+from jaxsk.control.sizing import Sizing
+from jaxsk.core.arrays import Scalar, Vector
+from jaxsk.core.fields import gain, quantity
+from jaxsk.hardware.propulsion import over_threshold
+from jaxsk.orbits.crossings import CrossingsAhead
+
+USUAL_REVOLUTIONS = 6.5
+#: A velocity error grows at least this much by the usual crossing, so noise alone passes it.
+_LEAST_GROWTH = 10.0
+
+
+class XCrossing(AbstractLaw):
+    """The least burn that matches the reference's x velocity at a crossing `revolutions` ahead.
+
+    The crossing is that of the rotating xz plane nearest the secondary. The burn also removes the
+    share `time_weight` of the error that is then left in the crossing's time, which holds the
+    phase. There is no burn while the x velocity would miss by less than `tolerance`. Misses are
+    predicted by the motion linearised on the reference.
+    """
+
+    time_weight: Scalar = gain("", size=None, scale="interval")
+    tolerance: Scalar = gain("m/s", size=None)
+    revolutions: float = quantity("", USUAL_REVOLUTIONS, bounds=(0.25, 50.0), static=True)
+    table: Float[Array, "burns 7 6"] | None = None
+    timing: ClassVar[Timing] = "impulsive"
+
+    @classmethod
+    def propose(cls, sizing: Sizing) -> dict[str, Any]:
+        noise = sizing.velocity_noise or sizing.position_noise * sizing.bandwidth
+        return {"time_weight": 0.3, "tolerance": _LEAST_GROWTH * noise}
+
+    def survey(self) -> Survey:
+        return CrossingsAhead(self.revolutions)
+
+    def linearised(self) -> Self:
+        return self.replace(tolerance=0.0)
+
+    def prepare(self, model: Model) -> Self:
+        """For each burn, the rows that give the miss, the burn for it, and that for the time."""
+        speed, time = jnp.moveaxis(jnp.asarray(model.survey), 1, 0)
+        for_speed = _least_burn(speed[:, 3:], speed)
+        left = time - jnp.einsum("bi,bij->bj", time[:, 3:], for_speed)
+        # What is left of a burn's effect on the time is at right angles to that on the speed.
+        for_time = _least_burn(left[:, 3:], left)
+        return self.replace(table=jnp.concatenate([speed[:, None], for_speed, for_time], axis=1))
+
+    def command(self, memory: Memory, seen: Observation) -> Vector:
+        assert self.table is not None, "call prepare first"
+        found = self.table[jnp.clip(seen.sample, 0, len(self.table) - 1)] @ seen.error_state
+        is_due = over_threshold(jnp.abs(found[0]), self.tolerance, seen.smoothing)
+        return -jnp.where(self.tolerance > 0, is_due, 1.0) * (
+            found[1:4] + self.time_weight * found[4:]
+        )
+
+
+def _least_burn(
+    effect: Float[Array, "burns 3"], miss: Float[Array, "burns 6"]
+) -> Float[Array, "burns 3 6"]:
+    """K such that the burn -K error cancels `miss` @ error. A burn with no effect is none."""
+    direction = effect / (jnp.sum(effect**2, axis=1, keepdims=True) + 1e-300)
+    return direction[:, :, None] * miss[:, None, :]
