@@ -84,9 +84,14 @@ def as_reference(
 def in_order(segments: list[Segment]) -> list[Segment]:
     """Split at each burn within a segment, sorted, and with each cut where the next begins."""
     parts = [part for segment in segments for part in _split(segment)]
+    instants = [part.start for part in parts if part.stop - part.start <= _SAME_TIME]
     parts = sorted((p for p in parts if p.stop - p.start > _SAME_TIME), key=lambda p: p.start)
     if not parts:
         raise InputError("has no two records at different times, so it is no trajectory")
+    for epoch in instants:
+        if not any(p.start - _BRACKET_S <= epoch <= p.stop + _BRACKET_S for p in parts):
+            problem = f"the segment at {to_date(epoch)} holds one instant only, and is left out"
+            warnings.warn(problem, stacklevel=3)
     kept = []
     for earlier, later in itertools.pairwise(parts):
         if earlier.stop > later.start + _BRACKET_S:

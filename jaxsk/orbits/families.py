@@ -144,7 +144,10 @@ class _Family:
                 return abs(self._halo_guess(size)[Z]) - height
             return 1.0
 
-        low, high = (brentq(excess, h / 4, 4 * h, (h,)) for h in heights)
+        low, high = (
+            brentq(excess, h / 4, 4 * h, (h,)) if excess(h / 4, h) < 0 < excess(4 * h, h) else h
+            for h in heights
+        )
         raise NoMemberError(self._what, "amplitude_z", (low, high))
 
     @property
