@@ -14,6 +14,7 @@ from jaxsk.control.laws.han_adrc import HanADRC
 from jaxsk.control.laws.linear_adrc import LinearADRC
 from jaxsk.control.laws.lqg import LQG
 from jaxsk.control.laws.lqr import LQR
+from jaxsk.control.laws.mean_elements import MeanElements
 from jaxsk.control.laws.nonlinear_adrc import NonlinearADRC
 from jaxsk.control.laws.observer_lqr import ObserverLQR
 from jaxsk.control.laws.output_regulation import OutputRegulation
@@ -36,12 +37,15 @@ from jaxsk.core.units import Units
 from jaxsk.dynamics.base import AbstractDisturbance, AbstractDynamics
 from jaxsk.dynamics.cr3bp import CR3BP
 from jaxsk.dynamics.disturbances import ConstantBias, PeriodicBias, ProcessNoise, SolarPressure
+from jaxsk.dynamics.earth import Atmosphere
 from jaxsk.dynamics.er3bp import ER3BP
 from jaxsk.dynamics.kicks import Kick
-from jaxsk.dynamics.low_orbit import DifferentialDrag, DifferentialJ2
+from jaxsk.dynamics.leader import Leader
+from jaxsk.dynamics.low_orbit import DifferentialDrag, DifferentialJ2, Drag
 from jaxsk.dynamics.perturbations import Eccentricity, ThirdBody
 from jaxsk.dynamics.relative import Hill, RelativeCR3BP
 from jaxsk.export.flight_law import FlightLaw
+from jaxsk.export.writing import export_law
 from jaxsk.formats.catalogue import read_orbits
 from jaxsk.formats.kernels import load_ephemeris
 from jaxsk.formats.oem import write_oem
@@ -56,7 +60,9 @@ from jaxsk.hardware.thrusters import Thrusters
 from jaxsk.learning.learn import learn
 from jaxsk.navigation.base import AbstractNavigator
 from jaxsk.navigation.kalman import KalmanFilter
+from jaxsk.orbits.coasts import earth_orbit
 from jaxsk.orbits.families import find_orbit
+from jaxsk.orbits.formations import element_differences, projected_circle, relative_elements
 from jaxsk.orbits.fourier import Fourier, spinning_pair
 from jaxsk.orbits.periodic import correct_orbit
 from jaxsk.orbits.reference import FixedPoint
@@ -89,6 +95,7 @@ __all__ = [
     "AbstractNavigator",
     "AbstractSchedule",
     "AbstractSensor",
+    "Atmosphere",
     "BandwidthSlidingMode",
     "Burns",
     "Checkpoint",
@@ -98,6 +105,7 @@ __all__ = [
     "DifferentialJ2",
     "Dipoles",
     "DiscreteLQR",
+    "Drag",
     "Eccentricity",
     "Fault",
     "FixedPoint",
@@ -110,9 +118,11 @@ __all__ = [
     "KalmanFilter",
     "KeepOut",
     "Kick",
+    "Leader",
     "Limit",
     "LinearADRC",
     "LogUniform",
+    "MeanElements",
     "Model",
     "NonlinearADRC",
     "Normal",
@@ -141,7 +151,10 @@ __all__ = [
     "XCrossing",
     "check_step",
     "correct_orbit",
+    "earth_orbit",
+    "element_differences",
     "evaluate",
+    "export_law",
     "find_orbit",
     "follow_trajectory",
     "fuel_floor",
@@ -155,9 +168,11 @@ __all__ = [
     "margins",
     "pareto",
     "plot",
+    "projected_circle",
     "propose",
     "quantity",
     "read_orbits",
+    "relative_elements",
     "resonant_halo",
     "richardson_halo",
     "save_gains",

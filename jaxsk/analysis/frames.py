@@ -43,7 +43,7 @@ class Frames(NamedTuple):
 
     @classmethod
     def of(cls, scenario: Scenario) -> "Frames":
-        period = scenario.model.reference.period
+        period = scenario.model.period
         span = scenario.run.duration if period is None else float(period)
         scenario = _long_enough(scenario, span)
         timeline = scenario.timeline
@@ -80,7 +80,7 @@ def _long_enough(scenario: Scenario, span: float) -> Scenario:
     run, timeline, plan = scenario.run, scenario.timeline, scenario.timeline.events.fixes
     wanted = run.first_burn + span + 2 * timeline.interval
     wanted += plan.delay + 3 * plan.taken.every if plan else 0
-    is_fixed = run.burn_times is not None or scenario.model.reference.period is None
+    is_fixed = run.burn_times is not None or scenario.model.period is None
     if is_fixed or wanted <= run.duration or wanted > scenario.system.last_time:
         return scenario
     try:

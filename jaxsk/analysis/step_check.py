@@ -35,7 +35,7 @@ class CoarseStep(NamedTuple):
 @eqx.filter_jit
 def _matrices(scenario: Scenario, sample_time: Scalar | None) -> Array:
     linear = Linearisation.of(scenario, sample_time)
-    span = linear.model.reference.period
+    span = linear.model.period
     span = scenario.run.duration if span is None else jnp.minimum(span, scenario.run.duration)
     return jax.vmap(linear.at)(span * jnp.array([0.0, 0.25, 0.5, 0.75]))
 

@@ -48,6 +48,9 @@ Distributed = Annotated[
 Cases = Annotated[Path | None, Option(metavar="CSV", help="A table with one case in each row.")]
 
 
+_MODULES = {"simulate": "flying", "evaluate": "flying", "export": "exporting"}
+
+
 def _listed(value: Any) -> list[Any]:
     return [] if value is None else value if isinstance(value, list) else [value]
 
@@ -66,7 +69,7 @@ def _start(command: str, given: dict[str, Any]) -> None:
         distributed=given.pop("distributed", False),
         words=sys.argv[1:],
     )
-    module = "flying" if command in ("simulate", "evaluate") else "tuning"
+    module = _MODULES.get(command, "tuning")
     run(f"{module}.{command}", given.pop("as_json"), request, **given)
 
 
@@ -212,6 +215,29 @@ def learn(
 ) -> None:
     """Train a self-tuning law, and compare it with tuned fixed ones."""
     _start("learn", dict(locals()))
+
+
+@app.command()
+def export(
+    scenario: Source,
+    controller: Controller = None,
+    gains: Gains = None,
+    to: Annotated[
+        str, Option(metavar="c|fmu|jax", help="C99, an FMI co-simulation unit, or JAX's export.")
+    ] = "c",
+    name: Annotated[
+        str, Option(metavar="WORD", help="Begins the names of the files and the C functions.")
+    ] = "flight_law",
+    settings: Settings = None,
+    seed: Annotated[int, Option(metavar="S", help="Of the run that gives the test vectors.")] = 0,
+    out: Annotated[
+        Path | None, Option(metavar="DIR", help="By default named after the scenario and the form.")
+    ] = None,
+    overwrite: Annotated[bool, Option("--overwrite", help="Replace an earlier export.")] = False,
+    as_json: Json = False,
+) -> None:
+    """Write the flight software, to fly it in another simulator or on board."""
+    _start("export", dict(locals()))
 
 
 @app.command()

@@ -178,7 +178,7 @@ def _command_line(words: list[str]) -> str:
 def _open(request: Request) -> dict[str, ScenarioFile]:
     """One controller with one gains file is a pair. Otherwise each of either is a law to fly."""
     settings, names, gains = parse_settings(request.settings), request.controllers, request.gains
-    is_tuned = request.command not in ("simulate", "evaluate")
+    is_tuned = request.command not in ("simulate", "evaluate", "export")
     read = functools.partial(
         ScenarioFile.open, request.source, settings=settings, is_tuned=is_tuned
     )

@@ -8,6 +8,7 @@ from jaxsk.control.laws.han_adrc import HanADRC
 from jaxsk.control.laws.linear_adrc import LinearADRC
 from jaxsk.control.laws.lqg import LQG
 from jaxsk.control.laws.lqr import LQR
+from jaxsk.control.laws.mean_elements import MeanElements
 from jaxsk.control.laws.nonlinear_adrc import NonlinearADRC
 from jaxsk.control.laws.observer_lqr import ObserverLQR
 from jaxsk.control.laws.output_regulation import OutputRegulation
@@ -20,7 +21,7 @@ from jaxsk.control.laws.unstable_mode import UnstableMode
 from jaxsk.control.laws.x_crossing import XCrossing
 from jaxsk.dynamics.disturbances import ConstantBias, PeriodicBias, ProcessNoise, SolarPressure
 from jaxsk.dynamics.kicks import Kick
-from jaxsk.dynamics.low_orbit import DifferentialDrag, DifferentialJ2
+from jaxsk.dynamics.low_orbit import DifferentialDrag, DifferentialJ2, Drag
 from jaxsk.dynamics.perturbations import Eccentricity, ThirdBody
 from jaxsk.hardware.burns import Burns
 from jaxsk.hardware.dipoles import Dipoles
@@ -38,6 +39,7 @@ LAWS: dict[str, Any] = {
     "sliding-mode": SlidingMode,
     "super-twisting": SuperTwisting,
     "output-regulation": OutputRegulation,
+    "mean-elements": MeanElements,
     "target-point": TargetPoint,
     "discrete-lqr": DiscreteLQR,
     "x-crossing": XCrossing,
@@ -54,6 +56,7 @@ DISTURBANCES: dict[str, Any] = {
     "third-body": ThirdBody,
     "differential-j2": DifferentialJ2,
     "differential-drag": DifferentialDrag,
+    "drag": Drag,
     "kick": Kick,
 }
 SPACECRAFT: dict[str, Any] = {"thrusters": Thrusters, "impulsive": Burns, "dipoles": Dipoles}

@@ -21,7 +21,6 @@ from jaxsk.config.parts import (
 )
 from jaxsk.core.errors import InputError, located
 from jaxsk.core.fields import Nested, Quantity, declarations
-from jaxsk.dynamics.relative import Hill
 from jaxsk.formats.keys import spelled
 from jaxsk.formats.quantities import Scales
 from jaxsk.hardware.faults import Fault, SensorOutage
@@ -143,7 +142,7 @@ class _Reader:
         with self._noting("system"):
             table = dict(table)
             model = pick_kind(table, systems.MODELS, default, "model")
-            cls = {"hill": Hill, "ephemeris": systems.SolarSystem}.get(model, systems.ThreeBodies)
+            cls = systems.KEYS.get(model, systems.ThreeBodies)
             if hasattr(table.get("epoch"), "isoformat"):
                 table["epoch"] = ""  # TOML's own dates need no quotes
             self.table("system", table, [cls], systems.MODELS[model])

@@ -2,7 +2,7 @@
 
 import abc
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -10,13 +10,14 @@ from jaxsk.config.parts import as_table, build, pick_kind
 from jaxsk.core.arrays import PerAxis, PerState
 from jaxsk.core.distributions import nominal
 from jaxsk.core.errors import InputError, located
-from jaxsk.core.fields import NOT_NEGATIVE, POSITIVE, Part, declarations, option, quantity
+from jaxsk.core.fields import ANY, NOT_NEGATIVE, POSITIVE, Part, declarations, option, quantity
 from jaxsk.dynamics.base import AbstractDynamics
 from jaxsk.dynamics.cr3bp import CR3BP, POINTS, require_circular
 from jaxsk.dynamics.er3bp import ER3BP
 from jaxsk.formats.catalogue import read_catalogue
 from jaxsk.formats.quantities import Scales, factor, split_quantity
 from jaxsk.orbits.families import FAMILIES, NoMemberError, find_orbit
+from jaxsk.orbits.formations import element_differences, projected_circle, relative_elements
 from jaxsk.orbits.fourier import HIGHEST_ORDER, Fourier, spinning_pair
 from jaxsk.orbits.periodic import PeriodicOrbit, correct_orbit
 from jaxsk.orbits.reference import AbstractReference, FixedPoint
@@ -162,8 +163,38 @@ class SpinningPair(AbstractRecipe):
 
     def make(self, system: AbstractDynamics) -> Fourier:
         if not system.is_relative:
-            raise InputError("a spinning pair needs the model 'hill' or 'relative'")
+            raise InputError("a spinning pair needs the model 'earth-orbit', 'hill' or 'relative'")
         return spinning_pair(**vars(self))
+
+
+class AbstractFormation(AbstractRecipe):
+    finder: ClassVar[Any]
+
+    def make(self, system: AbstractDynamics) -> Spline:
+        find, settings = type(self).finder, dict(vars(self))
+        return remembered(Spline, (system, settings), lambda: find(system, **settings))
+
+
+class RelativeElements(AbstractFormation):
+    along_track: float = _fixed("m", 0.0, bounds=ANY)
+    eccentricity_vector: Any = _fixed("m", (0.0, 0.0), size=2, bounds=ANY)
+    inclination_vector: Any = _fixed("m", (0.0, 0.0), size=2, bounds=ANY)
+    natural: bool = option(bool, False)
+    finder: ClassVar[Any] = staticmethod(relative_elements)
+
+
+class ProjectedCircle(AbstractFormation):
+    radius: float = _fixed("m")
+    phase: float = _fixed("rad", 0.0, bounds=ANY)
+    along_track: float = _fixed("m", 0.0, bounds=ANY)
+    natural: bool = option(bool, False)
+    finder: ClassVar[Any] = staticmethod(projected_circle)
+
+
+class ElementDifferences(AbstractFormation):
+    differences: PerState = _fixed("", size=6, bounds=(-1.0, 1.0))
+    natural: bool = option(bool, False)
+    finder: ClassVar[Any] = staticmethod(element_differences)
 
 
 class Reshaping(Part):
@@ -203,6 +234,9 @@ RECIPES: dict[str, Any] = dict.fromkeys(FAMILIES, Family) | {
     "fourier": Series,
     "point": Point,
     "spinning-pair": SpinningPair,
+    "relative-elements": RelativeElements,
+    "projected-circle": ProjectedCircle,
+    "element-differences": ElementDifferences,
 }
 
 

@@ -9,13 +9,15 @@ from jaxsk.config.references import Reshaping, Tabulated, build_reference
 from jaxsk.core.arrays import Scalar
 from jaxsk.core.distributions import nominal
 from jaxsk.core.errors import InputError, located
-from jaxsk.core.fields import NOT_NEGATIVE, POSITIVE, Part, option, quantity
+from jaxsk.core.fields import NOT_NEGATIVE, POSITIVE, Nested, Part, keyword, option, quantity
 from jaxsk.core.hooks import Meter
 from jaxsk.core.units import DAY, Units
 from jaxsk.dynamics.base import AbstractDynamics
 from jaxsk.dynamics.cr3bp import CR3BP, MASS_RATIOS, SYSTEMS
+from jaxsk.dynamics.earth import Atmosphere
 from jaxsk.dynamics.ephemeris import Ephemeris
 from jaxsk.dynamics.er3bp import ER3BP
+from jaxsk.dynamics.leader import Leader
 from jaxsk.dynamics.relative import Hill, RelativeCR3BP
 from jaxsk.formats import epochs
 from jaxsk.formats.catalogue import Catalogue, catalogue_system, read_catalogue
@@ -25,6 +27,7 @@ from jaxsk.formats.quantities import Scales
 from jaxsk.formats.segments import Segment
 from jaxsk.formats.trajectories import as_reference, check_covered, in_order
 from jaxsk.hardware.timetable import LOOKAHEAD
+from jaxsk.orbits.coasts import EQUINOX, earth_orbit
 from jaxsk.orbits.reference import AbstractReference
 from jaxsk.orbits.shooting import into_ephemeris
 from jaxsk.orbits.trajectory import Trajectory
@@ -37,6 +40,7 @@ MODELS = {
     "er3bp": ("eccentricity",),
     "relative": ("leader",),
     "hill": (),
+    "earth-orbit": (),
     "ephemeris": (),
 }
 
@@ -108,6 +112,17 @@ class SolarSystem(Part):
             return load_ephemeris(start, days, self.name, self.planets, self.kernel)
 
 
+class AboutEarth(Part):
+    leader: Leader = keyword(Nested(Leader))
+    zonal_degree: int = option(int, 2, bounds=(0, 4))
+    atmosphere: Atmosphere | None = keyword(Nested(Atmosphere), None)
+    epoch: str | None = option(str, None)
+
+
+#: The class that declares a model's keys, if that is not `ThreeBodies`.
+KEYS: dict[str, Any] = {"hill": Hill, "earth-orbit": AboutEarth, "ephemeris": SolarSystem}
+
+
 def build_plant(tables: dict[str, Any], meter: Meter) -> Plant:
     with located("reference"):
         reference_table = as_table(tables["reference"])
@@ -120,16 +135,20 @@ def build_plant(tables: dict[str, Any], meter: Meter) -> Plant:
         model = pick_kind(table, MODELS, "ephemeris" if segments else "cr3bp", "model")
         if segments and model != "ephemeris":
             raise InputError("a Horizons table or an OEM needs the model 'ephemeris'", "model")
-        system = None if model == "ephemeris" else _system(model, table, catalogue)
-    if system is not None:
-        return _plant(system, reference_table, tables)
-    with located("system"):
         if hasattr(table.get("epoch"), "isoformat"):  # TOML's own dates need no quotes
             table["epoch"] = table["epoch"].isoformat().replace("+00:00", "Z")
-        sky = build(SolarSystem, table, _SI)
+        found = (
+            build(KEYS[model], table, _SI)
+            if model in KEYS
+            else _three_bodies(model, table, catalogue)
+        )
+    if isinstance(found, AbstractDynamics):
+        return _plant(found, reference_table, tables)
+    if isinstance(found, AboutEarth):
+        return _about_earth(found, reference_table, tables)
     if segments:
-        return _along_table(sky, segments, reference_table, tables, meter)
-    return _carried_over(sky, catalogue, reference_table, tables, meter)
+        return _along_table(found, segments, reference_table, tables, meter)
+    return _carried_over(found, catalogue, reference_table, tables, meter)
 
 
 def _plant(system: AbstractDynamics, reference_table: Any, tables: dict[str, Any]) -> Plant:
@@ -144,9 +163,7 @@ def _run(tables: dict[str, Any], scales: Scales) -> Run:
         return build(Run, tables["run"], scales)
 
 
-def _system(model: str, table: dict[str, Any], catalogue: Catalogue | None) -> AbstractDynamics:
-    if model == "hill":
-        return build(Hill, table, _SI)
+def _three_bodies(model: str, table: dict[str, Any], catalogue: Catalogue | None) -> Any:
     check_keys(table, [*ThreeBodies.__dataclass_fields__, *MODELS[model]])
     own = {key: table.pop(key) for key in MODELS[model] if key in table}
     circular = build(ThreeBodies, table, _SI).make(catalogue)
@@ -158,6 +175,18 @@ def _system(model: str, table: dict[str, Any], catalogue: Catalogue | None) -> A
     with located("leader"):
         leader = {"kind": "point", "point": leader} if isinstance(leader, str) else leader
         return RelativeCR3BP(circular, build_reference(leader, circular))
+
+
+def _about_earth(keys: AboutEarth, reference_table: Any, tables: dict[str, Any]) -> Plant:
+    """A `period` is the leader's, since the model must be built before its reference."""
+    scales = Scales(Units(), keys.leader.period)
+    run = _run(tables, scales)
+    with located("system.epoch"):
+        epoch = EQUINOX if keys.epoch is None else epochs.parse_epoch(keys.epoch)
+    with located("system"):
+        system = earth_orbit(keys.leader, run.duration, keys.zonal_degree, keys.atmosphere, epoch)
+    with located("reference"):
+        return Plant(system, build_reference(reference_table, system), run, scales)
 
 
 def _along_table(

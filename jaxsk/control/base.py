@@ -42,6 +42,11 @@ class Model(NamedTuple):
     held_share: float = 1.0
     survey: Any = None
 
+    @property
+    def period(self) -> Scalar | None:
+        """After which the motion linearised on the reference repeats, if it does."""
+        return self.reference.period if self.system.knot_times is None else None
+
     def acceleration(self, time: Scalar, position: Vector, velocity: Vector) -> Vector:
         """With no thrust, and with the solar pressure that the reference states, if it does."""
         free = self.system.acceleration(time, position, velocity)

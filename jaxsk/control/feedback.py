@@ -62,11 +62,13 @@ def design_feedback(model: Model, about: str, q: PerState, r: PerAxis) -> Feedba
     def along(time: Scalar) -> StateMatrix:
         return model.system.jacobian(time, model.reference(time).state)
 
-    weights, period = weight_matrices(q, r), model.reference.period
+    weights, period = weight_matrices(q, r), model.period
     span: Any = model.duration if period is None else period
     uneven = None
     if about == "orbit":
         knots = model.reference.knot_times
+        if knots is None and (own := model.system.knot_times) is not None:
+            knots = own[: own.searchsorted(span) + 1]
         if knots is not None and len(knots) > _KNOTS_A_PIECE * _PIECES:
             uneven = jnp.concatenate([knots[:-1:_KNOTS_A_PIECE], knots[-1:]])
         times = span * jnp.linspace(0, 1, _PIECES + 1) if uneven is None else uneven

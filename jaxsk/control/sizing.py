@@ -24,6 +24,7 @@ class Sizing:
         given: the law's keys that the user has set. They overrule the proposal.
         velocity_noise: the sensor's sigma, with a like floor; None if it measures no velocity.
         fix_interval: the time between fixes, if that is not `interval`.
+        time_scale: in which the model's free motion turns by about a radian.
     """
 
     bandwidth: float
@@ -36,6 +37,7 @@ class Sizing:
     given: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     velocity_noise: float | None = None
     fix_interval: float | None = None
+    time_scale: float = 1.0
 
     @property
     def transient(self) -> float:

@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from jaxsk.core.arrays import Scalar, State, StateMatrix, Vector
 from jaxsk.core.errors import InputError
@@ -54,6 +55,11 @@ class AbstractDynamics(Part):
         """The time up to which the model is defined."""
         return math.inf
 
+    @property
+    def knot_times(self) -> Float[np.ndarray, " knots"] | None:
+        """Times that resolve the model's own changes, if no reference's period can stand for them."""
+        return None
+
     def bodies(self, time: Scalar) -> tuple[Body, ...]:
         """What a spacecraft can hit."""
         return ()
@@ -64,6 +70,10 @@ class AbstractDynamics(Part):
             f"{type(self).__name__} does not know where the Sun is; use a 'constant' or "
             "'periodic' disturbance instead"
         )
+
+    def sunlit(self, time: Scalar, position: Vector) -> Scalar:
+        """The share of the Sun's light that no body hides."""
+        return 1.0
 
     def about_secondary(self, time: Scalar, state: State) -> tuple[State, Scalar]:
         """The state from the smaller body with its inertial velocity, and that body's GM."""

@@ -15,13 +15,15 @@ def solar_pressure(
     at_one_au: Scalar, system: AbstractDynamics, time: Scalar, position: Vector
 ) -> Vector:
     from_sun = position - system.sun(time)
-    return at_one_au * (AU / system.units.length) ** 2 * inverse_cube(from_sun) * from_sun
+    strength = at_one_au * system.sunlit(time, position)
+    return strength * (AU / system.units.length) ** 2 * inverse_cube(from_sun) * from_sun
 
 
 class SolarPressure(AbstractDisturbance):
     """Away from the Sun and falling with the square of distance; `acceleration` is at 1 au.
 
-    There are no eclipses. In a relative model, give the difference between the two spacecraft.
+    In a relative model, give the difference between the two spacecraft. Only the Earth orbit model
+    has eclipses.
     """
 
     acceleration: Scalar = quantity("m/s^2")

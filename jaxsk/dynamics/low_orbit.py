@@ -8,10 +8,13 @@ from jaxsk.core.errors import InputError
 from jaxsk.core.fields import NOT_NEGATIVE, quantity
 from jaxsk.core.units import EARTH_J2, EARTH_RADIUS
 from jaxsk.dynamics.base import AbstractDisturbance, Instant
+from jaxsk.dynamics.earth_orbit import EarthOrbit, require_earth_orbit
 from jaxsk.dynamics.relative import Hill
 
 
-def _hill(at: Instant, what: str) -> Hill:
+def _hill(at: Instant, what: str, instead: str) -> Hill:
+    if isinstance(at.system, EarthOrbit):
+        raise InputError(f"{what} is for the model 'hill'; {instead}")
     if not isinstance(at.system, Hill):
         raise InputError(f"{what} acts in low Earth orbit; it needs the model 'hill'")
     return at.system
@@ -27,7 +30,7 @@ class DifferentialJ2(AbstractDisturbance):
     latitude_argument: Scalar = quantity("rad", 0.0)
 
     def __call__(self, at: Instant) -> Vector:
-        orbit = _hill(at, "differential J2")
+        orbit = _hill(at, "differential J2", "remove it, since system.zonal_degree gives J2")
         angle, tilt = self.latitude_argument + orbit.mean_motion * at.time, self.inclination
         pole = jnp.stack(
             [jnp.sin(tilt) * jnp.sin(angle), jnp.sin(tilt) * jnp.cos(angle), jnp.cos(tilt)]
@@ -53,6 +56,25 @@ class DifferentialDrag(AbstractDisturbance):
     ballistic_difference: Scalar = quantity("m^2/kg")
 
     def __call__(self, at: Instant) -> Vector:
-        orbit = _hill(at, "differential drag")
+        orbit = _hill(at, "differential drag", 'use kind = "drag"')
         pressure = self.density * (orbit.mean_motion * orbit.radius) ** 2 / 2
         return -pressure * self.ballistic_difference * np.array([0.0, 1, 0])
+
+
+class Drag(AbstractDisturbance):
+    """The follower's drag less the leader's, each where it is in the model's atmosphere.
+
+    `ballistic` is the follower's Cd A / m.
+    """
+
+    ballistic: Scalar = quantity("m^2/kg", bounds=NOT_NEGATIVE)
+
+    def __call__(self, at: Instant) -> Vector:
+        system = require_earth_orbit(at.system, "drag")
+        if (air := system.atmosphere) is None:
+            remedy = 'add one to [system], as atmosphere = { density = "5e-13 kg/m^3" }'
+            raise InputError(f"drag needs an atmosphere; {remedy}")
+        frame = system.frame(at.time)
+        own = air.drag(*frame.from_earth(at.position, at.velocity), frame.pole)
+        leaders = air.drag(frame.position, frame.velocity, frame.pole)
+        return self.ballistic * own - system.leader.ballistic * leaders

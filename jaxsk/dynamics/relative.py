@@ -9,11 +9,9 @@ import numpy as np
 
 from jaxsk.core.arrays import Scalar, State, StateMatrix, Vector
 from jaxsk.core.fields import POSITIVE, quantity
-from jaxsk.core.units import EARTH_RADIUS, Units
+from jaxsk.core.units import EARTH_GM, EARTH_RADIUS, Units
 from jaxsk.dynamics.base import AbstractDynamics
 from jaxsk.dynamics.cr3bp import CR3BP, frame_acceleration, gravity_difference, rotating_model
-
-EARTH_GM = 3.986004418e14  # WGS 84, as is usual for low orbits
 
 
 class RelativeCR3BP(AbstractDynamics):

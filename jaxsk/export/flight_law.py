@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxsk.core.arrays import Scalar, Vector, as_arrays
 from jaxsk.core.clock import Step
@@ -17,6 +17,12 @@ from jaxsk.hardware.fixes import Delivery
 from jaxsk.hardware.sensor import Reading
 from jaxsk.simulation.scenario import Scenario
 from jaxsk.simulation.software import FlightSoftware
+from jaxsk.simulation.timeline import AbstractTimeline
+
+
+def calling_steps(timeline: AbstractTimeline) -> Int[np.ndarray, " calls"]:
+    """The steps at whose start the flight software runs."""
+    return timeline.nodes()[1] if timeline.events.fixes is None else np.arange(timeline.steps)
 
 
 class FlightLaw:
@@ -47,9 +53,7 @@ class FlightLaw:
     @property
     def times_s(self) -> Float[np.ndarray, " calls"]:
         timeline = self._scenario.timeline
-        steps = jax.vmap(lambda index: timeline(index))(jnp.arange(timeline.steps))
-        is_call = np.asarray(steps.is_sample) | (self._software.plan is not None)
-        return np.asarray(steps.start)[is_call] * self._scenario.units.time
+        return timeline.nodes()[0][calling_steps(timeline)] * self._scenario.units.time
 
     def _now(self, time_s: Scalar, count: Scalar) -> Step:
         index, time = jnp.asarray(count).astype(int), time_s / self._scenario.units.time

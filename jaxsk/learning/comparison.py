@@ -37,9 +37,10 @@ def _default_lqg(scenario: Scenario, history: History) -> LQG:
     noise = np.maximum(getattr(sensor, "position_noise", 0.0), 1e-3 * error)
     velocity_noise = getattr(sensor, "velocity_noise", None)
     thrust = float(np.median(np.abs(history.thrust))) / units.acceleration + 1e-3 * error * rate**2
+    is_steady = scenario.system.knot_times is None
     return LQG(
         q=np.repeat([rate**4, rate**2], 3),
-        about="start" if scenario.system.is_relative else "orbit",
+        about="start" if scenario.system.is_relative and is_steady else "orbit",
         position_noise=noise,
         velocity_noise=None
         if velocity_noise is None

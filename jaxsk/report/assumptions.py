@@ -29,6 +29,8 @@ _KINDS = {
     "cr3bp": "circular restricted three-body problem",
     "er3bp": "elliptic restricted three-body problem",
     "hill": "Hill's relative motion about a circular Earth orbit",
+    "earth-orbit": "nonlinear motion about a leader in Earth orbit",
+    "mean-elements": "feedback on mean orbital elements",
     "relative": "relative motion in the three-body problem",
     "kalman": "Kalman filter",
     "impulsive": "impulsive burns",

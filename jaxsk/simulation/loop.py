@@ -21,8 +21,8 @@ from jaxsk.core.solvers import as_solver, take_step
 from jaxsk.dynamics.base import Instant
 from jaxsk.hardware.actuator import Firing
 from jaxsk.hardware.faults import Fault
-from jaxsk.hardware.fixes import Link, Transit
-from jaxsk.hardware.sensor import ExactSensor
+from jaxsk.hardware.fixes import Delivery, Link, Transit
+from jaxsk.hardware.sensor import ExactSensor, Reading
 from jaxsk.orbits.reference import Target
 from jaxsk.simulation.scenario import Scenario
 from jaxsk.simulation.software import FlightSoftware, SoftwareState
@@ -127,10 +127,19 @@ class ClosedLoop:
     def look(self, flight: Flight, index: Int[Array, ""]) -> Observation:
         """What the law will see in this step."""
         now = self.scenario.timeline(index)
-        at = self._sensed(now, flight.position, _plus(flight.velocity, self._planned_burn(now)))
-        delivery = self.link.step(flight.sensor, now, at)[1]
+        delivery = self.delivery(flight, now)
         state = self.software.navigate(flight.software, now, delivery)
         return self.software.see(state, now, now.start, delivery.reading)
+
+    def delivery(self, flight: Flight, now: Step) -> Delivery:
+        """What will reach the flight software in this step."""
+        at = self._sensed(now, flight.position, _plus(flight.velocity, self._planned_burn(now)))
+        return self.link.step(flight.sensor, now, at)[1]
+
+    def first_reading(self, flight: Flight, now: Step) -> Reading:
+        """The one on which `start` has started the flight software."""
+        velocity = _plus(flight.velocity, self._planned_burn(now))
+        return self.link.read(flight.sensor.memory, self._sensed(now, flight.position, velocity))
 
     @property
     def scorer(self) -> Scorer:

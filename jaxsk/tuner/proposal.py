@@ -122,6 +122,7 @@ def size_up(scenario: Scenario, error: float | None = None) -> Sizing:
         disturbance=max(push, least * rate**2),
         velocity_noise=max(velocity_noise, least * rate) if scenario.measures_velocity else None,
         fix_interval=None if scenario.sensor is None else scenario.sensor.interval,
+        time_scale=scenario.system.time_scale,
     )
 
 

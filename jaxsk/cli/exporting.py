@@ -1,0 +1,28 @@
+"""`export`."""
+
+from pathlib import Path
+
+from jaxsk.cli.console import Outcome
+from jaxsk.cli.job import Job
+from jaxsk.cli.request import Request
+from jaxsk.core.errors import InputError
+from jaxsk.core.text import as_text
+from jaxsk.export.writing import export_law
+
+
+def export(request: Request, to: str, name: str) -> Outcome:
+    job = Job(request)
+    if len(job.files) > 1:
+        raise InputError("one law is exported at a time; name it", file="--controller")
+    folder = request.out or Path(f"{job.file.document.name}-{to}")
+    options = {"name": name, "seed": request.seed, "overwrite": request.overwrite}
+    try:
+        exported = export_law(job.file.scenario, folder, to, **options)  # type: ignore[arg-type]
+    except InputError as error:
+        if error.key in ("to", "name") and not error.file:
+            raise InputError(error.problem, file=f"--{error.key}") from None
+        if not error.key:  # the machine's fault, not the scenario's
+            raise
+        with job.file.document.blamed():
+            raise
+    return Outcome(exported.summary() | {"warnings": job.warnings}, as_text(exported.tables()))

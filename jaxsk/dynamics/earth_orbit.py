@@ -1,0 +1,94 @@
+"""A follower about a leader on any orbit of the Earth, in metres and seconds."""
+
+import math
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from jaxsk.core.arrays import Scalar, State, Vector
+from jaxsk.core.errors import InputError
+from jaxsk.core.units import EARTH_GM, EARTH_J2, EARTH_RADIUS, Units
+from jaxsk.dynamics.base import AbstractDynamics, Body
+from jaxsk.dynamics.earth import Atmosphere, sun_position, sunlit_share, zonal_gravity
+from jaxsk.dynamics.leader import Coasting, Frame, Leader, frame_along
+
+#: Under this eccentricity the motion changes too little round the orbit to need resolving.
+_ROUND = 0.01
+_KNOTS_A_TIME_SCALE = 24
+
+
+class EarthOrbit(AbstractDynamics):
+    """In the leader's radial, along-track and normal axes. `jaxsk.earth_orbit` builds one.
+
+    `path` is the leader's inertial one. The follower feels the leader's drag, unless a `Drag`
+    gives it its own.
+    """
+
+    leader: Leader = eqx.field(static=True)
+    coasting: Coasting
+    path: Any
+    atmosphere: Atmosphere | None
+    epoch: float = eqx.field(static=True)
+    units: ClassVar[Units] = Units()
+    is_relative: ClassVar[bool] = True
+
+    @property
+    def time_scale(self) -> float:
+        return self.leader.time_scale
+
+    @property
+    def escape_distance(self) -> Scalar:
+        return 0.01 * self.leader.axis
+
+    @property
+    def last_time(self) -> float:
+        return self.path.last_time
+
+    @property
+    def knot_times(self) -> Float[np.ndarray, " knots"] | None:
+        if self.leader.eccentricity < _ROUND:
+            return None
+        count = math.ceil(_KNOTS_A_TIME_SCALE * self.last_time / self.time_scale)
+        return np.linspace(0, self.last_time, count + 1)
+
+    @property
+    def j2(self) -> float:
+        return EARTH_J2 * (self.coasting.zonal_degree >= 2)
+
+    def frame(self, time: Scalar) -> Frame:
+        return frame_along(self.coasting, self.path, jnp.asarray(time, float))
+
+    def acceleration(self, time: Scalar, position: Vector, velocity: Vector) -> Vector:
+        frame, degree = self.frame(time), self.coasting.zonal_degree
+        leader, follower = frame.position, frame.position + position
+        a, b = leader[0], jnp.sqrt(follower @ follower)
+        # 1/a^3 - 1/b^3, written so that nothing cancels.
+        weaker = (leader + follower) @ position * (a * a + a * b + b * b) / ((a + b) * (a * b) ** 3)
+        central = EARTH_GM * (weaker * leader - position / b**3)
+        zonal = zonal_gravity(follower, frame.pole, degree) - zonal_gravity(
+            leader, frame.pole, degree
+        )
+        turning = jnp.cross(frame.spin, 2 * velocity + jnp.cross(frame.spin, position))
+        return central + zonal - turning - jnp.cross(frame.spin_rate, position)
+
+    def bodies(self, time: Scalar) -> tuple[Body, ...]:
+        return (Body("Earth", -self.frame(time).position, EARTH_RADIUS),)
+
+    def sun(self, time: Scalar) -> Vector:
+        frame = self.frame(time)
+        return frame.axes @ sun_position(self.epoch + time) - frame.position
+
+    def sunlit(self, time: Scalar, position: Vector) -> Scalar:
+        return sunlit_share(self.sun(time) - position, -self.frame(time).position - position)
+
+    def about_secondary(self, time: Scalar, state: State) -> tuple[State, Scalar]:
+        return self.frame(time).inertial(state), EARTH_GM
+
+
+def require_earth_orbit(system: AbstractDynamics, what: str, key: str = "") -> EarthOrbit:
+    if not isinstance(system, EarthOrbit):
+        raise InputError(f"{what} needs the model 'earth-orbit' in [system]", key)
+    return system

@@ -1,0 +1,109 @@
+"""A law's C files as an FMI 2.0 co-simulation unit."""
+
+import hashlib
+import io
+import math
+import sys
+import tempfile
+import uuid
+import zipfile
+from pathlib import Path
+from xml.etree.ElementTree import Element, SubElement, indent, tostring
+
+import numpy as np
+
+from jaxsk.compiler.c.code import literal
+from jaxsk.core.version import __version__
+from jaxsk.export.c_files import built, filled
+from jaxsk.export.interface import VERSION, Interface
+
+_LIBRARIES = {"darwin": "darwin64/{}.dylib", "win32": "win64/{}.dll"}
+#: The standard's spelling of each unit, and its powers of metres and seconds.
+_UNITS = {"s": (0, 1), "m": (1, 0), "m/s": (1, -1), "m/s2": (1, -2)}
+
+
+def fmu(files: dict[str, str], interface: Interface, name: str) -> bytes:
+    """With a library for this machine, and the sources from which a host can build its own."""
+    digest = hashlib.sha256("".join(files.values()).encode()).digest()
+    guid = f"{{{uuid.UUID(bytes=digest[:16])}}}"
+    gap = interface.interval_s or float(np.diff(interface.times_s, prepend=0.0).max())
+    end = literal(interface.last_time_s + gap * (1 + 1e-9))
+    files = files | {f"{name}_fmu.c": filled("fmu.c", name, guid=guid, end=end)}
+    with tempfile.TemporaryDirectory() as folder:
+        options = "-O2", "-shared", "-fPIC", "-fvisibility=hidden"
+        library = built(files, Path(folder), *options).read_bytes()
+    members: dict[str, str | bytes] = {
+        "modelDescription.xml": _description(interface, name, guid, files),
+        f"binaries/{_LIBRARIES.get(sys.platform, 'linux64/{}.so').format(name)}": library,
+        **{f"sources/{path}": text for path, text in files.items()},
+    }
+    with zipfile.ZipFile(packed := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
+        for path, content in members.items():
+            archive.writestr(path, content)
+    return packed.getvalue()
+
+
+def _description(interface: Interface, name: str, guid: str, files: dict[str, str]) -> bytes:
+    root = Element(
+        "fmiModelDescription",
+        fmiVersion="2.0",
+        modelName=name,
+        guid=guid,
+        description=" ".join(interface.paragraphs),
+        version=str(VERSION),
+        generationTool=f"jaxsk {__version__}",
+    )
+    able = "canHandleVariableCommunicationStepSize canGetAndSetFMUstate canNotUseMemoryManagementFunctions"
+    unit = SubElement(
+        root, "CoSimulation", dict.fromkeys(able.split(), "true"), modelIdentifier=name
+    )
+    sources = SubElement(unit, "SourceFiles")
+    for path in (path for path in files if path.endswith(".c")):
+        SubElement(sources, "File", name=path)
+    units = SubElement(root, "UnitDefinitions")
+    for spelling, (metres, seconds) in _UNITS.items():
+        SubElement(
+            SubElement(units, "Unit", name=spelling), "BaseUnit", m=str(metres), s=str(seconds)
+        )
+    times = {"startTime": 0.0, "stopTime": interface.times_s[-1], "stepSize": interface.interval_s}
+    given = {key: str(x) for key, x in times.items() if x is not None and math.isfinite(x)}
+    SubElement(root, "DefaultExperiment", given)
+    outputs = _variables(SubElement(root, "ModelVariables"), interface)
+    structure = SubElement(root, "ModelStructure")
+    for part in ("Outputs", "InitialUnknowns"):
+        listed = SubElement(structure, part)
+        for index in outputs:
+            SubElement(listed, "Unknown", index=str(index), dependencies="")
+    indent(root)
+    return tostring(root, "UTF-8", xml_declaration=True)
+
+
+def _variables(parent: Element, interface: Interface) -> list[int]:
+    """In the order of the wrapper's value references. Returns the places of the outputs."""
+    outputs = []
+
+    def add(name: str, reference: int, kind: str, about: str, **details: str) -> None:
+        is_input = "start" in details
+        variable = SubElement(parent, "ScalarVariable", name=name, valueReference=str(reference))
+        variable.attrib |= {"description": about, "causality": "input" if is_input else "output"}
+        variable.set("variability", "continuous" if is_input and kind == "Real" else "discrete")
+        SubElement(variable, kind, details)
+        if not is_input:
+            outputs.append(len(parent))
+
+    vectors: dict[str, tuple[str, dict[str, str]]] = {
+        "position": ("as measured", {"unit": "m", "start": "0"}),
+        "velocity": (
+            "as measured" if interface.has_velocity else "not used",
+            {"unit": "m/s", "start": "0"},
+        ),
+        "command": (interface.holding, {"unit": interface.command_unit.replace("^", "")}),
+    }
+    for vector, (about, details) in vectors.items():
+        for axis in "xyz":
+            add(f"{vector}_{axis}", len(parent), "Real", about, **details)
+    add("next_call", len(parent), "Real", "when the law is due to run again", unit="s")
+    add("calls", 0, "Integer", "how often it has run, so that a new burn can be told")
+    if interface.has_timed_fixes:
+        add("has_fix", 0, "Boolean", "false has the meaning of a position of NaN", start="true")
+    return outputs

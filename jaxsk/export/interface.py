@@ -1,0 +1,103 @@
+"""What a host must know to fly an exported law: its axes, its units and when to call it."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxsk.control.scheduled import base_law
+from jaxsk.core.version import __version__
+from jaxsk.dynamics.cr3bp import CR3BP
+from jaxsk.dynamics.earth_orbit import EarthOrbit
+from jaxsk.dynamics.ephemeris import Ephemeris
+from jaxsk.dynamics.er3bp import ER3BP
+from jaxsk.dynamics.relative import Hill, RelativeCR3BP
+from jaxsk.export.flight_law import FlightLaw
+from jaxsk.formats.epochs import to_date
+from jaxsk.simulation.scenario import Scenario
+
+#: Of the exported files and their functions.
+VERSION = 1
+_TURNING = "The velocity is the position's rate of change in these turning axes."
+_SYNODIC = (
+    "The axes turn with the two primaries: x points from the larger to the smaller, and z along "
+    f"their angular momentum. {_TURNING}"
+)
+_LOCAL = (
+    "The position is the follower's from the leader. x points away from the Earth, z along the "
+    f"leader's angular momentum, and y = z cross x ahead. {_TURNING}"
+)
+_AXES = {
+    CR3BP: f"The position is from the barycentre. {_SYNODIC}",
+    ER3BP: f"The position is from the barycentre, and time zero is at periapsis. {_SYNODIC}",
+    RelativeCR3BP: f"The position is the follower's from the leader. {_SYNODIC}",
+    Hill: _LOCAL,
+    EarthOrbit: f"{_LOCAL} The leader's orbit is built in, as predicted from time zero.",
+    Ephemeris: "The position is from the Earth's centre, in the inertial axes of the ICRF.",
+}
+
+
+class Interface(NamedTuple):
+    """`interval_s` is None if the calls are uneven. There are none after `last_time_s`."""
+
+    law: str
+    axes: str
+    command_unit: str
+    holding: str
+    has_velocity: bool
+    has_timed_fixes: bool
+    times_s: Float[np.ndarray, " calls"]
+    interval_s: float | None
+    last_time_s: float
+
+    @classmethod
+    def of(cls, scenario: Scenario, law: FlightLaw) -> "Interface":
+        system, timeline, craft = scenario.system, scenario.timeline, scenario.spacecraft
+        axes = _AXES.get(type(system), f"The axes are those of the model {type(system).__name__}.")
+        if isinstance(system, Ephemeris):
+            axes += f" Time zero is {to_date(system.epoch)} TDB."
+        times, has_timed_fixes = law.times_s, timeline.events.fixes is not None
+        interval = float(times[1] - times[0]) if len(times) > 1 else law.sample_time_s
+        is_even = np.allclose(times, interval * np.arange(len(times)), rtol=1e-13, atol=0)
+        last = min(system.last_time, scenario.reference.last_time) * scenario.units.time
+        if has_timed_fixes or timeline.has_timetable or not is_even:
+            last = float(times[-1])
+        holding = "an acceleration in m/s^2, to hold until the next call"
+        if not craft.held_share:
+            holding = "a change of velocity in m/s, to make at once"
+        parts = (base_law(scenario.law), scenario.navigation, craft)
+        return cls(
+            ", ".join(type(part).__name__ for part in parts if part is not None),
+            axes,
+            craft.command_unit,
+            holding,
+            scenario.measures_velocity,
+            has_timed_fixes,
+            times,
+            interval if is_even else None,
+            last,
+        )
+
+    @property
+    def paragraphs(self) -> list[str]:
+        """For a header or a model description."""
+        fixes = "Pass the measurement of that moment."
+        if self.has_timed_fixes:
+            fixes = "Pass each fix at the call at which it is due to arrive, and NaN at all others."
+        if not self.has_velocity:
+            fixes += " The velocity is not used."
+        when = f"every {self.interval_s:.15g} s" if self.interval_s else "at listed times"
+        until = f", up to {self.last_time_s:.15g} s" * math.isfinite(self.last_time_s)
+        return [
+            f"Flight software from jaxsk {__version__}: {self.law}. Its gains, its reference and "
+            "its limits are built in.",
+            f"Times are in s from the start, positions in m and velocities in m/s. {self.axes}",
+            f"The command is {self.holding}, in the same axes and after the limits.",
+            f"It runs {when}{until}. {fixes}",
+        ]
+
+    def summary(self) -> dict[str, Any]:
+        last = self.last_time_s if math.isfinite(self.last_time_s) else None
+        plain = self._asdict() | {"times_s": self.times_s.tolist(), "last_time_s": last}
+        return {"version": VERSION, "jaxsk": __version__} | plain

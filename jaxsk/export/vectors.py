@@ -1,0 +1,83 @@
+"""Test vectors: what the flight software was told in a simulated run, and what it commanded."""
+
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxsk.core.arrays import as_arrays
+from jaxsk.core.noise import Noise
+from jaxsk.export.flight_law import FlightLaw, calling_steps
+from jaxsk.hardware.sensor import Reading
+from jaxsk.simulation.loop import ClosedLoop, Flight
+from jaxsk.simulation.scenario import Scenario
+
+_MOST_CALLS = 2000
+#: As shares of the largest command: the usual tolerance, and the most that rounding may explain.
+_TOLERANCE, _MOST_ROUNDING = 1e-9, 1e-6
+_HEADINGS = "time_s,x_m,y_m,z_m,vx_m_s,vy_m_s,vz_m_s,command_x,command_y,command_z"
+
+
+class Vectors(NamedTuple):
+    """Rows of time, position, velocity and command, in SI. The first starts the software.
+
+    `tolerance` is in the command's unit. It is looser than usual only where the last digit of a
+    measurement moves the command by more, as it can for an error of a kilometre at 1 au.
+    """
+
+    rows: Float[np.ndarray, "calls+1 10"]
+    tolerance: float
+
+    @classmethod
+    def of(cls, scenario: Scenario, law: FlightLaw, seed: int) -> "Vectors":
+        calls = calling_steps(scenario.timeline)[:_MOST_CALLS]
+        first, rows, is_flying = _flown(as_arrays(scenario), np.int64(seed), int(calls[-1]) + 1)
+        rows = np.vstack([first, np.asarray(rows)[calls[np.asarray(is_flying)[calls]]]])
+        # Replayed without its plant, a law may amplify rounding. The vectors end before that shows.
+        nudged = np.nextafter(rows, np.random.default_rng(0).choice([-np.inf, np.inf], rows.shape))
+        commands = np.asarray(_replayed(law, np.c_[rows[:, 0], nudged[:, 1:7]]))
+        moved = np.maximum.accumulate(np.abs(commands - rows[1:, 7:]).max(1))
+        largest = np.abs(rows[1:, 7:]).max(initial=0.0)
+        kept = max(np.count_nonzero(moved <= _MOST_ROUNDING * largest), 1)
+        return cls(rows[: kept + 1], max(_TOLERANCE * largest, 4 * moved[:kept].max(initial=0.0)))
+
+    @property
+    def largest(self) -> float:
+        return float(np.abs(self.rows[1:, 7:]).max(initial=0.0))
+
+    def csv(self) -> str:
+        return "".join(f"{','.join(map(str, row))}\n" for row in [[_HEADINGS], *self.rows.tolist()])
+
+
+@eqx.filter_jit
+def _flown(scenario: Scenario, seed: Any, steps: int) -> tuple[Array, Array, Array]:
+    """The starting row, a row for each step, and whether the run was still flying then."""
+    noise, units = Noise.of_run(seed, 0), scenario.units
+    loop = ClosedLoop.of(scenario, scenario.draw(noise), noise, 0.0)
+
+    def row(time: Any, reading: Reading, is_new: Any, command: Any) -> Array:
+        velocity = jnp.zeros(3) if reading.velocity is None else reading.velocity * units.velocity
+        fix = jnp.where(is_new, jnp.r_[reading.position * units.length, velocity], math.nan)
+        return jnp.r_[time * units.time, fix, command * scenario.spacecraft.command_size(units)]
+
+    def step(flight: Flight, index: Array) -> tuple[Flight, Any]:
+        now = scenario.timeline(index)
+        after, record = loop.advance(flight, now)
+        found = row(now.start, *loop.delivery(flight, now), record.effort.command)
+        return after, (found, (flight.tally.status == 0) & jnp.isfinite(found[7:]).all())
+
+    start, now = loop.start(), scenario.timeline(jnp.zeros((), int))
+    first = row(0.0, loop.first_reading(start, now), True, jnp.zeros(3))
+    return first, *jax.lax.scan(step, start, jnp.arange(steps))[1]
+
+
+def _replayed(law: FlightLaw, rows: Float[np.ndarray, "calls+1 7"]) -> Float[Array, "calls 3"]:
+    def replay(rows: Array) -> Array:
+        memory = law.start(rows[0, 0], rows[0, 1:4], rows[0, 4:])
+        return jax.lax.scan(lambda m, x: law.step(m, x[0], x[1:4], x[4:]), memory, rows[1:])[1]
+
+    return jax.jit(replay)(rows)

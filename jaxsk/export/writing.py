@@ -1,0 +1,127 @@
+"""Writing a law to a folder, as C, as an FMU or for JAX."""
+
+import dataclasses
+import json
+import re
+import warnings
+from pathlib import Path
+from typing import Any
+
+from jaxsk.core.errors import InputError, located, shortened, unknown
+from jaxsk.core.limits import check_seed
+from jaxsk.core.text import Printable, Table
+from jaxsk.export import c_files
+from jaxsk.export.flight_law import FlightLaw
+from jaxsk.export.fmu import fmu
+from jaxsk.export.interface import Interface
+from jaxsk.export.vectors import Vectors
+from jaxsk.formats.text import write_atomically
+from jaxsk.simulation.scenario import Scenario
+
+#: How the names of each form's files end. Each comes with the test vectors.
+_FORMS = {
+    "c": (".h", ".c", "_test.c"),
+    "fmu": (".fmu",),
+    "jax": ("_start.jax", "_step.jax", ".json"),
+}
+#: Their headers or functions would collide with the C library's, or with the generated code's.
+_TAKEN = ("math", "stdint", "stdio", "stdlib", "string", "traced")
+
+
+@dataclasses.dataclass(frozen=True)
+class Exported(Printable):
+    """`replay` is how the compiled C repeated a simulated run, or None if it was not compiled."""
+
+    files: list[Path]
+    command_unit: str
+    replay: c_files.Replay | None
+
+    def summary(self) -> dict[str, Any]:
+        return {
+            "files": [str(path.absolute()) for path in self.files],
+            "command_unit": self.command_unit,
+            "replay": self.replay and self.replay._asdict(),
+        }
+
+    def tables(self) -> list[Table]:
+        rows = [[str(path), f"{path.stat().st_size / 1e3:,.1f} kB"] for path in self.files]
+        tables = [Table("The flight software is written", ["file", "size"], rows)]
+        if self.replay is not None:
+            calls, largest, difference, _ = self.replay
+            found = f"to {difference:.1e} {self.command_unit}, where the largest is {largest:.3g}"
+            tables.append(Table(f"Compiled here, it repeats {calls:,} commands of a run {found}."))
+        return tables
+
+
+def export_law(
+    scenario: Scenario,
+    folder: str | Path,
+    to: str = "c",
+    *,
+    name: str = "flight_law",
+    seed: int = 0,
+    overwrite: bool = False,
+) -> Exported:
+    """Write the scenario's navigator, law, reference and limits, to fly outside jaxsk.
+
+    Args:
+        scenario: with the gains to fly.
+        folder: where the files go. It is made if need be.
+        to: `c` for C99, `fmu` for an FMI 2.0 co-simulation unit, or `jax` for `jax.export`.
+        name: begins the name of each file and of each C function.
+        seed: of the run from which the test vectors are taken.
+        overwrite: whether files of these names may be replaced.
+    """
+    folder, to = Path(folder), str(to).lower()
+    _check_request(folder, to, name, overwrite)
+    check_seed(seed)
+    if to == "fmu":
+        c_files.find_compiler()
+    law, replay = FlightLaw(scenario), None
+    interface = Interface.of(scenario, law)
+    if to == "jax":
+        contents: list[Any] = [*law.export(), json.dumps(interface.summary(), indent=1)]
+        vectors = Vectors.of(scenario, law, seed)
+    else:
+        with located("law"):
+            files = c_files.c_files(law, interface, name)
+        vectors = Vectors.of(scenario, law, seed)
+        checked = files | c_files.checking_files(vectors, interface, name)
+        contents = (
+            [fmu(files, interface, name)]
+            if to == "fmu"
+            else [checked[name + end] for end in _FORMS[to]]
+        )
+        try:
+            replay = c_files.replay(checked, vectors)
+        except c_files.NoCompilerError as error:
+            warnings.warn(f"the C was not checked against its vectors: {error}", stacklevel=2)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        problem = f"cannot be made ({error.strerror}); choose another place"
+        raise InputError(problem, file=str(folder)) from None
+    paths = _paths(folder, to, name)
+    for path, content in zip(paths, [*contents, vectors.csv()], strict=True):
+        write_atomically(path, content)
+    return Exported(paths, interface.command_unit, replay)
+
+
+def _paths(folder: Path, to: str, name: str) -> list[Path]:
+    return [folder / f"{name}{end}" for end in (*_FORMS[to], "_vectors.csv")]
+
+
+def _check_request(folder: Path, to: str, name: str, overwrite: bool) -> None:
+    if to not in _FORMS:
+        raise unknown("form", to, _FORMS, "to")
+    if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,39}", name) or name.lower() in _TAKEN:
+        remedy = "give up to 40 letters, digits and underscores, such as halo_law"
+        raise InputError(
+            f"{shortened(name)} cannot name a C file and its functions; {remedy}", "name"
+        )
+    if folder.exists() and not folder.is_dir():
+        raise InputError("is a file; give a folder", file=str(folder))
+    for path in () if overwrite else _paths(folder, to, name):
+        if path.exists():
+            problem = "already exists; choose another folder, or overwrite it with --overwrite"
+            raise InputError(problem, file=str(path))

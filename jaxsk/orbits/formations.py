@@ -1,0 +1,154 @@
+"""References in Earth orbit that need little fuel: constant mean elements, or a coast from them."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxsk.core.arrays import Scalar, State, as_arrays
+from jaxsk.core.distributions import nominal
+from jaxsk.core.errors import InputError
+from jaxsk.core.matrices import inverse
+from jaxsk.dynamics.base import AbstractDynamics
+from jaxsk.dynamics.earth_orbit import EarthOrbit, require_earth_orbit
+from jaxsk.orbits import elements
+from jaxsk.orbits.coasts import coast
+from jaxsk.orbits.elements import Difference, Elements
+from jaxsk.orbits.spline import Spline
+
+_NEWTON_STEPS, _SOLVED, _CHUNK = 6, 1e-12, 512
+#: Beyond this eccentricity the projection is no circle.
+_MOST_OVAL = 0.05
+
+
+def relative_elements(
+    system: AbstractDynamics,
+    along_track: float = 0.0,
+    eccentricity_vector: Any = (0.0, 0.0),
+    inclination_vector: Any = (0.0, 0.0),
+    natural: bool = False,
+) -> Spline:
+    """Constant mean relative orbital elements, each times the semi-major axis, in metres.
+
+    If `natural`, the follower starts from them and coasts, with the semi-major axis that keeps it
+    from drifting along the track. J2 then slowly turns and shears the figure.
+    """
+    system = require_earth_orbit(nominal(system), "this reference")
+    vectors = {"eccentricity_vector": eccentricity_vector, "inclination_vector": inclination_vector}
+    for key in (key for key, vector in vectors.items() if np.shape(vector) != (2,)):
+        raise InputError('give two lengths, as ["0 m", "200 m"]', key)
+    wanted = np.r_[0.0, along_track, eccentricity_vector, inclination_vector] / system.leader.axis
+    return _formation(system, elements.relative_difference(system.leader), wanted, natural)
+
+
+def projected_circle(
+    system: AbstractDynamics,
+    radius: float,
+    phase: float = 0.0,
+    along_track: float = 0.0,
+    natural: bool = False,
+) -> Spline:
+    """A circle as seen from the Earth: y and z are `radius` times cos and sin of u + `phase`.
+
+    u is the leader's argument of latitude, and the centre is `along_track` ahead of it.
+    """
+    if require_earth_orbit(system, "this reference").leader.eccentricity > _MOST_OVAL:
+        problem = f"a projected circle needs a leader's eccentricity of at most {_MOST_OVAL}"
+        raise InputError(f"{problem}; use relative-elements", "kind")
+    cos, sin = radius * math.cos(phase), radius * math.sin(phase)
+    return relative_elements(system, along_track, (-sin / 2, -cos / 2), (cos, -sin), natural)
+
+
+def element_differences(
+    system: AbstractDynamics, differences: Any, natural: bool = False
+) -> Spline:
+    """Constant differences of mean da/a, e, i, node, argument of perigee and mean anomaly."""
+    system = require_earth_orbit(nominal(system), "this reference")
+    if np.shape(differences) != (6,):
+        raise InputError("give six numbers: da/a, e, i, node, perigee, mean anomaly", "differences")
+    elements.check_not_backwards(system.leader)
+    elements.check_classical(system.leader, "use relative-elements", "kind")
+    return _formation(system, elements.classical_difference, np.array(differences, float), natural)
+
+
+def _formation(system: EarthOrbit, difference: Difference, wanted: Any, natural: bool) -> Spline:
+    times = np.linspace(0, system.last_time, len(system.path.coefficients) + 1)
+    knots = (_coasting if natural else _held)(as_arrays(system), difference, wanted, times)
+    return Spline.through(knots, system.last_time)
+
+
+def _held(
+    system: EarthOrbit, difference: Difference, wanted: np.ndarray, times: np.ndarray
+) -> Float[np.ndarray, "times 9"]:
+    """Elements that are held against J2 do not give the path's own velocity, so it is fitted."""
+    from scipy.interpolate import make_interp_spline
+
+    path = make_interp_spline(times, _states(system, difference, wanted, times)[:, :3], k=7)
+    return np.hstack([path(times, order) for order in range(3)])
+
+
+def _coasting(
+    system: EarthOrbit, difference: Difference, wanted: np.ndarray, times: np.ndarray
+) -> Float[np.ndarray, "times 9"]:
+    """The drift is measured from the first whole orbit to the last."""
+    leader, wanted = system.leader, wanted.copy()
+    orbit = np.searchsorted(times, leader.period)
+    phase = 2 * math.pi * (times[-orbit] - times[0]) / leader.period
+    ends = np.r_[:orbit, -orbit:0]
+    along = elements.relative_difference(leader)
+    for _ in range(3):
+        start = _states(system, difference, wanted, times[:1])[0]
+        knots = coast(system, start, times[1], len(times) - 1)
+        longitudes = np.asarray(_differences(system, along, times[ends], knots[ends, :6]))[:, 1]
+        wanted[0] += (longitudes[orbit:].mean() - longitudes[:orbit].mean()) / (1.5 * phase)
+    return knots
+
+
+def _states(
+    system: EarthOrbit, difference: Difference, wanted: np.ndarray, times: np.ndarray
+) -> Float[np.ndarray, "times 6"]:
+    chunks = np.resize(times, (math.ceil(len(times) / _CHUNK), _CHUNK))
+    solved = [_solved(system, difference, wanted, chunk) for chunk in chunks]
+    states, misses = (np.concatenate(each)[: len(times)] for each in zip(*solved, strict=True))
+    if not np.all(misses < _SOLVED):
+        raise InputError(
+            "no orbit near the leader's has these elements; make the formation smaller"
+        )
+    return states
+
+
+def _mean_difference(
+    system: EarthOrbit, difference: Difference, time: Scalar, state: State
+) -> Elements:
+    frame = system.frame(time)
+    pair = (elements.mean_state(frame.inertial(x), system.j2) for x in (state, jnp.zeros(6)))
+    return difference(*pair)
+
+
+@eqx.filter_jit
+def _differences(system: EarthOrbit, difference: Difference, times: Any, states: Any) -> Array:
+    return jax.vmap(lambda *at: _mean_difference(system, difference, *at))(times, states)
+
+
+@eqx.filter_jit
+def _solved(
+    system: EarthOrbit, difference: Difference, wanted: Any, times: Any
+) -> tuple[Float[Array, "times 6"], Float[Array, " times"]]:
+    """The relative states that have these mean elements, and how far they miss them."""
+
+    def solve(time: Scalar) -> tuple[State, Scalar]:
+        def miss(state: State) -> tuple[Elements, Elements]:
+            found = _mean_difference(system, difference, time, state) - wanted
+            return found, found
+
+        def improve(_: Any, guess: tuple[State, Scalar]) -> tuple[State, Scalar]:
+            slopes, found = jax.jacfwd(miss, has_aux=True)(guess[0])
+            return guess[0] - inverse(slopes) @ found, jnp.abs(found).max()
+
+        return jax.lax.fori_loop(0, _NEWTON_STEPS, improve, (jnp.zeros(6), jnp.zeros(())))
+
+    return jax.vmap(solve)(times)
