@@ -57,6 +57,9 @@ def test_every_key_kind_metric_and_public_name_is_in_the_manual():
         references.Tabulated,
         systems.ThreeBodies,
         systems.SolarSystem,
+        systems.AboutEarth,
+        jaxsk.Leader,
+        jaxsk.Atmosphere,
         TuneSettings,
         LearnSettings,
     ]

@@ -29,7 +29,11 @@ PLANTS = {
     "dipoles": ("cai-emff", {}),
     "ephemeris": ("halo-l1", MEASURED | EPHEMERIS | {"run.duration": "120 d"}),
 }
-STEERING = [law for law in (LAWS | BANDWIDTH_FORMS).values() if law.timing != "impulsive"]
+#: Those that command an acceleration on any model.
+KINDS = [
+    kind for kind, law in LAWS.items() if law.timing != "impulsive" and kind != "mean-elements"
+]
+STEERING = [(LAWS | BANDWIDTH_FORMS)[kind] for kind in KINDS]
 
 
 def alone(source, kind, **keys):
@@ -81,7 +85,7 @@ def test_a_weak_thruster_slows_the_proposal_to_where_it_does_not_saturate():
     assert jaxsk.propose(jaxsk.LinearADRC, scenario).controller_bandwidth == approx(0.5)
 
 
-@pytest.mark.parametrize("kind", [kind for kind, law in LAWS.items() if law.timing != "impulsive"])
+@pytest.mark.parametrize("kind", KINDS)
 def test_a_kind_is_enough_and_its_gains_are_saved_whole(kind, tmp_path):
     scenario = alone(CASES / "pair.toml", kind)
     moved = {name: 0.9 * gain.value for name, gain in scenario.gains.items()}

@@ -57,7 +57,7 @@ class AbstractDynamics(Part):
 
     @property
     def knot_times(self) -> Float[np.ndarray, " knots"] | None:
-        """Times that resolve the model's own changes, if no reference's period can stand for them."""
+        """Times that resolve the model's own changes, if a reference's period cannot."""
         return None
 
     def bodies(self, time: Scalar) -> tuple[Body, ...]:

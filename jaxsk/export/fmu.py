@@ -53,7 +53,8 @@ def _description(interface: Interface, name: str, guid: str, files: dict[str, st
         version=str(VERSION),
         generationTool=f"jaxsk {__version__}",
     )
-    able = "canHandleVariableCommunicationStepSize canGetAndSetFMUstate canNotUseMemoryManagementFunctions"
+    able = "canHandleVariableCommunicationStepSize canGetAndSetFMUstate"
+    able += " canNotUseMemoryManagementFunctions"
     unit = SubElement(
         root, "CoSimulation", dict.fromkeys(able.split(), "true"), modelIdentifier=name
     )

@@ -17,7 +17,7 @@ Elements: TypeAlias = Float[Array, "6"]
 #: Of a follower's state from the leader's. Each number is in radians, or a share of the axis.
 Difference = Callable[[State, State], Elements]
 
-#: Nearer to a circle or to the equator than this, J2 and thrust swing the perigee or the node about.
+#: Nearer to a circle or to the equator than this, J2 swings the perigee or the node about.
 _LEAST_ECCENTRICITY, _LEAST_INCLINATION = 0.02, math.radians(1.0)
 
 
@@ -76,7 +76,7 @@ def mean_state(state: State, j2: float) -> State:
 
 
 def equinoctial(state: State) -> Elements:
-    """a; e sin and cos of the perigee's longitude; tan(i/2) sin and cos of the node; mean longitude."""
+    """a; e sin and cos of the perigee's longitude; tan(i/2) sin and cos of the node; longitude."""
     conic = _Conic.of(state)
     p, q = conic.normal[0] / (1 + conic.normal[2]), -conic.normal[1] / (1 + conic.normal[2])
     x, y, z = conic.up

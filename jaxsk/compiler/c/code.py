@@ -1,10 +1,8 @@
 """Lines of C, the arrays that they read and write, and the variables that hold those."""
 
 import contextlib
-import itertools
 import math
 import re
-import textwrap
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -78,7 +76,7 @@ def combined(*terms: tuple[int, Index]) -> Index:
     if not parts:
         return fixed
     text = " + ".join(parts + [str(fixed)] * bool(fixed)).replace("+ -", "- ")
-    return f"({text})" if " " in text else text
+    return text if text == parts[0] and text in (i for _, i in terms) else f"({text})"
 
 
 def flat(index: Sequence[Index], shape: Shape) -> str:
@@ -189,9 +187,8 @@ def table_definitions(tables: dict[Any, tuple[str, np.ndarray]], text: str) -> t
     used = set(_TABLE.findall(text))
     kept, lines = [(name, array) for name, array in tables.values() if name in used], []
     for name, array in kept:
-        words = iter([literal(x).strip("()") for x in array.ravel().tolist()])
-        rows = iter(lambda: ", ".join(itertools.islice(words, 4)), "")  # noqa: B023
-        numbers = textwrap.indent(",\n".join(rows), "  ")
+        words = [literal(x).strip("()") for x in array.ravel().tolist()]
+        numbers = ",\n".join(f"  {', '.join(words[n : n + 4])}" for n in range(0, len(words), 4))
         lines.append(
             f"static const {c_type(array.dtype)} {name}[{array.size}] = {{\n{numbers}\n}};"
         )

@@ -1,0 +1,1 @@
+"""jaxsk's gains and exported C, flown in Basilisk."""
