@@ -25,12 +25,12 @@ HOLD = """\
 version = 1
 system = { model = "earth-orbit", leader = { altitude = "550 km", inclination = "97.6 deg" } }
 reference = { kind = "point", position = ["0 m", "500 m", "0 m"] }
-run = { duration = "8 h", sample_time = "10 s" }
+run = { duration = "8 h", sample_time = "1 s" }
 
 [controllers.hold]
 kind = "output-regulation"
 about = "start"
-q = [1e-8, 1e-8, 1e-8, 2e-4, 2e-4, 2e-4]
+q = [1e-4, 1e-4, 1e-4, 2e-2, 2e-2, 2e-2]
 """
 
 
@@ -74,7 +74,7 @@ def test_drag_and_eclipses_agree_with_two_inertial_orbits_in_scipy():
         return np.r_[y[3:6], free(y[:6], 0.01), y[9:], free(y[6:], 0.014) + light]
 
     sun_at, first = jax.jit(sun_position), np.r_[leader.state, system.frame(0.0).inertial(start)]
-    end = solve_ivp(rate, (0, 12e3), first, "DOP853", rtol=1e-13, atol=1e-9, max_step=40).y[:, -1]
+    end = solve_ivp(rate, (0, 12e3), first, "DOP853", rtol=1e-13, atol=1e-9, max_step=4).y[:, -1]
     up, normal = end[:3], np.cross(end[:3], end[3:6])
     axes = np.array([v / np.linalg.norm(v) for v in (up, np.cross(normal, up), normal)])
 
@@ -193,8 +193,11 @@ def test_relative_elements_give_the_linear_motion_of_a_circular_orbit(inclinatio
 
 def test_the_mean_element_law_is_gausss_matrix_transposed():
     system, k = jaxsk.earth_orbit(OVAL, 1e3, 0), np.array([1.0, 2, 3, 4, 5, 6]) * 1e6
-    errors = np.array([1.0, -2, 3, 1, 2, -1]) * 1e-6
-    start = jaxsk.element_differences(system, errors)(0.0).state
+    follower = jaxsk.Leader(None, 0.9 + 3e-6, 9e6 + 9, 0.25 - 2e-6, 0.4 + 1e-6, 1.2 + 2e-6, 2.0)
+    errors = elements.classical_difference(follower.state, OVAL.state)
+    frame, apart = system.frame(0.0), follower.state - OVAL.state
+    position = frame.axes @ apart[:3]
+    start = np.r_[position, frame.axes @ apart[3:] - np.cross(frame.spin, position)]
     parts = jaxsk.FixedPoint(), jaxsk.MeanElements(k=k, mass=50.0), jaxsk.Run(1e3, sample_time=10.0)
     law = jaxsk.FlightLaw(jaxsk.Scenario(system, *parts))
     a, e, i, f, u = 9e6, 0.25, 0.9, 2.0, 3.2

@@ -10,6 +10,7 @@ from scipy.integrate import solve_ivp
 from toys import PD, approx, quickly, toy
 
 import jaxsk
+from jaxsk.analysis.frames import Frames
 
 PLANT = control.ss([[0, 1], [0.5, 0]], [[0], [1]], np.eye(2), 0)
 
@@ -231,3 +232,11 @@ def test_each_margin_behind_a_filter_a_delay_and_a_lag_is_where_the_simulator_di
         assert (grows(10 ** (gain / 20)) or grows(10 ** (-gain / 20))) == (share > 1)
         assert grows(np.exp(-1j * np.radians(phase))) == grows(delay=delay) == (share > 1)
         assert any(map(grows, (1 + rim) / (1 - rim))) == (share > 1)
+
+
+def test_a_cycle_of_fixes_never_stands_for_others_across_a_close_pass():
+    settings = {"spacecraft": None, "run.sample_time": "1 min", "run.duration": "10 d"}
+    settings |= {"sensor.interval": "12 h", "controllers": {"a": {"kind": "lqr"}}}
+    frames = Frames.of(scenario := jaxsk.load("nrho", set=settings))
+    assert frames.repeats == 1
+    assert frames.lengths.sum() == approx(scenario.reference.period, rel=0.02)

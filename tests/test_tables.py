@@ -13,6 +13,7 @@ from toys import approx
 import jaxsk
 from jaxsk.formats.epochs import parse_epoch
 from jaxsk.formats.orbit_files import read_trajectory
+from jaxsk.formats.trajectories import in_order
 from jaxsk.orbits.reference import sample
 
 TABLES = Path(__file__).parent / "cases" / "tables"
@@ -207,3 +208,9 @@ def test_artemis_is_followed_through_its_lunar_flyby_with_a_warning_of_its_burns
     with pytest.warns(UserWarning, match="cannot join the table's records at 2022-11-21T12"):
         scenario = following(data / "oem/artemis1_orion_as_flown.oem", **settings)
     assert 170 < cost(scenario).sum() < 5 / 3 * 190  # its powered flyby was some 180 m/s
+
+
+def test_a_segment_of_one_instant_is_not_dropped_silently():
+    first, second = read_trajectory(TABLES / "gap.oem")
+    with pytest.warns(UserWarning, match="holds one instant only"):
+        assert len(in_order([first, second.only(slice(1))])) == 1

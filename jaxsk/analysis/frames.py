@@ -57,14 +57,17 @@ class Frames(NamedTuple):
             max(_OF_TIME_SCALE * scale, min(span / _USUAL_FRAMES, scale)), _OF_SPAN * span
         )
         cycles = count // cycle
-        wanted = max(
-            longest * cycles / length, min(2 * count / _MOST_SAMPLES, cycles / 4) * (cycle > 1)
-        )
+        # Many long cycles are thinned further, but never past the time in which the plant changes.
+        changing = scenario.model.reference.shortest_time_scale
+        changing = changing if scenario.system.knot_times is None else scale
+        thinned = min(2 * count / _MOST_SAMPLES, cycles / 4, changing * cycles / length)
+        wanted = max(longest * cycles / length, thinned * (cycle > 1))
         is_even = np.ptp(np.diff(times[starts])) < 1e-2 * length / count
         repeats = 2 ** math.floor(math.log2(max(wanted, 1.0))) if is_even else 1
         frames = round(cycles / repeats)
         firsts = cycle * ((np.arange(frames) + 0.5) * cycles / frames).astype(int)
-        samples = firsts[-max(_MOST_SAMPLES // cycle, 4) :, None] + np.arange(cycle)
+        firsts = firsts if period is not None else firsts[-max(_MOST_SAMPLES // cycle, 4) :]
+        samples = firsts[:, None] + np.arange(cycle)
         counts = np.ones_like(samples) if is_continuous else np.diff(starts)[samples]
         used = np.arange(counts.max()) < counts[..., None]
         steps = starts[samples][..., None] + used * np.arange(counts.max())

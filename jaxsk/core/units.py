@@ -54,11 +54,12 @@ class Units:
 
 
 def size_in_si(unit: str, units: Units) -> float | None:
-    """One model unit of a dimension written in `m` and `s`, as `m/s^2`; None for any other."""
-    factor = r"([*/]?)(m|s|1)(?:\^(-?[\d.]+))?"
+    """One model unit of a dimension written in m, s, kg and N, as `m/s^2`; None for any other."""
+    factor = r"([*/]?)(m|s|kg|N|1)(?:\^(-?[\d.]+))?"
     if not re.fullmatch(f"({factor})*", unit):
         return None
-    size, bases = 1.0, {"m": units.length, "s": units.time, "1": 1.0}
+    bases = {"m": units.length, "s": units.time, "kg": 1.0, "N": units.acceleration, "1": 1.0}
+    size = 1.0
     for sign, base, power in re.findall(factor, unit):
         size *= bases[base] ** (float(power or 1) * (-1 if sign == "/" else 1))
     return size

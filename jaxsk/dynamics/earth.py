@@ -1,6 +1,7 @@
 """What acts on a satellite of the Earth, in SI and in any axes at the Earth's centre."""
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +14,7 @@ from jaxsk.core.units import AU, DAY, EARTH_GM, EARTH_J2, EARTH_RADIUS, RADIUS
 ZONALS = (EARTH_J2, -2.53265649e-6, -1.61962159e-6)
 SPIN = 7.292115e-5
 #: In inertial axes, which have the equator and the equinox of date.
-POLE = np.array([0.0, 0.0, 1.0])
+POLE: Any = np.array([0.0, 0.0, 1.0])
 
 
 def zonal_gravity(position: Vector, pole: Vector, degree: int) -> Vector:

@@ -97,17 +97,17 @@ class Leader(Part):
 
 
 class Coasting(eqx.Module):
-    """The leader's inertial motion. `air` has the central density, in every run."""
+    """The leader's inertial motion. `air` is the atmosphere's central values, in every run."""
 
     zonal_degree: int = eqx.field(static=True)
     ballistic: float = eqx.field(static=True)
-    air: Atmosphere | None
+    air: tuple[float, ...] | None = eqx.field(static=True)
 
     def rate(self, time: Scalar, state: State) -> State:
         position, velocity = state[:3], state[3:]
         total = zonal_gravity(position, POLE, self.zonal_degree)
         if self.air is not None:
-            total += self.ballistic * self.air.drag(position, velocity, POLE)
+            total += self.ballistic * Atmosphere(*self.air).drag(position, velocity, POLE)
         return jnp.concatenate([velocity, total - EARTH_GM * inverse_cube(position) * position])
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsk.core.arrays import as_arrays
+from jaxsk.core.errors import InputError
 from jaxsk.core.noise import Noise
 from jaxsk.export.flight_law import FlightLaw, calling_steps
 from jaxsk.hardware.sensor import Reading
@@ -19,6 +20,8 @@ from jaxsk.simulation.scenario import Scenario
 _MOST_CALLS = 2000
 #: As shares of the largest command: the usual tolerance, and the most that rounding may explain.
 _TOLERANCE, _MOST_ROUNDING = 1e-9, 1e-6
+#: In m/s^2 or m/s. Where a run commands next to nothing, its commands are rounding themselves.
+_NOTHING = 1e-13
 _HEADINGS = "time_s,x_m,y_m,z_m,vx_m_s,vy_m_s,vz_m_s,command_x,command_y,command_z"
 
 
@@ -35,19 +38,22 @@ class Vectors(NamedTuple):
     @classmethod
     def of(cls, scenario: Scenario, law: FlightLaw, seed: int) -> "Vectors":
         calls = calling_steps(scenario.timeline)[:_MOST_CALLS]
-        first, rows, is_flying = _flown(as_arrays(scenario), np.int64(seed), int(calls[-1]) + 1)
-        rows = np.vstack([first, np.asarray(rows)[calls[np.asarray(is_flying)[calls]]]])
+        flown = _flown(as_arrays(scenario), np.int64(seed), int(calls[-1]) + 1)
+        first, steps, is_flying = jax.device_get(flown)
+        rows = np.vstack([first, steps[calls[is_flying[calls]]]])
+        if len(rows) == 1:
+            raise InputError("the run fails before its first command; try `jaxsk simulate`", "law")
         # Replayed without its plant, a law may amplify rounding. The vectors end before that shows.
         nudged = np.nextafter(rows, np.random.default_rng(0).choice([-np.inf, np.inf], rows.shape))
         commands = np.asarray(_replayed(law, np.c_[rows[:, 0], nudged[:, 1:7]]))
         moved = np.maximum.accumulate(np.abs(commands - rows[1:, 7:]).max(1))
-        largest = np.abs(rows[1:, 7:]).max(initial=0.0)
-        kept = max(np.count_nonzero(moved <= _MOST_ROUNDING * largest), 1)
-        return cls(rows[: kept + 1], max(_TOLERANCE * largest, 4 * moved[:kept].max(initial=0.0)))
+        largest = np.abs(rows[1:, 7:]).max()
+        kept = max(int(np.sum(moved <= max(_MOST_ROUNDING * largest, _NOTHING))), 1)
+        return cls(rows[: kept + 1], max(_TOLERANCE * largest, 4 * moved[kept - 1], _NOTHING))
 
     @property
     def largest(self) -> float:
-        return float(np.abs(self.rows[1:, 7:]).max(initial=0.0))
+        return float(np.abs(self.rows[1:, 7:]).max())
 
     def csv(self) -> str:
         return "".join(f"{','.join(map(str, row))}\n" for row in [[_HEADINGS], *self.rows.tolist()])
@@ -72,7 +78,8 @@ def _flown(scenario: Scenario, seed: Any, steps: int) -> tuple[Array, Array, Arr
 
     start, now = loop.start(), scenario.timeline(jnp.zeros((), int))
     first = row(0.0, loop.first_reading(start, now), True, jnp.zeros(3))
-    return first, *jax.lax.scan(step, start, jnp.arange(steps))[1]
+    rows, is_flying = jax.lax.scan(step, start, jnp.arange(steps))[1]
+    return first, rows, is_flying
 
 
 def _replayed(law: FlightLaw, rows: Float[np.ndarray, "calls+1 7"]) -> Float[Array, "calls 3"]:

@@ -7,7 +7,7 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from jaxsk.core.errors import InputError, located, shortened, unknown
+from jaxsk.core.errors import InputError, shortened, unknown
 from jaxsk.core.limits import check_seed
 from jaxsk.core.text import Printable, Table
 from jaxsk.export import c_files
@@ -83,8 +83,7 @@ def export_law(
         contents: list[Any] = [*law.export(), json.dumps(interface.summary(), indent=1)]
         vectors = Vectors.of(scenario, law, seed)
     else:
-        with located("law"):
-            files = c_files.c_files(law, interface, name)
+        files = c_files.c_files(law, interface, name)
         vectors = Vectors.of(scenario, law, seed)
         checked = files | c_files.checking_files(vectors, interface, name)
         contents = (

@@ -55,7 +55,10 @@ def earth_orbit(
     if pieces > _MOST_KNOTS:
         longest = in_words(_MOST_KNOTS * spacing / 2 - leader.period)
         raise InputError(f"can be followed for at most {longest}; shorten the run", "leader")
-    air = nominal(atmosphere) if leader.ballistic else None
+    air = None
+    if leader.ballistic:
+        central = nominal(atmosphere)
+        air = float(central.density), float(central.scale_height), central.altitude
     coasting = Coasting(zonal_degree, leader.ballistic, air)
     knots = coast(coasting, leader.state, spacing, pieces)
     is_up = np.linalg.norm(knots[:, :3], axis=1) > EARTH_RADIUS + REENTRY

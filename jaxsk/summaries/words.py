@@ -41,6 +41,7 @@ FIGURES = {
 MEANINGS = {
     "q": "weights on the position and velocity errors, in model units",
     "r": "weights on the thrust, in model units",
+    "k": "weights on the errors in the six mean elements",
     "position_scale": "factor on the position feedback",
     "velocity_scale": "factor on the velocity feedback",
     "burn_scale": "factor on each burn",

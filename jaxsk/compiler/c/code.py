@@ -51,7 +51,7 @@ class Variable(NamedTuple):
 
 def unsupported(what: str) -> InputError:
     remedy = "write it with other operations, do it once in `prepare`, or export to jax"
-    return InputError(f"{what} cannot be exported as C; {remedy}")
+    return InputError(f"{what} cannot be exported as C; {remedy}", "law")
 
 
 def c_type(dtype: Any) -> str:
