@@ -12,6 +12,7 @@ from scipy.integrate import solve_ivp
 from toys import Push, approx, quickly
 
 import jaxsk
+from jaxsk.config.case_tables import scales_of
 from jaxsk.config.kinds import BANDWIDTH_FORMS, LAWS
 from jaxsk.core.units import AU
 from jaxsk.dynamics.earth import sun_position, sunlit_share
@@ -292,3 +293,9 @@ def test_what_cannot_be_flown_is_refused_by_name(cli, hold, settings, words):
 def test_mean_elements_need_an_earth_orbit(cli):
     done = cli("simulate", "halo-l1", "--set", 'controllers.adrc={ kind = "mean-elements" }')
     assert done.status == 2 and "controllers.adrc.kind: this law needs the model" in done.err
+
+
+def test_a_period_is_the_leaders_in_a_file_and_in_a_table_of_cases(hold):
+    pair = {"kind": "spinning-pair", "separation": "10 m", "period": "100 s"}
+    scenario = jaxsk.load(hold, set={"reference": pair, "run.duration": "2 periods"})
+    assert scenario.run.duration / 2 == approx(LOW.period) == scales_of(scenario).period

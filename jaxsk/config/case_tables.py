@@ -13,6 +13,7 @@ from jaxsk.analysis.evaluate import Evaluation
 from jaxsk.core import paths
 from jaxsk.core.errors import InputError, located
 from jaxsk.core.fields import Quantity
+from jaxsk.dynamics.earth_orbit import EarthOrbit
 from jaxsk.formats.quantities import Scales, factor, model_unit, split_quantity, to_model
 from jaxsk.formats.tables import Sheet, read_sheet, split_heading, to_csv
 from jaxsk.formats.text import MEGABYTE, read_text
@@ -26,7 +27,8 @@ _MOST_BYTES = 200 * MEGABYTE
 
 
 def scales_of(scenario: Scenario) -> Scales:
-    period = scenario.model.reference.period
+    system, period = scenario.system, scenario.model.reference.period
+    period = system.leader.period if isinstance(system, EarthOrbit) else period
     return Scales(scenario.units, None if period is None else float(period))
 
 
