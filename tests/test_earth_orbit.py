@@ -228,14 +228,32 @@ def offset_pair():
     return jaxsk.Scenario(system, reference, Push(), run, **parts)
 
 
-@pytest.mark.parametrize("kind", LAWS | BANDWIDTH_FORMS)
-def test_every_law_holds_an_eccentric_formation_from_its_proposal(kind):
+def proposed(kind):
     cls, scenario = (LAWS | BANDWIDTH_FORMS)[kind], offset_pair()
     if cls.timing == "impulsive":
         run = scenario.run.replace(sample_time=OVAL.period / 5.3)
         scenario = scenario.replace(law=jaxsk.DiscreteLQR(), spacecraft=jaxsk.Burns(), run=run)
-    scenario = scenario.replace(law=jaxsk.propose(cls, scenario))
-    result = quickly(jaxsk.simulate)(scenario)
+    return scenario.replace(law=jaxsk.propose(cls, scenario))
+
+
+@pytest.mark.parametrize(
+    ("kind", "gain"), [("mean-elements", "k"), ("unstable-mode", "burn_scale")]
+)
+def test_the_fuels_gradient_matches_central_differences(kind, gain):
+    scenario = proposed(kind)
+    value = scenario.gains[gain].value
+
+    def fuel(power):
+        moved = value * jnp.exp(power * np.cos(np.arange(value.size)).reshape(value.shape))
+        return jaxsk.simulate(scenario.with_gains(**{gain: moved})).metrics["delta_v_m_s"]
+
+    both = quickly(lambda power: jax.jvp(fuel, (power,), (jnp.ones(()),)))
+    assert both(0.0)[1] == approx((both(1e-3)[0] - both(-1e-3)[0]) / 2e-3, rel=1e-3)
+
+
+@pytest.mark.parametrize("kind", LAWS | BANDWIDTH_FORMS)
+def test_every_law_holds_an_eccentric_formation_from_its_proposal(kind):
+    result = quickly(jaxsk.simulate)(proposed(kind))
     # These two cancel one or two modes, and so only stop the drift of 5 km in a coast.
     most = 0.3 if kind in ("x-crossing", "unstable-mode") else 5e-3
     assert result.ok and result.metrics["final_error_km"] < most

@@ -20,7 +20,10 @@ from jaxsk.dynamics.disturbances import ConstantBias
 from jaxsk.hardware.burns import Burns
 from jaxsk.simulation.loop import ClosedLoop
 
-FORMS = LAWS | {f"{kind} in bandwidths": law for kind, law in BANDWIDTH_FORMS.items()}
+#: These need an orbit that suits them, and are flown in test_lunar.py and test_earth_orbit.py.
+PARTICULAR = ("x-crossing", "unstable-mode", "mean-elements")
+FORMS = {kind: law for kind, law in LAWS.items() if kind not in PARTICULAR}
+FORMS |= {f"{kind} in bandwidths": law for kind, law in BANDWIDTH_FORMS.items()}
 EPHEMERIS = {
     "system": {"model": "ephemeris", "epoch": "2026-01-01", "planets": []},
     "run.duration": "120 d",
