@@ -59,6 +59,8 @@ def test_imports_point_one_way_and_form_no_cycle():
 
 
 def test_only_actuators_ask_whether_thrust_is_impulsive():
-    asks = re.compile(r'\.is_impulsive|[=!]= "impulsive"|transitions is|command_unit [=!]=')
+    asks = re.compile(
+        r'\.is_impulsive|[=!]= "impulsive"|transitions is|command_unit [=!]=|if .*\.held_share'
+    )
     files = {path for path in ROOT.glob("jaxsk/**/*.py") if asks.search(path.read_text("utf-8"))}
     assert {path.parent.name for path in files} == {"hardware"}

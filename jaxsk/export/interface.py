@@ -63,15 +63,12 @@ class Interface(NamedTuple):
         last = min(system.last_time, scenario.reference.last_time) * scenario.units.time
         if has_timed_fixes or timeline.has_timetable or not is_even:
             last = float(times[-1])
-        holding = "an acceleration in m/s^2, to hold until the next call"
-        if not craft.held_share:
-            holding = "a change of velocity in m/s, to make at once"
         parts = (base_law(scenario.law), scenario.navigation, craft)
         return cls(
             ", ".join(type(part).__name__ for part in parts if part is not None),
             axes,
             craft.command_unit,
-            holding,
+            craft.command_meaning,
             scenario.measures_velocity,
             has_timed_fixes,
             times,

@@ -84,6 +84,8 @@ class AbstractActuator(Part):
     #: The SI unit of a command, and the timing of a law that suits any such actuator.
     command_unit: ClassVar[str] = "m/s^2"
     timing: ClassVar[Literal["sampled", "impulsive"]] = "sampled"
+    #: What a command is, for whoever flies an exported law.
+    command_meaning: ClassVar[str] = "an acceleration in m/s^2, to hold until the next call"
     #: The most bandwidth times interval that is proposed. An observer four times as fast then
     #: still has a sample a radian.
     most_per_sample: ClassVar[float] = 0.25

@@ -35,6 +35,7 @@ class Burns(AbstractRocket):
     mass: Scalar | None = quantity("kg", None, bounds=POSITIVE)
     is_impulsive: ClassVar[bool] = True
     command_unit: ClassVar[str] = "m/s"
+    command_meaning: ClassVar[str] = "a change of velocity in m/s, to make at once"
     timing: ClassVar[Literal["sampled", "impulsive"]] = "impulsive"
     most_per_sample: ClassVar[float] = 1.0
     held_share: ClassVar[float] = 0.0
