@@ -153,6 +153,19 @@ def test_a_table_with_no_velocities_is_refused_and_a_failed_request_is_quoted(tm
         read_trajectory(tmp_path / "reply.json")
 
 
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        (lambda text: f"// saved by hand\n{text}", "is not valid JSON"),
+        (lambda text: json.dumps(json.loads(text) | {"result": None}), "sent no table; correct"),
+        (lambda text: f"[{text}]", "sent no table; correct"),
+    ],
+)
+def test_a_damaged_reply_is_refused_for_what_it_is(tmp_path, change, words):
+    with pytest.raises(jaxsk.InputError, match=words):
+        read_trajectory(edited(tmp_path, "api-reply.json", change))
+
+
 def test_a_second_table_is_read_and_two_bodies_at_once_are_refused(tmp_path):
     two = edited(tmp_path, "sun-hourly.txt", lambda text: text + text.replace("Probe", "Other"))
     assert [segment.name for segment in read_trajectory(two)] == ["Probe", "Other"]

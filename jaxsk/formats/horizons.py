@@ -35,7 +35,7 @@ def is_horizons(text: str) -> bool:
 
 def parse_horizons(text: str) -> list[Segment]:
     """One segment for each table."""
-    if text.lstrip().startswith("{"):
+    if text.lstrip().startswith("{") or "\\n$$SOE" in text:  # only JSON spells a line break so
         text = _result_of(text)
     *tables, rest = text.split("$$EOE")
     if not tables or "$$SOE" in rest or any(table.count("$$SOE") != 1 for table in tables):
@@ -54,11 +54,13 @@ def _result_of(reply: str) -> str:
     try:
         data = json.loads(reply)
     except (ValueError, RecursionError) as error:
-        raise InputError(f"is not valid JSON ({error}); it may be truncated") from None
+        raise InputError(f"is not valid JSON ({error}); save the whole reply again") from None
+    data = data if isinstance(data, dict) else {}
     result = data.get("result")
     if "error" in data or not isinstance(result, str) or "$$SOE" not in result:
-        said = " ".join(str(data.get("error") or result or data.get("message")).split())
-        raise InputError(f"Horizons sent no table, but {shortened(said)}; correct the request")
+        said = " ".join(str(data.get("error") or result or data.get("message") or "").split())
+        instead = f", but {shortened(said)}" if said else ""
+        raise InputError(f"Horizons sent no table{instead}; correct the request")
     return result
 
 
