@@ -73,6 +73,10 @@ def test_the_longest_sample_time_is_the_closed_form():
     scenario = toy(PD(kp=100.0, kd=50.0), run=jaxsk.Run(10.0, sample_time=0.05))
     assert jaxsk.check_step(scenario).longest == approx(2 / 50, rel=1e-3)
     assert jaxsk.check_step(scenario.with_gains(kd=30.0)) is None
+    far_too_fast = jaxsk.check_step(scenario.with_gains(kd=5e4))
+    assert far_too_fast.longest == approx(2 / 5e4, rel=1e-3)
+    unstable_in_itself = toy(PD(kp=1.0, kd=1.0), 9.0, scenario.run)
+    assert jaxsk.check_step(unstable_in_itself) is None
 
 
 def test_a_default_step_is_shortened_for_a_stiff_law():

@@ -22,6 +22,8 @@ from jaxsk.simulation.scenario import Scenario
 
 #: The relative growth per sample that counts as ringing.
 _RINGING = 1e-4
+#: The share of its sample time below which a loop that still grows is unstable in itself.
+_FINEST = 1e-5
 
 
 class CoarseStep(NamedTuple):
@@ -96,6 +98,8 @@ def _longest_sample(scenario: Scenario) -> float | None:
         return math.log(np.abs(_poles(scenario, sample_time)).max() + 1e-300)
 
     low, high = scenario.timeline.interval / 100, scenario.timeline.interval
+    while growth(low) > _RINGING and low > _FINEST * high:  # it may ring even there
+        low /= 100
     own_rate = max(growth(low), 0.0) / low
 
     def rings(sample_time: float) -> bool:
