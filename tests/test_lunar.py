@@ -129,3 +129,9 @@ def test_crossing_control_is_refused_where_nothing_crosses():
     settings = {"controllers": {"law": {"kind": "x-crossing"}}}
     with pytest.raises(jaxsk.InputError, match=r"controllers.law.kind: .*crosses the xz plane"):
         jaxsk.load("jwst-like", set=settings | {"reference": {"kind": "point", "point": "L2"}})
+
+
+def test_the_picture_of_an_nrho_has_the_moon_and_is_not_shrunk_by_the_earth():
+    scenario = nrho().replace(law=jaxsk.UnstableMode())
+    orbit = jaxsk.plot(jaxsk.simulate(scenario, history=True), scenario).axes[0]
+    assert [text.get_text().strip() for text in orbit.texts] == ["Moon"]

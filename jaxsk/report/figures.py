@@ -13,8 +13,8 @@ from jaxsk.report.style import COLOURS, colours_for, literal, new_figure, tidy
 from jaxsk.summaries import words
 
 Traces = Mapping[str, Mapping[str, Any]]
-#: A body is drawn if it is within this many times the orbit's width.
-_NEAR = 6
+#: In widths of the orbit, how near the nearest body must be to be drawn, and how near any other.
+_NEAR, _ALSO_NEAR = 6, 2
 #: The title and the marks that suit each unit of thrust.
 _THRUST_STYLES: dict[str, tuple[str, dict[str, Any]]] = {
     "m/s": ("Burns", {"ls": "", "marker": "o", "ms": 4}),
@@ -40,13 +40,21 @@ def _length(km: float) -> tuple[float, str]:
     return (1e-3, "m") if km < 1 else (1.0, "km") if km < 5e3 else (1e3, "1000 km")
 
 
+def _near_bodies(trace: Mapping[str, Any]) -> dict[str, Any]:
+    """Those that can be drawn without shrinking the orbit to a speck."""
+    reference = trace["display_reference_km"]
+    width, middle = np.ptp(reference, axis=0).max(), reference.mean(0)
+    bodies = dict(zip(trace.get("body_names", ()), trace.get("bodies_km", ()), strict=True))
+    away = {name: np.abs(place - middle).max() for name, place in bodies.items()}
+    reach = np.clip(min(away.values(), default=0.0), _ALSO_NEAR * width, _NEAR * width)
+    return {name: place for name, place in bodies.items() if away[name] <= reach}
+
+
 def _orbit(axes: Any, traces: Traces) -> None:
     last, colours = list(traces.values())[-1], colours_for(traces)
     reference = last["display_reference_km"]
     shown = np.vstack([reference, *(trace["display_position_km"] for trace in traces.values())])
-    bodies = zip(last.get("body_names", ()), last.get("bodies_km", ()), strict=True)
-    reach, middle = _NEAR * np.ptp(reference, axis=0).max(), reference.mean(0)
-    near = {name: place for name, place in bodies if np.abs(place - middle).max() <= reach}
+    near = _near_bodies(last)
     shown = np.vstack([shown, *near.values()])
     centre = (shown.max(0) + shown.min(0)) / 2
     size = np.abs(shown - centre).max() or 1.0
