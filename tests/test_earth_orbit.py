@@ -241,7 +241,8 @@ def proposed(kind):
 )
 def test_the_fuels_gradient_matches_central_differences(kind, gain):
     scenario = proposed(kind)
-    value = scenario.gains[gain].value
+    # Burns that cancel the mode exactly leave later ones of zero, where the fuel has a corner.
+    value = 0.8 * scenario.gains[gain].value
 
     def fuel(power):
         moved = value * jnp.exp(power * np.cos(np.arange(value.size)).reshape(value.shape))

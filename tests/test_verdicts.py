@@ -30,11 +30,11 @@ def test_bounds_hold_as_often_as_they_claim(over, law):
     assert 10 < wrong <= stats.binom.ppf(0.995, 2000, 0.05)
 
 
-@pytest.mark.parametrize("over", ["mean", "p80", "cvar70"])
-def test_a_limit_that_is_just_missed_is_seldom_called_met(over):
+def test_a_limit_that_is_just_missed_is_seldom_called_met():
+    """Through whole tunes. The bound of each other statistic is tested above."""
     from experiments.confidence import verdicts
 
-    counts = verdicts(over, 200)
+    counts = verdicts("p80", 200)
     assert counts["met"] <= 10 and counts["not shown"] and counts["missed"]
 
 

@@ -1,8 +1,9 @@
 """`j2-formation` in jaxsk and in Basilisk: `python -m experiments.basilisk [GAINS]`.
 
 It sweeps the gain of Basilisk's example, then flies tuned gains in Basilisk's own controller and as
-our exported C. Without a gains file it tunes first. The exit status is 1 if the simulators differ
-by more than 2 % at K = 1e6 or 3 % on the tuned gains, or if those do not beat the sweep.
+our exported C. Without a gains file it tunes first, with the loop's gain in doubt by 1 %. The exit
+status is 1 if the simulators differ by more than 2 % at K = 1e6 or 3 % on the tuned gains, or if
+those cost more than any K of the sweep or end further off than K = 1e6.
 """
 
 import sys
@@ -33,13 +34,20 @@ def as_c(scenario: jaxsk.Scenario, folder: Path) -> pair.Controller:
     return pair.exported_law(CLaw(folder), MASS, STEP)
 
 
+def tuned_with_doubt(scenario: jaxsk.Scenario) -> jaxsk.Scenario:
+    """Tuned on the exact case, the follower drifts into place, which another simulator misses."""
+    doubtful = scenario.replace(law=scenario.law.replace(mass=jaxsk.Normal(MASS, MASS / 100)))
+    found = jaxsk.tune(
+        doubtful, "delta_v_m_s", {"max_error_km": 1e-3}, draws=8, validation_draws=64
+    )
+    print(found, file=sys.stderr)
+    return scenario.with_gains(k=found.scenario.law.k)
+
+
 def main(gains: str | None = None) -> int:
     shipped = jaxsk.load("j2-formation")
     found = {f"K = {k:.0e}": both(shipped.with_gains(k=np.full(6, k))) for k in SWEEP}
-    if gains is None:
-        tuned = jaxsk.tune(shipped, minimize="delta_v_m_s", limits={"max_error_km": 1e-3}).scenario
-    else:
-        tuned = jaxsk.load("j2-formation", gains=gains)
+    tuned = jaxsk.load("j2-formation", gains=gains) if gains else tuned_with_doubt(shipped)
     with tempfile.TemporaryDirectory() as folder:
         ours = {"tuned": both(tuned), "tuned, as our C": both(tuned, as_c(tuned, Path(folder)))}
     rows = [
