@@ -23,6 +23,14 @@ def data():
     return Path(folder)
 
 
+@pytest.fixture
+def unoptimised():
+    """For tests of short runs, where LLVM's optimiser takes far longer than it saves."""
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
+
+
 def _not_strict(constant):
     raise AssertionError(f"{constant} is not JSON")
 

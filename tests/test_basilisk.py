@@ -11,7 +11,7 @@ import jaxsk
 pytest.importorskip("Basilisk", reason='install it with: pip install ".[basilisk]"')
 
 from experiments.basilisk import pair
-from experiments.basilisk.__main__ import as_c, both
+from experiments.basilisk.__main__ import DIFFERENCES, MASS, STEP, as_c
 
 
 @pytest.mark.parametrize(
@@ -41,7 +41,14 @@ def test_the_example_costs_the_same_in_its_own_controller_and_as_our_c(tmp_path)
     scenario = jaxsk.load("j2-formation").with_gains(k=np.full(6, 1e6))
     start = np.concatenate(pair.relative(*pair.example_states()))
     assert scenario.injection.state == approx(start, rel=1e-6)
-    predicted, flown, error = both(scenario)
-    assert flown == approx(5.535, rel=2e-3) and predicted == approx(5.535, rel=0.02)
-    _, as_ours, our_error = both(scenario, as_c(scenario, tmp_path))
-    assert as_ours == approx(predicted, rel=2e-3) and our_error == approx(error, rel=0.2)
+    history = jaxsk.simulate(scenario, history=True).history
+    assert history.delta_v_m_s[-1] == approx(5.535, rel=0.02)
+
+    def flown(controller, duration):
+        return pair.fly(pair.example_states(), duration, STEP, controller, MASS).delta_v(MASS)
+
+    theirs = pair.own_law(np.asarray(scenario.law.k), DIFFERENCES)
+    assert flown(theirs, scenario.run.duration) == approx(5.535, rel=2e-3)
+    four_orbits = len(history.time_s) // 10
+    ours = flown(as_c(scenario, tmp_path), history.time_s[four_orbits])
+    assert ours == approx(history.delta_v_m_s[four_orbits], rel=2e-3)

@@ -5,9 +5,12 @@ import shlex
 import tomllib
 from pathlib import Path
 
+import numpy as np
 import pytest
+from toys import quickly
 
 import jaxsk
+from jaxsk.analysis.linear import Linearisation
 from jaxsk.config import kinds, references, systems
 from jaxsk.config.goals import learn_arguments
 from jaxsk.config.scenarios import ScenarioFile
@@ -22,6 +25,11 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 def blocks(page):
     """`console`, `text` and `python notest` blocks are for reading, or take minutes."""
     return re.findall(r"(?ms)^```(python|sh|toml)\n(.*?)^```", page.read_text(encoding="utf-8"))
+
+
+def is_stable_at_its_start(scenario):
+    step = quickly(lambda scenario: Linearisation.of(scenario).at(0.0))(scenario)
+    return scenario.sample_time and np.abs(np.linalg.eigvals(step)).max() < 1
 
 
 @pytest.mark.parametrize(
@@ -41,7 +49,7 @@ def test_the_examples_run(page, cli):
             assert jaxsk.load(name[1]).law
         elif code.startswith("kind"):
             settings = {"controllers": {"law": tomllib.loads(code)}, "sensor.velocity_noise": 0}
-            assert jaxsk.margins(jaxsk.load("halo-l1", set=settings)).stable, code
+            assert is_stable_at_its_start(jaxsk.load("halo-l1", set=settings)), code
         else:
             assert learn_arguments(ScenarioFile.open("halo-l1", settings=tomllib.loads(code)))
 

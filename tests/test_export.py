@@ -20,7 +20,10 @@ from jaxsk.compiler.c.functions import Function, as_c
 from jaxsk.config.kinds import BANDWIDTH_FORMS, LAWS
 from jaxsk.control.schedules import SCHEDULES
 
-pytestmark = pytest.mark.skipif(not shutil.which("cc"), reason="there is no C compiler")
+pytestmark = [
+    pytest.mark.skipif(not shutil.which("cc"), reason="there is no C compiler"),
+    pytest.mark.usefixtures("unoptimised"),
+]
 STRICT = ["cc", "-std=c99", "-Wall", "-Wextra", "-pedantic", "-Werror", "-O2"]
 
 

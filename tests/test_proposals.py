@@ -17,6 +17,8 @@ from jaxsk.control.observer import Estimate
 from jaxsk.dynamics.disturbances import ConstantBias
 from jaxsk.tuner.proposal import proposed_gains, size_up
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 CASES = Path(__file__).parent / "cases"
 MEASURED = {"sensor.velocity_noise": "1 cm/s"}
 EPHEMERIS = {"system": {"model": "ephemeris", "epoch": "2026-01-01", "planets": []}}

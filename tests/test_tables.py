@@ -24,7 +24,10 @@ CHEAP = {
 }
 CHEAP |= {"run.sample_time": "6 h"}
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("error::UserWarning"),
+    pytest.mark.usefixtures("unoptimised"),
+]
 
 
 def following(file, **settings):
