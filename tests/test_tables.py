@@ -24,10 +24,7 @@ CHEAP = {
 }
 CHEAP |= {"run.sample_time": "6 h"}
 
-pytestmark = [
-    pytest.mark.filterwarnings("error::UserWarning"),
-    pytest.mark.usefixtures("unoptimised"),
-]
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 
 def following(file, **settings):
