@@ -1,7 +1,7 @@
 """`tune`, `pareto`, `learn` and `family`."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -58,8 +58,6 @@ def _save_gains(job: Job, label: str, found: Tuning, name: str = "gains.toml", *
 
 def _finish(job: Job, label: str, found: Tuning, summary: dict[str, Any]) -> Outcome:
     summary["gains_file"] = _save_gains(job, label, found)
-    job.keep("runs", {"before": run_columns(found.before), "after": run_columns(found.after)})
-    job.keep("history", {"before": first_run(found.before), "after": first_run(found.after)})
     return job.finish(summary, found.feasible)
 
 
@@ -78,11 +76,19 @@ def tune(request: Request) -> Outcome:
 
 
 def _in_full(job: Job, found: Tuning, subject: str) -> dict[str, Any]:
+    return _completed(job, found, lambda: _with_margins(job, found, subject, True))
+
+
+def _completed(job: Job, found: Tuning, describe: Callable[[], dict[str, Any]]) -> dict[str, Any]:
+    """Keeps the runs, and adds the fuel floor to the summary that `describe` gives."""
+    both = {"before": found.before, "after": found.after}
     with ThreadPoolExecutor(2) as pool:  # each is mostly compilation, on one core
         floor = pool.submit(floor_summary, found)
-        pool.submit(first_run, found.after)
-        summary = _with_margins(job, found, subject, True)
-        return summary | {"fuel_floor": floor.result()}
+        history = pool.submit(lambda: {name: first_run(runs) for name, runs in both.items()})
+        summary = describe()
+    job.keep("runs", {name: run_columns(runs) for name, runs in both.items()})
+    job.keep("history", history.result())
+    return summary | {"fuel_floor": floor.result()}
 
 
 def _with_margins(job: Job, found: Tuning, subject: str, is_shown: bool = False) -> dict[str, Any]:
@@ -137,14 +143,14 @@ def learn(request: Request) -> Outcome:
         job.warn(
             "The loop is unstable at some of the gains that the schedule visits, if they were held."
         )
-    with ThreadPoolExecutor(1) as pool:  # each is mostly compilation, on one core
-        pool.submit(first_run, found.training.after)
-        base = margin_cautions(margins(found.scenario).summary())
-        first_run(found.training.before)
-    summary = found.summary()
-    cautions = [*summary["cautions"], *(f"At the base gains: {text}" for text in base)]
-    added = {"fuel_floor": floor_summary(found.training), "cautions": cautions}
-    return _finish(job, next(iter(job.files)), found.training, summary | added)
+
+    def describe() -> dict[str, Any]:
+        summary, base = found.summary(), margin_cautions(margins(found.scenario).summary())
+        cautions = [*summary["cautions"], *(f"At the base gains: {text}" for text in base)]
+        return summary | {"cautions": cautions}
+
+    summary = _completed(job, found.training, describe)
+    return _finish(job, next(iter(job.files)), found.training, summary)
 
 
 def family(request: Request) -> Outcome:

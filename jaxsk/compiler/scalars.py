@@ -18,6 +18,8 @@ from jax import lax
 from jax.extend.core import JaxprEqn
 from jaxtyping import Array
 
+from jaxsk.core.matrices import product
+
 #: Beyond this many scalars an operation compiles and runs faster whole.
 MOST_SCALARS = 54
 #: The multiplications up to which a matrix product is compiled in place.
@@ -125,8 +127,7 @@ def is_modest_product(equation: JaxprEqn) -> bool:
 
 def multiplied(equation: JaxprEqn, left: Array, right: Array) -> Array:
     (left_axis,), (right_axis,) = equation.params["dimension_numbers"][0]
-    left, right = jnp.moveaxis(left, left_axis, 0), jnp.moveaxis(right, right_axis, 0)
-    return jnp.sum(left[:, :, None] * right[:, None, :], axis=0)
+    return product(jnp.moveaxis(left, left_axis, 1), jnp.moveaxis(right, right_axis, 0))
 
 
 def _reduce(combine: Callable[[Any, Any], Any], array: np.ndarray, axes: Any) -> np.ndarray:

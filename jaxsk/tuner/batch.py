@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxsk.analysis.devices import Farm, over_runs
+from jaxsk.analysis.devices import Farm, compile_together, over_runs
 from jaxsk.analysis.evaluate import Evaluation
 from jaxsk.analysis.goals import Metric
 from jaxsk.compiler.programs import pruned
@@ -203,7 +203,7 @@ class Batch:
 
     def evaluation(self, x: Point, draws: Draws) -> tuple[Flown, Evaluation]:
         """The exact law."""
-        self._values.compile(*self.job()[1:])
+        compile_together([self.job()])
         began = time.perf_counter()
         flown = self.fly(x, 0.0, draws)
         timing = self._values.compile_seconds, time.perf_counter() - began

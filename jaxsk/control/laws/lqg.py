@@ -15,12 +15,18 @@ from jaxsk.control.observer import Estimate
 from jaxsk.control.sizing import Sizing
 from jaxsk.core.arrays import PerAxis, Scalar, Vector
 from jaxsk.core.fields import POSITIVE, gain
-from jaxsk.core.matrices import Matrix, definite_inverse, product, symmetric, variances
+from jaxsk.core.matrices import (
+    Matrix,
+    definite_inverse,
+    product,
+    small_exponential,
+    symmetric,
+    variances,
+    with_held_push,
+)
 
 #: The filter keeps its last gain after this many samples, which bounds its table.
 _MOST_GAINS = 20_000
-#: How the disturbance drives the error and its rate.
-_PUSH = np.pad(np.eye(3), ((3, 0), (6, 0)))
 
 
 class LQG(AbstractRiccatiLaw):
@@ -102,7 +108,4 @@ def transition(model: Model, time: Scalar) -> Matrix:
     """Of the error, its rate and the disturbance, over the sample that starts at this time."""
     h: Scalar = model.sample_time
     a = model.system.jacobian(time + h / 2, model.reference(time + h / 2).state)
-    motion = np.eye(6, 9)  # the first rows of the exponential's series, to third order
-    for k in (3, 2, 1):
-        motion = np.eye(6, 9) + h / k * (product(a, motion) + _PUSH)
-    return jnp.vstack([motion, np.eye(3, 9, 6)])
+    return small_exponential(h * with_held_push(a), order=3)
