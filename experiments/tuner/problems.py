@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxsk.config.goals import tune_arguments
 from jaxsk.config.scenarios import ScenarioFile
-from jaxsk.formats.text import write_atomically
+from jaxsk.core.files import write_atomically
 from jaxsk.tuner.tuner import Tuner
 from jaxsk.tuner.validation import Verdict
 

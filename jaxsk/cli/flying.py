@@ -9,9 +9,9 @@ from jaxsk.cli.job import Job
 from jaxsk.cli.request import Request
 from jaxsk.config.case_tables import parse_grid, read_cases, run_columns, runs_csv
 from jaxsk.core.errors import InputError
+from jaxsk.core.files import write_atomically
 from jaxsk.core.hooks import Within
 from jaxsk.formats.oem import check_writable, write_oem
-from jaxsk.formats.text import write_atomically
 from jaxsk.report.traces import first_run, trace_of
 from jaxsk.simulation.simulate import simulate as simulate_one
 from jaxsk.simulation.simulate import thinning

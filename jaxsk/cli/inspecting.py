@@ -5,12 +5,12 @@ from typing import Any
 
 from jaxsk.cli.console import DONE, FAILED, Outcome
 from jaxsk.core.errors import InputError, located
+from jaxsk.core.files import write_atomically
 from jaxsk.core.text import Table, as_text, number
 from jaxsk.formats.catalogue import read_orbits
 from jaxsk.formats.epochs import to_date
 from jaxsk.formats.orbit_files import read_trajectory
 from jaxsk.formats.segments import Segment
-from jaxsk.formats.text import write_atomically
 from jaxsk.orbits.periodic import PeriodicOrbit
 
 _OPEN = 1e-6  # a miss beyond this is no rounding of a periodic orbit

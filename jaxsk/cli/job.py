@@ -19,9 +19,9 @@ from jaxsk.cli.request import Request
 from jaxsk.config.documents import parse_settings
 from jaxsk.config.scenarios import ScenarioFile
 from jaxsk.core.errors import InputError, located, shortened
+from jaxsk.core.files import write_atomically
 from jaxsk.core.limits import check_seed
 from jaxsk.core.text import as_text
-from jaxsk.formats.text import write_atomically
 from jaxsk.report.tables import tables
 from jaxsk.simulation.scenario import Scenario
 from jaxsk.store.arrays import write_arrays

@@ -11,6 +11,9 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 from jax.interpreters import partial_eval
 from jaxtyping import Array
 
+#: The primitives that only call a program, and the parameter that holds it.
+CALLS = dict.fromkeys(("jit", "checkpoint", "remat2"), "jaxpr")
+CALLS |= dict.fromkeys(("closed_call", "custom_jvp_call", "custom_vjp_call"), "call_jaxpr")
 #: What a `while` loop is taken to run for: about the doublings of a Riccati solve.
 _USUAL_TURNS = 10
 

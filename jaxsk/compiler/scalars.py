@@ -81,7 +81,7 @@ def is_small(value: Any) -> bool:
 def cost(equation: JaxprEqn) -> int:
     """Roughly, the arithmetic operations behind each scalar that an equation gives."""
     name = equation.primitive.name
-    if name in _REARRANGEMENTS:
+    if name in REARRANGEMENTS:
         return 0
     return 3 if name in _REDUCTIONS or name == "dot_general" else 1
 
@@ -89,7 +89,7 @@ def cost(equation: JaxprEqn) -> int:
 def can_spell_out(equation: JaxprEqn) -> bool:
     name = equation.primitive.name
     values: list[Any] = [variable.aval for variable in (*equation.invars, *equation.outvars)]
-    known = name in _ELEMENTWISE or name in _REDUCTIONS or name in _REARRANGEMENTS
+    known = name in _ELEMENTWISE or name in _REDUCTIONS or name in REARRANGEMENTS
     if name == "dot_general":
         left, right = values[:2]
         known = not equation.params["dimension_numbers"][1][0] and left.dtype == right.dtype
@@ -99,8 +99,8 @@ def can_spell_out(equation: JaxprEqn) -> bool:
 def spell_out(equation: JaxprEqn, arguments: Sequence[np.ndarray]) -> list[np.ndarray]:
     """Apply an equation for which `can_spell_out` holds to object arrays of scalars."""
     name, params = equation.primitive.name, equation.params
-    if name in _REARRANGEMENTS:
-        result = _REARRANGEMENTS[name](*arguments, **params)
+    if name in REARRANGEMENTS:
+        result = REARRANGEMENTS[name](*arguments, **params)
         return list(result) if equation.primitive.multiple_results else [result]
     if name in _REDUCTIONS:
         return [_reduce(_REDUCTIONS[name], arguments[0], params["axes"])]
@@ -164,14 +164,28 @@ def _reshape(array: np.ndarray, new_sizes: Any, dimensions: Any, **_: Any) -> np
     return (array if dimensions is None else array.transpose(dimensions)).reshape(new_sizes)
 
 
+def _pad(array: np.ndarray, filling: np.ndarray, padding_config: Any) -> np.ndarray:
+    """Negative padding cuts elements off."""
+    for axis, (low, high, gap) in enumerate(padding_config):
+        count = array.shape[axis]
+        places = np.arange(low + high + count + gap * max(count - 1, 0)) - low
+        is_own = (places >= 0) & (places % (gap + 1) == 0) & (places < count * (gap + 1))
+        extra = np.broadcast_to(filling, (*array.shape[:axis], 1, *array.shape[axis + 1 :]))
+        both = np.concatenate([array, extra], axis)
+        array = both.take(np.where(is_own, places // (gap + 1), count), axis)
+    return array
+
+
 def _unstack(array: np.ndarray, axis: int) -> list[np.ndarray]:
     return [part.squeeze(axis) for part in np.split(array, array.shape[axis], axis)]
 
 
-_REARRANGEMENTS: dict[str, Callable[..., Any]] = {
+REARRANGEMENTS: dict[str, Callable[..., Any]] = {
     "broadcast_in_dim": _broadcast,
     "concatenate": lambda *arrays, dimension: np.concatenate(arrays, dimension),
+    "pad": _pad,
     "reshape": _reshape,
+    "rev": lambda array, dimensions: np.flip(array, dimensions),
     "slice": _slice,
     "split": lambda array, sizes, axis: np.split(array, np.cumsum(sizes)[:-1], axis),
     "squeeze": lambda array, dimensions: array.squeeze(dimensions),

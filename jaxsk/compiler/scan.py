@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxsk.compiler import scalars
+from jaxsk.compiler.native.scan import native_scan
 from jaxsk.compiler.staging import Stage, StagedBody
 
 Carry = TypeVar("Carry")
@@ -26,8 +27,9 @@ def blocked_scan(
 ) -> tuple[Carry, Output]:
     """`lax.scan(step, carry, jnp.arange(blocks * block_length))`, keeping some outputs.
 
-    The step is traced once and staged. Its sequential part runs on scalars, and reverse-mode
-    differentiation stores one carry per block. `keep_every` must divide `block_length`.
+    The step is traced once and staged. It then runs as machine code of its own if it can, and
+    otherwise through XLA. Reverse-mode differentiation stores one carry per block. `keep_every`
+    must divide `block_length`.
     """
     leaves, structure = jax.tree.flatten(jax.tree.map(_strongly_typed, carry))
     traced, shapes = jax.make_jaxpr(
@@ -35,6 +37,16 @@ def blocked_scan(
     )(jnp.zeros((), int), *leaves)
     _check_carry(jax.tree.unflatten(structure, leaves), shapes[0])
     body = StagedBody(traced)
+    results = native_scan(body, leaves, blocks * block_length, keep_every)
+    if results is None:
+        results = _in_blocks(body, leaves, blocks, block_length, keep_every)
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+def _in_blocks(
+    body: StagedBody, leaves: list[Array], blocks: int, block_length: int, keep_every: int
+) -> list[Array]:
+    """For XLA, the sequential part is on scalars, and the timed part is vectorised over a block."""
     fixed_slots, timed_slots = body.inputs_from(Stage.FIXED), body.inputs_from(Stage.TIMED)
     fixed = [_to_parts(jnp.asarray(body.fixed[s], body.types[s].dtype)) for s in fixed_slots]
 
@@ -70,14 +82,13 @@ def blocked_scan(
         jnp.arange(blocks),
     )
     outputs = jax.tree.map(lambda output: output.reshape(-1, *output.shape[2:]), outputs)
-    final, kept = jax.tree.unflatten(
-        jax.tree.structure(shapes), map(_from_parts, state + outputs, jax.tree.leaves(shapes))
-    )
+    types = [body.types[slot] for slot in body.outputs]
+    results, rows = [*map(_from_parts, state + outputs, types)], blocks * block_length // keep_every
     # An empty output has no scalars to bring the axis of the steps along.
-    rows = blocks * block_length // keep_every
-    return final, jax.tree.map(
-        lambda x, one: x if one.size else jnp.zeros((rows, *one.shape), one.dtype), kept, shapes[1]
-    )
+    return results[: len(leaves)] + [
+        x if own.size else jnp.zeros((rows, *own.shape), own.dtype)
+        for x, own in zip(results[len(leaves) :], types[len(leaves) :], strict=True)
+    ]
 
 
 def _opaque_one(counter: Int[Array, ""]) -> Float[Array, ""]:

@@ -10,6 +10,7 @@ from collections import Counter
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 from jaxtyping import Array
@@ -18,6 +19,8 @@ from jaxsk.compiler import scalars
 
 #: Operations in a chain beyond which storing its result beats recomputing it.
 _WORTH_SHARING = 3
+#: A constant with up to this many elements may be compiled in.
+_LARGEST_LITERAL = 1024
 
 
 class Stage(enum.IntEnum):
@@ -43,6 +46,8 @@ class StagedBody:
         self.fixed: dict[int, Any] = {}
         self.timed: list[Operation] = []
         self.sequential: list[Operation] = []
+        self._literal: list[Operation] = []
+        self._literal_slots: set[int] = set()
         self._seen: dict[Hashable, tuple[int, ...]] = {}
         index, *state = traced.in_avals
         self.index = self._slot(index, Stage.TIMED)
@@ -57,10 +62,25 @@ class StagedBody:
     def run_timed(self, index: Array) -> list[Array]:
         """The values of `inputs_from(Stage.TIMED)` at one step."""
         values = {**self.fixed, self.index: index}
-        for equation, inputs, outputs in self.timed:
-            results = scalars.bind(equation, [values[slot] for slot in inputs])
-            values.update(zip(outputs, results, strict=True))
+        _evaluate(self.timed, values)
         return [values[slot] for slot in self.inputs_from(Stage.TIMED)]
+
+    def as_function(self) -> tuple[list[Any], Callable[[Array, list[Any], list[Any]], list[Any]]]:
+        """Fixed values, and the rest of the body as a function of the index, those and the state.
+
+        What is made of literals alone stays in the function, where a compiler can see its zeros.
+        """
+        operations = self._literal + self.timed + self.sequential
+        read = {slot for operation in operations for slot in operation.inputs}.union(self.outputs)
+        given = sorted(read.intersection(self.fixed) - self._literal_slots)
+
+        def function(index: Array, fixed: list[Any], state: list[Any]) -> list[Any]:
+            values = self.fixed | {self.index: index}
+            values.update(zip(given + self.state, fixed + state, strict=True))
+            _evaluate(operations, values)
+            return [values[slot] for slot in self.outputs]
+
+        return [self.fixed[slot] for slot in given], function
 
     def worth_sharing(self) -> set[int]:
         """The sequential slots that have several readers and are costly to recompute."""
@@ -96,6 +116,8 @@ class StagedBody:
         def make() -> tuple[int, ...]:
             slot = self._slot(abstract_value, Stage.FIXED)
             self.fixed[slot] = value
+            if not isinstance(value, jax.core.Tracer) and abstract_value.size <= _LARGEST_LITERAL:
+                self._literal_slots.add(slot)
             return (slot,)
 
         return self._once((key, abstract_value), make)[0]
@@ -128,9 +150,18 @@ class StagedBody:
     def _record(self, equation: JaxprEqn, inputs: tuple[int, ...], stage: Stage) -> tuple[int, ...]:
         outputs = tuple(self._slot(variable.aval, stage) for variable in equation.outvars)
         if stage == Stage.FIXED:
-            results = scalars.bind(equation, [self.fixed[slot] for slot in inputs])
-            self.fixed.update(zip(outputs, results, strict=True))
+            _evaluate([Operation(equation, inputs, outputs)], self.fixed)
+            is_small = all(self.types[slot].size <= _LARGEST_LITERAL for slot in outputs)
+            if is_small and self._literal_slots.issuperset(inputs):
+                self._literal.append(Operation(equation, inputs, outputs))
+                self._literal_slots.update(outputs)
         else:
             operations = self.timed if stage == Stage.TIMED else self.sequential
             operations.append(Operation(equation, inputs, outputs))
         return outputs
+
+
+def _evaluate(operations: Sequence[Operation], values: dict[int, Any]) -> None:
+    for equation, inputs, outputs in operations:
+        results = scalars.bind(equation, [values[slot] for slot in inputs])
+        values.update(zip(outputs, results, strict=True))

@@ -20,9 +20,9 @@ from jaxsk.config.schedules import schedule_table
 from jaxsk.control.scheduled import Scheduled, base_law
 from jaxsk.core import paths
 from jaxsk.core.errors import InputError, located
+from jaxsk.core.files import write_atomically
 from jaxsk.core.units import Units
 from jaxsk.family.network import GainNetwork
-from jaxsk.formats.text import write_atomically
 from jaxsk.orbits.fourier import Fourier
 from jaxsk.simulation.scenario import Scenario
 

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxsk.core.errors import InputError, shortened, unknown
+from jaxsk.core.files import write_atomically
 from jaxsk.core.limits import check_seed
 from jaxsk.core.text import Printable, Table
 from jaxsk.export import c_files
@@ -15,7 +16,6 @@ from jaxsk.export.flight_law import FlightLaw
 from jaxsk.export.fmu import fmu
 from jaxsk.export.interface import Interface
 from jaxsk.export.vectors import Vectors
-from jaxsk.formats.text import write_atomically
 from jaxsk.simulation.scenario import Scenario
 
 #: How the names of each form's files end. Each comes with the test vectors.

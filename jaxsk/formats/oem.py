@@ -10,11 +10,11 @@ from xml.etree import ElementTree
 import numpy as np
 
 from jaxsk.core.errors import InputError, located
+from jaxsk.core.files import write_atomically
 from jaxsk.dynamics.ephemeris import Ephemeris
 from jaxsk.formats import epochs
 from jaxsk.formats.quantities import parse_number
 from jaxsk.formats.segments import Segment
-from jaxsk.formats.text import write_atomically
 from jaxsk.simulation.result import History
 from jaxsk.simulation.scenario import Scenario
 from jaxsk.simulation.simulate import keeps_landmarks

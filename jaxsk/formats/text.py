@@ -1,8 +1,6 @@
-"""The one place where files become text, and text becomes files."""
+"""The one place where files become text."""
 
 import codecs
-import os
-import uuid
 import warnings
 from pathlib import Path
 
@@ -60,21 +58,3 @@ def _decoded(data: bytes, name: str) -> str:
         )
         warnings.warn(f"{name}: {guess}", stacklevel=2)
     return text
-
-
-def write_atomically(path: str | Path, content: str | bytes) -> None:
-    """Whatever happens, `path` holds either its old content or the whole of the new."""
-    path = Path(path)
-    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
-    try:
-        with open(partial, "wb") as file:
-            file.write(content.encode() if isinstance(content, str) else content)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    except OSError as error:
-        problem = f"cannot be written ({error.strerror}); choose another place"
-        raise InputError(problem, file=str(path)) from None
-    finally:
-        if partial.exists():
-            partial.unlink()

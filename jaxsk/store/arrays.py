@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from jaxsk.core.errors import InputError, located
+from jaxsk.core.files import write_atomically
 from jaxsk.formats.keys import check_version
-from jaxsk.formats.text import write_atomically
 
 VERSION = 1
 _MOST_BYTES = 8e9

@@ -15,9 +15,10 @@ import jax
 import numpy as np
 
 from jaxsk.core.errors import InputError, located
+from jaxsk.core.files import write_atomically
 from jaxsk.core.version import __version__
 from jaxsk.formats.keys import check_version
-from jaxsk.formats.text import MEGABYTE, read_text, write_atomically
+from jaxsk.formats.text import MEGABYTE, read_text
 from jaxsk.store.arrays import read_arrays, write_arrays
 
 VERSION = 1

@@ -11,6 +11,7 @@ from jax.extend.core import Literal
 
 from jaxsk.compiler.c import arithmetic, indexing
 from jaxsk.compiler.c.code import Code, Value, combined, table_definitions, unsupported
+from jaxsk.compiler.programs import CALLS
 from jaxsk.compiler.staging import StagedBody
 
 #: An expression longer than this is given a variable.
@@ -115,8 +116,8 @@ def _inline(code: Code, traced: Any, arguments: Sequence[Value]) -> list[Value]:
 
 def _apply(code: Code, equation: Any, operands: list[Value]) -> list[Value]:
     name, params, results = equation.primitive.name, equation.params, equation.outvars
-    if name in _CALLS:
-        return _inline(code, params[_CALLS[name]], operands)
+    if name in CALLS:
+        return _inline(code, params[CALLS[name]], operands)
     if all(0 in each.aval.shape for each in results):
         return [code.variable(each.aval.shape, each.aval.dtype) for each in results]
     if name in _CONTROL:
@@ -174,6 +175,4 @@ def _cond(code: Code, results: Any, operands: list[Value], params: Any) -> list[
     return found
 
 
-_CALLS = dict.fromkeys(("jit", "checkpoint", "remat2"), "jaxpr")
-_CALLS |= dict.fromkeys(("closed_call", "custom_jvp_call", "custom_vjp_call"), "call_jaxpr")
 _CONTROL = {"cond": _cond, "scan": _scan, "while": _while}

@@ -1,0 +1,206 @@
+"""JAX's elementwise operations, reductions and products, on the nodes of a graph."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxsk.compiler.native.arrays import Nodes, arranged, each
+from jaxsk.compiler.native.graph import BOOL, COMPARISONS, INDEX, Graph, Unsupported
+
+#: What the C library gives under the same name, for doubles.
+LIBRARY = "acos acosh asin asinh atan atan2 atanh cbrt cos cosh erf erfc pow sin sinh tan".split()
+_AS_THEY_ARE = (*COMPARISONS, *"add sub mul neg sqrt floor ceil and or xor".split())
+
+
+def _is_float(f: Graph, x: int) -> bool:
+    return f.nodes[x].dtype.kind == "f"
+
+
+def extreme(f: Graph, beyond: str, a: int, b: int) -> int:
+    """The maximum for `gt`, or the minimum for `lt`. Either passes NaN on."""
+    a, b = (b, a) if b in f.values else (a, b)  # so that the test for NaN is made at once
+    chosen = f("select", f(beyond, a, b), a, b)
+    return f("select", f("ne", a, a), a, chosen) if _is_float(f, a) else chosen
+
+
+def _abs(f: Graph, x: int) -> int:
+    return f("abs", x) if _is_float(f, x) else f("select", f("lt", x, 0.0), f("neg", x), x)
+
+
+def _sign(f: Graph, x: int) -> int:
+    rest = x if f.nodes[x].dtype.kind == "u" else f("select", f("lt", x, 0.0), -1.0, x)
+    return f("select", f("gt", x, 0.0), 1.0, rest)
+
+
+def _power(f: Graph, x: int, y: int) -> int:
+    if y < 0:  # from the reciprocal, which a derivative has use for anyway
+        return _power(f, f("div", 1.0, x), -y)
+    if y == 0:
+        return f.constant(1, f.nodes[x].dtype)
+    half = _power(f, x, y // 2)
+    return f("mul", f("mul", half, half), x) if y % 2 else f("mul", half, half)
+
+
+def _pow(f: Graph, x: int, y: int) -> int:
+    if (known := f.values.get(y)) is not None and known in range(-8, 9):
+        return _power(f, x, int(known))
+    return _from_library("pow", f, x, y)
+
+
+def _from_library(name: str, f: Graph, *operands: int) -> int:
+    result = f(name, *(f("convert", x, dtype=float) for x in operands))
+    return f("convert", result, dtype=f.nodes[operands[0]].dtype)
+
+
+def _divided(name: str, f: Graph, a: int, b: int) -> int:
+    """A processor traps where an integer is divided by 0, or the least of them by -1."""
+    if not _is_float(f, a) and not f.values.get(b, 0) > 0:
+        raise Unsupported("a division of integers by a variable")
+    return f(name, a, b)
+
+
+def _shifted(name: str, f: Graph, x: int, places: int) -> int:
+    if not 0 <= f.values.get(places, -1) < 8 * f.nodes[x].dtype.itemsize:
+        raise Unsupported("a shift by a variable")
+    return f(name, x, places)
+
+
+def _in_total_order(name: str, f: Graph, *operands: int) -> int:
+    def rank(x: int) -> int:
+        bits = f("bitcast", x, dtype=f"int{8 * f.nodes[x].dtype.itemsize}")
+        rest = f.constant(np.iinfo(f.nodes[bits].dtype).max, f.nodes[bits].dtype)
+        return f("select", f("lt", bits, 0.0), f("xor", bits, rest), bits)
+
+    return f(name, *(rank(x) if _is_float(f, x) else x for x in operands))
+
+
+def _selected(f: Graph, which: int, first: int, *others: int) -> int:
+    for number, case in enumerate(others, 1):
+        is_chosen = which if f.nodes[which].dtype == BOOL else f("ge", which, float(number))
+        first = f("select", is_chosen, case, first)
+    return first
+
+
+def _converted(f: Graph, x: int, dtype: np.dtype) -> int:
+    if dtype == BOOL and f.nodes[x].dtype != BOOL:
+        return f("ne", x, 0.0)
+    return f("convert", x, dtype=dtype)
+
+
+def _not(f: Graph, x: int) -> int:
+    dtype = f.nodes[x].dtype
+    return f("xor", x, f.constant(~np.zeros((), dtype), dtype))
+
+
+_SHIFTS = "shift_left", "shift_right_logical", "shift_right_arithmetic"
+_ON_SCALARS: dict[str, Callable[..., int]] = {
+    **{name: functools.partial(_from_library, name) for name in LIBRARY},
+    **{name: functools.partial(_divided, name) for name in ("div", "rem")},
+    **{name: functools.partial(_shifted, name) for name in _SHIFTS},
+    **{f"{name}_to": functools.partial(_in_total_order, name) for name in ("eq", "le", "lt")},
+    "abs": _abs,
+    "add_any": lambda f, a, b: f("add", a, b),
+    "clamp": lambda f, low, x, high: extreme(f, "lt", extreme(f, "gt", x, low), high),
+    "is_finite": lambda f, x: f("lt", f("abs", x), math.inf),
+    "max": lambda f, a, b: extreme(f, "gt", a, b),
+    "min": lambda f, a, b: extreme(f, "lt", a, b),
+    "not": _not,
+    "pow": _pow,
+    "rsqrt": lambda f, x: f("div", 1.0, f("sqrt", x)),
+    "select_n": _selected,
+    "sign": _sign,
+    "square": lambda f, x: f("mul", x, x),
+}
+_COMBINED = {"sum": "add", "prod": "mul", "max": "max", "min": "min", "and": "and", "or": "or"}
+
+
+def on_scalars(f: Graph, name: str) -> Callable[..., int] | None:
+    """The elementwise primitive of this name, if it has no parameters."""
+    if name in _AS_THEY_ARE:
+        return functools.partial(f, name)
+    return functools.partial(_ON_SCALARS[name], f) if name in _ON_SCALARS else None
+
+
+def _rows(x: Nodes, axes: Sequence[int]) -> tuple[list[list[int]], tuple[int, ...]]:
+    """The elements along these axes at each place on the others, and the shape of those."""
+    moved = np.moveaxis(x, axes, range(-len(axes), 0))
+    shape = moved.shape[: x.ndim - len(axes)]
+    return moved.reshape(math.prod(shape), -1).tolist(), shape
+
+
+def _reduced(name: str, f: Graph, result: Any, x: Nodes, axes: Any, **_: Any) -> Nodes:
+    if x.size == 0 and name == "add":
+        return np.full(result.shape, f.constant(0, result.dtype))
+    if x.size == 0:
+        raise Unsupported("a reduction of nothing")
+    combine: Any = on_scalars(f, name)
+    return arranged((functools.reduce(combine, row) for row in _rows(x, axes)[0]), result.shape)
+
+
+def _accumulated(f: Graph, result: Any, x: Nodes, axis: int, reverse: bool) -> Nodes:
+    sums = np.moveaxis(total := x.copy(), axis, 0)[:: -1 if reverse else 1]
+    for number in range(1, len(sums)):
+        sums[number] = each(functools.partial(f, "add"), sums[number - 1], sums[number])
+    return total
+
+
+def _place_of_extreme(beyond: str, f: Graph, result: Any, x: Nodes, axes: Any, **_: Any) -> Nodes:
+    def place(row: list[int]) -> int:
+        best, found = row[0], f.constant(0, INDEX)
+        for number, other in enumerate(row[1:], 1):
+            is_first_nan = f("and", f("ne", other, other), f("eq", best, best))
+            wins = f("or", f(beyond, other, best), is_first_nan)
+            best, found = f("select", wins, other, best), f("select", wins, float(number), found)
+        return f("convert", found, dtype=result.dtype)
+
+    return arranged(map(place, _rows(x, axes)[0]), result.shape)
+
+
+def _contracted(f: Graph, result: Any, *operands: Nodes, dimension_numbers: Any, **_: Any) -> Nodes:
+    def as_rows(x: Nodes, summed: Any, batch: Any) -> list[list[list[int]]]:
+        kept = [axis for axis in range(x.ndim) if axis not in (*summed, *batch)]
+        sizes = [math.prod(x.shape[axis] for axis in axes) for axes in (batch, kept, summed)]
+        x = each(lambda node: f("convert", node, dtype=result.dtype), x)
+        return (
+            x.transpose(*batch, *kept, *summed).reshape(sizes).tolist() if x.ndim else [[[int(x)]]]
+        )
+
+    def product(row: list[int], column: list[int]) -> int:
+        total = f.constant(0, result.dtype)
+        for a, b in zip(row, column, strict=True):
+            total = f("add", total, f("mul", a, b))
+        return total
+
+    pairs = zip(*map(as_rows, operands, *dimension_numbers), strict=True)
+    products = (product(row, column) for left, right in pairs for row in left for column in right)
+    return arranged(products, result.shape)
+
+
+def _reinterpreted(f: Graph, result: Any, x: Nodes, **_: Any) -> Nodes:
+    if x.shape != result.shape:
+        raise Unsupported("a cast between widths")
+    return each(lambda node: f("bitcast", node, dtype=result.dtype), x)
+
+
+def _rounded(f: Graph, result: Any, x: Nodes, rounding_method: Any) -> Nodes:
+    name = "roundeven" if rounding_method.name == "TO_NEAREST_EVEN" else "round"
+    return each(functools.partial(f, name), x)
+
+
+#: Each takes the graph, the type of the result, the operands and the primitive's parameters.
+RULES: dict[str, Callable[..., Nodes]] = {
+    **{f"reduce_{name}": functools.partial(_reduced, how) for name, how in _COMBINED.items()},
+    "argmax": functools.partial(_place_of_extreme, "gt"),
+    "argmin": functools.partial(_place_of_extreme, "lt"),
+    "bitcast_convert_type": _reinterpreted,
+    "convert_element_type": lambda f, result, x, **_: each(
+        lambda node: _converted(f, node, result.dtype), x
+    ),
+    "cumsum": _accumulated,
+    "dot_general": _contracted,
+    "integer_pow": lambda f, result, x, y: each(lambda node: _power(f, node, y), x),
+    "round": _rounded,
+}

@@ -1,0 +1,227 @@
+"""The derivatives of a loop, as other loops whose steps JAX has differentiated.
+
+Reverse mode keeps the state at the start of each block of steps. Going back, it flies a block
+again to get every state in it, and then takes those steps in reverse. A lone run leaves the lanes
+idle, so it flies several blocks at once.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.interpreters import ad
+from jaxtyping import Array
+
+from jaxsk.compiler.native.linear import Linear
+from jaxsk.compiler.native.loop import Loop, picked, replaced
+from jaxsk.compiler.native.primitive import run, with_lanes
+
+_BLOCK, _BLOCKS_AT_ONCE = 128, 8
+#: The derivative along a larger shared array is summed over the lanes at each step, to save memory.
+_MOST_FOR_EACH_LANE = 1024
+
+
+def differentiated(primals: Any, tangents: Any, **params: Any) -> tuple[list[Array], list[Any]]:
+    loop = Loop(**params)
+    found = run(loop.with_checkpoints(_BLOCK), primals)
+    results, checkpoints = found[: len(found) - loop.states], found[len(found) - loop.states :]
+    varied = [not isinstance(x, ad.Zero) and x.dtype.kind == "f" for x in tangents]
+    moving, types = _moving(loop, varied), [*map(jax.typeof, results)]
+    wanted = tuple(picked(types, moving))
+    linear = Linear(
+        functools.partial(_pushed_forward, loop, varied, wanted),
+        functools.partial(_pulled_back, loop, varied),
+        len(primals) + loop.states,
+        wanted,
+    )
+    changes = linear(*primals, *checkpoints, *picked(tangents, varied)) if wanted else []
+    return results, replaced([ad.Zero(own.to_tangent_aval()) for own in types], moving, changes)
+
+
+def _moving(loop: Loop, varied: Sequence[bool]) -> list[bool]:
+    """The results that have a derivative."""
+    pairs = zip(loop.reached(varied), loop.step.out_avals, strict=True)
+    return [is_reached and own.dtype.kind == "f" for is_reached, own in pairs]
+
+
+def _partial(loop: Loop, marks: Sequence[bool], wanted: Sequence[bool], *given: Any) -> Any:
+    """The `wanted` results of a step, as a function of the marked among the fixed and the state."""
+    turn, *others = given
+
+    def function(*own: Any) -> list[Any]:
+        _, fixed, state, _ = loop.operands([turn, *replaced(others, marks, own)])
+        found = loop.advance(turn, fixed, state)
+        return picked(found, wanted), found
+
+    return function
+
+
+def _pushed_forward(
+    loop: Loop, varied: list[bool], types: Any, given: list[Any], tangents: list[Any]
+) -> list[Array]:
+    operands, moving = given[: len(varied)], _moving(loop, varied)
+    changes = replaced([*map(jnp.zeros_like, operands)], varied, tangents)
+    count, fixed, state, _ = loop.operands(operands)
+    _, fixed_types, state_types, _ = loop.operands(loop.operand_types)
+    marks = [*varied[1 : 1 + loop.fixed], *moving[: loop.states]]
+    moving_fixed, moving_state = marks[: loop.fixed], marks[loop.fixed :]
+
+    def step(turn: Array, fixed: list[Array], state: list[Array]) -> list[Array]:
+        own = [*fixed[: loop.fixed], *state[: loop.states]]
+        _, changed, found = jax.jvp(
+            _partial(loop, marks, moving, turn, *own),
+            picked(own, marks),
+            [*fixed[loop.fixed :], *state[loop.states :]],
+            has_aux=True,
+        )
+        return [*found[: loop.states], *changed]
+
+    both = Loop.of(
+        step,
+        fixed_types + picked(fixed_types, moving_fixed),
+        state_types + picked(state_types, moving_state),
+        loop.length,
+        picked(loop.every, moving[loop.kept :]),
+        loop.lanes,
+    )
+    fixed_changes = picked(changes[1:], moving_fixed)
+    other_changes = picked(changes[1 + loop.fixed :], moving)
+    found = run(both, [count, *fixed, *fixed_changes, *state, *other_changes])[loop.states :]
+    pairs = zip(found, types, strict=True)
+    return [with_lanes(x, x, loop.lanes) if x.ndim < own.ndim else x for x, own in pairs]
+
+
+def _pulled_back(loop: Loop, varied: list[bool], given: list[Any], cotangents: list[Any]) -> Any:
+    weights = replaced([None] * len(loop.step.out_avals), _moving(loop, varied), cotangents)
+    if not any(is_weighted := [x is not None for x in weights]):
+        return [None] * sum(varied)
+    least, read, kept = loop.pruned(is_weighted)
+    operands, checkpoints = picked(given, read), picked(given[len(varied) :], kept)
+    found = _swept(least, picked(varied, read), operands, checkpoints, picked(weights, kept))
+    return picked(replaced([None] * len(varied), read, found), varied)
+
+
+def _swept(
+    loop: Loop, varied: list[bool], operands: list[Any], checkpoints: list[Any], weights: list[Any]
+) -> list[Any]:
+    """The cotangent of each operand, given the `weights` of the results."""
+    count, fixed, state, _ = loop.operands(operands)
+    _, fixed_types, state_types, _ = loop.operands(loop.operand_types)
+    moving, varied_fixed = _moving(loop, varied), loop.operands(varied)[1]
+    last, of_sums, of_rows = loop.results(weights)
+    last = [jnp.zeros_like(x) if y is None else y for x, y in zip(state, last, strict=True)]
+    last = [_share(loop, y, own.ndim) for y, own in zip(last, state_types, strict=True)]
+    last = [with_lanes(y, own, loop.lanes) for y, own in zip(last, state_types, strict=True)]
+    row_types = loop.results(loop.step.out_avals)[2]
+    of_rows = [_share(loop, y, own.ndim + 1) for y, own in zip(of_rows, row_types, strict=True)]
+    is_weighted = [y is not None and m for y, m in zip(weights, moving, strict=True)][loop.states :]
+    at_once = 1 if loop.lanes else min(_BLOCKS_AT_ONCE, math.ceil(loop.length / _BLOCK))
+    span = at_once * _BLOCK
+    replay, reverse = _replay(loop, at_once), _reverse(loop, varied, is_weighted, at_once)
+    steady = [*fixed, *picked(of_sums + of_rows, is_weighted)]
+
+    def back(carried: list[Array], first: Array) -> tuple[list[Array], None]:
+        tape = replay(first, count, fixed, checkpoints)
+        steps = jnp.clip(count - first, 0, span)
+        return run(reverse, [steps, first, steps, *steady, *tape, *carried]), None
+
+    def no_sum(x: Array, own: Any) -> Array:
+        is_wide = loop.lanes and (x.ndim > own.ndim or own.size <= _MOST_FOR_EACH_LANE)
+        return jnp.zeros((*own.shape, *[loop.lanes] * bool(is_wide)), own.dtype)
+
+    sums = map(no_sum, picked(fixed, varied_fixed), picked(fixed_types, varied_fixed))
+    firsts = span * jnp.arange(math.ceil(loop.length / span))
+    found = lax.scan(back, [*picked(last, moving), *sums], firsts, reverse=True)[0]
+    of_state, of_fixed, _ = reverse.results(found)
+    every = [
+        None,
+        *replaced([None] * loop.fixed, varied_fixed, of_fixed),
+        *replaced([None] * loop.states, moving[: loop.states], of_state),
+        *of_sums,
+    ]
+    pairs = zip(every, operands, strict=True)
+    return [y.sum(-1) if y is not None and y.ndim > x.ndim else y for y, x in pairs]
+
+
+def _share(loop: Loop, weight: Any, rank: int) -> Any:
+    """Each lane takes an equal share of the weight on a result that all have in common."""
+    return (
+        weight / loop.lanes if loop.lanes and weight is not None and weight.ndim == rank else weight
+    )
+
+
+def _replay(loop: Loop, at_once: int) -> Any:
+    """A function for the states of `at_once` blocks, on the axes (step, *own, block, lanes)."""
+    _, fixed_types, state_types, _ = loop.operands(loop.operand_types)
+
+    def step(turn: Array, fixed: list[Array], state: list[Array]) -> list[Array]:
+        return [*loop.advance(fixed[0] + turn, fixed[1:], state)[: loop.states], *state]
+
+    types, lanes = [loop.operand_types[0], *fixed_types], loop.lanes or at_once
+    again = Loop.of(step, types, state_types, _BLOCK, [1] * loop.states, lanes)
+
+    def replay(first: Array, count: Array, fixed: list[Array], checkpoints: list[Array]) -> Any:
+        block = first // _BLOCK + (0 if loop.lanes else jnp.arange(at_once))
+        block = jnp.minimum(block, (count - 1) // _BLOCK)
+        state = [x[block] if loop.lanes else jnp.moveaxis(x[block], 0, -1) for x in checkpoints]
+        tape = run(again, [_BLOCK, block * _BLOCK, *fixed, *state])[loop.states :]
+        pairs = zip(tape, state_types, strict=True)
+        return [jnp.expand_dims(x, own.ndim + 1) if loop.lanes else x for x, own in pairs]
+
+    return replay
+
+
+def _reverse(loop: Loop, varied: list[bool], is_weighted: list[bool], at_once: int) -> Loop:
+    """It carries the cotangents of the state, and sums those of the fixed operands.
+
+    Its own fixed operands are the first step and how many there are, the loop's, the weights on the
+    sums and rows, and the states.
+    """
+    index, fixed_types, state_types, _ = loop.operands(loop.operand_types)
+    moving = _moving(loop, varied)[: loop.states]
+    marks = [*loop.operands(varied)[1], *moving]
+    _, sum_types, row_types = loop.results(loop.step.out_avals)
+    row_types = [
+        jax.ShapeDtypeStruct((math.ceil(loop.length / every), *own.shape), own.dtype)
+        for own, every in zip(row_types, loop.every, strict=True)
+    ]
+    spacings = picked([*[None] * len(sum_types), *loop.every], is_weighted)
+    tape_types = [jax.ShapeDtypeStruct((_BLOCK, *x.shape, at_once), x.dtype) for x in state_types]
+
+    def at(array: Array, index: Array, axis: int = 0) -> Array:
+        return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
+
+    def weight(x: Array, every: int | None, turn: Array) -> Array:
+        if every is None:
+            return x
+        return jnp.where(lax.rem(turn, every) == 0, at(x, lax.div(turn, every)), 0)
+
+    def step(turn: Array, given: list[Array], cotangents: list[Array]) -> list[Array]:
+        first, steps, *rest = given
+        fixed, weights = rest[: loop.fixed], rest[loop.fixed : loop.fixed + len(spacings)]
+        place = steps - 1 - turn
+        row, block = lax.rem(place, _BLOCK), lax.div(place, _BLOCK)
+        own = [*fixed, *(_taped(x, row, block) for x in rest[loop.fixed + len(spacings) :])]
+        function = _partial(loop, marks, [*moving, *is_weighted], first + place, *own)
+        pull = jax.vjp(function, *picked(own, marks), has_aux=True)[1]
+        weights = [
+            weight(x, every, first + place) for x, every in zip(weights, spacings, strict=True)
+        ]
+        found = pull([*cotangents, *weights])
+        split = len(found) - len(cotangents)
+        return [*found[split:], *found[:split]]
+
+    types = [index, index, *fixed_types, *picked(sum_types + row_types, is_weighted), *tape_types]
+    return Loop.of(step, types, picked(state_types, moving), at_once * _BLOCK, (), loop.lanes)
+
+
+def _taped(tape: Array, row: Array, block: Array) -> Array:
+    shape = tape.shape[1:-1]
+    corner = row, *[jnp.zeros_like(row)] * len(shape), block
+    return lax.dynamic_slice(tape, corner, (1, *shape, 1), allow_negative_indices=False).reshape(
+        shape
+    )

@@ -1,0 +1,142 @@
+"""Arithmetic on scalars as plain data. A node is known by its number, and reads earlier ones."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+BOOL, INDEX = np.dtype(bool), np.dtype("int64")
+COMPARISONS = ("eq", "ne", "lt", "le", "gt", "ge")
+#: What is worked out at once when every operand is a constant.
+_FOLDED: dict[str, Callable[..., Any]] = {
+    "add": np.add,
+    "sub": np.subtract,
+    "mul": np.multiply,
+    "div": lambda a, b: a / b if a.dtype.kind == "f" else (a - np.fmod(a, b)) // b,
+    "rem": np.fmod,
+    "neg": np.negative,
+    "abs": np.abs,
+    "sqrt": np.sqrt,
+    "floor": np.floor,
+    "and": np.bitwise_and,
+    "or": np.bitwise_or,
+    "xor": np.bitwise_xor,
+    "eq": np.equal,
+    "ne": np.not_equal,
+    "lt": np.less,
+    "le": np.less_equal,
+    "gt": np.greater,
+    "ge": np.greater_equal,
+}
+
+
+class Unsupported(Exception):
+    """The step holds something that is left to XLA."""
+
+
+class Node(NamedTuple):
+    """`tag` is a constant's bytes, or the buffer and displacement of a load."""
+
+    name: str
+    dtype: np.dtype
+    operands: tuple[int, ...] = ()
+    tag: Any = None
+
+
+class Graph:
+    """No node is made twice, and none that adds 0 or multiplies by 0 or 1.
+
+    Attributes:
+        scopes: for each node, a bit for each loop whose turn it depends on. The run's own steps are
+            the lowest bit, and a loop within another has a higher one.
+        values: of the nodes that are constants.
+        tables: the constant arrays that are loaded from, which are the buffers -1, -2 and so on.
+    """
+
+    def __init__(self, most_nodes: float) -> None:
+        self.nodes: list[Node] = []
+        self.scopes: list[int] = []
+        self.values: dict[int, Any] = {}
+        self.tables: list[np.ndarray] = []
+        self.most_nodes, self._loops = most_nodes, 1
+        self._numbers: dict[Node, int] = {}
+        self.turn = self._add(Node("turn", INDEX), 1)
+
+    def constant(self, value: Any, dtype: Any) -> int:
+        exact = np.asarray(value, dtype)
+        number = self._add(Node("constant", exact.dtype, (), exact.tobytes()), 0)
+        self.values[number] = exact[()]
+        return number
+
+    def table(self, array: np.ndarray) -> int:
+        for number, known in enumerate(self.tables):
+            if known.dtype == array.dtype and known.tobytes() == array.tobytes():
+                return ~number
+        self.tables.append(array)
+        return -len(self.tables)
+
+    def load(
+        self, buffer: int, offset: int, displacement: int, dtype: np.dtype, changes: bool = False
+    ) -> int:
+        """The element at the node `offset` plus the number `displacement`."""
+        node = Node("load", dtype, (offset,), (buffer, displacement))
+        return self._add(node, self.scopes[offset] | changes)
+
+    def repeat(self, firsts: Sequence[int], body: Callable[[list[int]], list[int]]) -> list[int]:
+        """The values after applying `body` for as long as the first of them is true."""
+        bit, self._loops = 1 << self._loops, self._loops + 1
+        types, outer = [self.nodes[first].dtype for first in firsts], 0
+        carried = [self._add(Node("carried", t, (), (bit, k)), bit) for k, t in enumerate(types)]
+        operands = (*carried, *firsts, *body(carried))
+        for operand in operands:
+            outer |= self.scopes[operand] & ~bit
+        loop = self._add(Node("loop", BOOL, operands, bit), outer)
+        return [self._add(Node("result", t, (loop,), k), outer) for k, t in enumerate(types)]
+
+    def __call__(self, name: str, *operands: int | float, dtype: Any = None) -> int:
+        """An operation on nodes. A `float` stands for a constant of the last node's type."""
+        like = next(self.nodes[x].dtype for x in operands[::-1] if isinstance(x, int))
+        like = like if dtype is None else np.dtype(dtype)
+        numbers = tuple(x if isinstance(x, int) else self.constant(x, like) for x in operands)
+        result = BOOL if name in COMPARISONS else like
+        if (simpler := self._simplified(name, numbers, result)) is not None:
+            return simpler
+        scope = 0
+        for number in numbers:
+            scope |= self.scopes[number]
+        if name in ("add", "mul"):
+            numbers = tuple(sorted(numbers))
+        return self._add(Node(name, result, numbers), scope)
+
+    def _simplified(self, name: str, numbers: tuple[int, ...], dtype: np.dtype) -> int | None:
+        values = [*map(self.values.get, numbers)]
+        if name in ("convert", "bitcast") and self.nodes[numbers[0]].dtype == dtype:
+            return numbers[0]
+        if name == "select" and (values[0] is not None or numbers[1] == numbers[2]):
+            return numbers[1 if values[0] else 2]
+        if (unknown := [value is None for value in values]) and all(unknown):
+            return None
+        if not any(unknown):
+            if name == "convert" and (dtype.kind == "f" or np.asarray(values[0]).dtype.kind != "f"):
+                return self.constant(np.asarray(values[0]).astype(dtype), dtype)
+            if name in _FOLDED:
+                with np.errstate(all="ignore"):
+                    return self.constant(_FOLDED[name](*values), dtype)
+        if name in ("add", "mul") or (name in ("and", "or") and dtype == BOOL):
+            (value, own), other = (values[unknown[0]], numbers[unknown[0]]), numbers[unknown[1]]
+            if value == (name in ("mul", "and")):
+                return other
+            if name != "add" and value == (name == "or"):
+                return own
+        if name in ("sub", "div") and values[1] == (name == "div"):
+            return numbers[0]
+        return None
+
+    def _add(self, node: Node, scope: int) -> int:
+        number = self._numbers.setdefault(node, len(self.nodes))
+        if number == len(self.nodes):
+            if number > self.most_nodes:
+                raise Unsupported("so much arithmetic")
+            self.nodes.append(node)
+            self.scopes.append(scope)
+        return number

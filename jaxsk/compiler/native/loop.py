@@ -1,0 +1,125 @@
+"""The description of a loop over steps, which JAX's transformations rewrite."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+from jax.extend.core import ClosedJaxpr
+from jax.interpreters import partial_eval
+
+from jaxsk.compiler.programs import reached
+
+Item = TypeVar("Item")
+
+
+class Loop(NamedTuple):
+    """From `(count, *fixed, *state, *sums)` to `(*state, *sums, *rows)`.
+
+    An operand with one more axis than the step knows of has a value for each lane, on its last.
+
+    Attributes:
+        step: from `(turn, *fixed, *state)` to the next state, an addend for each sum, and the rows.
+            A sum without lanes gets the addends of all.
+        length: the most that `count` can be.
+        fixed: how many such operands there are.
+        every: for each array of rows, the turns from one that is kept to the next.
+        lanes: how many runs there are; zero for one that is not part of a batch.
+        wide_rows: which arrays of rows have lanes.
+    """
+
+    step: Any
+    length: int
+    fixed: int
+    every: tuple[int, ...] = ()
+    lanes: int = 0
+    wide_rows: tuple[bool, ...] = ()
+
+    @classmethod
+    def of(
+        cls,
+        function: Callable[[Any, list[Any], list[Any]], list[Any]],
+        fixed: Sequence[Any],
+        state: Sequence[Any],
+        length: int,
+        every: Sequence[int] = (),
+        lanes: int = 0,
+    ) -> "Loop":
+        """With the step `function(turn, fixed, state)`, for arguments of these shapes and types."""
+        types = [[jax.ShapeDtypeStruct(x.shape, x.dtype) for x in each] for each in (fixed, state)]
+        step = jax.make_jaxpr(function)(jax.ShapeDtypeStruct((), int), *types)
+        return cls(step, length, len(fixed), tuple(every), lanes)
+
+    @property
+    def states(self) -> int:
+        return len(self.step.in_avals) - 1 - self.fixed
+
+    @property
+    def kept(self) -> int:
+        """How many results are operands too: the state and the sums."""
+        return len(self.step.out_avals) - len(self.every)
+
+    @property
+    def operand_types(self) -> list[Any]:
+        """Without their lanes."""
+        return [*self.step.in_avals, *self.step.out_avals[self.states : self.kept]]
+
+    def operands(self, items: Sequence[Item]) -> tuple[Item, list[Item], list[Item], list[Item]]:
+        """The count, the fixed, the state and the sums."""
+        start, end = 1 + self.fixed, 1 + self.fixed + self.states
+        return items[0], [*items[1:start]], [*items[start:end]], [*items[end:]]
+
+    def results(self, items: Sequence[Item]) -> tuple[list[Item], list[Item], list[Item]]:
+        """The state, the sums and the rows."""
+        return [*items[: self.states]], [*items[self.states : self.kept]], [*items[self.kept :]]
+
+    def have_lanes(self, operands: Sequence[Any]) -> list[bool]:
+        return [x.ndim > own.ndim for x, own in zip(operands, self.operand_types, strict=True)]
+
+    def advance(self, turn: Any, fixed: Sequence[Any], state: Sequence[Any]) -> list[Any]:
+        return jax.core.eval_jaxpr(self.step.jaxpr, self.step.consts, turn, *fixed, *state)
+
+    def reached(self, marked: Sequence[bool]) -> list[bool]:
+        """Which results may depend on the operands that are marked, or are such an operand."""
+        _, fixed, state, sums = self.operands(marked)
+        own = [*state, *sums, *[False] * len(self.every)]
+        while True:
+            found = reached(self.step.jaxpr, [False, *fixed, *own[: self.states]])
+            if (wider := [a or b for a, b in zip(own, found, strict=True)]) == own:
+                return own
+            own = wider
+
+    def pruned(self, wanted: Sequence[bool]) -> tuple["Loop", list[bool], list[bool]]:
+        """The least loop that gives these results, and which operands and results it has."""
+        used, program = [*wanted], self.step.jaxpr
+        while True:
+            forced = [True, *[False] * self.fixed, *used[: self.states]]
+            smaller, read = partial_eval.dce_jaxpr(program, used, instantiate=forced)
+            _, fixed, state, _ = self.operands(read)
+            if state == used[: self.states]:
+                break
+            used[: self.states] = state
+        _, sums, rows = self.results(used)
+        loop = self._replace(
+            step=ClosedJaxpr(smaller, self.step.consts),
+            fixed=sum(fixed),
+            every=tuple(picked(self.every, rows)),
+            wide_rows=tuple(picked(self.wide_rows, rows)),
+        )
+        return loop, [*read, *sums], used
+
+    def with_checkpoints(self, every: int) -> "Loop":
+        """With more rows: the state at the start of a step."""
+        program = self.step.jaxpr
+        longer = program.replace(outvars=[*program.outvars, *program.invars[1 + self.fixed :]])
+        step = ClosedJaxpr(longer, self.step.consts)
+        return self._replace(step=step, every=(*self.every, *[every] * self.states))
+
+
+def picked(items: Sequence[Item], marks: Sequence[bool]) -> list[Item]:
+    return [item for item, is_marked in zip(items, marks, strict=False) if is_marked]
+
+
+def replaced(items: Sequence[Any], marks: Sequence[bool], new: Sequence[Any]) -> list[Any]:
+    """The inverse of `picked`."""
+    rest = iter(new)
+    return [next(rest) if is_marked else x for x, is_marked in zip(items, marks, strict=True)]

@@ -1,0 +1,204 @@
+"""The loop as machine code, against JAX run operation by operation."""
+
+import functools
+import math
+
+import jax
+import jax.numpy as jnp
+import mpmath
+import numpy as np
+import pytest
+from jax import lax
+from numpy.testing import assert_allclose
+
+from jaxsk.compiler.native import elementary, linking
+from jaxsk.compiler.scan import blocked_scan
+
+pytestmark = pytest.mark.skipif(not linking.is_available(), reason="XLA compiles the loop here")
+RANDOM = np.random.default_rng(0)
+
+
+def is_native(function, *arguments):
+    text = jax.jit(function).lower(*arguments).as_text()
+    return "jaxsk_loop" in text
+
+
+def rowwise(function, rows):
+    step = lambda nothing, index: (nothing, function(jnp.asarray(rows)[index]))  # noqa: E731
+    return blocked_scan(step, (), blocks=1, block_length=len(rows))[1]
+
+
+@pytest.mark.parametrize("name", elementary.FUNCTIONS)
+def test_elementary_functions_are_within_three_units_in_the_last_place(name):
+    function = getattr(lax, name)
+    exact = getattr(mpmath, name, lambda x: 1 / (1 + mpmath.exp(-x)))
+    sizes = np.r_[np.geomspace(1e-300, 700, 200), RANDOM.uniform(0, 3, 400)]
+    x = {"log": np.r_[sizes, 1 / sizes], "log1p": np.r_[sizes, -sizes[sizes < 1]]}
+    x = x.get(name, np.r_[sizes, -sizes])
+    special = np.array([0, 1, -1, -2, 800, -800, 1.7e308, np.inf, -np.inf, np.nan])
+    found = np.asarray(jax.jit(functools.partial(rowwise, function))(np.r_[x, special]))
+    with mpmath.workdps(40):
+        errors = [abs(exact(a) - b) / math.ulp(b) for a, b in zip(x, found, strict=False)]
+    assert max(errors) <= 3
+    assert_allclose(found[len(x) :], function(special), rtol=1e-15)
+
+
+def every_operation(row):
+    x, whole = row[:12].reshape(3, 4), (5 * row[12:]).astype(int)
+    unsigned = whole.astype(jnp.uint32)
+    halved = lax.while_loop(lambda s: s[0] > 0.01, lambda s: (s[0] / 2, s[1] + 1), (row[0], 0))
+    results = [
+        *(f(x) for f in (jnp.sin, jnp.tan, jnp.arcsinh, jnp.cbrt, jax.scipy.special.erf, jnp.sign)),
+        *(f(3 * x) for f in (jnp.floor, jnp.ceil, jnp.round, lax.round, jnp.abs, jnp.square)),
+        jnp.arctan2(x[0], x[1]) + jnp.abs(x[2]) ** x[0] + x[1] ** -3 + lax.rsqrt(x[0] ** 2.0),
+        jnp.mod(x, 0.3) + lax.clamp(-0.5, x, 0.5) + jnp.tanh(x.astype(jnp.float32)),
+        *(f(jnp.log(x), 0.1) for f in (jnp.maximum, jnp.minimum)),
+        *(f(jnp.log(x), axis=1) for f in (jnp.argmax, jnp.argmin, jnp.max)),
+        jnp.isfinite(jnp.log(x)) | ~(x > 1) & (x != 0) ^ jnp.any(x < -2),
+        *(whole // 3, whole % 4, whole >> 1, unsigned >> 3, unsigned << 2, -whole, abs(whole)),
+        *((1e30 * x[0]).astype(jnp.int32), jnp.log(x[0]).astype(int), whole.astype(bool)),
+        *(jnp.cumsum(x, 1), lax.cumsum(x, 0, reverse=True), x.prod(0), x[::-1, 1::2].T),
+        *(jnp.einsum("ij,ik->ijk", x, x), x @ x.T, jnp.tile(x[0], 2), jnp.tril(x)),
+        lax.pad(x, 7.0, ((-1, 2, 1), (1, -1, 0))),
+        *(x[whole[0]], x[:, whole], x.at[whole].get(mode="fill", fill_value=9.0)),
+        jnp.take_along_axis(x, abs(whole[:3, None]) % 4, 1),
+        *(x.at[whole[0]].set(2.0), x.at[whole, 1].add(x[0]), x.at[whole].add(1.0, mode="clip")),
+        jnp.zeros((9, 8)).at[whole, whole[::-1]].add(x[1]),
+        lax.dynamic_update_slice(x, x[:2, :2] + 1, whole[:2]),
+        *(jnp.arange(20.0)[whole] ** 2, jnp.interp(x[0], jnp.linspace(-2, 2, 9), row[:9])),
+        *(lax.select_n(abs(whole[0]) % 3, *x), *halved),
+        *lax.scan(lambda total, each: (total * each + 1, total), x[0], x, reverse=True),
+        lax.fori_loop(0, 30, lambda k, y: jnp.cos(y) + k, x[0]),
+    ]
+    return [jnp.asarray(each, float) for each in results]
+
+
+def test_every_operation_means_what_it_does_in_jax(unoptimised):
+    rows = RANDOM.normal(size=(5, 6, 16))
+    function = functools.partial(rowwise, every_operation)
+    assert is_native(function, rows[0])
+    expected = jax.jit(jax.vmap(jax.vmap(every_operation)))(rows)
+    alone, together = jax.jit(function)(rows[0]), jax.jit(jax.vmap(function))(rows)
+    for number, (truth, one, many) in enumerate(zip(expected, alone, together, strict=True)):
+        tolerance = 1e-6 if number == 13 else 1e-13  # that one is partly in float32
+        assert_allclose(one, truth[0], tolerance, tolerance, err_msg=number)
+        assert_allclose(many, truth, tolerance, tolerance, err_msg=number)
+
+
+STEPS = 1100  # more than the blocks that a lone run flies at once, and no multiple of a block
+SHARED = {"table": RANDOM.normal(size=(STEPS, 2)), "rate": np.array(0.9)}
+
+
+def flown(scan, own, shared):
+    """With a state that all runs share, one that counts, and a table read at places of each kind."""
+
+    def step(state, index):
+        x, common, count = state
+        common = shared["rate"] * common + jnp.sin(shared["table"][index, 0])
+        push = shared["table"][(index + 7 * count) % STEPS] * own + common
+        x = 0.95 * x + 0.1 * jnp.sin(x[::-1] + push)
+        return (x, common, count + (x[0] > 0)), (x, common)
+
+    (x, common, _), (path, commons) = scan(step, (own**2, jnp.ones(()), jnp.zeros((), int)))
+    return x.sum() * common + (path**2).mean() + commons.mean() * x[0]
+
+
+def plain(step, state):
+    state, rows = lax.scan(step, state, jnp.arange(STEPS))
+    return state, jax.tree.map(lambda each: each[::5], rows)
+
+
+def native(step, state):
+    return blocked_scan(step, state, blocks=STEPS // 20, block_length=20, keep_every=5)
+
+
+def over(function):
+    return jax.vmap(function, (0, None))
+
+
+def gradient(function):
+    return jax.grad(lambda *arguments: jnp.sum(function(*arguments) ** 2), (0, 1))
+
+
+def tangent(function):
+    return lambda *arguments: jax.jvp(function, arguments, arguments)[1]
+
+
+TRANSFORMS = {
+    "a batch": (over, (3,)),
+    "more runs than a block": (lambda f: gradient(over(f)), (70,)),
+    "a batch of batches": (lambda f: over(over(f)), (2, 5)),
+    "gradient": (gradient, ()),
+    "gradient of a batch": (lambda f: gradient(over(f)), (5,)),
+    "batch of gradients": (lambda f: over(gradient(f)), (3,)),
+    "tangent of a batch": (lambda f: tangent(over(f)), (3,)),
+    "forward Jacobian": (jax.jacfwd, ()),
+    "Hessian": (jax.hessian, ()),
+    "gradient of a gradient": (lambda f: gradient(jax.grad(f)), ()),
+    "gradient of a batch of tangents": (lambda f: gradient(over(tangent(f))), (3,)),
+    "gradient of a Jacobian": (lambda f: gradient(jax.jacfwd(f)), ()),
+}
+
+
+def assert_same(found, expected):
+    for a, b in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
+        assert_allclose(a, b, rtol=1e-9, atol=1e-11)
+
+
+@pytest.mark.parametrize("name", TRANSFORMS)
+def test_every_transformation_agrees_with_lax_scan(name, unoptimised):
+    transform, shape = TRANSFORMS[name]
+    own = np.random.default_rng(1).normal(size=(*shape, 2))
+    ours, theirs = (jax.jit(transform(functools.partial(flown, scan))) for scan in (native, plain))
+    assert "jaxsk_loop" in ours.lower(own, SHARED).as_text()
+    assert_same(ours(own, SHARED), theirs(own, SHARED))
+
+
+def test_an_exported_program_holds_no_machine_code_and_gives_the_same(unoptimised):
+    own = RANDOM.normal(size=(3, 2))
+    function = jax.jit(gradient(over(functools.partial(flown, native))))
+    exported = jax.export.export(function, platforms=("cpu", "cuda"))(own, SHARED)
+    assert "jaxsk_loop" not in exported.mlir_module()
+    assert_same(exported.call(own, SHARED), function(own, SHARED))
+
+
+def test_a_batch_that_is_split_between_devices_gives_the_same(unoptimised):
+    own = RANDOM.normal(size=(2 * jax.device_count(), 2))
+    mesh, spec = jax.sharding.Mesh(jax.devices(), ("runs",)), jax.P("runs")
+    function = jax.jit(over(functools.partial(flown, native)))
+    split = jax.device_put(own, jax.NamedSharding(mesh, spec))
+    assert_same(function(split, SHARED), function(own, SHARED))
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        jnp.sort,
+        lambda x: jnp.linalg.solve(jnp.eye(3) + jnp.outer(x, x), x),
+        lambda x: lax.cond(x[0] > 0, jnp.sin, jnp.cos, x),
+        lambda x: jnp.outer(x, jnp.arange(5000.0)).sum(1),
+        lambda x: 100 // (x > 0).astype(int),
+        lambda x: jax.random.normal(jax.random.key((x[0] > 0).astype(int)), (3,)),
+    ],
+)
+def test_what_cannot_be_spelled_out_is_left_to_xla(function, unoptimised):
+    rows, looped = RANDOM.normal(size=(4, 3)), functools.partial(rowwise, function)
+    assert not is_native(looped, rows)
+    assert_same(jax.jit(looped)(rows), lax.map(function, rows))
+
+
+def test_it_can_be_switched_off(monkeypatch):
+    assert is_native(lambda x: rowwise(jnp.sin, x), np.ones(3))
+    monkeypatch.setenv("JAXSK_NATIVE", "0")
+    assert not is_native(lambda x: rowwise(jnp.sin, x), np.ones(3))
+
+
+def test_a_damaged_file_in_the_cache_is_never_run(monkeypatch, tmp_path):
+    monkeypatch.setenv("JAXSK_CACHE", str(tmp_path))
+    assert_allclose(jax.jit(lambda x: rowwise(lambda y: 1.2345 * y, x))(np.ones(2)), 1.2345)
+    (path,) = (tmp_path / "loops").iterdir()
+    name, whole = path.name.partition("-")[0], path.read_bytes()
+    assert linking._stored(name).startswith(b"\x7fELF")
+    for damaged in (b"", whole[:-9], whole[:99] + bytes([whole[99] ^ 1]) + whole[100:]):
+        path.write_bytes(damaged)
+        assert linking._stored(name) is None
