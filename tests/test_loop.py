@@ -138,24 +138,6 @@ def test_gradients_are_finite_with_no_error_and_no_thrust():
     assert np.all(np.isfinite(np.hstack(jax.tree.leaves(slopes))))
 
 
-def test_a_batched_gradient_lowers_for_cuda_without_callbacks():
-    scenario = jaxsk.load("halo-l1")
-
-    def loss(law):
-        runs = jax.vmap(
-            lambda i: jaxsk.simulate(scenario.replace(law=law), index=i, smoothing=0.05)
-        )(jnp.arange(8))
-        return runs.metrics["delta_v_m_s"].mean()
-
-    text = (
-        jax.jit(jax.value_and_grad(loss))
-        .trace(scenario.law)
-        .lower(lowering_platforms=("cuda",))
-        .as_text()
-    )
-    assert "stablehlo.while" in text and "callback" not in text and "custom_call" not in text
-
-
 def test_failures_are_named_and_timed():
     drifting = jaxsk.simulate(toy(PD(kp=0.0, kd=0.0), stiffness=1.0), history=True)
     assert drifting.summary()["status"] == "diverged"

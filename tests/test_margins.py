@@ -10,7 +10,9 @@ from scipy.integrate import solve_ivp
 from toys import PD, approx, quickly, toy
 
 import jaxsk
+from jaxsk.analysis import crossings
 from jaxsk.analysis.frames import Frames
+from jaxsk.analysis.loop_model import LoopModel
 
 PLANT = control.ss([[0, 1], [0.5, 0]], [[0], [1]], np.eye(2), 0)
 
@@ -244,3 +246,13 @@ def test_a_cycle_of_fixes_never_stands_for_others_across_a_close_pass():
     frames = Frames.of(scenario := jaxsk.load("nrho", set=settings))
     assert frames.repeats == 1
     assert frames.lengths.sum() == approx(scenario.reference.period, rel=0.02)
+
+
+def test_the_worst_angles_of_a_disk_are_found_as_well_on_fewer_frames(monkeypatch):
+    scenario = jaxsk.load("halo-l1").with_gains(controller_bandwidth=4.0, observer_bandwidth=31.0)
+    model = LoopModel.of(scenario, Frames.of(scenario))
+    assert len(crossings._thinned(model).a) < len(model.a)
+    found = [crossings.crossing("disk_margin", model, axes).size for axes in crossings.AXES]
+    monkeypatch.setattr(crossings, "_thinned", lambda model: model)
+    exact = [crossings.crossing("disk_margin", model, axes).size for axes in crossings.AXES]
+    assert found == approx(exact, rel=1e-3)

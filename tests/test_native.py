@@ -11,7 +11,8 @@ import pytest
 from jax import lax
 from numpy.testing import assert_allclose
 
-from jaxsk.compiler.native import elementary, linking
+from jaxsk.compiler import cache
+from jaxsk.compiler.native import elementary, linking, planning
 from jaxsk.compiler.scan import blocked_scan
 
 pytestmark = pytest.mark.skipif(not linking.is_available(), reason="XLA compiles the loop here")
@@ -90,7 +91,7 @@ SHARED = {"table": RANDOM.normal(size=(STEPS, 2)), "rate": np.array(0.9)}
 
 
 def flown(scan, own, shared):
-    """With a state that all runs share, one that counts, and a table read at places of each kind."""
+    """With a state that all runs share, one that counts, and a table read in several ways."""
 
     def step(state, index):
         x, common, count = state
@@ -154,6 +155,38 @@ def test_every_transformation_agrees_with_lax_scan(name, unoptimised):
     assert_same(ours(own, SHARED), theirs(own, SHARED))
 
 
+def sampled(scan, own, shared):
+    """With much work at only some steps, and much that depends on time alone."""
+
+    def costly(x):
+        for _ in range(6):
+            x = jnp.tanh(shared["rate"] - 0.7 * x)
+        return x
+
+    def step(state, index):
+        x, held, slow = state
+        held = jnp.where(index % 3 == 0, costly(x), held)
+        slow = jnp.where((index % 3 == 0) & (index % 7 != 2), slow, 0.5 * costly(held) + slow / 3)
+        x = 0.9 * x + 0.1 * (own * held + slow + costly(shared["table"][index]))
+        return (x, held, slow), (x, jnp.where(index % 2 == 0, costly(slow), 0.0))
+
+    state, rows = scan(step, (own, own**2, jnp.zeros(2)))
+    return sum(jnp.mean(each**2) for each in (*state, *rows))
+
+
+@pytest.mark.parametrize("name", ["gradient", "gradient of a batch", "tangent of a batch"])
+def test_work_that_is_skipped_or_done_ahead_changes_nothing(name, unoptimised, monkeypatch):
+    plans, plan = [], planning.Plan.__init__
+    monkeypatch.setattr(planning.Plan, "__init__", lambda *own: plans.append(own[0]) or plan(*own))
+    transform, shape = TRANSFORMS[name]
+    own = np.random.default_rng(1).normal(size=(*shape, 2))
+    assert_same(
+        *(jax.jit(transform(functools.partial(sampled, s)))(own, SHARED) for s in (native, plain))
+    )
+    assert planning.Branch in {type(x) for p in plans for work in p.work.values() for x in work}
+    assert shape or any(each.ahead for each in plans)
+
+
 def test_an_exported_program_holds_no_machine_code_and_gives_the_same(unoptimised):
     own = RANDOM.normal(size=(3, 2))
     function = jax.jit(gradient(over(functools.partial(flown, native))))
@@ -197,8 +230,8 @@ def test_a_damaged_file_in_the_cache_is_never_run(monkeypatch, tmp_path):
     monkeypatch.setenv("JAXSK_CACHE", str(tmp_path))
     assert_allclose(jax.jit(lambda x: rowwise(lambda y: 1.2345 * y, x))(np.ones(2)), 1.2345)
     (path,) = (tmp_path / "loops").iterdir()
-    name, whole = path.name.partition("-")[0], path.read_bytes()
-    assert linking._stored(name).startswith(b"\x7fELF")
+    name, whole = f"loops/{path.name}", path.read_bytes()
+    assert cache.read(name).startswith(b"\x7fELF")
     for damaged in (b"", whole[:-9], whole[:99] + bytes([whole[99] ^ 1]) + whole[100:]):
         path.write_bytes(damaged)
-        assert linking._stored(name) is None
+        assert cache.read(name) is None

@@ -1,17 +1,17 @@
 """Speed and memory beside compiled peers: `python -m experiments.benchmark [PART ...]`.
 
-Run it alone on an idle Linux machine. Each part runs in a process of its own, with the compilation
-cache off. Rivals take turns and the best of several rounds counts, which cancels most noise.
+Run it alone on an idle Linux machine, in a clone of the repository. Rivals take turns and the best
+of several rounds counts, which cancels most noise. jaxsk uses a GPU if JAX finds one.
 """
 
 import os
 import subprocess
 import sys
-import tempfile
-import time
 
-#: How many cores each part gets.
-PARTS = {"peers": 1, "cores": 2, "horizon": 1, "scale": 2, "laws": 1, "startup": 2}
+from experiments.benchmark import releases
+
+#: How many cores each part gets, in a process of its own with the compilation cache off.
+_ALONE = {"peers": 1, "horizon": 1, "scale": 2, "laws": 1}
 
 
 def _start(part: str, cores: list[int], *words: str, **options: object) -> subprocess.Popen:
@@ -38,34 +38,20 @@ def cores(available: list[int]) -> None:
     print(f"1,024 runs: {one:.2f} s on one core, {two:.2f} s on two: {one / two:.2f} times")
 
 
-def startup() -> None:
-    with tempfile.TemporaryDirectory() as cache:
-        for words in (["--help"], ["simulate", "halo-l1"]):
-            times = []
-            for _ in range(6):
-                began = time.perf_counter()
-                command = [sys.executable, "-m", "jaxsk", *words]
-                subprocess.run(
-                    command,
-                    env=os.environ | {"JAXSK_CACHE": cache, "PYTHONDONTWRITEBYTECODE": ""},
-                    check=True,
-                    capture_output=True,
-                )
-                times.append(time.perf_counter() - began)
-            print(
-                f"jaxsk {' '.join(words)}: {times[0]:.2f} s at first, then {min(times[1:]):.2f} s"
-            )
-
-
 def main() -> None:
+    os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"  # rivals may have to share a GPU
     available = sorted(os.sched_getaffinity(0))
-    for part in sys.argv[1:] or PARTS:
+    others = {
+        part.__name__: part for part in (releases.commands, releases.batches, releases.agreement)
+    }
+    others["cores"] = lambda: cores(available)
+    if set(sys.argv[1:]) - {*_ALONE, *others}:
+        sys.exit(f"The parts are {', '.join([*_ALONE, *others])}.")
+    for part in sys.argv[1:] or [*_ALONE, *others]:
         print(f"\n== {part}", flush=True)
-        if part == "cores":
-            cores(available)
-        elif part == "startup":
-            startup()
-        elif _start(part, available[: PARTS[part]]).wait():
+        if part in others:
+            others[part]()
+        elif _start(part, available[: _ALONE[part]]).wait():
             sys.exit(1)
 
 

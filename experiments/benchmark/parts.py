@@ -11,18 +11,13 @@ import numpy as np
 
 import jaxsk
 from experiments.benchmark import reference_loop as loop
+from experiments.every_law import FLIGHTS, flight
+from jaxsk.analysis.devices import block_for
 from jaxsk.core.text import Table
 
-#: A built-in for each kind of law.
-LAWS = [
-    *(("halo-l1", name) for name in ("adrc", "pid", "lqg")),
-    *(("zhu-isee3", name) for name in ("adrc", "lqr")),
-    ("narula", "ausmc"),
-    ("he-formation", "sdre"),
-    ("cai-emff", "adrc-smc"),
-    ("akiyama-halo", "regulator"),
-    *(("nrho", name) for name in ("target-point", "lqr")),
-]
+#: The runs of the reference loop's batch, which on an accelerator is one whole block.
+RUNS = max(1024, block_for(2**30))
+_BATCH, _C = "jaxsk, batch", "C, batch"
 
 
 def timed(function: Callable[[], Any]) -> tuple[float, Any]:
@@ -41,35 +36,35 @@ def peak_memory() -> str:
 
 
 def peers() -> None:
-    from experiments.benchmark import with_arrays, with_numba
+    from experiments.benchmark import with_arrays, with_c, with_numba
 
     constants, gains, loss = loop.constants(), loop.GAINS, loop.loss_function()
     value, gradient = jax.jit(loss), jax.jit(jax.value_and_grad(loss))
     built, (casadi_value, casadi_gradient) = timed(lambda: with_arrays.casadi_functions(constants))
-    functions = {
+    built_c, c_losses = timed(lambda: with_c.losses_function(constants))
+    lone = {
         "jaxsk": lambda: value(gains),
         "numba": lambda: with_numba.loss(gains, constants),
         "CasADi": lambda: casadi_value(gains),
         "jaxsk, gradient": lambda: gradient(gains)[0],
         "CasADi, gradient": lambda: casadi_gradient(gains)[0],
-        "jaxsk, 1,024 runs": loop.batch_function(1024),
-        "python-control": lambda: with_arrays.python_control_loss(gains, constants),
     }
-    first = {name: timed(function) for name, function in functions.items()}
+    many = {_BATCH: loop.batch_function(RUNS), _C: lambda: c_losses(loop.many_gains(1024))[0]}
+    slow = {"python-control": lambda: with_arrays.python_control_loss(gains, constants)}
+    first = {name: timed(function) for name, function in (lone | many | slow).items()}
     np.testing.assert_allclose([found for _, found in first.values()], first["jaxsk"][1], rtol=1e-8)
     np.testing.assert_allclose(gradient(gains)[1], casadi_gradient(gains)[1], rtol=1e-6)
-    slow = {name: functions.pop(name) for name in ("jaxsk, 1,024 runs", "python-control")}
-    best = best_times(functions, 60) | best_times(slow, 5)
-    compiling = {
-        name: built if "CasADi" in name else max(first[name][0] - best[name], 0) for name in best
-    }
-    best["jaxsk, 1,024 runs"] /= 1024
+    best = best_times(lone, 200) | best_times(many, 12) | best_times(slow, 2)
+    compiling = {name: max(first[name][0] - best[name], 0) for name in best}
+    compiling |= {"CasADi": built, "CasADi, gradient": built, _C: built_c, "python-control": 0}
+    best[_BATCH], best[_C] = best[_BATCH] / RUNS, best[_C] / 1024
     rows = [
         [name, f"{1e9 * best[name] / loop.STEPS:,.0f}", f"{compiling[name]:.1f}"] for name in best
     ]
     print(
         Table(
-            f"JAX {jax.__version__}; all give the loss {first['jaxsk'][1]:.7f}",
+            f"JAX {jax.__version__} on {jax.devices()[0].device_kind}; "
+            f"all give the loss {first['jaxsk'][1]:.7f}",
             ["", "ns per step", "compile, s"],
             rows,
         ).text()
@@ -78,7 +73,8 @@ def peers() -> None:
         ("jaxsk", "numba"),
         ("python-control", "jaxsk"),
         ("CasADi, gradient", "jaxsk, gradient"),
-        ("numba", "jaxsk, 1,024 runs"),
+        (_BATCH, _C),
+        ("numba", _BATCH),
     ):
         print(f"time of [{slower}] over [{faster}]: {best[slower] / best[faster]:.2f}")
     print(peak_memory())
@@ -100,38 +96,25 @@ def horizon() -> None:
 
 def scale() -> None:
     scenario, each = jaxsk.load("halo-l1"), []
-    for runs in (10_000, 100_000, 10_000):
+    for runs in (10_000, 10_000, 1_000_000, 10_000, 10_000):
         each.append(jaxsk.evaluate(scenario, runs).run_s / runs)
         print(f"{runs:,} runs of halo-l1: {each[-1] * runs:.1f} s", flush=True)
-    ratio = 2 * each[1] / (each[0] + each[2])
-    print(f"time per run at 100,000 over that at 10,000: {ratio:.2f}; {peak_memory()}")
+    ratio = each.pop(2) / np.mean(each)
+    print(f"time per run at a million over that at 10,000: {ratio:.2f}; {peak_memory()}")
 
 
 def laws() -> None:
-    rows = []
-    for name, controller in LAWS:
-        scenario = jaxsk.load(name, controller)
+    rows, runs = [], block_for(2**30)
+    for law, (name, _) in FLIGHTS.items():
+        scenario = flight(law)
         # Identical runs would be computed only once, so each starts a hair further along x.
-        starts = {"injection.position.x": np.linspace(0, 1e-9, 32)}
-        batches = [jaxsk.evaluate(scenario, cases=starts) for _ in range(2)]
-        each = min(batch.run_s for batch in batches) / 32 / scenario.timeline.steps
+        starts = {"injection.position.x": np.linspace(0, 1e-9, runs)}
+        batches = [jaxsk.evaluate(scenario, cases=starts) for _ in range(3)]
+        each = min(batch.run_s for batch in batches) / runs / scenario.timeline.steps
         kind = "sampled" if scenario.sample_time else "continuous"
-        rows.append(
-            [
-                type(scenario.law).__name__,
-                name,
-                kind,
-                f"{1e9 * each:,.0f}",
-                f"{batches[0].compile_s:.0f}",
-            ]
-        )
-    print(
-        Table(
-            "A block of 32 runs, with every metric",
-            ["law", "scenario", "", "ns per step and run", "compile, s"],
-            rows,
-        ).text()
-    )
+        rows.append([law, name, kind, f"{1e9 * each:,.0f}", f"{batches[0].compile_s:.1f}"])
+    headings = ["law", "scenario", "", "ns per step and run", "compile, s"]
+    print(Table(f"A block of {runs:,} runs, with every metric", headings, rows).text())
 
 
 if __name__ == "__main__":

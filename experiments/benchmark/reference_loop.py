@@ -65,9 +65,13 @@ def loss_function(steps: int = STEPS) -> Callable[[Any], Any]:
     return loss
 
 
-def batch_function(runs: int) -> Callable[[], Any]:
+def many_gains(runs: int) -> np.ndarray:
     """Each run has its own six gains, so that none of its work can be shared."""
-    base, gains = scenario(), GAINS * np.linspace(1, 1.1, runs)[:, None]
+    return GAINS * np.linspace(1, 1.1, runs)[:, None]
+
+
+def batch_function(runs: int) -> Callable[[], Any]:
+    base, gains = scenario(), many_gains(runs)
     cases = {"controller_bandwidth": gains[:, :3], "observer_bandwidth": gains[:, 3:]}
 
     def first_loss() -> float:

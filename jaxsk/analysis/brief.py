@@ -2,12 +2,12 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxsk.compiler.kept import kept_jit
 from jaxsk.core import paths
 from jaxsk.core.arrays import Scalar, as_arrays, norm
 from jaxsk.core.errors import located
@@ -53,7 +53,7 @@ def missed_disturbances(scenario: Scenario) -> list[Missed]:
     return found
 
 
-@eqx.filter_jit
+@kept_jit
 def _impulses(scenario: Scenario, number: int, probes: int) -> Float[Array, "3"]:
     """The sum of the steps' errors, the integral of the norm, and a step that would resolve it."""
     noise = Noise.of_run(0, 0)

@@ -38,9 +38,12 @@ def least_fuel(
     """In model units, for each draw. Infinite if the limits cannot be met; NaN if unsolved."""
     program = _Program(lines, times, limits[0].value / scenario.units.km)
     motion, arrivals = program.motion(may_burn)
-    bounded = [*program.thrust_limit(), *program.error_limits(limits, scenario)]
-    cones = -program.pick(_DISTANCE + _POSITION + _SIZE + _BURN)
-    cost = np.asarray(program.pick(_SIZE).sum(0)).ravel()
+    burns = np.flatnonzero(may_burn)
+    bounded = [*program.thrust_limit(burns), *program.error_limits(limits, scenario)]
+    cones = -sparse.vstack(
+        [program.pick(_DISTANCE + _POSITION), program.pick(_SIZE + _BURN, burns)]
+    )
+    cost = np.asarray(program.pick(_SIZE, burns).sum(0)).ravel()
     settings = clarabel.DefaultSettings()
     settings.verbose, settings.tol_gap_rel, settings.tol_feas = False, 1e-5, 1e-7
     kinds = [clarabel.ZeroConeT(len(arrivals))]
@@ -48,12 +51,19 @@ def least_fuel(
     kinds += [clarabel.SecondOrderConeT(4)] * (cones.shape[0] // 4)
     left = sparse.vstack([motion, *(rows for rows, _ in bounded), cones], format="csc")
     right = np.concatenate([arrivals, *(bound for _, bound in bounded), np.zeros(cones.shape[0])])
-    no_quadratic = sparse.csc_matrix((len(cost), len(cost)))
-    solution = clarabel.DefaultSolver(no_quadratic, cost, left, right, kinds, settings).solve()
-    status = str(solution.status)
+    left.eliminate_zeros()
+    used = np.flatnonzero(np.diff(left.indptr))
+    no_quadratic = sparse.csc_matrix((len(used), len(used)))
+    problem = no_quadratic, cost[used], left[:, used], right, kinds
+    for is_careful in (False, True):  # refining each linear solve takes three times as long
+        settings.iterative_refinement_enable = is_careful
+        solution = clarabel.DefaultSolver(*problem, settings).solve()
+        if (status := str(solution.status)) == "Solved":
+            break
     if "Solved" not in status:
         return np.full(len(lines), math.inf if "PrimalInfeasible" in status else math.nan)
-    return (cost * solution.x).reshape(len(lines), -1).sum(1) * program.speed
+    cost[used] *= solution.x
+    return cost.reshape(len(lines), -1).sum(1) * program.speed
 
 
 class _Program:
@@ -82,11 +92,11 @@ class _Program:
             arrivals.append(np.vstack([line.start, line.pushes]) / scale)
         return sparse.block_diag(equations), np.ravel(arrivals)
 
-    def thrust_limit(self) -> list[tuple[Any, np.ndarray]]:
+    def thrust_limit(self, burns: np.ndarray) -> list[tuple[Any, np.ndarray]]:
         """A node gathers the thrust of its share of time. The box holds a limit on the norm too."""
-        most = np.ravel([np.outer(np.diff(self.edges), line.most) for line in self.lines])
+        most = np.ravel([np.outer(np.diff(self.edges)[burns], line.most) for line in self.lines])
         signs = (1, -1) if np.all(np.isfinite(most)) else ()
-        return [(sign * self.pick(_BURN), most / self.speed) for sign in signs]
+        return [(sign * self.pick(_BURN, burns), most / self.speed) for sign in signs]
 
     def error_limits(self, limits: list[Limit], scenario: Scenario) -> list[tuple[Any, np.ndarray]]:
         runs, scored = len(self.lines), np.diff(np.maximum(self.edges, scenario.run.score_from))
@@ -94,6 +104,7 @@ class _Program:
         mean, peak = averaging @ self.pick(_DISTANCE), self.pick(_PEAK, nodes=[0])
         own_peak = peak[np.repeat(np.arange(runs), np.count_nonzero(scored))]
         rows = [(self.pick(_DISTANCE, scored > 0) - own_peak, np.zeros(own_peak.shape[0]))]
+        rows *= any(limit.goal.metric != "mean_error_km" for limit in limits)
         for limit in limits:
             each = mean if limit.goal.metric == "mean_error_km" else peak
             figures = each if limit.over == "worst" else sparse.csr_matrix(each.mean(0))

@@ -15,6 +15,7 @@ AXES = ([0], [1], [2], [0, 1, 2])
 #: Growth over a span that is rounding, or an integrator that tuning has all but switched off.
 NEUTRAL = 1e-8
 _MOST_DECIBELS, _WIDEST_DISK = 60.0, 1.996
+_FEWEST_FRAMES = 12
 #: The loop's growth under a change of some size.
 Path = Callable[[LoopModel, float], float]
 Range = tuple[float, float]
@@ -118,10 +119,10 @@ def _disk(model: LoopModel, axes: list[int], most: float, dense: int) -> Crossin
     starts = [np.full(len(axes), angle) for angle in np.linspace(0, math.pi, 8 * dense + 1)]
     if len(axes) > 1:
         starts += map(np.array, itertools.product(math.pi * np.array([0.2, 0.8, -0.5]), repeat=3))
-    found = Crossing(min(most, _WIDEST_DISK))
+    found, rough = Crossing(min(most, _WIDEST_DISK)), _thinned(model)
 
     def decay(angles: np.ndarray) -> float:
-        return -_ray(axes, angles)(model, found.size)
+        return -_ray(axes, angles)(rough, found.size)
 
     for _ in range(16):
         angles = min(starts, key=decay)
@@ -129,11 +130,22 @@ def _disk(model: LoopModel, axes: list[int], most: float, dense: int) -> Crossin
             corners = np.vstack([angles, angles + 0.2 * np.eye(len(axes))])
             options = {"initial_simplex": corners, "xatol": 5e-3, "fatol": math.inf}
             angles = minimize(decay, angles, method="Nelder-Mead", options=options).x
-        if decay(angles) >= -NEUTRAL:
-            break
         path, before = _ray(axes, angles), found.size
+        if path(model, before) <= NEUTRAL:
+            break
         found = Crossing(_root(path, model, 0.0, before), path)
         starts.append(angles)
         if found.size > (1 - 1e-3) * before:
             break
     return found if found.path else Crossing(2.0 if most >= _WIDEST_DISK else math.inf)
+
+
+def _thinned(model: LoopModel) -> LoopModel:
+    """Good enough to find the worst angles, since an error in them counts only by its square."""
+    count = len(model.a) // 4
+    if count < _FEWEST_FRAMES or model.repeats < 4:
+        return model
+    kept = ((np.arange(count) + 0.5) * len(model.a) / count).astype(int)
+    return LoopModel._make(
+        (*(x[kept] for x in model[:6]), model.is_held, 4 * model.repeats, model.span)
+    )

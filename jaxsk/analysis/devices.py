@@ -13,21 +13,33 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxsk.compiler.programs import loop_options
+from jaxsk.compiler.kept import kept
+from jaxsk.compiler.programs import compiled
 from jaxsk.core.arrays import as_arrays
 from jaxsk.core.errors import InputError
 
 #: Runs that one device advances together. On a CPU their state should stay in the first cache.
-_BLOCKS = {"cpu": 32, "other": 4096}
+_CPU_BLOCK = 64
+#: An accelerator starts from the second if it tells its memory, and halves that until it fits.
+_SAFE_BLOCK, _LARGEST_BLOCK = 2**12, 2**16
 _IN_FLIGHT = 4
 #: More would add memory, and seldom have work.
 _MOST_COMPILERS = 4
 _SHARED, _SPLIT = PartitionSpec(), PartitionSpec("runs")
 
 
+def memory_for_a_block() -> float | None:
+    """In bytes, on an accelerator: half of its memory, shared by the blocks that are in flight."""
+    if jax.default_backend() == "cpu":
+        return None
+    limit = min((each.memory_stats() or {}).get("bytes_limit", 0) for each in jax.local_devices())
+    return limit / (2 * _IN_FLIGHT) or None
+
+
 def block_for(runs: int) -> int:
     """A power of two, so that batches of different sizes share compiled programs."""
-    largest = _BLOCKS.get(jax.default_backend(), _BLOCKS["other"])
+    largest = _LARGEST_BLOCK if memory_for_a_block() else _SAFE_BLOCK
+    largest = _CPU_BLOCK if jax.default_backend() == "cpu" else largest
     return min(largest, 2 ** math.ceil(math.log2(math.ceil(runs / jax.device_count()))))
 
 
@@ -58,9 +70,13 @@ class Farm:
         if jax.process_count() == 1:
             count = min(count, math.ceil(runs / self.block))
         self.mesh = Mesh(np.array(jax.devices()[:count]), ("runs",))
-        self.width = count * self.block
+        self._memory = None if block else memory_for_a_block()
         self.compile_seconds = 0.0
         self._programs: dict[Any, Any] = {}
+
+    @property
+    def width(self) -> int:
+        return self.mesh.size * self.block
 
     def _place(self, tree: Any, spec: PartitionSpec) -> Any:
         sharding = NamedSharding(self.mesh, spec)
@@ -83,11 +99,19 @@ class Farm:
         return self._place(jax.tree.map(lambda x: x.take(rows, 0, mode="clip"), per_run), _SPLIT)
 
     def compile(self, shared: Any, per_run: Any) -> None:
-        self._compiled(*self.place(shared), self._inputs(per_run, 0))
+        """And shrink the block until the program fits in the memory of an accelerator."""
+        program = self._compiled(*self.place(shared), self._inputs(per_run, 0))
+        if self._memory and self.block > 1 and (used := program.memory_analysis()):
+            excess = (used.temp_size_in_bytes + used.output_size_in_bytes) / self._memory
+            if excess > 1:
+                self.block = max(self.block >> math.ceil(math.log2(excess)), 1)
+                self.compile(shared, per_run)
 
     def stream(self, shared: Any, per_run: Any, first: int = 0) -> Iterator[tuple[int, Any]]:
         """How many runs are done, and the newest outputs. The last block repeats its last run."""
-        static, arrays = self.place(shared)
+        static, arrays = placed = self.place(shared)
+        if self._memory:
+            self.compile(placed, per_run)
         runs = len(jax.tree.leaves(per_run)[0])
         pending: collections.deque[tuple[int, Any]] = collections.deque()
         for start in range(first, runs, self.width):
@@ -103,10 +127,9 @@ class Farm:
     def _compiled(self, static: Any, arrays: Any, inputs: Any) -> Any:
         if (signature := _signature(static, arrays, inputs)) not in self._programs:
             began = time.perf_counter()
-            lowered = _jitted(loop_options()).lower(
-                self.function, self.mesh, static, arrays, inputs
+            self._programs[signature] = compiled(
+                _lowered(self.function, self.mesh, static, arrays, inputs)
             )
-            self._programs[signature] = lowered.compile()
             self.compile_seconds += time.perf_counter() - began
         return self._programs[signature]
 
@@ -148,9 +171,11 @@ def _fetched(done: int, outputs: Any) -> tuple[int, Any]:
     return done, process_allgather(outputs, tiled=True)
 
 
-@functools.cache
-def _jitted(options: tuple[tuple[str, Any], ...]) -> Any:
-    return jax.jit(_spread, static_argnums=(0, 1, 2), compiler_options=dict(options))
+def _lowered(function: Any, mesh: Mesh, static: Any, arrays: Any, inputs: Any) -> Any:
+    source = function, mesh, jax.tree.unflatten(static[1], static[0])
+    if found := kept(functools.partial(_spread, function, mesh, static), source, arrays, inputs):
+        return jax.jit(found).lower(arrays, inputs)
+    return _spread_jit.lower(function, mesh, static, arrays, inputs)
 
 
 def _spread(function: Any, mesh: Mesh, static: Any, arrays: Any, per_run: Any) -> Any:
@@ -161,3 +186,6 @@ def _spread(function: Any, mesh: Mesh, static: Any, arrays: Any, per_run: Any) -
         local, mesh=mesh, in_specs=(_SHARED, _SPLIT), out_specs=_SPLIT, check_vma=False
     )
     return spread(arrays, per_run)
+
+
+_spread_jit = jax.jit(_spread, static_argnums=(0, 1, 2))

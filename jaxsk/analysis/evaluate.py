@@ -7,13 +7,13 @@ import time
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 
 from jaxsk.analysis import cases as case_tables
 from jaxsk.analysis import statistics
 from jaxsk.analysis.devices import Farm, compile_together, joined, over_runs
+from jaxsk.compiler.kept import kept_jit
 from jaxsk.core import limits
 from jaxsk.core.arrays import as_arrays
 from jaxsk.core.errors import InputError, unknown
@@ -220,11 +220,14 @@ def _fly_one(
     return fly(scenario, values, noise, smoothing, every)
 
 
+_fly_compiled = kept_jit(_fly_one)
+
+
 def fly_case(scenario: Scenario, seed: int, index: int, case: Any, every: int = 1) -> Result:
     """One run, with its history, in which some values are given rather than drawn."""
     limits.check_history(scenario.timeline.steps, every)
     arguments = as_arrays(scenario), np.int64(seed), np.int64(index), jax.tree.map(np.asarray, case)
-    return eqx.filter_jit(_fly_one)(*arguments, every)
+    return _fly_compiled(*arguments, every)
 
 
 class _Block(NamedTuple):

@@ -5,7 +5,6 @@ import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +12,7 @@ from jaxtyping import Array, Float
 
 from jaxsk.analysis.cone_program import Line, least_fuel
 from jaxsk.analysis.goals import Limit, as_limits
+from jaxsk.compiler.kept import brief_jit
 from jaxsk.core import paths
 from jaxsk.core.arrays import Scalar, as_arrays
 from jaxsk.core.errors import InputError
@@ -54,11 +54,12 @@ def fuel_floor(
     if not usable:
         raise InputError("a fuel floor needs a limit on mean_error_km or max_error_km", "limits")
     times, nodes, may_burn = _grid(scenario)
-    indices = np.arange(runs if scenario.dispersions else 1)
-    halves = np.interp(np.arange(2 * len(times) - 1) / 2, np.arange(len(times)), times)
-    steady = tuple(not draws_noise(force, scenario.model) for force in scenario.disturbances)
-    drawn = jax.device_get(_linearise(as_arrays(scenario), np.int64(seed), indices, halves, steady))
-    lines = [_coarsened(times, nodes, *draw) for draw in zip(*drawn, strict=True)]
+    drawn = linearised_draws(scenario, runs, seed)
+    lines: list[Line] = []
+    for number, (start, rates, most) in enumerate(zip(*drawn, strict=True)):
+        if not number or not np.array_equal(rates, drawn[1][number - 1]):
+            legs = _legs(times, nodes, rates)
+        lines.append(Line(start, legs[:, :6, :6], legs[:, :6, 6], most))
     fuel = least_fuel(lines, times[nodes], may_burn, usable, scenario)
     joints = scenario.timeline.events.joints
     planned = np.asarray(scenario.reference.planned_burns)[
@@ -82,7 +83,15 @@ def _grid(scenario: Scenario) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return times, nodes, (sample >= 0) & (since <= scenario.spacecraft.held_share * length)
 
 
-@eqx.filter_jit
+def linearised_draws(scenario: Scenario, runs: int, seed: int) -> tuple[np.ndarray, ...]:
+    """Each draw's first error, its matrices at the steps' ends and middles, and its thrust."""
+    times, indices = _grid(scenario)[0], np.arange(runs if scenario.dispersions else 1)
+    halves = np.interp(np.arange(2 * len(times) - 1) / 2, np.arange(len(times)), times)
+    steady = tuple(not draws_noise(force, scenario.model) for force in scenario.disturbances)
+    return jax.device_get(_linearise(as_arrays(scenario), np.int64(seed), indices, halves, steady))
+
+
+@brief_jit
 def _linearise(scenario: Scenario, seed: Any, indices: Any, times: Any, steady: Any) -> Any:
     def one(index: Array) -> Any:
         noise = Noise.of_run(seed, index)
@@ -104,15 +113,22 @@ def _linearise(scenario: Scenario, seed: Any, indices: Any, times: Any, steady: 
     return jax.vmap(one)(indices)
 
 
-def _coarsened(
-    times: np.ndarray, nodes: np.ndarray, start: np.ndarray, rates: np.ndarray, most: np.ndarray
-) -> Line:
+def _legs(times: np.ndarray, nodes: np.ndarray, rates: np.ndarray) -> Float[np.ndarray, "legs 7 7"]:
     """From the matrices of (error, 1)' at each step's ends and middle, by Magnus's fourth order."""
-    from scipy.linalg import expm
-
     h, first, middle, last = np.diff(times)[:, None, None], rates[:-1:2], rates[1::2], rates[2::2]
-    steps = expm(h / 6 * (first + 4 * middle + last) + h * h / 12 * (last @ first - first @ last))
-    legs = np.array(
+    steps = _exponentials(
+        h / 6 * (first + 4 * middle + last) + h * h / 12 * (last @ first - first @ last)
+    )
+    return np.array(
         [functools.reduce(np.matmul, steps[a:b][::-1]) for a, b in itertools.pairwise(nodes)]
     )
-    return Line(start, legs[:, :6, :6], legs[:, :6, 6], most)
+
+
+def _exponentials(matrices: Float[np.ndarray, "steps 7 7"]) -> Float[np.ndarray, "steps 7 7"]:
+    """By scaling and squaring, all at once: SciPy's `expm` takes them one by one."""
+    fastest = np.abs(matrices[:, :6, :6] @ matrices[:, :6, :6]).sum(2).max() ** 0.5
+    halvings = max(np.frexp(fastest)[1] + 2, 0)
+    small, result = matrices / 2.0**halvings, np.eye(7)
+    for order in range(10, 0, -1):
+        result = np.eye(7) + small @ result / order
+    return np.linalg.matrix_power(result, 2 ** int(halvings))

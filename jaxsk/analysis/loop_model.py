@@ -1,6 +1,7 @@
 """The derivative of the simulator's own step along the reference, as a linear periodic system."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxsk.analysis.frames import Frames
 from jaxsk.analysis.linear import SETTLED_SAMPLE
+from jaxsk.compiler.kept import brief_jit, kept_jit
 from jaxsk.compiler.programs import jacobian, reached
 from jaxsk.core.arrays import as_arrays
 from jaxsk.core.clock import Step
@@ -47,7 +49,10 @@ class LoopModel(NamedTuple):
     def of(cls, scenario: Scenario, frames: Frames) -> "LoopModel":
         scenario, used = nominal(scenario), frames.used
         arguments = scenario, frames.timeline, frames.steps[used], frames.sliver
-        a, b, c, is_held = map(np.asarray, _derivatives(*as_arrays(arguments)))
+        derivatives = (
+            _brief_derivatives if frames.timeline.events.fixes is None else _flown_derivatives
+        )
+        a, b, c, is_held = map(np.asarray, derivatives(*as_arrays(arguments)))
         kept = _in_the_loop(a, b, c)
         a, b, c = (
             _padded(values, used, filling)
@@ -66,7 +71,9 @@ class LoopModel(NamedTuple):
         whole = (moved + pushed).sum(2) if is_held else (moved + pushed)[:, :, 0]
         kept = _in_the_loop(onward, np.abs(moved + pushed).sum(2), c[:, :, 0])
         arrays = [onward[..., kept, :][..., kept], whole[..., kept, :], c[:, :, 0][..., kept]]
-        arrays += [moved[..., kept, :], pushed[..., kept, :], frames.lengths]
+        arrays += [np.ascontiguousarray(x[..., kept, :]) for x in (moved, pushed)] + [
+            frames.lengths
+        ]
         if all(np.allclose(each, each[:1], rtol=1e-9, atol=0) for each in arrays[:3]):
             arrays = [each[:1] for each in arrays]  # it does not vary
         return cls._make((*arrays, bool(is_held), frames.repeats, frames.span))
@@ -85,8 +92,12 @@ class LoopModel(NamedTuple):
         left = (ends - time[..., None]) / lengths
         share = np.clip(left, 0, 1)
         weight = share if self.is_held else (left > 1e-9) & (left <= 1 + 1e-9)
-        parts = self.pushed + share[..., None, None] * self.moved
-        return np.sum(weight[..., None, None] * parts, axis=2)
+        return _summed(1.0 * weight, self.pushed) + _summed(weight * share, self.moved)
+
+
+def _summed(weights: Float[np.ndarray, "*each steps"], parts: np.ndarray) -> np.ndarray:
+    flat = weights[..., None, :] @ parts.reshape(*weights.shape, -1)
+    return flat.reshape(*weights.shape[:-1], *parts.shape[-2:])
 
 
 def _padded(values: np.ndarray, used: Bool[np.ndarray, "..."], filling: Any) -> np.ndarray:
@@ -107,7 +118,6 @@ def _in_the_loop(a: np.ndarray, b: np.ndarray, c: np.ndarray) -> Bool[np.ndarray
     return is_reached & is_felt
 
 
-@eqx.filter_jit
 def _derivatives(
     scenario: Scenario, timeline: AbstractTimeline, indices: Int[Any, " steps"], sliver: Any
 ) -> tuple[Array, Array, Array, Array]:
@@ -132,6 +142,7 @@ def _derivatives(
         now = step_at(index)
         leaves, structure = jax.tree.flatten(on_reference(now, flown))
 
+        @functools.partial(jax.jit, inline=True)  # so that it is traced once
         def stepped(leaves: list[Array], probe: Array) -> tuple[list[Array], Array]:
             probed = dataclasses.replace(loop, probe=probe)
             after, record = probed.advance(jax.tree.unflatten(structure, leaves), now)
@@ -164,6 +175,9 @@ def _derivatives(
         flights = lax.scan(fly, loop.start(), (jnp.r_[0, indices[:-1]], indices))[1]
     is_held = scenario.spacecraft.expected(jnp.ones(3)).acceleration.any()
     return *jax.vmap(linearised)(indices, flights), is_held
+
+
+_brief_derivatives, _flown_derivatives = brief_jit(_derivatives), kept_jit(_derivatives)
 
 
 def _calm_loop(scenario: Scenario) -> ClosedLoop:

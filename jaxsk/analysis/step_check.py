@@ -6,7 +6,6 @@ Saturation and `fal` keep such a loop bounded, so its results look plausible and
 import math
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +13,7 @@ from jaxtyping import Array, Complex
 
 from jaxsk.analysis.brief import missed_disturbances
 from jaxsk.analysis.linear import Linearisation
+from jaxsk.compiler.kept import brief_jit
 from jaxsk.core.arrays import Scalar, as_arrays
 from jaxsk.core.errors import InputError
 from jaxsk.core.solvers import stability_polynomial
@@ -34,7 +34,7 @@ class CoarseStep(NamedTuple):
     message: str
 
 
-@eqx.filter_jit
+@brief_jit
 def _matrices(scenario: Scenario, sample_time: Scalar | None) -> Array:
     linear = Linearisation.of(scenario, sample_time)
     span = linear.model.period

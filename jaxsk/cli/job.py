@@ -7,7 +7,7 @@ import os
 import re
 import shlex
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +15,9 @@ import jax
 
 from jaxsk.analysis.step_check import check_step, require_stable_step
 from jaxsk.cli.console import DONE, FAILED, Outcome, at_the_end, meter, say
+from jaxsk.cli.forks import Errand
 from jaxsk.cli.request import Request
+from jaxsk.compiler import kept
 from jaxsk.config.documents import parse_settings
 from jaxsk.config.scenarios import ScenarioFile
 from jaxsk.core.errors import InputError, located, shortened
@@ -54,6 +56,7 @@ class Job:
     """`files` has the scenario for each controller or gains file that was asked for, by label."""
 
     def __init__(self, request: Request) -> None:
+        kept.is_wanted = True
         if request.distributed:
             _join_cluster()
         with located(file="--seed"):
@@ -69,6 +72,7 @@ class Job:
         self.loop: str | None = None  # the file of the loop's frequency response
         self.histories: dict[str, str] = {}
         self.runs: dict[str, str] = {}
+        self._painter: Errand | None = None
 
     def check_step(self, scenario: Scenario) -> None:
         """An unstable integration is refused. A sampled loop that rings is real, so it is flown."""
@@ -120,6 +124,28 @@ class Job:
             self.loop = "loop.npz"
             write_arrays(self.folder.file(self.loop), response)
 
+    def prepare_picture(self) -> None:
+        """Have it drawn beside the last of the work. `begin_picture` must follow."""
+        self._painter = Errand(_painting)
+
+    def begin_picture(self, summary: dict[str, Any]) -> None:
+        if self._painter and self.folder:
+            self._painter.begin(self.folder.path, self._record(summary))
+
+    def _record(self, summary: dict[str, Any]) -> dict[str, Any]:
+        return {
+            "command": self.request.command,
+            "command_line": _command_line(self.request.words),
+            "scenario": self.file.document.name,
+            "description": str(self.file.document.tables.get("description", "")),
+            "controllers": list(self.files),
+            "seed": self.request.seed,
+            "histories": self.histories,
+            "runs": self.runs,
+            "loop": self.loop,
+            "summary": summary,
+        }
+
     def finish(
         self, summary: dict[str, Any], succeeded: bool = True, picture: bool = True
     ) -> Outcome:
@@ -127,24 +153,11 @@ class Job:
         summary = summary | {"warnings": self.warnings}
         text = as_text(tables(request.command, summary))
         if folder is not None:
-            record = {
-                "command": request.command,
-                "command_line": _command_line(request.words),
-                "scenario": self.file.document.name,
-                "description": str(self.file.document.tables.get("description", "")),
-                "controllers": list(self.files),
-                "seed": request.seed,
-                "histories": self.histories,
-                "runs": self.runs,
-                "loop": self.loop,
-                "summary": summary,
-            }
+            record = self._record(summary)
             write_atomically(folder.file("scenario.toml"), self.file.toml())
-            if picture:
-                from jaxsk.report import page, style  # Matplotlib is slow to import
-
-                for _, figure in itertools.islice(page.pictures(folder.path, record), 1):
-                    write_atomically(folder.file("picture.png"), style.png(figure))
+            drawn = self._painter and self._painter.result()
+            if picture and (drawn := drawn or _painting()(folder.path, record)):
+                write_atomically(folder.file("picture.png"), drawn)
             folder.finish(record)
             summary = _with_full_paths(summary, folder.path.absolute()) | {
                 "folder": str(folder.path.absolute())
@@ -152,6 +165,13 @@ class Job:
             place = shlex.quote(str(folder.path))
             text += f"\n\nSaved in {place}. For a page: jaxsk report {place}"
         return Outcome(summary, text, DONE if succeeded else FAILED)
+
+
+def _painting() -> Callable[[Path, dict[str, Any]], bytes | None]:
+    """What draws a result's main picture, if it has one."""
+    from jaxsk.report import page, style  # Matplotlib is slow to import
+
+    return lambda *result: next((style.png(figure) for _, figure in page.pictures(*result)), None)
 
 
 def _with_full_paths(node: Any, folder: Path) -> Any:

@@ -12,16 +12,17 @@ from jaxsk.analysis.floor import ERROR_METRICS
 from jaxsk.analysis.goals import REFERENCE_SHIFT, Limit
 from jaxsk.analysis.margins import margins
 from jaxsk.cli.console import DONE, FAILED, Outcome, meter
+from jaxsk.cli.forks import can_fork, in_a_fork
 from jaxsk.cli.job import Job
+from jaxsk.cli.rehearsal import rehearse
 from jaxsk.cli.request import Request
+from jaxsk.compiler import cache
 from jaxsk.config.case_tables import run_columns
 from jaxsk.config.gains import save_gains
 from jaxsk.config.goals import family_arguments, learn_arguments, other_scenarios, tune_arguments
 from jaxsk.config.limits import physical_value
 from jaxsk.core.errors import InputError, located
 from jaxsk.core.hooks import Within
-from jaxsk.family.learn import learn_family
-from jaxsk.learning import learn as learning
 from jaxsk.report.traces import first_run
 from jaxsk.store.results import ResultFolder
 from jaxsk.summaries.margins import margin_cautions
@@ -69,6 +70,10 @@ def tune(request: Request) -> Outcome:
     job = Job(request)
     if len(job.files) > 1 or request.controllers == ["all"]:
         return _rank(job)
+    if can_fork():
+        if cache.is_on():
+            in_a_fork(lambda: rehearse(job.file))
+        job.prepare_picture()
     found = _optimise(job, tuning.tune, tune_arguments(job.file))
     if job.folder and not job.folder.is_writer:
         return _silent_outcome(found.feasible)
@@ -82,12 +87,16 @@ def _in_full(job: Job, found: Tuning, subject: str) -> dict[str, Any]:
 def _completed(job: Job, found: Tuning, describe: Callable[[], dict[str, Any]]) -> dict[str, Any]:
     """Keeps the runs, and adds the fuel floor to the summary that `describe` gives."""
     both = {"before": found.before, "after": found.after}
-    with ThreadPoolExecutor(2) as pool:  # each is mostly compilation, on one core
-        floor = pool.submit(floor_summary, found)
-        history = pool.submit(lambda: {name: first_run(runs) for name, runs in both.items()})
-        summary = describe()
     job.keep("runs", {name: run_columns(runs) for name, runs in both.items()})
-    job.keep("history", history.result())
+
+    def keep_histories() -> None:
+        job.keep("history", {name: first_run(runs) for name, runs in both.items()})
+        job.begin_picture(found.summary())
+
+    with ThreadPoolExecutor(2) as pool:  # each is mostly compilation, on one core
+        histories, floor = pool.submit(keep_histories), pool.submit(floor_summary, found)
+        summary = describe()
+    histories.result()
     return summary | {"fuel_floor": floor.result()}
 
 
@@ -135,6 +144,8 @@ def _about(controller: str) -> Iterator[None]:
 
 
 def learn(request: Request) -> Outcome:
+    from jaxsk.learning import learn as learning  # a tune has no use for optax
+
     job = Job(request)
     found = _optimise(job, learning.learn, learn_arguments(job.file))
     if job.folder and not job.folder.is_writer:
@@ -154,6 +165,8 @@ def learn(request: Request) -> Outcome:
 
 
 def family(request: Request) -> Outcome:
+    from jaxsk.family.learn import learn_family
+
     job = Job(request)
     found = _optimise(job, learn_family, family_arguments(job.file))
     if job.folder and not job.folder.is_writer:

@@ -14,6 +14,8 @@ from jaxtyping import Array
 #: The primitives that only call a program, and the parameter that holds it.
 CALLS = dict.fromkeys(("jit", "checkpoint", "remat2"), "jaxpr")
 CALLS |= dict.fromkeys(("closed_call", "custom_jvp_call", "custom_vjp_call"), "call_jaxpr")
+#: XLA's options for a CPU program that runs in far less time than LLVM would take to optimise it.
+BRIEFLY = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
 #: What a `while` loop is taken to run for: about the doublings of a Riccati solve.
 _USUAL_TURNS = 10
 
@@ -71,6 +73,7 @@ def is_reverse_only(program: Jaxpr) -> bool:
 
 def jacobian(function: Callable[[Array], Any], x: Array) -> Any:
     """Forward where it can be, since a `while` loop has no reverse mode."""
+    function = jax.jit(function, inline=True)  # so that it is traced once
     return (jax.jacrev if is_reverse_only(traced(function, x)) else jax.jacfwd)(function)(x)
 
 
@@ -81,13 +84,16 @@ def pruned(function: Any, *arguments: Any) -> Any:
     return lambda *arguments: jax.core.eval_jaxpr(program, traced.consts, *arguments)[0]
 
 
-def loop_options() -> tuple[tuple[str, Any], ...]:
-    """The compiler's options for a batch of runs.
+def compiled(lowered: Any) -> Any:
+    """A batch of runs, with as much optimisation as pays on a CPU.
 
     Above level 1, LLVM unrolls each of its hundreds of loops over the runs. That doubles the time
-    to compile, and the longer code runs slower.
+    to compile, and the longer code runs slower. If the steps are machine code already and there is
+    no other loop, what is left runs only once.
     """
     is_optimised = not jax.config.values["jax_disable_most_optimizations"]
     is_chosen = "xla_backend_optimization_level" in os.environ.get("XLA_FLAGS", "")
-    applies = jax.default_backend() == "cpu" and is_optimised and not is_chosen
-    return (("xla_backend_optimization_level", 1),) if applies else ()
+    if jax.default_backend() != "cpu" or is_chosen or not is_optimised:
+        return lowered.compile()
+    has_loop = "stablehlo.while" in lowered.compiler_ir().operation.get_asm(large_elements_limit=1)
+    return lowered.compile({"xla_backend_optimization_level": 1} if has_loop else BRIEFLY)

@@ -50,7 +50,7 @@ def _in_blocks(
     fixed_slots, timed_slots = body.inputs_from(Stage.FIXED), body.inputs_from(Stage.TIMED)
     fixed = [_to_parts(jnp.asarray(body.fixed[s], body.types[s].dtype)) for s in fixed_slots]
 
-    shared = body.worth_sharing()
+    shared = body.worth_sharing() if jax.default_backend() == "cpu" else set()
 
     def one_step(state: list[list[Array]], inputs: tuple[Array, list[list[Array]]]) -> Any:
         counter, timed = inputs

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxsk.compiler.kept import kept_jit
 from jaxsk.control.base import AbstractLaw, Model
 from jaxsk.control.riccati import sweep_riccati, verified_solution
 from jaxsk.control.sizing import Sizing
@@ -80,7 +81,7 @@ def design_feedback(model: Model, about: str, q: PerState, r: PerAxis) -> Feedba
     return Feedback(costs[:, 3:] / jnp.reshape(r, (1, -1, 1)), span, period is not None, uneven)
 
 
-@eqx.filter_jit
+@kept_jit
 def _has_feedback(model: Model, about: str, q: PerState, r: PerAxis) -> Array:
     return jnp.isfinite(design_feedback(model, about, q, r).table).all()
 

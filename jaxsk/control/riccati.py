@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -23,6 +24,11 @@ _GUESSES, _TOLERANCE = 5, 1e-7
 _LEAST_DECAY = 1e-12
 
 
+def _upper(matrix: Matrix) -> Array:
+    """A symmetric matrix from its upper triangle, which spares the compiled loop the lower."""
+    return jnp.where(np.tri(len(matrix), dtype=bool), matrix.T, matrix)
+
+
 class _Flow(NamedTuple):
     """The cost-to-go over an interval: S -> cost + decay' S (I + reach S)^-1 decay."""
 
@@ -33,11 +39,9 @@ class _Flow(NamedTuple):
     def then(self, later: "_Flow") -> "_Flow":
         mixed = inverse(jnp.eye(len(self.cost)) + self.reach @ later.cost)
         through = mixed @ self.decay
-        return _Flow(
-            later.decay @ through,
-            later.reach + later.decay @ mixed @ self.reach @ later.decay.T,
-            self.cost + self.decay.T @ later.cost @ through,
-        )
+        reached = later.decay @ _upper(mixed @ self.reach) @ later.decay.T
+        paid = self.decay.T @ later.cost @ through
+        return _Flow(later.decay @ through, _upper(later.reach + reached), _upper(self.cost + paid))
 
     def doubled(self, times: int) -> "_Flow":
         return lax.fori_loop(0, times, lambda _, flow: flow.then(flow), self)
@@ -115,10 +119,10 @@ def stabilising_solution(a: Matrix, g: Matrix, q: Matrix) -> Array:
     coupled = inverse(a.T - shift * identity + q @ shifted @ g)
     cayley = _Flow(
         identity + 2 * shift * coupled.T,
-        2 * shift * (shifted @ g @ coupled),
-        2 * shift * (coupled @ q @ shifted),
+        2 * shift * _upper(shifted @ g @ coupled),
+        2 * shift * _upper(coupled @ q @ shifted),
     )
-    return symmetric(_until_vanished(lambda flow: flow.then(flow), cayley)[-1])
+    return _upper(_until_vanished(lambda flow: flow.then(flow), cayley)[-1])
 
 
 def _implicit_derivative(solve: Any, primals: Any, tangents: Any) -> tuple[Array, Array]:

@@ -38,8 +38,19 @@ def norm(vector: Float[Any, "... n"]) -> Float[Array, "..."]:
 
 def inverse_cube(vector: Vector) -> Scalar:
     """1 / |vector|^3."""
-    square = vector @ vector
+    return _inverse_cube(vector @ vector)
+
+
+@jax.custom_jvp
+def _inverse_cube(square: Scalar) -> Scalar:
     return 1 / (square * jnp.sqrt(square))
+
+
+@_inverse_cube.defjvp
+def _inverse_cube_jvp(primals: Any, tangents: Any) -> tuple[Scalar, Scalar]:
+    """One product and no division, where the chain rule gives six and one."""
+    value = 1 / (primals[0] * (size := jnp.sqrt(primals[0])))
+    return value, -1.5 * value * (value * size) * tangents[0]
 
 
 def choose(condition: Any, if_true: Any, if_false: Any) -> Any:

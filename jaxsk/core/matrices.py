@@ -24,9 +24,10 @@ def inverse(matrix: Matrix) -> Array:
     rows = jnp.arange(size)[:, None]
 
     def eliminate(k: Array, both: Array) -> Array:
-        best = jnp.argmax(jnp.where(rows[:, 0] >= k, jnp.abs(both[:, k]), -1.0))
-        pivot = both[best][None] / both[best, k]
-        both = jnp.where(rows == best, both[k][None], both)
+        is_left = rows >= k
+        best = jnp.argmax(jnp.where(is_left[:, 0], jnp.abs(both[:, k]), -1.0))
+        pivot = both[best][None] * (1 / both[best, k])
+        both = jnp.where((rows == best) & is_left, both[k][None], both)
         return jnp.where(rows == k, pivot, both - both[:, k][:, None] * pivot)
 
     return lax.fori_loop(0, size, eliminate, jnp.hstack([matrix, jnp.eye(size)]))[:, size:]

@@ -3,12 +3,12 @@
 import dataclasses
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxsk.compiler.kept import brief_jit
 from jaxsk.core.arrays import Scalar, State
 from jaxsk.core.errors import InputError
 from jaxsk.dynamics.base import AbstractDynamics
@@ -75,7 +75,7 @@ def _near_crossings(
     return times[kept], rows[kept], float(spacing)
 
 
-@eqx.filter_jit
+@brief_jit
 def _at_crossings(
     system: AbstractDynamics, reference: AbstractReference, times: Float[Any, " crossings"]
 ) -> tuple[Array, Array, Array]:

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxsk.compiler.kept import kept_jit
 from jaxsk.core import rk4
-from jaxsk.core.arrays import Scalar, StateMatrix
+from jaxsk.core.arrays import Scalar, StateMatrix, as_arrays
 from jaxsk.core.limits import check_steps
 from jaxsk.dynamics.base import AbstractDynamics
 from jaxsk.orbits.propagation import local_time_scale
@@ -20,6 +21,7 @@ from jaxsk.orbits.reference import AbstractReference
 STEP_SHARE = 0.04
 #: And as a fraction of the model's own time scale, unless a run says otherwise.
 USUAL_STEP = 0.01
+_CHUNK = 4096
 
 
 def paced(
@@ -33,7 +35,7 @@ def paced(
     finest = min(longest, reference.shortest_time_scale / 4)
     check_steps(edges[-1] / finest)
     probes = np.linspace(0, edges[-1], math.ceil(edges[-1] / finest) + 2)
-    scales = np.asarray(_time_scales(system, reference, probes))
+    scales = _in_chunks(_time_scales, system, reference, probes)
     pace = 1 / np.minimum(longest, STEP_SHARE * scales)
     progress = np.r_[0, np.cumsum((pace[1:] + pace[:-1]) / 2 * np.diff(probes))]
     marks = np.interp(edges, probes, progress)
@@ -52,23 +54,32 @@ def transitions_between(
     edges: Float[np.ndarray, " edges"],
 ) -> Float[np.ndarray, "edges-1 6 6"]:
     """From each edge to the next. Edges are among the nodes; past the last, nothing moves."""
-    each = np.asarray(_step_transitions(system, reference, nodes))
+    each = _in_chunks(_step_transitions, system, reference, np.c_[nodes[:-1], nodes[1:]])
     legs = np.split(each, nodes.searchsorted(edges))[1:-1]
     return np.array([functools.reduce(np.matmul, leg[::-1], np.eye(6)) for leg in legs])
 
 
-@jax.jit
+def _in_chunks(
+    function: Any, system: AbstractDynamics, reference: AbstractReference, rows: np.ndarray
+) -> np.ndarray:
+    """So that one compiled program serves runs of every length."""
+    model, starts = as_arrays((system, reference)), range(0, len(rows), _CHUNK)
+    chunks = (rows.take(start + np.arange(_CHUNK), 0, mode="clip") for start in starts)
+    return np.concatenate([function(*model, chunk) for chunk in chunks])[: len(rows)]
+
+
+@kept_jit
 def _time_scales(system: AbstractDynamics, reference: AbstractReference, times: Any) -> Array:
     return jax.vmap(lambda t: local_time_scale(system, t, reference(t).state))(times)
 
 
-@jax.jit
+@kept_jit
 def _step_transitions(
-    system: AbstractDynamics, reference: AbstractReference, times: Float[Any, " nodes"]
-) -> Float[Array, "nodes-1 6 6"]:
+    system: AbstractDynamics, reference: AbstractReference, ends: Float[Any, "steps 2"]
+) -> Float[Array, "steps 6 6"]:
     """The transition matrix along the reference over each step."""
 
     def rate(time: Scalar, matrix: StateMatrix) -> StateMatrix:
         return system.jacobian(time, reference(time).state) @ matrix
 
-    return jax.vmap(lambda a, b: rk4.integrate(rate, a, b, jnp.eye(6)))(times[:-1], times[1:])
+    return jax.vmap(lambda a, b: rk4.integrate(rate, a, b, jnp.eye(6)))(*ends.T)

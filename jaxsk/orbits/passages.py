@@ -3,12 +3,12 @@
 import math
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxsk.compiler.kept import brief_jit
 from jaxsk.core.arrays import Scalar
 from jaxsk.dynamics.base import AbstractDynamics
 from jaxsk.orbits.reference import AbstractReference
@@ -44,7 +44,7 @@ def passages(
     return np.where(high < 1e-3 * spacing, 0.0, high)
 
 
-@eqx.filter_jit
+@brief_jit
 def _signals(
     system: AbstractDynamics, reference: AbstractReference, place: Any, times: Any
 ) -> Float[Array, "2 times"]:

@@ -2,12 +2,12 @@
 
 from typing import Any, TypeAlias
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxsk.analysis.evaluate import Evaluation
+from jaxsk.compiler.kept import brief_jit
 from jaxsk.control.monitor import input_names
 from jaxsk.control.scheduled import Scheduled
 from jaxsk.core import paths
@@ -54,12 +54,12 @@ def trace_of(scenario: Scenario, result: Result) -> Trace:
     return trace
 
 
-@eqx.filter_jit
+@brief_jit
 def _for_display(system: Any, times: Any, positions: Any) -> Any:
     return jax.vmap(lambda time, position: system.for_display(time, position))(times, positions)
 
 
-@eqx.filter_jit
+@brief_jit
 def _bodies(system: Any) -> Any:
     """Where they are at the start."""
     return jnp.stack([system.for_display(0.0, body.position) for body in system.bodies(0.0)])

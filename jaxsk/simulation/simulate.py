@@ -4,12 +4,12 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
+from jaxsk.compiler.kept import kept_jit
 from jaxsk.compiler.scan import blocked_scan
 from jaxsk.core import limits, smooth
 from jaxsk.core.arrays import Scalar, as_arrays, choose
@@ -63,7 +63,7 @@ def keeps_landmarks(scenario: Scenario) -> bool:
     return bool(scenario.timeline.landmarks) and scenario.timeline.steps <= limits.MOST_HISTORY
 
 
-@eqx.filter_jit
+@kept_jit
 def _simulate(scenario: Scenario, width: Any, seed: Array, index: Array, every: int) -> Result:
     noise = Noise.of_run(seed, index)
     return fly(scenario, scenario.draw(noise), noise, 0.0 if width is None else width, every)

@@ -13,6 +13,7 @@ from jaxsk.analysis.frames import Frames
 from jaxsk.analysis.goals import REFERENCE_SHIFT, Limit
 from jaxsk.analysis.loop_model import LoopModel
 from jaxsk.analysis.margins import limited
+from jaxsk.compiler.kept import kept_jit
 from jaxsk.core.arrays import as_arrays
 from jaxsk.simulation.scenario import Scenario
 from jaxsk.tuner.space import Point, Space
@@ -82,7 +83,7 @@ def reference_shifts(reference: Any, nominal: Any) -> Float[Array, " phases"]:
     return jnp.sqrt(jax.vmap(square)(jnp.arange(_PHASES) / _PHASES) + 1e-150)
 
 
-@eqx.filter_jit
+@kept_jit
 def _shift(x: Point, scenario: Scenario, space: Space, nominal: Any) -> Array:
     return reference_shifts(space.apply(scenario, x).reference, nominal).max() * scenario.units.km
 

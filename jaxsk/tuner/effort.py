@@ -4,7 +4,10 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
 
+from jaxsk.compiler.kept import brief_jit
 from jaxsk.compiler.programs import is_reverse_only, operations, traced
 from jaxsk.core.arrays import as_arrays
 from jaxsk.core.distributions import nominal
@@ -22,8 +25,14 @@ class Operations(NamedTuple):
 
 def count_operations(scenario: Scenario) -> Operations:
     """This traces the loop, so it also raises whatever flying the scenario would."""
+    return Operations(*np.asarray(_counted(as_arrays(nominal(scenario)))).tolist())
+
+
+@brief_jit
+def _counted(scenario: Scenario) -> Float[Array, "2"]:
     design = operations(_traced(lambda loop: loop.software.law, scenario))
-    return Operations(design, (operations(_step(scenario)) - design) * scenario.timeline.steps)
+    run = (operations(_step(scenario)) - design) * scenario.timeline.steps
+    return jnp.array([design, run], float)
 
 
 def has_forward_derivative(scenario: Scenario) -> bool:

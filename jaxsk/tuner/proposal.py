@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxsk.compiler.kept import brief_jit
 from jaxsk.control.base import AbstractLaw, Memory, Observation, Timing
 from jaxsk.control.sizing import Sizing
 from jaxsk.core import paths
@@ -148,7 +149,7 @@ class _Plant(eqx.Module):
     disturbances: Any
 
 
-@eqx.filter_jit
+@brief_jit
 def _probe(
     plant: _Plant, times: Float[Any, " times"]
 ) -> tuple[Float[Array, "draws 6"], Float[Array, "draws times 3"], Float[Array, "times 6 6"]]:

@@ -68,11 +68,12 @@ class Validator:
     def __init__(self, problem: Problem, horizon: float) -> None:
         self.problem = problem
         self.conditions: list[Condition] = []
-        self.cautions = _omissions(problem, horizon)
+        longer_ones = [longer(batch.scenario, horizon) for batch in problem.batches]
+        self.cautions = _omissions(problem, horizon, longer_ones)
         for case, batch in enumerate(problem.batches):
             scenario = batch.scenario
             self._add(case, AS_TUNED, batch)
-            if stretched := longer(scenario, horizon):
+            if stretched := longer_ones[case]:
                 self._add(case, LONGER, problem.batch(stretched))
             finer = scenario.with_run(refinement=2 * scenario.run.refinement)
             self._add(case, FINER, problem.batch(finer))
@@ -212,11 +213,11 @@ class Validator:
         return merit._replace(bounds=bounds)
 
 
-def _omissions(problem: Problem, horizon: float) -> list[str]:
+def _omissions(problem: Problem, horizon: float, longer_ones: list[Scenario | None]) -> list[str]:
     """The usual checks that are shortened or left out."""
     found = []
     for case, scenario in enumerate(problem.scenarios, 1):
-        stretched, which = longer(scenario, horizon), f" of scenario {case}" * (case > 1)
+        stretched, which = longer_ones[case - 1], f" of scenario {case}" * (case > 1)
         cause = (
             "its burn times end" if scenario.run.burn_times else "its reference or ephemeris ends"
         )

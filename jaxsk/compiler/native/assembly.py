@@ -7,35 +7,28 @@
             the rest
 
 The state stays in its buffers, and so in the processor's first cache, from one step to the next.
+A lone run may use its vectors for the work on time alone, a few steps ahead.
 """
 
 import contextlib
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
 
 from jaxsk.compiler.native import memory
 from jaxsk.compiler.native.arrays import Term
-from jaxsk.compiler.native.graph import BOOL, INDEX, Graph
+from jaxsk.compiler.native.graph import BOOL, INDEX
 from jaxsk.compiler.native.instructions import Function, Type
-
-#: Where a node is computed, unless that is in a loop of the step's own, which has a higher number.
-_ONCE, _SHARED, _EACH = -1, 0, 1
-
-
-class Write(NamedTuple):
-    buffer: int
-    term: Term
-    adds: bool = False
-
-
-class Kernel(NamedTuple):
-    """`lanes` are each buffer's: zero, or the size of the block. Buffer 0 is the step count."""
-
-    graph: Graph
-    writes: Sequence[Write]
-    lanes: Sequence[int]
-    width: int
+from jaxsk.compiler.native.planning import (
+    AHEAD,
+    EACH,
+    ONCE,
+    SHARED,
+    Branch,
+    Kernel,
+    Plan,
+    Work,
+    Write,
+)
 
 
 def assembled(kernel: Kernel) -> tuple[list[str], list[str]]:
@@ -45,69 +38,67 @@ def assembled(kernel: Kernel) -> tuple[list[str], list[str]]:
     return [*tables, *code.declarations.values()], code.lines
 
 
-def _needed(kernel: Kernel) -> list[int]:
-    nodes = kernel.graph.nodes
-    needed = {node for write in kernel.writes for node in (write.term.offset, write.term.value)}
-    for number in reversed(range(len(nodes))):
-        if number in needed:
-            needed.update(nodes[number].operands)
-    return sorted(needed)
-
-
-def _varying(kernel: Kernel, needed: list[int]) -> set[int]:
-    """The nodes that differ between runs. All that a loop carries does, if any of it does."""
-    nodes, found, count = kernel.graph.nodes, set[int](), -1
-    while count != len(found):
-        count = len(found)
-        for number in needed:
-            name, _, operands, tag = nodes[number]
-            is_from_lanes = name == "load" and tag[0] >= 0 and kernel.lanes[tag[0]]
-            if is_from_lanes or not found.isdisjoint(operands):
-                found.add(number)
-                if name == "loop":
-                    found.update(operands[: len(operands) // 3])
-    return found
-
-
 class _Assembler:
     def __init__(self, kernel: Kernel) -> None:
         self.kernel, self.graph, self.code = kernel, kernel.graph, Function()
-        needed = _needed(kernel)
-        self.varying = _varying(kernel, needed)
+        self.plan = Plan(kernel)
+        self.varying = self.plan.varying
         self.names: dict[tuple[int, bool], str] = {}  # by node, and whether as a vector
         self.ends: dict[int, list[str]] = {}  # what each loop leaves
+        self.prepared: dict[int, memory.Place] = {}  # where what was computed ahead waits
         self.loads: dict[tuple[int, int], list[int]] = defaultdict(list)
-        self.work: dict[int, list[tuple[int, int | Write]]] = defaultdict(list)
-        for number in needed:
-            name, _, _, tag = self.graph.nodes[number]
-            if name == "load":  # made when first read, which spares a register
-                self.loads[tag].append(number)
-            elif name not in ("constant", "turn", "carried"):
-                self.work[self._home(number)].append((number, number))
-        for write in kernel.writes:
-            home = _EACH if self._is_wide(write) else _SHARED
-            self.work[home].append((max(write.term.offset, write.term.value), write))
-
-    def _home(self, number: int) -> int:
-        scope = self.graph.scopes[number]
-        if scope > 1:
-            return scope.bit_length()
-        return _EACH if number in self.varying else _SHARED if scope else _ONCE
-
-    def _is_wide(self, write: Write) -> bool:
-        offset, _, value = write.term
-        return bool(self.kernel.lanes[write.buffer]) or bool(self.varying & {offset, value})
+        for number in self.plan.needed:
+            if self.graph.nodes[number].name == "load":
+                self.loads[self.graph.nodes[number].tag].append(number)
 
     def function(self) -> Function:
-        code, block = self.code, max(self.kernel.lanes)
-        self._emit(_ONCE)
-        with self._counting(code.put("load i64, ptr %b0"), 1) as turn:
+        block = max(self.kernel.lanes)
+        with self._steps() as turn:
             self.names[self.graph.turn, False] = turn
-            self._emit(_SHARED)
+            self._emit(SHARED)
             if block:
                 with self._counting(str(block), self.kernel.width) as self.first_lane:
-                    self._emit(_EACH)
-        return code
+                    self._emit(EACH)
+        return self.code
+
+    @contextlib.contextmanager
+    def _steps(self) -> Iterator[str]:
+        code, plan, width = self.code, self.plan, self.kernel.width
+        passed = plan.leaving(sorted(plan.ahead))
+        room = code.put(f"alloca [{len(passed) * width} x i64], align 64")
+        count = code.put("load i64, ptr %b0")
+        self._emit(ONCE)
+        if not plan.ahead:
+            with self._counting(count, 1) as turn:
+                yield turn
+            return
+        with self._counting(count, width) as first:
+            self._prepare(first, passed, room)
+            left = (Type(INDEX), code.put(f"sub i64 {count}, {first}")), (Type(INDEX), str(width))
+            with self._counting(code.call("llvm.smin.i64", Type(INDEX), *left), 1) as lane:
+                for slot, number in enumerate(passed):
+                    dtype = self.graph.nodes[number].dtype
+                    start = 8 * slot * width // dtype.itemsize
+                    self.prepared[number] = memory.Place(room, 0, dtype, (Type(INDEX), lane), start)
+                yield code.put(f"add i64 {first}, {lane}")
+
+    def _prepare(self, first: str, passed: Sequence[int], room: str) -> None:
+        """Steps past the last do no harm, since every index is clamped."""
+        code, turns, outside = self.code, Type(INDEX, self.kernel.width), dict(self.names)
+        lanes = code.vector(turns, [*map(str, range(turns.width))])
+        self.names[self.graph.turn, True] = code.put(
+            f"add {turns} {code.splat(turns, first)}, {lanes}"
+        )
+        self.varying, slots = self.plan.ahead, {number: k for k, number in enumerate(passed)}
+        for number in self.plan.work[AHEAD]:
+            assert isinstance(number, int)
+            self.names[number, True] = value = self._computed(number)
+            if number in slots:
+                dtype = self.graph.nodes[number].dtype
+                start = 8 * slots[number] // dtype.itemsize
+                place = memory.Place(room, turns.width, dtype, (Type(INDEX), "0"), start)
+                memory.store(code, place, turns.width, value, adds=False)
+        self.varying, self.names = self.plan.varying, outside
 
     @contextlib.contextmanager
     def _counting(self, end: str, stride: int) -> Iterator[str]:
@@ -140,13 +131,36 @@ class _Assembler:
         self.names = outside
 
     def _emit(self, home: int) -> None:
-        for _, item in sorted(self.work[home], key=lambda pair: pair[0]):
+        self._do(self.plan.work.get(home, ()))
+
+    def _do(self, work: Sequence[Work]) -> None:
+        for item in work:
             if isinstance(item, Write):
                 self._write(item)
+            elif isinstance(item, Branch):
+                self._branch(item)
             elif self.graph.nodes[item].name == "loop":
                 self._loop(item)
             else:
                 self.names[item, item in self.varying] = self._computed(item)
+
+    def _branch(self, branch: Branch) -> None:
+        """What is skipped is zero."""
+        code, holds = self.code, "true"
+        for number, value in sorted(branch.tests):
+            test = code.put(f"icmp eq i1 {self._read(number, False)[1]}, {int(value)}")
+            holds = code.put(f"and i1 {holds}, {test}")
+        taken, done, before, outside = code.name(), code.name(), code.block, dict(self.names)
+        code.lines.append(f"br i1 {holds}, label %{taken}, label %{done}")
+        code.begin(taken)
+        self._do(branch.work)
+        results = {x: self._read(x, x in self.varying) for x in self.plan.leaving(branch.work)}
+        code.lines.append(f"br label %{done}")
+        code.begin(done)
+        self.names = outside
+        for number, (kind, name) in results.items():
+            merged = f"phi {kind} [{name}, %{taken}], [zeroinitializer, %{before}]"
+            self.names[number, number in self.varying] = code.put(merged)
 
     def _computed(self, number: int) -> str:
         node, is_wide = self.graph.nodes[number], number in self.varying
@@ -162,6 +176,8 @@ class _Assembler:
         if (number, is_wide) not in self.names:
             if is_wide and number not in self.varying:
                 found = self.code.splat(kind, self._read(number, False)[1])
+            elif number in self.prepared:
+                found = memory.load(self.code, self.prepared[number], 0)
             else:
                 place = self._place(node.tag[0], Term(node.operands[0], node.tag[1], number))
                 found = memory.load(self.code, place, kind.width)
@@ -184,7 +200,7 @@ class _Assembler:
     def _write(self, write: Write) -> None:
         for old in self.loads[write.buffer, write.term.displacement]:
             self._read(old, old in self.varying)  # while it is still there
-        kind, value = self._read(write.term.value, self._is_wide(write))
+        kind, value = self._read(write.term.value, self.plan.is_wide(write))
         memory.store(
             self.code, self._place(write.buffer, write.term), kind.width, value, write.adds
         )

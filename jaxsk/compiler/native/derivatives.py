@@ -20,7 +20,7 @@ from jaxsk.compiler.native.linear import Linear
 from jaxsk.compiler.native.loop import Loop, picked, replaced
 from jaxsk.compiler.native.primitive import run, with_lanes
 
-_BLOCK, _BLOCKS_AT_ONCE = 128, 8
+_BLOCK, _BLOCKS_AT_ONCE = 128, 16
 #: The derivative along a larger shared array is summed over the lanes at each step, to save memory.
 _MOST_FOR_EACH_LANE = 1024
 
@@ -52,7 +52,7 @@ def _partial(loop: Loop, marks: Sequence[bool], wanted: Sequence[bool], *given: 
     """The `wanted` results of a step, as a function of the marked among the fixed and the state."""
     turn, *others = given
 
-    def function(*own: Any) -> list[Any]:
+    def function(*own: Any) -> tuple[list[Any], list[Any]]:
         _, fixed, state, _ = loop.operands([turn, *replaced(others, marks, own)])
         found = loop.advance(turn, fixed, state)
         return picked(found, wanted), found
@@ -216,7 +216,8 @@ def _reverse(loop: Loop, varied: list[bool], is_weighted: list[bool], at_once: i
         return [*found[split:], *found[:split]]
 
     types = [index, index, *fixed_types, *picked(sum_types + row_types, is_weighted), *tape_types]
-    return Loop.of(step, types, picked(state_types, moving), at_once * _BLOCK, (), loop.lanes)
+    reverse = Loop.of(step, types, picked(state_types, moving), at_once * _BLOCK, (), loop.lanes)
+    return reverse._replace(is_linear=True)
 
 
 def _taped(tape: Array, row: Array, block: Array) -> Array:

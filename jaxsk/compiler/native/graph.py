@@ -1,6 +1,6 @@
 """Arithmetic on scalars as plain data. A node is known by its number, and reads earlier ones."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -49,18 +49,33 @@ class Graph:
     Attributes:
         scopes: for each node, a bit for each loop whose turn it depends on. The run's own steps are
             the lowest bit, and a loop within another has a higher one.
+        stateful: the nodes that depend on the run's state.
+        is_linear: whether the state enters linearly, as in a reverse pass. A rounding error in it
+            then decides nothing, so its arithmetic may be reordered.
         values: of the nodes that are constants.
         tables: the constant arrays that are loaded from, which are the buffers -1, -2 and so on.
+        repeated: the results of each `while` loop, by its program and operands.
     """
 
-    def __init__(self, most_nodes: float) -> None:
+    def __init__(self, most_nodes: float, is_linear: bool = False) -> None:
+        self.is_linear = is_linear
         self.nodes: list[Node] = []
         self.scopes: list[int] = []
+        self.stateful: set[int] = set()
         self.values: dict[int, Any] = {}
         self.tables: list[np.ndarray] = []
+        self.repeated: dict[Hashable, Any] = {}
         self.most_nodes, self._loops = most_nodes, 1
         self._numbers: dict[Node, int] = {}
         self.turn = self._add(Node("turn", INDEX), 1)
+
+    def sources(self, numbers: Collection[int]) -> list[int]:
+        """These nodes and all that they depend on, in order."""
+        found = set(numbers)
+        for number in range(max(found, default=-1), -1, -1):
+            if number in found:
+                found.update(self.nodes[number].operands)
+        return sorted(found)
 
     def constant(self, value: Any, dtype: Any) -> int:
         exact = np.asarray(value, dtype)
@@ -80,7 +95,9 @@ class Graph:
     ) -> int:
         """The element at the node `offset` plus the number `displacement`."""
         node = Node("load", dtype, (offset,), (buffer, displacement))
-        return self._add(node, self.scopes[offset] | changes)
+        number = self._add(node, self.scopes[offset] | changes)
+        self.stateful.update([number] * changes)
+        return number
 
     def repeat(self, firsts: Sequence[int], body: Callable[[list[int]], list[int]]) -> list[int]:
         """The values after applying `body` for as long as the first of them is true."""
@@ -101,6 +118,8 @@ class Graph:
         result = BOOL if name in COMPARISONS else like
         if (simpler := self._simplified(name, numbers, result)) is not None:
             return simpler
+        if self.is_linear and result.kind == "f" and (same := self._reordered(name, *numbers)):
+            return same
         scope = 0
         for number in numbers:
             scope |= self.scopes[number]
@@ -108,12 +127,36 @@ class Graph:
             numbers = tuple(sorted(numbers))
         return self._add(Node(name, result, numbers), scope)
 
+    def _is_choice(self, number: int) -> bool:
+        """Between constants, as a status is. A test for one of them then needs only its causes."""
+        name, _, operands, _ = self.nodes[number]
+        return name == "select" and all(
+            x in self.values or self._is_choice(x) for x in operands[1:]
+        )
+
+    def _reordered(self, name: str, *numbers: int) -> int | None:
+        """The state over a value, and the two equal terms in the derivative of a square."""
+        last = self.nodes[numbers[-1]]
+        if name == "div" and numbers[0] in self.stateful and numbers[1] not in self.stateful:
+            return self("mul", numbers[0], self("div", 1.0, numbers[1]))
+        if name != "add" or last.name != "mul" or numbers[1] not in self.stateful:
+            return None
+        before = self.nodes[numbers[0]]
+        if before.name != "add" or numbers[1] not in before.operands:
+            return None
+        factor, weight = sorted(last.operands, key=self.stateful.__contains__)
+        twice = self("mul", self("add", weight, weight), factor)
+        return self("add", sum(before.operands) - numbers[1], twice)
+
     def _simplified(self, name: str, numbers: tuple[int, ...], dtype: np.dtype) -> int | None:
         values = [*map(self.values.get, numbers)]
         if name in ("convert", "bitcast") and self.nodes[numbers[0]].dtype == dtype:
             return numbers[0]
         if name == "select" and (values[0] is not None or numbers[1] == numbers[2]):
             return numbers[1 if values[0] else 2]
+        if name in ("eq", "ne") and values[1] is not None and self._is_choice(numbers[0]):
+            which, *cases = self.nodes[numbers[0]].operands
+            return self("select", which, *(self(name, case, numbers[1]) for case in cases))
         if (unknown := [value is None for value in values]) and all(unknown):
             return None
         if not any(unknown):
@@ -139,4 +182,6 @@ class Graph:
                 raise Unsupported("so much arithmetic")
             self.nodes.append(node)
             self.scopes.append(scope)
+            if not self.stateful.isdisjoint(node.operands):
+                self.stateful.add(number)
         return number

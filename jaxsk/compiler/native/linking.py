@@ -5,6 +5,7 @@ version.
 """
 
 import contextlib
+import contextvars
 import ctypes
 import functools
 import hashlib
@@ -14,16 +15,13 @@ import platform
 import re
 import sys
 import threading
-import zlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import jax
 
-from jaxsk.compiler.runtime import cache_directory
-from jaxsk.core.errors import InputError
-from jaxsk.core.files import write_atomically
+from jaxsk.compiler import cache
 
 _TYPES = """
 %List = type {i64, ptr, i64, ptr, ptr}
@@ -69,6 +67,7 @@ _BUFFER = """
 _LOCK = threading.Lock()
 #: They own the machine code, which XLA may call for as long as the process lives.
 _LIBRARIES: dict[str, Any] = {}
+_EXPORTING = contextvars.ContextVar[list[Any] | None]("exporting", default=None)
 
 
 def is_available() -> bool:
@@ -103,17 +102,50 @@ def doubles_in_a_register() -> int:
     return 8 if "+avx512f" in features else 4 if "+avx" in features else 2
 
 
-def registered(others: Sequence[str], body: Sequence[str], arguments: int, results: int) -> str:
-    """XLA's name for a function whose buffers are its arguments, and then its results."""
+def registered(
+    others: Sequence[str], body: Sequence[str], arguments: int, results: int, packed: bool
+) -> str:
+    """XLA's name for a function whose buffers are its arguments, and then its results.
+
+    If `packed`, LLVM also looks for like operations on scalars to put in one vector.
+    """
     sides = [("arguments", k) for k in range(arguments)] + [("results", k) for k in range(results)]
     buffers = [_BUFFER.format(n=n, side=side, number=k) for n, (side, k) in enumerate(sides)]
     handler = _HANDLER.format(minor=_minor_version(), body="\n".join([*buffers, *body]))
     text = "\n".join([_TYPES, *others, handler])
-    name = f"jaxsk_loop_{hashlib.sha256(text.encode()).hexdigest()[:32]}"
-    with _LOCK:
-        if name not in _LIBRARIES:
-            _link(name, _stored(name) or _compiled(name, text.replace("@NAME", f"@{name}")))
+    name = f"jaxsk_loop_{hashlib.sha256(f'{packed}{text}'.encode()).hexdigest()[:32]}"
+    if not _is_linked(name):
+        _link(name, _compiled(name, text.replace("@NAME", f"@{name}"), packed))
+    if (allowed := _EXPORTING.get()) is not None:
+        allowed.append(jax.export.DisabledSafetyCheck.custom_call(name))
     return name
+
+
+@contextlib.contextmanager
+def exporting() -> Iterator[list[Any]]:
+    """For a program that stays on this machine. The list fills with leave to call each function."""
+    allowed: list[Any] = []
+    token = _EXPORTING.set(allowed)
+    try:
+        yield allowed
+    finally:
+        _EXPORTING.reset(token)
+
+
+def may_export() -> bool:
+    return _EXPORTING.get() is not None
+
+
+def restore(program: bytes) -> bool:
+    """Register the functions that a stored program calls. False if one is no longer there."""
+    names = {name.decode() for name in re.findall(rb"jaxsk_loop_[0-9a-f]{32}", program)}
+    return not names or (is_available() and all(map(_is_linked, names)))
+
+
+def _is_linked(name: str) -> bool:
+    if name not in _LIBRARIES and (code := cache.read(_file(name))):
+        _link(name, code)
+    return name in _LIBRARIES
 
 
 def _machine() -> Any:
@@ -125,34 +157,26 @@ def _machine() -> Any:
     )
 
 
-def _path(name: str) -> Path | None:
+def _file(name: str) -> str:
     import llvmlite
 
-    folder = cache_directory() if jax.config.values["jax_enable_compilation_cache"] else None
     built_for = hashlib.sha256(repr((*_processor(), llvmlite.__version__)).encode()).hexdigest()
-    return folder and folder / "loops" / f"{name}-{built_for[:16]}"
+    return f"loops/{name}-{built_for[:16]}"
 
 
-def _stored(name: str) -> bytes | None:
-    """zlib's checksum keeps a damaged file from being run."""
-    path = _path(name)
-    try:
-        return zlib.decompress(path.read_bytes()) if path else None
-    except (OSError, zlib.error):
-        return None
-
-
-def _compiled(name: str, text: str) -> bytes:
+def _compiled(name: str, text: str, packed: bool) -> bytes:
     from llvmlite import binding
 
     machine, module = _machine(), binding.parse_assembly(text, binding.create_context())
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
     module.verify()
+    if packed:
+        options = binding.create_pipeline_tuning_options(2)
+        options.slp_vectorization, options.loop_unrolling = True, False
+        passes = binding.create_pass_builder(machine, options)
+        passes.getModulePassManager().run(module, passes)
     code = machine.emit_object(module)
-    if path := _path(name):
-        with contextlib.suppress(OSError, InputError):
-            path.parent.mkdir(exist_ok=True)
-            write_atomically(path, zlib.compress(code, 1))
+    cache.write(_file(name), code)
     return code
 
 
@@ -168,7 +192,9 @@ def _link(name: str, code: bytes) -> None:
     from llvmlite import binding
 
     builder = binding.JITLibraryBuilder().add_object_img(code).add_current_process()
-    library = builder.export_symbol(name).link(_linker(), name)
-    handler = jax.ffi.pycapsule(ctypes.c_void_p(library[name]))
-    jax.ffi.register_ffi_target(name, handler, platform="cpu")
-    _LIBRARIES[name] = library
+    with _LOCK:
+        if name not in _LIBRARIES:
+            library = builder.export_symbol(name).link(_linker(), name)
+            handler = jax.ffi.pycapsule(ctypes.c_void_p(library[name]))
+            jax.ffi.register_ffi_target(name, handler, platform="cpu")
+            _LIBRARIES[name] = library

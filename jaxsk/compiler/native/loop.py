@@ -25,6 +25,7 @@ class Loop(NamedTuple):
         every: for each array of rows, the turns from one that is kept to the next.
         lanes: how many runs there are; zero for one that is not part of a batch.
         wide_rows: which arrays of rows have lanes.
+        is_linear: whether the step is linear in its state.
     """
 
     step: Any
@@ -33,6 +34,7 @@ class Loop(NamedTuple):
     every: tuple[int, ...] = ()
     lanes: int = 0
     wide_rows: tuple[bool, ...] = ()
+    is_linear: bool = False
 
     @classmethod
     def of(

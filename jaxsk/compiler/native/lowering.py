@@ -1,7 +1,6 @@
 """A loop as a call to machine code, or as plain JAX where that cannot be called."""
 
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -12,20 +11,23 @@ from jaxtyping import Array
 
 from jaxsk.compiler.native import linking
 from jaxsk.compiler.native.arrays import Table, Term, each, spelled, terms
-from jaxsk.compiler.native.assembly import Kernel, Write, assembled
+from jaxsk.compiler.native.assembly import assembled
 from jaxsk.compiler.native.graph import BOOL, INDEX, Graph
 from jaxsk.compiler.native.loop import Loop, picked, replaced
+from jaxsk.compiler.native.planning import Kernel, Write
 from jaxsk.compiler.native.spelling import spell_out
 
 #: The most runs that go through the steps together. The state of more would leave the first cache.
 _MOST_LANES = 64
 #: Up to this many nodes, a vector is two registers, so that one has work while the other waits.
 _MOST_DOUBLED = 4000
+#: Packing a lone run's axes gains a twentieth, which in a larger step does not repay the search.
+_MOST_PACKED = 1500
 
 
 def spelled_out(loop: Loop, most_nodes: float = math.inf) -> tuple[Graph, list[Write]]:
     """The buffers are the count, the fixed operands, which lanes are in use, and the results."""
-    f, first = Graph(most_nodes), loop.fixed + 2
+    f, first = Graph(most_nodes, loop.is_linear), loop.fixed + 2
     start, (_, fixed, state, _) = f.constant(0, INDEX), loop.operands(loop.operand_types)
     tables = [Table.of(1 + number, own) for number, own in enumerate(fixed)]
     old = [_state(f, Table.of(first + number, own)) for number, own in enumerate(state)]
@@ -39,9 +41,9 @@ def spelled_out(loop: Loop, most_nodes: float = math.inf) -> tuple[Graph, list[W
         writes += [Write(buffer, term, adds=True) for term in terms(f, value)]
     for (buffer, value), every in zip(rows, loop.every, strict=True):
         nodes = spelled(f, value).ravel().tolist()
-        row = f("div", f("add", f.turn, every - 1.0), float(every))
-        offset = f("mul", row, float(len(nodes)))
-        writes += [Write(buffer, Term(offset, *pair)) for pair in enumerate(nodes)]
+        offset = f("mul", f("div", f.turn, float(every)), float(len(nodes)))
+        when = None if every == 1 else f("eq", f("rem", f.turn, float(every)), 0.0)
+        writes += [Write(buffer, Term(offset, *pair), when=when) for pair in enumerate(nodes)]
     return f, writes
 
 
@@ -51,25 +53,19 @@ def _state(f: Graph, table: Table) -> Any:
 
 
 def _row_types(loop: Loop, lanes: int) -> list[jax.ShapeDtypeStruct]:
-    """Every turn writes to the next row that is kept, which needs no branch but a row to spare."""
     rows = zip(loop.results(loop.step.out_avals)[2], loop.every, loop.wide_rows, strict=True)
     return [
         jax.ShapeDtypeStruct(
-            (math.ceil((loop.length - 1) / every) + 1, *own.shape, *[lanes] * is_wide), own.dtype
+            (math.ceil(loop.length / every), *own.shape, *[lanes] * is_wide), own.dtype
         )
         for own, every, is_wide in rows
     ]
 
 
-def _trimmed(loop: Loop, results: Sequence[Array]) -> list[Array]:
-    pairs = zip(results[loop.kept :], loop.every, strict=True)
-    return [*results[: loop.kept], *(x[: math.ceil(loop.length / every)] for x, every in pairs)]
-
-
-def in_machine_code(loop: Loop, *operands: Array) -> list[Array]:
+def in_machine_code(loop: Loop, *operands: Any) -> list[Array]:
     f, writes = spelled_out(loop)
     width = linking.doubles_in_a_register() * (2 if len(f.nodes) <= _MOST_DOUBLED else 1)
-    width = min(width, 2 ** math.ceil(math.log2(loop.lanes or 1)))
+    width = min(width, 2 ** math.ceil(math.log2(loop.lanes or width)))
     blocks = math.ceil((loop.lanes or 1) / _MOST_LANES)
     block = width * math.ceil(loop.lanes / blocks / width)
     first = loop.fixed + 2
@@ -80,7 +76,8 @@ def in_machine_code(loop: Loop, *operands: Array) -> list[Array]:
         in_use = f.load(first - 1, f.constant(0, INDEX), 0, BOOL)
         writes = [w if is_wide[w.buffer] or not w.adds else _if(f, in_use, w) for w in writes]
     kernel = Kernel(f, writes, [block * each for each in is_wide], width)
-    name = linking.registered(*assembled(kernel), first, len(is_wide) - first)
+    packed = not loop.lanes and len(f.nodes) <= _MOST_PACKED
+    name = linking.registered(*assembled(kernel), first, len(is_wide) - first, packed)
 
     def call(*operands: Array) -> list[Array]:
         types = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in operands[first:]]
@@ -96,7 +93,7 @@ def in_machine_code(loop: Loop, *operands: Array) -> list[Array]:
     ]
     results = call(*padded) if blocks == 1 else _by_blocks(loop, call, padded, is_wide, blocks)
     pairs = zip(results, is_wide[first:], strict=True)
-    return _trimmed(loop, [x[..., : loop.lanes] if wide else x for x, wide in pairs])
+    return [x[..., : loop.lanes] if wide else x for x, wide in pairs]
 
 
 def _if(f: Graph, condition: int, write: Write) -> Write:
@@ -147,8 +144,10 @@ def in_jax(loop: Loop, *operands: Array) -> list[Array]:
         sums = [
             x + (y.sum(-1) if y.ndim > x.ndim else y) for x, y in zip(sums, addends, strict=True)
         ]
+        # What is not kept goes to the next row, which is yet to be written, or past the last.
         places = ((turn + every - 1) // every for every in loop.every)
-        return [*state, *sums, *(x.at[k].set(y) for x, k, y in zip(rows, places, new, strict=True))]
+        rows = [x.at[k].set(y, mode="drop") for x, k, y in zip(rows, places, new, strict=True)]
+        return [*state, *sums, *rows]
 
     rows = [jnp.zeros(own.shape, own.dtype) for own in _row_types(loop, loop.lanes)]
-    return _trimmed(loop, lax.fori_loop(0, count, one_step, [*state, *sums, *rows]))
+    return lax.fori_loop(0, count, one_step, [*state, *sums, *rows])

@@ -12,7 +12,7 @@ from jax.extend.core import JaxprEqn, Primitive
 from jax.interpreters import batching, mlir, partial_eval
 from jaxtyping import Array
 
-from jaxsk.compiler.native import lowering
+from jaxsk.compiler.native import linking, lowering
 from jaxsk.compiler.native.graph import Unsupported
 from jaxsk.compiler.native.loop import Loop, picked, replaced
 
@@ -98,7 +98,8 @@ def _lowered(context: Any, *operands: Any, **params: Any) -> Any:
 def _lowered_for_cpu(context: Any, *operands: Any, **params: Any) -> Any:
     """Machine code cannot be exported with a program, nor can XLA split it between devices."""
     module = context.module_context
-    if module.lowering_parameters.for_export or getattr(module.axis_context, "num_devices", 1) > 1:
+    is_leaving = module.lowering_parameters.for_export and not linking.may_export()
+    if is_leaving or getattr(module.axis_context, "num_devices", 1) > 1:
         return _lowered(context, *operands, **params)
     try:
         function = functools.partial(lowering.in_machine_code, Loop(**params))

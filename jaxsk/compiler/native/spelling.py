@@ -142,12 +142,15 @@ def _repeated(
 
 def _while(f: Graph, operands: list[Value], params: Any) -> list[Value]:
     tests, fixed = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
-    return _repeated(
-        f,
-        lambda state: spell_out(f, params["cond_jaxpr"], operands[:tests] + state)[0],
-        lambda state: spell_out(f, params["body_jaxpr"], operands[tests:fixed] + state),
-        operands[fixed:],
-    )
+    given = [x.tobytes() if isinstance(x, np.ndarray) else object() for x in operands]
+    if (key := (params["cond_jaxpr"], params["body_jaxpr"], *given)) not in f.repeated:
+        f.repeated[key] = _repeated(
+            f,
+            lambda state: spell_out(f, params["cond_jaxpr"], operands[:tests] + state)[0],
+            lambda state: spell_out(f, params["body_jaxpr"], operands[tests:fixed] + state),
+            operands[fixed:],
+        )
+    return f.repeated[key]
 
 
 def _scan(f: Graph, operands: list[Value], params: Any) -> list[Value]:

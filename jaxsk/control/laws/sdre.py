@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -13,6 +14,9 @@ from jaxsk.core import smooth
 from jaxsk.core.arrays import PerAxis, PerState, Scalar, Vector
 from jaxsk.core.errors import InputError
 from jaxsk.core.fields import POSITIVE, gain, quantity
+
+#: Traced once for all the stages of a step, and so solved once where two have the same state.
+_solution = jax.jit(stabilising_solution)
 
 
 class SDRE(AbstractLaw):
@@ -47,4 +51,4 @@ class SDRE(AbstractLaw):
         q = self.q + self.q_slope * jnp.tile(size, 2) + self.q_cross * size[1] * np.eye(6)[0]
         r = self.r + self.r_slope * jnp.exp(self.r_power * jnp.log(size + 1e-30))
         a = seen.model.system.factorised(seen.time, seen.target.state, error)
-        return -(stabilising_solution(a, *weight_matrices(q, r))[3:] @ error) / r
+        return -(_solution(a, *weight_matrices(q, r))[3:] @ error) / r

@@ -1,0 +1,64 @@
+"""Work for a second process, since Python traces and draws on one core at a time.
+
+Nothing depends on such a process: whatever it has not done, the command does itself.
+"""
+
+import contextlib
+import importlib.util
+import multiprocessing
+import os
+import sys
+from collections.abc import Callable
+from multiprocessing.connection import Connection
+from typing import Any
+
+from jaxsk.cli.console import at_the_end
+
+#: A second process would claim the memory of the devices that these drive.
+_ACCELERATORS = ("jax_plugins", "libtpu")
+
+
+def can_fork() -> bool:
+    """A fork shares all imports. It is safe only until there are threads, which JAX soon starts."""
+    if sys.platform != "linux" or any(map(importlib.util.find_spec, _ACCELERATORS)):
+        return False
+    with contextlib.suppress(OSError):
+        return len(os.sched_getaffinity(0)) > 1 and len(os.listdir("/proc/self/task")) == 1
+    return False
+
+
+def in_a_fork(work: Callable[[], Any]) -> None:
+    """Silently, and for no longer than the command lasts."""
+
+    def quietly() -> None:
+        for stream in (1, 2):
+            os.dup2(os.open(os.devnull, os.O_WRONLY), stream)
+        work()
+
+    process = multiprocessing.get_context("fork").Process(target=quietly, daemon=True)
+    with contextlib.suppress(OSError):  # there may be no memory or no process to spare
+        process.start()
+        at_the_end.callback(process.terminate)
+
+
+class Errand:
+    """One call of a function in a fork, which prepares while it waits for the arguments."""
+
+    def __init__(self, prepare: Callable[[], Callable[..., Any]]) -> None:
+        self._line, theirs = multiprocessing.Pipe()
+        in_a_fork(lambda: self._serve(prepare, theirs))
+        theirs.close()
+
+    def _serve(self, prepare: Callable[[], Callable[..., Any]], line: Connection) -> None:
+        self._line.close()  # or this process would not notice the command's end
+        line.send(prepare()(*line.recv()))
+
+    def begin(self, *arguments: Any) -> None:
+        with contextlib.suppress(OSError):
+            self._line.send(arguments)
+
+    def result(self) -> Any:
+        """None if the call failed. It waits, so `begin` must come first."""
+        with contextlib.suppress(OSError, EOFError):
+            return self._line.recv()
+        return None

@@ -1,0 +1,81 @@
+"""jaxsk's own objects as exact plain data: to key a stored program, and to rebuild its results."""
+
+import dataclasses
+import enum
+import functools
+import hashlib
+import inspect
+import sys
+from typing import Any
+
+import jax
+import numpy as np
+
+#: The packages whose release says what their classes and functions do.
+_PACKAGES = ("jaxsk", "diffrax", "equinox", "jax")
+_CONTAINERS: dict[str, Any] = {"tuple": tuple, "list": list, "dict": dict}
+
+
+class Indescribable(Exception):
+    """Nothing short of tracing it says what a user's class or function does."""
+
+
+def described(value: Any) -> Any:
+    """Ready for JSON, and equal only for values that trace alike."""
+    if type(value) in (type(None), bool, int, float, str):
+        return value
+    if type(value) in (tuple, list, dict):
+        items = value.items() if isinstance(value, dict) else value
+        return [type(value).__name__, [*map(described, items)]]
+    if isinstance(value, jax.core.ShapedArray):
+        return ["array", value.shape, str(value.dtype), value.weak_type]
+    if isinstance(value, np.ndarray | np.generic | jax.Array) and value.dtype.kind in "biuf":
+        digest = hashlib.sha256(np.asarray(value).tobytes()).hexdigest()
+        return ["constant", value.shape, str(value.dtype), digest]
+    if isinstance(value, jax.sharding.Mesh):
+        return ["mesh", value.axis_names, [str(device) for device in value.devices.flat]]
+    if isinstance(value, type):
+        return ["class", _name(value)]
+    if isinstance(value, enum.Enum):
+        return ["member", _name(type(value)), value.name]
+    if dataclasses.is_dataclass(value):
+        fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+        return ["dataclass", _name(type(value)), described(fields)]
+    if isinstance(value, tuple):
+        return ["record", _name(type(value)), described([*value])]
+    return _callable(value)
+
+
+def _callable(value: Any) -> Any:
+    if isinstance(value, functools.partial):
+        return ["partial", described([value.func, value.args, value.keywords])]
+    if inspect.ismethod(value):
+        return ["method", described([value.__func__, value.__self__])]
+    if inspect.isfunction(value) and not value.__closure__:
+        return ["function", _name(value), value.__code__.co_firstlineno]
+    raise Indescribable(type(value).__name__)
+
+
+def _name(thing: Any) -> str:
+    if thing.__module__.partition(".")[0] not in _PACKAGES or "<" in thing.__qualname__:
+        raise Indescribable(thing.__qualname__)
+    return f"{thing.__module__}:{thing.__qualname__}"
+
+
+def rebuilt(description: Any) -> Any:
+    """The inverse of `described`, for plain values in containers and in jaxsk's own records."""
+    if not isinstance(description, list):
+        return description
+    kind, *rest = description
+    if kind in _CONTAINERS:
+        return _CONTAINERS[kind](map(rebuilt, rest[0]))
+    module, _, name = str(rest[0]).partition(":")
+    cls: Any = getattr(sys.modules.get(module), name, None) if module.startswith("jaxsk.") else None
+    if kind == "record" and hasattr(cls, "_make"):
+        return cls._make(rebuilt(rest[1]))
+    if kind != "dataclass" or not dataclasses.is_dataclass(cls):
+        raise Indescribable(kind)
+    found = object.__new__(cls)  # type: ignore[arg-type]
+    for field, value in rebuilt(rest[1]).items():
+        object.__setattr__(found, field, value)
+    return found
