@@ -1,10 +1,12 @@
 """Every public name. `import jaxsk` offers these, and they keep working in later releases."""
 
-from jaxsk.analysis.evaluate import evaluate
+from jaxsk.analysis.checks import Check
+from jaxsk.analysis.evaluate import Evaluation, evaluate
 from jaxsk.analysis.floor import fuel_floor
 from jaxsk.analysis.goals import Limit
-from jaxsk.analysis.margins import margins
-from jaxsk.analysis.step_check import check_step
+from jaxsk.analysis.margins import Margins, margins
+from jaxsk.analysis.state_space import linearize
+from jaxsk.analysis.step_check import CoarseStep, check_step
 from jaxsk.config.gains import save_gains
 from jaxsk.config.scenarios import load
 from jaxsk.control.base import AbstractLaw, Model, Observation
@@ -27,17 +29,19 @@ from jaxsk.control.laws.unstable_mode import UnstableMode
 from jaxsk.control.laws.x_crossing import XCrossing
 from jaxsk.control.riccati import solve_care
 from jaxsk.control.scheduled import Scheduled
-from jaxsk.control.schedules import AbstractSchedule
+from jaxsk.control.schedules import MLP, AbstractSchedule, Recurrent, Rule
 from jaxsk.control.sizing import Sizing
 from jaxsk.core import smooth
 from jaxsk.core.distributions import Choice, LogUniform, Normal, Uniform
 from jaxsk.core.errors import InputError
 from jaxsk.core.fields import gain, quantity
 from jaxsk.core.units import Units
-from jaxsk.dynamics.base import AbstractDisturbance, AbstractDynamics
+from jaxsk.dynamics.base import AbstractDisturbance, AbstractDynamics, Instant
 from jaxsk.dynamics.cr3bp import CR3BP
 from jaxsk.dynamics.disturbances import ConstantBias, PeriodicBias, ProcessNoise, SolarPressure
 from jaxsk.dynamics.earth import Atmosphere
+from jaxsk.dynamics.earth_orbit import EarthOrbit
+from jaxsk.dynamics.ephemeris import Ephemeris
 from jaxsk.dynamics.er3bp import ER3BP
 from jaxsk.dynamics.kicks import Kick
 from jaxsk.dynamics.leader import Leader
@@ -45,13 +49,14 @@ from jaxsk.dynamics.low_orbit import DifferentialDrag, DifferentialJ2, Drag
 from jaxsk.dynamics.perturbations import Eccentricity, ThirdBody
 from jaxsk.dynamics.relative import Hill, RelativeCR3BP
 from jaxsk.export.flight_law import FlightLaw
-from jaxsk.export.writing import export_law
+from jaxsk.export.writing import Exported, export_law
 from jaxsk.family.learn import learn_family
+from jaxsk.family.outcome import Family
 from jaxsk.formats.catalogue import read_orbits
 from jaxsk.formats.kernels import load_ephemeris
 from jaxsk.formats.oem import write_oem
 from jaxsk.formats.orbit_files import follow_trajectory
-from jaxsk.hardware.actuator import AbstractActuator
+from jaxsk.hardware.actuator import AbstractActuator, Firing
 from jaxsk.hardware.burns import Burns
 from jaxsk.hardware.dipoles import Dipoles
 from jaxsk.hardware.faults import Fault, SensorOutage
@@ -59,27 +64,30 @@ from jaxsk.hardware.keep_out import KeepOut
 from jaxsk.hardware.sensor import AbstractSensor, Sensor
 from jaxsk.hardware.thrusters import Thrusters
 from jaxsk.learning.learn import learn
-from jaxsk.navigation.base import AbstractNavigator
+from jaxsk.learning.learned import Learning
+from jaxsk.navigation.base import AbstractNavigator, Fix, OnBoard
 from jaxsk.navigation.kalman import KalmanFilter
 from jaxsk.orbits.coasts import earth_orbit
 from jaxsk.orbits.families import find_orbit
 from jaxsk.orbits.formations import element_differences, projected_circle, relative_elements
 from jaxsk.orbits.fourier import Fourier, spinning_pair
-from jaxsk.orbits.periodic import correct_orbit
-from jaxsk.orbits.reference import FixedPoint
+from jaxsk.orbits.periodic import PeriodicOrbit, correct_orbit
+from jaxsk.orbits.reference import AbstractReference, FixedPoint, Target
 from jaxsk.orbits.resonant import resonant_halo
 from jaxsk.orbits.richardson import lissajous, richardson_halo
 from jaxsk.orbits.shooting import into_ephemeris
 from jaxsk.orbits.sunlit import in_sunlight
 from jaxsk.report.plot import plot
+from jaxsk.simulation.metrics import Status
+from jaxsk.simulation.result import History, Result
 from jaxsk.simulation.run import Run
 from jaxsk.simulation.scenario import Injection, Scenario
 from jaxsk.simulation.simulate import simulate
-from jaxsk.simulation.tally import Status
 from jaxsk.store.results import Checkpoint
-from jaxsk.tuner.pareto import pareto
+from jaxsk.tuner.outcome import Tuning
+from jaxsk.tuner.pareto import Front, pareto
 from jaxsk.tuner.proposal import propose
-from jaxsk.tuner.ranking import tune_all
+from jaxsk.tuner.ranking import Ranking, tune_all
 from jaxsk.tuner.tune import tune
 
 __all__ = [
@@ -87,6 +95,7 @@ __all__ = [
     "ER3BP",
     "LQG",
     "LQR",
+    "MLP",
     "PID",
     "SDRE",
     "AbstractActuator",
@@ -94,45 +103,66 @@ __all__ = [
     "AbstractDynamics",
     "AbstractLaw",
     "AbstractNavigator",
+    "AbstractReference",
     "AbstractSchedule",
     "AbstractSensor",
     "Atmosphere",
     "BandwidthSlidingMode",
     "Burns",
+    "Check",
     "Checkpoint",
     "Choice",
+    "CoarseStep",
     "ConstantBias",
     "DifferentialDrag",
     "DifferentialJ2",
     "Dipoles",
     "DiscreteLQR",
     "Drag",
+    "EarthOrbit",
     "Eccentricity",
+    "Ephemeris",
+    "Evaluation",
+    "Exported",
+    "Family",
     "Fault",
+    "Firing",
+    "Fix",
     "FixedPoint",
     "FlightLaw",
     "Fourier",
+    "Front",
     "HanADRC",
     "Hill",
+    "History",
     "Injection",
     "InputError",
+    "Instant",
     "KalmanFilter",
     "KeepOut",
     "Kick",
     "Leader",
+    "Learning",
     "Limit",
     "LinearADRC",
     "LogUniform",
+    "Margins",
     "MeanElements",
     "Model",
     "NonlinearADRC",
     "Normal",
     "Observation",
     "ObserverLQR",
+    "OnBoard",
     "OutputRegulation",
     "PeriodicBias",
+    "PeriodicOrbit",
     "ProcessNoise",
+    "Ranking",
+    "Recurrent",
     "RelativeCR3BP",
+    "Result",
+    "Rule",
     "Run",
     "Scenario",
     "Scheduled",
@@ -143,9 +173,11 @@ __all__ = [
     "SolarPressure",
     "Status",
     "SuperTwisting",
+    "Target",
     "TargetPoint",
     "ThirdBody",
     "Thrusters",
+    "Tuning",
     "Uniform",
     "Units",
     "UnstableMode",
@@ -164,6 +196,7 @@ __all__ = [
     "into_ephemeris",
     "learn",
     "learn_family",
+    "linearize",
     "lissajous",
     "load",
     "load_ephemeris",

@@ -13,7 +13,7 @@ from jaxsk.config.documents import Document, built_in_names
 from jaxsk.config.goals import learn_arguments
 from jaxsk.config.scenarios import ScenarioFile
 from jaxsk.core.files import write_atomically
-from jaxsk.formats.quantities import Scales, to_model
+from jaxsk.core.quantities import Scales, to_model
 
 SAMPLES = Path(__file__).parent / "samples"
 CASES = "name,spacecraft.mass [kg],injection.position.x [mm]\nlight,9.5,1250.5\nheavy,12.25,-3\n"

@@ -13,7 +13,7 @@ import pytest
 from toys import approx, noisy_toy
 
 import jaxsk
-from jaxsk.analysis.evaluate import _fly_one
+from jaxsk.analysis.evaluate import _simulate_one
 from jaxsk.compiler import kept
 from jaxsk.compiler.descriptions import Indescribable, described, rebuilt
 from jaxsk.core.arrays import as_arrays
@@ -56,7 +56,7 @@ def test_a_kept_program_serves_other_values_but_no_other_structure(monkeypatch, 
     def is_traced_anew(**settings):
         scenario = jaxsk.load("halo-l1", set={"run.duration": "40 d"} | settings)
         monkeypatch.setattr(kept, "missed", [])
-        found = kept.kept_jit(_fly_one)(as_arrays(scenario), jnp.array(3), jnp.array(0), {})
+        found = kept.kept_jit(_simulate_one)(as_arrays(scenario), jnp.array(3), jnp.array(0), {})
         was_missed = bool(kept.missed)
         for name, value in jaxsk.simulate(scenario, seed=3).metrics.items():
             assert found.metrics[name].tolist() == approx(value, rel=1e-6)

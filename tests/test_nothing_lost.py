@@ -16,7 +16,7 @@ from jaxsk.config import references
 from jaxsk.config.case_tables import read_cases
 from jaxsk.config.scenarios import ScenarioFile
 from jaxsk.core.identity import tie
-from jaxsk.formats.quantities import Scales, to_model
+from jaxsk.core.quantities import Scales, to_model
 from jaxsk.store.results import JobKey, ResultFolder
 
 

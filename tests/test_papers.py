@@ -6,7 +6,7 @@ from experiments.papers.rows import Row, table
 
 
 @pytest.mark.parametrize("paper", ["narula", "cai", "he", "akiyama", "zhu"])
-def test_every_row_meets_its_independent_check(paper):
+def test_every_row_meets_its_stored_value(paper):
     rows = importlib.import_module(f"experiments.papers.{paper}").rows()
     missed = [row for row in rows if not row.agrees]
     assert len(rows) > 15

@@ -185,7 +185,8 @@ class NormAtZero(PD):
     """The same law, but the derivative of a norm at zero is NaN."""
 
     def command(self, memory, seen):
-        return super().command(memory, seen) * (1 + jnp.linalg.norm(0 * self.kp * seen.error))
+        zero = self.kp * (seen.error - seen.error)  # the compiler would fold a product with 0
+        return super().command(memory, seen) * (1 + jnp.linalg.norm(zero))
 
 
 def test_a_gradient_that_is_not_finite_is_named_and_done_without():

@@ -13,7 +13,7 @@ import jaxsk
 from jaxsk.analysis import confidence
 from jaxsk.analysis.goals import Goal
 from jaxsk.analysis.margins import MARGINS
-from jaxsk.simulation.tally import METRICS
+from jaxsk.simulation.metrics import METRICS
 from jaxsk.summaries import words
 from jaxsk.tuner.floor_gap import floor_summary
 

@@ -1,8 +1,8 @@
-"""The classical laws that a learned one must beat: `python -m tuning.rivals SCENARIO [KIND ...]`.
+"""What each classical law costs on a scenario: `python -m tuning.rivals SCENARIO [KIND ...]`.
 
-Each is tuned from its kind alone under the scenario's limits, and flown on the same 1,000 draws.
+Each is tuned from its kind alone under the scenario's limits, and run on the same 1,000 draws.
 One that needs a velocity which the sensor does not give gets a Kalman filter, tuned with it.
-SDRE is left out: at errors of kilometres it is LQR, at a hundred times the cost.
+SDRE is left out unless it is named: at errors of kilometres it is LQR, and far slower.
 """
 
 import sys
@@ -32,8 +32,9 @@ def tuned(source: str, kind: str, **more: Any) -> str:
     fuel, error, peak = map(
         summary["metrics"].get, ("delta_v_m_s", "mean_error_km", "peak_thrust_n")
     )
+    thrust = f"{1e3 * peak['p95']:.2f} mN (p95), " if peak else ""
     return (
-        f"{fuel['mean']:.3f} m/s, {error['mean']:.1f} km, {1e3 * peak['p95']:.2f} mN (p95), "
+        f"{fuel['mean']:.4g} m/s, {error['mean']:.3g} km, {thrust}"
         f"{summary['failed']} fail, limits {'met' if found.feasible else 'NOT met'}"
     )
 

@@ -16,7 +16,7 @@ ZONALS = {2: 1.08262668e-3, 3: -2.53265649e-6, 4: -1.61962159e-6}
 Controller = Callable[[Any, Any], tuple[Any, Any]]
 
 
-class Flight(NamedTuple):
+class LoopState(NamedTuple):
     """Inertial states in SI at every step, and the force that is held from each."""
 
     times: np.ndarray
@@ -35,7 +35,7 @@ def fly(
     controller: Controller | None = None,
     mass: float = 500.0,
     degree: int = 2,
-) -> Flight:
+) -> LoopState:
     simulation = SimulationBaseClass.SimBaseClass()
     simulation.CreateNewProcess("all").addTask(simulation.CreateNewTask("task", round(step * 1e9)))
     earth, thruster, records, fixes = _earth(degree), extForceTorque.ExtForceTorque(), [], []
@@ -60,7 +60,7 @@ def fly(
     simulation.ExecuteSimulation()
     leader, follower = (np.c_[record.r_BN_N, record.v_BN_N] for record in records)
     force = np.zeros((len(leader), 3)) if controller is None else forces.forceRequestInertial
-    return Flight(records[0].times() / 1e9, leader, follower, np.array(force))
+    return LoopState(records[0].times() / 1e9, leader, follower, np.array(force))
 
 
 def _earth(degree: int) -> Any:
@@ -136,7 +136,7 @@ def exported_law(law: Any, mass: float, step: float) -> Controller:
     return make
 
 
-def element_error(flight: Flight, differences: np.ndarray) -> float:
+def element_error(flight: LoopState, differences: np.ndarray) -> float:
     """The largest at the end, by Basilisk's own mean elements."""
 
     def mean(state: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""One line of a reproduction: the published value, an independent check, and ours."""
+"""One line of a reproduction: the published value, ours, and the stored one that tests expect."""
 
 import dataclasses
 from typing import Any
@@ -10,8 +10,9 @@ from jaxsk.core.text import Table
 
 @dataclasses.dataclass(frozen=True)
 class Row:
-    """`check` comes from a separate implementation of the corrected model, and is what tests hold
-    us to, within `rel` or `abs`. The verdict compares us with `published`, within `close`.
+    """Tests hold `ours` to the stored value `check`, within `rel` or `abs`.
+
+    The verdict compares it with `published`, within `close`.
     """
 
     label: str
@@ -41,7 +42,7 @@ class Row:
 
 
 def claim(label: str, holds: Any, check: bool = True) -> Row:
-    """A statement of the paper, and whether the independent check found it true."""
+    """A statement of the paper, and whether it is expected to hold."""
     return Row(label, bool(holds), check, published=True)
 
 
@@ -62,4 +63,4 @@ def table(title: str, rows: list[Row]) -> Table:
         ]
         for row in rows
     ]
-    return Table(title, ["quantity", "published", "ours", "verdict", "independent check"], lines)
+    return Table(title, ["quantity", "published", "ours", "verdict", "stored value"], lines)

@@ -18,7 +18,7 @@ from scipy.stats import qmc
 from experiments.tuner.problems import JUDGE_DRAWS, JUDGE_SEED, holds
 from jaxsk.analysis.checks import FINER
 from jaxsk.tuner.landscape import Landscape, Reading
-from jaxsk.tuner.problem import Flights
+from jaxsk.tuner.problem import RunPlan
 from jaxsk.tuner.screening import distinct
 from jaxsk.tuner.tuner import Tuner
 
@@ -75,7 +75,7 @@ def _tighten(tuner: Tuner, landscape: Landscape, x: np.ndarray) -> Any:
 def _finalists(tuner: Tuner) -> Iterator[tuple[Any, np.ndarray]]:
     space, centre = tuner.problem.space, tuner.proposed[0]
     draws = _MANY // 2 if tuner.problem.batches[0].shares_design else _FEW
-    few = Landscape.of(tuner.validator, Flights(0.0, JUDGE_SEED, draws), 1e-9)
+    few = Landscape.of(tuner.validator, RunPlan(0.0, JUDGE_SEED, draws), 1e-9)
     few.watched[:] = True
     axes = space.gain_directions()
     count = min(_POINTS, 64 * 2 ** len(axes))  # one or two gains need no more
@@ -89,7 +89,7 @@ def _finalists(tuner: Tuner) -> Iterator[tuple[Any, np.ndarray]]:
     ends = [_evolved(few, x, 1.0, 20 + 5 * len(x), seed)[1] for seed, x in enumerate(starts)]
 
     many = dataclasses.replace(
-        few, flights=Flights(0.0, JUDGE_SEED, _MANY), bounds=few.bounds.copy()
+        few, flights=RunPlan(0.0, JUDGE_SEED, _MANY), bounds=few.bounds.copy()
     )
     _tighten(tuner, many, ends[int(np.argmin(_costs(few, np.array(ends), len(ends))))])
     x = ends[int(np.argmin(_costs(many, np.array(ends), len(ends))))]

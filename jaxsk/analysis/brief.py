@@ -62,7 +62,7 @@ def _impulses(scenario: Scenario, number: int, probes: int) -> Float[Array, "3"]
     def one_step(index: Array) -> Any:
         now = scenario.timeline(index)
 
-        def push(time: Scalar, _: Any = None) -> Array:
+        def push(time: Scalar, _: object = None) -> Array:
             position, velocity, _ = drawn.reference(time)
             at = Instant(time, position, velocity, drawn.system, noise.branch(now.sample))
             return drawn.disturbances[number](at) + jnp.zeros(3)

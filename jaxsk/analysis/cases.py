@@ -12,11 +12,13 @@ from jaxtyping import Array, Float
 from jaxsk.core import paths
 from jaxsk.core.distributions import nominal
 from jaxsk.core.errors import InputError, located, unknown
-from jaxsk.simulation.scenario import Scenario
+from jaxsk.core.frames import COMPONENTS
+from jaxsk.core.physical import has_units
+from jaxsk.core.quantities import factor
+from jaxsk.simulation.scenario import Scenario, scales_of
 
 #: By path, one row per run in model units. A last part such as `.x` picks one component.
 Cases: TypeAlias = Mapping[str, Float[Any, "runs ..."]]
-COMPONENTS = ("x", "y", "z", "vx", "vy", "vz")
 
 
 def locate(scenario: Scenario, name: str) -> tuple[str, int | None]:
@@ -30,6 +32,21 @@ def locate(scenario: Scenario, name: str) -> tuple[str, int | None]:
             return prefix + stem, COMPONENTS.index(last)
     gains = [path.rpartition(".")[2] for path in declared if path.startswith("law.")]
     raise unknown("value of this scenario", name, [*declared, *gains])
+
+
+def in_model_units(scenario: Scenario, cases: Cases | None) -> dict[str, Any]:
+    """Columns from a mapping or a pandas table. A name may end with its unit: `mass [kg]`."""
+    columns, declared = {}, paths.quantities(scenario)
+    for heading, values in () if cases is None else cases.items():
+        name, _, unit = (part.strip(" ]") for part in heading.partition("["))
+        own = declared[locate(scenario, name)[0]]
+        with located(name):
+            if has_units(values):
+                values = own.read(values, scales_of(scenario))
+            elif unit:
+                values = np.asarray(values, float) * factor(unit, own.unit, scales_of(scenario))
+        columns[name] = values
+    return columns
 
 
 def checked(scenario: Scenario, cases: Cases) -> dict[str, np.ndarray]:
@@ -66,7 +83,7 @@ def overlay(
 def grid(
     axes: Mapping[str, Sequence[float]], runs: int
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
-    """Every combination flown `runs` times, and each row's draw, which all combinations share."""
+    """Every combination `runs` times, and each row's draw, which all combinations share."""
     *columns, draws = np.meshgrid(*map(np.asarray, axes.values()), np.arange(runs), indexing="ij")
     return {name: c.ravel() for name, c in zip(axes, columns, strict=True)}, draws.ravel()
 

@@ -2,8 +2,8 @@
 
 import dataclasses
 import math
-from typing import Any
 
+from jaxsk.core.text import Summary
 from jaxsk.simulation.result import plain
 from jaxsk.summaries import words
 
@@ -13,6 +13,7 @@ VISITED, WHOLE_RANGE = "visited gains", "whole range of gains"
 #: Standard errors of room: to be kept as a candidate, and what tuning aims for.
 ACCEPTED, AIMED = 3.0, 3.5
 MET, MISSED, NOT_SHOWN = "met", "missed", "not shown"
+#: So that a figure which is its own limit, as with a limit of 100 %, meets it.
 _ROUNDING = 1e-9
 #: More room than this share of a limit, beyond that for sampling error, is no accident.
 _SLACK = 0.1
@@ -20,13 +21,24 @@ _SLACK = 0.1
 
 @dataclasses.dataclass(frozen=True)
 class Check:
-    """One limit, under one condition, in one scenario.
+    """One limit of a `Tuning`, under one condition and in one scenario.
 
     Attributes:
-        value: on the `draws` that were flown.
-        bound: what the statistic of all runs does not exceed, with this `confidence`. Both are
-            None where nothing is random. A limit is met if its bound is within it.
-        share_beyond: for failures and the worst of the draws, the most runs that may be worse.
+        scenario: its place among those that were tuned together.
+        condition: such as `fresh draws`, `longer horizon` or `finer step`.
+        metric, over: what is limited, and its statistic over the runs.
+        value, standard_error: of that statistic, in the unit that ends the metric's name.
+        limit: in the same unit.
+        is_lower: whether the limit is a lower one.
+        draws: how many runs were simulated.
+        bound, confidence: what the statistic of all possible runs does not exceed, and how surely.
+            Both are None where nothing is random.
+        share_beyond: for failures and for the worst run, the largest share of runs that may be
+            worse.
+
+    Example:
+        >>> jaxsk.Check(0, "fresh draws", "mean_error_km", "mean", 4.9, 0.1, 5, bound=5.1).status
+        'not shown'
     """
 
     scenario: int
@@ -43,7 +55,7 @@ class Check:
     share_beyond: float | None = None
 
     def excess(self, errors: float = 1.0) -> float:
-        """Above zero if missed, relative to the limit."""
+        """The relative violation, with room for so many standard `errors`; above zero if missed."""
         gap = (
             self.limit - self.value
             if self.is_lower
@@ -53,6 +65,7 @@ class Check:
 
     @property
     def label(self) -> str:
+        """The metric and the condition, in words."""
         return f"{words.label(self.metric)} ({self.condition})"
 
     @property
@@ -66,9 +79,11 @@ class Check:
 
     @property
     def met(self) -> bool:
+        """Whether the confidence bound is within the limit."""
         return self.status == MET
 
-    def summary(self) -> dict[str, Any]:
+    def summary(self) -> Summary:
+        """Plain data, with the `status`."""
         figures = {
             name: plain(getattr(self, name)) for name in ("value", "standard_error", "limit")
         }

@@ -14,7 +14,9 @@ from jaxsk.analysis.loop_model import LoopModel
 AXES = ([0], [1], [2], [0, 1, 2])
 #: Growth over a span that is rounding, or an integrator that tuning has all but switched off.
 NEUTRAL = 1e-8
+#: The search ends at a factor of 1,000 either way, which is the reach of this disk too.
 _MOST_DECIBELS, _WIDEST_DISK = 60.0, 1.996
+#: Fewer frames than this no longer resolve an orbit, so they are not thinned.
 _FEWEST_FRAMES = 12
 #: The loop's growth under a change of some size.
 Path = Callable[[LoopModel, float], float]

@@ -12,6 +12,7 @@ import equinox as eqx
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import PyTree
 
 from jaxsk.compiler.kept import kept
 from jaxsk.compiler.programs import compiled
@@ -22,6 +23,7 @@ from jaxsk.core.errors import InputError
 _CPU_BLOCK = 64
 #: An accelerator starts from the second if it tells its memory, and halves that until it fits.
 _SAFE_BLOCK, _LARGEST_BLOCK = 2**12, 2**16
+#: Blocks that are queued at once, so that a device never waits for the host.
 _IN_FLIGHT = 4
 #: More would add memory, and seldom have work.
 _MOST_COMPILERS = 4
@@ -43,7 +45,7 @@ def block_for(runs: int) -> int:
     return min(largest, 2 ** math.ceil(math.log2(math.ceil(runs / jax.device_count()))))
 
 
-def over_runs(function: Callable[[Any], Any], inputs: Any) -> Any:
+def over_runs(function: Callable[[Any], Any], inputs: PyTree) -> Any:
     """`jax.vmap`, except that a lone run is not batched, which is faster."""
     if len(jax.tree.leaves(inputs)[0]) > 1:
         return jax.vmap(function)(inputs)
@@ -78,7 +80,7 @@ class Farm:
     def width(self) -> int:
         return self.mesh.size * self.block
 
-    def _place(self, tree: Any, spec: PartitionSpec) -> Any:
+    def _place(self, tree: PyTree, spec: PartitionSpec) -> Any:
         sharding = NamedSharding(self.mesh, spec)
         if jax.process_count() == 1:
             return jax.device_put(tree, sharding)
@@ -86,7 +88,7 @@ class Farm:
         make = jax.make_array_from_callback
         return jax.tree.map(lambda x: make(x.shape, sharding, x.__getitem__), arrays)
 
-    def place(self, shared: Any) -> Placed:
+    def place(self, shared: PyTree) -> Placed:
         """The shared input on the devices, for a caller who will pass it again and again."""
         if isinstance(shared, Placed):
             return shared
@@ -94,11 +96,11 @@ class Farm:
         others, structure = jax.tree.flatten(others)
         return Placed((tuple(others), structure), self._place(arrays, _SHARED))
 
-    def _inputs(self, per_run: Any, start: int) -> Any:
+    def _inputs(self, per_run: PyTree, start: int) -> Any:
         rows = np.arange(start, start + self.width)
         return self._place(jax.tree.map(lambda x: x.take(rows, 0, mode="clip"), per_run), _SPLIT)
 
-    def compile(self, shared: Any, per_run: Any) -> None:
+    def compile(self, shared: PyTree, per_run: PyTree) -> None:
         """And shrink the block until the program fits in the memory of an accelerator."""
         program = self._compiled(*self.place(shared), self._inputs(per_run, 0))
         if self._memory and self.block > 1 and (used := program.memory_analysis()):
@@ -107,7 +109,7 @@ class Farm:
                 self.block = max(self.block >> math.ceil(math.log2(excess)), 1)
                 self.compile(shared, per_run)
 
-    def stream(self, shared: Any, per_run: Any, first: int = 0) -> Iterator[tuple[int, Any]]:
+    def stream(self, shared: PyTree, per_run: PyTree, first: int = 0) -> Iterator[tuple[int, Any]]:
         """How many runs are done, and the newest outputs. The last block repeats its last run."""
         static, arrays = placed = self.place(shared)
         if self._memory:
@@ -124,7 +126,7 @@ class Farm:
         while pending:
             yield _fetched(*pending.popleft())
 
-    def _compiled(self, static: Any, arrays: Any, inputs: Any) -> Any:
+    def _compiled(self, static: PyTree, arrays: PyTree, inputs: PyTree) -> Any:
         if (signature := _signature(static, arrays, inputs)) not in self._programs:
             began = time.perf_counter()
             self._programs[signature] = compiled(
@@ -133,12 +135,12 @@ class Farm:
             self.compile_seconds += time.perf_counter() - began
         return self._programs[signature]
 
-    def __call__(self, shared: Any, per_run: Any) -> Any:
+    def __call__(self, shared: PyTree, per_run: PyTree) -> Any:
         """All the outputs, joined along their leading axis and including the repeated runs."""
         return joined([outputs for _, outputs in self.stream(shared, per_run)])
 
 
-def _signature(static: Any, arrays: Any, inputs: Any) -> Hashable:
+def _signature(static: PyTree, arrays: PyTree, inputs: PyTree) -> Hashable:
     leaves, structure = jax.tree.flatten((arrays, inputs))
     return static, structure, tuple((x.shape, x.dtype) for x in leaves)
 
@@ -178,8 +180,10 @@ def _lowered(function: Any, mesh: Mesh, static: Any, arrays: Any, inputs: Any) -
     return _spread_jit.lower(function, mesh, static, arrays, inputs)
 
 
-def _spread(function: Any, mesh: Mesh, static: Any, arrays: Any, per_run: Any) -> Any:
-    def local(arrays: Any, block: Any) -> Any:
+def _spread(
+    function: Callable[..., PyTree], mesh: Mesh, static: PyTree, arrays: PyTree, per_run: PyTree
+) -> Any:
+    def local(arrays: PyTree, block: PyTree) -> Any:
         return function(eqx.combine(arrays, jax.tree.unflatten(static[1], static[0])), block)
 
     spread = jax.shard_map(

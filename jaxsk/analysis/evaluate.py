@@ -5,34 +5,57 @@ import functools
 import itertools
 import time
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Int, PyTree
 
 from jaxsk.analysis import cases as case_tables
 from jaxsk.analysis import statistics
 from jaxsk.analysis.devices import Farm, compile_together, joined, over_runs
 from jaxsk.compiler.kept import kept_jit
-from jaxsk.core import limits
+from jaxsk.core import limits, paths
 from jaxsk.core.arrays import as_arrays
 from jaxsk.core.errors import InputError, unknown
+from jaxsk.core.frames import by_component, data_frame
 from jaxsk.core.hooks import NoStore, Progress, Store, silent
 from jaxsk.core.identity import tie
 from jaxsk.core.noise import Noise
-from jaxsk.core.text import Printable, Table
-from jaxsk.simulation.result import Result, in_order, plain
+from jaxsk.core.quantities import model_unit
+from jaxsk.core.text import Printable, Summary, Table
+from jaxsk.simulation.metrics import Status
+from jaxsk.simulation.result import Result, in_order, plain, result_columns
 from jaxsk.simulation.scenario import Scenario
-from jaxsk.simulation.simulate import fly
-from jaxsk.simulation.tally import Status
+from jaxsk.simulation.simulate import run_loop
 from jaxsk.summaries.runs import statistics_table
 
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+#: What a kill may lose. Saving more often would litter the checkpoint with small files.
 _SECONDS_BETWEEN_SAVES = 2.0
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Evaluation(Printable):
-    """A batch. `results` has one row per run, and `indices` gives the draw that each row used."""
+    """What `evaluate` returns: a batch of runs. It prints the statistics of each metric.
+
+    Attributes:
+        scenario: what was simulated.
+        seed: of the batch.
+        indices: the draw that each run used, as `simulate` takes it in `index`.
+        cases: the values that each run was given, by key and in model units.
+        results: a `Result` with a row for each run.
+        compile_s, run_s: the time spent compiling and simulating.
+        grid: the values along each axis of a grid, in model units.
+
+    Example:
+        >>> batch = jaxsk.evaluate(jaxsk.load("hill-hold"), runs=256)
+        >>> costliest = batch.to_pandas()["delta_v_m_s"].idxmax()
+        >>> batch.replay(costliest).history.time_s.shape
+        (301,)
+    """
 
     scenario: Scenario
     seed: int
@@ -45,17 +68,20 @@ class Evaluation(Printable):
 
     @property
     def runs(self) -> int:
+        """How many runs there are."""
         return len(self.indices)
 
     @property
     def failed(self) -> int:
+        """How many of them failed."""
         return int(np.sum(~self.results.ok))
 
     @property
     def metrics(self) -> dict[str, Any]:
+        """Each metric by name, with a row for each run. Failed runs are included."""
         return self.results.metrics
 
-    def summary(self) -> dict[str, Any]:
+    def summary(self) -> Summary:
         """Plain data. The statistics of a metric cover the `count` runs that did not fail."""
         ok, status = self.results.ok, self.results.status
         return {
@@ -71,7 +97,7 @@ class Evaluation(Printable):
             "timing": {"compile_s": self.compile_s, "run_s": self.run_s},
         } | ({"grid": self._grid_summary()} if self.grid else {})
 
-    def _grid_summary(self) -> dict[str, Any]:
+    def _grid_summary(self) -> Summary:
         shape = (*map(len, self.grid.values()), -1)
         ok = self.results.ok.reshape(shape)
         with np.errstate(invalid="ignore"):
@@ -84,7 +110,15 @@ class Evaluation(Printable):
         return {"axes": axes, "failed": np.sum(~ok, axis=-1).tolist(), "means": means}
 
     def minus(self, other: "Evaluation") -> dict[str, Any]:
-        """The mean paired difference of each metric, over the `pairs` in which neither failed."""
+        """Compare two batches run by run.
+
+        Args:
+            other: a batch with the same seed and number of runs, usually of another law.
+
+        Returns:
+            Under `metrics`, the `mean` of each difference and its interval `mean_ci95`. They cover
+            the `pairs` in which neither run failed.
+        """
         if self.seed != other.seed or not np.array_equal(self.indices, other.indices):
             raise InputError("a paired difference needs the same seed and number of runs")
         both, differences = self.results.ok & other.results.ok, {}
@@ -98,12 +132,38 @@ class Evaluation(Printable):
         return {"pairs": int(both.sum()), "metrics": differences}
 
     def replay(self, row: int, every: int = 1) -> Result:
-        """One of the runs again, with its history."""
+        """Simulate one of the runs again, with its history.
+
+        Args:
+            row: its place in the batch.
+            every: keep one step in this many.
+
+        Returns:
+            Its `Result`.
+        """
         case = {name: column[row] for name, column in self.cases.items()}
-        return fly_case(self.scenario, self.seed, int(self.indices[row]), case, every)
+        return simulate_case(self.scenario, self.seed, int(self.indices[row]), case, every)
 
     def tables(self) -> list[Table]:
         return [statistics_table(self.summary())]
+
+    def to_pandas(self) -> "DataFrame":
+        """A row for each run, as in `runs.csv`: its status, its metrics and its values in SI."""
+        return data_frame(run_columns(self), "row")
+
+
+def run_columns(evaluation: Evaluation, names: list[str] | None = None) -> dict[str, np.ndarray]:
+    """Status, metrics and drawn values, one row per run. Drawn values are in SI."""
+    results, scenario = evaluation.results, evaluation.scenario
+    columns = {"row": np.arange(evaluation.runs), "draw": evaluation.indices}
+    columns |= result_columns(results)
+    if names:
+        columns = {"name": np.repeat(names, evaluation.runs // len(names))} | columns
+    declared = paths.quantities(scenario)
+    for path, values in sorted(results.drawn.items()):
+        unit = declared[path].unit if path in declared else ""
+        columns |= by_component(path, values * model_unit(unit, scenario.units), unit)
+    return columns
 
 
 def evaluate(
@@ -120,22 +180,35 @@ def evaluate(
     progress: Progress = silent,
     store: Store | None = None,
 ) -> Evaluation:
-    """Fly many runs on all devices, in memory that does not grow with the steps.
+    """Simulate a batch: Monte Carlo runs, a table of cases, or a grid.
+
+    It uses all cores or GPUs and keeps no trajectory, so memory does not grow with the steps.
 
     Args:
-        scenario: what to fly.
-        runs: how many; with `cases` or `grid`, how many of each case, 1 by default.
+        scenario: what to simulate.
+        runs: how many, 1,000 by default. With `cases` or `grid`, how many of each, 1 by default.
         seed: run i draws the same values as `simulate(scenario, seed, index=i)`.
         sampling: `random`, or `sobol` for a low-discrepancy sequence over the distributions.
-        cases: values in model units by path or gain name, one row for each case.
-        grid: values by path or gain name. All combinations are flown on the same draws.
+        cases: a mapping or a pandas table, with a column for each scenario key or gain and a row
+            for each case. The unit goes in the values or in the name, as `"spacecraft.mass [kg]"`.
+            Without one, numbers are in model units.
+        grid: values by key or gain, given likewise. All combinations get the same random draws.
         metrics: the only ones to compute, which is faster.
         smoothing: as for `simulate`; 0 is the exact law.
-        block: the runs that a device advances together.
-        progress: is told how many runs are done.
-        store: keeps finished runs, so that the same call resumes after an interruption.
+        block: how many runs a device advances together; by default what suits it.
+        progress: called as `progress(stage, done, total, note)`.
+        store: a `Checkpoint`, with which the same call resumes after an interruption.
+
+    Returns:
+        An `Evaluation`, which prints the statistics of each metric.
+
+    Example:
+        >>> batch = jaxsk.evaluate(jaxsk.load("hill-hold"), runs=256)
+        >>> batch.failed, batch.metrics["delta_v_m_s"].shape
+        (0, (256,))
     """
     limits.check_seed(seed)
+    cases, grid = (case_tables.in_model_units(scenario, each) for each in (cases, grid))
     indices, columns = _plan(scenario, runs, seed, sampling, cases, grid)
     farm, store = (
         Farm(_Block(tuple(metrics or ()), smoothing), len(indices), block),
@@ -173,9 +246,7 @@ def evaluate(
     common = [name for name in parts[0] if all(name in part for part in parts)]
     whole = joined([{name: part[name] for name in common} for part in parts])
     results = _unflattened({name: column[: len(indices)] for name, column in whole.items()})
-    return Evaluation(
-        scenario, seed, indices, columns, results, farm.compile_seconds, run_s, grid or {}
-    )
+    return Evaluation(scenario, seed, indices, columns, results, farm.compile_seconds, run_s, grid)
 
 
 def compile_batches(batches: Iterable[tuple[Scenario, int]], metrics: Sequence[str]) -> None:
@@ -188,7 +259,12 @@ def compile_batches(batches: Iterable[tuple[Scenario, int]], metrics: Sequence[s
 
 
 def _plan(
-    scenario: Scenario, runs: int | None, seed: int, sampling: str, cases: Any, grid: Any
+    scenario: Scenario,
+    runs: int | None,
+    seed: int,
+    sampling: str,
+    cases: case_tables.Cases,
+    grid: case_tables.Cases,
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """The draw that each row uses, and the values given to it."""
     if sampling not in ("random", "sobol"):
@@ -196,7 +272,7 @@ def _plan(
     if cases and grid:
         raise InputError("give cases or a grid, not both")
     each = (1 if cases or grid else 1000) if runs is None else runs
-    columns = case_tables.checked(scenario, cases or {})
+    columns = case_tables.checked(scenario, cases)
     count = np.prod([len(axis) for axis in (grid.values() if grid else list(columns.values())[:1])])
     limits.check_runs(each * int(count), scenario.timeline.steps)
     if grid:
@@ -212,34 +288,41 @@ def _plan(
     return indices, columns
 
 
-def _fly_one(
-    scenario: Scenario, seed: Any, index: Any, case: Any, every: int = 0, smoothing: float = 0.0
+def _simulate_one(
+    scenario: Scenario,
+    seed: Int[Any, ""],
+    index: Int[Any, ""],
+    case: Mapping[str, PyTree],
+    every: int = 0,
+    smoothing: float = 0.0,
 ) -> Result:
     noise = Noise.of_run(seed, index)
     values = case_tables.overlay(scenario, scenario.draw(noise), case)
-    return fly(scenario, values, noise, smoothing, every)
+    return run_loop(scenario, values, noise, smoothing, every)
 
 
-_fly_compiled = kept_jit(_fly_one)
+_simulate_compiled = kept_jit(_simulate_one)
 
 
-def fly_case(scenario: Scenario, seed: int, index: int, case: Any, every: int = 1) -> Result:
+def simulate_case(
+    scenario: Scenario, seed: int, index: int, case: Mapping[str, PyTree], every: int = 1
+) -> Result:
     """One run, with its history, in which some values are given rather than drawn."""
     limits.check_history(scenario.timeline.steps, every)
     arguments = as_arrays(scenario), np.int64(seed), np.int64(index), jax.tree.map(np.asarray, case)
-    return _fly_compiled(*arguments, every)
+    return _simulate_compiled(*arguments, every)
 
 
 class _Block(NamedTuple):
-    """Flies a block of runs, and returns flat columns that a store can keep."""
+    """Simulates a block of runs, and returns flat columns that a store can keep."""
 
     metrics: tuple[str, ...]
     smoothing: float
 
-    def __call__(self, shared: Any, block: Any) -> dict[str, Any]:
+    def __call__(self, shared: PyTree, block: PyTree) -> dict[str, Any]:
         scenario, seed = shared
-        fly_one = functools.partial(_fly_one, scenario, seed, smoothing=self.smoothing)
-        results = over_runs(lambda run: fly_one(*run), block)
+        simulate_one = functools.partial(_simulate_one, scenario, seed, smoothing=self.smoothing)
+        results = over_runs(lambda run: simulate_one(*run), block)
         for name in set(self.metrics) - results.metrics.keys():
             raise unknown("metric", name, results.metrics)
         columns = {"status": results.status, "end_time_s": results.end_time_s}

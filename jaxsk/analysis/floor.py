@@ -2,16 +2,16 @@
 
 import functools
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxsk.analysis.cone_program import Line, least_fuel
-from jaxsk.analysis.goals import Limit, as_limits
+from jaxsk.analysis.goals import Limit, Limits, as_limits
 from jaxsk.compiler.kept import brief_jit
 from jaxsk.core import paths
 from jaxsk.core.arrays import Scalar, as_arrays
@@ -24,7 +24,9 @@ from jaxsk.simulation.scenario import Scenario
 from jaxsk.simulation.timeline import UnevenTimeline
 
 ERROR_METRICS = ("mean_error_km", "max_error_km")
+#: The cone program grows with the draws, so it takes few. A leg is integrated in two strides.
 DRAWS, _STRIDES = 8, 2
+#: Enough impulses to stand for continuous thrust, and few enough to solve in seconds.
 _FEWEST_NODES, _MOST_NODES = 150, 1000
 
 
@@ -39,16 +41,29 @@ def usable_limits(limits: Sequence[Limit]) -> list[Limit]:
 
 def fuel_floor(
     scenario: Scenario,
-    limits: Mapping[Any, float] | Sequence[Limit],
+    limits: Limits,
     runs: int = DRAWS,
     seed: int = 0,
 ) -> Float[np.ndarray, " runs"]:
-    """The least delta-v in m/s for each of the first draws of `evaluate` with this seed.
+    """Find the least fuel with which any controller could meet the error limits.
 
-    It solves a second-order cone program for the motion linearised on the reference, under the
-    limits on mean and peak error and on thrust. A limit on the mean over the draws couples them.
-    Noise, kicks, faults and a keep-out are left out. The result is infinite if no thrust can meet
-    the limits.
+    This is the optimal open-loop control with perfect foreknowledge, as a second-order cone program
+    on the motion linearised about the reference. It keeps the thrust limit, and leaves out noise,
+    kicks, faults and a keep-out cone.
+
+    Args:
+        scenario: its law is ignored.
+        limits: as for `tune`. Those on the mean and the largest error count, unless they are
+            relative or percentiles. A limit on the mean over the runs couples them.
+        runs: how many of the first draws of `evaluate` to solve.
+        seed: as for `evaluate`.
+
+    Returns:
+        The delta-v of each run in m/s. It is infinite if no thrust can meet the limits.
+
+    Example:
+        >>> jaxsk.fuel_floor(jaxsk.load("hill-hold"), {"mean_error": "5 cm"}, runs=2).shape
+        (2,)
     """
     usable = usable_limits(as_limits(limits))
     if not usable:
@@ -92,7 +107,13 @@ def linearised_draws(scenario: Scenario, runs: int, seed: int) -> tuple[np.ndarr
 
 
 @brief_jit
-def _linearise(scenario: Scenario, seed: Any, indices: Any, times: Any, steady: Any) -> Any:
+def _linearise(
+    scenario: Scenario,
+    seed: Int[Any, ""],
+    indices: Int[Any, " runs"],
+    times: Float[Any, " times"],
+    steady: Any,
+) -> Any:
     def one(index: Array) -> Any:
         noise = Noise.of_run(seed, index)
         drawn = paths.with_leaves(scenario, scenario.draw(noise))

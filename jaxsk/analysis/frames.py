@@ -17,6 +17,7 @@ from jaxsk.simulation.timeline import AbstractTimeline
 
 #: A frame stands for at most this share of the motion's time scale, and of the orbit.
 _OF_TIME_SCALE, _OF_SPAN = 0.25, 1 / 32
+#: Bounds on the work: frames in a span, linearised samples in all, and samples in one frame.
 _USUAL_FRAMES, _MOST_SAMPLES, _LONGEST_CYCLE = 512, 4096, 2048
 #: A continuous loop is taken as one sampled this much faster than its solver steps.
 _FINER = 4096

@@ -10,8 +10,10 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxsk.analysis.margins import MARGINS
-from jaxsk.core.errors import InputError, shortened, unknown
-from jaxsk.simulation.tally import METRICS
+from jaxsk.core.errors import InputError, located, shortened, unknown
+from jaxsk.core.physical import Physical, as_written, has_units
+from jaxsk.core.quantities import NO_MODEL, SI, Scales, is_percentage, model_unit, to_model
+from jaxsk.simulation.metrics import METRICS
 
 #: A metric's name, or any differentiable function from a `Result` to a number.
 Metric: TypeAlias = str | Callable[[Any], Any]
@@ -31,6 +33,20 @@ def full_name(metric: Metric) -> Metric:
     if metric not in short:
         raise unknown("metric", metric, short)
     return short[metric]
+
+
+def limit_value(metric: Metric, value: object, scales: Scales = NO_MODEL) -> float:
+    """A quantity in the unit that the metric is reported in."""
+    if (name := full_name(metric)) not in NAMES:
+        raise InputError("has no known unit; give its limit as a plain number")
+    unit = NAMES[str(name)][1]
+    return to_model(value, unit, scales) * model_unit(unit, scales.units)
+
+
+def absolute_value(metric: Metric, value: Any) -> float:
+    """A limit that is given in Python, where a plain number is in the metric's own unit."""
+    with located(Goal(metric).name):
+        return limit_value(metric, as_written(value)) if has_units(value) else float(value)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -115,10 +131,20 @@ class Goal:
 
 @dataclasses.dataclass(frozen=True)
 class Limit:
-    """A bound on a metric, in the unit that ends its full name: `Limit("mean_error_km", 5)`.
+    """A bound on a statistic of a metric.
 
-    It is an upper bound, except on the gain, phase, delay and disk margins. With `relative`, the
-    value is a multiple of what the starting gains give.
+    It is an upper bound, except on the gain, phase, delay and disk margins.
+
+    Args:
+        metric: its name, with or without the unit that ends it, or a function of a `Result`.
+        value: with a unit, or as a number in the unit that ends the metric's full name. A
+            percentage makes the limit relative.
+        over: the statistic over the runs: `mean`, `worst`, or such as `p95` or `cvar95`.
+        relative: whether `value` is a multiple of what the starting gains give.
+
+    Example:
+        >>> jaxsk.Limit("max_error", "150 km", over="p95").value
+        150.0
     """
 
     metric: Metric
@@ -127,6 +153,11 @@ class Limit:
     relative: bool = False
 
     def __post_init__(self) -> None:
+        if has_units(self.value):
+            is_share = is_percentage(written := as_written(self.value))
+            value = to_model(written, "", SI) if is_share else absolute_value(self.metric, written)
+            object.__setattr__(self, "value", value)
+            object.__setattr__(self, "relative", self.relative or is_share)
         if not 0 < self.value < math.inf:
             raise InputError(
                 "must be above zero; to forbid something, give a small value", self.goal.name
@@ -134,14 +165,16 @@ class Limit:
 
     @property
     def goal(self) -> Goal:
+        """The metric by its full name, with its statistic."""
         return Goal(self.metric, self.over)
 
     @property
     def is_lower(self) -> bool:
+        """Whether the metric must be at least the value, as a margin must."""
         return self.goal.metric in MARGINS and self.goal.metric != "floquet_multiplier"
 
     def excess(self, value: float, bound: float) -> tuple[float, float]:
-        """The violation and its derivative: relative near the bound, logarithmic far off."""
+        """How far `value` is beyond `bound`, with its derivative: a ratio, and far off a log."""
         if self.is_lower:
             return max(1 - value / bound, -10.0), -1 / bound * (value < 11 * bound)
         if value < 0:
@@ -149,7 +182,11 @@ class Limit:
         return 2 * math.log((value + bound) / (2 * bound)), 2 / (value + bound)
 
 
-def as_limits(limits: Mapping[Any, float] | Sequence[Limit] | None) -> tuple[Limit, ...]:
+#: `Limit`s, or bounds on means by metric.
+Limits: TypeAlias = Mapping[Any, Physical] | Sequence[Limit]
+
+
+def as_limits(limits: Limits | None) -> tuple[Limit, ...]:
     if isinstance(limits, Mapping):
-        return tuple(Limit(metric, value) for metric, value in limits.items())
+        return tuple(Limit(metric, value) for metric, value in limits.items())  # type: ignore[arg-type]
     return tuple(limits or ())

@@ -21,7 +21,7 @@ from jaxsk.core.arrays import as_arrays
 from jaxsk.core.clock import Step
 from jaxsk.core.distributions import nominal
 from jaxsk.core.noise import Silence
-from jaxsk.simulation.loop import ClosedLoop, Flight
+from jaxsk.simulation.loop import ClosedLoop, LoopState
 from jaxsk.simulation.scenario import Injection, Scenario
 from jaxsk.simulation.timeline import AbstractTimeline
 
@@ -50,7 +50,7 @@ class LoopModel(NamedTuple):
         scenario, used = nominal(scenario), frames.used
         arguments = scenario, frames.timeline, frames.steps[used], frames.sliver
         derivatives = (
-            _brief_derivatives if frames.timeline.events.fixes is None else _flown_derivatives
+            _brief_derivatives if frames.timeline.events.fixes is None else _simulated_derivatives
         )
         a, b, c, is_held = map(np.asarray, derivatives(*as_arrays(arguments)))
         kept = _in_the_loop(a, b, c)
@@ -129,18 +129,18 @@ def _derivatives(
         now = timeline(index)._replace(sample=jnp.maximum(timeline(index).sample, late))
         return now if sliver is None else now._replace(end=now.start + sliver)
 
-    def on_reference(now: Step, flown: Flight | None = None) -> Flight:
+    def on_reference(now: Step, simulated: LoopState | None = None) -> LoopState:
         """A filter's covariance and the fixes on their way come from a run; the rest is at rest."""
-        flight = loop.start(now)
-        if flown is not None:
-            software = flown.software._replace(law=flight.software.law)
-            flight = flight._replace(sensor=flown.sensor, software=software)
-        settled = loop.software.law.settled(flight.software.law)
-        return flight._replace(software=flight.software._replace(law=settled))
+        loop_state = loop.start(now)
+        if simulated is not None:
+            software = simulated.software._replace(law=loop_state.software.law)
+            loop_state = loop_state._replace(sensor=simulated.sensor, software=software)
+        settled = loop.software.law.settled(loop_state.software.law)
+        return loop_state._replace(software=loop_state.software._replace(law=settled))
 
-    def linearised(index: Array, flown: Flight | None) -> tuple[Array, Array, Array]:
+    def linearised(index: Array, simulated: LoopState | None) -> tuple[Array, Array, Array]:
         now = step_at(index)
-        leaves, structure = jax.tree.flatten(on_reference(now, flown))
+        leaves, structure = jax.tree.flatten(on_reference(now, simulated))
 
         @functools.partial(jax.jit, inline=True)  # so that it is traced once
         def stepped(leaves: list[Array], probe: Array) -> tuple[list[Array], Array]:
@@ -148,7 +148,9 @@ def _derivatives(
             after, record = probed.advance(jax.tree.unflatten(structure, leaves), now)
             return jax.tree.leaves(after), record.effort.command
 
-        count = len(leaves) - len(jax.tree.leaves(jax.tree.unflatten(structure, leaves).tally))
+        count = len(leaves) - len(
+            jax.tree.leaves(jax.tree.unflatten(structure, leaves).accumulated)
+        )
         moving = [i for i in _moving(stepped, leaves) if i < count]
         point, unravel = ravel_pytree(([leaves[i] for i in moving], jnp.zeros(3)))
 
@@ -164,20 +166,20 @@ def _derivatives(
     flights = None
     if timeline.events.fixes is not None:
 
-        def advance(index: Array, flight: Flight) -> Flight:
+        def advance(index: Array, loop_state: LoopState) -> LoopState:
             now = step_at(index)
-            return loop.advance(on_reference(now, flight), now)[0]
+            return loop.advance(on_reference(now, loop_state), now)[0]
 
-        def fly(flight: Flight, ends: Any) -> tuple[Flight, Flight]:
-            flight = lax.fori_loop(ends[0], ends[1], advance, flight)
-            return flight, flight
+        def run_ahead(loop_state: LoopState, ends: Any) -> tuple[LoopState, LoopState]:
+            loop_state = lax.fori_loop(ends[0], ends[1], advance, loop_state)
+            return loop_state, loop_state
 
-        flights = lax.scan(fly, loop.start(), (jnp.r_[0, indices[:-1]], indices))[1]
+        flights = lax.scan(run_ahead, loop.start(), (jnp.r_[0, indices[:-1]], indices))[1]
     is_held = scenario.spacecraft.expected(jnp.ones(3)).acceleration.any()
     return *jax.vmap(linearised)(indices, flights), is_held
 
 
-_brief_derivatives, _flown_derivatives = brief_jit(_derivatives), kept_jit(_derivatives)
+_brief_derivatives, _simulated_derivatives = brief_jit(_derivatives), kept_jit(_derivatives)
 
 
 def _calm_loop(scenario: Scenario) -> ClosedLoop:

@@ -1,9 +1,9 @@
-"""Stability margins of the loop as it is flown: periodic, sampled, and with its delays and lag."""
+"""Stability margins of the loop as it runs: periodic, sampled, and with its delays and lag."""
 
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Complex, Float
@@ -12,10 +12,14 @@ from jaxsk.analysis import floquet
 from jaxsk.analysis.crossings import AXES, NEUTRAL, crossing, least
 from jaxsk.analysis.frames import Frames
 from jaxsk.analysis.loop_model import LoopModel
-from jaxsk.core.text import Printable, Table
+from jaxsk.core.frames import data_frame
+from jaxsk.core.text import Printable, Summary, Table
 from jaxsk.simulation.result import plain
 from jaxsk.simulation.scenario import Scenario
 from jaxsk.summaries.margins import margin_cautions, margins_table
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 #: Each margin's short name and unit. All are lower limits, except the Floquet multiplier.
 MARGINS = {
@@ -29,24 +33,33 @@ _CLASSICAL = list(MARGINS)[:-1]
 _ABSENT = 1e30  # stands for an infinite margin, and keeps differences finite
 #: A multiplier this near to one is one.
 _ROUNDING = 1e-11
+#: Enough for a smooth Bode plot over several decades.
 _FREQUENCIES = 600
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Margins(Printable):
-    """Floquet multipliers over a period (or the run), and the margins at the actuator.
+    """What `margins` returns: the Floquet multipliers, and the margins at the actuator's input.
 
     A margin is the least change that makes the linearised loop unstable, so it is zero if the loop
-    is unstable already. The arrays are for each axis with the other two unchanged. The gain margin
-    is the smaller of the rise and the fall. If the law has no finite derivative at zero error,
-    `is_linear` is false and every figure is NaN.
+    is unstable already. Each array has a value for each axis, with the other two unchanged.
 
     Attributes:
+        multipliers: over a period of the reference, or else over the run.
+        floquet_multiplier: the largest magnitude among them.
+        gain_margin_db: the smaller of the rise and the fall.
+        phase_margin_deg, delay_margin_s, disk_margin: the other three margins.
+        is_linear: false if the law has no finite derivative at zero error. Every figure is then
+            NaN.
         all_axes: each margin by name, with all three axes changed: alike, or for the disk margin,
             each in its own way.
         covers_period: false if the loop could be followed over only part of its orbit.
         sample_time_s: None under continuous control.
-        response: `rate_rad_s`, and each axis's `loop_gain` with the loop held at one phase.
+        response: `rate_rad_s`, and each axis's `loop_gain` with the loop frozen at one phase.
+
+    Example:
+        >>> jaxsk.margins(jaxsk.load("hill-hold")).to_pandas().index.tolist()
+        ['x', 'y', 'z', 'all']
     """
 
     multipliers: Complex[np.ndarray, " states"]
@@ -63,9 +76,11 @@ class Margins(Printable):
 
     @property
     def stable(self) -> bool:
+        """Whether every multiplier lies inside the unit circle."""
         return is_stable(self.floquet_multiplier)
 
-    def summary(self) -> dict[str, Any]:
+    def summary(self) -> Summary:
+        """Plain data, with None for a margin that has no limit."""
         summary = {
             name: getattr(self, name)
             for name in ("stable", "is_linear", "covers_period", "sample_time_s")
@@ -77,13 +92,37 @@ class Margins(Printable):
         cautions = (Table(f"Caution: {text}") for text in margin_cautions(self.summary()))
         return [margins_table(self.summary()), *cautions]
 
+    def to_pandas(self) -> "DataFrame":
+        """A column for each margin, and a row for each axis and for `all` of them at once."""
+        columns = {n: [*getattr(self, n), self.all_axes.get(n, math.nan)] for n in _CLASSICAL}
+        return data_frame({"axis": ["x", "y", "z", "all"], **columns}, "axis")
+
 
 def is_stable(multiplier: float) -> bool:
     return bool(multiplier < 1 - _ROUNDING)
 
 
 def margins(scenario: Scenario) -> Margins:
-    """The margins of the nominal loop. For a scheduled law, those of its base gains."""
+    """Find the stability margins of the nominal loop, at the actuator's input.
+
+    The simulator's own step is linearised along the reference, with its sampling, delays, filter
+    and lag. A margin is the least change that takes a Floquet multiplier of that loop to one.
+
+    Args:
+        scenario: for a learned law, its base gains are used.
+
+    Returns:
+        The `Margins`: of gain, phase, delay and disk, for each axis and for all at once.
+
+    Example:
+        >>> found = jaxsk.margins(jaxsk.load("hill-hold"))
+        >>> found.stable, bool(found.phase_margin_deg.min() > 20)
+        (True, True)
+
+    References:
+        Seiler, Packard and Gahinet, An introduction to disk margins, IEEE Control Systems Magazine
+        40(5), 2020.
+    """
     frames = Frames.of(scenario)
     model, second = LoopModel.of(scenario, frames), scenario.units.time
     if not model.is_finite:

@@ -3,6 +3,7 @@
 Saturation and `fal` keep such a loop bounded, so its results look plausible and are wrong.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -27,7 +28,18 @@ _FINEST = 1e-5
 
 
 class CoarseStep(NamedTuple):
-    """`longest` is the stable limit, in model units; `message` says so in words."""
+    """What `check_step` returns for a step or a sample time that is too long.
+
+    Attributes:
+        key: the setting at fault: `run.step` or `run.sample_time`.
+        longest: the longest that would do, in model units.
+        message: the same in words, with a value to try.
+
+    Example:
+        >>> scenario = jaxsk.load("hill-hold").with_gains(controller_bandwidth="1 rad/s")
+        >>> jaxsk.check_step(scenario).longest < scenario.sample_time
+        True
+    """
 
     key: str
     longest: float
@@ -66,7 +78,25 @@ def _longest_step(scenario: Scenario) -> float:
 
 
 def check_step(scenario: Scenario) -> CoarseStep | None:
-    """What is wrong with the step or the sample time, or None if they serve."""
+    """Check that the step and the sample time are short enough for the law and the disturbances.
+
+    Saturation can keep an unstable loop bounded, so that its results look plausible. This finds the
+    poles of the linearised loop instead. The commands and `tune` call it, but `simulate` and
+    `evaluate` do not.
+
+    Args:
+        scenario: what to check.
+
+    Returns:
+        None if all is well, or else a `CoarseStep` that says what to change.
+
+    Example:
+        >>> scenario = jaxsk.load("hill-hold")
+        >>> jaxsk.check_step(scenario) is None
+        True
+        >>> jaxsk.check_step(scenario.with_gains(controller_bandwidth="1 rad/s")).key
+        'run.sample_time'
+    """
     if coarse := check_ringing(scenario):
         return coarse
     missed = missed_disturbances(scenario)
@@ -94,6 +124,7 @@ def check_ringing(scenario: Scenario) -> CoarseStep | None:
 def _longest_sample(scenario: Scenario) -> float | None:
     """None unless the loop grows, and much faster than it would if sampled far more often."""
 
+    @functools.cache
     def growth(sample_time: float) -> float:
         return math.log(np.abs(_poles(scenario, sample_time)).max() + 1e-300)
 

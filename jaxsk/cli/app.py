@@ -49,10 +49,10 @@ Distributed = Annotated[
 Cases = Annotated[Path | None, Option(metavar="CSV", help="A table with one case in each row.")]
 
 
-_MODULES = {"simulate": "flying", "evaluate": "flying", "export": "exporting"}
+_MODULES = {"simulate": "simulating", "evaluate": "simulating", "export": "exporting"}
 
 
-def _listed(value: Any) -> list[Any]:
+def _listed(value: object) -> list[Any]:
     return [] if value is None else value if isinstance(value, list) else [value]
 
 
@@ -125,7 +125,7 @@ def simulate(
     overwrite: Overwrite = False,
     as_json: Json = False,
 ) -> None:
-    """Fly one run."""
+    """Simulate one run."""
     _start("simulate", dict(locals()))
 
 
@@ -156,7 +156,7 @@ def evaluate(
     distributed: Distributed = False,
     as_json: Json = False,
 ) -> None:
-    """Fly many runs and give statistics. The same command resumes after an interruption."""
+    """Simulate many runs and give statistics. The same command resumes after an interruption."""
     _start("evaluate", dict(locals()))
 
 
@@ -253,7 +253,7 @@ def export(
     overwrite: Annotated[bool, Option("--overwrite", help="Replace an earlier export.")] = False,
     as_json: Json = False,
 ) -> None:
-    """Write the flight software, to fly it in another simulator or on board."""
+    """Write the flight software, to run it in another simulator or on board."""
     _start("export", dict(locals()))
 
 

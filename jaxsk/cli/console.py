@@ -14,6 +14,7 @@ from jaxsk.core.errors import InputError
 from jaxsk.core.hooks import Progress
 
 DONE, FAILED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
+#: In a log, where a bar cannot be redrawn.
 _SECONDS_BETWEEN_LINES = 5.0
 #: What must be done when a command ends, however it does.
 at_the_end = contextlib.ExitStack()
@@ -43,7 +44,7 @@ def _stdout_kept_clean() -> Iterator[None]:
         os.close(original)
 
 
-def run(action: str, as_json: bool, *arguments: Any, **options: Any) -> None:
+def run(action: str, as_json: bool, *arguments: Any, **options: object) -> None:
     """Call `module.function` of this package, print its outcome, and exit with its status."""
     module, name = action.split(".")
     for stream in (sys.stdout, sys.stderr):  # a narrow code page must not cost a finished result

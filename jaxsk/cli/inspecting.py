@@ -7,9 +7,9 @@ from jaxsk.cli.console import DONE, FAILED, Outcome
 from jaxsk.core.errors import InputError, located
 from jaxsk.core.files import write_atomically
 from jaxsk.core.text import Table, as_text, number
-from jaxsk.formats.catalogue import read_orbits
+from jaxsk.formats.catalogue import Catalogue, orbits_of
 from jaxsk.formats.epochs import to_date
-from jaxsk.formats.orbit_files import read_trajectory
+from jaxsk.formats.orbit_files import read_orbit_file
 from jaxsk.formats.segments import Segment
 from jaxsk.orbits.periodic import PeriodicOrbit
 
@@ -17,9 +17,10 @@ _OPEN = 1e-6  # a miss beyond this is no rounding of a periodic orbit
 
 
 def orbit(file: Path, mass_ratio: float | None, centre: str | None, frame: str | None) -> Outcome:
-    if segments := read_trajectory(file, centre, frame):
-        return _trajectory(segments)
-    orbits, found = read_orbits(file, mass_ratio), []
+    content = read_orbit_file(file, centre, frame)
+    if not isinstance(content, Catalogue):
+        return _trajectory(content)
+    orbits, found = orbits_of(content, file, mass_ratio), []
     for row, each in enumerate(orbits, 1):
         with located(f"orbit {row}", str(file)):
             found.append(_checked(each))

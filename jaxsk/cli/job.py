@@ -1,4 +1,4 @@
-"""What the commands that fly a scenario share: loading it, and leaving a result folder."""
+"""What the commands that simulate a scenario share: loading it, and leaving a result folder."""
 
 import dataclasses
 import functools
@@ -23,7 +23,7 @@ from jaxsk.config.scenarios import ScenarioFile
 from jaxsk.core.errors import InputError, located, shortened
 from jaxsk.core.files import write_atomically
 from jaxsk.core.limits import check_seed
-from jaxsk.core.text import as_text
+from jaxsk.core.text import Summary, as_text
 from jaxsk.report.tables import tables
 from jaxsk.simulation.scenario import Scenario
 from jaxsk.store.arrays import write_arrays
@@ -75,7 +75,7 @@ class Job:
         self._painter: Errand | None = None
 
     def check_step(self, scenario: Scenario) -> None:
-        """An unstable integration is refused. A sampled loop that rings is real, so it is flown."""
+        """An unstable integration is refused. A sampled loop that rings is real, so it runs."""
         with self.file.document.blamed():
             require_stable_step(scenario)
         if coarse := check_step(scenario):
@@ -96,7 +96,7 @@ class Job:
         self.warnings.append(message)
         warnings.warn(message, stacklevel=1)
 
-    def claim_folder(self, *identity: Any, others: Sequence[ScenarioFile] = ()) -> ResultFolder:
+    def claim_folder(self, *identity: object, others: Sequence[ScenarioFile] = ()) -> ResultFolder:
         request, inputs = self.request, [file.identity() for file in self.files.values()]
         key = JobKey(
             fingerprint([request.command, request.seed, inputs, identity]),
@@ -128,11 +128,11 @@ class Job:
         """Have it drawn beside the last of the work. `begin_picture` must follow."""
         self._painter = Errand(_painting)
 
-    def begin_picture(self, summary: dict[str, Any]) -> None:
+    def begin_picture(self, summary: Summary) -> None:
         if self._painter and self.folder:
             self._painter.begin(self.folder.path, self._record(summary))
 
-    def _record(self, summary: dict[str, Any]) -> dict[str, Any]:
+    def _record(self, summary: Summary) -> dict[str, Any]:
         return {
             "command": self.request.command,
             "command_line": _command_line(self.request.words),
@@ -146,9 +146,7 @@ class Job:
             "summary": summary,
         }
 
-    def finish(
-        self, summary: dict[str, Any], succeeded: bool = True, picture: bool = True
-    ) -> Outcome:
+    def finish(self, summary: Summary, succeeded: bool = True, picture: bool = True) -> Outcome:
         request, folder = self.request, self.folder
         summary = summary | {"warnings": self.warnings}
         text = as_text(tables(request.command, summary))
@@ -174,7 +172,7 @@ def _painting() -> Callable[[Path, dict[str, Any]], bytes | None]:
     return lambda *result: next((style.png(figure) for _, figure in page.pictures(*result)), None)
 
 
-def _with_full_paths(node: Any, folder: Path) -> Any:
+def _with_full_paths(node: object, folder: Path) -> Any:
     """A stored summary names its gains files relative to its folder, so the folder can move."""
     if isinstance(node, list):
         return [_with_full_paths(item, folder) for item in node]
@@ -196,7 +194,7 @@ def _command_line(words: list[str]) -> str:
 
 
 def _open(request: Request) -> dict[str, ScenarioFile]:
-    """One controller with one gains file is a pair. Otherwise each of either is a law to fly."""
+    """One controller with one gains file is a pair. Otherwise each of either is one law."""
     settings, names, gains = parse_settings(request.settings), request.controllers, request.gains
     is_tuned = request.command not in ("simulate", "evaluate", "export")
     read = functools.partial(

@@ -2,7 +2,7 @@
 
 import os
 
-from jaxsk.analysis.evaluate import fly_case
+from jaxsk.analysis.evaluate import simulate_case
 from jaxsk.analysis.floor import DRAWS, linearised_draws
 from jaxsk.analysis.frames import Frames
 from jaxsk.analysis.loop_model import LoopModel
@@ -26,5 +26,5 @@ def rehearse(file: ScenarioFile) -> None:
     LoopModel.of(scenario, Frames.of(scenario))
     if not kept.missed:  # then an earlier command has left the others too
         return
-    trace_of(scenario, fly_case(scenario, 0, 0, {}, thinning(scenario)))
+    trace_of(scenario, simulate_case(scenario, 0, 0, {}, thinning(scenario)))
     linearised_draws(scenario, DRAWS, 0)

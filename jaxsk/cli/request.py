@@ -1,4 +1,4 @@
-"""The options that the commands which fly a scenario have in common."""
+"""The options that the commands which simulate a scenario have in common."""
 
 import dataclasses
 from pathlib import Path

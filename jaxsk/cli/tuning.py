@@ -6,10 +6,11 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
+from jaxtyping import PyTree
 
-from jaxsk.analysis.evaluate import evaluate
+from jaxsk.analysis.evaluate import evaluate, run_columns
 from jaxsk.analysis.floor import ERROR_METRICS
-from jaxsk.analysis.goals import REFERENCE_SHIFT, Limit
+from jaxsk.analysis.goals import REFERENCE_SHIFT, Limit, limit_value
 from jaxsk.analysis.margins import margins
 from jaxsk.cli.console import DONE, FAILED, Outcome, meter
 from jaxsk.cli.forks import can_fork, in_a_fork
@@ -17,12 +18,11 @@ from jaxsk.cli.job import Job
 from jaxsk.cli.rehearsal import rehearse
 from jaxsk.cli.request import Request
 from jaxsk.compiler import cache
-from jaxsk.config.case_tables import run_columns
 from jaxsk.config.gains import save_gains
 from jaxsk.config.goals import family_arguments, learn_arguments, other_scenarios, tune_arguments
-from jaxsk.config.limits import physical_value
 from jaxsk.core.errors import InputError, located
 from jaxsk.core.hooks import Within
+from jaxsk.core.text import Summary
 from jaxsk.report.traces import first_run
 from jaxsk.store.results import ResultFolder
 from jaxsk.summaries.margins import margin_cautions
@@ -34,13 +34,13 @@ from jaxsk.tuner.ranking import ranked
 from jaxsk.tuner.tuner import Tuner
 
 
-def _claim(job: Job, *identity: Any) -> ResultFolder:
+def _claim(job: Job, *identity: object) -> ResultFolder:
     others = [other_scenarios(file) for file in job.files.values()]
     identities = [[other.identity() for other in each] for each in others]
     return job.claim_folder(identities, *identity, others=[o for each in others for o in each])
 
 
-def _optimise(job: Job, function: Any, arguments: dict[str, Any]) -> Any:
+def _optimise(job: Job, function: Callable[..., PyTree], arguments: dict[str, Any]) -> Any:
     folder = _claim(job)
     with job.file.document.blamed(), meter() as progress:
         return function(**arguments, seed=job.request.seed, progress=progress, store=folder)
@@ -57,7 +57,7 @@ def _save_gains(job: Job, label: str, found: Tuning, name: str = "gains.toml", *
     return name
 
 
-def _finish(job: Job, label: str, found: Tuning, summary: dict[str, Any]) -> Outcome:
+def _finish(job: Job, label: str, found: Tuning, summary: Summary) -> Outcome:
     summary["gains_file"] = _save_gains(job, label, found)
     return job.finish(summary, found.feasible)
 
@@ -187,10 +187,12 @@ def pareto(request: Request, levels: str | None, points: int) -> Outcome:
         arguments["limits"] = [limit for limit in arguments["limits"] if not limit.relative]
         if arguments["minimize"] == metric:
             arguments["minimize"] = "delta_v_m_s"
-        flown = {label: arguments.pop("scenario")}
+        simulated = {label: arguments.pop("scenario")}
         arguments |= {"seed": request.seed, "store": Within(folder, str(position))}
         with job.file.document.blamed(), meter() as progress:
-            tunings |= fronts.pareto(flown, values, metric, progress=progress, **arguments).tunings
+            tunings |= fronts.pareto(
+                simulated, values, metric, progress=progress, **arguments
+            ).tunings
     summary = fronts.Front(metric, sorted(values), tunings).summary()
     summary["feasible"] = all(any(point.feasible for point in front) for front in tunings.values())
     if not folder.is_writer:
@@ -212,7 +214,7 @@ def _levels(
     metric, scales = limit.goal.name if limit else ERROR_METRICS[0], job.file.plant.scales
     with located(file="--levels"):
         if given:
-            return metric, [physical_value(metric, level, scales) for level in given.split(",")]
+            return metric, [limit_value(metric, level, scales) for level in given.split(",")]
         if limit and not limit.relative:
             centre = limit.value
         else:

@@ -46,7 +46,7 @@ def described(value: Any) -> Any:
     return _callable(value)
 
 
-def _callable(value: Any) -> Any:
+def _callable(value: object) -> Any:
     if isinstance(value, functools.partial):
         return ["partial", described([value.func, value.args, value.keywords])]
     if inspect.ismethod(value):

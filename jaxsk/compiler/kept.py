@@ -17,6 +17,7 @@ from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
+from jaxtyping import PyTree
 
 from jaxsk.compiler import cache
 from jaxsk.compiler.descriptions import Indescribable, described, rebuilt
@@ -45,7 +46,7 @@ def kept_jit(function: Function, options: Mapping[str, Any] | None = None) -> Fu
         key = structure, *(jax.typeof(x) if eqx.is_array(x) else (type(x), x) for x in leaves)
         if key not in programs:
 
-            def whole(arrays: Any) -> Any:
+            def whole(arrays: PyTree) -> Any:
                 return function(*eqx.combine(arrays, others))
 
             own = dict(options) if options and jax.default_backend() == "cpu" else None
@@ -88,7 +89,7 @@ def kept(function: Callable[..., Any], source: Any, *arrays: Any) -> Callable[..
     return lambda *arrays: jax.tree.unflatten(structure, exported.call(*jax.tree.leaves(arrays)))
 
 
-def _exported(function: Callable[..., Any], arrays: Any) -> bytes:
+def _exported(function: Callable[..., Any], arrays: PyTree) -> bytes:
     """A line of JSON with the structure of the results, and then the program."""
     (leaves, structure), layouts = jax.tree.flatten(arrays), []
 

@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 from jax.interpreters import partial_eval
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 #: The primitives that only call a program, and the parameter that holds it.
 CALLS = dict.fromkeys(("jit", "checkpoint", "remat2"), "jaxpr")
@@ -77,7 +77,7 @@ def jacobian(function: Callable[[Array], Any], x: Array) -> Any:
     return (jax.jacrev if is_reverse_only(traced(function, x)) else jax.jacfwd)(function)(x)
 
 
-def pruned(function: Any, *arguments: Any) -> Any:
+def pruned(function: Callable[..., PyTree], *arguments: Any) -> Any:
     """`function` without its unused work, which reverse mode would otherwise carry along."""
     traced = jax.make_jaxpr(function)(*arguments)
     program, _ = partial_eval.dce_jaxpr(traced.jaxpr, [True], instantiate=True)

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.extend.core import JaxprEqn
+from jax.typing import DTypeLike
 from jaxtyping import Array
 
 from jaxsk.core.matrices import product
@@ -64,7 +65,7 @@ def split(array: Array, leading: int = 0) -> list[Array]:
     return list(jnp.unstack(array.reshape(*array.shape[:leading], -1), axis=-1))
 
 
-def join(elements: Sequence[Array], shape: tuple[int, ...], dtype: Any) -> Array:
+def join(elements: Sequence[Array], shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     """The inverse of `split`."""
     if not elements:
         return jnp.zeros(shape, dtype)
@@ -150,7 +151,7 @@ def _contract(left: np.ndarray, right: np.ndarray, left_axes: Any, right_axes: A
     return boxed(sums, left_shape + right_shape)
 
 
-def _broadcast(array: np.ndarray, shape: Any, broadcast_dimensions: Any, **_: Any) -> np.ndarray:
+def _broadcast(array: np.ndarray, shape: Any, broadcast_dimensions: Any, **_: object) -> np.ndarray:
     sizes = dict(zip(broadcast_dimensions, array.shape, strict=True))
     return np.broadcast_to(array.reshape([sizes.get(a, 1) for a in range(len(shape))]), shape)
 
@@ -160,7 +161,7 @@ def _slice(array: np.ndarray, start_indices: Any, limit_indices: Any, strides: A
     return array[index]
 
 
-def _reshape(array: np.ndarray, new_sizes: Any, dimensions: Any, **_: Any) -> np.ndarray:
+def _reshape(array: np.ndarray, new_sizes: Any, dimensions: Any, **_: object) -> np.ndarray:
     return (array if dimensions is None else array.transpose(dimensions)).reshape(new_sizes)
 
 

@@ -101,7 +101,7 @@ def _opaque_one(counter: Int[Array, ""]) -> Float[Array, ""]:
     return (((counter + counter) & 1) + 1).astype(float)
 
 
-def _strongly_typed(leaf: Any) -> Array:
+def _strongly_typed(leaf: object) -> Array:
     return jnp.asarray(leaf, dtype=jnp.asarray(leaf).dtype)
 
 

@@ -112,7 +112,7 @@ class StagedBody:
             self._seen[key] = make()
         return self._seen[key]
 
-    def _constant(self, value: Any, abstract_value: Any, key: Hashable) -> int:
+    def _constant(self, value: object, abstract_value: Any, key: Hashable) -> int:
         def make() -> tuple[int, ...]:
             slot = self._slot(abstract_value, Stage.FIXED)
             self.fixed[slot] = value

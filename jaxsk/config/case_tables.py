@@ -8,28 +8,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsk.analysis.cases import COMPONENTS, locate
-from jaxsk.analysis.evaluate import Evaluation
+from jaxsk.analysis.cases import locate
 from jaxsk.core import paths
 from jaxsk.core.errors import InputError, located
 from jaxsk.core.fields import Quantity
-from jaxsk.dynamics.earth_orbit import EarthOrbit
-from jaxsk.formats.quantities import Scales, factor, model_unit, split_quantity, to_model
+from jaxsk.core.quantities import factor, split_quantity, to_model
 from jaxsk.formats.tables import Sheet, read_sheet, split_heading, to_csv
 from jaxsk.formats.text import MEGABYTE, read_text
-from jaxsk.simulation.result import in_order
-from jaxsk.simulation.scenario import Scenario
-from jaxsk.simulation.tally import METRICS, Status
+from jaxsk.simulation.metrics import METRICS
+from jaxsk.simulation.scenario import Scenario, scales_of
 
 _LABELS = ("name", "case", "label", "id", "comment", "comments", "note", "notes", "remarks")
 _RESULTS = ("row", "draw", "status", "end_time_s", *METRICS)
+#: About a million rows of results. The file is read whole.
 _MOST_BYTES = 200 * MEGABYTE
-
-
-def scales_of(scenario: Scenario) -> Scales:
-    system, period = scenario.system, scenario.model.reference.period
-    period = system.leader.period if isinstance(system, EarthOrbit) else period
-    return Scales(scenario.units, None if period is None else float(period))
 
 
 class CaseTable(NamedTuple):
@@ -119,31 +111,6 @@ def parse_grid(assignments: Sequence[str], scenario: Scenario) -> dict[str, np.n
             )
             axes[name] = spaced(*values, int(count)) if ends else np.array(values)
     return axes
-
-
-def run_columns(evaluation: Evaluation, names: list[str] | None = None) -> dict[str, np.ndarray]:
-    """Status, metrics and drawn values, one row per run. Drawn values are in SI."""
-    results, scenario = evaluation.results, evaluation.scenario
-    columns: dict[str, Any] = {
-        "row": np.arange(evaluation.runs),
-        "draw": evaluation.indices,
-        "status": np.array([str(status) for status in Status])[results.status],
-        "end_time_s": results.end_time_s,
-    }
-    if names:
-        columns = {"name": np.repeat(names, evaluation.runs // len(names))} | columns
-    declared = paths.quantities(scenario)
-    named = [(name, "", values) for name, values in in_order(results.metrics).items()]
-    for path, values in sorted(results.drawn.items()):
-        unit = declared[path].unit if path in declared else ""
-        named.append((path, f" [{unit}]" * bool(unit), values * model_unit(unit, scenario.units)))
-    for name, unit, values in named:
-        if values.ndim == 1:
-            columns[name + unit] = values
-        else:
-            parts = zip(COMPONENTS, values.reshape(len(values), -1).T, strict=False)
-            columns |= {f"{name}.{axis}{unit}": part for axis, part in parts}
-    return columns
 
 
 def runs_csv(columns: dict[str, np.ndarray]) -> str:

@@ -6,7 +6,7 @@ import tomllib
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 from jaxsk.core.errors import InputError, located, shortened, unknown
 from jaxsk.formats.keys import check_version, spelled
@@ -14,6 +14,10 @@ from jaxsk.formats.text import MEGABYTE, read_text
 
 VERSION = 1
 BUILT_IN = Path(__file__).parent.parent / "scenarios"
+#: A table of a TOML file, not yet checked.
+TomlTable: TypeAlias = dict[str, Any]
+
+#: Far beyond any real file. They turn a loop of `extends`, or a wrong file, into a clear error.
 MOST_LAYERS, MOST_DEPTH, MOST_BYTES = 16, 12, 4 * MEGABYTE
 DISTRIBUTION_KEYS = ("mean", "sigma", "uniform", "log_uniform", "choice")
 _PATH_KEYS = ("file", "kernel")
@@ -23,7 +27,7 @@ def built_in_names() -> list[str]:
     return sorted(path.stem for path in BUILT_IN.glob("*.toml"))
 
 
-def _normalised(node: Any, depth: int = 0, names: bool = False) -> Any:
+def _normalised(node: object, depth: int = 0, names: bool = False) -> Any:
     """Keys in lower case with underscores, except those that name a controller."""
     if depth > MOST_DEPTH:
         raise InputError(f"is nested more than {MOST_DEPTH} deep; flatten it")
@@ -42,7 +46,7 @@ def _normalised(node: Any, depth: int = 0, names: bool = False) -> Any:
     return table
 
 
-def read_toml(path: str | Path, what: str) -> dict[str, Any]:
+def read_toml(path: str | Path, what: str) -> TomlTable:
     """A versioned document, without its `version` key."""
     text = read_text(path, MOST_BYTES)
     with located(file=str(path)):
@@ -87,7 +91,7 @@ class Document:
 
     name: str
     path: Path
-    tables: dict[str, Any] = dataclasses.field(default_factory=dict)
+    tables: TomlTable = dataclasses.field(default_factory=dict)
     origins: dict[str, str] = dataclasses.field(default_factory=dict)
 
     @classmethod
@@ -198,7 +202,7 @@ def _layers(path: Path) -> Iterator[tuple[Path, dict[str, Any]]]:
                 raise InputError(f"is more than {MOST_LAYERS} layers deep; merge some")
 
 
-def _extends(old: Any, new: Any) -> bool:
+def _extends(old: object, new: object) -> bool:
     """Whether a table adds to an earlier one. A distribution or another kind replaces it."""
     if not (isinstance(old, dict) and isinstance(new, dict)) or new.keys() & DISTRIBUTION_KEYS:
         return False
@@ -218,7 +222,7 @@ def _anchor_paths(node: Any, folder: Path) -> None:
         _anchor_paths(value, folder)
 
 
-def named_files(node: Any) -> list[str]:
+def named_files(node: object) -> list[str]:
     """The files that these tables name, at any depth."""
     if not isinstance(node, dict):
         return []
@@ -226,7 +230,7 @@ def named_files(node: Any) -> list[str]:
     return own + [path for value in node.values() for path in named_files(value)]
 
 
-def _put(node: Any, parts: list[str], value: Any) -> None:
+def _put(node: object, parts: list[str], value: object) -> None:
     head: Any = parts[0]
     if isinstance(node, list):
         if not head.isdecimal() or int(head) >= len(node):

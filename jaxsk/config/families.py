@@ -4,15 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from jaxsk.analysis.goals import NAMES
-from jaxsk.config.limits import physical_value
+from jaxsk.analysis.goals import NAMES, limit_value
+from jaxsk.config.documents import TomlTable
 from jaxsk.config.parts import as_table, build, check_keys, checked_arrays, read_numbers, written
 from jaxsk.core import paths
 from jaxsk.core.errors import InputError, located, unknown
 from jaxsk.core.fields import Part, option
+from jaxsk.core.quantities import Scales
 from jaxsk.family.missions import LIMIT, Range, Ranges
 from jaxsk.family.network import GainNetwork, Weights
-from jaxsk.formats.quantities import Scales
 from jaxsk.simulation.scenario import Scenario
 
 _SPACINGS = {"uniform": False, "log_uniform": True}
@@ -23,7 +23,7 @@ class _Outputs(Part):
     share_axes: bool | None = option(bool, None)
 
 
-def family_table(network: GainNetwork, scenario: Scenario) -> dict[str, Any]:
+def family_table(network: GainNetwork, scenario: Scenario) -> TomlTable:
     def entry(each: Range) -> dict[str, Any]:
         unit, ends = each.unit(scenario)[0], np.array(np.broadcast_arrays(each.low, each.high))
         texts = [f"{end!r} {unit}".strip() for end in ends.tolist()]
@@ -31,7 +31,7 @@ def family_table(network: GainNetwork, scenario: Scenario) -> dict[str, Any]:
         return {"name": each.name, spacing: texts if each.is_limit else written(ends, unit, units)}
 
     units, gains = scenario.units, scenario.gains
-    table: dict[str, Any] = {"gains": list(network.gains)}
+    table: TomlTable = {"gains": list(network.gains)}
     if network.share_axes is not None:
         table["share_axes"] = network.share_axes
     if network.bounds:
@@ -45,7 +45,7 @@ def family_table(network: GainNetwork, scenario: Scenario) -> dict[str, Any]:
     return table | {"inputs": list(map(entry, network.ranges.inputs))}
 
 
-def build_network(table: Any, scenario: Scenario, scales: Scales) -> GainNetwork:
+def build_network(table: object, scenario: Scenario, scales: Scales) -> GainNetwork:
     """`scenario` has the central gains."""
     table, bounds = as_table(table), {}
     with located("inputs"):
@@ -88,7 +88,7 @@ def _range(entry: dict[str, Any], scenario: Scenario, scales: Scales) -> Range:
         if name in known:
             low, high = np.array(read_numbers(ends, known[name], scales))
         else:
-            low, high = np.array([physical_value(metric, end, scales) for end in ends])
+            low, high = np.array([limit_value(metric, end, scales) for end in ends])
         if np.any(low > high) or np.all(low == high) or (_SPACINGS[spacing] and np.any(low <= 0)):
             raise InputError("give low below high, and above zero if it is log_uniform")
     return Range(name, low, high, _SPACINGS[spacing])

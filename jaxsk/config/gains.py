@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxsk.config.documents import VERSION, read_toml
+from jaxsk.config.documents import VERSION, TomlTable, read_toml
 from jaxsk.config.families import family_table
 from jaxsk.config.kinds import NAVIGATORS
 from jaxsk.config.laws import kind_of, kind_of_law
@@ -37,16 +37,28 @@ def save_gains(
     reference: bool = False,
     family: GainNetwork | None = None,
 ) -> None:
-    """Write the scenario's gains in SI units, for `--gains` and `load(gains=...)`.
+    """Write a scenario's gains to a TOML file in SI units, for `--gains` and `load(gains=...)`.
 
-    `controller` is the name to file it under. `reference` adds a tuned Fourier reference.
-    `family` is the `network` of a `Family`, whose `scenario` this is.
+    The file holds the law, any learned schedule and the navigator. It is written atomically.
+
+    Args:
+        path: the file to write or replace.
+        scenario: whose gains to save, such as that of a `Tuning`.
+        controller: the name to file the law under; by default its kind.
+        reference: whether to add a tuned Fourier reference.
+        family: the `network` of a `Family`, whose `scenario` this is.
+
+    Example:
+        >>> scenario = jaxsk.load("hill-hold").with_gains(observer_bandwidth="0.25 rad/s")
+        >>> jaxsk.save_gains("gains.toml", scenario, controller="adrc")
+        >>> print(jaxsk.load("hill-hold", gains="gains.toml").law.observer_bandwidth)
+        0.25
     """
     import tomlkit
 
     law, units = base_law(scenario.law), scenario.units
     kind = kind_of_law(law)
-    tables: dict[str, Any] = {"version": VERSION, "controller": controller or kind}
+    tables: TomlTable = {"version": VERSION, "controller": controller or kind}
     tables["law"] = {"kind": kind} | to_table(law, units)
     if isinstance(scenario.law, Scheduled):
         tables["schedule"] = schedule_table(scenario.law, units, scenario.spacecraft.command_unit)
@@ -71,7 +83,7 @@ def save_gains(
     write_atomically(path, tomlkit.dumps(tables).replace("], [", "],\n    ["))
 
 
-def _own_weights(part: Any, name: str, units: Units) -> dict[str, Any]:
+def _own_weights(part: object, name: str, units: Units) -> dict[str, Any]:
     """The numbers of a law or navigator that its table cannot hold, such as a network's."""
     held = () if part is None else to_table(part, units)
     return {
@@ -81,7 +93,7 @@ def _own_weights(part: Any, name: str, units: Units) -> dict[str, Any]:
     }
 
 
-def with_own_weights(part: Any, name: str, weights: dict[str, Any], units: Units) -> Any:
+def with_own_weights(part: object, name: str, weights: dict[str, Any], units: Units) -> Any:
     given = {path: value for path, value in weights.items() if path.startswith(f"{name}.")}
     if not given:
         return part
@@ -89,7 +101,7 @@ def with_own_weights(part: Any, name: str, weights: dict[str, Any], units: Units
     return paths.with_arrays(part, {path.partition(".")[2]: v for path, v in values.items()})
 
 
-def read_gains(path: str | Path) -> dict[str, Any]:
+def read_gains(path: str | Path) -> TomlTable:
     tables = read_toml(path, "gains file")
     with located(file=str(path)):
         if "law" not in tables:

@@ -2,21 +2,22 @@
 
 from typing import Any
 
-from jaxsk.analysis.goals import Goal, Limit, full_name
-from jaxsk.config.limits import physical_value, read_limits
+from jaxsk.analysis.goals import Goal, Limit, full_name, limit_value
+from jaxsk.config.documents import TomlTable
+from jaxsk.config.limits import read_limits
 from jaxsk.config.parts import as_table, build, check_keys, read_numbers
 from jaxsk.config.proofreading import LEARN_KEYS, TUNE_KEYS
 from jaxsk.config.scenarios import ScenarioFile
 from jaxsk.core.errors import InputError, located, unknown
 from jaxsk.core.fields import declarations
+from jaxsk.core.quantities import Scales
 from jaxsk.formats.keys import spelled
-from jaxsk.formats.quantities import Scales
 from jaxsk.simulation.scenario import Scenario
 from jaxsk.tuner.settings import FamilySettings, LearnSettings, TuneSettings
 
 
 def other_scenarios(file: ScenarioFile) -> list[ScenarioFile]:
-    """Those that `[tune]` flies with the same gains. Settings of the plant apply to them too."""
+    """Those that `[tune]` gives the same gains. Settings of the plant apply to them too."""
     own = ("tune", "learn", "family", "controllers")
     settings = {key: value for key, value in file.settings.items() if not key.startswith(own)}
     with file.document.blamed(), located("tune"):
@@ -28,7 +29,7 @@ def other_scenarios(file: ScenarioFile) -> list[ScenarioFile]:
 
 
 def tune_arguments(file: ScenarioFile) -> dict[str, Any]:
-    """Including `scenario`, which is a list if the section names others to fly too."""
+    """Including `scenario`, which is a list if the section names others to simulate too."""
     scenario, scales = file.scenario, file.plant.scales
     with file.document.blamed(), located("tune"):
         table = file.section("tune")
@@ -92,14 +93,14 @@ def family_arguments(file: ScenarioFile) -> dict[str, Any]:
             for name, ends in as_table(table.pop("limits", {})).items():
                 with located(name):
                     metric, ends = str(full_name(name)), ends if isinstance(ends, list) else []
-                    ranges[name] = [physical_value(metric, end, scales) for end in ends]
+                    ranges[name] = [limit_value(metric, end, scales) for end in ends]
         settings = build(FamilySettings, table, scales)
     first, *others = arguments["scenario"]
     arguments |= {"limit_ranges": ranges} | ({} if others else {"scenario": first})
     return arguments | {name: getattr(settings, name) for name in table}
 
 
-def _dotted(table: dict[str, Any]) -> dict[str, Any]:
+def _dotted(table: TomlTable) -> dict[str, Any]:
     """TOML makes a table of a key such as `reference.bias`."""
     nested = {
         f"{a}.{b}": v
@@ -110,7 +111,7 @@ def _dotted(table: dict[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in table.items() if not isinstance(value, dict)} | nested
 
 
-def _bounds(name: str, value: Any, scenario: Scenario, scales: Scales) -> Any:
+def _bounds(name: str, value: object, scenario: Scenario, scales: Scales) -> Any:
     gains = scenario.gains
     if name not in gains:
         raise unknown("gain", name, gains)

@@ -4,6 +4,7 @@ import contextlib
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from jaxsk.config.documents import TomlTable
 from jaxsk.config.kinds import BANDWIDTH_FORMS, LAWS, NAVIGATORS
 from jaxsk.config.parts import (
     as_table,
@@ -21,7 +22,7 @@ from jaxsk.control.scheduled import base_law
 from jaxsk.control.sizing import Sizing
 from jaxsk.core.errors import InputError, located
 from jaxsk.core.fields import declarations
-from jaxsk.formats.quantities import Scales
+from jaxsk.core.quantities import Scales
 from jaxsk.navigation.base import AbstractNavigator
 from jaxsk.tuner.proposal import proposed_gains
 
@@ -29,7 +30,7 @@ from jaxsk.tuner.proposal import proposed_gains
 CUSTOM = "custom"
 
 
-def kind_of(part: Any, kinds: Mapping[str, Any]) -> str:
+def kind_of(part: object, kinds: Mapping[str, Any]) -> str:
     return next((kind for kind, cls in kinds.items() if type(part) is cls), CUSTOM)
 
 
@@ -38,7 +39,7 @@ def kind_of_law(law: AbstractLaw) -> str:
 
 
 def build_law(
-    table: Any, scales: Scales, sizing: Callable[[], Sizing], like: AbstractLaw | None = None
+    table: object, scales: Scales, sizing: Callable[[], Sizing], like: AbstractLaw | None = None
 ) -> AbstractLaw:
     """`sizing` takes a compilation, so it is called only for a missing gain with no default."""
     table, others = as_table(table), {}
@@ -60,7 +61,10 @@ def build_law(
 
 
 def build_navigator(
-    table: Any, scales: Scales, sizing: Callable[[], Sizing], own: AbstractNavigator | None = None
+    table: object,
+    scales: Scales,
+    sizing: Callable[[], Sizing],
+    own: AbstractNavigator | None = None,
 ) -> AbstractNavigator:
     """A table that lacks a needed key takes all that it lacks from the proposal."""
     table = as_table(table)
@@ -79,7 +83,7 @@ def build_navigator(
 
 
 def _proposal(
-    cls: Any, table: dict[str, Any], scales: Scales, sizing: Callable[[], Sizing], others: Any
+    cls: Any, table: TomlTable, scales: Scales, sizing: Callable[[], Sizing], others: Any
 ) -> dict[str, Any]:
     check_keys(table, declarations(cls))
     given = read_values(cls, table, scales)

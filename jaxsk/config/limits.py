@@ -1,20 +1,12 @@
 """A limit as a file writes it."""
 
-from typing import Any
-
-from jaxsk.analysis.goals import NAMES, Goal, Limit, full_name
+from jaxsk.analysis.goals import NAMES, Goal, Limit, full_name, limit_value
 from jaxsk.config.parts import as_table, check_keys
 from jaxsk.core.errors import InputError, located, unknown
-from jaxsk.formats.quantities import Scales, model_unit, to_model
+from jaxsk.core.quantities import Scales, is_percentage, to_model
 
 
-def physical_value(metric: str, value: Any, scales: Scales) -> float:
-    """A quantity in the unit that the metric is reported in."""
-    unit = NAMES[metric][1]
-    return to_model(value, unit, scales) * model_unit(unit, scales.units)
-
-
-def read_limit(name: str, value: Any, scales: Scales) -> Limit:
+def read_limit(name: str, value: object, scales: Scales) -> Limit:
     with located(name):
         metric, over = str(full_name(name)), "mean"
         if metric not in NAMES:
@@ -24,12 +16,12 @@ def read_limit(name: str, value: Any, scales: Scales) -> Limit:
             if "limit" not in value:
                 raise InputError('is missing; write { limit = "5 km", over = "p95" }', "limit")
             value, over = value["limit"], value.get("over", over)
-        relative = isinstance(value, str) and value.strip().endswith("%")
-        number = to_model(value, "", scales) if relative else physical_value(metric, value, scales)
+        relative = is_percentage(value)
+        number = to_model(value, "", scales) if relative else limit_value(metric, value, scales)
         Goal(metric, over)
     return Limit(metric, number, over, relative)
 
 
-def read_limits(table: Any, scales: Scales) -> list[Limit]:
+def read_limits(table: object, scales: Scales) -> list[Limit]:
     with located("limits"):
         return [read_limit(name, value, scales) for name, value in as_table(table).items()]

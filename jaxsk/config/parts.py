@@ -6,18 +6,18 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from jaxsk.config.documents import DISTRIBUTION_KEYS
+from jaxsk.config.documents import DISTRIBUTION_KEYS, TomlTable
 from jaxsk.core.distributions import Choice, LogUniform, Normal, Uniform, is_distribution
 from jaxsk.core.errors import InputError, located, shortened, unknown
 from jaxsk.core.fields import Declaration, Nested, Option, Quantity, declarations, defaults_of
+from jaxsk.core.quantities import Scales, is_percentage, model_unit, to_model
 from jaxsk.core.units import Units
-from jaxsk.formats.quantities import Scales, model_unit, to_model
 
 Built = TypeVar("Built")
 _RANGES = {"uniform": Uniform, "log_uniform": LogUniform}
 
 
-def as_table(value: Any) -> dict[str, Any]:
+def as_table(value: object) -> TomlTable:
     if not isinstance(value, dict):
         raise InputError(f"is {shortened(value)}; give a table of keys and values")
     return dict(value)
@@ -31,7 +31,7 @@ def check_keys(table: Mapping[str, Any], known: Iterable[str]) -> None:
 
 
 def pick_kind(
-    table: dict[str, Any], kinds: Mapping[str, Any], default: str | None = None, key: str = "kind"
+    table: TomlTable, kinds: Mapping[str, Any], default: str | None = None, key: str = "kind"
 ) -> str:
     """Take the word that says what a table describes out of it."""
     word = table.pop(key, default)
@@ -44,7 +44,7 @@ def pick_kind(
     return name
 
 
-def build(cls: type[Built], table: Any, scales: Scales, **given: Any) -> Built:
+def build(cls: type[Built], table: object, scales: Scales, **given: object) -> Built:
     """An instance of `cls`, with the fields in `given` passed as they are."""
     table = as_table(table)
     check_keys(table, (name for name in declarations(cls) if name not in given))
@@ -53,7 +53,7 @@ def build(cls: type[Built], table: Any, scales: Scales, **given: Any) -> Built:
     return cls(**given, **read_values(cls, table, scales))
 
 
-def missing_keys(cls: Any, given: Mapping[str, Any]) -> list[str]:
+def missing_keys(cls: type, given: Mapping[str, Any]) -> list[str]:
     return [name for name in declarations(cls) if name not in defaults_of(cls) | dict(given)]
 
 
@@ -65,7 +65,7 @@ def read_values(cls: Any, table: Mapping[str, Any], scales: Scales) -> dict[str,
     return values
 
 
-def read_value(value: Any, declared: Declaration, scales: Scales) -> Any:
+def read_value(value: object, declared: Declaration, scales: Scales) -> Any:
     if isinstance(declared, Nested):
         return build(declared.kind, value, scales)
     if isinstance(declared, Option):
@@ -80,7 +80,7 @@ def read_value(value: Any, declared: Declaration, scales: Scales) -> Any:
     return distribution
 
 
-def read_numbers(value: Any, declared: Quantity, scales: Scales) -> Any:
+def read_numbers(value: object, declared: Quantity, scales: Scales) -> Any:
     if not isinstance(value, list):
         return to_model(value, declared.unit, scales, bare=declared.bare)
     rows = [read_numbers(item, declared, scales) for item in value]
@@ -89,7 +89,7 @@ def read_numbers(value: Any, declared: Quantity, scales: Scales) -> Any:
     return rows
 
 
-def _distribution(table: dict[str, Any], declared: Quantity, scales: Scales) -> Any:
+def _distribution(table: TomlTable, declared: Quantity, scales: Scales) -> Any:
     check_keys(table, DISTRIBUTION_KEYS)
     kind = next(iter(table), "")
     if "sigma" in table and table.keys() <= {"mean", "sigma"}:
@@ -109,16 +109,16 @@ def _distribution(table: dict[str, Any], declared: Quantity, scales: Scales) -> 
         return _RANGES[kind](*values)
 
 
-def _sigma(value: Any, mean: Any, declared: Quantity, scales: Scales) -> Any:
+def _sigma(value: object, mean: Any, declared: Quantity, scales: Scales) -> Any:
     """A percentage is a share of the mean."""
-    if not (isinstance(value, str) and value.strip().endswith("%")):
+    if not is_percentage(value):
         return read_numbers(value, declared, scales)
     if mean is None:
         raise InputError("a percentage needs a mean; add one, or give sigma with a unit")
     return to_model(value, "", scales) * np.abs(mean)
 
 
-def to_table(part: Any, units: Units) -> dict[str, Any]:
+def to_table(part: object, units: Units) -> TomlTable:
     """The declared fields that have a value and a known unit, in SI, as `build` reads them."""
     table = {}
     for name, declared in declarations(part).items():

@@ -21,8 +21,8 @@ from jaxsk.config.parts import (
 )
 from jaxsk.core.errors import InputError, located
 from jaxsk.core.fields import Nested, Quantity, declarations
+from jaxsk.core.quantities import Scales
 from jaxsk.formats.keys import spelled
-from jaxsk.formats.quantities import Scales
 from jaxsk.hardware.faults import Fault, SensorOutage
 from jaxsk.hardware.sensor import Sensor
 from jaxsk.simulation.run import Run
@@ -37,6 +37,7 @@ TUNE_KEYS = ("minimize", "over", "limits", "bounds", "scenarios", "controllers")
 LEARN_KEYS = ("schedule", "baselines")
 #: Model units are not known yet, and do not decide whether a unit is of the right kind.
 _ANY_SCALES = Scales(period=1.0)
+#: About a screenful.
 _MOST_MISTAKES = 20
 
 
@@ -79,7 +80,7 @@ def proofread(document: Document, is_tuned: bool) -> None:
         raise first
 
 
-def _entries(table: Any) -> list[tuple[str, Any]]:
+def _entries(table: object) -> list[tuple[str, Any]]:
     return list(table.items()) if isinstance(table, dict) else []
 
 
@@ -121,7 +122,7 @@ class _Reader:
     def of_kind(
         self,
         path: str,
-        table: Any,
+        table: object,
         known: Mapping[str, Any],
         default: str | None = None,
         also: Any = (),
@@ -139,7 +140,7 @@ class _Reader:
                 classes.append(form_of(kind, dict.fromkeys(shared)))
             self.table(path, table, classes, is_whole=is_whole)
 
-    def system(self, table: Any, default: str | None) -> None:
+    def system(self, table: object, default: str | None) -> None:
         if not isinstance(table, dict) or not (default or "model" in table):
             return  # the reference's file may decide the model
         with self._noting("system"):
@@ -150,7 +151,7 @@ class _Reader:
                 table["epoch"] = ""  # TOML's own dates need no quotes
             self.table("system", table, [cls], systems.MODELS[model])
 
-    def goals(self, path: str, table: Any) -> None:
+    def goals(self, path: str, table: object) -> None:
         self.table(path, table, [TuneSettings], TUNE_KEYS)
         table = dict(_entries(table))
         with self._noting(path, "minimize"):
@@ -164,7 +165,7 @@ class _Reader:
             self.goals(f"{path}.controllers.{name}", own)
 
 
-def _check_value(value: Any, declared: Any) -> None:
+def _check_value(value: object, declared: Any) -> None:
     """A range is checked here only if it is the same in any units."""
     if isinstance(declared, Quantity) and declared.unit not in ("", "rad"):
         low, high = declared.bounds

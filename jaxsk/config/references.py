@@ -4,6 +4,7 @@ import abc
 import math
 from typing import Any, ClassVar
 
+import equinox as eqx
 import numpy as np
 
 from jaxsk.config.parts import as_table, build, pick_kind
@@ -11,11 +12,11 @@ from jaxsk.core.arrays import PerAxis, PerState
 from jaxsk.core.distributions import nominal
 from jaxsk.core.errors import InputError, located
 from jaxsk.core.fields import ANY, NOT_NEGATIVE, POSITIVE, Part, declarations, option, quantity
+from jaxsk.core.quantities import Scales, factor, split_quantity
 from jaxsk.dynamics.base import AbstractDynamics
 from jaxsk.dynamics.cr3bp import CR3BP, POINTS, require_circular
 from jaxsk.dynamics.er3bp import ER3BP
-from jaxsk.formats.catalogue import read_catalogue
-from jaxsk.formats.quantities import Scales, factor, split_quantity
+from jaxsk.formats.catalogue import Catalogue, read_catalogue
 from jaxsk.orbits.families import FAMILIES, NoMemberError, find_orbit
 from jaxsk.orbits.formations import element_differences, projected_circle, relative_elements
 from jaxsk.orbits.fourier import HIGHEST_ORDER, Fourier, spinning_pair
@@ -36,7 +37,7 @@ def _fixed(unit: str, *default: Any, **settings: Any) -> Any:
 
 
 def _circular(system: AbstractDynamics) -> CR3BP:
-    """An orbit of the circular problem may also be flown in the elliptic one, at a price."""
+    """An orbit of the circular problem may also be simulated in the elliptic one, at a price."""
     return (
         system.circular if isinstance(system, ER3BP) else require_circular(system, "this reference")
     )
@@ -88,9 +89,10 @@ class Periodic(AbstractRecipe):
 class CatalogueRow(AbstractRecipe):
     file: str = option(str)
     row: int = option(int, 1, bounds=(1, math.inf))
+    catalogue: Catalogue | None = eqx.field(static=True, default=None)  # if it is read already
 
     def make(self, system: AbstractDynamics) -> Spline:
-        rows = read_catalogue(self.file).rows
+        rows = (self.catalogue or read_catalogue(self.file)).rows
         with located("row"):
             if self.row > len(rows):
                 raise InputError(f"the file has {len(rows)} orbits; rows are counted from 1")
@@ -240,7 +242,9 @@ RECIPES: dict[str, Any] = dict.fromkeys(FAMILIES, Family) | {
 }
 
 
-def build_reference(table: Any, system: AbstractDynamics) -> AbstractReference:
+def build_reference(
+    table: object, system: AbstractDynamics, catalogue: Catalogue | None = None
+) -> AbstractReference:
     table, scales = as_table(table), Scales(system.units)
     kind = pick_kind(
         table, RECIPES | {"trajectory": None}, "catalogue" if "file" in table else None
@@ -250,7 +254,8 @@ def build_reference(table: Any, system: AbstractDynamics) -> AbstractReference:
             "a Horizons table or an OEM needs the model 'ephemeris' in [system]", "file"
         )
     shared = {key: table.pop(key) for key in Reshaping.__dataclass_fields__ if key in table}
-    given = {"family": kind} if kind in FAMILIES else {}
+    given: dict[str, object] = {"family": kind} if kind in FAMILIES else {}
+    given |= {"catalogue": catalogue} if kind == "catalogue" else {}
     recipe = build(RECIPES[kind], table, scales, **given)
     reshaping = build(Reshaping, shared, scales)
     try:
@@ -261,7 +266,7 @@ def build_reference(table: Any, system: AbstractDynamics) -> AbstractReference:
     return reshaping.apply(reference, nominal(system))
 
 
-def _unit_of(key: str, written: Any, scales: Scales) -> tuple[float, str]:
+def _unit_of(key: str, written: object, scales: Scales) -> tuple[float, str]:
     """The size and the name of the unit in which a family's member was asked for."""
     if key == "resonance":
         return 1.0, "revolutions a month"

@@ -15,7 +15,7 @@ from typing import Any
 from jaxsk.analysis.goals import Limit
 from jaxsk.analysis.step_check import with_stable_step
 from jaxsk.config import kinds
-from jaxsk.config.documents import VERSION, Document, named_files
+from jaxsk.config.documents import VERSION, Document, TomlTable, named_files
 from jaxsk.config.families import build_network
 from jaxsk.config.gains import read_gains, with_own_weights
 from jaxsk.config.laws import build_law, build_navigator
@@ -29,7 +29,8 @@ from jaxsk.control.base import AbstractLaw
 from jaxsk.control.sizing import Sizing
 from jaxsk.core.errors import InputError, located, unknown
 from jaxsk.core.hooks import Meter, Progress, no_meter, silent
-from jaxsk.formats.quantities import Scales, to_model
+from jaxsk.core.physical import as_in_a_file
+from jaxsk.core.quantities import Scales, to_model
 from jaxsk.hardware.faults import Fault, SensorOutage
 from jaxsk.hardware.sensor import Sensor
 from jaxsk.navigation.base import AbstractNavigator
@@ -47,18 +48,30 @@ def load(
     navigation: AbstractNavigator | None = None,
     progress: Progress = silent,
 ) -> Scenario:
-    """Read a scenario.
+    """Read a scenario from a TOML file, or one of those that are built in.
 
     Args:
-        source: a TOML file or a built-in name.
-        controller: which of its controllers to use; by default the first.
+        source: a path, or a name that `jaxsk list` prints.
+        controller: which of the file's controllers to use; by default the first.
         gains: a file that `tune`, `learn` or `save_gains` wrote.
-        set: values by dotted key, such as `{"run.duration": "90 d"}`. None removes a key.
-        like: a law of the same classes as that in `gains`, if those classes are your own.
-        navigation: a navigator of your own class. Those of its gains that `gains` holds are set.
-        progress: is told how a reference in the ephemeris model is coming on.
+        set: values by dotted key, with units as in the file or as pint quantities. None removes a
+            key.
+        like: a law of the same classes as the one in `gains`, if those classes are your own.
+        navigation: a navigator of your own class. It takes those of its gains that `gains` holds.
+        progress: called as `progress(stage, done, total, note)` while a reference is being found.
+
+    Returns:
+        The `Scenario`, in model units.
+
+    Raises:
+        InputError: with the file, the key and the remedy for each mistake.
+
+    Example:
+        >>> scenario = jaxsk.load("halo-l1", "pid", set={"run.duration": "90 d"})
+        >>> round(scenario.run.duration * scenario.units.time / 86400)
+        90
     """
-    file = ScenarioFile.open(source, controller, gains, set or {}, like)
+    file = ScenarioFile.open(source, controller, gains, as_in_a_file(set or {}), like)
     file = dataclasses.replace(file, meter=lambda: contextlib.nullcontext(progress))
     return dataclasses.replace(file, own_navigator=navigation).scenario
 
@@ -71,7 +84,7 @@ class ScenarioFile:
     controller: str
     settings: Mapping[str, Any]
     gains_path: str = ""
-    gains: dict[str, Any] = dataclasses.field(default_factory=dict)
+    gains: TomlTable = dataclasses.field(default_factory=dict)
     like: AbstractLaw | None = None
     own_navigator: AbstractNavigator | None = None
     meter: Meter = no_meter
@@ -156,7 +169,7 @@ class ScenarioFile:
         with self.document.blamed(), _law_as(f"controllers.{self.controller}"):
             return with_stable_step(scenario)
 
-    def section(self, name: str) -> dict[str, Any]:
+    def section(self, name: str) -> TomlTable:
         """With the part for the chosen controller laid over it."""
         table = as_table(self.document.tables.get(name, {}))
         with located("controllers"):
@@ -217,7 +230,7 @@ def _law_as(table: str) -> Iterator[None]:
         raise
 
 
-def _error_limit(tables: dict[str, Any], controller: str, scales: Scales) -> float | None:
+def _error_limit(tables: TomlTable, controller: str, scales: Scales) -> float | None:
     """The least limit on an error in `[tune]`. Mistakes there are for `tune` to name."""
     found = []
     with contextlib.suppress(AttributeError, TypeError):
@@ -232,7 +245,7 @@ def _error_limit(tables: dict[str, Any], controller: str, scales: Scales) -> flo
 
 
 def _with_saved_law(
-    document: Document, controller: str | None, saved: dict[str, Any], path: str
+    document: Document, controller: str | None, saved: TomlTable, path: str
 ) -> tuple[Document, str]:
     """Put the saved law in its controller's place. Without a `kind`, it changes some gains only."""
     document = copy.deepcopy(document)
@@ -255,11 +268,11 @@ def _with_saved_law(
     return document, name
 
 
-def _other_parts(tables: dict[str, Any], scales: Scales) -> dict[str, Any]:
-    def disturbance(table: dict[str, Any]) -> Any:
+def _other_parts(tables: TomlTable, scales: Scales) -> dict[str, Any]:
+    def disturbance(table: TomlTable) -> Any:
         return build(kinds.DISTURBANCES[pick_kind(table, kinds.DISTURBANCES)], table, scales)
 
-    def fault(table: dict[str, Any]) -> Any:
+    def fault(table: TomlTable) -> Any:
         kind = pick_kind(table, kinds.FAULTS, "outage")
         built = build(SensorOutage if kind == "sensor-outage" else Fault, table, scales)
         if (needed := kinds.FAULTS[kind]) and needed not in table:

@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxsk.config.documents import TomlTable
 from jaxsk.config.laws import CUSTOM, kind_of
 from jaxsk.config.parts import as_table, build, checked_arrays, pick_kind, written
 from jaxsk.control import residual
@@ -16,8 +17,8 @@ from jaxsk.control.schedules import SCHEDULES
 from jaxsk.core import paths
 from jaxsk.core.errors import InputError, located
 from jaxsk.core.fields import POSITIVE, Part, option, quantity
+from jaxsk.core.quantities import Scales, to_model
 from jaxsk.core.units import Units
-from jaxsk.formats.quantities import Scales, to_model
 
 _BOUNDS = ("residual_limit", "command_limit")
 
@@ -34,17 +35,17 @@ def _scale_unit(signal: str, command_unit: str) -> str:
     return command_unit if signal == "command" else SIGNALS[signal]
 
 
-def _arrays(part: Any) -> dict[str, Any]:
+def _arrays(part: object) -> dict[str, Any]:
     return {path: leaf for path, leaf in paths.leaves(part).items() if hasattr(leaf, "shape")}
 
 
-def _listed(part: Any) -> dict[str, Any]:
+def _listed(part: object) -> dict[str, Any]:
     return {path: np.asarray(leaf).tolist() for path, leaf in _arrays(part).items()}
 
 
-def schedule_table(law: Scheduled, units: Units, command_unit: str) -> dict[str, Any]:
+def schedule_table(law: Scheduled, units: Units, command_unit: str) -> TomlTable:
     scales = zip(law.inputs, law.scales, strict=True)
-    table: dict[str, Any] = {
+    table: TomlTable = {
         "kind": kind_of(law.schedule, SCHEDULES),
         "gains": list(law.gains),
         "inputs": list(law.inputs),
@@ -67,7 +68,7 @@ def schedule_table(law: Scheduled, units: Units, command_unit: str) -> dict[str,
 
 
 def build_scheduled(
-    table: Any, law: AbstractLaw, scales: Scales, command_unit: str, like: AbstractLaw | None
+    table: object, law: AbstractLaw, scales: Scales, command_unit: str, like: AbstractLaw | None
 ) -> Scheduled:
     table, parts, bounds = as_table(table), {}, dict[str, Any]()
     kind, levels = pick_kind(table, SCHEDULES | {CUSTOM: None}), table.pop("scales", None)
@@ -109,26 +110,26 @@ def _schedule(
         return _filled(schedule, weights)
 
 
-def _rows(table: dict[str, Any], key: str) -> int:
+def _rows(table: TomlTable, key: str) -> int:
     """At least one, so that a table with none is told the shape that it needs."""
     return len(table[key]) or 1 if isinstance(table.get(key), list) else 1
 
 
-def _filled(part: Any, given: dict[str, Any]) -> Any:
+def _filled(part: object, given: dict[str, Any]) -> Any:
     return paths.with_leaves(part, checked_arrays(given, _arrays(part)))
 
 
-def _trim(table: dict[str, Any], law: Scheduled, scales: Scales) -> Trim:
+def _trim(table: TomlTable, law: Scheduled, scales: Scales) -> Trim:
     sizes = law.setting_range.shape[1], len(law.per_axis or ())
     return _filled(Trim(*map(np.zeros, sizes)), table)
 
 
-def _fence(table: dict[str, Any], law: Scheduled, scales: Scales) -> Fence:
+def _fence(table: TomlTable, law: Scheduled, scales: Scales) -> Fence:
     size = law.setting_range.shape[1]
     return _filled(Fence(np.zeros(size), np.zeros((_rows(table, "walls"), size))), table)
 
 
-def _guard(table: dict[str, Any], law: Scheduled, scales: Scales) -> Guard:
+def _guard(table: TomlTable, law: Scheduled, scales: Scales) -> Guard:
     with located("starts"):
         starts = table.get("starts")
         starts = [to_model(x, "s", scales) for x in starts] if isinstance(starts, list) else []

@@ -3,6 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
+from jaxsk.config.documents import TomlTable
 from jaxsk.config.laws import revolutions_ahead
 from jaxsk.config.parts import as_table, build, check_keys, pick_kind
 from jaxsk.config.references import Reshaping, Tabulated, build_reference
@@ -11,6 +12,7 @@ from jaxsk.core.distributions import nominal
 from jaxsk.core.errors import InputError, located
 from jaxsk.core.fields import NOT_NEGATIVE, POSITIVE, Nested, Part, keyword, option, quantity
 from jaxsk.core.hooks import Meter
+from jaxsk.core.quantities import NO_MODEL, Scales
 from jaxsk.core.units import DAY, Units
 from jaxsk.dynamics.base import AbstractDynamics
 from jaxsk.dynamics.cr3bp import CR3BP, MASS_RATIOS, SYSTEMS
@@ -20,10 +22,9 @@ from jaxsk.dynamics.er3bp import ER3BP
 from jaxsk.dynamics.leader import Leader
 from jaxsk.dynamics.relative import Hill, RelativeCR3BP
 from jaxsk.formats import epochs
-from jaxsk.formats.catalogue import Catalogue, catalogue_system, read_catalogue
+from jaxsk.formats.catalogue import Catalogue, catalogue_system
 from jaxsk.formats.kernels import PLANETS, Kernel, load_ephemeris
-from jaxsk.formats.orbit_files import read_trajectory
-from jaxsk.formats.quantities import Scales
+from jaxsk.formats.orbit_files import read_orbit_file
 from jaxsk.formats.segments import Segment
 from jaxsk.formats.trajectories import as_reference, check_covered, in_order
 from jaxsk.hardware.timetable import LOOKAHEAD
@@ -34,7 +35,6 @@ from jaxsk.orbits.trajectory import Trajectory
 from jaxsk.simulation.run import Run
 from jaxsk.store.orbit_cache import remembered
 
-_SI = Scales(known=False)
 MODELS = {
     "cr3bp": (),
     "er3bp": ("eccentricity",),
@@ -123,13 +123,13 @@ class AboutEarth(Part):
 KEYS: dict[str, Any] = {"hill": Hill, "earth-orbit": AboutEarth, "ephemeris": SolarSystem}
 
 
-def build_plant(tables: dict[str, Any], meter: Meter) -> Plant:
+def build_plant(tables: TomlTable, meter: Meter) -> Plant:
     with located("reference"):
         reference_table = as_table(tables["reference"])
         file = reference_table.get("file")
         axes = (str(x) if (x := reference_table.get(key)) else None for key in ("centre", "frame"))
-        segments = read_trajectory(file, *axes) if isinstance(file, str) else None
-        catalogue = read_catalogue(file) if isinstance(file, str) and not segments else None
+        content = read_orbit_file(file, *axes) if isinstance(file, str) else None
+        segments, catalogue = (None, content) if isinstance(content, Catalogue) else (content, None)
     with located("system"):
         table = as_table(tables.get("system", {}))
         model = pick_kind(table, MODELS, "ephemeris" if segments else "cr3bp", "model")
@@ -138,12 +138,12 @@ def build_plant(tables: dict[str, Any], meter: Meter) -> Plant:
         if hasattr(table.get("epoch"), "isoformat"):  # TOML's own dates need no quotes
             table["epoch"] = table["epoch"].isoformat().replace("+00:00", "Z")
         found = (
-            build(KEYS[model], table, _SI)
+            build(KEYS[model], table, NO_MODEL)
             if model in KEYS
             else _three_bodies(model, table, catalogue)
         )
     if isinstance(found, AbstractDynamics):
-        return _plant(found, reference_table, tables)
+        return _plant(found, catalogue, reference_table, tables)
     if isinstance(found, AboutEarth):
         return _about_earth(found, reference_table, tables)
     if segments:
@@ -151,24 +151,29 @@ def build_plant(tables: dict[str, Any], meter: Meter) -> Plant:
     return _carried_over(found, catalogue, reference_table, tables, meter)
 
 
-def _plant(system: AbstractDynamics, reference_table: Any, tables: dict[str, Any]) -> Plant:
+def _plant(
+    system: AbstractDynamics,
+    catalogue: Catalogue | None,
+    reference_table: TomlTable,
+    tables: TomlTable,
+) -> Plant:
     with located("reference"):
-        reference = build_reference(reference_table, system)
+        reference = build_reference(reference_table, system, catalogue)
     scales = Scales(system.units, None if reference.period is None else float(reference.period))
     return Plant(system, reference, _run(tables, scales), scales)
 
 
-def _run(tables: dict[str, Any], scales: Scales) -> Run:
+def _run(tables: TomlTable, scales: Scales) -> Run:
     with located("run"):
         return build(Run, tables["run"], scales)
 
 
-def _three_bodies(model: str, table: dict[str, Any], catalogue: Catalogue | None) -> Any:
+def _three_bodies(model: str, table: TomlTable, catalogue: Catalogue | None) -> Any:
     check_keys(table, [*ThreeBodies.__dataclass_fields__, *MODELS[model]])
     own = {key: table.pop(key) for key in MODELS[model] if key in table}
-    circular = build(ThreeBodies, table, _SI).make(catalogue)
+    circular = build(ThreeBodies, table, NO_MODEL).make(catalogue)
     if model == "er3bp":
-        return build(ER3BP, own, _SI, circular=circular)
+        return build(ER3BP, own, NO_MODEL, circular=circular)
     if model == "cr3bp":
         return circular
     leader = own.get("leader", "L2")
@@ -177,7 +182,7 @@ def _three_bodies(model: str, table: dict[str, Any], catalogue: Catalogue | None
         return RelativeCR3BP(circular, build_reference(leader, circular))
 
 
-def _about_earth(keys: AboutEarth, reference_table: Any, tables: dict[str, Any]) -> Plant:
+def _about_earth(keys: AboutEarth, reference_table: TomlTable, tables: TomlTable) -> Plant:
     """A `period` is the leader's, since the model must be built before its reference."""
     scales = Scales(Units(), keys.leader.period)
     run = _run(tables, scales)
@@ -192,8 +197,8 @@ def _about_earth(keys: AboutEarth, reference_table: Any, tables: dict[str, Any])
 def _along_table(
     sky: SolarSystem,
     segments: list[Segment],
-    reference_table: Any,
-    tables: dict[str, Any],
+    reference_table: TomlTable,
+    tables: TomlTable,
     meter: Meter,
 ) -> Plant:
     scales = Scales(CR3BP.named(sky.name).units)
@@ -217,8 +222,8 @@ def _along_table(
 def _carried_over(
     sky: SolarSystem,
     catalogue: Catalogue | None,
-    reference_table: Any,
-    tables: dict[str, Any],
+    reference_table: TomlTable,
+    tables: TomlTable,
     meter: Meter,
 ) -> Plant:
     with located("system"):
@@ -229,7 +234,7 @@ def _carried_over(
     with located("reference"):
         stated = {"solar_pressure": reference_table.pop("solar_pressure", 0)}
         pressure = build(Reshaping, stated, Scales(units)).solar_pressure or 0.0
-    orbit = _plant(circular, reference_table, tables).reference
+    orbit = _plant(circular, catalogue, reference_table, tables).reference
     if orbit.period is None:
         raise InputError("only a periodic orbit can be carried into the ephemeris", "reference")
     scales = Scales(units, float(orbit.period))

@@ -25,13 +25,21 @@ Survey = Callable[[AbstractDynamics, AbstractReference, Float[np.ndarray, " comm
 
 
 class Model(NamedTuple):
-    """What is known before the flight: nominal values, with no disturbance and no fault.
+    """What a law knows in advance, in model units: nominal values, with no disturbance or fault.
 
     Attributes:
-        transitions: for an actuator with a timetable, as burns have, the transition matrix from
-            each command to the next.
+        system: the dynamics.
+        reference: the trajectory to follow.
+        duration: of the run.
+        sample_time: None under continuous control.
+        transitions: for burns, the state transition matrix from each to the next.
         held_share: for how much of the time to the next sample a command acts.
         survey: what the law's own `survey` found along the reference.
+
+    Example:
+        >>> model = jaxsk.load("hill-hold").model
+        >>> model.system.jacobian(0.0, model.reference(0.0).state).shape
+        (6, 6)
     """
 
     system: AbstractDynamics
@@ -44,7 +52,7 @@ class Model(NamedTuple):
 
     @property
     def period(self) -> Scalar | None:
-        """After which the motion linearised on the reference repeats, if it does."""
+        """With which the linearised motion repeats; None if it does not."""
         return self.reference.period if self.system.knot_times is None else None
 
     @property
@@ -53,7 +61,7 @@ class Model(NamedTuple):
         return self.held_share * (self.sample_time or 0.0)
 
     def acceleration(self, time: Scalar, position: Vector, velocity: Vector) -> Vector:
-        """With no thrust, and with the solar pressure that the reference states, if it does."""
+        """At a `time`, `position` and `velocity`, with any solar pressure the reference states."""
         free = self.system.acceleration(time, position, velocity)
         stated = self.reference.stated_push(self.system, time, position)
         return free if stated is None else free + stated
@@ -69,17 +77,26 @@ class Heard(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Observation:
-    """What is known on board at one moment, in model units.
+    """What a law knows at one moment, in model units. Its methods get it as `seen`.
 
     Attributes:
+        model: the nominal `Model`.
         time: since the start.
         sample: the number of the current sample, or of the step under continuous control.
-        position: as measured.
-        measured_velocity: None if the sensor gives none.
+        target: the reference now, as a `Target`.
+        position: as measured or filtered.
+        measured_velocity: None if neither the sensor nor a navigator gives one.
         load: the fraction of the actuator's limit that the last command asked for.
         smoothing: the width to pass to the functions of `jaxsk.smooth`; 0 for the exact law.
         navigation: the navigator's `signals`, if there is one.
         fix: kept only for a schedule that reads it, and only if fixes are timed, late or filtered.
+
+    Example:
+        >>> scenario = jaxsk.load("hill-hold")
+        >>> target = scenario.reference(0.0)
+        >>> seen = jaxsk.Observation(scenario.model, 0.0, 0, target, target.position + 2, None)
+        >>> print(seen.error)
+        [2. 2. 2.]
     """
 
     model: Model
@@ -95,11 +112,12 @@ class Observation:
 
     @property
     def error(self) -> Vector:
-        """The measured position less the target's."""
+        """The measured position minus the target's."""
         return self.position - self.target.position
 
     @property
     def error_rate(self) -> Vector:
+        """The measured velocity minus the target's. It is refused if none is measured."""
         if self.measured_velocity is None:
             raise InputError(
                 "this law needs a velocity measurement; set it, or use a law with an observer "
@@ -115,30 +133,43 @@ class Observation:
 
     @property
     def error_state(self) -> State:
+        """`error` and `error_rate` as one vector of six."""
         return jnp.concatenate([self.error, self.error_rate])
 
     @property
     def feedforward(self) -> Vector:
-        """The acceleration that flies the reference exactly in the nominal model."""
+        """The acceleration that follows the reference exactly in the nominal model."""
         position, velocity, acceleration = self.target
         return acceleration - self.model.acceleration(self.time, position, velocity)
 
     def drift(self, error: Vector, error_rate: Vector) -> Vector:
-        """How an error accelerates in the nominal model, linearised on the reference."""
+        """How an `error` with this `error_rate` accelerates, linearised on the reference."""
         jacobian = self.model.system.jacobian(self.time, self.target.state)
         return jacobian[3:] @ jnp.concatenate([error, error_rate])
 
 
 class AbstractLaw(Part):
-    """A control law: gains as fields, and pure functions of (memory, observation).
+    """The base class of control laws: gains as fields, and pure functions in model units.
 
-    Only `command` is required. A law with memory adds `start` and `rate`, and then runs both
-    continuously and sampled. At each sample the loop calls `estimate`, `command` and `advance`.
-    Under continuous control it calls `estimate` once a step, and `command` and `rate` at every
-    stage of the integrator.
+    Only `command` is required. A law with a state of its own adds `start` and `rate`, and then runs
+    both continuously and sampled. At each sample the loop calls `estimate`, `command` and
+    `advance`. Under continuous control it calls `estimate` once a step, and `command` and `rate` at
+    every stage of the integrator.
 
-    A law whose `timing` is `sampled` is sampled at every step if the run gives no sample time.
-    One that is `impulsive` commands velocity changes.
+    In these methods, `memory` is the law's state, as any pytree of float arrays. `seen` is the
+    `Observation`, and `applied` the command after limits and before faults. `model` is the `Model`,
+    and `sizing` the `Sizing`.
+
+    Set the class variable `timing` to `"sampled"` for a law with no continuous form, or to
+    `"impulsive"` for one that commands burns.
+
+    Example:
+        >>> class PD(jaxsk.AbstractLaw):
+        ...     bandwidth: float = jaxsk.gain("1/s")
+        ...
+        ...     def command(self, memory, seen):
+        ...         return -self.bandwidth * (self.bandwidth * seen.error + 2 * seen.error_rate)
+        >>> scenario = jaxsk.load("hill-hold").replace(law=PD(bandwidth="3 rad/min"), sensor=None)
     """
 
     timing: ClassVar[Timing] = "any"
@@ -175,6 +206,7 @@ class AbstractLaw(Part):
         return self
 
     def start(self, seen: Observation) -> Memory:
+        """The memory at time zero, from the first observation."""
         return ()
 
     def estimate(self, memory: Memory, seen: Observation) -> Memory:

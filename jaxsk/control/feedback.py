@@ -18,6 +18,7 @@ from jaxsk.core.matrices import Matrix
 from jaxsk.dynamics.cr3bp import POINTS
 from jaxsk.orbits.trajectory import latest
 
+#: Of the table of K(t) over a period or a run.
 _PIECES = 512
 #: Even pieces would step over the close passes of a long reference, so it is cut at its own knots.
 _KNOTS_A_PIECE = 8
@@ -112,6 +113,7 @@ class AbstractRiccatiLaw(AbstractLaw):
             raise InputError(_NO_SOLUTION, "q")
 
     def with_feedback(self, model: Model) -> Self:
+        """With its Riccati equation solved."""
         return self.replace(feedback=design_feedback(model, self.about, self.q, self.r))
 
     def prepare(self, model: Model) -> Self:

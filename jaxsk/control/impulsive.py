@@ -22,7 +22,7 @@ class AbstractBurnLaw(AbstractLaw):
 
     @abc.abstractmethod
     def design(self, transitions: Float[Array, "burns 6 6"]) -> Float[Array, "burns 3 6"]:
-        """The gains, from the transition matrices from each burn to the next."""
+        """The gains, from the `transitions` of the state from each burn to the next."""
 
     def linearised(self) -> Self:
         return self.replace(threshold=None)

@@ -50,7 +50,7 @@ class AbstractObservedLaw(AbstractLaw):
 
     @abc.abstractmethod
     def wanted(self, memory: ObservedMemory, width: Scalar) -> Vector:
-        """The acceleration that the error should have."""
+        """The acceleration that the error should have, for a smoothing `width`."""
 
     @abc.abstractmethod
     def own_rate(self, memory: ObservedMemory, seen: Observation, applied: Vector) -> Memory:

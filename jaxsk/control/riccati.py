@@ -4,7 +4,7 @@ Chu, Fan and Lin, Linear Algebra and its Applications 396, 55-80, 2005.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -16,9 +16,13 @@ from jaxtyping import Array, Float
 from jaxsk.core.arrays import Scalar
 from jaxsk.core.matrices import Matrix, inverse, small_exponential, symmetric
 
+#: Each doubles the horizon, so a mode that outlasts these does not decay in double precision.
 _MOST_DOUBLINGS = 60
+#: What is left of the transition matrix. The solution's error is about its square.
 _VANISHED = 1e-11
+#: Bring a piece of the sweep within the range of a short series for the exponential.
 _HALVINGS = 8
+#: Attempts at a solution, and the relative residual at which one is accepted.
 _GUESSES, _TOLERANCE = 5, 1e-7
 #: Less than this is rounding.
 _LEAST_DECAY = 1e-12
@@ -48,10 +52,29 @@ class _Flow(NamedTuple):
 
 
 def solve_care(a: Matrix, b: Matrix, q: Matrix, r: Matrix) -> Array:
-    """The stabilising P of A'P + PA - P B R^-1 B'P + Q = 0, or NaN where there is none.
+    """Solve the continuous algebraic Riccati equation `A'P + PA - P B R^-1 B'P + Q = 0`.
 
-    Q need not be definite. A number for Q or R stands for that multiple of the identity, and a
-    vector for a diagonal. The derivative comes from the equation, not from the iteration.
+    It works under `jax.jit` and inside the loop. Its derivative comes from the equation, not from
+    the iteration.
+
+    Args:
+        a: the state matrix.
+        b: the input matrix.
+        q: the state weight, which need not be definite. A number stands for that multiple of the
+            identity, and a vector for a diagonal.
+        r: the input weight, given likewise.
+
+    Returns:
+        The stabilising solution P, or NaN where there is none.
+
+    Example:
+        >>> p = jaxsk.solve_care([[0, 1], [0, 0]], [0, 1], q=[1, 0], r=1)
+        >>> print(f"{p[1, 0]:.3f} {p[1, 1]:.3f}")  # the gains of a double integrator
+        1.000 1.414
+
+    References:
+        Chu, Fan and Lin, Linear Algebra and its Applications 396, 55-80, 2005 (the doubling
+        algorithm).
     """
     a = jnp.atleast_2d(jnp.asarray(a, float))
     b = jnp.reshape(jnp.asarray(b, float), (len(a), -1))
@@ -125,7 +148,9 @@ def stabilising_solution(a: Matrix, g: Matrix, q: Matrix) -> Array:
     return _upper(_until_vanished(lambda flow: flow.then(flow), cayley)[-1])
 
 
-def _implicit_derivative(solve: Any, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _implicit_derivative(
+    solve: Any, primals: Sequence[Array], tangents: Sequence[Array]
+) -> tuple[Array, Array]:
     (a, g, q), (da, dg, dq) = primals, tangents
     p = solve(a, g, q)
     closed, shift = a - g @ p, lax.stop_gradient(_shift(a, g, q))

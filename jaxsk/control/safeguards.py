@@ -31,7 +31,7 @@ class Fence(eqx.Module):
 class Guard(eqx.Module):
     """The range of each input in training, for each stretch of the run.
 
-    The last stretch has no end. After an input has left its range, the base law flies for `hold`.
+    The last stretch has no end. After an input has left its range, the base law acts for `hold`.
     """
 
     starts: Float[Any, " stretches"]

@@ -23,6 +23,7 @@ from jaxsk.core.fields import POSITIVE, gains_of, option, quantity
 
 #: What the name of a navigator's gain starts with.
 NAVIGATION = "navigation."
+#: A larger array is a table along the orbit, which is too slow to redo at every sample.
 _LARGEST_DESIGN = 100
 
 Tuned = TypeVar("Tuned")
@@ -53,20 +54,34 @@ class Trim(eqx.Module):
 
 
 class Scheduled(AbstractLaw):
-    """`law` with each of `gains` multiplied by a factor that `schedule` sets at every sample.
+    """A self-tuning law: another law whose gains a schedule multiplies at every sample.
 
-    The *settings* are the logarithms of the factors, followed by the weights of the residual. The
-    schedule has an output for each gain and each weight. The manual's page on learning defines
-    the signals.
+    `learn` makes one. The schedule gives the logarithm of a factor for each gain, and then the
+    weights of any residual command. The manual's page on learning defines the signals.
 
-    Attributes:
-        gains: of the law, or as `navigation.NAME`, of the navigator.
-        inputs: the signals that the schedule reads.
-        scales: the usual size of each.
+    Args:
+        law: the base law.
+        schedule: an `AbstractSchedule`, such as an `MLP`.
+        gains: the names of those to scale, of the law or as `navigation.NAME`.
+        inputs: the names of the signals that the schedule reads.
+        scales: the usual size of each signal, in model units.
         factor_range: to which the factors are clipped.
+        model: what the law is told, which `prepare` sets.
         per_axis: the gains that have a factor for each axis, which follows that axis's noise.
-        residual_limit: the bound on the norm of the residual command; None for no residual.
-        command_limit: the bound on the whole command, in norm or on each axis as `limit_on` says.
+        residual_limit: the bound on the norm of the residual command, in model units; None for
+            none.
+        command_limit: the bound on the whole command, in model units.
+        limit_on: whether that bound is on the `norm` or on each `axis`.
+        trim: offsets of the schedule's outputs, which training sets.
+        fence: linear limits on the logarithms of the factors, which keep the margins. Training sets
+            it.
+        guard: the ranges of the inputs, outside which the base law acts. Training sets it.
+
+    Example:
+        >>> scenario = jaxsk.load("hill-hold")
+        >>> rule = jaxsk.Rule(inputs=1, outputs=1)
+        >>> law = jaxsk.Scheduled(scenario.law, rule, ["observer_bandwidth"], ["error"], [0.05])
+        >>> scenario = scenario.replace(law=law)  # the base law, until the rule is trained
     """
 
     law: AbstractLaw
@@ -109,7 +124,7 @@ class Scheduled(AbstractLaw):
                 raise InputError("follows the signal 'noise'; add that to the inputs", "per_axis")
 
     def check_navigator(self, navigator: Any) -> None:
-        """Raise `InputError` unless it has the gains that are named as its own."""
+        """Raise `InputError` unless `navigator` has the gains that are named as its own."""
         own = {} if navigator is None else gains_of(navigator)
         known = {NAVIGATION + name: declared for name, declared in own.items()}
         for name in self.gains:
@@ -120,23 +135,27 @@ class Scheduled(AbstractLaw):
 
     @property
     def timing(self) -> Timing:  # type: ignore[override]
+        """That of the base law."""
         return self.law.timing
 
     @property
     def reads_fixes(self) -> bool:
+        """Whether an input needs the newest fix itself."""
         return any(name in OF_FIXES for name in self.inputs)
 
     @property
     def factor_names(self) -> list[str]:
+        """A name for each factor, with one for each axis where a gain has those."""
         return factor_names(self.gains, self.per_axis or ())
 
     @property
     def weight_names(self) -> list[str]:
+        """A name for each weight of the residual command."""
         return [] if self.residual_limit is None else list(residual.WEIGHTS)
 
     @property
     def setting_range(self) -> Float[np.ndarray, "2 settings"]:
-        """The lowest and the highest."""
+        """The lowest and the highest of each factor's logarithm, and of each weight."""
         factors = [np.log(self.factor_range)] * len(self.factor_names)
         weights = [(-residual.WEIGHTS[n], residual.WEIGHTS[n]) for n in self.weight_names]
         return np.transpose([*factors, *weights])
@@ -153,12 +172,12 @@ class Scheduled(AbstractLaw):
         return self.replace(law=law, model=model if redesigned else None)
 
     def frozen(self, factors: Float[Array, " factors"]) -> AbstractLaw:
-        """The fixed law that these factors give."""
+        """The fixed law that these `factors` give."""
         law = self._multiplied(self.law, "", factors)
         return law if self.model is None else law.prepare(self.model)
 
     def steered(self, navigator: Tuned, factors: Float[Array, " factors"]) -> Tuned:
-        """The navigator that these factors give."""
+        """The `navigator` with its gains multiplied by these `factors`."""
         return self._multiplied(navigator, NAVIGATION, factors)
 
     def _multiplied(self, part: Tuned, prefix: str, factors: Float[Array, " factors"]) -> Tuned:

@@ -9,14 +9,29 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxsk.core.arrays import Memory
 from jaxsk.core.errors import InputError
 
 
 class AbstractSchedule(eqx.Module):
-    """Maps inputs to the natural logarithms of gain factors, once a sample.
+    """The base class of schedules, which turn signals into the logarithms of gain factors.
 
-    Its floating-point arrays are what training changes. A subclass is built as
-    `cls(inputs, outputs, key)` and should start at zero output, which is the base law.
+    A subclass is built as `cls(inputs, outputs, key)`, and is called once a sample as `state,
+    outputs = schedule(state, inputs)`. Training changes its floating-point arrays. It should start
+    with outputs of zero, which give the base law.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> class Linear(jaxsk.AbstractSchedule):
+        ...     slopes: jnp.ndarray
+        ...
+        ...     def __init__(self, inputs, outputs, key):
+        ...         self.slopes = jnp.zeros((outputs, inputs))
+        ...
+        ...     def __call__(self, state, inputs):
+        ...         return state, self.slopes @ inputs
+        >>> print(Linear(3, 2, None)((), jnp.ones(3))[1])
+        [0. 0.]
     """
 
     def start(self) -> Any:
@@ -25,15 +40,27 @@ class AbstractSchedule(eqx.Module):
 
     @abc.abstractmethod
     def __call__(
-        self, state: Any, inputs: Float[Array, " inputs"]
+        self, state: Memory, inputs: Float[Array, " inputs"]
     ) -> tuple[Any, Float[Array, " outputs"]]: ...
 
 
 class Rule(AbstractSchedule):
-    """Zhu's rule, for any gain and any signal.
+    """A schedule that can be read in words: Zhu's rule, for any gain and any signal.
 
-    With x the decades by which a signal exceeds its threshold, a gain is multiplied by
-    1 + slope x, or for a negative slope divided by 1 + |slope| x.
+    With x the decades by which a signal exceeds its threshold, a gain is multiplied by `1 + slope
+    x`, or for a negative slope divided by `1 - slope x`. The slopes start at zero.
+
+    Args:
+        inputs, outputs: how many there are of each.
+        key: unused, since nothing is random.
+
+    Example:
+        >>> jaxsk.Rule(inputs=3, outputs=2).slopes.shape
+        (2, 3)
+
+    References:
+        Zhu, Karimi, Zhang, Gao and Wang, Mathematical Problems in Engineering, 2014,
+        doi:10.1155/2014/410989.
     """
 
     slopes: Float[Any, "outputs inputs"]
@@ -42,7 +69,7 @@ class Rule(AbstractSchedule):
     def __init__(self, inputs: int, outputs: int, key: PRNGKeyArray | None = None) -> None:
         self.slopes, self.thresholds = np.zeros((outputs, inputs)), np.zeros(inputs)
 
-    def __call__(self, state: Any, inputs: Float[Array, " inputs"]) -> tuple[Any, Array]:
+    def __call__(self, state: Memory, inputs: Float[Array, " inputs"]) -> tuple[Any, Array]:
         excess = jnp.maximum(inputs - self.thresholds, 0.0)[None]
         rising = self.slopes >= 0
         up, down = jnp.where(rising, self.slopes, 0.0), jnp.where(rising, 0.0, -self.slopes)
@@ -50,7 +77,17 @@ class Rule(AbstractSchedule):
 
 
 class MLP(AbstractSchedule):
-    """One hidden layer."""
+    """A schedule with one hidden layer, whose output starts at zero.
+
+    Args:
+        inputs, outputs: how many there are of each.
+        key: a JAX random key, for the first weights.
+        width: the number of hidden units.
+
+    Example:
+        >>> import functools
+        >>> wide = functools.partial(jaxsk.MLP, width=32)  # for `learn(schedule=wide)`
+    """
 
     weights: Float[Any, "width inputs"]
     biases: Float[Any, " width"]
@@ -60,12 +97,23 @@ class MLP(AbstractSchedule):
         self.weights, self.biases = _layer(inputs, width, key)
         self.readout = np.zeros((outputs, width))
 
-    def __call__(self, state: Any, inputs: Float[Array, " inputs"]) -> tuple[Any, Array]:
+    def __call__(self, state: Memory, inputs: Float[Array, " inputs"]) -> tuple[Any, Array]:
         return state, _times(self.readout, _squash(_times(self.weights, inputs) + self.biases))
 
 
 class Recurrent(AbstractSchedule):
-    """Leaky units with learned memories from a few samples to hundreds, to recall a fault."""
+    """A schedule of leaky units that remember for a few samples to hundreds, to recall a fault.
+
+    Args:
+        inputs, outputs: how many there are of each.
+        key: a JAX random key, for the first weights.
+        width: the number of units.
+
+    Example:
+        >>> import jax
+        >>> jaxsk.Recurrent(3, 2, jax.random.key(0), width=4).start().shape
+        (4,)
+    """
 
     weights: Float[Any, "width inputs"]
     biases: Float[Any, " width"]
@@ -81,7 +129,7 @@ class Recurrent(AbstractSchedule):
     def start(self) -> Float[Array, " width"]:
         return jnp.zeros_like(self.biases)
 
-    def __call__(self, state: Any, inputs: Float[Array, " inputs"]) -> tuple[Any, Array]:
+    def __call__(self, state: Memory, inputs: Float[Array, " inputs"]) -> tuple[Any, Array]:
         drive = _squash(_times(self.weights, inputs) + _times(self.feedback, state) + self.biases)
         state = state + jax.nn.sigmoid(-self.log_memory) * (drive - state)
         return state, _times(self.readout, state)
@@ -98,7 +146,7 @@ class Network(AbstractSchedule):
     readout: Float[Any, "outputs features"]
 
     def __init__(self, module: Any, inputs: int, outputs: int) -> None:
-        def in_float64(leaf: Any) -> Any:
+        def in_float64(leaf: object) -> Any:
             return np.asarray(leaf, float) if eqx.is_inexact_array(leaf) else leaf
 
         self.module = jax.tree.map(in_float64, module)
@@ -112,7 +160,7 @@ class Network(AbstractSchedule):
     def start(self) -> Any:
         return _first_state(self.module)
 
-    def __call__(self, state: Any, inputs: Float[Array, " inputs"]) -> tuple[Any, Array]:
+    def __call__(self, state: Memory, inputs: Float[Array, " inputs"]) -> tuple[Any, Array]:
         state, features = _features(self.module, state, inputs)
         return state, _times(self.readout, features)
 
@@ -124,7 +172,7 @@ def _first_state(module: Any) -> Any:
     return (zeros, zeros) if isinstance(module, eqx.nn.LSTMCell) else zeros
 
 
-def _features(module: Any, state: Any, inputs: Float[Array, " inputs"]) -> tuple[Any, Array]:
+def _features(module: Any, state: Memory, inputs: Float[Array, " inputs"]) -> tuple[Any, Array]:
     if not hasattr(module, "hidden_size"):
         return (), jnp.ravel(module(inputs))
     state = module(inputs, _first_state(module) if state is None else state)

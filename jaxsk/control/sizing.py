@@ -10,7 +10,9 @@ from jaxtyping import Float
 
 @dataclasses.dataclass(frozen=True)
 class Sizing:
-    """What `AbstractLaw.propose` is told, in model units. Every size is above zero.
+    """The orders of magnitude of a scenario, from which `AbstractLaw.propose` makes gains.
+
+    They are in model units, and all are above zero.
 
     Attributes:
         bandwidth: a closed-loop rate that outruns the free motion and settles within the run. The
@@ -25,6 +27,14 @@ class Sizing:
         velocity_noise: the sensor's sigma, with a like floor; None if it measures no velocity.
         fix_interval: the time between fixes, if that is not `interval`.
         time_scale: in which the model's free motion turns by about a radian.
+
+    Example:
+        >>> class Sized(jaxsk.LQR):
+        ...     @classmethod
+        ...     def propose(cls, sizing):
+        ...         return {"q": sizing.state_weights() / 10}
+        >>> jaxsk.propose(Sized, jaxsk.load("hill-hold")).q.shape
+        (6,)
     """
 
     bandwidth: float

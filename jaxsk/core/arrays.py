@@ -1,13 +1,15 @@
 """Array types, and the few operations whose derivatives need care."""
 
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
-from jaxsk.core.errors import InputError
+from jaxsk.core.errors import Arguments, InputError, Returned
 
 # A declared field accepts a number, a list, an array or a distribution of the shape given.
 Scalar: TypeAlias = Float[Any, ""]
@@ -21,6 +23,7 @@ StateMatrix: TypeAlias = Float[Array, "6 6"]
 #: Whatever a part carries from one moment to the next: any pytree of float arrays.
 Memory: TypeAlias = Any
 
+#: Its square is still a normal double, so derivatives of `root` do not overflow.
 _TINY = 1e-150
 
 
@@ -47,7 +50,7 @@ def _inverse_cube(square: Scalar) -> Scalar:
 
 
 @_inverse_cube.defjvp
-def _inverse_cube_jvp(primals: Any, tangents: Any) -> tuple[Scalar, Scalar]:
+def _inverse_cube_jvp(primals: Sequence[Array], tangents: Sequence[Array]) -> tuple[Scalar, Scalar]:
     """One product and no division, where the chain rule gives six and one."""
     value = 1 / (primals[0] * (size := jnp.sqrt(primals[0])))
     return value, -1.5 * value * (value * size) * tangents[0]
@@ -69,11 +72,24 @@ def require_float64() -> None:
         )
 
 
-def as_arrays(tree: Any) -> Any:
+def as_arrays(tree: PyTree) -> Any:
     """Plain floats as arrays, which are traced rather than compiled in."""
     require_float64()
     return jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, float) else leaf, tree)
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def takes_lists(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
+    """Let a function of arrays be given lists and tuples, which `jax.numpy` refuses."""
+
+    def array(value: object) -> Any:
+        return jnp.asarray(value, float) if isinstance(value, list | tuple) else value
+
+    @functools.wraps(function)
+    def converting(*positional: Arguments.args, **keywords: Arguments.kwargs) -> Returned:
+        return function(*map(array, positional), **{k: array(v) for k, v in keywords.items()})
+
+    return converting

@@ -10,15 +10,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr, ndtri
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxsk.core.arrays import is_traced
 from jaxsk.core.errors import InputError
+from jaxsk.core.physical import WithUnit, as_written, has_units
 
 
-def as_floats(value: Any) -> Any:
+def as_floats(value: object) -> Any:
     """A float64 array, so that changing a number never changes a compiled program."""
     return jnp.asarray(value, float) if is_traced(value) else np.asarray(value, float)
+
+
+def _parameter() -> Any:
+    return eqx.field(
+        converter=lambda value: (
+            WithUnit(as_written(value)) if has_units(value) else as_floats(value)
+        )
+    )
 
 
 class AbstractDistribution(eqx.Module):
@@ -31,7 +40,7 @@ class AbstractDistribution(eqx.Module):
 
     @abc.abstractmethod
     def quantile(self, probability: Float[Array, "*random"]) -> Array:
-        """The value for uniform numbers of shape `random_shape`."""
+        """The value at this cumulative `probability`, which has the shape `random_shape`."""
 
     @abc.abstractmethod
     def extremes(self) -> Any:
@@ -39,20 +48,37 @@ class AbstractDistribution(eqx.Module):
 
     @property
     def random_shape(self) -> tuple[int, ...]:
+        """The shape of the uniform numbers that one draw takes."""
         return jnp.shape(self.nominal)
 
     def broadcast_to(self, shape: tuple[int, ...]) -> Self:
+        """The same on each component of this `shape`, drawn independently."""
         return jax.tree.map(lambda leaf: leaf + np.zeros(shape), self)
 
 
 class Normal(AbstractDistribution):
-    """Gaussian, cut off where its field requires: a mass, for one, is never drawn negative."""
+    """A Gaussian value, drawn once for each run and independently on each axis.
 
-    mean: Any = eqx.field(converter=as_floats)
-    sigma: Any = eqx.field(converter=as_floats)
+    It is cut off where its field requires: a mass, for one, is never drawn negative.
+
+    Args:
+        mean: with a unit, or in model units.
+        sigma: the standard deviation, given likewise or as a percentage of the mean.
+        within: where it is cut off. Its field sets this.
+
+    Example:
+        >>> craft = jaxsk.Thrusters(mass=jaxsk.Normal("500 kg", "2 %"))
+        >>> print(jaxsk.load("halo-l1").replace(spacecraft=craft).spacecraft.mass.sigma)
+        10.0
+    """
+
+    mean: Float[Any, "..."] = _parameter()
+    sigma: Float[Any, "..."] = _parameter()
     within: tuple[float, float] = eqx.field(static=True, default=(-math.inf, math.inf))
 
     def __check_init__(self) -> None:
+        if awaits_units(self):
+            return
         _check_same_shape(self.mean, self.sigma)
         if not is_traced(self.sigma) and not np.all((self.sigma >= 0) & (self.sigma < np.inf)):
             raise InputError("must be finite and zero or more", "sigma")
@@ -73,14 +99,17 @@ class Normal(AbstractDistribution):
         return self.mean + self.sigma * ndtri(low + probability * (high - low))
 
     def truncated(self, low: float, high: float) -> Self:
+        """The same, cut off at `low` and `high`."""
         return dataclasses.replace(self, within=(low, high))
 
 
 class _AbstractInterval(AbstractDistribution):
-    low: Any = eqx.field(converter=as_floats)
-    high: Any = eqx.field(converter=as_floats)
+    low: Float[Any, "..."] = _parameter()
+    high: Float[Any, "..."] = _parameter()
 
     def __check_init__(self) -> None:
+        if awaits_units(self):
+            return
         _check_same_shape(self.low, self.high)
         if not is_traced(self) and np.any(self.low > self.high):
             raise InputError("the lower end exceeds the upper end; swap them")
@@ -90,7 +119,15 @@ class _AbstractInterval(AbstractDistribution):
 
 
 class Uniform(_AbstractInterval):
-    """Equally likely anywhere from `low` to `high`."""
+    """A value that is equally likely anywhere in a range, drawn once for each run.
+
+    Args:
+        low, high: the ends, with units or in model units.
+
+    Example:
+        >>> outage = jaxsk.Fault(onset=jaxsk.Uniform("30 d", "300 d"), duration="5 d")
+        >>> scenario = jaxsk.load("halo-l1").replace(faults=[outage])
+    """
 
     @property
     def nominal(self) -> Any:
@@ -101,9 +138,19 @@ class Uniform(_AbstractInterval):
 
 
 class LogUniform(_AbstractInterval):
-    """Equally likely in each decade from `low` to `high`."""
+    """A value that is equally likely in each decade of a range, drawn once for each run.
+
+    Args:
+        low, high: the ends, above zero, with units or in model units.
+
+    Example:
+        >>> print(jaxsk.LogUniform(1, 100).nominal)
+        10.0
+    """
 
     def __check_init__(self) -> None:
+        if awaits_units(self):
+            return
         if not is_traced(self) and np.any(self.low <= 0):
             raise InputError("a log-uniform range must be above zero; use a uniform one")
 
@@ -116,11 +163,21 @@ class LogUniform(_AbstractInterval):
 
 
 class Choice(AbstractDistribution):
-    """One of `values`, each equally likely and taken whole. The first is the nominal one."""
+    """One of several values, each equally likely and taken whole, drawn once for each run.
 
-    values: Any = eqx.field(converter=as_floats)
+    Args:
+        values: with units or in model units. The first is the nominal one.
+
+    Example:
+        >>> one_axis = jaxsk.Choice([[1, 0, 0], [0, 1, 0], [0, 0, 1]])
+        >>> fault = jaxsk.Fault(onset="100 d", duration="5 d", loss=one_axis)
+    """
+
+    values: Float[Any, "..."] = _parameter()
 
     def __check_init__(self) -> None:
+        if awaits_units(self):
+            return
         if self.values.ndim == 0 or len(self.values) == 0:
             raise InputError("a choice needs a list of at least one value")
 
@@ -142,11 +199,16 @@ class Choice(AbstractDistribution):
         return dataclasses.replace(self, values=self.values[:, None] + np.zeros((1, *shape)))
 
 
-def is_distribution(value: Any) -> bool:
+def is_distribution(value: object) -> bool:
     return isinstance(value, AbstractDistribution)
 
 
-def nominal(tree: Any) -> Any:
+def awaits_units(value: object) -> bool:
+    """Whether a value or a distribution is still to be converted, and can be checked only then."""
+    return any(map(has_units, vars(value).values() if is_distribution(value) else [value]))
+
+
+def nominal(tree: PyTree) -> Any:
     """`tree` with every distribution replaced by its central value."""
     return jax.tree.map(
         lambda leaf: leaf.nominal if is_distribution(leaf) else leaf, tree, is_leaf=is_distribution

@@ -4,16 +4,21 @@ The declaration is the only schema: constructors validate against it, scenario f
 through it, and the tuner finds a law's gains by it.
 """
 
+import contextlib
 import dataclasses
+import functools
 import math
+from collections.abc import Callable
 from typing import Any, Literal, Self
 
 import equinox as eqx
 import numpy as np
 
 from jaxsk.core.arrays import is_traced, require_float64
-from jaxsk.core.distributions import Normal, as_floats, is_distribution, nominal
+from jaxsk.core.distributions import Normal, as_floats, awaits_units, is_distribution, nominal
 from jaxsk.core.errors import InputError, located, shortened, unknown
+from jaxsk.core.physical import WithUnit, as_written, read_written
+from jaxsk.core.quantities import SI, Scales, is_percentage, to_model
 
 Scale = Literal["log", "linear", "interval"]
 ANY, NOT_NEGATIVE, FRACTION = (-math.inf, math.inf), (0.0, math.inf), (0.0, 1.0)
@@ -34,8 +39,14 @@ class Quantity:
     design: bool = False  # a gain that `prepare` consumes
     tuned: bool = True  # free by default
     redrawn: bool = False  # a distribution that its part draws from, again and again
+    in_si: bool = False  # its model unit is the SI one in every scenario
 
     def convert(self, value: Any) -> Any:
+        if self.in_si and awaits_units(value):
+            with contextlib.suppress(InputError):  # `check` raises it again, with the field's name
+                value = self.read(value, SI)
+        if awaits_units(value):
+            return value if is_distribution(value) else WithUnit(as_written(value))
         if value is None:
             return None
         if not is_distribution(value):
@@ -47,9 +58,29 @@ class Quantity:
             value = value.broadcast_to((self.size,))
         return value.truncated(*self.bounds) if isinstance(value, Normal) else value
 
+    def read(self, value: object, scales: Scales) -> Any:
+        """A value or a distribution with units, in model units."""
+
+        def numbers(parameter: object) -> Any:
+            return read_written(as_written(parameter), self.unit, scales, self.bare)
+
+        if not is_distribution(value):
+            return numbers(value)
+        if not isinstance(value, Normal):
+            return type(value)(*map(numbers, vars(value).values()))
+        mean, sigma = numbers(value.mean), as_written(value.sigma)
+        if is_percentage(sigma) and np.any(mean):
+            return Normal(mean, to_model(sigma, "", scales) * np.abs(mean))
+        return Normal(mean, numbers(sigma))
+
     def check(self, value: Any) -> None:
         if value is None:
             return
+        if awaits_units(value):
+            # Any scales show a wrong dimension or sign now. Other ranges may depend on them.
+            value = self.read(value, SI if self.in_si else Scales(period=1.0))
+            if self.unit not in ("", "rad") and self.bounds not in (POSITIVE, NOT_NEGATIVE):
+                return
         shape = np.shape(nominal(value))
         if self.size != 0 and shape not in ((), (self.size,)):
             wanted = f"one number or a list of {self.size}" if self.size else "one number"
@@ -77,12 +108,15 @@ class Option:
     others: type | None = None  # values of this class are taken as they are
     unit: str | None = None  # a file may give a quantity instead of a word
 
-    def convert(self, value: Any) -> Any:
+    def convert(self, value: object) -> Any:
+        if self.unit and awaits_units(value):
+            with contextlib.suppress(InputError):  # then it is a word, or `check` refuses it
+                return to_model(as_written(value), self.unit, SI)
         if self.many and value is not None:
             return tuple(map(self._spell, value if isinstance(value, list | tuple) else [value]))
         return self._spell(value)
 
-    def _spell(self, value: Any) -> Any:
+    def _spell(self, value: object) -> Any:
         spellings = {choice.lower(): choice for choice in self.choices}
         return spellings.get(value.strip().lower(), value) if isinstance(value, str) else value
 
@@ -105,10 +139,10 @@ class Nested:
 
     kind: type
 
-    def convert(self, value: Any) -> Any:
+    def convert(self, value: object) -> Any:
         return value
 
-    def check(self, value: Any) -> None:
+    def check(self, value: object) -> None:
         if value is not None and not isinstance(value, self.kind):
             raise InputError(f"is {shortened(value)}; give a jaxsk.{self.kind.__name__}")
 
@@ -118,23 +152,40 @@ Declaration = Quantity | Option | Nested
 
 def quantity(
     unit: str = "",
-    default: Any = _REQUIRED,
+    default: object = _REQUIRED,
     *,
     size: int | None = None,
     bounds: tuple[float, float] = ANY,
     bare: bool = False,
     static: bool = False,
 ) -> Any:
-    """Declare a physical value with the dimension of `unit`, such as `"m/s^2"`.
+    """Declare a field of a part as a physical value. It is not tuned, but may be a distribution.
 
-    With `size=3` it takes one number for all axes or one for each.
+    Args:
+        unit: its SI unit, such as `"m/s^2"`. The part sees the value in model units.
+        default: its value when none is given, with a unit or in model units.
+        size: 3 for one number or one for each axis; None for one only; 0 for any shape.
+        bounds: the range that it must lie in, in model units.
+        bare: whether a file may give it without a unit.
+        static: whether it is compiled in, so that it can be neither drawn nor differentiated.
+
+    Returns:
+        A dataclass field.
+
+    Example:
+        >>> class Leak(jaxsk.AbstractDisturbance):
+        ...     size: float = jaxsk.quantity("m/s^2", size=3)
+        ...
+        ...     def __call__(self, at):
+        ...         return self.size
+        >>> scenario = jaxsk.load("hill-hold").replace(disturbances=[Leak(["2 µm/s^2", 0, 0])])
     """
     return _field(Quantity(unit, size, bounds, bare or not unit, static), default, static)
 
 
 def gain(
     unit: str = "",
-    default: Any = _REQUIRED,
+    default: object = _REQUIRED,
     *,
     size: int | None = 3,
     bounds: tuple[float, float] | None = None,
@@ -142,25 +193,49 @@ def gain(
     design: bool = False,
     tuned: bool = True,
 ) -> Any:
-    """Declare a gain: a value that tuning may change and a schedule may vary.
+    """Declare a field of a law or navigator as a gain, which tuning and schedules may change.
 
     Args:
-        unit: its SI unit, such as `"1/s^2"`. The value itself is in model units.
-        default: its value when none is given.
-        size: how many components it may have instead of one shared number.
+        unit: its SI unit, such as `"1/s^2"`. The law sees the value in model units.
+        default: its value when none is given, with a unit or in model units.
+        size: how many components it may have instead of one shared number; None for one only.
         bounds: the range in which it makes sense. By default not negative on a log scale.
-        scale: how the tuner moves it: by factors, by steps, or inside finite bounds.
+        scale: how the tuner moves it: by factors (`log`), by steps (`linear`), or inside finite
+            bounds (`interval`).
         design: whether `prepare` consumes it, as it does the weights of a Riccati equation.
         tuned: whether it is free when the user names no gains.
+
+    Returns:
+        A dataclass field, which the constructor takes by name.
+
+    Example:
+        >>> class Spring(jaxsk.AbstractLaw):
+        ...     stiffness: float = jaxsk.gain("1/s^2")
+        ...
+        ...     def command(self, memory, seen):
+        ...         return -self.stiffness * seen.error
+        >>> list(jaxsk.load("hill-hold").replace(law=Spring(stiffness="4 1/min^2")).gains)
+        ['stiffness']
     """
     if bounds is None:
         bounds = {"log": NOT_NEGATIVE, "linear": ANY, "interval": FRACTION}[scale]
     return _field(Quantity(unit, size, bounds, True, False, scale, design, tuned), default, False)
 
 
+def si_quantity(
+    unit: str,
+    default: object = _REQUIRED,
+    *,
+    bounds: tuple[float, float] = ANY,
+    static: bool = False,
+) -> Any:
+    """Declare a value that needs no scenario to convert it: a ratio, or one of a model in SI."""
+    return _field(Quantity(unit, None, bounds, not unit, static, in_si=True), default, static)
+
+
 def option(
     kind: type | tuple[str, ...],
-    default: Any = _REQUIRED,
+    default: object = _REQUIRED,
     *,
     bounds: tuple[float, float] = ANY,
     many: bool = False,
@@ -171,13 +246,13 @@ def option(
     return _field(Option(kind, bounds=bounds, many=many), default, True)
 
 
-def keyword(declared: Declaration, default: Any = _REQUIRED) -> Any:
+def keyword(declared: Declaration, default: object = _REQUIRED) -> Any:
     """Declare a field that is given by name only, so that a subclass's fields come first."""
     static = isinstance(declared, Option) or getattr(declared, "static", False)
     return _field(declared, default, static, True)
 
 
-def _field(declared: Declaration, default: Any, static: bool, by_name: bool = False) -> Any:
+def _field(declared: Declaration, default: object, static: bool, by_name: bool = False) -> Any:
     return eqx.field(
         default=default,
         converter=declared.convert,
@@ -198,12 +273,12 @@ def defaults_of(part: Any) -> dict[str, Any]:
     return {f.name: f.default for f in fields if f.default is not _REQUIRED}
 
 
-def at_default(part: Any, name: str) -> bool:
+def at_default(part: object, name: str) -> bool:
     value, defaults = getattr(part, name), defaults_of(part)
     return name in defaults and not is_distribution(value) and np.array_equal(value, defaults[name])
 
 
-def gains_of(part: Any) -> dict[str, Quantity]:
+def gains_of(part: object) -> dict[str, Quantity]:
     """The gains that an instance uses."""
     return {
         name: declared
@@ -212,8 +287,50 @@ def gains_of(part: Any) -> dict[str, Quantity]:
     }
 
 
+def _once_converted(hook: Callable[[Any], None]) -> Callable[[Any], None]:
+    @functools.wraps(hook)
+    def guarded(part: object) -> None:
+        cls: type = type(part)
+        if not any(awaits_units(getattr(part, name, None)) for name in _quantity_names(cls)):
+            hook(part)
+
+    return guarded
+
+
+@functools.cache
+def _quantity_names(cls: type) -> list[str]:
+    return [name for name, each in declarations(cls).items() if isinstance(each, Quantity)]
+
+
+def converted(part: object, scales: Callable[[], Scales]) -> Any:
+    """A part or a tuple of parts, with every value that has a unit put into model units."""
+    if type(part) is tuple:
+        items = []
+        for index, item in enumerate(part):
+            with located(str(index)):
+                items.append(converted(item, scales))
+        return part if all(new is old for new, old in zip(items, part, strict=True)) else (*items,)
+    if not isinstance(part, Part):
+        return part
+    changes = {}
+    for field in dataclasses.fields(part):
+        value, declared = getattr(part, field.name), field.metadata.get("jaxsk")
+        with located(field.name):
+            if isinstance(declared, Quantity) and awaits_units(value):
+                changes[field.name] = declared.read(value, scales())
+            elif (new := converted(value, scales)) is not value:
+                changes[field.name] = new
+    return dataclasses.replace(part, **changes) if changes else part
+
+
 class Part(eqx.Module):
     """A module whose declared fields are checked when it is built."""
+
+    def __init_subclass__(cls, **options: object) -> None:
+        """A subclass's own hooks compare numbers, so they wait until all units are converted."""
+        super().__init_subclass__(**options)
+        for name in vars(cls).keys() & {"__post_init__", "__check_init__"}:
+            setattr(cls, name, _once_converted(vars(cls)[name]))
 
     def __check_init__(self) -> None:
         require_float64()
@@ -221,8 +338,15 @@ class Part(eqx.Module):
             with located(name):
                 declared.check(getattr(self, name))
 
-    def replace(self, **changes: Any) -> Self:
-        """A copy with some fields changed."""
+    def replace(self, **changes: object) -> Self:
+        """Make a copy with some fields changed.
+
+        Args:
+            **changes: as the constructor takes them.
+
+        Returns:
+            The new part, checked like any other.
+        """
         names = [field.name for field in dataclasses.fields(self)]
         for name in changes.keys() - names:
             raise unknown(f"field of {type(self).__name__}", name, names)

@@ -26,7 +26,7 @@ _DEEPEST = 3
 _LIBRARIES = ("jaxsk", "jax", "jaxlib", "equinox", "diffrax", "optax", "numpy", "scipy")
 
 
-def tie(store: Store | None, **job: Any) -> None:
+def tie(store: Store | None, **job: object) -> None:
     """Note the job in an empty store, and refuse a store that holds another."""
     if store is None or getattr(store, "is_tied", False):
         return
@@ -44,7 +44,7 @@ def tie(store: Store | None, **job: Any) -> None:
             raise InputError(f"{problem}; use a new folder", "store")
 
 
-def _same(old: Any, new: Any) -> bool:
+def _same(old: object, new: object) -> bool:
     if not (isinstance(old, list) and isinstance(new, list) and len(old) == len(new)):
         return bool(old == new)
     return bool(np.allclose(old, new, 0, _ALIKE * max(abs(old[-1]), abs(new[-1]))))
@@ -97,7 +97,7 @@ def _numbers(values: Any) -> list[float] | str:
     return [len(flat), *map(float, sums)]
 
 
-def _is_users(thing: Any) -> bool:
+def _is_users(thing: object) -> bool:
     """The code of libraries, jaxsk among them, may change between releases."""
     package = (getattr(thing, "__module__", None) or "").partition(".")[0]
     return package not in (*_LIBRARIES, *sys.stdlib_module_names) or package == "__main__"

@@ -2,6 +2,7 @@
 
 from jaxsk.core.errors import InputError
 
+#: These catch a wrong unit or a slipped digit before it takes hours or all the memory.
 MOST_STEPS = 20_000_000
 MOST_RUNS = 10_000_000
 MOST_WORK = 1e12  # runs times steps

@@ -4,6 +4,7 @@ A LAPACK call inside a loop costs more than these matrices do, and stops XLA fro
 loop whole. So does a product of matrices with 8 rows or more, except in a step of `simulate`.
 """
 
+from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import jax
@@ -34,7 +35,7 @@ def inverse(matrix: Matrix) -> Array:
 
 
 @inverse.defjvp
-def _inverse_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _inverse_jvp(primals: Sequence[Array], tangents: Sequence[Array]) -> tuple[Array, Array]:
     result = inverse(*primals)
     return result, -(result @ tangents[0] @ result)
 

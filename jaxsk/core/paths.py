@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any, TypeVar
 
 import jax
+from jaxtyping import PyTree
 
 from jaxsk.core.distributions import is_distribution
 from jaxsk.core.fields import Nested, Quantity, declarations
@@ -16,7 +17,7 @@ def _dotted(path: Any) -> str:
     return jax.tree_util.keystr(path, simple=True, separator=".")
 
 
-def leaves(tree: Any) -> dict[str, Any]:
+def leaves(tree: PyTree) -> dict[str, Any]:
     """Every array and distribution by its path."""
     found = jax.tree.leaves_with_path(tree, is_leaf=is_distribution)
     return {_dotted(path): leaf for path, leaf in found}
@@ -29,7 +30,7 @@ def with_leaves(tree: Tree, values: Mapping[str, Any]) -> Tree:
     )
 
 
-def arrays(tree: Any) -> dict[str, Any]:
+def arrays(tree: PyTree) -> dict[str, Any]:
     """Every float and numerical array by its path, those inside distributions too."""
     found = jax.tree.leaves_with_path(tree)
     return {_dotted(path): leaf for path, leaf in found if _is_numerical(leaf)}
@@ -39,16 +40,16 @@ def with_arrays(tree: Tree, values: Mapping[str, Any]) -> Tree:
     return jax.tree.map_with_path(lambda path, leaf: values.get(_dotted(path), leaf), tree)
 
 
-def _is_numerical(leaf: Any) -> bool:
+def _is_numerical(leaf: object) -> bool:
     return isinstance(leaf, float) or getattr(getattr(leaf, "dtype", ""), "kind", "O") in "biuf"
 
 
-def quantities(tree: Any) -> dict[str, Quantity]:
+def quantities(tree: PyTree) -> dict[str, Quantity]:
     """The declaration of every numerical field that has a value and can vary between runs."""
     return dict(_walk(tree, ""))
 
 
-def _walk(node: Any, prefix: str) -> Iterator[tuple[str, Quantity]]:
+def _walk(node: object, prefix: str) -> Iterator[tuple[str, Quantity]]:
     if isinstance(node, tuple):
         for index, item in enumerate(node):
             yield from _walk(item, f"{prefix}{index}.")

@@ -24,6 +24,7 @@ SOLVERS: dict[str, Any] = {
     "dopri5": diffrax.Dopri5,
     "dopri8": diffrax.Dopri8,
 }
+#: More than any explicit solver of diffrax has.
 _MOST_STAGES = 24
 
 
@@ -44,7 +45,11 @@ def as_solver(chosen: str | diffrax.AbstractSolver) -> Any:
 
 
 def take_step(
-    solver: Any, rate: Callable[[Scalar, Tree], Tree], start: Scalar, end: Scalar, y: Tree
+    solver: diffrax.AbstractSolver,
+    rate: Callable[[Scalar, Tree], Tree],
+    start: Scalar,
+    end: Scalar,
+    y: Tree,
 ) -> Tree:
     """The thrust jumps from one step to the next, so no slope is carried over."""
     leaves, structure = jax.tree.flatten(y)  # diffrax's stage buffers take no None

@@ -4,9 +4,12 @@ import dataclasses
 import html
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+
+#: A result as plain data, as JSON holds it.
+Summary: TypeAlias = dict[str, Any]
 
 
 def number(value: Any, missing: str = "none") -> str:
@@ -68,6 +71,7 @@ class Printable:
     """A result that describes itself in tables."""
 
     def tables(self) -> list[Table]:
+        """What it prints: each with a `title`, a `header` and `rows` of text."""
         raise NotImplementedError
 
     def __repr__(self) -> str:

@@ -31,25 +31,39 @@ RADIUS = {"sun": 6.957e8, "earth": EARTH_RADIUS, "moon": 1.7371e6}
 
 @dataclasses.dataclass(frozen=True)
 class Units:
-    """One model unit of length (LU) in metres and of time (TU) in seconds. Mass stays in kg."""
+    """The scales that make a model non-dimensional. Mass stays in kg.
+
+    Args:
+        length: one model unit of length (LU), in m.
+        time: one model unit of time (TU), in s.
+
+    Example:
+        >>> units = jaxsk.CR3BP.named("earth-moon").units
+        >>> round(units.km), round(units.time / 86400, 2)
+        (384400, 4.34)
+    """
 
     length: float = 1.0
     time: float = 1.0
 
     @property
     def km(self) -> float:
+        """One model unit of length, in km."""
         return self.length / 1e3
 
     @property
     def velocity(self) -> float:
+        """One model unit of velocity, in m/s."""
         return self.length / self.time
 
     @property
     def acceleration(self) -> float:
+        """One model unit of acceleration, in m/s^2."""
         return self.length / self.time**2
 
     @property
     def gm(self) -> float:
+        """One model unit of a gravitational parameter, in m^3/s^2."""
         return self.length**3 / self.time**2
 
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxsk.core.arrays import Scalar, State, StateMatrix, Vector
+from jaxsk.core.arrays import Scalar, State, StateMatrix, Vector, takes_lists
 from jaxsk.core.errors import InputError
 from jaxsk.core.fields import Part
 from jaxsk.core.noise import Noise
@@ -24,7 +24,21 @@ class Body(NamedTuple):
 
 
 class AbstractDynamics(Part):
-    """Uncontrolled motion, r'' = acceleration(t, r, r'), in the model's own frame and units."""
+    """The base class of dynamics: the uncontrolled motion, in the model's own axes and units.
+
+    A subclass gives `units` and `acceleration`, and usually `time_scale` and `escape_distance`. In
+    the methods, `time`, `position` and `velocity` are in model units, and a `state` is the last two
+    as one vector of six.
+
+    Example:
+        >>> class FreeSpace(jaxsk.AbstractDynamics):
+        ...     units = jaxsk.Units(length=1.0, time=1.0)
+        ...     time_scale, escape_distance = 1000.0, 500.0
+        ...
+        ...     def acceleration(self, time, position, velocity):
+        ...         return 0 * position
+        >>> scenario = jaxsk.load("hill-hold").replace(system=FreeSpace())
+    """
 
     if TYPE_CHECKING:
 
@@ -38,7 +52,8 @@ class AbstractDynamics(Part):
     is_relative: ClassVar[bool] = False
 
     @abc.abstractmethod
-    def acceleration(self, time: Scalar, position: Vector, velocity: Vector) -> Vector: ...
+    def acceleration(self, time: Scalar, position: Vector, velocity: Vector) -> Vector:
+        """The acceleration with no thrust and no disturbance."""
 
     @property
     def time_scale(self) -> float:
@@ -80,22 +95,25 @@ class AbstractDynamics(Part):
         raise InputError(f"{type(self).__name__} has no body to orbit; give the times instead")
 
     def at_libration_point(self, name: str) -> StateMatrix:
-        """The linear model at a libration point."""
+        """The matrix A of the motion linearised at the point of this `name`, such as `L1`."""
         raise InputError(f"{type(self).__name__} has no point {name}; use 'orbit' or 'start'")
 
     def for_display(self, time: Scalar, position: Vector) -> Vector:
         """A position in the frame in which the orbit is best drawn."""
         return position
 
+    @takes_lists
     def rate(self, time: Scalar, state: State) -> State:
+        """The time derivative of a state."""
         return jnp.concatenate([state[3:], self.acceleration(time, state[:3], state[3:])])
 
+    @takes_lists
     def jacobian(self, time: Scalar, state: State) -> StateMatrix:
         """The matrix A of the motion linearised about `state`."""
         return jax.jacfwd(self.rate, 1)(time, jnp.asarray(state))
 
     def factorised(self, time: Scalar, state: State, offset: State) -> StateMatrix:
-        """A matrix A(offset) with A offset = rate(state + offset) - rate(state).
+        """A matrix A with `A offset = rate(state + offset) - rate(state)`.
 
         This is the Jacobian averaged along the offset by Gauss quadrature, exact to sixth order.
         """
@@ -105,7 +123,23 @@ class AbstractDynamics(Part):
 
 
 class Instant(NamedTuple):
-    """What a disturbance may depend on. `noise` changes once per sample, or else per step."""
+    """What a disturbance or a sensor may depend on, in model units. It gets this as `at`.
+
+    Attributes:
+        time: since the start.
+        position, velocity: the true ones.
+        system: the true dynamics.
+        noise: gives `normal(count)` and `uniform(count)`. They change once a sample, or for a
+            sensor once a fix. Asking twice gives the same numbers, so use `branch("name")` for
+            others.
+
+    Example:
+        >>> class Jitter(jaxsk.AbstractDisturbance):
+        ...     def __call__(self, at: jaxsk.Instant):
+        ...         return 1e-6 * at.noise.normal(3)
+        >>> jaxsk.load("hill-hold").replace(disturbances=[Jitter()]).is_random
+        True
+    """
 
     time: Scalar
     position: Vector
@@ -115,7 +149,18 @@ class Instant(NamedTuple):
 
 
 class AbstractDisturbance(Part):
-    """An acceleration that acts on the spacecraft and that its control law is not told of."""
+    """The base class of disturbances: accelerations that the law is not told of.
+
+    A subclass gives `__call__(at)`, from an `Instant` to an acceleration in model units.
+
+    Example:
+        >>> class Friction(jaxsk.AbstractDisturbance):
+        ...     rate: float = jaxsk.quantity("1/s")
+        ...
+        ...     def __call__(self, at):
+        ...         return -self.rate * at.velocity
+        >>> scenario = jaxsk.load("hill-hold").replace(disturbances=[Friction("0.1 1/h")])
+    """
 
     is_random: ClassVar[bool] = False
 

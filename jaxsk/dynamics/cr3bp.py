@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsk.core.arrays import Scalar, State, StateMatrix, Vector, inverse_cube
+from jaxsk.core.arrays import Scalar, State, StateMatrix, Vector, inverse_cube, takes_lists
 from jaxsk.core.errors import InputError, unknown
 from jaxsk.core.fields import POSITIVE, quantity
 from jaxsk.core.units import AU, GM, RADIUS, YEAR, Units
@@ -61,10 +61,20 @@ def frame_acceleration(position: Vector, velocity: Vector, spin: Scalar = 1.0) -
 
 
 class CR3BP(AbstractDynamics):
-    """Barycentric rotating axes, with the primary at x = -mu and the secondary at x = 1 - mu.
+    """The circular restricted three-body problem, in barycentric rotating axes.
 
-    `radii` are those of the primary and the secondary in metres. When left out they are taken
-    from the known system that has these units, if there is one.
+    The primary is at `x = -mu` and the secondary at `x = 1 - mu`.
+
+    Args:
+        mass_ratio: mu, the secondary's share of the two masses.
+        units: the distance between the bodies, and the time in which they turn by a radian.
+        radii: of the primary and the secondary, in m, for impacts. By default those of the known
+            system with these units, if there is one.
+
+    Example:
+        >>> system = jaxsk.CR3BP.named("earth-moon")
+        >>> print(f"{system.libration_point('L1')[0]:.4f}")
+        0.8369
     """
 
     mass_ratio: Scalar = quantity(bounds=MASS_RATIOS)
@@ -73,7 +83,7 @@ class CR3BP(AbstractDynamics):
 
     @classmethod
     def named(cls, name: str) -> "CR3BP":
-        """`sun-earth`, `earth-moon`, `saturn-titan` or `jupiter-europa`."""
+        """By `name`: `sun-earth`, `earth-moon`, `saturn-titan`, `jupiter-europa`."""
         if name not in SYSTEMS:
             raise unknown("system", name, SYSTEMS)
         return cls(*SYSTEMS[name])
@@ -92,6 +102,7 @@ class CR3BP(AbstractDynamics):
     def escape_distance(self) -> Scalar:
         return (self.mass_ratio / 3) ** (1 / 3)  # the secondary's Hill radius
 
+    @takes_lists
     def acceleration(self, time: Scalar, position: Vector, velocity: Vector) -> Vector:
         return frame_acceleration(position, velocity) + gravity(self.mass_ratio, position)
 
@@ -116,7 +127,7 @@ class CR3BP(AbstractDynamics):
         return jnp.r_[offset, state[3:] + jnp.cross(Z_AXIS, offset)], self.mass_ratio
 
     def libration_point(self, name: str) -> Vector:
-        """The position of `L1` to `L5`."""
+        """The position of the point of this `name`, `L1` to `L5`, in model units."""
         if name not in POINTS:
             raise unknown("libration point", name, POINTS)
         mu = self.mass_ratio
@@ -131,8 +142,9 @@ class CR3BP(AbstractDynamics):
     def at_libration_point(self, name: str) -> StateMatrix:
         return self.jacobian(0.0, jnp.concatenate([self.libration_point(name), jnp.zeros(3)]))
 
+    @takes_lists
     def jacobi_constant(self, state: State) -> Scalar:
-        """x^2 + y^2 + 2 (1 - mu) / r1 + 2 mu / r2 - v^2."""
+        """Of a `state` in model units: `x^2 + y^2 + 2 (1 - mu) / r1 + 2 mu / r2 - v^2`."""
         mu, (x, y, z), velocity = self.mass_ratio, state[:3], state[3:]
         to_primary = ((x + mu) ** 2 + y**2 + z**2) ** 0.5
         to_secondary = ((x - 1 + mu) ** 2 + y**2 + z**2) ** 0.5

@@ -20,10 +20,19 @@ def solar_pressure(
 
 
 class SolarPressure(AbstractDisturbance):
-    """Away from the Sun and falling with the square of distance; `acceleration` is at 1 au.
+    """Solar radiation pressure: away from the Sun, and falling with the square of the distance.
 
-    In a relative model, give the difference between the two spacecraft. Only the Earth orbit model
-    has eclipses.
+    Only the model of `earth_orbit` has eclipses.
+
+    Give each value with a unit, or as a plain number in model units.
+
+    Args:
+        acceleration: (m/s^2) at 1 au. In a relative model, the difference between the two
+            spacecraft.
+
+    Example:
+        >>> pressure = jaxsk.SolarPressure(jaxsk.Normal("5e-8 m/s^2", "10 %"))
+        >>> scenario = jaxsk.load("halo-l1").replace(disturbances=[pressure])
     """
 
     acceleration: Scalar = quantity("m/s^2")
@@ -33,7 +42,17 @@ class SolarPressure(AbstractDisturbance):
 
 
 class ConstantBias(AbstractDisturbance):
-    """Fixed in the model's axes."""
+    """A steady acceleration, fixed in the model's axes.
+
+    Give each value with a unit, or as a plain number in model units.
+
+    Args:
+        acceleration: (m/s^2) on each axis.
+
+    Example:
+        >>> bias = jaxsk.ConstantBias([0, "-2 µm/s^2", 0])
+        >>> scenario = jaxsk.load("hill-hold").replace(disturbances=[bias])
+    """
 
     acceleration: PerAxis = quantity("m/s^2", size=3)
 
@@ -42,7 +61,19 @@ class ConstantBias(AbstractDisturbance):
 
 
 class PeriodicBias(AbstractDisturbance):
-    """amplitude sin(2 pi t / period + phase) on each axis."""
+    """A sinusoidal acceleration on each axis: `amplitude sin(2 pi t / period + phase)`.
+
+    Give each value with a unit, or as a plain number in model units.
+
+    Args:
+        amplitude: (m/s^2) on each axis.
+        period: (s) the same for all axes.
+        phase: (rad) on each axis.
+
+    Example:
+        >>> ripple = jaxsk.PeriodicBias("1 µm/s^2", "95 min", phase=[0, "90 deg", 0])
+        >>> scenario = jaxsk.load("hill-hold").replace(disturbances=[ripple])
+    """
 
     amplitude: PerAxis = quantity("m/s^2", size=3)
     period: Scalar = quantity("s", bounds=POSITIVE)
@@ -54,7 +85,17 @@ class PeriodicBias(AbstractDisturbance):
 
 
 class ProcessNoise(AbstractDisturbance):
-    """Gaussian, independent per axis, and held over each sample (or step, without samples)."""
+    """A Gaussian acceleration, held over each sample, or each step if there are no samples.
+
+    Give each value with a unit, or as a plain number in model units.
+
+    Args:
+        sigma: (m/s^2) its standard deviation on each axis.
+
+    Example:
+        >>> noise = jaxsk.ProcessNoise("1 µm/s^2")
+        >>> scenario = jaxsk.load("hill-hold").replace(disturbances=[noise])
+    """
 
     sigma: PerAxis = quantity("m/s^2", size=3, bounds=NOT_NEGATIVE)
     is_random: ClassVar[bool] = True

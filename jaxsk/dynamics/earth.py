@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsk.core.arrays import Scalar, Vector, norm, root
-from jaxsk.core.fields import NOT_NEGATIVE, POSITIVE, Part, quantity
+from jaxsk.core.fields import NOT_NEGATIVE, POSITIVE, Part, si_quantity
 from jaxsk.core.units import AU, DAY, EARTH_GM, EARTH_J2, EARTH_RADIUS, RADIUS
 
 #: J2, J3 and J4 of EGM96.
 ZONALS = (EARTH_J2, -2.53265649e-6, -1.61962159e-6)
+#: Of the Earth, in rad/s.
 SPIN = 7.292115e-5
 #: In inertial axes, which have the equator and the equinox of date.
 POLE: Any = np.array([0.0, 0.0, 1.0])
@@ -34,17 +35,25 @@ def zonal_gravity(position: Vector, pole: Vector, degree: int) -> Vector:
 
 
 class Atmosphere(Part):
-    """Air that turns with the Earth, and thins by e in each `scale_height` above a sphere.
+    """An exponential atmosphere above a sphere, which turns with the Earth.
 
-    It has this `density` at `altitude`, which is by default that of the leader's perigee.
+    Give each value with a unit, or as a plain number in SI.
+
+    Args:
+        density: (kg/m^3) at `altitude`.
+        scale_height: (m) in which the density falls by a factor of e.
+        altitude: (m) by default that of the leader's perigee.
+
+    Example:
+        >>> air = jaxsk.Atmosphere(jaxsk.LogUniform("1e-13 kg/m^3", "1e-12 kg/m^3"))
     """
 
-    density: Scalar = quantity("kg/m^3", bounds=NOT_NEGATIVE)
-    scale_height: Scalar = quantity("m", 60e3, bounds=POSITIVE)
-    altitude: float | None = quantity("m", None, bounds=NOT_NEGATIVE, static=True)
+    density: Scalar = si_quantity("kg/m^3", bounds=NOT_NEGATIVE)
+    scale_height: Scalar = si_quantity("m", 60e3, bounds=POSITIVE)
+    altitude: float | None = si_quantity("m", None, bounds=NOT_NEGATIVE, static=True)
 
     def drag(self, position: Vector, velocity: Vector, pole: Vector) -> Vector:
-        """For a Cd A / m of one. The velocity is the inertial one."""
+        """For a Cd A / m of one, from the inertial `position`, `velocity` and Earth's `pole`."""
         height = norm(position) - EARTH_RADIUS - self.altitude  # type: ignore[operator]
         wind = SPIN * jnp.cross(pole, position) - velocity
         return self.density * jnp.exp(-height / self.scale_height) / 2 * norm(wind) * wind

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxsk.core.arrays import Scalar, State, Vector
+from jaxsk.core.arrays import Scalar, State, Vector, takes_lists
 from jaxsk.core.errors import InputError
 from jaxsk.core.units import EARTH_GM, EARTH_J2, EARTH_RADIUS, Units
 from jaxsk.dynamics.base import AbstractDynamics, Body
@@ -17,14 +17,26 @@ from jaxsk.dynamics.leader import Coasting, Frame, Leader, frame_along
 
 #: Under this eccentricity the motion changes too little round the orbit to need resolving.
 _ROUND = 0.01
+#: A knot for every 2.4 degrees that the leader turns at perigee.
 _KNOTS_A_TIME_SCALE = 24
 
 
 class EarthOrbit(AbstractDynamics):
-    """In the leader's radial, along-track and normal axes. `jaxsk.earth_orbit` builds one.
+    """What `earth_orbit` makes: the motion in the leader's radial, along-track and normal axes.
 
-    `path` is the leader's inertial one. The follower feels the leader's drag, unless a `Drag`
-    gives it its own.
+    The follower feels the leader's drag, unless a `Drag` gives it its own.
+
+    Attributes:
+        leader: its elements at time zero.
+        coasting: the gravity field, and the leader's drag.
+        path: the leader's inertial trajectory.
+        atmosphere: None if there is no air.
+        epoch: seconds past J2000 at time zero.
+
+    Example:
+        >>> system = jaxsk.earth_orbit(jaxsk.Leader("550 km", inclination="97.6 deg"), "8 h")
+        >>> system.units
+        Units(length=1.0, time=1.0)
     """
 
     leader: Leader = eqx.field(static=True)
@@ -56,11 +68,14 @@ class EarthOrbit(AbstractDynamics):
 
     @property
     def j2(self) -> float:
+        """Zero for a point mass."""
         return EARTH_J2 * (self.coasting.zonal_degree >= 2)
 
     def frame(self, time: Scalar) -> Frame:
+        """The leader's inertial state and its axes."""
         return frame_along(self.coasting, self.path, jnp.asarray(time, float))
 
+    @takes_lists
     def acceleration(self, time: Scalar, position: Vector, velocity: Vector) -> Vector:
         frame, degree = self.frame(time), self.coasting.zonal_degree
         leader, follower = frame.position, frame.position + position

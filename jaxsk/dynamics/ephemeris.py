@@ -7,20 +7,26 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxsk.core.arrays import Scalar, State, Vector, inverse_cube
+from jaxsk.core.arrays import Scalar, State, Vector, inverse_cube, takes_lists
 from jaxsk.core.units import GM, RADIUS, Units
 from jaxsk.dynamics.base import AbstractDynamics, Body
 from jaxsk.dynamics.cr3bp import CR3BP
 
 
 class Ephemeris(AbstractDynamics):
-    """Earth-centred ICRF axes. Time counts from `epoch`, in TDB seconds past J2000.
+    """What `load_ephemeris` makes: point-mass gravity in Earth-centred ICRF axes.
 
     Attributes:
-        circular: the three-body system, Sun-Earth or Earth-Moon, that gives the units and the
-            rotating frame in which orbits are chosen and drawn.
+        circular: the three-body system that gives the units, and the rotating frame in which orbits
+            are chosen and drawn.
         tracks: each body's trajectory from the Earth, interpolated so that the loop stays compiled.
-        span: the time that the tracks cover.
+        epoch: time zero, in TDB seconds past J2000.
+        span: the time that the tracks cover, in model units.
+
+    Example:
+        >>> system = jaxsk.load_ephemeris("2026-01-03", days=30)
+        >>> print(f"{(system.sun(0.0) ** 2).sum() ** 0.5:.2f} au")  # at perihelion
+        0.98 au
     """
 
     circular: CR3BP
@@ -30,6 +36,7 @@ class Ephemeris(AbstractDynamics):
 
     @property
     def units(self) -> Units:
+        """Those of `circular`."""
         return self.circular.units
 
     @property
@@ -40,6 +47,7 @@ class Ephemeris(AbstractDynamics):
     def last_time(self) -> float:
         return self.span
 
+    @takes_lists
     def acceleration(self, time: Scalar, position: Vector, velocity: Vector) -> Vector:
         total = -GM["earth"] / self.units.gm * inverse_cube(position) * position
         for name, track in self.tracks.items():

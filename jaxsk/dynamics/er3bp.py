@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxsk.core.arrays import Scalar, State, StateMatrix, Vector
-from jaxsk.core.fields import quantity
+from jaxsk.core.arrays import Scalar, State, StateMatrix, Vector, takes_lists
+from jaxsk.core.fields import si_quantity
 from jaxsk.core.units import Units
 from jaxsk.dynamics.base import AbstractDynamics, Body
 from jaxsk.dynamics.cr3bp import CR3BP, Z_AXIS, frame_acceleration, gravity, places
@@ -51,22 +51,34 @@ def elliptic_acceleration(
 
 
 class ER3BP(AbstractDynamics):
-    """Barycentric axes that turn with the primaries and do not pulsate.
+    """The elliptic restricted three-body problem, in barycentric axes that turn and do not pulsate.
 
-    The primaries are at periapsis at time zero. Follows Narula and Biggs (2018), corrected.
+    The primaries are at periapsis at time zero.
+
+    Args:
+        circular: the `CR3BP` that gives the masses and the units.
+        eccentricity: of the primaries' orbit.
+
+    Example:
+        >>> system = jaxsk.ER3BP(jaxsk.CR3BP.named("earth-moon"), eccentricity=0.0549)
+
+    References:
+        Narula and Biggs, Journal of Guidance, Control, and Dynamics 41(4), 2018.
     """
 
     circular: CR3BP
-    eccentricity: Scalar = quantity(bounds=ECCENTRICITIES)
+    eccentricity: Scalar = si_quantity("", bounds=ECCENTRICITIES)
 
     @property
     def units(self) -> Units:
+        """Those of `circular`."""
         return self.circular.units
 
     @property
     def escape_distance(self) -> Scalar:
         return self.circular.escape_distance
 
+    @takes_lists
     def acceleration(self, time: Scalar, position: Vector, velocity: Vector) -> Vector:
         now = primaries(self.eccentricity, time)
         return elliptic_acceleration(self.circular.mass_ratio, now, position, velocity)

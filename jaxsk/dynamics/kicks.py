@@ -14,8 +14,18 @@ from jaxsk.dynamics.base import AbstractDisturbance, Instant
 class Kick(AbstractDisturbance):
     """A velocity jump in the model's axes, such as a momentum dump. It is not counted as fuel.
 
-    It comes at `first`, and again `every` so often if that is given. A distribution for `delta_v`
-    is drawn anew each time. A fix taken at the same moment comes before it.
+    A fix that is taken at the same moment comes before it.
+
+    Give each value with a unit, or as a plain number in model units.
+
+    Args:
+        first: (s) when the first one comes.
+        every: (s) the time to the next; by default there is only one.
+        delta_v: (m/s) on each axis. A distribution is drawn anew for each kick.
+
+    Example:
+        >>> dump = jaxsk.Kick(first="2 d", every="14 d", delta_v=jaxsk.Normal(0, "3 mm/s"))
+        >>> scenario = jaxsk.load("halo-l1").replace(disturbances=[dump])
     """
 
     delta_v: PerAxis = keyword(Quantity("m/s", 3, ANY, False, redrawn=True))
@@ -24,12 +34,14 @@ class Kick(AbstractDisturbance):
 
     @property
     def is_random(self) -> bool:  # type: ignore[override]
+        """Whether its size is drawn."""
         return is_distribution(self.delta_v)
 
     def __call__(self, at: Instant) -> Vector:
         return jnp.zeros(3)
 
     def jump(self, noise: Noise) -> Vector:
+        """The change of velocity, for the `noise` of one kick."""
         size = self.delta_v
         if is_distribution(size):
             shape = size.random_shape

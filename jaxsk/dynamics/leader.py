@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from jaxsk.core.arrays import Scalar, State, Vector, inverse_cube, norm
 from jaxsk.core.errors import InputError
-from jaxsk.core.fields import ANY, NOT_NEGATIVE, Part, quantity
+from jaxsk.core.fields import ANY, NOT_NEGATIVE, Part, si_quantity
 from jaxsk.core.text import number
 from jaxsk.core.units import EARTH_GM, EARTH_RADIUS
 from jaxsk.dynamics.earth import POLE, Atmosphere, zonal_gravity
@@ -24,13 +24,27 @@ _FARTHEST = 9.2e8
 
 
 def _element(unit: str, default: float | None = 0.0, bounds: tuple[float, float] = ANY) -> Any:
-    return quantity(unit, default, bounds=bounds, static=True)
+    return si_quantity(unit, default, bounds=bounds, static=True)
 
 
 class Leader(Part):
-    """Osculating elements at time zero. `altitude` is the semi-major axis less the Earth's radius.
+    """The osculating elements of a formation's leader at time zero, for `earth_orbit`.
 
-    `ballistic` is its Cd A / m, by which an atmosphere slows it.
+    Give each value with a unit, or as a plain number in SI.
+
+    Args:
+        altitude: (m) the semi-major axis minus the Earth's equatorial radius.
+        inclination: (rad) to the equator.
+        semi_major_axis: (m) instead of `altitude`.
+        eccentricity: under one.
+        raan: (rad) the right ascension of the ascending node.
+        argument_of_perigee: (rad) from that node.
+        true_anomaly: (rad) from the perigee.
+        ballistic: (m^2/kg) its Cd A / m, by which an atmosphere slows it.
+
+    Example:
+        >>> round(jaxsk.Leader("550 km", inclination="97.6 deg").period / 60, 1)
+        95.6
     """
 
     altitude: float | None = _element("m", None)
@@ -71,6 +85,7 @@ class Leader(Part):
 
     @property
     def perigee(self) -> float:
+        """Its least distance from the Earth's centre, in m."""
         return self.axis * (1 - self.eccentricity)
 
     @property

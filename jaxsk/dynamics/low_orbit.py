@@ -21,9 +21,17 @@ def _hill(at: Instant, what: str, instead: str) -> Hill:
 
 
 class DifferentialJ2(AbstractDisturbance):
-    """The gradient of the Earth's oblateness along an unperturbed circular orbit.
+    """For `Hill`: the gradient of the Earth's oblateness along an unperturbed circular orbit.
 
-    `latitude_argument` is the angle from the ascending node at time zero.
+    Give each value with a unit, or as a plain number in model units.
+
+    Args:
+        inclination: (rad) of the orbit.
+        latitude_argument: (rad) the angle from the ascending node at time zero.
+
+    Example:
+        >>> oblateness = jaxsk.DifferentialJ2("51.6 deg")
+        >>> scenario = jaxsk.load("hill-hold").replace(disturbances=[oblateness])
     """
 
     inclination: Scalar = quantity("rad")
@@ -47,9 +55,17 @@ class DifferentialJ2(AbstractDisturbance):
 
 
 class DifferentialDrag(AbstractDisturbance):
-    """Along track, in still air of one density.
+    """For `Hill`: the difference in drag along the track, in still air of one density.
 
-    `ballistic_difference` is Cd A / m of the controlled satellite less that of the other.
+    Give each value with a unit, or as a plain number in model units.
+
+    Args:
+        density: (kg/m^3) of the air.
+        ballistic_difference: (m^2/kg) the controlled satellite's Cd A / m minus the other's.
+
+    Example:
+        >>> drag = jaxsk.DifferentialDrag("1e-12 kg/m^3", "0.002 m^2/kg")
+        >>> scenario = jaxsk.load("hill-hold").replace(disturbances=[drag])
     """
 
     density: Scalar = quantity("kg/m^3", bounds=NOT_NEGATIVE)
@@ -62,9 +78,15 @@ class DifferentialDrag(AbstractDisturbance):
 
 
 class Drag(AbstractDisturbance):
-    """The follower's drag less the leader's, each where it is in the model's atmosphere.
+    """The follower's drag minus the leader's, in the atmosphere of an `earth_orbit` model.
 
-    `ballistic` is the follower's Cd A / m.
+    Give each value with a unit, or as a plain number in model units.
+
+    Args:
+        ballistic: (m^2/kg) the follower's Cd A / m.
+
+    Example:
+        >>> drag = jaxsk.Drag(jaxsk.Normal("0.012 m^2/kg", "5 %"))
     """
 
     ballistic: Scalar = quantity("m^2/kg", bounds=NOT_NEGATIVE)

@@ -14,11 +14,19 @@ from jaxsk.dynamics.er3bp import ECCENTRICITIES, elliptic_acceleration, primarie
 
 
 class Eccentricity(AbstractDisturbance):
-    """Makes the true motion that of the ER3BP while the law and its reference assume the CR3BP.
+    """Makes the true motion that of the ER3BP, while the law and its reference assume the CR3BP.
 
-    By default the axes pulsate, so that the reference keeps its place between the primaries.
-    Errors and thrust are then in pulsating units, which differ from true ones by at most the
-    eccentricity. With `pulsating=False` the reference stays put while the primaries move.
+    Give each value with a unit, or as a plain number in model units.
+
+    Args:
+        eccentricity: of the primaries' orbit.
+        mean_anomaly: (rad) theirs at time zero.
+        pulsating: whether the axes pulsate, so that the reference keeps its place between the
+            primaries. Errors and thrust then differ from true ones by at most the eccentricity.
+            Otherwise the reference stays put while the primaries move.
+
+    Example:
+        >>> scenario = jaxsk.load("halo-l1").replace(disturbances=[jaxsk.Eccentricity(0.0167)])
     """
 
     eccentricity: Scalar = quantity(bounds=ECCENTRICITIES)
@@ -36,9 +44,16 @@ class Eccentricity(AbstractDisturbance):
 
 
 class ThirdBody(AbstractDisturbance):
-    """The Moon for Sun-Earth, the Sun for Earth-Moon, on a circle in the primaries' plane.
+    """The Moon for the Sun-Earth system, or the Sun for Earth-Moon, on a circle in their plane.
 
-    `phase` is the body's angle from the x axis at time zero.
+    Give each value with a unit, or as a plain number in model units.
+
+    Args:
+        phase: (rad) the body's angle from the x axis at time zero.
+
+    Example:
+        >>> moon = jaxsk.ThirdBody(phase=jaxsk.Uniform(0, "360 deg"))
+        >>> scenario = jaxsk.load("halo-l1").replace(disturbances=[moon])
     """
 
     phase: Scalar = quantity("rad", 0.0)

@@ -1,4 +1,4 @@
-"""The flight software on its own, in SI units, to fly outside the simulator."""
+"""The flight software on its own, in SI units, to run outside the simulator."""
 
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Int
 
-from jaxsk.core.arrays import Scalar, Vector, as_arrays
+from jaxsk.core.arrays import Scalar, Vector, as_arrays, takes_lists
 from jaxsk.core.clock import Step
 from jaxsk.core.distributions import nominal
 from jaxsk.core.errors import InputError
@@ -26,21 +26,32 @@ def calling_steps(timeline: AbstractTimeline) -> Int[np.ndarray, " calls"]:
 
 
 class FlightLaw:
-    """A scenario's navigator, law, reference and actuator limits, as pure functions.
+    """The flight software of a scenario as two pure functions in SI, for another simulator.
 
     Call `step` at each of `times_s`, and hold its command in between. Positions are in metres and
-    velocities in m/s, in the model's axes. A sensor that measures no velocity ignores that
-    argument. The command is in m/s^2, or in m/s for burns.
+    velocities in m/s, in the model's axes. The command is in m/s^2, or in m/s for burns.
 
-    The times are those of the samples or burns, and may go on at `sample_time_s` after the run.
-    If fixes are timed, late or filtered, they are those of the run's steps instead: pass each fix
-    at the time it is due to arrive, and NaN at all others.
+    The times are those of the samples or burns, and may go on at `sample_time_s` after the run. If
+    fixes are timed, late or filtered, they are those of the run's steps instead: pass each fix at
+    the time it is due to arrive, and NaN at all others.
+
+    Args:
+        scenario: whose navigator, law, reference and actuator limits to use. It needs a sample
+            time.
+
+    Example:
+        >>> law = jaxsk.FlightLaw(jaxsk.load("hill-hold"))
+        >>> memory = law.start(0.0, [1, 50, 0], [0, 0, 0])
+        >>> memory, command = law.step(memory, 0.0, [1, 50, 0], [0, 0, 0])
+        >>> print(f"{command[0]:.4f} m/s^2")
+        -0.0025 m/s^2
     """
 
     def __init__(self, scenario: Scenario) -> None:
         if scenario.sample_time is None:
             raise InputError(
-                "a law flies sampled; set this, and check the result again", "run.sample_time"
+                "an exported law is sampled; set this, and check the result again",
+                "run.sample_time",
             )
         self._scenario = jax.tree.map(
             lambda x: jnp.asarray(x) if eqx.is_array(x) else x, as_arrays(nominal(scenario))
@@ -52,6 +63,7 @@ class FlightLaw:
 
     @property
     def times_s(self) -> Float[np.ndarray, " calls"]:
+        """When to call `step`, in seconds from the start."""
         timeline = self._scenario.timeline
         return timeline.nodes()[0][calling_steps(timeline)] * self._scenario.units.time
 
@@ -70,12 +82,23 @@ class FlightLaw:
         state = self._software.start(self._now(time_s, 0), self._reading(position_m, velocity_m_s))
         return jax.tree.map(lambda x: jnp.asarray(x, float), (0.0, state))
 
+    @takes_lists
     def start(
         self, time_s: Scalar, position_m: Vector, velocity_m_s: Vector
     ) -> Float[Array, " memory"]:
-        """The memory, from the first measurement."""
+        """Make the software's memory from the first measurement.
+
+        Args:
+            time_s: since the start.
+            position_m: as measured.
+            velocity_m_s: as measured; ignored if the sensor measures none.
+
+        Returns:
+            The memory, as one vector.
+        """
         return ravel_pytree(self._first(time_s, position_m, velocity_m_s))[0]
 
+    @takes_lists
     def step(
         self,
         memory: Float[Array, " memory"],
@@ -83,7 +106,17 @@ class FlightLaw:
         position_m: Vector,
         velocity_m_s: Vector,
     ) -> tuple[Float[Array, " memory"], Vector]:
-        """The next memory and the command, from one measurement."""
+        """Take in one measurement, and give the command.
+
+        Args:
+            memory: from `start` or the last call.
+            time_s: since the start.
+            position_m: as measured; NaN if no fix arrives.
+            velocity_m_s: as measured; ignored if the sensor measures none.
+
+        Returns:
+            The next memory, and the command after the actuator's limits.
+        """
         count, state = self._unravel(memory)
         delivery = Delivery(self._reading(position_m, velocity_m_s), jnp.isfinite(position_m[0]))
         state = self._software.step(state, self._now(time_s, count), delivery)[0]

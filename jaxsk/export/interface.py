@@ -1,12 +1,13 @@
-"""What a host must know to fly an exported law: its axes, its units and when to call it."""
+"""What a host must know to run an exported law: its axes, its units and when to call it."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxsk.control.scheduled import base_law
+from jaxsk.core.text import Summary
 from jaxsk.core.version import __version__
 from jaxsk.dynamics.cr3bp import CR3BP
 from jaxsk.dynamics.earth_orbit import EarthOrbit
@@ -94,7 +95,7 @@ class Interface(NamedTuple):
             f"It runs {when}{until}. {fixes}",
         ]
 
-    def summary(self) -> dict[str, Any]:
+    def summary(self) -> Summary:
         last = self.last_time_s if math.isfinite(self.last_time_s) else None
         plain = self._asdict() | {"times_s": self.times_s.tolist(), "last_time_s": last}
         return {"version": VERSION, "jaxsk": __version__} | plain

@@ -7,16 +7,17 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from jaxsk.core.arrays import as_arrays
+from jaxsk.core.arrays import Scalar, Vector, as_arrays
 from jaxsk.core.errors import InputError
 from jaxsk.core.noise import Noise
 from jaxsk.export.flight_law import FlightLaw, calling_steps
 from jaxsk.hardware.sensor import Reading
-from jaxsk.simulation.loop import ClosedLoop, Flight
+from jaxsk.simulation.loop import ClosedLoop, LoopState
 from jaxsk.simulation.scenario import Scenario
 
+#: Keeps the file of test vectors small enough to read.
 _MOST_CALLS = 2000
 #: As shares of the largest command: the usual tolerance, and the most that rounding may explain.
 _TOLERANCE, _MOST_ROUNDING = 1e-9, 1e-6
@@ -38,9 +39,9 @@ class Vectors(NamedTuple):
     @classmethod
     def of(cls, scenario: Scenario, law: FlightLaw, seed: int) -> "Vectors":
         calls = calling_steps(scenario.timeline)[:_MOST_CALLS]
-        flown = _flown(as_arrays(scenario), np.int64(seed), int(calls[-1]) + 1)
-        first, steps, is_flying = jax.device_get(flown)
-        rows = np.vstack([first, steps[calls[is_flying[calls]]]])
+        simulated = _simulated(as_arrays(scenario), np.int64(seed), int(calls[-1]) + 1)
+        first, steps, is_alive = jax.device_get(simulated)
+        rows = np.vstack([first, steps[calls[is_alive[calls]]]])
         if len(rows) == 1:
             raise InputError("the run fails before its first command; try `jaxsk simulate`", "law")
         # Replayed without its plant, a law may amplify rounding. The vectors end before that shows.
@@ -60,26 +61,26 @@ class Vectors(NamedTuple):
 
 
 @eqx.filter_jit
-def _flown(scenario: Scenario, seed: Any, steps: int) -> tuple[Array, Array, Array]:
-    """The starting row, a row for each step, and whether the run was still flying then."""
+def _simulated(scenario: Scenario, seed: Int[Any, ""], steps: int) -> tuple[Array, Array, Array]:
+    """The starting row, a row for each step, and whether the run had not yet failed then."""
     noise, units = Noise.of_run(seed, 0), scenario.units
     loop = ClosedLoop.of(scenario, scenario.draw(noise), noise, 0.0)
 
-    def row(time: Any, reading: Reading, is_new: Any, command: Any) -> Array:
+    def row(time: Scalar, reading: Reading, is_new: Any, command: Vector) -> Array:
         velocity = jnp.zeros(3) if reading.velocity is None else reading.velocity * units.velocity
         fix = jnp.where(is_new, jnp.r_[reading.position * units.length, velocity], math.nan)
         return jnp.r_[time * units.time, fix, command * scenario.spacecraft.command_size(units)]
 
-    def step(flight: Flight, index: Array) -> tuple[Flight, Any]:
+    def step(loop_state: LoopState, index: Array) -> tuple[LoopState, Any]:
         now = scenario.timeline(index)
-        after, record = loop.advance(flight, now)
-        found = row(now.start, *loop.delivery(flight, now), record.effort.command)
-        return after, (found, (flight.tally.status == 0) & jnp.isfinite(found[7:]).all())
+        after, record = loop.advance(loop_state, now)
+        found = row(now.start, *loop.delivery(loop_state, now), record.effort.command)
+        return after, (found, (loop_state.accumulated.status == 0) & jnp.isfinite(found[7:]).all())
 
     start, now = loop.start(), scenario.timeline(jnp.zeros((), int))
     first = row(0.0, loop.first_reading(start, now), True, jnp.zeros(3))
-    rows, is_flying = jax.lax.scan(step, start, jnp.arange(steps))[1]
-    return first, rows, is_flying
+    rows, is_alive = jax.lax.scan(step, start, jnp.arange(steps))[1]
+    return first, rows, is_alive
 
 
 def _replayed(law: FlightLaw, rows: Float[np.ndarray, "calls+1 7"]) -> Float[Array, "calls 3"]:

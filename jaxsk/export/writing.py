@@ -10,7 +10,7 @@ from typing import Any
 from jaxsk.core.errors import InputError, shortened, unknown
 from jaxsk.core.files import write_atomically
 from jaxsk.core.limits import check_seed
-from jaxsk.core.text import Printable, Table
+from jaxsk.core.text import Printable, Summary, Table
 from jaxsk.export import c_files
 from jaxsk.export.flight_law import FlightLaw
 from jaxsk.export.fmu import fmu
@@ -30,13 +30,24 @@ _TAKEN = ("math", "stdint", "stdio", "stdlib", "string", "traced")
 
 @dataclasses.dataclass(frozen=True)
 class Exported(Printable):
-    """`replay` is how the compiled C repeated a simulated run, or None if it was not compiled."""
+    """What `export_law` returns.
+
+    Attributes:
+        files: the paths that were written.
+        command_unit: `m/s^2`, or `m/s` for burns.
+        replay: how closely the compiled C repeated a simulated run; None if it was not compiled.
+
+    Example:
+        >>> jaxsk.export_law(jaxsk.load("hill-hold"), "flight", to="jax").command_unit
+        'm/s^2'
+    """
 
     files: list[Path]
     command_unit: str
     replay: c_files.Replay | None
 
-    def summary(self) -> dict[str, Any]:
+    def summary(self) -> Summary:
+        """Plain data, as `jaxsk export --json` prints it."""
         return {
             "files": [str(path.absolute()) for path in self.files],
             "command_unit": self.command_unit,
@@ -62,15 +73,26 @@ def export_law(
     seed: int = 0,
     overwrite: bool = False,
 ) -> Exported:
-    """Write the scenario's navigator, law, reference and limits, to fly outside jaxsk.
+    """Write the flight software: the navigator, the law, the reference and the actuator's limits.
+
+    The code is generated from the function that the simulator calls, and works in SI. If a C
+    compiler is found, the C must repeat a simulated run before anything is written.
 
     Args:
-        scenario: with the gains to fly.
+        scenario: with the gains to export, and a sample time.
         folder: where the files go. It is made if need be.
         to: `c` for C99, `fmu` for an FMI 2.0 co-simulation unit, or `jax` for `jax.export`.
         name: begins the name of each file and of each C function.
         seed: of the run from which the test vectors are taken.
         overwrite: whether files of these names may be replaced.
+
+    Returns:
+        An `Exported`, which lists the files.
+
+    Example:
+        >>> exported = jaxsk.export_law(jaxsk.load("hill-hold"), "flight", to="c")
+        >>> "flight_law.h" in [path.name for path in exported.files]
+        True
     """
     folder, to = Path(folder), str(to).lower()
     _check_request(folder, to, name, overwrite)

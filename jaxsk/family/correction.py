@@ -12,6 +12,7 @@ from jaxsk.family.network import Weights
 
 #: Stands for the curvature of the objective's logarithm in the gains. It is high, for short steps.
 _CURVATURE = 4.0
+#: The network's features are nearly collinear, and would otherwise get huge weights.
 _RIDGE = 0.02
 #: What a mission that is out of reach may cost the others.
 _MOST_MULTIPLIER = 20.0

@@ -148,7 +148,7 @@ def _limit_range(metric: str, ends: Sequence[float], limits: Sequence[Limit]) ->
 
 
 class MissionBlock(AbstractBlock):
-    """The parameters as coordinates beside the gains, so that one program flies every mission."""
+    """The parameters as coordinates beside the gains, so that one program serves every mission."""
 
     ranges: tuple[Range, ...]
     changes_design: ClassVar[bool] = False  # type: ignore[misc]

@@ -12,6 +12,7 @@ from jaxsk.family.missions import Ranges
 from jaxsk.simulation.scenario import Scenario
 from jaxsk.tuner.space import Space, gain_blocks
 
+#: Gains are smooth in a family's few inputs, so one small layer is enough.
 UNITS = 24
 
 

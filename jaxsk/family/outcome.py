@@ -1,14 +1,14 @@
 """What learning a family returns."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxsk.analysis.goals import Limit, as_limits
-from jaxsk.core.text import Printable, Table
+from jaxsk.analysis.goals import Limits, as_limits
+from jaxsk.core.frames import data_frame
+from jaxsk.core.text import Printable, Summary, Table
 from jaxsk.family.missions import Mission
 from jaxsk.family.network import GainNetwork
 from jaxsk.simulation.result import plain
@@ -16,6 +16,9 @@ from jaxsk.simulation.scenario import Scenario
 from jaxsk.summaries.family import family_tables
 from jaxsk.tuner.outcome import Tuning
 from jaxsk.tuner.validation import Verdict
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 #: Points along each input at which the summary gives the gains.
 _SWEEP = 21
@@ -36,13 +39,22 @@ class Trial(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Family(Printable):
-    """The outcome of `learn_family`.
+    """What `learn_family` returns: the network, and its verdict on missions that it never saw.
 
     Attributes:
         network: what `save_gains` takes as `family`, beside `scenario`.
-        centre: the tune of the central mission.
-        trials: the network's gains on missions that it never saw, and each of those tuned alone.
-        trace: for each step, the geometric mean of the objective and the largest relative excess.
+        centre: the `Tuning` of the central mission.
+        trials: the network's gains on the test missions, and each of those tuned alone.
+        trace: for each step, the geometric mean of the objective and the largest relative
+            violation.
+        seeds: of each set of draws.
+        notes: what training met on its way.
+        cautions: the usual checks that were shortened or left out.
+
+    Example:
+        >>> def worst_excess(family: jaxsk.Family):  # over tuning each mission alone
+        ...     table = family.to_pandas()
+        ...     return (table["objective"] / table["objective_tuned_alone"]).max() - 1
     """
 
     network: GainNetwork
@@ -60,17 +72,25 @@ class Family(Printable):
 
     @property
     def feasible(self) -> bool:
+        """Whether the network's gains meet the limits in every test mission."""
         return all(trial.feasible for trial in self.trials)
 
-    def tuned(
-        self, mission: Scenario, limits: Mapping[Any, float] | Sequence[Limit] | None = None
-    ) -> Scenario:
-        """A mission of the family, with the law and the gains for it and for its limits."""
+    def tuned(self, mission: Scenario, limits: Limits | None = None) -> Scenario:
+        """Give a mission of the family its gains. One outside the family is refused.
+
+        Args:
+            mission: the family's scenario, with a value in place of each range.
+            limits: as for `tune`; needed for those that differ between missions.
+
+        Returns:
+            The mission with the family's law and its own gains.
+        """
         mission = mission.replace(law=self.scenario.law, navigation=self.scenario.navigation)
         others = {name: gain.value for name, gain in self.scenario.gains.items() if "." in name}
         return self.network(mission.with_gains(**others), as_limits(limits))
 
-    def summary(self) -> dict[str, Any]:
+    def summary(self) -> Summary:
+        """Plain data, as `jaxsk family --json` prints it."""
         goal, ranges = self.centre.objective, self.network.ranges.inputs
         units = [each.unit(self.scenario) for each in ranges]
 
@@ -79,7 +99,10 @@ class Family(Printable):
             return plain(units[place][1] * np.array(list(values)))
 
         def row(trial: Trial) -> dict[str, Any]:
-            flown, own = trial.verdict.evaluations[0], trial.verdict.evaluations[0].scenario.gains
+            simulated, own = (
+                trial.verdict.evaluations[0],
+                trial.verdict.evaluations[0].scenario.gains,
+            )
             alone = trial.alone and {
                 "value": plain(trial.value_alone),
                 "feasible": trial.alone.feasible,
@@ -88,7 +111,7 @@ class Family(Printable):
                 "inputs": [physical(i, [x])[0] for i, x in enumerate(trial.mission)],
                 "gains": {name: plain(own[name].value) for name in self.network.gains},
                 "value": plain(trial.verdict.objective),
-                "runs": flown.runs,
+                "runs": simulated.runs,
                 "feasible": trial.feasible,
                 "checks": [check.summary() for check in trial.verdict.checks],
                 "alone": alone,
@@ -124,3 +147,17 @@ class Family(Printable):
 
     def tables(self) -> list[Table]:
         return family_tables(self.summary())
+
+    def to_pandas(self) -> "DataFrame":
+        """A row for each test mission: its inputs, and its objective beside that of a tune."""
+        summary = self.summary()
+        names = [
+            each["name"] + f" [{each['unit']}]" * bool(each["unit"]) for each in summary["inputs"]
+        ]
+        rows = [
+            dict(zip(names, row["inputs"], strict=True))
+            | {"feasible": row["feasible"], "objective": row["value"]}
+            | {"objective_tuned_alone": row["alone"] and row["alone"]["value"]}
+            for row in summary["missions"]
+        ]
+        return data_frame(rows)

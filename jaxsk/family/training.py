@@ -22,7 +22,7 @@ from jaxsk.family.missions import Mission
 from jaxsk.family.network import GainNetwork, Weights
 from jaxsk.learning.stepping import rate_share
 from jaxsk.tuner.batch import FULL_WIDTH
-from jaxsk.tuner.problem import Flights
+from jaxsk.tuner.problem import RunPlan
 from jaxsk.tuner.settings import FamilySettings
 from jaxsk.tuner.space import Point
 from jaxsk.tuner.validation import Validator, Verdict
@@ -31,7 +31,9 @@ from jaxsk.tuner.validation import Validator, Verdict
 _WIDTH, _NUDGE = 0.01, 1e-3
 #: A percentile of a few draws is noisy, and a stiff penalty would take the noise for misses.
 _PENALTY, _TAIL_PENALTY = 6.0, 2.0
+#: Multipliers move slowly, since each step sees few missions. An unreachable limit meets the cap.
 _MULTIPLIER_RATE, _MOST_MULTIPLIER = 0.05, 10.0
+#: Steps are many and cheap. Adam averages out their noise.
 _MISSIONS_A_STEP, _FEWEST_DRAWS = 8, 8
 #: So many missions measure the gaps, after this share of the steps, on so many training batches.
 _GAUGED, _GAUGED_AFTER, _BATCHES = 48, 0.4, 4
@@ -140,9 +142,9 @@ class FamilyTrainer:
     def _nudged(self, x: Point) -> Float[np.ndarray, "points coordinates"]:
         return np.vstack([x, x + _NUDGE * np.eye(self._count, len(x))])
 
-    def _flown(self, points: np.ndarray, seed: int, batch: int) -> Any:
+    def _simulated(self, points: np.ndarray, seed: int, batch: int) -> Any:
         """The figures, or None if a run fails."""
-        flights = Flights(_WIDTH, seed, self._draws, first=batch * self._draws)
+        flights = RunPlan(_WIDTH, seed, self._draws, first=batch * self._draws)
         lost, figures = self.problem.figures(self.problem.batches[0], points, flights)
         return None if lost.any() or not np.isfinite(figures).all() else figures
 
@@ -162,7 +164,7 @@ class FamilyTrainer:
         for i, mission in enumerate(missions):
             x = self.point(mission)
             batch = step * _MISSIONS_A_STEP + i
-            figures = self._flown(self._nudged(x), self.seeds["training"], batch)
+            figures = self._simulated(self._nudged(x), self.seeds["training"], batch)
             if figures is None:  # back towards the central gains, which were validated
                 gradients[i] = changes[i] / (np.linalg.norm(changes[i]) or 1.0)
                 continue
@@ -193,8 +195,10 @@ class FamilyTrainer:
     def _averaged(self, points: np.ndarray, place: int) -> Any:
         """The figures over several batches, which differ with the `place`. None if a run fails."""
         seed = self.seeds["calibration"]
-        flown = [self._flown(points, seed, _BATCHES * place + batch) for batch in range(_BATCHES)]
-        return None if any(figures is None for figures in flown) else np.mean(flown, 0)
+        simulated = [
+            self._simulated(points, seed, _BATCHES * place + batch) for batch in range(_BATCHES)
+        ]
+        return None if any(figures is None for figures in simulated) else np.mean(simulated, 0)
 
     def _gauge(self) -> None:
         """Fit the gaps between training and validation."""

@@ -11,10 +11,10 @@ import numpy as np
 from jaxsk.analysis.cases import COMPONENTS
 from jaxsk.core.errors import InputError, located, shortened
 from jaxsk.core.fields import declarations
+from jaxsk.core.quantities import parse_number
 from jaxsk.core.units import DAY, Units
 from jaxsk.dynamics.cr3bp import CR3BP, SYSTEMS
 from jaxsk.formats.keys import spelled
-from jaxsk.formats.quantities import parse_number
 from jaxsk.formats.tables import read_sheet, split_heading
 from jaxsk.formats.text import MEGABYTE, read_text
 from jaxsk.orbits.periodic import PeriodicOrbit
@@ -30,6 +30,7 @@ JPL_SYSTEMS = {
     "mars-phobos": (1.611081404409632e-8, Units(9468e3, 4452.0)),
     "sun-mars": (3.227154996101724e-7, Units(208321282e3, 8253622.0)),
 }
+#: The file is read whole, and a family of JPL's catalogue is far smaller.
 _MOST_BYTES = 50 * MEGABYTE
 
 
@@ -54,8 +55,28 @@ class Catalogue:
 
 
 def read_orbits(path: str | Path, mass_ratio: float | None = None) -> list[PeriodicOrbit]:
-    """The orbits of a catalogue file. `mass_ratio` is for a file that gives none."""
-    catalogue = read_catalogue(path)
+    """Read periodic orbits from JPL's three-body catalogue (CSV or JSON), or from JSON records.
+
+    Args:
+        path: the file.
+        mass_ratio: for a file that gives none.
+
+    Returns:
+        A `PeriodicOrbit` for each row, as listed and not corrected.
+
+    Example:
+        >>> import json, pathlib
+        >>> record = {"state": [0.8233908, 0, 0.0009894, 0, 0.1263427, 0], "period": 2.7430008}
+        >>> _ = pathlib.Path("orbits.json").write_text(json.dumps([record]))
+        >>> round(jaxsk.read_orbits("orbits.json", mass_ratio=0.01215058)[0].jacobi, 2)
+        3.17
+    """
+    return orbits_of(read_catalogue(path), path, mass_ratio)
+
+
+def orbits_of(
+    catalogue: "Catalogue", path: str | Path, mass_ratio: float | None
+) -> list[PeriodicOrbit]:
     with located(file=str(path)):
         system = catalogue_system(catalogue, mass_ratio)
     return [PeriodicOrbit(system, row.state, row.period) for row in catalogue.rows]
@@ -89,25 +110,29 @@ def catalogue_system(
 def read_catalogue(path: str | Path) -> Catalogue:
     text = read_text(path, _MOST_BYTES)
     with located(file=str(path)):
-        if not text.lstrip().startswith(("{", "[")):
-            return _from_csv(text)
-        try:
-            data = json.loads(text, object_hook=lambda o: {spelled(k): v for k, v in o.items()})
-        except (ValueError, RecursionError) as error:
-            raise InputError(
-                f"is not valid JSON ({error}); it may be truncated, so save it again"
-            ) from None
-        catalogue = (
-            _from_api(data)
-            if isinstance(data, dict) and "state" not in data
-            else _from_records(data)
-        )
-        if not catalogue.rows:
-            raise InputError("lists no orbits; widen the query that made it")
-        return catalogue
+        return parse_catalogue(text)
 
 
-def _number(value: Any, name: str) -> float:
+def parse_catalogue(text: str) -> Catalogue:
+    if len(text) > _MOST_BYTES:
+        raise InputError(f"is over {_MOST_BYTES // MEGABYTE} MB; narrow the query that made it")
+    if not text.lstrip().startswith(("{", "[")):
+        return _from_csv(text)
+    try:
+        data = json.loads(text, object_hook=lambda o: {spelled(k): v for k, v in o.items()})
+    except (ValueError, RecursionError) as error:
+        raise InputError(
+            f"is not valid JSON ({error}); it may be truncated, so save it again"
+        ) from None
+    catalogue = (
+        _from_api(data) if isinstance(data, dict) and "state" not in data else _from_records(data)
+    )
+    if not catalogue.rows:
+        raise InputError("lists no orbits; widen the query that made it")
+    return catalogue
+
+
+def _number(value: object, name: str) -> float:
     with located(name):
         if isinstance(value, bool) or not isinstance(value, str | int | float):
             raise InputError(f"is {shortened(value)}; give a number")

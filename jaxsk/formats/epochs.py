@@ -14,6 +14,7 @@ from jaxtyping import Float
 from jaxsk.core.errors import InputError, import_extra, shortened
 from jaxsk.core.units import DAY
 
+#: As a Julian date.
 J2000 = 2451545.0
 SCALES = ("TDB", "TT", "TAI", "UTC", "GPS")
 _NOON = datetime.datetime(2000, 1, 1, 12)

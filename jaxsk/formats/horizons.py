@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsk.core.errors import InputError, located, shortened
+from jaxsk.core.quantities import parse_number
 from jaxsk.core.units import AU, DAY
 from jaxsk.formats import epochs
-from jaxsk.formats.quantities import parse_number
 from jaxsk.formats.segments import Segment
 from jaxsk.formats.tables import split_rows
 

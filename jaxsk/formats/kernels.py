@@ -36,6 +36,7 @@ _CENTRES = {
     "earth barycenter": 3,
 } | {f"{name} barycenter": code for name, code in PLANETS.items()}
 _KNOT_SPACING = DAY / 2  # follows the Moon to within a metre
+#: Catches a duration in the wrong unit before its tables fill the memory.
 _MOST_YEARS = 100
 
 
@@ -95,9 +96,27 @@ def load_ephemeris(
     planets: Sequence[str] = ("venus", "mars", "jupiter", "saturn"),
     kernel: str | Path | None = None,
 ) -> Ephemeris:
-    """The ephemeris model for some `days` from a date, or from TDB seconds past J2000.
+    """Make the ephemeris model: the Sun, Earth, Moon and planets as point masses.
 
-    `system`, `sun-earth` or `earth-moon`, gives its units and its rotating frame.
+    It needs the `ephemeris` extra.
+
+    Args:
+        epoch: time zero, as a date such as `"2026-01-01 12:00 UTC"`, or in TDB seconds past J2000.
+        days: how many the model covers.
+        system: `sun-earth` or `earth-moon`, which gives the units and the rotating frame.
+        planets: whose gravity is included.
+        kernel: the path of a JPL DE file; by default DE440.
+
+    Returns:
+        An `Ephemeris`, in Earth-centred ICRF axes.
+
+    Example:
+        >>> system = jaxsk.load_ephemeris("2026-01-01", days=30, planets=["jupiter"])
+        >>> sorted(system.tracks)
+        ['jupiter', 'moon', 'sun']
+
+    References:
+        Park et al., The JPL planetary and lunar ephemerides DE440 and DE441, 2021.
     """
     if system not in ("sun-earth", "earth-moon"):
         raise unknown("ephemeris system", system, ("sun-earth", "earth-moon"), "name")

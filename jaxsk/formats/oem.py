@@ -11,9 +11,9 @@ import numpy as np
 
 from jaxsk.core.errors import InputError, located
 from jaxsk.core.files import write_atomically
+from jaxsk.core.quantities import parse_number
 from jaxsk.dynamics.ephemeris import Ephemeris
 from jaxsk.formats import epochs
-from jaxsk.formats.quantities import parse_number
 from jaxsk.formats.segments import Segment
 from jaxsk.simulation.result import History
 from jaxsk.simulation.scenario import Scenario
@@ -138,7 +138,22 @@ def check_writable(scenario: Scenario) -> Ephemeris:
 def write_oem(
     path: str | Path, scenario: Scenario, history: History, name: str = "SPACECRAFT"
 ) -> None:
-    """A run in the ephemeris model, from the Earth in ICRF axes. Each jump starts a segment."""
+    """Write a run in the ephemeris model as a CCSDS Orbit Ephemeris Message.
+
+    States are from the Earth, in ICRF axes and TDB. Each burn or kick starts a new segment.
+
+    Args:
+        path: the file to write or replace.
+        scenario: that was simulated.
+        history: of the run.
+        name: of the spacecraft.
+
+    Example:
+        >>> sky = {"model": "ephemeris", "name": "sun-earth", "epoch": "2026-01-01"}
+        >>> scenario = jaxsk.load("halo-l1", set={"system": sky, "run.duration": "40 d"})
+        >>> history = jaxsk.simulate(scenario, history=True, every=24).history
+        >>> jaxsk.write_oem("run.oem", scenario, history)
+    """
     timeline = scenario.timeline
     if timeline.landmarks and not keeps_landmarks(scenario):
         problem = f"a history of {timeline.steps:,} steps cannot keep every burn for an OEM"

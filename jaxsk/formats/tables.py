@@ -8,9 +8,10 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from jaxsk.core.errors import InputError, located
-from jaxsk.formats.quantities import is_unit, parse_number
+from jaxsk.core.quantities import is_unit, parse_number
 
 _DELIMITERS = ",;\t|"
+#: How far down the headings are looked for.
 _MOST_TITLE_LINES = 50
 
 

@@ -11,12 +11,12 @@ from jaxtyping import Bool, Float
 from jaxsk.core.errors import InputError, import_extra
 from jaxsk.gym.episodes import LARGEST, Report
 from jaxsk.gym.rendering import MODES, Log
+from jaxsk.simulation.metrics import Status, status_names
 from jaxsk.simulation.scenario import Scenario
-from jaxsk.simulation.tally import Status
 
 gymnasium: Any = import_extra("gymnasium", "gym")
 _METADATA = {"render_modes": MODES, "render_fps": 30}
-_STATUSES = np.array([str(status) for status in Status], object)
+#: Drawn seeds must fit a signed 64-bit integer.
 _SEEDS = 2**62
 
 
@@ -74,22 +74,35 @@ class _Game:
     @property
     def info(self) -> dict[str, Any]:
         return {
-            "status": _STATUSES[self.report.status],
+            "status": status_names(self.report.status).astype(object),
             "delta_v_m_s": self.report.delta_v_m_s.copy(),
         }
 
 
 class StationKeepingEnv(gymnasium.Env):
-    """One step is `hold` samples of the scenario. The agent takes the place of its law.
+    """A scenario as a Gymnasium environment, with the agent in place of the law.
 
-    The action, from -1 to 1 on each axis, is a share of `action_scale`: in m/s^2, or in m/s for
-    burns, and by default the actuator's limit. The observation is what a law would see: the
-    position error in km, the velocity error in m/s if there is one, and the cosine and sine of the
-    orbit's phase.
+    The action is from -1 to 1 on each axis. The observation is what a law would see: the position
+    error in km, the velocity error in m/s if there is one, and the cosine and sine of the orbit's
+    phase.
 
-    The rewards of an episode add up to -(delta-v in m/s + `error_weight` times mean error in km),
-    less `failure_penalty` if it fails. `reset(seed=s)` draws what `simulate(scenario, s)` does.
-    `scenario` may be a built-in name or a file. `render_mode` is `ansi` or `rgb_array`.
+    The rewards of an episode add up to minus its cost: the delta-v in m/s, plus the weighted mean
+    error, plus the penalty if it fails. `reset(seed=s)` draws what `simulate(scenario, s)` does.
+
+    Args:
+        scenario: a `Scenario`, a built-in name or a file. Its law is ignored.
+        action_scale: what an action of 1 commands: in m/s^2, or in m/s for burns. By default the
+            actuator's limit.
+        error_weight: the cost of the mean error, in m/s for each km.
+        failure_penalty: the cost of a failed run, in m/s.
+        render_mode: `ansi` or `rgb_array`.
+        hold: for how many samples an action stands.
+
+    Example:
+        >>> from jaxsk.gym import StationKeepingEnv
+        >>> observation, _ = StationKeepingEnv("hill-hold").reset(seed=0)
+        >>> observation.shape
+        (5,)
     """
 
     metadata: ClassVar[dict[str, Any]] = _METADATA
@@ -108,7 +121,7 @@ class StationKeepingEnv(gymnasium.Env):
         self.action_space, self.observation_space = game.action_space, game.observation_space
 
     def reset(
-        self, *, seed: int | None = None, options: Any = None
+        self, *, seed: int | None = None, options: object = None
     ) -> tuple[np.ndarray, dict[str, Any]]:
         super().reset(seed=seed)
         drawn = self.np_random.integers(_SEEDS) if seed is None else seed
@@ -135,10 +148,26 @@ class StationKeepingEnv(gymnasium.Env):
 
 
 class StationKeepingVectorEnv(gymnasium.vector.VectorEnv):
-    """`num_envs` of `StationKeepingEnv`, stepped in one compiled call.
+    """Many of `StationKeepingEnv`, stepped in one compiled call.
 
-    It gives what Gymnasium's `SyncVectorEnv` of them would: `reset(seed=s)` seeds them with s,
-    s + 1 and so on, and one that has ended begins again at the next step.
+    It gives what Gymnasium's `SyncVectorEnv` of them would: `reset(seed=s)` seeds them with s, s +
+    1 and so on, and one that has ended begins again at the next step.
+
+    Args:
+        num_envs: how many.
+        scenario: a `Scenario`, a built-in name or a file. Its law is ignored.
+        action_scale: what an action of 1 commands: in m/s^2, or in m/s for burns. By default the
+            actuator's limit.
+        error_weight: the cost of the mean error, in m/s for each km.
+        failure_penalty: the cost of a failed run, in m/s.
+        render_mode: `ansi` or `rgb_array`.
+        hold: for how many samples an action stands.
+
+    Example:
+        >>> from jaxsk.gym import StationKeepingVectorEnv
+        >>> observations, _ = StationKeepingVectorEnv(1000, "hill-hold").reset(seed=0)
+        >>> observations.shape
+        (1000, 5)
     """
 
     metadata: ClassVar[dict[str, Any]] = _METADATA | {
@@ -206,5 +235,6 @@ class StationKeepingVectorEnv(gymnasium.vector.VectorEnv):
     def render(self) -> tuple[Any, ...]:
         return tuple(map(self._game.log.frame, range(self.num_envs)))
 
-    def close_extras(self, **options: Any) -> None:
+    def close_extras(self, **options: object) -> None:
+        """Called by Gymnasium's `close`. It has no `options`."""
         self._game.episodes.close()

@@ -17,9 +17,10 @@ from jaxsk.core.arrays import Vector, as_arrays, choose
 from jaxsk.core.distributions import nominal
 from jaxsk.core.errors import InputError
 from jaxsk.core.noise import Noise
-from jaxsk.simulation.loop import ClosedLoop, Flight
+from jaxsk.simulation.loop import ClosedLoop, LoopState
 from jaxsk.simulation.scenario import Scenario
 
+#: Observations are clipped to this, so that the space of a lost run is still bounded.
 LARGEST = 1e12
 
 
@@ -49,7 +50,7 @@ class Report(NamedTuple):
 
 class _Run(NamedTuple):
     seed: Int[Array, ""]
-    flight: Flight
+    loop_state: LoopState
     step: Int[Array, ""]
 
 
@@ -114,26 +115,28 @@ def _loop(scenario: Scenario, seed: Int[Any, ""]) -> ClosedLoop:
 
 
 def _to_sample(loop: ClosedLoop, run: _Run, samples: int) -> tuple[_Run, Report]:
-    """Fly so many samples, and on to the start of the next."""
+    """Simulate so many samples, and on to the start of the next."""
     timeline = loop.scenario.timeline
 
-    def unfinished(state: tuple[Flight, Array, Array]) -> Array:
-        _, step, flown = state
-        waiting = (flown < samples) | ~jnp.asarray(timeline(step).is_sample)
+    def unfinished(state: tuple[LoopState, Array, Array]) -> Array:
+        _, step, simulated = state
+        waiting = (simulated < samples) | ~jnp.asarray(timeline(step).is_sample)
         # The last node is scored too.
         return jnp.where(step < timeline.steps, waiting, step == timeline.steps)
 
-    def fly(state: tuple[Flight, Array, Array]) -> tuple[Flight, Array, Array]:
-        flight, step, flown = state
-        return loop.step(flight, step)[0], step + 1, flown + timeline(step).is_sample
+    def run_ahead(state: tuple[LoopState, Array, Array]) -> tuple[LoopState, Array, Array]:
+        loop_state, step, simulated = state
+        return loop.step(loop_state, step)[0], step + 1, simulated + timeline(step).is_sample
 
-    flight = jax.tree.map(lambda x: jnp.asarray(x, float), run.flight)
-    flight, step, _ = jax.lax.while_loop(unfinished, fly, (flight, run.step, 0 * run.step))
-    return _Run(run.seed, flight, step), _report(loop, flight, step)
+    loop_state = jax.tree.map(lambda x: jnp.asarray(x, float), run.loop_state)
+    loop_state, step, _ = jax.lax.while_loop(
+        unfinished, run_ahead, (loop_state, run.step, 0 * run.step)
+    )
+    return _Run(run.seed, loop_state, step), _report(loop, loop_state, step)
 
 
-def _report(loop: ClosedLoop, flight: Flight, step: Array) -> Report:
-    scenario, seen, tally = loop.scenario, loop.look(flight, step), flight.tally
+def _report(loop: ClosedLoop, loop_state: LoopState, step: Array) -> Report:
+    scenario, seen, accumulated = loop.scenario, loop.look(loop_state, step), loop_state.accumulated
     units, period = scenario.units, seen.model.reference.period
     angle = 2 * jnp.pi * seen.time / (seen.model.duration if period is None else period)
     rates = [] if seen.measured_velocity is None else [seen.error_rate * units.velocity]
@@ -141,12 +144,12 @@ def _report(loop: ClosedLoop, flight: Flight, step: Array) -> Report:
     observation = jnp.nan_to_num(jnp.concatenate([seen.error * units.km, *rates, phase]))
     figures = (
         jnp.clip(observation, -LARGEST, LARGEST),
-        tally.time * units.time,
-        tally.last_error * units.km,
-        tally.delta_v * units.velocity,
-        tally.error_sum * units.km / (scenario.run.duration - scenario.run.score_from),
+        accumulated.time * units.time,
+        accumulated.last_error * units.km,
+        accumulated.delta_v * units.velocity,
+        accumulated.error_sum * units.km / (scenario.run.duration - scenario.run.score_from),
     )
-    return Report(*figures, tally.status.astype(int), step >= scenario.timeline.steps)
+    return Report(*figures, accumulated.status.astype(int), step >= scenario.timeline.steps)
 
 
 @eqx.filter_jit
@@ -171,7 +174,9 @@ def _advance(
 
 @eqx.filter_jit
 def _metrics(scenario: Scenario, runs: _Run) -> dict[str, Array]:
-    return over_runs(lambda run: _loop(scenario, run.seed).scorer.metrics(run.flight.tally), runs)
+    return over_runs(
+        lambda run: _loop(scenario, run.seed).scorer.metrics(run.loop_state.accumulated), runs
+    )
 
 
 _merged = jax.jit(jax.vmap(choose))

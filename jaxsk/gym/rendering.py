@@ -8,7 +8,7 @@ from jaxtyping import UInt8
 
 from jaxsk.core.errors import unknown
 from jaxsk.gym.episodes import Report
-from jaxsk.simulation.tally import Status
+from jaxsk.simulation.metrics import Status
 from jaxsk.summaries.words import measure, suited
 
 MODES = ["ansi", "rgb_array"]

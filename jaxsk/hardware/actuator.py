@@ -41,7 +41,25 @@ class Request(NamedTuple):
 
 
 class Firing(NamedTuple):
-    """What the hardware may depend on. `noise` changes once per sample, or else per step."""
+    """What an actuator may depend on, in model units. Its methods get this as `at`.
+
+    Attributes:
+        time: since the start.
+        position: the true one.
+        target: the reference now.
+        system: the true dynamics.
+        noise: as for an `Instant`.
+        step: the length of the current integration step.
+        is_sample: whether a sample begins with this step.
+        sample_time: None under continuous control.
+        smoothing: the width for `jaxsk.smooth`; 0 for the exact hardware.
+
+    Example:
+        >>> class Fading(jaxsk.AbstractActuator):
+        ...     def acceleration(self, memory, command, at: jaxsk.Firing):
+        ...         return command / (1 + at.time / 600)
+        >>> scenario = jaxsk.load("hill-hold").replace(spacecraft=Fading())
+    """
 
     time: Scalar
     position: Vector
@@ -73,10 +91,20 @@ class Usage(NamedTuple):
 
 
 class AbstractActuator(Part):
-    """By default it gives any acceleration at once.
+    """The base class of actuators. By default it gives any acceleration at once.
 
-    One with no state of its own overrides `limit` or `deliver`. One with state adds `start` and
+    One with no state of its own overrides `limit` or `deliver`. One with a state adds `start` and
     `acceleration`, and `update` at each sample, `rate` between samples, or both.
+
+    In these methods all is in model units. `memory` is the actuator's state, `command` the law's,
+    and `at` a `Firing`. `position` is the true one and `target` the reference's. `smoothing` is the
+    width for `jaxsk.smooth`, and `noise` is that of an `Instant`.
+
+    Example:
+        >>> class Misaligned(jaxsk.AbstractActuator):
+        ...     def deliver(self, command, position, target, noise):
+        ...         return command + 0.02 * command[::-1]
+        >>> scenario = jaxsk.load("hill-hold").replace(spacecraft=Misaligned())
     """
 
     #: Whether commands are velocity changes at the sample times, not accelerations.
@@ -84,7 +112,7 @@ class AbstractActuator(Part):
     #: The SI unit of a command, and the timing of a law that suits any such actuator.
     command_unit: ClassVar[str] = "m/s^2"
     timing: ClassVar[Literal["sampled", "impulsive"]] = "sampled"
-    #: What a command is, for whoever flies an exported law.
+    #: What a command is, for whoever runs an exported law.
     command_meaning: ClassVar[str] = "an acceleration in m/s^2, to hold until the next call"
     #: The most bandwidth times interval that is proposed. An observer four times as fast then
     #: still has a sample a radian.
@@ -96,17 +124,18 @@ class AbstractActuator(Part):
     def timetable(
         system: AbstractDynamics, reference: AbstractReference, run: RunTimes
     ) -> Timetable | None:
-        """When it takes commands; None if that is at every `run.sample_time` from the start."""
+        """The times of commands, from a `system`, `reference` and `run`; None for every sample."""
         if run.first_burn or run.burn_times or run.burn_at is not None:
             raise InputError('burn times need a spacecraft with kind = "impulsive"', "run")
         return None
 
     def takes(self, law: Any) -> bool:
-        """Whether the commands of this law, or class of laws, are of the kind that it needs."""
+        """Whether the commands of this `law`, or class of laws, are of the kind that it needs."""
         return bool((law.timing == "impulsive") == (self.timing == "impulsive"))
 
     @property
     def is_random(self) -> bool:
+        """Whether it draws noise. One that does not say is traced to find out."""
         return False
 
     @property
@@ -130,11 +159,11 @@ class AbstractActuator(Part):
         return 0.0
 
     def command_size(self, units: Units) -> float:
-        """One model unit of a command, in `command_unit`."""
+        """One model unit of a command in these `units`, expressed in `command_unit`."""
         return units.acceleration
 
     def check_use(self, system: AbstractDynamics, law: Any, sample_time: float | None) -> None:
-        """Raise `InputError` if it does not suit the rest of a scenario."""
+        """Raise `InputError` if it does not suit this `system`, `law` or `sample_time`."""
         if not self.takes(law):
             raise InputError(f'{type(law).__name__} commands burns; set kind = "impulsive"')
 
@@ -153,7 +182,7 @@ class AbstractActuator(Part):
         return ()
 
     def order(self, memory: Memory, command: Vector, request: Request) -> tuple[Memory, Limited]:
-        """`limit`, for an actuator whose limits have memory or depend on the time."""
+        """`limit`, with a memory and with the time and the target of the `request`."""
         return memory, Limited(*self.limit(command, request.target, request.smoothing))
 
     def expected(self, command: Vector) -> Push:
@@ -167,6 +196,7 @@ class AbstractActuator(Part):
         return command
 
     def start(self) -> Memory:
+        """The memory at time zero."""
         return ()
 
     def update(self, memory: Memory, command: Vector, at: Firing) -> Memory:
@@ -178,9 +208,11 @@ class AbstractActuator(Part):
         return None
 
     def acceleration(self, memory: Memory, command: Vector, at: Firing) -> Vector:
+        """What acts on the spacecraft now."""
         return self.deliver(command, at.position, at.target, at.noise)
 
     def begin_step(self, memory: Memory, command: Vector, at: Firing) -> tuple[Memory, Output]:
+        """The memory, and what acts during the coming step: a velocity jump and an acceleration."""
         memory = choose(at.is_sample, self.update(memory, command, at), memory)
         return memory, Output(jnp.zeros(3), self.acceleration(memory, command, at))
 
@@ -195,10 +227,11 @@ class AbstractActuator(Part):
         return {"is_impulsive": self.is_impulsive, "thrust_unit": self.command_unit}
 
     def most_delta_v(self, units: Units) -> Scalar | None:
-        """What its propellant allows."""
+        """What its propellant allows, in these model `units`."""
         return None
 
     def metrics(self, usage: Usage, totals: dict[str, Array], units: Units) -> dict[str, Array]:
+        """Its metrics in SI, from the run's `usage`, its own `totals` and the model's `units`."""
         metrics = {
             "peak_acceleration_m_s2": usage.peak * units.acceleration,
             "chatter_m_s2": usage.chatter * units.acceleration,

@@ -19,11 +19,27 @@ from jaxsk.orbits.reference import AbstractReference, Target
 
 
 class Burns(AbstractRocket):
-    """A velocity change at each sample time. Its memory counts them.
+    """Impulsive manoeuvres: a velocity change at each sample, commanded by a burn law.
 
-    A burn under `min_burn` is skipped and one over `max_burn` is scaled down. `magnitude_error`
-    (a fraction), `fixed_error` (added to the size) and `pointing_error` (about each axis) are one
-    sigma, drawn anew for each burn.
+    The three errors are one sigma, drawn anew for each burn.
+
+    Give each value with a unit, or as a plain number in model units.
+
+    Args:
+        min_burn: (m/s) a smaller burn is skipped.
+        max_burn: (m/s) a larger one is scaled down.
+        magnitude_error: as a fraction of the burn.
+        pointing_error: (rad) about each axis.
+        miss_probability: the chance that a burn does not happen.
+        fixed_error: (m/s) added to the burn's size.
+        mass: (kg) at the start; needed for propellant.
+        specific_impulse: (s) if given, the mass falls as propellant is spent.
+        propellant: (kg) the run fails when this much is spent; by default 99 % of the mass.
+        keep_out: a `KeepOut` cone, in which it cannot thrust.
+
+    Example:
+        >>> craft = jaxsk.Burns(min_burn="2 cm/s", magnitude_error="1.5 %", pointing_error="1 deg")
+        >>> scenario = jaxsk.load("jwst-like").replace(spacecraft=craft)
     """
 
     min_burn: Scalar | None = quantity("m/s", None, bounds=NOT_NEGATIVE)

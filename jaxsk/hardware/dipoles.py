@@ -25,11 +25,24 @@ def dipole_force(a_to_b: Vector, dipole_a: Vector, dipole_b: Vector) -> Vector:
 
 
 class Dipoles(AbstractActuator):
-    """Two satellites of equal `mass`; the position is that of A from B.
+    """Electromagnetic formation flight of two like satellites. The position is that of A from B.
 
     A's dipole has a fixed size and points at B. B's is steered, and is computed for the reference
-    separation, so a position error is also a force error. `max_dipole` limits each of B's three
-    coils, which lie along the model's axes.
+    separation, so a position error is also a force error.
+
+    Give each value with a unit, or as a plain number in model units.
+
+    Args:
+        mass: (kg) of each satellite.
+        fixed_dipole: (A m^2) A's magnetic moment.
+        max_dipole: (A m^2) the limit of each of B's three coils, which lie along the model's axes.
+
+    Example:
+        >>> coils = jaxsk.Dipoles("100 kg", fixed_dipole="1e5 A m^2")
+        >>> scenario = jaxsk.load("hill-hold").replace(spacecraft=coils)
+
+    References:
+        Cai, Yang, Zhu and Zhang, Science China Technological Sciences 56, 2013.
     """
 
     mass: Scalar = quantity("kg", bounds=POSITIVE)
@@ -49,7 +62,7 @@ class Dipoles(AbstractActuator):
         return self.replace(max_dipole=None)
 
     def allocate(self, acceleration: Vector, position: Vector) -> Vector:
-        """The dipole of B that gives this relative acceleration at this position."""
+        """The dipole of B that gives this relative `acceleration` at this `position`."""
         square, force = position @ position, self.moved_mass * acceleration
         size = square * square / (_COUPLING * self.fixed_dipole)
         return size * (1.5 / square * (force @ position) * position - force)

@@ -11,24 +11,51 @@ from jaxsk.core.fields import FRACTION, NOT_NEGATIVE, Part, quantity
 
 
 class SensorOutage(Part):
-    """While it lasts, no fix is taken. Those already on their way still arrive."""
+    """A time in which no fix is taken. Those already on their way still arrive.
+
+    Give each value with a unit, or as a plain number in model units.
+
+    Args:
+        onset: (s) when it begins.
+        duration: (s) how long it lasts.
+
+    Example:
+        >>> scenario = jaxsk.load("hill-hold").replace(faults=[jaxsk.SensorOutage("4 min", "20 s")])
+    """
 
     onset: Scalar = quantity("s", bounds=NOT_NEGATIVE)
     duration: Scalar = quantity("s", bounds=NOT_NEGATIVE)
 
     @property
     def end(self) -> Scalar:
+        """When it is over."""
         return self.onset + self.duration
 
     def covers(self, time: Scalar) -> Bool[Array, ""]:
+        """Whether it is under way at this `time`."""
         return (self.onset <= time) & (time < self.end)
 
 
 class Fault(Part):
-    """While it lasts, each axis gives (1 - loss) command + loss stuck_at (command at onset).
+    """A fault of the actuator, which the law is not told of. The defaults make a total outage.
 
-    The defaults make an outage of all axes. A `loss` below one is a loss of effectiveness, and
-    `stuck_at` above zero a stuck thruster. The law is not told. The ends round to whole steps.
+    While it lasts, each axis gives `(1 - loss) command + loss stuck_at (command at onset)`. Its
+    ends round to whole steps.
+
+    Give each value with a unit, or as a plain number in model units.
+
+    Args:
+        onset: (s) when it begins.
+        duration: (s) how long it lasts.
+        loss: on each axis, from 0 to 1. Under 1 it is a loss of effectiveness.
+        stuck_at: the share of the command at onset that stays on.
+
+    Example:
+        >>> weak = jaxsk.Fault(onset="100 d", duration="20 d", loss=["70 %", 0, 0])
+        >>> scenario = jaxsk.load("halo-l1").replace(faults=[weak])
+
+    References:
+        Narula and Biggs, Journal of Guidance, Control, and Dynamics 41(4), 2018.
     """
 
     onset: Scalar = quantity("s", bounds=NOT_NEGATIVE)
@@ -42,12 +69,13 @@ class Fault(Part):
 
     @property
     def end(self) -> Scalar:
+        """When it is over."""
         return self.onset + self.duration
 
     def apply(
         self, command: Vector, latched: Vector, start: Scalar, end: Scalar, smoothing: Scalar
     ) -> Vector:
-        """The faulty command during the step from `start` to `end`."""
+        """The faulty `command` from `start` to `end`, given the `latched` one and `smoothing`."""
         middle = (start + end) / 2
         active = ((self.onset <= middle) & (middle < self.end)).astype(float)
         if not smooth.is_exact(smoothing):  # the share of the step, which has a derivative
@@ -57,5 +85,5 @@ class Fault(Part):
         return command + active * self.loss * (self.stuck_at * latched - command)
 
     def latch(self, command: Vector, latched: Vector, previous: Scalar, start: Scalar) -> Vector:
-        """Follow the command up to the first faulty step, given when the last step began."""
+        """Keep `latched` at `command` up to the onset; steps began at `previous` and at `start`."""
         return jnp.where(((previous + start) / 2 < self.onset) | (start == 0), command, latched)

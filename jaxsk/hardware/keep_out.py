@@ -17,9 +17,20 @@ _NUDGE = 1e-7 * np.array([0.3, 0.9, 0.1])
 
 
 class KeepOut(Part):
-    """No thrust within `half_angle` of the line `towards` a body, or of a fixed `direction`.
+    """A cone in which the spacecraft cannot thrust. A command inside moves to the nearest outside.
 
-    The line is taken from the reference when the command is given.
+    It bounds the direction of the acceleration, not that of the plume.
+
+    Give each value with a unit, or as a plain number in model units.
+
+    Args:
+        towards: the body on its axis, such as `sun`, as seen from the reference.
+        half_angle: (rad) of the cone.
+        direction: a fixed axis in the model's axes, instead of `towards`.
+
+    Example:
+        >>> craft = jaxsk.Thrusters(keep_out=jaxsk.KeepOut("sun", "60 deg"))
+        >>> scenario = jaxsk.load("halo-l1").replace(spacecraft=craft)
     """
 
     towards: str | None = option(str, None)
@@ -50,7 +61,7 @@ class KeepOut(Part):
         return line / norm(line)
 
     def nearest_allowed(self, command: Vector, request: Request) -> Vector:
-        """Smoothing rounds the cone's wall from outside, so that no command enters it."""
+        """To a `command`, at the time of the `request`. Smoothing rounds the wall from outside."""
         axis, size = self._axis(request), norm(command)
         cosine, sine = jnp.cos(self.half_angle), jnp.sin(self.half_angle)
         nudged = command + (size + 1e-60) * _NUDGE

@@ -59,9 +59,11 @@ class AbstractRocket(AbstractActuator):
             raise InputError("is more than the mass, which includes it; lower it", "propellant")
 
     def allowed(self, command: Vector, request: Request) -> Vector:
+        """The command, moved out of any keep-out cone at the time of the `request`."""
         return command if self.keep_out is None else self.keep_out.nearest_allowed(command, request)
 
     def exhaust_velocity(self, units: Units) -> Scalar:
+        """In model units."""
         assert self.specific_impulse is not None
         return self.specific_impulse * (STANDARD_GRAVITY / units.acceleration)
 
@@ -72,6 +74,7 @@ class AbstractRocket(AbstractActuator):
         return -self.exhaust_velocity(units) * jnp.log1p(-jnp.minimum(share, _ALL_BUT_NOTHING))
 
     def propellant_metric(self, delta_v: Scalar, units: Units) -> dict[str, Array]:
+        """What this `delta_v` takes, by the rocket equation."""
         if self.specific_impulse is None:
             return {}
         share: Any = -jnp.expm1(-delta_v / self.exhaust_velocity(units))

@@ -18,10 +18,22 @@ class Reading(NamedTuple):
 
 
 class AbstractSensor(Part):
-    """Takes a fix every `interval`, or else every sample, and delivers it `delay` later.
+    """The base class of sensors, which measure the position and perhaps the velocity.
 
-    Only `measure` is required. One with state adds `start`, and `update` at each fix, `rate`
-    between fixes, or both. `at.noise` changes once per fix.
+    Only `measure` is required. One with a state adds `start`, and `update` at each fix, `rate`
+    between fixes, or both. In these methods `memory` is that state, and `at` an `Instant`.
+
+    Give each value with a unit, or as a plain number in model units.
+
+    Args:
+        interval: (s) between fixes; by default one is taken at every sample.
+        delay: (s) from taking a fix to its arrival.
+
+    Example:
+        >>> class Rounded(jaxsk.AbstractSensor):
+        ...     def measure(self, memory, at):
+        ...         return at.position.round(2), None
+        >>> scenario = jaxsk.load("hill-hold").replace(sensor=Rounded(interval="10 s"))
     """
 
     interval: float | None = keyword(Quantity("s", None, POSITIVE, False, static=True), None)
@@ -29,9 +41,11 @@ class AbstractSensor(Part):
 
     @property
     def is_random(self) -> bool:
+        """Whether it draws noise. One that does not say is traced to find out."""
         return True
 
     def start(self) -> Memory:
+        """The memory at time zero."""
         return ()
 
     def update(self, memory: Memory, at: Instant) -> Memory:
@@ -48,9 +62,21 @@ class AbstractSensor(Part):
 
 
 class Sensor(AbstractSensor):
-    """Gaussian noise, one sigma per axis, drawn anew for each fix.
+    """Fixes with Gaussian noise, which is drawn anew for each fix and axis.
 
-    Velocity is measured only if `velocity_noise` is given; zero means exactly.
+    Give each value with a unit, or as a plain number in model units.
+
+    Args:
+        position_noise: (m) one sigma.
+        velocity_noise: (m/s) one sigma. Velocity is measured only if this is given; zero means
+            exactly.
+        position_bias: (m) added to every fix.
+        interval: (s) between fixes; by default one is taken at every sample.
+        delay: (s) from taking a fix to its arrival.
+
+    Example:
+        >>> tracking = jaxsk.Sensor("2 km", "1 cm/s", interval="1 d", delay="6 h")
+        >>> scenario = jaxsk.load("halo-l1").replace(sensor=tracking)
     """
 
     position_noise: PerAxis = quantity("m", 0.0, size=3, bounds=NOT_NEGATIVE)
@@ -65,6 +91,7 @@ class Sensor(AbstractSensor):
     def read(
         self, position: Vector, velocity: Vector, noise: Noise
     ) -> tuple[Vector, Vector | None]:
+        """A fix of this `position` and `velocity`, with this `noise`."""
         position = position + (self.position_bias + self.position_noise * noise.normal(3))
         if self.velocity_noise is None:
             return position, None

@@ -41,13 +41,27 @@ class Engine(NamedTuple):
 
 
 class Thrusters(AbstractRocket):
-    """Any force from `min_thrust` to `max_thrust`, on each axis or in norm.
+    """Continuous or pulsed thrust in any direction. With no arguments it is ideal.
 
-    A smaller demand is met by a pulse at `min_thrust` at the start of the sample, with the same
-    impulse. A pulse under `min_on_time` is not fired, and its impulse is owed to the next sample.
-    The force follows with the lag `response_time`. `magnitude_error` (a fraction) and
-    `pointing_error` (about each axis) are one sigma, drawn anew for each sample. Force is
-    commanded for the nominal starting `mass`, and acts on the drawn and falling one.
+    Give each value with a unit, or as a plain number in model units.
+
+    Args:
+        mass: (kg) at the start. Force is commanded for its nominal value, and acts on the true one.
+        max_thrust: (N) the limit.
+        limit_on: whether the thrust limits are on each `axis` or on the `norm`.
+        assumed_mass: the nominal mass, which follows from `mass`.
+        min_thrust: (N) a smaller demand is met by a pulse at this thrust, with the same impulse.
+        min_on_time: (s) a shorter pulse is not fired, and its impulse is owed to the next sample.
+        response_time: (s) the time constant of the force's first-order lag.
+        magnitude_error: one sigma, as a fraction, drawn anew for each sample.
+        pointing_error: (rad) one sigma about each axis, drawn likewise.
+        specific_impulse: (s) if given, the mass falls as propellant is spent.
+        propellant: (kg) the run fails when this much is spent; by default 99 % of the mass.
+        keep_out: a `KeepOut` cone, in which it cannot thrust.
+
+    Example:
+        >>> craft = jaxsk.Thrusters("300 kg", "10 mN", min_thrust="2 mN", specific_impulse="1500 s")
+        >>> scenario = jaxsk.load("halo-l1").replace(spacecraft=craft)
     """
 
     mass: Scalar | None = quantity("kg", None, bounds=POSITIVE)

@@ -13,6 +13,7 @@ from jaxsk.orbits.reference import AbstractReference
 
 #: How many commands past the end of the run a law may plan for.
 LOOKAHEAD = 16
+#: Times that differ by less than this share are one, after their units are converted.
 _ROUNDING = 1e-9
 
 

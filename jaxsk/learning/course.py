@@ -98,8 +98,8 @@ class Course(NamedTuple):
         parameters = Parameters(scenarios[0], self.tuning, size if is_highest else None)
         if options.truncate is not None:
             truncate = max(round(options.truncate / first.run.duration * first.timeline.steps), 1)
-        flown = tuple(limit for limit in self.limits if limit.goal.is_flown)
-        posed = parameters.space, self.objective, flown, self.tuning, "reverse", truncate
+        simulated = tuple(limit for limit in self.limits if limit.goal.is_flown)
+        posed = parameters.space, self.objective, simulated, self.tuning, "reverse", truncate
         problem = Problem(scenarios, *posed, other_metrics=(ESCAPE,))
         return Judge(problem, parameters, margins, options, surveyor)
 
@@ -124,10 +124,10 @@ class Course(NamedTuple):
         return notes
 
 
-def _without_cap(flown: Evaluation) -> Evaluation:
-    """The base law was flown with its cap out of reach, which is no figure to report."""
-    law = flown.scenario.law.replace(command_limit=None)
-    return dataclasses.replace(flown, scenario=flown.scenario.replace(law=law))
+def _without_cap(simulated: Evaluation) -> Evaluation:
+    """The base law was simulated with its cap out of reach, which is no figure to report."""
+    law = simulated.scenario.law.replace(command_limit=None)
+    return dataclasses.replace(simulated, scenario=simulated.scenario.replace(law=law))
 
 
 def absolute(limit: Limit, tuning: Tuning) -> Limit:

@@ -11,11 +11,13 @@ from jaxsk.analysis.goals import Limit
 from jaxsk.control.safeguards import Fence
 from jaxsk.learning.frozen import FrozenLoops, Pool, Settings
 
+#: A fixed count, so that adding a wall does not recompile the loop.
 WALLS = 12
 #: How far along the way from the centre to the limit a wall stands.
 _INSIDE = 0.95
 #: New runs reach a little further than those seen, so the pool is stretched by this much first.
 _STRETCH = 1.2
+#: Bounds on the work of fencing. Seven bisections place a wall to under 1 %.
 _MOST_CUTS, _BISECTIONS = 40, 7
 #: The slack that is sought for the centre, and the lengths of the steps towards it.
 _ROOMY, _STEPS = 0.2, (1.0, 0.5, 0.25, 0.1)

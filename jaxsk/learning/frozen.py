@@ -26,6 +26,7 @@ STABLE = Limit("floquet_multiplier", 1.0)
 _NARROW = 1e-3
 #: How many points of a pool are tried at random, and how often the weakest is followed downhill.
 _AT_RANDOM, _DESCENTS = 12, 3
+#: The rows of a readable table, and the linearised loops that are kept for reuse.
 _MOST_REPORTED, _REMEMBERED = 16, 64
 
 

@@ -7,14 +7,16 @@ widened, as in `tune`. Training is pushed back by the first of those to fail, wi
 import numpy as np
 from jaxtyping import Int
 
-from jaxsk.simulation.tally import Status
-from jaxsk.tuner.batch import Batch, Draws, Flown
+from jaxsk.simulation.metrics import Status
+from jaxsk.tuner.batch import Batch, Draws, Simulated
 from jaxsk.tuner.problem import Problem, Sample
 from jaxsk.tuner.space import Point
 
 #: The metric whose gradient leads away from a divergence.
 ESCAPE = "final_error_km"
+#: How much wider the normal spreads are made: to pass, and with room to spare in training.
 _REQUIRED, _TRAINED = 1.25, 1.4
+#: These are simulated again at every step, so only the newest are kept.
 _MOST_DRAWS = 32
 
 
@@ -31,7 +33,7 @@ class Hardship:
         """The earliest failure first."""
         lost: list[int] = []
         for batch in self._problem.batches:
-            results = batch.fly(x, 0.0, batch.draws(self._seed, count), widening).results
+            results = batch.simulate(x, 0.0, batch.draws(self._seed, count), widening).results
             by_end = np.argsort(results.end_time_s, kind="stable")
             lost += by_end[~results.ok[by_end]].tolist()
         return np.array(lost, int)
@@ -54,19 +56,19 @@ class Hardship:
         """The direction in which the runs that diverge, of this sample or watched, do so sooner."""
         self.has_failed |= sample.lost
         total = np.zeros(len(sample.x))
-        each = zip(self._problem.batches, sample.draws, sample.flown, strict=True)
-        for batch, draws, flown in each:
-            total += self._slope(batch, sample, draws, flown, 1.0)
+        each = zip(self._problem.batches, sample.draws, sample.simulated, strict=True)
+        for batch, draws, simulated in each:
+            total += self._slope(batch, sample, draws, simulated, 1.0)
             if len(self.draws):
                 draws = Draws(self._seed, self.draws)
-                flown = batch.fly(sample.x, sample.width, draws, _TRAINED)
-                total += self._slope(batch, sample, draws, flown, _TRAINED)
+                simulated = batch.simulate(sample.x, sample.width, draws, _TRAINED)
+                total += self._slope(batch, sample, draws, simulated, _TRAINED)
         return total / (np.linalg.norm(total) or 1.0)
 
     def _slope(
-        self, batch: Batch, sample: Sample, draws: Draws, flown: Flown, widening: float
+        self, batch: Batch, sample: Sample, draws: Draws, simulated: Simulated, widening: float
     ) -> Point:
-        weights, column = np.zeros_like(flown.values), self._problem.metrics.index(ESCAPE)
-        weights[flown.results.status == Status.DIVERGED, column] = 1.0
+        weights, column = np.zeros_like(simulated.values), self._problem.metrics.index(ESCAPE)
+        weights[simulated.results.status == Status.DIVERGED, column] = 1.0
         slope = batch.pull_back(sample.x, sample.width, draws, weights, widening)
         return slope / (np.linalg.norm(slope) or 1.0)

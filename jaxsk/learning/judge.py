@@ -50,8 +50,8 @@ class Judge(Validator):
 
     def visits(self, x: Point, seed: int, count: int) -> list[Visits]:
         if (key := (x.tobytes(), seed, count)) not in self._visits:
-            flown = (self.problem.space.apply(each, x) for each in self.problem.scenarios)
-            self._visits = {key: [self._surveyor(each, seed, count) for each in flown]}
+            simulated = (self.problem.space.apply(each, x) for each in self.problem.scenarios)
+            self._visits = {key: [self._surveyor(each, seed, count) for each in simulated]}
         return self._visits[key]
 
     def _pool(self, x: Point, seed: int, count: int, case: int | None = None) -> Pool:
@@ -110,7 +110,7 @@ class Judge(Validator):
         """Whether any settings are known that meet the limits on margins."""
         return self._centre is not None or not self._demands
 
-    def flown(self, x: Point, seed: int, count: int) -> Verdict:
+    def simulated(self, x: Point, seed: int, count: int) -> Verdict:
         """What a review needs: neither the finer step nor the margins."""
         return super().__call__(x, seed, count, (FINER,))
 

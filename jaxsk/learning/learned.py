@@ -1,28 +1,36 @@
 """What learning returns, and how it reads."""
 
 import dataclasses
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from jaxsk.control.monitor import LEVELS, SIGNALS, input_names
 from jaxsk.control.schedules import Rule
-from jaxsk.core.text import Printable, Table, number
+from jaxsk.core.frames import data_frame
+from jaxsk.core.text import Printable, Summary, Table, number
 from jaxsk.core.units import Units
 from jaxsk.simulation.result import plain
 from jaxsk.simulation.scenario import Scenario
 from jaxsk.summaries.learning import learning_tables, worse_than_base
 from jaxsk.tuner.outcome import Tuning
 
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Learning(Printable):
-    """The outcome of `learn`.
+    """What `learn` returns: the learned law, its verdict, and how it compares with fixed gains.
 
     Attributes:
-        training: as a `Tuning`, whose `before` is the best fixed gains and `after` the learned law.
+        training: a `Tuning`, whose `before` is the best fixed gains and `after` the learned law.
         baselines: the tunes of the fixed gains and of the other laws, by name.
-        comparison: by condition and law, the means and the learned law's paired difference.
-        frozen: the margins at the weakest and most extreme gains that the law visited.
-        guarded_runs: in how many of the validation draws the guard acted; None without a guard.
+        comparison: by condition and law, the statistics and the learned law's paired difference.
+        frozen: the margins at the weakest and the most extreme gains that the law visited.
+        guarded_runs: in how many of the validation runs the guard acted; None without a guard.
+
+    Example:
+        >>> def saving(learning: jaxsk.Learning):  # over the best fixed gains
+        ...     return 1 - learning.training.value / learning.baselines["best fixed"].value
     """
 
     training: Tuning
@@ -33,13 +41,16 @@ class Learning(Printable):
 
     @property
     def scenario(self) -> Scenario:
+        """The first scenario, with the learned law."""
         return self.training.scenario
 
     @property
     def feasible(self) -> bool:
+        """Whether the learned law is shown to meet every limit."""
         return self.training.feasible
 
-    def summary(self) -> dict[str, Any]:
+    def summary(self) -> Summary:
+        """Plain data, as `jaxsk learn --json` prints it."""
         law: Any = self.scenario.law
         rule = _in_words(law, self.scenario.units) if isinstance(law.schedule, Rule) else []
         craft, summary = self.scenario.spacecraft, self.training.summary()
@@ -62,6 +73,16 @@ class Learning(Printable):
 
     def tables(self) -> list[Table]:
         return learning_tables(self.summary())
+
+    def to_pandas(self) -> "DataFrame":
+        """The comparison: a row for each condition and law, and a column for each statistic."""
+        rows = [
+            {"condition": condition, "law": name, "runs": own["runs"], "failed": own["failed"]}
+            | {f"{each['metric']} {each['over']}": each["value"] for each in own["statistics"]}
+            for condition, laws in self.comparison.items()
+            for name, own in laws.items()
+        ]
+        return data_frame(rows, "condition", "law")
 
 
 def _in_words(law: Any, units: Units) -> list[list[str]]:

@@ -1,12 +1,13 @@
 """One step of any optax optimiser on the parameters of a scheduled law."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jaxtyping import Array, PyTree
 
 from jaxsk.core.errors import InputError
 from jaxsk.learning.parameters import Parameters
@@ -19,7 +20,7 @@ Merit = Callable[[Point], tuple[float, Point]]
 _RETRY_RATE = 0.15
 
 
-def is_optimizer(thing: Any) -> bool:
+def is_optimizer(thing: object) -> bool:
     return hasattr(thing, "init") and hasattr(thing, "update")
 
 
@@ -59,7 +60,7 @@ class Stepper:
             changes, self.state = self._compiled(slopes, self.state)
             changes = {name: -rate * np.asarray(change) for name, change in changes.items()}
         else:
-            with jax.disable_jit():  # so that a line search can fly its trial points
+            with jax.disable_jit():  # so that a line search can evaluate its trial points
                 extras = {"value": value, "grad": slopes, "value_fn": self._function(x, merit)}
                 changes, self.state = self._optimizer.update(slopes, self.state, tree, **extras)
         moved = {name: np.asarray(tree[name]) + np.asarray(changes[name]) for name in tree}
@@ -69,18 +70,18 @@ class Stepper:
         return self._parameters.space.clip(self._parameters.from_tree(tree, others))
 
     def _function(self, x: Point, merit: Merit) -> Callable[[Any], Any]:
-        def flown(tree: Any) -> tuple[Any, Any]:
+        def simulated(tree: PyTree) -> tuple[Any, Any]:
             with jax.disable_jit(False):
                 value, gradient = merit(self._bounded(jax.device_get(tree), x))
             return jnp.asarray(value), self._tree(gradient, True)
 
         @jax.custom_jvp
-        def function(tree: Any) -> Any:
-            return flown(tree)[0]
+        def function(tree: PyTree) -> Any:
+            return simulated(tree)[0]
 
         @function.defjvp
-        def _(primals: Any, tangents: Any) -> tuple[Any, Any]:
-            value, slopes = flown(primals[0])
+        def _(primals: Sequence[Array], tangents: Sequence[Array]) -> tuple[Any, Any]:
+            value, slopes = simulated(primals[0])
             return value, sum(jnp.vdot(slopes[name], tangents[0][name]) for name in slopes)
 
         return function
@@ -103,7 +104,7 @@ class Stepper:
         self.state = jax.tree.unflatten(structure, list(restored))
 
 
-def _is_key(leaf: Any) -> bool:
+def _is_key(leaf: object) -> bool:
     return jax.dtypes.issubdtype(getattr(leaf, "dtype", float), jax.dtypes.prng_key)
 
 

@@ -16,11 +16,13 @@ from jaxsk.tuner.problem import Sample
 from jaxsk.tuner.space import Point
 from jaxsk.tuner.validation import Validator, Verdict
 
+#: Of the augmented Lagrangian: mild, since each step's figures are noisy. Then the smoothing.
 _PENALTY, _MULTIPLIER_RATE, _WIDTH = 2.0, 0.08, 0.01
 #: A limit further off than this at the start begins with no multiplier.
 _SLACK = 0.2
 #: The share of the planned steps that follows a failed validation.
 _RETRY_SHARE = 0.15
+#: Newton steps onto the limits. They start close, so a few do.
 _RESTORATIONS = 3
 
 
@@ -160,7 +162,7 @@ class Trainer:
 
     def _judged(self, x: Point) -> tuple[Candidate, Verdict]:
         count = self.judge.draws(self.scale)
-        verdict = self.judge.flown(x, self._seed, count)
+        verdict = self.judge.simulated(x, self._seed, count)
         self.hardship.has_failed |= any(verdict.failures.values())
         miss, objective = verdict.rank
         miss += self.hardship.failures(x, count) + (not self.judge.has_centre)

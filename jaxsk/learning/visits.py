@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxsk.analysis.devices import Farm, over_runs
 from jaxsk.core.arrays import norm
 from jaxsk.core.noise import Noise
 from jaxsk.simulation.scenario import Scenario
-from jaxsk.simulation.simulate import fly, thinning
+from jaxsk.simulation.simulate import run_loop, thinning
 from jaxsk.tuner.batch import FULL_WIDTH
 
 #: Moments at even intervals that are kept of each run.
@@ -59,14 +59,14 @@ class Surveyor:
         return jax.tree.map(lambda column: column[: len(indices)], visits)
 
 
-def _block(shared: Any, indices: Array) -> Visits:
+def _block(shared: PyTree, indices: Array) -> Visits:
     return over_runs(lambda index: _run(shared[0], shared[1], index), indices)
 
 
 def _run(scenario: Scenario, seed: Array, index: Array) -> Visits:
     noise, units = Noise.of_run(seed, index), scenario.units
     law: Any = scenario.law
-    history: Any = fly(scenario, scenario.draw(noise), noise, 0.0, thinning(scenario)).history
+    history: Any = run_loop(scenario, scenario.draw(noise), noise, 0.0, thinning(scenario)).history
     memory, times = history.memory, history.time_s / units.time
     weights = [] if memory.weights is None else [memory.weights]
     settings = jnp.hstack([jnp.log(memory.factors), *weights])

@@ -75,8 +75,8 @@ def wire(
         )
         if is_rich or per_axis or weights or isinstance(wired.schedule, Network):
             wired = wired.replace(trim=Trim(np.zeros(settings), np.zeros(len(per_axis or ()))))
-        flown = scenario.replace(law=wired)
-    eqx.filter_eval_shape(simulate, flown)  # bad wiring fails before tuning
+        simulated = scenario.replace(law=wired)
+    eqx.filter_eval_shape(simulate, simulated)  # bad wiring fails before tuning
     return wired
 
 

@@ -16,13 +16,18 @@ from jaxsk.hardware.actuator import Push
 
 
 class OnBoard(NamedTuple):
-    """What a navigator knows besides its fixes, in model units.
+    """What a navigator knows besides its fixes, in model units. Its methods get this as `at`.
 
     Attributes:
-        time: now.
+        model: the nominal `Model`.
+        time: since the start.
         interval: between fixes; for uneven ones, the mean.
         in_transit: the most fixes that are on their way at once, counting one just taken.
         has_velocity: whether fixes hold a velocity.
+
+    Example:
+        >>> def age(at: jaxsk.OnBoard, fix: jaxsk.Fix):
+        ...     return at.time - fix.time
     """
 
     model: Model
@@ -33,7 +38,20 @@ class OnBoard(NamedTuple):
 
 
 class Fix(NamedTuple):
-    """A measurement less the reference at its own `time`. `newer` ones have been taken since."""
+    """A measurement as a navigator gets it, in model units.
+
+    Attributes:
+        time: when it was taken.
+        error: the measured position minus the reference's at that time.
+        error_rate: the same for the velocity; None if none is measured.
+        newer: how many fixes have been taken since.
+
+    Example:
+        >>> def carried_forward(fix: jaxsk.Fix, now):
+        ...     return fix.error + (now - fix.time) * fix.error_rate
+        >>> carried_forward(jaxsk.Fix(time=0.0, error=1.0, error_rate=0.5, newer=0), 2.0)
+        2.0
+    """
 
     time: Scalar
     error: Vector
@@ -42,10 +60,26 @@ class Fix(NamedTuple):
 
 
 class AbstractNavigator(Part):
-    """Turns fixes into the error that a law sees. Its gains are tuned along with the law's.
+    """The base class of navigation filters, which turn fixes into the error that a law sees.
 
-    It needs `start`, `update` and `estimate`. One that carries its estimate forward between fixes
-    adds `rate`.
+    A subclass gives `start`, `update` and `estimate`, and `rate` if it carries its estimate forward
+    between fixes. Its gains are tuned along with the law's.
+
+    In these methods all is in model units. `memory` is the filter's state, `at` an `OnBoard`, `fix`
+    a `Fix`, and `applied` the command after limits. `sizing` is as for a law.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> class LowPass(jaxsk.AbstractNavigator):
+        ...     def start(self, at):
+        ...         return jnp.zeros(3)
+        ...
+        ...     def update(self, memory, at, fix):
+        ...         return (memory + fix.error) / 2
+        ...
+        ...     def estimate(self, memory, at):
+        ...         return memory, None
+        >>> scenario = jaxsk.load("hill-hold").replace(navigation=LowPass())
     """
 
     @classmethod
@@ -82,7 +116,7 @@ class AbstractNavigator(Part):
         return None
 
     def advance(self, memory: Memory, at: OnBoard, applied: Push, span: Scalar) -> Memory:
-        """The memory a step later: by default RK4 on `rate`, with a burn spread over the step."""
+        """The memory a `span` later: by default RK4 on `rate`, with a burn spread over the step."""
         mean = applied.acceleration + applied.jump / jnp.where(span > 0, span, 1.0)
         if self.rate(memory, at, mean) is None:
             return memory

@@ -31,12 +31,31 @@ class Belief(NamedTuple):
 
 
 class KalmanFilter(AbstractNavigator):
-    """Estimates the error, its rate and a slow disturbance, and gives the law the first two.
+    """An extended Kalman filter, which gives any law a position and a velocity from late fixes.
 
-    Its gains are the one-sigma values that it assumes. `acceleration_noise` acts as if held from
-    one fix to the next, and `disturbance_drift` is the disturbance's random change in that time.
-    Velocity fixes are used only if `velocity_noise` is given. The estimate moves by the full
-    nominal model, and its covariance by the model linearised on the reference.
+    It estimates the error, its rate and a disturbance that walks at random. The estimate moves by
+    the full nominal model, and its covariance by the model linearised on the reference. Late fixes
+    are used exactly, by stochastic cloning. Its settings are the one-sigma values that it assumes,
+    and `propose` sizes them for a scenario.
+
+    Give each value with a unit, or as a plain number in model units.
+
+    Args:
+        position_noise: (m) of a fix.
+        velocity_noise: (m/s) of a fix. Without it, measured velocities are not used.
+        acceleration_noise: (m/s^2) as if held from one fix to the next.
+        disturbance_drift: (m/s^2) the disturbance's random change in that time.
+        initial_error: (m) the position error at the start.
+        initial_velocity: (m/s) the velocity error at the start.
+        initial_disturbance: (m/s^2) the disturbance at the start.
+
+    Example:
+        >>> scenario = jaxsk.load("hill-hold")
+        >>> scenario = scenario.replace(navigation=jaxsk.propose(jaxsk.KalmanFilter, scenario))
+
+    References:
+        Roumeliotis and Burdick, Stochastic cloning, IEEE International Conference on Robotics and
+        Automation, 2002.
     """
 
     position_noise: PerAxis = gain("m", bounds=POSITIVE, tuned=False)

@@ -1,4 +1,4 @@
-"""Many arcs flown at once by a compiled integrator, for references that are years long."""
+"""Many arcs propagated at once by a compiled integrator, for references that are years long."""
 
 import functools
 from typing import Any, NamedTuple
@@ -17,6 +17,7 @@ from jaxsk.orbits.propagation import TIGHT, local_time_scale
 
 #: Arcs in one call. It is fixed, so that any number of them share one compiled program.
 _LANES = 32
+#: An arc that needs more has all but hit a body.
 _MOST_STEPS = 4000
 #: Pieces in a time scale. A quintic's acceleration is then right to a part in a million.
 _PIECES_A_TIME_SCALE = 16
@@ -62,7 +63,7 @@ class Arcs:
             _fly, jax.device_put(as_arrays(system)), jnp.float64(pressure)
         )
 
-    def fly(
+    def propagate(
         self,
         starts: Float[np.ndarray, " arcs"],
         states: Float[np.ndarray, "arcs 6"],
@@ -73,12 +74,12 @@ class Arcs:
         """Forwards or back. Also each end's derivative by its starting state, or by its push."""
         rows = np.c_[starts, ends, states, np.broadcast_to(pushes, states.shape)]
         padded = np.pad(rows, ((0, -len(rows) % _LANES), (0, 0)), "edge")
-        flown = [self._fly(each, by) for each in padded.reshape(-1, _LANES, 14)]
-        *found, slopes = (np.concatenate(x)[: len(rows)] for x in zip(*flown, strict=True))
+        simulated = [self._fly(each, by) for each in padded.reshape(-1, _LANES, 14)]
+        *found, slopes = (np.concatenate(x)[: len(rows)] for x in zip(*simulated, strict=True))
         return Knots(np.asarray(ends), *found), slopes
 
     def knots(self, times: np.ndarray, states: np.ndarray, pushes: Any = 0.0) -> Knots:
-        return self.fly(times, states, times, pushes)[0]
+        return self.propagate(times, states, times, pushes)[0]
 
     def subdivided(self, first: Knots, last: Knots) -> tuple[Knots, Knots]:
         """The arcs between these ends, halved until quintics follow them, and in order of time."""
@@ -92,7 +93,9 @@ class Arcs:
             if not is_long.any():
                 break
             first, last = first.at(is_long), last.at(is_long)
-            middle = self.fly(first.time, first.state, (first.time + last.time) / 2, first.push)[0]
+            middle = self.propagate(
+                first.time, first.state, (first.time + last.time) / 2, first.push
+            )[0]
             first, last = Knots.joined(first, middle), Knots.joined(middle, last)
         first, last = (Knots.joined(*ends) for ends in zip(*done, strict=True))
         order = np.argsort(first.time)

@@ -13,6 +13,7 @@ from jaxsk.core import rk4
 from jaxsk.core.arrays import Scalar, State, as_arrays
 from jaxsk.core.distributions import nominal
 from jaxsk.core.errors import InputError
+from jaxsk.core.physical import reads_units
 from jaxsk.core.text import duration as in_words
 from jaxsk.core.units import DAY, EARTH_RADIUS
 from jaxsk.dynamics.earth import ZONALS, Atmosphere
@@ -24,10 +25,13 @@ from jaxsk.orbits.spline import Spline
 EQUINOX = 78.817 * DAY
 #: In the leader's time scale. Quintics between such knots are right to a tenth of a millimetre.
 _SPACING = 0.08
+#: Integration steps to a knot, and knots to a call, so that any duration reuses one program.
 _STRIDES, _CHUNK = 48, 256
+#: Some hundreds of megabytes of spline.
 _MOST_KNOTS = 2_000_000
 
 
+@reads_units(duration="s")
 def earth_orbit(
     leader: Leader,
     duration: float,
@@ -35,14 +39,24 @@ def earth_orbit(
     atmosphere: Atmosphere | None = None,
     epoch: float = EQUINOX,
 ) -> EarthOrbit:
-    """The motion of a follower about this leader.
+    """Make the model of a follower about a leader on any Earth orbit, in metres and seconds.
+
+    It has zonal gravity and drag, and is not linearised. x is radial, y along the track and z
+    normal.
 
     Args:
         leader: its orbit at time zero.
-        duration: of the run, in seconds. The model covers twice that, for checks and for planning.
+        duration: of the run, with a unit or in seconds. The model covers twice that, for
+            validation.
         zonal_degree: the highest zonal harmonic, up to 4; 0 for a point mass.
         atmosphere: for the leader's `ballistic`, and for a `Drag` on the follower.
         epoch: seconds past J2000 at time zero, which place the Sun. By default a March equinox.
+
+    Returns:
+        An `EarthOrbit`.
+
+    Example:
+        >>> system = jaxsk.earth_orbit(jaxsk.Leader("550 km", inclination="97.6 deg"), "8 h")
     """
     if zonal_degree not in range(len(ZONALS) + 2):
         raise InputError(f"must be from 0 to {len(ZONALS) + 1}", "zonal_degree")

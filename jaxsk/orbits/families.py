@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from jaxsk.core.errors import InputError, shortened, unknown
+from jaxsk.core.physical import reads_units
 from jaxsk.core.text import number
 from jaxsk.core.units import SYNODIC_MONTH
 from jaxsk.dynamics.cr3bp import CR3BP
@@ -29,6 +30,7 @@ from jaxsk.orbits.periodic import (
 from jaxsk.orbits.propagation import LOOSE, TIGHT, NoOrbitError, Propagator
 
 FAMILIES = {"halo": SPATIAL, "lyapunov": PLANAR, "vertical": VERTICAL, "dro": PLANAR}
+#: Ends the continuation of a family that neither closes nor meets a body.
 _MOST_MEMBERS = 150
 #: Orbits about L3 are as large as the secondary's own, whatever its mass.
 _L3_SCALE = 0.5
@@ -48,6 +50,7 @@ class NoMemberError(NoOrbitError):
         return f"there is no {self.what} with this value; {found}"
 
 
+@reads_units(amplitude_z="m", amplitude="m", period="s", perilune_radius="m")
 def find_orbit(
     system: CR3BP,
     family: str,
@@ -62,21 +65,34 @@ def find_orbit(
     perilune_radius: float | None = None,
     resonance: str | None = None,
 ) -> PeriodicOrbit:
-    """The member of a family that has one given size, in model units.
+    """Find the periodic orbit of a family that has one given size.
+
+    The family is continued from its smallest member by differential correction. Give exactly one
+    size, with a unit or in model units.
 
     Args:
         system: the three-body system.
         family: `halo`, `lyapunov`, `vertical` or `dro` (distant retrograde).
         point: `L1`, `L2` or `L3`; unused by `dro`.
-        branch: a `north` halo has its greatest excursion towards +z, and starts there.
+        branch: `north` or `south`. A northern halo has its greatest excursion towards +z, and
+            starts there.
         amplitude_z: Richardson's Az, for a halo of moderate size.
-        amplitude: the greatest |z| of a halo or vertical orbit, the greatest |y| of a Lyapunov
+        amplitude: the greatest height of a halo or vertical orbit, the greatest y of a Lyapunov
             orbit, or the distance from the secondary at which a `dro` crosses between the bodies.
         period: its period.
         jacobi: its Jacobi constant.
         occurrence: which member to take, counting from the smallest, where several have that size.
         perilune_radius: its least distance from the centre of the secondary.
-        resonance: as "9:2", for nine revolutions in two synodic months of the Moon.
+        resonance: such as `"9:2"`, for nine revolutions in two synodic months of the Moon.
+
+    Returns:
+        A `PeriodicOrbit`, whose `reference()` goes into a `Scenario`.
+
+    Example:
+        >>> system = jaxsk.CR3BP.named("sun-earth")
+        >>> orbit = jaxsk.find_orbit(system, "halo", "L1", amplitude_z="110000 km")
+        >>> round(orbit.period * system.units.time / 86400)
+        178
     """
     if family not in FAMILIES:
         raise unknown("family", family, FAMILIES)

@@ -1,4 +1,4 @@
-"""A trajectory through a table's records, flown by the dynamics from each to the next.
+"""A trajectory through a table's records, joined by the dynamics from each to the next.
 
 Each arc gets the push, linear in time, that brings it to the next record. That push stands for
 whatever the spacecraft felt and the model lacks.
@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float
 
 from jaxsk.orbits.arcs import BY_PUSH, Arcs, Knots
 
+#: Each record is a good guess, so a leg that needs more will not converge.
 _ITERATIONS = 12
 #: An arc has arrived when it misses by this share of its distance from the origin.
 _ARRIVED, _EXACT = 1e-9, 1e-14
@@ -55,8 +56,8 @@ def legs_of(arcs: Arcs, stretch: Stretch, slack: float) -> Legs:
     used = np.flatnonzero((times[1:] > start + slack) & (times[:-1] < stop - slack))
     starts, ends, origins, goals = times[used], times[used + 1], states[used], states[used + 1]
     pushes, is_joined = _pushes(arcs, starts, origins, ends, goals)
-    first = arcs.fly(starts, origins, np.maximum(starts, start), pushes)[0]
-    last = arcs.fly(starts, origins, np.minimum(ends, stop), pushes)[0]
+    first = arcs.propagate(starts, origins, np.maximum(starts, start), pushes)[0]
+    last = arcs.propagate(starts, origins, np.minimum(ends, stop), pushes)[0]
     last = last._replace(state=np.where((is_joined & (ends <= stop))[:, None], goals, last.state))
     lengths = last.time - first.time
     changes = first.push[:, 3:] * lengths[:, None]
@@ -71,7 +72,9 @@ def _pushes(
     pushes, misses = np.zeros_like(origins), np.full(len(starts), np.inf)
     best, rows = pushes.copy(), np.arange(len(starts))
     for _ in range(_ITERATIONS):
-        reached, slopes = arcs.fly(starts[rows], origins[rows], ends[rows], pushes[rows], BY_PUSH)
+        reached, slopes = arcs.propagate(
+            starts[rows], origins[rows], ends[rows], pushes[rows], BY_PUSH
+        )
         miss = goals[rows] - reached.state
         size = np.abs(miss).max(1) / np.linalg.norm(goals[rows, :3], axis=1)
         goes_on = (size > _EXACT) & (size < misses[rows] / np.where(size < _ARRIVED, 2, 0.5))
@@ -94,13 +97,13 @@ def bridged(arcs: Arcs, stretches: list[Legs], slack: float) -> tuple[Knots, Kno
         ends, gap = Knots.joined(before, after), float(after.time[0] - before.time[0])
         time = float(after.time[0])
         if gap > slack:
-            arrived = arcs.fly(before.time, before.state, after.time)[0]
+            arrived = arcs.propagate(before.time, before.state, after.time)[0]
             apart, faster = (after.state - arrived.state).reshape(2, 3)
             back = np.clip(apart @ faster / (faster @ faster + 1e-300), 0, gap)
             if back > slack:
                 time = float(before.time[0] if back > gap - slack else time - back)
             coasting = arcs.knots(ends.time, ends.state)
-            ends = arcs.fly(ends.time, ends.state, np.full(2, time))[0]
+            ends = arcs.propagate(ends.time, ends.state, np.full(2, time))[0]
             for first, last in ((coasting.at([0]), ends.at([0])), (ends.at([1]), coasting.at([1]))):
                 if last.time[0] - first.time[0] > slack / 2:
                     firsts.append(first)

@@ -13,6 +13,7 @@ from jaxsk.core.arrays import Scalar, State, as_arrays
 from jaxsk.core.distributions import nominal
 from jaxsk.core.errors import InputError
 from jaxsk.core.matrices import inverse
+from jaxsk.core.physical import reads_units
 from jaxsk.dynamics.base import AbstractDynamics
 from jaxsk.dynamics.earth_orbit import EarthOrbit, require_earth_orbit
 from jaxsk.orbits import elements
@@ -20,11 +21,13 @@ from jaxsk.orbits.coasts import coast
 from jaxsk.orbits.elements import Difference, Elements
 from jaxsk.orbits.spline import Spline
 
+#: The map is nearly linear, so Newton's method soon reaches rounding. Chunks share one program.
 _NEWTON_STEPS, _SOLVED, _CHUNK = 6, 1e-12, 512
 #: Beyond this eccentricity the projection is no circle.
 _MOST_OVAL = 0.05
 
 
+@reads_units(along_track="m", eccentricity_vector="m", inclination_vector="m")
 def relative_elements(
     system: AbstractDynamics,
     along_track: float = 0.0,
@@ -32,10 +35,26 @@ def relative_elements(
     inclination_vector: Any = (0.0, 0.0),
     natural: bool = False,
 ) -> Spline:
-    """Constant mean relative orbital elements, each times the semi-major axis, in metres.
+    """Make a formation with constant mean relative orbital elements.
 
-    If `natural`, the follower starts from them and coasts, with the semi-major axis that keeps it
-    from drifting along the track. J2 then slowly turns and shears the figure.
+    Each element is multiplied by the semi-major axis, so it is a length: with a unit, or in metres.
+
+    Args:
+        system: from `earth_orbit`.
+        along_track: the mean separation along the track.
+        eccentricity_vector, inclination_vector: two components each, counted from the node.
+        natural: whether the follower only starts from them and then coasts, without drifting along
+            the track. That is free, but J2 slowly turns and shears the figure.
+
+    Returns:
+        A reference.
+
+    Example:
+        >>> system = jaxsk.earth_orbit(jaxsk.Leader("550 km", inclination="97.6 deg"), "8 h")
+        >>> helix = jaxsk.relative_elements(system, 0, [0, "200 m"], [0, "200 m"])
+
+    References:
+        D'Amico, Autonomous formation flying in low Earth orbit, PhD thesis, TU Delft, 2010.
     """
     system = require_earth_orbit(nominal(system), "this reference")
     vectors = {"eccentricity_vector": eccentricity_vector, "inclination_vector": inclination_vector}
@@ -45,6 +64,7 @@ def relative_elements(
     return _formation(system, elements.relative_difference(system.leader), wanted, natural)
 
 
+@reads_units(radius="m", phase="rad", along_track="m")
 def projected_circle(
     system: AbstractDynamics,
     radius: float,
@@ -52,9 +72,25 @@ def projected_circle(
     along_track: float = 0.0,
     natural: bool = False,
 ) -> Spline:
-    """A circle as seen from the Earth: y and z are `radius` times cos and sin of u + `phase`.
+    """Make a formation that is a circle as seen from the Earth.
 
-    u is the leader's argument of latitude, and the centre is `along_track` ahead of it.
+    y and z are `radius` times the cosine and sine of the leader's argument of latitude plus
+    `phase`. Values take units, or are in metres and radians.
+
+    Args:
+        system: from `earth_orbit`, with an eccentricity of at most 0.05.
+        radius: of the circle.
+        phase: at the ascending node.
+        along_track: how far ahead of the leader its centre is.
+        natural: as for `relative_elements`.
+
+    Returns:
+        A reference.
+
+    Example:
+        >>> system = jaxsk.earth_orbit(jaxsk.Leader("550 km", inclination="97.6 deg"), "8 h")
+        >>> round(float(jaxsk.projected_circle(system, "300 m")(0.0).position[1]), -1)
+        300.0
     """
     if require_earth_orbit(system, "this reference").leader.eccentricity > _MOST_OVAL:
         problem = f"a projected circle needs a leader's eccentricity of at most {_MOST_OVAL}"
@@ -66,7 +102,25 @@ def projected_circle(
 def element_differences(
     system: AbstractDynamics, differences: Any, natural: bool = False
 ) -> Spline:
-    """Constant differences of mean da/a, e, i, node, argument of perigee and mean anomaly."""
+    """Make a formation with constant differences of the classical mean elements.
+
+    Args:
+        system: from `earth_orbit`, with an eccentricity of at least 0.02 and an inclination of 1
+            deg.
+        differences: of da/a, e, i, node, argument of perigee and mean anomaly, with angles in
+            radians.
+        natural: as for `relative_elements`.
+
+    Returns:
+        A reference.
+
+    Example:
+        >>> system = jaxsk.earth_orbit(jaxsk.Leader("1500 km", "50 deg", eccentricity=0.1), "8 h")
+        >>> reference = jaxsk.element_differences(system, [0, 1e-5, 1e-5, 0, 0, 0])
+
+    References:
+        Schaub and Junkins, Analytical Mechanics of Space Systems, AIAA.
+    """
     system = require_earth_orbit(nominal(system), "this reference")
     if np.shape(differences) != (6,):
         raise InputError("give six numbers: da/a, e, i, node, perigee, mean anomaly", "differences")
@@ -130,13 +184,18 @@ def _mean_difference(
 
 
 @eqx.filter_jit
-def _differences(system: EarthOrbit, difference: Difference, times: Any, states: Any) -> Array:
+def _differences(
+    system: EarthOrbit,
+    difference: Difference,
+    times: Float[Any, " times"],
+    states: Float[Any, "... 6"],
+) -> Array:
     return jax.vmap(lambda *at: _mean_difference(system, difference, *at))(times, states)
 
 
 @eqx.filter_jit
 def _solved(
-    system: EarthOrbit, difference: Difference, wanted: Any, times: Any
+    system: EarthOrbit, difference: Difference, wanted: Any, times: Float[Any, " times"]
 ) -> tuple[Float[Array, "times 6"], Float[Array, " times"]]:
     """The relative states that have these mean elements, and how far they miss them."""
 
@@ -145,7 +204,7 @@ def _solved(
             found = _mean_difference(system, difference, time, state) - wanted
             return found, found
 
-        def improve(_: Any, guess: tuple[State, Scalar]) -> tuple[State, Scalar]:
+        def improve(_: object, guess: tuple[State, Scalar]) -> tuple[State, Scalar]:
             slopes, found = jax.jacfwd(miss, has_aux=True)(guess[0])
             return guess[0] - inverse(slopes) @ found, jnp.abs(found).max()
 

@@ -11,16 +11,33 @@ from jaxtyping import Float
 from jaxsk.core.arrays import PerAxis, Scalar
 from jaxsk.core.errors import InputError
 from jaxsk.core.fields import POSITIVE, quantity
+from jaxsk.core.physical import reads_units
 from jaxsk.orbits.reference import AbstractReference, Target, sample
 
 HIGHEST_ORDER = 256
+#: Four to a cycle of the highest harmonic, against aliasing.
 _SAMPLES = 1024
 
 
 class Fourier(AbstractReference):
-    """The sum over k of cosines[k] cos(k w t) + sines[k] sin(k w t), on each axis.
+    """A reference that is the sum over k of `cosines[k] cos(k w t) + sines[k] sin(k w t)`.
 
-    One `frequency` w gives a periodic orbit, and one per axis a Lissajous figure.
+    It can be differentiated with respect to its coefficients.
+
+    Give each value with a unit, or as a plain number in model units.
+
+    Args:
+        cosines: (m) a row of x, y and z for each harmonic, from harmonic 0.
+        sines: (m) likewise.
+        frequency: (1/s) w. One value gives a periodic orbit, and one for each axis a Lissajous
+            figure.
+
+    Example:
+        >>> circle = jaxsk.Fourier([[0, 0, 0], [0, 10, 0]], [[0, 0, 0], [0, 0, 10]], "1 rad/h")
+        >>> scenario = jaxsk.load("hill-hold").replace(reference=circle)
+
+    References:
+        Akiyama, Bando and Hokamoto, Journal of Guidance, Control, and Dynamics 41(6), 2018.
     """
 
     cosines: Float[Any, "harmonics 3"] = quantity("m", size=0, bare=True)
@@ -34,7 +51,7 @@ class Fourier(AbstractReference):
 
     @classmethod
     def fit(cls, reference: AbstractReference, order: int) -> "Fourier":
-        """The series of a periodic reference, truncated after `order` harmonics."""
+        """The series of a periodic `reference`, cut off after `order` harmonics."""
         if isinstance(reference, Fourier):
             return reference.with_order(order)
         if reference.period is None:
@@ -46,6 +63,7 @@ class Fourier(AbstractReference):
 
     @property
     def order(self) -> int:
+        """Its highest harmonic."""
         return len(self.cosines) - 1
 
     @property
@@ -53,14 +71,15 @@ class Fourier(AbstractReference):
         return 2 * math.pi / self.frequency if np.ndim(self.frequency) == 0 else None
 
     def with_order(self, order: int) -> "Fourier":
+        """The same series, cut off or padded to this `order`."""
         padding = ((0, max(order - self.order, 0)), (0, 0))
         cosines, sines = (np.pad(c, padding)[: order + 1] for c in (self.cosines, self.sines))
         return self.replace(cosines=cosines, sines=sines)
 
     def circled(self, radius: float, turns: int) -> "Fourier":
-        """The path of a deputy that circles this one in the xy plane, `turns` times a period.
+        """The path of a deputy that circles this one at `radius`, `turns` times a period.
 
-        Positive turns are anticlockwise seen from +z, which is against a halo's own sense.
+        It lies in the xy plane. Positive turns are anticlockwise seen from +z, against a halo's.
         """
         if self.period is None or turns == 0:
             raise InputError("a formation needs a periodic reference and turns other than 0")
@@ -85,10 +104,31 @@ class Fourier(AbstractReference):
         return Target(*jnp.einsum("kda,ka->da" if waves.ndim == 2 else "kda,k->da", weights, waves))
 
 
+@reads_units(separation="m", period="s", tilt_x="rad", tilt_y="rad", phase="rad")
 def spinning_pair(
     separation: float, period: float, tilt_x: float, tilt_y: float, phase: float
 ) -> Fourier:
-    """Two satellites that circle each other in a tilted plane (Cai et al. 2013, corrected)."""
+    """Make the reference of two satellites that circle each other in a tilted plane.
+
+    It is for the relative models. Values take units, or are in metres, seconds and radians.
+
+    Args:
+        separation: between the satellites.
+        period: of their turn.
+        tilt_x, tilt_y: of the plane, about those axes.
+        phase: at time zero.
+
+    Returns:
+        A `Fourier` reference.
+
+    Example:
+        >>> pair = jaxsk.spinning_pair("20 m", "1 h", "30 deg", 0, 0)
+        >>> round(float(pair.period))
+        3600
+
+    References:
+        Cai, Yang, Zhu and Zhang, Science China Technological Sciences 56, 2013.
+    """
     cx, sx, cy, sy = math.cos(tilt_x), math.sin(tilt_x), math.cos(tilt_y), math.sin(tilt_y)
     first, second = np.array([cy, sy * sx, -sy * cx]), np.array([0, cx, sx])
     start = math.cos(phase) * first + math.sin(phase) * second

@@ -2,12 +2,13 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxsk.compiler.kept import kept_jit
 from jaxsk.core import rk4
@@ -21,6 +22,7 @@ from jaxsk.orbits.reference import AbstractReference
 STEP_SHARE = 0.04
 #: And as a fraction of the model's own time scale, unless a run says otherwise.
 USUAL_STEP = 0.01
+#: A fixed size, so that any number of steps reuses one program.
 _CHUNK = 4096
 
 
@@ -60,7 +62,10 @@ def transitions_between(
 
 
 def _in_chunks(
-    function: Any, system: AbstractDynamics, reference: AbstractReference, rows: np.ndarray
+    function: Callable[..., PyTree],
+    system: AbstractDynamics,
+    reference: AbstractReference,
+    rows: np.ndarray,
 ) -> np.ndarray:
     """So that one compiled program serves runs of every length."""
     model, starts = as_arrays((system, reference)), range(0, len(rows), _CHUNK)
@@ -69,7 +74,9 @@ def _in_chunks(
 
 
 @kept_jit
-def _time_scales(system: AbstractDynamics, reference: AbstractReference, times: Any) -> Array:
+def _time_scales(
+    system: AbstractDynamics, reference: AbstractReference, times: Float[Any, " times"]
+) -> Array:
     return jax.vmap(lambda t: local_time_scale(system, t, reference(t).state))(times)
 
 

@@ -14,7 +14,9 @@ from jaxsk.dynamics.base import AbstractDynamics
 from jaxsk.orbits.reference import AbstractReference
 
 PLACES = ("apoapsis", "periapsis", "xz-crossing")
+#: Dense enough that no passage lies unseen between probes. Bisection then goes to rounding.
 _PROBES_A_TIME_SCALE, _BISECTIONS = 8, 48
+#: Up to this many, one program of their size serves the bisection too.
 _FEW_PROBES = 20_000
 
 
@@ -46,7 +48,7 @@ def passages(
 
 @brief_jit
 def _signals(
-    system: AbstractDynamics, reference: AbstractReference, place: Any, times: Any
+    system: AbstractDynamics, reference: AbstractReference, place: Any, times: Float[Any, " times"]
 ) -> Float[Array, "2 times"]:
     """What rises through zero at the place, and what is above zero on that side of the orbit."""
 

@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxsk.core.arrays import State
+from jaxsk.core.arrays import Scalar, State
 from jaxsk.core.errors import InputError
+from jaxsk.core.physical import reads_units
 from jaxsk.core.text import number
 from jaxsk.dynamics.cr3bp import CR3BP
 from jaxsk.orbits.propagation import TIGHT, Arc, NoOrbitError, Propagator
@@ -42,7 +43,19 @@ AXIAL = Symmetry((X, VY, VZ), Z, (Y, VX), 2)
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class PeriodicOrbit:
-    """A state and a period. Every property is computed by propagating them."""
+    """An orbit of the CR3BP, as a state and a period. Its properties come from propagating them.
+
+    Attributes:
+        system: the three-body system.
+        state: at time zero, in model units.
+        period: in model units.
+
+    Example:
+        >>> system = jaxsk.CR3BP.named("sun-earth")
+        >>> orbit = jaxsk.find_orbit(system, "halo", "L1", amplitude_z="110000 km")
+        >>> orbit.monodromy.shape, orbit.stability_index > 1
+        ((6, 6), True)
+    """
 
     system: CR3BP = dataclasses.field(repr=False)
     state: State
@@ -54,15 +67,17 @@ class PeriodicOrbit:
 
     @property
     def jacobi(self) -> float:
+        """Its Jacobi constant."""
         return float(self.system.jacobi_constant(np.asarray(self.state)))
 
     @property
     def monodromy(self) -> Float[np.ndarray, "6 6"]:
+        """The state transition matrix over one period."""
         return self._arc.transition
 
     @property
     def stability_index(self) -> float:
-        """(|m| + 1 / |m|) / 2 for the largest eigenvalue m of the monodromy matrix."""
+        """`(m + 1 / m) / 2`, for the largest magnitude m of the monodromy matrix's eigenvalues."""
         largest = np.abs(np.linalg.eigvals(self.monodromy)).max()
         return float(largest + 1 / largest) / 2
 
@@ -85,7 +100,7 @@ class PeriodicOrbit:
         for body in self.system.bodies(0.0):
             centre = np.asarray(body.position)
 
-            def distance(time: Any, centre: Any = centre) -> Any:
+            def distance(time: Scalar, centre: Any = centre) -> Any:
                 return np.linalg.norm(self._arc.path(time)[:3].T - centre, axis=-1)
 
             nearest = times[np.argmin(distance(times))]
@@ -101,7 +116,7 @@ class PeriodicOrbit:
         if self.closure > 10 * _CLOSED:
             raise InputError(f"the orbit misses its start by {self.closure:.1e}; correct it first")
 
-        def path(times: Any) -> Any:
+        def path(times: Float[Any, " times"]) -> Any:
             # The miss grows with the unstable mode, so it is taken out smoothly near the end.
             share = (times / self.period) ** 8
             states = self._arc.path(times) - np.outer(gap, share)
@@ -112,7 +127,7 @@ class PeriodicOrbit:
 
 
 class Shot(NamedTuple):
-    """A start flown to its next symmetric crossing."""
+    """A start propagated to its next symmetric crossing."""
 
     state: State
     end: State
@@ -171,11 +186,26 @@ def correct_symmetric(
     raise NoOrbitError("the differential correction does not converge; give a closer start")
 
 
+@reads_units(period="s")
 def correct_orbit(system: CR3BP, state: State, period: float) -> PeriodicOrbit:
-    """The periodic orbit nearest to a state and period that almost close.
+    """Find the periodic orbit nearest to a state and a period that almost close.
 
-    One that crosses the xz plane twice, and starts at right angles to it, keeps its z, or its x if
-    it is planar. Any other is changed as little as possible.
+    It uses differential correction. An orbit that starts at right angles to the xz plane and
+    crosses it twice keeps its z, or its x if it is planar. Any other is changed as little as
+    possible. A warning follows if the start moves far.
+
+    Args:
+        system: the three-body system.
+        state: x, y, z, vx, vy and vz, in model units.
+        period: with a unit or in model units.
+
+    Returns:
+        A `PeriodicOrbit`.
+
+    Example:
+        >>> state = [0.8233908, 0, 0.0009894, 0, 0.1263427, 0]
+        >>> jaxsk.correct_orbit(jaxsk.CR3BP.named("earth-moon"), state, 2.743).closure < 1e-8
+        True
     """
     given = PeriodicOrbit(system, np.array(state, float), period)
     if given.closure < _CLOSED:

@@ -19,8 +19,11 @@ from jaxsk.dynamics.base import AbstractDynamics
 from jaxsk.dynamics.cr3bp import CR3BP
 from jaxsk.orbits.spline import Spline
 
+#: Tolerances: near the least that DOP853 takes, for results; and a quick one for searching.
 TIGHT, LOOSE = 1e-13, 1e-9
+#: A coast that needs more is falling into a point mass.
 _MOST_EVALUATIONS = 400_000
+#: Bounds a spline's memory, on an orbit that grazes a point mass.
 _MOST_PIECES = 2**17
 
 
@@ -61,7 +64,9 @@ def _circular_variational(mu: float, packed: Float[np.ndarray, "43"]) -> Float[n
 
 
 @jax.jit
-def along(system: AbstractDynamics, times: Any, states: Any) -> tuple[Any, Any]:
+def along(
+    system: AbstractDynamics, times: Float[Any, " times"], states: Float[Any, "... 6"]
+) -> tuple[Any, Any]:
     """The acceleration and the local time scale at each state."""
 
     def one(time: Scalar, state: State) -> tuple[Any, Any]:
@@ -100,7 +105,7 @@ class Propagator:
         near: float | None = None,
         dense: bool = False,
     ) -> Arc:
-        """Fly from `start` to `end`, or until state component `until_zero` returns to zero.
+        """Propagate from `start` to `end`, or until state component `until_zero` returns to zero.
 
         With `near`, stop at the zero that is nearest to that time instead of at the first.
         """

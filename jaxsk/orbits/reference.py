@@ -15,7 +15,15 @@ from jaxsk.dynamics.base import AbstractDynamics
 
 
 class Target(NamedTuple):
-    """Where the spacecraft should be at one time."""
+    """Where the spacecraft should be at one time, in model units. A reference returns it.
+
+    Attributes:
+        position, velocity, acceleration: three components each.
+
+    Example:
+        >>> print(jaxsk.load("hill-hold").reference(0.0).position)
+        [ 0. 50.  0.]
+    """
 
     position: Vector
     velocity: Vector
@@ -23,11 +31,23 @@ class Target(NamedTuple):
 
     @property
     def state(self) -> State:
+        """The position and the velocity as one vector of six."""
         return jnp.concatenate([self.position, self.velocity])
 
 
 class AbstractReference(Part):
-    """A trajectory to follow, in the frame and units of the dynamics."""
+    """The base class of references: trajectories to follow, in the axes and units of the dynamics.
+
+    A subclass gives `__call__(time)`, which returns a `Target`, and `period` if it repeats.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> class Approach(jaxsk.AbstractReference):
+        ...     def __call__(self, time):
+        ...         velocity = jnp.array([0, -0.05, 0])
+        ...         return jaxsk.Target(velocity * (time - 1000), velocity, jnp.zeros(3))
+        >>> scenario = jaxsk.load("hill-hold").replace(reference=Approach())
+    """
 
     @abc.abstractmethod
     def __call__(self, time: Scalar) -> Target: ...
@@ -63,18 +83,28 @@ class AbstractReference(Part):
         return np.zeros((0, 3))
 
     def during(self, start: Scalar, time: Scalar) -> Target:
-        """As seen from a step that began at `start`, to which a joint at its end is yet to come."""
+        """The target at `time` in a step from `start`, before any jump at that step's end."""
         return self(time)
 
     def stated_push(
         self, system: AbstractDynamics, time: Scalar, position: Vector
     ) -> Vector | None:
-        """A disturbance that it was designed for, and that the flight software may count on."""
+        """A disturbance that it was designed for, in this `system` at a `time` and `position`."""
         return None
 
 
 class FixedPoint(AbstractReference):
-    """At rest in the model's axes."""
+    """A reference at rest in the model's axes.
+
+    Give each value with a unit, or as a plain number in model units.
+
+    Args:
+        position: (m) from the origin.
+
+    Example:
+        >>> ahead = jaxsk.FixedPoint([0, "1 km", 0])
+        >>> scenario = jaxsk.load("hill-hold").replace(reference=ahead)
+    """
 
     position: PerAxis = quantity("m", 0.0, size=3)
 

@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxsk.core.arrays import State
 from jaxsk.dynamics.er3bp import ER3BP
@@ -13,6 +14,7 @@ from jaxsk.orbits.propagation import LOOSE, TIGHT, NoOrbitError, Propagator
 from jaxsk.orbits.spline import Spline
 
 _MIRROR = np.array([1, -1, 1, -1, 1, -1.0])
+#: Of the continuation from the circular problem. Halos are so unstable that it must be short.
 _ECCENTRICITY_STRIDE = 0.004
 
 
@@ -48,11 +50,31 @@ def _correct(system: ER3BP, state: State, tolerance: float) -> State:
 
 
 def resonant_halo(system: ER3BP, point: str, branch: str = "north", loops: int = 2) -> Spline:
-    """That halo as a reference. Errors grow fast, so half is flown and the rest mirrored."""
+    """Find a halo orbit of the elliptic problem that repeats with the primaries.
+
+    Errors grow fast along it, so half is integrated and the rest is mirrored.
+
+    Args:
+        system: the elliptic problem.
+        point: `L1` or `L2`.
+        branch: `north` or `south`.
+        loops: its revolutions in one period of the primaries.
+
+    Returns:
+        A periodic reference.
+
+    Example:
+        >>> system = jaxsk.ER3BP(jaxsk.CR3BP.named("earth-moon"), 0.0549)
+        >>> print(f"{jaxsk.resonant_halo(system, 'L2').period:.4f}")
+        6.2832
+
+    References:
+        Narula and Biggs, Journal of Guidance, Control, and Dynamics 41(4), 2018.
+    """
     propagator = Propagator(system)
     half = propagator.coast(resonant_state(system, point, branch, loops), 0, math.pi, dense=True)
 
-    def path(times: Any) -> Any:
+    def path(times: Float[Any, " times"]) -> Any:
         states = half.path(math.pi - np.abs(times - math.pi))
         return np.where(times > math.pi, _MIRROR[:, None] * states, states)
 

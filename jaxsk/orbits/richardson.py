@@ -10,6 +10,7 @@ from types import SimpleNamespace
 import numpy as np
 
 from jaxsk.core.errors import InputError
+from jaxsk.core.physical import reads_units
 from jaxsk.dynamics.cr3bp import CR3BP
 from jaxsk.orbits.fourier import Fourier
 
@@ -74,6 +75,7 @@ def coefficients(system: CR3BP, point: str) -> SimpleNamespace:
     )
 
 
+@reads_units(amplitude_z="m", amplitude_x="m", amplitude_y="m")
 def richardson_halo(
     system: CR3BP,
     point: str,
@@ -84,9 +86,29 @@ def richardson_halo(
     amplitude_y: float | None = None,
     correct_frequency: bool = True,
 ) -> Fourier:
-    """The third-order halo. It starts at its greatest |z|, which is positive for `north`.
+    """Make Richardson's third-order analytic halo orbit.
 
-    `amplitude_x` and `amplitude_y` follow from `amplitude_z` unless given.
+    It is not a natural motion, so following it costs fuel. `find_orbit` gives a corrected one.
+    Lengths take units, or are in model units.
+
+    Args:
+        system: the three-body system.
+        point: `L1` or `L2`.
+        amplitude_z: Az.
+        branch: `north` or `south`. It starts at its greatest height, which for `north` is towards
+            +z.
+        amplitude_x, amplitude_y: Ax and Ay; by default they follow from Az.
+        correct_frequency: whether the frequency includes the series' correction for amplitude.
+
+    Returns:
+        A `Fourier` reference.
+
+    Example:
+        >>> jaxsk.richardson_halo(jaxsk.CR3BP.named("sun-earth"), "L1", "110000 km").order
+        3
+
+    References:
+        Richardson, Celestial Mechanics 22, 241-253, 1980.
     """
     if point == "L3":
         raise InputError("halos about L3 are too large for the series; choose L1 or L2", "point")
@@ -117,10 +139,26 @@ def richardson_halo(
     return Fourier(cosines, sines, c.lam * correction)
 
 
+@reads_units(amplitude_x="m", amplitude_z="m", phase_z="rad")
 def lissajous(
     system: CR3BP, point: str, amplitude_x: float, amplitude_z: float, phase_z: float = 0.0
 ) -> Fourier:
-    """The bounded solution of the motion linearised at L1, L2 or L3."""
+    """Make the bounded solution of the motion linearised at a collinear libration point.
+
+    Args:
+        system: the three-body system.
+        point: `L1`, `L2` or `L3`.
+        amplitude_x, amplitude_z: with units or in model units.
+        phase_z: of the motion out of the plane, with a unit or in radians.
+
+    Returns:
+        A `Fourier` reference.
+
+    Example:
+        >>> figure = jaxsk.lissajous(jaxsk.CR3BP.named("sun-earth"), "L2", "5000 km", "8000 km")
+        >>> figure.period is None
+        True
+    """
     c = coefficients(system, point)
     cosines = [[c.x, 0, 0], [-amplitude_x, 0, amplitude_z * math.cos(phase_z)]]
     sines = [[0, 0, 0], [0, c.k * amplitude_x, -amplitude_z * math.sin(phase_z)]]

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxsk.core.arrays import Scalar, State
 from jaxsk.core.hooks import Progress, silent
+from jaxsk.core.physical import reads_units
 from jaxsk.dynamics.ephemeris import Ephemeris
 from jaxsk.orbits.arcs import Arcs, Knots
 from jaxsk.orbits.propagation import NoOrbitError, along
@@ -24,6 +25,7 @@ _JOINED, _ROUNDED = 1e-11, 1e-9
 _CLOSE_PASS = 20.0
 #: Over more turns with a close pass than this, short arcs seldom converge.
 _FEW_TURNS = 12
+#: At which the orbit is sampled, to place the joints.
 _PHASES = 512
 #: A coast has left its orbit when it is further from it than this share of its extent.
 _STRAYED = 0.15
@@ -45,6 +47,7 @@ class _Attempt(NamedTuple):
     coasts: bool = False
 
 
+@reads_units(duration="s", solar_pressure="m/s^2")
 def into_ephemeris(
     system: Ephemeris,
     orbit: AbstractReference,
@@ -53,14 +56,21 @@ def into_ephemeris(
     solar_pressure: float = 0.0,
     progress: Progress = silent,
 ) -> Trajectory:
-    """A natural trajectory near a periodic orbit, for at least `duration`.
+    """Carry a periodic orbit into the ephemeris model, by multiple shooting.
 
     Args:
-        system: the ephemeris model.
+        system: from `load_ephemeris`.
         orbit: a periodic reference of `system.circular`.
-        duration: in model units.
-        solar_pressure: the acceleration at 1 au under which it is natural, in model units.
-        progress: is told of each iteration.
+        duration: the least that it must cover, with a unit or in model units.
+        solar_pressure: the acceleration at 1 au under which it is natural, given likewise.
+        progress: called as `progress(stage, done, total, note)`.
+
+    Returns:
+        A reference that is a natural motion of `system`.
+
+    Example:
+        >>> system = jaxsk.load_ephemeris("2026-01-01", days=90)
+        >>> reference = jaxsk.into_ephemeris(system, jaxsk.load("halo-l1").reference, "40 d")
     """
     arcs, attempts = Arcs(system, solar_pressure), _attempts(system, orbit, duration)
     end, closest = max(attempt.joints[-1] for attempt in attempts), math.inf
@@ -130,12 +140,12 @@ def _joined(
     from scipy import sparse
     from scipy.sparse.linalg import spsolve
 
-    def fly(states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        ends, transitions = arcs.fly(times[:-1], states[:-1], times[1:])
+    def propagate(states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        ends, transitions = arcs.propagate(times[:-1], states[:-1], times[1:])
         return (ends.state - states[1:]).ravel(), transitions
 
     times, damping, iterations, _ = attempt
-    (gaps, transitions), gap = fly(states), math.inf
+    (gaps, transitions), gap = propagate(states), math.inf
     for done in range(iterations):
         before, gap = gap, np.abs(gaps).max()
         if not _JOINED <= gap < math.inf or before / 2 < gap < _ROUNDED:
@@ -148,7 +158,7 @@ def _joined(
         for share, weight in dampers if damping else [(x, 0.0) for x in (1, 0.5, 0.25, 0.1)]:
             normal = jacobian @ jacobian.T + weight * sparse.eye(len(gaps))
             moved = states - share * (jacobian.T @ spsolve(normal, gaps)).reshape(-1, 6)
-            if np.linalg.norm((trial := fly(moved))[0]) < np.linalg.norm(gaps):
+            if np.linalg.norm((trial := propagate(moved))[0]) < np.linalg.norm(gaps):
                 break
         else:
             break
@@ -169,7 +179,7 @@ def _coasted(
     for step in range(middle):
         known = np.array([middle - step, min(middle + step, len(times) - 2)])
         new = known + np.array([-1, 1])
-        states[new] = arcs.fly(times[known], states[known], times[new])[0].state
+        states[new] = arcs.propagate(times[known], states[known], times[new])[0].state
         seen = np.asarray(_in_rotating_axes(system, times[new], states[new, :3]))
         apart = np.linalg.norm(seen[:, None] - shape[None], axis=2).min(1)
         if not apart.max() < _STRAYED * np.linalg.norm(np.ptp(shape, axis=0)):
@@ -186,7 +196,7 @@ def _in_rotating_axes(
 
 def _legs(arcs: Arcs, times: np.ndarray, states: np.ndarray, end: float) -> tuple[Knots, Knots]:
     """The ends of each arc, with a coast before the first joint and after the last."""
-    outer = arcs.fly(times[[0, -1]], states[[0, -1]], np.array([0.0, end]))[0]
+    outer = arcs.propagate(times[[0, -1]], states[[0, -1]], np.array([0.0, end]))[0]
     knots = Knots.joined(outer.at([0]), arcs.knots(times, states), outer.at([1]))
     has_length = np.flatnonzero(np.diff(knots.time) > 1e-6)
     return knots.at(has_length), knots.at(has_length + 1)

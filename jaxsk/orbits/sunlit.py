@@ -11,6 +11,7 @@ from jaxtyping import Float
 from jaxsk.core.arrays import Scalar, Vector
 from jaxsk.core.errors import InputError
 from jaxsk.core.fields import gain, quantity
+from jaxsk.core.physical import reads_units
 from jaxsk.core.units import Units
 from jaxsk.dynamics.base import AbstractDynamics
 from jaxsk.dynamics.cr3bp import CR3BP
@@ -31,6 +32,7 @@ from jaxsk.orbits.reference import AbstractReference, FixedPoint, Target
 
 #: The most pressure that one correction takes on, over the pull at the Hill radius.
 _STRIDE = 2e-3
+#: A component under this is the rounding of a zero.
 _SYMMETRIC = 1e-8
 
 
@@ -90,20 +92,33 @@ class _InSunlight(AbstractDynamics):
         return self.circular.acceleration(time, position, velocity) + push
 
 
+@reads_units(solar_pressure="m/s^2", bias="m/s^2")
 def in_sunlight(
     system: AbstractDynamics,
     reference: AbstractReference,
     solar_pressure: float,
     bias: float | None = None,
 ) -> SunlitOrbit:
-    """The orbit or equilibrium near `reference` that is natural under solar pressure.
+    """Find the orbit or equilibrium near a reference that is natural under solar pressure.
 
     Args:
         system: the circular problem of the Sun and a planet.
-        reference: a libration point, or an orbit that starts where it crosses the xz plane at
-            right angles. The orbit keeps its z there, or if that is zero, its speed.
-        solar_pressure: the acceleration at 1 au that the mission expects, in model units.
-        bias: how much more the orbit is designed for. If it is given, `tune` varies it.
+        reference: a libration point, or an orbit that starts where it crosses the xz plane at right
+            angles. The orbit keeps its z there, or if that is zero, its speed.
+        solar_pressure: the acceleration at 1 au that the mission expects, with a unit or in model
+            units.
+        bias: how much more the orbit is designed for, which the thrusters then supply. This lets a
+            craft that cannot thrust sunward correct both ways. If it is given, `tune` varies it.
+
+    Returns:
+        A reference.
+
+    Example:
+        >>> system = jaxsk.CR3BP.named("sun-earth")
+        >>> l2 = jaxsk.FixedPoint(system.libration_point("L2"))
+        >>> shifted = jaxsk.in_sunlight(system, l2, "1e-7 m/s^2")
+        >>> bool(shifted(0.0).position[0] < l2.position[0])
+        True
     """
     if not isinstance(system, CR3BP) or not np.array_equal(
         system.sun(1.0), system.bodies(0.0)[0].position

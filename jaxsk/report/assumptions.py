@@ -78,7 +78,7 @@ def assumptions(scenario_toml: str, controllers: list[str]) -> Table:
     return Table("", ["part", "as assumed"], rows)
 
 
-def _in_words(value: Any) -> str:
+def _in_words(value: object) -> str:
     if isinstance(value, list):
         return (
             f"[{', '.join(map(_in_words, value))}]" if len(value) <= 6 else f"{len(value)} values"

@@ -9,10 +9,12 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from jaxsk.core.text import Summary
 from jaxsk.report.style import COLOURS, colours_for, literal, new_figure, tidy
+from jaxsk.report.traces import Trace
 from jaxsk.summaries import words
 
-Traces = Mapping[str, Mapping[str, Any]]
+Traces = Mapping[str, Trace]
 #: In widths of the orbit, how near the nearest body must be to be drawn, and how near any other.
 _NEAR, _ALSO_NEAR = 6, 2
 #: The title and the marks that suit each unit of thrust.
@@ -40,7 +42,7 @@ def _length(km: float) -> tuple[float, str]:
     return (1e-3, "m") if km < 1 else (1.0, "km") if km < 5e3 else (1e3, "1000 km")
 
 
-def _near_bodies(trace: Mapping[str, Any]) -> dict[str, Any]:
+def _near_bodies(trace: Trace) -> dict[str, Any]:
     """Those that can be drawn without shrinking the orbit to a speck."""
     reference = trace["display_reference_km"]
     width, middle = np.ptp(reference, axis=0).max(), reference.mean(0)
@@ -128,7 +130,7 @@ def _over_time(axes: Axes, traces: Traces, what: str) -> None:
         axes.legend(ncols=2)
 
 
-def _progress(axes: Axes, summary: Mapping[str, Any]) -> None:
+def _progress(axes: Axes, summary: Summary) -> None:
     trace = np.array(summary["trace"], float).reshape(-1, 2)
     unit, name = named(summary["objective"]["metric"], trace[:, 0])
     trace[:, 0] /= unit
@@ -150,7 +152,7 @@ def _progress(axes: Axes, summary: Mapping[str, Any]) -> None:
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
 
 
-def runs(traces: Traces, tuning: Mapping[str, Any] | None = None) -> Figure:
+def runs(traces: Traces, tuning: Summary | None = None) -> Figure:
     """The orbit, with error, thrust and fuel through time; for a tune, its progress too."""
     figure = new_figure(12.5, 7)
     traces = {name: trace for name, trace in traces.items() if len(trace["time_s"])}
@@ -166,7 +168,7 @@ def runs(traces: Traces, tuning: Mapping[str, Any] | None = None) -> Figure:
     return figure
 
 
-def distributions(batches: Mapping[str, Mapping[str, Any]]) -> Figure:
+def distributions(batches: Mapping[str, Mapping[str, np.ndarray]]) -> Figure:
     """The share of all runs at or under each value, so failures make a curve stop short."""
     figure, colours = new_figure(12.5, 3.8), colours_for(batches)
     shown = [
@@ -196,7 +198,7 @@ def distributions(batches: Mapping[str, Mapping[str, Any]]) -> Figure:
     return figure
 
 
-def grid(summary: Mapping[str, Any]) -> Figure:
+def grid(summary: Summary) -> Figure:
     """Mean fuel and error over one or two gains. A point where any run failed is left blank."""
     figure, names = new_figure(12.5, 4.6), list(summary["axes"])
     values = [np.array(axis) for axis in summary["axes"].values()]
@@ -221,7 +223,7 @@ def grid(summary: Mapping[str, Any]) -> Figure:
     return figure
 
 
-def front(summary: Mapping[str, Any]) -> Figure:
+def front(summary: Summary) -> Figure:
     figure, colours = new_figure(7.5, 4.8), colours_for(summary["fronts"])
     axes, every = figure.subplots(), [p for points in summary["fronts"].values() for p in points]
     across, across_name = named(summary["metric"], [point["reached"] for point in every])

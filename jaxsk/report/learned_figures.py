@@ -1,15 +1,16 @@
 """What networks have learned: a schedule along a run, and a family's gains."""
 
 import math
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from jaxsk.control.monitor import LEVELS
+from jaxsk.core.text import Summary
 from jaxsk.report.figures import clock, named
 from jaxsk.report.style import COLOURS, literal, new_figure, tidy
+from jaxsk.report.traces import Trace
 from jaxsk.summaries import words
 from jaxsk.summaries.family import input_label, surplus
 
@@ -21,7 +22,7 @@ def _pen(index: int) -> dict[str, Any]:
     return {"color": COLOURS[index % 6], "ls": _DASHES[index // 6 % 3]}
 
 
-def schedule(trace: Mapping[str, Any]) -> Figure:
+def schedule(trace: Trace) -> Figure:
     """The factors, and any residual's weights: against time, and against each input."""
     inputs, (second, label) = list(trace["input_names"]), clock({"": trace})
     kinds = [
@@ -51,7 +52,7 @@ def schedule(trace: Mapping[str, Any]) -> Figure:
     return figure
 
 
-def family(summary: Mapping[str, Any]) -> Figure:
+def family(summary: Summary) -> Figure:
     """The gains along each input, and the objective beside that of tuning each mission alone."""
     inputs, missions = summary["inputs"], [m for m in summary["missions"] if surplus(m) is not None]
     figure = new_figure(12.5, 7.2 if missions else 4.0)

@@ -8,13 +8,14 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MultipleLocator
 
+from jaxsk.core.text import Summary
 from jaxsk.report.style import COLOURS, new_figure, tidy
 from jaxsk.summaries.words import suited
 
 _GUIDE: dict[str, Any] = {"color": "k", "lw": 0.7, "ls": ":"}
 
 
-def loop(response: Mapping[str, Any], margins: Mapping[str, Any]) -> Figure:
+def loop(response: Mapping[str, np.ndarray], margins: Summary) -> Figure:
     figure = new_figure(12.5, 5.2)
     panels = figure.subplot_mosaic([["gain", "nyquist", "disk"], ["phase", "nyquist", "disk"]])
     rates, gains = response["rate_rad_s"], response["loop_gain"]
@@ -46,7 +47,7 @@ def loop(response: Mapping[str, Any], margins: Mapping[str, Any]) -> Figure:
     return figure
 
 
-def _disks(axes: Axes, margins: Mapping[str, Any]) -> None:
+def _disks(axes: Axes, margins: Summary) -> None:
     sizes = [*margins["disk_margin"], margins["all_axes"]["disk_margin"]]
     names, rim = ["x", "y", "z", "all axes"], np.exp(1j * np.linspace(0, np.pi, 200))
     for name, size, colour in zip(names, sizes, [*COLOURS[:3], "k"], strict=True):

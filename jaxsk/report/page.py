@@ -2,15 +2,14 @@
 
 import base64
 import html
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 from matplotlib.figure import Figure
 
 from jaxsk.config.documents import MOST_BYTES
 from jaxsk.core.errors import InputError
-from jaxsk.core.text import Table
+from jaxsk.core.text import Summary, Table
 from jaxsk.formats.text import read_text
 from jaxsk.report import figures, learned_figures, loop_figure, style
 from jaxsk.report.assumptions import assumptions
@@ -49,7 +48,7 @@ pre { background: #f5f5f5; padding: .8rem 1rem; white-space: pre-wrap; overflow-
 """
 
 
-def pictures(folder: Path, record: Mapping[str, Any]) -> Iterator[tuple[str, Figure]]:
+def pictures(folder: Path, record: Summary) -> Iterator[tuple[str, Figure]]:
     """A result's figures under their headings, the main one first."""
     command, summary = record["command"], record["summary"]
     traces, batches = (
@@ -93,7 +92,7 @@ def _section(kind: str, sentences: list[str]) -> str:
     return paragraphs and f'<section class="{kind}">{paragraphs}</section>'
 
 
-def _page(folder: Path, record: Mapping[str, Any]) -> str:
+def _page(folder: Path, record: Summary) -> str:
     command, summary, text = record["command"], record["summary"], html.escape
     is_good, sentences, cautions = verdict(command, summary)
     title = text(f"{record['scenario']}: {command}")

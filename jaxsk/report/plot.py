@@ -1,17 +1,15 @@
 """The figure for any result, in Python."""
 
-from typing import TYPE_CHECKING, Any
-
-import numpy as np
+from typing import TYPE_CHECKING
 
 from jaxsk.analysis.evaluate import Evaluation
 from jaxsk.core.errors import InputError
 from jaxsk.family.outcome import Family
 from jaxsk.learning.learned import Learning
 from jaxsk.report.traces import first_run, trace_of
+from jaxsk.simulation.metrics import status_names
 from jaxsk.simulation.result import Result
 from jaxsk.simulation.scenario import Scenario
-from jaxsk.simulation.tally import Status
 from jaxsk.tuner.outcome import Tuning
 from jaxsk.tuner.pareto import Front
 
@@ -23,11 +21,23 @@ def plot(
     result: Result | Evaluation | Tuning | Learning | Family | Front,
     scenario: Scenario | None = None,
 ) -> "Figure":
-    """The Matplotlib figure that the report shows for this kind of result.
+    """Draw a result as the report does.
 
-    A run shows its orbit, error, thrust and fuel, and needs its `scenario` and a history. A tune
-    shows those before and after, with its progress. A batch shows its distributions, or its grid.
-    A learned law shows its gains against time and each input, and a family against each parameter.
+    A run shows its orbit, error, thrust and fuel. A tune shows those before and after, with its
+    progress. A batch shows its distributions, or its grid. A learned law shows its gains against
+    time and each input, and a family against each parameter.
+
+    Args:
+        result: a `Result` with a history, or an `Evaluation`, `Tuning`, `Front`, `Learning` or
+            `Family`.
+        scenario: needed only with a `Result`.
+
+    Returns:
+        A Matplotlib figure. Nothing is shown or saved until you ask for it.
+
+    Example:
+        >>> batch = jaxsk.evaluate(jaxsk.load("hill-hold"), runs=256)
+        >>> jaxsk.plot(batch).savefig("runs.png")
     """
     from jaxsk.report import figures, learned_figures  # Matplotlib is slow to import
 
@@ -44,7 +54,7 @@ def plot(
     if isinstance(result, Evaluation):
         if result.grid:
             return figures.grid(result.summary()["grid"])
-        status: Any = np.array([str(status) for status in Status])[result.results.status]
+        status = status_names(result.results.status)
         return figures.distributions({"runs": result.metrics | {"status": status}})
     if scenario is None:
         raise InputError("to plot one run, give its scenario too: plot(result, scenario)")

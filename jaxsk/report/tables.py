@@ -1,9 +1,6 @@
 """A command's summary as tables, for the terminal and for the page."""
 
-from collections.abc import Mapping
-from typing import Any
-
-from jaxsk.core.text import Table
+from jaxsk.core.text import Summary, Table
 from jaxsk.summaries.family import family_tables
 from jaxsk.summaries.learning import learning_tables
 from jaxsk.summaries.margins import margins_table
@@ -11,8 +8,6 @@ from jaxsk.summaries.rivals import front_tables, ranking_tables
 from jaxsk.summaries.runs import run_table, statistics_table
 from jaxsk.summaries.tuning import tuning_tables
 from jaxsk.summaries.words import figure, label, measure
-
-Summary = Mapping[str, Any]
 
 
 def tables(command: str, summary: Summary) -> list[Table]:
@@ -58,7 +53,7 @@ def _evaluation_tables(summary: Summary) -> list[Table]:
     timing = summary["timing"]
     return [
         *found,
-        Table(f"Compiled in {timing['compile_s']:.1f} s and flown in {timing['run_s']:.1f} s."),
+        Table(f"Compiled in {timing['compile_s']:.1f} s and simulated in {timing['run_s']:.1f} s."),
     ]
 
 

@@ -5,6 +5,7 @@ from typing import Any, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from jaxsk.analysis.evaluate import Evaluation
 from jaxsk.compiler.kept import brief_jit
@@ -12,10 +13,12 @@ from jaxsk.control.monitor import input_names
 from jaxsk.control.scheduled import Scheduled
 from jaxsk.core import paths
 from jaxsk.core.errors import InputError
+from jaxsk.dynamics.base import AbstractDynamics
 from jaxsk.simulation.result import History, Result
 from jaxsk.simulation.scenario import Scenario
 from jaxsk.simulation.simulate import thinning
 
+#: One run as the figures draw it, and as a result folder stores it.
 Trace: TypeAlias = dict[str, Any]
 
 
@@ -55,11 +58,13 @@ def trace_of(scenario: Scenario, result: Result) -> Trace:
 
 
 @brief_jit
-def _for_display(system: Any, times: Any, positions: Any) -> Any:
+def _for_display(
+    system: AbstractDynamics, times: Float[Any, " times"], positions: Float[Any, "... 3"]
+) -> Any:
     return jax.vmap(lambda time, position: system.for_display(time, position))(times, positions)
 
 
 @brief_jit
-def _bodies(system: Any) -> Any:
+def _bodies(system: AbstractDynamics) -> Any:
     """Where they are at the start."""
     return jnp.stack([system.for_display(0.0, body.position) for body in system.bodies(0.0)])

@@ -24,12 +24,12 @@ from jaxsk.hardware.faults import Fault
 from jaxsk.hardware.fixes import Delivery, Link, Transit
 from jaxsk.hardware.sensor import ExactSensor, Reading
 from jaxsk.orbits.reference import Target
+from jaxsk.simulation.metrics import Accumulator, Effort, Scorer
 from jaxsk.simulation.scenario import Scenario
 from jaxsk.simulation.software import FlightSoftware, SoftwareState
-from jaxsk.simulation.tally import Effort, Scorer, Tally
 
 
-class Flight(NamedTuple):
+class LoopState(NamedTuple):
     """What one step hands to the next. A stage with no state holds an empty tuple."""
 
     position: Vector
@@ -38,7 +38,7 @@ class Flight(NamedTuple):
     software: SoftwareState
     latched: tuple[Vector, ...]  # for each fault, the command at its onset
     actuator: Memory
-    tally: Tally
+    accumulated: Accumulator
 
 
 class Motion(NamedTuple):
@@ -68,7 +68,7 @@ class Record(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class ClosedLoop:
-    """One drawn `scenario`, flown by `software` that knows only the nominal model."""
+    """One drawn `scenario`, steered by `software` that knows only the nominal model."""
 
     scenario: Scenario
     link: Link
@@ -84,33 +84,44 @@ class ClosedLoop:
         link = Link(drawn.sensor or ExactSensor(), drawn.outages, drawn.timeline.events.fixes)
         return cls(drawn, link, FlightSoftware.of(drawn, scenario.model, smoothing), noise)
 
-    def step(self, flight: Flight, index: Int[Array, ""]) -> tuple[Flight, Record]:
-        return self.advance(flight, self.scenario.timeline(index))
+    def step(self, loop_state: LoopState, index: Int[Array, ""]) -> tuple[LoopState, Record]:
+        return self.advance(loop_state, self.scenario.timeline(index))
 
-    def advance(self, flight: Flight, now: Step) -> tuple[Flight, Record]:
+    def advance(self, loop_state: LoopState, now: Step) -> tuple[LoopState, Record]:
         """Sense, decide, fault, actuate, propagate, score."""
         craft, planned = self.scenario.spacecraft, self._planned_burn(now)
-        position, velocity, tally = flight.position, _plus(flight.velocity, planned), flight.tally
+        position, velocity, accumulated = (
+            loop_state.position,
+            _plus(loop_state.velocity, planned),
+            loop_state.accumulated,
+        )
 
-        sensor, delivery = self.link.step(flight.sensor, now, self._sensed(now, position, velocity))
-        software, (seen, memory) = self.software.step(flight.software, now, delivery)
+        sensor, delivery = self.link.step(
+            loop_state.sensor, now, self._sensed(now, position, velocity)
+        )
+        software, (seen, memory) = self.software.step(loop_state.software, now, delivery)
         command, load = software.held
-        latched = self._latched(now, command, flight.latched)
+        latched = self._latched(now, command, loop_state.latched)
         actuator, output = craft.begin_step(
-            flight.actuator, self._faulty(now, command, latched), self._firing(now, position)
+            loop_state.actuator, self._faulty(now, command, latched), self._firing(now, position)
         )
         kick = self._kick(now)
-        begun = Flight(position, velocity + kick, sensor, software, latched, actuator, tally)
+        begun = LoopState(
+            position, velocity + kick, sensor, software, latched, actuator, accumulated
+        )
         after, impulse = self._propagate(now, begun, output.jump)
 
         effort = Effort(command, output.thrust, impulse, load, output.spent).with_burn(planned)
         error, totals = position - seen.target.position, craft.totals(actuator)
-        scored = self.scorer.add(tally, now, position, velocity, error, effort, totals)
-        state, spent = (now.start, position, flight.velocity), (tally.delta_v, tally.delta_v_axes)
+        scored = self.scorer.add(accumulated, now, position, velocity, error, effort, totals)
+        state, spent = (
+            (now.start, position, loop_state.velocity),
+            (accumulated.delta_v, accumulated.delta_v_axes),
+        )
         record = Record(*state, seen.target, memory, effort, _plus(kick, planned), *spent)
-        return after._replace(tally=scored), record
+        return after._replace(accumulated=scored), record
 
-    def start(self, now: Step | None = None) -> Flight:
+    def start(self, now: Step | None = None) -> LoopState:
         scenario = self.scenario
         now = scenario.timeline(jnp.zeros((), int)) if now is None else now
         position, velocity = scenario.injection.start(scenario.reference(now.start))
@@ -118,28 +129,32 @@ class ClosedLoop:
         sensor = self.link.start(at)
         software = self.software.start(now, self.link.read(sensor.memory, at))
         latched = tuple(jnp.zeros(3) for _ in self._faults)
-        tally = Tally.empty(scenario.spacecraft.totals(actuator))
+        accumulated = Accumulator.empty(scenario.spacecraft.totals(actuator))
         if (planned := self._planned_burn(now)) is not None:
             velocity -= planned  # the reference has made it already, and the step is yet to
-        flight = Flight(position, velocity, sensor, software, latched, actuator, tally)
-        return jax.tree.map(_as_state, flight)
+        loop_state = LoopState(position, velocity, sensor, software, latched, actuator, accumulated)
+        return jax.tree.map(_as_state, loop_state)
 
-    def look(self, flight: Flight, index: Int[Array, ""]) -> Observation:
+    def look(self, loop_state: LoopState, index: Int[Array, ""]) -> Observation:
         """What the law will see in this step."""
         now = self.scenario.timeline(index)
-        delivery = self.delivery(flight, now)
-        state = self.software.navigate(flight.software, now, delivery)
+        delivery = self.delivery(loop_state, now)
+        state = self.software.navigate(loop_state.software, now, delivery)
         return self.software.see(state, now, now.start, delivery.reading)
 
-    def delivery(self, flight: Flight, now: Step) -> Delivery:
+    def delivery(self, loop_state: LoopState, now: Step) -> Delivery:
         """What will reach the flight software in this step."""
-        at = self._sensed(now, flight.position, _plus(flight.velocity, self._planned_burn(now)))
-        return self.link.step(flight.sensor, now, at)[1]
+        at = self._sensed(
+            now, loop_state.position, _plus(loop_state.velocity, self._planned_burn(now))
+        )
+        return self.link.step(loop_state.sensor, now, at)[1]
 
-    def first_reading(self, flight: Flight, now: Step) -> Reading:
+    def first_reading(self, loop_state: LoopState, now: Step) -> Reading:
         """The one on which `start` has started the flight software."""
-        velocity = _plus(flight.velocity, self._planned_burn(now))
-        return self.link.read(flight.sensor.memory, self._sensed(now, flight.position, velocity))
+        velocity = _plus(loop_state.velocity, self._planned_burn(now))
+        return self.link.read(
+            loop_state.sensor.memory, self._sensed(now, loop_state.position, velocity)
+        )
 
     @property
     def scorer(self) -> Scorer:
@@ -149,12 +164,14 @@ class ClosedLoop:
     def _faults(self) -> list[Fault]:
         return [fault for fault in self.scenario.faults if isinstance(fault, Fault)]
 
-    def _sensed(self, now: Step, position: Vector, velocity: Vector, time: Any = None) -> Instant:
+    def _sensed(
+        self, now: Step, position: Vector, velocity: Vector, time: Scalar = None
+    ) -> Instant:
         noise = self.noise.branch("sensor").branch(self.link.fix_number(now))
         time = now.start if time is None else time
         return Instant(time, position, velocity, self.scenario.system, noise)
 
-    def _firing(self, now: Step, position: Vector, time: Any = None) -> Firing:
+    def _firing(self, now: Step, position: Vector, time: Scalar = None) -> Firing:
         scenario, time = self.scenario, now.start if time is None else time
         noise = self.noise.branch("actuator").branch(now.sample)
         place = time, position, scenario.reference.during(now.start, time), scenario.system, noise
@@ -193,44 +210,46 @@ class ClosedLoop:
                 total += disturbance(Instant(time, position, velocity, system, noise))
         return total
 
-    def _rates(self, now: Step, flight: Flight, time: Scalar, motion: Motion) -> Motion:
+    def _rates(self, now: Step, loop_state: LoopState, time: Scalar, motion: Motion) -> Motion:
         """A continuous law is evaluated anew at each of the solver's stages."""
-        flight, craft = _moved(flight, motion), self.scenario.spacecraft
-        software, sensed = flight.software, self._sensed(now, *motion[:2], time)
+        loop_state, craft = _moved(loop_state, motion), self.scenario.spacecraft
+        software, sensed = loop_state.software, self._sensed(now, *motion[:2], time)
         command, law_rate = software.held.command, None
         if self.software.model.sample_time is None:
-            reading = self.link.read(flight.sensor.memory, sensed)
+            reading = self.link.read(loop_state.sensor.memory, sensed)
             seen = self.software.see(software, now, time, reading)
             command, law_rate = self.software.flow(software, software.law, seen)
         command, at = (
-            self._faulty(now, command, flight.latched),
+            self._faulty(now, command, loop_state.latched),
             self._firing(now, motion.position, time),
         )
-        push = craft.acceleration(flight.actuator, command, at)
+        push = craft.acceleration(loop_state.actuator, command, at)
         return Motion(
             motion.velocity,
             self._free_acceleration(now, time, motion) + push,
             push,
-            self.link.sensor.rate(flight.sensor.memory, sensed),
+            self.link.sensor.rate(loop_state.sensor.memory, sensed),
             law_rate,
-            craft.rate(flight.actuator, command, at),
+            craft.rate(loop_state.actuator, command, at),
         )
 
-    def _propagate(self, now: Step, flight: Flight, jump: Vector) -> tuple[Flight, Vector]:
+    def _propagate(
+        self, now: Step, loop_state: LoopState, jump: Vector
+    ) -> tuple[LoopState, Vector]:
         """One step of the solver, and the actuator's impulse in it."""
 
         def rates(time: Scalar, motion: Motion) -> Motion:
-            return self._rates(now, flight, time, motion)
+            return self._rates(now, loop_state, time, motion)
 
-        sensor, software, place = flight.sensor.memory, flight.software, flight[:2]
-        firing = flight.actuator, software.held.command, self._firing(now, flight.position)
+        sensor, software, place = loop_state.sensor.memory, loop_state.software, loop_state[:2]
+        firing = loop_state.actuator, software.held.command, self._firing(now, loop_state.position)
         start = Motion(
-            flight.position,
-            flight.velocity + jump,
+            loop_state.position,
+            loop_state.velocity + jump,
             jump,
             None if self.link.sensor.rate(sensor, self._sensed(now, *place)) is None else sensor,
             software.law if self.software.model.sample_time is None else None,
-            None if self.scenario.spacecraft.rate(*firing) is None else flight.actuator,
+            None if self.scenario.spacecraft.rate(*firing) is None else loop_state.actuator,
         )
         end = take_step(
             as_solver(self.scenario.run.solver),
@@ -239,19 +258,19 @@ class ClosedLoop:
             now.end,
             jax.tree.map(_as_state, start),
         )
-        return _moved(flight, end), end.impulse
+        return _moved(loop_state, end), end.impulse
 
 
-def _moved(flight: Flight, motion: Motion) -> Flight:
+def _moved(loop_state: LoopState, motion: Motion) -> LoopState:
     def newest(moved: Memory, old: Memory) -> Memory:
         return old if moved is None else moved
 
-    return flight._replace(
+    return loop_state._replace(
         position=motion.position,
         velocity=motion.velocity,
-        sensor=flight.sensor._replace(memory=newest(motion.sensor, flight.sensor.memory)),
-        software=flight.software._replace(law=newest(motion.law, flight.software.law)),
-        actuator=newest(motion.actuator, flight.actuator),
+        sensor=loop_state.sensor._replace(memory=newest(motion.sensor, loop_state.sensor.memory)),
+        software=loop_state.software._replace(law=newest(motion.law, loop_state.software.law)),
+        actuator=newest(motion.actuator, loop_state.actuator),
     )
 
 
@@ -259,5 +278,5 @@ def _plus(vector: Vector, change: Vector | None) -> Vector:
     return vector if change is None else vector + change
 
 
-def _as_state(leaf: Any) -> Array:
+def _as_state(leaf: object) -> Array:
     return jnp.asarray(leaf, jnp.result_type(leaf))

@@ -1,7 +1,7 @@
 """What one run returns."""
 
 import math
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -10,20 +10,35 @@ from jaxtyping import Array, Float, Int
 
 from jaxsk.control.base import Memory
 from jaxsk.core.arrays import is_traced
-from jaxsk.core.text import Printable, Table
+from jaxsk.core.frames import by_component, data_frame
+from jaxsk.core.text import Printable, Summary, Table
 from jaxsk.simulation.loop import Record
+from jaxsk.simulation.metrics import METRICS, Status, status_names
 from jaxsk.simulation.scenario import Scenario
-from jaxsk.simulation.tally import METRICS, Status
 from jaxsk.summaries.runs import run_table
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 
 class History(eqx.Module):
     """A run step by step, in the model's axes. Entries after a failure are NaN.
 
-    `command` is what the law asked for after limits, and `thrust` what was delivered: an
-    acceleration in m/s^2, or for burns a velocity change in m/s. `delta_v_m_s` is the total so
-    far. `memory` is the law's own, in model units. `jump_m_s` is the sum of the burns and kicks
-    that come just after the velocity of the same row.
+    Attributes:
+        time_s: since the start.
+        position_km, velocity_m_s: the true state.
+        reference_km: where the spacecraft should be.
+        error_km: the position minus the reference.
+        command: what the law asked for, after limits: in m/s^2, or for burns in m/s.
+        thrust: what was delivered, in the same unit.
+        delta_v_m_s, delta_v_axes_m_s: the fuel so far, in norm and on each axis.
+        memory: the law's own state, in model units.
+        jump_m_s: the sum of the burns and kicks that come just after the velocity of the same row.
+
+    Example:
+        >>> history = jaxsk.simulate(jaxsk.load("hill-hold"), history=True).history
+        >>> history.to_pandas()[["error_km.x", "delta_v_m_s"]].shape
+        (301, 2)
     """
 
     time_s: Float[Array, " times"]
@@ -40,6 +55,7 @@ class History(eqx.Module):
 
     @classmethod
     def of(cls, records: Record, scenario: Scenario) -> "History":
+        """From the loop's `records`, which are in the model units of `scenario`."""
         units = scenario.units
         effort = scenario.spacecraft.command_size(units)
         burns = jax.vmap(lambda thrust: scenario.spacecraft.expected(thrust).jump)
@@ -62,16 +78,29 @@ class History(eqx.Module):
         kept = np.isfinite(np.asarray(self.time_s))
         return jax.tree.map(lambda column: np.asarray(column)[kept], self)
 
+    def to_pandas(self) -> "DataFrame":
+        """A row for each time until the end or the failure. The law's `memory` is left out."""
+        columns: dict[str, np.ndarray] = {}
+        for name, values in vars(self.flown()).items():
+            if name != "memory" and values is not None:
+                columns |= by_component(name, values)
+        return data_frame(columns, "time_s")
+
 
 class Result(eqx.Module, Printable):
-    """One run, or with a leading axis several.
+    """What `simulate` returns: one run, or with a leading axis several.
 
     Attributes:
         status: a `Status` value.
         end_time_s: when the run ended or failed.
-        metrics: in the units that their names give. After a failure they cover the time before it.
-        drawn: the value of each distribution, in model units.
-        history: if it was asked for.
+        metrics: by name, in the unit that ends it. After a failure they cover the time before it.
+        drawn: the value of each distribution by its key, in model units.
+        history: a `History`, if it was asked for.
+
+    Example:
+        >>> result = jaxsk.simulate(jaxsk.load("hill-hold"), history=True)
+        >>> result.summary()["status"], float(result.end_time_s)
+        ('ok', 600.0)
     """
 
     status: Int[Array, "*runs"]
@@ -82,9 +111,10 @@ class Result(eqx.Module, Printable):
 
     @property
     def ok(self) -> Any:
+        """Whether the run lasted to its end."""
         return self.status == Status.OK.value
 
-    def summary(self) -> dict[str, Any]:
+    def summary(self) -> Summary:
         """One run as plain data, with None for a figure that does not exist."""
         metrics = {name: plain(value) for name, value in in_order(self.metrics).items()}
         status = str(Status(int(self.status)))
@@ -95,8 +125,23 @@ class Result(eqx.Module, Printable):
             return [Table(f"Result of shape {np.shape(self.status)}: {', '.join(self.metrics)}")]
         return [run_table(self.summary())]
 
+    def to_pandas(self) -> "DataFrame":
+        """A row for each run, with its status and its metrics."""
+        axes = np.ndim(self.status)
+        runs = Result(self.status, self.end_time_s, self.metrics, {})
+        flat = jax.tree.map(lambda x: np.reshape(x, (-1, *np.shape(x)[axes:])), runs)
+        return data_frame(result_columns(flat))
+
     def __repr__(self) -> str:
         return Printable.__repr__(self)
+
+
+def result_columns(results: Result) -> dict[str, np.ndarray]:
+    """The status and the metrics of several runs."""
+    columns = {"status": status_names(results.status), "end_time_s": np.asarray(results.end_time_s)}
+    for name, values in in_order(results.metrics).items():
+        columns |= by_component(name, values)
+    return columns
 
 
 def in_order(metrics: dict[str, Any]) -> dict[str, Any]:

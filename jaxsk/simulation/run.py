@@ -12,28 +12,37 @@ from jaxsk.core.solvers import SOLVERS, as_solver
 from jaxsk.orbits.passages import PLACES
 
 
-def _time(default: Any, bounds: tuple[float, float] = POSITIVE, size: int | None = None) -> Any:
+def _time(default: object, bounds: tuple[float, float] = POSITIVE, size: int | None = None) -> Any:
     return quantity("s", default, bounds=bounds, size=size, static=True)
 
 
 class Run(Part):
-    """Times are in model units, and changing one recompiles.
+    """How long a run lasts, how finely it is stepped, and how it is scored.
 
-    Attributes:
-        duration: of the run.
-        sample_time: between commands or burns. None gives continuous control.
-        step: the longest integration step. By default it follows from the dynamics.
-        score_from: when errors and chatter start to count.
-        settle_within: the error under which the run has settled: by default 10 km, or 1 cm in a
+    Changing one of its times recompiles the loop.
+
+    Give each value with a unit, or as a plain number in model units.
+
+    Args:
+        duration: (s) of the run.
+        sample_time: (s) between commands or burns. None gives continuous control.
+        step: (s) the longest integration step. By default it follows from the dynamics.
+        score_from: (s) when errors and chatter start to count.
+        settle_within: (m) the error under which the run has settled: by default 10 km, or 1 cm in a
             relative model.
-        diverge_at: the error at which it has diverged: by default the model's escape distance.
-        capture_within: the error that ends the transfer. Giving it adds Akiyama's two indices.
-        first_burn: the time of the first burn.
-        burn_times: every burn's time, instead of `sample_time`.
+        diverge_at: (m) the error at which it has failed: by default the model's escape distance.
+        capture_within: (m) the error that ends the transfer. It adds the transfer and keeping
+            metrics.
+        first_burn: (s) the time of the first burn.
+        burn_times: (s) every burn's time, instead of `sample_time`.
         refinement: how many parts each step is cut into, with samples and noise unchanged.
         burn_at: where on the reference to burn, instead of `sample_time`: `apoapsis`, `periapsis`,
-            `xz-crossing`, or a true anomaly in radians.
+            `xz-crossing`, or a true anomaly (rad).
         solver: `rk4`, the name of one of diffrax's solvers, or any explicit diffrax solver.
+
+    Example:
+        >>> run = jaxsk.Run("2 periods", sample_time="6 h", score_from="30 d")
+        >>> scenario = jaxsk.load("halo-l1").replace(run=run)
     """
 
     duration: float = quantity("s", bounds=POSITIVE, static=True)

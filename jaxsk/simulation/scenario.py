@@ -7,18 +7,20 @@ from typing import Any, NamedTuple, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxsk.control.base import AbstractLaw, Model
 from jaxsk.control.scheduled import Scheduled, base_law
 from jaxsk.core import paths
 from jaxsk.core.arrays import PerAxis, PerState, Vector, is_traced
 from jaxsk.core.distributions import is_distribution, nominal
-from jaxsk.core.errors import InputError, located, unknown
-from jaxsk.core.fields import Part, Quantity, gains_of, quantity
+from jaxsk.core.errors import InputError, located, shortened, unknown
+from jaxsk.core.fields import Part, Quantity, converted, gains_of, quantity
 from jaxsk.core.noise import Noise
+from jaxsk.core.quantities import Scales
 from jaxsk.core.units import DAY, Units
 from jaxsk.dynamics.base import AbstractDisturbance, AbstractDynamics, Instant
+from jaxsk.dynamics.earth_orbit import EarthOrbit
 from jaxsk.dynamics.kicks import Kick
 from jaxsk.hardware.actuator import AbstractActuator
 from jaxsk.hardware.faults import Fault, SensorOutage
@@ -32,13 +34,26 @@ from jaxsk.simulation.timeline import AbstractTimeline, Needs, make_timeline
 
 
 class Injection(Part):
-    """The error at the start, added to the reference's start or to `state` if that is given."""
+    """The error at the start of a run, on each axis.
+
+    Give each value with a unit, or as a plain number in model units.
+
+    Args:
+        position: (m) added to the reference's position.
+        velocity: (m/s) added to its velocity.
+        state: six numbers in model units to add them to, instead of the reference's start.
+
+    Example:
+        >>> injection = jaxsk.Injection(jaxsk.Normal(0, "50 km"), ["1 cm/s", 0, 0])
+        >>> scenario = jaxsk.load("halo-l1").replace(injection=injection)
+    """
 
     position: PerAxis = quantity("m", 0.0, size=3)
     velocity: PerAxis = quantity("m/s", 0.0, size=3)
     state: PerState | None = quantity("", None, size=6)
 
     def start(self, target: Target) -> tuple[Vector, Vector]:
+        """The first position and velocity, given the reference's first `target`."""
         state = target.state if self.state is None else jnp.broadcast_to(self.state, 6)
         return state[:3] + self.position, state[3:] + self.velocity
 
@@ -49,12 +64,46 @@ class Gain(NamedTuple):
     value: Any
 
 
-class Scenario(Part):
-    """A plant, a reference, a law and a run, all in the model units of `system`.
+_REQUIRED_PARTS: dict[str, tuple[type, str]] = {
+    "system": (AbstractDynamics, 'a model, such as jaxsk.CR3BP.named("sun-earth")'),
+    "reference": (AbstractReference, "a reference; that of an orbit is orbit.reference()"),
+    "law": (AbstractLaw, "an instance of a law, such as jaxsk.propose(jaxsk.PID, scenario)"),
+    "run": (Run, "a jaxsk.Run"),
+    "spacecraft": (AbstractActuator, "an actuator, such as jaxsk.Thrusters()"),
+    "injection": (Injection, "a jaxsk.Injection"),
+}
 
-    It is a pytree, so it can be passed through `jax.jit`, `jax.grad` and `jax.vmap`. With no
-    `sensor` the law sees the exact state, and with no `navigation` the newest fix.
-    `timeline` is derived from the rest.
+
+class Scenario(Part):
+    """Everything that defines a run: the plant, the reference, the law and the hardware.
+
+    The values of its parts may carry units, as text (`"60 mN"`) or as pint or Astropy quantities.
+    They are converted here, and held in the model units of `system`. A scenario is immutable and is
+    a pytree, so it passes through `jax.jit`, `jax.grad` and `jax.vmap`.
+
+    Args:
+        system: the dynamics, such as a `CR3BP`.
+        reference: the trajectory to follow.
+        law: the control law.
+        run: the duration, the sample time and the scoring, as a `Run`.
+        spacecraft: the actuator; by default thrusters with no limit.
+        sensor: without one, the law sees the exact state.
+        injection: the error at the start.
+        disturbances: accelerations and kicks that the law is not told of.
+        faults: of the actuator and of the sensor.
+        timeline: the steps, which follow from the rest. Leave it out.
+        navigation: a filter; without one, the law sees the newest fix.
+
+    Example:
+        >>> scenario = jaxsk.Scenario(
+        ...     jaxsk.Hill("500 km"),
+        ...     jaxsk.FixedPoint(["0 m", "1 km", "0 m"]),
+        ...     jaxsk.LinearADRC(controller_bandwidth="3 rad/min", observer_bandwidth="12 rad/min"),
+        ...     jaxsk.Run("1 h", sample_time="2 s"),
+        ...     spacecraft=jaxsk.Thrusters(mass="12 kg", max_thrust="100 mN"),
+        ... )
+        >>> scenario.run.duration
+        3600.0
     """
 
     system: AbstractDynamics
@@ -70,6 +119,8 @@ class Scenario(Part):
     navigation: AbstractNavigator | None = None
 
     def __post_init__(self) -> None:
+        self._check_types()
+        self._convert_units()
         self._check_pairing()
         if self.timeline is None or self.timeline.events.needs != self._needs():
             system, reference = nominal((self.system, self.reference))
@@ -77,6 +128,20 @@ class Scenario(Part):
         if not is_traced((self.system, self.reference, self.law)):
             with located("law"), jax.ensure_compile_time_eval():
                 base_law(nominal(self.law)).check_design(self.model)
+
+    def _check_types(self) -> None:
+        for name, (kind, remedy) in _REQUIRED_PARTS.items():
+            if not isinstance(part := getattr(self, name), kind):
+                raise InputError(f"is {shortened(part)}; give {remedy}", name)
+
+    def _convert_units(self) -> None:
+        self.disturbances, self.faults = tuple(self.disturbances), tuple(self.faults)
+        for name in ("system", "reference"):  # they define a period, so they cannot use one
+            with located(name):
+                setattr(self, name, converted(getattr(self, name), lambda: Scales(self.units)))
+        for name in (*_REQUIRED_PARTS, "sensor", "navigation", "disturbances", "faults"):
+            with located(name):
+                setattr(self, name, converted(getattr(self, name), lambda: scales_of(self)))
 
     def _needs(self) -> Needs:
         sensor = self.sensor or ExactSensor()
@@ -103,14 +168,28 @@ class Scenario(Part):
             days = known * self.units.time / DAY
             raise InputError(f"the reference ends after {days:.6g} d; shorten it", "run.duration")
 
-    def replace(self, **changes: Any) -> Self:
-        """A copy with some parts changed."""
+    def replace(self, **changes: object) -> Self:
+        """Make a copy with some parts changed.
+
+        Args:
+            **changes: parts by the names of the constructor, such as `law=...`.
+
+        Returns:
+            The new scenario.
+        """
         if {"system", "reference", "run"} & changes.keys():
             changes.setdefault("timeline", None)
         return super().replace(**changes)
 
-    def with_gains(self, **gains: Any) -> Self:
-        """A copy with some gains changed, named as in `gains`. They may be traced."""
+    def with_gains(self, **gains: object) -> Self:
+        """Make a copy with some gains changed.
+
+        Args:
+            **gains: named as in `gains`, with units or in model units. They may be JAX tracers.
+
+        Returns:
+            The new scenario.
+        """
         parts: dict[str, dict[str, Any]] = {}
         for name, value in gains.items():
             part, _, key = name.rpartition(".")
@@ -140,10 +219,12 @@ class Scenario(Part):
 
     @property
     def outages(self) -> list[SensorOutage]:
+        """Its sensor outages."""
         return [fault for fault in self.faults if isinstance(fault, SensorOutage)]
 
     @property
     def measures_velocity(self) -> bool:
+        """Whether a fix holds a velocity."""
         sensor, system = nominal((self.sensor or ExactSensor(), self.system))
 
         def measure() -> Any:
@@ -152,16 +233,25 @@ class Scenario(Part):
 
         return eqx.filter_eval_shape(measure)[1] is not None
 
-    def with_run(self, **settings: Any) -> Self:
+    def with_run(self, **settings: object) -> Self:
+        """Make a copy with some settings of its `Run` changed.
+
+        Args:
+            **settings: such as `duration="90 d"`.
+
+        Returns:
+            The new scenario.
+        """
         return self.replace(run=self.run.replace(**settings))
 
     def lasting(self, duration: float) -> Self:
-        """With the same steps and noise, though a default step depends on the duration."""
+        """A copy with another `duration`, and with the same steps and noise."""
         step = self.run.step or (None if self.run.sample_time else self.timeline.interval)
         return self.with_run(duration=duration, step=step)
 
     @property
     def units(self) -> Units:
+        """The model units, in which it holds every value."""
         return self.system.units
 
     @property
@@ -184,7 +274,7 @@ class Scenario(Part):
         return dispersions_of(self)
 
     def draw(self, noise: Noise) -> dict[str, Array]:
-        """A value for each distribution. It depends on the path, not on what else is drawn."""
+        """A value for each distribution, from `noise` and its own key alone."""
         return draw(self, noise)
 
     @property
@@ -194,14 +284,21 @@ class Scenario(Part):
         return bool(self.dispersions) or any(draws_noise(part, self.model) for part in parts)
 
 
-def dispersions_of(tree: Any) -> dict[str, Any]:
+def scales_of(scenario: Scenario) -> Scales:
+    """What `LU`, `TU` and `period` stand for in its values."""
+    system, period = scenario.system, nominal(scenario.reference).period
+    period = system.leader.period if isinstance(system, EarthOrbit) else period
+    return Scales(scenario.units, None if period is None or is_traced(period) else float(period))
+
+
+def dispersions_of(tree: PyTree) -> dict[str, Any]:
     """Those that are drawn once for a run."""
     redrawn = {path for path, declared in paths.quantities(tree).items() if declared.redrawn}
     leaves = paths.leaves(tree).items()
     return {path: leaf for path, leaf in leaves if is_distribution(leaf) and path not in redrawn}
 
 
-def draw(tree: Any, noise: Noise) -> dict[str, Array]:
+def draw(tree: PyTree, noise: Noise) -> dict[str, Array]:
     values = {}
     for path, distribution in dispersions_of(tree).items():
         shape = distribution.random_shape

@@ -14,12 +14,13 @@ from jaxsk.compiler.scan import blocked_scan
 from jaxsk.core import limits, smooth
 from jaxsk.core.arrays import Scalar, as_arrays, choose
 from jaxsk.core.noise import Noise
-from jaxsk.simulation.loop import ClosedLoop, Flight
+from jaxsk.simulation.loop import ClosedLoop, LoopState
 from jaxsk.simulation.result import History, Result
 from jaxsk.simulation.scenario import Scenario
 
 #: Steps whose reference and noise are computed together, and between stored states in a gradient.
 _BLOCK = 128
+#: Many more than a plot resolves, in a few megabytes.
 _USUAL_POINTS = 20_000
 
 
@@ -32,17 +33,27 @@ def simulate(
     history: bool = False,
     every: int = 1,
 ) -> Result:
-    """Fly one run. This works under `jax.jit`, `jax.grad`, `jax.jacfwd` and `jax.vmap`.
+    """Simulate one closed-loop run, with fixed steps of the scenario's solver.
 
-    Changing a gain, a physical value, the seed or a positive smoothing does not recompile.
+    It works under `jax.jit`, `jax.grad`, `jax.jacfwd` and `jax.vmap`. Changing a gain, a physical
+    value, the seed or a positive smoothing does not recompile.
 
     Args:
-        scenario: what to fly.
+        scenario: what to simulate.
         seed: with `index`, fixes every random value.
         index: the number of this run in a batch with that seed.
-        smoothing: the relative width over which limits and switches are rounded; 0 is exact.
+        smoothing: the relative width over which limits and switches are rounded; 0 is the exact
+            law.
         history: whether to return the trajectory as well as the metrics.
-        every: keep one step in this many of the history, and every one with a burn or a kick.
+        every: keep one step in this many of the history, and every step with a burn or a kick.
+
+    Returns:
+        A `Result`. A run that fails raises nothing, so check its `ok`.
+
+    Example:
+        >>> result = jaxsk.simulate(jaxsk.load("hill-hold"), seed=1, history=True)
+        >>> bool(result.ok), result.history.error_km.shape
+        (True, (301, 3))
     """
     if isinstance(seed, int):
         limits.check_seed(seed)
@@ -66,10 +77,10 @@ def keeps_landmarks(scenario: Scenario) -> bool:
 @kept_jit
 def _simulate(scenario: Scenario, width: Any, seed: Array, index: Array, every: int) -> Result:
     noise = Noise.of_run(seed, index)
-    return fly(scenario, scenario.draw(noise), noise, 0.0 if width is None else width, every)
+    return run_loop(scenario, scenario.draw(noise), noise, 0.0 if width is None else width, every)
 
 
-def fly(
+def run_loop(
     scenario: Scenario,
     values: Mapping[str, Array],
     noise: Noise,
@@ -88,14 +99,14 @@ def fly(
     if every > 1 and keeps_landmarks(scenario):
         rows, every = np.unique(np.r_[:nodes:every, scenario.timeline.landmarks, nodes - 1]), 1
 
-    def step(flight: Flight, index: Int[Array, ""]) -> tuple[Flight, Any]:
+    def step(loop_state: LoopState, index: Int[Array, ""]) -> tuple[LoopState, Any]:
         if truncate:
-            cut = choose(index % truncate == 0, jax.lax.stop_gradient(flight), flight)
-            flight = cut._replace(tally=flight.tally)
-        after, record = loop.step(flight, index)
+            cut = choose(index % truncate == 0, jax.lax.stop_gradient(loop_state), loop_state)
+            loop_state = cut._replace(accumulated=loop_state.accumulated)
+        after, record = loop.step(loop_state, index)
         if not every:
             return after, None
-        return after, (record, flight.tally.status == 0)
+        return after, (record, loop_state.accumulated.status == 0)
 
     length = max(every, 1) * math.ceil(min(_BLOCK, nodes) / max(every, 1))
     end, kept = blocked_scan(
@@ -107,14 +118,14 @@ def fly(
     )
     history = None
     if every:
-        records, flying = jax.tree.map(lambda column: column[rows], kept)
+        records, alive = jax.tree.map(lambda column: column[rows], kept)
         blank = jax.vmap(lambda keep, row: jax.tree.map(lambda x: jnp.where(keep, x, jnp.nan), row))
-        history = History.of(blank(flying, records), scenario)
-    end_time = end.tally.time * scenario.units.time
+        history = History.of(blank(alive, records), scenario)
+    end_time = end.accumulated.time * scenario.units.time
     return Result(
-        end.tally.status.astype(int),
+        end.accumulated.status.astype(int),
         end_time,
-        loop.scorer.metrics(end.tally),
+        loop.scorer.metrics(end.accumulated),
         dict(values),
         history,
     )

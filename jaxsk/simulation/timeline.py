@@ -22,9 +22,11 @@ from jaxsk.orbits.pacing import STEP_SHARE, USUAL_STEP, paced, transitions_betwe
 from jaxsk.orbits.reference import AbstractReference
 from jaxsk.simulation.run import Run
 
+#: Times that differ by less than this share are one, after their units are converted.
 _ROUNDING = 1e-9
 #: Times closer than this share of the run are one.
 _SLACK = 1e-10
+#: Each fix on its way is part of the loop's state.
 _MOST_IN_TRANSIT = 1000
 #: How many more steps a sample may be cut into, so that even steps land on every event.
 _MORE_STRIDES = 4

@@ -14,6 +14,7 @@ from jaxsk.core.files import write_atomically
 from jaxsk.formats.keys import check_version
 
 VERSION = 1
+#: Unpacked. More than the largest batch writes, so such a file is damaged.
 _MOST_BYTES = 8e9
 
 

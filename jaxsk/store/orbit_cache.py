@@ -7,11 +7,12 @@ import hashlib
 import importlib.metadata
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxsk.compiler.runtime import cache_directory
 from jaxsk.core.errors import InputError
@@ -32,7 +33,7 @@ def _code_digest() -> bytes:
     return hashlib.sha256(b"".join(sources + versions)).digest()
 
 
-def remembered(cls: type[Found], inputs: Any, find: Callable[[], Found]) -> Found:
+def remembered(cls: type[Found], inputs: PyTree, find: Callable[[], Found]) -> Found:
     """`find()`, or what it returned before for the same `inputs`, which may hold arrays."""
     folder = cache_directory()
     if folder is None:
@@ -49,7 +50,7 @@ def remembered(cls: type[Found], inputs: Any, find: Callable[[], Found]) -> Foun
     return found
 
 
-def _key(inputs: Any) -> str:
+def _key(inputs: PyTree) -> str:
     leaves, structure = jax.tree.flatten(inputs)
     digest = hashlib.sha256(_code_digest() + str(structure).encode())
     for leaf in leaves:

@@ -16,6 +16,7 @@ import numpy as np
 
 from jaxsk.core.errors import InputError, located
 from jaxsk.core.files import write_atomically
+from jaxsk.core.text import Summary
 from jaxsk.core.version import __version__
 from jaxsk.formats.keys import check_version
 from jaxsk.formats.text import MEGABYTE, read_text
@@ -43,10 +44,19 @@ def fingerprint(description: Any) -> str:
 
 
 class Checkpoint:
-    """A folder in which `evaluate`, `tune`, `pareto` and `learn` keep their finished stages.
+    """A folder in which a long job keeps its finished stages, so that the same call resumes.
 
-    Pass it as `store`. A job with other arguments is refused, so use a new folder for each.
-    Under `jax.distributed` all processes must see the same folder; the first one writes it.
+    Pass it as `store`. A job with other arguments is refused, so use a new folder for each. Under
+    `jax.distributed` all processes must see the same folder; the first one writes it.
+
+    Args:
+        path: the folder. It is made when the first stage is saved.
+
+    Example:
+        >>> scenario, store = jaxsk.load("hill-hold"), jaxsk.Checkpoint("unfinished")
+        >>> first = jaxsk.evaluate(scenario, 256, store=store)
+        >>> jaxsk.evaluate(scenario, 512, store=store).runs  # simulates only the new half
+        512
     """
 
     def __init__(self, path: str | Path) -> None:
@@ -54,10 +64,12 @@ class Checkpoint:
         self._known = {file.stem for file in self.path.glob("*.npz")}
 
     def load(self, name: str) -> dict[str, Any] | None:
+        """The arrays that were saved under `name`, or None."""
         # Only what was there at the start or saved since, so that all processes take one path.
         return read_arrays(self.path / f"{name}.npz") if name in self._known else None
 
     def save(self, name: str, arrays: Mapping[str, Any]) -> None:
+        """Write `arrays` under `name`, atomically."""
         if jax.process_index() == 0:
             _make(self.path)
             write_arrays(self.path / f"{name}.npz", arrays)
@@ -192,7 +204,7 @@ class ResultFolder:
         self._written.add(name)
         return self.path / name
 
-    def finish(self, record: Mapping[str, Any]) -> None:
+    def finish(self, record: Summary) -> None:
         """Write the record. Only then go the checkpoint and what an earlier result left."""
         packages = ("jax", "diffrax", "equinox", "optax", "numpy")
         versions = {"jaxsk": __version__, "python": platform.python_version()}

@@ -1,11 +1,8 @@
 """The tables of a family of missions."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 
-from jaxsk.core.text import Table
+from jaxsk.core.text import Summary, Table
 from jaxsk.summaries.verdict import verdict_sentence
 from jaxsk.summaries.words import figure, label, measure, percent
 
@@ -15,7 +12,7 @@ def input_label(name: str) -> str:
     return name if metric == name else f"limit on {label(metric)}"
 
 
-def surplus(mission: Mapping[str, Any]) -> float | None:
+def surplus(mission: Summary) -> float | None:
     """The share by which the network's objective is above that of a successful tune."""
     alone = mission["alone"]
     if not (alone and alone["feasible"] and alone["value"] and mission["value"] is not None):
@@ -23,7 +20,7 @@ def surplus(mission: Mapping[str, Any]) -> float | None:
     return (mission["value"] - alone["value"]) / abs(alone["value"])
 
 
-def family_tables(summary: Mapping[str, Any]) -> list[Table]:
+def family_tables(summary: Summary) -> list[Table]:
     inputs, metric, rows = summary["inputs"], summary["objective"]["metric"], []
     is_compared = any(mission["alone"] for mission in summary["missions"])
     for mission in summary["missions"]:
@@ -44,7 +41,7 @@ def family_tables(summary: Mapping[str, Any]) -> list[Table]:
     return [Table(title, header, rows), *map(Table, [*remarks, verdict])]
 
 
-def family_sentences(summary: Mapping[str, Any]) -> list[str]:
+def family_sentences(summary: Summary) -> list[str]:
     """The verdict, and then what the network is and how it compares."""
     missions, name = summary["missions"], label(summary["objective"]["metric"])
     missed = [mission for mission in missions if not mission["feasible"]]
@@ -73,6 +70,6 @@ def family_sentences(summary: Mapping[str, Any]) -> list[str]:
     return found
 
 
-def _span(each: Mapping[str, Any]) -> str:
+def _span(each: Summary) -> str:
     low, high = (measure(each["values"][end], each["unit"]) for end in (0, -1))
     return f"{input_label(each['name'])} ({low} to {high})"

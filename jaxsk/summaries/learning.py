@@ -1,10 +1,8 @@
 """The tables of a learned law."""
 
 import math
-from collections.abc import Mapping
-from typing import Any
 
-from jaxsk.core.text import Table
+from jaxsk.core.text import Summary, Table
 from jaxsk.summaries.tuning import tuning_tables
 from jaxsk.summaries.words import figure, label, measure, statistic
 
@@ -15,7 +13,7 @@ _BARELY = 0.01
 _TRIFLE = 0.005
 
 
-def learning_tables(summary: Mapping[str, Any]) -> list[Table]:
+def learning_tables(summary: Summary) -> list[Table]:
     *tables, verdict = tuning_tables(summary)
     if rule := summary["schedule"]["rule"]:
         tables.append(Table("The learned rule", ["gain", "factor"], rule))
@@ -27,7 +25,7 @@ def learning_tables(summary: Mapping[str, Any]) -> list[Table]:
     return [*tables, *map(Table, learning_sentences(summary)), verdict]
 
 
-def learning_sentences(summary: Mapping[str, Any]) -> list[str]:
+def learning_sentences(summary: Summary) -> list[str]:
     """What the law is made of, how it compares, and what keeps it safe."""
     schedule, runs = summary["schedule"], summary["after"]["runs"]
     found = [f"The law varies {', '.join(schedule['gains']) or 'no gain'}"]
@@ -49,7 +47,7 @@ def learning_sentences(summary: Mapping[str, Any]) -> list[str]:
     return [*found, frozen_note(summary["frozen"])]
 
 
-def _is_higher(other: Mapping[str, Any], metric: str) -> bool:
+def _is_higher(other: Summary, metric: str) -> bool:
     """Whether the learned law's mean is surely above that of the other law."""
     if (gap := other["learned_minus_this"]["metrics"].get(metric)) is None or gap["mean"] is None:
         return False
@@ -57,7 +55,7 @@ def _is_higher(other: Mapping[str, Any], metric: str) -> bool:
     return bool(low > 0)
 
 
-def worse_than_base(comparison: Mapping[str, Any], summary: Mapping[str, Any]) -> list[str]:
+def worse_than_base(comparison: Summary, summary: Summary) -> list[str]:
     """Where it loses more runs, has a higher objective, or is higher and beyond a limit too."""
     objective, sentences = summary["objective"], []
     checks = (check for check in reversed(summary["checks"]) if check["over"])
@@ -85,13 +83,13 @@ def _heading(metric: str, over: str) -> str:
     return label(metric) + f", {statistic(over)}" * (over != "mean")
 
 
-def _figures(law: Mapping[str, Any]) -> list[Mapping[str, Any]]:
+def _figures(law: Summary) -> list[Summary]:
     """Earlier releases stored only means."""
     means = [{"metric": m, "over": "mean", "value": value} for m, value in law["means"].items()]
     return law.get("statistics", means)
 
 
-def comparison_table(comparison: Mapping[str, Any], objective: str) -> Table:
+def comparison_table(comparison: Summary, objective: str) -> Table:
     learned, rows = comparison[AS_TRAINED][LEARNED], []
     focus = objective if objective in learned["means"] else next(iter(learned["means"]))
     for condition, laws in comparison.items():
@@ -106,11 +104,17 @@ def comparison_table(comparison: Mapping[str, Any], objective: str) -> Table:
             cells = (figure(each["metric"], each["value"]) for each in _figures(law))
             rows.append([condition, name, *cells, str(law["failed"]), gap])
     names = (_heading(each["metric"], each["over"]) for each in _figures(learned))
-    header = ["condition", "law", *names, "failed", f"{label(focus)}: learned less this (95 %)"]
+    header = [
+        "condition",
+        "law",
+        *names,
+        "failed",
+        f"{label(focus)}: learned minus this law (95 %)",
+    ]
     return Table("On the same unseen draws", header, rows)
 
 
-def frozen_note(points: list[dict[str, Any]]) -> str:
+def frozen_note(points: list[Summary]) -> str:
     if all(point["floquet_multiplier"] is None for point in points):
         return "The law has no derivative at zero error, so its frozen loops have no margins."
     unstable = [point for point in points if not point["stable"]]

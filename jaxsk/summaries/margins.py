@@ -1,9 +1,8 @@
 """The table of stability margins, and what is alarming in it."""
 
-from collections.abc import Mapping
 from typing import Any
 
-from jaxsk.core.text import Table, number
+from jaxsk.core.text import Summary, Table, number
 from jaxsk.summaries.words import figure, label
 
 _CLASSICAL = ("gain_margin_db", "phase_margin_deg", "delay_margin_s", "disk_margin")
@@ -12,16 +11,16 @@ _USUAL = {"gain_margin_db": 6.0, "phase_margin_deg": 30.0}
 NO_MARGINS = "There are no margins: the law has no finite derivative at zero error."
 
 
-def _by_axis(summary: Mapping[str, Any], name: str) -> list[Any]:
+def _by_axis(summary: Summary, name: str) -> list[Any]:
     """Release 1.0.0 gave no figure for all axes."""
     return [*summary[name], *([summary["all_axes"][name]] if summary.get("all_axes") else [])]
 
 
-def least_margin(summary: Mapping[str, Any], name: str) -> float | None:
+def least_margin(summary: Summary, name: str) -> float | None:
     return min((value for value in _by_axis(summary, name) if value is not None), default=None)
 
 
-def margins_table(summary: Mapping[str, Any]) -> Table:
+def margins_table(summary: Summary) -> Table:
     if not summary.get("is_linear", True):
         return Table(NO_MARGINS)
     verdict = "stable" if summary["stable"] else "UNSTABLE"
@@ -34,7 +33,7 @@ def margins_table(summary: Mapping[str, Any]) -> Table:
     return Table(title, ["margin", "x", "y", "z", "all axes"][: len(rows[0])], rows)
 
 
-def margin_cautions(summary: Mapping[str, Any]) -> list[str]:
+def margin_cautions(summary: Summary) -> list[str]:
     if not (summary.get("is_linear", True) and summary["stable"]):
         return []
     found = [

@@ -1,18 +1,15 @@
 """The tables that set several tunes side by side: a ranking, and a front."""
 
-from collections.abc import Mapping
-from typing import Any
-
-from jaxsk.core.text import Table
+from jaxsk.core.text import Summary, Table
 from jaxsk.summaries.words import figure, label, statistic
 
 NONE_BINDS = "No limit binds: the search found nothing better by going nearer to one."
 
 
-def ranking_tables(summary: Mapping[str, Any]) -> list[Table]:
+def ranking_tables(summary: Summary) -> list[Table]:
     goal, runs = summary["objective"], summary["runs"]
 
-    def remark(law: Mapping[str, Any]) -> str:
+    def remark(law: Summary) -> str:
         failures = f"; {law['failed']:,} of these runs FAILED" * bool(law["failed"])
         return ("met" if law["feasible"] else "NOT MET") + failures
 
@@ -34,7 +31,7 @@ def ranking_tables(summary: Mapping[str, Any]) -> list[Table]:
     return [Table(title, header, rows), *map(Table, summary["notes"])]
 
 
-def front_tables(summary: Mapping[str, Any]) -> list[Table]:
+def front_tables(summary: Summary) -> list[Table]:
     rows = [
         [
             name,

@@ -1,13 +1,10 @@
 """The tables of one run, and of a batch."""
 
-from collections.abc import Mapping
-from typing import Any
-
-from jaxsk.core.text import Table
+from jaxsk.core.text import Summary, Table
 from jaxsk.summaries.words import figure, label, measure
 
 
-def run_table(summary: Mapping[str, Any]) -> Table:
+def run_table(summary: Summary) -> Table:
     rows = [[label(name), figure(name, value)] for name, value in summary["metrics"].items()]
     ending = "finished" if summary["status"] == "ok" else f"FAILED ({summary['status']})"
     return Table(
@@ -15,7 +12,7 @@ def run_table(summary: Mapping[str, Any]) -> Table:
     )
 
 
-def failure_note(summary: Mapping[str, Any]) -> str:
+def failure_note(summary: Summary) -> str:
     runs, failed = summary["runs"], summary["failed"]
     if not failed:
         return f"{runs:,} run{'s' * (runs > 1)}, none failed"
@@ -27,7 +24,7 @@ def failure_note(summary: Mapping[str, Any]) -> str:
     )
 
 
-def statistics_table(summary: Mapping[str, Any], name: str = "") -> Table:
+def statistics_table(summary: Summary, name: str = "") -> Table:
     columns, rows = ["mean", "std", "p50", "p95", "p99", "max"], []
     for metric, figures in summary["metrics"].items():
         missing = f"never in {figures['never']:,}" if figures["never"] else "none"

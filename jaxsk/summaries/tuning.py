@@ -1,11 +1,8 @@
 """The tables of a tune."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 
-from jaxsk.core.text import Table, number
+from jaxsk.core.text import Summary, Table, number
 from jaxsk.summaries.runs import failure_note
 from jaxsk.summaries.verdict import (
     checks_table,
@@ -16,7 +13,7 @@ from jaxsk.summaries.verdict import (
 from jaxsk.summaries.words import MEANINGS, figure, label, measure
 
 
-def tuning_tables(summary: Mapping[str, Any]) -> list[Table]:
+def tuning_tables(summary: Summary) -> list[Table]:
     """The last one is the verdict."""
     tables = [Table(objective_sentence(summary)), _before_and_after(summary, "On fresh draws")]
     for case, pair in enumerate(summary["other_scenarios"], 2):
@@ -33,7 +30,7 @@ def tuning_tables(summary: Mapping[str, Any]) -> list[Table]:
     return [*tables, *map(Table, remarks), Table(verdict_sentence(summary["checks"]))]
 
 
-def _before_and_after(pair: Mapping[str, Any], title: str) -> Table:
+def _before_and_after(pair: Summary, title: str) -> Table:
     sides, several = ("before", "after"), pair["after"]["runs"] > 1
     columns = [(side, over) for over in ("mean", "p95")[: 1 + several] for side in sides]
 
@@ -51,10 +48,10 @@ def _before_and_after(pair: Mapping[str, Any], title: str) -> Table:
     return Table(f"{title} ({'; after: '.join(notes)})", ["", *header], rows)
 
 
-def gains_table(gains: Mapping[str, Any], in_full: bool = False) -> Table:
+def gains_table(gains: Summary, in_full: bool = False) -> Table:
     """Those that changed, or `in_full` all of them with their meanings."""
 
-    def shown(gain: Mapping[str, Any], side: str) -> str:
+    def shown(gain: Summary, side: str) -> str:
         if "unit" not in gain:
             return f"{number(gain[side])} in model units"
         return measure(np.multiply(gain[side], gain["model_unit"]), gain["unit"])
@@ -80,7 +77,7 @@ def gains_table(gains: Mapping[str, Any], in_full: bool = False) -> Table:
     )
 
 
-def search_table(search: Mapping[str, Any], objective: str) -> Table:
+def search_table(search: Summary, objective: str) -> Table:
     basins, count = search["basins"], len(search["basins"])
     title = (
         f"The search screened {search['screened']:,} sets of gains and descended from "
@@ -104,7 +101,7 @@ def search_table(search: Mapping[str, Any], objective: str) -> Table:
     )
 
 
-def sensitivity_tables(summary: dict[str, Any]) -> list[Table]:
+def sensitivity_tables(summary: Summary) -> list[Table]:
     spreads = {f"spread of {path}": row for path, row in summary.get("uncertainties", {}).items()}
     rows, withheld = summary.get("gains", {}) | spreads, summary.get("withheld", [])
     names = [name for name in next(iter(rows.values()), ()) if name not in withheld]

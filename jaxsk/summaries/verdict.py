@@ -1,16 +1,16 @@
 """What a tune was asked, what it reached, and how sure that is."""
 
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any, TypeAlias
+from collections.abc import Sequence
+from typing import TypeAlias
 
-from jaxsk.core.text import Table
+from jaxsk.core.text import Summary, Table
 from jaxsk.summaries.words import figure, label, percent, statistic
 
-Checks: TypeAlias = Sequence[Mapping[str, Any]]
+Checks: TypeAlias = Sequence[Summary]
 
 
-def _status(check: Mapping[str, Any]) -> str:
+def _status(check: Summary) -> str:
     """Release 1.0.0 stored only whether a limit was met."""
     return check.get("status") or ("met" if check["met"] else "missed")
 
@@ -20,7 +20,7 @@ def _confidence(checks: Checks) -> str | None:
     return level and f"{100 * level:g} % confidence"
 
 
-def objective_sentence(summary: Mapping[str, Any]) -> str:
+def objective_sentence(summary: Summary) -> str:
     goal, is_random = summary["objective"], summary["after"]["runs"] > 1
     name = goal["metric"]
     text = f"Minimised {label(name)}" + f", as the {statistic(goal['over'])}" * is_random + ": "
@@ -35,7 +35,7 @@ def objective_sentence(summary: Mapping[str, Any]) -> str:
 def limit_sentences(checks: Checks) -> list[str]:
     """One for each limit, under the condition in which it fares worst."""
 
-    def standing(check: Mapping[str, Any]) -> tuple[int, float]:
+    def standing(check: Summary) -> tuple[int, float]:
         reached = check["value"] if check.get("bound") is None else check["bound"]
         load = math.inf if reached is None else reached / check["limit"]
         return ["met", "not shown", "missed"].index(_status(check)), -load if check[
@@ -69,18 +69,18 @@ def failure_sentence(checks: Checks) -> str | None:
     )
 
 
-def _what(check: Mapping[str, Any]) -> str:
+def _what(check: Summary) -> str:
     is_drawn = check["over"] not in ("", "nominal") and check.get("confidence", True)
     return label(check["metric"]) + (f", {statistic(check['over'])}" if is_drawn else "")
 
 
-def _limit(check: Mapping[str, Any]) -> str:
+def _limit(check: Summary) -> str:
     return (
         f"at {'least' if check['is_lower'] else 'most'} {figure(check['metric'], check['limit'])}"
     )
 
 
-def _value(check: Mapping[str, Any]) -> str:
+def _value(check: Summary) -> str:
     missing = "unlimited" if check["is_lower"] and check["met"] else None
     return figure(check["metric"], check["value"], missing)
 
@@ -88,7 +88,7 @@ def _value(check: Mapping[str, Any]) -> str:
 def checks_table(checks: Checks) -> Table:
     several, level = any(check["scenario"] for check in checks), _confidence(checks)
 
-    def sure(check: Mapping[str, Any]) -> str:
+    def sure(check: Summary) -> str:
         if check.get("share_beyond"):
             return f"up to {percent(check['share_beyond'])} of runs are worse"
         has_bound = check["over"] and check.get("confidence")

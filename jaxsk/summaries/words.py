@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -101,7 +100,7 @@ def suited(size: float, unit: str) -> tuple[float, str]:
     return next((step for step in ladder if size >= step[0] * (1 - 1e-9)), ladder[-1])[1:]
 
 
-def measure(value: Any, unit: str, missing: str = "none", joint: str = ", ") -> str:
+def measure(value: object, unit: str, missing: str = "none", joint: str = ", ") -> str:
     """One number or several, with one unit after them."""
     values = np.atleast_1d(np.array(value, float))
     if not np.isfinite(values).any():
@@ -115,7 +114,7 @@ def measure(value: Any, unit: str, missing: str = "none", joint: str = ", ") -> 
     return f"{joint.join(texts)}{'°' if name == 'deg' else f' {name}'}".strip()
 
 
-def figure(metric: str, value: Any, missing: str | None = None, joint: str = ", ") -> str:
+def figure(metric: str, value: object, missing: str | None = None, joint: str = ", ") -> str:
     missing = missing or ("never" if "time" in metric else "none")
     return measure(value, unit_of(metric), missing, joint)
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from jaxsk.analysis.devices import Farm, compile_together, over_runs
 from jaxsk.analysis.evaluate import Evaluation
@@ -21,11 +21,11 @@ from jaxsk.core.errors import InputError, unknown
 from jaxsk.core.noise import Noise
 from jaxsk.simulation.result import Result
 from jaxsk.simulation.scenario import Scenario
-from jaxsk.simulation.simulate import fly
+from jaxsk.simulation.simulate import run_loop
 from jaxsk.tuner.space import Point, Points, Space
 
 _NOISE_LEVELS = ("_noise", "sigma", "magnitude_error", "fixed_error", "pointing_error")
-#: However few the draws, a search flies enough sets of gains at once to fill the blocks.
+#: However few the draws, a search simulates enough sets of gains at once to fill the blocks.
 FULL_WIDTH = 64
 
 
@@ -44,7 +44,7 @@ class Draws(NamedTuple):
     indices: Int[np.ndarray, " runs"]
 
 
-class Flown(NamedTuple):
+class Simulated(NamedTuple):
     values: Float[np.ndarray, "runs metrics"]
     results: Result
 
@@ -61,18 +61,18 @@ class _Program(NamedTuple):
     task: str
     shares_design: bool
 
-    def _fly(self, shared: Any, x: Array, spreads: Array, index: Array) -> tuple[Array, Result]:
+    def _fly(self, shared: PyTree, x: Array, spreads: Array, index: Array) -> tuple[Array, Result]:
         scenario, space, seed, width = shared
         scenario, noise = space.apply(scenario, x), Noise.of_run(seed, index)
         drawn = scenario.draw(noise)
         values = _spread(scenario, drawn, spreads)
-        result = fly(scenario, values, noise, width, int(self.history), self.truncate)
+        result = run_loop(scenario, values, noise, width, int(self.history), self.truncate)
         drawn = {path: values[path] for path in drawn}
         result = Result(result.status, result.end_time_s, result.metrics, drawn, result.history)
         row = jnp.stack([_measure(metric, result) for metric in self.metrics])
         return row, Result(result.status, result.end_time_s, result.metrics, drawn)
 
-    def __call__(self, arguments: Any, block: Any) -> Any:
+    def __call__(self, arguments: Any, block: PyTree) -> Any:
         if self.task == "values":
             if not self.shares_design:
                 return over_runs(lambda run: self._fly(arguments, *run), block)
@@ -113,7 +113,7 @@ def _spread(scenario: Scenario, drawn: dict[str, Array], spreads: Array) -> dict
 
 
 class Batch:
-    """One compiled program flies one set of gains on many draws, or many sets on a few.
+    """One compiled program simulates one set of gains on many draws, or many sets on a few.
 
     Gradients come in two passes: values first, then the pull-back of each run's weight. That suits
     any statistic, skips the runs that a tail statistic ignores, and needs no new compilation when
@@ -131,7 +131,7 @@ class Batch:
         truncate: int = 0,
         sets_at_once: int = 1,
     ) -> None:
-        """With nothing random to draw, a device flies `sets_at_once` sets of gains together."""
+        """With nothing random to draw, a device simulates `sets_at_once` sets of gains together."""
         self.scenario, self.space, self.metrics, self.mode = scenario, space, tuple(metrics), mode
         self.spreads = np.zeros(len(uncertainties(scenario)))
         self.is_random = scenario.is_random
@@ -181,7 +181,7 @@ class Batch:
         width: float,
         draws: Draws,
         spreads: Float[np.ndarray, "sets uncertainties"] | None = None,
-    ) -> Flown:
+    ) -> Simulated:
         """Each set of gains on the same draws. The results have the axes (sets, runs)."""
         sets, runs = len(points), len(draws.indices)
         padding = -runs % self._values.block if self.shares_design else 0
@@ -194,21 +194,21 @@ class Batch:
             shape = sets, len(indices), *column.shape[1:]
             return column[: sets * len(indices)].reshape(shape)[:, :runs]
 
-        return Flown(*jax.tree.map(by_set, outputs))
+        return Simulated(*jax.tree.map(by_set, outputs))
 
-    def fly(self, x: Point, width: float, draws: Draws, widening: float = 1.0) -> Flown:
+    def simulate(self, x: Point, width: float, draws: Draws, widening: float = 1.0) -> Simulated:
         spreads = None if widening == 1 else self.widened(widening)[None]
-        flown = self.fly_many(x[None], width, draws, spreads)
-        return jax.tree.map(lambda column: column[0], flown)
+        simulated = self.fly_many(x[None], width, draws, spreads)
+        return jax.tree.map(lambda column: column[0], simulated)
 
-    def evaluation(self, x: Point, draws: Draws) -> tuple[Flown, Evaluation]:
+    def evaluation(self, x: Point, draws: Draws) -> tuple[Simulated, Evaluation]:
         """The exact law."""
         compile_together([self.job()])
         began = time.perf_counter()
-        flown = self.fly(x, 0.0, draws)
+        simulated = self.simulate(x, 0.0, draws)
         timing = self._values.compile_seconds, time.perf_counter() - began
-        return flown, Evaluation(
-            self.space.apply(self.scenario, x), *draws, {}, flown.results, *timing
+        return simulated, Evaluation(
+            self.space.apply(self.scenario, x), *draws, {}, simulated.results, *timing
         )
 
     def pull_back(

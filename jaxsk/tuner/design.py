@@ -18,6 +18,7 @@ from jaxsk.core.arrays import as_arrays
 from jaxsk.simulation.scenario import Scenario
 from jaxsk.tuner.space import Point, Space
 
+#: At which a tuned reference is held near the nominal one; ten to a cycle at the usual order.
 _PHASES = 128
 #: The step of a difference. A point this near to a solved one needs no search of its own.
 _NARROW = 1e-4

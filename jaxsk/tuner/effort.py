@@ -24,7 +24,7 @@ class Operations(NamedTuple):
 
 
 def count_operations(scenario: Scenario) -> Operations:
-    """This traces the loop, so it also raises whatever flying the scenario would."""
+    """This traces the loop, so it also raises whatever simulating the scenario would."""
     return Operations(*np.asarray(_counted(as_arrays(nominal(scenario)))).tolist())
 
 

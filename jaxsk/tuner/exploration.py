@@ -20,6 +20,7 @@ _HEATS = (5, 14, 40)
 SCREENED, UNDER_WAY = 0.5, 0.1
 #: A limit with this much room, in the logarithm, is far slack: a tenth.
 _FAR_SLACK = 0.1
+#: Bounds the time of a search that keeps finding a little. The last resort has thrice the starts.
 _MOST_WAVES, _LAST_RESORT = 4, 3
 #: A wave has found nothing new unless it saves the first share, or closes the second of a miss.
 _WORTHWHILE, _NEARER = 0.01, 0.25
@@ -29,6 +30,7 @@ _ALIKE = 0.05
 _WORK = 1e10
 #: However costly the runs: the given gains, and two rivals from the screen.
 _FEWEST_STARTS = 3
+#: Bounds on the work of the screen, and of differential evolution.
 _MOST_SETS_A_START, _GENERATIONS = 48, 40
 
 
@@ -194,7 +196,7 @@ class Explorer:
         return points[self.ranked(points, SCREENED)]
 
     def _starts(self, points: Points, known: Points, count: int) -> list[Point]:
-        """Known points that fly come first, but leave at least half the places to the screen."""
+        """Known points that survive take the first places, up to half; the screen gets the rest."""
         space = self.landscape.problem.space
         known = known[self.ranked(known, SCREENED)[: count // 2]]
         points = np.vstack([known, points])

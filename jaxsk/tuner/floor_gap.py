@@ -2,11 +2,11 @@
 
 import dataclasses
 import math
-from typing import Any
 
 from jaxsk.analysis.checks import AS_TUNED
 from jaxsk.analysis.floor import DRAWS, ERROR_METRICS, fuel_floor, usable_limits
 from jaxsk.analysis.goals import Limit
+from jaxsk.core.text import Summary
 from jaxsk.simulation.randomness import draws_noise
 from jaxsk.simulation.result import plain
 from jaxsk.simulation.scenario import Scenario
@@ -16,7 +16,7 @@ from jaxsk.tuner.outcome import Tuning
 _LINEAR = 0.01
 
 
-def floor_summary(tuning: Tuning) -> dict[str, Any] | None:
+def floor_summary(tuning: Tuning) -> Summary | None:
     """A tune's fuel beside the floor, both on its first validation draws.
 
     A limit that the law exceeds on these few draws is loosened to match, or the two would not be

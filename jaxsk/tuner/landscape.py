@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float
 
 from jaxsk.analysis.checks import AS_TUNED, FINER
 from jaxsk.summaries.words import label
-from jaxsk.tuner.problem import Flights, Problem, soft_worst
+from jaxsk.tuner.problem import Problem, RunPlan, soft_worst
 from jaxsk.tuner.space import Point, Points
 from jaxsk.tuner.validation import Condition, Validator, Verdict, applies, training_bound
 
@@ -49,7 +49,7 @@ class Reading(NamedTuple):
 
 @dataclasses.dataclass(eq=False)
 class Landscape:
-    """The limits hold over the longer horizon too, but that is flown only once it is `watched`.
+    """The limits hold over the longer horizon too, but that is simulated only once it is `watched`.
 
     `bounds` are the limits as these draws must meet them. `smallest` is the size of the objective
     below which its logarithm turns linear.
@@ -57,23 +57,23 @@ class Landscape:
 
     problem: Problem
     conditions: list[Condition]
-    flights: Flights
+    flights: RunPlan
     bounds: Float[np.ndarray, "conditions limits"]
     watched: Bool[np.ndarray, " conditions"]
     smallest: float
 
     @classmethod
-    def of(cls, validator: Validator, flights: Flights, smallest: float) -> "Landscape":
+    def of(cls, validator: Validator, flights: RunPlan, smallest: float) -> "Landscape":
         conditions = [each for each in validator.conditions if each.name != FINER]
         bounds = np.array([each.bounds for each in conditions], float)
         watched = np.array([each.name == AS_TUNED for each in conditions])
         return cls(validator.problem, conditions, flights, bounds, watched, smallest)
 
-    def _cells(self, flown: Bool[np.ndarray, " conditions"]) -> list[tuple[int, int]]:
+    def _cells(self, simulated: Bool[np.ndarray, " conditions"]) -> list[tuple[int, int]]:
         """The condition and the limit of each row after the first."""
         return [
             (int(c), i)
-            for c in np.flatnonzero(flown)
+            for c in np.flatnonzero(simulated)
             for i, limit in enumerate(self.problem.limits)
             if applies(limit.goal, self.conditions[c].name)
         ]
@@ -83,11 +83,11 @@ class Landscape:
         return [c for c, each in enumerate(self.conditions) if each.name == AS_TUNED]
 
     def _figures(
-        self, points: Points, flown: Bool[np.ndarray, " conditions"], designed: bool = True
+        self, points: Points, simulated: Bool[np.ndarray, " conditions"], designed: bool = True
     ) -> tuple[Float[np.ndarray, " sets"], Float[np.ndarray, "sets conditions goals"]]:
         lost = np.zeros(len(points))
-        figures = np.full((len(points), len(flown), len(self.problem.goals)), np.nan)
-        for c in np.flatnonzero(flown):
+        figures = np.full((len(points), len(simulated), len(self.problem.goals)), np.nan)
+        for c in np.flatnonzero(simulated):
             condition = self.conditions[c]
             wanted = designed and condition.name == AS_TUNED
             failed, figures[:, c] = self.problem.figures(
@@ -98,11 +98,11 @@ class Landscape:
 
     def read(self, points: Points, quick: bool = False) -> list[Reading]:
         """`quick` leaves out the margins and the longer horizon, which cost the most."""
-        flown = np.isin(np.arange(len(self.watched)), self._cases) if quick else self.watched
+        simulated = np.isin(np.arange(len(self.watched)), self._cases) if quick else self.watched
         limits = self.problem.limits
-        cells = [(c, i) for c, i in self._cells(flown) if limits[i].goal.is_flown or not quick]
+        cells = [(c, i) for c, i in self._cells(simulated) if limits[i].goal.is_flown or not quick]
         readings = []
-        for lost, figures in zip(*self._figures(points, flown, not quick), strict=True):
+        for lost, figures in zip(*self._figures(points, simulated, not quick), strict=True):
             used = [*figures[self._cases, 0], *(figures[c, i + 1] for c, i in cells)]
             if lost or not np.all(np.isfinite(used)):
                 # A figure that never comes is better than a run that fails.
@@ -175,7 +175,7 @@ class Landscape:
         return None
 
     def watch_what_binds(self, x: Point) -> bool:
-        """Start flying the longer horizon if these gains merely outlast the run."""
+        """Start simulating the longer horizon if these gains merely outlast the run."""
         here, newly = self.at(x), False
         for c in np.flatnonzero(~self.watched) if not here.lost else ():
             wider = dataclasses.replace(

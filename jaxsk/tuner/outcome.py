@@ -1,7 +1,7 @@
 """What a tune returns, and how it reads."""
 
 import dataclasses
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Float
@@ -10,29 +10,43 @@ from jaxsk.analysis.checks import Check, slack_limits
 from jaxsk.analysis.evaluate import Evaluation
 from jaxsk.analysis.goals import Goal
 from jaxsk.core.distributions import nominal
-from jaxsk.core.text import Printable, Table
+from jaxsk.core.frames import data_frame
+from jaxsk.core.text import Printable, Summary, Table
 from jaxsk.core.units import size_in_si
 from jaxsk.simulation.result import plain
 from jaxsk.simulation.scenario import Scenario
 from jaxsk.summaries.tuning import tuning_tables
 
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Tuning(Printable):
-    """The outcome of `tune`. If it is not `feasible`, these are the gains that came closest.
+    """What `tune` returns. If it is not `feasible`, these are the gains that came closest.
 
     Attributes:
+        objective: the `metric` that was minimised, and the statistic that it is taken `over`.
         value: the objective on the validation draws, in the worst scenario.
-        befores: the starting gains on the validation draws, in each scenario.
+        befores: the starting gains on the validation draws, as an `Evaluation` of each scenario.
         afters: the tuned gains on the same draws.
-        checks: every limit under every condition.
-        trace: the training objective and the largest relative excess: at the starting gains, then
-            at each iteration of the descent that won the global stage, and of those after it.
+        checks: a `Check` of every limit under every condition.
+        trace: the training objective and the largest relative violation of a limit, at the starting
+            gains and then at each iteration that led to the result.
+        seeds: of each set of draws.
         gradients: how many were taken in this call.
+        sensitivity: the percent change of each figure for one percent of a gain or of an
+            uncertainty.
+        notes: what the search met on its way.
         search: how the `derivatives` were taken, and what the global stage did: the sets of gains
-            `screened`, the `descents`, the `draws` of each, and the `basins` that they ended in.
+            `screened`, the `descents`, the `draws` of each, and the local minima (`basins`) found.
         cautions: the usual checks that were shortened or left out.
         interval: the 95 % interval of `value`; None if nothing is random.
+
+    Example:
+        >>> tuning = jaxsk.tune(jaxsk.load("hill-hold"), limits={"mean_error": "5 cm"})
+        >>> tuning.to_pandas()["status"].unique().tolist()
+        ['met']
     """
 
     objective: Goal
@@ -51,14 +65,17 @@ class Tuning(Printable):
 
     @property
     def feasible(self) -> bool:
+        """Whether every limit is shown to hold, under every condition."""
         return all(check.met for check in self.checks)
 
     @property
     def before(self) -> Evaluation:
+        """The starting gains on the validation draws, in the first scenario."""
         return self.befores[0]
 
     @property
     def after(self) -> Evaluation:
+        """The tuned gains on the same draws."""
         return self.afters[0]
 
     @property
@@ -66,7 +83,8 @@ class Tuning(Printable):
         """The first scenario, with the tuned gains."""
         return self.after.scenario
 
-    def summary(self) -> dict[str, Any]:
+    def summary(self) -> Summary:
+        """Plain data, as `jaxsk tune --json` prints it."""
         first, *others = (
             {"before": before.summary(), "after": after.summary()}
             for before, after in zip(self.befores, self.afters, strict=True)
@@ -100,6 +118,12 @@ class Tuning(Printable):
 
     def tables(self) -> list[Table]:
         return tuning_tables(self.summary())
+
+    def to_pandas(self) -> "DataFrame":
+        """A row for each of the `checks`. For the validation runs, use `after.to_pandas()`."""
+        return data_frame(
+            [dataclasses.asdict(each) | {"status": each.status} for each in self.checks]
+        )
 
 
 def _in_si(unit: str, scenario: Scenario) -> dict[str, Any]:

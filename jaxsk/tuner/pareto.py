@@ -2,32 +2,51 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxsk.analysis.checks import slack_limits
-from jaxsk.analysis.goals import Goal, Limit, Metric, as_limits
-from jaxsk.core.errors import InputError
+from jaxsk.analysis.goals import Goal, Limit, Limits, Metric, absolute_value, as_limits
+from jaxsk.core.errors import InputError, suggests_keywords
+from jaxsk.core.frames import data_frame
 from jaxsk.core.hooks import Progress, Store, Within, labelled, silent
-from jaxsk.core.text import Printable, Table
+from jaxsk.core.physical import Physical
+from jaxsk.core.text import Printable, Summary, Table
 from jaxsk.simulation.result import plain
 from jaxsk.simulation.scenario import Scenario
 from jaxsk.summaries.rivals import front_tables
 from jaxsk.tuner.outcome import Tuning
 from jaxsk.tuner.search import Candidate, Search, best_of
+from jaxsk.tuner.settings import TuneSettings, settings_among
 from jaxsk.tuner.tuner import Tuner
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Front(Printable):
-    """For each law, a validated tune at each of `levels`."""
+    """What `pareto` returns: for each law, a validated tune at each level.
+
+    Attributes:
+        metric: what is traded against the objective.
+        levels: the limits on it, in rising order and in the unit that ends its name.
+        tunings: by law, a `Tuning` for each level.
+
+    Example:
+        >>> front = jaxsk.pareto(jaxsk.load("hill-hold"), ["5 cm"])
+        >>> front.to_pandas()["feasible"].tolist()
+        [True]
+    """
 
     metric: str
     levels: list[float]
     tunings: dict[str, list[Tuning]]
 
-    def summary(self) -> dict[str, Any]:
+    def summary(self) -> Summary:
+        """Plain data, with the points of each law in `fronts`."""
+
         def point(level: float, tuning: Tuning) -> dict[str, Any]:
             reached = next(check for check in tuning.checks if check.metric == self.metric)
             figures = {
@@ -48,39 +67,74 @@ class Front(Printable):
     def tables(self) -> list[Table]:
         return front_tables(self.summary())
 
+    def to_pandas(self) -> "DataFrame":
+        """A row for each law and limit: the value `reached`, the `objective`, and the verdict."""
+        fronts = self.summary()["fronts"].items()
+        rows = [{"controller": name} | point for name, points in fronts for point in points]
+        return data_frame(rows, "controller", "limit")
 
+
+@suggests_keywords
 def pareto(
     scenarios: Scenario | Mapping[str, Scenario | Sequence[Scenario]],
-    levels: Sequence[float],
+    levels: Sequence[Physical],
     metric: str = "mean_error_km",
     minimize: Metric = "delta_v_m_s",
-    limits: Mapping[Any, float] | Sequence[Limit] | None = None,
+    limits: Limits | None = None,
     *,
     over: str = "mean",
     seed: int = 0,
     progress: Progress = silent,
     store: Store | None = None,
-    **settings: Any,
+    free: Sequence[str] | None = None,
+    bounds: Mapping[str, Sequence[Physical]] | None = None,
+    share_axes: bool | None = None,
+    search: str = "global",
+    optimizer: str = "sqp",
+    mode: str = "auto",
+    iterations: int = 25,
+    starts: int = 1,
+    draws: int = 64,
+    validation_draws: int = 256,
+    validation_horizon: float = 2.0,
+    smoothing: float = 0.05,
+    reference_within: Physical | None = None,
+    reference_order: int = 12,
+    history: bool = False,
+    confidence: float = 0.95,
+    validation_budget: int = 100_000,
 ) -> Front:
-    """Tune each law at each level of `metric`, sharing what is found between the levels.
+    """Find the trade-off between the objective and one metric, usually fuel and accuracy.
+
+    This is the epsilon-constraint method: one tune for each level. Each also starts from the gains
+    of its neighbours.
 
     Args:
         scenarios: one, or several by name, usually one plant with different laws.
-        levels: the limits on `metric`, in its unit.
+        levels: the limits on `metric`, with units or in the unit that ends its name.
         metric: what is traded against the objective.
-        minimize: as for `tune`.
-        limits: others that hold at every point. One on `metric` lends its statistic.
-        over: as for `tune`.
-        seed: as for `tune`.
-        progress: as for `tune`.
-        store: as for `tune`.
-        **settings: as for `tune`.
+        minimize, over, seed, progress, store: as for `tune`.
+        limits: others that hold at every point. One on `metric` sets the statistic of the levels.
+        free, bounds, share_axes, search, optimizer, mode, iterations, starts: as for `tune`.
+        draws, validation_draws, validation_horizon, validation_budget: as for `tune`.
+        smoothing, confidence, reference_within, reference_order, history: as for `tune`.
+
+    Returns:
+        A `Front`, with a validated `Tuning` for each law and level.
+
+    Example:
+        >>> front = jaxsk.pareto(jaxsk.load("hill-hold"), ["5 cm", "20 cm"])
+        >>> tight, loose = front.tunings["LinearADRC"]
+        >>> tight.value > loose.value
+        True
     """
+    settings = settings_among(locals(), TuneSettings)
     if len(levels) == 0:
         raise InputError("give at least one", "levels")
     if isinstance(scenarios, Scenario):
         scenarios = {type(scenarios.law).__name__: scenarios}
-    goal, ordered, limits = Goal(metric), sorted(map(float, levels)), as_limits(limits)
+    goal, limits = Goal(metric), as_limits(limits)
+    ordered = sorted(absolute_value(metric, level) for level in levels)
     others = [limit for limit in limits if limit.goal.metric != goal.metric]
     statistic = next((limit.over for limit in limits if limit not in others), "mean")
     if any(limit.relative for limit in others):

@@ -14,7 +14,7 @@ from jaxsk.analysis.goals import Goal, Limit
 from jaxsk.core.errors import InputError
 from jaxsk.simulation.scenario import Scenario
 from jaxsk.summaries.words import figure, label
-from jaxsk.tuner.batch import FULL_WIDTH, Batch, Draws, Flown
+from jaxsk.tuner.batch import FULL_WIDTH, Batch, Draws, Simulated
 from jaxsk.tuner.design import Design
 from jaxsk.tuner.effort import count_operations
 from jaxsk.tuner.settings import TuneSettings
@@ -24,7 +24,7 @@ from jaxsk.tuner.space import Point, Points, Space
 _SHARPNESS = 100.0
 #: Draws for the global stage. A mean ranks basins on a handful; a percentile needs a tail to see.
 _FEWEST_DRAWS, _FEWEST_FOR_TAIL = 6, 16
-#: What a run flown alone costs in runs of a batch, and a reverse pass in forward ones.
+#: What a run simulated alone costs in runs of a batch, and a reverse pass in forward ones.
 _ALONE, _PASS = 4, 5
 #: So many runs together take under twice as long as one, unless a step takes more operations
 #: than this, as one that solves a Riccati equation does.
@@ -52,8 +52,8 @@ class HardDraws(NamedTuple):
         return cls(seed, tuple(indices), widening)
 
 
-class Flights(NamedTuple):
-    """How a batch is flown: with what smoothing, and on which `runs` draws of which seed."""
+class RunPlan(NamedTuple):
+    """How a batch is simulated: with what smoothing, and on which `runs` draws of which seed."""
 
     width: float
     seed: int
@@ -68,12 +68,12 @@ class Sample(NamedTuple):
     x: Point
     width: float
     draws: list[Draws]
-    flown: list[Flown]
+    simulated: list[Simulated]
     figures: Float[np.ndarray, "scenarios goals"]
 
     @property
     def lost(self) -> bool:
-        return not all(flown.results.ok.all() for flown in self.flown)
+        return not all(simulated.results.ok.all() for simulated in self.simulated)
 
 
 def soft_worst(
@@ -107,15 +107,15 @@ class Problem:
         if not self.objective.is_flown:
             raise InputError("a margin can be a limit but not the objective", "minimize")
         self.goals = [self.objective, *(limit.goal for limit in self.limits)]
-        flown = (goal.metric for goal in self.goals if goal.is_flown)
-        self.metrics = list(dict.fromkeys((*flown, *self.other_metrics)))
+        simulated = (goal.metric for goal in self.goals if goal.is_flown)
+        self.metrics = list(dict.fromkeys((*simulated, *self.other_metrics)))
         self._designed = [i for i, goal in enumerate(self.goals) if not goal.is_flown]
         limits = [self.limits[i - 1] for i in self._designed]
         designs = (Design(s, self.space, limits, self.nominal_reference) for s in self.scenarios)
         self._operations = count_operations(self.scenarios[0])  # and bad input fails at once
         self.batches = [self.batch(scenario) for scenario in self.scenarios]
         self._designs = dict(zip(self.batches, designs, strict=True))
-        self._flown: dict[Any, dict[bytes, np.ndarray]] = {}
+        self._simulated: dict[Any, dict[bytes, np.ndarray]] = {}
 
     def batch(self, scenario: Scenario) -> Batch:
         is_simple = self._operations.run < _SIMPLE_STEP * self.scenarios[0].timeline.steps
@@ -143,13 +143,13 @@ class Problem:
         )
         return min(draws, math.ceil(least * sets / FULL_WIDTH) * FULL_WIDTH // sets)
 
-    def has_cheap_neighbours(self, flights: Flights) -> bool:
-        """Whether they add so few blocks that flying them with every trial point saves time."""
+    def has_cheap_neighbours(self, flights: RunPlan) -> bool:
+        """Whether they add so few blocks that simulating them with every trial point saves time."""
         batch, runs = self.batches[0], flights.runs * (len(self.space.start) + 1)
         is_packed = batch.is_random and not batch.shares_design
         return self.mode == "differences" and is_packed and runs <= 3 * FULL_WIDTH
 
-    def iteration_operations(self, flights: Flights) -> float:
+    def iteration_operations(self, flights: RunPlan) -> float:
         """Of the values and the slopes at one point."""
         design, run = self._operations
         runs = flights.runs if self.batches[0].is_random else _ALONE
@@ -158,17 +158,17 @@ class Problem:
         return (1 + slopes) * each * len(self.scenarios)
 
     def summarised(
-        self, flown: Flown
+        self, simulated: Simulated
     ) -> tuple[Float[np.ndarray, " sets"], Float[np.ndarray, "sets goals"]]:
-        """How badly each set's runs fail, and its flown figures over those that do not.
+        """How badly each set's runs fail, and its simulated figures over those that do not.
 
         The first is zero if none failed. It is higher for earlier failures, so that it leads
         towards gains that last, as a shorter horizon would, with nothing to compile.
         """
-        ok = flown.results.ok
-        lost = np.mean(~ok * (1 + 1 / np.log(2 + flown.results.end_time_s / 1e-3)), axis=1)
+        ok = simulated.results.ok
+        lost = np.mean(~ok * (1 + 1 / np.log(2 + simulated.results.end_time_s / 1e-3)), axis=1)
         figures = np.full((len(ok), len(self.goals)), math.inf)
-        for row, values, kept in zip(figures, flown.values, ok, strict=True):
+        for row, values, kept in zip(figures, simulated.values, ok, strict=True):
             for i, goal in enumerate(self.goals):
                 if not (goal.is_flown and kept.any()):
                     continue
@@ -177,10 +177,13 @@ class Problem:
         return lost, figures
 
     def figures(
-        self, batch: Batch, points: Points, flights: Flights, designed: bool = True
+        self, batch: Batch, points: Points, flights: RunPlan, designed: bool = True
     ) -> tuple[Float[np.ndarray, " sets"], Float[np.ndarray, "sets goals"]]:
-        """As `summarised`, and if `designed`, with the margins too. No point is flown twice."""
-        known, keys = self._flown.setdefault((batch, flights), {}), [x.tobytes() for x in points]
+        """As `summarised`, and if `designed`, with the margins too. No point is evaluated twice."""
+        known, keys = (
+            self._simulated.setdefault((batch, flights), {}),
+            [x.tobytes() for x in points],
+        )
         if new := {key: x for key, x in zip(keys, points, strict=True) if key not in known}:
             self.evaluations += len(new)
             draws = batch.draws(flights.seed, flights.runs, flights.first)
@@ -198,9 +201,14 @@ class Problem:
                 figures[row, self._designed] = self._designs[batch](points[row])
         return lost, figures
 
-    def columns(self, x: Point, batch: Batch, flown: Flown, designed: bool) -> list[np.ndarray]:
+    def columns(
+        self, x: Point, batch: Batch, simulated: Simulated, designed: bool
+    ) -> list[np.ndarray]:
         """For each goal, its values in the runs that did not fail, or its one `designed` value."""
-        values, single = flown.values[flown.results.ok], np.full((len(self.goals), 1), np.nan)
+        values, single = (
+            simulated.values[simulated.results.ok],
+            np.full((len(self.goals), 1), np.nan),
+        )
         if designed and self._designed:
             single[self._designed] = self._designs[batch](x, in_full=True)[:, None]
         return [
@@ -211,36 +219,46 @@ class Problem:
     def sample(self, x: Point, width: float, seed: int, count: int, first: int = 0) -> Sample:
         self.evaluations += 1
         draws = [batch.draws(seed, count, first) for batch in self.batches]
-        flown = [batch.fly(x, width, d) for batch, d in zip(self.batches, draws, strict=True)]
-        alone = (jax.tree.map(lambda column: column[None], runs) for runs in flown)
+        simulated = [
+            batch.simulate(x, width, d) for batch, d in zip(self.batches, draws, strict=True)
+        ]
+        alone = (jax.tree.map(lambda column: column[None], runs) for runs in simulated)
         figures = np.vstack([self.summarised(runs)[1] for runs in alone])
         if self._designed:
             figures[:, self._designed] = [design(x) for design in self._designs.values()]
-        return Sample(x, width, draws, flown, np.nan_to_num(figures, nan=math.inf, posinf=math.inf))
+        return Sample(
+            x, width, draws, simulated, np.nan_to_num(figures, nan=math.inf, posinf=math.inf)
+        )
 
     def pull_back(self, sample: Sample, slopes: Float[np.ndarray, "scenarios goals"]) -> Point:
         """The gradient of the figures' sum weighted by `slopes`."""
         self.gradients += 1
-        each = zip(self.batches, sample.draws, sample.flown, slopes, strict=True)
+        each = zip(self.batches, sample.draws, sample.simulated, slopes, strict=True)
         return np.sum([self._pull_back(sample.x, sample.width, *one) for one in each], axis=0)
 
     def gradient(
-        self, batch: Batch, x: Point, flights: Flights, slopes: Float[np.ndarray, " goals"]
+        self, batch: Batch, x: Point, flights: RunPlan, slopes: Float[np.ndarray, " goals"]
     ) -> Point:
         """The same for one batch."""
         draws = batch.draws(flights.seed, flights.runs, flights.first)
         return self._pull_back(
-            x, flights.width, batch, draws, batch.fly(x, flights.width, draws), slopes
+            x, flights.width, batch, draws, batch.simulate(x, flights.width, draws), slopes
         )
 
     def _pull_back(
-        self, x: Point, width: float, batch: Batch, draws: Draws, flown: Flown, slopes: np.ndarray
+        self,
+        x: Point,
+        width: float,
+        batch: Batch,
+        draws: Draws,
+        simulated: Simulated,
+        slopes: np.ndarray,
     ) -> Point:
-        ok, weights = flown.results.ok, np.zeros_like(flown.values)
+        ok, weights = simulated.results.ok, np.zeros_like(simulated.values)
         for goal, slope in zip(self.goals, slopes, strict=True):
             if goal.is_flown and slope:
                 column = self.metrics.index(goal.metric)
-                weights[ok, column] += slope * goal.weights(flown.values[ok, column])
+                weights[ok, column] += slope * goal.weights(simulated.values[ok, column])
         gradient = batch.pull_back(x, width, draws, weights)
         if slopes[self._designed].any():
             gradient += self._designs[batch].gradient(x, slopes[self._designed])

@@ -16,15 +16,15 @@ from jaxsk.control.base import AbstractLaw, Memory, Observation, Timing
 from jaxsk.control.sizing import Sizing
 from jaxsk.core import paths
 from jaxsk.core.arrays import Scalar, Vector, as_arrays
-from jaxsk.core.distributions import nominal
+from jaxsk.core.distributions import awaits_units, nominal
 from jaxsk.core.errors import InputError, located, unknown
-from jaxsk.core.fields import declarations, defaults_of
+from jaxsk.core.fields import Quantity, declarations, defaults_of
 from jaxsk.core.noise import Noise
 from jaxsk.dynamics.base import AbstractDynamics, Instant
 from jaxsk.navigation.base import AbstractNavigator
 from jaxsk.orbits.reference import AbstractReference
 from jaxsk.simulation.run import Run
-from jaxsk.simulation.scenario import Scenario, draw
+from jaxsk.simulation.scenario import Scenario, draw, scales_of
 
 Law = TypeVar("Law", bound=AbstractLaw | AbstractNavigator)
 
@@ -35,16 +35,33 @@ _SETTLINGS_IN_RUN, _SETTLINGS_UNSCORED = 15.0, 4.0
 _OVER_FREE_MOTION = 3.0
 
 
-def propose(law: type[Law], scenario: Scenario, error_km: float | None = None, **given: Any) -> Law:
-    """A law or a navigator of this class, with gains that suit the scenario.
+def propose(
+    law: type[Law], scenario: Scenario, error_km: float | None = None, **given: object
+) -> Law:
+    """Make a law or a navigator with gains that suit a scenario.
+
+    The gains follow from one bandwidth and from the sizes of the scenario's errors, which a
+    `Sizing` holds. They are a brisk and stable start, not an economical design.
 
     Args:
         law: the class, such as `jaxsk.PID`.
         scenario: whose time scale, sampling, noise and thrust size the gains. Its law is ignored.
-        error_km: the position error to aim for.
-        **given: keys of the law to set yourself, in model units.
+        error_km: the position error to aim for, in km.
+        **given: keys of the law to set yourself, with units or in model units.
+
+    Returns:
+        An instance of `law`.
+
+    Example:
+        >>> law = jaxsk.propose(jaxsk.LinearADRC, jaxsk.load("hill-hold"))
+        >>> print(law.observer_bandwidth / law.controller_bandwidth)
+        4.0
     """
     error = None if error_km is None else error_km / scenario.units.km
+    for name, declared in declarations(law).items():
+        if isinstance(declared, Quantity) and awaits_units(given.get(name)):
+            with located(name):
+                given[name] = declared.read(given[name], scales_of(scenario))
     return law(**proposed_gains(law, size_up(scenario, error), given) | given)
 
 

@@ -3,34 +3,46 @@
 import dataclasses
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxsk.analysis.goals import Limit, Metric
+from jaxsk.analysis.goals import Limits, Metric
 from jaxsk.analysis.statistics import mean_interval
-from jaxsk.core.errors import InputError
+from jaxsk.core.errors import InputError, suggests_keywords
+from jaxsk.core.frames import data_frame
 from jaxsk.core.hooks import Progress, Store, Within, labelled, silent
-from jaxsk.core.text import Printable, Table
+from jaxsk.core.physical import Physical
+from jaxsk.core.text import Printable, Summary, Table
 from jaxsk.simulation.result import plain
 from jaxsk.simulation.scenario import Scenario
 from jaxsk.summaries.rivals import ranking_tables
 from jaxsk.tuner.outcome import Tuning
-from jaxsk.tuner.settings import derived_seeds
+from jaxsk.tuner.settings import TuneSettings, derived_seeds, settings_among
 from jaxsk.tuner.space import Point
 from jaxsk.tuner.tuner import Tuner
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Ranking(Printable):
-    """The outcome of `tune_all`. Laws that meet the limits come first, the best of them first.
+    """What `tune_all` returns. Laws that meet the limits come first, the best of them first.
 
     Attributes:
-        tunings: each law's tune, by name and in that order.
-        values: each law's objective metric on the same new draws, in its worst scenario. A run
-            that failed is NaN.
+        tunings: each law's `Tuning`, by name and in that order.
+        values: each law's objective metric on the same new draws, in its worst scenario. A run that
+            failed is NaN.
         seed: of those draws.
+        notes: what makes the comparison uneven, and what the other laws' searches met.
+
+    Example:
+        >>> laws = {"adrc": jaxsk.load("hill-hold")}
+        >>> ranking = jaxsk.tune_all(laws, limits={"mean_error": "5 cm"})
+        >>> ranking.to_pandas()["feasible"].to_dict()
+        {'adrc': True}
     """
 
     tunings: dict[str, Tuning]
@@ -40,9 +52,11 @@ class Ranking(Printable):
 
     @property
     def best(self) -> Tuning:
+        """The tune of the first law."""
         return next(iter(self.tunings.values()))
 
-    def summary(self) -> dict[str, Any]:
+    def summary(self) -> Summary:
+        """Plain data, with a row in `laws` for each."""
         goal, first = self.best.objective, self.values[next(iter(self.tunings))]
 
         def entry(name: str) -> dict[str, Any]:
@@ -67,30 +81,59 @@ class Ranking(Printable):
     def tables(self) -> list[Table]:
         return ranking_tables(self.summary())
 
+    def to_pandas(self) -> "DataFrame":
+        """A row for each law, best first, with the 95 % interval of its excess over the best."""
+        return data_frame(self.summary()["laws"], "controller")
 
+
+@suggests_keywords
 def tune_all(
     scenarios: Mapping[str, Scenario | Sequence[Scenario]],
     minimize: Metric = "delta_v_m_s",
-    limits: Mapping[Any, float] | Sequence[Limit] | None = None,
+    limits: Limits | None = None,
     *,
     over: str = "mean",
     seed: int = 0,
     progress: Progress = silent,
     store: Store | None = None,
-    **settings: Any,
+    free: Sequence[str] | None = None,
+    bounds: Mapping[str, Sequence[Physical]] | None = None,
+    share_axes: bool | None = None,
+    search: str = "global",
+    optimizer: str = "sqp",
+    mode: str = "auto",
+    iterations: int = 25,
+    starts: int = 1,
+    draws: int = 64,
+    validation_draws: int = 256,
+    validation_horizon: float = 2.0,
+    smoothing: float = 0.05,
+    reference_within: Physical | None = None,
+    reference_order: int = 12,
+    history: bool = False,
+    confidence: float = 0.95,
+    validation_budget: int = 100_000,
 ) -> Ranking:
-    """Tune several laws, and rank them on draws that none was tuned or validated on.
+    """Tune several laws for one problem, and rank them on draws that none has seen.
 
     Args:
         scenarios: by name, usually one plant with different laws.
-        minimize: as for `tune`.
+        minimize, over, seed, progress, store: as for `tune`.
         limits: as for `tune`. Relative ones refer to the first law's starting gains.
-        over: as for `tune`.
-        seed: as for `tune`.
-        progress: as for `tune`.
-        store: as for `tune`.
-        **settings: as for `tune`.
+        free, bounds, share_axes, search, optimizer, mode, iterations, starts: as for `tune`.
+        draws, validation_draws, validation_horizon, validation_budget: as for `tune`.
+        smoothing, confidence, reference_within, reference_order, history: as for `tune`.
+
+    Returns:
+        A `Ranking`, with the laws that meet the limits first.
+
+    Example:
+        >>> laws = {name: jaxsk.load("hill-hold", name) for name in ("adrc", "pid")}
+        >>> ranking = jaxsk.tune_all(laws, limits={"mean_error": "5 cm"})
+        >>> ranking.best.feasible
+        True
     """
+    settings = settings_among(locals(), TuneSettings)
     problem = minimize, limits, over, seed
     tuners = {name: Tuner.of(each, *problem, **settings) for name, each in scenarios.items()}
     return ranked(tuners, progress, store)
@@ -132,6 +175,8 @@ def ranked(tuners: Mapping[str, Tuner], progress: Progress, store: Store | None)
 
 
 def _objective_values(tuner: Tuner, x: Point, seed: int, count: int) -> Float[np.ndarray, " runs"]:
-    flown = (batch.fly(x, 0.0, batch.draws(seed, count)) for batch in tuner.problem.batches)
-    each = [np.where(runs.results.ok, runs.values[:, 0], math.nan) for runs in flown]
+    simulated = (
+        batch.simulate(x, 0.0, batch.draws(seed, count)) for batch in tuner.problem.batches
+    )
+    each = [np.where(runs.results.ok, runs.values[:, 0], math.nan) for runs in simulated]
     return max(each, key=tuner.problem.objective.of)

@@ -41,7 +41,7 @@ def reference_block(scenario: Scenario, within: float) -> tuple[LinearBlock, np.
     """Coordinates for the scenario's Fourier reference, and a good first guess in them.
 
     Fuel is far more sensitive to some combinations of coefficients than to others. The guess is
-    the series that needs the least thrust against the steady disturbances, found without flying.
+    the series that needs the least thrust against the steady disturbances, found with no run.
     The coordinates are whitened by that same least-squares problem.
     """
     from scipy.optimize import least_squares

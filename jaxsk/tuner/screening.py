@@ -21,6 +21,7 @@ _DECADE = math.log(10)
 _SCATTER = (0.5, 3.0)
 #: Factors on the proposed bandwidth. The proposal is brisk, and least fuel lies at slower loops.
 _PACES = (1.0, 0.5, 0.25, 0.1, 0.03, 2.0, 5.0)
+#: The law's other designs are tried at only so many of the bandwidths, to keep the screen small.
 _PACED_ALTERNATIVES = 3
 
 

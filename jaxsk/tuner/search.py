@@ -14,11 +14,12 @@ from jaxsk.tuner.candidates import Candidate, best_of, towards
 from jaxsk.tuner.descent import descend, evolve
 from jaxsk.tuner.exploration import SCREENED, UNDER_WAY, Explorer, Plan
 from jaxsk.tuner.landscape import Landscape, Reading
-from jaxsk.tuner.problem import Flights, HardDraws
+from jaxsk.tuner.problem import HardDraws, RunPlan
 from jaxsk.tuner.space import Point, Points
 from jaxsk.tuner.survival import survive_failures
 from jaxsk.tuner.validation import Validator, Verdict
 
+#: Enough to narrow the smoothing to its end, and then to move the limits a few times.
 _STAGES = 8
 #: The smoothing shrinks by this factor at each stage, down to a width that is as good as none.
 _ANNEALING, NARROWEST = 0.2, 1e-3
@@ -52,8 +53,8 @@ class Search:
     def __post_init__(self) -> None:
         self.problem, self.settings = self.validator.problem, self.validator.problem.settings
 
-    def flights(self, width: float) -> Flights:
-        return Flights(width, self.seeds["training"], self.scale * self.settings.draws, self.hard)
+    def flights(self, width: float) -> RunPlan:
+        return RunPlan(width, self.seeds["training"], self.scale * self.settings.draws, self.hard)
 
     def calibration(self, x: Point) -> Verdict:
         """The finer step seldom matters, so a costly batch leaves it out until validation fails."""
@@ -97,7 +98,7 @@ class Search:
 
     def _explore(self, known: Points, proposed: Points) -> list[Basin]:
         problem, settings = self.problem, self.settings
-        flights = Flights(settings.smoothing, self.seeds["training"], problem.few_draws)
+        flights = RunPlan(settings.smoothing, self.seeds["training"], problem.few_draws)
         anchors = np.vstack([known[:1], proposed[:1]])
         lost, figures = problem.figures(problem.batches[0], anchors, flights, False)
         sizes = np.abs(figures[:, 0])

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxsk.simulation.result import plain
 from jaxsk.tuner.batch import uncertainties
-from jaxsk.tuner.problem import Flights, Problem
+from jaxsk.tuner.problem import Problem, RunPlan
 from jaxsk.tuner.space import GainBlock, Point
 
 #: The first gives the derivative. The other two are the one percent that it is meant to predict.
@@ -15,7 +15,7 @@ _STEPS = np.array([1e-6, 0.01, -0.01])
 _SLIGHT, _SHARE = 0.03, 0.25
 
 
-def sensitivities(problem: Problem, x: Point, flights: Flights) -> dict[str, Any]:
+def sensitivities(problem: Problem, x: Point, flights: RunPlan) -> dict[str, Any]:
     """Percent change of each figure per percent change of a gain, or of an uncertainty's spread.
 
     They are taken in the first scenario, with all of a gain's free components moving together. A
@@ -30,8 +30,8 @@ def sensitivities(problem: Problem, x: Point, flights: Flights) -> dict[str, Any
     directions[len(gains) :, len(x) :] = np.eye(len(paths))
     moves = np.vstack([np.zeros(directions.shape[1]), *(step * directions for step in _STEPS)])
     draws = batch.draws(flights.seed, flights.runs)
-    flown = batch.fly_many(x + moves[:, : len(x)], flights.width, draws, moves[:, len(x) :])
-    lost, figures = problem.summarised(flown)
+    simulated = batch.fly_many(x + moves[:, : len(x)], flights.width, draws, moves[:, len(x) :])
+    lost, figures = problem.summarised(simulated)
     figures[lost > 0] = np.nan
 
     columns, withheld = {}, []

@@ -2,27 +2,30 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import numpy as np
 
 from jaxsk.control.monitor import SIGNALS
-from jaxsk.core.errors import InputError, unknown
-from jaxsk.core.fields import FRACTION, POSITIVE, Part, option, quantity
+from jaxsk.core.errors import InputError, located
+from jaxsk.core.fields import FRACTION, POSITIVE, Part, converted, option, quantity
+from jaxsk.core.physical import has_units
 from jaxsk.orbits.fourier import HIGHEST_ORDER
+from jaxsk.simulation.scenario import Scenario, scales_of
 
+#: Catches a slipped digit.
 _MOST_DRAWS = 1_000_000
 
 
 def _number(
-    default: Any, bounds: tuple[float, float], unit: str = "", size: int | None = None
+    default: object, bounds: tuple[float, float], unit: str = "", size: int | None = None
 ) -> Any:
     return quantity(unit, default, bounds=bounds, size=size, static=True)
 
 
 class TuneSettings(Part):
-    """Keys of `[tune]`, and keyword arguments of `tune`. The scenario reference explains each."""
+    """Keys of `[tune]`, and keyword arguments of `tune`. Its docstring explains each."""
 
     free: Sequence[str] | None = option(str, None, many=True)
     bounds: Mapping[str, Sequence[float]] = eqx.field(static=True, default_factory=dict)
@@ -75,15 +78,31 @@ class FamilySettings(Part):
     compare: bool = option(bool, True)
 
 
-def split_settings(given: Mapping[str, Any], *classes: type[Part]) -> list[Any]:
-    """One instance of each class, from keyword arguments that belong to any of them."""
-    names = [[field.name for field in dataclasses.fields(cls)] for cls in classes]
-    for key in given.keys() - {name for group in names for name in group}:
-        raise unknown("setting", key, (name for group in names for name in group))
-    return [
-        cls(**{k: given[k] for k in group if k in given})
-        for cls, group in zip(classes, names, strict=True)
-    ]
+Settings = TypeVar("Settings", bound=Part)
+
+
+def settings_among(arguments: Mapping[str, Any], *classes: type[Part]) -> dict[str, Any]:
+    """Those of a function's arguments that are keys of these classes."""
+    names = {field.name for cls in classes for field in dataclasses.fields(cls)}
+    return {name: value for name, value in arguments.items() if name in names}
+
+
+def read_settings(cls: type[Settings], given: Mapping[str, Any], scenario: Scenario) -> Settings:
+    """In the scenario's model units."""
+    own = settings_among(given, cls)
+    if "bounds" in own:
+        with located("bounds"):
+            own["bounds"] = _converted_bounds(own["bounds"] or {}, scenario)
+    return converted(cls(**own), lambda: scales_of(scenario))
+
+
+def _converted_bounds(bounds: Mapping[str, Any], scenario: Scenario) -> dict[str, Any]:
+    found, gains = dict(bounds), scenario.gains
+    for name in bounds.keys() & gains.keys():
+        if has_units(bounds[name]):
+            with located(name):
+                found[name] = gains[name].declared.read(bounds[name], scales_of(scenario))
+    return found
 
 
 def derived_seeds(seed: int, *purposes: str) -> dict[str, int]:

@@ -22,6 +22,7 @@ Point: TypeAlias = Float[Any, " parameters"]
 Points: TypeAlias = Float[np.ndarray, "sets parameters"]
 #: Without bounds, a gain on a log scale stays within this factor of its start or its proposal.
 _REACH = 1e8
+#: Keeps a gain on its bound at a finite coordinate.
 _EDGE = 1e-6
 #: A decade of a gain on a log scale is about as telling as half the size of a linear one.
 _REACHES: dict[Any, float] = {"log": 1.0, "linear": 0.2, "interval": 0.5}

@@ -17,6 +17,7 @@ from jaxsk.tuner.validation import Verdict
 
 #: The first takes a one-in-a-thousand draw to one in 18,000. The second is for when that fails.
 _WIDENINGS = (1.25, 1.0)
+#: Failed draws are simulated again with every set of gains, so both are kept few.
 _MOST_DRAWS, _ROUNDS = 32, 4
 #: How far each gain is moved, as the logarithm of a factor.
 _STEPS = np.array([0.3, 1.0, 3.0])

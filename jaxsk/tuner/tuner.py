@@ -1,6 +1,6 @@
 """A tuning problem posed and compiled once: its search, and the validation of what that finds."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ from jaxsk.analysis.brief import TOLERANCE, missed_disturbances
 from jaxsk.analysis.checks import FINER, Check, slack_limits
 from jaxsk.analysis.evaluate import Evaluation, evaluate
 from jaxsk.analysis.floor import ERROR_METRICS
-from jaxsk.analysis.goals import REFERENCE_SHIFT, Goal, Limit, Metric, as_limits
+from jaxsk.analysis.goals import REFERENCE_SHIFT, Goal, Limit, Limits, Metric, as_limits
 from jaxsk.analysis.step_check import is_integrable, require_stable_step
 from jaxsk.control.scheduled import base_law
 from jaxsk.core import paths
@@ -31,7 +31,7 @@ from jaxsk.tuner.reference import as_series, reference_block
 from jaxsk.tuner.screening import proposals
 from jaxsk.tuner.search import NARROWEST, Search
 from jaxsk.tuner.sensitivity import sensitivities
-from jaxsk.tuner.settings import TuneSettings, derived_seeds, split_settings
+from jaxsk.tuner.settings import TuneSettings, derived_seeds, read_settings
 from jaxsk.tuner.space import AbstractBlock, Point, Points, Space, gain_blocks
 from jaxsk.tuner.validation import Validator
 
@@ -80,14 +80,15 @@ class Tuner:
         cls,
         scenario: Scenario | Sequence[Scenario],
         minimize: Metric,
-        limits: Mapping[Any, float] | Sequence[Limit] | None,
+        limits: Limits | None,
         over: str,
         seed: int,
-        **settings: Any,
+        **settings: object,
     ) -> "Tuner":
         """From the arguments of `tune`."""
-        (options,) = split_settings(settings, TuneSettings)
-        return cls(with_first_law(scenario), Goal(minimize, over), as_limits(limits), options, seed)
+        scenarios = with_first_law(scenario)
+        options = read_settings(TuneSettings, settings, scenarios[0])
+        return cls(scenarios, Goal(minimize, over), as_limits(limits), options, seed)
 
     def _gain_blocks(self, scenario: Scenario, *proposal: Any) -> list[AbstractBlock]:
         options = self.options

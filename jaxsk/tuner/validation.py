@@ -22,12 +22,13 @@ from jaxsk.tuner.space import Point
 
 #: By how much halving the step may change the objective.
 _STEP_TOLERANCE = 0.05
+#: A horizon that grows by less would check nothing new.
 _HARDLY_LONGER = 1.05
 
 
 @dataclasses.dataclass(eq=False)
 class Condition:
-    """One scenario flown one way, and the number that each limit stands for there."""
+    """One scenario simulated one way, and the number that each limit stands for there."""
 
     case: int
     name: str
@@ -120,8 +121,8 @@ class Validator:
         """Turn each relative limit into a number, from the starting gains under each condition."""
         for condition in self.conditions if self._relative_limits() else ():
             batch = condition.batch
-            flown = batch.fly(start, 0.0, batch.draws(seed, count))
-            _, *columns = self.problem.columns(start, batch, flown, True)
+            simulated = batch.simulate(start, 0.0, batch.draws(seed, count))
+            _, *columns = self.problem.columns(start, batch, simulated, True)
             for i, limit in self._relative_limits():
                 condition.bounds[i] = limit.value * limit.goal.of(columns[i])
                 if not 0 < condition.bounds[i] < math.inf:
@@ -145,13 +146,13 @@ class Validator:
         goal, whole_risk = self.problem.objective, 1 - self.problem.settings.confidence
         for condition in (c for c in self.conditions if c.name not in skip):
             batch, where = condition.batch, (condition.case, condition.name)
-            flown, evaluation = batch.evaluation(x, batch.draws(seed, count))
-            first, *columns = self.problem.columns(x, batch, flown, condition.name == AS_TUNED)
+            simulated, evaluation = batch.evaluation(x, batch.draws(seed, count))
+            first, *columns = self.problem.columns(x, batch, simulated, condition.name == AS_TUNED)
             objective, risk = goal.of(first), share * whole_risk if batch.is_random else None
             failed = Check(*where, "failed runs", "", evaluation.failed, 0.0, 0.0)
             checks.append(self._with_confidence(failed, evaluation.runs, risk))
-            by_end = np.argsort(flown.results.end_time_s, kind="stable")
-            failures[condition] = by_end[~flown.results.ok[by_end]].tolist()
+            by_end = np.argsort(simulated.results.end_time_s, kind="stable")
+            failures[condition] = by_end[~simulated.results.ok[by_end]].tolist()
             if condition.name == AS_TUNED:
                 evaluations.append(evaluation)
                 interval = confidence.interval(goal, first, 0.05) if risk else None

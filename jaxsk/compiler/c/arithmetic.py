@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from jax.core import ShapedArray
 
 from jaxsk.compiler.c.code import Code, Index, Value, c_type, combined, literal, unsupported
 
@@ -72,7 +73,7 @@ def formula(name: str, dtype: np.dtype) -> str | None:
     return {"f": _FLOAT, "b": _BOOLEAN}.get(dtype.kind, _WHOLE).get(name)
 
 
-def elementwise(code: Code, form: str, result: Any, operands: Sequence[Value]) -> Value:
+def elementwise(code: Code, form: str, result: ShapedArray, operands: Sequence[Value]) -> Value:
     """An operand with fewer elements than the result is read again for each."""
     kept = [
         code.stored(x) if x.shape != result.shape or form.count(f"{{{number}}}") > 1 else x
@@ -90,7 +91,7 @@ def elementwise(code: Code, form: str, result: Any, operands: Sequence[Value]) -
     return code.copy(value) if dtype.kind in "iu" else value
 
 
-def _converted(code: Code, result: Any, x: Value, **_: Any) -> Value:
+def _converted(code: Code, result: ShapedArray, x: Value, **_: object) -> Value:
     dtype = np.dtype(result.dtype)
     if dtype == x.dtype:
         return x
@@ -100,12 +101,12 @@ def _converted(code: Code, result: Any, x: Value, **_: Any) -> Value:
     return elementwise(code, form, result, [x])
 
 
-def _power(code: Code, result: Any, x: Value, y: int) -> Value:
+def _power(code: Code, result: ShapedArray, x: Value, y: int) -> Value:
     product = f"({' * '.join(['{0}'] * abs(y))})" if y else literal(np.ones((), x.dtype))
     return elementwise(code, f"(1 / {product})" if y < 0 else product, result, [x])
 
 
-def _selected(code: Code, result: Any, which: Value, *cases: Value) -> Value:
+def _selected(code: Code, result: ShapedArray, which: Value, *cases: Value) -> Value:
     form = "({0} ? {2} : {1})"
     if which.dtype.kind != "b":
         tests = "".join(f"{{0}} <= {n} ? {{{n + 1}}} : " for n in range(len(cases) - 1))
@@ -113,7 +114,7 @@ def _selected(code: Code, result: Any, which: Value, *cases: Value) -> Value:
     return elementwise(code, form, result, [code.stored(which), *cases])
 
 
-def _rounded(code: Code, result: Any, x: Value, rounding_method: int) -> Value:
+def _rounded(code: Code, result: ShapedArray, x: Value, rounding_method: int) -> Value:
     return elementwise(code, "nearbyint({0})" if rounding_method else "round({0})", result, [x])
 
 
@@ -135,7 +136,7 @@ def _folded(name: str, dtype: np.dtype) -> tuple[str, str]:
 
 
 def _reduction(name: str) -> Rule:
-    def rule(code: Code, result: Any, x: Value, axes: Sequence[int], **_: Any) -> Value:
+    def rule(code: Code, result: ShapedArray, x: Value, axes: Sequence[int], **_: object) -> Value:
         (form, first), total = _folded(name, x.dtype), code.variable(result.shape, result.dtype)
         with code.each(result.shape) as index:
             code.line(f"{total.at(index)} = {first};")
@@ -148,7 +149,7 @@ def _reduction(name: str) -> Rule:
 
 
 def _cumulative(name: str) -> Rule:
-    def rule(code: Code, result: Any, x: Value, axis: int, reverse: bool) -> Value:
+    def rule(code: Code, result: ShapedArray, x: Value, axis: int, reverse: bool) -> Value:
         form, total = _folded(name, x.dtype)[0], code.copy(x)
         last, sense = x.shape[axis] - 1, -1 if reverse else 1
         with code.each((*x.shape[:axis], last, *x.shape[axis + 1 :])) as index:
@@ -161,7 +162,7 @@ def _cumulative(name: str) -> Rule:
 
 
 def _search(better: str) -> Rule:
-    def rule(code: Code, result: Any, x: Value, axes: Sequence[int], **_: Any) -> Value:
+    def rule(code: Code, result: ShapedArray, x: Value, axes: Sequence[int], **_: object) -> Value:
         x, found = code.stored(x), code.variable(result.shape, result.dtype)
         with code.each(result.shape) as index:
             code.line(f"{found.at(index)} = 0;")
@@ -177,7 +178,9 @@ def _search(better: str) -> Rule:
     return rule
 
 
-def _product(code: Code, result: Any, *pair: Value, dimension_numbers: Any, **_: Any) -> Value:
+def _product(
+    code: Code, result: ShapedArray, *pair: Value, dimension_numbers: Any, **_: object
+) -> Value:
     (summed, batched), (left, right) = dimension_numbers, map(code.stored, pair)
     total, shared = code.variable(result.shape, result.dtype), len(batched[0])
     split = len(left.shape) - len(summed[0])

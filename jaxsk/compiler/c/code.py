@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax.typing import DTypeLike
 
 from jaxsk.core.errors import InputError
 
@@ -33,7 +34,7 @@ class Value(NamedTuple):
     name: str | None = None
 
     @classmethod
-    def named(cls, name: str, shape: Shape, dtype: Any) -> "Value":
+    def named(cls, name: str, shape: Shape, dtype: DTypeLike) -> "Value":
         def at(index: Sequence[Index]) -> str:
             return f"{name}[{flat(index, shape)}]"
 
@@ -54,7 +55,7 @@ def unsupported(what: str) -> InputError:
     return InputError(f"{what} cannot be exported as C; {remedy}", "law")
 
 
-def c_type(dtype: Any) -> str:
+def c_type(dtype: DTypeLike) -> str:
     if str(dtype) not in _TYPES:
         raise unsupported(f"an array of the type '{dtype}'")
     return _TYPES[str(dtype)]
@@ -120,7 +121,7 @@ class Code:
                     loops.enter_context(self.block(f"for (int {i} = 0; {i} < {size}; ++{i})"))
             yield index
 
-    def constant(self, array: Any, dtype: Any) -> Value:
+    def constant(self, array: Any, dtype: DTypeLike) -> Value:
         c_type(dtype)
         array = np.asarray(array, dtype)
         if not array.size or np.all(array == array.flat[0]):
@@ -130,7 +131,7 @@ class Code:
         name = self.tables.setdefault(key, (f"table{len(self.tables)}", array))[0]
         return Value.named(name, array.shape, dtype)
 
-    def variable(self, shape: Shape, dtype: Any) -> Value:
+    def variable(self, shape: Shape, dtype: DTypeLike) -> Value:
         name, size = f"v{len(self._variables)}", max(math.prod(shape), 1)
         self._variables[name] = Variable(c_type(dtype), size)
         if size == 1:

@@ -5,23 +5,28 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from jax.core import ShapedArray
 
 from jaxsk.compiler.c.arithmetic import Rule, formula
 from jaxsk.compiler.c.code import Code, Index, Shape, Value, c_type, combined, literal
 
 
-def _broadcast(code: Code, result: Any, x: Value, broadcast_dimensions: Any, **_: Any) -> Value:
+def _broadcast(
+    code: Code, result: ShapedArray, x: Value, broadcast_dimensions: Any, **_: object
+) -> Value:
     x = x if np.prod(x.shape) == result.size else code.stored(x)
     pairs = list(zip(x.shape, broadcast_dimensions, strict=True))
     return x.view(result.shape, lambda i: [0 if size == 1 else i[axis] for size, axis in pairs])
 
 
-def _transposed(code: Code, result: Any, x: Value, permutation: Any) -> Value:
+def _transposed(code: Code, result: ShapedArray, x: Value, permutation: Any) -> Value:
     shape, back = tuple(x.shape[axis] for axis in permutation), np.argsort(permutation)
     return x.view(shape, lambda index: [index[axis] for axis in back])
 
 
-def _reshaped(code: Code, result: Any, x: Value, dimensions: Any = None, **_: Any) -> Value:
+def _reshaped(
+    code: Code, result: ShapedArray, x: Value, dimensions: Any = None, **_: object
+) -> Value:
     x = x if dimensions is None else _transposed(code, result, x, dimensions)
     if [n for n in x.shape if n != 1] != [n for n in result.shape if n != 1]:
         return Value.named(str(x.name or code.copy(x).name), result.shape, x.dtype)
@@ -50,23 +55,25 @@ def row(x: Value, number: Index, axis: int = 0) -> Value:
     return x.view(shape, lambda index: [*index[:axis], number, *index[axis:]])
 
 
-def _sliced(code: Code, result: Any, x: Value, start_indices: Any, strides: Any, **_: Any) -> Value:
+def _sliced(
+    code: Code, result: ShapedArray, x: Value, start_indices: Any, strides: Any, **_: object
+) -> Value:
     return _window(x, result.shape, [*map(int, start_indices)], strides)
 
 
-def _reversed(code: Code, result: Any, x: Value, dimensions: Any) -> Value:
+def _reversed(code: Code, result: ShapedArray, x: Value, dimensions: Any) -> Value:
     signs = [-1 if axis in dimensions else 1 for axis in range(len(x.shape))]
     starts = [(size - 1) * (sign < 0) for size, sign in zip(x.shape, signs, strict=True)]
     return _window(x, x.shape, starts, signs)
 
 
-def _split(code: Code, result: Any, x: Value, sizes: Any, axis: int) -> list[Value]:
+def _split(code: Code, result: ShapedArray, x: Value, sizes: Any, axis: int) -> list[Value]:
     x, starts = code.stored(x), itertools.accumulate(map(int, sizes), initial=0)
     shapes = ((*x.shape[:axis], int(size), *x.shape[axis + 1 :]) for size in sizes)
     return [_along(x, shape, axis, start) for shape, start in zip(shapes, starts, strict=False)]
 
 
-def _concatenated(code: Code, result: Any, *parts: Value, dimension: int) -> Value:
+def _concatenated(code: Code, result: ShapedArray, *parts: Value, dimension: int) -> Value:
     whole, start = code.variable(result.shape, result.dtype), 0
     for part in parts:
         code.assign(_along(whole, part.shape, dimension, start), part)
@@ -74,20 +81,20 @@ def _concatenated(code: Code, result: Any, *parts: Value, dimension: int) -> Val
     return whole
 
 
-def _stacked(code: Code, result: Any, *parts: Value, axis: int) -> Value:
+def _stacked(code: Code, result: ShapedArray, *parts: Value, axis: int) -> Value:
     whole = code.variable(result.shape, result.dtype)
     for number, part in enumerate(parts):
         code.assign(row(whole, number, axis), part)
     return whole
 
 
-def _tiled(code: Code, result: Any, x: Value, **_: Any) -> Value:
+def _tiled(code: Code, result: ShapedArray, x: Value, **_: object) -> Value:
     return code.stored(x).view(
         result.shape, lambda index: [f"({i} % {n})" for i, n in zip(index, x.shape, strict=True)]
     )
 
 
-def _padded(code: Code, result: Any, x: Value, fill: Value, padding_config: Any) -> Value:
+def _padded(code: Code, result: ShapedArray, x: Value, fill: Value, padding_config: Any) -> Value:
     """Negative padding cuts elements off, so the padding is done first and the cut after."""
     shape = tuple(
         int(size - min(low, 0) - min(high, 0))
@@ -99,7 +106,7 @@ def _padded(code: Code, result: Any, x: Value, fill: Value, padding_config: Any)
     return _window(whole, result.shape, [max(-low, 0) for low in lows])
 
 
-def _counted(code: Code, result: Any, dimension: int, **_: Any) -> Value:
+def _counted(code: Code, result: ShapedArray, dimension: int, **_: object) -> Value:
     kind, dtype = c_type(result.dtype), np.dtype(result.dtype)
     return code.copy(Value(result.shape, dtype, lambda index: f"({kind}){index[dimension]}"))
 
@@ -114,11 +121,11 @@ def _corner(code: Code, whole: Shape, part: Shape, starts: Sequence[Value]) -> l
     return corner
 
 
-def _cut(code: Code, result: Any, x: Value, *starts: Value, **_: Any) -> Value:
+def _cut(code: Code, result: ShapedArray, x: Value, *starts: Value, **_: object) -> Value:
     return _window(x, result.shape, _corner(code, x.shape, result.shape, starts))
 
 
-def _updated(code: Code, result: Any, x: Value, part: Value, *starts: Value) -> Value:
+def _updated(code: Code, result: ShapedArray, x: Value, part: Value, *starts: Value) -> Value:
     whole = code.copy(x)
     code.assign(_window(whole, part.shape, _corner(code, x.shape, part.shape, starts)), part)
     return whole
@@ -145,7 +152,13 @@ def _picked(
 
 
 def _gathered(
-    code: Code, result: Any, x: Value, starts: Value, *, dimension_numbers: Any, **params: Any
+    code: Code,
+    result: ShapedArray,
+    x: Value,
+    starts: Value,
+    *,
+    dimension_numbers: Any,
+    **params: Any,
 ) -> Value:
     x, starts = code.stored(x), code.stored(starts)
 
@@ -159,7 +172,9 @@ def _gathered(
 
 
 def _scatter(name: str | None) -> Rule:
-    def rule(code: Code, result: Any, x: Value, starts: Value, new: Value, **params: Any) -> Value:
+    def rule(
+        code: Code, result: ShapedArray, x: Value, starts: Value, new: Value, **params: Any
+    ) -> Value:
         whole, starts = code.copy(x), code.stored(starts)
         form = "{1}" if name is None else str(formula(name, x.dtype))
         with code.each(new.shape) as index:

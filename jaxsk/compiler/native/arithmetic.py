@@ -131,7 +131,7 @@ def _rows(x: Nodes, axes: Sequence[int]) -> tuple[list[list[int]], tuple[int, ..
     return moved.reshape(math.prod(shape), -1).tolist(), shape
 
 
-def _reduced(name: str, f: Graph, result: Any, x: Nodes, axes: Any, **_: Any) -> Nodes:
+def _reduced(name: str, f: Graph, result: Any, x: Nodes, axes: Any, **_: object) -> Nodes:
     if x.size == 0 and name == "add":
         return np.full(result.shape, f.constant(0, result.dtype))
     if x.size == 0:
@@ -147,7 +147,9 @@ def _accumulated(f: Graph, result: Any, x: Nodes, axis: int, reverse: bool) -> N
     return total
 
 
-def _place_of_extreme(beyond: str, f: Graph, result: Any, x: Nodes, axes: Any, **_: Any) -> Nodes:
+def _place_of_extreme(
+    beyond: str, f: Graph, result: Any, x: Nodes, axes: Any, **_: object
+) -> Nodes:
     def place(row: list[int]) -> int:
         best, found = row[0], f.constant(0, INDEX)
         for number, other in enumerate(row[1:], 1):
@@ -159,7 +161,9 @@ def _place_of_extreme(beyond: str, f: Graph, result: Any, x: Nodes, axes: Any, *
     return arranged(map(place, _rows(x, axes)[0]), result.shape)
 
 
-def _contracted(f: Graph, result: Any, *operands: Nodes, dimension_numbers: Any, **_: Any) -> Nodes:
+def _contracted(
+    f: Graph, result: Any, *operands: Nodes, dimension_numbers: Any, **_: object
+) -> Nodes:
     def as_rows(x: Nodes, summed: Any, batch: Any) -> list[list[list[int]]]:
         kept = [axis for axis in range(x.ndim) if axis not in (*summed, *batch)]
         sizes = [math.prod(x.shape[axis] for axis in axes) for axes in (batch, kept, summed)]
@@ -179,7 +183,7 @@ def _contracted(f: Graph, result: Any, *operands: Nodes, dimension_numbers: Any,
     return arranged(products, result.shape)
 
 
-def _reinterpreted(f: Graph, result: Any, x: Nodes, **_: Any) -> Nodes:
+def _reinterpreted(f: Graph, result: Any, x: Nodes, **_: object) -> Nodes:
     if x.shape != result.shape:
         raise Unsupported("a cast between widths")
     return each(lambda node: f("bitcast", node, dtype=result.dtype), x)

@@ -1,8 +1,8 @@
 """The derivatives of a loop, as other loops whose steps JAX has differentiated.
 
-Reverse mode keeps the state at the start of each block of steps. Going back, it flies a block
+Reverse mode keeps the state at the start of each block of steps. Going back, it simulates a block
 again to get every state in it, and then takes those steps in reverse. A lone run leaves the lanes
-idle, so it flies several blocks at once.
+idle, so it simulates several blocks at once.
 """
 
 import functools
@@ -20,12 +20,15 @@ from jaxsk.compiler.native.linear import Linear
 from jaxsk.compiler.native.loop import Loop, picked, replaced
 from jaxsk.compiler.native.primitive import run, with_lanes
 
+#: Steps between stored states, and how many such blocks a lone run repeats side by side.
 _BLOCK, _BLOCKS_AT_ONCE = 128, 16
 #: The derivative along a larger shared array is summed over the lanes at each step, to save memory.
 _MOST_FOR_EACH_LANE = 1024
 
 
-def differentiated(primals: Any, tangents: Any, **params: Any) -> tuple[list[Array], list[Any]]:
+def differentiated(
+    primals: Sequence[Array], tangents: Sequence[Array], **params: Any
+) -> tuple[list[Array], list[Any]]:
     loop = Loop(**params)
     found = run(loop.with_checkpoints(_BLOCK), primals)
     results, checkpoints = found[: len(found) - loop.states], found[len(found) - loop.states :]
@@ -48,7 +51,7 @@ def _moving(loop: Loop, varied: Sequence[bool]) -> list[bool]:
     return [is_reached and own.dtype.kind == "f" for is_reached, own in pairs]
 
 
-def _partial(loop: Loop, marks: Sequence[bool], wanted: Sequence[bool], *given: Any) -> Any:
+def _partial(loop: Loop, marks: Sequence[bool], wanted: Sequence[bool], *given: object) -> Any:
     """The `wanted` results of a step, as a function of the marked among the fixed and the state."""
     turn, *others = given
 

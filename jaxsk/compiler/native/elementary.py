@@ -19,6 +19,7 @@ _LOG_2 = float.fromhex("0x1.62e42feep-1"), float.fromhex("0x1.a39ef35793c76p-33"
 #: Adding this leaves the nearest whole number in the lowest bits.
 _ROUNDER = 1.5 * 2.0**52
 _MANTISSA = np.uint64(52)
+#: Beyond these, exp is within a factor of five of the least normal double, or overflows.
 _LOWEST, _HIGHEST = -707.0, 710.0
 _EXPONENTIAL = [1 / math.factorial(k) for k in range(2, 14)]
 _ARTANH = [2 / k for k in range(3, 23, 2)]

@@ -4,6 +4,7 @@ from collections.abc import Callable, Collection, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax.typing import DTypeLike
 
 BOOL, INDEX = np.dtype(bool), np.dtype("int64")
 COMPARISONS = ("eq", "ne", "lt", "le", "gt", "ge")
@@ -77,7 +78,7 @@ class Graph:
                 found.update(self.nodes[number].operands)
         return sorted(found)
 
-    def constant(self, value: Any, dtype: Any) -> int:
+    def constant(self, value: object, dtype: DTypeLike) -> int:
         exact = np.asarray(value, dtype)
         number = self._add(Node("constant", exact.dtype, (), exact.tobytes()), 0)
         self.values[number] = exact[()]

@@ -85,7 +85,7 @@ def _written(f: Graph, x: Value, part: Nodes, corner: list[int], counts: int, ad
     return found
 
 
-def _cut(f: Graph, result: Any, x: Value, *starts: Value, **_: Any) -> Nodes:
+def _cut(f: Graph, result: Any, x: Value, *starts: Value, **_: object) -> Nodes:
     corner, _fits = _within(f, x.shape, result.shape, [spelled(f, start) for start in starts])
     return _read(f, x, result.shape, corner)
 

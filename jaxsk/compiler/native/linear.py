@@ -3,7 +3,7 @@
 `jax.custom_vjp` has no forward mode, and `jax.custom_derivatives.linear_call` has no `vmap`.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -44,7 +44,9 @@ def _transposed(cotangents: Any, *arguments: Any, function: Linear) -> list[Any]
     return [None] * function.fixed + [x if ad.is_undefined_primal(y) else None for x, y in pairs]
 
 
-def _differentiated(primals: Any, tangents: Any, *, function: Linear) -> Any:
+def _differentiated(
+    primals: Sequence[Array], tangents: Sequence[Array], *, function: Linear
+) -> Any:
     varied = [not isinstance(x, ad.Zero) for x in tangents]
     return jax.jvp(
         lambda *own: _applied(*replaced(primals, varied, own), function=function),

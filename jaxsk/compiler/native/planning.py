@@ -12,6 +12,7 @@ from jaxsk.compiler.native.guards import Tests, guards
 ONCE, AHEAD, SHARED, EACH = -2, -1, 0, 1
 #: Less work than this on time alone does not pay for gathering its tables into vectors.
 _LEAST_AHEAD = 50
+#: Less work than this costs less than the test that would skip it.
 _FEWEST_IN_A_BRANCH = 8
 
 

@@ -32,7 +32,7 @@ _LEAST_SPARSE = 32
 _NO_CHANGE = ("copy", "name", "optimization_barrier", "reshard", "stop_gradient")
 
 
-def is_plain(value: Any) -> bool:
+def is_plain(value: object) -> bool:
     """Whether an array or its type holds numbers that the processor knows."""
     dtype = getattr(value, "dtype", None)
     return isinstance(dtype, np.dtype) and (dtype.kind in "biu" or dtype.char in "fd")
@@ -54,7 +54,7 @@ def spell_out(f: Graph, traced: Any, arguments: Sequence[Value]) -> list[Value]:
     return [*map(read, program.outvars)]
 
 
-def _given(f: Graph, value: Any, like: Any) -> Value:
+def _given(f: Graph, value: object, like: Any) -> Value:
     if not is_plain(like) or isinstance(value, jax.core.Tracer):
         raise Unsupported(f"a constant of the type {like}")
     check_size(like.shape)

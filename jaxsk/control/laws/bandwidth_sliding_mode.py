@@ -19,10 +19,33 @@ class Profile(NamedTuple):
 
 
 class BandwidthSlidingMode(AbstractObservedLaw):
-    """The surface and profile of `SlidingMode`, behind an observer with one bandwidth.
+    """Sliding mode along a time-optimal profile, with an extended state observer.
 
-    Within the boundary layer the error has poles at `surface_slope` and at `reaching_gain` +
-    `switching_gain` / `boundary_layer`, so those are bandwidths too.
+    It cancels the linear model and the estimated disturbance, and needs only positions. Within the
+    boundary layer the error has poles at `surface_slope` and at `reaching_gain + switching_gain /
+    boundary_layer`.
+
+    Give each value with a unit, or as a plain number in model units.
+
+    Args:
+        observer_bandwidth: (1/s) the observer's real pole.
+        observer_ratio: its other two poles' natural frequency, over `observer_bandwidth`.
+        observer_damping: their damping ratio.
+        rejection: the share of the estimated disturbance that is cancelled.
+        surface_slope: (1/s) the rate at which the error decays on the surface.
+        switching_gain: (m/s^2) the size of the switching term.
+        reaching_gain: (1/s) the linear rate at which the surface is reached.
+        boundary_layer: (m/s) the distance from the surface at which the switching term saturates.
+        profile_acceleration: (m/s^2) the largest acceleration of the profile.
+        profile_time: (s) the time constant with which the profile ends.
+
+    Example:
+        >>> scenario = jaxsk.load("halo-l1")
+        >>> law = jaxsk.propose(jaxsk.BandwidthSlidingMode, scenario, surface_slope="0.1 rad/d")
+        >>> scenario = scenario.replace(law=law)
+
+    References:
+        Cai, Yang, Zhu and Zhang, Science China Technological Sciences 56, 2013.
     """
 
     surface_slope: PerAxis = gain("1/s")

@@ -15,7 +15,24 @@ from jaxsk.core.matrices import Matrix, inverse, symmetric
 
 
 class DiscreteLQR(AbstractBurnLaw):
-    """Minimises the sum over burns of x'Qx + dv'R dv, for diagonal `q` and `r` in model units."""
+    """LQR over a sequence of burns: it minimises the sum of `x'Qx + dv'R dv` over all of them.
+
+    The gains come from the discrete Riccati recursion along the reference. It needs `Burns` and a
+    velocity.
+
+    Give each value with a unit, or as a plain number in model units.
+
+    Args:
+        q: the diagonal of Q, one number or six, in model units.
+        r: the diagonal of R, one number or three, in model units.
+        burn_scale: a factor on every burn.
+        threshold: (m/s) a smaller burn is skipped.
+        table: the gain matrix of each burn, which `prepare` sets.
+
+    Example:
+        >>> law = jaxsk.DiscreteLQR(q=[10, 10, 10, 1, 1, 1])
+        >>> scenario = jaxsk.load("jwst-like").replace(law=law)
+    """
 
     q: PerState = gain("", 1.0, size=6, design=True)
     r: PerAxis = gain("", 1.0, bounds=POSITIVE, design=True, tuned=False)

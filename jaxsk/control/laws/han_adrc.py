@@ -28,16 +28,34 @@ def _exponent(default: float) -> Any:
 
 
 class HanADRC(AbstractLaw):
-    """Linear ADRC whose gains change as `fal` does outside two linear zones.
+    """Han's nonlinear ADRC: `LinearADRC` with gains that follow `fal` outside two linear zones.
 
-    Beyond `observer_zone`, the innovation enters the velocity and disturbance estimates with the
-    powers `observer_velocity_exponent` and `observer_disturbance_exponent`. Beyond `feedback_zone`
-    (times the controller's bandwidth, for the velocity) the estimates enter the command with the
-    powers `position_exponent` and `velocity_exponent`. With all four at one it is `LinearADRC`.
+    With all four exponents at one it is linear. The observer's gains are capped short of its
+    stability limits, so it is stable at any sample time and for any innovation. Outside their zone,
+    the feedback gains rise no further than half of what the sample time allows.
 
-    The observer's gains are capped short of its stability limits, so that it is stable at any
-    sample time and any size of the innovation. Outside their zone, the feedback's gains rise no
-    further than half of what the sample time allows.
+    Give each value with a unit, or as a plain number in model units.
+
+    Args:
+        controller_bandwidth: (1/s) the natural frequency of the error, in the linear zone.
+        observer_bandwidth: (1/s) the triple pole of the observer, in its linear zone.
+        observer_zone: (m) the innovation up to which the observer is linear.
+        feedback_zone: (m) the error up to which the feedback is linear; for the velocity, this
+            times `controller_bandwidth`.
+        damping: the damping ratio in the linear zone.
+        observer_velocity_exponent, observer_disturbance_exponent: the powers with which a larger
+            innovation enters those two estimates.
+        position_exponent, velocity_exponent: the powers with which larger estimates enter the
+            command.
+
+    Example:
+        >>> zones = {"observer_zone": "3 km", "feedback_zone": "100 km"}
+        >>> law = jaxsk.HanADRC(controller_bandwidth=8, observer_bandwidth=30, **zones)
+        >>> scenario = jaxsk.load("halo-l1").replace(law=law)
+
+    References:
+        Han, From PID to active disturbance rejection control, IEEE Transactions on Industrial
+        Electronics 56(3), 2009.
     """
 
     controller_bandwidth: PerAxis = gain("1/s", bounds=POSITIVE)

@@ -10,9 +10,25 @@ from jaxsk.core.fields import gain
 
 
 class LinearADRC(AbstractLaw):
-    """A critically damped PD law on an observer's estimates, less the estimated disturbance.
+    """Linear active disturbance rejection control: PD on an extended state observer.
 
-    It uses position only and no model: gravity is part of what the observer rejects.
+    The command is `-(w^2 z1 + 2 w z2 + z3)`, where z estimates the error, its rate and the total
+    disturbance. It needs only positions and no model: gravity is part of what it rejects.
+
+    Give each value with a unit, or as a plain number in model units.
+
+    Args:
+        controller_bandwidth: (1/s) w, the double pole of the error.
+        observer_bandwidth: (1/s) the triple pole of the observer, which is stable at any sample
+            time.
+
+    Example:
+        >>> law = jaxsk.LinearADRC(controller_bandwidth="0.2 rad/d", observer_bandwidth="1 rad/d")
+        >>> scenario = jaxsk.load("halo-l1").replace(law=law)
+
+    References:
+        Gao, Scaling and bandwidth-parameterization based controller tuning, American Control
+        Conference, 2003.
     """
 
     controller_bandwidth: PerAxis = gain("1/s")

@@ -30,11 +30,38 @@ _MOST_GAINS = 20_000
 
 
 class LQG(AbstractRiccatiLaw):
-    """u = feed-forward - K estimate - rejection disturbance, with a time-varying Kalman filter.
+    """LQR on a time-varying Kalman filter that also estimates a disturbance.
 
-    The gains of the filter are the one-sigma values that it assumes. `acceleration_noise` is held
-    over a sample, and `disturbance_drift` is the disturbance's random change in one. Velocity is
-    used only if `velocity_noise` is given.
+    The command is `feed-forward - K estimate - rejection disturbance`. The filter's settings are
+    the one-sigma values that it assumes. It keeps its last gain after 20,000 samples.
+
+    Give each value with a unit, or as a plain number in model units.
+
+    Args:
+        q: the diagonal of the state weight, one number or six, in model units.
+        r: the diagonal of the thrust weight, one number or three, in model units.
+        about: where the motion is linearised: along the whole `orbit` for a periodic or
+            time-varying gain, or at its `start` or a libration point (such as `L1`) for a constant
+            one.
+        position_scale, velocity_scale: factors on the finished gain, which are cheap to schedule.
+        feedback: the gain matrix, which `prepare` sets.
+        position_noise: (m) of a fix.
+        velocity_noise: (m/s) of a fix. Without it, measured velocities are not used.
+        acceleration_noise: (m/s^2) held over one sample.
+        disturbance_drift: (m/s^2) the disturbance's random change in one sample.
+        initial_velocity: (m/s) the velocity error at the start.
+        initial_disturbance: (m/s^2) the disturbance at the start.
+        rejection: the share of the estimated disturbance that is cancelled.
+        kalman_gains: the filter's gain at each sample, which `prepare` sets.
+
+    Example:
+        >>> scenario = jaxsk.load("halo-l1")
+        >>> law = jaxsk.propose(jaxsk.LQG, scenario, error_km=5, position_noise="1 km")
+        >>> scenario = scenario.replace(law=law)
+
+    References:
+        Chu, Fan and Lin, Linear Algebra and its Applications 396, 55-80, 2005 (the doubling
+        algorithm).
     """
 
     position_noise: PerAxis = gain("m", bounds=POSITIVE, design=True, tuned=False)

@@ -18,12 +18,26 @@ _GENTLE = 0.1
 
 
 class MeanElements(AbstractLaw):
-    """force = -B' diag(k) (mean elements less the reference's), with B from Gauss's equations.
+    """Feedback on mean orbital elements, for formations in Earth orbit.
 
-    `mass` turns the force into an acceleration. The `classical` elements are da/a, e, i, node,
-    argument of perigee and mean anomaly. The `equinoctial` ones are da/a, e sin and e cos of the
-    perigee's longitude, tan(i/2) sin and cos of the node, and the mean longitude. By default they
-    are classical where the leader has a perigee and a node.
+    The force is `-B' diag(k)` times the mean elements minus the reference's, with B from Gauss's
+    equations. It needs a velocity. There is no integral, so a steady drag leaves a steady error.
+
+    Give each value with a unit, or as a plain number in model units.
+
+    Args:
+        mass: (kg) turns the force into an acceleration.
+        elements: `classical` for da/a, e, i, node, argument of perigee and mean anomaly.
+            `equinoctial` for da/a, e sin and e cos of the perigee's longitude, tan(i/2) sin and cos
+            of the node, and the mean longitude. By default classical where the leader has a perigee
+            and a node.
+        k: (N*m/s) a gain for each element.
+
+    Example:
+        >>> law = jaxsk.MeanElements(k="1e6 N*m/s", mass="500 kg", elements="equinoctial")
+
+    References:
+        Schaub and Junkins, Analytical Mechanics of Space Systems, AIAA.
     """
 
     k: PerState = gain("N*m/s", size=6)

@@ -31,12 +31,33 @@ class HanMemory(NamedTuple):
 
 
 class NonlinearADRC(AbstractLaw):
-    """Two tracking differentiators, a `fal` observer and `fhan` feedback, stepped by Euler.
+    """Zhu's form of nonlinear ADRC, on the absolute position. For new work, prefer `HanADRC`.
 
-    With the estimated error E, the filter factor is
-    h1 = filter_factor + filter_slope log10(max(E / filter_threshold, 1)). In the paper's symbols,
-    filter_slope is kh and filter_factor is kh + h0. Near zero error the feedback is PD with
-    Kp = 1 / h1^2 and Kd = 2 damping / h1. `fal` is linear over one sample time, read as a length.
+    It has two tracking differentiators, a `fal` observer and `fhan` feedback, stepped by Euler's
+    method. With the estimated error E, the filter factor is `h1 = filter_factor + filter_slope
+    log10(max(E / filter_threshold, 1))`. Near zero error the feedback is PD with `Kp = 1 / h1^2`
+    and `Kd = 2 damping / h1`. `fal` is linear over one sample time, read as a length.
+
+    Give each value with a unit, or as a plain number in model units.
+
+    Args:
+        beta1: (1/s) the observer's position gain.
+        beta2, beta3: its velocity and disturbance gains, in model units.
+        filter_factor: (s) the least h1; the paper's kh + h0.
+        filter_slope: (s) the paper's kh.
+        filter_threshold: (m) the error from which h1 grows.
+        damping: the factor on the velocity error.
+        control_bound: (m/s^2) the bound of the feedback's `fhan`.
+        reference_bound: (m/s^2) that of the differentiator of the reference.
+        measurement_bound: (m/s^2) that of the differentiator of the measurement.
+
+    Example:
+        >>> law = jaxsk.NonlinearADRC(beta1=600, beta2=3800, beta3=45000, filter_factor=0.02)
+        >>> scenario = jaxsk.load("halo-l1").replace(law=law)
+
+    References:
+        Zhu, Karimi, Zhang, Gao and Wang, Mathematical Problems in Engineering, 2014,
+        doi:10.1155/2014/410989.
     """
 
     beta1: PerAxis = gain("1/s")

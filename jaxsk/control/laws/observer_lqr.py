@@ -19,10 +19,35 @@ class ObserverMemory(NamedTuple):
 
 
 class ObserverLQR(AbstractRiccatiLaw):
-    """u = -K dx / max(sigma, sigma_floor) - disturbance - sliding_gain sat(dr / boundary_layer).
+    """LQR with an extended state observer, and optionally a sliding term or an adaptive gain.
 
-    Plain, it is the paper's AUMC. `sliding_gain` adds the sliding term of AUSMC. With an
-    `adaptation_rate` k it is AAUMC: sigma starts at 1, and (ln sigma)' = -k |dx|_1 / |dx|_2^2.
+    The command is `-K x / max(sigma, sigma_floor) - disturbance - sliding_gain sat(e /
+    boundary_layer)`. Plain, it is the paper's AUMC; with `sliding_gain` AUSMC; and with
+    `adaptation_rate` AAUMC. It needs a velocity.
+
+    Give each value with a unit, or as a plain number in model units.
+
+    Args:
+        q: the diagonal of the state weight, one number or six, in model units.
+        r: the diagonal of the thrust weight, one number or three, in model units.
+        about: where the motion is linearised: along the whole `orbit` for a periodic or
+            time-varying gain, or at its `start` or a libration point (such as `L1`) for a constant
+            one.
+        position_scale, velocity_scale: factors on the finished gain, which are cheap to schedule.
+        feedback: the gain matrix, which `prepare` sets.
+        observer_bandwidth: (1/s) the observer's triple pole.
+        sliding_gain: (m/s^2) the size of the sliding term.
+        boundary_layer: (m) the error at which that term saturates.
+        adaptation_rate: in model units. Sigma starts at 1, and its logarithm falls at this times
+            the 1-norm of x over its squared 2-norm.
+        sigma_floor: the least sigma, which bounds the adaptive gain.
+
+    Example:
+        >>> law = jaxsk.ObserverLQR(q=1e3, observer_bandwidth="0.5 rad/d")
+        >>> scenario = jaxsk.load("halo-l1").replace(law=law, sensor=None)
+
+    References:
+        Narula and Biggs, Journal of Guidance, Control, and Dynamics 41(4), 2018.
     """
 
     observer_bandwidth: PerAxis = gain("1/s", 10.0)

@@ -16,10 +16,21 @@ class PIDMemory(NamedTuple):
 
 
 class PID(AbstractLaw):
-    """u = -kp e - ki integral(e) - kd e', on each axis, from position alone.
+    """PID control of each axis from position alone: `u = -kp e - ki integral(e) - kd e'`.
 
-    The derivative is filtered at `filter_bandwidth`. Saturation unwinds the integral by
-    back-calculation, at the rate sqrt(ki / kd).
+    Saturation unwinds the integral by back-calculation, at the rate `sqrt(ki / kd)`.
+
+    Give each value with a unit, or as a plain number in model units.
+
+    Args:
+        kp: (1/s^2) the proportional gain.
+        ki: (1/s^3) the integral gain.
+        kd: (1/s) the derivative gain.
+        filter_bandwidth: (1/s) of the first-order filter on the derivative.
+
+    Example:
+        >>> law = jaxsk.PID(kp=300, ki=1000, kd=30, filter_bandwidth="2 rad/d")
+        >>> scenario = jaxsk.load("halo-l1").replace(law=law)
     """
 
     kp: PerAxis = gain("1/s^2")

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from jaxsk.control.base import AbstractLaw, Model, Observation
 from jaxsk.control.laws.lqg import LQG, transition
 from jaxsk.control.observer import Estimate
-from jaxsk.core.arrays import PerAxis, Scalar, Vector
+from jaxsk.core.arrays import Memory, PerAxis, Scalar, Vector
 from jaxsk.core.fields import POSITIVE, gain
 from jaxsk.core.matrices import mirrored, variances
 
@@ -48,7 +48,7 @@ class RunningLQG(LQG):
         first = variances(*sigmas)
         return Belief(Estimate.first(seen), first[:6], first[6:, 6:])
 
-    def estimate(self, memory: Any, seen: Observation) -> Any:
+    def estimate(self, memory: Memory, seen: Observation) -> Any:
         """One component at a time, which needs no inverse."""
         state, (_, of_motion, of_disturbance) = jnp.concatenate(memory.estimate), memory
         measured = seen.error if self.velocity_noise is None else seen.error_state
@@ -64,10 +64,10 @@ class RunningLQG(LQG):
             of_disturbance -= jnp.outer(gain[6:], row[6:])
         return Belief(Estimate(*jnp.split(state, 3)), of_motion, of_disturbance)
 
-    def command(self, memory: Any, seen: Observation) -> Vector:
+    def command(self, memory: Memory, seen: Observation) -> Vector:
         return super().command(memory.estimate, seen)
 
-    def advance(self, memory: Any, seen: Observation, applied: Vector) -> Belief:
+    def advance(self, memory: Memory, seen: Observation, applied: Vector) -> Belief:
         h: Scalar = seen.model.sample_time
         step, (estimate, of_motion, of_disturbance) = transition(seen.model, seen.time)[:6], memory
         last_rows = jnp.hstack([of_motion[:, 6:].T, of_disturbance])
@@ -80,7 +80,7 @@ class RunningLQG(LQG):
             mirrored(of_disturbance + variances(self.disturbance_drift)),
         )
 
-    def signals(self, memory: Any, seen: Observation) -> dict[str, Vector]:
+    def signals(self, memory: Memory, seen: Observation) -> dict[str, Vector]:
         uncertainty = jnp.sqrt(jnp.stack([memory.of_motion[i, i] for i in range(3)]))
         is_first = seen.sample == 0
         uncertainty = jnp.where(is_first, self.position_noise, uncertainty)

@@ -20,10 +20,26 @@ _solution = jax.jit(stabilising_solution)
 
 
 class SDRE(AbstractLaw):
-    """LQR solved anew at every state, on the exact factorisation of the error dynamics.
+    """State-dependent Riccati control: LQR solved anew at every state.
 
-    With s = |position error| / error_scale on each axis, the diagonal weights are
-    Q = q + q_slope (s, s), plus q_cross s_y on the first, and R = r + r_slope s^r_power.
+    It uses the exact factorisation of the error dynamics, and needs a velocity. With s the size of
+    the position error on each axis over `error_scale`, the diagonal weights are `Q = q + q_slope
+    (s, s)` and `R = r + r_slope s^r_power`, in model units.
+
+    Give each value with a unit, or as a plain number in model units.
+
+    Args:
+        error_scale: (m) the error that makes s one.
+        q, q_slope: one number or six.
+        r, r_slope, r_power: one number or three.
+        q_cross: adds this times the y component of s to the first weight.
+
+    Example:
+        >>> law = jaxsk.SDRE(q=1e3, r_slope=0.1, error_scale="100 km")
+        >>> scenario = jaxsk.load("halo-l1").replace(law=law, sensor=None)
+
+    References:
+        He, Zhang and Lv, Advances in Astronomy, 2017.
     """
 
     q: PerState = gain("", 1.0, size=6)

@@ -44,12 +44,35 @@ def towards_surface(law: Any, lag: Vector, closing: Vector, width: Scalar) -> Ve
 
 
 class SlidingMode(AbstractLaw):
-    """The error follows a time-optimal profile to zero, held to it by a sliding surface.
+    """Cai's form of sliding mode. For new work, prefer `BandwidthSlidingMode`.
 
-    The measured position passes a low-pass filter of time constant `filter_time`, which the
-    observer models. Its gains `beta0` to `beta3` act on `fal` of the filter's mismatch with powers
-    1, 1/2, 1/4 and 1/8. On the surface s = (profile_rate - rate) + surface_slope (profile - error),
-    s' = -switching_gain sat(s / boundary_layer) - reaching_gain s.
+    The error follows a time-optimal profile to zero. On the surface `s = (profile_rate - rate) +
+    surface_slope (profile - error)`, the reaching law is `s' = -switching_gain sat(s /
+    boundary_layer) - reaching_gain s`.
+
+    Give each value with a unit, or as a plain number in model units.
+
+    Args:
+        filter_time: (s) the time constant of a low-pass filter on the position, which the observer
+            models.
+        beta0: (1/s) the observer's gain on the filter's mismatch.
+        beta1, beta2, beta3: its gains on `fal` of that, with powers 1/2, 1/4 and 1/8, in model
+            units.
+        linear_zone: (m) of `fal`.
+        surface_slope: (1/s) the rate at which the error decays on the surface.
+        switching_gain: (m/s^2) the size of the switching term.
+        reaching_gain: (1/s) the linear rate at which the surface is reached.
+        boundary_layer: (m/s) the distance from the surface at which the switching term saturates.
+        profile_acceleration: (m/s^2) the largest acceleration of the profile.
+        profile_time: (s) the time constant with which the profile ends.
+        rejection: the share of the estimated disturbance that is cancelled.
+
+    Example:
+        >>> scenario = jaxsk.load("halo-l1")
+        >>> scenario = scenario.replace(law=jaxsk.propose(jaxsk.SlidingMode, scenario))
+
+    References:
+        Cai, Yang, Zhu and Zhang, Science China Technological Sciences 56, 2013.
     """
 
     filter_time: PerAxis = gain("s", bounds=POSITIVE)

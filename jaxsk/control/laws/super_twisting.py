@@ -16,11 +16,31 @@ from jaxsk.core.smooth import fal, sat
 
 
 class SuperTwisting(AbstractObservedLaw):
-    """On s = e' + surface_slope e: s' = -k1 |s|^(1/2) sign(s) + v, and v' = -k2 sign(s).
+    """Second-order sliding mode with a continuous command, on an extended state observer.
 
-    k2 is `twisting_gain` and k1 is `root_factor` sqrt(k2). Both terms are linear for |s| under
-    `boundary_layer`, where s has the natural frequency sqrt(k2 / boundary_layer) and the damping
-    ratio root_factor / 2. Saturation unwinds v at that frequency.
+    On `s = e' + surface_slope e`, it sets `s' = -k1 sqrt(abs(s)) sign(s) + v` and `v' = -k2
+    sign(s)`. Within the boundary layer s has the natural frequency `sqrt(k2 / boundary_layer)`, at
+    which saturation also unwinds v. It needs only positions.
+
+    Give each value with a unit, or as a plain number in model units.
+
+    Args:
+        observer_bandwidth: (1/s) the observer's real pole.
+        observer_ratio: its other two poles' natural frequency, over `observer_bandwidth`.
+        observer_damping: their damping ratio.
+        rejection: the share of the estimated disturbance that is cancelled.
+        surface_slope: (1/s) the rate at which the error decays on the surface.
+        twisting_gain: (m/s^3) k2.
+        boundary_layer: (m/s) the s up to which both terms are linear.
+        root_factor: k1 over the root of k2, which is twice the damping ratio in the boundary layer.
+
+    Example:
+        >>> scenario = jaxsk.load("halo-l1")
+        >>> scenario = scenario.replace(law=jaxsk.propose(jaxsk.SuperTwisting, scenario))
+
+    References:
+        Levant, Sliding order and sliding accuracy in sliding mode control, International Journal of
+        Control 58(6), 1993.
     """
 
     surface_slope: PerAxis = gain("1/s")

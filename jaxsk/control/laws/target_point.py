@@ -12,13 +12,33 @@ from jaxsk.core.errors import InputError
 from jaxsk.core.fields import gain, option
 from jaxsk.hardware.timetable import LOOKAHEAD
 
+#: The next two burns.
 _TARGETS = (1, 2)
 
 
 class TargetPoint(AbstractBurnLaw):
-    """Each burn minimises |dv|^2 plus the weighted squared misses at later burn times.
+    """Target-point station-keeping by burns.
 
-    `targets` counts burns ahead. Each weight is one number, or one for each target.
+    Each burn minimises its own squared size plus the weighted squared misses at later burn times,
+    as the linearised motion predicts them. It needs `Burns` and a velocity.
+
+    Give each value with a unit, or as a plain number in model units.
+
+    Args:
+        targets: how many burns ahead each target point is.
+        position_weight: (1/s^2) on the miss in position; one number, or one for each target.
+        velocity_weight: on the miss in velocity, likewise.
+        burn_scale: a factor on every burn.
+        threshold: (m/s) a smaller burn is skipped.
+        table: the gain matrix of each burn, which `prepare` sets.
+
+    Example:
+        >>> law = jaxsk.TargetPoint(targets=[1, 3], position_weight=[10, 1], threshold="5 mm/s")
+        >>> scenario = jaxsk.load("jwst-like").replace(law=law)
+
+    References:
+        Howell and Pernicka, Station-keeping method for libration point trajectories, Journal of
+        Guidance, Control, and Dynamics 16(1), 1993.
     """
 
     targets: tuple[int, ...] = option(int, _TARGETS, bounds=(1, LOOKAHEAD), many=True)

@@ -11,10 +11,21 @@ from jaxsk.core.matrices import Matrix
 
 
 class UnstableMode(AbstractBurnLaw):
-    """The least burn that removes `burn_scale` times the error's fastest-growing part.
+    """Floquet-mode control: the least burn that cancels the error's fastest-growing part.
 
-    That part is the Floquet mode on a periodic orbit, and its like on any other reference. The
-    other modes, such as a drift in phase, are left alone.
+    The other modes, such as a drift in phase, are left alone. On a reference that does not repeat,
+    the part is that which grows fastest over the coming burns. It needs `Burns` and a velocity.
+
+    Give each value with a unit, or as a plain number in model units.
+
+    Args:
+        burn_scale: the share of that part that each burn removes.
+        threshold: (m/s) a smaller burn is skipped.
+        table: the gain matrix of each burn, which `prepare` sets.
+
+    Example:
+        >>> law = jaxsk.UnstableMode(threshold="1 cm/s")
+        >>> scenario = jaxsk.load("jwst-like").replace(law=law)
     """
 
     burn_scale: Scalar = gain("", 1.0, size=None)

@@ -12,18 +12,34 @@ from jaxsk.core.fields import gain, quantity
 from jaxsk.hardware.propulsion import over_threshold
 from jaxsk.orbits.crossings import CrossingsAhead
 
+#: From a burn at apolune, the seventh perilune ahead.
 USUAL_REVOLUTIONS = 6.5
 #: A velocity error grows at least this much by the usual crossing, so noise alone passes it.
 _LEAST_GROWTH = 10.0
 
 
 class XCrossing(AbstractLaw):
-    """The least burn that matches the reference's x velocity at a crossing `revolutions` ahead.
+    """Crossing control, with which near-rectilinear halo orbits are kept.
 
-    The crossing is that of the rotating xz plane nearest the secondary. The burn also removes the
-    share `time_weight` of the error that is then left in the crossing's time, which holds the
-    phase. There is no burn while the x velocity would miss by less than `tolerance`. Misses are
-    predicted by the motion linearised on the reference.
+    Each burn is the least that matches the reference's x velocity at a later crossing of the
+    rotating xz plane, near the secondary. Misses are predicted by the motion linearised on the
+    reference. It needs `Burns` and a velocity.
+
+    Give each value with a unit, or as a plain number in model units.
+
+    Args:
+        revolutions: how far ahead the crossing is.
+        table: the sensitivities at each burn, which `prepare` sets.
+        time_weight: the share of the remaining error in the crossing's time that the burn removes
+            too. At 0 the phase drifts.
+        tolerance: (m/s) there is no burn while the x velocity would miss by less.
+
+    Example:
+        >>> law = jaxsk.XCrossing(revolutions=6.5, time_weight=0.3, tolerance="0.1 m/s")
+
+    References:
+        Guzzetti et al., Stationkeeping analysis for spacecraft in lunar near rectilinear halo
+        orbits, AAS 17-395, 2017.
     """
 
     time_weight: Scalar = gain("", size=None, scale="interval")

@@ -4,7 +4,8 @@ import enum
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array
+import numpy as np
+from jaxtyping import Array, Int, Shaped
 
 from jaxsk.core import smooth
 from jaxsk.core.arrays import Scalar, Vector, choose, norm, root
@@ -38,7 +39,14 @@ METRICS = {
 
 
 class Status(enum.IntEnum):
-    """How a run ended."""
+    """How a run ended: `OK`, `DIVERGED`, `IMPACT`, `NON_FINITE` or `NO_PROPELLANT`.
+
+    A run has diverged when its error passes the `diverge_at` of its `Run`.
+
+    Example:
+        >>> print(jaxsk.Status(4))
+        no-propellant
+    """
 
     OK = 0
     DIVERGED = 1
@@ -48,6 +56,10 @@ class Status(enum.IntEnum):
 
     def __str__(self) -> str:
         return self.name.lower().replace("_", "-")
+
+
+def status_names(statuses: Int[Any, "*runs"]) -> Shaped[np.ndarray, "*runs"]:
+    return np.array([str(status) for status in Status])[np.asarray(statuses)]
 
 
 class Effort(NamedTuple):
@@ -70,7 +82,7 @@ class Effort(NamedTuple):
         return self._replace(impulse=self.impulse + burn, own_delta_v=self.delta_v + norm(burn))
 
 
-class Tally(NamedTuple):
+class Accumulator(NamedTuple):
     """In model units. Everything stops at the moment of a failure."""
 
     status: Scalar = 0.0  # a float, like the rest, so that it shares their vector lanes
@@ -96,7 +108,7 @@ class Tally(NamedTuple):
     totals: Any = None  # the actuator's own
 
     @classmethod
-    def empty(cls, totals: dict[str, Array]) -> "Tally":
+    def empty(cls, totals: dict[str, Array]) -> "Accumulator":
         zeros = jnp.zeros(3)
         return cls(delta_v_axes=zeros, error_axes_sum=zeros, last_thrust=zeros, totals=totals)
 
@@ -114,18 +126,18 @@ class Scorer(NamedTuple):
 
     def add(
         self,
-        tally: Tally,
+        accumulated: Accumulator,
         step: Step,
         position: Vector,
         velocity: Vector,
         error: Vector,
         effort: Effort,
         totals: dict[str, Array],
-    ) -> Tally:
+    ) -> Accumulator:
         """Score the state at the start of a step and the effort during it."""
         distance = norm(error)
         status = self._status(step, position, velocity, distance, effort)
-        scored = self._add_effort(self._add_error(tally, step, error, distance), step, effort)
+        scored = self._add_effort(self._add_error(accumulated, step, error, distance), step, effort)
         scored = scored._replace(totals=totals)
         if (most := self.scenario.spacecraft.most_delta_v(self.scenario.units)) is not None:
             is_empty = (status == 0) & (scored.delta_v > most)
@@ -133,8 +145,12 @@ class Scorer(NamedTuple):
         if self.scenario.run.capture_within is not None:
             scored = self._add_indices(scored, step, distance, effort)
         # The step in which a run diverges or hits a body still counts; a non-finite one cannot.
-        scored = choose((tally.status == 0) & (status != Status.NON_FINITE.value), scored, tally)
-        return scored._replace(status=jnp.where(tally.status == 0, status, tally.status))
+        scored = choose(
+            (accumulated.status == 0) & (status != Status.NON_FINITE.value), scored, accumulated
+        )
+        return scored._replace(
+            status=jnp.where(accumulated.status == 0, status, accumulated.status)
+        )
 
     def _status(
         self, step: Step, position: Vector, velocity: Vector, distance: Scalar, effort: Effort
@@ -157,99 +173,105 @@ class Scorer(NamedTuple):
     def _scored(self, start: Scalar, end: Scalar) -> Scalar:
         return jnp.maximum(end - jnp.maximum(start, self.scenario.run.score_from), 0.0)
 
-    def _add_error(self, tally: Tally, step: Step, error: Vector, distance: Scalar) -> Tally:
+    def _add_error(
+        self, accumulated: Accumulator, step: Step, error: Vector, distance: Scalar
+    ) -> Accumulator:
         weight = self._scored((step.previous + step.start) / 2, (step.start + step.end) / 2)
         # Where the error last fell through the threshold, interpolated so that it has a derivative.
-        above = tally.last_error - self.threshold
-        share = above / jnp.maximum(jnp.maximum(tally.last_error - distance, above), 1e-150)
+        above = accumulated.last_error - self.threshold
+        share = above / jnp.maximum(jnp.maximum(accumulated.last_error - distance, above), 1e-150)
         crossing = step.previous + jnp.maximum(share, 0.0) * (step.start - step.previous)
-        return tally._replace(
+        return accumulated._replace(
             time=step.start,
-            scored_time=tally.scored_time + weight,
-            error_sum=tally.error_sum + weight * distance,
-            error_axes_sum=tally.error_axes_sum + weight * jnp.abs(error),
-            largest_error=jnp.maximum(tally.largest_error, jnp.sign(weight) * distance),
+            scored_time=accumulated.scored_time + weight,
+            error_sum=accumulated.error_sum + weight * distance,
+            error_axes_sum=accumulated.error_axes_sum + weight * jnp.abs(error),
+            largest_error=jnp.maximum(accumulated.largest_error, jnp.sign(weight) * distance),
             last_error=distance,
-            settled_at=jnp.where(above > 0, crossing, tally.settled_at),
+            settled_at=jnp.where(above > 0, crossing, accumulated.settled_at),
         )
 
-    def _add_effort(self, tally: Tally, step: Step, effort: Effort) -> Tally:
+    def _add_effort(self, accumulated: Accumulator, step: Step, effort: Effort) -> Accumulator:
         length, spent = step.end - step.start, effort.delta_v
-        flying = jnp.sign(length)
+        alive = jnp.sign(length)
         scored = self._scored(step.start, step.end) / jnp.where(length > 0, length, 1.0)
-        change = effort.thrust - tally.last_thrust
+        change = effort.thrust - accumulated.last_thrust
         counted = jnp.sign(scored) * jnp.sign(step.start) * jnp.asarray(step.is_sample, float)
         saturated = smooth.step(effort.load - 1, self.smoothing)
-        return tally._replace(
-            delta_v=tally.delta_v + spent,
-            delta_v_axes=tally.delta_v_axes + jnp.abs(effort.impulse),
-            scored_delta_v=tally.scored_delta_v + scored * spent,
-            peak_square=jnp.maximum(tally.peak_square, flying * (effort.thrust @ effort.thrust)),
-            peak_axis=jnp.maximum(tally.peak_axis, flying * jnp.abs(effort.thrust).max()),
-            saturated_time=tally.saturated_time + length * saturated,
-            last_thrust=choose(step.is_sample, effort.thrust, tally.last_thrust),
-            changes=tally.changes + counted,
-            change_squares=tally.change_squares + counted * (change @ change),
+        return accumulated._replace(
+            delta_v=accumulated.delta_v + spent,
+            delta_v_axes=accumulated.delta_v_axes + jnp.abs(effort.impulse),
+            scored_delta_v=accumulated.scored_delta_v + scored * spent,
+            peak_square=jnp.maximum(
+                accumulated.peak_square, alive * (effort.thrust @ effort.thrust)
+            ),
+            peak_axis=jnp.maximum(accumulated.peak_axis, alive * jnp.abs(effort.thrust).max()),
+            saturated_time=accumulated.saturated_time + length * saturated,
+            last_thrust=choose(step.is_sample, effort.thrust, accumulated.last_thrust),
+            changes=accumulated.changes + counted,
+            change_squares=accumulated.change_squares + counted * (change @ change),
         )
 
-    def _add_indices(self, tally: Tally, step: Step, distance: Scalar, effort: Effort) -> Tally:
+    def _add_indices(
+        self, accumulated: Accumulator, step: Step, distance: Scalar, effort: Effort
+    ) -> Accumulator:
         period = self.scenario.reference.period
         within = distance < self.scenario.run.capture_within
-        captured_at = jnp.minimum(tally.captured_at, jnp.where(within, step.start, jnp.inf))
+        captured_at = jnp.minimum(accumulated.captured_at, jnp.where(within, step.start, jnp.inf))
         left = captured_at + (jnp.inf if period is None else period) - step.start
         length = jnp.where(step.end > step.start, step.end - step.start, 1.0)
         captured, spent = captured_at <= step.start, jnp.abs(effort.impulse).sum()
         share = jnp.clip(jnp.where(captured, left, 0.0), 0.0, length) / length
-        return tally._replace(
+        return accumulated._replace(
             captured_at=captured_at,
-            transfer_cost=tally.transfer_cost + jnp.where(captured, 0.0, spent),
-            keeping_cost=tally.keeping_cost + share * spent,
+            transfer_cost=accumulated.transfer_cost + jnp.where(captured, 0.0, spent),
+            keeping_cost=accumulated.keeping_cost + share * spent,
         )
 
-    def metrics(self, tally: Tally) -> dict[str, Array]:
+    def metrics(self, accumulated: Accumulator) -> dict[str, Array]:
         """In physical units. Infinity stands for a time that never came."""
         scenario, units = self.scenario, self.scenario.units
-        mean = units.km / tally.scored_time
-        settling = self._settling_time(tally)
+        mean = units.km / accumulated.scored_time
+        settling = self._settling_time(accumulated)
         metrics = {
-            "delta_v_m_s": tally.delta_v * units.velocity,
-            "delta_v_axes_m_s": tally.delta_v_axes * units.velocity,
-            "scored_delta_v_m_s": tally.scored_delta_v * units.velocity,
-            "mean_error_km": tally.error_sum * mean,
-            "mean_error_axes_km": tally.error_axes_sum * mean,
+            "delta_v_m_s": accumulated.delta_v * units.velocity,
+            "delta_v_axes_m_s": accumulated.delta_v_axes * units.velocity,
+            "scored_delta_v_m_s": accumulated.scored_delta_v * units.velocity,
+            "mean_error_km": accumulated.error_sum * mean,
+            "mean_error_axes_km": accumulated.error_axes_sum * mean,
             "max_error_km": jnp.where(
-                tally.scored_time > 0, tally.largest_error * units.km, jnp.nan
+                accumulated.scored_time > 0, accumulated.largest_error * units.km, jnp.nan
             ),
-            "final_error_km": tally.last_error * units.km,
+            "final_error_km": accumulated.last_error * units.km,
             "settling_time_s": settling * units.time,
         }
         if scenario.faults:
             cleared = jnp.stack([fault.end for fault in scenario.faults]).max()
             metrics["recovery_time_s"] = jnp.maximum(settling - cleared, 0.0) * units.time
         if scenario.run.capture_within is not None:
-            metrics |= self._indices(tally)
-        chatter = root(tally.change_squares / jnp.maximum(tally.changes, 1.0))
-        peaks = root(tally.peak_square), tally.peak_axis
-        usage = Usage(tally.delta_v, *peaks, chatter, tally.saturated_time)
-        return metrics | scenario.spacecraft.metrics(usage, tally.totals, units)
+            metrics |= self._indices(accumulated)
+        chatter = root(accumulated.change_squares / jnp.maximum(accumulated.changes, 1.0))
+        peaks = root(accumulated.peak_square), accumulated.peak_axis
+        usage = Usage(accumulated.delta_v, *peaks, chatter, accumulated.saturated_time)
+        return metrics | scenario.spacecraft.metrics(usage, accumulated.totals, units)
 
-    def _settling_time(self, tally: Tally) -> Scalar:
+    def _settling_time(self, accumulated: Accumulator) -> Scalar:
         """For a smoothed run that never settles, a stand-in that falls with the last error."""
-        excess = jnp.maximum(tally.last_error / self.threshold, 1.0)
+        excess = jnp.maximum(accumulated.last_error / self.threshold, 1.0)
         stand_in = self.scenario.run.duration * (1 + jnp.log(excess))
         never = jnp.where(jnp.asarray(self.smoothing) > 0, stand_in, jnp.inf)
-        return jnp.where((excess > 1) | (tally.status != 0), never, tally.settled_at)
+        return jnp.where((excess > 1) | (accumulated.status != 0), never, accumulated.settled_at)
 
-    def _indices(self, tally: Tally) -> dict[str, Array]:
+    def _indices(self, accumulated: Accumulator) -> dict[str, Array]:
         units, period = self.scenario.units, self.scenario.reference.period
-        captured = jnp.isfinite(tally.captured_at)
-        complete = tally.captured_at + (0.0 if period is None else period) <= tally.time
+        captured = jnp.isfinite(accumulated.captured_at)
+        complete = accumulated.captured_at + (0.0 if period is None else period) <= accumulated.time
         return {
-            "capture_time_s": tally.captured_at * units.time,
+            "capture_time_s": accumulated.captured_at * units.time,
             "transfer_delta_v_m_s": jnp.where(
-                captured, tally.transfer_cost * units.velocity, jnp.inf
+                captured, accumulated.transfer_cost * units.velocity, jnp.inf
             ),
             "keeping_delta_v_m_s": jnp.where(
-                complete, tally.keeping_cost * units.velocity, jnp.inf
+                complete, accumulated.keeping_cost * units.velocity, jnp.inf
             ),
         }

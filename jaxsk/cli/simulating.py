@@ -4,10 +4,11 @@ from pathlib import Path
 from typing import Any
 
 from jaxsk.analysis import evaluate as batches
+from jaxsk.analysis.evaluate import run_columns
 from jaxsk.cli.console import Outcome, meter
 from jaxsk.cli.job import Job
 from jaxsk.cli.request import Request
-from jaxsk.config.case_tables import parse_grid, read_cases, run_columns, runs_csv
+from jaxsk.config.case_tables import parse_grid, read_cases, runs_csv
 from jaxsk.core.errors import InputError
 from jaxsk.core.files import write_atomically
 from jaxsk.core.hooks import Within
@@ -38,7 +39,7 @@ def simulate(
                     f"has {len(table.draws)} rows, and --index counts from 0", file=str(cases)
                 )
             case = {name: column[index] for name, column in table.columns.items()}
-            result = batches.fly_case(scenario, request.seed, table.draws[index], case, every)
+            result = batches.simulate_case(scenario, request.seed, table.draws[index], case, every)
         else:
             result = simulate_one(
                 scenario, request.seed, index=index, history=keeps_history, every=every

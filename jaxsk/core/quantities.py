@@ -62,6 +62,12 @@ class Scales:
     known: bool = True  # false while the system that defines LU and TU is itself being read
 
 
+#: For a model in metres and seconds.
+SI = Scales()
+#: For values in SI where there is no model yet, so that LU and TU mean nothing.
+NO_MODEL = Scales(known=False)
+
+
 @functools.cache
 def _registry() -> Any:
     import pint
@@ -78,6 +84,10 @@ def _parse_unit(text: str) -> tuple[float, dict[str, float]]:
 
     if not text:
         return 1.0, {}
+    if "hz" in text.lower():
+        raise InputError(
+            f"'{text}' counts cycles, but a rate is in radians; give 2π times it in rad/s"
+        )
     spelled = text.translate(_SUPERSCRIPTS).replace("**", "^").replace("%", "percent")
     spelled = re.sub(r"\s*([*/^])\s*", r"\1", spelled.replace("°", "deg"))
     spelled = re.sub(r"(?<=[^\W\d_])(-?\d)", r"^\1", re.sub(r"\s+", "*", spelled))
@@ -156,7 +166,11 @@ def split_quantity(text: str) -> tuple[str, str]:
     return found[1], found[2]
 
 
-def to_model(value: Any, wanted: str, scales: Scales, *, bare: bool = False) -> float:
+def is_percentage(value: object) -> bool:
+    return isinstance(value, str) and value.strip().endswith("%")
+
+
+def to_model(value: object, wanted: str, scales: Scales, *, bare: bool = False) -> float:
     """A number or a text such as "5 km", checked against the dimension of the unit `wanted`."""
     if isinstance(value, bool) or not isinstance(value, str | int | float):
         raise InputError(f"is {shortened(value)}; give a number{' with a unit' * bool(wanted)}")

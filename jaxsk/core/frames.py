@@ -1,0 +1,31 @@
+"""Results as pandas tables. pandas is optional, and is imported only when one is asked for."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+from jaxtyping import ArrayLike
+
+from jaxsk.core.errors import import_extra
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+COMPONENTS = ("x", "y", "z", "vx", "vy", "vz")
+
+
+def by_component(name: str, values: ArrayLike, unit: str = "") -> dict[str, np.ndarray]:
+    """One column for a number in each row, or `NAME.x`, `NAME.y` and so on for a vector."""
+    rows, suffix = np.asarray(values), f" [{unit}]" * bool(unit)
+    if rows.ndim == 1:
+        return {name + suffix: rows}
+    parts = zip(COMPONENTS, rows.reshape(len(rows), -1).T, strict=False)
+    return {f"{name}.{axis}{suffix}": part for axis, part in parts}
+
+
+def data_frame(
+    data: Mapping[str, object] | Sequence[Mapping[str, object]], *index: str
+) -> "DataFrame":
+    """From columns or from rows."""
+    frame = import_extra("pandas", "pandas").DataFrame(data)
+    return frame.set_index(list(index)) if index and not frame.empty else frame
