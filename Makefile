@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test pytest lint benchmark
+.PHONY: demo test pytest lint docs examples benchmark
 
 demo: $(VENV)/.core
 	$(BIN)/jaxsk tune halo-l1
@@ -21,6 +21,12 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+docs: $(VENV)/.docs
+	$(BIN)/sphinx-build --fresh-env --fail-on-warning --quiet docs build/site
+
+examples: $(VENV)/.dev
+	for example in examples/*.py; do $(BIN)/python $$example || exit 1; done
+
 benchmark: $(VENV)/.benchmark
 	$(BIN)/python -m experiments.benchmark
 
@@ -32,6 +38,6 @@ $(VENV)/.core: pyproject.toml | $(BIN)/python
 	touch $@
 
 # Most of what these install is never imported, so the tests compile what they need.
-$(VENV)/.dev $(VENV)/.benchmark: $(VENV)/.%: pyproject.toml | $(BIN)/python
+$(VENV)/.dev $(VENV)/.docs $(VENV)/.benchmark: $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]"
 	touch $@

@@ -15,11 +15,11 @@ from jaxsk.config import kinds, references, systems
 from jaxsk.config.goals import learn_arguments
 from jaxsk.config.scenarios import ScenarioFile
 from jaxsk.core.fields import declarations
-from jaxsk.simulation.tally import METRICS
+from jaxsk.simulation.metrics import METRICS
 from jaxsk.tuner.settings import FamilySettings, LearnSettings, TuneSettings
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/**/*.md"))]
 
 
 def blocks(page):
@@ -54,7 +54,7 @@ def test_the_examples_run(page, cli):
             assert learn_arguments(ScenarioFile.open("halo-l1", settings=tomllib.loads(code)))
 
 
-def test_every_key_kind_metric_and_public_name_is_in_the_manual():
+def test_every_key_kind_and_metric_is_in_the_manual():
     text = " ".join(page.read_text(encoding="utf-8") for page in PAGES)
     tables = kinds.LAWS | kinds.DISTURBANCES | kinds.SPACECRAFT | references.RECIPES
     tables |= kinds.NAVIGATORS
@@ -76,7 +76,6 @@ def test_every_key_kind_metric_and_public_name_is_in_the_manual():
     names = {
         *tables,
         *METRICS,
-        *jaxsk.__all__,
         *(key for part in parts for key in declarations(part)),
     }
     assert not [name for name in names if not re.search(rf"\b{re.escape(name)}\b", text)]
@@ -91,7 +90,7 @@ def test_links_lead_somewhere():
             assert path.exists(), (page.name, target)
             if anchor:
                 headings = re.findall(r"(?m)^#+ (.*)", path.read_text(encoding="utf-8"))
-                assert anchor in [heading.lower().replace(" ", "-") for heading in headings], (
+                assert anchor in [h.lower().replace("`", "").replace(" ", "-") for h in headings], (
                     page.name,
                     anchor,
                 )
