@@ -2,18 +2,16 @@
 
 from typing import Any
 
-from docutils import nodes
-from latex2mathml.converter import convert
 from sphinx.application import Sphinx
-from sphinx.writers.html5 import HTML5Translator
 
 import jaxsk
 
 project, release = "jaxsk", jaxsk.__version__
-extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx-mathjax-offline"]
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 default_role = "py:obj"  # a name in backticks links to its entry, if it has one
+autodoc_preserve_defaults = True
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"  # each argument's entry gives its unit and its forms instead
 napoleon_use_ivar = True
@@ -22,19 +20,8 @@ toc_object_entries_show_parents = "hide"
 html_theme = "furo"
 html_title = f"jaxsk {release}"
 html_show_copyright = False
-html_math_renderer = "mathml"
 html_static_path = ["static"]
 html_css_files = ["site.css"]
-
-
-def _inline(writer: HTML5Translator, node: nodes.math) -> None:
-    writer.body.append(convert(node.astext()))
-    raise nodes.SkipNode
-
-
-def _block(writer: HTML5Translator, node: nodes.math_block) -> None:
-    writer.body.append(convert(node.astext(), display="block"))
-    raise nodes.SkipNode
 
 
 def _without_annotations(*event: Any) -> None:
@@ -44,6 +31,4 @@ def _without_annotations(*event: Any) -> None:
 
 
 def setup(app: Sphinx) -> None:
-    """Browsers draw MathML themselves, whereas MathJax would have to be fetched."""
-    app.add_html_math_renderer("mathml", (_inline, None), (_block, None))
     app.connect("autodoc-process-docstring", _without_annotations, priority=600)

@@ -37,12 +37,12 @@ scenario = jaxsk.Scenario(
 
 # %% [markdown]
 # Each law proposes its own starting gains. The cheapest gains are often barely stable, so the
-# limits include a margin.
+# limits include a disk margin. One of 0.67 guarantees 6 dB of gain margin and 37 degrees of phase.
 
 # %%
 kinds = {"PID": jaxsk.PID, "ADRC": jaxsk.LinearADRC, "super-twisting": jaxsk.SuperTwisting}
 laws = {name: scenario.replace(law=jaxsk.propose(kind, scenario)) for name, kind in kinds.items()}
-limits = [jaxsk.Limit("mean_error", "2 km"), jaxsk.Limit("phase_margin", "25 deg")]
+limits = [jaxsk.Limit("mean_error", "2 km"), jaxsk.Limit("disk_margin", 0.67)]
 ranking = jaxsk.tune_all(laws, "delta_v", limits)
 print(ranking, ranking.best, sep="\n\n")
 assert ranking.best.feasible, "no law meets the limits"

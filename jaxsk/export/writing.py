@@ -28,7 +28,7 @@ _FORMS = {
 _TAKEN = ("math", "stdint", "stdio", "stdlib", "string", "traced")
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, repr=False)
 class Exported(Printable):
     """What `export_law` returns.
 
@@ -91,8 +91,9 @@ def export_law(
 
     Example:
         >>> exported = jaxsk.export_law(jaxsk.load("hill-hold"), "flight", to="c")
-        >>> "flight_law.h" in [path.name for path in exported.files]
-        True
+        >>> print(exported)  # doctest: +ELLIPSIS
+        The flight software is written
+        ...flight_law.h...
     """
     folder, to = Path(folder), str(to).lower()
     _check_request(folder, to, name, overwrite)
