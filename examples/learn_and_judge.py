@@ -22,7 +22,7 @@ scenario = jaxsk.load("hill-hold").replace(sensor=jaxsk.Sensor(noise)).with_run(
 # loop be stable at every gain that the network picks.
 
 # %%
-limits = [jaxsk.Limit("mean_error", "5 cm"), jaxsk.Limit("peak_thrust", "20 mN", over="p95")]
+limits = [jaxsk.Limit("mean_error", "5 cm"), jaxsk.Limit("peak_thrust", "3 mN", over="p95")]
 learning = jaxsk.learn(
     scenario,
     "delta_v",

@@ -270,7 +270,7 @@ def test_the_command_writes_each_form_and_replaces_nothing_unasked(cli, tmp_path
         (["--to", "jax", "--out", "j"], "already exists"),
         (["--to", "fortran"], "--to: unknown form"),
         (["--name", "my law"], "--name: 'my law' cannot name"),
-        (["--set", "run.sample_time=none"], "run.sample_time: a law flies sampled"),
+        (["--set", "run.sample_time=none"], "run.sample_time: an exported law is sampled"),
     ):
         done = cli("export", "small.toml", *words)
         assert done.status == 2 and message in done.err

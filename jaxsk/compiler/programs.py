@@ -1,5 +1,6 @@
 """Questions about a traced program, and changes to it."""
 
+import functools
 import math
 import os
 from collections.abc import Callable, Iterator, Sequence
@@ -22,6 +23,38 @@ _USUAL_TURNS = 10
 
 #: Arithmetic inside a law's own loops is not spelled out on scalars, and is this much slower.
 _IN_A_LOOP = 15
+
+
+def _horner(x: Array, *coefficients: Array) -> Array:
+    return functools.reduce(lambda total, each: total * x + each, coefficients[::-1], 0 * x)
+
+
+#: Operations of newer releases of JAX, in terms of older ones.
+_EXPANSIONS: dict[str, Callable[..., Array]] = {
+    "polynomial": _horner,
+    "fmuladd": lambda x, y, z: x * y + z,
+}
+
+
+def operation_of(equation: Any) -> tuple[str, dict[str, Any]]:
+    """Its name and its parameters as JAX 0.10 has them, whichever release traced it."""
+    name, params = equation.primitive.name, equation.params
+    expanded = _EXPANSIONS.get(name)
+    if name == "call_hi_primitive":  # such as `searchsorted`, which JAX expands only when it lowers
+        expanded = functools.partial(equation.primitive.to_lojax, **params)
+    if expanded is not None:
+        return "jit", {"jaxpr": jax.make_jaxpr(expanded)(*(x.aval for x in equation.invars))}
+    if name == "scan" and "num_carry" not in params:
+        body = params["jaxpr"]  # what is scanned over has one more axis outside than inside
+        whole, carried = (
+            sum(x.aval.ndim == own.ndim for x, own in zip(outer, inner, strict=True))
+            for outer, inner in (
+                (equation.invars, body.in_avals),
+                (equation.outvars, body.out_avals),
+            )
+        )
+        return name, params | {"num_consts": whole - carried, "num_carry": carried}
+    return name, params
 
 
 def equations(program: Jaxpr, times: int = 1) -> Iterator[tuple[int, JaxprEqn]]:

@@ -91,6 +91,14 @@ def elementwise(code: Code, form: str, result: ShapedArray, operands: Sequence[V
     return code.copy(value) if dtype.kind in "iu" else value
 
 
+def _same_bits(code: Code, result: ShapedArray, x: Value, **_: object) -> Value:
+    """C99 allows a union to be read as another member. JAX's searches order numbers this way."""
+    if result.shape != x.shape:
+        raise unsupported("a bitcast to a type of another size")
+    members = f"{c_type(x.dtype)} from; {c_type(result.dtype)} to;"
+    return elementwise(code, "((union {{ " + members + " }}){{ {0} }}).to", result, [x])
+
+
 def _converted(code: Code, result: ShapedArray, x: Value, **_: object) -> Value:
     dtype = np.dtype(result.dtype)
     if dtype == x.dtype:
@@ -204,6 +212,7 @@ def _product(
 RULES: dict[str, Rule] = {
     "argmax": _search(">"),
     "argmin": _search("<"),
+    "bitcast_convert_type": _same_bits,
     "convert_element_type": _converted,
     "dot_general": _product,
     "integer_pow": _power,

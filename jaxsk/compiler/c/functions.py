@@ -11,7 +11,7 @@ from jax.extend.core import Literal
 
 from jaxsk.compiler.c import arithmetic, indexing
 from jaxsk.compiler.c.code import Code, Value, combined, table_definitions, unsupported
-from jaxsk.compiler.programs import CALLS
+from jaxsk.compiler.programs import CALLS, operation_of
 from jaxsk.compiler.staging import StagedBody
 
 #: An expression longer than this is given a variable.
@@ -115,7 +115,7 @@ def _inline(code: Code, traced: Any, arguments: Sequence[Value]) -> list[Value]:
 
 
 def _apply(code: Code, equation: Any, operands: list[Value]) -> list[Value]:
-    name, params, results = equation.primitive.name, equation.params, equation.outvars
+    (name, params), results = operation_of(equation), equation.outvars
     if name in CALLS:
         return _inline(code, params[CALLS[name]], operands)
     if all(0 in each.aval.shape for each in results):

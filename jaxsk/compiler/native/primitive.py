@@ -18,6 +18,8 @@ from jaxsk.compiler.native.loop import Loop, picked, replaced
 
 LOOP = Primitive("loop")
 LOOP.multiple_results = True
+# Newer JAX would want to expand a step's high-level operations. Spelling it out does that.
+LOOP.is_high = lambda *_, **__: False  # type: ignore[method-assign, attr-defined]
 
 
 def run(loop: Loop, operands: Sequence[Any]) -> list[Array]:

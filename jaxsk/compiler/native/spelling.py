@@ -22,7 +22,7 @@ from jaxsk.compiler.native.arrays import (
     terms,
 )
 from jaxsk.compiler.native.graph import INDEX, Graph, Unsupported
-from jaxsk.compiler.programs import CALLS
+from jaxsk.compiler.programs import CALLS, operation_of
 from jaxsk.compiler.scalars import REARRANGEMENTS
 
 #: A counted loop with no more turns than this is written out.
@@ -62,7 +62,7 @@ def _given(f: Graph, value: object, like: Any) -> Value:
 
 
 def _apply(f: Graph, equation: JaxprEqn, operands: list[Value]) -> Sequence[Value]:
-    name, params = equation.primitive.name, equation.params
+    name, params = operation_of(equation)
     types: list[Any] = [variable.aval for variable in equation.outvars]
     if equation.effects or not all(map(is_plain, types)):
         raise Unsupported(f"'{name}' with an effect or an unusual type")
