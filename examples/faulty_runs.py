@@ -22,7 +22,7 @@ fault = jaxsk.Fault(
 scenario = (
     jaxsk.load("halo-l1", "adrc")
     .with_gains(controller_bandwidth="0.1 rad/d", observer_bandwidth="0.5 rad/d")
-    .with_run(diverge_at="10000 km")  # the error at which we would give the spacecraft up
+    .with_run(diverge_at="3000 km")  # the error at which we would give the spacecraft up
     .replace(faults=[fault])
 )
 batch = jaxsk.evaluate(scenario, runs=100_000)
