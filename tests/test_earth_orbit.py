@@ -248,7 +248,7 @@ def test_the_fuels_gradient_matches_central_differences(kind, gain):
         moved = value * jnp.exp(power * np.cos(np.arange(value.size)).reshape(value.shape))
         return jaxsk.simulate(scenario.with_gains(**{gain: moved})).metrics["delta_v_m_s"]
 
-    both = quickly(lambda power: jax.jvp(fuel, (power,), (jnp.ones(()),)))
+    both = jax.jit(lambda power: jax.jvp(fuel, (power,), (jnp.ones(()),)))
     assert both(0.0)[1] == approx((both(1e-3)[0] - both(-1e-3)[0]) / 2e-3, rel=1e-3)
 
 
@@ -274,7 +274,7 @@ def test_dipoles_hold_a_pair_and_the_fuel_has_a_gradient():
         result = jaxsk.simulate(scenario.replace(disturbances=[jaxsk.Drag(0.02 * scale)]))
         return result.metrics["delta_v_m_s"], result
 
-    both = quickly(lambda scale: jax.jvp(fuel, (scale,), (jnp.ones(()),), has_aux=True))
+    both = jax.jit(lambda scale: jax.jvp(fuel, (scale,), (jnp.ones(()),), has_aux=True))
     spent, slope, result = both(1.0)
     drag = 0.02 * result.drawn["system.atmosphere.density"] / 2 * 7650**2
     assert spent == approx(3e3 * drag, rel=0.1) and result.metrics["final_error_km"] < 1e-5

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from jplephem.spk import SPK
 from scipy.integrate import solve_ivp
-from toys import Push, approx, quickly
+from toys import Push, approx
 
 import jaxsk
 from jaxsk.core.units import GM
@@ -71,7 +71,7 @@ def test_the_model_agrees_with_scipy_in_barycentric_axes():
         ).metrics["final_error_km"]
 
     slope = (last_error(1e-8) - last_error(-1e-8)) / 2e-8
-    assert quickly(jax.jacfwd(last_error))(0.0) == approx(slope, rel=1e-5)
+    assert jax.jit(jax.jacfwd(last_error))(0.0) == approx(slope, rel=1e-5)
 
 
 def test_a_halo_carried_into_the_ephemeris_is_natural_and_survives_an_oem(tmp_path):

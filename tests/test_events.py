@@ -56,7 +56,7 @@ def test_other_solvers_have_their_order_and_both_derivatives(solver, order):
     misses = [abs(quickly(lambda s=step: end(s))() - 2 / np.e) for step in (0.1, 0.05)]
     assert np.log2(misses[0] / misses[1]) == approx(order, abs=0.5)
     for differentiate in (jax.grad, jax.jacfwd):  # of x(1) for x'' + 2 x' + kp x = 0
-        slope = quickly(differentiate(lambda kp: end(0.05, kp)))(1.0)
+        slope = jax.jit(differentiate(lambda kp: end(0.05, kp)))(1.0)
         assert slope == approx(-2 / 3 / np.e, rel=5e-3)
 
 
@@ -118,7 +118,7 @@ def test_a_threshold_skips_small_burns_and_has_a_gradient():
         smooth = jaxsk.simulate(scenario.with_gains(threshold=factor * size), smoothing=0.05)
         return smooth.metrics["delta_v_m_s"]
 
-    both = quickly(jax.value_and_grad(fuel))
+    both = jax.jit(jax.value_and_grad(fuel))
     assert abs(both(1.0)[1]) > 0.01
     assert both(1.0)[1] == approx((both(1 + 1e-5)[0] - both(1 - 1e-5)[0]) / 2e-5, rel=1e-4)
 
@@ -159,7 +159,7 @@ def test_a_sunlit_libration_point_costs_its_bias():
         return jaxsk.simulate(scenario.with_gains(**bias)).metrics["delta_v_m_s"]
 
     expected = 1e-8 * 60 * 86400 / 1.01**2
-    assert quickly(jax.value_and_grad(fuel))(1.0) == approx((expected, expected), rel=1e-3)
+    assert jax.jit(jax.value_and_grad(fuel))(1.0) == approx((expected, expected), rel=1e-3)
 
 
 def test_the_electric_observatory_is_tuned_through_its_hardware(tmp_path):

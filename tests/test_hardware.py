@@ -106,7 +106,7 @@ def test_gradients_through_thrusters_match_differences(part):
         metrics = jaxsk.simulate(scenario.with_gains(kp=kp), smoothing=0.05).metrics
         return metrics["delta_v_m_s"] + 1e3 * metrics["mean_error_km"] + metrics.get("firings", 0)
 
-    both = quickly(jax.value_and_grad(cost))
+    both = jax.jit(jax.value_and_grad(cost))
     assert both(2.0)[1] == approx((both(2 + 1e-6)[0] - both(2 - 1e-6)[0]) / 2e-6, rel=1e-5)
 
 
@@ -259,7 +259,7 @@ def test_gradients_through_burns_and_kicks_match_differences():
         metrics = jaxsk.simulate(scenario.with_gains(kp=kp), smoothing=0.05).metrics
         return metrics["propellant_kg"] + metrics["mean_error_km"] + metrics["firings"]
 
-    both = quickly(jax.value_and_grad(cost))
+    both = jax.jit(jax.value_and_grad(cost))
     assert both(1.0)[1] == approx((both(1 + 1e-6)[0] - both(1 - 1e-6)[0]) / 2e-6, rel=1e-5)
 
 

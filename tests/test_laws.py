@@ -186,7 +186,7 @@ def assert_gradients_match(scenario, gains):
         ).metrics
         return weights @ jnp.log(jnp.stack([metrics["delta_v_m_s"], metrics["mean_error_km"]]))
 
-    both, steps = quickly(jax.value_and_grad(figure)), 3e-5 * np.eye(len(start))
+    both, steps = jax.jit(jax.value_and_grad(figure)), 3e-5 * np.eye(len(start))
     effects = 0.0
     for weights in np.eye(2):
         differences = [(both(step, weights)[0] - both(-step, weights)[0]) / 6e-5 for step in steps]

@@ -127,12 +127,12 @@ def test_transformations_agree_and_nothing_recompiles():
     )
     difference = (fuel(4.0 + 1e-6) - fuel(4.0 - 1e-6)) / 2e-6
     for differentiate in (jax.grad, jax.jacfwd):
-        assert quickly(differentiate(fuel))(4.0) == approx(difference, rel=1e-6)
+        assert jax.jit(differentiate(fuel))(4.0) == approx(difference, rel=1e-6)
 
 
 def test_gradients_are_finite_with_no_error_and_no_thrust():
     scenario = toy(injection=jaxsk.Injection(), spacecraft=jaxsk.Thrusters(1.0, 1.0, "norm"))
-    slopes = quickly(jax.grad(lambda s: sum(v.sum() for v in jaxsk.simulate(s).metrics.values())))(
+    slopes = jax.jit(jax.grad(lambda s: sum(v.sum() for v in jaxsk.simulate(s).metrics.values())))(
         scenario
     )
     assert np.all(np.isfinite(np.hstack(jax.tree.leaves(slopes))))

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from scipy.optimize import brentq
 from test_orbits import coast
-from toys import approx, quickly
+from toys import approx
 
 import jaxsk
 from experiments.nrho_epochs import flown_again
@@ -119,7 +119,7 @@ def test_gradients_through_crossing_control_match_differences():
         tuned = scenario.with_gains(time_weight=0.3 * factors[0], tolerance=1e-3 * factors[1])
         return jaxsk.simulate(tuned, smoothing=0.05).metrics["delta_v_m_s"]
 
-    both = quickly(jax.value_and_grad(fuel))
+    both = jax.jit(jax.value_and_grad(fuel))
     # The differences are wide, since the crossing magnifies rounding.
     slopes = [(both(1 + 3e-3 * a)[0] - both(1 - 3e-3 * a)[0]) / 6e-3 for a in np.eye(2)]
     assert np.abs(slopes).min() > 1e-5 and both(np.ones(2))[1] == approx(slopes, rel=1e-3)

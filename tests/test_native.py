@@ -12,7 +12,7 @@ from jax import lax
 from numpy.testing import assert_allclose
 
 from jaxsk.compiler import cache
-from jaxsk.compiler.native import elementary, linking, planning
+from jaxsk.compiler.native import derivatives, elementary, linking, planning
 from jaxsk.compiler.scan import blocked_scan
 
 pytestmark = pytest.mark.skipif(not linking.is_available(), reason="XLA compiles the loop here")
@@ -138,6 +138,12 @@ TRANSFORMS = {
     "gradient of a gradient": (lambda f: gradient(jax.grad(f)), ()),
     "gradient of a batch of tangents": (lambda f: gradient(over(tangent(f))), (3,)),
     "gradient of a Jacobian": (lambda f: gradient(jax.jacfwd(f)), ()),
+    "batch of compiled gradients": (lambda f: over(jax.jit(gradient(f))), (3,)),
+    "batch of weights on one run": (lambda f: jax.jacrev(lambda x, y: x * f(x, y)), ()),
+    "gradient of runs in turn": (
+        lambda f: gradient(lambda x, y: lax.map(lambda z: f(z, y), x)),
+        (2,),
+    ),
 }
 
 
@@ -147,12 +153,45 @@ def assert_same(found, expected):
 
 
 @pytest.mark.parametrize("name", TRANSFORMS)
-def test_every_transformation_agrees_with_lax_scan(name, unoptimised):
+def test_every_transformation_agrees_with_lax_scan(name):
     transform, shape = TRANSFORMS[name]
     own = np.random.default_rng(1).normal(size=(*shape, 2))
     ours, theirs = (jax.jit(transform(functools.partial(flown, scan))) for scan in (native, plain))
     assert "jaxsk_loop" in ours.lower(own, SHARED).as_text()
     assert_same(ours(own, SHARED), theirs(own, SHARED))
+
+
+def test_a_run_that_is_too_long_to_keep_has_the_same_gradient(monkeypatch):
+    monkeypatch.setattr(derivatives, "_MOST_TAPED", 0)
+    monkeypatch.setattr(derivatives, "_BLOCKS_AT_ONCE", 2)
+    own = np.array([0.3, -0.8])
+    assert_same(
+        *(jax.jit(gradient(functools.partial(flown, s)))(own, SHARED) for s in (native, plain))
+    )
+
+
+def long_run(rate, unread, steps=200_000):
+    def step(state, _):
+        return (jnp.sin(rate * state[0]), state[1] + unread), None
+
+    return blocked_scan(step, (jnp.ones(4), 0.0), blocks=steps // 100, block_length=100)[0][0].sum()
+
+
+def test_only_a_lone_run_within_the_budget_keeps_every_state():
+    def memory(function, *arguments):
+        return jax.jit(function).lower(*arguments).compile().memory_analysis().temp_size_in_bytes
+
+    slope, every_state = jax.grad(long_run), 200_000 * 4 * 8
+    assert every_state <= memory(slope, 1.1, 0.0) < 1.2 * every_state
+    assert memory(over(slope), np.full(64, 1.1), 0.0) < 0.05 * 64 * every_state
+    assert memory(lambda rate: slope(rate, 0.0, 2_000_000), 1.1) < 0.05 * 10 * every_state
+
+
+def test_a_batch_over_what_the_result_does_not_read_has_the_gradient_of_one_run():
+    slopes = jax.vmap(jax.grad(long_run), (None, 0))(1.1, np.arange(2.0))
+    assert_allclose(
+        slopes, (long_run(1.1 + 1e-6, 0.0) - long_run(1.1 - 1e-6, 0.0)) / 2e-6, rtol=1e-7
+    )
 
 
 def sampled(scan, own, shared):
@@ -175,7 +214,7 @@ def sampled(scan, own, shared):
 
 
 @pytest.mark.parametrize("name", ["gradient", "gradient of a batch", "tangent of a batch"])
-def test_work_that_is_skipped_or_done_ahead_changes_nothing(name, unoptimised, monkeypatch):
+def test_work_that_is_skipped_or_done_ahead_changes_nothing(name, monkeypatch):
     plans, plan = [], planning.Plan.__init__
     monkeypatch.setattr(planning.Plan, "__init__", lambda *own: plans.append(own[0]) or plan(*own))
     transform, shape = TRANSFORMS[name]

@@ -113,7 +113,7 @@ def test_gradients_through_the_filter_a_delay_and_an_outage_match_differences():
         gains = {"kp": 3 * factor, "navigation.acceleration_noise": 0.2 * factor**2}
         return jaxsk.simulate(scenario.with_gains(**gains)).metrics["delta_v_m_s"]
 
-    both = quickly(jax.value_and_grad(fuel))
+    both = jax.jit(jax.value_and_grad(fuel))
     assert both(1.0)[1] == approx((both(1 + 1e-6)[0] - both(1 - 1e-6)[0]) / 2e-6, rel=1e-6)
 
 

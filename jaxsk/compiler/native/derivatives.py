@@ -2,12 +2,13 @@
 
 Reverse mode keeps the state at the start of each block of steps. Going back, it simulates a block
 again to get every state in it, and then takes those steps in reverse. A lone run leaves the lanes
-idle, so it simulates several blocks at once.
+idle, so it simulates several blocks at once. If it is short, it keeps every state instead. Such a
+tape is given up under `vmap`, where each run would need its own, and in a second derivative.
 """
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -19,9 +20,12 @@ from jaxtyping import Array
 from jaxsk.compiler.native.linear import Linear
 from jaxsk.compiler.native.loop import Loop, picked, replaced
 from jaxsk.compiler.native.primitive import run, with_lanes
+from jaxsk.compiler.native.shortcut import Shortcut
 
 #: Steps between stored states, and how many such blocks a lone run repeats side by side.
 _BLOCK, _BLOCKS_AT_ONCE = 128, 16
+#: The most bytes of a lone run's states that are all kept.
+_MOST_TAPED = 16 * 2**20
 #: The derivative along a larger shared array is summed over the lanes at each step, to save memory.
 _MOST_FOR_EACH_LANE = 1024
 
@@ -30,19 +34,33 @@ def differentiated(
     primals: Sequence[Array], tangents: Sequence[Array], **params: Any
 ) -> tuple[list[Array], list[Any]]:
     loop = Loop(**params)
-    found = run(loop.with_checkpoints(_BLOCK), primals)
-    results, checkpoints = found[: len(found) - loop.states], found[len(found) - loop.states :]
+    if loop.tapes:
+        loop, blanks = loop.without_tapes()
+        results, changes = differentiated(primals, tangents, **loop._asdict())
+        zeros = [ad.Zero(jax.typeof(x).to_tangent_aval()) for x in blanks]
+        return [*results, *blanks], [*changes, *zeros]
+    recording = loop.with_checkpoints(_BLOCK)
+    found = run(recording.with_tapes() if _is_taped(loop) else recording, primals)
+    results, stored = found[: len(loop.step.out_avals)], found[len(loop.step.out_avals) :]
     varied = [not isinstance(x, ad.Zero) and x.dtype.kind == "f" for x in tangents]
     moving, types = _moving(loop, varied), [*map(jax.typeof, results)]
     wanted = tuple(picked(types, moving))
     linear = Linear(
         functools.partial(_pushed_forward, loop, varied, wanted),
         functools.partial(_pulled_back, loop, varied),
-        len(primals) + loop.states,
+        len(primals) + len(stored),
         wanted,
     )
-    changes = linear(*primals, *checkpoints, *picked(tangents, varied)) if wanted else []
+    changes = linear(*primals, *stored, *picked(tangents, varied)) if wanted else []
     return results, replaced([ad.Zero(own.to_tangent_aval()) for own in types], moving, changes)
+
+
+def _is_taped(loop: Loop) -> bool:
+    state = loop.operands(loop.operand_types)[2]
+    return (
+        not loop.lanes
+        and loop.length * sum(x.size * x.dtype.itemsize for x in state) <= _MOST_TAPED
+    )
 
 
 def _moving(loop: Loop, varied: Sequence[bool]) -> list[bool]:
@@ -103,15 +121,37 @@ def _pulled_back(loop: Loop, varied: list[bool], given: list[Any], cotangents: l
     if not any(is_weighted := [x is not None for x in weights]):
         return [None] * sum(varied)
     least, read, kept = loop.pruned(is_weighted)
-    operands, checkpoints = picked(given, read), picked(given[len(varied) :], kept)
-    found = _swept(least, picked(varied, read), operands, checkpoints, picked(weights, kept))
-    return picked(replaced([None] * len(varied), read, found), varied)
+    operands, stored = given[: len(varied)], given[len(varied) :]
+    checkpoints, tapes = picked(stored[: loop.states], kept), picked(stored[loop.states :], kept)
+    # Operands that the sweep does not read go along, since a `vmap` over them blanks the tapes too.
+    arrays, layout = jax.tree.flatten((operands, checkpoints, tapes, picked(weights, kept)))
+    wanted = picked(varied, read)
+
+    def sweep(is_taped: bool, *arrays: Array) -> list[Array]:
+        operands, checkpoints, tapes, weights = layout.unflatten(arrays)
+        own = picked(operands, read)
+        found = _swept(least, wanted, own, tapes if is_taped else checkpoints, weights, is_taped)
+        pairs = picked([*zip(found, own, strict=True)], wanted)
+        return [jnp.zeros_like(x) if y is None else y for y, x in pairs]
+
+    function: Callable[..., list[Array]] = functools.partial(sweep, False)
+    if tapes:
+        types = [
+            jax.core.ShapedArray(x.shape, x.dtype) for x in picked(picked(operands, read), wanted)
+        ]
+        function = Shortcut(functools.partial(sweep, True), function, tuple(types))
+    return replaced([None] * sum(varied), picked(read, varied), function(*arrays))
 
 
 def _swept(
-    loop: Loop, varied: list[bool], operands: list[Any], checkpoints: list[Any], weights: list[Any]
+    loop: Loop,
+    varied: list[bool],
+    operands: list[Any],
+    stored: list[Any],
+    weights: list[Any],
+    is_taped: bool,
 ) -> list[Any]:
-    """The cotangent of each operand, given the `weights` of the results."""
+    """The cotangent of each operand, given the `weights` of the results and the `stored` states."""
     count, fixed, state, _ = loop.operands(operands)
     _, fixed_types, state_types, _ = loop.operands(loop.operand_types)
     moving, varied_fixed = _moving(loop, varied), loop.operands(varied)[1]
@@ -122,23 +162,32 @@ def _swept(
     row_types = loop.results(loop.step.out_avals)[2]
     of_rows = [_share(loop, y, own.ndim + 1) for y, own in zip(of_rows, row_types, strict=True)]
     is_weighted = [y is not None and m for y, m in zip(weights, moving, strict=True)][loop.states :]
-    at_once = 1 if loop.lanes else min(_BLOCKS_AT_ONCE, math.ceil(loop.length / _BLOCK))
-    span = at_once * _BLOCK
-    replay, reverse = _replay(loop, at_once), _reverse(loop, varied, is_weighted, at_once)
     steady = [*fixed, *picked(of_sums + of_rows, is_weighted)]
-
-    def back(carried: list[Array], first: Array) -> tuple[list[Array], None]:
-        tape = replay(first, count, fixed, checkpoints)
-        steps = jnp.clip(count - first, 0, span)
-        return run(reverse, [steps, first, steps, *steady, *tape, *carried]), None
 
     def no_sum(x: Array, own: Any) -> Array:
         is_wide = loop.lanes and (x.ndim > own.ndim or own.size <= _MOST_FOR_EACH_LANE)
         return jnp.zeros((*own.shape, *[loop.lanes] * bool(is_wide)), own.dtype)
 
     sums = map(no_sum, picked(fixed, varied_fixed), picked(fixed_types, varied_fixed))
-    firsts = span * jnp.arange(math.ceil(loop.length / span))
-    found = lax.scan(back, [*picked(last, moving), *sums], firsts, reverse=True)[0]
+    carried = [*picked(last, moving), *sums]
+    at_once = 1 if loop.lanes or is_taped else min(_BLOCKS_AT_ONCE, math.ceil(loop.length / _BLOCK))
+    reverse = _reverse(loop, varied, is_weighted, loop.length if is_taped else _BLOCK, at_once)
+    span = reverse.length
+
+    def back(carried: list[Array], first: Array | int, tapes: list[Array]) -> list[Array]:
+        steps = jnp.clip(count - first, 0, span)
+        return run(reverse, [steps, first, steps, *steady, *tapes, *carried])
+
+    if is_taped:
+        found = back(carried, 0, [x[..., None] for x in stored])
+    else:
+        replay, firsts = _replay(loop, at_once), span * jnp.arange(math.ceil(loop.length / span))
+        found = lax.scan(
+            lambda own, first: (back(own, first, replay(first, count, fixed, stored)), None),
+            carried,
+            firsts,
+            reverse=True,
+        )[0]
     of_state, of_fixed, _ = reverse.results(found)
     every = [
         None,
@@ -178,11 +227,13 @@ def _replay(loop: Loop, at_once: int) -> Any:
     return replay
 
 
-def _reverse(loop: Loop, varied: list[bool], is_weighted: list[bool], at_once: int) -> Loop:
+def _reverse(
+    loop: Loop, varied: list[bool], is_weighted: list[bool], length: int, at_once: int
+) -> Loop:
     """It carries the cotangents of the state, and sums those of the fixed operands.
 
     Its own fixed operands are the first step and how many there are, the loop's, the weights on the
-    sums and rows, and the states.
+    sums and rows, and the states of `at_once` blocks of this `length`.
     """
     index, fixed_types, state_types, _ = loop.operands(loop.operand_types)
     moving = _moving(loop, varied)[: loop.states]
@@ -193,7 +244,7 @@ def _reverse(loop: Loop, varied: list[bool], is_weighted: list[bool], at_once: i
         for own, every in zip(row_types, loop.every, strict=True)
     ]
     spacings = picked([*[None] * len(sum_types), *loop.every], is_weighted)
-    tape_types = [jax.ShapeDtypeStruct((_BLOCK, *x.shape, at_once), x.dtype) for x in state_types]
+    tape_types = [jax.ShapeDtypeStruct((length, *x.shape, at_once), x.dtype) for x in state_types]
 
     def at(array: Array, index: Array, axis: int = 0) -> Array:
         return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
@@ -207,7 +258,9 @@ def _reverse(loop: Loop, varied: list[bool], is_weighted: list[bool], at_once: i
         first, steps, *rest = given
         fixed, weights = rest[: loop.fixed], rest[loop.fixed : loop.fixed + len(spacings)]
         place = steps - 1 - turn
-        row, block = lax.rem(place, _BLOCK), lax.div(place, _BLOCK)
+        row, block = (
+            (place, 0 * place) if at_once == 1 else (lax.rem(place, length), lax.div(place, length))
+        )
         own = [*fixed, *(_taped(x, row, block) for x in rest[loop.fixed + len(spacings) :])]
         function = _partial(loop, marks, [*moving, *is_weighted], first + place, *own)
         pull = jax.vjp(function, *picked(own, marks), has_aux=True)[1]
@@ -219,7 +272,7 @@ def _reverse(loop: Loop, varied: list[bool], is_weighted: list[bool], at_once: i
         return [*found[split:], *found[:split]]
 
     types = [index, index, *fixed_types, *picked(sum_types + row_types, is_weighted), *tape_types]
-    reverse = Loop.of(step, types, picked(state_types, moving), at_once * _BLOCK, (), loop.lanes)
+    reverse = Loop.of(step, types, picked(state_types, moving), at_once * length, (), loop.lanes)
     return reverse._replace(is_linear=True)
 
 

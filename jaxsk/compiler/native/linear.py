@@ -44,15 +44,22 @@ def _transposed(cotangents: Any, *arguments: Any, function: Linear) -> list[Any]
     return [None] * function.fixed + [x if ad.is_undefined_primal(y) else None for x, y in pairs]
 
 
-def _differentiated(
-    primals: Sequence[Array], tangents: Sequence[Array], *, function: Linear
+def jvp_where_varied(
+    function: Callable[..., list[Array]], primals: Sequence[Array], tangents: Sequence[Array]
 ) -> Any:
+    """As `jax.jvp`, with the tangents that JAX gives to a rule, of which some stand for zero."""
     varied = [not isinstance(x, ad.Zero) for x in tangents]
     return jax.jvp(
-        lambda *own: _applied(*replaced(primals, varied, own), function=function),
+        lambda *own: function(*replaced(primals, varied, own)),
         picked(primals, varied),
         picked(tangents, varied),
     )
+
+
+def _differentiated(
+    primals: Sequence[Array], tangents: Sequence[Array], *, function: Linear
+) -> Any:
+    return jvp_where_varied(lambda *own: _applied(*own, function=function), primals, tangents)
 
 
 def _batched(arguments: Any, axes: Any, *, function: Linear) -> tuple[list[Array], list[int]]:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr
 from jax.interpreters import partial_eval
 
@@ -26,6 +27,7 @@ class Loop(NamedTuple):
         lanes: how many runs there are; zero for one that is not part of a batch.
         wide_rows: which arrays of rows have lanes.
         is_linear: whether the step is linear in its state.
+        tapes: how many arrays of rows, the last, serve only a lone run's first derivative.
     """
 
     step: Any
@@ -35,6 +37,7 @@ class Loop(NamedTuple):
     lanes: int = 0
     wide_rows: tuple[bool, ...] = ()
     is_linear: bool = False
+    tapes: int = 0
 
     @classmethod
     def of(
@@ -106,6 +109,7 @@ class Loop(NamedTuple):
             fixed=sum(fixed),
             every=tuple(picked(self.every, rows)),
             wide_rows=tuple(picked(self.wide_rows, rows)),
+            tapes=sum(rows[len(rows) - self.tapes :]),
         )
         return loop, [*read, *sums], used
 
@@ -115,6 +119,22 @@ class Loop(NamedTuple):
         longer = program.replace(outvars=[*program.outvars, *program.invars[1 + self.fixed :]])
         step = ClosedJaxpr(longer, self.step.consts)
         return self._replace(step=step, every=(*self.every, *[every] * self.states))
+
+    def with_tapes(self) -> "Loop":
+        """With more rows: the state at the start of every step."""
+        return self.with_checkpoints(1)._replace(tapes=self.states)
+
+    def without_tapes(self) -> tuple["Loop", list[Any]]:
+        """And what stands in their place. Nothing should read it, so it is NaN where it can be."""
+        program, count = self.step.jaxpr, len(self.step.out_avals) - self.tapes
+        step = ClosedJaxpr(program.replace(outvars=program.outvars[:count]), self.step.consts)
+        rows = count - self.kept
+        blanks = [
+            jnp.full((self.length, *own.shape), jnp.nan if own.dtype.kind == "f" else 0, own.dtype)
+            for own in self.step.out_avals[count:]
+        ]
+        fewer = self._replace(step=step, every=self.every[:rows], wide_rows=self.wide_rows[:rows])
+        return fewer._replace(tapes=0), blanks
 
 
 def picked(items: Sequence[Item], marks: Sequence[bool]) -> list[Item]:

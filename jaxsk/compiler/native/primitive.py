@@ -64,6 +64,10 @@ def _eagerly(*operands: Any, **params: Any) -> list[Array]:
 def _batched(operands: Any, axes: Any, **params: Any) -> tuple[list[Array], list[int | None]]:
     """The first `vmap` gives the lanes, and any around it takes its turns one by one."""
     loop, is_batched = Loop(**params), [axis is not None for axis in axes]
+    if loop.tapes:
+        loop, blanks = loop.without_tapes()
+        results, own_axes = _batched(operands, axes, **loop._asdict())
+        return [*results, *blanks], [*own_axes, *[None] * len(blanks)]
     pairs = picked([*zip(operands, axes, strict=True)], is_batched)
     size = pairs[0][0].shape[pairs[0][1]]
     if loop.lanes or is_batched[0] or not size:
