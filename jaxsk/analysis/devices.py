@@ -3,6 +3,7 @@
 import collections
 import functools
 import math
+import threading
 import time
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -27,6 +28,8 @@ _SAFE_BLOCK, _LARGEST_BLOCK = 2**12, 2**16
 _IN_FLIGHT = 4
 #: More would add memory, and seldom have work.
 _MOST_COMPILERS = 4
+#: Python traces on one core. Taking turns lets the first program compile while the next is traced.
+_TRACING = threading.RLock()
 _SHARED, _SPLIT = PartitionSpec(), PartitionSpec("runs")
 
 
@@ -189,7 +192,8 @@ def _spread(
     spread = jax.shard_map(
         local, mesh=mesh, in_specs=(_SHARED, _SPLIT), out_specs=_SPLIT, check_vma=False
     )
-    return spread(arrays, per_run)
+    with _TRACING:
+        return spread(arrays, per_run)
 
 
 _spread_jit = jax.jit(_spread, static_argnums=(0, 1, 2))

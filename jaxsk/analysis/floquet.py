@@ -40,9 +40,10 @@ def _product(matrices: np.ndarray, log_sizes: np.ndarray) -> tuple[np.ndarray, A
     while len(matrices) > 1:
         pairs = len(matrices) // 2
         joined = matrices[1::2] @ matrices[: 2 * pairs : 2]
-        exponents = np.frexp(np.abs(joined).max((-2, -1)))[1]
+        exponents = np.frexp(np.abs(joined.view(float)).max((-2, -1)))[1]
         exponents *= np.abs(exponents) > 100
-        joined *= 0.5 ** exponents[..., None, None]
+        if exponents.any():
+            joined *= 0.5 ** exponents[..., None, None]
         sizes = log_sizes[1::2] + log_sizes[: 2 * pairs : 2] + math.log(2) * exponents
         matrices = np.concatenate([joined, matrices[2 * pairs :]])
         log_sizes = np.concatenate([sizes, log_sizes[2 * pairs :]])

@@ -16,6 +16,9 @@ from jaxsk.core.arrays import is_traced
 from jaxsk.core.errors import InputError
 from jaxsk.core.physical import WithUnit, as_written, has_units
 
+#: Its many terms are traced once, and not for each distribution.
+_normal_quantile = jax.jit(ndtri)
+
 
 def as_floats(value: object) -> Any:
     """A float64 array, so that changing a number never changes a compiled program."""
@@ -96,7 +99,7 @@ class Normal(AbstractDistribution):
             ndtr((edge - self.mean) / sigma) if math.isfinite(edge) else float(edge > 0)
             for edge in self.within
         )
-        return self.mean + self.sigma * ndtri(low + probability * (high - low))
+        return self.mean + self.sigma * _normal_quantile(low + probability * (high - low))
 
     def truncated(self, low: float, high: float) -> Self:
         """The same, cut off at `low` and `high`."""

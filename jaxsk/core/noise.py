@@ -10,6 +10,7 @@ import math
 import zlib
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -38,15 +39,11 @@ class Noise(NamedTuple):
 
     def branch(self, label: str | Int[Any, ""]) -> "Noise":
         count = zlib.crc32(label.encode()) if isinstance(label, str) else label
-        step = jnp.asarray(count).astype(jnp.uint64) + np.uint64(1)
-        return Noise(_mix(self.state + _GOLDEN * step))
-
-    def _bits(self, count: int) -> UInt64[Array, " count"]:
-        return _mix(self.state + _GOLDEN * np.arange(1, count + 1, dtype=np.uint64))
+        return Noise(_branched(self.state, count))
 
     def uniform(self, count: int) -> Float[Array, " count"]:
         """Strictly between 0 and 1."""
-        return _mantissa(self._bits(count) >> np.uint64(12)) - (1 - 2.0**-53)
+        return _uniform(self.state, count)
 
     def normal(self, count: int) -> Float[Array, " count"]:
         """Box and Muller's method, with 32 bits each for radius and angle: tails reach 6.7 sigma.
@@ -54,13 +51,7 @@ class Noise(NamedTuple):
         The logarithm and sine are series, which XLA vectorises. Its own are calls to libm, and
         would be a third of the cost of a noisy run.
         """
-        bits, shift = self._bits(count), np.uint64(32)
-        first, second = (
-            _mantissa(half << np.uint64(20)) - (1 - 2.0**-33)
-            for half in (bits >> shift, bits << shift >> shift)
-        )
-        angle = math.pi * (second - 0.5)
-        return jnp.sqrt(-2 * _log(first)) * angle * _series(_SINE, angle * angle)
+        return _normal(self.state, count)
 
 
 class Silence(Noise):
@@ -74,6 +65,32 @@ class Silence(Noise):
 
     def normal(self, count: int) -> Float[Array, " count"]:
         return jnp.zeros(count)
+
+
+# A step draws many times, and `jit` has each of these traced only once.
+@jax.jit
+def _branched(state: UInt64[Array, ""], count: Int[Any, ""]) -> UInt64[Array, ""]:
+    return _mix(state + _GOLDEN * (jnp.asarray(count).astype(jnp.uint64) + np.uint64(1)))
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _uniform(state: UInt64[Array, ""], count: int) -> Float[Array, " count"]:
+    return _mantissa(_bits(state, count) >> np.uint64(12)) - (1 - 2.0**-53)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _normal(state: UInt64[Array, ""], count: int) -> Float[Array, " count"]:
+    bits, shift = _bits(state, count), np.uint64(32)
+    first, second = (
+        _mantissa(half << np.uint64(20)) - (1 - 2.0**-33)
+        for half in (bits >> shift, bits << shift >> shift)
+    )
+    angle = math.pi * (second - 0.5)
+    return jnp.sqrt(-2 * _log(first)) * angle * _series(_SINE, angle * angle)
+
+
+def _bits(state: UInt64[Array, ""], count: int) -> UInt64[Array, " count"]:
+    return _mix(state + _GOLDEN * np.arange(1, count + 1, dtype=np.uint64))
 
 
 def _mantissa(bits: UInt64[Array, "*shape"]) -> Float[Array, "*shape"]:

@@ -3,6 +3,7 @@
 import math
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -45,6 +46,7 @@ def places(mass_ratio: Scalar, separation: Scalar = 1.0) -> tuple[Vector, Vector
     return jnp.stack([primary, 0.0, 0.0]), jnp.stack([secondary, 0.0, 0.0])
 
 
+@jax.jit  # so that it is traced once, and not for each stage of a step
 def gravity(mass_ratio: Scalar, position: Vector, separation: Scalar = 1.0) -> Vector:
     """The pull of both primaries."""
     first, second = (position - place for place in places(mass_ratio, separation))

@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
@@ -69,6 +70,7 @@ def quintics(
     return np.stack([r, v, a / 2, *higher], axis=1)
 
 
+@jax.jit  # so that it is traced once, and not for each stage of a step
 def on_piece(
     coefficients: Float[Any, "pieces 6 3"], piece: Int[Any, ""], s: Scalar, rate: Scalar
 ) -> Target:
