@@ -10,6 +10,7 @@ import pytest
 
 import jaxsk  # noqa: F401  (switches on float64 before any test builds an array)
 from jaxsk.cli.app import main
+from jaxsk.compiler import kept
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
 gc.set_threshold(100_000, 10, 100)  # tracing makes millions of objects, and few of them are cycles
@@ -41,6 +42,7 @@ def _not_strict(constant):
 def cli(capsys, monkeypatch, tmp_path):
     """Runs the command in this process, in an empty folder."""
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(kept, "is_wanted", False)  # a command sets it, and later tests are not one
 
     def run(*words):
         monkeypatch.setattr(sys, "argv", ["jaxsk", *map(str, words)])

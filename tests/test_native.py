@@ -138,6 +138,7 @@ TRANSFORMS = {
     "gradient of a gradient": (lambda f: gradient(jax.grad(f)), ()),
     "gradient of a batch of tangents": (lambda f: gradient(over(tangent(f))), (3,)),
     "gradient of a Jacobian": (lambda f: gradient(jax.jacfwd(f)), ()),
+    "gradient of a checkpoint": (lambda f: gradient(jax.checkpoint(f)), ()),
     "batch of compiled gradients": (lambda f: over(jax.jit(gradient(f))), (3,)),
     "batch of weights on one run": (lambda f: jax.jacrev(lambda x, y: x * f(x, y)), ()),
     "gradient of runs in turn": (

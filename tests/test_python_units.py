@@ -102,7 +102,8 @@ def test_functions_limits_settings_and_load_take_units(halo):
         (lambda s: jaxsk.Sensor(["1 km", 5, 0]), "position_noise: 5 has no unit"),
         (lambda s: jaxsk.Sensor(["1 km", "1 km"]), "position_noise: has 2 values"),
         (lambda s: jaxsk.Sensor(PINT.Quantity(5.0)), "position_noise: '%' is the wrong kind"),
-        (lambda s: jaxsk.Sensor(jaxsk.Uniform("2 km", "1 km")), "swap them"),
+        (lambda s: s.replace(sensor=jaxsk.Sensor(jaxsk.Uniform("2 km", "1 km"))), "swap them"),
+        (lambda s: jaxsk.Sensor(jaxsk.Uniform("1 km", "2 s")), "position_noise"),
         (lambda s: s.with_gains(observer_bandwidth=PINT.Quantity(1, "mHz")), "counts cycles"),
         (lambda s: s.with_run(score_from="400 d"), "run.score_from: is not before the end"),
         (lambda s: s.replace(faults=[jaxsk.Fault(0, "1 d", "120 %")]), "loss: must be from 0 to 1"),
@@ -198,3 +199,11 @@ def test_the_loop_is_frozen_at_the_phase_that_is_asked_for(halo):
         gravity = halo.system.jacobian(time, halo.reference(time).state)[3:, :3]
         found = jaxsk.linearize(halo, time).A[3:6, :3] / halo.sample_time
         assert np.abs(found - gravity).max() < 0.03 * np.abs(gravity).max()  # 32 phases an orbit
+
+
+def test_the_ends_of_a_range_are_compared_in_the_units_of_the_scenario():
+    fault = jaxsk.Fault(jaxsk.Uniform("30 d", "2 periods"), "1 d")
+    scenario = jaxsk.load("halo-l1").replace(faults=[fault])
+    onset = scenario.faults[0].onset
+    assert onset.low * scenario.units.time == approx(30 * 86400)
+    assert onset.high == approx(2 * scenario.reference.period)

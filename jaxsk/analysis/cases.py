@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from jaxsk.core import paths
 from jaxsk.core.distributions import nominal
 from jaxsk.core.errors import InputError, located, unknown
-from jaxsk.core.frames import COMPONENTS
+from jaxsk.core.pandas_tables import COMPONENTS
 from jaxsk.core.physical import has_units
 from jaxsk.core.quantities import factor
 from jaxsk.simulation.scenario import Scenario, scales_of

@@ -18,10 +18,10 @@ from jaxsk.compiler.kept import kept_jit
 from jaxsk.core import limits, paths
 from jaxsk.core.arrays import as_arrays
 from jaxsk.core.errors import InputError, unknown
-from jaxsk.core.frames import by_component, data_frame
 from jaxsk.core.hooks import NoStore, Progress, Store, silent
 from jaxsk.core.identity import tie
 from jaxsk.core.noise import Noise
+from jaxsk.core.pandas_tables import by_component, data_frame
 from jaxsk.core.quantities import model_unit
 from jaxsk.core.text import Printable, Summary, Table
 from jaxsk.simulation.metrics import Status

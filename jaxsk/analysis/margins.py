@@ -12,7 +12,7 @@ from jaxsk.analysis import floquet
 from jaxsk.analysis.crossings import AXES, NEUTRAL, crossing, least
 from jaxsk.analysis.frames import Frames
 from jaxsk.analysis.loop_model import LoopModel
-from jaxsk.core.frames import data_frame
+from jaxsk.core.pandas_tables import data_frame
 from jaxsk.core.text import Printable, Summary, Table
 from jaxsk.simulation.result import plain
 from jaxsk.simulation.scenario import Scenario

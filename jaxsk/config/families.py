@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxsk.analysis.goals import NAMES, limit_value
 from jaxsk.config.documents import TomlTable
-from jaxsk.config.parts import as_table, build, check_keys, checked_arrays, read_numbers, written
+from jaxsk.config.parts import as_table, build, check_keys, checked_arrays, written
 from jaxsk.core import paths
 from jaxsk.core.errors import InputError, located, unknown
 from jaxsk.core.fields import Part, option
@@ -60,7 +60,7 @@ def build_network(table: object, scenario: Scenario, scales: Scales) -> GainNetw
             if name not in scenario.gains:
                 raise unknown("gain", name, scenario.gains)
             with located(name):
-                bounds[name] = read_numbers(ends, scenario.gains[name].declared, scales)
+                bounds[name] = scenario.gains[name].declared.read(ends, scales)
     with located("weights"):
         given = as_table(table.pop("weights", {}))
     outputs = build(_Outputs, table, scales)
@@ -86,7 +86,7 @@ def _range(entry: dict[str, Any], scenario: Scenario, scales: Scales) -> Range:
         if len(entry) != 1 or not isinstance(ends, list) or len(ends) != 2:
             raise InputError("give uniform or log_uniform, as [low, high]")
         if name in known:
-            low, high = np.array(read_numbers(ends, known[name], scales))
+            low, high = np.array(known[name].read(ends, scales))
         else:
             low, high = np.array([limit_value(metric, end, scales) for end in ends])
         if np.any(low > high) or np.all(low == high) or (_SPACINGS[spacing] and np.any(low <= 0)):

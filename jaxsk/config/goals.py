@@ -5,7 +5,7 @@ from typing import Any
 from jaxsk.analysis.goals import Goal, Limit, full_name, limit_value
 from jaxsk.config.documents import TomlTable
 from jaxsk.config.limits import read_limits
-from jaxsk.config.parts import as_table, build, check_keys, read_numbers
+from jaxsk.config.parts import as_table, build, check_keys
 from jaxsk.config.proofreading import LEARN_KEYS, TUNE_KEYS
 from jaxsk.config.scenarios import ScenarioFile
 from jaxsk.core.errors import InputError, located, unknown
@@ -116,4 +116,4 @@ def _bounds(name: str, value: object, scenario: Scenario, scales: Scales) -> Any
     if name not in gains:
         raise unknown("gain", name, gains)
     with located(name):
-        return read_numbers(value, gains[name].declared, scales)
+        return gains[name].declared.read(value, scales)

@@ -72,7 +72,7 @@ def read_value(value: object, declared: Declaration, scales: Scales) -> Any:
         is_word = isinstance(value, str) and value.strip()[:1].isalpha()
         return value if is_word or not declared.unit else to_model(value, declared.unit, scales)
     if not isinstance(value, dict):
-        return read_numbers(value, declared, scales)
+        return declared.read(value, scales)
     if declared.static or declared.size == 0:
         raise InputError("is the same in every run, so it cannot be a distribution; give a value")
     distribution = _distribution(value, declared, scales)
@@ -80,28 +80,19 @@ def read_value(value: object, declared: Declaration, scales: Scales) -> Any:
     return distribution
 
 
-def read_numbers(value: object, declared: Quantity, scales: Scales) -> Any:
-    if not isinstance(value, list):
-        return to_model(value, declared.unit, scales, bare=declared.bare)
-    rows = [read_numbers(item, declared, scales) for item in value]
-    if not rows or len({np.shape(row) for row in rows}) > 1:
-        raise InputError("the list is empty or its rows differ in length")
-    return rows
-
-
 def _distribution(table: TomlTable, declared: Quantity, scales: Scales) -> Any:
     check_keys(table, DISTRIBUTION_KEYS)
     kind = next(iter(table), "")
     if "sigma" in table and table.keys() <= {"mean", "sigma"}:
         with located("mean"):
-            mean = read_numbers(table.get("mean", 0), declared, scales)
+            mean = declared.read(table.get("mean", 0), scales)
         with located("sigma"):
             spread = _sigma(table["sigma"], mean if "mean" in table else None, declared, scales)
         return Normal(mean, spread)
     if len(table) != 1 or kind == "mean":
         raise InputError("give sigma (with a mean), uniform, log_uniform or choice, and only one")
     with located(kind):
-        values = read_numbers(table[kind], declared, scales)
+        values = declared.read(table[kind], scales)
         if kind == "choice":
             return Choice(values)
         if np.ndim(values) == 0 or len(values) != 2:
@@ -112,7 +103,7 @@ def _distribution(table: TomlTable, declared: Quantity, scales: Scales) -> Any:
 def _sigma(value: object, mean: Any, declared: Quantity, scales: Scales) -> Any:
     """A percentage is a share of the mean."""
     if not is_percentage(value):
-        return read_numbers(value, declared, scales)
+        return declared.read(value, scales)
     if mean is None:
         raise InputError("a percentage needs a mean; add one, or give sigma with a unit")
     return to_model(value, "", scales) * np.abs(mean)

@@ -16,7 +16,6 @@ from jaxsk.config.parts import (
     check_keys,
     missing_keys,
     pick_kind,
-    read_numbers,
     read_value,
 )
 from jaxsk.core.errors import InputError, located
@@ -177,5 +176,5 @@ def _check_value(value: object, declared: Any) -> None:
         and value.get("uniform", value.get("log_uniform"))
     )
     if isinstance(declared, Quantity) and not declared.static and isinstance(ends, list):
-        return declared.check_range(read_numbers(ends, declared, _ANY_SCALES))  # in either order
+        return declared.check_range(declared.read(ends, _ANY_SCALES))  # in either order
     return declared.check(declared.convert(read_value(value, declared, _ANY_SCALES)))

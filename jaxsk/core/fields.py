@@ -15,7 +15,15 @@ import equinox as eqx
 import numpy as np
 
 from jaxsk.core.arrays import is_traced, require_float64
-from jaxsk.core.distributions import Normal, as_floats, awaits_units, is_distribution, nominal
+from jaxsk.core.distributions import (
+    LogUniform,
+    Normal,
+    Uniform,
+    as_floats,
+    awaits_units,
+    is_distribution,
+    nominal,
+)
 from jaxsk.core.errors import InputError, located, shortened, unknown
 from jaxsk.core.physical import WithUnit, as_written, read_written
 from jaxsk.core.quantities import SI, Scales, is_percentage, to_model
@@ -76,6 +84,9 @@ class Quantity:
     def check(self, value: Any) -> None:
         if value is None:
             return
+        if awaits_units(value) and isinstance(value, Uniform | LogUniform) and not self.in_si:
+            self.check(value.low)  # which end is lower depends on the scenario's units
+            return self.check(value.high)
         if awaits_units(value):
             # Any scales show a wrong dimension or sign now. Other ranges may depend on them.
             value = self.read(value, SI if self.in_si else Scales(period=1.0))

@@ -105,8 +105,8 @@ def read_written(written: Written, unit: str, scales: Scales, bare: bool) -> Any
     if not isinstance(written, tuple):
         return to_model(written, unit, scales, bare=bare)
     rows = [read_written(item, unit, scales, bare) for item in written]
-    if len({np.shape(row) for row in rows}) > 1:
-        raise InputError("the rows of the list differ in length")
+    if len({np.shape(row) for row in rows}) != 1:
+        raise InputError("the list is empty or its rows differ in length")
     return rows
 
 

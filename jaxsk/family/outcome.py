@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxsk.analysis.goals import Limits, as_limits
-from jaxsk.core.frames import data_frame
+from jaxsk.core.pandas_tables import data_frame
 from jaxsk.core.text import Printable, Summary, Table
 from jaxsk.family.missions import Mission
 from jaxsk.family.network import GainNetwork

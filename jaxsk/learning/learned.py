@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from jaxsk.control.monitor import LEVELS, SIGNALS, input_names
 from jaxsk.control.schedules import Rule
-from jaxsk.core.frames import data_frame
+from jaxsk.core.pandas_tables import data_frame
 from jaxsk.core.text import Printable, Summary, Table, number
 from jaxsk.core.units import Units
 from jaxsk.simulation.result import plain

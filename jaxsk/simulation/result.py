@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxsk.control.base import Memory
 from jaxsk.core.arrays import is_traced
-from jaxsk.core.frames import by_component, data_frame
+from jaxsk.core.pandas_tables import by_component, data_frame
 from jaxsk.core.text import Printable, Summary, Table
 from jaxsk.simulation.loop import Record
 from jaxsk.simulation.metrics import METRICS, Status, status_names

@@ -10,7 +10,7 @@ from jaxsk.analysis.checks import Check, slack_limits
 from jaxsk.analysis.evaluate import Evaluation
 from jaxsk.analysis.goals import Goal
 from jaxsk.core.distributions import nominal
-from jaxsk.core.frames import data_frame
+from jaxsk.core.pandas_tables import data_frame
 from jaxsk.core.text import Printable, Summary, Table
 from jaxsk.core.units import size_in_si
 from jaxsk.simulation.result import plain

@@ -9,8 +9,8 @@ import numpy as np
 from jaxsk.analysis.checks import slack_limits
 from jaxsk.analysis.goals import Goal, Limit, Limits, Metric, absolute_value, as_limits
 from jaxsk.core.errors import InputError, suggests_keywords
-from jaxsk.core.frames import data_frame
 from jaxsk.core.hooks import Progress, Store, Within, labelled, silent
+from jaxsk.core.pandas_tables import data_frame
 from jaxsk.core.physical import Physical
 from jaxsk.core.text import Printable, Summary, Table
 from jaxsk.simulation.result import plain

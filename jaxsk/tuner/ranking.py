@@ -11,8 +11,8 @@ from jaxtyping import Float
 from jaxsk.analysis.goals import Limits, Metric
 from jaxsk.analysis.statistics import mean_interval
 from jaxsk.core.errors import InputError, suggests_keywords
-from jaxsk.core.frames import data_frame
 from jaxsk.core.hooks import Progress, Store, Within, labelled, silent
+from jaxsk.core.pandas_tables import data_frame
 from jaxsk.core.physical import Physical
 from jaxsk.core.text import Printable, Summary, Table
 from jaxsk.simulation.result import plain

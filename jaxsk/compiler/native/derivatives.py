@@ -8,7 +8,7 @@ tape is given up under `vmap`, where each run would need its own, and in a secon
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -128,19 +128,18 @@ def _pulled_back(loop: Loop, varied: list[bool], given: list[Any], cotangents: l
     wanted = picked(varied, read)
 
     def sweep(is_taped: bool, *arrays: Array) -> list[Array]:
-        operands, checkpoints, tapes, weights = layout.unflatten(arrays)
+        operands, checkpoints, tapes, weights = jax.tree.unflatten(layout, arrays)
         own = picked(operands, read)
         found = _swept(least, wanted, own, tapes if is_taped else checkpoints, weights, is_taped)
         pairs = picked([*zip(found, own, strict=True)], wanted)
         return [jnp.zeros_like(x) if y is None else y for y, x in pairs]
 
-    function: Callable[..., list[Array]] = functools.partial(sweep, False)
-    if tapes:
-        types = [
-            jax.core.ShapedArray(x.shape, x.dtype) for x in picked(picked(operands, read), wanted)
-        ]
-        function = Shortcut(functools.partial(sweep, True), function, tuple(types))
-    return replaced([None] * sum(varied), picked(read, varied), function(*arrays))
+    quick, general = functools.partial(sweep, True), functools.partial(sweep, False)
+    types = tuple(
+        jax.core.ShapedArray(x.shape, x.dtype) for x in picked(picked(operands, read), wanted)
+    )
+    found = Shortcut(quick, general, types)(*arrays) if tapes else general(*arrays)
+    return replaced([None] * sum(varied), picked(read, varied), found)
 
 
 def _swept(

@@ -125,12 +125,12 @@ class Loop(NamedTuple):
         return self.with_checkpoints(1)._replace(tapes=self.states)
 
     def without_tapes(self) -> tuple["Loop", list[Any]]:
-        """And what stands in their place. Nothing should read it, so it is NaN where it can be."""
+        """And blanks in their place, which nothing reads. NaN would alarm `jax_debug_nans`."""
         program, count = self.step.jaxpr, len(self.step.out_avals) - self.tapes
         step = ClosedJaxpr(program.replace(outvars=program.outvars[:count]), self.step.consts)
         rows = count - self.kept
         blanks = [
-            jnp.full((self.length, *own.shape), jnp.nan if own.dtype.kind == "f" else 0, own.dtype)
+            jnp.full((self.length, *own.shape), jnp.inf if own.dtype.kind == "f" else 0, own.dtype)
             for own in self.step.out_avals[count:]
         ]
         fewer = self._replace(step=step, every=self.every[:rows], wide_rows=self.wide_rows[:rows])
