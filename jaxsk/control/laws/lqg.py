@@ -3,12 +3,11 @@
 import math
 from typing import Any, ClassVar, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
+from jaxsk.compiler.scan import blocked_scan
 from jaxsk.control.base import Model, Observation, Timing
 from jaxsk.control.feedback import AbstractRiccatiLaw
 from jaxsk.control.observer import Estimate
@@ -27,6 +26,8 @@ from jaxsk.core.matrices import (
 
 #: The filter keeps its last gain after this many samples, which bounds its table.
 _MOST_GAINS = 20_000
+#: Samples between the covariances that a gradient stores.
+_BLOCK = 128
 
 
 class LQG(AbstractRiccatiLaw):
@@ -96,17 +97,20 @@ class LQG(AbstractRiccatiLaw):
         kick = np.kron([[h * h / 2, 0], [h, 0], [0, 1]], np.eye(3))
         process = kick @ variances(self.acceleration_noise, self.disturbance_drift) @ kick.T
 
-        @jax.checkpoint
-        def update(covariance: Matrix, step: Matrix) -> tuple[Matrix, Matrix]:
+        count = min(math.ceil(model.duration / h), _MOST_GAINS)
+
+        def update(covariance: Matrix, sample: Int[Array, ""]) -> tuple[Matrix, Matrix]:
+            step = transition(model, h * jnp.minimum(sample, count - 1))
             ahead = product(product(step, covariance), step.T) + process
             weights = definite_inverse(ahead[:measured, :measured] + noise)
             gain = product(ahead[:, :measured], weights)
             return symmetric(ahead - product(gain, ahead[:measured])), gain
 
-        count = min(math.ceil(model.duration / h), _MOST_GAINS)
         first = variances(self.position_noise, self.initial_velocity, self.initial_disturbance)
-        steps = jax.vmap(lambda time: transition(model, time))(h * jnp.arange(count))
-        gains = lax.scan(update, first, steps)[1]
+        length = min(count, _BLOCK)
+        gains = blocked_scan(update, first, blocks=math.ceil(count / length), block_length=length)[
+            1
+        ][:count]
         return jnp.concatenate([jnp.zeros((1, 9, measured)), gains])  # `start` took the first
 
     def start(self, seen: Observation) -> Estimate:
