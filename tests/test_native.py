@@ -195,6 +195,13 @@ def test_a_batch_over_what_the_result_does_not_read_has_the_gradient_of_one_run(
     )
 
 
+def test_one_runs_pull_back_works_when_it_is_taken_out_of_a_batch():
+    run = functools.partial(long_run, unread=0.0, steps=300)
+    pulls = jax.vmap(lambda rate: jax.vjp(run, rate)[1])(np.array([1.1, 1.2]))
+    (slope,) = jax.tree.map(lambda x: x[1], pulls)(1.0)
+    assert_allclose(slope, (run(1.2 + 1e-6) - run(1.2 - 1e-6)) / 2e-6, rtol=1e-7)
+
+
 def sampled(scan, own, shared):
     """With much work at only some steps, and much that depends on time alone."""
 

@@ -103,7 +103,7 @@ def test_functions_limits_settings_and_load_take_units(halo):
         (lambda s: jaxsk.Sensor(["1 km", "1 km"]), "position_noise: has 2 values"),
         (lambda s: jaxsk.Sensor(PINT.Quantity(5.0)), "position_noise: '%' is the wrong kind"),
         (lambda s: s.replace(sensor=jaxsk.Sensor(jaxsk.Uniform("2 km", "1 km"))), "swap them"),
-        (lambda s: jaxsk.Sensor(jaxsk.Uniform("1 km", "2 s")), "position_noise"),
+        (lambda s: jaxsk.Sensor(jaxsk.Uniform("1 km", "2 s")), "position_noise: 's' is the wrong"),
         (lambda s: s.with_gains(observer_bandwidth=PINT.Quantity(1, "mHz")), "counts cycles"),
         (lambda s: s.with_run(score_from="400 d"), "run.score_from: is not before the end"),
         (lambda s: s.replace(faults=[jaxsk.Fault(0, "1 d", "120 %")]), "loss: must be from 0 to 1"),

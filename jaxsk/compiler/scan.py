@@ -1,5 +1,6 @@
 """A `lax.scan` over step numbers, arranged for speed and for gradients in little memory."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -15,6 +16,20 @@ from jaxsk.compiler.staging import Stage, StagedBody
 
 Carry = TypeVar("Carry")
 Output = TypeVar("Output")
+#: Steps whose timed work is done together, and between the states that a gradient stores.
+_BLOCK = 128
+
+
+def padded_scan(
+    step: Callable[[Carry, Int[Array, ""]], tuple[Carry, Output]],
+    carry: Carry,
+    least: int,
+    keep_every: int = 1,
+) -> tuple[Carry, Output]:
+    """`blocked_scan` over `least` steps, and as many more as fill the last block."""
+    length = keep_every * math.ceil(min(_BLOCK, least) / keep_every)
+    blocks = math.ceil(least / length)
+    return blocked_scan(step, carry, blocks=blocks, block_length=length, keep_every=keep_every)
 
 
 def blocked_scan(

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from jaxsk.compiler.kept import kept_jit
-from jaxsk.compiler.scan import blocked_scan
+from jaxsk.compiler.scan import padded_scan
 from jaxsk.core import limits, smooth
 from jaxsk.core.arrays import Scalar, as_arrays, choose
 from jaxsk.core.noise import Noise
@@ -18,8 +18,6 @@ from jaxsk.simulation.loop import ClosedLoop, LoopState
 from jaxsk.simulation.result import History, Result
 from jaxsk.simulation.scenario import Scenario
 
-#: Steps whose reference and noise are computed together, and between stored states in a gradient.
-_BLOCK = 128
 #: Many more than a plot resolves, in a few megabytes.
 _USUAL_POINTS = 20_000
 
@@ -108,14 +106,7 @@ def run_loop(
             return after, None
         return after, (record, loop_state.accumulated.status == 0)
 
-    length = max(every, 1) * math.ceil(min(_BLOCK, nodes) / max(every, 1))
-    end, kept = blocked_scan(
-        step,
-        loop.start(),
-        blocks=math.ceil(nodes / length),
-        block_length=length,
-        keep_every=max(every, 1),
-    )
+    end, kept = padded_scan(step, loop.start(), nodes, max(every, 1))
     history = None
     if every:
         records, alive = jax.tree.map(lambda column: column[rows], kept)

@@ -130,7 +130,8 @@ def _pulled_back(loop: Loop, varied: list[bool], given: list[Any], cotangents: l
     def sweep(is_taped: bool, *arrays: Array) -> list[Array]:
         operands, checkpoints, tapes, weights = jax.tree.unflatten(layout, arrays)
         own = picked(operands, read)
-        found = _swept(least, wanted, own, tapes if is_taped else checkpoints, weights, is_taped)
+        states = _filled(least, own, tapes) if is_taped else checkpoints
+        found = _swept(least, wanted, own, states, weights, is_taped)
         pairs = picked([*zip(found, own, strict=True)], wanted)
         return [jnp.zeros_like(x) if y is None else y for y, x in pairs]
 
@@ -140,6 +141,19 @@ def _pulled_back(loop: Loop, varied: list[bool], given: list[Any], cotangents: l
     )
     found = Shortcut(quick, general, types)(*arrays) if tapes else general(*arrays)
     return replaced([None] * sum(varied), picked(read, varied), found)
+
+
+def _filled(loop: Loop, operands: list[Array], tapes: list[Array]) -> list[Array]:
+    """A run's pull-back that was taken out of a batch has blank tapes, and so simulates again.
+
+    This is a loop of at most one turn, because `lax.cond` would copy the tapes that are whole.
+    """
+    is_blank = jnp.array([jnp.isinf(x[0]).all() for x in tapes if x.dtype.kind == "f"]).all()
+
+    def fill(_: object) -> tuple[bool, list[Array]]:
+        return False, run(loop.with_checkpoints(1), operands)[len(loop.step.out_avals) :]
+
+    return lax.while_loop(lambda own: own[0], fill, (is_blank, tapes))[1]
 
 
 def _swept(

@@ -174,8 +174,6 @@ class Graph:
                 return own
         if name in ("sub", "div") and values[1] == (name == "div"):
             return numbers[0]
-        if name == "div" and dtype.kind == "f" and _has_exact_inverse(values[1]):
-            return self("mul", numbers[0], 1 / float(self.values[numbers[1]]))
         return None
 
     def _add(self, node: Node, scope: int) -> int:
@@ -188,11 +186,3 @@ class Graph:
             if not self.stateful.isdisjoint(node.operands):
                 self.stateful.add(number)
         return number
-
-
-def _has_exact_inverse(value: np.floating | None) -> bool:
-    """Whether it is a power of two whose reciprocal is a normal number too."""
-    if value is None:
-        return False
-    fraction, exponent = np.frexp(abs(value))
-    return bool(fraction == 0.5 and abs(exponent) < -np.finfo(value.dtype).minexp)

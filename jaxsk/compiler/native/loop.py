@@ -125,7 +125,7 @@ class Loop(NamedTuple):
         return self.with_checkpoints(1)._replace(tapes=self.states)
 
     def without_tapes(self) -> tuple["Loop", list[Any]]:
-        """And blanks in their place, which nothing reads. NaN would alarm `jax_debug_nans`."""
+        """And blanks in their place: infinities, since NaN would alarm `jax_debug_nans`."""
         program, count = self.step.jaxpr, len(self.step.out_avals) - self.tapes
         step = ClosedJaxpr(program.replace(outvars=program.outvars[:count]), self.step.consts)
         rows = count - self.kept

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxsk.compiler.scan import blocked_scan
+from jaxsk.compiler.scan import padded_scan
 from jaxsk.control.base import Model, Observation, Timing
 from jaxsk.control.feedback import AbstractRiccatiLaw
 from jaxsk.control.observer import Estimate
@@ -26,8 +26,6 @@ from jaxsk.core.matrices import (
 
 #: The filter keeps its last gain after this many samples, which bounds its table.
 _MOST_GAINS = 20_000
-#: Samples between the covariances that a gradient stores.
-_BLOCK = 128
 
 
 class LQG(AbstractRiccatiLaw):
@@ -107,10 +105,7 @@ class LQG(AbstractRiccatiLaw):
             return symmetric(ahead - product(gain, ahead[:measured])), gain
 
         first = variances(self.position_noise, self.initial_velocity, self.initial_disturbance)
-        length = min(count, _BLOCK)
-        gains = blocked_scan(update, first, blocks=math.ceil(count / length), block_length=length)[
-            1
-        ][:count]
+        gains = padded_scan(update, first, count)[1][:count]
         return jnp.concatenate([jnp.zeros((1, 9, measured)), gains])  # `start` took the first
 
     def start(self, seen: Observation) -> Estimate:
