@@ -209,7 +209,8 @@ class Search:
         }
 
     def _survivor(self, landscape: Landscape, x: Point) -> Point:
-        return survive_failures(landscape, x, self.calibration(x), self.seeds["calibration"])
+        verdict, seed = self.calibration(x), self.seeds["calibration"]
+        return survive_failures(landscape, x, verdict, seed, self.progress)
 
     def _evolve(
         self, landscape: Landscape, x: Point, stage: int, report: Callable[[Reading], None]

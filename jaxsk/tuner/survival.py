@@ -9,6 +9,7 @@ import dataclasses
 
 import numpy as np
 
+from jaxsk.core.hooks import Progress
 from jaxsk.tuner.exploration import SCREENED
 from jaxsk.tuner.landscape import Landscape
 from jaxsk.tuner.problem import HardDraws
@@ -23,7 +24,9 @@ _MOST_DRAWS, _ROUNDS = 32, 4
 _STEPS = np.array([0.3, 1.0, 3.0])
 
 
-def survive_failures(landscape: Landscape, x: Point, verdict: Verdict, seed: int) -> Point:
+def survive_failures(
+    landscape: Landscape, x: Point, verdict: Verdict, seed: int, progress: Progress
+) -> Point:
     """Add the failed draws of `verdict` to the landscape, and return gains that survive them.
 
     If no gains near `x` do, or if it fails on the training draws too, nothing changes.
@@ -39,23 +42,32 @@ def survive_failures(landscape: Landscape, x: Point, verdict: Verdict, seed: int
     landscape.watched = watched | np.array([bool(indices) for indices in failures])
     for widening in _WIDENINGS:
         landscape.flights = flights._replace(hard=HardDraws(seed, indices, widening))
-        if (safe := _escape(landscape, x)) is not None:
+        if (safe := _escape(landscape, x, progress)) is not None:
             return safe
     landscape.flights, landscape.watched = flights, watched
     return x
 
 
-def _escape(landscape: Landscape, x: Point) -> Point | None:
-    """Failures have no slope, so move one gain at a time to where runs last longest."""
-    space = landscape.problem.space
+def _escape(landscape: Landscape, x: Point, progress: Progress) -> Point | None:
+    """Failures have no slope, so move one gain at a time to where runs last longest.
+
+    A retry has up to eight times the usual draws. Only a move that survives is tried on them all.
+    """
+    problem, flights = landscape.problem, landscape.flights
+    if not landscape.at(x).lost:
+        return x
+    usual = flights._replace(runs=min(flights.runs, problem.settings.draws))
+    screen, space = dataclasses.replace(landscape, flights=usual), problem.space
     moves = np.kron(np.r_[_STEPS, -_STEPS][:, None], space.gain_directions() * space.reaches())
-    for _ in range(_ROUNDS):
-        points = np.vstack([x, space.clip(x + moves)]) if landscape.at(x).lost else x[None]
-        scores = [reading.score(SCREENED) for reading in landscape.read(points)]
-        best = scores.index(min(scores))
-        if not scores[best].lost:
-            return points[best]
-        if best == 0:
+    for done in range(_ROUNDS):
+        progress("moving clear of failures", done, _ROUNDS)
+        points = np.vstack([x, space.clip(x + moves)])
+        scores = [reading.score(SCREENED) for reading in screen.read(points)]
+        order = sorted(range(len(points)), key=scores.__getitem__)
+        for place in order:
+            if not scores[place].lost and not landscape.read(points[[place]])[0].lost:
+                return points[place]
+        if order[0] == 0:
             break
-        x = points[best]
+        x = points[order[0]]
     return None
