@@ -7,10 +7,12 @@ widened, as in `tune`. Training is pushed back by the first of those to fail, wi
 import numpy as np
 from jaxtyping import Int
 
+from jaxsk.analysis.checks import FINER
 from jaxsk.simulation.metrics import Status
 from jaxsk.tuner.batch import Batch, Draws, Simulated
-from jaxsk.tuner.problem import Problem, Sample
+from jaxsk.tuner.problem import Sample
 from jaxsk.tuner.space import Point
+from jaxsk.tuner.validation import Validator
 
 #: The metric whose gradient leads away from a divergence.
 ESCAPE = "final_error_km"
@@ -21,28 +23,35 @@ _MOST_DRAWS = 32
 
 
 class Hardship:
-    """`draws` are those that training watches. The law that it starts from may excuse some."""
+    """`draws` are those that training watches. The law that it starts from may excuse some.
 
-    def __init__(self, problem: Problem, start: Point, seed: int) -> None:
-        self._problem, self._start, self._seed = problem, start, seed
+    They run over each scenario's longest horizon, since a law may merely outlast the usual one.
+    """
+
+    def __init__(self, validator: Validator, start: Point, seed: int) -> None:
+        self._problem, self._start, self._seed = validator.problem, start, seed
+        longest = {c.case: c.batch for c in validator.conditions if c.name != FINER}
+        self._batches = list(longest.values())
         self.draws: Int[np.ndarray, " draws"] = np.zeros(0, int)
         self.has_failed = False
-        self._excused: dict[tuple[int, float], np.ndarray] = {}
+        self._excused: dict[int, Int[np.ndarray, " lost"]] = {}
 
     def _lost(self, x: Point, count: int, widening: float) -> Int[np.ndarray, " lost"]:
         """The earliest failure first."""
         lost: list[int] = []
-        for batch in self._problem.batches:
+        for batch in self._batches:
             results = batch.simulate(x, 0.0, batch.draws(self._seed, count), widening).results
             by_end = np.argsort(results.end_time_s, kind="stable")
             lost += by_end[~results.ok[by_end]].tolist()
         return np.array(lost, int)
 
     def _newly_lost(self, x: Point, count: int, widening: float) -> Int[np.ndarray, " lost"]:
-        if (count, widening) not in self._excused:
-            self._excused[count, widening] = self._lost(self._start, count, widening)
-        lost = self._lost(x, count, widening)
-        return lost[~np.isin(lost, self._excused[count, widening])]
+        """What is excused in training is not required either, or nothing would lead a law to it."""
+        if count not in self._excused:
+            lost = [self._lost(self._start, count, each) for each in (_REQUIRED, _TRAINED)]
+            self._excused[count] = np.concatenate(lost)
+        newly = self._lost(x, count, widening)
+        return newly[~np.isin(newly, self._excused[count])]
 
     def failures(self, x: Point, count: int) -> int:
         return len(self._newly_lost(x, count, _REQUIRED)) if self.has_failed else 0
@@ -59,10 +68,10 @@ class Hardship:
         each = zip(self._problem.batches, sample.draws, sample.simulated, strict=True)
         for batch, draws, simulated in each:
             total += self._slope(batch, sample, draws, simulated, 1.0)
-            if len(self.draws):
-                draws = Draws(self._seed, self.draws)
-                simulated = batch.simulate(sample.x, sample.width, draws, _TRAINED)
-                total += self._slope(batch, sample, draws, simulated, _TRAINED)
+        watched = Draws(self._seed, self.draws)
+        for batch in self._batches if len(self.draws) else ():
+            simulated = batch.simulate(sample.x, sample.width, watched, _TRAINED)
+            total += self._slope(batch, sample, watched, simulated, _TRAINED)
         return total / (np.linalg.norm(total) or 1.0)
 
     def _slope(

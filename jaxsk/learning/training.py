@@ -51,7 +51,7 @@ class Trainer:
         self.scale, self.notes = 1, list[str]()
         self._seed = seeds["calibration"]
         self.base = judge.guarded(judge.parameters.uncapped, self._seed, None)
-        self.hardship = Hardship(self.problem, self.base, self._seed)
+        self.hardship = Hardship(judge, self.base, self._seed)
         self._first = self._sample(self.problem.space.clip(self.base), 0)
         self._merit = judge.first_merit(self._first, _PENALTY)
 
