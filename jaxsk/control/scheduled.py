@@ -67,7 +67,8 @@ class Scheduled(AbstractLaw):
         scales: the usual size of each signal, in model units.
         factor_range: to which the factors are clipped.
         model: what the law is told, which `prepare` sets.
-        per_axis: the gains that have a factor for each axis, which follows that axis's noise.
+        per_axis: the gains that have a factor for each axis. The three differ by `trim`, and with
+            the signal `noise` by each axis's noise.
         residual_limit: the bound on the norm of the residual command, in model units; None for
             none.
         command_limit: the bound on the whole command, in model units.
@@ -120,8 +121,6 @@ class Scheduled(AbstractLaw):
                 raise unknown("scheduled gain", name, self.gains, "per_axis")
             if name in own and own[name].size != 3:
                 raise InputError(f"'{name}' has no value for each axis; remove it", "per_axis")
-            if "noise" not in self.inputs:
-                raise InputError("follows the signal 'noise'; add that to the inputs", "per_axis")
 
     def check_navigator(self, navigator: Any) -> None:
         """Raise `InputError` unless `navigator` has the gains that are named as its own."""
@@ -200,10 +199,10 @@ class Scheduled(AbstractLaw):
         split, parts = self.per_axis or (), []
         for place, name in enumerate(self.gains):
             own = outputs[place : place + 1]
-            if name in split:
-                exponent = 0.0 if self.trim is None else self.trim.exponents[split.index(name)]
+            if name in split and self.trim is not None and "noise" in self.inputs:
+                exponent = self.trim.exponents[split.index(name)]
                 own = own + exponent * self._monitor.noise_by_axis(statistics)
-            parts.append(own)
+            parts.append(jnp.broadcast_to(own, 3) if name in split else own)
         if self.residual_limit is not None:
             parts.append(outputs[len(self.gains) :])
         settings = jnp.concatenate(parts)

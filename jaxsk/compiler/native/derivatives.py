@@ -150,8 +150,9 @@ def _filled(loop: Loop, operands: list[Array], tapes: list[Array]) -> list[Array
     """
     is_blank = jnp.array([jnp.isinf(x[0]).all() for x in tapes if x.dtype.kind == "f"]).all()
 
-    def fill(_: object) -> tuple[bool, list[Array]]:
-        return False, run(loop.with_checkpoints(1), operands)[len(loop.step.out_avals) :]
+    def fill(_: object) -> tuple[Array, list[Array]]:
+        found = run(loop.with_checkpoints(1), operands)
+        return jnp.array(False), found[len(loop.step.out_avals) :]
 
     return lax.while_loop(lambda own: own[0], fill, (is_blank, tapes))[1]
 
