@@ -6,16 +6,18 @@ import numpy as np
 import optax
 import pytest
 from scipy.linalg import expm
-from toys import approx, noisy_toy
+from toys import PD, approx, noisy_toy, toy
 
 import jaxsk
 from jaxsk.config.goals import tune_arguments
 from jaxsk.config.scenarios import ScenarioFile
+from jaxsk.learning.hardship import Hardship
 from jaxsk.learning.parameters import Parameters
 from jaxsk.learning.stepping import Stepper
 from jaxsk.learning.wiring import wire
 from jaxsk.summaries.learning import worse_than_base
 from jaxsk.tuner.settings import LearnSettings, TuneSettings
+from jaxsk.tuner.tuner import Tuner
 
 FUEL, ERROR, PEAK = "delta_v_m_s", "mean_error_km", "peak_thrust_n"
 
@@ -162,3 +164,25 @@ def test_the_uncertain_halo_is_the_unbiased_one_with_doubtful_noise_and_a_failin
     assert eqx.tree_equal(built_in["scenario"], [jaxsk.load("halo-l1-unbiased", set=doubts)])
     limits = [(limit.metric, limit.value, limit.over) for limit in built_in["limits"]]
     assert limits == [(ERROR, 8.0, "mean"), (PEAK, approx(6e-4), "p95")]
+
+
+def test_a_law_must_survive_over_the_longer_horizon_the_widened_draws_that_its_base_does():
+    """With a damper alone, a run is lost if its start is fast enough to coast out."""
+    run, seed, count = jaxsk.Run(1.0, sample_time=0.02, step=0.02, diverge_at=1.0), 3, 500
+    start = jaxsk.Injection(velocity=jaxsk.Normal(0.0, [1.0, 0, 0]))
+    scenario = toy(PD(kp=0.0, kd=3.0), run=run, injection=start)
+    tuner = Tuner.of(scenario, FUEL, None, "mean", 0, free=["kd"])
+    weaker = tuner.problem.space.locate({"kd": 1.0}, tuner.first)
+    hardship = Hardship(tuner.validator, tuner.first, seed)
+    assert hardship.failures(weaker, count) == 0  # until any run has been lost
+    hardship.has_failed = True
+    speeds = np.abs(jaxsk.evaluate(scenario, count, seed).results.drawn["injection.velocity"][:, 0])
+
+    def lost(kd, widening):
+        reach = (1 - 0.01 * kd) * (1 - (1 - 0.02 * kd) ** 100) / kd
+        return widening * speeds * reach > 1
+
+    assert (lost(3.0, 1.4) & ~lost(3.0, 1.25)).any()
+    assert hardship.failures(weaker, count) == (lost(1.0, 1.25) & ~lost(3.0, 1.4)).sum()
+    hardship.watch(weaker, count)
+    assert len(hardship.draws) and (lost(1.0, 1.4) & ~lost(3.0, 1.4))[hardship.draws].all()

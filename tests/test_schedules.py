@@ -11,6 +11,7 @@ from toys import PD, SMALL, approx, loaded_law, quickly, toy
 
 import jaxsk
 from jaxsk.control.safeguards import Fence, Guard
+from jaxsk.control.scheduled import Trim
 
 RUN = jaxsk.Run(20.0, sample_time=0.05, step=0.05)
 
@@ -81,6 +82,15 @@ def test_a_residual_can_coast_and_never_exceeds_its_bound():
     assert added.max() == approx(100.0, rel=1e-9)
     capped = history(scheduled(base, ["kp"], [0], command_limit=0.2)).command
     assert np.linalg.norm(capped, axis=1).max() == approx(200.0, rel=1e-9)
+
+
+def test_axes_can_have_factors_of_their_own_without_the_noise_signal():
+    base, factors = toy(jaxsk.LQR(about="start"), run=RUN), np.array([0.5, 1.0, 4.0])
+    base = base.replace(injection=jaxsk.Injection([1.0, 2.0, 3.0]))
+    apart = {"per_axis": ["velocity_scale"], "trim": Trim(np.log(factors), np.zeros(1))}
+    flown = history(scheduled(base, ["velocity_scale"], [np.log(2)], **apart))
+    expected = history(base.with_gains(velocity_scale=2 * factors))
+    np.testing.assert_allclose(flown.command, expected.command, atol=1e-8)
 
 
 def test_a_fence_keeps_any_settings_inside_and_leaves_those_inside_alone():
