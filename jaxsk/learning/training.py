@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxsk.core.hooks import Progress, Store
 from jaxsk.learning.hardship import Hardship
@@ -16,14 +17,20 @@ from jaxsk.tuner.problem import Sample
 from jaxsk.tuner.space import Point
 from jaxsk.tuner.validation import Validator, Verdict
 
-#: Of the augmented Lagrangian: mild, since each step's figures are noisy. Then the smoothing.
-_PENALTY, _MULTIPLIER_RATE, _WIDTH = 2.0, 0.08, 0.01
+#: Of the augmented Lagrangian: mild, since each step's figures are noisy.
+_PENALTY, _MULTIPLIER_RATE = 2.0, 0.08
+#: The smoothing at first, and once a chattering switch has made the gradient explode.
+_NARROW, _WIDE = 0.01, 0.1
+#: The merit is a logarithm, so a sound gradient seldom has a larger norm than this.
+_STEEP = 10.0
 #: A limit further off than this at the start begins with no multiplier.
 _SLACK = 0.2
 #: The share of the planned steps that follows a failed validation.
 _RETRY_SHARE = 0.15
 #: Newton steps onto the limits. They start close, so a few do.
 _RESTORATIONS = 3
+#: How far a law that ends by losing runs is moved away from that, in turn.
+_RETREATS = (0.02, 0.04, 0.08, 0.16)
 
 
 @dataclasses.dataclass
@@ -37,6 +44,7 @@ class _State:
     stale: int = 0  # reviews in a row that showed no promise
     skipped: int = 0  # steps with no gradient to follow
     last_rank: Any = (math.inf, math.inf)
+    width: float = _NARROW
 
 
 class Trainer:
@@ -52,7 +60,7 @@ class Trainer:
         self._seed = seeds["calibration"]
         self.base = judge.guarded(judge.parameters.uncapped, self._seed, None)
         self.hardship = Hardship(judge, self.base, self._seed)
-        self._first = self._sample(self.problem.space.clip(self.base), 0)
+        self._first = self._sample(self.problem.space.clip(self.base), 0, _NARROW)
         self._merit = judge.first_merit(self._first, _PENALTY)
 
     def note(self, text: str) -> None:
@@ -126,22 +134,32 @@ class Trainer:
         self.hardship.has_failed = bool(saved.get("has_failed", False))
         self.stepper.restore(saved)
 
-    def _sample(self, x: Point, step: int) -> Sample:
-        count = self.problem.settings.draws
-        return self.problem.sample(x, _WIDTH, self.seeds["training"], count, step * count)
+    def _sample(self, x: Point, step: int, width: float | None = None) -> Sample:
+        count, width = self.problem.settings.draws, float(width or self.state.width)
+        return self.problem.sample(x, width, self.seeds["training"], count, step * count)
 
     def _slope(self, sample: Sample) -> tuple[float, Point]:
         value, slopes = self._merit(sample.figures)
         return value, self.problem.pull_back(sample, slopes)
 
+    def _sound_slope(self, step: int) -> tuple[Sample, float, Point]:
+        """Wider smoothing is taken up for good, if it shows a steep gradient to be mostly noise."""
+        state = self.state
+        value, gradient = self._slope(sample := self._sample(state.x, step))
+        if state.width < _WIDE and (size := np.linalg.norm(gradient)) > _STEEP:
+            wider = self._sample(state.x, step, _WIDE)
+            if np.linalg.norm((slope := self._slope(wider))[1]) < size / 3:
+                state.width = _WIDE
+                return wider, *slope
+        return sample, value, gradient
+
     def _step(self, total: int | None) -> None:
         state, step = self.state, len(self.state.trace)
-        sample = self._sample(state.x, step)
+        sample, value, gradient = self._sound_slope(step)
         row = sample.figures[:, 0].max(), self._merit.largest_excess(sample.figures)
         state.trace = np.vstack([state.trace, row])
         self.progress("training", step + 1, total, self.problem.in_words(row[0]))
-        (value, gradient), danger = self._slope(sample), self.hardship.danger(sample)
-        if danger.any():
+        if (danger := self.hardship.danger(sample)).any():
             gradient = gradient / 2 + danger * (np.linalg.norm(gradient) or 1.0)
         if not math.isfinite(value + gradient.sum()) or (sample.lost and not danger.any()):
             state.x = self._as_trained((state.x + self.problem.space.clip(state.best)) / 2)
@@ -191,25 +209,37 @@ class Trainer:
 
     def _calibrate(self, verdict: Verdict) -> None:
         """On the same draws, so that the ratio of exact to smoothed holds no sampling noise."""
-        draws = self._seed, self.judge.draws(self.scale)
-        smoothed = self.problem.sample(self.state.x, _WIDTH, *draws).figures
-        self._merit = self.judge.calibrated(self._merit, verdict, smoothed)
+        self._merit = self.judge.calibrated(self._merit, verdict, self._smoothed(self.state.x))
+
+    def _smoothed(self, x: Point) -> Float[np.ndarray, "scenarios goals"]:
+        """The figures on the calibration draws."""
+        count = self.judge.draws(self.scale)
+        return self.problem.sample(x, float(self.state.width), self._seed, count).figures
 
     def _restored(self, last: Candidate, judged: Callable[[Point], Candidate]) -> Candidate:
         """Newton's steps onto the limits, from a law that ended a little outside them."""
         for attempt in range(_RESTORATIONS):
             if not 0 < last.miss < _SLACK:
                 break
-            draws = self._seed, self.judge.draws(self.scale)
-            excess = self._merit.excesses(self.problem.sample(last.x, _WIDTH, *draws).figures)[0]
+            excess = self._merit.excesses(self._smoothed(last.x))[0]
             sample = self._sample(last.x, len(self.state.trace) + attempt)
             slopes = (excess > 0) * self._merit.excesses(sample.figures)[1]
             uphill = self.problem.pull_back(sample, np.c_[np.zeros(len(slopes)), slopes])
             if sample.lost or not 0 < uphill @ uphill < math.inf:
                 break
             # The noise in a gradient lengthens it, so that a plain step would fall short.
-            reach = (1.2 + attempt / 2) * (np.maximum(excess, 0).sum() + _WIDTH / 2)
+            reach = (1.2 + attempt / 2) * (np.maximum(excess, 0).sum() + _NARROW / 2)
             last = best_of(last, judged(last.x - reach * uphill / (uphill @ uphill)))
+        return last
+
+    def _retreated(self, last: Candidate, judged: Callable[[Point], Candidate]) -> Candidate:
+        """Descent hovers at the edge of failure, so it may end on the wrong side."""
+        if last.miss < 1 or not self.hardship.has_failed:  # each lost run counts as one
+            return last
+        danger = self.hardship.danger(self._sample(last.x, len(self.state.trace)))
+        for reach in _RETREATS if danger.any() else ():
+            if (safer := judged(last.x - reach * danger)).miss < 1:
+                return safer
         return last
 
     def _handed_over(self) -> Candidate:
@@ -221,6 +251,7 @@ class Trainer:
             return self._judged(self.judge.fenced(self._as_trained(x), self._seed, self.scale))[0]
 
         if best.miss or last.objective < best.objective:
+            last = self._retreated(last, judged)
             best = best_of(best, self._restored(last, judged))
         inside = best._replace(x=self.problem.space.clip(best.x))
         if (between := towards(inside, last, judged)) is not inside:
