@@ -2,6 +2,7 @@
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
@@ -58,6 +59,22 @@ def test_a_users_own_schedule_learns_resumes_and_is_saved(tmp_path):
     loaded = jaxsk.load("cai-emff", gains=tmp_path / "own.toml", like=found.scenario.law).law
     np.testing.assert_array_equal(loaded.schedule.slopes, found.scenario.law.schedule.slopes)
     assert loaded.law.kp == approx(found.scenario.law.law.kp, rel=1e-14)
+
+
+def test_training_gains_although_narrow_smoothing_makes_the_gradient_noise():
+    class Rippled(PD):
+        """The ripple is too small to change a run, and its slope hides the true one."""
+
+        def command(self, memory, seen):
+            is_narrow = (seen.smoothing > 0) & (seen.smoothing < 0.05)
+            ripple = 1e-6 * is_narrow * jnp.sin(1e11 * (self.kp + self.kd))
+            return super().command(memory, seen) * (1 + ripple)
+
+    scenario = noisy_toy().replace(law=Rippled(kp=9.0, kd=6.0))
+    settings = {"schedule": "rule", "steps": 40, "compare": False, "test_draws": 256}
+    found = jaxsk.learn(scenario, FUEL, {ERROR: 0.2}, smoothing=0.1, search="local", **settings)
+    assert found.feasible
+    assert found.training.value < 0.9 * found.training.before.metrics[FUEL].mean()
 
 
 def disk_margin(kp, kd):
