@@ -6,6 +6,7 @@ import functools
 import hashlib
 import inspect
 import sys
+from types import FunctionType
 from typing import Any
 
 import jax
@@ -13,18 +14,18 @@ import numpy as np
 
 #: The packages whose release says what their classes and functions do.
 _PACKAGES = ("jaxsk", "diffrax", "equinox", "jax")
-_CONTAINERS: dict[str, Any] = {"tuple": tuple, "list": list, "dict": dict}
+_CONTAINERS: dict[str, type] = {"tuple": tuple, "list": list, "dict": dict}
 
 
 class Indescribable(Exception):
     """Nothing short of tracing it says what a user's class or function does."""
 
 
-def described(value: Any) -> Any:
+def described(value: object) -> object:
     """Ready for JSON, and equal only for values that trace alike."""
     if type(value) in (type(None), bool, int, float, str):
         return value
-    if type(value) in (tuple, list, dict):
+    if isinstance(value, tuple | list | dict) and type(value) in _CONTAINERS.values():
         items = value.items() if isinstance(value, dict) else value
         return [type(value).__name__, [*map(described, items)]]
     if isinstance(value, jax.core.ShapedArray):
@@ -46,7 +47,7 @@ def described(value: Any) -> Any:
     return _callable(value)
 
 
-def _callable(value: object) -> Any:
+def _callable(value: object) -> list[object]:
     if isinstance(value, functools.partial):
         return ["partial", described([value.func, value.args, value.keywords])]
     if inspect.ismethod(value):
@@ -56,13 +57,13 @@ def _callable(value: object) -> Any:
     raise Indescribable(type(value).__name__)
 
 
-def _name(thing: Any) -> str:
+def _name(thing: type | FunctionType) -> str:
     if thing.__module__.partition(".")[0] not in _PACKAGES or "<" in thing.__qualname__:
         raise Indescribable(thing.__qualname__)
     return f"{thing.__module__}:{thing.__qualname__}"
 
 
-def rebuilt(description: Any) -> Any:
+def rebuilt(description: object) -> Any:
     """The inverse of `described`, for plain values in containers and in jaxsk's own records."""
     if not isinstance(description, list):
         return description

@@ -17,7 +17,7 @@ from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from jaxsk.compiler import cache
 from jaxsk.compiler.descriptions import Indescribable, described, rebuilt
@@ -33,12 +33,15 @@ is_wanted = False
 missed: list[str] = []
 
 
-def kept_jit(function: Function, options: Mapping[str, Any] | None = None) -> Function:
+def kept_jit(function: Function, options: Mapping[str, object] | None = None) -> Function:
     """`eqx.filter_jit` for a function of positional arguments, all of whose results are arrays."""
-    nested, programs = eqx.filter_jit(function), dict[tuple[Any, ...], Any]()
+    nested, programs = (
+        eqx.filter_jit(function),
+        dict[tuple[object, ...], Callable[[PyTree], PyTree]](),
+    )
 
     @functools.wraps(function)
-    def call(*arguments: Any) -> Any:
+    def call(*arguments: PyTree) -> PyTree:
         if not (is_wanted or options) or _is_nested(arguments):
             return nested(*arguments)
         arrays, others = eqx.partition(arguments, eqx.is_array)
@@ -46,7 +49,7 @@ def kept_jit(function: Function, options: Mapping[str, Any] | None = None) -> Fu
         key = structure, *(jax.typeof(x) if eqx.is_array(x) else (type(x), x) for x in leaves)
         if key not in programs:
 
-            def whole(arrays: PyTree) -> Any:
+            def whole(arrays: PyTree) -> PyTree:
                 return function(*eqx.combine(arrays, others))
 
             own = dict(options) if options and jax.default_backend() == "cpu" else None
@@ -57,7 +60,7 @@ def kept_jit(function: Function, options: Mapping[str, Any] | None = None) -> Fu
     return call  # type: ignore[return-value]
 
 
-def _is_nested(arguments: Any) -> bool:
+def _is_nested(arguments: PyTree) -> bool:
     """Whether the call is part of another program, which has options of its own."""
     return is_traced(arguments) or is_traced(jax.lax.neg(0))
 
@@ -67,7 +70,9 @@ def brief_jit(function: Function) -> Function:
     return kept_jit(function, BRIEFLY)
 
 
-def kept(function: Callable[..., Any], source: Any, *arrays: Any) -> Callable[..., Any] | None:
+def kept(
+    function: Callable[..., PyTree], source: object, *arrays: PyTree
+) -> Callable[..., PyTree] | None:
     """A function that does what this one does and is quick to trace, or None if there is none.
 
     `source` is whatever but the types of `arrays` decides what `function` does.
@@ -89,11 +94,11 @@ def kept(function: Callable[..., Any], source: Any, *arrays: Any) -> Callable[..
     return lambda *arrays: jax.tree.unflatten(structure, exported.call(*jax.tree.leaves(arrays)))
 
 
-def _exported(function: Callable[..., Any], arrays: PyTree) -> bytes:
+def _exported(function: Callable[..., PyTree], arrays: PyTree) -> bytes:
     """A line of JSON with the structure of the results, and then the program."""
     (leaves, structure), layouts = jax.tree.flatten(arrays), []
 
-    def flat(*leaves: Any) -> list[Any]:
+    def flat(*leaves: Array) -> list[Array]:
         results = function(*jax.tree.unflatten(structure, leaves))
         layouts.append(described(jax.tree.map(lambda _: 0, results)))
         return jax.tree.leaves(results)
@@ -103,7 +108,7 @@ def _exported(function: Callable[..., Any], arrays: PyTree) -> bytes:
     return json.dumps(layouts[0]).encode() + b"\n" + exported.serialize()
 
 
-def _surroundings() -> list[Any]:
+def _surroundings() -> list[str | None]:
     versions = [getattr(sys.modules.get(name), "__version__", "") for name in _TRACERS]
     settings = repr(sorted(jax.config.values.items())), os.environ.get("JAXSK_NATIVE")
     return [_source(), sys.version, *versions, *settings, repr(jax.devices())]

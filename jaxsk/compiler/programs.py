@@ -4,10 +4,11 @@ import functools
 import math
 import os
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, Protocol
 
 import equinox as eqx
 import jax
+import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 from jax.interpreters import partial_eval
 from jaxtyping import Array, PyTree
@@ -15,14 +16,33 @@ from jaxtyping import Array, PyTree
 #: The primitives that only call a program, and the parameter that holds it.
 CALLS = dict.fromkeys(("jit", "checkpoint", "remat2"), "jaxpr")
 CALLS |= dict.fromkeys(("closed_call", "custom_jvp_call", "custom_vjp_call"), "call_jaxpr")
+#: The elementwise primitive behind each `reduce_` primitive.
+REDUCTIONS = {"sum": "add", "prod": "mul", "max": "max", "min": "min", "and": "and", "or": "or"}
 #: XLA's options for a CPU program that runs in far less time than LLVM would take to optimise it.
 BRIEFLY = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
 #: What a `while` loop is taken to run for: about the doublings of a Riccati solve.
 _USUAL_TURNS = 10
-
-
 #: Arithmetic inside a law's own loops is not spelled out on scalars, and is this much slower.
 _IN_A_LOOP = 15
+
+Shape = tuple[int, ...]
+#: Of a `dot_general`: the axes that are summed in each operand, and then those that are batched.
+ProductAxes = tuple[tuple[Sequence[int], Sequence[int]], tuple[Sequence[int], Sequence[int]]]
+#: Of a gather or a scatter. Their fields correspond in order, though not in name.
+IndexingAxes = jax.lax.GatherDimensionNumbers | jax.lax.ScatterDimensionNumbers
+
+
+class HasShape(Protocol):
+    """An array, or only its type."""
+
+    @property
+    def shape(self) -> Shape: ...
+    @property
+    def ndim(self) -> int: ...
+    @property
+    def size(self) -> int: ...
+    @property
+    def dtype(self) -> np.dtype: ...
 
 
 def _horner(x: Array, *coefficients: Array) -> Array:
@@ -81,7 +101,7 @@ def operations(program: Jaxpr) -> float:
     )
 
 
-def traced(function: Callable[..., Any], *arguments: Any) -> Jaxpr:
+def traced(function: Callable[..., PyTree], *arguments: PyTree) -> Jaxpr:
     return eqx.filter_make_jaxpr(function)(*arguments)[0].jaxpr
 
 
@@ -94,7 +114,7 @@ def reached(program: Jaxpr, sources: Sequence[bool]) -> list[bool]:
     return [id(variable) in marked for variable in program.outvars]
 
 
-def depends_on(function: Callable[[Any], Any], argument: Any) -> bool:
+def depends_on(function: Callable[[PyTree], PyTree], argument: PyTree) -> bool:
     program = jax.make_jaxpr(function)(argument).jaxpr
     return any(reached(program, [True] * len(program.invars)))
 
@@ -104,13 +124,13 @@ def is_reverse_only(program: Jaxpr) -> bool:
     return any(e.primitive.name.startswith("custom_vjp") for _, e in equations(program))
 
 
-def jacobian(function: Callable[[Array], Any], x: Array) -> Any:
+def jacobian(function: Callable[[Array], PyTree], x: Array) -> PyTree:
     """Forward where it can be, since a `while` loop has no reverse mode."""
     function = jax.jit(function, inline=True)  # so that it is traced once
     return (jax.jacrev if is_reverse_only(traced(function, x)) else jax.jacfwd)(function)(x)
 
 
-def pruned(function: Callable[..., PyTree], *arguments: Any) -> Any:
+def pruned(function: Callable[..., PyTree], *arguments: Array) -> Callable[..., Array]:
     """`function` without its unused work, which reverse mode would otherwise carry along."""
     traced = jax.make_jaxpr(function)(*arguments)
     program, _ = partial_eval.dce_jaxpr(traced.jaxpr, [True], instantiate=True)

@@ -15,6 +15,8 @@ _OPTIONS = {
     # Cuts compile time by about a third, and costs nothing at run time here.
     "xla_cpu_disable_new_fusion_emitters": "true",
 }
+#: In seconds. JAX's own 1 s would keep none of the small programs, of which a command has many.
+_LEAST_CACHED_COMPILE_TIME = 0.05
 
 
 def with_fast_loops(flags: str) -> str:
@@ -58,7 +60,9 @@ def configure() -> None:
         _default("jax_num_cpu_devices", cores, unset=(-1,))
     if cache := cache_directory():
         _default("jax_compilation_cache_dir", str(cache / "compiled"), unset=(None,))
-        _default("jax_persistent_cache_min_compile_time_secs", 0.05, unset=(1.0,))
+        _default(
+            "jax_persistent_cache_min_compile_time_secs", _LEAST_CACHED_COMPILE_TIME, unset=(1.0,)
+        )
 
 
 def _default(name: str, value: object, unset: tuple[object, ...], force: bool = False) -> None:

@@ -10,28 +10,32 @@ import functools
 import math
 import operator
 from collections.abc import Callable, Sequence
+from types import EllipsisType
 from typing import Any, cast
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.extend.core import JaxprEqn
-from jax.typing import DTypeLike
+from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array
 
+from jaxsk.compiler.programs import HasShape, Shape
 from jaxsk.core.matrices import product
 
 #: Beyond this many scalars an operation compiles and runs faster whole.
 MOST_SCALARS = 54
 #: The multiplications up to which a matrix product is compiled in place.
 _MOST_TERMS = 4000
+#: What a sum or a product is taken to cost for each result, since most are over three axes.
+_COST_OF_A_SUM = 3
 
 _ELEMENTWISE = frozenset(
     "abs add and atan2 convert_element_type copy cos div eq exp expm1 ge gt integer_pow is_finite "
     "le log log1p logistic lt max min mul ne neg not or pow rsqrt select_n sign sin sqrt square "
     "stop_gradient sub tanh".split()
 )
-_REDUCTIONS: dict[str, Callable[[Any, Any], Any]] = {
+_REDUCTIONS: dict[str, Callable[[Array, Array], Array]] = {
     "reduce_sum": lax.add,
     "reduce_max": lax.max,
     "reduce_min": lax.min,
@@ -40,7 +44,7 @@ _REDUCTIONS: dict[str, Callable[[Any, Any], Any]] = {
 }
 
 
-def bind(equation: JaxprEqn, arguments: Sequence[Any]) -> list[Array]:
+def bind(equation: JaxprEqn, arguments: Sequence[ArrayLike]) -> list[Array]:
     """Apply one equation of a traced program to new arguments."""
     primitive = equation.primitive
     with equation.ctx.manager:
@@ -48,7 +52,7 @@ def bind(equation: JaxprEqn, arguments: Sequence[Any]) -> list[Array]:
     return list(result) if primitive.multiple_results else [result]
 
 
-def boxed(elements: Sequence[Any], shape: tuple[int, ...]) -> np.ndarray:
+def boxed(elements: Sequence[Array], shape: Shape) -> np.ndarray:
     """An object array of the given scalars, which NumPy must not try to convert."""
     box = np.empty(len(elements), dtype=object)
     for index, element in enumerate(elements):
@@ -65,7 +69,7 @@ def split(array: Array, leading: int = 0) -> list[Array]:
     return list(jnp.unstack(array.reshape(*array.shape[:leading], -1), axis=-1))
 
 
-def join(elements: Sequence[Array], shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+def join(elements: Sequence[Array], shape: Shape, dtype: DTypeLike) -> Array:
     """The inverse of `split`."""
     if not elements:
         return jnp.zeros(shape, dtype)
@@ -74,7 +78,7 @@ def join(elements: Sequence[Array], shape: tuple[int, ...], dtype: DTypeLike) ->
     return jnp.stack(list(elements), axis=-1).reshape(*jnp.shape(elements[0]), *shape)
 
 
-def is_small(value: Any) -> bool:
+def is_small(value: HasShape) -> bool:
     """Whether an array or abstract value is a handful of plain numbers."""
     return isinstance(value.dtype, np.dtype) and math.prod(value.shape) <= MOST_SCALARS
 
@@ -84,7 +88,7 @@ def cost(equation: JaxprEqn) -> int:
     name = equation.primitive.name
     if name in REARRANGEMENTS:
         return 0
-    return 3 if name in _REDUCTIONS or name == "dot_general" else 1
+    return _COST_OF_A_SUM if name in _REDUCTIONS or name == "dot_general" else 1
 
 
 def can_spell_out(equation: JaxprEqn) -> bool:
@@ -131,14 +135,18 @@ def multiplied(equation: JaxprEqn, left: Array, right: Array) -> Array:
     return product(jnp.moveaxis(left, left_axis, 1), jnp.moveaxis(right, right_axis, 0))
 
 
-def _reduce(combine: Callable[[Any, Any], Any], array: np.ndarray, axes: Any) -> np.ndarray:
+def _reduce(
+    combine: Callable[[Array, Array], Array], array: np.ndarray, axes: Sequence[int]
+) -> np.ndarray:
     moved = np.moveaxis(array, axes, range(-len(axes), 0))
     shape = moved.shape[: array.ndim - len(axes)]
     rows = moved.reshape(math.prod(shape), -1)
     return boxed([functools.reduce(combine, row) for row in rows], shape)
 
 
-def _contract(left: np.ndarray, right: np.ndarray, left_axes: Any, right_axes: Any) -> np.ndarray:
+def _contract(
+    left: np.ndarray, right: np.ndarray, left_axes: Sequence[int], right_axes: Sequence[int]
+) -> np.ndarray:
     count = len(left_axes)
     left = np.moveaxis(left, left_axes, range(-count, 0))
     right = np.moveaxis(right, right_axes, range(-count, 0))
@@ -151,21 +159,35 @@ def _contract(left: np.ndarray, right: np.ndarray, left_axes: Any, right_axes: A
     return boxed(sums, left_shape + right_shape)
 
 
-def _broadcast(array: np.ndarray, shape: Any, broadcast_dimensions: Any, **_: object) -> np.ndarray:
+def _broadcast(
+    array: np.ndarray, shape: Shape, broadcast_dimensions: Sequence[int], **_: object
+) -> np.ndarray:
     sizes = dict(zip(broadcast_dimensions, array.shape, strict=True))
     return np.broadcast_to(array.reshape([sizes.get(a, 1) for a in range(len(shape))]), shape)
 
 
-def _slice(array: np.ndarray, start_indices: Any, limit_indices: Any, strides: Any) -> np.ndarray:
-    index: Any = (*map(slice, start_indices, limit_indices, strides or [1] * array.ndim), ...)
+def _slice(
+    array: np.ndarray,
+    start_indices: Sequence[int],
+    limit_indices: Sequence[int],
+    strides: Sequence[int] | None,
+) -> np.ndarray:
+    index: tuple[slice | EllipsisType, ...] = (
+        *map(slice, start_indices, limit_indices, strides or [1] * array.ndim),
+        ...,
+    )
     return array[index]
 
 
-def _reshape(array: np.ndarray, new_sizes: Any, dimensions: Any, **_: object) -> np.ndarray:
+def _reshape(
+    array: np.ndarray, new_sizes: Shape, dimensions: Sequence[int] | None, **_: object
+) -> np.ndarray:
     return (array if dimensions is None else array.transpose(dimensions)).reshape(new_sizes)
 
 
-def _pad(array: np.ndarray, filling: np.ndarray, padding_config: Any) -> np.ndarray:
+def _pad(
+    array: np.ndarray, filling: np.ndarray, padding_config: Sequence[tuple[int, int, int]]
+) -> np.ndarray:
     """Negative padding cuts elements off."""
     for axis, (low, high, gap) in enumerate(padding_config):
         count = array.shape[axis]

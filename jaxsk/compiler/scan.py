@@ -2,22 +2,25 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jax.core import ShapedArray
+from jax.extend.core import JaxprEqn
+from jaxtyping import Array, Float, Int, PyTree
 
 from jaxsk.compiler import scalars
 from jaxsk.compiler.native.scan import native_scan
-from jaxsk.compiler.staging import Stage, StagedBody
+from jaxsk.compiler.programs import HasShape
+from jaxsk.compiler.staging import BLOCK, Stage, StagedBody
 
 Carry = TypeVar("Carry")
 Output = TypeVar("Output")
-#: Steps whose timed work is done together, and between the states that a gradient stores.
-_BLOCK = 128
+#: An array as its scalars if it is small, and otherwise whole as the only item.
+Parts = list[Array]
 
 
 def padded_scan(
@@ -27,7 +30,7 @@ def padded_scan(
     keep_every: int = 1,
 ) -> tuple[Carry, Output]:
     """`blocked_scan` over `least` steps, and as many more as fill the last block."""
-    length = keep_every * math.ceil(min(_BLOCK, least) / keep_every)
+    length = keep_every * math.ceil(min(BLOCK, least) / keep_every)
     blocks = math.ceil(least / length)
     return blocked_scan(step, carry, blocks=blocks, block_length=length, keep_every=keep_every)
 
@@ -67,7 +70,9 @@ def _in_blocks(
 
     shared = body.worth_sharing() if jax.default_backend() == "cpu" else set()
 
-    def one_step(state: list[list[Array]], inputs: tuple[Array, list[list[Array]]]) -> Any:
+    def one_step(
+        state: list[Parts], inputs: tuple[Array, list[Parts]]
+    ) -> tuple[list[Parts], list[Parts]]:
         counter, timed = inputs
         values = _Values(body.types)
         slots = fixed_slots + timed_slots + body.state
@@ -81,7 +86,7 @@ def _in_blocks(
         results = [values.parts(slot) for slot in body.outputs]
         return results[: len(leaves)], results[len(leaves) :]
 
-    def one_block(state: list[list[Array]], block: Int[Array, ""]) -> tuple[Any, Any]:
+    def one_block(state: list[Parts], block: Int[Array, ""]) -> tuple[list[Parts], list[Parts]]:
         counters = jnp.arange(block_length)
         timed = jax.vmap(body.run_timed)(block * block_length + counters)
         state, outputs = lax.scan(
@@ -120,19 +125,18 @@ def _strongly_typed(leaf: object) -> Array:
     return jnp.asarray(leaf, dtype=jnp.asarray(leaf).dtype)
 
 
-def _check_carry(before: Any, after: Any) -> None:
+def _check_carry(before: PyTree, after: PyTree) -> None:
     old, new = (jax.tree.map(lambda x: f"{x.dtype}{list(x.shape)}", c) for c in (before, after))
     if jax.tree.flatten(old) != jax.tree.flatten(new):
         raise TypeError(f"a step must keep the shapes of its state, but {old} became {new}")
 
 
-def _to_parts(array: Array, leading: int = 0) -> list[Array]:
-    """A small array as its scalars; a large one as it is."""
+def _to_parts(array: Array, leading: int = 0) -> Parts:
     element = jax.ShapeDtypeStruct(array.shape[leading:], array.dtype)
     return scalars.split(array, leading) if scalars.is_small(element) else [array]
 
 
-def _from_parts(parts: Sequence[Array], element: Any) -> Array:
+def _from_parts(parts: Sequence[Array], element: HasShape) -> Array:
     if scalars.is_small(element):
         return scalars.join(parts, element.shape, element.dtype)
     return parts[0]
@@ -141,7 +145,7 @@ def _from_parts(parts: Sequence[Array], element: Any) -> Array:
 class _Values:
     """The slots of one step, each held whole or as scalars and converted on demand."""
 
-    def __init__(self, types: Sequence[Any]) -> None:
+    def __init__(self, types: Sequence[ShapedArray]) -> None:
         self.types = types
         self.whole: dict[int, Array] = {}
         self.spelled: dict[int, np.ndarray] = {}
@@ -152,7 +156,7 @@ class _Values:
         else:
             self.whole[slot] = parts[0]
 
-    def parts(self, slot: int) -> list[Array]:
+    def parts(self, slot: int) -> Parts:
         if slot not in self.spelled:
             self.put_parts(slot, _to_parts(self.whole[slot]))
         return list(self.spelled[slot].flat) if slot in self.spelled else [self.whole[slot]]
@@ -162,7 +166,7 @@ class _Values:
             self.whole[slot] = _from_parts(self.parts(slot), self.types[slot])
         return self.whole[slot]
 
-    def apply(self, equation: Any, inputs: Sequence[int], outputs: Sequence[int]) -> None:
+    def apply(self, equation: JaxprEqn, inputs: Sequence[int], outputs: Sequence[int]) -> None:
         if scalars.can_spell_out(equation):
             arguments = [scalars.boxed(self.parts(s), self.types[s].shape) for s in inputs]
             self.spelled.update(zip(outputs, scalars.spell_out(equation, arguments), strict=True))

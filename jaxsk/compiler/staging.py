@@ -12,14 +12,17 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import JaxprEqn, Literal
+from jax.core import ShapedArray
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var
 from jaxtyping import Array
 
 from jaxsk.compiler import scalars
 
+#: Steps whose timed work is done together, and between the states that a gradient stores.
+BLOCK = 128
 #: Operations in a chain beyond which storing its result beats recomputing it.
 _WORTH_SHARING = 3
-#: A constant with up to this many elements may be compiled in.
+#: A constant with up to this many elements may be compiled in. Larger ones would swell the code.
 _LARGEST_LITERAL = 1024
 
 
@@ -40,10 +43,10 @@ class Operation(NamedTuple):
 class StagedBody:
     """The traced function `body(index, *state)`, with its fixed part already evaluated."""
 
-    def __init__(self, traced: Any) -> None:
+    def __init__(self, traced: ClosedJaxpr) -> None:
         self.stages: list[Stage] = []
-        self.types: list[Any] = []
-        self.fixed: dict[int, Any] = {}
+        self.types: list[ShapedArray] = []
+        self.fixed: dict[int, Array] = {}
         self.timed: list[Operation] = []
         self.sequential: list[Operation] = []
         self._literal: list[Operation] = []
@@ -65,7 +68,9 @@ class StagedBody:
         _evaluate(self.timed, values)
         return [values[slot] for slot in self.inputs_from(Stage.TIMED)]
 
-    def as_function(self) -> tuple[list[Any], Callable[[Array, list[Any], list[Any]], list[Any]]]:
+    def as_function(
+        self,
+    ) -> tuple[list[Array], Callable[[Array, list[Array], list[Array]], list[Array]]]:
         """Fixed values, and the rest of the body as a function of the index, those and the state.
 
         What is made of literals alone stays in the function, where a compiler can see its zeros.
@@ -74,7 +79,7 @@ class StagedBody:
         read = {slot for operation in operations for slot in operation.inputs}.union(self.outputs)
         given = sorted(read.intersection(self.fixed) - self._literal_slots)
 
-        def function(index: Array, fixed: list[Any], state: list[Any]) -> list[Any]:
+        def function(index: Array, fixed: list[Array], state: list[Array]) -> list[Array]:
             values = self.fixed | {self.index: index}
             values.update(zip(given + self.state, fixed + state, strict=True))
             _evaluate(operations, values)
@@ -112,7 +117,7 @@ class StagedBody:
             self._seen[key] = make()
         return self._seen[key]
 
-    def _constant(self, value: object, abstract_value: Any, key: Hashable) -> int:
+    def _constant(self, value: Array, abstract_value: Any, key: Hashable) -> int:
         def make() -> tuple[int, ...]:
             slot = self._slot(abstract_value, Stage.FIXED)
             self.fixed[slot] = value
@@ -122,13 +127,13 @@ class StagedBody:
 
         return self._once((key, abstract_value), make)[0]
 
-    def _inline(self, traced: Any, arguments: Sequence[int]) -> list[int]:
+    def _inline(self, traced: ClosedJaxpr, arguments: Sequence[int]) -> list[int]:
         program = traced.jaxpr
         slots = dict(zip(program.invars, arguments, strict=True))
         for variable, value in zip(program.constvars, traced.consts, strict=True):
             slots[variable] = self._constant(value, variable.aval, id(value))
 
-        def read(atom: Any) -> int:
+        def read(atom: Var | Literal) -> int:
             if isinstance(atom, Literal):
                 return self._constant(atom.val, atom.aval, np.asarray(atom.val).tobytes())
             return slots[atom]
@@ -161,7 +166,7 @@ class StagedBody:
         return outputs
 
 
-def _evaluate(operations: Sequence[Operation], values: dict[int, Any]) -> None:
+def _evaluate(operations: Sequence[Operation], values: dict[int, Array]) -> None:
     for equation, inputs, outputs in operations:
         results = scalars.bind(equation, [values[slot] for slot in inputs])
         values.update(zip(outputs, results, strict=True))

@@ -2,14 +2,17 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from jaxsk.core.errors import Arguments, InputError, Returned
+
+#: NumPy's while a part is built or searched, and JAX's in a compiled program.
+AnyArray: TypeAlias = Array | np.ndarray
 
 # A declared field accepts a number, a list, an array or a distribution of the shape given.
 Scalar: TypeAlias = Float[Any, ""]
@@ -22,6 +25,8 @@ StateMatrix: TypeAlias = Float[Array, "6 6"]
 
 #: Whatever a part carries from one moment to the next: any pytree of float arrays.
 Memory: TypeAlias = Any
+#: A pytree that comes back with the structure that it had.
+Tree = TypeVar("Tree")
 
 #: Its square is still a normal double, so derivatives of `root` do not overflow.
 _TINY = 1e-150
@@ -56,7 +61,7 @@ def _inverse_cube_jvp(primals: Sequence[Array], tangents: Sequence[Array]) -> tu
     return value, -1.5 * value * (value * size) * tangents[0]
 
 
-def choose(condition: Any, if_true: Any, if_false: Any) -> Any:
+def choose(condition: Bool[ArrayLike, ""], if_true: PyTree, if_false: PyTree) -> PyTree:
     """`jnp.where` over two pytrees, skipped when the condition is a plain `True`."""
     if condition is True:
         return if_true
@@ -72,7 +77,7 @@ def require_float64() -> None:
         )
 
 
-def as_arrays(tree: PyTree) -> Any:
+def as_arrays(tree: Tree) -> Tree:
     """Plain floats as arrays, which are traced rather than compiled in."""
     require_float64()
     return jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, float) else leaf, tree)

@@ -2,11 +2,11 @@
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxsk.core.arrays import Scalar
 
@@ -18,7 +18,7 @@ class Step(NamedTuple):
     start: Scalar
     end: Scalar
     sample: Int[Array, ""]
-    is_sample: Bool[Any, ""]
+    is_sample: Bool[Array, ""] | bool
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,7 +40,7 @@ class Ticks:
         count = max(math.ceil((end - self.first) / self.every), 0)
         return self.first + self.every * np.arange(count)
 
-    def time(self, number: Int[Any, ""]) -> Scalar:
+    def time(self, number: Int[ArrayLike, ""]) -> Scalar:
         number = jnp.maximum(number, 0)
         if self.listed is not None:
             return jnp.asarray(self.listed)[number]

@@ -9,10 +9,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpy.typing as npt
 from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, Float, PyTree
 
-from jaxsk.core.arrays import is_traced
+from jaxsk.core.arrays import AnyArray, is_traced
 from jaxsk.core.errors import InputError
 from jaxsk.core.physical import WithUnit, as_written, has_units
 
@@ -20,7 +21,7 @@ from jaxsk.core.physical import WithUnit, as_written, has_units
 _normal_quantile = jax.jit(ndtri)
 
 
-def as_floats(value: object) -> Any:
+def as_floats(value: object) -> Float[AnyArray, "..."]:
     """A float64 array, so that changing a number never changes a compiled program."""
     return jnp.asarray(value, float) if is_traced(value) else np.asarray(value, float)
 
@@ -38,7 +39,7 @@ class AbstractDistribution(eqx.Module):
 
     @property
     @abc.abstractmethod
-    def nominal(self) -> Any:
+    def nominal(self) -> Float[AnyArray, "..."]:
         """The central value, which is all that a control law is told."""
 
     @abc.abstractmethod
@@ -46,7 +47,7 @@ class AbstractDistribution(eqx.Module):
         """The value at this cumulative `probability`, which has the shape `random_shape`."""
 
     @abc.abstractmethod
-    def extremes(self) -> Any:
+    def extremes(self) -> npt.ArrayLike:
         """The values to check against the range that a field allows."""
 
     @property
@@ -87,10 +88,10 @@ class Normal(AbstractDistribution):
             raise InputError("must be finite and zero or more", "sigma")
 
     @property
-    def nominal(self) -> Any:
+    def nominal(self) -> Float[AnyArray, "..."]:
         return self.mean + 0 * self.sigma
 
-    def extremes(self) -> Any:
+    def extremes(self) -> npt.ArrayLike:
         return self.mean
 
     def quantile(self, probability: Float[Array, "*random"]) -> Array:
@@ -117,7 +118,7 @@ class _AbstractInterval(AbstractDistribution):
         if not is_traced(self) and np.any(self.low > self.high):
             raise InputError("the lower end exceeds the upper end; swap them")
 
-    def extremes(self) -> Any:
+    def extremes(self) -> npt.ArrayLike:
         return np.broadcast_arrays(self.low, self.high)
 
 
@@ -133,7 +134,7 @@ class Uniform(_AbstractInterval):
     """
 
     @property
-    def nominal(self) -> Any:
+    def nominal(self) -> Float[AnyArray, "..."]:
         return (self.low + self.high) / 2
 
     def quantile(self, probability: Float[Array, "*random"]) -> Array:
@@ -158,7 +159,7 @@ class LogUniform(_AbstractInterval):
             raise InputError("a log-uniform range must be above zero; use a uniform one")
 
     @property
-    def nominal(self) -> Any:
+    def nominal(self) -> Float[AnyArray, "..."]:
         return (self.low * self.high) ** 0.5
 
     def quantile(self, probability: Float[Array, "*random"]) -> Array:
@@ -185,14 +186,14 @@ class Choice(AbstractDistribution):
             raise InputError("a choice needs a list of at least one value")
 
     @property
-    def nominal(self) -> Any:
+    def nominal(self) -> Float[AnyArray, "..."]:
         return self.values[0]
 
     @property
     def random_shape(self) -> tuple[int, ...]:
         return ()
 
-    def extremes(self) -> Any:
+    def extremes(self) -> npt.ArrayLike:
         return self.values
 
     def quantile(self, probability: Float[Array, ""]) -> Array:
@@ -211,13 +212,13 @@ def awaits_units(value: object) -> bool:
     return any(map(has_units, vars(value).values() if is_distribution(value) else [value]))
 
 
-def nominal(tree: PyTree) -> Any:
+def nominal(tree: PyTree) -> PyTree:
     """`tree` with every distribution replaced by its central value."""
     return jax.tree.map(
         lambda leaf: leaf.nominal if is_distribution(leaf) else leaf, tree, is_leaf=is_distribution
     )
 
 
-def _check_same_shape(first: Any, second: Any) -> None:
+def _check_same_shape(first: AnyArray, second: AnyArray) -> None:
     if first.shape and second.shape and first.shape != second.shape:
         raise InputError("its two parameters differ in length; give one number or equal lists")

@@ -13,6 +13,7 @@ from typing import Any, Literal, Self
 
 import equinox as eqx
 import numpy as np
+import numpy.typing as npt
 
 from jaxsk.core.arrays import is_traced, require_float64
 from jaxsk.core.distributions import (
@@ -31,7 +32,7 @@ from jaxsk.core.quantities import SI, Scales, is_percentage, to_model
 Scale = Literal["log", "linear", "interval"]
 ANY, NOT_NEGATIVE, FRACTION = (-math.inf, math.inf), (0.0, math.inf), (0.0, 1.0)
 POSITIVE = (math.ulp(0.0), math.inf)
-_REQUIRED: Any = dataclasses.MISSING
+_REQUIRED = dataclasses.MISSING
 
 
 @dataclasses.dataclass(frozen=True)
@@ -99,7 +100,7 @@ class Quantity:
         if not is_traced(value):
             self.check_range(value.extremes() if is_distribution(value) else value)
 
-    def check_range(self, values: Any) -> None:
+    def check_range(self, values: npt.ArrayLike) -> None:
         values, (low, high) = np.asarray(values), self.bounds
         if not np.all(np.isfinite(values)):
             raise InputError("must be a finite number")
@@ -119,7 +120,7 @@ class Option:
     others: type | None = None  # values of this class are taken as they are
     unit: str | None = None  # a file may give a quantity instead of a word
 
-    def convert(self, value: object) -> Any:
+    def convert(self, value: object) -> object:
         if self.unit and awaits_units(value):
             with contextlib.suppress(InputError):  # then it is a word, or `check` refuses it
                 return to_model(as_written(value), self.unit, SI)
@@ -127,7 +128,7 @@ class Option:
             return tuple(map(self._spell, value if isinstance(value, list | tuple) else [value]))
         return self._spell(value)
 
-    def _spell(self, value: object) -> Any:
+    def _spell(self, value: object) -> object:
         spellings = {choice.lower(): choice for choice in self.choices}
         return spellings.get(value.strip().lower(), value) if isinstance(value, str) else value
 
@@ -150,7 +151,7 @@ class Nested:
 
     kind: type
 
-    def convert(self, value: object) -> Any:
+    def convert(self, value: object) -> object:
         return value
 
     def check(self, value: object) -> None:
@@ -298,9 +299,9 @@ def gains_of(part: object) -> dict[str, Quantity]:
     }
 
 
-def _once_converted(hook: Callable[[Any], None]) -> Callable[[Any], None]:
+def _once_converted(hook: Callable[["Part"], None]) -> Callable[["Part"], None]:
     @functools.wraps(hook)
-    def guarded(part: object) -> None:
+    def guarded(part: "Part") -> None:
         cls: type = type(part)
         if not any(awaits_units(getattr(part, name, None)) for name in _quantity_names(cls)):
             hook(part)

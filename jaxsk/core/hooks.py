@@ -2,7 +2,11 @@
 
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Protocol
+
+if TYPE_CHECKING:
+    import numpy as np
+    import numpy.typing as npt
 
 
 class Progress(Protocol):
@@ -31,9 +35,9 @@ def labelled(progress: Progress, label: str) -> Progress:
 class Store(Protocol):
     """Named groups of arrays that outlive an interruption."""
 
-    def load(self, name: str) -> dict[str, Any] | None: ...
+    def load(self, name: str) -> dict[str, "np.ndarray"] | None: ...
 
-    def save(self, name: str, arrays: Mapping[str, Any]) -> None: ...
+    def save(self, name: str, arrays: Mapping[str, "npt.ArrayLike"]) -> None: ...
 
 
 class NoStore:
@@ -41,10 +45,10 @@ class NoStore:
 
     is_tied = True  # to no job, so `tie` has nothing to check
 
-    def load(self, name: str) -> dict[str, Any] | None:
+    def load(self, name: str) -> dict[str, "np.ndarray"] | None:
         return None
 
-    def save(self, name: str, arrays: Mapping[str, Any]) -> None:
+    def save(self, name: str, arrays: Mapping[str, "npt.ArrayLike"]) -> None:
         return None
 
 
@@ -55,8 +59,8 @@ class Within:
         self.store, self.prefix = store or NoStore(), prefix
         self.is_tied = getattr(self.store, "is_tied", False)
 
-    def load(self, name: str) -> dict[str, Any] | None:
+    def load(self, name: str) -> dict[str, "np.ndarray"] | None:
         return self.store.load(f"{self.prefix}-{name}")
 
-    def save(self, name: str, arrays: Mapping[str, Any]) -> None:
+    def save(self, name: str, arrays: Mapping[str, "npt.ArrayLike"]) -> None:
         self.store.save(f"{self.prefix}-{name}", arrays)

@@ -8,6 +8,7 @@ import json
 import sys
 import warnings
 from collections.abc import Iterator, Mapping
+from types import CodeType
 from typing import Any
 
 import jax
@@ -50,7 +51,7 @@ def _same(old: object, new: object) -> bool:
     return bool(np.allclose(old, new, 0, _ALIKE * max(abs(old[-1]), abs(new[-1]))))
 
 
-def _facts(value: Any, path: str, depth: int = 0) -> Iterator[tuple[str, Any]]:
+def _facts(value: Any, path: str, depth: int = 0) -> Iterator[tuple[str, list[float] | str]]:
     """By path. A field at its default is left out, so that a later release may add fields."""
     if isinstance(value, type):
         yield from _class_facts(value, path, depth)
@@ -103,7 +104,7 @@ def _is_users(thing: object) -> bool:
     return package not in (*_LIBRARIES, *sys.stdlib_module_names) or package == "__main__"
 
 
-def _class_facts(cls: type, path: str, depth: int) -> Iterator[tuple[str, Any]]:
+def _class_facts(cls: type, path: str, depth: int) -> Iterator[tuple[str, list[float] | str]]:
     """A user's class is known by its methods and constants too."""
     yield path, cls.__name__
     for base in filter(_is_users, cls.__mro__[::-1]) if depth < _DEEPEST else ():
@@ -114,7 +115,7 @@ def _class_facts(cls: type, path: str, depth: int) -> Iterator[tuple[str, Any]]:
                 yield from _facts(own, f"{path}.{base.__name__}.{name}", depth + 1)
 
 
-def _code(code: Any) -> str:
+def _code(code: CodeType) -> str:
     constants = [_code(c) if inspect.iscode(c) else c for c in code.co_consts]
     texts = [sorted(map(repr, c)) if isinstance(c, frozenset) else repr(c) for c in constants]
     return hashlib.sha256(code.co_code + str((code.co_names, texts)).encode()).hexdigest()[:16]

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int, UInt64
+from jaxtyping import Array, ArrayLike, Float, Int, UInt64
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _ONE_BITS = np.uint64(0x3FF0000000000000)
@@ -34,10 +34,10 @@ class Noise(NamedTuple):
     state: UInt64[Array, ""]
 
     @classmethod
-    def of_run(cls, seed: Int[Any, ""], index: Int[Any, ""]) -> "Noise":
+    def of_run(cls, seed: Int[ArrayLike, ""], index: Int[ArrayLike, ""]) -> "Noise":
         return cls(jnp.zeros((), jnp.uint64)).branch(seed).branch(index)
 
-    def branch(self, label: str | Int[Any, ""]) -> "Noise":
+    def branch(self, label: str | Int[ArrayLike, ""]) -> "Noise":
         count = zlib.crc32(label.encode()) if isinstance(label, str) else label
         return Noise(_branched(self.state, count))
 
@@ -57,7 +57,7 @@ class Noise(NamedTuple):
 class Silence(Noise):
     """A stream that always gives its median, for the nominal loop."""
 
-    def branch(self, label: str | Int[Any, ""]) -> "Silence":
+    def branch(self, label: str | Int[ArrayLike, ""]) -> "Silence":
         return self
 
     def uniform(self, count: int) -> Float[Array, " count"]:
@@ -69,7 +69,7 @@ class Silence(Noise):
 
 # A step draws many times, and `jit` has each of these traced only once.
 @jax.jit
-def _branched(state: UInt64[Array, ""], count: Int[Any, ""]) -> UInt64[Array, ""]:
+def _branched(state: UInt64[Array, ""], count: Int[ArrayLike, ""]) -> UInt64[Array, ""]:
     return _mix(state + _GOLDEN * (jnp.asarray(count).astype(jnp.uint64) + np.uint64(1)))
 
 
@@ -98,7 +98,7 @@ def _mantissa(bits: UInt64[Array, "*shape"]) -> Float[Array, "*shape"]:
     return lax.bitcast_convert_type(bits | _ONE_BITS, float)
 
 
-def _series(coefficients: list[Any], x: Any) -> Any:
+def _series(coefficients: list[Any], x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return functools.reduce(lambda total, c: total * x + c, coefficients[::-1])
 
 

@@ -2,18 +2,17 @@
 
 import dataclasses
 from collections.abc import Iterator, Mapping
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 from jaxtyping import PyTree
 
+from jaxsk.core.arrays import Tree
 from jaxsk.core.distributions import is_distribution
 from jaxsk.core.fields import Nested, Quantity, declarations
 
-Tree = TypeVar("Tree")
 
-
-def _dotted(path: Any) -> str:
+def _dotted(path: jax.tree_util.KeyPath) -> str:
     return jax.tree_util.keystr(path, simple=True, separator=".")
 
 
@@ -23,7 +22,7 @@ def leaves(tree: PyTree) -> dict[str, Any]:
     return {_dotted(path): leaf for path, leaf in found}
 
 
-def with_leaves(tree: Tree, values: Mapping[str, Any]) -> Tree:
+def with_leaves(tree: Tree, values: Mapping[str, object]) -> Tree:
     """`tree` with the leaves at the given paths replaced, without validation."""
     return jax.tree.map_with_path(
         lambda path, leaf: values.get(_dotted(path), leaf), tree, is_leaf=is_distribution
@@ -36,7 +35,7 @@ def arrays(tree: PyTree) -> dict[str, Any]:
     return {_dotted(path): leaf for path, leaf in found if _is_numerical(leaf)}
 
 
-def with_arrays(tree: Tree, values: Mapping[str, Any]) -> Tree:
+def with_arrays(tree: Tree, values: Mapping[str, object]) -> Tree:
     return jax.tree.map_with_path(lambda path, leaf: values.get(_dotted(path), leaf), tree)
 
 

@@ -6,10 +6,13 @@ import functools
 import math
 import re
 import warnings
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from jaxsk.core.errors import InputError, shortened, unknown
 from jaxsk.core.units import AU, Units
+
+if TYPE_CHECKING:
+    import pint
 
 # Not pint's own list: that takes longer to load than a run takes, and reads AU as absorbance.
 _DEFINITIONS = f"""
@@ -69,10 +72,10 @@ NO_MODEL = Scales(known=False)
 
 
 @functools.cache
-def _registry() -> Any:
+def _registry() -> "pint.UnitRegistry":
     import pint
 
-    registry: Any = pint.UnitRegistry(None)
+    registry: pint.UnitRegistry = pint.UnitRegistry(None)
     registry.load_definitions(_DEFINITIONS.strip().splitlines())
     return registry
 
@@ -96,7 +99,7 @@ def _parse_unit(text: str) -> tuple[float, dict[str, float]]:
     if _UNIT.fullmatch(spelled):
         with contextlib.suppress(pint.PintError):
             spelled = re.sub(_WORD, lambda word: _in_its_case(word[0]), spelled)
-            root = _registry().Quantity(1.0, spelled).to_root_units()
+            root: Any = _registry().Quantity(1.0, spelled).to_root_units()
             powers = {name.strip("[]"): power for name, power in root.dimensionality.items()}
             return root.magnitude / 1000.0 ** powers.get("mass", 0), powers
     raise unknown("unit", text, _NAMES)

@@ -1,14 +1,13 @@
 """The classical Runge-Kutta method, as a diffrax solver with its four stages unrolled."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar
 
 import diffrax
 import jax
+from jaxtyping import ArrayLike, Bool, PyTree
 
-from jaxsk.core.arrays import Scalar
-
-Tree = TypeVar("Tree")
+from jaxsk.core.arrays import Scalar, Tree
 
 
 class RK4(diffrax.AbstractSolver):
@@ -17,28 +16,30 @@ class RK4(diffrax.AbstractSolver):
     term_structure: ClassVar = diffrax.ODETerm
     interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
 
-    def order(self, terms: Any) -> int:
+    def order(self, terms: diffrax.AbstractTerm) -> int:
         return 4
 
-    def init(self, terms: Any, t0: Scalar, t1: Scalar, y0: Any, args: Any) -> None:
+    def init(
+        self, terms: diffrax.AbstractTerm, t0: Scalar, t1: Scalar, y0: PyTree, args: PyTree
+    ) -> None:
         return None
 
-    def func(self, terms: Any, t0: Scalar, y0: Any, args: Any) -> Any:
+    def func(self, terms: diffrax.AbstractTerm, t0: Scalar, y0: PyTree, args: PyTree) -> PyTree:
         return terms.vf(t0, y0, args)
 
     def step(
         self,
-        terms: Any,
+        terms: diffrax.AbstractTerm,
         t0: Scalar,
         t1: Scalar,
-        y0: Any,
-        args: Any,
-        solver_state: Any,
-        made_jump: Any,
-    ) -> Any:
+        y0: PyTree,
+        args: PyTree,
+        solver_state: None,
+        made_jump: Bool[ArrayLike, ""],
+    ) -> tuple[PyTree, None, dict[str, PyTree], None, Any]:
         h = t1 - t0
 
-        def along(slope: Any, span: Scalar) -> Any:
+        def along(slope: PyTree, span: Scalar) -> PyTree:
             return jax.tree.map(lambda y, k: y + span * k, y0, slope)
 
         k1 = terms.vf(t0, y0, args)

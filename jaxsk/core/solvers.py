@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
 
 import diffrax
 import equinox as eqx
@@ -11,12 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxsk.core.arrays import Scalar
+from jaxsk.core.arrays import Scalar, Tree
 from jaxsk.core.errors import InputError, unknown
 from jaxsk.core.rk4 import RK4
 
-Tree = TypeVar("Tree")
-SOLVERS: dict[str, Any] = {
+SOLVERS: dict[str, Callable[[], diffrax.AbstractSolver]] = {
     "rk4": RK4,
     "heun": diffrax.Heun,
     "bosh3": diffrax.Bosh3,
@@ -28,10 +26,10 @@ SOLVERS: dict[str, Any] = {
 _MOST_STAGES = 24
 
 
-def as_solver(chosen: str | diffrax.AbstractSolver) -> Any:
+def as_solver(chosen: str | diffrax.AbstractSolver) -> diffrax.AbstractSolver:
     if isinstance(chosen, str) and chosen not in SOLVERS:
         raise unknown("solver", chosen, SOLVERS)
-    solver: Any = SOLVERS[chosen]() if isinstance(chosen, str) else chosen
+    solver = SOLVERS[chosen]() if isinstance(chosen, str) else chosen
     is_one_step = not isinstance(solver, diffrax.AbstractImplicitSolver | diffrax.LeapfrogMidpoint)
     if not is_one_step or solver.term_structure not in (diffrax.AbstractTerm, diffrax.ODETerm):
         raise InputError(

@@ -10,7 +10,7 @@ import tempfile
 import textwrap
 from importlib import resources
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -21,6 +21,13 @@ from jaxsk.core.errors import InputError, shortened
 from jaxsk.export.flight_law import FlightLaw
 from jaxsk.export.interface import VERSION, Interface
 from jaxsk.export.vectors import Vectors
+
+#: Of wrapped text in the C, which with its indent then stays within 100 columns.
+_WIDTH = 96
+#: As a share of the interval, so that rounding does not lose a call at the very last time.
+_SLACK = 1e-6
+#: Characters of a compiler's complaint. Its first error is the one that matters.
+_MOST_QUOTED = 300
 
 
 class NoCompilerError(InputError):
@@ -36,19 +43,19 @@ class Replay(NamedTuple):
     tolerance: float
 
 
-def filled(template: str, name: str, **values: Any) -> str:
+def filled(template: str, name: str, **values: object) -> str:
     text = (resources.files(__package__) / "templates" / template).read_text("utf-8")
     return string.Template(text).substitute(values, name=name, NAME=name.upper())
 
 
 def c_files(law: FlightLaw, interface: Interface, name: str) -> dict[str, str]:
-    measured: dict[str, Any] = {"time": (), "position": (3,), "velocity": (3,)}
+    measured: dict[str, tuple[int, ...]] = {"time": (), "position": (3,), "velocity": (3,)}
     memory = jax.eval_shape(law.start, 0.0, np.zeros(3), np.zeros(3)).shape
     source = as_c(
         Function("traced_start", lambda *inputs: [law.start(*inputs)], measured, ("memory",)),
         Function("traced_step", law.step, {"old": memory} | measured, ("memory", "command")),
     )
-    wrapped = (textwrap.fill(paragraph, 96) for paragraph in interface.paragraphs)
+    wrapped = (textwrap.fill(paragraph, _WIDTH) for paragraph in interface.paragraphs)
     about = textwrap.indent("\n\n".join(wrapped), " * ", lambda _: True).replace(" \n", "\n")
     sizes = {"stack": source.stack + 8 * memory[0], "tables": source.tables, "memory": memory[0]}
     unit = interface.command_unit
@@ -61,10 +68,12 @@ def c_files(law: FlightLaw, interface: Interface, name: str) -> dict[str, str]:
 def _times(interface: Interface) -> str:
     """The body of the function that gives the time of a call."""
     if interface.interval_s:
-        last = literal(interface.last_time_s + 1e-6 * interface.interval_s)
+        last = literal(interface.last_time_s + _SLACK * interface.interval_s)
         time = f"  const double time_s = {literal(interface.interval_s)} * (double)call;"
         return f"{time}\n  return call >= 0 && time_s <= {last} ? time_s : INFINITY;"
-    times = textwrap.indent(textwrap.fill(", ".join(map(literal, interface.times_s)), 96), "    ")
+    times = textwrap.indent(
+        textwrap.fill(", ".join(map(literal, interface.times_s)), _WIDTH), "    "
+    )
     found = f"call >= 0 && call < {len(interface.times_s)} ? times_s[call] : INFINITY"
     return f"  static const double times_s[] = {{\n{times}\n  }};\n  return {found};"
 
@@ -94,7 +103,7 @@ def built(files: dict[str, str], folder: Path, *options: str) -> Path:
     command = [*find_compiler(), "-std=c99", *options, *sources, "-lm", "-o", made.name]
     done = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=False)
     if done.returncode or not made.exists():
-        said = " ".join(done.stderr.split())[:300] or "it said nothing"
+        said = " ".join(done.stderr.split())[:_MOST_QUOTED] or "it said nothing"
         remedy = "set the variable CC to gcc or clang"
         raise NoCompilerError(f"the compiler {command[0]} failed ({said}); {remedy}")
     return made

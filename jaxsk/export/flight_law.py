@@ -1,13 +1,11 @@
 """The flight software on its own, in SI units, to run outside the simulator."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from jaxsk.core.arrays import Scalar, Vector, as_arrays, takes_lists
 from jaxsk.core.clock import Step
@@ -78,7 +76,7 @@ class FlightLaw:
         velocity = velocity_m_s / units.velocity if self._has_velocity else None
         return Reading(position_m / units.length, velocity)
 
-    def _first(self, time_s: Scalar, position_m: Vector, velocity_m_s: Vector) -> Any:
+    def _first(self, time_s: Scalar, position_m: Vector, velocity_m_s: Vector) -> PyTree:
         state = self._software.start(self._now(time_s, 0), self._reading(position_m, velocity_m_s))
         return jax.tree.map(lambda x: jnp.asarray(x, float), (0.0, state))
 

@@ -20,6 +20,8 @@ from jaxsk.export.interface import VERSION, Interface
 _LIBRARIES = {"darwin": "darwin64/{}.dylib", "win32": "win64/{}.dll"}
 #: The standard's spelling of each unit, and its powers of metres and seconds.
 _UNITS = {"s": (0, 1), "m": (1, 0), "m/s": (1, -1), "m/s2": (1, -2)}
+#: As a share of a gap between calls, so that rounding does not refuse a step that ends the last.
+_SLACK = 1e-9
 
 
 def fmu(files: dict[str, str], interface: Interface, name: str) -> bytes:
@@ -27,7 +29,7 @@ def fmu(files: dict[str, str], interface: Interface, name: str) -> bytes:
     digest = hashlib.sha256("".join(files.values()).encode()).digest()
     guid = f"{{{uuid.UUID(bytes=digest[:16])}}}"
     gap = interface.interval_s or float(np.diff(interface.times_s, prepend=0.0).max())
-    end = literal(interface.last_time_s + gap * (1 + 1e-9))
+    end = literal(interface.last_time_s + gap * (1 + _SLACK))
     files = files | {f"{name}_fmu.c": filled("fmu.c", name, guid=guid, end=end)}
     with tempfile.TemporaryDirectory() as folder:
         options = "-O2", "-shared", "-fPIC", "-fvisibility=hidden"

@@ -20,6 +20,8 @@ from jaxsk.simulation.scenario import Scenario
 
 #: Of the exported files and their functions.
 VERSION = 1
+#: Calls are evenly spaced if their times differ from that by no more than this share: by rounding.
+_EVEN = 1e-13
 _TURNING = "The velocity is the position's rate of change in these turning axes."
 _SYNODIC = (
     "The axes turn with the two primaries: x points from the larger to the smaller, and z along "
@@ -60,7 +62,7 @@ class Interface(NamedTuple):
             axes += f" Time zero is {to_date(system.epoch)} TDB."
         times, has_timed_fixes = law.times_s, timeline.events.fixes is not None
         interval = float(times[1] - times[0]) if len(times) > 1 else law.sample_time_s
-        is_even = np.allclose(times, interval * np.arange(len(times)), rtol=1e-13, atol=0)
+        is_even = np.allclose(times, interval * np.arange(len(times)), rtol=_EVEN, atol=0)
         last = min(system.last_time, scenario.reference.last_time) * scenario.units.time
         if has_timed_fixes or timeline.has_timetable or not is_even:
             last = float(times[-1])

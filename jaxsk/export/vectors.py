@@ -1,13 +1,13 @@
 """Test vectors: what the flight software was told in a simulated run, and what it commanded."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxsk.core.arrays import Scalar, Vector, as_arrays
 from jaxsk.core.errors import InputError
@@ -23,6 +23,8 @@ _MOST_CALLS = 2000
 _TOLERANCE, _MOST_ROUNDING = 1e-9, 1e-6
 #: In m/s^2 or m/s. Where a run commands next to nothing, its commands are rounding themselves.
 _NOTHING = 1e-13
+#: One nudge of the measurements is only a sample of what rounding can do, so it gets this margin.
+_MARGIN = 4
 _HEADINGS = "time_s,x_m,y_m,z_m,vx_m_s,vy_m_s,vz_m_s,command_x,command_y,command_z"
 
 
@@ -50,7 +52,7 @@ class Vectors(NamedTuple):
         moved = np.maximum.accumulate(np.abs(commands - rows[1:, 7:]).max(1))
         largest = np.abs(rows[1:, 7:]).max()
         kept = max(int(np.sum(moved <= max(_MOST_ROUNDING * largest, _NOTHING))), 1)
-        return cls(rows[: kept + 1], max(_TOLERANCE * largest, 4 * moved[kept - 1], _NOTHING))
+        return cls(rows[: kept + 1], max(_TOLERANCE * largest, _MARGIN * moved[kept - 1], _NOTHING))
 
     @property
     def largest(self) -> float:
@@ -61,17 +63,19 @@ class Vectors(NamedTuple):
 
 
 @eqx.filter_jit
-def _simulated(scenario: Scenario, seed: Int[Any, ""], steps: int) -> tuple[Array, Array, Array]:
+def _simulated(
+    scenario: Scenario, seed: Int[ArrayLike, ""], steps: int
+) -> tuple[Array, Array, Array]:
     """The starting row, a row for each step, and whether the run had not yet failed then."""
     noise, units = Noise.of_run(seed, 0), scenario.units
     loop = ClosedLoop.of(scenario, scenario.draw(noise), noise, 0.0)
 
-    def row(time: Scalar, reading: Reading, is_new: Any, command: Vector) -> Array:
+    def row(time: Scalar, reading: Reading, is_new: Bool[ArrayLike, ""], command: Vector) -> Array:
         velocity = jnp.zeros(3) if reading.velocity is None else reading.velocity * units.velocity
         fix = jnp.where(is_new, jnp.r_[reading.position * units.length, velocity], math.nan)
         return jnp.r_[time * units.time, fix, command * scenario.spacecraft.command_size(units)]
 
-    def step(loop_state: LoopState, index: Array) -> tuple[LoopState, Any]:
+    def step(loop_state: LoopState, index: Array) -> tuple[LoopState, tuple[Array, Array]]:
         now = scenario.timeline(index)
         after, record = loop.advance(loop_state, now)
         found = row(now.start, *loop.delivery(loop_state, now), record.effort.command)

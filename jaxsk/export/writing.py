@@ -5,7 +5,6 @@ import json
 import re
 import warnings
 from pathlib import Path
-from typing import Any
 
 from jaxsk.core.errors import InputError, shortened, unknown
 from jaxsk.core.files import write_atomically
@@ -103,7 +102,7 @@ def export_law(
     law, replay = FlightLaw(scenario), None
     interface = Interface.of(scenario, law)
     if to == "jax":
-        contents: list[Any] = [*law.export(), json.dumps(interface.summary(), indent=1)]
+        contents: list[str | bytes] = [*law.export(), json.dumps(interface.summary(), indent=1)]
         vectors = Vectors.of(scenario, law, seed)
     else:
         files = c_files.c_files(law, interface, name)

@@ -1,12 +1,12 @@
 """Operations on each element, and sums and searches along axes."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 from jax.core import ShapedArray
 
 from jaxsk.compiler.c.code import Code, Index, Value, c_type, combined, literal, unsupported
+from jaxsk.compiler.programs import REDUCTIONS, ProductAxes
 
 #: What C lacks, or leaves undefined where XLA does not.
 HELPERS = {
@@ -64,7 +64,8 @@ _WHOLE = _ANY | {
     "sign": "(({0} > 0) - ({0} < 0))",
 }
 _BOOLEAN = _WHOLE | {"not": "(!{0})", "add": _ANY["or"], "mul": _ANY["and"]}
-_REDUCED = {"sum": "add", "prod": "mul", "max": "max", "min": "min", "and": "and", "or": "or"}
+#: A round number below 2**63, which is where C leaves the cast to `int64_t` undefined.
+_LARGEST_WHOLE = 9e18
 
 Rule = Callable[..., Value | list[Value]]
 
@@ -105,7 +106,7 @@ def _converted(code: Code, result: ShapedArray, x: Value, **_: object) -> Value:
         return x
     form = "({0} != 0)" if dtype.kind == "b" else f"(({c_type(dtype)}){{0}})"
     if x.dtype.kind == "f" and dtype.kind in "iu":
-        form = f"whole({{0}}, {min(float(np.iinfo(dtype).max), 9e18)})"
+        form = f"whole({{0}}, {min(float(np.iinfo(dtype).max), _LARGEST_WHOLE)})"
     return elementwise(code, form, result, [x])
 
 
@@ -135,9 +136,9 @@ def _merged(rank: int, *parts: tuple[Sequence[int], Sequence[Index]]) -> list[In
 
 def _folded(name: str, dtype: np.dtype) -> tuple[str, str]:
     """How two values combine, and the value that changes nothing."""
-    if (form := formula(_REDUCED[name], dtype)) is None:
+    if (form := formula(REDUCTIONS[name], dtype)) is None:
         raise unsupported(f"the reduction '{name}'")
-    ends: Any = (-np.inf, np.inf) if dtype.kind == "f" else (0, 1)
+    ends: tuple[float, float] = (-np.inf, np.inf) if dtype.kind == "f" else (0, 1)
     ends = (np.iinfo(dtype).min, np.iinfo(dtype).max) if dtype.kind in "iu" else ends
     first = {"prod": 1, "and": 1, "max": ends[0], "min": ends[1]}.get(name, 0)
     return form, literal(np.array(first).astype(dtype))
@@ -187,7 +188,7 @@ def _search(better: str) -> Rule:
 
 
 def _product(
-    code: Code, result: ShapedArray, *pair: Value, dimension_numbers: Any, **_: object
+    code: Code, result: ShapedArray, *pair: Value, dimension_numbers: ProductAxes, **_: object
 ) -> Value:
     (summed, batched), (left, right) = dimension_numbers, map(code.stored, pair)
     total, shared = code.variable(result.shape, result.dtype), len(batched[0])
@@ -218,6 +219,6 @@ RULES: dict[str, Rule] = {
     "integer_pow": _power,
     "round": _rounded,
     "select_n": _selected,
-    **{f"reduce_{name}": _reduction(name) for name in _REDUCED},
+    **{f"reduce_{name}": _reduction(name) for name in REDUCTIONS},
     **{f"cum{name}": _cumulative(name) for name in ("sum", "prod", "max", "min")},
 }

@@ -5,20 +5,24 @@ import math
 import re
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from jax.typing import DTypeLike
+from jax.typing import ArrayLike, DTypeLike
 
+from jaxsk.compiler.programs import Shape
 from jaxsk.core.errors import InputError
 
 #: A number, or an expression that needs no further brackets.
 Index = int | str
-Shape = tuple[int, ...]
+#: The name and the values of each constant array, by its type and its bytes.
+Tables = dict[tuple[np.dtype, bytes], tuple[str, np.ndarray]]
 
 _TYPES = {"float64": "double", "float32": "float", "bool": "int"}
 _TYPES |= {f"{u}int{bits}": f"{u}int{bits}_t" for u in ("", "u") for bits in (8, 16, 32, 64)}
 _VARIABLE, _TABLE = re.compile(r"\bv\d+\b"), re.compile(r"\btable\d+\b")
+#: So many doubles, written in full, fit a line of a table.
+_IN_A_LINE = 4
 
 
 class Value(NamedTuple):
@@ -61,8 +65,8 @@ def c_type(dtype: DTypeLike) -> str:
     return _TYPES[str(dtype)]
 
 
-def literal(number: Any) -> str:
-    number = np.asarray(number).item()
+def literal(scalar: ArrayLike) -> str:
+    number = np.asarray(scalar).item()
     if isinstance(number, float):
         text = repr(number).replace("inf", "INFINITY").replace("nan", "NAN")
     else:
@@ -89,7 +93,7 @@ def flat(index: Sequence[Index], shape: Shape) -> str:
 class Code:
     """The body of one function. `tables` may be shared with those of the same file."""
 
-    def __init__(self, tables: dict[Any, tuple[str, np.ndarray]]) -> None:
+    def __init__(self, tables: Tables) -> None:
         self.lines: list[str] = []
         self.tables = tables
         self._variables: dict[str, Variable] = {}
@@ -121,7 +125,7 @@ class Code:
                     loops.enter_context(self.block(f"for (int {i} = 0; {i} < {size}; ++{i})"))
             yield index
 
-    def constant(self, array: Any, dtype: DTypeLike) -> Value:
+    def constant(self, array: ArrayLike, dtype: DTypeLike) -> Value:
         c_type(dtype)
         array = np.asarray(array, dtype)
         if not array.size or np.all(array == array.flat[0]):
@@ -183,13 +187,14 @@ class Code:
         return names
 
 
-def table_definitions(tables: dict[Any, tuple[str, np.ndarray]], text: str) -> tuple[str, int]:
+def table_definitions(tables: Tables, text: str) -> tuple[str, int]:
     """Of the tables that `text` reads, and their bytes."""
     used = set(_TABLE.findall(text))
     kept, lines = [(name, array) for name, array in tables.values() if name in used], []
     for name, array in kept:
         words = [literal(x).strip("()") for x in array.ravel().tolist()]
-        numbers = ",\n".join(f"  {', '.join(words[n : n + 4])}" for n in range(0, len(words), 4))
+        rows = (words[n : n + _IN_A_LINE] for n in range(0, len(words), _IN_A_LINE))
+        numbers = ",\n".join(f"  {', '.join(row)}" for row in rows)
         lines.append(
             f"static const {c_type(array.dtype)} {name}[{array.size}] = {{\n{numbers}\n}};"
         )

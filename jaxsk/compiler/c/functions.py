@@ -2,19 +2,21 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Literal
+from jax.core import ShapedArray
+from jax.extend.core import JaxprEqn, Literal, Var
+from jaxtyping import Array
 
 from jaxsk.compiler.c import arithmetic, indexing
-from jaxsk.compiler.c.code import Code, Value, combined, table_definitions, unsupported
+from jaxsk.compiler.c.code import Code, Tables, Value, combined, table_definitions, unsupported
 from jaxsk.compiler.programs import CALLS, operation_of
 from jaxsk.compiler.staging import StagedBody
 
-#: An expression longer than this is given a variable.
+#: An expression of more characters than this is given a variable, so that the C can be read.
 _LONGEST = 100
 
 
@@ -22,7 +24,7 @@ class Function(NamedTuple):
     """A pure function of arrays of doubles, and the names and shapes of what it takes and gives."""
 
     name: str
-    function: Callable[..., Sequence[Any]]
+    function: Callable[..., Sequence[Array]]
     inputs: dict[str, tuple[int, ...]]
     outputs: tuple[str, ...]
 
@@ -37,7 +39,7 @@ class Source(NamedTuple):
 
 def as_c(*functions: Function) -> Source:
     """Each takes a pointer to each input, and then to each output. None may overlap."""
-    tables: dict[Any, Any] = {}
+    tables: Tables = {}
     bodies, stacks = zip(*(_definition(each, Code(tables)) for each in functions), strict=True)
     text = "\n\n".join(bodies)
     helpers = [f"static {c}" for name, c in arithmetic.HELPERS.items() if f"{name}(" in text]
@@ -56,7 +58,7 @@ def _definition(function: Function, code: Code) -> tuple[str, int]:
         for slot, (name, shape) in zip(body.state, function.inputs.items(), strict=True)
     }
 
-    def fixed(slot: Any) -> Value:
+    def fixed(slot: int) -> Value:
         return code.constant(body.fixed[slot], body.types[slot].dtype)
 
     results = _run(code, body.sequential, known, body.outputs, fixed)
@@ -71,10 +73,10 @@ def _definition(function: Function, code: Code) -> tuple[str, int]:
 
 def _run(
     code: Code,
-    operations: Sequence[Any],
-    known: dict[Any, Value],
-    wanted: Sequence[Hashable],
-    fixed: Callable[[Any], Value],
+    operations: Sequence[tuple[JaxprEqn, Sequence[int], Sequence[int]]],
+    known: dict[int, Value],
+    wanted: Sequence[int],
+    fixed: Callable[[int], Value],
 ) -> list[Value]:
     """Operations are equations with the keys that they read and write. `fixed` gives any other."""
     readers, needed = Counter(wanted), []
@@ -83,10 +85,10 @@ def _run(
             needed.append((equation, inputs, outputs))
             readers.update(inputs)
 
-    def read(key: Hashable) -> Value:
+    def read(key: int) -> Value:
         return known[key] if key in known else fixed(key)
 
-    def keep(key: Hashable, value: Value) -> None:
+    def keep(key: int, value: Value) -> None:
         is_long = len(value.at(["i"] * len(value.shape))) > _LONGEST
         known[key] = code.stored(value) if readers[key] > 1 or (readers[key] and is_long) else value
 
@@ -102,7 +104,7 @@ def _inline(code: Code, traced: Any, arguments: Sequence[Value]) -> list[Value]:
     program, constants = getattr(traced, "jaxpr", traced), getattr(traced, "consts", ())
     values = {id(v): (value, v.aval) for v, value in zip(program.constvars, constants, strict=True)}
 
-    def keys(atoms: Sequence[Any]) -> list[int]:
+    def keys(atoms: Sequence[Var | Literal]) -> list[int]:
         values.update({id(x): (x.val, x.aval) for x in atoms if isinstance(x, Literal)})
         return [*map(id, atoms)]
 
@@ -139,7 +141,9 @@ def _carry_over(code: Code, carried: Sequence[Value], new: Sequence[Value]) -> N
         code.assign(old, value)
 
 
-def _while(code: Code, results: Any, operands: list[Value], params: Any) -> list[Value]:
+def _while(
+    code: Code, results: Sequence[ShapedArray], operands: list[Value], params: dict[str, Any]
+) -> list[Value]:
     tests, fixed = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
     carried = [*map(code.copy, operands[fixed:])]
     with code.block("for (;;)"):
@@ -152,7 +156,9 @@ def _while(code: Code, results: Any, operands: list[Value], params: Any) -> list
     return carried
 
 
-def _scan(code: Code, results: Any, operands: list[Value], params: Any) -> list[Value]:
+def _scan(
+    code: Code, results: Sequence[ShapedArray], operands: list[Value], params: dict[str, Any]
+) -> list[Value]:
     fixed, count, length = params["num_consts"], params["num_carry"], params["length"]
     carried = [*map(code.copy, operands[fixed : fixed + count])]
     stacked = [code.variable(each.shape, each.dtype) for each in results[count:]]
@@ -166,7 +172,9 @@ def _scan(code: Code, results: Any, operands: list[Value], params: Any) -> list[
     return carried + stacked
 
 
-def _cond(code: Code, results: Any, operands: list[Value], params: Any) -> list[Value]:
+def _cond(
+    code: Code, results: Sequence[ShapedArray], operands: list[Value], params: dict[str, Any]
+) -> list[Value]:
     found, branches = [code.variable(x.shape, x.dtype) for x in results], params["branches"]
     for number, branch in enumerate(branches):
         with code.block(f"if (within({operands[0].at(())}, {len(branches) - 1}) == {number})"):

@@ -8,24 +8,25 @@ import numpy as np
 from jax.core import ShapedArray
 
 from jaxsk.compiler.c.arithmetic import Rule, formula
-from jaxsk.compiler.c.code import Code, Index, Shape, Value, c_type, combined, literal
+from jaxsk.compiler.c.code import Code, Index, Value, c_type, combined, literal
+from jaxsk.compiler.programs import IndexingAxes, Shape
 
 
 def _broadcast(
-    code: Code, result: ShapedArray, x: Value, broadcast_dimensions: Any, **_: object
+    code: Code, result: ShapedArray, x: Value, broadcast_dimensions: Sequence[int], **_: object
 ) -> Value:
     x = x if np.prod(x.shape) == result.size else code.stored(x)
     pairs = list(zip(x.shape, broadcast_dimensions, strict=True))
     return x.view(result.shape, lambda i: [0 if size == 1 else i[axis] for size, axis in pairs])
 
 
-def _transposed(code: Code, result: ShapedArray, x: Value, permutation: Any) -> Value:
+def _transposed(code: Code, result: ShapedArray, x: Value, permutation: Sequence[int]) -> Value:
     shape, back = tuple(x.shape[axis] for axis in permutation), np.argsort(permutation)
     return x.view(shape, lambda index: [index[axis] for axis in back])
 
 
 def _reshaped(
-    code: Code, result: ShapedArray, x: Value, dimensions: Any = None, **_: object
+    code: Code, result: ShapedArray, x: Value, dimensions: Sequence[int] | None = None, **_: object
 ) -> Value:
     x = x if dimensions is None else _transposed(code, result, x, dimensions)
     if [n for n in x.shape if n != 1] != [n for n in result.shape if n != 1]:
@@ -38,7 +39,9 @@ def _reshaped(
     return x.view(result.shape, source)
 
 
-def _window(x: Value, shape: Shape, starts: Sequence[Index], strides: Any = None) -> Value:
+def _window(
+    x: Value, shape: Shape, starts: Sequence[Index], strides: Sequence[int] | None = None
+) -> Value:
     steps = list(zip(starts, strides or [1] * len(starts), strict=True))
     return x.view(
         shape,
@@ -56,18 +59,25 @@ def row(x: Value, number: Index, axis: int = 0) -> Value:
 
 
 def _sliced(
-    code: Code, result: ShapedArray, x: Value, start_indices: Any, strides: Any, **_: object
+    code: Code,
+    result: ShapedArray,
+    x: Value,
+    start_indices: Sequence[int],
+    strides: Sequence[int] | None,
+    **_: object,
 ) -> Value:
     return _window(x, result.shape, [*map(int, start_indices)], strides)
 
 
-def _reversed(code: Code, result: ShapedArray, x: Value, dimensions: Any) -> Value:
+def _reversed(code: Code, result: ShapedArray, x: Value, dimensions: Sequence[int]) -> Value:
     signs = [-1 if axis in dimensions else 1 for axis in range(len(x.shape))]
     starts = [(size - 1) * (sign < 0) for size, sign in zip(x.shape, signs, strict=True)]
     return _window(x, x.shape, starts, signs)
 
 
-def _split(code: Code, result: ShapedArray, x: Value, sizes: Any, axis: int) -> list[Value]:
+def _split(
+    code: Code, result: ShapedArray, x: Value, sizes: Sequence[int], axis: int
+) -> list[Value]:
     x, starts = code.stored(x), itertools.accumulate(map(int, sizes), initial=0)
     shapes = ((*x.shape[:axis], int(size), *x.shape[axis + 1 :]) for size in sizes)
     return [_along(x, shape, axis, start) for shape, start in zip(shapes, starts, strict=False)]
@@ -94,7 +104,13 @@ def _tiled(code: Code, result: ShapedArray, x: Value, **_: object) -> Value:
     )
 
 
-def _padded(code: Code, result: ShapedArray, x: Value, fill: Value, padding_config: Any) -> Value:
+def _padded(
+    code: Code,
+    result: ShapedArray,
+    x: Value,
+    fill: Value,
+    padding_config: Sequence[tuple[int, int, int]],
+) -> Value:
     """Negative padding cuts elements off, so the padding is done first and the cut after."""
     shape = tuple(
         int(size - min(low, 0) - min(high, 0))
@@ -132,7 +148,7 @@ def _updated(code: Code, result: ShapedArray, x: Value, part: Value, *starts: Va
 
 
 def _picked(
-    x: Value, starts: Value, index: Sequence[Index], shape: Shape, numbers: Any
+    x: Value, starts: Value, index: Sequence[Index], shape: Shape, numbers: IndexingAxes
 ) -> tuple[str, str]:
     """The element of `x` that a gather or a scatter pairs with `index`, and whether it exists."""
     window_axes, dropped, mapped, batched, batched_in_starts = numbers
@@ -157,7 +173,7 @@ def _gathered(
     x: Value,
     starts: Value,
     *,
-    dimension_numbers: Any,
+    dimension_numbers: IndexingAxes,
     **params: Any,
 ) -> Value:
     x, starts = code.stored(x), code.stored(starts)

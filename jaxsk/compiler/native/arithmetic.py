@@ -6,13 +6,18 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from jax import lax
+from jax.core import ShapedArray
 
 from jaxsk.compiler.native.arrays import Nodes, arranged, each
 from jaxsk.compiler.native.graph import BOOL, COMPARISONS, INDEX, Graph, Unsupported
+from jaxsk.compiler.programs import REDUCTIONS, ProductAxes
 
 #: What the C library gives under the same name, for doubles.
 LIBRARY = "acos acosh asin asinh atan atan2 atanh cbrt cos cosh erf erfc pow sin sinh tan".split()
 _AS_THEY_ARE = (*COMPARISONS, *"add sub mul neg sqrt floor ceil and or xor".split())
+#: A whole power among these takes only a few products, where the library takes a call a lane.
+_SMALL_POWERS = range(-8, 9)
 
 
 def _is_float(f: Graph, x: int) -> bool:
@@ -45,7 +50,7 @@ def _power(f: Graph, x: int, y: int) -> int:
 
 
 def _pow(f: Graph, x: int, y: int) -> int:
-    if (known := f.values.get(y)) is not None and known in range(-8, 9):
+    if (known := f.values.get(y)) is not None and known in _SMALL_POWERS:
         return _power(f, x, int(known))
     return _from_library("pow", f, x, y)
 
@@ -114,7 +119,6 @@ _ON_SCALARS: dict[str, Callable[..., int]] = {
     "sign": _sign,
     "square": lambda f, x: f("mul", x, x),
 }
-_COMBINED = {"sum": "add", "prod": "mul", "max": "max", "min": "min", "and": "and", "or": "or"}
 
 
 def on_scalars(f: Graph, name: str) -> Callable[..., int] | None:
@@ -124,23 +128,25 @@ def on_scalars(f: Graph, name: str) -> Callable[..., int] | None:
     return functools.partial(_ON_SCALARS[name], f) if name in _ON_SCALARS else None
 
 
-def _rows(x: Nodes, axes: Sequence[int]) -> tuple[list[list[int]], tuple[int, ...]]:
-    """The elements along these axes at each place on the others, and the shape of those."""
+def _rows(x: Nodes, axes: Sequence[int]) -> list[list[int]]:
+    """The elements along these axes at each place on the others."""
     moved = np.moveaxis(x, axes, range(-len(axes), 0))
     shape = moved.shape[: x.ndim - len(axes)]
-    return moved.reshape(math.prod(shape), -1).tolist(), shape
+    return moved.reshape(math.prod(shape), -1).tolist()
 
 
-def _reduced(name: str, f: Graph, result: Any, x: Nodes, axes: Any, **_: object) -> Nodes:
+def _reduced(
+    name: str, f: Graph, result: ShapedArray, x: Nodes, axes: Sequence[int], **_: object
+) -> Nodes:
     if x.size == 0 and name == "add":
         return np.full(result.shape, f.constant(0, result.dtype))
     if x.size == 0:
         raise Unsupported("a reduction of nothing")
     combine: Any = on_scalars(f, name)
-    return arranged((functools.reduce(combine, row) for row in _rows(x, axes)[0]), result.shape)
+    return arranged((functools.reduce(combine, row) for row in _rows(x, axes)), result.shape)
 
 
-def _accumulated(f: Graph, result: Any, x: Nodes, axis: int, reverse: bool) -> Nodes:
+def _accumulated(f: Graph, result: ShapedArray, x: Nodes, axis: int, reverse: bool) -> Nodes:
     sums = np.moveaxis(total := x.copy(), axis, 0)[:: -1 if reverse else 1]
     for number in range(1, len(sums)):
         sums[number] = each(functools.partial(f, "add"), sums[number - 1], sums[number])
@@ -148,7 +154,7 @@ def _accumulated(f: Graph, result: Any, x: Nodes, axis: int, reverse: bool) -> N
 
 
 def _place_of_extreme(
-    beyond: str, f: Graph, result: Any, x: Nodes, axes: Any, **_: object
+    beyond: str, f: Graph, result: ShapedArray, x: Nodes, axes: Sequence[int], **_: object
 ) -> Nodes:
     def place(row: list[int]) -> int:
         best, found = row[0], f.constant(0, INDEX)
@@ -158,13 +164,13 @@ def _place_of_extreme(
             best, found = f("select", wins, other, best), f("select", wins, float(number), found)
         return f("convert", found, dtype=result.dtype)
 
-    return arranged(map(place, _rows(x, axes)[0]), result.shape)
+    return arranged(map(place, _rows(x, axes)), result.shape)
 
 
 def _contracted(
-    f: Graph, result: Any, *operands: Nodes, dimension_numbers: Any, **_: object
+    f: Graph, result: ShapedArray, *operands: Nodes, dimension_numbers: ProductAxes, **_: object
 ) -> Nodes:
-    def as_rows(x: Nodes, summed: Any, batch: Any) -> list[list[list[int]]]:
+    def as_rows(x: Nodes, summed: Sequence[int], batch: Sequence[int]) -> list[list[list[int]]]:
         kept = [axis for axis in range(x.ndim) if axis not in (*summed, *batch)]
         sizes = [math.prod(x.shape[axis] for axis in axes) for axes in (batch, kept, summed)]
         x = each(lambda node: f("convert", node, dtype=result.dtype), x)
@@ -183,20 +189,20 @@ def _contracted(
     return arranged(products, result.shape)
 
 
-def _reinterpreted(f: Graph, result: Any, x: Nodes, **_: object) -> Nodes:
+def _reinterpreted(f: Graph, result: ShapedArray, x: Nodes, **_: object) -> Nodes:
     if x.shape != result.shape:
         raise Unsupported("a cast between widths")
     return each(lambda node: f("bitcast", node, dtype=result.dtype), x)
 
 
-def _rounded(f: Graph, result: Any, x: Nodes, rounding_method: Any) -> Nodes:
+def _rounded(f: Graph, result: ShapedArray, x: Nodes, rounding_method: lax.RoundingMethod) -> Nodes:
     name = "roundeven" if rounding_method.name == "TO_NEAREST_EVEN" else "round"
     return each(functools.partial(f, name), x)
 
 
 #: Each takes the graph, the type of the result, the operands and the primitive's parameters.
 RULES: dict[str, Callable[..., Nodes]] = {
-    **{f"reduce_{name}": functools.partial(_reduced, how) for name, how in _COMBINED.items()},
+    **{f"reduce_{name}": functools.partial(_reduced, how) for name, how in REDUCTIONS.items()},
     "argmax": functools.partial(_place_of_extreme, "gt"),
     "argmin": functools.partial(_place_of_extreme, "lt"),
     "bitcast_convert_type": _reinterpreted,

@@ -2,16 +2,17 @@
 
 import dataclasses
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from jaxtyping import Int
 
 from jaxsk.compiler.native.graph import INDEX, Graph, Unsupported
+from jaxsk.compiler.programs import HasShape, Shape
 
 #: The usual form: the number of a node for each element.
 Nodes: TypeAlias = Int[np.ndarray, "..."]
-#: A larger array can only be indexed, or added to.
+#: Each element takes a node, so a larger array can only be indexed, or added to.
 MOST_ELEMENTS = 4096
 
 
@@ -24,11 +25,11 @@ class Table:
     dtype: np.dtype
 
     @classmethod
-    def of(cls, buffer: int, like: Any) -> "Table":
+    def of(cls, buffer: int, like: HasShape) -> "Table":
         return cls(buffer, np.arange(like.size).reshape(like.shape), np.dtype(like.dtype))
 
     @property
-    def shape(self) -> tuple[int, ...]:
+    def shape(self) -> Shape:
         return self.places.shape
 
 
@@ -44,7 +45,7 @@ class Term(NamedTuple):
 class Sparse:
     """Zeros with a few terms added, as is the derivative with respect to a table."""
 
-    shape: tuple[int, ...]
+    shape: Shape
     dtype: np.dtype
     terms: tuple[Term, ...] = ()
 
@@ -52,7 +53,7 @@ class Sparse:
 Value: TypeAlias = Nodes | Table | Sparse
 
 
-def arranged(nodes: Iterable[int], shape: tuple[int, ...]) -> Nodes:
+def arranged(nodes: Iterable[int], shape: Shape) -> Nodes:
     return np.array([*nodes], int).reshape(shape)
 
 
@@ -65,7 +66,7 @@ def constants(f: Graph, array: np.ndarray) -> Nodes:
     return arranged((f.constant(value, array.dtype) for value in array.flat), array.shape)
 
 
-def check_size(shape: tuple[int, ...]) -> None:
+def check_size(shape: Shape) -> None:
     if np.prod(shape) > MOST_ELEMENTS:
         raise Unsupported(f"arithmetic on an array of the shape {shape}")
 

@@ -12,7 +12,7 @@ A lone run may use its vectors for the work on time alone, a few steps ahead.
 
 import contextlib
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 from jaxsk.compiler.native import memory
 from jaxsk.compiler.native.arrays import Term
@@ -108,7 +108,9 @@ class _Assembler:
             nexts.append(self.code.put(f"add i64 {count}, {stride}"))
 
     @contextlib.contextmanager
-    def _looping(self, firsts: Sequence[tuple[Type, str]]) -> Iterator[tuple]:
+    def _looping(
+        self, firsts: Sequence[tuple[Type, str]]
+    ) -> Iterator[tuple[list[str], list[str], Callable[[str], None]]]:
         """Gives the carried values, a list to fill with the next, and a way out of the loop."""
         code, nexts, outside = self.code, list[str](), dict(self.names)
         head, body, done, before = code.name(), code.name(), code.name(), code.block

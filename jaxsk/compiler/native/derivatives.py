@@ -8,12 +8,13 @@ tape is given up under `vmap`, where each run would need its own, and in a secon
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.core import ShapedArray
 from jax.interpreters import ad
 from jaxtyping import Array
 
@@ -21,9 +22,10 @@ from jaxsk.compiler.native.linear import Linear
 from jaxsk.compiler.native.loop import Loop, picked, replaced
 from jaxsk.compiler.native.primitive import run, with_lanes
 from jaxsk.compiler.native.shortcut import Shortcut
+from jaxsk.compiler.staging import BLOCK
 
-#: Steps between stored states, and how many such blocks a lone run repeats side by side.
-_BLOCK, _BLOCKS_AT_ONCE = 128, 16
+#: How many blocks a lone run repeats side by side: the lanes of two of the widest registers.
+_BLOCKS_AT_ONCE = 16
 #: The most bytes of a lone run's states that are all kept.
 _MOST_TAPED = 16 * 2**20
 #: The derivative along a larger shared array is summed over the lanes at each step, to save memory.
@@ -32,14 +34,14 @@ _MOST_FOR_EACH_LANE = 1024
 
 def differentiated(
     primals: Sequence[Array], tangents: Sequence[Array], **params: Any
-) -> tuple[list[Array], list[Any]]:
+) -> tuple[list[Array], list[Array | ad.Zero]]:
     loop = Loop(**params)
     if loop.tapes:
         loop, blanks = loop.without_tapes()
-        results, changes = differentiated(primals, tangents, **loop._asdict())
+        results, untaped = differentiated(primals, tangents, **loop._asdict())
         zeros = [ad.Zero(jax.typeof(x).to_tangent_aval()) for x in blanks]
-        return [*results, *blanks], [*changes, *zeros]
-    recording = loop.with_checkpoints(_BLOCK)
+        return [*results, *blanks], [*untaped, *zeros]
+    recording = loop.with_checkpoints(BLOCK)
     found = run(recording.with_tapes() if _is_taped(loop) else recording, primals)
     results, stored = found[: len(loop.step.out_avals)], found[len(loop.step.out_avals) :]
     varied = [not isinstance(x, ad.Zero) and x.dtype.kind == "f" for x in tangents]
@@ -69,11 +71,13 @@ def _moving(loop: Loop, varied: Sequence[bool]) -> list[bool]:
     return [is_reached and own.dtype.kind == "f" for is_reached, own in pairs]
 
 
-def _partial(loop: Loop, marks: Sequence[bool], wanted: Sequence[bool], *given: object) -> Any:
+def _partial(
+    loop: Loop, marks: Sequence[bool], wanted: Sequence[bool], *given: Array
+) -> Callable[..., tuple[list[Array], list[Array]]]:
     """The `wanted` results of a step, as a function of the marked among the fixed and the state."""
     turn, *others = given
 
-    def function(*own: Any) -> tuple[list[Any], list[Any]]:
+    def function(*own: Array) -> tuple[list[Array], list[Array]]:
         _, fixed, state, _ = loop.operands([turn, *replaced(others, marks, own)])
         found = loop.advance(turn, fixed, state)
         return picked(found, wanted), found
@@ -82,7 +86,11 @@ def _partial(loop: Loop, marks: Sequence[bool], wanted: Sequence[bool], *given: 
 
 
 def _pushed_forward(
-    loop: Loop, varied: list[bool], types: Any, given: list[Any], tangents: list[Any]
+    loop: Loop,
+    varied: list[bool],
+    types: Sequence[ShapedArray],
+    given: list[Array],
+    tangents: list[Array],
 ) -> list[Array]:
     operands, moving = given[: len(varied)], _moving(loop, varied)
     changes = replaced([*map(jnp.zeros_like, operands)], varied, tangents)
@@ -116,7 +124,9 @@ def _pushed_forward(
     return [with_lanes(x, x, loop.lanes) if x.ndim < own.ndim else x for x, own in pairs]
 
 
-def _pulled_back(loop: Loop, varied: list[bool], given: list[Any], cotangents: list[Any]) -> Any:
+def _pulled_back(
+    loop: Loop, varied: list[bool], given: list[Array], cotangents: list[Array | None]
+) -> list[Array | None]:
     weights = replaced([None] * len(loop.step.out_avals), _moving(loop, varied), cotangents)
     if not any(is_weighted := [x is not None for x in weights]):
         return [None] * sum(varied)
@@ -136,9 +146,7 @@ def _pulled_back(loop: Loop, varied: list[bool], given: list[Any], cotangents: l
         return [jnp.zeros_like(x) if y is None else y for y, x in pairs]
 
     quick, general = functools.partial(sweep, True), functools.partial(sweep, False)
-    types = tuple(
-        jax.core.ShapedArray(x.shape, x.dtype) for x in picked(picked(operands, read), wanted)
-    )
+    types = tuple(ShapedArray(x.shape, x.dtype) for x in picked(picked(operands, read), wanted))
     found = Shortcut(quick, general, types)(*arrays) if tapes else general(*arrays)
     return replaced([None] * sum(varied), picked(read, varied), found)
 
@@ -160,11 +168,11 @@ def _filled(loop: Loop, operands: list[Array], tapes: list[Array]) -> list[Array
 def _swept(
     loop: Loop,
     varied: list[bool],
-    operands: list[Any],
-    stored: list[Any],
+    operands: list[Array],
+    stored: list[Array],
     weights: list[Any],
     is_taped: bool,
-) -> list[Any]:
+) -> list[Array | None]:
     """The cotangent of each operand, given the `weights` of the results and the `stored` states."""
     count, fixed, state, _ = loop.operands(operands)
     _, fixed_types, state_types, _ = loop.operands(loop.operand_types)
@@ -178,14 +186,14 @@ def _swept(
     is_weighted = [y is not None and m for y, m in zip(weights, moving, strict=True)][loop.states :]
     steady = [*fixed, *picked(of_sums + of_rows, is_weighted)]
 
-    def no_sum(x: Array, own: Any) -> Array:
+    def no_sum(x: Array, own: ShapedArray) -> Array:
         is_wide = loop.lanes and (x.ndim > own.ndim or own.size <= _MOST_FOR_EACH_LANE)
         return jnp.zeros((*own.shape, *[loop.lanes] * bool(is_wide)), own.dtype)
 
     sums = map(no_sum, picked(fixed, varied_fixed), picked(fixed_types, varied_fixed))
     carried = [*picked(last, moving), *sums]
-    at_once = 1 if loop.lanes or is_taped else min(_BLOCKS_AT_ONCE, math.ceil(loop.length / _BLOCK))
-    reverse = _reverse(loop, varied, is_weighted, loop.length if is_taped else _BLOCK, at_once)
+    at_once = 1 if loop.lanes or is_taped else min(_BLOCKS_AT_ONCE, math.ceil(loop.length / BLOCK))
+    reverse = _reverse(loop, varied, is_weighted, loop.length if is_taped else BLOCK, at_once)
     span = reverse.length
 
     def back(carried: list[Array], first: Array | int, tapes: list[Array]) -> list[Array]:
@@ -213,14 +221,16 @@ def _swept(
     return [y.sum(-1) if y is not None and y.ndim > x.ndim else y for y, x in pairs]
 
 
-def _share(loop: Loop, weight: Any, rank: int) -> Any:
+def _share(loop: Loop, weight: Array | None, rank: int) -> Array | None:
     """Each lane takes an equal share of the weight on a result that all have in common."""
     return (
         weight / loop.lanes if loop.lanes and weight is not None and weight.ndim == rank else weight
     )
 
 
-def _replay(loop: Loop, at_once: int) -> Any:
+def _replay(
+    loop: Loop, at_once: int
+) -> Callable[[Array, Array, list[Array], list[Array]], list[Array]]:
     """A function for the states of `at_once` blocks, on the axes (step, *own, block, lanes)."""
     _, fixed_types, state_types, _ = loop.operands(loop.operand_types)
 
@@ -228,13 +238,15 @@ def _replay(loop: Loop, at_once: int) -> Any:
         return [*loop.advance(fixed[0] + turn, fixed[1:], state)[: loop.states], *state]
 
     types, lanes = [loop.operand_types[0], *fixed_types], loop.lanes or at_once
-    again = Loop.of(step, types, state_types, _BLOCK, [1] * loop.states, lanes)
+    again = Loop.of(step, types, state_types, BLOCK, [1] * loop.states, lanes)
 
-    def replay(first: Array, count: Array, fixed: list[Array], checkpoints: list[Array]) -> Any:
-        block = first // _BLOCK + (0 if loop.lanes else jnp.arange(at_once))
-        block = jnp.minimum(block, (count - 1) // _BLOCK)
+    def replay(
+        first: Array, count: Array, fixed: list[Array], checkpoints: list[Array]
+    ) -> list[Array]:
+        block = first // BLOCK + (0 if loop.lanes else jnp.arange(at_once))
+        block = jnp.minimum(block, (count - 1) // BLOCK)
         state = [x[block] if loop.lanes else jnp.moveaxis(x[block], 0, -1) for x in checkpoints]
-        tape = run(again, [_BLOCK, block * _BLOCK, *fixed, *state])[loop.states :]
+        tape = run(again, [BLOCK, block * BLOCK, *fixed, *state])[loop.states :]
         pairs = zip(tape, state_types, strict=True)
         return [jnp.expand_dims(x, own.ndim + 1) if loop.lanes else x for x, own in pairs]
 

@@ -5,7 +5,7 @@ Each is within three units in the last place. Results too small for a normal dou
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,14 +18,18 @@ Values: TypeAlias = Float[Array, "*shape"]
 _LOG_2 = float.fromhex("0x1.62e42feep-1"), float.fromhex("0x1.a39ef35793c76p-33")
 #: Adding this leaves the nearest whole number in the lowest bits.
 _ROUNDER = 1.5 * 2.0**52
+#: The bits of a double below its exponent.
 _MANTISSA = np.uint64(52)
 #: Beyond these, exp is within a factor of five of the least normal double, or overflows.
 _LOWEST, _HIGHEST = -707.0, 710.0
+#: Beyond this, tanh rounds to 1.
+_FLAT = 20.0
+#: Taylor's series after their leading terms, cut where the rest is below rounding once reduced.
 _EXPONENTIAL = [1 / math.factorial(k) for k in range(2, 14)]
 _ARTANH = [2 / k for k in range(3, 23, 2)]
 
 
-def _series(coefficients: Sequence[Any], x: Values) -> Any:
+def _series(coefficients: Sequence[float | Values], x: Values) -> float | Values:
     """By Estrin's scheme, whose chain of dependent operations is short."""
     if len(coefficients) == 1:
         return coefficients[0]
@@ -33,7 +37,7 @@ def _series(coefficients: Sequence[Any], x: Values) -> Any:
     return _series([*pairs, *coefficients[2 * len(pairs) :]], x * x)
 
 
-def _bits(x: Any) -> Array:
+def _bits(x: float | Values) -> Array:
     return lax.bitcast_convert_type(x, jnp.uint64)
 
 
@@ -58,7 +62,7 @@ def expm1(x: Values) -> Values:
 
 
 def tanh(x: Values) -> Values:
-    grown = expm1(2 * jnp.minimum(jnp.abs(x), 20.0))  # beyond which tanh rounds to 1
+    grown = expm1(2 * jnp.minimum(jnp.abs(x), _FLAT))
     return jnp.where(x < 0, -grown, grown) / (grown + 2)
 
 

@@ -9,7 +9,7 @@ from jax.typing import DTypeLike
 BOOL, INDEX = np.dtype(bool), np.dtype("int64")
 COMPARISONS = ("eq", "ne", "lt", "le", "gt", "ge")
 #: What is worked out at once when every operand is a constant.
-_FOLDED: dict[str, Callable[..., Any]] = {
+_FOLDED: dict[str, Callable[..., np.generic]] = {
     "add": np.add,
     "sub": np.subtract,
     "mul": np.multiply,
@@ -36,7 +36,7 @@ class Unsupported(Exception):
 
 
 class Node(NamedTuple):
-    """`tag` is a constant's bytes, or the buffer and displacement of a load."""
+    """`tag` is a constant's bytes, a load's buffer and displacement, or a loop's bit or place."""
 
     name: str
     dtype: np.dtype
@@ -111,7 +111,7 @@ class Graph:
         loop = self._add(Node("loop", BOOL, operands, bit), outer)
         return [self._add(Node("result", t, (loop,), k), outer) for k, t in enumerate(types)]
 
-    def __call__(self, name: str, *operands: int | float, dtype: Any = None) -> int:
+    def __call__(self, name: str, *operands: int | float, dtype: DTypeLike | None = None) -> int:
         """An operation on nodes. A `float` stands for a constant of the last node's type."""
         like = next(self.nodes[x].dtype for x in operands[::-1] if isinstance(x, int))
         like = like if dtype is None else np.dtype(dtype)

@@ -4,18 +4,23 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Callable, Iterator, Sequence
+from types import EllipsisType
 from typing import Any
 
 import numpy as np
+from jax.core import ShapedArray
 
 from jaxsk.compiler.native.arithmetic import extreme
 from jaxsk.compiler.native.arrays import Nodes, Sparse, Table, Term, Value, each, spelled
 from jaxsk.compiler.native.graph import BOOL, INDEX, Graph
+from jaxsk.compiler.programs import IndexingAxes, Shape
 
-Shape = tuple[int, ...]
+Region = tuple[slice | EllipsisType, ...]
 
 
-def _within(f: Graph, whole: Shape, part: Shape, starts: Sequence[Any]) -> tuple[list[int], int]:
+def _within(
+    f: Graph, whole: Shape, part: Shape, starts: Sequence[int | Nodes]
+) -> tuple[list[int], int]:
     """The corner, moved as XLA moves it so that the part fits; and whether it fitted as it was."""
     corner, fits, zero = [], f.constant(True, BOOL), f.constant(0, INDEX)
     for size, length, given in zip(whole, part, starts, strict=True):
@@ -36,13 +41,13 @@ def _addresses(f: Graph, places: np.ndarray, part: Shape, corner: list[int]) -> 
     return offset, places[_region([f.values.get(start, 0) for start in corner], part)]
 
 
-def _region(starts: Sequence[int], part: Shape) -> Any:
+def _region(starts: Sequence[int], part: Shape) -> Region:
     return *(slice(start, start + length) for start, length in zip(starts, part, strict=True)), ...
 
 
 def _candidates(
     f: Graph, whole: Shape, part: Shape, corner: list[int]
-) -> Iterator[tuple[int, Any]]:
+) -> Iterator[tuple[int, Region]]:
     """Each region that the part may be, with the node for whether it is."""
     ranges = [
         [f.values[start]] if start in f.values else range(size - length + 1)
@@ -85,17 +90,19 @@ def _written(f: Graph, x: Value, part: Nodes, corner: list[int], counts: int, ad
     return found
 
 
-def _cut(f: Graph, result: Any, x: Value, *starts: Value, **_: object) -> Nodes:
+def _cut(f: Graph, result: ShapedArray, x: Value, *starts: Value, **_: object) -> Nodes:
     corner, _fits = _within(f, x.shape, result.shape, [spelled(f, start) for start in starts])
     return _read(f, x, result.shape, corner)
 
 
-def _updated(f: Graph, result: Any, x: Value, part: Value, *starts: Value) -> Value:
+def _updated(f: Graph, result: ShapedArray, x: Value, part: Value, *starts: Value) -> Value:
     corner, _fits = _within(f, x.shape, part.shape, [spelled(f, start) for start in starts])
     return _written(f, x, spelled(f, part), corner, f.constant(True, BOOL), adds=False)
 
 
-def _starts(f: Graph, rank: int, indices: Nodes, numbers: Any) -> Iterator[tuple[Shape, list[int]]]:
+def _starts(
+    f: Graph, rank: int, indices: Nodes, numbers: IndexingAxes
+) -> Iterator[tuple[Shape, list[int]]]:
     """For each entry in the indices of a gather or a scatter, the corner that it names."""
     _window, _dropped, mapped, batched, batched_in_indices = numbers
     for entry in np.ndindex(indices.shape[:-1]):
@@ -105,11 +112,11 @@ def _starts(f: Graph, rank: int, indices: Nodes, numbers: Any) -> Iterator[tuple
         yield entry, [starts.get(axis, f.constant(0, INDEX)) for axis in range(rank)]
 
 
-def _windows_last(array: Nodes, numbers: Any) -> Nodes:
+def _windows_last(array: Nodes, numbers: IndexingAxes) -> Nodes:
     return np.moveaxis(array, numbers[0], range(-len(numbers[0]), 0))
 
 
-def _gathered(f: Graph, result: Any, x: Value, indices: Value, **params: Any) -> Nodes:
+def _gathered(f: Graph, result: ShapedArray, x: Value, indices: Value, **params: Any) -> Nodes:
     numbers, sizes = params["dimension_numbers"], params["slice_sizes"]
     windows = _windows_last(found := np.zeros(result.shape, int), numbers)
     for entry, starts in _starts(f, len(sizes), spelled(f, indices), numbers):
@@ -123,7 +130,7 @@ def _gathered(f: Graph, result: Any, x: Value, indices: Value, **params: Any) ->
 
 
 def _scattered(
-    adds: bool, f: Graph, result: Any, x: Value, indices: Value, new: Value, **params: Any
+    adds: bool, f: Graph, result: ShapedArray, x: Value, indices: Value, new: Value, **params: Any
 ) -> Value:
     numbers = params["dimension_numbers"]
     windows = _windows_last(spelled(f, new), numbers)

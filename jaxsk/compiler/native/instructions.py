@@ -1,7 +1,7 @@
 """One operation of a graph as LLVM's text, on a scalar or on a vector of lanes."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -49,7 +49,7 @@ class Type(NamedTuple):
     def stored(self) -> "Type":
         return self._replace(dtype=np.dtype("uint8")) if self.dtype == BOOL else self
 
-    def literal(self, value: Any) -> str:
+    def literal(self, value: float) -> str:
         if self.width:
             return f"splat ({Type(self.dtype)} {Type(self.dtype).literal(value)})"
         if self.dtype.kind == "f":
@@ -79,7 +79,7 @@ class Function:
         self.lines.append(f"{block}:")
         self.block = block
 
-    def call(self, name: str, result: Any, *arguments: tuple[Any, str]) -> str:
+    def call(self, name: str, result: Type, *arguments: tuple[Type, str]) -> str:
         types = ", ".join(str(kind) for kind, _ in arguments)
         is_pure = "" if name.startswith("llvm.") else " nounwind memory(none)"
         self.declarations[name] = f"declare {result} @{name}({types}){is_pure}"

@@ -4,10 +4,11 @@
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.core import ShapedArray
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
@@ -24,20 +25,22 @@ class Linear(NamedTuple):
     In the lists that `backward` takes and gives, None stands for zero.
     """
 
-    forward: Callable[[list[Any], list[Any]], list[Any]]
-    backward: Callable[[list[Any], list[Any]], list[Any]]
+    forward: Callable[[list[Array], list[Array]], list[Array]]
+    backward: Callable[[list[Array], list[Array | None]], list[Array | None]]
     fixed: int
-    types: tuple[Any, ...]
+    types: tuple[ShapedArray, ...]
 
-    def __call__(self, *arguments: Any) -> list[Array]:
+    def __call__(self, *arguments: Array) -> list[Array]:
         return _LINEAR.bind(*arguments, function=self)
 
 
-def _applied(*arguments: Any, function: Linear) -> list[Array]:
+def _applied(*arguments: Array, function: Linear) -> list[Array]:
     return function.forward([*arguments[: function.fixed]], [*arguments[function.fixed :]])
 
 
-def _transposed(cotangents: Any, *arguments: Any, function: Linear) -> list[Any]:
+def _transposed(
+    cotangents: Sequence[Array | ad.Zero], *arguments: Array, function: Linear
+) -> list[Array | None]:
     given = [None if isinstance(x, ad.Zero) else x for x in cotangents]
     found = function.backward([*arguments[: function.fixed]], given)
     pairs = zip(found, arguments[function.fixed :], strict=True)
@@ -46,7 +49,7 @@ def _transposed(cotangents: Any, *arguments: Any, function: Linear) -> list[Any]
 
 def jvp_where_varied(
     function: Callable[..., list[Array]], primals: Sequence[Array], tangents: Sequence[Array]
-) -> Any:
+) -> tuple[list[Array], list[Array]]:
     """As `jax.jvp`, with the tangents that JAX gives to a rule, of which some stand for zero."""
     varied = [not isinstance(x, ad.Zero) for x in tangents]
     return jax.jvp(
@@ -58,22 +61,24 @@ def jvp_where_varied(
 
 def _differentiated(
     primals: Sequence[Array], tangents: Sequence[Array], *, function: Linear
-) -> Any:
+) -> tuple[list[Array], list[Array]]:
     return jvp_where_varied(lambda *own: _applied(*own, function=function), primals, tangents)
 
 
-def _batched(arguments: Any, axes: Any, *, function: Linear) -> tuple[list[Array], list[int]]:
+def _batched(
+    arguments: Sequence[Array], axes: Sequence[int | None], *, function: Linear
+) -> tuple[list[Array], list[int]]:
     size = next(x.shape[axis] for x, axis in zip(arguments, axes, strict=True) if axis is not None)
     fixed, others = [*axes[: function.fixed]], [*axes[function.fixed :]]
 
-    def backward(given: list[Any], cotangents: list[Any]) -> list[Any]:
+    def backward(given: list[Array], cotangents: list[Array | None]) -> list[Array | None]:
         found = jax.vmap(function.backward, (fixed, 0), axis_size=size)(given, cotangents)
         return [
             x if x is None else x.sum(0) if axis is None else jnp.moveaxis(x, 0, axis)
             for x, axis in zip(found, others, strict=True)
         ]
 
-    types = tuple(jax.core.ShapedArray((size, *own.shape), own.dtype) for own in function.types)
+    types = tuple(ShapedArray((size, *own.shape), own.dtype) for own in function.types)
     batched = Linear(jax.vmap(function.forward, (fixed, others)), backward, function.fixed, types)
     return batched(*arguments), [0] * len(types)
 

@@ -17,11 +17,16 @@ import sys
 import threading
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
+from jax.export import DisabledSafetyCheck
 
 from jaxsk.compiler import cache
+
+if TYPE_CHECKING:
+    from llvmlite.binding import TargetMachine
+    from llvmlite.binding.orcjit import LLJIT, ResourceTracker
 
 _TYPES = """
 %List = type {i64, ptr, i64, ptr, ptr}
@@ -64,10 +69,13 @@ _BUFFER = """
 %b{n}.at = getelementptr %Buffer, ptr %b{n}.buffer, i64 0, i32 3
 %b{n} = load ptr, ptr %b{n}.at"""
 
+#: As a C compiler's -O2.
+_OPTIMISATION = 2
+
 _LOCK = threading.Lock()
 #: They own the machine code, which XLA may call for as long as the process lives.
-_LIBRARIES: dict[str, Any] = {}
-_EXPORTING = contextvars.ContextVar[list[Any] | None]("exporting", default=None)
+_LIBRARIES: dict[str, "ResourceTracker"] = {}
+_EXPORTING = contextvars.ContextVar[list[DisabledSafetyCheck] | None]("exporting", default=None)
 
 
 def is_available() -> bool:
@@ -117,14 +125,14 @@ def registered(
     if not _is_linked(name):
         _link(name, _compiled(name, text.replace("@NAME", f"@{name}"), packed))
     if (allowed := _EXPORTING.get()) is not None:
-        allowed.append(jax.export.DisabledSafetyCheck.custom_call(name))
+        allowed.append(DisabledSafetyCheck.custom_call(name))
     return name
 
 
 @contextlib.contextmanager
-def exporting() -> Iterator[list[Any]]:
+def exporting() -> Iterator[list[DisabledSafetyCheck]]:
     """For a program that stays on this machine. The list fills with leave to call each function."""
-    allowed: list[Any] = []
+    allowed: list[DisabledSafetyCheck] = []
     token = _EXPORTING.set(allowed)
     try:
         yield allowed
@@ -148,12 +156,12 @@ def _is_linked(name: str) -> bool:
     return name in _LIBRARIES
 
 
-def _machine() -> Any:
+def _machine() -> "TargetMachine":
     from llvmlite import binding
 
     cpu, features = _processor()
     return binding.Target.from_default_triple().create_target_machine(
-        cpu, features, 2, reloc="pic", codemodel="small", jit=True
+        cpu, features, _OPTIMISATION, reloc="pic", codemodel="small", jit=True
     )
 
 
@@ -171,7 +179,7 @@ def _compiled(name: str, text: str, packed: bool) -> bytes:
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
     module.verify()
     if packed:
-        options = binding.create_pipeline_tuning_options(2)
+        options = binding.create_pipeline_tuning_options(_OPTIMISATION)
         options.slp_vectorization, options.loop_unrolling = True, False
         passes = binding.create_pass_builder(machine, options)
         passes.getModulePassManager().run(module, passes)
@@ -181,7 +189,7 @@ def _compiled(name: str, text: str, packed: bool) -> bytes:
 
 
 @functools.cache
-def _linker() -> Any:
+def _linker() -> "LLJIT":
     """JITLink keeps code and constants side by side, which the small code model needs."""
     from llvmlite import binding
 

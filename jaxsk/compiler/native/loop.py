@@ -1,16 +1,20 @@
 """The description of a loop over steps, which JAX's transformations rewrite."""
 
+import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax.core import ShapedArray
 from jax.extend.core import ClosedJaxpr
 from jax.interpreters import partial_eval
+from jaxtyping import Array
 
-from jaxsk.compiler.programs import reached
+from jaxsk.compiler.programs import HasShape, reached
 
 Item = TypeVar("Item")
+Other = TypeVar("Other")
 
 
 class Loop(NamedTuple):
@@ -30,7 +34,7 @@ class Loop(NamedTuple):
         tapes: how many arrays of rows, the last, serve only a lone run's first derivative.
     """
 
-    step: Any
+    step: ClosedJaxpr
     length: int
     fixed: int
     every: tuple[int, ...] = ()
@@ -42,9 +46,9 @@ class Loop(NamedTuple):
     @classmethod
     def of(
         cls,
-        function: Callable[[Any, list[Any], list[Any]], list[Any]],
-        fixed: Sequence[Any],
-        state: Sequence[Any],
+        function: Callable[[Array, list[Array], list[Array]], list[Array]],
+        fixed: Sequence[HasShape],
+        state: Sequence[HasShape],
         length: int,
         every: Sequence[int] = (),
         lanes: int = 0,
@@ -64,7 +68,7 @@ class Loop(NamedTuple):
         return len(self.step.out_avals) - len(self.every)
 
     @property
-    def operand_types(self) -> list[Any]:
+    def operand_types(self) -> list[ShapedArray]:
         """Without their lanes."""
         return [*self.step.in_avals, *self.step.out_avals[self.states : self.kept]]
 
@@ -77,10 +81,20 @@ class Loop(NamedTuple):
         """The state, the sums and the rows."""
         return [*items[: self.states]], [*items[self.states : self.kept]], [*items[self.kept :]]
 
-    def have_lanes(self, operands: Sequence[Any]) -> list[bool]:
+    def row_types(self, lanes: int) -> list[jax.ShapeDtypeStruct]:
+        """Of the whole arrays of rows, with so many `lanes` in those that have any."""
+        rows = zip(self.results(self.step.out_avals)[2], self.every, self.wide_rows, strict=True)
+        return [
+            jax.ShapeDtypeStruct(
+                (math.ceil(self.length / every), *own.shape, *[lanes] * is_wide), own.dtype
+            )
+            for own, every, is_wide in rows
+        ]
+
+    def have_lanes(self, operands: Sequence[HasShape]) -> list[bool]:
         return [x.ndim > own.ndim for x, own in zip(operands, self.operand_types, strict=True)]
 
-    def advance(self, turn: Any, fixed: Sequence[Any], state: Sequence[Any]) -> list[Any]:
+    def advance(self, turn: Array, fixed: Sequence[Array], state: Sequence[Array]) -> list[Array]:
         return jax.core.eval_jaxpr(self.step.jaxpr, self.step.consts, turn, *fixed, *state)
 
     def reached(self, marked: Sequence[bool]) -> list[bool]:
@@ -124,7 +138,7 @@ class Loop(NamedTuple):
         """With more rows: the state at the start of every step."""
         return self.with_checkpoints(1)._replace(tapes=self.states)
 
-    def without_tapes(self) -> tuple["Loop", list[Any]]:
+    def without_tapes(self) -> tuple["Loop", list[Array]]:
         """And blanks in their place: infinities, since NaN would alarm `jax_debug_nans`."""
         program, count = self.step.jaxpr, len(self.step.out_avals) - self.tapes
         step = ClosedJaxpr(program.replace(outvars=program.outvars[:count]), self.step.consts)
@@ -141,7 +155,9 @@ def picked(items: Sequence[Item], marks: Sequence[bool]) -> list[Item]:
     return [item for item, is_marked in zip(items, marks, strict=False) if is_marked]
 
 
-def replaced(items: Sequence[Any], marks: Sequence[bool], new: Sequence[Any]) -> list[Any]:
+def replaced(
+    items: Sequence[Item], marks: Sequence[bool], new: Sequence[Other]
+) -> list[Item | Other]:
     """The inverse of `picked`."""
     rest = iter(new)
     return [next(rest) if is_marked else x for x, is_marked in zip(items, marks, strict=True)]

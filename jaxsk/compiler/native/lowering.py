@@ -1,6 +1,7 @@
 """A loop as a call to machine code, or as plain JAX where that cannot be called."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,7 +11,7 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxsk.compiler.native import linking
-from jaxsk.compiler.native.arrays import Table, Term, each, spelled, terms
+from jaxsk.compiler.native.arrays import Nodes, Table, Term, each, spelled, terms
 from jaxsk.compiler.native.assembly import assembled
 from jaxsk.compiler.native.graph import BOOL, INDEX, Graph
 from jaxsk.compiler.native.loop import Loop, picked, replaced
@@ -47,19 +48,9 @@ def spelled_out(loop: Loop, most_nodes: float = math.inf) -> tuple[Graph, list[W
     return f, writes
 
 
-def _state(f: Graph, table: Table) -> Any:
+def _state(f: Graph, table: Table) -> Nodes:
     start = f.constant(0, INDEX)
     return each(lambda place: f.load(table.buffer, start, place, table.dtype, True), table.places)
-
-
-def _row_types(loop: Loop, lanes: int) -> list[jax.ShapeDtypeStruct]:
-    rows = zip(loop.results(loop.step.out_avals)[2], loop.every, loop.wide_rows, strict=True)
-    return [
-        jax.ShapeDtypeStruct(
-            (math.ceil(loop.length / every), *own.shape, *[lanes] * is_wide), own.dtype
-        )
-        for own, every, is_wide in rows
-    ]
 
 
 def in_machine_code(loop: Loop, *operands: Any) -> list[Array]:
@@ -83,7 +74,7 @@ def in_machine_code(loop: Loop, *operands: Any) -> list[Array]:
         types = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in operands[first:]]
         aliases = {first + number: number for number in range(loop.kept)}
         function = jax.ffi.ffi_call(
-            name, types + _row_types(loop, block), input_output_aliases=aliases
+            name, types + loop.row_types(block), input_output_aliases=aliases
         )
         return [*function(*operands)]
 
@@ -107,7 +98,11 @@ def _padded(x: Array, lanes: int, mode: str) -> Array:
 
 
 def _by_blocks(
-    loop: Loop, call: Any, operands: list[Array], is_wide: list[bool], blocks: int
+    loop: Loop,
+    call: Callable[..., list[Array]],
+    operands: list[Array],
+    is_wide: list[bool],
+    blocks: int,
 ) -> list[Array]:
     first, wide_operands = loop.fixed + 2, is_wide[: len(operands)]
     sums = range(first + loop.states, len(operands))
@@ -132,7 +127,7 @@ def _by_blocks(
 def in_jax(loop: Loop, *operands: Array) -> list[Array]:
     count, fixed, state, sums = loop.operands(operands)
     is_wide = loop.operands(loop.have_lanes(operands))
-    advance: Any = loop.advance
+    advance: Callable[..., list[Array]] = loop.advance
     if loop.lanes:
         inputs, outputs = is_wide[1:3], [*is_wide[2], *[True] * len(sums), *loop.wide_rows]
         axes = jax.tree.map(lambda wide: -1 if wide else None, [inputs, outputs])
@@ -149,5 +144,5 @@ def in_jax(loop: Loop, *operands: Array) -> list[Array]:
         rows = [x.at[k].set(y, mode="drop") for x, k, y in zip(rows, places, new, strict=True)]
         return [*state, *sums, *rows]
 
-    rows = [jnp.zeros(own.shape, own.dtype) for own in _row_types(loop, loop.lanes)]
+    rows = [jnp.zeros(own.shape, own.dtype) for own in loop.row_types(loop.lanes)]
     return lax.fori_loop(0, count, one_step, [*state, *sums, *rows])

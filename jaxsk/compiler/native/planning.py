@@ -126,7 +126,7 @@ class Plan:
         """What is branched on comes first. A load is made when first read, to spare a register."""
         f = self.kernel.graph
         first = set(f.sources(self._conditions))
-        work = defaultdict[int, list[tuple[tuple, int | Write]]](list)
+        work = defaultdict[int, list[tuple[tuple[bool, int], int | Write]]](list)
 
         def turn(number: int) -> tuple[bool, int]:
             return number not in first, number

@@ -1,20 +1,22 @@
 """A loop as one of JAX's primitives: how it is batched, pruned and lowered."""
 
 import functools
-import math
 from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.core import ShapedArray
 from jax.extend.core import JaxprEqn, Primitive
 from jax.interpreters import batching, mlir, partial_eval
+from jax.typing import ArrayLike
 from jaxtyping import Array
 
 from jaxsk.compiler.native import linking, lowering
 from jaxsk.compiler.native.graph import Unsupported
 from jaxsk.compiler.native.loop import Loop, picked, replaced
+from jaxsk.compiler.programs import HasShape
 
 LOOP = Primitive("loop")
 LOOP.multiple_results = True
@@ -22,11 +24,11 @@ LOOP.multiple_results = True
 LOOP.is_high = lambda *_, **__: False  # type: ignore[method-assign, attr-defined]
 
 
-def run(loop: Loop, operands: Sequence[Any]) -> list[Array]:
+def run(loop: Loop, operands: Sequence[ArrayLike]) -> list[Array]:
     """A state that comes to differ between the lanes gets them from the start."""
-    operands = [*map(jnp.asarray, operands)]
-    count, fixed, state, sums = loop.operands(operands)
-    wide_state, _, wide_rows = loop.results(loop.reached(loop.have_lanes(operands)))
+    arrays = [*map(jnp.asarray, operands)]
+    count, fixed, state, sums = loop.operands(arrays)
+    wide_state, _, wide_rows = loop.results(loop.reached(loop.have_lanes(arrays)))
     types = loop.step.out_avals
     state = [
         with_lanes(x, own, loop.lanes) if is_wide else x
@@ -36,7 +38,7 @@ def run(loop: Loop, operands: Sequence[Any]) -> list[Array]:
     return LOOP.bind(count, *fixed, *state, *sums, **params)
 
 
-def with_lanes(x: Array, own: Any, lanes: int) -> Array:
+def with_lanes(x: Array, own: HasShape, lanes: int) -> Array:
     """`own` is its type in one run."""
     if not lanes or x.ndim > own.ndim:
         return x
@@ -44,24 +46,23 @@ def with_lanes(x: Array, own: Any, lanes: int) -> Array:
 
 
 @LOOP.def_abstract_eval
-def _types(*operands: Any, **params: Any) -> list[Any]:
+def _types(*operands: ShapedArray, **params: Any) -> list[ShapedArray]:
     loop = Loop(**params)
-    rows = zip(loop.results(loop.step.out_avals)[2], loop.every, loop.wide_rows, strict=True)
-    shapes = [x.shape for x in operands[1 + loop.fixed :]] + [
-        (math.ceil(loop.length / every), *own.shape, *[loop.lanes] * is_wide)
-        for own, every, is_wide in rows
-    ]
+    shapes = [x.shape for x in operands[1 + loop.fixed :]]
+    shapes += [x.shape for x in loop.row_types(loop.lanes)]
     pairs = zip(shapes, loop.step.out_avals, strict=True)
-    return [jax.core.ShapedArray(shape, own.dtype) for shape, own in pairs]
+    return [ShapedArray(shape, own.dtype) for shape, own in pairs]
 
 
 @LOOP.def_impl
-def _eagerly(*operands: Any, **params: Any) -> list[Array]:
+def _eagerly(*operands: Array, **params: Any) -> list[Array]:
     with jax.disable_jit(False):
         return jax.jit(functools.partial(LOOP.bind, **params))(*operands)
 
 
-def _batched(operands: Any, axes: Any, **params: Any) -> tuple[list[Array], list[int | None]]:
+def _batched(
+    operands: Sequence[Array], axes: Sequence[Any], **params: Any
+) -> tuple[list[Array], list[int | None]]:
     """The first `vmap` gives the lanes, and any around it takes its turns one by one."""
     loop, is_batched = Loop(**params), [axis is not None for axis in axes]
     if loop.tapes:
@@ -96,12 +97,16 @@ def _pruned(used: list[bool], *others: Any) -> tuple[list[bool], JaxprEqn | None
     return read, equation.replace(invars=invars, outvars=outvars, params=loop._asdict())
 
 
-def _lowered(context: Any, *operands: Any, **params: Any) -> Any:
+def _lowered(
+    context: mlir.LoweringRuleContext, *operands: mlir.Value, **params: Any
+) -> Sequence[mlir.Value]:
     function = functools.partial(lowering.in_jax, Loop(**params))
     return mlir.lower_fun(function, multiple_results=True)(context, *operands)
 
 
-def _lowered_for_cpu(context: Any, *operands: Any, **params: Any) -> Any:
+def _lowered_for_cpu(
+    context: mlir.LoweringRuleContext, *operands: mlir.Value, **params: Any
+) -> Sequence[mlir.Value]:
     """Machine code cannot be exported with a program, nor can XLA split it between devices."""
     module = context.module_context
     is_leaving = module.lowering_parameters.for_export and not linking.may_export()

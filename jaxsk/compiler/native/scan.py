@@ -1,7 +1,6 @@
 """The way in: a staged step, run as a loop of machine code if it can be."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -41,7 +40,7 @@ def native_scan(
     return run(loop, picked([jnp.asarray(length), *fixed, *state], read))
 
 
-def _is_ordinary(x: Any) -> bool:
+def _is_ordinary(x: Array) -> bool:
     """Whether it is an array of numbers, whose type says nothing of other devices."""
     own = jax.typeof(x)
     return (

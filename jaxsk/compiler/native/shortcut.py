@@ -4,9 +4,10 @@
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
+from jax.core import ShapedArray
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
@@ -22,7 +23,7 @@ class Shortcut(NamedTuple):
 
     quick: Callable[..., list[Array]]
     general: Callable[..., list[Array]]
-    types: tuple[Any, ...]
+    types: tuple[ShapedArray, ...]
 
     def __call__(self, *arguments: Array) -> list[Array]:
         return _SHORTCUT.bind(*arguments, function=self)
@@ -34,7 +35,7 @@ def _applied(*arguments: Array, function: Shortcut) -> list[Array]:
 
 def _differentiated(
     primals: Sequence[Array], tangents: Sequence[Array], *, function: Shortcut
-) -> Any:
+) -> tuple[list[Array], list[Array]]:
     return jvp_where_varied(function.general, primals, tangents)
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var
 
 from jaxsk.compiler.native import arithmetic, elementary, indexing
 from jaxsk.compiler.native.arrays import (
@@ -25,7 +25,7 @@ from jaxsk.compiler.native.graph import INDEX, Graph, Unsupported
 from jaxsk.compiler.programs import CALLS, operation_of
 from jaxsk.compiler.scalars import REARRANGEMENTS
 
-#: A counted loop with no more turns than this is written out.
+#: A counted loop with no more turns than this is written out, so that its constants fold.
 _MOST_UNROLLED = 12
 #: Zeros from this size on are likely to be the start of a table's derivative.
 _LEAST_SPARSE = 32
@@ -41,11 +41,11 @@ def is_plain(value: object) -> bool:
 def spell_out(f: Graph, traced: Any, arguments: Sequence[Value]) -> list[Value]:
     """The results of a jaxpr, closed or not."""
     program = getattr(traced, "jaxpr", traced)
-    known: dict[Any, Value] = dict(zip(program.invars, arguments, strict=True))
+    known: dict[Var, Value] = dict(zip(program.invars, arguments, strict=True))
     for variable, value in zip(program.constvars, getattr(traced, "consts", ()), strict=True):
         known[variable] = _given(f, value, variable.aval)
 
-    def read(atom: Any) -> Value:
+    def read(atom: Var | Literal) -> Value:
         return _given(f, atom.val, atom.aval) if isinstance(atom, Literal) else known[atom]
 
     for equation in program.eqns:
@@ -115,7 +115,7 @@ def _left_unspelled(f: Graph, equation: JaxprEqn, operands: list[Value]) -> Valu
 
 
 @functools.cache
-def _elementary(name: str, shape: tuple[int, ...], dtype: np.dtype) -> Any:
+def _elementary(name: str, shape: tuple[int, ...], dtype: np.dtype) -> ClosedJaxpr:
     function = elementary.FUNCTIONS[name]
     in_doubles = jax.make_jaxpr(lambda x: function(x.astype(float)).astype(dtype))
     return in_doubles(jax.ShapeDtypeStruct(shape, dtype))
@@ -140,7 +140,7 @@ def _repeated(
     return unpacked(f.repeat(packed([*firsts]), lambda nodes: packed(body(unpacked(nodes)))))
 
 
-def _while(f: Graph, operands: list[Value], params: Any) -> list[Value]:
+def _while(f: Graph, operands: list[Value], params: dict[str, Any]) -> list[Value]:
     tests, fixed = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
     given = [x.tobytes() if isinstance(x, np.ndarray) else object() for x in operands]
     if (key := (params["cond_jaxpr"], params["body_jaxpr"], *given)) not in f.repeated:
@@ -153,7 +153,7 @@ def _while(f: Graph, operands: list[Value], params: Any) -> list[Value]:
     return f.repeated[key]
 
 
-def _scan(f: Graph, operands: list[Value], params: Any) -> list[Value]:
+def _scan(f: Graph, operands: list[Value], params: dict[str, Any]) -> list[Value]:
     body, length, count = params["jaxpr"], params["length"], params["num_carry"]
     start, end = params["num_consts"], params["num_consts"] + count
     fixed, state, rows = operands[:start], operands[start:end], operands[end:]
@@ -177,7 +177,7 @@ def _scan(f: Graph, operands: list[Value], params: Any) -> list[Value]:
     return [*state, *stacked]
 
 
-def _linear_solve(f: Graph, operands: list[Value], params: Any) -> list[Value]:
+def _linear_solve(f: Graph, operands: list[Value], params: dict[str, Any]) -> list[Value]:
     counts = params["const_lengths"]
     start = counts.matvec + counts.vecmat
     own = operands[start : start + counts.solve]
