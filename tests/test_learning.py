@@ -1,5 +1,7 @@
 """Training a self-tuning law: that it gains, and that the limits bind the law itself."""
 
+from types import SimpleNamespace
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -15,8 +17,10 @@ from jaxsk.config.scenarios import ScenarioFile
 from jaxsk.learning.hardship import Hardship
 from jaxsk.learning.parameters import Parameters
 from jaxsk.learning.stepping import Stepper
+from jaxsk.learning.training import Trainer
 from jaxsk.learning.wiring import wire
 from jaxsk.summaries.learning import worse_than_base
+from jaxsk.tuner.candidates import Candidate
 from jaxsk.tuner.settings import LearnSettings, TuneSettings
 from jaxsk.tuner.tuner import Tuner
 
@@ -203,3 +207,45 @@ def test_a_law_must_survive_over_the_longer_horizon_the_widened_draws_that_its_b
     assert hardship.failures(weaker, count) == (lost(1.0, 1.25) & ~lost(3.0, 1.4)).sum()
     hardship.watch(weaker, count)
     assert len(hardship.draws) and (lost(1.0, 1.4) & ~lost(3.0, 1.4))[hardship.draws].all()
+
+
+class AtACliff(Trainer):
+    """One parameter, with nothing simulated: the cost falls as it rises, and past 1 a run is lost.
+
+    The best law so far is at 0 and misses a limit, so there is none to bisect back to.
+    """
+
+    def __init__(self, end):
+        def unchanged(x, *_):
+            return x
+
+        self.scale, self._seed = 1, 0
+        self.problem = SimpleNamespace(space=SimpleNamespace(clip=unchanged))
+        self.hardship = SimpleNamespace(has_failed=True, danger=lambda sample: np.ones(1))
+        self.judge = SimpleNamespace(
+            fenced=unchanged,
+            guarded=unchanged,
+            draws=lambda *_: 1,
+            parameters=SimpleNamespace(trained=1),
+        )
+        last = self._judged(np.array([end]))[0]
+        self.state = SimpleNamespace(
+            x=last.x, last_rank=last[:2], best=np.zeros(1), rank=(0.5, 2.0), trace=[]
+        )
+
+    def _sample(self, x, step):
+        return None
+
+    def _judged(self, x):
+        return Candidate(float(x[0] > 1), 2 - x[0], x), None
+
+
+@pytest.mark.parametrize(
+    ("end", "handed_over", "miss"),
+    [(0.9, 0.9, 0), (1.01, 0.99, 0), (1.05, 0.97, 0), (1.5, 0.0, 0.5)],
+    ids=["safe already", "just over", "further over", "out of reach"],
+)
+def test_a_law_that_ends_by_losing_runs_retreats_no_further_than_it_must(end, handed_over, miss):
+    found = AtACliff(end)._handed_over()
+    assert found.x == approx([handed_over])
+    assert found.miss == miss

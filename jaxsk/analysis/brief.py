@@ -1,6 +1,6 @@
 """Noticing a disturbance that comes and goes between the solver's stages."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -59,7 +59,7 @@ def _impulses(scenario: Scenario, number: int, probes: int) -> Float[Array, "3"]
     noise = Noise.of_run(0, 0)
     drawn = paths.with_leaves(scenario, scenario.draw(noise))
 
-    def one_step(index: Array) -> Any:
+    def one_step(index: Array) -> tuple[Scalar, Scalar, Scalar]:
         now = scenario.timeline(index)
 
         def push(time: Scalar, _: object = None) -> Array:

@@ -65,7 +65,7 @@ def checked(scenario: Scenario, cases: Cases) -> dict[str, np.ndarray]:
 
 
 def overlay(
-    scenario: Scenario, drawn: Mapping[str, Array], case: Mapping[str, Any]
+    scenario: Scenario, drawn: Mapping[str, Array], case: Mapping[str, Array]
 ) -> dict[str, Array]:
     """One run's drawn values, with those of its case put over them."""
     values, declared, leaves = dict(drawn), paths.quantities(scenario), paths.leaves(scenario)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any
+from typing import TypeAlias
 
 import clarabel
 import numpy as np
@@ -16,6 +16,8 @@ from jaxsk.simulation.scenario import Scenario
 _DISTANCE, _POSITION, _VELOCITY = [0], [1, 2, 3], [4, 5, 6]
 _SIZE, _BURN, _PEAK = [7], [8, 9, 10], [11]
 _WIDTH = 12
+#: The left and the right side of some equations or bounds.
+_Rows: TypeAlias = tuple[sparse.spmatrix, Float[np.ndarray, " rows"]]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,13 +76,18 @@ class _Program:
         self.length, self.speed = length, length / (10 * np.diff(times).mean())
         self.edges = np.r_[0, (times[1:] + times[:-1]) / 2, times[-1]]  # of each node's share
 
-    def pick(self, columns: list[int], nodes: Any = slice(None), draws: int | None = None) -> Any:
+    def pick(
+        self,
+        columns: list[int],
+        nodes: slice | list[int] | np.ndarray = slice(None),
+        draws: int | None = None,
+    ) -> sparse.csr_matrix:
         """The rows that pick these variables at these nodes, draw after draw."""
         kron, identity = sparse.kron, lambda size: sparse.eye(size, format="csr")
         one_draw = kron(identity(self.count)[nodes], identity(_WIDTH)[columns])
         return kron(identity(draws or len(self.lines)), one_draw, format="csr")
 
-    def motion(self, may_burn: np.ndarray) -> tuple[Any, np.ndarray]:
+    def motion(self, may_burn: np.ndarray) -> _Rows:
         scale, equations, arrivals = np.repeat([self.length, self.speed], 3), [], []
         for line in self.lines:
             legs = np.zeros((self.count - 1, 6, _WIDTH))
@@ -92,13 +99,13 @@ class _Program:
             arrivals.append(np.vstack([line.start, line.pushes]) / scale)
         return sparse.block_diag(equations), np.ravel(arrivals)
 
-    def thrust_limit(self, burns: np.ndarray) -> list[tuple[Any, np.ndarray]]:
+    def thrust_limit(self, burns: np.ndarray) -> list[_Rows]:
         """A node gathers the thrust of its share of time. The box holds a limit on the norm too."""
         most = np.ravel([np.outer(np.diff(self.edges)[burns], line.most) for line in self.lines])
         signs = (1, -1) if np.all(np.isfinite(most)) else ()
         return [(sign * self.pick(_BURN, burns), most / self.speed) for sign in signs]
 
-    def error_limits(self, limits: list[Limit], scenario: Scenario) -> list[tuple[Any, np.ndarray]]:
+    def error_limits(self, limits: list[Limit], scenario: Scenario) -> list[_Rows]:
         runs, scored = len(self.lines), np.diff(np.maximum(self.edges, scenario.run.score_from))
         averaging = sparse.kron(sparse.eye(runs), scored[None] / scored.sum())
         mean, peak = averaging @ self.pick(_DISTANCE), self.pick(_PEAK, nodes=[0])

@@ -18,6 +18,10 @@ NEUTRAL = 1e-8
 _MOST_DECIBELS, _WIDEST_DISK = 60.0, 1.996
 #: Fewer frames than this no longer resolve an orbit, so they are not thinned.
 _FEWEST_FRAMES = 12
+#: A loop with fewer numbers than this, as one that does not vary, is cheap to search more densely.
+_SMALL_LOOP = 2000
+#: A disk shrinks at most so many times, and is final once it shrinks by less than this share.
+_MOST_SHRINKS, _SETTLED = 16, 1e-3
 #: The loop's growth under a change of some size.
 Path = Callable[[LoopModel, float], float]
 Range = tuple[float, float]
@@ -43,7 +47,7 @@ def crossing(
     name: str, model: LoopModel, axes: list[int], within: Range = (0, math.inf)
 ) -> Crossing:
     """For a stable loop. Only sizes `within` this range need be tried, unless one is unstable."""
-    dense = 6 if model.a.size < 2000 else 1  # a loop that does not vary costs little
+    dense = 6 if model.a.size < _SMALL_LOOP else 1
     if name == "gain_margin_db":
         sizes = np.geomspace(0.25, _MOST_DECIBELS, 16 * dense)
         down = _first(_gain(axes, -1), model, sizes, within)
@@ -126,7 +130,7 @@ def _disk(model: LoopModel, axes: list[int], most: float, dense: int) -> Crossin
     def decay(angles: np.ndarray) -> float:
         return -_ray(axes, angles)(rough, found.size)
 
-    for _ in range(16):
+    for _ in range(_MOST_SHRINKS):
         angles = min(starts, key=decay)
         if found.path is not None:  # far outside, any angle will do
             corners = np.vstack([angles, angles + 0.2 * np.eye(len(axes))])
@@ -137,7 +141,7 @@ def _disk(model: LoopModel, axes: list[int], most: float, dense: int) -> Crossin
             break
         found = Crossing(_root(path, model, 0.0, before), path)
         starts.append(angles)
-        if found.size > (1 - 1e-3) * before:
+        if found.size > (1 - _SETTLED) * before:
             break
     return found if found.path else Crossing(2.0 if most >= _WIDEST_DISK else math.inf)
 

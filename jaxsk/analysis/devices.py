@@ -7,12 +7,13 @@ import threading
 import time
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.stages import Compiled, Lowered
 from jaxtyping import PyTree
 
 from jaxsk.compiler.kept import kept
@@ -32,6 +33,11 @@ _MOST_COMPILERS = 4
 _TRACING = threading.RLock()
 _SHARED, _SPLIT = PartitionSpec(), PartitionSpec("runs")
 
+#: The leaves of a tree that are not arrays, and its structure.
+Static: TypeAlias = tuple[tuple[Hashable, ...], jax.tree_util.PyTreeDef]
+#: From the shared input and a block of the per-run inputs to their outputs.
+BlockFunction: TypeAlias = Callable[[PyTree, PyTree], PyTree]
+
 
 def memory_for_a_block() -> float | None:
     """In bytes, on an accelerator: half of its memory, shared by the blocks that are in flight."""
@@ -48,7 +54,7 @@ def block_for(runs: int) -> int:
     return min(largest, 2 ** math.ceil(math.log2(math.ceil(runs / jax.device_count()))))
 
 
-def over_runs(function: Callable[[Any], Any], inputs: PyTree) -> Any:
+def over_runs(function: Callable[[PyTree], PyTree], inputs: PyTree) -> PyTree:
     """`jax.vmap`, except that a lone run is not batched, which is faster."""
     if len(jax.tree.leaves(inputs)[0]) > 1:
         return jax.vmap(function)(inputs)
@@ -56,8 +62,8 @@ def over_runs(function: Callable[[Any], Any], inputs: PyTree) -> Any:
 
 
 class Placed(NamedTuple):
-    static: Any
-    arrays: Any
+    static: Static
+    arrays: PyTree
 
 
 class Farm:
@@ -67,7 +73,7 @@ class Farm:
     `jax.distributed`, every process makes the same calls and gets all the outputs.
     """
 
-    def __init__(self, function: Hashable, runs: int, block: int | None = None) -> None:
+    def __init__(self, function: Any, runs: int, block: int | None = None) -> None:
         if block is not None and block < 1:
             raise InputError("must be at least 1", "block")
         self.function, self.block = function, block or block_for(runs)
@@ -77,13 +83,13 @@ class Farm:
         self.mesh = Mesh(np.array(jax.devices()[:count]), ("runs",))
         self._memory = None if block else memory_for_a_block()
         self.compile_seconds = 0.0
-        self._programs: dict[Any, Any] = {}
+        self._programs: dict[Hashable, Compiled] = {}
 
     @property
     def width(self) -> int:
         return self.mesh.size * self.block
 
-    def _place(self, tree: PyTree, spec: PartitionSpec) -> Any:
+    def _place(self, tree: PyTree, spec: PartitionSpec) -> PyTree:
         sharding = NamedSharding(self.mesh, spec)
         if jax.process_count() == 1:
             return jax.device_put(tree, sharding)
@@ -99,7 +105,7 @@ class Farm:
         others, structure = jax.tree.flatten(others)
         return Placed((tuple(others), structure), self._place(arrays, _SHARED))
 
-    def _inputs(self, per_run: PyTree, start: int) -> Any:
+    def _inputs(self, per_run: PyTree, start: int) -> PyTree:
         rows = np.arange(start, start + self.width)
         return self._place(jax.tree.map(lambda x: x.take(rows, 0, mode="clip"), per_run), _SPLIT)
 
@@ -112,13 +118,15 @@ class Farm:
                 self.block = max(self.block >> math.ceil(math.log2(excess)), 1)
                 self.compile(shared, per_run)
 
-    def stream(self, shared: PyTree, per_run: PyTree, first: int = 0) -> Iterator[tuple[int, Any]]:
+    def stream(
+        self, shared: PyTree, per_run: PyTree, first: int = 0
+    ) -> Iterator[tuple[int, PyTree]]:
         """How many runs are done, and the newest outputs. The last block repeats its last run."""
         static, arrays = placed = self.place(shared)
         if self._memory:
             self.compile(placed, per_run)
         runs = len(jax.tree.leaves(per_run)[0])
-        pending: collections.deque[tuple[int, Any]] = collections.deque()
+        pending: collections.deque[tuple[int, PyTree]] = collections.deque()
         for start in range(first, runs, self.width):
             inputs = self._inputs(per_run, start)
             if start == first:
@@ -129,7 +137,7 @@ class Farm:
         while pending:
             yield _fetched(*pending.popleft())
 
-    def _compiled(self, static: PyTree, arrays: PyTree, inputs: PyTree) -> Any:
+    def _compiled(self, static: Static, arrays: PyTree, inputs: PyTree) -> Compiled:
         if (signature := _signature(static, arrays, inputs)) not in self._programs:
             began = time.perf_counter()
             self._programs[signature] = compiled(
@@ -138,25 +146,29 @@ class Farm:
             self.compile_seconds += time.perf_counter() - began
         return self._programs[signature]
 
-    def __call__(self, shared: PyTree, per_run: PyTree) -> Any:
+    def __call__(self, shared: PyTree, per_run: PyTree) -> PyTree:
         """All the outputs, joined along their leading axis and including the repeated runs."""
         return joined([outputs for _, outputs in self.stream(shared, per_run)])
 
 
-def _signature(static: PyTree, arrays: PyTree, inputs: PyTree) -> Hashable:
+#: A farm, with its shared and its per-run inputs.
+Job: TypeAlias = tuple[Farm, PyTree, PyTree]
+
+
+def _signature(static: Static, arrays: PyTree, inputs: PyTree) -> Hashable:
     leaves, structure = jax.tree.flatten((arrays, inputs))
     return static, structure, tuple((x.shape, x.dtype) for x in leaves)
 
 
-def compile_together(jobs: Iterable[tuple[Farm, Any, Any]]) -> None:
+def compile_together(jobs: Iterable[Job]) -> None:
     """Each farm for its shared and per-run inputs, since XLA works on one core for a program."""
-    distinct: dict[Hashable, list[tuple[Farm, Any, Any]]] = {}
+    distinct: dict[Hashable, list[Job]] = {}
     for farm, shared, per_run in jobs:
         placed = farm.place(shared)
         key = farm.function, farm.block, farm.mesh, _signature(*placed, per_run)
         distinct.setdefault(key, []).append((farm, placed, per_run))
 
-    def compile_alike(alike: list[tuple[Farm, Any, Any]]) -> None:
+    def compile_alike(alike: list[Job]) -> None:
         for farm, placed, per_run in alike:
             farm.compile(placed, per_run)
 
@@ -164,11 +176,11 @@ def compile_together(jobs: Iterable[tuple[Farm, Any, Any]]) -> None:
         list(pool.map(compile_alike, distinct.values()))
 
 
-def joined(parts: list[Any]) -> Any:
+def joined(parts: list[PyTree]) -> PyTree:
     return jax.tree.map(lambda *columns: np.concatenate(columns), *parts)
 
 
-def _fetched(done: int, outputs: Any) -> tuple[int, Any]:
+def _fetched(done: int, outputs: PyTree) -> tuple[int, PyTree]:
     if jax.process_count() == 1:
         return done, jax.tree.map(np.array, outputs)
     from jax.experimental.multihost_utils import process_allgather
@@ -176,7 +188,9 @@ def _fetched(done: int, outputs: Any) -> tuple[int, Any]:
     return done, process_allgather(outputs, tiled=True)
 
 
-def _lowered(function: Any, mesh: Mesh, static: Any, arrays: Any, inputs: Any) -> Any:
+def _lowered(
+    function: BlockFunction, mesh: Mesh, static: Static, arrays: PyTree, inputs: PyTree
+) -> Lowered:
     source = function, mesh, jax.tree.unflatten(static[1], static[0])
     if found := kept(functools.partial(_spread, function, mesh, static), source, arrays, inputs):
         return jax.jit(found).lower(arrays, inputs)
@@ -184,9 +198,9 @@ def _lowered(function: Any, mesh: Mesh, static: Any, arrays: Any, inputs: Any) -
 
 
 def _spread(
-    function: Callable[..., PyTree], mesh: Mesh, static: PyTree, arrays: PyTree, per_run: PyTree
-) -> Any:
-    def local(arrays: PyTree, block: PyTree) -> Any:
+    function: BlockFunction, mesh: Mesh, static: Static, arrays: PyTree, per_run: PyTree
+) -> PyTree:
+    def local(arrays: PyTree, block: PyTree) -> PyTree:
         return function(eqx.combine(arrays, jax.tree.unflatten(static[1], static[0])), block)
 
     spread = jax.shard_map(

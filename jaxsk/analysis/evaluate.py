@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Int, PyTree
+from jaxtyping import Array, Int, PyTree
 
 from jaxsk.analysis import cases as case_tables
 from jaxsk.analysis import statistics
@@ -109,7 +109,7 @@ class Evaluation(Printable):
         axes = {name: plain(np.asarray(values)) for name, values in self.grid.items()}
         return {"axes": axes, "failed": np.sum(~ok, axis=-1).tolist(), "means": means}
 
-    def minus(self, other: "Evaluation") -> dict[str, Any]:
+    def minus(self, other: "Evaluation") -> Summary:
         """Compare two batches run by run.
 
         Args:
@@ -220,7 +220,7 @@ def evaluate(
     saved = list(itertools.takewhile(bool, (store.load(f"runs-{n}") for n in itertools.count())))
     parts: list[Any] = saved
     done = sum(len(part["status"]) for part in parts)
-    unsaved: list[Any] = []
+    unsaved: list[dict[str, np.ndarray]] = []
     began = last_save = time.perf_counter()
 
     def save() -> None:
@@ -290,8 +290,8 @@ def _plan(
 
 def _simulate_one(
     scenario: Scenario,
-    seed: Int[Any, ""],
-    index: Int[Any, ""],
+    seed: Int[Array, ""] | np.int64,
+    index: Int[Array, ""] | np.int64,
     case: Mapping[str, PyTree],
     every: int = 0,
     smoothing: float = 0.0,
@@ -319,7 +319,7 @@ class _Block(NamedTuple):
     metrics: tuple[str, ...]
     smoothing: float
 
-    def __call__(self, shared: PyTree, block: PyTree) -> dict[str, Any]:
+    def __call__(self, shared: PyTree, block: PyTree) -> dict[str, Array]:
         scenario, seed = shared
         simulate_one = functools.partial(_simulate_one, scenario, seed, smoothing=self.smoothing)
         results = over_runs(lambda run: simulate_one(*run), block)

@@ -3,7 +3,6 @@
 import functools
 import itertools
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +13,7 @@ from jaxsk.analysis.cone_program import Line, least_fuel
 from jaxsk.analysis.goals import Limit, Limits, as_limits
 from jaxsk.compiler.kept import brief_jit
 from jaxsk.core import paths
-from jaxsk.core.arrays import Scalar, as_arrays
+from jaxsk.core.arrays import AnyArray, Scalar, as_arrays
 from jaxsk.core.errors import InputError
 from jaxsk.core.noise import Noise
 from jaxsk.dynamics.base import Instant
@@ -27,7 +26,7 @@ ERROR_METRICS = ("mean_error_km", "max_error_km")
 #: The cone program grows with the draws, so it takes few. A leg is integrated in two strides.
 DRAWS, _STRIDES = 8, 2
 #: Enough impulses to stand for continuous thrust, and few enough to solve in seconds.
-_FEWEST_NODES, _MOST_NODES = 150, 1000
+_FEWEST_NODES, _MOST_NODES, _NODES_A_TIME_SCALE = 150, 1000, 25
 
 
 def usable_limits(limits: Sequence[Limit]) -> list[Limit]:
@@ -86,7 +85,8 @@ def fuel_floor(
 def _grid(scenario: Scenario) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Integration times, the nodes among them, and which nodes may burn."""
     timeline, duration = scenario.timeline, scenario.run.duration
-    count = int(np.clip(25 * duration / scenario.system.time_scale, _FEWEST_NODES, _MOST_NODES))
+    wanted = _NODES_A_TIME_SCALE * duration / scenario.system.time_scale
+    count = int(np.clip(wanted, _FEWEST_NODES, _MOST_NODES))
     if not isinstance(timeline, UnevenTimeline):
         times = np.linspace(0, duration, _STRIDES * count + 1)
         return times, np.arange(0, len(times), _STRIDES), np.ones(count, bool)
@@ -109,12 +109,12 @@ def linearised_draws(scenario: Scenario, runs: int, seed: int) -> tuple[np.ndarr
 @brief_jit
 def _linearise(
     scenario: Scenario,
-    seed: Int[Any, ""],
-    indices: Int[Any, " runs"],
-    times: Float[Any, " times"],
-    steady: Any,
-) -> Any:
-    def one(index: Array) -> Any:
+    seed: np.int64,
+    indices: Int[AnyArray, " runs"],
+    times: Float[np.ndarray, " times"],
+    steady: tuple[bool, ...],
+) -> tuple[Float[Array, "runs 6"], Float[Array, "runs times 7 7"], Float[Array, "runs 3"]]:
+    def one(index: AnyArray) -> tuple[Array, Array, Array]:
         noise = Noise.of_run(seed, index)
         drawn = paths.with_leaves(scenario, scenario.draw(noise))
         system, reference, craft = drawn.system, drawn.reference, drawn.spacecraft

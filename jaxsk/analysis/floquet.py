@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 from jaxtyping import Complex, Float, Inexact
@@ -13,6 +13,8 @@ from jaxsk.analysis.loop_model import LoopModel
 Maps: TypeAlias = Inexact[np.ndarray, "frames samples n n"]
 #: Stands for the logarithm of a multiplier that overflows or vanishes.
 _HUGE = 1e3
+#: Entries within this power of two of one are left unscaled: their products are far from overflow.
+_SAFE_EXPONENT = 100
 #: A delay of up to this many samples is modelled exactly, and a longer one by Padé's approximant.
 _MOST_LAGS, _PADE_ORDER = 12, 6
 
@@ -35,13 +37,13 @@ def growth(model: LoopModel, maps: Maps) -> float:
     return float(log_multipliers(model, maps).real.max())
 
 
-def _product(matrices: np.ndarray, log_sizes: np.ndarray) -> tuple[np.ndarray, Any]:
+def _product(matrices: np.ndarray, log_sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Along the first axis, the last leftmost, with powers of two taken out against overflow."""
     while len(matrices) > 1:
         pairs = len(matrices) // 2
         joined = matrices[1::2] @ matrices[: 2 * pairs : 2]
         exponents = np.frexp(np.abs(joined.view(float)).max((-2, -1)))[1]
-        exponents *= np.abs(exponents) > 100
+        exponents *= np.abs(exponents) > _SAFE_EXPONENT
         if exponents.any():
             joined *= 0.5 ** exponents[..., None, None]
         sizes = log_sizes[1::2] + log_sizes[: 2 * pairs : 2] + math.log(2) * exponents
@@ -50,7 +52,9 @@ def _product(matrices: np.ndarray, log_sizes: np.ndarray) -> tuple[np.ndarray, A
     return matrices[0], log_sizes[0]
 
 
-def scaled(model: LoopModel, axes: Sequence[int], factors: Any) -> Maps:
+def scaled(
+    model: LoopModel, axes: Sequence[int], factors: complex | Inexact[np.ndarray, " axes"]
+) -> Maps:
     """With the commands of these axes multiplied by real or complex factors."""
     return model.a + (model.b[..., axes] * (factors - 1)) @ model.c[..., axes, :]
 

@@ -21,6 +21,10 @@ _OF_TIME_SCALE, _OF_SPAN = 0.25, 1 / 32
 _USUAL_FRAMES, _MOST_SAMPLES, _LONGEST_CYCLE = 512, 4096, 2048
 #: A continuous loop is taken as one sampled this much faster than its solver steps.
 _FINER = 4096
+#: Samples whose lengths differ by less than this share are alike, so one may stand for others.
+_EVEN = 1e-2
+#: Whole samples seldom add up to a period exactly. They count as one within this share of it.
+_NEAR_PERIOD = 0.02
 
 
 class Frames(NamedTuple):
@@ -63,7 +67,7 @@ class Frames(NamedTuple):
         changing = changing if scenario.system.knot_times is None else scale
         thinned = min(2 * count / _MOST_SAMPLES, cycles / 4, changing * cycles / length)
         wanted = max(longest * cycles / length, thinned * (cycle > 1))
-        is_even = np.ptp(np.diff(times[starts])) < 1e-2 * length / count
+        is_even = np.ptp(np.diff(times[starts])) < _EVEN * length / count
         repeats = 2 ** math.floor(math.log2(max(wanted, 1.0))) if is_even else 1
         frames = round(cycles / repeats)
         firsts = cycle * ((np.arange(frames) + 0.5) * cycles / frames).astype(int)
@@ -108,7 +112,7 @@ def _window(
     # A few samples that do not add up to a period are no cycle of the loop.
     back = times[edges[-1]] - times[edges[:-1]]
     first = np.abs(back - period).argmin()
-    return edges[first:] if abs(back[first] - period) < 0.02 * period else edges
+    return edges[first:] if abs(back[first] - period) < _NEAR_PERIOD * period else edges
 
 
 def _cycle(timeline: AbstractTimeline) -> int:

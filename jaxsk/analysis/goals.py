@@ -7,16 +7,17 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import ArrayLike, Float
 
 from jaxsk.analysis.margins import MARGINS
 from jaxsk.core.errors import InputError, located, shortened, unknown
 from jaxsk.core.physical import Physical, as_written, has_units
 from jaxsk.core.quantities import NO_MODEL, SI, Scales, is_percentage, model_unit, to_model
 from jaxsk.simulation.metrics import METRICS
+from jaxsk.simulation.result import Result
 
 #: A metric's name, or any differentiable function from a `Result` to a number.
-Metric: TypeAlias = str | Callable[[Any], Any]
+Metric: TypeAlias = str | Callable[[Result], ArrayLike]
 Values: TypeAlias = Float[np.ndarray, " runs"]
 
 REFERENCE_SHIFT = "reference_shift_km"

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -17,7 +17,7 @@ from jaxsk.analysis.frames import Frames
 from jaxsk.analysis.linear import SETTLED_SAMPLE
 from jaxsk.compiler.kept import brief_jit, kept_jit
 from jaxsk.compiler.programs import jacobian, reached
-from jaxsk.core.arrays import as_arrays
+from jaxsk.core.arrays import Scalar, as_arrays
 from jaxsk.core.clock import Step
 from jaxsk.core.distributions import nominal
 from jaxsk.core.noise import Silence
@@ -100,7 +100,9 @@ def _summed(weights: Float[np.ndarray, "*each steps"], parts: np.ndarray) -> np.
     return flat.reshape(*weights.shape[:-1], *parts.shape[-2:])
 
 
-def _padded(values: np.ndarray, used: Bool[np.ndarray, "..."], filling: Any) -> np.ndarray:
+def _padded(
+    values: np.ndarray, used: Bool[np.ndarray, "..."], filling: np.ndarray | float
+) -> np.ndarray:
     whole = np.zeros((*used.shape, *values.shape[1:])) + filling
     whole[used] = values
     return whole
@@ -119,7 +121,10 @@ def _in_the_loop(a: np.ndarray, b: np.ndarray, c: np.ndarray) -> Bool[np.ndarray
 
 
 def _derivatives(
-    scenario: Scenario, timeline: AbstractTimeline, indices: Int[Any, " steps"], sliver: Any
+    scenario: Scenario,
+    timeline: AbstractTimeline,
+    indices: Int[Array, " steps"],
+    sliver: Scalar | None,
 ) -> tuple[Array, Array, Array, Array]:
     """A, B and C of each of these steps, and whether commands are held."""
     loop = _calm_loop(eqx.tree_at(lambda s: s.timeline, scenario, timeline))
@@ -170,7 +175,9 @@ def _derivatives(
             now = step_at(index)
             return loop.advance(on_reference(now, loop_state), now)[0]
 
-        def run_ahead(loop_state: LoopState, ends: Any) -> tuple[LoopState, LoopState]:
+        def run_ahead(
+            loop_state: LoopState, ends: tuple[Array, Array]
+        ) -> tuple[LoopState, LoopState]:
             loop_state = lax.fori_loop(ends[0], ends[1], advance, loop_state)
             return loop_state, loop_state
 
@@ -194,7 +201,9 @@ def _calm_loop(scenario: Scenario) -> ClosedLoop:
     return ClosedLoop.of(calm, {}, Silence(jnp.zeros((), jnp.uint64)), 0.0)
 
 
-def _moving(stepped: Callable[..., Any], leaves: list[Array]) -> list[int]:
+def _moving(
+    stepped: Callable[[list[Array], Array], tuple[list[Array], Array]], leaves: list[Array]
+) -> list[int]:
     """The leaves that the first two, position and velocity, reach. A covariance is not one."""
     program = jax.make_jaxpr(stepped)(leaves, jnp.zeros(3)).jaxpr
     moves, before = [i < 2 for i in range(len(leaves))], None

@@ -12,6 +12,7 @@ from jaxsk.analysis import floquet
 from jaxsk.analysis.crossings import AXES, NEUTRAL, crossing, least
 from jaxsk.analysis.frames import Frames
 from jaxsk.analysis.loop_model import LoopModel
+from jaxsk.core.arrays import Scalar
 from jaxsk.core.pandas_tables import data_frame
 from jaxsk.core.text import Printable, Summary, Table
 from jaxsk.simulation.result import plain
@@ -35,6 +36,12 @@ _ABSENT = 1e30  # stands for an infinite margin, and keeps differences finite
 _ROUNDING = 1e-11
 #: Enough for a smooth Bode plot over several decades.
 _FREQUENCIES = 600
+#: Frames that span this share of a period count as covering it, since they hold whole samples.
+_MOST_OF_PERIOD = 0.9
+#: A search for gains needs a margin only between these multiples of its limit.
+_NEAR_BELOW, _NEAR_ABOVE = 0.7, 1.5
+#: The exponential of much more overflows.
+_LARGEST_LOG = 700.0
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -146,7 +153,7 @@ def margins(scenario: Scenario) -> Margins:
         largest,
         **by_axis,
         all_axes={name: float(each[3]) for name, each in sizes.items()},
-        covers_period=frames.share > 0.9,
+        covers_period=frames.share > _MOST_OF_PERIOD,
         sample_time_s=scenario.sample_time and scenario.sample_time * second,
         response={
             "rate_rad_s": rates / second,
@@ -168,18 +175,18 @@ def limited(
         if not other.is_finite:
             return math.nan
         rate = floquet.growth(other, other.a)
-        return math.exp(min(rate, 700.0)) if name == "floquet_multiplier" else -rate
+        return math.exp(min(rate, _LARGEST_LOG)) if name == "floquet_multiplier" else -rate
 
     if name == "floquet_multiplier" or not grown(model) >= -NEUTRAL:
         return grown(model), grown
     unit = second if name == "delay_margin_s" else 1.0
-    low, high = (0.0, _ABSENT) if near is None else (0.7 * near, 1.5 * near)
+    low, high = (0.0, _ABSENT) if near is None else (_NEAR_BELOW * near, _NEAR_ABOVE * near)
     found = least(name, model, (low / unit, high / unit))
     size = found.nearby(model)
     return min(unit * found.size, high), lambda other: min(unit * size(other), high)
 
 
-def as_reported(name: str, value: Any) -> Any:
+def as_reported(name: str, value: float) -> Scalar:
     """A figure of `limited` as people read it: zero if unstable, infinite if absent."""
     if name not in _CLASSICAL:
         return value

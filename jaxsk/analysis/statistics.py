@@ -1,11 +1,11 @@
 """Summaries of many runs, with 95 % confidence intervals."""
 
 import math
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
+from jaxsk.core.text import Summary
 from jaxsk.simulation.result import plain
 
 _PERCENTILES = (50, 95, 99)
@@ -39,10 +39,10 @@ def share_interval(hits: int, runs: int) -> list[float]:
     return [low, betaincinv(hits + 1, runs - hits, 0.975) if hits < runs else 1.0]
 
 
-def describe(values: Float[np.ndarray, " runs"]) -> dict[str, Any]:
+def describe(values: Float[np.ndarray, " runs"]) -> Summary:
     """Infinite values, such as a run that never settles, count in every figure and make it None."""
     ordered, count = np.sort(values), len(values)
-    figures: dict[str, Any] = dict.fromkeys(["mean", "std", "min", "max"], math.nan)
+    figures: dict[str, float | list[float]] = dict.fromkeys(["mean", "std", "min", "max"], math.nan)
     with np.errstate(invalid="ignore"):
         if count:
             spread = values.std(ddof=1) if count > 1 else 0 * values[0]

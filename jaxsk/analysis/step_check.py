@@ -25,6 +25,8 @@ from jaxsk.simulation.scenario import Scenario
 _RINGING = 1e-4
 #: The share of its sample time below which a loop that still grows is unstable in itself.
 _FINEST = 1e-5
+#: The bisection for a solver's stability takes it to end before this product of step and pole.
+_BEYOND_STABILITY = 8.0
 
 
 class CoarseStep(NamedTuple):
@@ -69,7 +71,7 @@ def _longest_step(scenario: Scenario) -> float:
     """The longest at which the solver does not amplify a decaying mode."""
     poles, growth = _continuous_poles(scenario), stability_polynomial(scenario.run.solver)
     poles = poles[poles.real < -1e-9 * np.abs(poles)]
-    low, high = np.zeros(len(poles)), np.full(len(poles), 8.0)
+    low, high = np.zeros(len(poles)), np.full(len(poles), _BEYOND_STABILITY)
     for _ in range(40):
         z = (low + high) / 2 * poles / np.abs(poles)
         stable = np.abs(np.polyval(growth, z)) <= 1

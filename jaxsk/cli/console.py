@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 from jaxsk.core.errors import InputError
 from jaxsk.core.hooks import Progress
 
+#: Shells report an interruption as 128 plus the number of SIGINT.
 DONE, FAILED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
 #: In a log, where a bar cannot be redrawn.
 _SECONDS_BETWEEN_LINES = 5.0
@@ -44,7 +45,7 @@ def _stdout_kept_clean() -> Iterator[None]:
         os.close(original)
 
 
-def run(action: str, as_json: bool, *arguments: Any, **options: object) -> None:
+def run(action: str, as_json: bool, *arguments: object, **options: object) -> None:
     """Call `module.function` of this package, print its outcome, and exit with its status."""
     module, name = action.split(".")
     for stream in (sys.stdout, sys.stderr):  # a narrow code page must not cost a finished result

@@ -15,9 +15,10 @@ def export(request: Request, to: str, name: str) -> Outcome:
     if len(job.files) > 1:
         raise InputError("one law is exported at a time; name it", file="--controller")
     folder = request.out or Path(f"{job.file.document.name}-{to}")
-    options = {"name": name, "seed": request.seed, "overwrite": request.overwrite}
     try:
-        exported = export_law(job.file.scenario, folder, to, **options)  # type: ignore[arg-type]
+        exported = export_law(
+            job.file.scenario, folder, to, name=name, seed=request.seed, overwrite=request.overwrite
+        )
     except InputError as error:
         if error.key in ("to", "name") and not error.file:
             raise InputError(error.problem, file=f"--{error.key}") from None

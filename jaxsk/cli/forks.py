@@ -10,10 +10,11 @@ import os
 import sys
 from collections.abc import Callable
 from multiprocessing.connection import Connection
-from typing import Any
+from typing import Generic, TypeVar
 
 from jaxsk.cli.console import at_the_end
 
+Answer = TypeVar("Answer")
 #: A second process would claim the memory of the devices that these drive.
 _ACCELERATORS = ("jax_plugins", "libtpu")
 
@@ -27,7 +28,7 @@ def can_fork() -> bool:
     return False
 
 
-def in_a_fork(work: Callable[[], Any]) -> None:
+def in_a_fork(work: Callable[[], object]) -> None:
     """Silently, and for no longer than the command lasts."""
 
     def quietly() -> None:
@@ -41,23 +42,23 @@ def in_a_fork(work: Callable[[], Any]) -> None:
         at_the_end.callback(process.terminate)
 
 
-class Errand:
+class Errand(Generic[Answer]):
     """One call of a function in a fork, which prepares while it waits for the arguments."""
 
-    def __init__(self, prepare: Callable[[], Callable[..., Any]]) -> None:
+    def __init__(self, prepare: Callable[[], Callable[..., Answer]]) -> None:
         self._line, theirs = multiprocessing.Pipe()
         in_a_fork(lambda: self._serve(prepare, theirs))
         theirs.close()
 
-    def _serve(self, prepare: Callable[[], Callable[..., Any]], line: Connection) -> None:
+    def _serve(self, prepare: Callable[[], Callable[..., Answer]], line: Connection) -> None:
         self._line.close()  # or this process would not notice the command's end
         line.send(prepare()(*line.recv()))
 
-    def begin(self, *arguments: Any) -> None:
+    def begin(self, *arguments: object) -> None:
         with contextlib.suppress(OSError):
             self._line.send(arguments)
 
-    def result(self) -> Any:
+    def result(self) -> Answer | None:
         """None if the call failed. It waits, so `begin` must come first."""
         with contextlib.suppress(OSError, EOFError):
             return self._line.recv()

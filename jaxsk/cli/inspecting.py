@@ -1,12 +1,11 @@
 """`orbit` and `report`."""
 
 from pathlib import Path
-from typing import Any
 
 from jaxsk.cli.console import DONE, FAILED, Outcome
 from jaxsk.core.errors import InputError, located
 from jaxsk.core.files import write_atomically
-from jaxsk.core.text import Table, as_text, number
+from jaxsk.core.text import Summary, Table, as_text, number
 from jaxsk.formats.catalogue import Catalogue, orbits_of
 from jaxsk.formats.epochs import to_date
 from jaxsk.formats.orbit_files import read_orbit_file
@@ -48,14 +47,14 @@ def orbit(file: Path, mass_ratio: float | None, centre: str | None, frame: str |
     return Outcome({"mass_ratio": mu, "orbits": found}, as_text(tables), FAILED if missed else DONE)
 
 
-def _checked(orbit: PeriodicOrbit) -> dict[str, Any]:
+def _checked(orbit: PeriodicOrbit) -> Summary:
     return {
         name: getattr(orbit, name)
         for name in ("period", "jacobi", "stability_index", "closure", "impact")
     }
 
 
-def _remark(orbit: dict[str, Any]) -> str:
+def _remark(orbit: Summary) -> str:
     if orbit["closure"] > _OPEN:
         return "does not close"
     return f"hits the {orbit['impact']}" if orbit["impact"] else ""

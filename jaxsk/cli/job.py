@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 
 from jaxsk.analysis.step_check import check_step, require_stable_step
 from jaxsk.cli.console import DONE, FAILED, Outcome, at_the_end, meter, say
@@ -72,7 +73,7 @@ class Job:
         self.loop: str | None = None  # the file of the loop's frequency response
         self.histories: dict[str, str] = {}
         self.runs: dict[str, str] = {}
-        self._painter: Errand | None = None
+        self._painter: Errand[bytes | None] | None = None
 
     def check_step(self, scenario: Scenario) -> None:
         """An unstable integration is refused. A sampled loop that rings is real, so it runs."""
@@ -85,7 +86,9 @@ class Job:
         """Whatever is doubted on the way, as of a table, belongs with the result too."""
         show = warnings.showwarning
 
-        def keep(message: Any, category: type[Warning], *where: Any, **options: Any) -> None:
+        def keep(
+            message: Warning | str, category: type[Warning], *where: Any, **options: Any
+        ) -> None:
             if category is UserWarning and str(message) not in self.warnings:
                 self.warnings.append(str(message))
             show(message, category, *where, **options)
@@ -109,7 +112,7 @@ class Job:
             say(f"Resuming the unfinished job in {self.folder.path}")
         return self.folder
 
-    def keep(self, kind: str, arrays: Mapping[str, Mapping[str, Any]]) -> list[str]:
+    def keep(self, kind: str, arrays: Mapping[str, Mapping[str, np.ndarray]]) -> list[str]:
         """Save histories or per-run columns. Files are numbered: labels are the user's."""
         assert self.folder is not None
         index = self.histories if kind == "history" else self.runs
@@ -119,7 +122,7 @@ class Job:
             write_arrays(self.folder.file(index[label]), group)
         return list(index.values())
 
-    def keep_response(self, response: Mapping[str, Any]) -> None:
+    def keep_response(self, response: Mapping[str, np.ndarray]) -> None:
         if response and self.folder is not None:
             self.loop = "loop.npz"
             write_arrays(self.folder.file(self.loop), response)
@@ -132,7 +135,7 @@ class Job:
         if self._painter and self.folder:
             self._painter.begin(self.folder.path, self._record(summary))
 
-    def _record(self, summary: Summary) -> dict[str, Any]:
+    def _record(self, summary: Summary) -> Summary:
         return {
             "command": self.request.command,
             "command_line": _command_line(self.request.words),
@@ -165,7 +168,7 @@ class Job:
         return Outcome(summary, text, DONE if succeeded else FAILED)
 
 
-def _painting() -> Callable[[Path, dict[str, Any]], bytes | None]:
+def _painting() -> Callable[[Path, Summary], bytes | None]:
     """What draws a result's main picture, if it has one."""
     from jaxsk.report import page, style  # Matplotlib is slow to import
 

@@ -13,6 +13,7 @@ from jaxsk.report.traces import trace_of
 from jaxsk.simulation.simulate import thinning
 from jaxsk.tuner.space import Space, gain_blocks
 
+#: Linux's greatest niceness, so that the search keeps the cores that it can use.
 _LOWEST_PRIORITY = 19
 
 

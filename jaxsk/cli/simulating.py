@@ -78,7 +78,11 @@ def evaluate(
         for position, (label, file) in enumerate(job.files.items()):
             store = Within(folder, str(position))
             with meter() as progress:
-                options: Any = plans[label] | {"block": block, "store": store, "progress": progress}
+                options: dict[str, Any] = plans[label] | {
+                    "block": block,
+                    "store": store,
+                    "progress": progress,
+                }
                 done[label] = batches.evaluate(file.scenario, runs, request.seed, **options)
     if not folder.is_writer:
         return Outcome({}, "")

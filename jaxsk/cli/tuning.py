@@ -3,10 +3,9 @@
 import contextlib
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
-from jaxtyping import PyTree
 
 from jaxsk.analysis.evaluate import evaluate, run_columns
 from jaxsk.analysis.floor import ERROR_METRICS
@@ -33,6 +32,12 @@ from jaxsk.tuner.outcome import Tuning
 from jaxsk.tuner.ranking import ranked
 from jaxsk.tuner.tuner import Tuner
 
+Found = TypeVar("Found")
+#: Runs that estimate the starting gains' error. It only centres the levels, so few will do.
+_CENTRING_RUNS = 32
+#: By default a front's levels run from this factor below their centre to this factor above it.
+_SPREAD = 4
+
 
 def _claim(job: Job, *identity: object) -> ResultFolder:
     others = [other_scenarios(file) for file in job.files.values()]
@@ -40,7 +45,7 @@ def _claim(job: Job, *identity: object) -> ResultFolder:
     return job.claim_folder(identities, *identity, others=[o for each in others for o in each])
 
 
-def _optimise(job: Job, function: Callable[..., PyTree], arguments: dict[str, Any]) -> Any:
+def _optimise(job: Job, function: Callable[..., Found], arguments: dict[str, Any]) -> Found:
     folder = _claim(job)
     with job.file.document.blamed(), meter() as progress:
         return function(**arguments, seed=job.request.seed, progress=progress, store=folder)
@@ -80,11 +85,11 @@ def tune(request: Request) -> Outcome:
     return _finish(job, next(iter(job.files)), found, _in_full(job, found, "The tuned loop"))
 
 
-def _in_full(job: Job, found: Tuning, subject: str) -> dict[str, Any]:
+def _in_full(job: Job, found: Tuning, subject: str) -> Summary:
     return _completed(job, found, lambda: _with_margins(job, found, subject, True))
 
 
-def _completed(job: Job, found: Tuning, describe: Callable[[], dict[str, Any]]) -> dict[str, Any]:
+def _completed(job: Job, found: Tuning, describe: Callable[[], Summary]) -> Summary:
     """Keeps the runs, and adds the fuel floor to the summary that `describe` gives."""
     both = {"before": found.before, "after": found.after}
     job.keep("runs", {name: run_columns(runs) for name, runs in both.items()})
@@ -100,7 +105,7 @@ def _completed(job: Job, found: Tuning, describe: Callable[[], dict[str, Any]]) 
     return summary | {"fuel_floor": floor.result()}
 
 
-def _with_margins(job: Job, found: Tuning, subject: str, is_shown: bool = False) -> dict[str, Any]:
+def _with_margins(job: Job, found: Tuning, subject: str, is_shown: bool = False) -> Summary:
     checked = margins(found.scenario)
     if checked.is_linear and not checked.stable:
         job.warn(
@@ -155,7 +160,7 @@ def learn(request: Request) -> Outcome:
             "The loop is unstable at some of the gains that the schedule visits, if they were held."
         )
 
-    def describe() -> dict[str, Any]:
+    def describe() -> Summary:
         summary, base = found.summary(), margin_cautions(margins(found.scenario).summary())
         cautions = [*summary["cautions"], *(f"At the base gains: {text}" for text in base)]
         return summary | {"cautions": cautions}
@@ -218,9 +223,8 @@ def _levels(
         if limit and not limit.relative:
             centre = limit.value
         else:
-            centre = evaluate(job.file.scenario, 32, job.request.seed).summary()["metrics"][metric][
-                "mean"
-            ]
+            batch = evaluate(job.file.scenario, _CENTRING_RUNS, job.request.seed)
+            centre = batch.summary()["metrics"][metric]["mean"]
         if not centre:
             raise InputError("the starting gains give no error to centre the front on; give some")
-    return metric, list(centre * np.geomspace(0.25, 4, count))
+    return metric, list(centre * np.geomspace(1 / _SPREAD, _SPREAD, count))

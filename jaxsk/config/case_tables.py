@@ -2,9 +2,9 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -106,7 +106,7 @@ def parse_grid(assignments: Sequence[str], scenario: Scenario) -> dict[str, np.n
                 for v in ends or text.split(",")
             ]
             declared.check_range(values)
-            spaced: Any = (
+            spaced: Callable[..., np.ndarray] = (
                 np.geomspace if declared.scale == "log" and min(values) > 0 else np.linspace
             )
             axes[name] = spaced(*values, int(count)) if ends else np.array(values)
@@ -116,7 +116,7 @@ def parse_grid(assignments: Sequence[str], scenario: Scenario) -> dict[str, np.n
 def runs_csv(columns: dict[str, np.ndarray]) -> str:
     """A figure that does not exist is left empty."""
 
-    def cells(column: np.ndarray) -> list[Any]:
+    def cells(column: np.ndarray) -> Sequence[object]:
         if column.dtype.kind == "f":
             return [value if math.isfinite(value) else None for value in column.tolist()]
         return column.tolist()

@@ -103,7 +103,7 @@ class Document:
             document._merge(document.tables, tables, "", _label(layer))
         return document
 
-    def _merge(self, old: dict[str, Any], new: dict[str, Any], prefix: str, origin: str) -> None:
+    def _merge(self, old: TomlTable, new: TomlTable, prefix: str, origin: str) -> None:
         for key, value in new.items():
             if _extends(old.get(key), value):
                 self._merge(old[key], value, f"{prefix}{key}.", origin)
@@ -121,7 +121,7 @@ class Document:
         self.origins.pop(key, None)  # so that the newest entry is the last
         self.origins[key] = origin
 
-    def changed(self, settings: Mapping[str, Any], origin: str = "--set") -> "Document":
+    def changed(self, settings: Mapping[str, object], origin: str = "--set") -> "Document":
         """A copy with values replaced by dotted key. None or "none" removes one."""
         document = copy.deepcopy(self)
         for key, value in settings.items():
@@ -181,7 +181,7 @@ def _label(path: Path) -> str:
     return path.stem if path.parent == BUILT_IN else str(path)
 
 
-def _layers(path: Path) -> Iterator[tuple[Path, dict[str, Any]]]:
+def _layers(path: Path) -> Iterator[tuple[Path, TomlTable]]:
     seen: list[Path] = []
     while True:
         seen.append(path.resolve())
@@ -209,9 +209,11 @@ def _extends(old: object, new: object) -> bool:
     return new.get("kind", old.get("kind")) == old.get("kind")
 
 
-def _anchor_paths(node: Any, folder: Path) -> None:
+def _anchor_paths(node: object, folder: Path) -> None:
     """A path in a file is relative to that file."""
-    for key, value in node.items() if isinstance(node, dict) else ():
+    if not isinstance(node, dict):
+        return
+    for key, value in node.items():
         if key in _PATH_KEYS and isinstance(value, str) and value != "none":
             node[key] = str((folder / value.replace("\\", "/")).absolute())
         elif key == "scenarios" and isinstance(value, list):

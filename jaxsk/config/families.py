@@ -1,7 +1,5 @@
 """The `[family]` table of a gains file: the network that gives each mission its gains."""
 
-from typing import Any
-
 import numpy as np
 
 from jaxsk.analysis.goals import NAMES, limit_value
@@ -24,7 +22,7 @@ class _Outputs(Part):
 
 
 def family_table(network: GainNetwork, scenario: Scenario) -> TomlTable:
-    def entry(each: Range) -> dict[str, Any]:
+    def entry(each: Range) -> TomlTable:
         unit, ends = each.unit(scenario)[0], np.array(np.broadcast_arrays(each.low, each.high))
         texts = [f"{end!r} {unit}".strip() for end in ends.tolist()]
         spacing = "log_uniform" if each.is_log else "uniform"
@@ -75,7 +73,7 @@ def build_network(table: object, scenario: Scenario, scales: Scales) -> GainNetw
         return GainNetwork(*wiring, Weights(**checked_arrays(given, like)))
 
 
-def _range(entry: dict[str, Any], scenario: Scenario, scales: Scales) -> Range:
+def _range(entry: TomlTable, scenario: Scenario, scales: Scales) -> Range:
     check_keys(entry, ["name", *_SPACINGS])
     name, known = str(entry.pop("name", "")), paths.quantities(scenario)
     metric = name.removeprefix(LIMIT)

@@ -1,7 +1,6 @@
 """Gains files: a tuned or learned law, with its navigator and what was tuned of the reference."""
 
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -19,6 +18,7 @@ from jaxsk.config.parts import (
 from jaxsk.config.schedules import schedule_table
 from jaxsk.control.scheduled import Scheduled, base_law
 from jaxsk.core import paths
+from jaxsk.core.arrays import Tree
 from jaxsk.core.errors import InputError, located
 from jaxsk.core.files import write_atomically
 from jaxsk.core.units import Units
@@ -83,7 +83,7 @@ def save_gains(
     write_atomically(path, tomlkit.dumps(tables).replace("], [", "],\n    ["))
 
 
-def _own_weights(part: object, name: str, units: Units) -> dict[str, Any]:
+def _own_weights(part: object, name: str, units: Units) -> dict[str, np.ndarray]:
     """The numbers of a law or navigator that its table cannot hold, such as a network's."""
     held = () if part is None else to_table(part, units)
     return {
@@ -93,7 +93,7 @@ def _own_weights(part: object, name: str, units: Units) -> dict[str, Any]:
     }
 
 
-def with_own_weights(part: object, name: str, weights: dict[str, Any], units: Units) -> Any:
+def with_own_weights(part: Tree, name: str, weights: TomlTable, units: Units) -> Tree:
     given = {path: value for path, value in weights.items() if path.startswith(f"{name}.")}
     if not given:
         return part

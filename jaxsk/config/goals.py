@@ -100,7 +100,7 @@ def family_arguments(file: ScenarioFile) -> dict[str, Any]:
     return arguments | {name: getattr(settings, name) for name in table}
 
 
-def _dotted(table: TomlTable) -> dict[str, Any]:
+def _dotted(table: TomlTable) -> TomlTable:
     """TOML makes a table of a key such as `reference.bias`."""
     nested = {
         f"{a}.{b}": v

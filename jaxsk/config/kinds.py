@@ -1,7 +1,6 @@
 """The words by which scenario files name the parts."""
 
-from typing import Any
-
+from jaxsk.control.base import AbstractLaw
 from jaxsk.control.laws.bandwidth_sliding_mode import BandwidthSlidingMode
 from jaxsk.control.laws.discrete_lqr import DiscreteLQR
 from jaxsk.control.laws.han_adrc import HanADRC
@@ -19,16 +18,19 @@ from jaxsk.control.laws.super_twisting import SuperTwisting
 from jaxsk.control.laws.target_point import TargetPoint
 from jaxsk.control.laws.unstable_mode import UnstableMode
 from jaxsk.control.laws.x_crossing import XCrossing
+from jaxsk.dynamics.base import AbstractDisturbance
 from jaxsk.dynamics.disturbances import ConstantBias, PeriodicBias, ProcessNoise, SolarPressure
 from jaxsk.dynamics.kicks import Kick
 from jaxsk.dynamics.low_orbit import DifferentialDrag, DifferentialJ2, Drag
 from jaxsk.dynamics.perturbations import Eccentricity, ThirdBody
+from jaxsk.hardware.actuator import AbstractActuator
 from jaxsk.hardware.burns import Burns
 from jaxsk.hardware.dipoles import Dipoles
 from jaxsk.hardware.thrusters import Thrusters
+from jaxsk.navigation.base import AbstractNavigator
 from jaxsk.navigation.kalman import KalmanFilter
 
-LAWS: dict[str, Any] = {
+LAWS: dict[str, type[AbstractLaw]] = {
     "linear-adrc": LinearADRC,
     "nonlinear-adrc": NonlinearADRC,
     "pid": PID,
@@ -46,8 +48,11 @@ LAWS: dict[str, Any] = {
     "unstable-mode": UnstableMode,
 }
 #: What these kinds mean unless a table gives a key that only the form in `LAWS` has.
-BANDWIDTH_FORMS: dict[str, Any] = {"nonlinear-adrc": HanADRC, "sliding-mode": BandwidthSlidingMode}
-DISTURBANCES: dict[str, Any] = {
+BANDWIDTH_FORMS: dict[str, type[AbstractLaw]] = {
+    "nonlinear-adrc": HanADRC,
+    "sliding-mode": BandwidthSlidingMode,
+}
+DISTURBANCES: dict[str, type[AbstractDisturbance]] = {
     "solar-pressure": SolarPressure,
     "constant": ConstantBias,
     "periodic": PeriodicBias,
@@ -59,9 +64,13 @@ DISTURBANCES: dict[str, Any] = {
     "drag": Drag,
     "kick": Kick,
 }
-SPACECRAFT: dict[str, Any] = {"thrusters": Thrusters, "impulsive": Burns, "dipoles": Dipoles}
+SPACECRAFT: dict[str, type[AbstractActuator]] = {
+    "thrusters": Thrusters,
+    "impulsive": Burns,
+    "dipoles": Dipoles,
+}
 
-NAVIGATORS: dict[str, Any] = {"kalman": KalmanFilter}
+NAVIGATORS: dict[str, type[AbstractNavigator]] = {"kalman": KalmanFilter}
 
 #: The key that each kind of fault must give.
 FAULTS = {

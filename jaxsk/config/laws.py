@@ -30,7 +30,7 @@ from jaxsk.tuner.proposal import proposed_gains
 CUSTOM = "custom"
 
 
-def kind_of(part: object, kinds: Mapping[str, Any]) -> str:
+def kind_of(part: object, kinds: Mapping[str, object]) -> str:
     return next((kind for kind, cls in kinds.items() if type(part) is cls), CUSTOM)
 
 
@@ -83,7 +83,11 @@ def build_navigator(
 
 
 def _proposal(
-    cls: Any, table: TomlTable, scales: Scales, sizing: Callable[[], Sizing], others: Any
+    cls: type[AbstractLaw | AbstractNavigator],
+    table: TomlTable,
+    scales: Scales,
+    sizing: Callable[[], Sizing],
+    others: dict[str, object],
 ) -> dict[str, Any]:
     check_keys(table, declarations(cls))
     given = read_values(cls, table, scales)
@@ -93,7 +97,7 @@ def _proposal(
     return proposed_gains(cls, sizing(), others | given)
 
 
-def form_of(kind: str, table: Mapping[str, Any]) -> Any:
+def form_of(kind: str, table: Mapping[str, object]) -> type[AbstractLaw]:
     """A kind with two forms is in bandwidths unless the table has a key of the paper's form."""
     if kind not in BANDWIDTH_FORMS:
         return LAWS[kind]
@@ -111,11 +115,11 @@ def form_of(kind: str, table: Mapping[str, Any]) -> Any:
     return LAWS[kind] if of_paper else BANDWIDTH_FORMS[kind]
 
 
-def revolutions_ahead(controllers: Mapping[str, Any]) -> float:
+def revolutions_ahead(controllers: Mapping[str, object]) -> float:
     """How far past the run's end these laws need a reference. Mistakes are named elsewhere."""
     found = [0.0]
     for table in controllers.values():
         with contextlib.suppress(ValueError, TypeError):
             if LAWS[pick_kind(as_table(table), LAWS)] in (XCrossing, UnstableMode):
-                found.append(float(table.get("revolutions", USUAL_REVOLUTIONS)) + 1)
+                found.append(float(as_table(table).get("revolutions", USUAL_REVOLUTIONS)) + 1)
     return max(found)

@@ -5,9 +5,18 @@ from collections.abc import Iterable, Mapping
 from typing import Any, TypeVar
 
 import numpy as np
+import numpy.typing as npt
 
 from jaxsk.config.documents import DISTRIBUTION_KEYS, TomlTable
-from jaxsk.core.distributions import Choice, LogUniform, Normal, Uniform, is_distribution
+from jaxsk.core.arrays import AnyArray
+from jaxsk.core.distributions import (
+    AbstractDistribution,
+    Choice,
+    LogUniform,
+    Normal,
+    Uniform,
+    is_distribution,
+)
 from jaxsk.core.errors import InputError, located, shortened, unknown
 from jaxsk.core.fields import Declaration, Nested, Option, Quantity, declarations, defaults_of
 from jaxsk.core.quantities import Scales, is_percentage, model_unit, to_model
@@ -23,7 +32,7 @@ def as_table(value: object) -> TomlTable:
     return dict(value)
 
 
-def check_keys(table: Mapping[str, Any], known: Iterable[str]) -> None:
+def check_keys(table: Mapping[str, object], known: Iterable[str]) -> None:
     names = list(known)
     for key in table:
         if key not in names:
@@ -31,7 +40,7 @@ def check_keys(table: Mapping[str, Any], known: Iterable[str]) -> None:
 
 
 def pick_kind(
-    table: TomlTable, kinds: Mapping[str, Any], default: str | None = None, key: str = "kind"
+    table: TomlTable, kinds: Mapping[str, object], default: str | None = None, key: str = "kind"
 ) -> str:
     """Take the word that says what a table describes out of it."""
     word = table.pop(key, default)
@@ -53,19 +62,19 @@ def build(cls: type[Built], table: object, scales: Scales, **given: object) -> B
     return cls(**given, **read_values(cls, table, scales))
 
 
-def missing_keys(cls: type, given: Mapping[str, Any]) -> list[str]:
+def missing_keys(cls: type, given: Mapping[str, object]) -> list[str]:
     return [name for name in declarations(cls) if name not in defaults_of(cls) | dict(given)]
 
 
-def read_values(cls: Any, table: Mapping[str, Any], scales: Scales) -> dict[str, Any]:
-    values, declared = {}, declarations(cls)
+def read_values(part: object, table: Mapping[str, object], scales: Scales) -> dict[str, Any]:
+    values, declared = {}, declarations(part)
     for name, value in table.items():
         with located(name):
             values[name] = read_value(value, declared[name], scales)
     return values
 
 
-def read_value(value: object, declared: Declaration, scales: Scales) -> Any:
+def read_value(value: object, declared: Declaration, scales: Scales) -> object:
     if isinstance(declared, Nested):
         return build(declared.kind, value, scales)
     if isinstance(declared, Option):
@@ -80,7 +89,7 @@ def read_value(value: object, declared: Declaration, scales: Scales) -> Any:
     return distribution
 
 
-def _distribution(table: TomlTable, declared: Quantity, scales: Scales) -> Any:
+def _distribution(table: TomlTable, declared: Quantity, scales: Scales) -> AbstractDistribution:
     check_keys(table, DISTRIBUTION_KEYS)
     kind = next(iter(table), "")
     if "sigma" in table and table.keys() <= {"mean", "sigma"}:
@@ -100,7 +109,9 @@ def _distribution(table: TomlTable, declared: Quantity, scales: Scales) -> Any:
         return _RANGES[kind](*values)
 
 
-def _sigma(value: object, mean: Any, declared: Quantity, scales: Scales) -> Any:
+def _sigma(
+    value: object, mean: npt.ArrayLike | None, declared: Quantity, scales: Scales
+) -> npt.ArrayLike:
     """A percentage is a share of the mean."""
     if not is_percentage(value):
         return declared.read(value, scales)
@@ -135,7 +146,7 @@ def written(value: Any, unit: str, units: Units) -> Any:
     return f"{float(value) * model_unit(unit, units)!r} {unit}" if unit else float(value)
 
 
-def checked_arrays(given: dict[str, Any], expected: dict[str, Any]) -> dict[str, np.ndarray]:
+def checked_arrays(given: TomlTable, expected: Mapping[str, AnyArray]) -> dict[str, np.ndarray]:
     """Arrays by name, with the names, shapes and types of those `expected`."""
     values = {}
     check_keys(given, expected)

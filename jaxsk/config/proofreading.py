@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from jaxsk.analysis.goals import Goal, full_name
@@ -19,7 +19,7 @@ from jaxsk.config.parts import (
     read_value,
 )
 from jaxsk.core.errors import InputError, located
-from jaxsk.core.fields import Nested, Quantity, declarations
+from jaxsk.core.fields import Declaration, Nested, Quantity, declarations
 from jaxsk.core.quantities import Scales
 from jaxsk.formats.keys import spelled
 from jaxsk.hardware.faults import Fault, SensorOutage
@@ -96,7 +96,12 @@ class _Reader:
             self.mistakes.append(error)
 
     def table(
-        self, path: str, table: Any, classes: list[Any], others: Any = (), is_whole: bool = False
+        self,
+        path: str,
+        table: Any,
+        classes: Sequence[type],
+        others: Sequence[str] = (),
+        is_whole: bool = False,
     ) -> None:
         """`others` are keys that something else reads. A table that `is_whole` may lack none."""
         declared = {name: each for cls in classes for name, each in declarations(cls).items()}
@@ -122,9 +127,9 @@ class _Reader:
         self,
         path: str,
         table: object,
-        known: Mapping[str, Any],
+        known: Mapping[str, type],
         default: str | None = None,
-        also: Any = (),
+        also: Sequence[type] = (),
         is_whole: bool = False,
     ) -> None:
         with self._noting(path):
@@ -164,7 +169,7 @@ class _Reader:
             self.goals(f"{path}.controllers.{name}", own)
 
 
-def _check_value(value: object, declared: Any) -> None:
+def _check_value(value: object, declared: Declaration) -> None:
     """A range is checked here only if it is the same in any units."""
     if isinstance(declared, Quantity) and declared.unit not in ("", "rad"):
         low, high = declared.bounds

@@ -2,10 +2,12 @@
 
 import abc
 import math
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import Float
 
 from jaxsk.config.parts import as_table, build, pick_kind
 from jaxsk.core.arrays import PerAxis, PerState
@@ -31,7 +33,7 @@ from jaxsk.store.orbit_cache import remembered
 _BRANCHES = ("north", "south")
 
 
-def _fixed(unit: str, *default: Any, **settings: Any) -> Any:
+def _fixed(unit: str, *default: object, **settings: Any) -> Any:
     settings.setdefault("bounds", POSITIVE)
     return quantity(unit, *default, static=True, **settings)
 
@@ -137,8 +139,8 @@ class Resonant(AbstractRecipe):
 
 
 class Series(AbstractRecipe):
-    cosines: Any = quantity("m", size=0, bare=True)
-    sines: Any = quantity("m", size=0, bare=True)
+    cosines: Float[Any, "harmonics 3"] = quantity("m", size=0, bare=True)
+    sines: Float[Any, "harmonics 3"] = quantity("m", size=0, bare=True)
     period: PerAxis = _fixed("s", size=3, bare=True)
 
     def make(self, system: AbstractDynamics) -> Fourier:
@@ -170,7 +172,7 @@ class SpinningPair(AbstractRecipe):
 
 
 class AbstractFormation(AbstractRecipe):
-    finder: ClassVar[Any]
+    finder: ClassVar[Callable[..., Spline]]
 
     def make(self, system: AbstractDynamics) -> Spline:
         find, settings = type(self).finder, dict(vars(self))
@@ -179,10 +181,10 @@ class AbstractFormation(AbstractRecipe):
 
 class RelativeElements(AbstractFormation):
     along_track: float = _fixed("m", 0.0, bounds=ANY)
-    eccentricity_vector: Any = _fixed("m", (0.0, 0.0), size=2, bounds=ANY)
-    inclination_vector: Any = _fixed("m", (0.0, 0.0), size=2, bounds=ANY)
+    eccentricity_vector: tuple[float, float] | float = _fixed("m", (0.0, 0.0), size=2, bounds=ANY)
+    inclination_vector: tuple[float, float] | float = _fixed("m", (0.0, 0.0), size=2, bounds=ANY)
     natural: bool = option(bool, False)
-    finder: ClassVar[Any] = staticmethod(relative_elements)
+    finder: ClassVar[Callable[..., Spline]] = staticmethod(relative_elements)
 
 
 class ProjectedCircle(AbstractFormation):
@@ -190,13 +192,13 @@ class ProjectedCircle(AbstractFormation):
     phase: float = _fixed("rad", 0.0, bounds=ANY)
     along_track: float = _fixed("m", 0.0, bounds=ANY)
     natural: bool = option(bool, False)
-    finder: ClassVar[Any] = staticmethod(projected_circle)
+    finder: ClassVar[Callable[..., Spline]] = staticmethod(projected_circle)
 
 
 class ElementDifferences(AbstractFormation):
     differences: PerState = _fixed("", size=6, bounds=(-1.0, 1.0))
     natural: bool = option(bool, False)
-    finder: ClassVar[Any] = staticmethod(element_differences)
+    finder: ClassVar[Callable[..., Spline]] = staticmethod(element_differences)
 
 
 class Reshaping(Part):
@@ -227,7 +229,7 @@ class Reshaping(Part):
         return reference.circled(self.formation_radius, self.formation_turns)
 
 
-RECIPES: dict[str, Any] = dict.fromkeys(FAMILIES, Family) | {
+RECIPES: dict[str, type[AbstractRecipe]] = dict.fromkeys(FAMILIES, Family) | {
     "periodic": Periodic,
     "catalogue": CatalogueRow,
     "richardson": Richardson,

@@ -28,9 +28,11 @@ from jaxsk.config.systems import Plant, build_plant
 from jaxsk.control.base import AbstractLaw
 from jaxsk.control.sizing import Sizing
 from jaxsk.core.errors import InputError, located, unknown
+from jaxsk.core.fields import Part
 from jaxsk.core.hooks import Meter, Progress, no_meter, silent
 from jaxsk.core.physical import as_in_a_file
 from jaxsk.core.quantities import Scales, to_model
+from jaxsk.dynamics.base import AbstractDisturbance
 from jaxsk.hardware.faults import Fault, SensorOutage
 from jaxsk.hardware.sensor import Sensor
 from jaxsk.navigation.base import AbstractNavigator
@@ -43,7 +45,7 @@ def load(
     controller: str | None = None,
     *,
     gains: str | Path | None = None,
-    set: Mapping[str, Any] | None = None,
+    set: Mapping[str, object] | None = None,
     like: AbstractLaw | None = None,
     navigation: AbstractNavigator | None = None,
     progress: Progress = silent,
@@ -82,7 +84,7 @@ class ScenarioFile:
 
     document: Document
     controller: str
-    settings: Mapping[str, Any]
+    settings: Mapping[str, object]
     gains_path: str = ""
     gains: TomlTable = dataclasses.field(default_factory=dict)
     like: AbstractLaw | None = None
@@ -95,7 +97,7 @@ class ScenarioFile:
         source: str | Path,
         controller: str | None = None,
         gains: str | Path | None = None,
-        settings: Mapping[str, Any] | None = None,
+        settings: Mapping[str, object] | None = None,
         like: AbstractLaw | None = None,
         is_tuned: bool = False,
     ) -> "ScenarioFile":
@@ -159,7 +161,7 @@ class ScenarioFile:
         with located("weights", self.gains_path):
             navigator = with_own_weights(navigator, "navigation", weights, scales.units)
         with self.document.blamed(), _law_as(f"controllers.{self.controller}"):
-            parts: Any = self._parts | {"navigation": navigator}
+            parts: dict[str, Any] = self._parts | {"navigation": navigator}
             scenario = Scenario(system, reference, law, run, **parts)
         if "family" in self.gains:
             with located("family", self.gains_path):
@@ -191,12 +193,12 @@ class ScenarioFile:
                 self.document.tables["navigation"], scales, sizing, self.own_navigator
             )
 
-    def identity(self) -> list[Any]:
+    def identity(self) -> list[object]:
         """Everything that the scenario is built from, including an orbit file's content."""
         file = self.plant and self.document.tables["reference"].get("file")
         return [self.document.tables, self.controller, self.gains, file and _digest(file)]
 
-    def details(self) -> list[Any]:
+    def details(self) -> list[object]:
         """What `identity` leaves out: the order of the keys, and the content of every file."""
         paths = named_files(self.document.tables)
         return [json.dumps(self.document.tables, default=str), [*map(_digest, paths)]]
@@ -269,10 +271,10 @@ def _with_saved_law(
 
 
 def _other_parts(tables: TomlTable, scales: Scales) -> dict[str, Any]:
-    def disturbance(table: TomlTable) -> Any:
+    def disturbance(table: TomlTable) -> AbstractDisturbance:
         return build(kinds.DISTURBANCES[pick_kind(table, kinds.DISTURBANCES)], table, scales)
 
-    def fault(table: TomlTable) -> Any:
+    def fault(table: TomlTable) -> Part:
         kind = pick_kind(table, kinds.FAULTS, "outage")
         built = build(SensorOutage if kind == "sensor-outage" else Fault, table, scales)
         if (needed := kinds.FAULTS[kind]) and needed not in table:

@@ -13,8 +13,9 @@ from jaxsk.control.base import AbstractLaw
 from jaxsk.control.monitor import SIGNALS, input_names
 from jaxsk.control.safeguards import Fence, Guard
 from jaxsk.control.scheduled import Scheduled, Trim
-from jaxsk.control.schedules import SCHEDULES
+from jaxsk.control.schedules import SCHEDULES, AbstractSchedule
 from jaxsk.core import paths
+from jaxsk.core.arrays import Tree
 from jaxsk.core.errors import InputError, located
 from jaxsk.core.fields import POSITIVE, Part, option, quantity
 from jaxsk.core.quantities import Scales, to_model
@@ -35,11 +36,11 @@ def _scale_unit(signal: str, command_unit: str) -> str:
     return command_unit if signal == "command" else SIGNALS[signal]
 
 
-def _arrays(part: object) -> dict[str, Any]:
+def _arrays(part: object) -> dict[str, jax.Array | np.ndarray]:
     return {path: leaf for path, leaf in paths.leaves(part).items() if hasattr(leaf, "shape")}
 
 
-def _listed(part: object) -> dict[str, Any]:
+def _listed(part: object) -> TomlTable:
     return {path: np.asarray(leaf).tolist() for path, leaf in _arrays(part).items()}
 
 
@@ -95,8 +96,8 @@ def build_scheduled(
 
 
 def _schedule(
-    kind: str, weights: dict[str, Any], sizes: tuple[int, int], like: AbstractLaw | None
-) -> Any:
+    kind: str, weights: TomlTable, sizes: tuple[int, int], like: AbstractLaw | None
+) -> AbstractSchedule:
     if kind != CUSTOM:
         width = {"width": _rows(weights, "biases")} if kind != "rule" else {}
         schedule = SCHEDULES[kind](*sizes, jax.random.key(0), **width)
@@ -115,7 +116,7 @@ def _rows(table: TomlTable, key: str) -> int:
     return len(table[key]) or 1 if isinstance(table.get(key), list) else 1
 
 
-def _filled(part: object, given: dict[str, Any]) -> Any:
+def _filled(part: Tree, given: TomlTable) -> Tree:
     return paths.with_leaves(part, checked_arrays(given, _arrays(part)))
 
 

@@ -1,7 +1,7 @@
 """The `[system]`, `[reference]` and `[run]` tables, which depend on one another."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jaxsk.config.documents import TomlTable
 from jaxsk.config.laws import revolutions_ahead
@@ -120,7 +120,11 @@ class AboutEarth(Part):
 
 
 #: The class that declares a model's keys, if that is not `ThreeBodies`.
-KEYS: dict[str, Any] = {"hill": Hill, "earth-orbit": AboutEarth, "ephemeris": SolarSystem}
+KEYS: dict[str, type[Hill | AboutEarth | SolarSystem]] = {
+    "hill": Hill,
+    "earth-orbit": AboutEarth,
+    "ephemeris": SolarSystem,
+}
 
 
 def build_plant(tables: TomlTable, meter: Meter) -> Plant:
@@ -168,7 +172,7 @@ def _run(tables: TomlTable, scales: Scales) -> Run:
         return build(Run, tables["run"], scales)
 
 
-def _three_bodies(model: str, table: TomlTable, catalogue: Catalogue | None) -> Any:
+def _three_bodies(model: str, table: TomlTable, catalogue: Catalogue | None) -> AbstractDynamics:
     check_keys(table, [*ThreeBodies.__dataclass_fields__, *MODELS[model]])
     own = {key: table.pop(key) for key in MODELS[model] if key in table}
     circular = build(ThreeBodies, table, NO_MODEL).make(catalogue)

@@ -3,14 +3,14 @@
 import abc
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar, Literal, NamedTuple, Self
+from typing import ClassVar, Literal, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
-from jaxsk.control.sizing import Sizing
+from jaxsk.control.sizing import Proposal, Sizing
 from jaxsk.core import rk4
 from jaxsk.core.arrays import Memory as Memory
 from jaxsk.core.arrays import Scalar, State, Vector
@@ -21,7 +21,7 @@ from jaxsk.orbits.reference import AbstractReference, Target
 
 Timing = Literal["any", "sampled", "impulsive"]
 #: From the nominal system, the reference and the times of the commands, to any pytree of arrays.
-Survey = Callable[[AbstractDynamics, AbstractReference, Float[np.ndarray, " commands"]], Any]
+Survey = Callable[[AbstractDynamics, AbstractReference, Float[np.ndarray, " commands"]], PyTree]
 
 
 class Model(NamedTuple):
@@ -48,7 +48,7 @@ class Model(NamedTuple):
     sample_time: float | None
     transitions: Float[Array, "burns 6 6"] | None = None
     held_share: float = 1.0
-    survey: Any = None
+    survey: PyTree = None
 
     @property
     def period(self) -> Scalar | None:
@@ -101,7 +101,7 @@ class Observation:
 
     model: Model
     time: Scalar
-    sample: Int[Any, ""]
+    sample: Int[Array, ""] | int
     target: Target
     position: Vector
     measured_velocity: Vector | None
@@ -175,7 +175,7 @@ class AbstractLaw(Part):
     timing: ClassVar[Timing] = "any"
 
     @classmethod
-    def propose(cls, sizing: Sizing) -> dict[str, Any]:
+    def propose(cls, sizing: Sizing) -> Proposal:
         """Gains that suit a scenario of these sizes, by name and in model units.
 
         They stand in for keys that have no default, and `tune` searches about all of them. With
@@ -184,7 +184,7 @@ class AbstractLaw(Part):
         return {}
 
     @classmethod
-    def alternatives(cls, sizing: Sizing) -> list[dict[str, Any]]:
+    def alternatives(cls, sizing: Sizing) -> list[Proposal]:
         """Other designs that `tune` should search about, each as changes to the proposal.
 
         They are for designs that differ in several gains at once, which a screen seldom meets.
@@ -228,7 +228,7 @@ class AbstractLaw(Part):
         span = seen.model.held_share * seen.model.sample_time
         return rk4.integrate(lambda _, now: self.rate(now, seen, applied), 0.0, span, memory)
 
-    def linearised(self) -> Self:
+    def linearised(self) -> "AbstractLaw":
         """The law that margins are taken of: itself, without any threshold that hides its gain."""
         return self
 

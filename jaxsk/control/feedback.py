@@ -1,6 +1,6 @@
 """LQR gains, constant or varying along the reference, for the laws that are built on them."""
 
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from jaxsk.compiler.kept import kept_jit
 from jaxsk.control.base import AbstractLaw, Model
 from jaxsk.control.riccati import sweep_riccati, verified_solution
-from jaxsk.control.sizing import Sizing
+from jaxsk.control.sizing import Proposal, Sizing
 from jaxsk.core.arrays import PerAxis, PerState, Scalar, State, StateMatrix, Vector, as_arrays
 from jaxsk.core.errors import InputError, located
 from jaxsk.core.fields import POSITIVE, gain, option
@@ -65,7 +65,7 @@ def design_feedback(model: Model, about: str, q: PerState, r: PerAxis) -> Feedba
         return model.system.jacobian(time, model.reference(time).state)
 
     weights, period = weight_matrices(q, r), model.period
-    span: Any = model.duration if period is None else period
+    span: Scalar = model.duration if period is None else period
     uneven = None
     if about == "orbit":
         knots = model.reference.knot_times
@@ -103,7 +103,7 @@ class AbstractRiccatiLaw(AbstractLaw):
     feedback: Feedback | None = None
 
     @classmethod
-    def propose(cls, sizing: Sizing) -> dict[str, Any]:
+    def propose(cls, sizing: Sizing) -> Proposal:
         return {"q": sizing.state_weights()}
 
     def check_design(self, model: Model) -> None:

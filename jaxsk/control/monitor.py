@@ -61,9 +61,9 @@ class Monitor(NamedTuple):
     law: AbstractLaw
     scales: Mapping[str, Scalar]
 
-    def available(self, memory: Memory, seen: Observation) -> dict[str, Any]:
+    def available(self, memory: Memory, seen: Observation) -> dict[str, Vector | Scalar]:
         """The signals that need no statistics. The law's own come before the navigator's."""
-        found: dict[str, Any] = {"time": seen.time, **seen.navigation}
+        found: dict[str, Vector | Scalar] = {"time": seen.time, **seen.navigation}
         if seen.measured_velocity is not None:
             found["error_rate"] = seen.error_rate
         if seen.fix is not None:
@@ -82,7 +82,9 @@ class Monitor(NamedTuple):
         variance = jnp.full(3, self.scales.get("noise", 0.0) ** 2 / 3)
         return Statistics(-1.0, 0.0, jnp.zeros(3), variance, thrust)
 
-    def update(self, old: Statistics | None, memory: Memory, seen: Observation) -> Any:
+    def update(
+        self, old: Statistics | None, memory: Memory, seen: Observation
+    ) -> Statistics | None:
         """The noise is taken from the change of the innovation, which a lagging filter lacks."""
         if old is None:
             return None
@@ -102,7 +104,9 @@ class Monitor(NamedTuple):
         new = Statistics(fix.time, old.count + 1, innovation, variance, thrust)
         return choose(seen.fix is None or fix.time > old.fix_time, new, old)
 
-    def advance(self, old: Statistics | None, seen: Observation, applied: Vector) -> Any:
+    def advance(
+        self, old: Statistics | None, seen: Observation, applied: Vector
+    ) -> Statistics | None:
         if old is None or old.thrust is None:
             return old
         usual = self.scales["effectiveness"]

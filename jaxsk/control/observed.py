@@ -1,14 +1,14 @@
 """What the sliding laws share: an extended state observer that knows the linear model."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jaxsk.control.base import AbstractLaw, Memory, Observation
 from jaxsk.control.observer import Estimate
-from jaxsk.control.sizing import Sizing
+from jaxsk.control.sizing import Proposal, Sizing
 from jaxsk.core.arrays import PerAxis, Scalar, Vector
 from jaxsk.core.fields import gain
 
@@ -32,7 +32,7 @@ class AbstractObservedLaw(AbstractLaw):
     rejection: PerAxis = gain("", 1.0, scale="linear")
 
     @classmethod
-    def alternatives(cls, sizing: Sizing) -> list[dict[str, Any]]:
+    def alternatives(cls, sizing: Sizing) -> list[Proposal]:
         """An observer that trusts the position, and follows little of the disturbance, slowly."""
         fast = 1 / sizing.interval
         return [

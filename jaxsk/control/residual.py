@@ -1,7 +1,7 @@
 """A bounded command that a schedule adds to a law's own."""
 
 import math
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxsk.control.base import AbstractLaw, Memory, Model, Observation, Timing
 from jaxsk.core import smooth
-from jaxsk.core.arrays import Scalar, Vector, norm
+from jaxsk.core.arrays import AnyArray, Scalar, Vector, norm
 
 #: The weights that a schedule sets, and how far each may go either way.
 WEIGHTS = {"command": 1.0, "disturbance": 20.0, "x": 10.0, "y": 10.0, "z": 10.0}
@@ -44,7 +44,7 @@ class HeldResidual(AbstractLaw):
     """A law with the weights of its residual held, and no bound: what margins are taken of."""
 
     law: AbstractLaw
-    weights: Float[Any, " in_the_loop"]
+    weights: Float[AnyArray, " in_the_loop"]
 
     @property
     def timing(self) -> Timing:  # type: ignore[override]

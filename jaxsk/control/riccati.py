@@ -5,15 +5,15 @@ Chu, Fan and Lin, Linear Algebra and its Applications 396, 55-80, 2005.
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxsk.core.arrays import Scalar
+from jaxsk.core.arrays import AnyArray, Scalar
 from jaxsk.core.matrices import Matrix, inverse, small_exponential, symmetric
 
 #: Each doubles the horizon, so a mode that outlasts these does not decay in double precision.
@@ -26,6 +26,10 @@ _HALVINGS = 8
 _GUESSES, _TOLERANCE = 5, 1e-7
 #: Less than this is rounding.
 _LEAST_DECAY = 1e-12
+
+_Matrices = TypeVar("_Matrices", bound=tuple[Matrix, ...])
+#: The number of turns so far, the last solution, its decay, and whether it is accepted.
+_Attempt = tuple[Int[Array, ""] | int, Matrix, Scalar, Bool[Array, ""] | bool]
 
 
 def _upper(matrix: Matrix) -> Array:
@@ -82,7 +86,7 @@ def solve_care(a: Matrix, b: Matrix, q: Matrix, r: Matrix) -> Array:
     return verified_solution(a, b @ inverse(r) @ b.T, symmetric(q))
 
 
-def _as_matrix(weights: Any, size: int) -> Array:
+def _as_matrix(weights: ArrayLike, size: int) -> Array:
     weights = jnp.asarray(weights, float)
     return weights if weights.ndim == 2 else jnp.diag(jnp.broadcast_to(weights, size))
 
@@ -97,7 +101,7 @@ def verified_solution(a: Matrix, g: Matrix, q: Matrix) -> Array:
     """
     arbitrary = _shift(a, g, q) / jnp.abs(g).max() * jnp.eye(len(a))
 
-    def again(state: Any) -> Any:
+    def again(state: _Attempt) -> _Attempt:
         turn, last, last_decay, _ = state
         guess = jnp.where(last_decay > 0, last, (turn > 0) * arbitrary)
         p = guess + stabilising_solution(a - g @ guess, g, _residual(a, g, q, guess)[0])
@@ -105,7 +109,7 @@ def verified_solution(a: Matrix, g: Matrix, q: Matrix) -> Array:
         has_settled = (turn == 0) | (jnp.abs(decay - last_decay) < 1e-3 * decay)
         return turn + 1, p, decay, has_settled & (decay > _LEAST_DECAY) & _fits(a, g, q, p)
 
-    first = 0, jnp.zeros_like(a), 0.0, False
+    first: _Attempt = 0, jnp.zeros_like(a), 0.0, False
     _, p, _, is_solved = lax.while_loop(lambda s: (s[0] < _GUESSES) & ~s[3], again, first)
     return jnp.where(is_solved, p, jnp.nan)
 
@@ -149,7 +153,9 @@ def stabilising_solution(a: Matrix, g: Matrix, q: Matrix) -> Array:
 
 
 def _implicit_derivative(
-    solve: Any, primals: Sequence[Array], tangents: Sequence[Array]
+    solve: Callable[[Matrix, Matrix, Matrix], Array],
+    primals: Sequence[Array],
+    tangents: Sequence[Array],
 ) -> tuple[Array, Array]:
     (a, g, q), (da, dg, dq) = primals, tangents
     p = solve(a, g, q)
@@ -181,7 +187,7 @@ def _lyapunov(a: Matrix, right: Matrix, shift: Scalar) -> Array:
     """X with A'X + XA = right for a stable A, by Smith's doubling."""
     shifted = inverse(a - shift * jnp.eye(len(a)))
 
-    def double(pair: Any) -> tuple[Array, Array]:
+    def double(pair: tuple[Matrix, Matrix]) -> tuple[Array, Array]:
         decay, total = pair
         return decay @ decay, total + decay.T @ total @ decay
 
@@ -189,10 +195,10 @@ def _lyapunov(a: Matrix, right: Matrix, shift: Scalar) -> Array:
     return _until_vanished(double, start)[-1]
 
 
-def _until_vanished(double: Callable[[Any], Any], start: Any) -> Any:
+def _until_vanished(double: Callable[[_Matrices], _Matrices], start: _Matrices) -> _Matrices:
     """Double until the first matrix vanishes; NaN if it never does."""
 
-    def remains(state: Any) -> Array:
+    def remains(state: _Matrices) -> Array:
         return jnp.abs(state[0]).max()
 
     _, end = lax.while_loop(
@@ -204,7 +210,11 @@ def _until_vanished(double: Callable[[Any], Any], start: Any) -> Any:
 
 
 def sweep_riccati(
-    a: Callable[[Scalar], Matrix], g: Matrix, q: Matrix, times: Float[Any, " times"], periodic: bool
+    a: Callable[[Scalar], Matrix],
+    g: Matrix,
+    q: Matrix,
+    times: Float[AnyArray, " times"],
+    periodic: bool,
 ) -> Float[Array, "times n n"]:
     """S at these times, for -S' = SA + A'S - SGS + Q, to fourth order.
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxsk.core.arrays import Scalar
+from jaxsk.core.arrays import AnyArray, Scalar
 
 
 class Fence(eqx.Module):
@@ -34,9 +34,9 @@ class Guard(eqx.Module):
     The last stretch has no end. After an input has left its range, the base law acts for `hold`.
     """
 
-    starts: Float[Any, " stretches"]
-    low: Float[Any, "stretches inputs"]
-    high: Float[Any, "stretches inputs"]
+    starts: Float[AnyArray, " stretches"]
+    low: Float[AnyArray, "stretches inputs"]
+    high: Float[AnyArray, "stretches inputs"]
     hold: Scalar
 
     @classmethod

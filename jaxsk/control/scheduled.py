@@ -17,9 +17,9 @@ from jaxsk.control.monitor import OF_FIXES, SIGNALS, Monitor, Statistics
 from jaxsk.control.safeguards import Fence, Guard
 from jaxsk.control.schedules import AbstractSchedule
 from jaxsk.core import paths
-from jaxsk.core.arrays import Scalar, Vector
+from jaxsk.core.arrays import AnyArray, Scalar, Vector
 from jaxsk.core.errors import InputError, unknown
-from jaxsk.core.fields import POSITIVE, gains_of, option, quantity
+from jaxsk.core.fields import POSITIVE, Part, gains_of, option, quantity
 
 #: What the name of a navigator's gain starts with.
 NAVIGATION = "navigation."
@@ -33,7 +33,7 @@ class ScheduledMemory(NamedTuple):
     """The last three are None without the signals, the residual or the guard that need them."""
 
     inner: Memory
-    state: Any
+    state: Memory
     inputs: Float[Array, " inputs"]
     factors: Float[Array, " factors"]
     statistics: Statistics | None = None
@@ -47,10 +47,12 @@ class Trim(eqx.Module):
     Attributes:
         offsets: added to each setting.
         exponents: for each gain in `per_axis`, the power of an axis's noise that multiplies it.
+            Only the signal `noise` gives them an effect. Without it they are still held, so that
+            gains files and checkpoints have one layout.
     """
 
-    offsets: Float[Any, " settings"]
-    exponents: Float[Any, " per_axis"]
+    offsets: Float[AnyArray, " settings"]
+    exponents: Float[AnyArray, " per_axis"]
 
 
 class Scheduled(AbstractLaw):
@@ -122,7 +124,7 @@ class Scheduled(AbstractLaw):
             if name in own and own[name].size != 3:
                 raise InputError(f"'{name}' has no value for each axis; remove it", "per_axis")
 
-    def check_navigator(self, navigator: Any) -> None:
+    def check_navigator(self, navigator: Part | None) -> None:
         """Raise `InputError` unless `navigator` has the gains that are named as its own."""
         own = {} if navigator is None else gains_of(navigator)
         known = {NAVIGATION + name: declared for name, declared in own.items()}
@@ -259,7 +261,7 @@ class Scheduled(AbstractLaw):
         statistics = self._monitor.advance(memory.statistics, seen, applied)
         return memory._replace(inner=inner, statistics=statistics)
 
-    def linearised(self) -> Any:
+    def linearised(self) -> AbstractLaw:
         """The schedule is frozen at the base gains."""
         return self.law.linearised()
 

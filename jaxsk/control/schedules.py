@@ -1,15 +1,15 @@
 """Schedules: functions from on-board signals to factors on a law's gains."""
 
 import abc
-from typing import Any
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from jaxsk.core.arrays import Memory
+from jaxsk.core.arrays import AnyArray, Memory
 from jaxsk.core.errors import InputError
 
 
@@ -34,14 +34,14 @@ class AbstractSchedule(eqx.Module):
         [0. 0.]
     """
 
-    def start(self) -> Any:
+    def start(self) -> Memory:
         """The state carried between samples."""
         return ()
 
     @abc.abstractmethod
     def __call__(
         self, state: Memory, inputs: Float[Array, " inputs"]
-    ) -> tuple[Any, Float[Array, " outputs"]]: ...
+    ) -> tuple[Memory, Float[Array, " outputs"]]: ...
 
 
 class Rule(AbstractSchedule):
@@ -63,13 +63,13 @@ class Rule(AbstractSchedule):
         doi:10.1155/2014/410989.
     """
 
-    slopes: Float[Any, "outputs inputs"]
-    thresholds: Float[Any, " inputs"]
+    slopes: Float[AnyArray, "outputs inputs"]
+    thresholds: Float[AnyArray, " inputs"]
 
     def __init__(self, inputs: int, outputs: int, key: PRNGKeyArray | None = None) -> None:
         self.slopes, self.thresholds = np.zeros((outputs, inputs)), np.zeros(inputs)
 
-    def __call__(self, state: Memory, inputs: Float[Array, " inputs"]) -> tuple[Any, Array]:
+    def __call__(self, state: Memory, inputs: Float[Array, " inputs"]) -> tuple[Memory, Array]:
         excess = jnp.maximum(inputs - self.thresholds, 0.0)[None]
         rising = self.slopes >= 0
         up, down = jnp.where(rising, self.slopes, 0.0), jnp.where(rising, 0.0, -self.slopes)
@@ -89,15 +89,15 @@ class MLP(AbstractSchedule):
         >>> wide = functools.partial(jaxsk.MLP, width=32)  # for `learn(schedule=wide)`
     """
 
-    weights: Float[Any, "width inputs"]
-    biases: Float[Any, " width"]
-    readout: Float[Any, "outputs width"]
+    weights: Float[AnyArray, "width inputs"]
+    biases: Float[AnyArray, " width"]
+    readout: Float[AnyArray, "outputs width"]
 
     def __init__(self, inputs: int, outputs: int, key: PRNGKeyArray, width: int = 8) -> None:
         self.weights, self.biases = _layer(inputs, width, key)
         self.readout = np.zeros((outputs, width))
 
-    def __call__(self, state: Memory, inputs: Float[Array, " inputs"]) -> tuple[Any, Array]:
+    def __call__(self, state: Memory, inputs: Float[Array, " inputs"]) -> tuple[Memory, Array]:
         return state, _times(self.readout, _squash(_times(self.weights, inputs) + self.biases))
 
 
@@ -115,11 +115,11 @@ class Recurrent(AbstractSchedule):
         (4,)
     """
 
-    weights: Float[Any, "width inputs"]
-    biases: Float[Any, " width"]
-    feedback: Float[Any, "width width"]
-    log_memory: Float[Any, " width"]
-    readout: Float[Any, "outputs width"]
+    weights: Float[AnyArray, "width inputs"]
+    biases: Float[AnyArray, " width"]
+    feedback: Float[AnyArray, "width width"]
+    log_memory: Float[AnyArray, " width"]
+    readout: Float[AnyArray, "outputs width"]
 
     def __init__(self, inputs: int, outputs: int, key: PRNGKeyArray, width: int = 6) -> None:
         self.weights, self.biases = _layer(inputs, width, key)
@@ -129,7 +129,7 @@ class Recurrent(AbstractSchedule):
     def start(self) -> Float[Array, " width"]:
         return jnp.zeros_like(self.biases)
 
-    def __call__(self, state: Memory, inputs: Float[Array, " inputs"]) -> tuple[Any, Array]:
+    def __call__(self, state: Memory, inputs: Float[Array, " inputs"]) -> tuple[Memory, Array]:
         drive = _squash(_times(self.weights, inputs) + _times(self.feedback, state) + self.biases)
         state = state + jax.nn.sigmoid(-self.log_memory) * (drive - state)
         return state, _times(self.readout, state)
@@ -142,11 +142,11 @@ class Network(AbstractSchedule):
     called as `module(inputs, state)`, whose state is a vector or, as an LSTM's, a pair of them.
     """
 
-    module: Any
-    readout: Float[Any, "outputs features"]
+    module: PyTree
+    readout: Float[AnyArray, "outputs features"]
 
-    def __init__(self, module: Any, inputs: int, outputs: int) -> None:
-        def in_float64(leaf: object) -> Any:
+    def __init__(self, module: PyTree, inputs: int, outputs: int) -> None:
+        def in_float64(leaf: object) -> object:
             return np.asarray(leaf, float) if eqx.is_inexact_array(leaf) else leaf
 
         self.module = jax.tree.map(in_float64, module)
@@ -157,29 +157,35 @@ class Network(AbstractSchedule):
             raise InputError(f"{remedy} ({error})", "schedule") from None
         self.readout = np.zeros((outputs, features.size))
 
-    def start(self) -> Any:
+    def start(self) -> Memory:
         return _first_state(self.module)
 
-    def __call__(self, state: Memory, inputs: Float[Array, " inputs"]) -> tuple[Any, Array]:
+    def __call__(self, state: Memory, inputs: Float[Array, " inputs"]) -> tuple[Memory, Array]:
         state, features = _features(self.module, state, inputs)
         return state, _times(self.readout, features)
 
 
-def _first_state(module: Any) -> Any:
+def _first_state(module: PyTree) -> Memory:
     if not hasattr(module, "hidden_size"):
         return ()
     zeros = jnp.zeros(module.hidden_size)
     return (zeros, zeros) if isinstance(module, eqx.nn.LSTMCell) else zeros
 
 
-def _features(module: Any, state: Memory, inputs: Float[Array, " inputs"]) -> tuple[Any, Array]:
+def _features(
+    module: PyTree, state: Memory, inputs: Float[Array, " inputs"]
+) -> tuple[Memory, Array]:
     if not hasattr(module, "hidden_size"):
         return (), jnp.ravel(module(inputs))
     state = module(inputs, _first_state(module) if state is None else state)
     return state, jax.tree.leaves(state)[0]
 
 
-SCHEDULES: dict[str, Any] = {"rule": Rule, "mlp": MLP, "recurrent": Recurrent}
+SCHEDULES: dict[str, Callable[..., AbstractSchedule]] = {
+    "rule": Rule,
+    "mlp": MLP,
+    "recurrent": Recurrent,
+}
 
 
 def _layer(inputs: int, width: int, key: PRNGKeyArray) -> tuple[np.ndarray, np.ndarray]:
@@ -187,7 +193,7 @@ def _layer(inputs: int, width: int, key: PRNGKeyArray) -> tuple[np.ndarray, np.n
     return 1.5 * draws[:, 1:] / inputs**0.5, 0.5 * draws[:, 0]
 
 
-def _times(matrix: Float[Any, "rows columns"], vector: Float[Array, " columns"]) -> Array:
+def _times(matrix: Float[AnyArray, "rows columns"], vector: Float[Array, " columns"]) -> Array:
     """Row by row, since only small arrays are compiled on scalars."""
     return jnp.stack([row @ vector for row in matrix])
 

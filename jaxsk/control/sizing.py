@@ -2,10 +2,13 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from jaxtyping import Float
+
+#: Gains by name, in model units.
+Proposal: TypeAlias = dict[str, float | np.ndarray]
 
 
 @dataclasses.dataclass(frozen=True)

@@ -2,7 +2,8 @@
 
 import abc
 import math
-from typing import TYPE_CHECKING, ClassVar, NamedTuple
+from collections.abc import Callable
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, Protocol, TypeAlias
 
 import equinox as eqx
 import jax
@@ -21,6 +22,19 @@ class Body(NamedTuple):
     name: str
     position: Vector
     radius: float
+
+
+class Whereabouts(Protocol):
+    """What a model reads of a reference's `Target`, which belongs to a later layer."""
+
+    @property
+    def position(self) -> Vector: ...
+    @property
+    def state(self) -> State: ...
+
+
+#: The trajectory of a body or of a leader, by time.
+Track: TypeAlias = Callable[[Scalar], Whereabouts]
 
 
 class AbstractDynamics(Part):

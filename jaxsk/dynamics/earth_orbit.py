@@ -41,7 +41,7 @@ class EarthOrbit(AbstractDynamics):
 
     leader: Leader = eqx.field(static=True)
     coasting: Coasting
-    path: Any
+    path: Any  # a `Spline`, which belongs to a later layer
     atmosphere: Atmosphere | None
     epoch: float = eqx.field(static=True)
     units: ClassVar[Units] = Units()

@@ -1,15 +1,12 @@
 """Point-mass gravity of the solar system's bodies at their true places."""
 
-from collections.abc import Callable
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxsk.core.arrays import Scalar, State, Vector, inverse_cube, takes_lists
 from jaxsk.core.units import GM, RADIUS, Units
-from jaxsk.dynamics.base import AbstractDynamics, Body
+from jaxsk.dynamics.base import AbstractDynamics, Body, Track
 from jaxsk.dynamics.cr3bp import CR3BP
 
 
@@ -30,7 +27,7 @@ class Ephemeris(AbstractDynamics):
     """
 
     circular: CR3BP
-    tracks: dict[str, Callable[[Scalar], Any]]
+    tracks: dict[str, Track]
     epoch: float = eqx.field(static=True)
     span: float = eqx.field(static=True)
 

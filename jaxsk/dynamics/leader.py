@@ -1,7 +1,6 @@
 """The satellite that a formation in Earth orbit follows: its start, its motion and its axes."""
 
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -15,6 +14,7 @@ from jaxsk.core.errors import InputError
 from jaxsk.core.fields import ANY, NOT_NEGATIVE, Part, si_quantity
 from jaxsk.core.text import number
 from jaxsk.core.units import EARTH_GM, EARTH_RADIUS
+from jaxsk.dynamics.base import Track
 from jaxsk.dynamics.earth import POLE, Atmosphere, zonal_gravity
 
 #: The altitude under which nothing orbits.
@@ -149,8 +149,8 @@ class Frame(NamedTuple):
 
 
 @jax.jit
-def frame_along(coasting: Coasting, path: Callable[[Scalar], Any], time: Scalar) -> Frame:
-    def frame(state: State) -> tuple[Vector, Any]:
+def frame_along(coasting: Coasting, path: Track, time: Scalar) -> Frame:
+    def frame(state: State) -> tuple[Vector, tuple[Float[Array, "3 3"], Vector, Vector]]:
         position, velocity = state[:3], state[3:]
         momentum = jnp.cross(position, velocity)
         radius, size = norm(position), norm(momentum)

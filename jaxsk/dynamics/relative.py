@@ -1,16 +1,16 @@
 """Motion of one spacecraft relative to another, in metres and seconds."""
 
 import math
-from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
 from jaxsk.core.arrays import Scalar, State, StateMatrix, Vector, takes_lists
 from jaxsk.core.fields import POSITIVE, si_quantity
 from jaxsk.core.units import EARTH_GM, EARTH_RADIUS, Units
-from jaxsk.dynamics.base import AbstractDynamics
+from jaxsk.dynamics.base import AbstractDynamics, Track
 from jaxsk.dynamics.cr3bp import CR3BP, frame_acceleration, gravity_difference, rotating_model
 
 
@@ -34,7 +34,7 @@ class RelativeCR3BP(AbstractDynamics):
     """
 
     circular: CR3BP
-    leader: Callable[[Scalar], Any]
+    leader: Track
     units: ClassVar[Units] = Units()
     is_relative: ClassVar[bool] = True
 
@@ -46,7 +46,9 @@ class RelativeCR3BP(AbstractDynamics):
     def escape_distance(self) -> Scalar:
         return self.circular.escape_distance * self.circular.units.length
 
-    def _gradient(self, time: Scalar, position: Any, offset: Vector) -> Any:
+    def _gradient(
+        self, time: Scalar, position: Vector | np.ndarray, offset: Vector
+    ) -> Float[Array, "3 3"]:
         length = self.circular.units.length
         base = self.leader(time / self.time_scale).position + position / length
         return gravity_difference(self.circular.mass_ratio, base, offset / length)

@@ -2,14 +2,15 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, NamedTuple, TypeAlias
+from typing import ClassVar, NamedTuple, TypeAlias
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 
 from jaxsk.analysis.goals import Limit, full_name
 from jaxsk.core import paths
+from jaxsk.core.arrays import Scalar
 from jaxsk.core.distributions import LogUniform, Normal, Uniform, is_distribution, nominal
 from jaxsk.core.errors import InputError, located, unknown
 from jaxsk.core.units import size_in_si
@@ -31,21 +32,21 @@ class Range(eqx.Module):
     """One input. A parameter is in model units, and a limit in the unit that ends its name."""
 
     name: str = eqx.field(static=True)
-    low: Float[Any, "*axes"]
-    high: Float[Any, "*axes"]
+    low: Float[np.ndarray, "*axes"]
+    high: Float[np.ndarray, "*axes"]
     is_log: bool = eqx.field(static=True)
 
     @property
     def is_limit(self) -> bool:
         return self.name.startswith(LIMIT)
 
-    def value(self, coordinate: Any) -> Any:
+    def value(self, coordinate: Scalar) -> Float[np.ndarray, "*axes"]:
         share = (coordinate + 1) / 2
         if self.is_log:
             return self.low * (self.high / self.low) ** share
         return self.low + share * (self.high - self.low)
 
-    def coordinates(self, value: Any) -> Float[np.ndarray, " axes"]:
+    def coordinates(self, value: Float[np.ndarray, "*axes"] | float) -> Float[np.ndarray, " axes"]:
         """Of each axis that has a range."""
         ends = np.array(np.broadcast_arrays(self.low, self.high, value), float).reshape(3, -1)
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -153,7 +154,7 @@ class MissionBlock(AbstractBlock):
     ranges: tuple[Range, ...]
     changes_design: ClassVar[bool] = False  # type: ignore[misc]
 
-    def values(self, x: Point) -> dict[str, Any]:
+    def values(self, x: Point) -> dict[str, PyTree]:
         values = {each.name: each.value(x[i]) for i, each in enumerate(self.ranges)}
         if "spacecraft.mass" in values:  # a mission knows its own
             values["spacecraft.assumed_mass"] = values["spacecraft.mass"]

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -19,11 +19,11 @@ UNITS = 24
 class Weights(NamedTuple):
     """A linear map beside one hidden layer, since best gains are nearly powers of the inputs."""
 
-    hidden: Float[Any, "inputs units"]
-    biases: Float[Any, " units"]
-    readout: Float[Any, "units outputs"]
-    linear: Float[Any, "inputs outputs"]
-    offsets: Float[Any, " outputs"]
+    hidden: Float[np.ndarray, "inputs units"]
+    biases: Float[np.ndarray, " units"]
+    readout: Float[np.ndarray, "units outputs"]
+    linear: Float[np.ndarray, "inputs outputs"]
+    offsets: Float[np.ndarray, " outputs"]
 
     @classmethod
     def first(cls, inputs: int, outputs: int, seed: int, units: int = UNITS) -> "Weights":
@@ -32,12 +32,16 @@ class Weights(NamedTuple):
         zeros = np.zeros((units, outputs)), np.zeros((inputs, outputs)), np.zeros(outputs)
         return cls(2 * draws[1:] / inputs**0.5, draws[0], *zeros)
 
-    def units(self, missions: Float[Any, "missions inputs"]) -> Float[Any, "missions units"]:
+    def units(
+        self, missions: Float[np.ndarray, "missions inputs"]
+    ) -> Float[np.ndarray, "missions units"]:
         """Scaled so that a step of every weight moves the output no more with more units."""
         drive = missions @ self.hidden + self.biases[None]
         return drive / (1 + drive * drive) ** 0.5 / len(self.biases) ** 0.5
 
-    def __call__(self, missions: Float[Any, "missions inputs"]) -> Float[Any, "missions outputs"]:
+    def __call__(
+        self, missions: Float[np.ndarray, "missions inputs"]
+    ) -> Float[np.ndarray, "missions outputs"]:
         return self.units(missions) @ self.readout + missions @ self.linear + self.offsets[None]
 
 

@@ -1,7 +1,8 @@
 """What learning a family returns."""
 
 import dataclasses
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -94,11 +95,11 @@ class Family(Printable):
         goal, ranges = self.centre.objective, self.network.ranges.inputs
         units = [each.unit(self.scenario) for each in ranges]
 
-        def physical(place: int, coordinates: Any) -> Any:
+        def physical(place: int, coordinates: Iterable[float]) -> list[float]:
             values = (np.max(ranges[place].value(each)) for each in coordinates)
             return plain(units[place][1] * np.array(list(values)))
 
-        def row(trial: Trial) -> dict[str, Any]:
+        def row(trial: Trial) -> Summary:
             simulated, own = (
                 trial.verdict.evaluations[0],
                 trial.verdict.evaluations[0].scenario.gains,
@@ -134,7 +135,7 @@ class Family(Printable):
             "trace": plain(self.trace),
         }
 
-    def _factors(self, missions: Float[np.ndarray, "missions inputs"]) -> dict[str, Any]:
+    def _factors(self, missions: Float[np.ndarray, "missions inputs"]) -> dict[str, list[float]]:
         """The size of each gain over that of the central mission."""
         space, factors = self.network.space(self.scenario), {}
         points = space.clip(space.start + self.network.weights(missions))

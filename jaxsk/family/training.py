@@ -7,12 +7,11 @@ and validation. Both are fitted as quadratics in the mission's coordinates.
 import functools
 import itertools
 import math
-from typing import Any
 
 import jax
 import numpy as np
 import optax
-from jaxtyping import Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxsk.analysis.checks import AIMED, FINER
 from jaxsk.analysis.goals import Limit
@@ -45,6 +44,12 @@ _HELD, _CORRECTIONS = 96, (1.0, 1.0, 0.0)
 _MOST_EXCESS = 0.25
 #: The room under each limit for the missions between those held. A failed validation adds as much.
 _ROOM = 0.01
+#: The longest gradient that Adam is given, so that one wild mission cannot fill its averages.
+_GRADIENT_CLIP = 2.0
+#: Of those two averages. They forget sooner than is usual, since training takes few steps.
+_DECAYS = 0.8, 0.98
+#: Of the two fits. That of the multipliers is the higher, since it rests on one step's missions.
+_MULTIPLIER_DAMPING, _GAP_DAMPING = 4.0, 1.0
 
 
 def _features(missions: Float[np.ndarray, "missions inputs"]) -> np.ndarray:
@@ -73,8 +78,9 @@ class FamilyTrainer:
         self.validator, self.problem, self.ranges = validator, validator.problem, network.ranges
         self.settings, self.seeds, self.progress = settings, seeds, progress
         self.weights, self._count = network.weights, len(network.weights.offsets)
-        self._adam = optax.chain(optax.clip_by_global_norm(2.0), optax.scale_by_adam(0.8, 0.98))
-        self._moments: Any = self._adam.init(self.weights)
+        clip = optax.clip_by_global_norm(_GRADIENT_CLIP)
+        self._adam = optax.chain(clip, optax.scale_by_adam(*_DECAYS))
+        self._moments: optax.OptState = self._adam.init(self.weights)
         self._direction = jax.jit(self._adams_direction)
         limits, features = self.problem.limits, _features(np.zeros((1, len(self.ranges.inputs))))
         self._multipliers, self._gaps = np.zeros((2, features.shape[1], len(limits)))
@@ -117,12 +123,19 @@ class FamilyTrainer:
         space, changes = self.problem.space, self.weights(mission[None])[0]
         return space.clip(space.start + np.r_[changes, mission[: len(self.ranges.parameters)]])
 
-    def verdict(self, mission: Mission, *look: Any, **how: Any) -> Verdict:
+    def verdict(
+        self,
+        mission: Mission,
+        seed: int,
+        count: int,
+        skip: tuple[str, ...] = (),
+        share: float = 1.0,
+    ) -> Verdict:
         """On the network's gains. The other arguments are those of a `Validator`."""
         validator = self.validator
         for index, limit in enumerate(self._limits(mission)):
             validator = validator.with_limit(index, limit.value)
-        return validator(self.point(mission), *look, **how)
+        return validator(self.point(mission), seed, count, skip, share)
 
     def _excesses(self, mission: Mission) -> Float[np.ndarray, " limits"]:
         """Of the exact law in its worst condition, with room, on the scale that training uses."""
@@ -142,7 +155,9 @@ class FamilyTrainer:
     def _nudged(self, x: Point) -> Float[np.ndarray, "points coordinates"]:
         return np.vstack([x, x + _NUDGE * np.eye(self._count, len(x))])
 
-    def _simulated(self, points: np.ndarray, seed: int, batch: int) -> Any:
+    def _simulated(
+        self, points: np.ndarray, seed: int, batch: int
+    ) -> Float[np.ndarray, "points goals"] | None:
         """The figures, or None if a run fails."""
         flights = RunPlan(_WIDTH, seed, self._draws, first=batch * self._draws)
         lost, figures = self.problem.figures(self.problem.batches[0], points, flights)
@@ -178,7 +193,8 @@ class FamilyTrainer:
             beyond = np.round((space.start - x)[: self._count] + changes[i], 9)
             gradients[i] = beyond + np.where(gradient * beyond < 0, 0.0, gradient)
             rows.append([math.log(objective), np.max(excess, initial=-math.inf)])
-        self._multipliers += _MULTIPLIER_RATE * _fit(missions, pressures - multipliers, 4.0)
+        shortfall = _fit(missions, pressures - multipliers, _MULTIPLIER_DAMPING)
+        self._multipliers += _MULTIPLIER_RATE * shortfall
         direction, self._moments = self._direction(self.weights, self._moments, missions, gradients)
         rate = self.settings.learning_rate * rate_share(step, self.settings.steps)
         self.weights = jax.tree.map(lambda x, d: x - rate * np.asarray(d), self.weights, direction)
@@ -188,17 +204,24 @@ class FamilyTrainer:
             "training", step + 1, self.settings.steps, self.problem.in_words(self.trace[-1, 0])
         )
 
-    def _adams_direction(self, weights: Weights, moments: Any, missions: Any, slopes: Any) -> Any:
+    def _adams_direction(
+        self,
+        weights: Weights,
+        moments: optax.OptState,
+        missions: Float[Array, "missions inputs"],
+        slopes: Float[Array, "missions outputs"],
+    ) -> tuple[Weights, optax.OptState]:
         gradient = jax.grad(lambda w: (w(missions) * slopes).sum() / len(missions))(weights)
         return self._adam.update(gradient, moments)
 
-    def _averaged(self, points: np.ndarray, place: int) -> Any:
+    def _averaged(self, points: np.ndarray, place: int) -> Float[np.ndarray, "points goals"] | None:
         """The figures over several batches, which differ with the `place`. None if a run fails."""
         seed = self.seeds["calibration"]
         simulated = [
             self._simulated(points, seed, _BATCHES * place + batch) for batch in range(_BATCHES)
         ]
-        return None if any(figures is None for figures in simulated) else np.mean(simulated, 0)
+        flown = [figures for figures in simulated if figures is not None]
+        return np.mean(flown, 0) if len(flown) == _BATCHES else None
 
     def _gauge(self) -> None:
         """Fit the gaps between training and validation."""
@@ -209,7 +232,7 @@ class FamilyTrainer:
             if (figures := self._averaged(self.point(mission)[None], i)) is not None:
                 gaps[i] = self._excesses(mission) - self._against_limits(mission, figures[0])[0]
         known = np.isfinite(gaps).all(1)
-        self._gaps = _fit(missions[known], gaps[known], 1.0)
+        self._gaps = _fit(missions[known], gaps[known], _GAP_DAMPING)
 
     def _correct(self, objective_share: float) -> None:
         missions, space, limits = self._held, self.problem.space, len(self.problem.limits)
@@ -230,13 +253,13 @@ class FamilyTrainer:
             excesses[i] = np.fmin(self._excesses(mission) + self._room, _MOST_EXCESS)
         self.weights = corrected(self.weights, missions, slopes[:, 0], excesses, slopes[:, 1:])
 
-    def _state(self) -> tuple[Any, ...]:
+    def _state(self) -> PyTree:
         return self.weights, self._moments, self._multipliers, self._gaps, self.trace
 
-    def _saved(self) -> dict[str, Any]:
+    def _saved(self) -> dict[str, np.ndarray]:
         return {str(i): np.asarray(x) for i, x in enumerate(jax.tree.leaves(self._state()))}
 
-    def _restore(self, saved: dict[str, Any]) -> None:
+    def _restore(self, saved: dict[str, np.ndarray]) -> None:
         leaves = [saved[str(i)] for i in range(len(self._saved()))]
         state = jax.tree.unflatten(jax.tree.structure(self._state()), leaves)
         self.weights, self._moments, self._multipliers, self._gaps, self.trace = state

@@ -3,6 +3,7 @@
 import dataclasses
 import json
 import math
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -142,12 +143,12 @@ def _number(value: object, name: str) -> float:
         return number
 
 
-def _optional(values: dict[str, Any], *names: str, scale: float = 1.0) -> float | None:
+def _optional(values: Mapping[str, object], *names: str, scale: float = 1.0) -> float | None:
     found = [name for name in names if values.get(name) not in (None, "")]
     return scale * _number(values[found[0]], found[0]) if found else None
 
 
-def _row(values: dict[str, Any]) -> Row:
+def _row(values: Mapping[str, object]) -> Row:
     state = values.get("state", [values.get(name) for name in COMPONENTS])
     if not isinstance(state, list) or len(state) != 6:
         raise InputError("give six numbers: x, y, z, vx, vy, vz", "state")
@@ -162,7 +163,7 @@ def _row(values: dict[str, Any]) -> Row:
     )
 
 
-def _rows(records: list[Any]) -> list[Row]:
+def _rows(records: Sequence[object]) -> list[Row]:
     rows = []
     for number, record in enumerate(records, 1):
         with located(f"orbit {number}"):
@@ -172,7 +173,7 @@ def _rows(records: list[Any]) -> list[Row]:
     return rows
 
 
-def _one_mass_ratio(records: list[dict[str, Any]]) -> float | None:
+def _one_mass_ratio(records: Sequence[Mapping[str, object]]) -> float | None:
     ratios = {_optional(record, "mass_ratio", "mu") for record in records}
     if len(ratios) > 1:
         raise InputError("the rows differ in mass ratio; keep one system to a file")
@@ -186,7 +187,7 @@ def _from_records(data: Any) -> Catalogue:
     return Catalogue(rows, _one_mass_ratio(records), system_name=name)
 
 
-def _from_api(data: dict[str, Any]) -> Catalogue:
+def _from_api(data: Mapping[str, object]) -> Catalogue:
     fields, values, system = data.get("fields"), data.get("data"), data.get("system", {})
     if not (isinstance(fields, list) and isinstance(values, list) and isinstance(system, dict)):
         raise InputError("needs 'fields', 'data' and 'system', as the catalogue's API returns them")

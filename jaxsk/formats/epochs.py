@@ -6,7 +6,7 @@ import decimal
 import re
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from types import ModuleType
 
 import numpy as np
 from jaxtyping import Float
@@ -59,7 +59,9 @@ def from_dates(dates: Sequence[str], scale: str) -> Float[np.ndarray, " dates"]:
     return from_julian(day, fraction, scale)
 
 
-def from_julian(day: Any, fraction: Any, scale: str) -> Float[np.ndarray, " dates"]:
+def from_julian(
+    day: Float[np.ndarray, " dates"], fraction: Float[np.ndarray, " dates"], scale: str
+) -> Float[np.ndarray, " dates"]:
     check_scale(scale)
     if scale != "TDB":
         erfa = _erfa()
@@ -107,5 +109,5 @@ def to_date(epoch: float, timespec: str = "seconds") -> str:
         return f"JD {J2000 + epoch / DAY:.1f}"
 
 
-def _erfa() -> Any:
+def _erfa() -> ModuleType:
     return import_extra("erfa", "ephemeris")

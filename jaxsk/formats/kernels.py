@@ -4,17 +4,21 @@ import math
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxsk.core.errors import InputError, import_extra, shortened, unknown
 from jaxsk.core.units import DAY
+from jaxsk.dynamics.base import Track
 from jaxsk.dynamics.cr3bp import CR3BP
 from jaxsk.dynamics.ephemeris import Ephemeris
 from jaxsk.formats.epochs import J2000, parse_epoch, to_date
 from jaxsk.orbits.spline import Spline
+
+if TYPE_CHECKING:
+    from jplephem.spk import SPK
 
 #: NAIF codes. A planet stands for the barycentre of it and its moons.
 PLANETS = {
@@ -69,7 +73,7 @@ class Kernel:
         except (OSError, ValueError, TypeError) as error:
             raise InputError(f"is not a readable DE file ({error})", file=self.path) from None
 
-    def _state(self, spk: Any, code: int, epochs: np.ndarray) -> np.ndarray:
+    def _state(self, spk: "SPK", code: int, epochs: np.ndarray) -> np.ndarray:
         if code == 0:
             return np.zeros((len(epochs), 6))
         segments = [segment for segment in spk.segments if segment.target == code]
@@ -128,7 +132,7 @@ def load_ephemeris(
     circular, source = CR3BP.named(system), Kernel(kernel)
     units, seconds = circular.units, float(days) * DAY
     epochs = start + np.linspace(0, seconds, math.ceil(seconds / _KNOT_SPACING) + 1)
-    tracks: dict[str, Any] = {}
+    tracks: dict[str, Track] = {}
     for name, code in (
         {"sun": 10, "moon": 301} | {name: PLANETS[name] for name in planets}
     ).items():

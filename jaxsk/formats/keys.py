@@ -1,7 +1,6 @@
 """What all of jaxsk's readers do alike: spell keys, and check a version."""
 
 import re
-from typing import Any
 
 from jaxsk.core.errors import InputError, shortened
 
@@ -10,7 +9,7 @@ def spelled(key: str) -> str:
     return re.sub(r"[\s-]+", "_", key.strip().lower())
 
 
-def check_version(found: Any, newest: int) -> None:
+def check_version(found: object, newest: int) -> None:
     if isinstance(found, str | float) and re.fullmatch(r"\s*\d{1,3}(\.0)?\s*", str(found)):
         found = int(float(found))
     if type(found) is not int or not 1 <= found <= newest:

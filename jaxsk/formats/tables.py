@@ -5,7 +5,6 @@ import dataclasses
 import io
 import re
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
 
 from jaxsk.core.errors import InputError, located
 from jaxsk.core.quantities import is_unit, parse_number
@@ -109,10 +108,10 @@ def split_rows(text: str, delimiter: str) -> list[tuple[int, list[str]]]:
         raise InputError(f"is not a table ({error}); check its quotes") from None
 
 
-def to_csv(headings: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+def to_csv(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     """Text that a spreadsheet would run as a formula gets an apostrophe, so it stays text."""
 
-    def inert(cell: Any) -> Any:
+    def inert(cell: object) -> object:
         return f"'{cell}" if isinstance(cell, str) and re.match(r"\s*[-=+@]|[\t\r]", cell) else cell
 
     output = io.StringIO()

@@ -1,16 +1,17 @@
 """One episode at a time, or thousands, behind Gymnasium's interfaces."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, ClassVar
 
 import jax
 import numpy as np
 from jaxtyping import Bool, Float
+from numpy.typing import ArrayLike
 
 from jaxsk.core.errors import InputError, import_extra
 from jaxsk.gym.episodes import LARGEST, Report
-from jaxsk.gym.rendering import MODES, Log
+from jaxsk.gym.rendering import MODES, Frame, Log
 from jaxsk.simulation.metrics import Status, status_names
 from jaxsk.simulation.scenario import Scenario
 
@@ -43,7 +44,7 @@ class _Game:
         self.report: Any = None
 
     def move(
-        self, actions: Any, seeds: Sequence[int], is_new: Bool[np.ndarray, " runs"]
+        self, actions: ArrayLike | None, seeds: Sequence[int], is_new: Bool[np.ndarray, " runs"]
     ) -> Float[np.ndarray, " runs"]:
         """The rewards. New runs begin from the `seeds`, and the others take any actions."""
         if self.report is None and not is_new.all():
@@ -72,7 +73,7 @@ class _Game:
         return failed, self.report.has_ended & ~failed
 
     @property
-    def info(self) -> dict[str, Any]:
+    def info(self) -> dict[str, np.ndarray]:
         return {
             "status": status_names(self.report.status).astype(object),
             "delta_v_m_s": self.report.delta_v_m_s.copy(),
@@ -136,11 +137,11 @@ class StationKeepingEnv(gymnasium.Env):
         info, (failed, ended) = {key: x.item() for key, x in game.info.items()}, game.endings
         return game.report.observation[0].copy(), reward.item(), failed.item(), ended.item(), info
 
-    def metrics(self) -> dict[str, Any]:
+    def metrics(self) -> dict[str, float]:
         """Those of `simulate`, for the episode so far."""
         return {name: values[0] for name, values in self._game.episodes.metrics().items()}
 
-    def render(self) -> Any:
+    def render(self) -> Frame:
         return self._game.log.frame(0)
 
     def close(self) -> None:
@@ -198,7 +199,10 @@ class StationKeepingVectorEnv(gymnasium.vector.VectorEnv):
         self._generators = [np.random.default_rng() for _ in range(num_envs)]
 
     def reset(
-        self, *, seed: int | Sequence[int | None] | None = None, options: Any = None
+        self,
+        *,
+        seed: int | Sequence[int | None] | None = None,
+        options: Mapping[str, ArrayLike] | None = None,
     ) -> tuple[np.ndarray, dict[str, Any]]:
         """`options["reset_mask"]` chooses which; by default all."""
         seeds: Any = [None] * self.num_envs if seed is None else seed
@@ -212,7 +216,7 @@ class StationKeepingVectorEnv(gymnasium.vector.VectorEnv):
         self._game.move(None, [self._seed(i, seeds[i]) for i in np.flatnonzero(chosen)], chosen)
         return self._game.report.observation.copy(), {}
 
-    def _seed(self, place: Any, given: int | None = None) -> int:
+    def _seed(self, place: int | np.integer, given: int | None = None) -> int:
         if given is None:
             return int(self._generators[place].integers(_SEEDS))
         self._generators[place] = np.random.default_rng(given)
@@ -232,7 +236,7 @@ class StationKeepingVectorEnv(gymnasium.vector.VectorEnv):
         """Those of `simulate`, for each episode so far."""
         return self._game.episodes.metrics()
 
-    def render(self) -> tuple[Any, ...]:
+    def render(self) -> tuple[Frame, ...]:
         return tuple(map(self._game.log.frame, range(self.num_envs)))
 
     def close_extras(self, **options: object) -> None:

@@ -109,7 +109,7 @@ class Episodes:
             )
 
 
-def _loop(scenario: Scenario, seed: Int[Any, ""]) -> ClosedLoop:
+def _loop(scenario: Scenario, seed: Int[Array, ""]) -> ClosedLoop:
     noise = Noise.of_run(seed, 0)
     return ClosedLoop.of(scenario, scenario.draw(noise), noise, 0.0)
 
@@ -153,7 +153,7 @@ def _report(loop: ClosedLoop, loop_state: LoopState, step: Array) -> Report:
 
 
 @eqx.filter_jit
-def _begin(scenario: Scenario, seeds: Int[Any, " runs"]) -> tuple[_Run, Report]:
+def _begin(scenario: Scenario, seeds: Int[np.ndarray, " runs"]) -> tuple[_Run, Report]:
     def one(seed: Array) -> tuple[_Run, Report]:
         loop = _loop(scenario, seed)
         return _to_sample(loop, _Run(seed, loop.start(), jnp.zeros((), int)), 0)

@@ -5,32 +5,39 @@ import os
 import pickle
 import subprocess
 import sys
+from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import cloudpickle
 
 from jaxsk.gym.episodes import Episodes
+from jaxsk.simulation.scenario import Scenario
 
 _IMPORTED_BY = os.getpid()
 
 
-def episodes_here(*arguments: Any) -> Any:
+def episodes_here(
+    scenario: Scenario | str | Path, action_scale: float | None, hold: int
+) -> "Episodes | _Remote":
     """`Episodes`, or what stands in for them after a fork."""
+    arguments = scenario, action_scale, hold
     return Episodes(*arguments) if os.getpid() == _IMPORTED_BY else _Remote(arguments)
 
 
 class _Remote:
-    def __init__(self, arguments: tuple[Any, ...]) -> None:
+    def __init__(self, arguments: tuple[object, ...]) -> None:
         command = [sys.executable, "-c", f"from {__name__} import serve; serve()"]
         environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
-        pipes: Any = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
-        self._server: Any = subprocess.Popen(command, env=environment, **pipes)
+        self._server: Any = subprocess.Popen(
+            command, env=environment, stdin=subprocess.PIPE, stdout=subprocess.PIPE
+        )
         self._call("", *arguments)
 
-    def __getattr__(self, method: str) -> Any:
+    def __getattr__(self, method: str) -> Callable[..., Any]:
         return functools.partial(self._call, method)
 
-    def _call(self, method: str, *arguments: Any) -> Any:
+    def _call(self, method: str, *arguments: object) -> Any:
         cloudpickle.dump((method, arguments), self._server.stdin)
         self._server.stdin.flush()
         if isinstance(answer := pickle.load(self._server.stdout), Exception):

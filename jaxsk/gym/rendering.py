@@ -1,10 +1,10 @@
 """What `render` shows of an episode."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
-from jaxtyping import UInt8
+from jaxtyping import Bool, UInt8
 
 from jaxsk.core.errors import unknown
 from jaxsk.gym.episodes import Report
@@ -12,6 +12,8 @@ from jaxsk.simulation.metrics import Status
 from jaxsk.summaries.words import measure, suited
 
 MODES = ["ansi", "rgb_array"]
+#: A line of text, a picture or nothing, as the mode has it.
+Frame: TypeAlias = str | UInt8[np.ndarray, "height width 3"] | None
 
 
 class Log:
@@ -24,14 +26,14 @@ class Log:
         self._reports: list[Report] = []
         self._first = np.zeros(runs, int)
 
-    def add(self, report: Report, is_new: Any) -> None:
+    def add(self, report: Report, is_new: Bool[np.ndarray, " runs"]) -> None:
         self._first = np.where(
             is_new | (self._mode != "rgb_array"), len(self._reports), self._first
         )
         self._reports = [*self._reports[self._first.min() :], report._replace(observation=None)]
         self._first -= self._first.min()
 
-    def frame(self, run: int) -> str | UInt8[np.ndarray, "height width 3"] | None:
+    def frame(self, run: int) -> Frame:
         if self._mode is None:
             return None
         reports = self._reports[self._first[run] :]
@@ -41,7 +43,9 @@ class Log:
         return line if self._mode == "ansi" else _picture(rows, line)
 
 
-def _picture(rows: Sequence[Any], title: str) -> UInt8[np.ndarray, "height width 3"]:
+def _picture(
+    rows: Sequence[tuple[float, float, float]], title: str
+) -> UInt8[np.ndarray, "height width 3"]:
     from matplotlib.backends.backend_agg import FigureCanvasAgg  # Matplotlib is slow to import
 
     from jaxsk.report.style import COLOURS, new_figure, tidy

@@ -1,12 +1,12 @@
 """The interface of whatever turns a command into motion."""
 
 import math
-from typing import Any, ClassVar, Literal, NamedTuple, Self
+from typing import ClassVar, Literal, NamedTuple, Protocol, Self
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from jaxsk.core.arrays import Memory, Scalar, Vector, choose
+from jaxsk.core.arrays import Memory, PerAxis, Scalar, Vector, choose
 from jaxsk.core.errors import InputError
 from jaxsk.core.fields import Part
 from jaxsk.core.noise import Noise
@@ -67,7 +67,7 @@ class Firing(NamedTuple):
     system: AbstractDynamics
     noise: Noise
     step: Scalar
-    is_sample: Bool[Any, ""]
+    is_sample: Bool[Array, ""] | bool
     sample_time: float | None
     smoothing: Scalar
 
@@ -88,6 +88,13 @@ class Usage(NamedTuple):
     peak_axis: Scalar
     chatter: Scalar
     saturated_time: Scalar
+
+
+class Timed(Protocol):
+    """What an actuator reads of a law or a class of laws, which belong to a later layer."""
+
+    @property
+    def timing(self) -> str: ...
 
 
 class AbstractActuator(Part):
@@ -129,7 +136,7 @@ class AbstractActuator(Part):
             raise InputError('burn times need a spacecraft with kind = "impulsive"', "run")
         return None
 
-    def takes(self, law: Any) -> bool:
+    def takes(self, law: Timed) -> bool:
         """Whether the commands of this `law`, or class of laws, are of the kind that it needs."""
         return bool((law.timing == "impulsive") == (self.timing == "impulsive"))
 
@@ -149,7 +156,7 @@ class AbstractActuator(Part):
         return math.inf
 
     @property
-    def full_scale(self) -> Any:
+    def full_scale(self) -> PerAxis | None:
         """The largest command, if there is a fixed one."""
         return None
 
@@ -162,7 +169,7 @@ class AbstractActuator(Part):
         """One model unit of a command in these `units`, expressed in `command_unit`."""
         return units.acceleration
 
-    def check_use(self, system: AbstractDynamics, law: Any, sample_time: float | None) -> None:
+    def check_use(self, system: AbstractDynamics, law: Timed, sample_time: float | None) -> None:
         """Raise `InputError` if it does not suit this `system`, `law` or `sample_time`."""
         if not self.takes(law):
             raise InputError(f'{type(law).__name__} commands burns; set kind = "impulsive"')
@@ -222,7 +229,7 @@ class AbstractActuator(Part):
         """The metrics that its memory has gathered so far. They stop when a run fails."""
         return {}
 
-    def plot_keys(self) -> dict[str, Any]:
+    def plot_keys(self) -> dict[str, bool | str]:
         """What a stored history says of its thrust, so that it can be drawn."""
         return {"is_impulsive": self.is_impulsive, "thrust_unit": self.command_unit}
 

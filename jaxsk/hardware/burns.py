@@ -1,6 +1,6 @@
 """Impulsive burns."""
 
-from typing import Any, ClassVar, Literal
+from typing import ClassVar, Literal
 
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -12,7 +12,7 @@ from jaxsk.core.fields import FRACTION, NOT_NEGATIVE, POSITIVE, quantity
 from jaxsk.core.noise import Noise
 from jaxsk.core.units import Units
 from jaxsk.dynamics.base import AbstractDynamics
-from jaxsk.hardware.actuator import Firing, Limited, Output, Push, Request, Usage
+from jaxsk.hardware.actuator import Firing, Limited, Output, Push, Request, Timed, Usage
 from jaxsk.hardware.propulsion import AbstractRocket, any_level, is_over, over_threshold, turned
 from jaxsk.hardware.timetable import RunTimes, Timetable, burn_timetable
 from jaxsk.orbits.reference import AbstractReference, Target
@@ -76,13 +76,13 @@ class Burns(AbstractRocket):
         return self.mass
 
     @property
-    def full_scale(self) -> Any:
+    def full_scale(self) -> Scalar | None:
         return self.max_burn
 
     def command_size(self, units: Units) -> float:
         return units.velocity
 
-    def check_use(self, system: AbstractDynamics, law: Any, sample_time: float | None) -> None:
+    def check_use(self, system: AbstractDynamics, law: Timed, sample_time: float | None) -> None:
         if not self.takes(law):
             raise InputError(
                 f"burns are velocity changes, but {type(law).__name__} commands an acceleration; "

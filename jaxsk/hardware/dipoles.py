@@ -1,7 +1,5 @@
 """Electromagnetic formation flight between two satellites (Cai et al. 2013)."""
 
-from typing import Any
-
 import jax.numpy as jnp
 
 from jaxsk.core import smooth
@@ -10,7 +8,7 @@ from jaxsk.core.errors import InputError
 from jaxsk.core.fields import POSITIVE, quantity
 from jaxsk.core.noise import Noise
 from jaxsk.dynamics.base import AbstractDynamics
-from jaxsk.hardware.actuator import AbstractActuator, Limited
+from jaxsk.hardware.actuator import AbstractActuator, Limited, Timed
 from jaxsk.orbits.reference import Target
 
 _COUPLING = 3e-7  # 3 mu0 / (4 pi), in SI
@@ -53,7 +51,7 @@ class Dipoles(AbstractActuator):
     def moved_mass(self) -> Scalar:
         return self.mass / 2  # the reduced mass
 
-    def check_use(self, system: AbstractDynamics, law: Any, sample_time: float | None) -> None:
+    def check_use(self, system: AbstractDynamics, law: Timed, sample_time: float | None) -> None:
         super().check_use(system, law, sample_time)
         if not system.is_relative:
             raise InputError("dipoles act between two satellites; use a relative model")

@@ -1,7 +1,7 @@
 """When fixes are taken, and their way to the flight software."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -43,7 +43,7 @@ class Delivery(NamedTuple):
     """What reaches the flight software at the start of a step, if it `is_new`."""
 
     reading: Reading
-    is_new: Bool[Any, ""]
+    is_new: Bool[Array, ""] | bool
 
 
 class Transit(NamedTuple):

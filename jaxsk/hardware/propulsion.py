@@ -1,14 +1,12 @@
 """What thrusters and burns share: execution errors, a keep-out cone and the rocket equation."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from jaxsk.core import smooth
-from jaxsk.core.arrays import Scalar, Vector, is_traced
+from jaxsk.core.arrays import PerAxis, Scalar, Vector, is_traced
 from jaxsk.core.distributions import nominal
 from jaxsk.core.errors import InputError
 from jaxsk.core.fields import POSITIVE, Nested, Quantity, keyword
@@ -28,17 +26,17 @@ def turned(vector: Vector, turn: Vector) -> Vector:
     return vector + (sideways + jnp.cross(turn, sideways) / 2) / (1 + turn @ turn / 4)
 
 
-def over_threshold(size: Any, threshold: Any, smoothing: Scalar) -> Array:
+def over_threshold(size: PerAxis, threshold: PerAxis, smoothing: Scalar) -> Array:
     """0 for a size under the threshold, and 1 from there on."""
     width = 0.0 if smooth.is_exact(smoothing) else _GATE * smoothing * threshold
     return smooth.step(size - (1 - 1e-12) * threshold, width)
 
 
-def any_level(*levels: Any) -> bool:
+def any_level(*levels: PerAxis | None) -> bool:
     return any(np.any(level) for level in jax.tree.leaves(levels))
 
 
-def is_over(low: Any, high: Any) -> bool:
+def is_over(low: PerAxis | None, high: PerAxis | None) -> bool:
     """Whether one given value is nominally above another. Traced values pass."""
     if low is None or high is None or is_traced((low, high)):
         return False
@@ -77,5 +75,5 @@ class AbstractRocket(AbstractActuator):
         """What this `delta_v` takes, by the rocket equation."""
         if self.specific_impulse is None:
             return {}
-        share: Any = -jnp.expm1(-delta_v / self.exhaust_velocity(units))
+        share: Scalar = -jnp.expm1(-delta_v / self.exhaust_velocity(units))
         return {"propellant_kg": share * self.moved_mass}

@@ -1,7 +1,7 @@
 """Thrusters: throttled or pulsed, with lag, errors and a falling mass."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +15,7 @@ from jaxsk.core.fields import FRACTION, NOT_NEGATIVE, POSITIVE, option, quantity
 from jaxsk.core.noise import Noise
 from jaxsk.core.units import Units
 from jaxsk.dynamics.base import AbstractDynamics
-from jaxsk.hardware.actuator import Firing, Limited, Output, Request, Usage
+from jaxsk.hardware.actuator import Firing, Limited, Output, Request, Timed, Usage
 from jaxsk.hardware.propulsion import AbstractRocket, any_level, is_over, over_threshold, turned
 from jaxsk.hardware.pulses import Course, pulse_ends
 from jaxsk.orbits.reference import Target
@@ -85,7 +85,7 @@ class Thrusters(AbstractRocket):
     def __check_init__(self) -> None:
         if is_over(self.min_thrust, self.max_thrust):
             raise InputError("is more than max_thrust; lower it", "min_thrust")
-        least: Any = self.min_thrust
+        least: PerAxis = self.min_thrust
         if self.limit_on == "norm" and not is_distribution(least) and np.ndim(least):
             raise InputError(
                 'is a limit on the norm; give one value, or limit_on = "axis"', "min_thrust"
@@ -106,7 +106,7 @@ class Thrusters(AbstractRocket):
         return float(np.min(nominal(self.max_thrust) / self.assumed_mass))
 
     @property
-    def full_scale(self) -> Any:
+    def full_scale(self) -> PerAxis | None:
         return None if self.max_thrust is None else self.max_thrust / self.assumed_mass
 
     @property
@@ -118,7 +118,7 @@ class Thrusters(AbstractRocket):
             else 1 / float(np.min(lag.extremes() if is_distribution(lag) else lag))
         )
 
-    def check_use(self, system: AbstractDynamics, law: Any, sample_time: float | None) -> None:
+    def check_use(self, system: AbstractDynamics, law: Timed, sample_time: float | None) -> None:
         super().check_use(system, law, sample_time)
         if self.min_thrust is not None and sample_time is None:
             raise InputError("pulses are fired once a sample; set run.sample_time", "min_thrust")
@@ -171,7 +171,7 @@ class Thrusters(AbstractRocket):
 
     def _strength(self, noise: Noise) -> Scalar:
         """The true acceleration at the starting mass, over the commanded one."""
-        strength: Any = 1.0 if self.assumed_mass is None else self.assumed_mass / self.mass
+        strength: Scalar = 1.0 if self.assumed_mass is None else self.assumed_mass / self.mass
         if self.magnitude_error is not None:
             strength *= jnp.maximum(1 + self.magnitude_error * noise.normal(4)[3], 0.0)
         return strength
@@ -213,7 +213,7 @@ class Thrusters(AbstractRocket):
     def begin_step(self, memory: Memory, command: Vector, at: Firing) -> tuple[Memory, Output]:
         if not self._has_state:
             return super().begin_step(memory, command, at)
-        duty: Any = 1.0
+        duty: PerAxis = 1.0
         if self.min_thrust is not None:
             duty = jnp.clip(self._size(command) / self._least, _LEAST_DUTY, 1.0)
         engine = choose(at.is_sample, self._ignited(memory, command, duty, at), memory)
@@ -276,7 +276,7 @@ class Thrusters(AbstractRocket):
             reached = jnp.where(norm(course.thrust) > norm(reached), course.thrust, reached)
         return course.then(jnp.zeros(3), at.step - elapsed, lag), reached
 
-    def plot_keys(self) -> dict[str, Any]:
+    def plot_keys(self) -> dict[str, bool | str]:
         return super().plot_keys() | {"is_pulsed": self.min_thrust is not None}
 
     def totals(self, memory: Memory) -> dict[str, Array]:

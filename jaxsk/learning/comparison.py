@@ -13,6 +13,7 @@ from jaxsk.control.laws.lqg import LQG
 from jaxsk.control.scheduled import base_law
 from jaxsk.core.distributions import nominal
 from jaxsk.core.hooks import Progress
+from jaxsk.core.text import Summary
 from jaxsk.hardware.faults import Fault
 from jaxsk.simulation.result import History, plain
 from jaxsk.simulation.scenario import Scenario
@@ -21,6 +22,8 @@ from jaxsk.summaries.learning import AS_TRAINED, LEARNED
 from jaxsk.tuner.validation import longer
 
 _PEAKS = ("peak_thrust_n", "max_burn_m_s", "peak_acceleration_m_s2")
+#: The least noise and disturbance, as a share of the error: a filter cannot be tuned from zero.
+_LEAST = 1e-3
 
 
 def usual_baselines(scenario: Scenario, seed: int) -> dict[str, AbstractLaw]:
@@ -35,9 +38,11 @@ def _default_lqg(scenario: Scenario, history: History) -> LQG:
     units, sensor = scenario.units, nominal(scenario.sensor)
     error = float(np.abs(history.error_km).max()) / units.km or 1.0
     rate = max(3 / scenario.system.time_scale, 20 / scenario.run.duration)
-    noise = np.maximum(getattr(sensor, "position_noise", 0.0), 1e-3 * error)
+    noise = np.maximum(getattr(sensor, "position_noise", 0.0), _LEAST * error)
     velocity_noise = getattr(sensor, "velocity_noise", None)
-    thrust = float(np.median(np.abs(history.thrust))) / units.acceleration + 1e-3 * error * rate**2
+    thrust = (
+        float(np.median(np.abs(history.thrust))) / units.acceleration + _LEAST * error * rate**2
+    )
     is_steady = scenario.system.knot_times is None
     return LQG(
         q=np.repeat([rate**4, rate**2], 3),
@@ -45,7 +50,7 @@ def _default_lqg(scenario: Scenario, history: History) -> LQG:
         position_noise=noise,
         velocity_noise=None
         if velocity_noise is None
-        else np.maximum(velocity_noise, 1e-3 * error * rate),
+        else np.maximum(velocity_noise, _LEAST * error * rate),
         disturbance_drift=0.01 * thrust,
         initial_velocity=error * rate,
         initial_disturbance=thrust,
@@ -80,9 +85,9 @@ def compare(
     runs: int,
     seed: int,
     progress: Progress,
-) -> dict[str, Any]:
+) -> Summary:
     """Each law's figures under each condition, and the learned law's paired difference from it."""
-    table: dict[str, Any] = {}
+    table: Summary = {}
     variants = conditions(scenario)
     goals = [goal for goal in goals if isinstance(goal.metric, str) and goal.is_flown]
     metrics = list(dict.fromkeys(goal.name for goal in goals))

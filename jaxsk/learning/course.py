@@ -4,11 +4,13 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import numpy as np
+import optax
 
 from jaxsk.analysis.checks import AS_TUNED
 from jaxsk.analysis.evaluate import Evaluation, evaluate
 from jaxsk.analysis.goals import Goal, Limit
 from jaxsk.core.hooks import Progress, Store
+from jaxsk.core.text import Summary
 from jaxsk.learning import wiring
 from jaxsk.learning.frozen import STABLE, FrozenLoops
 from jaxsk.learning.hardship import ESCAPE
@@ -30,7 +32,7 @@ class Trained(NamedTuple):
     """The last two are as in `Learning`."""
 
     tuning: Tuning
-    frozen: list[dict[str, Any]]
+    frozen: list[Summary]
     guarded_runs: int | None
 
 
@@ -47,7 +49,11 @@ class Course(NamedTuple):
     may_cap: bool
 
     def run(
-        self, scenarios: list[Scenario], optimizer: Any, progress: Progress, store: Store
+        self,
+        scenarios: list[Scenario],
+        optimizer: optax.GradientTransformation | None,
+        progress: Progress,
+        store: Store,
     ) -> Trained:
         judge = self._judge(scenarios)
         judge.adopt_relative_limits(self.fixed.checks)

@@ -21,6 +21,10 @@ _STRETCH = 1.2
 _MOST_CUTS, _BISECTIONS = 40, 7
 #: The slack that is sought for the centre, and the lengths of the steps towards it.
 _ROOMY, _STEPS = 0.2, (1.0, 0.5, 0.25, 0.1)
+#: Bounds the work of seeking the centre, which need not be the best one.
+_MOST_CLIMBS = 8
+#: The least cosine between a wall's normal and its ray. A wall along the ray would not stop it.
+_LEAST_COSINE = 0.05
 
 Demands = Sequence[tuple[FrozenLoops, Limit]]
 
@@ -43,7 +47,7 @@ def find_centre(demands: Demands) -> Settings | None:
         return min(slacks), int(np.argmin(slacks))
 
     centre = np.zeros(len(low))
-    for _ in range(8):
+    for _ in range(_MOST_CLIMBS):
         slack, place = least(centre)
         if slack >= _ROOMY:
             break
@@ -86,7 +90,7 @@ def _with_wall(fence: Fence, loops: FrozenLoops, limit: Limit, outside: Settings
         is_met = loops.slack(limit, fence.centre + middle * ray) >= 0
         met, missed = (middle, missed) if is_met else (met, middle)
     normal, walls = -loops.slope(limit, fence.centre + missed * ray), fence.walls.copy()
-    if not normal @ ray > 0.05 * np.linalg.norm(normal) * np.linalg.norm(ray):
+    if not normal @ ray > _LEAST_COSINE * np.linalg.norm(normal) * np.linalg.norm(ray):
         normal = ray * (np.arange(len(ray)) < loops.in_the_loop)  # the limit is not convex here
     free = np.flatnonzero(~walls.any(1))
     if len(free):

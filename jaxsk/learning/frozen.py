@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
@@ -14,7 +14,9 @@ from jaxsk.analysis.goals import Limit
 from jaxsk.analysis.loop_model import LoopModel
 from jaxsk.analysis.margins import as_reported, is_stable, limited
 from jaxsk.control.residual import IN_THE_LOOP, HeldResidual
+from jaxsk.control.scheduled import Scheduled
 from jaxsk.core.distributions import nominal
+from jaxsk.core.text import Summary
 from jaxsk.simulation.result import plain
 from jaxsk.simulation.scenario import Scenario
 
@@ -43,7 +45,7 @@ class FrozenLoops:
 
     def __init__(self, scenario: Scenario) -> None:
         self.scenario, self._frames = nominal(scenario), Frames.of(scenario)
-        self.law: Any = self.scenario.law
+        self.law: Scheduled = self.scenario.law
         self._factors = len(self.law.factor_names)
         #: How many of the settings, the first, change the loop.
         self.in_the_loop = self._factors + IN_THE_LOOP * bool(self.law.weight_names)
@@ -106,7 +108,7 @@ class FrozenLoops:
 
     def described(
         self, pool: Pool, times: Float[np.ndarray, " points"], rows: Sequence[int] = ()
-    ) -> list[dict[str, Any]]:
+    ) -> list[Summary]:
         """These rows, the least stable point and some extremes, in the order of their times."""
         rows = [*rows, self.weakest(STABLE, pool).row, *self.extremes(pool)]
         points = []

@@ -40,9 +40,7 @@ class Hardship:
         """The earliest failure first."""
         lost: list[int] = []
         for batch in self._batches:
-            results = batch.simulate(x, 0.0, batch.draws(self._seed, count), widening).results
-            by_end = np.argsort(results.end_time_s, kind="stable")
-            lost += by_end[~results.ok[by_end]].tolist()
+            lost += batch.simulate(x, 0.0, batch.draws(self._seed, count), widening).failures
         return np.array(lost, int)
 
     def _newly_lost(self, x: Point, count: int, widening: float) -> Int[np.ndarray, " lost"]:

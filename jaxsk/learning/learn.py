@@ -181,5 +181,5 @@ def learn(
 
 
 def _own_gains(scenario: Scenario, tuning: TuneSettings) -> list[str]:
-    blocks: list[Any] = gain_blocks(scenario, share_axes=tuning.share_axes)
+    blocks = gain_blocks(scenario, share_axes=tuning.share_axes)
     return [block.name for block in blocks if block.path.startswith("law.")]

@@ -16,6 +16,9 @@ from jaxsk.tuner.outcome import Tuning
 if TYPE_CHECKING:
     from pandas import DataFrame
 
+#: A term with a smaller slope moves its gain by under 0.1 % a decade, and is not worth printing.
+_LEAST_SLOPE = 1e-3
+
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Learning(Printable):
@@ -35,8 +38,8 @@ class Learning(Printable):
 
     training: Tuning
     baselines: dict[str, Tuning]
-    comparison: dict[str, Any]
-    frozen: list[dict[str, Any]]
+    comparison: Summary
+    frozen: list[Summary]
     guarded_runs: int | None = None
 
     @property
@@ -54,7 +57,7 @@ class Learning(Printable):
         law: Any = self.scenario.law
         rule = _in_words(law, self.scenario.units) if isinstance(law.schedule, Rule) else []
         craft, summary = self.scenario.spacecraft, self.training.summary()
-        schedule: dict[str, Any] = {"gains": list(law.gains), "inputs": input_names(law.inputs)}
+        schedule: Summary = {"gains": list(law.gains), "inputs": input_names(law.inputs)}
         schedule |= {"rule": rule, "per_axis": list(law.per_axis or ())}
         schedule["command_unit"], size = craft.command_unit, craft.command_size(self.scenario.units)
         for name in ("residual_limit", "command_limit"):
@@ -100,5 +103,5 @@ def _in_words(law: Any, units: Units) -> list[list[str]]:
         [gain, f"{'×' if slope > 0 else '÷'} (1 + {abs(slope):.3g} {term})"]
         for gain, slopes in zip(law.gains, law.schedule.slopes, strict=True)
         for slope, term in zip(slopes, terms, strict=True)
-        if abs(slope) > 1e-3
+        if abs(slope) > _LEAST_SLOPE
     ]

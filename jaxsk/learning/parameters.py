@@ -10,7 +10,7 @@ from jaxsk.core import paths
 from jaxsk.core.fields import POSITIVE, Quantity
 from jaxsk.simulation.scenario import Scenario
 from jaxsk.tuner.settings import TuneSettings
-from jaxsk.tuner.space import GainBlock, LinearBlock, Point, Space, gain_blocks
+from jaxsk.tuner.space import AbstractBlock, GainBlock, LinearBlock, Point, Space, gain_blocks
 
 _CAP = "law.command_limit"
 #: The logarithm of a factor that takes the cap on the command out of the way.
@@ -28,15 +28,15 @@ class Parameters:
         self, scenario: Scenario, tuning: TuneSettings, highest_cap: float | None = None
     ) -> None:
         law: Any = scenario.law
-        self.scenario, blocks = scenario, list[Any]()
+        self.scenario, blocks = scenario, list[AbstractBlock]()
         if law.fence is None and law.guard is None:
-            gains: list[Any] = gain_blocks(scenario, tuning.free, tuning.bounds, tuning.share_axes)
+            gains = gain_blocks(scenario, tuning.free, tuning.bounds, tuning.share_axes)
             blocks += [block for block in gains if block.path.startswith("law.")]
         blocks.append(self._linear("law.schedule.", "law.trim."))
         self._cap = None
         if law.command_limit is not None:
             declared, self._cap = Quantity("", None, POSITIVE, True, scale="log"), len(blocks)
-            bounds = highest_cap and (POSITIVE[0], highest_cap)
+            bounds = (POSITIVE[0], highest_cap) if highest_cap else None
             blocks.append(GainBlock.of(_CAP, declared, law.command_limit, bounds, None))
         self.trained = len(Space(tuple(blocks)).start)
         self._safeguards = self._linear("law.fence.", "law.guard.")
@@ -64,9 +64,9 @@ class Parameters:
         values |= {f"law.{name}.{key}": value for key, value in vars(safeguard).items()}
         return np.concatenate([x[: self.trained], block.locate(values)])
 
-    def as_tree(self, x: Point, is_change: bool = False) -> dict[str, Any]:
+    def as_tree(self, x: Point, is_change: bool = False) -> dict[str, np.ndarray]:
         """What is trained, by name: the weights themselves, and the coordinates of the gains."""
-        tree: dict[str, Any] = {}
+        tree: dict[str, np.ndarray] = {}
         for block, part in self.space.parts()[:-1]:
             if isinstance(block, LinearBlock):
                 tree |= block.changes(x[part]) if is_change else block.values(x[part])
@@ -74,7 +74,7 @@ class Parameters:
                 tree[block.path] = x[part]
         return {path.removeprefix("law."): leaf for path, leaf in tree.items()}
 
-    def from_tree(self, tree: dict[str, Any], others: Point) -> Point:
+    def from_tree(self, tree: dict[str, np.ndarray], others: Point) -> Point:
         """`others` gives the safeguards."""
         values, x = {f"law.{name}": leaf for name, leaf in tree.items()}, others.copy()
         for block, part in self.space.parts()[:-1]:

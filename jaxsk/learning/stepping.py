@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from jaxsk.core.errors import InputError
 from jaxsk.learning.parameters import Parameters
@@ -18,6 +18,8 @@ from jaxsk.tuner.space import Point
 Merit = Callable[[Point], tuple[float, Point]]
 #: Past the last planned step, as when validation fails, the rate is this share of the highest.
 _RETRY_RATE = 0.15
+#: Of Adam's two averages. They forget sooner than is usual, since training takes few steps.
+_DECAYS = 0.8, 0.97
 
 
 def is_optimizer(thing: object) -> bool:
@@ -45,12 +47,12 @@ class Stepper:
         self._parameters, self._settings, self._is_own = parameters, settings, optimizer is None
         if optimizer is None:
             clip = optax.clip_by_global_norm(settings.gradient_clip)
-            optimizer = optax.chain(clip, optax.scale_by_adam(0.8, 0.97))
+            optimizer = optax.chain(clip, optax.scale_by_adam(*_DECAYS))
         self._optimizer = optax.with_extra_args_support(optimizer)
         self._compiled = jax.jit(optimizer.update)
         self.state = optimizer.init(self._tree(parameters.space.start))
 
-    def _tree(self, x: Point, is_change: bool = False) -> dict[str, Any]:
+    def _tree(self, x: Point, is_change: bool = False) -> dict[str, Array]:
         return jax.device_put(self._parameters.as_tree(x, is_change))
 
     def __call__(self, step: int, x: Point, value: float, gradient: Point, merit: Merit) -> Point:
@@ -66,27 +68,27 @@ class Stepper:
         moved = {name: np.asarray(tree[name]) + np.asarray(changes[name]) for name in tree}
         return self._bounded(moved, x)
 
-    def _bounded(self, tree: dict[str, Any], others: Point) -> Point:
+    def _bounded(self, tree: dict[str, np.ndarray], others: Point) -> Point:
         return self._parameters.space.clip(self._parameters.from_tree(tree, others))
 
-    def _function(self, x: Point, merit: Merit) -> Callable[[Any], Any]:
-        def simulated(tree: PyTree) -> tuple[Any, Any]:
+    def _function(self, x: Point, merit: Merit) -> Callable[[PyTree], Float[Array, ""]]:
+        def simulated(tree: PyTree) -> tuple[Float[Array, ""], dict[str, Array]]:
             with jax.disable_jit(False):
                 value, gradient = merit(self._bounded(jax.device_get(tree), x))
             return jnp.asarray(value), self._tree(gradient, True)
 
         @jax.custom_jvp
-        def function(tree: PyTree) -> Any:
+        def function(tree: PyTree) -> Float[Array, ""]:
             return simulated(tree)[0]
 
         @function.defjvp
-        def _(primals: Sequence[Array], tangents: Sequence[Array]) -> tuple[Any, Any]:
+        def _(primals: Sequence[PyTree], tangents: Sequence[PyTree]) -> tuple[Array, Any]:
             value, slopes = simulated(primals[0])
             return value, sum(jnp.vdot(slopes[name], tangents[0][name]) for name in slopes)
 
         return function
 
-    def saved(self) -> dict[str, Any]:
+    def saved(self) -> dict[str, np.ndarray]:
         return {f"optimizer_{i}": _plain(x) for i, x in enumerate(jax.tree.leaves(self.state))}
 
     def restore(self, saved: Mapping[str, Any]) -> None:
@@ -108,5 +110,5 @@ def _is_key(leaf: object) -> bool:
     return jax.dtypes.issubdtype(getattr(leaf, "dtype", float), jax.dtypes.prng_key)
 
 
-def _plain(leaf: Any) -> np.ndarray:
+def _plain(leaf: Array) -> np.ndarray:
     return np.asarray(jax.random.key_data(leaf) if _is_key(leaf) else leaf)

@@ -23,27 +23,35 @@ _PENALTY, _MULTIPLIER_RATE = 2.0, 0.08
 _NARROW, _WIDE = 0.01, 0.1
 #: The merit is a logarithm, so a sound gradient seldom has a larger norm than this.
 _STEEP = 10.0
+#: Smoothing changes a true slope little, so one that it shortens this many times was mostly noise.
+_NOISY = 3
 #: A limit further off than this at the start begins with no multiplier.
 _SLACK = 0.2
 #: The share of the planned steps that follows a failed validation.
 _RETRY_SHARE = 0.15
 #: Newton steps onto the limits. They start close, so a few do.
 _RESTORATIONS = 3
-#: How far a law that ends by losing runs is moved away from that, in turn.
+#: They aim this share inside the limits, since a law right on one would miss it half the time.
+_ROOM = 0.005
+#: How far a law that ends by losing runs is moved away from that, in turn. The edge of failure is
+#: near but its distance unknown, so these double, from half a step at the default learning rate.
 _RETREATS = (0.02, 0.04, 0.08, 0.16)
 
 
 @dataclasses.dataclass
 class _State:
-    """`rank` is that of the `best` point on the calibration draws, and `last_rank` that of `x`."""
+    """`rank` is that of the `best` point on the calibration draws, and `last_rank` that of `x`.
+
+    A checkpoint gives the ranks back as arrays, so they are made tuples before any comparison.
+    """
 
     x: Point
     best: Point
-    rank: Any
+    rank: tuple[float, ...]
     trace: np.ndarray  # a row for each step taken
     stale: int = 0  # reviews in a row that showed no promise
     skipped: int = 0  # steps with no gradient to follow
-    last_rank: Any = (math.inf, math.inf)
+    last_rank: tuple[float, ...] = (math.inf, math.inf)
     width: float = _NARROW
 
 
@@ -148,7 +156,7 @@ class Trainer:
         value, gradient = self._slope(sample := self._sample(state.x, step))
         if state.width < _WIDE and (size := np.linalg.norm(gradient)) > _STEEP:
             wider = self._sample(state.x, step, _WIDE)
-            if np.linalg.norm((slope := self._slope(wider))[1]) < size / 3:
+            if np.linalg.norm((slope := self._slope(wider))[1]) < size / _NOISY:
                 state.width = _WIDE
                 return wider, *slope
         return sample, value, gradient
@@ -228,7 +236,7 @@ class Trainer:
             if sample.lost or not 0 < uphill @ uphill < math.inf:
                 break
             # The noise in a gradient lengthens it, so that a plain step would fall short.
-            reach = (1.2 + attempt / 2) * (np.maximum(excess, 0).sum() + _NARROW / 2)
+            reach = (1.2 + attempt / 2) * (np.maximum(excess, 0).sum() + _ROOM)
             last = best_of(last, judged(last.x - reach * uphill / (uphill @ uphill)))
         return last
 

@@ -1,12 +1,13 @@
 """Putting a schedule on a law: which gains, which signals, and the signals' usual sizes."""
 
 import inspect
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import Array, PRNGKeyArray
 
 from jaxsk.analysis.goals import Limit
 from jaxsk.control.laws.running_lqg import schedulable
@@ -18,7 +19,7 @@ from jaxsk.control.schedules import MLP, AbstractSchedule, Network, Recurrent, R
 from jaxsk.core.arrays import as_arrays
 from jaxsk.core.distributions import is_distribution, nominal
 from jaxsk.core.errors import InputError, located
-from jaxsk.core.fields import gains_of
+from jaxsk.core.fields import Part, gains_of
 from jaxsk.core.noise import Noise
 from jaxsk.learning.fencing import open_fence
 from jaxsk.learning.visits import Visits
@@ -45,7 +46,11 @@ _STRETCHES, _HOLD = (0.0, 1 / 256, 1 / 64, 1 / 16, 1 / 8, 1 / 4), 1 / 32
 
 
 def wire(
-    scenario: Scenario, build: Any, options: LearnSettings, seed: int, is_plain: bool = False
+    scenario: Scenario,
+    build: Callable[..., Any],
+    options: LearnSettings,
+    seed: int,
+    is_plain: bool = False,
 ) -> Scheduled:
     """A law that `is_plain` has only what the first release gave one, to resume its work."""
     is_rich = (build is MLP or build is Recurrent) and not is_plain
@@ -80,9 +85,11 @@ def wire(
     return wired
 
 
-def _built(build: Any, inputs: int, outputs: int, key: Any) -> AbstractSchedule:
+def _built(
+    build: Callable[..., Any], inputs: int, outputs: int, key: PRNGKeyArray
+) -> AbstractSchedule:
     """From a module, or from whatever makes one."""
-    made: Any = build
+    made = build
     if not isinstance(build, eqx.Module):
         named = inspect.signature(build).parameters.get("key")
         by_name = named is not None and named.kind == named.KEYWORD_ONLY
@@ -96,7 +103,7 @@ def _usual_gains(scenario: Scenario, is_rich: bool) -> list[str]:
     If runs differ in noise or by faults, a network also gets what a filter assumes of the noise.
     Each run then carries its own covariance, which costs several times as much.
     """
-    law, parts = scenario.law, dict[str, Any]({"": scenario.law})
+    law, parts = scenario.law, dict[str, Part]({"": scenario.law})
     endings: tuple[str, ...] = ("_scale",)
     if is_rich and (_has_uncertain_noise(scenario) or scenario.faults):
         endings, parts[""] = ("_scale", "_noise"), schedulable(law, tuple(gains_of(law)))
@@ -124,7 +131,7 @@ def _usual_per_axis(scenario: Scenario, gains: Sequence[str]) -> list[str]:
 def _usual_inputs(scenario: Scenario, is_rich: bool) -> list[str]:
     """Those of the signals that there are which can tell one run or moment from another."""
 
-    def signals(scenario: Scenario) -> Any:
+    def signals(scenario: Scenario) -> Mapping[str, Array]:
         loop = ClosedLoop.of(scenario, {}, Noise.of_run(0, 0), 0.0)
         flight = loop.start()
         seen = loop.look(flight, jax.numpy.zeros((), int))
@@ -167,7 +174,7 @@ def cap(scenario: Scenario, limits: Sequence[Limit]) -> tuple[float, str, bool] 
     for limit in limits:
         if limit.goal.name in _PEAKS:
             is_force, on = _PEAKS[limit.goal.name]
-            mass: Any = nominal(craft).moved_mass if is_force else 1.0
+            mass = nominal(craft).moved_mass if is_force else 1.0
             size = _UNDER * limit.value / craft.command_size(scenario.units) / float(mass)
             caps.append((size, on, limit.over != "mean"))
     return min(caps, default=None)

@@ -1,14 +1,14 @@
 """The interface of a navigator, and the one that merely keeps the newest fix."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Int
+from jaxtyping import Array, Int
 
 from jaxsk.control.base import Model
-from jaxsk.control.sizing import Sizing
+from jaxsk.control.sizing import Proposal, Sizing
 from jaxsk.core import rk4
 from jaxsk.core.arrays import Memory, Scalar, Vector
 from jaxsk.core.fields import Part
@@ -56,7 +56,7 @@ class Fix(NamedTuple):
     time: Scalar
     error: Vector
     error_rate: Vector | None
-    newer: Int[Any, ""]
+    newer: Int[Array, ""] | int
 
 
 class AbstractNavigator(Part):
@@ -83,7 +83,7 @@ class AbstractNavigator(Part):
     """
 
     @classmethod
-    def propose(cls, sizing: Sizing) -> dict[str, Any]:
+    def propose(cls, sizing: Sizing) -> Proposal:
         """Values for the keys that a scenario leaves out, as for a law."""
         return {}
 

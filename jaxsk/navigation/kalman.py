@@ -4,13 +4,13 @@ A late fix is used exactly, by keeping a copy of what it measures in the state u
 (stochastic cloning).
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsk.control.sizing import Sizing
+from jaxsk.control.sizing import Proposal, Sizing
 from jaxsk.core import rk4
 from jaxsk.core.arrays import PerAxis, Scalar, State, Vector, root
 from jaxsk.core.errors import InputError
@@ -67,10 +67,10 @@ class KalmanFilter(AbstractNavigator):
     initial_disturbance: PerAxis = gain("m/s^2", tuned=False)
 
     @classmethod
-    def propose(cls, sizing: Sizing) -> dict[str, Any]:
+    def propose(cls, sizing: Sizing) -> Proposal:
         # Each noise alone would give the filter about the bandwidth of the law.
         noise, w = sizing.position_noise, sizing.bandwidth
-        proposal = {
+        proposal: Proposal = {
             "position_noise": noise,
             "acceleration_noise": noise * w**2,
             "disturbance_drift": noise * w**3 * (sizing.fix_interval or sizing.interval),
@@ -78,8 +78,9 @@ class KalmanFilter(AbstractNavigator):
             "initial_velocity": sizing.initial_velocity,
             "initial_disturbance": sizing.disturbance,
         }
-        has_velocity = sizing.velocity_noise is not None
-        return proposal | ({"velocity_noise": sizing.velocity_noise} if has_velocity else {})
+        if sizing.velocity_noise is not None:
+            proposal["velocity_noise"] = sizing.velocity_noise
+        return proposal
 
     @property
     def _measured(self) -> int:
@@ -106,7 +107,7 @@ class KalmanFilter(AbstractNavigator):
     def _picks(self, memory: Belief, fix: Fix) -> Matrix:
         """The rows that take the copy of what this fix measured out of the state."""
         columns = np.arange(len(memory.mean)) - np.arange(self._measured)[:, None]
-        return (9 + self._measured * fix.newer == columns).astype(float)
+        return jnp.asarray(9 + self._measured * fix.newer == columns, float)
 
     def innovation(self, memory: Belief, at: OnBoard, fix: Fix) -> Vector:
         return fix.error - self._picks(memory, fix)[:3] @ memory.mean

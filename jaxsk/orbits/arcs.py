@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxsk.core.arrays import Scalar, as_arrays
+from jaxsk.core.arrays import AnyArray, Scalar, as_arrays
 from jaxsk.dynamics.base import AbstractDynamics
 from jaxsk.dynamics.disturbances import solar_pressure
 from jaxsk.orbits.propagation import TIGHT, local_time_scale
@@ -42,7 +42,7 @@ class Knots(NamedTuple):
     time_scale: Float[np.ndarray, " knots"]
     body: Int[np.ndarray, " knots"]
 
-    def at(self, rows: Any) -> "Knots":
+    def at(self, rows: np.ndarray | list[int]) -> "Knots":
         return Knots(*(column[rows] for column in self))
 
     @classmethod
@@ -68,7 +68,7 @@ class Arcs:
         starts: Float[np.ndarray, " arcs"],
         states: Float[np.ndarray, "arcs 6"],
         ends: Float[np.ndarray, " arcs"],
-        pushes: Float[Any, "#arcs 6"] = 0.0,
+        pushes: Float[np.ndarray, "#arcs 6"] | float = 0.0,
         by: Float[np.ndarray, "12 6"] = BY_STATE,
     ) -> tuple[Knots, Float[np.ndarray, "arcs 6 6"]]:
         """Forwards or back. Also each end's derivative by its starting state, or by its push."""
@@ -78,7 +78,12 @@ class Arcs:
         *found, slopes = (np.concatenate(x)[: len(rows)] for x in zip(*simulated, strict=True))
         return Knots(np.asarray(ends), *found), slopes
 
-    def knots(self, times: np.ndarray, states: np.ndarray, pushes: Any = 0.0) -> Knots:
+    def knots(
+        self,
+        times: np.ndarray,
+        states: np.ndarray,
+        pushes: Float[np.ndarray, "#arcs 6"] | float = 0.0,
+    ) -> Knots:
         return self.propagate(times, states, times, pushes)[0]
 
     def subdivided(self, first: Knots, last: Knots) -> tuple[Knots, Knots]:
@@ -104,7 +109,10 @@ class Arcs:
 
 @eqx.filter_jit
 def _fly(
-    system: AbstractDynamics, pressure: Scalar, rows: Float[Any, "lanes 14"], by: Float[Any, "12 6"]
+    system: AbstractDynamics,
+    pressure: Scalar,
+    rows: Float[Any, "lanes 14"],
+    by: Float[AnyArray, "12 6"],
 ) -> tuple[Array, ...]:
     def acceleration(time: Scalar, point: Float[Array, "12"]) -> Array:
         sunlight = solar_pressure(pressure, system, time, point[:3])

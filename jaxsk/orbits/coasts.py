@@ -1,7 +1,6 @@
 """Long coasts about the Earth on even knots, and the model that the leader's coast defines."""
 
 import math
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsk.core import rk4
-from jaxsk.core.arrays import Scalar, State, as_arrays
+from jaxsk.core.arrays import AnyArray, Scalar, State, as_arrays
 from jaxsk.core.distributions import nominal
 from jaxsk.core.errors import InputError
 from jaxsk.core.physical import reads_units
@@ -85,7 +84,9 @@ def earth_orbit(
     return EarthOrbit(leader, coasting, path, atmosphere, float(epoch))
 
 
-def coast(model: Any, state: State, spacing: float, pieces: int) -> Float[np.ndarray, "pieces+1 9"]:
+def coast(
+    model: Coasting | EarthOrbit, state: State, spacing: float, pieces: int
+) -> Float[np.ndarray, "pieces+1 9"]:
     """The position, velocity and acceleration at even times, by `model.rate`."""
     chunks, model = [], jax.tree.map(jnp.asarray, as_arrays(model))
     for first in range(0, pieces + 1, _CHUNK):
@@ -97,7 +98,10 @@ def coast(model: Any, state: State, spacing: float, pieces: int) -> Float[np.nda
 
 @eqx.filter_jit
 def _chunk(
-    model: Any, state: State, times: Float[Any, " knots"], stride: Scalar
+    model: Coasting | EarthOrbit,
+    state: State,
+    times: Float[AnyArray, " knots"],
+    stride: Scalar,
 ) -> tuple[State, Float[Array, "knots 9"]]:
     def piece(state: State, start: Scalar) -> tuple[State, Array]:
         def step(number: Array, state: State) -> State:

@@ -1,7 +1,6 @@
 """How an error now changes a later crossing of the rotating xz plane."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsk.compiler.kept import brief_jit
-from jaxsk.core.arrays import Scalar, State
+from jaxsk.core.arrays import AnyArray, Scalar, State
 from jaxsk.core.errors import InputError
 from jaxsk.dynamics.base import AbstractDynamics
 from jaxsk.orbits.pacing import USUAL_STEP, paced, transitions_between
@@ -77,7 +76,9 @@ def _near_crossings(
 
 @brief_jit
 def _at_crossings(
-    system: AbstractDynamics, reference: AbstractReference, times: Float[Any, " crossings"]
+    system: AbstractDynamics,
+    reference: AbstractReference,
+    times: Float[AnyArray, " crossings"],
 ) -> tuple[Array, Array, Array]:
     def seen(time: Scalar, state: State) -> Float[Array, "2"]:
         """y and the rate of x, in the rotating frame."""

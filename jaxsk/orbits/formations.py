@@ -1,7 +1,7 @@
 """References in Earth orbit that need little fuel: constant mean elements, or a coast from them."""
 
 import math
-from typing import Any
+from collections.abc import Sequence
 
 import equinox as eqx
 import jax
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsk.core.arrays import Scalar, State, as_arrays
+from jaxsk.core.arrays import AnyArray, Scalar, State, as_arrays
 from jaxsk.core.distributions import nominal
 from jaxsk.core.errors import InputError
 from jaxsk.core.matrices import inverse
@@ -31,8 +31,8 @@ _MOST_OVAL = 0.05
 def relative_elements(
     system: AbstractDynamics,
     along_track: float = 0.0,
-    eccentricity_vector: Any = (0.0, 0.0),
-    inclination_vector: Any = (0.0, 0.0),
+    eccentricity_vector: Sequence[float | str] = (0.0, 0.0),
+    inclination_vector: Sequence[float | str] = (0.0, 0.0),
     natural: bool = False,
 ) -> Spline:
     """Make a formation with constant mean relative orbital elements.
@@ -100,7 +100,7 @@ def projected_circle(
 
 
 def element_differences(
-    system: AbstractDynamics, differences: Any, natural: bool = False
+    system: AbstractDynamics, differences: Sequence[float] | np.ndarray, natural: bool = False
 ) -> Spline:
     """Make a formation with constant differences of the classical mean elements.
 
@@ -129,7 +129,9 @@ def element_differences(
     return _formation(system, elements.classical_difference, np.array(differences, float), natural)
 
 
-def _formation(system: EarthOrbit, difference: Difference, wanted: Any, natural: bool) -> Spline:
+def _formation(
+    system: EarthOrbit, difference: Difference, wanted: Float[np.ndarray, "6"], natural: bool
+) -> Spline:
     times = np.linspace(0, system.last_time, len(system.path.coefficients) + 1)
     knots = (_coasting if natural else _held)(as_arrays(system), difference, wanted, times)
     return Spline.through(knots, system.last_time)
@@ -187,15 +189,18 @@ def _mean_difference(
 def _differences(
     system: EarthOrbit,
     difference: Difference,
-    times: Float[Any, " times"],
-    states: Float[Any, "... 6"],
+    times: Float[AnyArray, " times"],
+    states: Float[AnyArray, "... 6"],
 ) -> Array:
     return jax.vmap(lambda *at: _mean_difference(system, difference, *at))(times, states)
 
 
 @eqx.filter_jit
 def _solved(
-    system: EarthOrbit, difference: Difference, wanted: Any, times: Float[Any, " times"]
+    system: EarthOrbit,
+    difference: Difference,
+    wanted: Float[np.ndarray, "6"],
+    times: Float[AnyArray, " times"],
 ) -> tuple[Float[Array, "times 6"], Float[Array, " times"]]:
     """The relative states that have these mean elements, and how far they miss them."""
 

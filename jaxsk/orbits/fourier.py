@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from jaxsk.core.arrays import PerAxis, Scalar
 from jaxsk.core.errors import InputError
@@ -17,6 +17,9 @@ from jaxsk.orbits.reference import AbstractReference, Target, sample
 HIGHEST_ORDER = 256
 #: Four to a cycle of the highest harmonic, against aliasing.
 _SAMPLES = 1024
+
+#: The cosine and the sine of one harmonic.
+_Wave = tuple[Array, Array]
 
 
 class Fourier(AbstractReference):
@@ -92,7 +95,8 @@ class Fourier(AbstractReference):
         angle = self.frequency * time
         c, s = jnp.cos(angle), jnp.sin(angle)
 
-        def next_harmonic(pair: Any, _: None) -> Any:  # angle addition is far cheaper than cos
+        # Angle addition is far cheaper than cos.
+        def next_harmonic(pair: _Wave, _: None) -> tuple[_Wave, _Wave]:
             return (pair[0] * c - pair[1] * s, pair[1] * c + pair[0] * s), pair
 
         first = jnp.ones_like(c), jnp.zeros_like(c)

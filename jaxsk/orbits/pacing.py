@@ -3,7 +3,6 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +11,7 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxsk.compiler.kept import kept_jit
 from jaxsk.core import rk4
-from jaxsk.core.arrays import Scalar, StateMatrix, as_arrays
+from jaxsk.core.arrays import AnyArray, Scalar, StateMatrix, as_arrays
 from jaxsk.core.limits import check_steps
 from jaxsk.dynamics.base import AbstractDynamics
 from jaxsk.orbits.propagation import local_time_scale
@@ -75,14 +74,18 @@ def _in_chunks(
 
 @kept_jit
 def _time_scales(
-    system: AbstractDynamics, reference: AbstractReference, times: Float[Any, " times"]
+    system: AbstractDynamics,
+    reference: AbstractReference,
+    times: Float[AnyArray, " times"],
 ) -> Array:
     return jax.vmap(lambda t: local_time_scale(system, t, reference(t).state))(times)
 
 
 @kept_jit
 def _step_transitions(
-    system: AbstractDynamics, reference: AbstractReference, ends: Float[Any, "steps 2"]
+    system: AbstractDynamics,
+    reference: AbstractReference,
+    ends: Float[AnyArray, "steps 2"],
 ) -> Float[Array, "steps 6 6"]:
     """The transition matrix along the reference over each step."""
 

@@ -1,7 +1,6 @@
 """The times at which a reference passes a place on its orbit."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsk.compiler.kept import brief_jit
-from jaxsk.core.arrays import Scalar
+from jaxsk.core.arrays import AnyArray, Scalar
 from jaxsk.dynamics.base import AbstractDynamics
 from jaxsk.orbits.reference import AbstractReference
 
@@ -48,7 +47,10 @@ def passages(
 
 @brief_jit
 def _signals(
-    system: AbstractDynamics, reference: AbstractReference, place: Any, times: Float[Any, " times"]
+    system: AbstractDynamics,
+    reference: AbstractReference,
+    place: str | float,
+    times: Float[AnyArray, " times"],
 ) -> Float[Array, "2 times"]:
     """What rises through zero at the place, and what is above zero on that side of the orbit."""
 

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import warnings
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -100,7 +100,7 @@ class PeriodicOrbit:
         for body in self.system.bodies(0.0):
             centre = np.asarray(body.position)
 
-            def distance(time: Scalar, centre: Any = centre) -> Any:
+            def distance(time: Scalar, centre: np.ndarray = centre) -> np.ndarray:
                 return np.linalg.norm(self._arc.path(time)[:3].T - centre, axis=-1)
 
             nearest = times[np.argmin(distance(times))]
@@ -116,7 +116,7 @@ class PeriodicOrbit:
         if self.closure > 10 * _CLOSED:
             raise InputError(f"the orbit misses its start by {self.closure:.1e}; correct it first")
 
-        def path(times: Float[Any, " times"]) -> Any:
+        def path(times: Float[np.ndarray, " times"]) -> Float[np.ndarray, "6 times"]:
             # The miss grows with the unstable mode, so it is taken out smoothly near the end.
             share = (times / self.period) ** 8
             states = self._arc.path(times) - np.outer(gap, share)

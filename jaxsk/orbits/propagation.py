@@ -6,14 +6,14 @@ that with nothing to compile but the right-hand side.
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float, PyTreeDef
 
-from jaxsk.core.arrays import Scalar, State
+from jaxsk.core.arrays import AnyArray, Scalar, State
 from jaxsk.core.errors import InputError
 from jaxsk.dynamics.base import AbstractDynamics
 from jaxsk.dynamics.cr3bp import CR3BP
@@ -26,6 +26,9 @@ _MOST_EVALUATIONS = 400_000
 #: Bounds a spline's memory, on an orbit that grazes a point mass.
 _MOST_PIECES = 2**17
 
+#: From times to the states at them, as columns.
+Path = Callable[[Float[np.ndarray, " times"]], Float[np.ndarray, "6 times"]]
+
 
 class NoOrbitError(InputError):
     """A propagation or a correction did not succeed."""
@@ -35,11 +38,13 @@ class Arc(NamedTuple):
     end_time: float
     end: State
     transition: Float[np.ndarray, "6 6"]
-    path: Callable[[Any], Float[np.ndarray, "6 times"]]
+    path: Path
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _variational(structure: Any, leaves: list[Any], packed: Float[Any, "43"]) -> Float[Any, "42"]:
+def _variational(
+    structure: PyTreeDef, leaves: list[Array], packed: Float[Array, "43"]
+) -> Float[Array, "42"]:
     system = jax.tree.unflatten(structure, leaves)
     time, state, transition = packed[0], packed[1:7], packed[7:].reshape(6, 6)
     sensitivity = system.jacobian(time, state) @ transition
@@ -65,11 +70,13 @@ def _circular_variational(mu: float, packed: Float[np.ndarray, "43"]) -> Float[n
 
 @jax.jit
 def along(
-    system: AbstractDynamics, times: Float[Any, " times"], states: Float[Any, "... 6"]
-) -> tuple[Any, Any]:
+    system: AbstractDynamics,
+    times: Float[AnyArray, " times"],
+    states: Float[AnyArray, "... 6"],
+) -> tuple[Float[Array, "times 3"], Float[Array, " times"]]:
     """The acceleration and the local time scale at each state."""
 
-    def one(time: Scalar, state: State) -> tuple[Any, Any]:
+    def one(time: Scalar, state: State) -> tuple[Array, Scalar]:
         return system.rate(time, state)[3:], local_time_scale(system, time, state)
 
     return jax.vmap(one)(times, states)
@@ -87,7 +94,9 @@ class Propagator:
         self.system = jax.tree.map(jnp.asarray, system)
         leaves, structure = jax.tree.flatten(self.system)
         # Flattening a module costs more than evaluating it, so it is done once.
-        self._rate: Callable[[np.ndarray], Any] = functools.partial(_variational, structure, leaves)
+        self._rate: Callable[[np.ndarray], AnyArray] = functools.partial(
+            _variational, structure, leaves
+        )
         if type(system) is CR3BP:
             self._rate = functools.partial(_circular_variational, float(system.mass_ratio))
 
@@ -118,7 +127,7 @@ class Propagator:
                 raise NoOrbitError("the propagation does not end; check the state and the period")
             return np.asarray(self._rate(np.concatenate([[time], y])))
 
-        def crossing(time: float, y: np.ndarray) -> Any:
+        def crossing(time: float, y: np.ndarray) -> float | np.ndarray:
             return y[until_zero]
 
         if not np.all(np.abs(slope := self.rate(start, state)) < 1e20):
@@ -145,7 +154,7 @@ class Propagator:
         last = rows[best]
         return Arc(times[best], last[:6], last[6:].reshape(6, 6), lambda t: solution.sol(t)[:6])
 
-    def tabulate(self, path: Callable[[Any], Any], span: float) -> Spline:
+    def tabulate(self, path: Path, span: float) -> Spline:
         """A periodic orbit as a spline, with knots enough for its closest pass."""
         pieces = 512
         while True:

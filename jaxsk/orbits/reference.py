@@ -2,14 +2,14 @@
 
 import abc
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxsk.core.arrays import PerAxis, Scalar, State, Vector
+from jaxsk.core.arrays import AnyArray, PerAxis, Scalar, State, Vector
 from jaxsk.core.fields import Part, quantity
 from jaxsk.dynamics.base import AbstractDynamics
 
@@ -68,7 +68,7 @@ class AbstractReference(Part):
         return math.inf
 
     @property
-    def knot_times(self) -> Float[Any, " knots"] | None:
+    def knot_times(self) -> Float[AnyArray, " knots"] | None:
         """Uneven times that resolve its motion, if it is stored on such."""
         return None
 
@@ -78,7 +78,7 @@ class AbstractReference(Part):
         return ()
 
     @property
-    def planned_burns(self) -> Float[Any, "joints 3"]:
+    def planned_burns(self) -> Float[AnyArray, "joints 3"]:
         """Its change of velocity at each joint, which the spacecraft makes too and pays for."""
         return np.zeros((0, 3))
 
@@ -113,6 +113,6 @@ class FixedPoint(AbstractReference):
 
 
 @jax.jit
-def sample(reference: AbstractReference, times: Float[Any, " times"]) -> Target:
+def sample(reference: AbstractReference, times: Float[AnyArray, " times"]) -> Target:
     """The targets at many times."""
     return jax.vmap(lambda time: reference(time))(times)

@@ -1,7 +1,6 @@
 """Halos of the elliptic problem, which repeat only in resonance with the primaries."""
 
 import math
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -74,7 +73,7 @@ def resonant_halo(system: ER3BP, point: str, branch: str = "north", loops: int =
     propagator = Propagator(system)
     half = propagator.coast(resonant_state(system, point, branch, loops), 0, math.pi, dense=True)
 
-    def path(times: Float[Any, " times"]) -> Any:
+    def path(times: Float[np.ndarray, " times"]) -> Float[np.ndarray, "6 times"]:
         states = half.path(math.pi - np.abs(times - math.pi))
         return np.where(times > math.pi, _MIRROR[:, None] * states, states)
 

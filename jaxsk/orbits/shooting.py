@@ -1,7 +1,7 @@
 """Multiple shooting, which carries a CR3BP orbit into the ephemeris model."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsk.core.arrays import Scalar, State
+from jaxsk.core.arrays import AnyArray, Scalar, State
 from jaxsk.core.hooks import Progress, silent
 from jaxsk.core.physical import reads_units
 from jaxsk.dynamics.ephemeris import Ephemeris
@@ -119,7 +119,7 @@ def _attempts(system: Ephemeris, orbit: AbstractReference, duration: float) -> l
 
 @eqx.filter_jit
 def _guesses(
-    system: Ephemeris, orbit: AbstractReference, times: Float[Any, " joints"]
+    system: Ephemeris, orbit: AbstractReference, times: Float[AnyArray, " joints"]
 ) -> Float[Array, "joints 6"]:
     def position(time: Scalar) -> Array:
         return system.from_rotating(time, orbit(time).position)
@@ -189,9 +189,11 @@ def _coasted(
 
 @eqx.filter_jit
 def _in_rotating_axes(
-    system: Ephemeris, times: Float[Any, " times"], positions: Float[Any, "times 3"]
+    system: Ephemeris,
+    times: Float[AnyArray, " times"],
+    positions: Float[AnyArray, "times 3"],
 ) -> Float[Array, "times 3"]:
-    return jax.vmap(system.for_display)(times, positions)
+    return jax.vmap(system.for_display)(times, jnp.asarray(positions))
 
 
 def _legs(arcs: Arcs, times: np.ndarray, states: np.ndarray, end: float) -> tuple[Knots, Knots]:

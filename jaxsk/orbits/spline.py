@@ -1,15 +1,14 @@
 """A reference stored as a table: cheap to evaluate, and accurate through a close pass."""
 
 import math
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int
 
-from jaxsk.core.arrays import Scalar
+from jaxsk.core.arrays import AnyArray, Scalar
 from jaxsk.orbits.reference import AbstractReference, Target
 
 
@@ -19,7 +18,7 @@ class Spline(AbstractReference):
     A periodic spline wraps time, so it cannot drift however long the run.
     """
 
-    coefficients: Float[Any, "pieces 6 3"]
+    coefficients: Float[AnyArray, "pieces 6 3"]
     span: float = eqx.field(static=True)
     periodic: bool = eqx.field(static=True)
     time_scale: float = eqx.field(static=True, default=math.inf)
@@ -60,7 +59,7 @@ class Spline(AbstractReference):
 def quintics(
     left: Float[np.ndarray, "pieces 9"],
     right: Float[np.ndarray, "pieces 9"],
-    h: Float[Any, "#pieces 1"],
+    h: Float[np.ndarray, "#pieces 1"] | float,
 ) -> Float[np.ndarray, "pieces 6 3"]:
     """In powers of the share of a piece `h` long, from each end's state and acceleration."""
     r, v, a = left[:, :3], h * left[:, 3:6], h * h * left[:, 6:]
@@ -72,7 +71,10 @@ def quintics(
 
 @jax.jit  # so that it is traced once, and not for each stage of a step
 def on_piece(
-    coefficients: Float[Any, "pieces 6 3"], piece: Int[Any, ""], s: Scalar, rate: Scalar
+    coefficients: Float[AnyArray, "pieces 6 3"],
+    piece: Int[Array, ""],
+    s: Scalar,
+    rate: Scalar,
 ) -> Target:
     """At the share `s` of a piece, which is 1 / `rate` long."""
     table = jnp.asarray(coefficients)

@@ -6,9 +6,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
-from jaxsk.core.arrays import Scalar, Vector
+from jaxsk.core.arrays import Scalar, State, Vector
 from jaxsk.core.errors import InputError
 from jaxsk.core.fields import gain, quantity
 from jaxsk.core.physical import reads_units
@@ -50,8 +50,8 @@ class SunlitOrbit(AbstractReference):
     bias: Scalar | None = gain("m/s^2", None, size=None, scale="linear")
 
     @property
-    def _weights(self) -> list[Any]:
-        x: Any = 0.0 if self.bias is None else self.bias / self.spread
+    def _weights(self) -> list[Scalar]:
+        x: Scalar = 0.0 if self.bias is None else self.bias / self.spread
         return [x * (x - 1) / 2, 1 - x * x, x * (x + 1) / 2]
 
     @property
@@ -138,7 +138,7 @@ def in_sunlight(
     return SunlitOrbit(tuple(orbits), float(spread), solar_pressure, bias=bias)
 
 
-def _equilibrium(system: _InSunlight, near: Any) -> FixedPoint:
+def _equilibrium(system: _InSunlight, near: AbstractReference) -> FixedPoint:
     propagator, state = Propagator(system), np.asarray(near(0.0).state)
     start = state.copy()
     for _ in range(8):
@@ -150,11 +150,12 @@ def _equilibrium(system: _InSunlight, near: Any) -> FixedPoint:
 
 
 @jax.jit
-def _gradient(system: _InSunlight, state: Any) -> Float[Any, "3 3"]:
+def _gradient(system: _InSunlight, state: State) -> Float[Array, "3 3"]:
     return system.jacobian(0.0, jnp.asarray(state))[3:, :3]
 
 
 def _orbit(system: Any, near: AbstractReference) -> AbstractReference:
+    """`system` is an `_InSunlight`, which stands in for the `CR3BP` of a `PeriodicOrbit`."""
     start = np.array(near(0.0).state)
     start[np.abs(start) < _SYMMETRIC] = 0.0
     if near.period is None or start[[Y, VX]].any() or (start[Z] and start[VZ]):

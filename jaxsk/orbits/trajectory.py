@@ -1,14 +1,13 @@
 """A long reference that does not repeat, with knots where it needs them, and planned burns."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxsk.core.arrays import Scalar, Vector
+from jaxsk.core.arrays import AnyArray, Scalar, Vector
 from jaxsk.dynamics.base import AbstractDynamics
 from jaxsk.dynamics.disturbances import solar_pressure
 from jaxsk.orbits.arcs import Knots
@@ -28,9 +27,9 @@ class Trajectory(AbstractReference):
         solar_pressure: at 1 au, under which it is natural. The law is told of it.
     """
 
-    times: Float[Any, " knots"]
-    coefficients: Float[Any, "knots-1 6 3"]
-    jumps: Float[Any, "joints 3"]
+    times: Float[AnyArray, " knots"]
+    coefficients: Float[AnyArray, "knots-1 6 3"]
+    jumps: Float[AnyArray, "joints 3"]
     joint_times: tuple[float, ...] = eqx.field(static=True)
     span: float = eqx.field(static=True)
     time_scale: float = eqx.field(static=True)
@@ -62,7 +61,7 @@ class Trajectory(AbstractReference):
         return self.time_scale
 
     @property
-    def knot_times(self) -> Float[Any, " knots"]:
+    def knot_times(self) -> Float[AnyArray, " knots"]:
         return self.times
 
     @property
@@ -70,7 +69,7 @@ class Trajectory(AbstractReference):
         return self.joint_times
 
     @property
-    def planned_burns(self) -> Float[Any, "joints 3"]:
+    def planned_burns(self) -> Float[AnyArray, "joints 3"]:
         return self.jumps
 
     def stated_push(
@@ -95,7 +94,7 @@ class Trajectory(AbstractReference):
         return on_piece(self.coefficients, piece, (time - times[piece]) * rate, rate)
 
 
-def latest(edges: Float[Any, " edges"], time: Scalar) -> Int[Array, ""]:
+def latest(edges: Float[AnyArray, " edges"], time: Scalar) -> Int[Array, ""]:
     """The interval that holds a time; the first or the last, for one beyond the edges."""
     inner = jnp.asarray(edges)[1:-1]
     return jnp.searchsorted(inner, time, side="right", method="scan_unrolled").astype(int)

@@ -2,7 +2,6 @@
 
 import tomllib
 from collections.abc import Mapping
-from typing import Any
 
 from jaxsk.core.text import Table
 
@@ -58,6 +57,8 @@ _KEYS = {
     "diverge_at": "counts as failed beyond",
     "score_from": "errors count from",
 }
+#: A state is written out. A longer list would swamp its row, and is only counted.
+_MOST_LISTED = 6
 
 
 def assumptions(scenario_toml: str, controllers: list[str]) -> Table:
@@ -81,7 +82,9 @@ def assumptions(scenario_toml: str, controllers: list[str]) -> Table:
 def _in_words(value: object) -> str:
     if isinstance(value, list):
         return (
-            f"[{', '.join(map(_in_words, value))}]" if len(value) <= 6 else f"{len(value)} values"
+            f"[{', '.join(map(_in_words, value))}]"
+            if len(value) <= _MOST_LISTED
+            else f"{len(value)} values"
         )
     if not isinstance(value, Mapping):
         return str(value).replace("^2", "²").replace("^3", "³")
@@ -95,7 +98,7 @@ def _in_words(value: object) -> str:
     return "; ".join(map(_entry, value.items()))
 
 
-def _entry(item: tuple[str, Any]) -> str:
+def _entry(item: tuple[str, object]) -> str:
     key, words = item[0], _in_words(item[1])
     if key in ("kind", "model", "name"):
         return _KINDS.get(words, words)

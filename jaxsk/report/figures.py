@@ -1,22 +1,36 @@
 """The figures, drawn from plain arrays so that a stored result looks like a fresh one."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
+from numpy.typing import ArrayLike
 
 from jaxsk.core.text import Summary
 from jaxsk.report.style import COLOURS, colours_for, literal, new_figure, tidy
 from jaxsk.report.traces import Trace
 from jaxsk.summaries import words
 
+if TYPE_CHECKING:
+    from mpl_toolkits.mplot3d import Axes3D
+
 Traces = Mapping[str, Trace]
 #: In widths of the orbit, how near the nearest body must be to be drawn, and how near any other.
 _NEAR, _ALSO_NEAR = 6, 2
+#: The quantile that chooses a curve's unit, so that a brief peak does not.
+_TYPICAL = 0.9
+#: The foot of a logarithmic axis is at least this share of its top, or near-zeros would fill it.
+_DEEPEST = 1e-8
+#: The share by which an iteration must exceed a limit to be marked, as the legend says.
+_OVER = 0.01
+#: Values that span more than this ratio get a logarithmic axis, or the small ones would bunch.
+_WIDE = 10
+#: More labels on a grid's axis would run together.
+_MOST_TICKS = 9
 #: The title and the marks that suit each unit of thrust.
 _THRUST_STYLES: dict[str, tuple[str, dict[str, Any]]] = {
     "m/s": ("Burns", {"ls": "", "marker": "o", "ms": 4}),
@@ -24,7 +38,7 @@ _THRUST_STYLES: dict[str, tuple[str, dict[str, Any]]] = {
 }
 
 
-def named(metric: str, values: Any) -> tuple[float, str]:
+def named(metric: str, values: ArrayLike) -> tuple[float, str]:
     """The unit that suits these values, and an axis's label."""
     sizes = np.abs(np.array(values, float))
     typical = float(np.median(sizes[np.isfinite(sizes)])) if np.isfinite(sizes).any() else 0.0
@@ -42,7 +56,7 @@ def _length(km: float) -> tuple[float, str]:
     return (1e-3, "m") if km < 1 else (1.0, "km") if km < 5e3 else (1e3, "1000 km")
 
 
-def _near_bodies(trace: Trace) -> dict[str, Any]:
+def _near_bodies(trace: Trace) -> dict[str, np.ndarray]:
     """Those that can be drawn without shrinking the orbit to a speck."""
     reference = trace["display_reference_km"]
     width, middle = np.ptp(reference, axis=0).max(), reference.mean(0)
@@ -52,7 +66,7 @@ def _near_bodies(trace: Trace) -> dict[str, Any]:
     return {name: place for name, place in bodies.items() if away[name] <= reach}
 
 
-def _orbit(axes: Any, traces: Traces) -> None:
+def _orbit(axes: "Axes3D", traces: Traces) -> None:
     last, colours = list(traces.values())[-1], colours_for(traces)
     reference = last["display_reference_km"]
     shown = np.vstack([reference, *(trace["display_position_km"] for trace in traces.values())])
@@ -100,7 +114,7 @@ def _over_time(axes: Axes, traces: Traces, what: str) -> None:
         for key, trace in traces.items()
     }
     unit, name = words.suited(
-        max(np.quantile(size, 0.9) or size.max() for size in sizes.values()), kept_in
+        max(np.quantile(size, _TYPICAL) or size.max() for size in sizes.values()), kept_in
     )
     for key, trace in traces.items():
         time, size = trace["time_s"] / second, sizes[key] / unit
@@ -113,7 +127,7 @@ def _over_time(axes: Axes, traces: Traces, what: str) -> None:
             axes.plot(time, np.where(size > 0, size, np.nan), **(style | marks))
     if what != "fuel" and any(np.any(line.get_ydata() > 0) for line in axes.lines):  # type: ignore[operator]
         axes.set_yscale("log")
-        axes.set_ylim(bottom=max(axes.get_ylim()[0], 1e-8 * axes.get_ylim()[1]))
+        axes.set_ylim(bottom=max(axes.get_ylim()[0], _DEEPEST * axes.get_ylim()[1]))
     for index, (onset, end) in enumerate(first["faults_s"] / second):
         axes.axvspan(
             onset,
@@ -124,7 +138,9 @@ def _over_time(axes: Axes, traces: Traces, what: str) -> None:
             label="fault" * (index == 0),
         )
     if what == "error" and first["score_from_s"]:
-        axes.axvline(first["score_from_s"] / second, color="k", lw=0.7, ls=":", label="scored from")
+        axes.axvline(
+            float(first["score_from_s"] / second), color="k", lw=0.7, ls=":", label="scored from"
+        )
     tidy(axes, label, name, title)
     if what == "error":
         axes.legend(ncols=2)
@@ -134,7 +150,7 @@ def _progress(axes: Axes, summary: Summary) -> None:
     trace = np.array(summary["trace"], float).reshape(-1, 2)
     unit, name = named(summary["objective"]["metric"], trace[:, 0])
     trace[:, 0] /= unit
-    steps, outside = np.arange(len(trace)), trace[:, 1] > 0.01
+    steps, outside = np.arange(len(trace)), trace[:, 1] > _OVER
     axes.plot(steps, trace[:, 0], color=COLOURS[0])
     if outside.any():
         axes.plot(
@@ -190,7 +206,7 @@ def distributions(batches: Mapping[str, Mapping[str, np.ndarray]]) -> Figure:
                 color=colours[name],
                 label=label,
             )
-        if 0 < 10 * axes.dataLim.x0 < axes.dataLim.x1:
+        if 0 < _WIDE * axes.dataLim.x0 < axes.dataLim.x1:
             axes.set_xscale("log")
         axes.set_ylim(0, 1.02)
         tidy(axes, heading, "share of runs at or under")
@@ -215,7 +231,7 @@ def grid(summary: Summary) -> Figure:
             axes.imshow(means.T, origin="lower", aspect="auto", norm=norm), ax=axes, label=heading
         )
         for axis, ticks in zip((axes.xaxis, axes.yaxis), values, strict=True):
-            every = len(ticks) // 9 + 1
+            every = len(ticks) // _MOST_TICKS + 1
             axis.set_ticks(range(0, len(ticks), every), [f"{tick:.3g}" for tick in ticks[::every]])
         axes.set(
             xlabel=names[0], ylabel=names[1], title="The mean over the runs; blank where any failed"

@@ -15,11 +15,13 @@ from jaxsk.summaries import words
 from jaxsk.summaries.family import input_label, surplus
 
 _DASHES = ("-", "--", ":")
+#: Of panels. More would be too narrow for their labels.
 _MOST_IN_A_ROW = 6
 
 
 def _pen(index: int) -> dict[str, Any]:
-    return {"color": COLOURS[index % 6], "ls": _DASHES[index // 6 % 3]}
+    lap, colour = divmod(index, len(COLOURS))
+    return {"color": COLOURS[colour], "ls": _DASHES[lap % len(_DASHES)]}
 
 
 def schedule(trace: Trace) -> Figure:

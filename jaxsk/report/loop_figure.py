@@ -13,6 +13,10 @@ from jaxsk.report.style import COLOURS, new_figure, tidy
 from jaxsk.summaries.words import suited
 
 _GUIDE: dict[str, Any] = {"color": "k", "lw": 0.7, "ls": ":"}
+#: Keeps the logarithm of a gain of zero finite.
+_TINY = 1e-300
+#: A disk margin of 2 tolerates any rise in gain, so its curve would have no end.
+_LARGEST_DISK = 1.9
 
 
 def loop(response: Mapping[str, np.ndarray], margins: Summary) -> Figure:
@@ -22,11 +26,11 @@ def loop(response: Mapping[str, np.ndarray], margins: Summary) -> Figure:
     size, unit = suited(float(np.median(rates)), "1/s")
     phases = np.degrees(np.unwrap(np.angle(gains), axis=0))
     # On the branch that lies between -360 and 0 where the gain is nearest to one.
-    crossover = np.abs(np.log(np.abs(gains) + 1e-300)).argmin(0)
+    crossover = np.abs(np.log(np.abs(gains) + _TINY)).argmin(0)
     phases -= 360 * np.ceil(phases[crossover, np.arange(3)] / 360)
     for name, gain, phase, colour in zip("xyz", gains.T, phases.T, COLOURS, strict=False):
         panels["gain"].semilogx(
-            rates / size, 20 * np.log10(np.abs(gain) + 1e-300), color=colour, label=name
+            rates / size, 20 * np.log10(np.abs(gain) + _TINY), color=colour, label=name
         )
         panels["phase"].semilogx(rates / size, phase, color=colour)
         panels["nyquist"].plot(gain.real, gain.imag, color=colour)
@@ -51,7 +55,7 @@ def _disks(axes: Axes, margins: Summary) -> None:
     sizes = [*margins["disk_margin"], margins["all_axes"]["disk_margin"]]
     names, rim = ["x", "y", "z", "all axes"], np.exp(1j * np.linspace(0, np.pi, 200))
     for name, size, colour in zip(names, sizes, [*COLOURS[:3], "k"], strict=True):
-        half = min(size, 1.9) / 2 * rim
+        half = min(size, _LARGEST_DISK) / 2 * rim
         factor = (1 + half) / (1 - half)
         axes.plot(
             20 * np.log10(np.abs(factor)), np.degrees(np.angle(factor)), color=colour, label=name

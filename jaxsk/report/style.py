@@ -1,7 +1,7 @@
 """What all figures share."""
 
 import io
-from typing import Any
+from collections.abc import Iterable
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -9,6 +9,9 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormat
 
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")  # colour-blind safe
 _GREY = "#9a9a9a"
+#: Ratios of a logarithmic axis's ends. Below the first its powers of ten are too few to read it by,
+#: so it has ticks at 1, 2 and 5. Below the second even those are, so it has even ticks.
+_SHORT, _VERY_SHORT = 300, 6
 
 
 def png(figure: Figure) -> bytes:
@@ -28,14 +31,14 @@ def new_figure(width: float, height: float) -> Figure:
     return _Figure((width, height), layout="constrained")
 
 
-def literal(text: Any) -> str:
+def literal(text: object) -> str:
     """A user's name, which Matplotlib must not read as mathematics or hide from a legend."""
     return "\u200b" * str(text).startswith("_") + str(text).replace("$", r"\$")
 
 
-def colours_for(names: Any) -> dict[str, str]:
+def colours_for(names: Iterable[str]) -> dict[str, str]:
     return {
-        name: _GREY if name == "before" else COLOURS[i % 6]
+        name: _GREY if name == "before" else COLOURS[i % len(COLOURS)]
         for i, name in enumerate(sorted(names, key=lambda n: n == "before"))
     }
 
@@ -47,7 +50,8 @@ def tidy(axes: Axes, x: str, y: str, title: str = "") -> None:
     axes.spines[["top", "right"]].set_visible(False)
     for axis in (axes.xaxis, axes.yaxis):
         low, high = sorted(axis.get_view_interval())
-        if axis.get_scale() == "log" and high < 300 * low:  # plain numbers read better here
-            axis.set_major_locator(MaxNLocator(6) if high < 6 * low else LogLocator(subs=(1, 2, 5)))
+        if axis.get_scale() == "log" and high < _SHORT * low:
+            is_very_short = high < _VERY_SHORT * low
+            axis.set_major_locator(MaxNLocator(6) if is_very_short else LogLocator(subs=(1, 2, 5)))
             axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:.4g}"))
             axis.set_minor_formatter(NullFormatter())

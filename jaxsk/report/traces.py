@@ -1,17 +1,18 @@
 """A run reduced to the arrays that are drawn, which is also what a result folder keeps of it."""
 
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from jaxsk.analysis.evaluate import Evaluation
 from jaxsk.compiler.kept import brief_jit
 from jaxsk.control.monitor import input_names
 from jaxsk.control.scheduled import Scheduled
 from jaxsk.core import paths
+from jaxsk.core.arrays import AnyArray
 from jaxsk.core.errors import InputError
 from jaxsk.dynamics.base import AbstractDynamics
 from jaxsk.simulation.result import History, Result
@@ -19,7 +20,7 @@ from jaxsk.simulation.scenario import Scenario
 from jaxsk.simulation.simulate import thinning
 
 #: One run as the figures draw it, and as a result folder stores it.
-Trace: TypeAlias = dict[str, Any]
+Trace: TypeAlias = dict[str, np.ndarray]
 
 
 def first_run(evaluation: Evaluation) -> Trace:
@@ -59,12 +60,14 @@ def trace_of(scenario: Scenario, result: Result) -> Trace:
 
 @brief_jit
 def _for_display(
-    system: AbstractDynamics, times: Float[Any, " times"], positions: Float[Any, "... 3"]
-) -> Any:
+    system: AbstractDynamics,
+    times: Float[AnyArray, " times"],
+    positions: Float[AnyArray, "times 3"],
+) -> Float[Array, "times 3"]:
     return jax.vmap(lambda time, position: system.for_display(time, position))(times, positions)
 
 
 @brief_jit
-def _bodies(system: AbstractDynamics) -> Any:
+def _bodies(system: AbstractDynamics) -> Float[Array, "bodies 3"]:
     """Where they are at the start."""
     return jnp.stack([system.for_display(0.0, body.position) for body in system.bodies(0.0)])

@@ -2,7 +2,8 @@
 
 from typing import NamedTuple
 
-from jaxsk.report.tables import Summary, ranking_sentence
+from jaxsk.core.text import Summary
+from jaxsk.report.tables import ranking_sentence
 from jaxsk.summaries import verdict as said
 from jaxsk.summaries.family import family_sentences
 from jaxsk.summaries.learning import learning_sentences

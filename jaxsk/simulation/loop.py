@@ -5,7 +5,7 @@ plant -> sensor -> navigator -> law -> limits -> faults -> actuator -> plant
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -78,7 +78,7 @@ class ClosedLoop:
 
     @classmethod
     def of(
-        cls, scenario: Scenario, values: Mapping[str, Any], noise: Noise, smoothing: Scalar
+        cls, scenario: Scenario, values: Mapping[str, Array], noise: Noise, smoothing: Scalar
     ) -> "ClosedLoop":
         drawn = paths.with_leaves(scenario, values)
         link = Link(drawn.sensor or ExactSensor(), drawn.outages, drawn.timeline.events.fixes)
@@ -165,20 +165,22 @@ class ClosedLoop:
         return [fault for fault in self.scenario.faults if isinstance(fault, Fault)]
 
     def _sensed(
-        self, now: Step, position: Vector, velocity: Vector, time: Scalar = None
+        self, now: Step, position: Vector, velocity: Vector, time: Scalar | None = None
     ) -> Instant:
         noise = self.noise.branch("sensor").branch(self.link.fix_number(now))
         time = now.start if time is None else time
         return Instant(time, position, velocity, self.scenario.system, noise)
 
-    def _firing(self, now: Step, position: Vector, time: Scalar = None) -> Firing:
+    def _firing(self, now: Step, position: Vector, time: Scalar | None = None) -> Firing:
         scenario, time = self.scenario, now.start if time is None else time
         noise = self.noise.branch("actuator").branch(now.sample)
         place = time, position, scenario.reference.during(now.start, time), scenario.system, noise
         timing = now.end - now.start, now.is_sample, self.software.model.sample_time
         return Firing(*place, *timing, self.software.smoothing)
 
-    def _latched(self, now: Step, command: Vector, latched: tuple[Vector, ...]) -> Any:
+    def _latched(
+        self, now: Step, command: Vector, latched: tuple[Vector, ...]
+    ) -> tuple[Vector, ...]:
         pairs = zip(self._faults, latched, strict=True)
         return tuple(fault.latch(command, old, now.previous, now.start) for fault, old in pairs)
 

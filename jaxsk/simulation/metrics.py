@@ -1,14 +1,14 @@
 """The sums and extremes that accumulate inside the loop, and the metrics made from them."""
 
 import enum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, Shaped
 
 from jaxsk.core import smooth
-from jaxsk.core.arrays import Scalar, Vector, choose, norm, root
+from jaxsk.core.arrays import AnyArray, Memory, PerAxis, Scalar, Vector, choose, norm, root
 from jaxsk.core.clock import Step
 from jaxsk.hardware.actuator import Usage
 from jaxsk.simulation.scenario import Scenario
@@ -58,7 +58,7 @@ class Status(enum.IntEnum):
         return self.name.lower().replace("_", "-")
 
 
-def status_names(statuses: Int[Any, "*runs"]) -> Shaped[np.ndarray, "*runs"]:
+def status_names(statuses: Int[AnyArray, "*runs"]) -> Shaped[np.ndarray, "*runs"]:
     return np.array([str(status) for status in Status])[np.asarray(statuses)]
 
 
@@ -88,24 +88,24 @@ class Accumulator(NamedTuple):
     status: Scalar = 0.0  # a float, like the rest, so that it shares their vector lanes
     time: Scalar = 0.0
     delta_v: Scalar = 0.0
-    delta_v_axes: Any = 0.0
+    delta_v_axes: PerAxis = 0.0
     scored_delta_v: Scalar = 0.0
     scored_time: Scalar = 0.0
     error_sum: Scalar = 0.0
-    error_axes_sum: Any = 0.0
+    error_axes_sum: PerAxis = 0.0
     largest_error: Scalar = 0.0
     last_error: Scalar = 0.0
     settled_at: Scalar = 0.0
     peak_square: Scalar = 0.0
     peak_axis: Scalar = 0.0
     saturated_time: Scalar = 0.0
-    last_thrust: Any = 0.0
+    last_thrust: PerAxis = 0.0
     changes: Scalar = 0.0
     change_squares: Scalar = 0.0
     captured_at: Scalar = jnp.inf
     transfer_cost: Scalar = 0.0
     keeping_cost: Scalar = 0.0
-    totals: Any = None  # the actuator's own
+    totals: Memory = None  # the actuator's own
 
     @classmethod
     def empty(cls, totals: dict[str, Array]) -> "Accumulator":

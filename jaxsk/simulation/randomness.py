@@ -1,27 +1,28 @@
 """Finding out whether a part draws random numbers, whatever it says of itself."""
 
-from typing import Any
-
 import jax.numpy as jnp
+from jaxtyping import PyTree
 
 from jaxsk.compiler.programs import depends_on
 from jaxsk.control.base import Model
 from jaxsk.core.distributions import nominal
 from jaxsk.core.noise import Noise
-from jaxsk.dynamics.base import Instant
+from jaxsk.dynamics.base import AbstractDisturbance, Instant
 from jaxsk.dynamics.kicks import Kick
 from jaxsk.hardware.actuator import AbstractActuator, Firing
 from jaxsk.hardware.sensor import AbstractSensor
 
+NoisyPart = AbstractActuator | AbstractSensor | AbstractDisturbance
 
-def draws_noise(part: Any, model: Model) -> bool:
+
+def draws_noise(part: NoisyPart | None, model: Model) -> bool:
     """jaxsk's own parts know when their noise is zero. Those of users are traced."""
     if part is None or part.is_random or type(part).__module__.startswith("jaxsk."):
         return bool(part is not None and part.is_random)
     return depends_on(lambda noise: _outputs(nominal(part), model, noise), Noise.of_run(0, 0))
 
 
-def _outputs(part: Any, model: Model, noise: Noise) -> Any:
+def _outputs(part: NoisyPart, model: Model, noise: Noise) -> PyTree:
     time, vector = jnp.zeros(()), jnp.ones(3)
     if isinstance(part, AbstractActuator):
         place = time, vector, model.reference(time), model.system, noise

@@ -1,12 +1,12 @@
 """What one run returns."""
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxsk.control.base import Memory
 from jaxsk.core.arrays import is_traced
@@ -19,6 +19,8 @@ from jaxsk.summaries.runs import run_table
 
 if TYPE_CHECKING:
     from pandas import DataFrame
+
+Value = TypeVar("Value")
 
 
 class History(eqx.Module):
@@ -110,7 +112,7 @@ class Result(eqx.Module, Printable):
     history: History | None = None
 
     @property
-    def ok(self) -> Any:
+    def ok(self) -> Bool[Array, "*runs"]:
         """Whether the run lasted to its end."""
         return self.status == Status.OK.value
 
@@ -144,7 +146,7 @@ def result_columns(results: Result) -> dict[str, np.ndarray]:
     return columns
 
 
-def in_order(metrics: dict[str, Any]) -> dict[str, Any]:
+def in_order(metrics: dict[str, Value]) -> dict[str, Value]:
     """Fuel and error first. JAX sorts the keys of a dictionary that it returns."""
     return {name: metrics[name] for name in METRICS if name in metrics}
 

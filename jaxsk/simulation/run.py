@@ -56,7 +56,9 @@ class Run(Part):
     burn_times: tuple[float, ...] | None = _time(None, NOT_NEGATIVE, size=0)
     refinement: int = option(int, 1, bounds=(1, 1024))
     burn_at: str | float | None = keyword(Option(str, PLACES, others=float, unit="rad"), None)
-    solver: Any = keyword(Option(str, tuple(SOLVERS), others=diffrax.AbstractSolver), "rk4")
+    solver: str | diffrax.AbstractSolver = keyword(
+        Option(str, tuple(SOLVERS), others=diffrax.AbstractSolver), "rk4"
+    )
 
     def __check_init__(self) -> None:
         for name in ("score_from", "first_burn"):

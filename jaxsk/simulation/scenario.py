@@ -13,7 +13,7 @@ from jaxsk.control.base import AbstractLaw, Model
 from jaxsk.control.scheduled import Scheduled, base_law
 from jaxsk.core import paths
 from jaxsk.core.arrays import PerAxis, PerState, Vector, is_traced
-from jaxsk.core.distributions import is_distribution, nominal
+from jaxsk.core.distributions import AbstractDistribution, is_distribution, nominal
 from jaxsk.core.errors import InputError, located, shortened, unknown
 from jaxsk.core.fields import Part, Quantity, converted, gains_of, quantity
 from jaxsk.core.noise import Noise
@@ -28,7 +28,7 @@ from jaxsk.hardware.sensor import AbstractSensor, ExactSensor
 from jaxsk.hardware.thrusters import Thrusters
 from jaxsk.navigation.base import AbstractNavigator
 from jaxsk.orbits.reference import AbstractReference, Target
-from jaxsk.simulation.randomness import draws_noise
+from jaxsk.simulation.randomness import NoisyPart, draws_noise
 from jaxsk.simulation.run import Run
 from jaxsk.simulation.timeline import AbstractTimeline, Needs, make_timeline
 
@@ -190,7 +190,7 @@ class Scenario(Part):
         Returns:
             The new scenario.
         """
-        parts: dict[str, dict[str, Any]] = {}
+        parts: dict[str, dict[str, object]] = {}
         for name, value in gains.items():
             part, _, key = name.rpartition(".")
             if part and name not in self.gains:
@@ -227,7 +227,7 @@ class Scenario(Part):
         """Whether a fix holds a velocity."""
         sensor, system = nominal((self.sensor or ExactSensor(), self.system))
 
-        def measure() -> Any:
+        def measure() -> tuple[Vector, Vector | None]:
             at = Instant(0.0, jnp.ones(3), jnp.ones(3), system, Noise.of_run(0, 0))
             return sensor.measure(sensor.start(), at)
 
@@ -269,7 +269,7 @@ class Scenario(Part):
         return Model(system, reference, *timing, transitions, self.spacecraft.held_share, survey)
 
     @property
-    def dispersions(self) -> dict[str, Any]:
+    def dispersions(self) -> dict[str, AbstractDistribution]:
         """The distributions, by path."""
         return dispersions_of(self)
 
@@ -280,7 +280,7 @@ class Scenario(Part):
     @property
     def is_random(self) -> bool:
         """Whether runs differ from one another."""
-        parts: list[Any] = [self.spacecraft, self.sensor, *self.disturbances]
+        parts: list[NoisyPart | None] = [self.spacecraft, self.sensor, *self.disturbances]
         return bool(self.dispersions) or any(draws_noise(part, self.model) for part in parts)
 
 
@@ -291,7 +291,7 @@ def scales_of(scenario: Scenario) -> Scales:
     return Scales(scenario.units, None if period is None or is_traced(period) else float(period))
 
 
-def dispersions_of(tree: PyTree) -> dict[str, Any]:
+def dispersions_of(tree: PyTree) -> dict[str, AbstractDistribution]:
     """Those that are drawn once for a run."""
     redrawn = {path for path, declared in paths.quantities(tree).items() if declared.redrawn}
     leaves = paths.leaves(tree).items()

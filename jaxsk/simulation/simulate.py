@@ -2,19 +2,18 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Array, Bool, Int
 
 from jaxsk.compiler.kept import kept_jit
 from jaxsk.compiler.scan import padded_scan
 from jaxsk.core import limits, smooth
-from jaxsk.core.arrays import Scalar, as_arrays, choose
+from jaxsk.core.arrays import AnyArray, Scalar, as_arrays, choose
 from jaxsk.core.noise import Noise
-from jaxsk.simulation.loop import ClosedLoop, LoopState
+from jaxsk.simulation.loop import ClosedLoop, LoopState, Record
 from jaxsk.simulation.result import History, Result
 from jaxsk.simulation.scenario import Scenario
 
@@ -24,9 +23,9 @@ _USUAL_POINTS = 20_000
 
 def simulate(
     scenario: Scenario,
-    seed: Int[Any, ""] = 0,
+    seed: Int[AnyArray, ""] | int = 0,
     *,
-    index: Int[Any, ""] = 0,
+    index: Int[AnyArray, ""] | int = 0,
     smoothing: Scalar = 0.0,
     history: bool = False,
     every: int = 1,
@@ -73,7 +72,9 @@ def keeps_landmarks(scenario: Scenario) -> bool:
 
 
 @kept_jit
-def _simulate(scenario: Scenario, width: Any, seed: Array, index: Array, every: int) -> Result:
+def _simulate(
+    scenario: Scenario, width: Scalar | None, seed: Array, index: Array, every: int
+) -> Result:
     noise = Noise.of_run(seed, index)
     return run_loop(scenario, scenario.draw(noise), noise, 0.0 if width is None else width, every)
 
@@ -93,11 +94,13 @@ def run_loop(
     """
     loop = ClosedLoop.of(scenario, values, noise, smoothing)
     nodes = scenario.timeline.steps + 1  # the last has no step after it, but its error counts
-    rows: Any = slice(math.ceil(nodes / max(every, 1)))
+    rows: slice | np.ndarray = slice(math.ceil(nodes / max(every, 1)))
     if every > 1 and keeps_landmarks(scenario):
         rows, every = np.unique(np.r_[:nodes:every, scenario.timeline.landmarks, nodes - 1]), 1
 
-    def step(loop_state: LoopState, index: Int[Array, ""]) -> tuple[LoopState, Any]:
+    def step(
+        loop_state: LoopState, index: Int[Array, ""]
+    ) -> tuple[LoopState, tuple[Record, Bool[Array, ""]] | None]:
         if truncate:
             cut = choose(index % truncate == 0, jax.lax.stop_gradient(loop_state), loop_state)
             loop_state = cut._replace(accumulated=loop_state.accumulated)

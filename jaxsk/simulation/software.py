@@ -1,9 +1,10 @@
 """The flight software: navigator, law and limits. Runs, margins and exports all call it."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
+from jaxtyping import Array, Bool
 
 from jaxsk.control.base import AbstractLaw, Heard, Model, Observation
 from jaxsk.control.scheduled import Scheduled
@@ -133,7 +134,7 @@ class FlightSoftware:
 
     def _begun(
         self, state: SoftwareState, now: Step, seen: Observation
-    ) -> tuple[SoftwareState, Any]:
+    ) -> tuple[SoftwareState, Bool[Array, ""] | bool]:
         """The law starts at the first sample with a fix. Also, whether it runs in this step."""
         if state.has_fix is None:
             return state, now.is_sample

@@ -3,15 +3,15 @@
 import abc
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from jaxsk.control.base import Survey
-from jaxsk.core.arrays import Scalar
+from jaxsk.core.arrays import AnyArray, Scalar
 from jaxsk.core.clock import Step, Ticks
 from jaxsk.core.errors import InputError, located
 from jaxsk.core.limits import check_steps
@@ -145,14 +145,14 @@ class EvenTimeline(AbstractTimeline):
 class UnevenTimeline(AbstractTimeline):
     """Steps that shorten near a body and land on every sample."""
 
-    times: Float[Any, " nodes"]
-    samples: Int[Any, " nodes"]
-    transitions: Float[Any, "commands 6 6"] | None = None
-    survey: Any = None
+    times: Float[AnyArray, " nodes"]
+    samples: Int[AnyArray, " nodes"]
+    transitions: Float[AnyArray, "commands 6 6"] | None = None
+    survey: PyTree = None
 
     @classmethod
     def through(
-        cls, times: np.ndarray, ticks: np.ndarray, events: Events, *planning: Any
+        cls, times: np.ndarray, ticks: np.ndarray, events: Events, *planning: PyTree
     ) -> "UnevenTimeline":
         marks = times.searchsorted(events.landmarks(times[-1]) - events.samples.slack)
         latest = np.searchsorted(ticks, times, side="right") - 1  # -1 before the first

@@ -5,9 +5,9 @@ import zipfile
 import zlib
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+import numpy.typing as npt
 
 from jaxsk.core.errors import InputError, located
 from jaxsk.core.files import write_atomically
@@ -18,13 +18,13 @@ VERSION = 1
 _MOST_BYTES = 8e9
 
 
-def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
+def write_arrays(path: Path, arrays: Mapping[str, npt.ArrayLike]) -> None:
     buffer = io.BytesIO()
     np.savez(buffer, allow_pickle=False, version=VERSION, **arrays)
     write_atomically(path, buffer.getvalue())
 
 
-def read_arrays(path: Path) -> dict[str, Any]:
+def read_arrays(path: Path) -> dict[str, np.ndarray]:
     with located(file=str(path)):
         try:
             with zipfile.ZipFile(path) as archive:

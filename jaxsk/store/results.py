@@ -9,10 +9,11 @@ import platform
 import shutil
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
+import numpy.typing as npt
 
 from jaxsk.core.errors import InputError, located
 from jaxsk.core.files import write_atomically
@@ -21,6 +22,9 @@ from jaxsk.core.version import __version__
 from jaxsk.formats.keys import check_version
 from jaxsk.formats.text import MEGABYTE, read_text
 from jaxsk.store.arrays import read_arrays, write_arrays
+
+if TYPE_CHECKING:
+    from filelock import BaseFileLock
 
 VERSION = 1
 RESULT, CHECKPOINT = "result.json", "checkpoint"
@@ -33,7 +37,7 @@ def read_history(path: Path) -> dict[str, Any]:
     return {"thrust_unit": "m/s" if arrays.get("is_impulsive") else "m/s^2"} | arrays
 
 
-def fingerprint(description: Any) -> str:
+def fingerprint(description: object) -> str:
     """Of what the user asked for, and of nothing internal, so that a later release resumes too."""
     text = json.dumps(
         description,
@@ -63,12 +67,12 @@ class Checkpoint:
         self.path = Path(path)
         self._known = {file.stem for file in self.path.glob("*.npz")}
 
-    def load(self, name: str) -> dict[str, Any] | None:
+    def load(self, name: str) -> dict[str, np.ndarray] | None:
         """The arrays that were saved under `name`, or None."""
         # Only what was there at the start or saved since, so that all processes take one path.
         return read_arrays(self.path / f"{name}.npz") if name in self._known else None
 
-    def save(self, name: str, arrays: Mapping[str, Any]) -> None:
+    def save(self, name: str, arrays: Mapping[str, npt.ArrayLike]) -> None:
         """Write `arrays` under `name`, atomically."""
         if jax.process_index() == 0:
             _make(self.path)
@@ -125,7 +129,7 @@ class ResultFolder:
             return out or Path("results", f"{name}-{number}" if number > 1 else name)
 
         self._key, self.is_writer = key, jax.process_index() == 0
-        self._lock: Any = None
+        self._lock: BaseFileLock | None = None
         number, refusal = 1, None
         while self.is_writer and (refusal := self._claim(place(number), overwrite)) and not out:
             number += 1
@@ -182,10 +186,10 @@ class ResultFolder:
             for folder in self._made:
                 folder.rmdir()
 
-    def load(self, name: str) -> dict[str, Any] | None:
+    def load(self, name: str) -> dict[str, np.ndarray] | None:
         return self._checkpoint.load(name) if self.resumed else None
 
-    def save(self, name: str, arrays: Mapping[str, Any]) -> None:
+    def save(self, name: str, arrays: Mapping[str, npt.ArrayLike]) -> None:
         if self.is_writer and not self._is_marked:
             self._remove_checkpoint()
             _make(self._checkpoint.path)
@@ -210,7 +214,7 @@ class ResultFolder:
         versions = {"jaxsk": __version__, "python": platform.python_version()}
         versions |= {package: importlib.metadata.version(package) for package in packages}
         created = datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds")
-        whole: dict[str, Any] = {
+        whole: Summary = {
             "version": VERSION,
             **record,
             "versions": versions,
@@ -240,7 +244,7 @@ def _read_json(path: Path) -> dict[str, Any]:
     return record
 
 
-def read_result(folder: str | Path) -> dict[str, Any]:
+def read_result(folder: str | Path) -> Summary:
     path = Path(folder, RESULT)
     if not path.is_file():
         unfinished = Path(folder, CHECKPOINT).is_dir()

@@ -6,6 +6,9 @@ from jaxsk.core.text import Summary, Table
 from jaxsk.summaries.verdict import verdict_sentence
 from jaxsk.summaries.words import figure, label, measure, percent
 
+#: Of the bound on the share of missions that miss: the upper end of a 95 % interval.
+_RISK = 0.025
+
 
 def input_label(name: str) -> str:
     metric = name.removeprefix("limits.")
@@ -62,7 +65,7 @@ def family_sentences(summary: Summary) -> list[str]:
             f"and by {worst:+.1f} % at worst."
         )
     if not missed:
-        beyond = percent(1 - 0.025 ** (1 / len(missions)))
+        beyond = percent(1 - _RISK ** (1 / len(missions)))
         found.append(
             f"So few missions cannot rule out that up to {beyond} of the family miss a limit; "
             "evaluate a mission before you rely on its gains."

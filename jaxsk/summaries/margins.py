@@ -1,7 +1,5 @@
 """The table of stability margins, and what is alarming in it."""
 
-from typing import Any
-
 from jaxsk.core.text import Summary, Table, number
 from jaxsk.summaries.words import figure, label
 
@@ -11,7 +9,7 @@ _USUAL = {"gain_margin_db": 6.0, "phase_margin_deg": 30.0}
 NO_MARGINS = "There are no margins: the law has no finite derivative at zero error."
 
 
-def _by_axis(summary: Summary, name: str) -> list[Any]:
+def _by_axis(summary: Summary, name: str) -> list[float | None]:
     """Release 1.0.0 gave no figure for all axes."""
     return [*summary[name], *([summary["all_axes"][name]] if summary.get("all_axes") else [])]
 

@@ -38,9 +38,8 @@ def limit_sentences(checks: Checks) -> list[str]:
     def standing(check: Summary) -> tuple[int, float]:
         reached = check["value"] if check.get("bound") is None else check["bound"]
         load = math.inf if reached is None else reached / check["limit"]
-        return ["met", "not shown", "missed"].index(_status(check)), -load if check[
-            "is_lower"
-        ] else load
+        severity = ["met", "not shown", "missed"].index(_status(check))
+        return severity, -load if check["is_lower"] else load
 
     sentences = []
     for key in dict.fromkeys((c["metric"], c["over"]) for c in checks if c["over"]):

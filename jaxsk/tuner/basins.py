@@ -2,10 +2,10 @@
 
 import dataclasses
 import math
-from typing import Any
 
 import numpy as np
 
+from jaxsk.core.text import Summary
 from jaxsk.simulation.result import plain
 from jaxsk.tuner.descent import NEARLY_INSIDE
 from jaxsk.tuner.landscape import Landscape, Reading
@@ -50,7 +50,7 @@ def _is_joined(landscape: Landscape, better: Basin, worse: Basin) -> bool:
     return highest < max(better.value, worse.value) + _RIDGE
 
 
-def described(landscape: Landscape, basins: list[Basin]) -> list[dict[str, Any]]:
+def described(landscape: Landscape, basins: list[Basin]) -> list[Summary]:
     """`factor` is by how much `gain`, the one that differs most, differs from the first basin's."""
     space, rows = landscape.problem.space, []
     names = [

@@ -2,14 +2,14 @@
 
 import time
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from jaxsk.analysis.devices import Farm, compile_together, over_runs
+from jaxsk.analysis.devices import Farm, Job, Placed, compile_together, over_runs
 from jaxsk.analysis.evaluate import Evaluation
 from jaxsk.analysis.goals import Metric
 from jaxsk.compiler.programs import pruned
@@ -48,6 +48,12 @@ class Simulated(NamedTuple):
     values: Float[np.ndarray, "runs metrics"]
     results: Result
 
+    @property
+    def failures(self) -> list[int]:
+        """The rows of the runs that failed, the earliest failure first."""
+        by_end = np.argsort(self.results.end_time_s, kind="stable")
+        return by_end[~self.results.ok[by_end]].tolist()
+
 
 class _Program(NamedTuple):
     """What is compiled. `spreads` are logarithms of factors on the uncertainties.
@@ -72,7 +78,7 @@ class _Program(NamedTuple):
         row = jnp.stack([_measure(metric, result) for metric in self.metrics])
         return row, Result(result.status, result.end_time_s, result.metrics, drawn)
 
-    def __call__(self, arguments: Any, block: PyTree) -> Any:
+    def __call__(self, arguments: PyTree, block: PyTree) -> tuple[Array, Result] | Array:
         if self.task == "values":
             if not self.shares_design:
                 return over_runs(lambda run: self._fly(arguments, *run), block)
@@ -145,7 +151,7 @@ class Batch:
             self.shares_design &= sets_at_once == 1
         program = _Program(self.metrics, history, truncate, "values", self.shares_design)
         self._values = Farm(program, width)
-        self._on_devices: dict[tuple[float, int], Any] = {}
+        self._on_devices: dict[tuple[float, int], Placed] = {}
         self._gradient = Farm(program._replace(task=mode), runs if self.is_random else 1)
 
     def draws(self, seed: int, count: int, first: int = 0) -> Draws:
@@ -158,16 +164,16 @@ class Batch:
         has_tail = [isinstance(value, Normal) or not is_distribution(value) for value in values]
         return np.log(factor) * np.array(has_tail, float)
 
-    def _shared(self, width: float, seed: int) -> Any:
+    def _shared(self, width: float, seed: int) -> tuple[Scenario, Space, np.int64, np.float64]:
         return self.scenario, self.space, np.int64(seed), np.float64(width)
 
-    def _placed(self, width: float, seed: int) -> Any:
+    def _placed(self, width: float, seed: int) -> Placed:
         """Sending a scenario to the devices takes as long as a short batch, so it is done once."""
         if (width, seed) not in self._on_devices:
             self._on_devices[width, seed] = self._values.place(self._shared(width, seed))
         return self._on_devices[width, seed]
 
-    def job(self, gradient: bool = False) -> tuple[Farm, Any, Any]:
+    def job(self, gradient: bool = False) -> Job:
         """What `compile_together` takes, for the values or for the gradient."""
         x, shared, index = self.space.start, self._shared(0.0, 0), np.arange(1)
         if not gradient:
@@ -229,7 +235,7 @@ class Batch:
             np.pad(weights[rows], ((0, padding), (0, 0))),
         )
 
-        def total(direction: Any = None) -> Any:
+        def total(direction: Point | None = None) -> Float[np.ndarray, "..."]:
             arguments = self._shared(width, draws.seed), x, self.widened(widening), direction
             return self._gradient(arguments, block).sum(0)
 

@@ -18,6 +18,10 @@ VALIDATIONS = {
 }
 #: Gains that are within their limits but not shown to be get a look at this many times the draws.
 _CLOSER = 4
+#: Each bisection costs a batch, so there are few, and none for less than this share of the cost.
+_BISECTIONS, _WORTHWHILE = 4, 0.01
+#: Gains that miss by this much on the calibration draws are not merely overfitted.
+_CLEAR_MISS = 0.01
 
 
 class Candidate(NamedTuple):
@@ -49,8 +53,9 @@ def towards(
     inside: Candidate, outside: Candidate, judged: Callable[[Point], Candidate]
 ) -> Candidate:
     """Where descent stalls outside the limits, bisect back to the cheapest point inside."""
-    for _ in range(4):
-        if inside.miss or outside.objective > inside.objective - 0.01 * abs(inside.objective):
+    for _ in range(_BISECTIONS):
+        worthwhile = inside.objective - _WORTHWHILE * abs(inside.objective)
+        if inside.miss or outside.objective > worthwhile:
             break
         middle = judged((inside.x + outside.x) / 2)
         if best_of(inside, middle) is middle:
@@ -77,7 +82,7 @@ def validated(search: Searcher, best: Candidate) -> tuple[Candidate, Verdict]:
                 continue
             if any(check.bound == math.inf for check in unmet):  # no gains would show it
                 break
-        if best.miss >= 0.01:  # they are not merely overfitted
+        if best.miss >= _CLEAR_MISS:
             break
         search.note(f"Validation did not show {unmet[0].label}, so tuning took more draws.")
         search.scale, closer = 2 * search.scale, 1

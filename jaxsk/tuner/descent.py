@@ -5,7 +5,6 @@ import dataclasses
 import math
 import warnings
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -37,7 +36,7 @@ class Descent:
     path: list[tuple[Point, Reading]] = dataclasses.field(default_factory=list)
     tried: list[tuple[Point, Reading]] = dataclasses.field(default_factory=list)
     is_cut_short: bool = False
-    _slopes: Any = None
+    _slopes: Float[np.ndarray, "rows parameters"] = dataclasses.field(init=False, repr=False)
 
     @property
     def bounds(self) -> list[tuple[float, float]]:
@@ -148,7 +147,9 @@ def _augmented(
     return optimise
 
 
-def _lbfgs(value: Any, gradient: Any, x: Point, descent: Descent) -> Point:
+def _lbfgs(
+    value: Callable[[Point], float], gradient: Callable[[Point], Point], x: Point, descent: Descent
+) -> Point:
     from scipy.optimize import minimize
 
     def both(x: Point) -> tuple[float, Point]:
@@ -158,7 +159,9 @@ def _lbfgs(value: Any, gradient: Any, x: Point, descent: Descent) -> Point:
     return minimize(both, x, jac=True, method="L-BFGS-B", bounds=descent.bounds, options=options).x
 
 
-def _adam(value: Any, gradient: Any, x: Point, descent: Descent) -> Point:
+def _adam(
+    value: Callable[[Point], float], gradient: Callable[[Point], Point], x: Point, descent: Descent
+) -> Point:
     import jax
     import optax
 

@@ -1,14 +1,14 @@
 """What the search needs to know of the traced loop: its arithmetic, and its derivatives."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxsk.compiler.kept import brief_jit
-from jaxsk.compiler.programs import is_reverse_only, operations, traced
+from jaxsk.compiler.programs import Jaxpr, is_reverse_only, operations, traced
 from jaxsk.core.arrays import as_arrays
 from jaxsk.core.distributions import nominal
 from jaxsk.core.noise import Noise
@@ -39,13 +39,13 @@ def has_forward_derivative(scenario: Scenario) -> bool:
     return not is_reverse_only(_step(scenario))
 
 
-def _step(scenario: Scenario) -> Any:
+def _step(scenario: Scenario) -> Jaxpr:
     """The law's design, and the first step of the nominal loop."""
     return _traced(lambda loop: loop.step(loop.start(), jnp.zeros((), int))[0], scenario)
 
 
-def _traced(work: Callable[[ClosedLoop], Any], scenario: Scenario) -> Any:
-    def function(scenario: Scenario) -> Any:
+def _traced(work: Callable[[ClosedLoop], PyTree], scenario: Scenario) -> Jaxpr:
+    def function(scenario: Scenario) -> PyTree:
         return work(ClosedLoop.of(scenario, {}, Noise.of_run(0, 0), jnp.ones(())))
 
     return traced(function, as_arrays(nominal(scenario)))

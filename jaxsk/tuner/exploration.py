@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxsk.core.hooks import Progress
 from jaxsk.tuner import screening
@@ -71,7 +72,8 @@ class Explorer:
     ends: list[End] = dataclasses.field(default_factory=list)
     starts: list[Point] = dataclasses.field(default_factory=list)
     doubts: list[str] = dataclasses.field(default_factory=list)
-    traces: dict[bytes, Any] = dataclasses.field(default_factory=dict)  # of descents, by their ends
+    #: Of descents, by their ends.
+    traces: dict[bytes, Float[np.ndarray, "iterations 2"]] = dataclasses.field(default_factory=dict)
     screened: int = 0
     waves: int = 0
     has_gained: bool = True  # in the last wave
@@ -220,7 +222,8 @@ class Explorer:
         while True:
             descent = descend("sqp", self.landscape, x, iterations, self._reporter(*stage))
             if not self.landscape.watch_what_binds(end := descent.end()):
-                self.traces[end.tobytes()] = [self.landscape.traced(r) for _, r in descent.path]
+                rows = [self.landscape.traced(reading) for _, reading in descent.path]
+                self.traces[end.tobytes()] = np.array(rows)
                 return End(end, not descent.is_cut_short or iterations > _HEATS[0])
 
     def _evolve(self, points: Points, random: np.random.Generator, doubt: str) -> Point:

@@ -14,6 +14,8 @@ from jaxsk.tuner.outcome import Tuning
 
 #: The share of the escape distance up to which the linearised motion is taken to hold.
 _LINEAR = 0.01
+#: A floor under this share of the tuned fuel is as good as zero, and a ratio to it says nothing.
+_NEGLIGIBLE = 1e-6
 
 
 def floor_summary(tuning: Tuning) -> Summary | None:
@@ -45,7 +47,7 @@ def floor_summary(tuning: Tuning) -> Summary | None:
         "runs": runs,
         "floor_m_s": floor,
         "tuned_m_s": tuned,
-        "ratio": plain(tuned / floor) if floor > 1e-6 * tuned else None,
+        "ratio": plain(tuned / floor) if floor > _NEGLIGIBLE * tuned else None,
         "is_bound": doubt is None,
         "doubt": doubt,
     }

@@ -20,6 +20,16 @@ _NARROW, _WIDE = 1e-4, 0.02
 _PRICE = 2.0
 #: A limit this far from its bound or nearer steers the descent, so its slope matters.
 _NEAR = 0.1
+#: A slope is doubted if it is this many times what a wide step finds. A kink gives less.
+_OVERSTATED = 3
+#: A slope too small to matter passes: by how much it may overstate, and how far point wrongly.
+_SLIGHT_EXCESS, _SLIGHT_REVERSAL = 0.3, 0.1
+#: Unless the longer run's excess is greater by this, moving the shorter run's bound does as well.
+_HARDER = 0.03
+#: The share of each bound that is left for the optimiser's error.
+_ROOM = 2e-4
+#: `lost` for a figure that never comes, which is better than any run that fails.
+_UNDEFINED = 1e-9
 
 
 class Score(NamedTuple):
@@ -105,8 +115,7 @@ class Landscape:
         for lost, figures in zip(*self._figures(points, simulated, not quick), strict=True):
             used = [*figures[self._cases, 0], *(figures[c, i + 1] for c, i in cells)]
             if lost or not np.all(np.isfinite(used)):
-                # A figure that never comes is better than a run that fails.
-                readings.append(Reading(lost or 1e-9, np.full(len(cells) + 1, np.nan)))
+                readings.append(Reading(lost or _UNDEFINED, np.full(len(cells) + 1, np.nan)))
                 continue
             excesses = (limits[i].excess(figures[c, i + 1], self.bounds[c, i])[0] for c, i in cells)
             objective = soft_worst(figures[self._cases, 0], self.smallest)[0]
@@ -169,8 +178,8 @@ class Landscape:
         for row, up, down in zip(rows, readings, readings[len(rows) :], strict=False):
             rise = (up.values[row] - here.values[row]) / _WIDE
             fall = (here.values[row] - down.values[row]) / _WIDE
-            # The constants let a slope too small to matter pass.
-            if sizes[row] > 3 * max(abs(rise), abs(fall)) + 0.3 or max(rise, fall) < -0.1:
+            steepest = _OVERSTATED * max(abs(rise), abs(fall)) + _SLIGHT_EXCESS
+            if sizes[row] > steepest or max(rise, fall) < -_SLIGHT_REVERSAL:
                 return f"the gradient of {names[row]} disagrees with a step of 2 %"
         return None
 
@@ -182,8 +191,7 @@ class Landscape:
                 self, watched=self.watched | (np.arange(len(self.watched)) == c)
             )
             there = wider.read(x[None])[0]
-            # Under three percent, moving the bound of the shorter run does as well.
-            if there.lost or there.excess > max(here.excess, 0.0) + 0.03:
+            if there.lost or there.excess > max(here.excess, 0.0) + _HARDER:
                 self.watched, newly = wider.watched, True
         return newly
 
@@ -193,7 +201,7 @@ class Landscape:
         watched = [each for each, flag in zip(self.conditions, self.watched, strict=True) if flag]
         for c, i in self._cells(self.watched):
             self.bounds[c, i] = training_bound(
-                verdict, self.conditions[c], watched, i, figures[c, i + 1], self.bounds[c, i], 2e-4
+                verdict, self.conditions[c], watched, i, figures[c, i + 1], self.bounds[c, i], _ROOM
             )
 
 

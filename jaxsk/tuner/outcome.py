@@ -1,7 +1,7 @@
 """What a tune returns, and how it reads."""
 
 import dataclasses
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Float
@@ -57,9 +57,9 @@ class Tuning(Printable):
     trace: Float[np.ndarray, "iterations 2"]
     seeds: dict[str, int]
     gradients: int
-    sensitivity: dict[str, Any] = dataclasses.field(default_factory=dict)
+    sensitivity: Summary = dataclasses.field(default_factory=dict)
     notes: list[str] = dataclasses.field(default_factory=list)
-    search: dict[str, Any] = dataclasses.field(default_factory=dict)
+    search: Summary = dataclasses.field(default_factory=dict)
     cautions: list[str] = dataclasses.field(default_factory=list)
     interval: tuple[float, float] | None = None
 
@@ -126,7 +126,7 @@ class Tuning(Printable):
         )
 
 
-def _in_si(unit: str, scenario: Scenario) -> dict[str, Any]:
+def _in_si(unit: str, scenario: Scenario) -> Summary:
     """The gain's SI unit, and one model unit in it; nothing for a unit that is not understood."""
     size = size_in_si(unit, scenario.units)
     return {} if size is None else {"unit": unit, "model_unit": size}

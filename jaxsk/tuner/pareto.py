@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -16,8 +16,9 @@ from jaxsk.core.text import Printable, Summary, Table
 from jaxsk.simulation.result import plain
 from jaxsk.simulation.scenario import Scenario
 from jaxsk.summaries.rivals import front_tables
+from jaxsk.tuner.candidates import Candidate, best_of
 from jaxsk.tuner.outcome import Tuning
-from jaxsk.tuner.search import Candidate, Search, best_of
+from jaxsk.tuner.search import Search
 from jaxsk.tuner.settings import TuneSettings, settings_among
 from jaxsk.tuner.tuner import Tuner
 
@@ -47,7 +48,7 @@ class Front(Printable):
     def summary(self) -> Summary:
         """Plain data, with the points of each law in `fronts`."""
 
-        def point(level: float, tuning: Tuning) -> dict[str, Any]:
+        def point(level: float, tuning: Tuning) -> Summary:
             reached = next(check for check in tuning.checks if check.metric == self.metric)
             figures = {
                 "limit": level,

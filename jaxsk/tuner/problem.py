@@ -12,6 +12,7 @@ from jaxtyping import Float
 from jaxsk.analysis.devices import compile_together
 from jaxsk.analysis.goals import Goal, Limit
 from jaxsk.core.errors import InputError
+from jaxsk.orbits.reference import AbstractReference
 from jaxsk.simulation.scenario import Scenario
 from jaxsk.summaries.words import figure, label
 from jaxsk.tuner.batch import FULL_WIDTH, Batch, Draws, Simulated
@@ -22,6 +23,10 @@ from jaxsk.tuner.space import Point, Points, Space
 
 #: How sharply the worst of several scenarios is picked out, in the logarithm of the objective.
 _SHARPNESS = 100.0
+#: A scenario with a smaller share in that worst gets none, which spares its gradient.
+_LEAST_SHARE = 1e-6
+#: Keeps the multiplier of a limit that cannot be met from growing without end.
+_MOST_MULTIPLIER = 1e3
 #: Draws for the global stage. A mean ranks basins on a handful; a percentile needs a tail to see.
 _FEWEST_DRAWS, _FEWEST_FOR_TAIL = 6, 16
 #: What a run simulated alone costs in runs of a batch, and a reverse pass in forward ones.
@@ -41,7 +46,7 @@ class HardDraws(NamedTuple):
     widening: float
 
     @staticmethod
-    def saved(hard: "HardDraws | None") -> dict[str, Any]:
+    def saved(hard: "HardDraws | None") -> dict[str, np.ndarray]:
         return {} if hard is None else {f"hard_{k}": np.array(v) for k, v in hard._asdict().items()}
 
     @classmethod
@@ -76,6 +81,12 @@ class Sample(NamedTuple):
         return not all(simulated.results.ok.all() for simulated in self.simulated)
 
 
+def least_size(objectives: Float[np.ndarray, " objectives"]) -> float:
+    """Of those that are finite and not zero, and at most one."""
+    sizes = np.abs(objectives)
+    return np.min(sizes, where=(sizes > 0) & np.isfinite(sizes), initial=1.0)
+
+
 def soft_worst(
     objectives: Float[np.ndarray, " scenarios"], smallest: float
 ) -> tuple[float, Float[np.ndarray, " scenarios"]]:
@@ -83,7 +94,7 @@ def soft_worst(
     logs = np.arcsinh(objectives / smallest)
     shares = np.exp(_SHARPNESS * (logs - logs.max()))
     value = logs.max() + math.log(shares.sum()) / _SHARPNESS
-    shares = np.where(shares < 1e-6, 0.0, shares) / shares.sum()
+    shares = np.where(shares < _LEAST_SHARE, 0.0, shares) / shares.sum()
     return float(value), shares / np.hypot(objectives, smallest)
 
 
@@ -98,7 +109,7 @@ class Problem:
     settings: TuneSettings
     mode: str = "reverse"
     truncate: int = 0
-    nominal_reference: Any = None
+    nominal_reference: AbstractReference | None = None
     other_metrics: tuple[str, ...] = ()  # that have gradients too
     evaluations: int = 0
     gradients: int = 0
@@ -115,7 +126,7 @@ class Problem:
         self._operations = count_operations(self.scenarios[0])  # and bad input fails at once
         self.batches = [self.batch(scenario) for scenario in self.scenarios]
         self._designs = dict(zip(self.batches, designs, strict=True))
-        self._simulated: dict[Any, dict[bytes, np.ndarray]] = {}
+        self._simulated: dict[tuple[Batch, RunPlan], dict[bytes, np.ndarray]] = {}
 
     def batch(self, scenario: Scenario) -> Batch:
         is_simple = self._operations.run < _SIMPLE_STEP * self.scenarios[0].timeline.steps
@@ -306,4 +317,4 @@ class Merit(NamedTuple):
         if not np.all(np.isfinite(figures)):
             return self
         step = rate * self.penalty * self.excesses(figures)[0]
-        return self._replace(multipliers=np.clip(self.multipliers + step, 0.0, 1e3))
+        return self._replace(multipliers=np.clip(self.multipliers + step, 0.0, _MOST_MULTIPLIER))

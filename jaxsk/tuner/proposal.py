@@ -20,11 +20,11 @@ from jaxsk.core.distributions import awaits_units, nominal
 from jaxsk.core.errors import InputError, located, unknown
 from jaxsk.core.fields import Quantity, declarations, defaults_of
 from jaxsk.core.noise import Noise
-from jaxsk.dynamics.base import AbstractDynamics, Instant
+from jaxsk.dynamics.base import AbstractDisturbance, AbstractDynamics, Instant
 from jaxsk.navigation.base import AbstractNavigator
 from jaxsk.orbits.reference import AbstractReference
 from jaxsk.simulation.run import Run
-from jaxsk.simulation.scenario import Scenario, draw, scales_of
+from jaxsk.simulation.scenario import Injection, Scenario, draw, scales_of
 
 Law = TypeVar("Law", bound=AbstractLaw | AbstractNavigator)
 
@@ -33,6 +33,8 @@ _DRAWS, _TIMES = 16, 31  # a prime, so that whole periods are probed at every ph
 _SETTLINGS_IN_RUN, _SETTLINGS_UNSCORED = 15.0, 4.0
 #: A law with no model needs this many times the fastest free mode to be stable with some margin.
 _OVER_FREE_MOTION = 3.0
+#: No size is taken as less than this share of the error, since laws divide by them.
+_LEAST = 1e-3
 
 
 def propose(
@@ -65,7 +67,7 @@ def propose(
     return law(**proposed_gains(law, size_up(scenario, error), given) | given)
 
 
-def proposed_gains(law: Any, sizing: Sizing, given: Mapping[str, Any]) -> dict[str, Any]:
+def proposed_gains(law: type[Law], sizing: Sizing, given: Mapping[str, object]) -> dict[str, Any]:
     """What the law proposes, checked against what it declares."""
     gains = dict(law.propose(dataclasses.replace(sizing, given=nominal(dict(given)))))
     declared, defaults = declarations(law), defaults_of(law)
@@ -129,7 +131,7 @@ def size_up(scenario: Scenario, error: float | None = None) -> Sizing:
         or max(transient / 10, 3 * noise)
         or 1e-6 * float(nominal(scenario.system).escape_distance)
     )
-    least = 1e-3 * error
+    least = _LEAST * error
     return Sizing(
         bandwidth=rate,
         interval=interval,
@@ -160,15 +162,15 @@ def _fastest_unsaturated(scenario: Scenario, position: float, velocity: float) -
 class _Plant(eqx.Module):
     """A scenario without its law, so that all laws share one compiled probe."""
 
-    system: Any
-    reference: Any
-    injection: Any
-    disturbances: Any
+    system: AbstractDynamics
+    reference: AbstractReference
+    injection: Injection
+    disturbances: tuple[AbstractDisturbance, ...]
 
 
 @brief_jit
 def _probe(
-    plant: _Plant, times: Float[Any, " times"]
+    plant: _Plant, times: Float[np.ndarray, " times"]
 ) -> tuple[Float[Array, "draws 6"], Float[Array, "draws times 3"], Float[Array, "times 6 6"]]:
     """Initial errors, and the disturbances and the linear model along the reference."""
 

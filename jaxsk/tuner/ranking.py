@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Float
@@ -59,7 +59,7 @@ class Ranking(Printable):
         """Plain data, with a row in `laws` for each."""
         goal, first = self.best.objective, self.values[next(iter(self.tunings))]
 
-        def entry(name: str) -> dict[str, Any]:
+        def entry(name: str) -> Summary:
             values = self.values[name]
             is_paired = goal.over == "mean" and values is not first and len(values) == len(first)
             return {

@@ -20,6 +20,9 @@ from jaxsk.simulation.scenario import Scenario
 from jaxsk.simulation.timeline import EvenTimeline
 from jaxsk.tuner.space import LinearBlock
 
+#: The guess keeps within this share of the allowed shift, which is checked here at few phases.
+_INSIDE = 0.95
+
 
 def as_series(scenario: Scenario, order: int) -> Fourier:
     if not isinstance(scenario.system, CR3BP) or scenario.reference.period is None:
@@ -87,7 +90,7 @@ def reference_block(scenario: Scenario, within: float) -> tuple[LinearBlock, np.
     best = plain.start
     for weight in np.geomspace(1e2, 1e-3, 21):
         trial = fit(weight, best)
-        if np.linalg.norm(value(trial)[1], axis=-1).max() > 0.95:
+        if np.linalg.norm(value(trial)[1], axis=-1).max() > _INSIDE:
             break
         best = trial
     thrust = max(0.03 * float(np.sqrt(np.mean(np.asarray(value(plain.start)[0]) ** 2))), 1e-3)

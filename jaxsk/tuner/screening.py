@@ -23,6 +23,8 @@ _SCATTER = (0.5, 3.0)
 _PACES = (1.0, 0.5, 0.25, 0.1, 0.03, 2.0, 5.0)
 #: The law's other designs are tried at only so many of the bandwidths, to keep the screen small.
 _PACED_ALTERNATIVES = 3
+#: The chance that crossing replaces a gain: under a half, so that most of the best set stays.
+_REPLACED = 0.35
 
 
 def proposals(scenario: Scenario, error: float | None, free: list[str]) -> list[dict[str, Any]]:
@@ -71,7 +73,7 @@ def crossed(space: Space, best: Point, others: Points, random: np.random.Generat
     """
     axes = space.gain_directions()
     draws = random.random((len(others), len(axes)))
-    chosen = (draws < 0.35) | (draws == draws.min(1, keepdims=True))
+    chosen = (draws < _REPLACED) | (draws == draws.min(1, keepdims=True))
     return np.where(chosen @ axes > 0, others, best)
 
 

@@ -2,19 +2,21 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from jaxtyping import Bool
 
 from jaxsk.analysis.checks import FINER
 from jaxsk.core.hooks import Progress, Store
+from jaxsk.core.text import Summary
 from jaxsk.tuner.basins import Basin, basins_of, described
 from jaxsk.tuner.candidates import Candidate, best_of, towards
 from jaxsk.tuner.descent import descend, evolve
 from jaxsk.tuner.exploration import SCREENED, UNDER_WAY, Explorer, Plan
 from jaxsk.tuner.landscape import Landscape, Reading
-from jaxsk.tuner.problem import HardDraws, RunPlan
+from jaxsk.tuner.problem import HardDraws, RunPlan, least_size
 from jaxsk.tuner.space import Point, Points
 from jaxsk.tuner.survival import survive_failures
 from jaxsk.tuner.validation import Validator, Verdict
@@ -29,9 +31,15 @@ _STEADY = 3e-3
 _RIVAL, _MOST_BASINS = 0.04, 3
 #: Without gradients, a stage evolves this many sets, scattered by this much at first.
 _POPULATION, _JITTER = 12, 0.3
+#: A stage is stuck if it leaves this share of a miss, and that share is not slight.
+_STUCK, _SLIGHT_MISS = 0.9, 0.02
+#: Gains that miss a limit are worth a note if they are cheaper by this share.
+_NOTABLE = 0.02
+#: The objective's logarithm turns linear at this share of its first size, so that it may be zero.
+_LINEAR_BELOW = 1e-6
 
 
-def _candidate(rank: Any, x: Point) -> Candidate:
+def _candidate(rank: Sequence[float], x: Point) -> Candidate:
     return Candidate(float(rank[0]), float(rank[1]), x)
 
 
@@ -45,10 +53,10 @@ class Search:
     smallest: float = 1.0  # as in `Landscape`
     trace: list[list[float]] = dataclasses.field(default_factory=list)
     notes: list[str] = dataclasses.field(default_factory=list)
-    account: dict[str, Any] = dataclasses.field(default_factory=dict)  # of the global stage
+    account: Summary = dataclasses.field(default_factory=dict)  # of the global stage
     hard: HardDraws | None = None
-    _verdicts: dict[Any, Verdict] = dataclasses.field(default_factory=dict)
-    _watched: Any = None
+    _verdicts: dict[tuple[bytes, int], Verdict] = dataclasses.field(default_factory=dict)
+    _watched: Bool[np.ndarray, " conditions"] | None = None
 
     def __post_init__(self) -> None:
         self.problem, self.settings = self.validator.problem, self.validator.problem.settings
@@ -78,7 +86,9 @@ class Search:
     def _note_doubt(self, doubt: str) -> None:
         self.note(f"A search without gradients was run, because {doubt}.")
 
-    def _remembered(self, name: str, work: Callable[..., Any], *arguments: Any) -> dict[str, Any]:
+    def _remembered(
+        self, name: str, work: Callable[..., dict[str, Any]], *arguments: object
+    ) -> dict[str, Any]:
         """Each stage is a pure function of the one before, so a resumed search skips it exactly."""
         saved = self.store.load(name)
         if saved is None:
@@ -101,8 +111,7 @@ class Search:
         flights = RunPlan(settings.smoothing, self.seeds["training"], problem.few_draws)
         anchors = np.vstack([known[:1], proposed[:1]])
         lost, figures = problem.figures(problem.batches[0], anchors, flights, False)
-        sizes = np.abs(figures[:, 0])
-        self.smallest = 1e-6 * np.min(sizes, where=(sizes > 0) & np.isfinite(sizes), initial=1.0)
+        self.smallest = _LINEAR_BELOW * least_size(figures[:, 0])
         landscape = Landscape.of(self.validator, flights, self.smallest)
         directions = len(problem.space.gain_directions())
         if not directions or (settings.search == "local" and not lost[0]):
@@ -163,7 +172,7 @@ class Search:
             if saved["doubt"]:
                 self._note_doubt(str(saved["doubt"]))
             steady = abs(last.objective - before.objective) <= _STEADY * abs(last.objective)
-            stuck = stage > 0 and last.miss > 0.9 * before.miss > 0.02
+            stuck = stage > 0 and last.miss > _STUCK * before.miss > _SLIGHT_MISS
             behind = last.objective - best.objective > _STEADY * abs(best.objective)
             if (steady and not last.miss) or stuck or (is_rival and behind and not best.miss):
                 break
@@ -171,7 +180,7 @@ class Search:
         if self._watched.sum() > len(self.problem.scenarios):
             self.note("A longer run was the harder test, so that was tuned on too.")
         found = towards(inside, last, self.candidate)
-        if last.miss and last.objective < found.objective - 0.02 * abs(found.objective):
+        if last.miss and last.objective < found.objective - _NOTABLE * abs(found.objective):
             self.note(f"Better gains were found, but they missed: {saved['nearest']}.")
         return found
 

@@ -1,9 +1,8 @@
 """Which gains and which uncertainties drive the objective and the limits."""
 
-from typing import Any
-
 import numpy as np
 
+from jaxsk.core.text import Summary
 from jaxsk.simulation.result import plain
 from jaxsk.tuner.batch import uncertainties
 from jaxsk.tuner.problem import Problem, RunPlan
@@ -15,7 +14,7 @@ _STEPS = np.array([1e-6, 0.01, -0.01])
 _SLIGHT, _SHARE = 0.03, 0.25
 
 
-def sensitivities(problem: Problem, x: Point, flights: RunPlan) -> dict[str, Any]:
+def sensitivities(problem: Problem, x: Point, flights: RunPlan) -> Summary:
     """Percent change of each figure per percent change of a gain, or of an uncertainty's spread.
 
     They are taken in the first scenario, with all of a gain's free components moving together. A

@@ -4,12 +4,13 @@ import abc
 import dataclasses
 import math
 from collections.abc import Mapping, Sequence
+from types import ModuleType
 from typing import Any, TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, PyTree
 
 from jaxsk.control.scheduled import base_law
 from jaxsk.core import paths
@@ -18,6 +19,7 @@ from jaxsk.core.errors import InputError, located, unknown
 from jaxsk.core.fields import Quantity, at_default
 from jaxsk.simulation.scenario import Scenario
 
+#: NumPy's in a search, and traced in a compiled program.
 Point: TypeAlias = Float[Any, " parameters"]
 Points: TypeAlias = Float[np.ndarray, "sets parameters"]
 #: Without bounds, a gain on a log scale stays within this factor of its start or its proposal.
@@ -25,7 +27,7 @@ _REACH = 1e8
 #: Keeps a gain on its bound at a finite coordinate.
 _EDGE = 1e-6
 #: A decade of a gain on a log scale is about as telling as half the size of a linear one.
-_REACHES: dict[Any, float] = {"log": 1.0, "linear": 0.2, "interval": 0.5}
+_REACHES: dict[str | None, float] = {"log": 1.0, "linear": 0.2, "interval": 0.5}
 
 
 class AbstractBlock(eqx.Module):
@@ -36,7 +38,7 @@ class AbstractBlock(eqx.Module):
     high: Point
 
     @abc.abstractmethod
-    def values(self, x: Point) -> dict[str, Any]:
+    def values(self, x: Point) -> dict[str, PyTree]:
         """The scenario's values by path."""
 
     @property
@@ -53,8 +55,8 @@ class GainBlock(AbstractBlock):
     path: str = eqx.field(static=True)
     declared: Quantity = eqx.field(static=True)
 
-    def values(self, x: Point) -> dict[str, Any]:
-        xp: Any = np if isinstance(x, np.ndarray) else jnp
+    def values(self, x: Point) -> dict[str, PyTree]:
+        xp: ModuleType = np if isinstance(x, np.ndarray) else jnp
         chosen, (low, high) = x[self.slots], self.declared.bounds
         if self.declared.scale == "log":
             return {self.path: xp.where(self.slots < 0, 0.0, xp.exp(chosen))}
@@ -79,10 +81,10 @@ class GainBlock(AbstractBlock):
         """As in `Scenario.gains`."""
         return self.path.removeprefix("law.").removeprefix("law.")
 
-    def locate(self, value: Any) -> Point:
+    def locate(self, value: Float[np.ndarray, "..."] | float) -> Point:
         """The coordinates that come nearest to a value of the gain."""
         if np.size(value) > self.slots.size:
-            value = np.mean(value)
+            value = float(np.mean(value))
         return _located(
             self.declared, self.unit, self.slots, np.broadcast_to(value, self.slots.shape)
         )
@@ -92,10 +94,10 @@ class GainBlock(AbstractBlock):
         cls,
         path: str,
         declared: Quantity,
-        value: Any,
-        bounds: Any,
+        value: Float[np.ndarray, "*components"],
+        bounds: tuple[float, float] | None,
         share: bool | None,
-        proposal: Any = None,
+        proposal: Float[np.ndarray, "..."] | float | None = None,
     ) -> "GainBlock":
         size = np.abs(value).max() or (0.0 if proposal is None else np.abs(proposal).max())
         unit = np.asarray(size or (1.0 if bounds is None else np.ptp(bounds) / 2))
@@ -123,7 +125,9 @@ class GainBlock(AbstractBlock):
         return dataclasses.replace(block, low=low, high=high)
 
 
-def _coordinate(declared: Quantity, unit: Any, gain: Any) -> Any:
+def _coordinate(
+    declared: Quantity, unit: Float[np.ndarray, ""], gain: np.ndarray | float
+) -> np.ndarray:
     low, high = declared.bounds
     if declared.scale == "interval":
         fraction = np.clip((gain - low) / (high - low), _EDGE, 1 - _EDGE)
@@ -131,7 +135,9 @@ def _coordinate(declared: Quantity, unit: Any, gain: Any) -> Any:
     return np.log(np.maximum(gain, 1e-300)) if declared.scale == "log" else gain / unit
 
 
-def _located(declared: Quantity, unit: Any, slots: np.ndarray, value: np.ndarray) -> Point:
+def _located(
+    declared: Quantity, unit: Float[np.ndarray, ""], slots: np.ndarray, value: np.ndarray
+) -> Point:
     each = (_coordinate(declared, unit, value[slots == slot]) for slot in range(slots.max() + 1))
     return np.array([np.mean(components) for components in each])
 
@@ -139,25 +145,25 @@ def _located(declared: Quantity, unit: Any, slots: np.ndarray, value: np.ndarray
 class LinearBlock(AbstractBlock):
     """Whole arrays, moved from `origin` along the columns of `basis`, or each on its own."""
 
-    origin: dict[str, Any]
+    origin: dict[str, np.ndarray]
     basis: Float[np.ndarray, "values parameters"] | None
 
     @classmethod
-    def of(cls, origin: dict[str, Any], basis: np.ndarray | None = None) -> "LinearBlock":
+    def of(cls, origin: dict[str, np.ndarray], basis: np.ndarray | None = None) -> "LinearBlock":
         size = sum(map(np.size, origin.values())) if basis is None else basis.shape[1]
         return cls(np.zeros(size), np.full(size, -np.inf), np.full(size, np.inf), origin, basis)
 
-    def changes(self, x: Point) -> dict[str, Any]:
+    def changes(self, x: Point) -> dict[str, PyTree]:
         change, found = x if self.basis is None else self.basis @ x, {}
         for path, origin in sorted(self.origin.items()):
             found[path] = change[: np.size(origin)].reshape(np.shape(origin))
             change = change[np.size(origin) :]
         return found
 
-    def values(self, x: Point) -> dict[str, Any]:
+    def values(self, x: Point) -> dict[str, PyTree]:
         return {path: self.origin[path] + change for path, change in self.changes(x).items()}
 
-    def locate(self, values: Mapping[str, Any]) -> Point:
+    def locate(self, values: Mapping[str, np.ndarray]) -> Point:
         """The inverse of `values`, for a block with no basis."""
         changes = (np.ravel(values[path] - origin) for path, origin in sorted(self.origin.items()))
         return np.concatenate([np.zeros(0), *changes])
@@ -235,7 +241,7 @@ def gain_blocks(
     bounds: Mapping[str, Sequence[float]] | None = None,
     share_axes: bool | None = None,
     proposal: Mapping[str, Any] | None = None,
-) -> list[AbstractBlock]:
+) -> list[GainBlock]:
     """By default, every gain that its part marks for tuning and that is neither zero nor random.
 
     A gain has the components that it was written with; one at its default has the proposal's.
@@ -245,7 +251,7 @@ def gain_blocks(
     for key, names in (("free", free or ()), ("bounds", bounds)):
         for name in set(names) - declared.keys():
             raise unknown("gain", name, declared, key)
-    blocks: list[AbstractBlock] = []
+    blocks: list[GainBlock] = []
     for name, (path, gain, value) in declared.items():
         wanted = name in (bounds if free is None else free)
         movable = not is_distribution(value) and (gain.scale != "log" or np.any(value))

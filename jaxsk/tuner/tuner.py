@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from jaxtyping import ArrayLike
 
 from jaxsk.analysis.brief import TOLERANCE, missed_disturbances
 from jaxsk.analysis.checks import FINER, Check, slack_limits
@@ -90,11 +91,15 @@ class Tuner:
         options = read_settings(TuneSettings, settings, scenarios[0])
         return cls(scenarios, Goal(minimize, over), as_limits(limits), options, seed)
 
-    def _gain_blocks(self, scenario: Scenario, *proposal: Any) -> list[AbstractBlock]:
+    def _gain_blocks(
+        self, scenario: Scenario, *proposal: dict[str, Any]
+    ) -> Sequence[AbstractBlock]:
         options = self.options
         return gain_blocks(scenario, options.free, options.bounds, options.share_axes, *proposal)
 
-    def _integrable(self, scenarios: list[Scenario], proposed: list[Any]) -> list[Scenario]:
+    def _integrable(
+        self, scenarios: list[Scenario], proposed: list[dict[str, Any]]
+    ) -> list[Scenario]:
         """Defaults know nothing of the scenario. If they ring on its step, the proposal starts."""
         law, proposal = scenarios[0].law, proposed[0] if proposed else {}
         gains = {n: v for n, v in proposal.items() if law is base_law(law) and at_default(law, n)}
@@ -109,7 +114,7 @@ class Tuner:
         return scenarios
 
     def _pose(
-        self, objective: Goal, limits: tuple[Limit, ...], proposed: list[Any]
+        self, objective: Goal, limits: tuple[Limit, ...], proposed: list[dict[str, Any]]
     ) -> tuple[Problem, Point]:
         """The problem, and a first guess in its space."""
         options, scenarios, nominal_reference = self.options, self.scenarios, None
@@ -223,7 +228,7 @@ def _as_given(scenario: Scenario, batch: Batch, after: Evaluation) -> Evaluation
         for each in (batch.space.apply(batch.scenario, start), scenario)
     )
 
-    def same(new: Any, old: Any) -> bool:
+    def same(new: ArrayLike, old: ArrayLike) -> bool:
         fits = np.shape(old) in ((), np.shape(new))
         return new is old or (fits and np.allclose(new, old, rtol=1e-12, atol=0))
 

@@ -17,13 +17,19 @@ from jaxsk.core.errors import InputError
 from jaxsk.core.text import duration
 from jaxsk.simulation.scenario import Scenario
 from jaxsk.tuner.batch import Batch
-from jaxsk.tuner.problem import Merit, Problem, Sample
+from jaxsk.tuner.problem import Merit, Problem, Sample, least_size
 from jaxsk.tuner.space import Point
 
 #: By how much halving the step may change the objective.
 _STEP_TOLERANCE = 0.05
 #: A horizon that grows by less would check nothing new.
 _HARDLY_LONGER = 1.05
+#: The merit's logarithm turns linear at this share of the first objective, so that may be zero.
+_LINEAR_BELOW = 1e-4
+#: The share of each bound that training leaves for the error of its noisy steps.
+_TRAINING_ROOM = 2e-3
+#: A training bound stays within these multiples of its limit, lest one odd ratio throw it far off.
+_LOWEST_BOUND, _HIGHEST_BOUND = 0.3, 1.5
 
 
 @dataclasses.dataclass(eq=False)
@@ -151,8 +157,7 @@ class Validator:
             objective, risk = goal.of(first), share * whole_risk if batch.is_random else None
             failed = Check(*where, "failed runs", "", evaluation.failed, 0.0, 0.0)
             checks.append(self._with_confidence(failed, evaluation.runs, risk))
-            by_end = np.argsort(simulated.results.end_time_s, kind="stable")
-            failures[condition] = by_end[~simulated.results.ok[by_end]].tolist()
+            failures[condition] = simulated.failures
             if condition.name == AS_TUNED:
                 evaluations.append(evaluation)
                 interval = confidence.interval(goal, first, 0.05) if risk else None
@@ -199,9 +204,8 @@ class Validator:
 
     def first_merit(self, sample: Sample, penalty: float) -> Merit:
         bounds = np.array([condition.bounds for condition in self.trained])
-        sizes = np.abs(sample.figures[:, 0])
-        size = np.min(sizes, where=(sizes > 0) & np.isfinite(sizes), initial=1.0)
-        return Merit(self.problem.limits, bounds, np.zeros_like(bounds), penalty, 1e-4 * size)
+        smallest = _LINEAR_BELOW * least_size(sample.figures[:, 0])
+        return Merit(self.problem.limits, bounds, np.zeros_like(bounds), penalty, smallest)
 
     def calibrated(
         self, merit: Merit, verdict: Verdict, figures: Float[np.ndarray, "scenarios goals"]
@@ -210,7 +214,9 @@ class Validator:
         bounds, trained = merit.bounds.copy(), self.trained
         for (row, i), bound in np.ndenumerate(merit.bounds):
             figure = figures[row, i + 1]
-            bounds[row, i] = training_bound(verdict, trained[row], trained, i, figure, bound, 2e-3)
+            bounds[row, i] = training_bound(
+                verdict, trained[row], trained, i, figure, bound, _TRAINING_ROOM
+            )
         return merit._replace(bounds=bounds)
 
 
@@ -264,7 +270,8 @@ def training_bound(
     load = 1 + max(checks[limit].excess(AIMED) for checks in covered if limit in checks)
     if not (0 < load < math.inf and 0 < figure < math.inf):
         return bound
-    return (1 - room) * float(np.clip(figure / load, 0.3 * check.limit, 1.5 * check.limit))
+    low, high = _LOWEST_BOUND * check.limit, _HIGHEST_BOUND * check.limit
+    return (1 - room) * float(np.clip(figure / load, low, high))
 
 
 def applies(goal: Goal, condition: str) -> bool:

@@ -1,13 +1,13 @@
 """Sliding mode along a time-optimal profile, with its observer given by a bandwidth."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 
 from jaxsk.control.base import Observation
 from jaxsk.control.laws.sliding_mode import surface_gains, towards_surface
 from jaxsk.control.observed import AbstractObservedLaw, ObservedMemory
-from jaxsk.control.sizing import Sizing
+from jaxsk.control.sizing import Proposal, Sizing
 from jaxsk.core.arrays import PerAxis, Scalar, Vector
 from jaxsk.core.fields import POSITIVE, gain
 from jaxsk.core.smooth import fhan
@@ -56,11 +56,11 @@ class BandwidthSlidingMode(AbstractObservedLaw):
     profile_time: Scalar = gain("s", size=None, bounds=POSITIVE, tuned=False)
 
     @classmethod
-    def propose(cls, sizing: Sizing) -> dict[str, Any]:
+    def propose(cls, sizing: Sizing) -> Proposal:
         return surface_gains(sizing) | {"observer_bandwidth": 4 * sizing.bandwidth}
 
     @classmethod
-    def alternatives(cls, sizing: Sizing) -> list[dict[str, Any]]:
+    def alternatives(cls, sizing: Sizing) -> list[Proposal]:
         """Each also reaches the surface at a constant rate, by the switching term alone."""
         w, push = sizing.bandwidth, sizing.disturbance
         switching = {"reaching_gain": w / 100, "switching_gain": push, "boundary_layer": push / w}

@@ -1,14 +1,12 @@
 """LQR over a sequence of burns."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
 from jaxsk.control.impulsive import AbstractBurnLaw
-from jaxsk.control.sizing import Sizing
+from jaxsk.control.sizing import Proposal, Sizing
 from jaxsk.core.arrays import PerAxis, PerState
 from jaxsk.core.fields import POSITIVE, gain
 from jaxsk.core.matrices import Matrix, inverse, symmetric
@@ -38,7 +36,7 @@ class DiscreteLQR(AbstractBurnLaw):
     r: PerAxis = gain("", 1.0, bounds=POSITIVE, design=True, tuned=False)
 
     @classmethod
-    def propose(cls, sizing: Sizing) -> dict[str, Any]:
+    def propose(cls, sizing: Sizing) -> Proposal:
         # A miss weighs as much as the burn that would undo it in one time constant.
         return {"q": np.repeat([sizing.bandwidth**2, 1.0], 3) * sizing.thrust_weight}
 

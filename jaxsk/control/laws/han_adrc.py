@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from jaxsk.control.base import AbstractLaw, Observation
 from jaxsk.control.observer import Estimate, continuous_gains, sampled_gains
-from jaxsk.control.sizing import Sizing
+from jaxsk.control.sizing import Proposal, Sizing
 from jaxsk.core.arrays import PerAxis, Scalar, Vector
 from jaxsk.core.fields import POSITIVE, gain
 from jaxsk.core.smooth import at_least_one, fal_gain
@@ -69,7 +69,7 @@ class HanADRC(AbstractLaw):
     velocity_exponent: PerAxis = _exponent(1.25)
 
     @classmethod
-    def propose(cls, sizing: Sizing) -> dict[str, Any]:
+    def propose(cls, sizing: Sizing) -> Proposal:
         w = sizing.bandwidth
         return {
             "controller_bandwidth": w,
@@ -79,7 +79,7 @@ class HanADRC(AbstractLaw):
         }
 
     @classmethod
-    def alternatives(cls, sizing: Sizing) -> list[dict[str, Any]]:
+    def alternatives(cls, sizing: Sizing) -> list[Proposal]:
         """A slow observer that speeds up as soon as the innovation is more than noise."""
         return [
             {

@@ -1,10 +1,8 @@
 """Linear active disturbance rejection control."""
 
-from typing import Any
-
 from jaxsk.control.base import AbstractLaw, Observation
 from jaxsk.control.observer import Estimate, continuous_gains, sampled_gains
-from jaxsk.control.sizing import Sizing
+from jaxsk.control.sizing import Proposal, Sizing
 from jaxsk.core.arrays import PerAxis, Vector
 from jaxsk.core.fields import gain
 
@@ -35,7 +33,7 @@ class LinearADRC(AbstractLaw):
     observer_bandwidth: PerAxis = gain("1/s")
 
     @classmethod
-    def propose(cls, sizing: Sizing) -> dict[str, Any]:
+    def propose(cls, sizing: Sizing) -> Proposal:
         return {
             "controller_bandwidth": sizing.bandwidth,
             "observer_bandwidth": 4 * sizing.bandwidth,

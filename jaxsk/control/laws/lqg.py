@@ -1,7 +1,7 @@
 """LQR on a Kalman filter that also estimates a disturbance."""
 
 import math
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +11,7 @@ from jaxsk.compiler.scan import padded_scan
 from jaxsk.control.base import Model, Observation, Timing
 from jaxsk.control.feedback import AbstractRiccatiLaw
 from jaxsk.control.observer import Estimate
-from jaxsk.control.sizing import Sizing
+from jaxsk.control.sizing import Proposal, Sizing
 from jaxsk.core.arrays import PerAxis, Scalar, Vector
 from jaxsk.core.fields import POSITIVE, gain
 from jaxsk.core.matrices import (
@@ -74,7 +74,7 @@ class LQG(AbstractRiccatiLaw):
     timing: ClassVar[Timing] = "sampled"
 
     @classmethod
-    def propose(cls, sizing: Sizing) -> dict[str, Any]:
+    def propose(cls, sizing: Sizing) -> Proposal:
         # A filter with the poles of a third-order Butterworth at w has drift / noise = w^3 h.
         drift = sizing.position_noise * (3 * sizing.bandwidth) ** 3 * sizing.interval
         return {

@@ -1,12 +1,10 @@
 """Feedback on mean orbital elements (Schaub and Junkins, Analytical Mechanics of Space Systems)."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
 from jaxsk.control.base import AbstractLaw, Memory, Model, Observation
-from jaxsk.control.sizing import Sizing
+from jaxsk.control.sizing import Proposal, Sizing
 from jaxsk.core.arrays import PerState, Scalar, Vector
 from jaxsk.core.fields import POSITIVE, gain, option, quantity
 from jaxsk.core.units import EARTH_GM
@@ -45,7 +43,7 @@ class MeanElements(AbstractLaw):
     elements: str | None = option(("classical", "equinoctial"), None)
 
     @classmethod
-    def propose(cls, sizing: Sizing) -> dict[str, Any]:
+    def propose(cls, sizing: Sizing) -> Proposal:
         speed_square = (EARTH_GM / sizing.time_scale) ** (2 / 3)
         per_mass = _GENTLE / sizing.time_scale * speed_square / 4
         return {"k": np.full(6, per_mass * sizing.given.get("mass", 1.0))}

@@ -1,11 +1,11 @@
 """Han's nonlinear ADRC with a self-tuning filter factor (Zhu et al. 2014, corrected)."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 
 from jaxsk.control.base import AbstractLaw, Observation, Timing
-from jaxsk.control.sizing import Sizing
+from jaxsk.control.sizing import Proposal, Sizing
 from jaxsk.core.arrays import PerAxis, Scalar, Vector, norm
 from jaxsk.core.fields import POSITIVE, gain
 from jaxsk.core.smooth import at_least_one, fal, fhan
@@ -73,7 +73,7 @@ class NonlinearADRC(AbstractLaw):
     timing: ClassVar[Timing] = "sampled"
 
     @classmethod
-    def propose(cls, sizing: Sizing) -> dict[str, Any]:
+    def propose(cls, sizing: Sizing) -> Proposal:
         h = sizing.interval
         w = min(16 * sizing.bandwidth, 0.3 / h)  # a triple pole that Euler's steps can follow
         return {

@@ -1,13 +1,13 @@
 """LQR with an extended state observer, and its variants (Narula and Biggs 2018, corrected)."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 
 from jaxsk.control.base import Observation
 from jaxsk.control.feedback import AbstractRiccatiLaw
 from jaxsk.control.observer import Estimate, continuous_gains
-from jaxsk.control.sizing import Sizing
+from jaxsk.control.sizing import Proposal, Sizing
 from jaxsk.core import smooth
 from jaxsk.core.arrays import PerAxis, Scalar, Vector
 from jaxsk.core.fields import POSITIVE, gain
@@ -57,7 +57,7 @@ class ObserverLQR(AbstractRiccatiLaw):
     sigma_floor: Scalar = gain("", 0.1, size=None, bounds=(1e-6, 1.0), tuned=False)
 
     @classmethod
-    def propose(cls, sizing: Sizing) -> dict[str, Any]:
+    def propose(cls, sizing: Sizing) -> Proposal:
         # One RK4 step a sample, on a held measurement, wants a slower observer than ADRC's.
         return {"q": sizing.state_weights(), "observer_bandwidth": sizing.bandwidth}
 

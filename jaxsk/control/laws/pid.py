@@ -1,11 +1,11 @@
 """Proportional, integral and derivative control."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 
 from jaxsk.control.base import AbstractLaw, Observation
-from jaxsk.control.sizing import Sizing
+from jaxsk.control.sizing import Proposal, Sizing
 from jaxsk.core.arrays import PerAxis, Scalar, Vector
 from jaxsk.core.fields import POSITIVE, gain
 
@@ -39,7 +39,7 @@ class PID(AbstractLaw):
     filter_bandwidth: PerAxis = gain("1/s", bounds=POSITIVE)
 
     @classmethod
-    def propose(cls, sizing: Sizing) -> dict[str, Any]:
+    def propose(cls, sizing: Sizing) -> Proposal:
         w = 0.7 * sizing.bandwidth  # a triple pole here crosses over where PD does at the bandwidth
         return {"kp": 3 * w**2, "ki": w**3, "kd": 3 * w, "filter_bandwidth": 10 * w}
 

@@ -1,6 +1,6 @@
 """LQG with its covariance carried in flight, for a schedule that moves the assumed noise."""
 
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -43,12 +43,12 @@ class RunningLQG(LQG):
     def prepare(self, model: Model) -> Self:
         return self.with_feedback(model)
 
-    def start(self, seen: Observation) -> Any:
+    def start(self, seen: Observation) -> Memory:
         sigmas = _UNKNOWN * self.position_noise, self.initial_velocity, self.initial_disturbance
         first = variances(*sigmas)
         return Belief(Estimate.first(seen), first[:6], first[6:, 6:])
 
-    def estimate(self, memory: Memory, seen: Observation) -> Any:
+    def estimate(self, memory: Memory, seen: Observation) -> Memory:
         """One component at a time, which needs no inverse."""
         state, (_, of_motion, of_disturbance) = jnp.concatenate(memory.estimate), memory
         measured = seen.error if self.velocity_noise is None else seen.error_state

@@ -1,7 +1,5 @@
 """The state-dependent Riccati equation (He, Zhang and Lv 2017, corrected)."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +7,7 @@ import numpy as np
 from jaxsk.control.base import AbstractLaw, Memory, Model, Observation
 from jaxsk.control.feedback import weight_matrices
 from jaxsk.control.riccati import stabilising_solution
-from jaxsk.control.sizing import Sizing
+from jaxsk.control.sizing import Proposal, Sizing
 from jaxsk.core import smooth
 from jaxsk.core.arrays import PerAxis, PerState, Scalar, Vector
 from jaxsk.core.errors import InputError
@@ -51,7 +49,7 @@ class SDRE(AbstractLaw):
     error_scale: Scalar = quantity("m", 1.0, bounds=POSITIVE)
 
     @classmethod
-    def propose(cls, sizing: Sizing) -> dict[str, Any]:
+    def propose(cls, sizing: Sizing) -> Proposal:
         return {"q": sizing.state_weights()}
 
     def check_design(self, model: Model) -> None:

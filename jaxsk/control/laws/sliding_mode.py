@@ -1,12 +1,12 @@
 """Sliding mode on a filtered observer, with feed-forward (Cai et al. 2013, corrected)."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxsk.control.base import AbstractLaw, Observation
-from jaxsk.control.sizing import Sizing
+from jaxsk.control.sizing import Proposal, Sizing
 from jaxsk.core.arrays import PerAxis, Scalar, Vector
 from jaxsk.core.fields import POSITIVE, gain
 from jaxsk.core.smooth import fal, fhan, sat
@@ -22,7 +22,7 @@ class SlidingMemory(NamedTuple):
     profile_rate: Vector
 
 
-def surface_gains(sizing: Sizing) -> dict[str, Any]:
+def surface_gains(sizing: Sizing) -> Proposal:
     """A proposal for the surface and the profile, with both poles of the error at the bandwidth."""
     w = sizing.bandwidth
     layer = sizing.given.get("boundary_layer", w * sizing.error)
@@ -36,7 +36,20 @@ def surface_gains(sizing: Sizing) -> dict[str, Any]:
     }
 
 
-def towards_surface(law: Any, lag: Vector, closing: Vector, width: Scalar) -> Vector:
+class SurfaceGains(Protocol):
+    """The gains of a law that the reaching law reads."""
+
+    @property
+    def surface_slope(self) -> PerAxis: ...
+    @property
+    def switching_gain(self) -> PerAxis: ...
+    @property
+    def reaching_gain(self) -> PerAxis: ...
+    @property
+    def boundary_layer(self) -> PerAxis: ...
+
+
+def towards_surface(law: SurfaceGains, lag: Vector, closing: Vector, width: Scalar) -> Vector:
     """The reaching law's acceleration, from the profile's lead in position and in velocity."""
     surface = closing + law.surface_slope * lag
     switching = law.switching_gain * sat(surface * (1 / law.boundary_layer), width)
@@ -90,7 +103,7 @@ class SlidingMode(AbstractLaw):
     rejection: PerAxis = gain("", 1.0, scale="linear", tuned=False)
 
     @classmethod
-    def propose(cls, sizing: Sizing) -> dict[str, Any]:
+    def propose(cls, sizing: Sizing) -> Proposal:
         w = min(4 * sizing.bandwidth, 0.5 / sizing.interval)  # four poles that RK4 can follow
         lag = sizing.given.get("filter_time", 1 / w)
         zone = sizing.given.get("linear_zone", sizing.transient)

@@ -3,13 +3,11 @@
 Levant, Sliding order and sliding accuracy in sliding mode control, Int. J. Control 58(6), 1993.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 
 from jaxsk.control.base import Observation
 from jaxsk.control.observed import AbstractObservedLaw, ObservedMemory
-from jaxsk.control.sizing import Sizing
+from jaxsk.control.sizing import Proposal, Sizing
 from jaxsk.core.arrays import PerAxis, Scalar, Vector
 from jaxsk.core.fields import POSITIVE, gain
 from jaxsk.core.smooth import fal, sat
@@ -49,7 +47,7 @@ class SuperTwisting(AbstractObservedLaw):
     root_factor: PerAxis = gain("", 1.5)
 
     @classmethod
-    def propose(cls, sizing: Sizing) -> dict[str, Any]:
+    def propose(cls, sizing: Sizing) -> Proposal:
         w = sizing.bandwidth
         layer = sizing.given.get("boundary_layer", w * sizing.transient)
         return {

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsk.control.impulsive import AbstractBurnLaw
-from jaxsk.control.sizing import Sizing
+from jaxsk.control.sizing import Proposal, Sizing
 from jaxsk.core.errors import InputError
 from jaxsk.core.fields import gain, option
 from jaxsk.hardware.timetable import LOOKAHEAD
@@ -53,7 +53,7 @@ class TargetPoint(AbstractBurnLaw):
                 raise InputError(f"give one number or {len(self.targets)}, as targets has", name)
 
     @classmethod
-    def propose(cls, sizing: Sizing) -> dict[str, Any]:
+    def propose(cls, sizing: Sizing) -> Proposal:
         count = np.size(sizing.given.get("targets", _TARGETS))
         return {"position_weight": np.full(count, sizing.bandwidth**2)}
 

@@ -1,12 +1,12 @@
 """Crossing control, with which near-rectilinear halo orbits are kept."""
 
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxsk.control.base import AbstractLaw, Memory, Model, Observation, Survey, Timing
-from jaxsk.control.sizing import Sizing
+from jaxsk.control.sizing import Proposal, Sizing
 from jaxsk.core.arrays import Scalar, Vector
 from jaxsk.core.fields import gain, quantity
 from jaxsk.hardware.propulsion import over_threshold
@@ -49,7 +49,7 @@ class XCrossing(AbstractLaw):
     timing: ClassVar[Timing] = "impulsive"
 
     @classmethod
-    def propose(cls, sizing: Sizing) -> dict[str, Any]:
+    def propose(cls, sizing: Sizing) -> Proposal:
         noise = sizing.velocity_noise or sizing.position_noise * sizing.bandwidth
         return {"time_weight": 0.3, "tolerance": _LEAST_GROWTH * noise}
 
