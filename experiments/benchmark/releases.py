@@ -1,10 +1,12 @@
 """Today's code beside release 1.0.0, which is taken from git and run on the same libraries."""
 
+import compileall
 import contextlib
 import json
 import os
 import subprocess
 import sys
+import sysconfig
 import tempfile
 import time
 from collections.abc import Iterator
@@ -27,10 +29,9 @@ def _both() -> Iterator[tuple[Path, Path]]:
     with tempfile.TemporaryDirectory() as folder:
         packed = subprocess.check_output(["git", "archive", _FIRST_RELEASE, "jaxsk"], cwd=_ROOT)
         subprocess.run(["tar", "-x", "-C", folder], input=packed, check=True)
-        for each in (folder, _ROOT):
-            subprocess.run(
-                [sys.executable, "-m", "compileall", "-q", "jaxsk"], cwd=each, check=True
-            )
+        # As pip leaves them by default. Without bytecode, imports add seconds to every command.
+        for each in (f"{folder}/jaxsk", _ROOT / "jaxsk", sysconfig.get_path("purelib")):
+            compileall.compile_dir(each, quiet=2, workers=0)
         yield Path(folder), _ROOT
 
 

@@ -1,6 +1,7 @@
 """`tune`, `pareto`, `learn` and `family`."""
 
 import contextlib
+import importlib
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
@@ -76,9 +77,10 @@ def tune(request: Request) -> Outcome:
     if len(job.files) > 1 or request.controllers == ["all"]:
         return _rank(job)
     if can_fork():
-        if cache.is_on():
-            in_a_fork(lambda: rehearse(job.file))
         job.prepare_picture()
+        if cache.is_on():
+            importlib.import_module("scipy.integrate")  # once for both, as each may find an orbit
+            in_a_fork(lambda: rehearse(job.file))
     found = _optimise(job, tuning.tune, tune_arguments(job.file))
     if job.folder and not job.folder.is_writer:
         return _silent_outcome(found.feasible)

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter, NullLocator
 
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")  # colour-blind safe
 _GREY = "#9a9a9a"
@@ -55,3 +55,5 @@ def tidy(axes: Axes, x: str, y: str, title: str = "") -> None:
             axis.set_major_locator(MaxNLocator(6) if is_very_short else LogLocator(subs=(1, 2, 5)))
             axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:.4g}"))
             axis.set_minor_formatter(NullFormatter())
+        elif axis.get_scale() == "log":  # unlabelled ticks would take a third of the drawing's time
+            axis.set_minor_locator(NullLocator())
