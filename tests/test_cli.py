@@ -132,6 +132,14 @@ def test_a_step_that_rings_is_refused_with_the_one_that_would_do(cli):
             "unknown metric for this scenario",
         ),
         (["report", "."], "is not a result folder"),
+        (["simulate", "small.toml", "--gains", "."], "is a folder; give a gains file"),
+        (["tune", "small.toml", "--set", "tune.limits.max_error_p95=1 m"], 'over = "p95"'),
+        (["simulate", "small.toml", "--set", "spacecraft.max_thrust=12 mn"], "mean 'mN'?"),
+        (
+            ["simulate", "halo-l1", "--set", "system.name=sun-mars"],
+            "choices are sun-earth, earth-moon",
+        ),
+        (["simulate", "halo-l1", "--set", "reference.amplitude_x=9 km"], "or 'amplitude'?"),
     ],
 )
 def test_bad_commands_say_why_and_leave_nothing(words, message, cli, tmp_path):
@@ -170,6 +178,18 @@ def test_evaluate_compares_laws_and_any_run_replays(cli):
     assert replayed["metrics"][FUEL] == approx(first[41], rel=1e-12)
     assert np.load("one/history.npz")["error_km"].shape == (201, 3)
     assert page(cli, "out").count("<img") == 2 and "The run finished" in page(cli, "one")
+
+
+@pytest.mark.parametrize(("share", "is_beyond"), [(0.99, True), (1.01, False)])
+def test_evaluate_cautions_of_a_limit_that_its_runs_exceed(share, is_beyond, cli):
+    errors = jaxsk.evaluate(jaxsk.load("small.toml"), 100).metrics["max_error_km"]
+    limit = f"{{limit='{share * np.quantile(errors, 0.95)} km', over='p95'}}"
+    words = "--runs", 100, "--out", "out", "--set", f"tune.limits={{max_error={limit}}}"
+    done = cli("evaluate", "small.toml", *words)
+    assert done.status == 0
+    assert ("beyond the limit" in done.out, "beyond the limit" in page(cli, "out")) == (
+        is_beyond,
+    ) * 2
 
 
 def test_cases_keep_their_names_as_text_and_grids_are_drawn(cli):

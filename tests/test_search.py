@@ -83,6 +83,7 @@ def test_a_front_shares_its_basin_and_marks_limits_that_do_not_bind(cli):
     assert front[0]["objective"] > front[1]["objective"] >= front[2]["objective"]
     assert front[1]["objective"] <= 1.05 * 0.169
     cli("report", "out")
+    assert "adrc in gains-1.toml, pid in gains-2.toml" in Path("out/report.html").read_text("utf-8")
     assert "does not bind" in Path("out/report.html").read_text(encoding="utf-8")
 
 

@@ -31,6 +31,9 @@ def linearize(scenario: Scenario, time: Physical = 0.0) -> "StateSpace":
     If fixes come less often than samples, the loop repeats only every few samples. It is then
     lifted: one step covers those samples, with their inputs and outputs stacked.
 
+    Fast sampling crowds the poles near one, where the polynomials that `control.margin` forms lose
+    all accuracy. Give it a frequency response instead: `control.margin(control.frd(axis, rates))`.
+
     Args:
         scenario: for a learned law, its base gains are used.
         time: since the start, with a unit or in model units. The nearest of the points at which

@@ -1,7 +1,10 @@
 """`simulate` and `evaluate`."""
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from jaxsk.analysis import evaluate as batches
 from jaxsk.analysis.evaluate import run_columns
@@ -9,13 +12,17 @@ from jaxsk.cli.console import Outcome, meter
 from jaxsk.cli.job import Job
 from jaxsk.cli.request import Request
 from jaxsk.config.case_tables import parse_grid, read_cases, runs_csv
+from jaxsk.config.limits import read_limits
+from jaxsk.config.scenarios import ScenarioFile
 from jaxsk.core.errors import InputError
 from jaxsk.core.files import write_atomically
 from jaxsk.core.hooks import Within
 from jaxsk.formats.oem import check_writable, write_oem
 from jaxsk.report.traces import first_run, trace_of
+from jaxsk.simulation.result import plain
 from jaxsk.simulation.simulate import simulate as simulate_one
 from jaxsk.simulation.simulate import thinning
+from jaxsk.summaries import words
 
 
 def simulate(
@@ -87,11 +94,11 @@ def evaluate(
     if not folder.is_writer:
         return Outcome({}, "")
     names = next((table.names for table in tables.values()), None)
-    return _save_batches(job, done, names)
+    return _save_batches(job, done, names, not (cases or grid))
 
 
 def _save_batches(
-    job: Job, done: dict[str, batches.Evaluation], names: list[str] | None
+    job: Job, done: dict[str, batches.Evaluation], names: list[str] | None, has_one_case: bool
 ) -> Outcome:
     assert job.folder is not None
     columns = {label: run_columns(batch, names) for label, batch in done.items()}
@@ -102,4 +109,28 @@ def _save_batches(
     (first, baseline), *others = done.items()
     differences = {label: batch.minus(baseline) for label, batch in others}
     summary = summaries[first] | {"controllers": summaries, "differences": differences}
+    summary["cautions"] = [
+        f"{label}: {text}"
+        for label, batch in done.items()
+        if has_one_case
+        for text in _exceeded_limits(job.files[label], batch)
+    ]
     return job.finish(summary, picture=bool(baseline.grid))
+
+
+def _exceeded_limits(file: ScenarioFile, batch: batches.Evaluation) -> Iterator[str]:
+    """Those of `[tune]` that the finished runs are beyond. Only `tune` shows that one is met."""
+    try:
+        limits = read_limits(file.section("tune").get("limits", {}), file.plant.scales)
+    except InputError:  # an evaluation does not need that section to be right
+        return
+    for limit in limits:
+        goal, finished = limit.goal, np.asarray(batch.results.ok)
+        if limit.relative or goal.name not in batch.metrics or not finished.any():
+            continue
+        if (value := goal.of(batch.metrics[goal.name][finished])) > limit.value:
+            yield (
+                f"{words.label(goal.name)} is {words.figure(goal.name, plain(value))} as the "
+                f"{words.statistic(goal.over)}, beyond the limit of "
+                f"{words.figure(goal.name, limit.value)} in [tune]."
+            )

@@ -102,6 +102,9 @@ def with_own_weights(part: Tree, name: str, weights: TomlTable, units: Units) ->
 
 
 def read_gains(path: str | Path) -> TomlTable:
+    if Path(path).is_dir():
+        remedy = f"give a gains file, such as {Path(path, 'gains.toml')}"
+        raise InputError(f"is a folder; {remedy}", file=str(path))
     tables = read_toml(path, "gains file")
     with located(file=str(path)):
         if "law" not in tables:

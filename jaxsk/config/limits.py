@@ -1,5 +1,7 @@
 """A limit as a file writes it."""
 
+import re
+
 from jaxsk.analysis.goals import NAMES, Goal, Limit, full_name, limit_value
 from jaxsk.config.parts import as_table, check_keys
 from jaxsk.core.errors import InputError, located, unknown
@@ -8,6 +10,9 @@ from jaxsk.core.quantities import Scales, is_percentage, to_model
 
 def read_limit(name: str, value: object, scales: Scales) -> Limit:
     with located(name):
+        if found := re.fullmatch(r"(.+)_(worst|(?:p|cvar)\d+)", name):
+            form = f'{found[1]} = {{ limit = "...", over = "{found[2]}" }}'
+            raise InputError(f"is no metric; to limit a statistic of the runs, write {form}")
         metric, over = str(full_name(name)), "mean"
         if metric not in NAMES:
             raise unknown("metric", name, NAMES)

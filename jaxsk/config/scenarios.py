@@ -260,7 +260,8 @@ def _with_saved_law(
     same = isinstance(old, dict) and saved["law"].get("kind", old.get("kind")) == old.get("kind")
     if controller and not same and controller != saved.get("controller"):
         problem = f"is {saved['law'].get('kind')!r}, which controller '{controller}' is not"
-        raise InputError(f"{problem}; leave out --controller", "law.kind", path)
+        remedy = "give that controller's own gains file, or leave out --controller"
+        raise InputError(f"{problem}; {remedy}", "law.kind", path)
     controllers[name] = (old if same and "kind" not in saved["law"] else {}) | saved["law"]  # type: ignore[operator]
     document.origins[f"controllers.{name}"] = path
     if "navigation" in saved:

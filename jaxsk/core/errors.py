@@ -11,6 +11,8 @@ from typing import ParamSpec, TypeVar
 
 Arguments = ParamSpec("Arguments")
 Returned = TypeVar("Returned")
+#: Likenesses that differ by less than this differ by less than a letter in a name.
+_AS_NEAR = 0.02
 
 
 class InputError(ValueError):
@@ -58,9 +60,20 @@ def located(key: str = "", file: str = "") -> Iterator[None]:
 def unknown(what: str, name: object, known: Iterable[str], key: str = "") -> InputError:
     """The error for a name that is not among the known ones, with the likeliest intent."""
     names = list(known)
-    close = difflib.get_close_matches(str(name)[:80], names, n=1)
-    remedy = f"did you mean '{close[0]}'?" if close else f"choose from: {', '.join(names)}"
+    close = " or ".join(f"'{each}'" for each in _likeliest(str(name)[:80], names))
+    remedy = f"did you mean {close}?" if close else f"choose from: {', '.join(names)}"
+    if close and what == "value":  # a word that is spelled right may simply not be on offer
+        remedy += f" The choices are {', '.join(names)}"
     return InputError(f"unknown {what} {shortened(name)}; {remedy}", key)
+
+
+def _likeliest(name: str, names: list[str]) -> list[str]:
+    """The same in another case; or else the nearest, and the next if it is about as near."""
+    if recased := [each for each in names if each != name and each.lower() == name.lower()]:
+        return recased[:1]
+    close = difflib.get_close_matches(name, names, n=2)
+    likeness = {each: difflib.SequenceMatcher(None, each, name).ratio() for each in close}
+    return [each for each in close if likeness[each] > likeness[close[0]] - _AS_NEAR]
 
 
 def suggests_keywords(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:

@@ -120,7 +120,11 @@ class CR3BP(AbstractDynamics):
         if math.isclose(self.units.gm, GM["sun"], rel_tol=0.02):
             return places(self.mass_ratio)[0]
         if not math.isclose(self.units.gm, _EARTH_MOON_GM, rel_tol=0.02):
-            return super().sun(time)
+            raise InputError(
+                "CR3BP does not know where the Sun is, since its units are those of neither the "
+                "Sun and a planet nor the Earth and the Moon; check that time_unit is the period "
+                "over 2π, or use a 'constant' or 'periodic' disturbance instead"
+            )
         angle = (2 * math.pi * self.units.time / YEAR - 1) * time  # along +x at time zero
         return AU / self.units.length * jnp.stack([jnp.cos(angle), jnp.sin(angle), 0.0])
 

@@ -1,5 +1,7 @@
 """A command's summary as tables, for the terminal and for the page."""
 
+from pathlib import Path
+
 from jaxsk.core.text import Summary, Table
 from jaxsk.summaries.family import family_tables
 from jaxsk.summaries.learning import learning_tables
@@ -26,7 +28,11 @@ def tables(command: str, summary: Summary) -> list[Table]:
         body.append(Table(floor_sentence(summary["fuel_floor"])))
     if "ranking" in summary:
         best = Table(ranking_sentence(summary["ranking"]))
-        body = [best, *body, *ranking_tables(summary["ranking"])]
+        files = ", ".join(
+            f"{name} in {Path(law['gains_file']).name}"
+            for name, law in summary["controllers"].items()
+        )
+        body = [best, *body, *ranking_tables(summary["ranking"]), Table(f"Tuned gains: {files}.")]
     return [*body, verdict]
 
 
@@ -53,6 +59,7 @@ def _evaluation_tables(summary: Summary) -> list[Table]:
     timing = summary["timing"]
     return [
         *found,
+        *(Table(f"Caution: {text}") for text in summary.get("cautions", ())),
         Table(f"Compiled in {timing['compile_s']:.1f} s and simulated in {timing['run_s']:.1f} s."),
     ]
 

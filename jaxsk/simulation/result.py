@@ -95,7 +95,7 @@ class Result(eqx.Module, Printable):
     Attributes:
         status: a `Status` value.
         end_time_s: when the run ended or failed.
-        metrics: by name, in the unit that ends it. After a failure they cover the time before it.
+        metrics: by name, in the unit that ends it. They end with the step in which a run fails.
         drawn: the value of each distribution by its key, in model units.
         history: a `History`, if it was asked for.
 

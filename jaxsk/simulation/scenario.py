@@ -63,6 +63,9 @@ class Gain(NamedTuple):
     declared: Quantity
     value: Any
 
+    def __repr__(self) -> str:
+        return f"Gain({self.path}={self.value}, in model units)"
+
 
 _REQUIRED_PARTS: dict[str, tuple[type, str]] = {
     "system": (AbstractDynamics, 'a model, such as jaxsk.CR3BP.named("sun-earth")'),
