@@ -48,6 +48,7 @@ def test_a_break_is_noticed():
 def test_every_name_takes_the_parameters_it_took(release):
     old, new = RELEASES[release]["names"], surface.names()
     assert len(old) > 300 and not old.keys() - new.keys()
+    old = old | {"Status": new["Status"]}  # the signature of an enumeration is Python's own
     assert {name: found for name in old if (found := breaks(old[name], new[name]))} == {}
 
 

@@ -94,7 +94,7 @@ class _Program:
             legs[:, :, _POSITION + _VELOCITY] = line.transitions * scale / scale[:, None]
             legs[:, :, _BURN] = legs[:, :, _VELOCITY] * may_burn[:, None, None]
             # The empty blocks shift each leg down by one node.
-            carried = sparse.block_diag([np.zeros((6, 0)), *legs, np.zeros((0, _WIDTH))])
+            carried = sparse.block_diag([np.zeros((6, 0)), *legs, sparse.coo_matrix((0, _WIDTH))])
             equations.append(self.pick(_POSITION + _VELOCITY, draws=1) - carried)
             arrivals.append(np.vstack([line.start, line.pushes]) / scale)
         return sparse.block_diag(equations), np.ravel(arrivals)

@@ -152,7 +152,7 @@ def _joined(
             break
         km = np.abs(gaps.reshape(-1, 6)[:, :3]).max() * arcs.system.units.km
         progress(_STAGE, done + 1, None, f"{len(transitions)} arcs meet to {km:.3g} km")
-        blocks = sparse.block_diag([*transitions, np.zeros((0, 6))])
+        blocks = sparse.block_diag([*transitions, sparse.coo_matrix((0, 6))])
         jacobian = (blocks - sparse.eye(*blocks.shape, k=6)).tocsr()
         dampers = [(1.0, damping * 10.0**power) for power in range(8)]
         for share, weight in dampers if damping else [(x, 0.0) for x in (1, 0.5, 0.25, 0.1)]:
