@@ -83,7 +83,6 @@ def test_a_front_shares_its_basin_and_marks_limits_that_do_not_bind(cli):
     assert front[0]["objective"] > front[1]["objective"] >= front[2]["objective"]
     assert front[1]["objective"] <= 1.05 * 0.169
     cli("report", "out")
-    assert "adrc in gains-1.toml, pid in gains-2.toml" in Path("out/report.html").read_text("utf-8")
     assert "does not bind" in Path("out/report.html").read_text(encoding="utf-8")
 
 
@@ -139,7 +138,8 @@ def test_all_laws_are_ranked_on_the_same_draws(cli):
         again = jaxsk.evaluate(scenario, ranking["runs"], ranking["seed"])
         assert again.metrics[FUEL].mean() == approx(law["objective"], rel=1e-9)
     cli("report", "out")
-    assert "ranks first" in Path("out/report.html").read_text(encoding="utf-8")
+    page = Path("out/report.html").read_text(encoding="utf-8")
+    assert "ranks first" in page and "adrc in gains-1.toml, pid in gains-2.toml" in page
 
 
 def test_a_law_that_misses_the_limits_ranks_last_and_shares_of_the_start_are_the_first_laws():
