@@ -120,7 +120,10 @@ def test_a_threshold_skips_small_burns_and_has_a_gradient():
 
     both = jax.jit(jax.value_and_grad(fuel))
     assert abs(both(1.0)[1]) > 0.01
-    assert both(1.0)[1] == approx((both(1 + 1e-5)[0] - both(1 - 1e-5)[0]) / 2e-5, rel=1e-4)
+    # The unstable orbit amplifies rounding to 1e-9 m/s, which swamps a difference over 1e-5, and
+    # the threshold's curvature spoils one over 1e-4. So extrapolate from two wider steps.
+    near, far = ((both(1 + h)[0] - both(1 - h)[0]) / (2 * h) for h in (1.5e-4, 3e-4))
+    assert both(1.0)[1] == approx((4 * near - far) / 3, rel=1e-4)
 
 
 def test_the_sunlit_halo_is_natural_at_any_bias():
