@@ -2,6 +2,7 @@ import importlib
 
 import pytest
 
+from experiments.papers.__main__ import draw
 from experiments.papers.rows import Row, table
 
 
@@ -17,3 +18,8 @@ def test_a_row_can_fail_and_can_differ_from_the_paper():
     row = Row("x", 1.1, 1.0, rel=0.05, published=2.2)
     assert not row.agrees
     assert row.verdict == "DIFFERS by 50 %"
+
+
+def test_a_papers_runs_are_drawn(tmp_path):
+    draw("he-formation", ("lqr",), tmp_path)
+    assert (tmp_path / "he-formation.png").read_bytes().startswith(b"\x89PNG")

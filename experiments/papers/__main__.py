@@ -7,7 +7,7 @@ from pathlib import Path
 
 import jaxsk
 from experiments.papers.rows import table
-from jaxsk.report import figures, traces
+from jaxsk.report import figures, style, traces
 from jaxsk.simulation.simulate import thinning
 
 PAPERS = ("zhu", "narula", "he", "cai", "akiyama")
@@ -19,7 +19,7 @@ def draw(name: str, controllers: tuple[str, ...], folder: Path) -> None:
         scenario = jaxsk.load(name, controller)
         result = jaxsk.simulate(scenario, history=True, every=thinning(scenario))
         runs[controller] = traces.trace_of(scenario, result)
-    (folder / f"{name}.png").write_bytes(figures.png(figures.runs(runs)))
+    (folder / f"{name}.png").write_bytes(style.png(figures.runs(runs)))
 
 
 def main() -> int:
