@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 from types import SimpleNamespace
 
+import equinox as eqx
 import jax
 import pytest
 
@@ -14,6 +15,17 @@ from jaxsk.compiler import kept
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
 gc.set_threshold(100_000, 10, 100)  # tracing makes millions of objects, and few of them are cycles
+
+
+@pytest.fixture(autouse=True)
+def _room_for_programs():
+    """Each compiled program takes hundreds of memory maps, and Linux allows a process 65,530."""
+    yield
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 50_000:
+        eqx.clear_caches()
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture(scope="session")
