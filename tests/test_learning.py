@@ -130,6 +130,23 @@ def test_limits_bind_the_learned_law_and_a_guard_watches_it():
     assert np.all(jaxsk.simulate(far, history=True).history.memory.factors[:20] == 1)
 
 
+@pytest.mark.usefixtures("unoptimised")
+def test_the_safeguards_cover_the_longer_runs_of_validation():
+    class Drifting(PD):
+        """Its error grows as the square of time, so a longer run leaves a shorter one's range."""
+
+        def command(self, memory, seen):
+            return super().command(memory, seen) + 0.01 * seen.time**2
+
+    settings = {"free": ["kp"], "bounds": {"kp": [1, 4]}, "search": "local", "compare": False}
+    scenario = toy(Drifting(), run=jaxsk.Run(10.0, sample_time=0.1))
+    found = jaxsk.learn(scenario, ERROR, inputs=["error"], steps=3, guard=True, **settings)
+    flown = jaxsk.simulate(found.scenario.lasting(40.0), history=True).history
+    assert 20 < flown.time_s[np.argmax(flown.memory.guarded_until > 0)] < 30
+    assert found.guarded_runs == 0
+    assert max(point["time_s"] for point in found.frozen) > 10
+
+
 @pytest.mark.parametrize(("optimizer", "steps"), [(optax.lbfgs(), 3), (optax.sgd(0.5, 0.1), 12)])
 def test_any_optimiser_steps_and_resumes_with_any_module(optimizer, steps):
     options = LearnSettings(inputs=["error"])

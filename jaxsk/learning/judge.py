@@ -49,9 +49,14 @@ class Judge(Validator):
         return max(super().draws(scale, with_objective), least)
 
     def visits(self, x: Point, seed: int, count: int) -> list[Visits]:
+        """Of each scenario. Its longer run counts too, since the limits bind the law there."""
         if (key := (x.tobytes(), seed, count)) not in self._visits:
-            simulated = (self.problem.space.apply(each, x) for each in self.problem.scenarios)
-            self._visits = {key: [self._surveyor(each, seed, count) for each in simulated]}
+            found: dict[int, Visits] = {}
+            for condition in (c for c in self.conditions if c.name != FINER):
+                scenario = self.problem.space.apply(condition.batch.scenario, x)
+                case, own = condition.case, self._surveyor(scenario, seed, count)
+                found[case] = found[case].joined(own) if case in found else own
+            self._visits = {key: list(found.values())}
         return self._visits[key]
 
     def _pool(self, x: Point, seed: int, count: int, case: int | None = None) -> Pool:

@@ -1,6 +1,6 @@
 """Where runs take a scheduled law: the ranges of its inputs, and the extremes of its settings."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -44,6 +44,17 @@ class Visits(NamedTuple):
         if not is_flown.any():
             return np.zeros((1, self.settings.shape[2])), np.zeros(1)
         return self.settings[is_flown], self.times[is_flown]
+
+    def joined(self, other: Self) -> Self:
+        """With what the same draws visit under an `other` condition, save for the `command`."""
+        return self._replace(
+            inputs=np.hstack([self.inputs, other.inputs]),
+            low=np.fmin(self.low, other.low),
+            high=np.fmax(self.high, other.high),
+            settings=np.hstack([self.settings, other.settings]),
+            times=np.hstack([self.times, other.times]),
+            is_guarded=self.is_guarded | other.is_guarded,
+        )
 
 
 class Surveyor:
