@@ -12,10 +12,12 @@ from jaxsk.analysis.evaluate import Evaluation
 from jaxsk.analysis.margins import Margins
 from jaxsk.cli.app import app
 from jaxsk.config import kinds
+from jaxsk.config.documents import Document, built_in_names
 from jaxsk.core.fields import declarations
 from jaxsk.family.outcome import Family
 from jaxsk.learning.learned import Learning
 from jaxsk.simulation.result import History, Result
+from jaxsk.store.results import fingerprint
 from jaxsk.tuner.outcome import Tuning
 from jaxsk.tuner.pareto import Front
 from jaxsk.tuner.settings import LearnSettings, TuneSettings
@@ -94,13 +96,18 @@ def words():
     return found
 
 
+def scenarios():
+    """Of each built-in's keys, their order and values, by which a folder knows its job."""
+    return {name: fingerprint(str(Document.read(name).tables)) for name in built_in_names()}
+
+
 def seeded(source, controller, settings):
     metrics = jaxsk.simulate(jaxsk.load(source, controller, set=settings), 7, index=3).metrics
     return [float(metrics[name]) for name in ("delta_v_m_s", "mean_error_km", "final_error_km")]
 
 
 if __name__ == "__main__":
-    parts = {"names": names(), "words": words()}
+    parts = {"names": names(), "words": words(), "scenarios": scenarios()}
     parts["results"] = {f"{run[0]} {run[1]}": seeded(*run) for run in RUNS}
     lines = (
         f"{json.dumps(part)}: {{\n"

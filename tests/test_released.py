@@ -59,6 +59,12 @@ def test_every_flag_key_default_and_setting_remains(release):
     assert {name: lost for name in old if (lost := set(old[name]) - set(new[name]))} == {}
 
 
+@pytest.mark.parametrize("release", [name for name in RELEASES if "scenarios" in RELEASES[name]])
+def test_a_built_in_is_unchanged_so_that_an_unfinished_job_on_it_resumes(release):
+    old, new = RELEASES[release]["scenarios"], surface.scenarios()
+    assert "halo-l1" in old and [name for name in old if old[name] != new.get(name)] == []
+
+
 @pytest.mark.parametrize("run", surface.RUNS, ids=lambda run: f"{run[0]} {run[1]}")
 def test_a_seed_replays_the_same_run(run):
     found = surface.seeded(*run)
