@@ -97,10 +97,12 @@ def test_limits_bind_the_learned_law_and_a_guard_watches_it():
         jaxsk.Limit(PEAK, 9e3, "p90"),
         jaxsk.Limit("disk_margin", 0.7),
     ]
+    told = []
     found = jaxsk.learn(
         noisy_toy(),
         FUEL,
         limits,
+        progress=lambda stage, done, *_: told.append((stage, done)),
         schedule=lambda inputs, outputs, key: eqx.nn.GRUCell(inputs, 2, key=key),
         optimizer=optax.adamw(0.05),
         inputs=["error", "time"],
@@ -115,6 +117,7 @@ def test_limits_bind_the_learned_law_and_a_guard_watches_it():
         found.training.after.metrics[FUEL].mean() < 0.9 * found.training.before.metrics[FUEL].mean()
     )
     assert "visited gains" in {check.condition for check in found.training.checks}
+    assert told.index(("checking margins", 2)) < told.index(("training", 1))
 
     scenario, base = found.scenario, found.scenario.law.law
     runs = jax.vmap(lambda index: jaxsk.simulate(scenario, 77, index=index, history=True))

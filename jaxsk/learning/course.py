@@ -55,7 +55,7 @@ class Course(NamedTuple):
         progress: Progress,
         store: Store,
     ) -> Trained:
-        judge = self._judge(scenarios)
+        judge = self._judge(scenarios, progress)
         judge.adopt_relative_limits(self.fixed.checks)
         judge.compile()
         # These are other draws than those on which the base gains were validated.
@@ -83,10 +83,10 @@ class Course(NamedTuple):
         )
         progress("freezing the loop", 0, None)
         visits, law = judge.visits(best.x, seed, runs)[0], judge.parameters.law(best.x)
-        frozen = FrozenLoops(tuning.scenario).described(*visits.pool, judge.weakest)
+        frozen = FrozenLoops(tuning.scenario, progress).described(*visits.pool, judge.weakest)
         return Trained(tuning, frozen, law.guard and int(visits.is_guarded.sum()))
 
-    def _judge(self, scenarios: list[Scenario]) -> Judge:
+    def _judge(self, scenarios: list[Scenario], progress: Progress) -> Judge:
         first, options, truncate = scenarios[0], self.options, 0
         numbers = [absolute(limit, self.fixed) for limit in self.limits]
         margins = [limit for limit in numbers if not limit.goal.is_flown]
@@ -107,7 +107,7 @@ class Course(NamedTuple):
         simulated = tuple(limit for limit in self.limits if limit.goal.is_flown)
         posed = parameters.space, self.objective, simulated, self.tuning, "reverse", truncate
         problem = Problem(scenarios, *posed, other_metrics=(ESCAPE,))
-        return Judge(problem, parameters, margins, options, surveyor)
+        return Judge(problem, parameters, margins, options, surveyor, progress)
 
     def _notes(self, trainer: Trainer) -> list[str]:
         state, notes = trainer.state, []

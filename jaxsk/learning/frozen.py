@@ -1,5 +1,6 @@
 """The loop of a scheduled law with its settings held, and the search for its weakest."""
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeAlias
@@ -16,6 +17,7 @@ from jaxsk.analysis.margins import as_reported, is_stable, limited
 from jaxsk.control.residual import IN_THE_LOOP, HeldResidual
 from jaxsk.control.scheduled import Scheduled
 from jaxsk.core.distributions import nominal
+from jaxsk.core.hooks import Progress, silent
 from jaxsk.core.text import Summary
 from jaxsk.simulation.result import plain
 from jaxsk.simulation.scenario import Scenario
@@ -43,13 +45,14 @@ class Weak(NamedTuple):
 class FrozenLoops:
     """Of one scenario with a scheduled law, whose base gains do not change."""
 
-    def __init__(self, scenario: Scenario) -> None:
+    def __init__(self, scenario: Scenario, progress: Progress = silent) -> None:
         self.scenario, self._frames = nominal(scenario), Frames.of(scenario)
         self.law: Scheduled = self.scenario.law
         self._factors = len(self.law.factor_names)
         #: How many of the settings, the first, change the loop.
         self.in_the_loop = self._factors + IN_THE_LOOP * bool(self.law.weight_names)
         self._models: dict[bytes, LoopModel] = {}
+        self._progress, self._searches = progress, itertools.count(1)
 
     def held(self, settings: Settings) -> Scenario:
         factors = np.exp(settings[: self._factors])
@@ -73,6 +76,8 @@ class FrozenLoops:
     def margin(
         self, name: str, settings: Settings, near: float | None = None
     ) -> tuple[float, Callable[[LoopModel], float]]:
+        if name != STABLE.goal.name:  # a search, of which a fence takes hundreds
+            self._progress("checking margins", next(self._searches), None)
         return limited(name, self._model(settings), self.scenario.units.time, near)
 
     def slack(self, limit: Limit, settings: Settings) -> float:

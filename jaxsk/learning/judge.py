@@ -6,6 +6,7 @@ from jaxsk.analysis.checks import FINER, VISITED, WHOLE_RANGE, Check
 from jaxsk.analysis.goals import Limit
 from jaxsk.control.monitor import BOUNDED_ABOVE, BOUNDED_BOTH_WAYS, input_names
 from jaxsk.control.safeguards import Fence, Guard
+from jaxsk.core.hooks import Progress
 from jaxsk.learning import fencing
 from jaxsk.learning.frozen import FrozenLoops, Pool
 from jaxsk.learning.parameters import Parameters
@@ -33,10 +34,11 @@ class Judge(Validator):
         margins: list[Limit],
         options: LearnSettings,
         surveyor: Surveyor,
+        progress: Progress,
     ) -> None:
         super().__init__(problem, problem.settings.validation_horizon)
         self.parameters, self.options, self._surveyor = parameters, options, surveyor
-        self._loops = [FrozenLoops(each) for each in problem.scenarios] if margins else []
+        self._loops = [FrozenLoops(each, progress) for each in problem.scenarios] if margins else []
         self._demands = [(loops, limit) for loops in self._loops for limit in margins]
         self._centre = fencing.find_centre(self._demands) if margins else None
         self._visits: dict[tuple[bytes, int, int], list[Visits]] = {}
