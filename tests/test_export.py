@@ -16,7 +16,7 @@ from toys import PD, SMALL, approx, loaded_law, toy
 
 import jaxsk
 from experiments.basilisk.c_law import CLaw
-from jaxsk.compiler.c.functions import Function, as_c
+from jaxsk.compiler.backends.c.functions import Function, as_c
 from jaxsk.config.kinds import BANDWIDTH_FORMS, LAWS
 from jaxsk.control.schedules import SCHEDULES
 

@@ -12,7 +12,8 @@ from jax import lax
 from numpy.testing import assert_allclose
 
 from jaxsk.compiler import cache
-from jaxsk.compiler.native import derivatives, elementary, linking, planning
+from jaxsk.compiler.backends.llvm import linking, planning
+from jaxsk.compiler.ir import derivatives, elementary
 from jaxsk.compiler.scan import blocked_scan
 
 pytestmark = pytest.mark.skipif(not linking.is_available(), reason="XLA compiles the loop here")

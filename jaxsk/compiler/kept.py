@@ -20,8 +20,8 @@ import jax
 from jaxtyping import Array, PyTree
 
 from jaxsk.compiler import cache
+from jaxsk.compiler.backends.llvm import linking
 from jaxsk.compiler.descriptions import Indescribable, described, rebuilt
-from jaxsk.compiler.native import linking
 from jaxsk.compiler.programs import BRIEFLY
 from jaxsk.core.arrays import is_traced
 

@@ -1,6 +1,5 @@
 """Questions about a traced program, and changes to it."""
 
-import functools
 import math
 import os
 from collections.abc import Callable, Iterator, Sequence
@@ -13,11 +12,6 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 from jax.interpreters import partial_eval
 from jaxtyping import Array, PyTree
 
-#: The primitives that only call a program, and the parameter that holds it.
-CALLS = dict.fromkeys(("jit", "checkpoint", "remat2"), "jaxpr")
-CALLS |= dict.fromkeys(("closed_call", "custom_jvp_call", "custom_vjp_call"), "call_jaxpr")
-#: The elementwise primitive behind each `reduce_` primitive.
-REDUCTIONS = {"sum": "add", "prod": "mul", "max": "max", "min": "min", "and": "and", "or": "or"}
 #: XLA's options for a CPU program that runs in far less time than LLVM would take to optimise it.
 BRIEFLY = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
 #: What a `while` loop is taken to run for: about the doublings of a Riccati solve.
@@ -43,38 +37,6 @@ class HasShape(Protocol):
     def size(self) -> int: ...
     @property
     def dtype(self) -> np.dtype: ...
-
-
-def _horner(x: Array, *coefficients: Array) -> Array:
-    return functools.reduce(lambda total, each: total * x + each, coefficients[::-1], 0 * x)
-
-
-#: Operations of newer releases of JAX, in terms of older ones.
-_EXPANSIONS: dict[str, Callable[..., Array]] = {
-    "polynomial": _horner,
-    "fmuladd": lambda x, y, z: x * y + z,
-}
-
-
-def operation_of(equation: Any) -> tuple[str, dict[str, Any]]:
-    """Its name and its parameters as JAX 0.10 has them, whichever release traced it."""
-    name, params = equation.primitive.name, equation.params
-    expanded = _EXPANSIONS.get(name)
-    if name == "call_hi_primitive":  # such as `searchsorted`, which JAX expands only when it lowers
-        expanded = functools.partial(equation.primitive.to_lojax, **params)
-    if expanded is not None:
-        return "jit", {"jaxpr": jax.make_jaxpr(expanded)(*(x.aval for x in equation.invars))}
-    if name == "scan" and "num_carry" not in params:
-        body = params["jaxpr"]  # what is scanned over has one more axis outside than inside
-        whole, carried = (
-            sum(x.aval.ndim == own.ndim for x, own in zip(outer, inner, strict=True))
-            for outer, inner in (
-                (equation.invars, body.in_avals),
-                (equation.outvars, body.out_avals),
-            )
-        )
-        return name, params | {"num_consts": whole - carried, "num_carry": carried}
-    return name, params
 
 
 def equations(program: Jaxpr, times: int = 1) -> Iterator[tuple[int, JaxprEqn]]:

@@ -15,8 +15,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxsk.compiler.c.code import literal
-from jaxsk.compiler.c.functions import Function, as_c
+from jaxsk.compiler.backends.c.code import literal
+from jaxsk.compiler.backends.c.functions import Function, as_c
 from jaxsk.core.errors import InputError, shortened
 from jaxsk.export.flight_law import FlightLaw
 from jaxsk.export.interface import VERSION, Interface

@@ -12,7 +12,7 @@ from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 import numpy as np
 
-from jaxsk.compiler.c.code import literal
+from jaxsk.compiler.backends.c.code import literal
 from jaxsk.core.version import __version__
 from jaxsk.export.c_files import built, filled
 from jaxsk.export.interface import VERSION, Interface

@@ -1,0 +1,1 @@
+"""A traced function as C99, for export."""

@@ -1,0 +1,201 @@
+"""Traced functions as one C file: their calls, loops and branches, and what they leave unused."""
+
+import re
+from collections import Counter
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.core import ShapedArray
+from jax.extend.core import JaxprEqn, Literal, Var
+from jaxtyping import Array
+
+from jaxsk.compiler.backends.c import arithmetic, indexing
+from jaxsk.compiler.backends.c.code import Code, Tables, Value, combined, table_definitions
+from jaxsk.compiler.ir.operations import SCATTERS, Unsupported, operation_of
+from jaxsk.compiler.ir.staging import StagedBody
+from jaxsk.core.errors import InputError
+
+#: An expression of more characters than this is given a variable, so that the C can be read.
+_LONGEST = 100
+
+
+class Function(NamedTuple):
+    """A pure function of arrays of doubles, and the names and shapes of what it takes and gives."""
+
+    name: str
+    function: Callable[..., Sequence[Array]]
+    inputs: dict[str, tuple[int, ...]]
+    outputs: tuple[str, ...]
+
+
+class Source(NamedTuple):
+    """Static definitions that need math.h and stdint.h, and the bytes that they take."""
+
+    text: str
+    stack: int
+    tables: int
+
+
+def as_c(*functions: Function) -> Source:
+    """Each takes a pointer to each input, and then to each output. None may overlap."""
+    tables: Tables = {}
+    try:
+        bodies, stacks = zip(*(_definition(each, Code(tables)) for each in functions), strict=True)
+    except Unsupported as what:
+        remedy = "write it with other operations, do it once in `prepare`, or export to jax"
+        raise InputError(f"{what} cannot be exported as C; {remedy}", "law") from None
+    text = "\n\n".join(bodies)
+    helpers = [f"static {c}" for name, c in arithmetic.HELPERS.items() if f"{name}(" in text]
+    constants, size = table_definitions(tables, text)
+    parts = filter(None, [constants, "\n".join(helpers), text])
+    return Source("\n\n".join(parts), max(stacks), size)
+
+
+def _definition(function: Function, code: Code) -> tuple[str, int]:
+    """Whatever needs no input, such as a gain's powers, is worked out here and not in C."""
+    shapes = [jax.ShapeDtypeStruct(shape, float) for shape in function.inputs.values()]
+    traced = jax.make_jaxpr(lambda _, *inputs: function.function(*inputs))
+    body = StagedBody(traced(jnp.zeros((), int), *shapes))
+    known = {
+        slot: Value.named(name, shape, float)
+        for slot, (name, shape) in zip(body.state, function.inputs.items(), strict=True)
+    }
+
+    def fixed(slot: int) -> Value:
+        return code.constant(body.fixed[slot], body.types[slot].dtype)
+
+    results = _run(code, body.sequential, known, body.outputs, fixed)
+    for name, value in zip(function.outputs, results, strict=True):
+        code.assign(Value.named(name, value.shape, float), value)
+    lines, stack = code.finished()
+    names = [*function.inputs, *function.outputs]
+    pointers = [f"{'const ' * (name in function.inputs)}double *{name}" for name in names]
+    unread = "".join(f"  (void){n};\n" for n in names if not re.search(rf"\b{n}\[", lines))
+    return f"static void {function.name}({', '.join(pointers)}) {{\n{unread}{lines}\n}}", stack
+
+
+def _run(
+    code: Code,
+    operations: Sequence[tuple[JaxprEqn, Sequence[int], Sequence[int]]],
+    known: dict[int, Value],
+    wanted: Sequence[int],
+    fixed: Callable[[int], Value],
+) -> list[Value]:
+    """Operations are equations with the keys that they read and write. `fixed` gives any other."""
+    readers, needed = Counter(wanted), []
+    for equation, inputs, outputs in reversed(operations):
+        if any(readers[key] for key in outputs):
+            needed.append((equation, inputs, outputs))
+            readers.update(inputs)
+
+    def read(key: int) -> Value:
+        return known[key] if key in known else fixed(key)
+
+    def keep(key: int, value: Value) -> None:
+        is_long = len(value.at(["i"] * len(value.shape))) > _LONGEST
+        known[key] = code.stored(value) if readers[key] > 1 or (readers[key] and is_long) else value
+
+    for key, value in list(known.items()):
+        keep(key, value)
+    for equation, inputs, outputs in reversed(needed):
+        for key, value in zip(outputs, _apply(code, equation, [*map(read, inputs)]), strict=True):
+            keep(key, value)
+    return [*map(read, wanted)]
+
+
+def _inline(code: Code, traced: Any, arguments: Sequence[Value]) -> list[Value]:
+    program, constants = getattr(traced, "jaxpr", traced), getattr(traced, "consts", ())
+    values = {id(v): (value, v.aval) for v, value in zip(program.constvars, constants, strict=True)}
+
+    def keys(atoms: Sequence[Var | Literal]) -> list[int]:
+        values.update({id(x): (x.val, x.aval) for x in atoms if isinstance(x, Literal)})
+        return [*map(id, atoms)]
+
+    def fixed(key: int) -> Value:
+        return code.constant(values[key][0], values[key][1].dtype)
+
+    operations = [(each, keys(each.invars), keys(each.outvars)) for each in program.eqns]
+    known = dict(zip(keys(program.invars), arguments, strict=True))
+    return _run(code, operations, known, keys(program.outvars), fixed)
+
+
+def _apply(code: Code, equation: Any, operands: list[Value]) -> list[Value]:
+    (name, params), results = operation_of(equation), equation.outvars
+    if name == "call":
+        return _inline(code, params["jaxpr"], operands)
+    if all(0 in each.aval.shape for each in results):
+        return [code.variable(each.aval.shape, each.aval.dtype) for each in results]
+    if name in _CONTROL:
+        return _CONTROL[name](
+            code, [x.aval for x in results], [*map(code.stored, operands)], params
+        )
+    if name in SCATTERS:
+        return [_scatter(code, operands, params)]
+    if rule := arithmetic.RULES.get(name) or indexing.RULES.get(name):
+        found = rule(code, results[0].aval, *operands, **params)
+        return found if isinstance(found, list) else [found]
+    form = arithmetic.formula(name, (operands[0] if operands else results[0].aval).dtype)
+    return [arithmetic.elementwise(code, form, results[0].aval, operands)]
+
+
+def _scatter(code: Code, operands: list[Value], params: dict[str, Any]) -> Value:
+    def combine(old: Value, new: Value) -> Value:
+        program = params["update_jaxpr"]
+        return new if program is None else _inline(code, program, [old, new])[0]
+
+    x, starts, new = operands
+    return indexing.scattered(code, x, starts, new, combine, **params)
+
+
+def _carry_over(code: Code, carried: Sequence[Value], new: Sequence[Value]) -> None:
+    """Through copies, since a new value may read any of the old."""
+    changed = [(old, code.copy(x)) for old, x in zip(carried, new, strict=True) if x is not old]
+    for old, value in changed:
+        code.assign(old, value)
+
+
+def _while(
+    code: Code, results: Sequence[ShapedArray], operands: list[Value], params: dict[str, Any]
+) -> list[Value]:
+    tests, fixed = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+    carried = [*map(code.copy, operands[fixed:])]
+    with code.block("for (;;)"):
+        (goes_on,) = _inline(code, params["cond_jaxpr"], operands[:tests] + carried)
+        if goes_on.shape:
+            raise Unsupported("a `while` loop under `vmap`")
+        code.line(f"if (!{goes_on.at(())}) break;")
+        new = _inline(code, params["body_jaxpr"], operands[tests:fixed] + carried)
+        _carry_over(code, carried, new)
+    return carried
+
+
+def _scan(
+    code: Code, results: Sequence[ShapedArray], operands: list[Value], params: dict[str, Any]
+) -> list[Value]:
+    fixed, count, length = params["num_consts"], params["num_carry"], params["length"]
+    carried = [*map(code.copy, operands[fixed : fixed + count])]
+    stacked = [code.variable(each.shape, each.dtype) for each in results[count:]]
+    with code.each((length,)) as (turn,):
+        place = combined((-1, turn), (1, length - 1)) if params["reverse"] else turn
+        rows = [indexing.row(x, place) for x in operands[fixed + count :]]
+        new = _inline(code, params["jaxpr"], operands[:fixed] + carried + rows)
+        for whole, value in zip(stacked, new[count:], strict=True):
+            code.assign(indexing.row(whole, place), value)
+        _carry_over(code, carried, new[:count])
+    return carried + stacked
+
+
+def _cond(
+    code: Code, results: Sequence[ShapedArray], operands: list[Value], params: dict[str, Any]
+) -> list[Value]:
+    found, branches = [code.variable(x.shape, x.dtype) for x in results], params["branches"]
+    for number, branch in enumerate(branches):
+        with code.block(f"if (within({operands[0].at(())}, {len(branches) - 1}) == {number})"):
+            for target, value in zip(found, _inline(code, branch, operands[1:]), strict=True):
+                code.assign(target, value)
+    return found
+
+
+_CONTROL = {"cond": _cond, "scan": _scan, "while": _while}

@@ -1,0 +1,152 @@
+"""A kernel compiled for the card that is there, kept on disk, and registered with XLA.
+
+XLA calls a small function of machine code, which launches the kernel on XLA's stream. A Python
+callback would need the interpreter's lock, and could be skipped by an interruption.
+"""
+
+import dataclasses
+import hashlib
+import json
+import math
+import re
+from typing import ClassVar
+
+from jaxsk.compiler import cache
+from jaxsk.compiler.backends.cuda import driver, toolkit
+from jaxsk.compiler.backends.cuda.threads import Program
+from jaxsk.compiler.backends.llvm import linking
+from jaxsk.compiler.ir.operations import Unsupported
+
+PREFIX = "jaxsk_kernel_"
+#: A kernel's parameters may take 4 KiB.
+_MOST_BUFFERS = 512
+#: The single-precision units of a multiprocessor, to within a factor of two on any card.
+_SINGLE_UNITS = 128
+
+#: `XLA_FFI_Api` as far as `XLA_FFI_Stream_Get`, and the arguments of that and of `Error_Create`.
+_TYPES = """
+%Api = type {i64, ptr, {i64, ptr, i32, i32}, ptr, ptr, ptr, ptr, ptr, ptr}
+%StreamGet = type {i64, ptr, ptr, ptr}
+%ErrorCreate = type {i64, ptr, ptr, i32}
+@unknown = private constant [21 x i8] c"an unknown CUDA code\\00"
+"""
+#: 13 is XLA's code for an internal error.
+_LAUNCH = """
+%api.at = getelementptr %Frame, ptr %frame, i64 0, i32 2
+%api = load ptr, ptr %api.at
+%context.at = getelementptr %Frame, ptr %frame, i64 0, i32 3
+%context = load ptr, ptr %context.at
+%request = alloca %StreamGet
+%request.value = insertvalue %StreamGet {{i64 32, ptr null, ptr null, ptr null}}, ptr %context, 2
+store %StreamGet %request.value, ptr %request
+%stream_get.at = getelementptr %Api, ptr %api, i64 0, i32 8
+%stream_get = load ptr, ptr %stream_get.at
+%refusal = call ptr %stream_get(ptr %request)
+%is_refused = icmp ne ptr %refusal, null
+br i1 %is_refused, label %refused, label %launch
+refused:
+ret ptr %refusal
+launch:
+%stream.at = getelementptr %StreamGet, ptr %request, i64 0, i32 3
+%stream = load ptr, ptr %stream.at
+%parameters = alloca ptr, i64 {buffers}
+{parameters}
+%code = call i32 inttoptr (i64 {launch} to ptr)(ptr inttoptr (i64 {kernel} to ptr),
+  i32 {blocks}, i32 1, i32 1, i32 {block}, i32 1, i32 1,
+  i32 0, ptr %stream, ptr %parameters, ptr null)
+%has_failed = icmp ne i32 %code, 0
+br i1 %has_failed, label %failed, label %done
+failed:
+%report = alloca %ErrorCreate
+store %ErrorCreate {{i64 28, ptr null, ptr null, i32 13}}, ptr %report
+%message.at = getelementptr %ErrorCreate, ptr %report, i64 0, i32 2
+%unexplained = call i32 inttoptr (i64 {explain} to ptr)(i32 %code, ptr %message.at)
+%explanation = load ptr, ptr %message.at
+%is_unknown = icmp ne i32 %unexplained, 0
+%message = select i1 %is_unknown, ptr @unknown, ptr %explanation
+store ptr %message, ptr %message.at
+%error_create.at = getelementptr %Api, ptr %api, i64 0, i32 4
+%error_create = load ptr, ptr %error_create.at
+%error = call ptr %error_create(ptr %report)
+ret ptr %error
+done:"""
+#: The driver takes a pointer to each parameter, and XLA's buffer holds the address of its data.
+_PARAMETER = """%p{n} = getelementptr ptr, ptr %parameters, i64 {n}
+store ptr %b{n}.at, ptr %p{n}"""
+
+
+@dataclasses.dataclass(frozen=True)
+class Card:
+    """A kind of NVIDIA GPU, with the `rate` of its operations in double precision, per second."""
+
+    architecture: str
+    rate: float
+    platform: ClassVar[str] = "cuda"
+
+    @classmethod
+    def of(cls, ordinal: int) -> "Card":
+        toolkit.toolkit()  # without it there is no use in going on
+        wanted = driver.MAJOR, driver.MINOR, driver.MULTIPROCESSORS, driver.CLOCK_KHZ
+        major, minor, processors, clock, ratio = driver.attributes(
+            ordinal, *wanted, driver.SINGLE_OVER_DOUBLE
+        )
+        return cls(f"sm_{major}{minor}", processors * _SINGLE_UNITS / ratio * clock * 1e3)
+
+    def register(self, program: Program) -> str:
+        """XLA's name for the call whose buffers are the program's."""
+        if program.buffers > _MOST_BUFFERS:
+            raise Unsupported(f"a step with more than {_MOST_BUFFERS} arrays on a GPU")
+        text = toolkit.kernel_text(program)
+        shape = [len(program.reads), len(program.writes), program.threads]
+        name = (
+            PREFIX + hashlib.sha256(f"{self.architecture}{shape}{text}".encode()).hexdigest()[:32]
+        )
+        if not _is_linked(name):
+            cubin = toolkit.assembled(toolkit.ptx(text), self.architecture).cubin
+            stored = json.dumps(shape).encode() + b"\n" + cubin
+            cache.write(_file(name), stored)
+            _link(name, stored)
+        linking.allow_export(name)
+        return name
+
+
+def kernels_in(program: bytes) -> set[str]:
+    return {name.decode() for name in re.findall(PREFIX.encode() + rb"[0-9a-f]{32}", program)}
+
+
+def restore(program: bytes) -> bool:
+    """Register the kernels that a stored program calls. False if one cannot be had."""
+    try:
+        return all(map(_is_linked, kernels_in(program)))
+    except Unsupported:
+        return False
+
+
+def _file(name: str) -> str:
+    import llvmlite
+
+    built_by = hashlib.sha256(f"{toolkit.toolkit()}{llvmlite.__version__}".encode()).hexdigest()
+    return f"kernels/{name}-{built_by[:16]}"
+
+
+def _is_linked(name: str) -> bool:
+    if name not in linking.LIBRARIES and (stored := cache.read(_file(name))):
+        _link(name, stored)
+    return name in linking.LIBRARIES
+
+
+def _link(name: str, stored: bytes) -> None:
+    """`stored` is a line of JSON with the counts of arguments, results and threads; and a cubin."""
+    head, _, cubin = stored.partition(b"\n")
+    arguments, results, threads = json.loads(head)
+    body = _LAUNCH.format(
+        buffers=arguments + results,
+        parameters="\n".join(_PARAMETER.format(n=n) for n in range(arguments + results)),
+        launch=driver.address("cuLaunchKernel"),
+        explain=driver.address("cuGetErrorString"),
+        kernel=driver.loaded(cubin, toolkit.ENTRY),
+        blocks=math.ceil(threads / toolkit.THREADS_IN_A_BLOCK),
+        block=toolkit.THREADS_IN_A_BLOCK,
+    )
+    text = linking.handler([_TYPES], [body], arguments, results)
+    linking.link(name, linking.compiled(name, text), "CUDA")

@@ -1,0 +1,110 @@
+"""A thread's function as a kernel: LLVM makes PTX, and NVIDIA's `ptxas` assembles it for a card."""
+
+import functools
+import importlib.util
+import os
+import re
+import subprocess
+import tempfile
+from pathlib import Path
+from typing import NamedTuple
+
+from jaxsk.compiler.backends.cuda.threads import Program
+from jaxsk.compiler.ir.arithmetic import LIBRARY
+from jaxsk.compiler.ir.operations import Unsupported
+
+#: The name of every kernel in its own module.
+ENTRY = "run"
+#: One warp. The threads share nothing, and small blocks spread a small batch over the whole card.
+THREADS_IN_A_BLOCK = 32
+#: The oldest cards that JAX supports. `ptxas` assembles such PTX for any later one.
+_OLDEST_TARGET = "sm_52"
+_LIBDEVICE = "nvvm/libdevice/libdevice.10.bc"
+_START = """%within = call i32 @llvm.nvvm.read.ptx.sreg.tid.x()
+%block = call i32 @llvm.nvvm.read.ptx.sreg.ctaid.x()
+%before = mul i32 %block, {block}
+%number = add i32 %before, %within
+%thread = zext i32 %number to i64
+%is_spare = icmp uge i64 %thread, {threads}
+br i1 %is_spare, label %spare, label %busy
+spare:
+ret void
+busy:
+call void @thread({buffers}, i64 %thread)
+ret void"""
+
+
+class Assembled(NamedTuple):
+    """A kernel, with the registers of each thread and the bytes that did not fit in them."""
+
+    cubin: bytes
+    registers: int
+    spilled: int
+
+
+@functools.cache
+def toolkit() -> Path:
+    """The folder with `ptxas` and libdevice: from NVIDIA's wheels, or where XLA itself looks."""
+    wheels = importlib.util.find_spec("nvidia")
+    roots = (wheels and wheels.submodule_search_locations) or ()
+    folders = [folder for root in roots for folder in sorted(Path(root).iterdir())]
+    folders.append(Path(os.environ.get("CUDA_ROOT", "/usr/local/cuda")))
+    for folder in folders:
+        if (folder / "bin/ptxas").is_file() and (folder / _LIBDEVICE).is_file():
+            return folder
+    raise Unsupported("""a GPU without NVIDIA's ptxas (pip install ".[cuda]" brings it)""")
+
+
+def kernel_text(program: Program) -> str:
+    """LLVM's text of the kernel, in which libdevice stands for the C library."""
+    buffers = ", ".join(f"ptr noalias %b{n}" for n in range(program.buffers))
+    start = _START.format(block=THREADS_IN_A_BLOCK, threads=program.threads, buffers=buffers)
+    text = f"{program.definition()}\ndefine ptx_kernel void @{ENTRY}({buffers}) {{\n{start}\n}}"
+    return re.sub(rf"@({'|'.join(LIBRARY)}|rsqrt)\(", r"@__nv_\1(", text)
+
+
+def ptx(text: str) -> str:
+    from llvmlite import binding
+
+    binding.initialize_all_targets()
+    binding.initialize_all_asmprinters()
+    machine = binding.Target.from_triple("nvptx64-nvidia-cuda").create_target_machine(
+        _OLDEST_TARGET
+    )
+    context = binding.create_context()
+    module = binding.parse_assembly(text, context)
+    module.triple = machine.triple
+    module.data_layout = str(machine.target_data)
+    if "@__nv_" in text:
+        library = binding.parse_bitcode((toolkit() / _LIBDEVICE).read_bytes(), context)
+        library.triple = module.triple
+        library.data_layout = module.data_layout
+        module.link_in(library)
+        for function in module.functions:
+            if function.name != ENTRY and not function.is_declaration:
+                function.linkage = "internal"  # so that what is not called is dropped
+    module.verify()
+    options = binding.create_pipeline_tuning_options(1)
+    options.loop_unrolling = False
+    passes = binding.create_pass_builder(machine, options)
+    passes.getModulePassManager().run(module, passes)
+    return machine.emit_assembly(module)
+
+
+def assembled(source: str, architecture: str) -> Assembled:
+    """PTX for an architecture such as `sm_90`."""
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "kernel.ptx").write_text(source, encoding="utf-8")
+        words = ["--verbose", f"--gpu-name={architecture}", "--output-file=kernel.cubin"]
+        done = subprocess.run(
+            [toolkit() / "bin/ptxas", *words, "kernel.ptx"],
+            cwd=folder,
+            capture_output=True,
+            text=True,
+        )
+        if done.returncode:
+            raise Unsupported(f"a kernel that ptxas refuses ({done.stderr.strip()[-200:]})")
+        cubin = Path(folder, "kernel.cubin").read_bytes()
+    registers = re.findall(r"Used (\d+) registers", done.stderr)
+    spills = re.findall(r"(\d+) bytes spill stores", done.stderr)
+    return Assembled(cubin, max(map(int, registers), default=0), sum(map(int, spills)))

@@ -1,0 +1,143 @@
+"""One operation of a graph as LLVM's text, on a scalar or on a vector of lanes."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsk.compiler.ir.arithmetic import LIBRARY
+from jaxsk.compiler.ir.graph import BOOL, COMPARISONS, Node
+
+#: For floats, signed integers and the rest. `contract` lets a product fuse with a sum.
+_INSTRUCTIONS = {
+    "add": ("fadd contract", "add", "add"),
+    "sub": ("fsub contract", "sub", "sub"),
+    "mul": ("fmul contract", "mul", "mul"),
+    "div": ("fdiv", "sdiv", "udiv"),
+    "rem": ("", "srem", "urem"),
+    "eq": ("fcmp oeq", "icmp eq", "icmp eq"),
+    "ne": ("fcmp une", "icmp ne", "icmp ne"),
+    **{name: (f"fcmp o{name}", f"icmp s{name}", f"icmp u{name}") for name in COMPARISONS[2:]},
+    **{name: (name,) * 3 for name in ("and", "or", "xor")},
+    "shift_left": ("shl",) * 3,
+    "shift_right_logical": ("lshr",) * 3,
+    "shift_right_arithmetic": ("ashr",) * 3,
+}
+
+
+class Type(NamedTuple):
+    """A `width` of zero is a scalar."""
+
+    dtype: np.dtype
+    width: int = 0
+
+    def __str__(self) -> str:
+        element = {"f32": "float", "f64": "double"}.get(self._code, self._code)
+        return f"<{self.width} x {element}>" if self.width else element
+
+    @property
+    def _code(self) -> str:
+        bits = 1 if self.dtype == BOOL else 8 * self.dtype.itemsize
+        return f"{'f' if self.dtype.kind == 'f' else 'i'}{bits}"
+
+    @property
+    def suffix(self) -> str:
+        """As it stands in the name of an intrinsic function."""
+        return f"v{self.width}{self._code}" if self.width else self._code
+
+    @property
+    def stored(self) -> "Type":
+        return self._replace(dtype=np.dtype("uint8")) if self.dtype == BOOL else self
+
+    def literal(self, value: float) -> str:
+        if self.width:
+            return f"splat ({Type(self.dtype)} {Type(self.dtype).literal(value)})"
+        if self.dtype.kind == "f":
+            return f"0x{np.float64(value).view(np.uint64):016X}"
+        return str(int(value))
+
+
+class Function:
+    """The lines of one function, and the declarations of those that it calls."""
+
+    def __init__(self) -> None:
+        self.lines: list[str] = []
+        self.declarations: dict[str, str] = {}
+        self.block, self._names = "entry", 0
+
+    def name(self) -> str:
+        self._names += 1
+        return f"v{self._names}"
+
+    def put(self, instruction: str) -> str:
+        """The name of its result."""
+        name = f"%{self.name()}"
+        self.lines.append(f"{name} = {instruction}")
+        return name
+
+    def begin(self, block: str) -> None:
+        self.lines.append(f"{block}:")
+        self.block = block
+
+    def call(self, name: str, result: Type, *arguments: tuple[Type, str]) -> str:
+        types = ", ".join(str(kind) for kind, _ in arguments)
+        is_pure = "" if name.startswith("llvm.") else " nounwind memory(none)"
+        self.declarations[name] = f"declare {result} @{name}({types}){is_pure}"
+        return self.put(f"call {result} @{name}({', '.join(f'{t} {x}' for t, x in arguments)})")
+
+    def splat(self, kind: Type, scalar: str) -> str:
+        first = self.put(f"insertelement {kind} poison, {Type(kind.dtype)} {scalar}, i64 0")
+        zeros = f"<{kind.width} x i32> zeroinitializer"
+        return self.put(f"shufflevector {kind} {first}, {kind} poison, {zeros}")
+
+    def lane(self, kind: Type, vector: str, number: int) -> str:
+        return self.put(f"extractelement {kind} {vector}, i64 {number}")
+
+    def vector(self, kind: Type, scalars: Sequence[str]) -> str:
+        found = "poison"
+        for number, scalar in enumerate(scalars):
+            found = self.put(
+                f"insertelement {kind} {found}, {Type(kind.dtype)} {scalar}, i64 {number}"
+            )
+        return found
+
+    def convert(self, x: str, old: Type, new: Type) -> str:
+        was_float, is_float = old.dtype.kind == "f", new.dtype.kind == "f"
+        if str(old) == str(new):
+            return x
+        if was_float and not is_float:  # it saturates, as XLA's does
+            sign = "s" if new.dtype.kind == "i" else "u"
+            return self.call(f"llvm.fpto{sign}i.sat.{new.suffix}.{old.suffix}", new, (old, x))
+        is_signed = old.dtype.kind == "i"
+        shrinks = new.dtype == BOOL or new.dtype.itemsize < old.dtype.itemsize
+        if was_float:
+            how = "fptrunc" if shrinks else "fpext"
+        elif is_float:
+            how = "sitofp" if is_signed else "uitofp"
+        else:
+            how = "trunc" if shrinks else "sext" if is_signed else "zext"
+        return self.put(f"{how} {old} {x} to {new}")
+
+    def operation(self, node: Node, operands: Sequence[tuple[Type, str]]) -> str:
+        (kind, x), name = operands[0], node.name
+        result = Type(node.dtype, operands[-1][0].width)
+        if name in _INSTRUCTIONS:
+            instruction = _INSTRUCTIONS[name][{"f": 0, "i": 1}.get(kind.dtype.kind, 2)]
+            return self.put(f"{instruction} {kind} {x}, {operands[1][1]}")
+        if name == "select":
+            return self.put(f"select {', '.join(f'{t} {each}' for t, each in operands)}")
+        if name == "neg" and kind.dtype.kind == "f":
+            return self.put(f"fneg {kind} {x}")
+        if name == "neg":
+            return self.put(f"sub {kind} {kind.literal(0)}, {x}")
+        if name == "convert":
+            return self.convert(x, kind, result)
+        if name == "bitcast":
+            return self.put(f"bitcast {kind} {x} to {result}")
+        if name in LIBRARY and kind.width:
+            scalar = Type(node.dtype)
+            lanes = ([(scalar, self.lane(*x, k)) for x in operands] for k in range(kind.width))
+            return self.vector(result, [self.call(name, scalar, *lane) for lane in lanes])
+        if name in LIBRARY:
+            return self.call(name, result, *operands)
+        return self.call(f"llvm.{'fabs' if name == 'abs' else name}.{kind.suffix}", kind, *operands)

@@ -1,0 +1,222 @@
+"""LLVM's text compiled for this processor, kept on disk, and registered with XLA.
+
+The layout of XLA's call frame is that of `xla/ffi/api/c_api.h`, which is stable within a major
+version.
+"""
+
+import contextlib
+import contextvars
+import ctypes
+import functools
+import hashlib
+import importlib.util
+import os
+import platform
+import re
+import sys
+import threading
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import jax
+from jax.export import DisabledSafetyCheck
+
+from jaxsk.compiler import cache
+
+if TYPE_CHECKING:
+    from llvmlite.binding import TargetMachine
+    from llvmlite.binding.orcjit import LLJIT, ResourceTracker
+
+_TYPES = """
+%List = type {i64, ptr, i64, ptr, ptr}
+%Frame = type {i64, ptr, ptr, ptr, i32, %List, %List}
+%Buffer = type {i64, ptr, i32, ptr}
+%Extension = type {i64, i32, ptr, ptr}
+%Metadata = type {i64, i64, ptr, i32, i32, i32}
+"""
+#: XLA calls once with an extension of type 1, to ask which version of the interface is spoken.
+_HANDLER = """
+define ptr @NAME(ptr %frame) nounwind "min-legal-vector-width"="512" {{
+start:
+%extension.at = getelementptr %Frame, ptr %frame, i64 0, i32 1
+%extension = load ptr, ptr %extension.at
+%is_plain = icmp eq ptr %extension, null
+br i1 %is_plain, label %entry, label %extended
+extended:
+%type.at = getelementptr %Extension, ptr %extension, i64 0, i32 1
+%type = load i32, ptr %type.at
+%asks = icmp eq i32 %type, 1
+br i1 %asks, label %answer, label %entry
+answer:
+%metadata.at = getelementptr %Extension, ptr %extension, i64 0, i32 3
+%metadata = load ptr, ptr %metadata.at
+%version.at = getelementptr %Metadata, ptr %metadata, i64 0, i32 1
+store {{i64, ptr, i32, i32, i32}} {{i64 24, ptr null, i32 0, i32 {minor}, i32 0}}, ptr %version.at
+ret ptr null
+entry:
+%arguments.at = getelementptr %Frame, ptr %frame, i64 0, i32 5, i32 4
+%arguments = load ptr, ptr %arguments.at
+%results.at = getelementptr %Frame, ptr %frame, i64 0, i32 6, i32 4
+%results = load ptr, ptr %results.at
+{body}
+ret ptr null
+}}
+"""
+_BUFFER = """
+%b{n}.entry = getelementptr ptr, ptr %{side}, i64 {number}
+%b{n}.buffer = load ptr, ptr %b{n}.entry
+%b{n}.at = getelementptr %Buffer, ptr %b{n}.buffer, i64 0, i32 3
+%b{n} = load ptr, ptr %b{n}.at"""
+
+#: As a C compiler's -O2.
+_OPTIMISATION = 2
+
+PREFIX = "jaxsk_loop_"
+#: The processors on which the compiler's tests have passed, under Linux.
+_TESTED = ("x86_64", "aarch64")
+
+_LOCK = threading.Lock()
+#: They own the machine code, which XLA may call for as long as the process lives.
+LIBRARIES: dict[str, "ResourceTracker"] = {}
+_EXPORTING = contextvars.ContextVar[list[DisabledSafetyCheck] | None]("exporting", default=None)
+
+
+def is_available() -> bool:
+    """`JAXSK_NATIVE=1` tries it where it is not tested, and 0 turns it off."""
+    is_tested = sys.platform == "linux" and platform.machine() in _TESTED
+    is_wanted = os.environ.get("JAXSK_NATIVE", "1" if is_tested else "0") not in ("", "0")
+    return is_wanted and _minor_version() is not None
+
+
+@functools.cache
+def _minor_version() -> int | None:
+    """Of XLA's interface; None if its major version is another, or LLVM is not installed."""
+    header = Path(jax.ffi.include_dir(), "xla", "ffi", "api", "c_api.h")
+    if not header.is_file() or importlib.util.find_spec("llvmlite") is None:
+        return None
+    found = dict(re.findall(r"#define XLA_FFI_API_(M\w+) (\d+)", header.read_text("utf-8")))
+    return int(found["MINOR"]) if found.get("MAJOR") == "0" else None
+
+
+@functools.cache
+def _processor() -> tuple[str, str]:
+    """Its name and its features."""
+    from llvmlite import binding
+
+    binding.initialize_native_target()
+    binding.initialize_native_asmprinter()
+    return binding.get_host_cpu_name(), binding.get_host_cpu_features().flatten()
+
+
+def doubles_in_a_register() -> int:
+    features = _processor()[1].split(",")
+    return 8 if "+avx512f" in features else 4 if "+avx" in features else 2
+
+
+def registered(
+    others: Sequence[str], body: Sequence[str], arguments: int, results: int, packed: bool
+) -> str:
+    """XLA's name for a function whose buffers are its arguments, and then its results.
+
+    If `packed`, LLVM also looks for like operations on scalars to put in one vector.
+    """
+    text = handler(others, body, arguments, results)
+    name = PREFIX + hashlib.sha256(f"{packed}{text}".encode()).hexdigest()[:32]
+    if not _is_linked(name):
+        code = compiled(name, text, packed)
+        cache.write(_file(name), code)
+        link(name, code, "cpu")
+    allow_export(name)
+    return name
+
+
+def handler(others: Sequence[str], body: Sequence[str], arguments: int, results: int) -> str:
+    """The text of a module in which `@NAME` takes XLA's call and runs the `body`."""
+    sides = [("arguments", k) for k in range(arguments)] + [("results", k) for k in range(results)]
+    buffers = [_BUFFER.format(n=n, side=side, number=k) for n, (side, k) in enumerate(sides)]
+    function = _HANDLER.format(minor=_minor_version(), body="\n".join([*buffers, *body]))
+    return "\n".join([_TYPES, *others, function])
+
+
+def allow_export(name: str) -> None:
+    if (allowed := _EXPORTING.get()) is not None:
+        allowed.append(DisabledSafetyCheck.custom_call(name))
+
+
+@contextlib.contextmanager
+def exporting() -> Iterator[list[DisabledSafetyCheck]]:
+    """For a program that stays on this machine. The list fills with leave to call each function."""
+    allowed: list[DisabledSafetyCheck] = []
+    token = _EXPORTING.set(allowed)
+    try:
+        yield allowed
+    finally:
+        _EXPORTING.reset(token)
+
+
+def may_export() -> bool:
+    return _EXPORTING.get() is not None
+
+
+def restore(program: bytes) -> bool:
+    """Register the functions that a stored program calls. False if one is no longer there."""
+    names = {name.decode() for name in re.findall(PREFIX.encode() + rb"[0-9a-f]{32}", program)}
+    return not names or (is_available() and all(map(_is_linked, names)))
+
+
+def _is_linked(name: str) -> bool:
+    if name not in LIBRARIES and (code := cache.read(_file(name))):
+        link(name, code, "cpu")
+    return name in LIBRARIES
+
+
+def _machine() -> "TargetMachine":
+    from llvmlite import binding
+
+    cpu, features = _processor()
+    return binding.Target.from_default_triple().create_target_machine(
+        cpu, features, _OPTIMISATION, reloc="pic", codemodel="small", jit=True
+    )
+
+
+def _file(name: str) -> str:
+    import llvmlite
+
+    built_for = hashlib.sha256(repr((*_processor(), llvmlite.__version__)).encode()).hexdigest()
+    return f"loops/{name}-{built_for[:16]}"
+
+
+def compiled(name: str, text: str, packed: bool = False) -> bytes:
+    from llvmlite import binding
+
+    machine = _machine()
+    module = binding.parse_assembly(text.replace("@NAME", f"@{name}"), binding.create_context())
+    module.triple, module.data_layout = machine.triple, str(machine.target_data)
+    module.verify()
+    if packed:
+        options = binding.create_pipeline_tuning_options(_OPTIMISATION)
+        options.slp_vectorization, options.loop_unrolling = True, False
+        passes = binding.create_pass_builder(machine, options)
+        passes.getModulePassManager().run(module, passes)
+    return machine.emit_object(module)
+
+
+@functools.cache
+def _linker() -> "LLJIT":
+    """JITLink keeps code and constants side by side, which the small code model needs."""
+    from llvmlite import binding
+
+    return binding.create_lljit_compiler(_machine(), use_jit_link=True)
+
+
+def link(name: str, code: bytes, for_platform: str) -> None:
+    from llvmlite import binding
+
+    builder = binding.JITLibraryBuilder().add_object_img(code).add_current_process()
+    with _LOCK:
+        if name not in LIBRARIES:
+            library = builder.export_symbol(name).link(_linker(), name)
+            function = jax.ffi.pycapsule(ctypes.c_void_p(library[name]))
+            jax.ffi.register_ffi_target(name, function, platform=for_platform)
+            LIBRARIES[name] = library

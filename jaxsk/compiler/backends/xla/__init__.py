@@ -1,0 +1,1 @@
+"""The loop as plain JAX, for what the other back ends decline."""

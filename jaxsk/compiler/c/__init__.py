@@ -1,1 +1,0 @@
-"""A traced program as plain C99."""

@@ -1,0 +1,99 @@
+"""A loop as one of JAX's primitives: how it is batched and pruned."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.core import ShapedArray
+from jax.extend.core import JaxprEqn, Primitive
+from jax.interpreters import batching, partial_eval
+from jax.typing import ArrayLike
+from jaxtyping import Array
+
+from jaxsk.compiler.ir.loop import Loop, picked, replaced
+from jaxsk.compiler.programs import HasShape
+
+LOOP = Primitive("loop")
+LOOP.multiple_results = True
+# Newer JAX would want to expand a step's high-level operations. Spelling it out does that.
+LOOP.is_high = lambda *_, **__: False  # type: ignore[method-assign, attr-defined]
+
+
+def run(loop: Loop, operands: Sequence[ArrayLike]) -> list[Array]:
+    """A state that comes to differ between the lanes gets them from the start."""
+    arrays = [*map(jnp.asarray, operands)]
+    count, fixed, state, sums = loop.operands(arrays)
+    wide_state, _, wide_rows = loop.results(loop.reached(loop.have_lanes(arrays)))
+    types = loop.step.out_avals
+    state = [
+        with_lanes(x, own, loop.lanes) if is_wide else x
+        for x, own, is_wide in zip(state, types, wide_state, strict=False)
+    ]
+    params = loop._replace(wide_rows=tuple(wide_rows))._asdict()
+    return LOOP.bind(count, *fixed, *state, *sums, **params)
+
+
+def with_lanes(x: Array, own: HasShape, lanes: int) -> Array:
+    """`own` is its type in one run."""
+    if not lanes or x.ndim > own.ndim:
+        return x
+    return lax.broadcast_in_dim(x, (*x.shape, lanes), range(x.ndim))
+
+
+@LOOP.def_abstract_eval
+def _types(*operands: ShapedArray, **params: Any) -> list[ShapedArray]:
+    loop = Loop(**params)
+    shapes = [x.shape for x in operands[1 + loop.fixed :]]
+    shapes += [x.shape for x in loop.row_types(loop.lanes)]
+    pairs = zip(shapes, loop.step.out_avals, strict=True)
+    return [ShapedArray(shape, own.dtype) for shape, own in pairs]
+
+
+@LOOP.def_impl
+def _eagerly(*operands: Array, **params: Any) -> list[Array]:
+    with jax.disable_jit(False):
+        return jax.jit(functools.partial(LOOP.bind, **params))(*operands)
+
+
+def _batched(
+    operands: Sequence[Array], axes: Sequence[Any], **params: Any
+) -> tuple[list[Array], list[int | None]]:
+    """The first `vmap` gives the lanes, and any around it takes its turns one by one."""
+    loop, is_batched = Loop(**params), [axis is not None for axis in axes]
+    if loop.tapes:
+        loop, blanks = loop.without_tapes()
+        results, own_axes = _batched(operands, axes, **loop._asdict())
+        return [*results, *blanks], [*own_axes, *[None] * len(blanks)]
+    pairs = picked([*zip(operands, axes, strict=True)], is_batched)
+    size = pairs[0][0].shape[pairs[0][1]]
+    if loop.lanes or is_batched[0] or not size:
+        results = lax.map(
+            lambda own: LOOP.bind(*replaced(operands, is_batched, own), **params),
+            [jnp.moveaxis(x, axis, 0) for x, axis in pairs],
+        )
+        return results, [0] * len(results)
+    moved = replaced(operands, is_batched, [jnp.moveaxis(x, axis, -1) for x, axis in pairs])
+    count, fixed, state, sums = loop.operands(moved)
+    types = loop.results(loop.step.out_avals)[1]
+    sums = [with_lanes(x, own, size) for x, own in zip(sums, types, strict=True)]
+    results = run(loop._replace(lanes=size), [count, *fixed, *state, *sums])
+    ranks = [own.ndim + (k >= loop.kept) for k, own in enumerate(loop.step.out_avals)]
+    return results, [
+        rank if x.ndim > rank else None for x, rank in zip(results, ranks, strict=True)
+    ]
+
+
+def _pruned(used: list[bool], *others: Any) -> tuple[list[bool], JaxprEqn | None]:
+    equation = others[-1]  # newer releases of JAX pass more before it
+    if not any(used):
+        return [False] * len(equation.invars), None
+    loop, read, given = Loop(**equation.params).pruned(used)
+    invars, outvars = picked(equation.invars, read), picked(equation.outvars, given)
+    return read, equation.replace(invars=invars, outvars=outvars, params=loop._asdict())
+
+
+batching.primitive_batchers[LOOP] = _batched
+partial_eval.dce_rules[LOOP] = _pruned

@@ -1,0 +1,52 @@
+"""A function with a quicker form, which holds only until JAX batches or differentiates it.
+
+`jax.custom_batching.custom_vmap` would trace both forms, and has no reverse mode.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+from jax.core import ShapedArray
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array
+
+from jaxsk.compiler.ir.linear import jvp_where_varied
+
+_SHORTCUT = Primitive("shortcut")
+_SHORTCUT.multiple_results = True
+
+
+class Shortcut(NamedTuple):
+    """Both forms take the same arrays, and give a list of these `types`."""
+
+    quick: Callable[..., list[Array]]
+    general: Callable[..., list[Array]]
+    types: tuple[ShapedArray, ...]
+
+    def __call__(self, *arguments: Array) -> list[Array]:
+        return _SHORTCUT.bind(*arguments, function=self)
+
+
+def _applied(*arguments: Array, function: Shortcut) -> list[Array]:
+    return function.quick(*arguments)
+
+
+def _differentiated(
+    primals: Sequence[Array], tangents: Sequence[Array], *, function: Shortcut
+) -> tuple[list[Array], list[Array]]:
+    return jvp_where_varied(function.general, primals, tangents)
+
+
+def _batched(
+    arguments: Sequence[Array], axes: Sequence[int | None], *, function: Shortcut
+) -> tuple[list[Array], list[int]]:
+    return jax.vmap(function.general, tuple(axes))(*arguments), [0] * len(function.types)
+
+
+_SHORTCUT.def_impl(_applied)
+_SHORTCUT.def_abstract_eval(lambda *_, function: function.types)
+ad.primitive_jvps[_SHORTCUT] = _differentiated
+batching.primitive_batchers[_SHORTCUT] = _batched
+mlir.register_lowering(_SHORTCUT, mlir.lower_fun(_applied, multiple_results=True))

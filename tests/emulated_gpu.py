@@ -1,0 +1,41 @@
+"""A card that runs each kernel's threads one after another on the CPU."""
+
+import dataclasses
+
+from jaxsk.compiler.backends.cuda.launcher import Card
+from jaxsk.compiler.backends.llvm import linking
+
+#: The last thread goes first, so that no result can rest on the threads' order.
+EACH_THREAD = """br label %each
+each:
+%after = phi i64 [{threads}, %entry], [%thread, %each]
+%thread = sub i64 %after, 1
+call void @thread({buffers}, i64 %thread)
+%more = icmp sgt i64 %thread, 0
+br i1 %more, label %each, label %end
+end:"""
+#: The C library lacks it. What follows the declaration ends up in the comment.
+RSQRT = """define internal double @rsqrt(double %x) {
+%root = call double @llvm.sqrt.f64(double %x)
+%inverse = fdiv double 1.0, %root
+ret double %inverse
+} ;"""
+
+
+@dataclasses.dataclass(frozen=True)
+class EmulatedCard(Card):
+    """It keeps the `programs` that it is given. The default rate is an H100's."""
+
+    architecture: str = "sm_90"
+    rate: float = 1.7e13
+    programs: list = dataclasses.field(default_factory=list, compare=False, repr=False)
+    identity: object = dataclasses.field(default_factory=object, repr=False)
+    platform = "cpu"
+
+    def register(self, program):
+        self.programs.append(program)
+        buffers = ", ".join(f"ptr %b{n}" for n in range(program.buffers))
+        body = EACH_THREAD.format(threads=program.threads, buffers=buffers)
+        text = program.definition().replace("declare double @rsqrt(double)", RSQRT)
+        counts = len(program.reads), len(program.writes)
+        return linking.registered([text], [body], *counts, packed=False)
