@@ -1,8 +1,9 @@
 """A card that runs each kernel's threads one after another on the CPU."""
 
 import dataclasses
+import hashlib
 
-from jaxsk.compiler.backends.cuda.launcher import Card
+from jaxsk.compiler.backends.cuda.launcher import PREFIX, Card
 from jaxsk.compiler.backends.llvm import linking
 
 #: The last thread goes first, so that no result can rest on the threads' order.
@@ -38,4 +39,9 @@ class EmulatedCard(Card):
         body = EACH_THREAD.format(threads=program.threads, buffers=buffers)
         text = program.definition().replace("declare double @rsqrt(double)", RSQRT)
         counts = len(program.reads), len(program.writes)
-        return linking.registered([text], [body], *counts, packed=False)
+        text = linking.handler([text], [body], *counts)
+        name = PREFIX + hashlib.sha256(f"{id(self.identity)}{text}".encode()).hexdigest()[:32]
+        if name not in linking.LIBRARIES:
+            linking.link(name, linking.compiled(name, text), "cpu")
+        linking.allow_export(name)
+        return name

@@ -13,8 +13,9 @@ from jaxtyping import Array, Int, PyTree
 
 from jaxsk.analysis import cases as case_tables
 from jaxsk.analysis import statistics
-from jaxsk.analysis.devices import Farm, compile_together, joined, over_runs
+from jaxsk.analysis.devices import Farm, Job, compile_together, joined, over_runs
 from jaxsk.compiler.kept import kept_jit
+from jaxsk.compiler.placement import processor_for, takes_device
 from jaxsk.core import limits, paths
 from jaxsk.core.arrays import as_arrays
 from jaxsk.core.errors import InputError, unknown
@@ -49,6 +50,8 @@ class Evaluation(Printable):
         results: a `Result` with a row for each run.
         compile_s, run_s: the time spent compiling and simulating.
         grid: the values along each axis of a grid, in model units.
+        device: where the runs were simulated: `cpu` or `gpu`.
+        backend: what ran the loop: `cpu` for machine code, `cuda` for kernels, or `xla`.
 
     Example:
         >>> batch = jaxsk.evaluate(jaxsk.load("hill-hold"), runs=256)
@@ -65,6 +68,8 @@ class Evaluation(Printable):
     compile_s: float
     run_s: float
     grid: Mapping[str, Sequence[float]] = dataclasses.field(default_factory=dict)
+    device: str = "cpu"
+    backend: str = "cpu"
 
     @property
     def runs(self) -> int:
@@ -94,8 +99,12 @@ class Evaluation(Printable):
                 for name, values in in_order(self.metrics).items()
                 if values.ndim == 1
             },
-            "timing": {"compile_s": self.compile_s, "run_s": self.run_s},
+            "timing": {"compile_s": self.compile_s, "run_s": self.run_s} | self.placement(),
         } | ({"grid": self._grid_summary()} if self.grid else {})
+
+    def placement(self) -> Summary:
+        """Its `device` and its `backend`, as they stand under `timing` in a summary."""
+        return {"device": self.device, "backend": self.backend}
 
     def _grid_summary(self) -> Summary:
         shape = (*map(len, self.grid.values()), -1)
@@ -166,6 +175,7 @@ def run_columns(evaluation: Evaluation, names: list[str] | None = None) -> dict[
     return columns
 
 
+@takes_device
 def evaluate(
     scenario: Scenario,
     runs: int | None = None,
@@ -179,6 +189,7 @@ def evaluate(
     block: int | None = None,
     progress: Progress = silent,
     store: Store | None = None,
+    device: str = "auto",
 ) -> Evaluation:
     """Simulate a batch: Monte Carlo runs, a table of cases, or a grid.
 
@@ -198,6 +209,7 @@ def evaluate(
         block: how many runs a device advances together; by default what suits it.
         progress: called as `progress(stage, done, total, note)`.
         store: a `Checkpoint`, with which the same call resumes after an interruption.
+        device: `cpu`, `gpu`, or `auto` for whichever would finish sooner.
 
     Returns:
         An `Evaluation`, which prints the statistics of each metric.
@@ -210,10 +222,9 @@ def evaluate(
     limits.check_seed(seed)
     cases, grid = (case_tables.in_model_units(scenario, each) for each in (cases, grid))
     indices, columns = _plan(scenario, runs, seed, sampling, cases, grid)
-    farm, store = (
-        Farm(_Block(tuple(metrics or ()), smoothing), len(indices), block),
-        store or NoStore(),
-    )
+    processor = processor_for(len(indices), scenario.timeline.steps)
+    farm = Farm(_Block(tuple(metrics or ()), smoothing), len(indices), processor, block)
+    store = store or NoStore()
     # More or fewer runs go on from those that are kept, unless their number decides their values.
     job = {"seed": seed, "cases": columns, "metrics": metrics, "smoothing": float(smoothing)}
     tie(store, scenario=scenario, **job)
@@ -246,16 +257,18 @@ def evaluate(
     common = [name for name in parts[0] if all(name in part for part in parts)]
     whole = joined([{name: part[name] for name in common} for part in parts])
     results = _unflattened({name: column[: len(indices)] for name, column in whole.items()})
-    return Evaluation(scenario, seed, indices, columns, results, farm.compile_seconds, run_s, grid)
+    timing, where = (farm.compile_seconds, run_s), (processor.name, farm.backend)
+    return Evaluation(scenario, seed, indices, columns, results, *timing, grid, *where)
 
 
 def compile_batches(batches: Iterable[tuple[Scenario, int]], metrics: Sequence[str]) -> None:
     """For so many runs of each scenario, on all cores, so that `evaluate` need not wait."""
     block = _Block(tuple(metrics), 0.0)
-    compile_together(
-        (Farm(block, runs), (scenario, np.int64(0)), (np.arange(runs), {}))
-        for scenario, runs in batches
-    )
+    jobs: list[Job] = []
+    for scenario, runs in batches:
+        farm = Farm(block, runs, processor_for(runs, scenario.timeline.steps))
+        jobs.append((farm, (scenario, np.int64(0)), (np.arange(runs), {})))
+    compile_together(jobs)
 
 
 def _plan(

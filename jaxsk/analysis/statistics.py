@@ -1,5 +1,6 @@
 """Summaries of many runs, with 95 % confidence intervals."""
 
+import bisect
 import math
 
 import numpy as np
@@ -26,8 +27,12 @@ def percentile_interval(ordered: Float[np.ndarray, " runs"], percent: float) -> 
     from scipy.special import bdtr
 
     count = len(ordered)
-    below = bdtr(np.arange(count + 1), count, percent / 100)
-    ranks = np.searchsorted(below, 0.025, side="right") - 1, np.searchsorted(below, 0.975)
+
+    def below(rank: int) -> float:
+        return bdtr(rank, count, percent / 100)
+
+    every = range(count + 1)
+    ranks = bisect.bisect(every, 0.025, key=below) - 1, bisect.bisect_left(every, 0.975, key=below)
     return [ordered[rank] if 0 <= rank < count else math.nan for rank in ranks]
 
 
@@ -49,7 +54,7 @@ def describe(values: Float[np.ndarray, " runs"]) -> Summary:
             figures = {"mean": values.mean(), "std": spread, "min": ordered[0], "max": ordered[-1]}
         figures["mean_ci95"] = mean_interval(values)
         for percent in _PERCENTILES:
-            figures[f"p{percent}"] = np.percentile(values, percent) if count else math.nan
+            figures[f"p{percent}"] = np.percentile(ordered, percent) if count else math.nan
             figures[f"p{percent}_ci95"] = percentile_interval(ordered, percent)
     counts = {"count": count, "never": int(np.isinf(values).sum())}
     return {name: plain(figure) for name, figure in figures.items()} | counts

@@ -46,6 +46,9 @@ Json = Annotated[bool, Option("--json", help="Print one JSON object and nothing 
 Distributed = Annotated[
     bool, Option("--distributed", help="Join the other processes of a cluster job.")
 ]
+Device = Annotated[
+    str, Option(metavar="auto|cpu|gpu", help="By default each batch goes where it is quicker.")
+]
 Cases = Annotated[Path | None, Option(metavar="CSV", help="A table with one case in each row.")]
 
 
@@ -68,6 +71,7 @@ def _start(command: str, given: dict[str, Any]) -> None:
         out=given.pop("out"),
         overwrite=given.pop("overwrite"),
         distributed=given.pop("distributed", False),
+        device=given.pop("device", "cpu"),
         words=sys.argv[1:],
     )
     module = _MODULES.get(command, "tuning")
@@ -123,6 +127,7 @@ def simulate(
         Path | None, Option(metavar="DIR", help="Save the history and a picture here.")
     ] = None,
     overwrite: Overwrite = False,
+    device: Device = "auto",
     as_json: Json = False,
 ) -> None:
     """Simulate one run."""
@@ -153,6 +158,7 @@ def evaluate(
     ] = None,
     out: Out = None,
     overwrite: Overwrite = False,
+    device: Device = "auto",
     distributed: Distributed = False,
     as_json: Json = False,
 ) -> None:
@@ -169,6 +175,7 @@ def tune(
     seed: Seed = 0,
     out: Out = None,
     overwrite: Overwrite = False,
+    device: Device = "auto",
     distributed: Distributed = False,
     as_json: Json = False,
 ) -> None:
@@ -195,6 +202,7 @@ def pareto(
     seed: Seed = 0,
     out: Out = None,
     overwrite: Overwrite = False,
+    device: Device = "auto",
     distributed: Distributed = False,
     as_json: Json = False,
 ) -> None:
@@ -211,6 +219,7 @@ def learn(
     seed: Seed = 0,
     out: Out = None,
     overwrite: Overwrite = False,
+    device: Device = "auto",
     distributed: Distributed = False,
     as_json: Json = False,
 ) -> None:
@@ -227,6 +236,7 @@ def family(
     seed: Seed = 0,
     out: Out = None,
     overwrite: Overwrite = False,
+    device: Device = "auto",
     distributed: Distributed = False,
     as_json: Json = False,
 ) -> None:

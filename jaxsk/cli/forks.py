@@ -4,7 +4,6 @@ Nothing depends on such a process: whatever it has not done, the command does it
 """
 
 import contextlib
-import importlib.util
 import multiprocessing
 import os
 import sys
@@ -12,16 +11,16 @@ from collections.abc import Callable
 from multiprocessing.connection import Connection
 from typing import Generic, TypeVar
 
+import jax
+
 from jaxsk.cli.console import at_the_end
 
 Answer = TypeVar("Answer")
-#: A second process would claim the memory of the devices that these drive.
-_ACCELERATORS = ("jax_plugins", "libtpu")
 
 
 def can_fork() -> bool:
     """A fork shares all imports. It is safe only until there are threads, which JAX soon starts."""
-    if sys.platform != "linux" or any(map(importlib.util.find_spec, _ACCELERATORS)):
+    if sys.platform != "linux":
         return False
     with contextlib.suppress(OSError):
         return len(os.sched_getaffinity(0)) > 1 and len(os.listdir("/proc/self/task")) == 1
@@ -34,6 +33,7 @@ def in_a_fork(work: Callable[[], object]) -> None:
     def quietly() -> None:
         for stream in (1, 2):
             os.dup2(os.open(os.devnull, os.O_WRONLY), stream)
+        jax.config.update("jax_platforms", "cpu")  # or it would claim a GPU's memory
         work()
 
     process = multiprocessing.get_context("fork").Process(target=quietly, daemon=True)

@@ -18,7 +18,7 @@ from jaxsk.analysis.step_check import check_step, require_stable_step
 from jaxsk.cli.console import DONE, FAILED, Outcome, at_the_end, meter, say
 from jaxsk.cli.forks import Errand
 from jaxsk.cli.request import Request
-from jaxsk.compiler import kept
+from jaxsk.compiler import kept, placement
 from jaxsk.config.documents import parse_settings
 from jaxsk.config.scenarios import ScenarioFile
 from jaxsk.core.errors import InputError, located, shortened
@@ -53,11 +53,20 @@ def _join_cluster() -> None:
         ) from None
 
 
+def _keep_to_the_cpu(only: bool) -> None:
+    """In every thread, for all but batches. If it is the `only` device, no GPU is even started."""
+    settings = {"jax_default_device": "cpu"} | ({"jax_platforms": "cpu"} if only else {})
+    for name, value in settings.items():
+        at_the_end.callback(jax.config.update, name, jax.config.values[name])
+        jax.config.update(name, value)
+
+
 class Job:
     """`files` has the scenario for each controller or gains file that was asked for, by label."""
 
     def __init__(self, request: Request) -> None:
         kept.is_wanted = True
+        _keep_to_the_cpu(only=request.device == "cpu")
         if request.distributed:
             _join_cluster()
         with located(file="--seed"):
@@ -65,6 +74,8 @@ class Job:
         self.request = request
         self.warnings: list[str] = []
         self._keep_warnings()
+        with located(file="--device"):
+            at_the_end.enter_context(placement.choosing(request.device))
         self.files = {
             label: dataclasses.replace(file, meter=meter) for label, file in _open(request).items()
         }

@@ -15,4 +15,5 @@ class Request:
     out: Path | None
     overwrite: bool
     distributed: bool
+    device: str
     words: list[str]

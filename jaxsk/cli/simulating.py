@@ -11,13 +11,16 @@ from jaxsk.analysis.evaluate import run_columns
 from jaxsk.cli.console import Outcome, meter
 from jaxsk.cli.job import Job
 from jaxsk.cli.request import Request
-from jaxsk.config.case_tables import parse_grid, read_cases, runs_csv
+from jaxsk.compiler.backends.selection import noting_declined
+from jaxsk.compiler.placement import asked_for
+from jaxsk.config.case_tables import parse_grid, read_cases
 from jaxsk.config.limits import read_limits
 from jaxsk.config.scenarios import ScenarioFile
 from jaxsk.core.errors import InputError
 from jaxsk.core.files import write_atomically
 from jaxsk.core.hooks import Within
 from jaxsk.formats.oem import check_writable, write_oem
+from jaxsk.formats.tables import to_csv
 from jaxsk.report.traces import first_run, trace_of
 from jaxsk.simulation.result import plain
 from jaxsk.simulation.simulate import simulate as simulate_one
@@ -39,6 +42,8 @@ def simulate(
         if oem:
             check_writable(scenario)
         job.check_step(scenario)
+    processor = asked_for(request.device)
+    with job.file.document.blamed(), processor.active(), noting_declined() as declined:
         if cases:
             table = read_cases(cases, scenario)
             if index >= len(table.draws):
@@ -48,14 +53,14 @@ def simulate(
             case = {name: column[index] for name, column in table.columns.items()}
             result = batches.simulate_case(scenario, request.seed, table.draws[index], case, every)
         else:
-            result = simulate_one(
-                scenario, request.seed, index=index, history=keeps_history, every=every
-            )
+            options: dict[str, Any] = {"history": keeps_history, "device": request.device}
+            result = simulate_one(scenario, request.seed, index=index, every=every, **options)
     if request.out:
         job.keep("history", {job.file.controller: trace_of(scenario, result)})
     if oem and result.history:
         write_oem(oem, scenario, result.history, job.file.document.name)
-    return job.finish(result.summary(), bool(result.ok))
+    timing = {"device": processor.name, "backend": "xla" if declined else processor.backend}
+    return job.finish(result.summary() | {"timing": timing}, bool(result.ok))
 
 
 def evaluate(
@@ -103,7 +108,7 @@ def _save_batches(
     assert job.folder is not None
     columns = {label: run_columns(batch, names) for label, batch in done.items()}
     for file, table in zip(job.keep("runs", columns), columns.values(), strict=True):
-        write_atomically(job.folder.file(file.replace(".npz", ".csv")), runs_csv(table))
+        write_atomically(job.folder.file(file.replace(".npz", ".csv")), to_csv(table))
     job.keep("history", {label: first_run(batch) for label, batch in done.items()})
     summaries = {label: batch.summary() for label, batch in done.items()}
     (first, baseline), *others = done.items()

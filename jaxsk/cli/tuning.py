@@ -179,7 +179,8 @@ def family(request: Request) -> Outcome:
     if job.folder and not job.folder.is_writer:
         return _silent_outcome(found.feasible)
     name = _save_gains(job, next(iter(job.files)), found.centre, family=found.network)
-    return job.finish(found.summary() | {"gains_file": name}, found.feasible)
+    added = {"gains_file": name, "timing": found.centre.after.placement()}
+    return job.finish(found.summary() | added, found.feasible)
 
 
 def pareto(request: Request, levels: str | None, points: int) -> Outcome:
@@ -201,6 +202,7 @@ def pareto(request: Request, levels: str | None, points: int) -> Outcome:
                 simulated, values, metric, progress=progress, **arguments
             ).tunings
     summary = fronts.Front(metric, sorted(values), tunings).summary()
+    summary["timing"] = next(iter(tunings.values()))[0].after.placement()
     summary["feasible"] = all(any(point.feasible for point in front) for front in tunings.values())
     if not folder.is_writer:
         return _silent_outcome(summary["feasible"])

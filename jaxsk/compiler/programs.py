@@ -99,16 +99,23 @@ def pruned(function: Callable[..., PyTree], *arguments: Array) -> Callable[..., 
     return lambda *arguments: jax.core.eval_jaxpr(program, traced.consts, *arguments)[0]
 
 
-def compiled(lowered: Any) -> Any:
-    """A batch of runs, with as much optimisation as pays on a CPU.
+def text_of(lowered: Any) -> str:
+    """Of a lowered program, without its constants."""
+    return lowered.compiler_ir().operation.get_asm(large_elements_limit=1)
+
+
+def compiled(lowered: Any, text: str, platform: str) -> Any:
+    """A batch of runs: on a GPU with its sums in a fixed order, on a CPU optimised as far as pays.
 
     Above level 1, LLVM unrolls each of its hundreds of loops over the runs. That doubles the time
     to compile, and the longer code runs slower. If the steps are machine code already and there is
     no other loop, what is left runs only once.
     """
+    if platform != "cpu":
+        return lowered.compile({"xla_gpu_deterministic_ops": True})
     is_optimised = not jax.config.values["jax_disable_most_optimizations"]
     is_chosen = "xla_backend_optimization_level" in os.environ.get("XLA_FLAGS", "")
-    if jax.default_backend() != "cpu" or is_chosen or not is_optimised:
+    if is_chosen or not is_optimised:
         return lowered.compile()
-    has_loop = "stablehlo.while" in lowered.compiler_ir().operation.get_asm(large_elements_limit=1)
+    has_loop = "stablehlo.while" in text
     return lowered.compile({"xla_backend_optimization_level": 1} if has_loop else BRIEFLY)

@@ -58,6 +58,8 @@ def configure() -> None:
         affinity = getattr(os, "sched_getaffinity", None)
         cores = len(affinity(0)) if affinity else os.cpu_count() or 1
         _default("jax_num_cpu_devices", cores, unset=(-1,))
+    if "cpu" not in (os.environ.get("JAX_PLATFORMS") or "cpu").split(","):
+        os.environ["JAX_PLATFORMS"] += ",cpu"  # small programs run there, and check the kernels
     if cache := cache_directory():
         _default("jax_compilation_cache_dir", str(cache / "compiled"), unset=(None,))
         _default(

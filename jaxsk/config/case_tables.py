@@ -1,6 +1,5 @@
-"""A user's table of cases, and the table of per-run results, which reads back as one."""
+"""A user's table of cases. The table of per-run results reads back as one."""
 
-import math
 import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -13,7 +12,7 @@ from jaxsk.core import paths
 from jaxsk.core.errors import InputError, located
 from jaxsk.core.fields import Quantity
 from jaxsk.core.quantities import factor, split_quantity, to_model
-from jaxsk.formats.tables import Sheet, read_sheet, split_heading, to_csv
+from jaxsk.formats.tables import Sheet, read_sheet, split_heading
 from jaxsk.formats.text import MEGABYTE, read_text
 from jaxsk.simulation.metrics import METRICS
 from jaxsk.simulation.scenario import Scenario, scales_of
@@ -111,20 +110,3 @@ def parse_grid(assignments: Sequence[str], scenario: Scenario) -> dict[str, np.n
             )
             axes[name] = spaced(*values, int(count)) if ends else np.array(values)
     return axes
-
-
-def runs_csv(columns: dict[str, np.ndarray]) -> str:
-    """A figure that does not exist is left empty."""
-
-    def cells(column: np.ndarray) -> Sequence[object]:
-        if column.dtype.kind == "f":
-            return [value if math.isfinite(value) else None for value in column.tolist()]
-        return column.tolist()
-
-    starts = range(0, len(columns["row"]), 10_000)  # in slices, since Python floats are bulky
-    rows = (
-        row
-        for start in starts
-        for row in zip(*(cells(c[start : start + 10_000]) for c in columns.values()), strict=True)
-    )
-    return to_csv(list(columns), rows)

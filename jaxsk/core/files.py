@@ -2,18 +2,20 @@
 
 import os
 import uuid
+from collections.abc import Iterator
 from pathlib import Path
 
 from jaxsk.core.errors import InputError
 
 
-def write_atomically(path: str | Path, content: str | bytes) -> None:
+def write_atomically(path: str | Path, content: str | bytes | Iterator[bytes]) -> None:
     """Whatever happens, `path` holds either its old content or the whole of the new."""
     path = Path(path)
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
+    content = content.encode() if isinstance(content, str) else content
     try:
         with open(partial, "wb") as file:
-            file.write(content.encode() if isinstance(content, str) else content)
+            file.writelines([content] if isinstance(content, bytes) else content)
             file.flush()
             os.fsync(file.fileno())
         partial.replace(path)

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxsk.analysis.evaluate import evaluate
 from jaxsk.analysis.goals import Goal, Limit, Limits, Metric, absolute_value, as_limits
+from jaxsk.compiler.placement import takes_device
 from jaxsk.control.scheduled import Scheduled
 from jaxsk.core.errors import InputError, located, suggests_keywords
 from jaxsk.core.hooks import Progress, Store, Within, labelled, silent
@@ -35,6 +36,7 @@ from jaxsk.tuner.validation import Validator
 
 
 @suggests_keywords
+@takes_device
 def learn_family(
     scenario: Scenario,
     minimize: Metric = "delta_v_m_s",
@@ -45,6 +47,7 @@ def learn_family(
     seed: int = 0,
     progress: Progress = silent,
     store: Store | None = None,
+    device: str = "auto",
     parameters: Sequence[str] | None = None,
     steps: int = 300,
     learning_rate: float = 0.03,
@@ -77,7 +80,7 @@ def learn_family(
     Args:
         scenario: its uniform and log-uniform ranges span the family. A mission has one value from
             each.
-        minimize, over, seed, progress, store: as for `tune`.
+        minimize, over, seed, progress, store, device: as for `tune`.
         limits: as for `tune`, but none may be relative.
         limit_ranges: `[low, high]` by metric, for limits that differ between missions; with units,
             or in the unit that ends the metric's name.

@@ -3,8 +3,12 @@
 import csv
 import dataclasses
 import io
+import itertools
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterator, Mapping
+
+import msgspec
+import numpy as np
 
 from jaxsk.core.errors import InputError, located
 from jaxsk.core.quantities import is_unit, parse_number
@@ -12,6 +16,8 @@ from jaxsk.core.quantities import is_unit, parse_number
 _DELIMITERS = ",;\t|"
 #: How far down the headings are looked for.
 _MOST_TITLE_LINES = 50
+#: Python's floats are bulky, so a table is written in slices.
+_ROWS_AT_ONCE = 2000
 
 
 def split_heading(heading: str) -> tuple[str, str]:
@@ -108,14 +114,31 @@ def split_rows(text: str, delimiter: str) -> list[tuple[int, list[str]]]:
         raise InputError(f"is not a table ({error}); check its quotes") from None
 
 
-def to_csv(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+def to_csv(columns: Mapping[str, np.ndarray]) -> Iterator[bytes]:
+    """The file in pieces. A number that is not finite is left empty."""
+    groups = itertools.groupby(columns.values(), key=lambda column: column.dtype.kind in "iuf")
+    writers = [(_numbers if are_numbers else _texts, [*group]) for are_numbers, group in groups]
+    yield b",".join(map(_text_cell, columns)) + b"\n"
+    for start in range(0, len(writers[0][1][0]), _ROWS_AT_ONCE):
+        rows = slice(start, start + _ROWS_AT_ONCE)
+        parts = (write([column[rows].tolist() for column in group]) for write, group in writers)
+        yield b"\n".join([*map(b",".join, zip(*parts, strict=True)), b""])
+
+
+def _numbers(columns: list[list[float]]) -> list[bytes]:
+    """By way of JSON, since Python's own shortest form of a float takes ten times as long."""
+    text = msgspec.json.encode([*zip(*columns, strict=True)])
+    return text[2:-2].replace(b"null", b"").split(b"],[")
+
+
+def _texts(columns: list[list[str]]) -> list[bytes]:
+    rows = [*zip(*columns, strict=True)]
+    written = {row: b",".join(map(_text_cell, row)) for row in set(rows)}
+    return [written[row] for row in rows]
+
+
+def _text_cell(text: str) -> bytes:
     """Text that a spreadsheet would run as a formula gets an apostrophe, so it stays text."""
-
-    def inert(cell: object) -> object:
-        return f"'{cell}" if isinstance(cell, str) and re.match(r"\s*[-=+@]|[\t\r]", cell) else cell
-
     output = io.StringIO()
-    writer = csv.writer(output, lineterminator="\n")
-    writer.writerow(map(inert, headings))
-    writer.writerows(map(inert, row) for row in rows)
-    return output.getvalue()
+    csv.writer(output).writerow([f"'{text}" if re.match(r"\s*[-=+@]|[\t\r]", text) else text])
+    return output.getvalue().removesuffix("\r\n").encode()

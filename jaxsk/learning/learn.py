@@ -7,6 +7,7 @@ from typing import Any
 import optax
 
 from jaxsk.analysis.goals import Goal, Limit, Limits, Metric, as_limits
+from jaxsk.compiler.placement import takes_device
 from jaxsk.control.base import AbstractLaw
 from jaxsk.control.scheduled import Scheduled, base_law
 from jaxsk.control.schedules import SCHEDULES
@@ -34,6 +35,7 @@ from jaxsk.tuner.tuner import with_first_law
 
 
 @suggests_keywords
+@takes_device
 def learn(
     scenario: Scenario | Sequence[Scenario],
     minimize: Metric = "delta_v_m_s",
@@ -45,6 +47,7 @@ def learn(
     seed: int = 0,
     progress: Progress = silent,
     store: Store | None = None,
+    device: str = "auto",
     gains: Sequence[str] | None = None,
     inputs: Sequence[str] | None = None,
     factor_range: tuple[float, float] = (0.05, 20.0),
@@ -87,7 +90,7 @@ def learn(
 
     Args:
         scenario: as for `tune`. If its law is already `Scheduled`, training goes on from it.
-        minimize, over, seed, progress, store: as for `tune`.
+        minimize, over, seed, progress, store, device: as for `tune`.
         limits: as for `tune`. Relative ones refer to the scenario's own gains.
         schedule: `rule`, `mlp` or `recurrent`; any Equinox module that takes the vector of inputs;
             or what makes one when it is called as `cls(inputs, outputs, key)`.

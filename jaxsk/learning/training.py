@@ -143,7 +143,7 @@ class Trainer:
         self.stepper.restore(saved)
 
     def _sample(self, x: Point, step: int, width: float | None = None) -> Sample:
-        count, width = self.problem.settings.draws, float(width or self.state.width)
+        count, width = self.problem.draws, float(width or self.state.width)
         return self.problem.sample(x, width, self.seeds["training"], count, step * count)
 
     def _slope(self, sample: Sample) -> tuple[float, Point]:

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxsk.analysis.devices import Farm, over_runs
+from jaxsk.compiler.placement import cpu
 from jaxsk.core.arrays import norm
 from jaxsk.core.noise import Noise
 from jaxsk.simulation.scenario import Scenario
@@ -62,7 +63,8 @@ class Surveyor:
 
     def __init__(self, scenario: Scenario) -> None:
         self._is_random = scenario.is_random
-        self._farm = Farm(_block, FULL_WIDTH if self._is_random else 1)
+        # Each run keeps a history, so its blocks are too small for a GPU.
+        self._farm = Farm(_block, FULL_WIDTH if self._is_random else 1, cpu())
 
     def __call__(self, scenario: Scenario, seed: int, runs: int) -> Visits:
         indices = np.arange(runs if self._is_random else 1)

@@ -57,10 +57,13 @@ def _evaluation_tables(summary: Summary) -> list[Table]:
             )
         )
     timing = summary["timing"]
+    spent = f"in {timing['run_s']:.1f} s"
+    if "device" in timing:
+        spent += f" on the {timing['device'].upper()}"
     return [
         *found,
         *(Table(f"Caution: {text}") for text in summary.get("cautions", ())),
-        Table(f"Compiled in {timing['compile_s']:.1f} s and simulated in {timing['run_s']:.1f} s."),
+        Table(f"Compiled in {timing['compile_s']:.1f} s and simulated {spent}."),
     ]
 
 

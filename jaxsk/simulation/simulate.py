@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from jaxsk.compiler.kept import kept_jit
+from jaxsk.compiler.placement import asked_for
 from jaxsk.compiler.scan import padded_scan
 from jaxsk.core import limits, smooth
 from jaxsk.core.arrays import AnyArray, Scalar, as_arrays, choose
@@ -29,6 +30,7 @@ def simulate(
     smoothing: Scalar = 0.0,
     history: bool = False,
     every: int = 1,
+    device: str = "auto",
 ) -> Result:
     """Simulate one closed-loop run, with fixed steps of the scenario's solver.
 
@@ -43,6 +45,8 @@ def simulate(
             law.
         history: whether to return the trajectory as well as the metrics.
         every: keep one step in this many of the history, and every step with a burn or a kick.
+        device: `gpu` for jaxsk's CUDA kernels, which pay under `jax.vmap` of many runs. Otherwise
+            it runs on the CPU, or inside your own `jax.jit` wherever that does.
 
     Returns:
         A `Result`. A run that fails raises nothing, so check its `ok`.
@@ -57,8 +61,9 @@ def simulate(
     if history:
         limits.check_history(scenario.timeline.steps, every)
     width = None if smooth.is_exact(smoothing) else smoothing
-    numbers = jnp.asarray(seed, int), jnp.asarray(index, int)
-    return _simulate(as_arrays(scenario), as_arrays(width), *numbers, every if history else 0)
+    with asked_for(device).active():
+        numbers = jnp.asarray(seed, int), jnp.asarray(index, int)
+        return _simulate(as_arrays(scenario), as_arrays(width), *numbers, every if history else 0)
 
 
 def thinning(scenario: Scenario) -> int:

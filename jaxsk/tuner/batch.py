@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from jaxsk.analysis.devices import Farm, Job, Placed, compile_together, over_runs
+from jaxsk.analysis.devices import Farm, Farms, Job, Placed, compile_together, over_runs
 from jaxsk.analysis.evaluate import Evaluation
 from jaxsk.analysis.goals import Metric
+from jaxsk.compiler.placement import Processor
 from jaxsk.compiler.programs import pruned
 from jaxsk.control.base import AbstractLaw
 from jaxsk.control.scheduled import base_law
@@ -145,14 +146,22 @@ class Batch:
         self.shares_design = type(base_law(scenario.law)).prepare is not AbstractLaw.prepare or any(
             block.changes_design for block in space.blocks
         )
-        width = max(runs, FULL_WIDTH)
         if not self.is_random:
-            width = sets_at_once * jax.device_count()
             self.shares_design &= sets_at_once == 1
+            runs = 1
+
+        def width(processor: Processor) -> int:
+            """A card takes many sets at once, or with a design to share, one."""
+            count = len(processor.devices)
+            if processor.name == "gpu":
+                return count * max(runs, 0 if self.shares_design else processor.free_width)
+            return max(runs, FULL_WIDTH) if self.is_random else sets_at_once * count
+
         program = _Program(self.metrics, history, truncate, "values", self.shares_design)
-        self._values = Farm(program, width)
-        self._on_devices: dict[tuple[float, int], Placed] = {}
-        self._gradient = Farm(program._replace(task=mode), runs if self.is_random else 1)
+        steps = scenario.timeline.steps
+        self._values = Farms(program, steps, runs, width)
+        self._gradient = Farms(program._replace(task=mode), steps, runs, lambda _: runs)
+        self._on_devices: dict[tuple[Farm, float, int], Placed] = {}
 
     def draws(self, seed: int, count: int, first: int = 0) -> Draws:
         return Draws(seed, np.arange(first, first + count) if self.is_random else np.arange(1))
@@ -167,19 +176,19 @@ class Batch:
     def _shared(self, width: float, seed: int) -> tuple[Scenario, Space, np.int64, np.float64]:
         return self.scenario, self.space, np.int64(seed), np.float64(width)
 
-    def _placed(self, width: float, seed: int) -> Placed:
+    def _placed(self, farm: Farm, width: float, seed: int) -> Placed:
         """Sending a scenario to the devices takes as long as a short batch, so it is done once."""
-        if (width, seed) not in self._on_devices:
-            self._on_devices[width, seed] = self._values.place(self._shared(width, seed))
-        return self._on_devices[width, seed]
+        if (key := (farm, width, seed)) not in self._on_devices:
+            self._on_devices[key] = farm.place(self._shared(width, seed))
+        return self._on_devices[key]
 
     def job(self, gradient: bool = False) -> Job:
         """What `compile_together` takes, for the values or for the gradient."""
         x, shared, index = self.space.start, self._shared(0.0, 0), np.arange(1)
         if not gradient:
-            return self._values, shared, (x[None], self.spreads[None], index)
+            return self._values.usual, shared, (x[None], self.spreads[None], index)
         arguments = shared, x, self.spreads, x if self.mode == "forward" else None
-        return self._gradient, arguments, (index, np.zeros((1, len(self.metrics))))
+        return self._gradient.usual, arguments, (index, np.zeros((1, len(self.metrics))))
 
     def fly_many(
         self,
@@ -190,11 +199,12 @@ class Batch:
     ) -> Simulated:
         """Each set of gains on the same draws. The results have the axes (sets, runs)."""
         sets, runs = len(points), len(draws.indices)
-        padding = -runs % self._values.block if self.shares_design else 0
+        farm = self._values.suited_to(runs if self.shares_design else sets * runs)
+        padding = -runs % farm.block if self.shares_design else 0
         indices = np.pad(draws.indices, (0, padding), "edge")
         spreads = np.tile(self.spreads, (sets, 1)) if spreads is None else spreads
         each = (np.repeat(rows, len(indices), axis=0) for rows in (points, spreads))
-        outputs = self._values(self._placed(width, draws.seed), (*each, np.tile(indices, sets)))
+        outputs = farm(self._placed(farm, width, draws.seed), (*each, np.tile(indices, sets)))
 
         def by_set(column: np.ndarray) -> np.ndarray:
             shape = sets, len(indices), *column.shape[1:]
@@ -209,13 +219,14 @@ class Batch:
 
     def evaluation(self, x: Point, draws: Draws) -> tuple[Simulated, Evaluation]:
         """The exact law."""
-        compile_together([self.job()])
+        farm = self._values.suited_to(len(draws.indices))
+        compile_together([(farm, *self.job()[1:])])
         began = time.perf_counter()
         simulated = self.simulate(x, 0.0, draws)
-        timing = self._values.compile_seconds, time.perf_counter() - began
-        return simulated, Evaluation(
-            self.space.apply(self.scenario, x), *draws, {}, simulated.results, *timing
-        )
+        timing = farm.compile_seconds, time.perf_counter() - began
+        where = farm.processor.name, farm.backend
+        scenario = self.space.apply(self.scenario, x)
+        return simulated, Evaluation(scenario, *draws, {}, simulated.results, *timing, {}, *where)
 
     def pull_back(
         self,
@@ -229,7 +240,8 @@ class Batch:
         rows = np.flatnonzero(weights.any(1))
         if len(rows) == 0:
             return np.zeros(len(x))
-        padding = -len(rows) % self._gradient.width
+        farm = self._gradient.suited_to(len(rows))
+        padding = -len(rows) % farm.width
         block = (
             np.pad(draws.indices[rows], (0, padding), "edge"),
             np.pad(weights[rows], ((0, padding), (0, 0))),
@@ -237,7 +249,7 @@ class Batch:
 
         def total(direction: Point | None = None) -> Float[np.ndarray, "..."]:
             arguments = self._shared(width, draws.seed), x, self.widened(widening), direction
-            return self._gradient(arguments, block).sum(0)
+            return farm(arguments, block).sum(0)
 
         if self.mode == "forward":
             return np.array([total(direction) for direction in np.eye(len(x))])

@@ -1,6 +1,7 @@
 """The global stage: screen many sets of gains on a few draws, then race descents from the best."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -12,6 +13,7 @@ from jaxsk.core.hooks import Progress
 from jaxsk.tuner import screening
 from jaxsk.tuner.descent import NEARLY_INSIDE, descend, evolve
 from jaxsk.tuner.landscape import Landscape, Reading
+from jaxsk.tuner.lockstep import simulate_ahead
 from jaxsk.tuner.problem import HardDraws
 from jaxsk.tuner.space import Point, Points
 
@@ -186,9 +188,13 @@ class Explorer:
         Sets that do what the `best` does are left out. They differ from it in gains that have no
         effect there, so a descent from them would end where it did.
         """
-        for done in range(0, len(points), _MOST_SETS_A_START * 2):
+        landscape = self.landscape
+        at_once = max(
+            2 * _MOST_SETS_A_START, landscape.problem.free_width // landscape.flights.runs
+        )
+        for done in range(0, len(points), at_once):
             self.progress("screening gains", self.screened + done, self.screened + len(points))
-            self.landscape.read(points[done : done + _MOST_SETS_A_START * 2], quick=True)
+            landscape.read(points[done : done + at_once], quick=True)
         self.screened += len(points)
         if best is not None:
             here, *readings = self.landscape.read(np.vstack([best, points]), quick=True)
@@ -211,12 +217,21 @@ class Explorer:
         running = list(range(len(starts)))
         most = 2 * self.landscape.problem.settings.iterations
         for heat, iterations in enumerate(_HEATS if starts else ()):
+            self._side_by_side([starts[index] for index in running], min(iterations, most))
             for place, index in enumerate(running):
                 stage = f"racing descents, heat {heat + 1}", place + 1, len(running)
                 ends[index] = self._descend(starts[index], min(iterations, most), stage)
             order = self.ranked(np.array([ends[index].x for index in running]), UNDER_WAY)
             running = [running[place] for place in order[: math.ceil(len(running) / 2)]]
         return ends
+
+    def _side_by_side(self, starts: list[Point], iterations: int) -> None:
+        """On a GPU, all that the descents from these points will need is simulated together."""
+        landscape = self.landscape
+        if min(len(starts), landscape.problem.descents_at_once(landscape.flights)) > 1:
+            quietly = functools.partial(descend, "sqp", landscape, report=lambda _: None)
+            descents = [functools.partial(quietly, x, iterations) for x in starts]
+            simulate_ahead(landscape.problem, descents)
 
     def _descend(self, x: Point, iterations: int, stage: tuple[str, int, int]) -> End:
         while True:

@@ -114,6 +114,7 @@ class Tuning(Printable):
             "notes": self.notes,
             "cautions": self.cautions,
             "trace": plain(self.trace),
+            "timing": self.after.placement(),
         }
 
     def tables(self) -> list[Table]:

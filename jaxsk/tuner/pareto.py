@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxsk.analysis.checks import slack_limits
 from jaxsk.analysis.goals import Goal, Limit, Limits, Metric, absolute_value, as_limits
+from jaxsk.compiler.placement import takes_device
 from jaxsk.core.errors import InputError, suggests_keywords
 from jaxsk.core.hooks import Progress, Store, Within, labelled, silent
 from jaxsk.core.pandas_tables import data_frame
@@ -76,6 +77,7 @@ class Front(Printable):
 
 
 @suggests_keywords
+@takes_device
 def pareto(
     scenarios: Scenario | Mapping[str, Scenario | Sequence[Scenario]],
     levels: Sequence[Physical],
@@ -87,6 +89,7 @@ def pareto(
     seed: int = 0,
     progress: Progress = silent,
     store: Store | None = None,
+    device: str = "auto",
     free: Sequence[str] | None = None,
     bounds: Mapping[str, Sequence[Physical]] | None = None,
     share_axes: bool | None = None,
@@ -114,7 +117,7 @@ def pareto(
         scenarios: one, or several by name, usually one plant with different laws.
         levels: the limits on `metric`, with units or in the unit that ends its name.
         metric: what is traded against the objective.
-        minimize, over, seed, progress, store: as for `tune`.
+        minimize, over, seed, progress, store, device: as for `tune`.
         limits: others that hold at every point. One on `metric` sets the statistic of the levels.
         free, bounds, share_axes, search, optimizer, mode, iterations, starts: as for `tune`.
         draws, validation_draws, validation_horizon, validation_budget: as for `tune`.

@@ -2,15 +2,16 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxsk.analysis.devices import compile_together
+from jaxsk.analysis.devices import MANY_CALLS, compile_together
 from jaxsk.analysis.goals import Goal, Limit
+from jaxsk.compiler.placement import cpu, processor_for
 from jaxsk.core.errors import InputError
 from jaxsk.orbits.reference import AbstractReference
 from jaxsk.simulation.scenario import Scenario
@@ -29,6 +30,8 @@ _LEAST_SHARE = 1e-6
 _MOST_MULTIPLIER = 1e3
 #: Draws for the global stage. A mean ranks basins on a handful; a percentile needs a tail to see.
 _FEWEST_DRAWS, _FEWEST_FOR_TAIL = 6, 16
+#: The most that a GPU adds unasked. The mean of so many is within 3 % of their spread.
+_MOST_FREE_DRAWS = 1024
 #: What a run simulated alone costs in runs of a batch, and a reverse pass in forward ones.
 _ALONE, _PASS = 4, 5
 #: So many runs together take under twice as long as one, unless a step takes more operations
@@ -113,6 +116,8 @@ class Problem:
     other_metrics: tuple[str, ...] = ()  # that have gradients too
     evaluations: int = 0
     gradients: int = 0
+    #: While descents run side by side, what they call in place of `simulate`.
+    ask_for: Callable[[Points, Batch, RunPlan], None] | None = None
 
     def __post_init__(self) -> None:
         if not self.objective.is_flown:
@@ -124,16 +129,21 @@ class Problem:
         limits = [self.limits[i - 1] for i in self._designed]
         designs = (Design(s, self.space, limits, self.nominal_reference) for s in self.scenarios)
         self._operations = count_operations(self.scenarios[0])  # and bad input fails at once
+        first, self.draws = self.scenarios[0], self.settings.draws
+        #: The runs that cost a GPU no more than one does; zero on the CPU.
+        self.free_width = processor_for(self.draws, first.timeline.steps, MANY_CALLS).free_width
+        sets = len(self.space.start) + 1 if self.mode == "differences" else 1
+        self.draws = max(self.draws, min(self.free_width // sets, _MOST_FREE_DRAWS))
         self.batches = [self.batch(scenario) for scenario in self.scenarios]
         self._designs = dict(zip(self.batches, designs, strict=True))
         self._simulated: dict[tuple[Batch, RunPlan], dict[bytes, np.ndarray]] = {}
 
     def batch(self, scenario: Scenario) -> Batch:
         is_simple = self._operations.run < _SIMPLE_STEP * self.scenarios[0].timeline.steps
-        has_many = self.mode == "differences" and len(self.space.start) > 2 * jax.device_count()
+        has_many = self.mode == "differences" and len(self.space.start) > 2 * len(cpu().devices)
         how = self.mode, self.settings.history, self.truncate
         sets = _SETS_AT_ONCE if is_simple and has_many else 1
-        return Batch(scenario, self.space, self.metrics, self.settings.draws, *how, sets)
+        return Batch(scenario, self.space, self.metrics, self.draws, *how, sets)
 
     def compile(self, others: Sequence[Batch] = ()) -> None:
         """The gradients come first, since they take longest."""
@@ -154,11 +164,25 @@ class Problem:
         )
         return min(draws, math.ceil(least * sets / FULL_WIDTH) * FULL_WIDTH // sets)
 
+    def descents_at_once(self, flights: RunPlan) -> int:
+        """How many a GPU has room for side by side, each with the neighbours of its point.
+
+        Margins are found on the CPU, one at a time, so a limit on one leaves no such room.
+        """
+        if self.mode != "differences" or self.batches[0].shares_design or self._designed:
+            return 0
+        runs = len(self.batches[0].draws(0, flights.runs).indices)
+        return self.free_width // (runs * (len(self.space.start) + 1))
+
     def has_cheap_neighbours(self, flights: RunPlan) -> bool:
         """Whether they add so few blocks that simulating them with every trial point saves time."""
         batch, runs = self.batches[0], flights.runs * (len(self.space.start) + 1)
         is_packed = batch.is_random and not batch.shares_design
-        return self.mode == "differences" and is_packed and runs <= 3 * FULL_WIDTH
+        return (
+            self.mode == "differences"
+            and is_packed
+            and runs <= max(3 * FULL_WIDTH, self.free_width)
+        )
 
     def iteration_operations(self, flights: RunPlan) -> float:
         """Of the values and the slopes at one point."""
@@ -191,26 +215,31 @@ class Problem:
         self, batch: Batch, points: Points, flights: RunPlan, designed: bool = True
     ) -> tuple[Float[np.ndarray, " sets"], Float[np.ndarray, "sets goals"]]:
         """As `summarised`, and if `designed`, with the margins too. No point is evaluated twice."""
-        known, keys = (
-            self._simulated.setdefault((batch, flights), {}),
-            [x.tobytes() for x in points],
-        )
-        if new := {key: x for key, x in zip(keys, points, strict=True) if key not in known}:
-            self.evaluations += len(new)
-            draws = batch.draws(flights.seed, flights.runs, flights.first)
-            fresh = np.array(list(new.values()))
-            lost, figures = self.summarised(batch.fly_many(fresh, flights.width, draws))
-            if (hard := flights.hard) is not None:
-                draws = Draws(hard.seed, np.array(hard.indices))
-                spreads = np.tile(batch.widened(hard.widening), (len(fresh), 1))
-                lost += self.summarised(batch.fly_many(fresh, flights.width, draws, spreads))[0]
-            known.update(zip(new, np.column_stack([lost, figures]), strict=True))
+        known = self._simulated.setdefault((batch, flights), {})
+        keys = [x.tobytes() for x in points]
+        if new := [x for key, x in zip(keys, points, strict=True) if key not in known]:
+            (self.ask_for or self.simulate)(np.array(new), batch, flights)
         rows = np.reshape([known[key] for key in keys], (-1, 1 + len(self.goals)))
         lost, figures = rows[:, 0], rows[:, 1:]
         if designed and self._designed:
             for row in np.flatnonzero(lost == 0):
                 figures[row, self._designed] = self._designs[batch](points[row])
         return lost, figures
+
+    def simulate(self, points: Points, batch: Batch, flights: RunPlan) -> None:
+        """And remember the figures of each point."""
+        new = {x.tobytes(): x for x in points}
+        self.evaluations += len(new)
+        draws = batch.draws(flights.seed, flights.runs, flights.first)
+        fresh = np.array(list(new.values()))
+        lost, figures = self.summarised(batch.fly_many(fresh, flights.width, draws))
+        if (hard := flights.hard) is not None:
+            draws = Draws(hard.seed, np.array(hard.indices))
+            spreads = np.tile(batch.widened(hard.widening), (len(fresh), 1))
+            lost += self.summarised(batch.fly_many(fresh, flights.width, draws, spreads))[0]
+        self._simulated[batch, flights].update(
+            zip(new, np.column_stack([lost, figures]), strict=True)
+        )
 
     def columns(
         self, x: Point, batch: Batch, simulated: Simulated, designed: bool

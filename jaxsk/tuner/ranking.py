@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from jaxsk.analysis.goals import Limits, Metric
 from jaxsk.analysis.statistics import mean_interval
+from jaxsk.compiler.placement import takes_device
 from jaxsk.core.errors import InputError, suggests_keywords
 from jaxsk.core.hooks import Progress, Store, Within, labelled, silent
 from jaxsk.core.pandas_tables import data_frame
@@ -87,6 +88,7 @@ class Ranking(Printable):
 
 
 @suggests_keywords
+@takes_device
 def tune_all(
     scenarios: Mapping[str, Scenario | Sequence[Scenario]],
     minimize: Metric = "delta_v_m_s",
@@ -96,6 +98,7 @@ def tune_all(
     seed: int = 0,
     progress: Progress = silent,
     store: Store | None = None,
+    device: str = "auto",
     free: Sequence[str] | None = None,
     bounds: Mapping[str, Sequence[Physical]] | None = None,
     share_axes: bool | None = None,
@@ -118,7 +121,7 @@ def tune_all(
 
     Args:
         scenarios: by name, usually one plant with different laws.
-        minimize, over, seed, progress, store: as for `tune`.
+        minimize, over, seed, progress, store, device: as for `tune`.
         limits: as for `tune`. Relative ones refer to the first law's starting gains.
         free, bounds, share_axes, search, optimizer, mode, iterations, starts: as for `tune`.
         draws, validation_draws, validation_horizon, validation_budget: as for `tune`.

@@ -29,6 +29,8 @@ _ANNEALING, NARROWEST = 0.2, 1e-3
 _STEADY = 3e-3
 #: A few draws can misjudge two basins by this share, so both are then tried on many.
 _RIVAL, _MOST_BASINS = 0.04, 3
+#: For each gain, the descents that a GPU adds unasked: twice the most on a CPU.
+_MOST_FREE_STARTS = 4
 #: Without gradients, a stage evolves this many sets, scattered by this much at first.
 _POPULATION, _JITTER = 12, 0.3
 #: A stage is stuck if it leaves this share of a miss, and that share is not slight.
@@ -62,7 +64,7 @@ class Search:
         self.problem, self.settings = self.validator.problem, self.validator.problem.settings
 
     def flights(self, width: float) -> RunPlan:
-        return RunPlan(width, self.seeds["training"], self.scale * self.settings.draws, self.hard)
+        return RunPlan(width, self.seeds["training"], self.scale * self.problem.draws, self.hard)
 
     def calibration(self, x: Point) -> Verdict:
         """The finer step seldom matters, so a costly batch leaves it out until validation fails."""
@@ -122,9 +124,12 @@ class Search:
 
         # The given gains take a third of the screen, unless they fail and the law has others.
         own = 0 if lost[0] and len(proposed) else max(len(proposed) // 2, 1)
+        free_starts = min(problem.descents_at_once(flights), _MOST_FREE_STARTS * directions)
         explorer = Explorer(
             landscape,
-            Plan.of(directions, problem.iteration_operations(flights), settings.starts),
+            Plan.of(
+                directions, problem.iteration_operations(flights), max(settings.starts, free_starts)
+            ),
             np.vstack([np.repeat(known[:1], own, axis=0), proposed]),
             known,
             self.seeds["starts"],

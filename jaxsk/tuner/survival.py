@@ -56,7 +56,7 @@ def _escape(landscape: Landscape, x: Point, progress: Progress) -> Point | None:
     problem, flights = landscape.problem, landscape.flights
     if not landscape.at(x).lost:
         return x
-    usual = flights._replace(runs=min(flights.runs, problem.settings.draws))
+    usual = flights._replace(runs=min(flights.runs, problem.draws))
     screen, space = dataclasses.replace(landscape, flights=usual), problem.space
     moves = np.kron(np.r_[_STEPS, -_STEPS][:, None], space.gain_directions() * space.reaches())
     for done in range(_ROUNDS):

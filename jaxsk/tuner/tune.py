@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 from jaxsk.analysis.goals import Limits, Metric
+from jaxsk.compiler.placement import takes_device
 from jaxsk.core.errors import suggests_keywords
 from jaxsk.core.hooks import NoStore, Progress, Store, silent
 from jaxsk.core.physical import Physical
@@ -13,6 +14,7 @@ from jaxsk.tuner.tuner import Tuner
 
 
 @suggests_keywords
+@takes_device
 def tune(
     scenario: Scenario | Sequence[Scenario],
     minimize: Metric = "delta_v_m_s",
@@ -22,6 +24,7 @@ def tune(
     seed: int = 0,
     progress: Progress = silent,
     store: Store | None = None,
+    device: str = "auto",
     free: Sequence[str] | None = None,
     bounds: Mapping[str, Sequence[Physical]] | None = None,
     share_axes: bool | None = None,
@@ -57,6 +60,7 @@ def tune(
         seed: from which the training, calibration and validation seeds derive.
         progress: called as `progress(stage, done, total, note)`.
         store: a `Checkpoint`, with which the same call resumes after an interruption.
+        device: `cpu`, `gpu`, or `auto` to send each batch where it would finish sooner.
         free: the names of the gains to vary; by default those that the law and navigator mark.
         bounds: `[low, high]` by gain, with units or in model units.
         share_axes: True for one value on all axes, False for one each; by default as each is given.
@@ -66,7 +70,7 @@ def tune(
             differences for up to 24 parameters.
         iterations: of the optimiser, in each of up to eight stages.
         starts: the fewest local searches in each round of the global stage.
-        draws: Monte Carlo runs for each gradient.
+        draws: Monte Carlo runs for each gradient. A GPU takes more, if they cost it nothing.
         validation_draws: the fewest runs for each check.
         validation_horizon: the length of the longer check, as a multiple of the run's.
         smoothing: the first relative width over which limits and switches are rounded.

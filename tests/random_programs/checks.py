@@ -91,8 +91,8 @@ def alone(program):
     return run_by_run(quickly(lone, program, own_scan), program)
 
 
-def forward(program):
-    return run_by_run(quickly(lone, program, own_scan, forward=True), program)
+def forward(program, scan=own_scan):
+    return run_by_run(quickly(lone, program, scan, forward=True), program)
 
 
 def in_threads(program, how=on_cpu):
@@ -102,7 +102,7 @@ def in_threads(program, how=on_cpu):
 
 def in_xla(program):
     with mock.patch.dict(os.environ, JAXSK_NATIVE="0"):
-        return jax.jit(functools.partial(batch, program, own_scan))(program.own, program.shared)
+        return on_cpu(program)
 
 
 def exported(program):
@@ -159,7 +159,7 @@ OTHERS = {
 
 
 def verdicts(found, shadows, slack=None):
-    """Where the truth is sure, and where `found` is not the truth. A derivative has some `slack`."""
+    """Where the truth is sure, and where `found` is not it. A derivative has some `slack`."""
     truth, found = shadows[0], np.asarray(found)
     if truth.dtype.kind != "f":
         return (shadows == truth).all(0), found != truth
@@ -201,8 +201,10 @@ def check(seed, back_ends=None, **shape):
     slack = share * slopes.max(initial=1.0, where=np.isfinite(slopes))
 
     @functools.cache
-    def rewritten():
-        """XLA's own rewrites, such as x for log(exp(x)), give plain JAX a second answer."""
+    def second_answer(is_forward):
+        """Plain JAX has others: XLA makes x of log(exp(x)), and forward mode meets other NaNs."""
+        if is_forward:
+            return labelled(program, forward(program, plain_scan))
         function = jax.jit(functools.partial(batch, program, plain_scan))
         return labelled(program, function(program.own, program.shared))
 
@@ -210,11 +212,16 @@ def check(seed, back_ends=None, **shape):
     for name, back_end in back_ends.items():
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.filterwarnings("error", "jaxsk's own compiler")
-            for label, found in labelled(program, back_end(program)).items():
+            try:
+                results = labelled(program, back_end(program))
+            except Exception as error:
+                report.differences.append(f"{name} raises {error!r}")
+                continue
+            for label, found in results.items():
                 given = shadows[label], slack if "gradient" in label else None
                 is_sure, is_wrong = verdicts(found, *given)
                 if (is_sure & is_wrong).any():
-                    is_sure &= ~verdicts(rewritten()[label], *given)[1]
+                    is_sure &= ~verdicts(second_answer("forward" in name)[label], *given)[1]
                 what = "derivatives" if "gradient" in label else "values"
                 report.counts.update({what: int(is_sure.sum()), "unsure": int((~is_sure).sum())})
                 for place in map(tuple, np.argwhere(is_sure & is_wrong)[:1].tolist()):

@@ -247,6 +247,12 @@ def search(g):
     return jnp.searchsorted(np.array([-2, 0, 0, 1, 3.0]), g.take(float), g.pick("left", "right"))
 
 
+@operation
+def sort(g):
+    keys = g.take("iub", g.shape(1))
+    return lax.sort_key_val(keys, g.take("fi", keys.shape), g.pick(*range(keys.ndim)))
+
+
 def _branches(g, x):
     y = g.like(x)
     every = [

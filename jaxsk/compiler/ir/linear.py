@@ -3,8 +3,8 @@
 `jax.custom_vjp` has no forward mode, and `jax.custom_derivatives.linear_call` has no `vmap`.
 """
 
+import dataclasses
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,8 @@ _LINEAR = Primitive("linear_function")
 _LINEAR.multiple_results = True
 
 
-class Linear(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Linear:
     """Both directions take a list of the `fixed` arguments, and a list of the others.
 
     In the lists that `backward` takes and gives, None stands for zero.

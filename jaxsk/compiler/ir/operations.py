@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Array
 
 from jaxsk.compiler.ir import linear_algebra
@@ -26,7 +27,7 @@ SCATTERS = ("scatter", *(f"scatter-{name}" for name in ("add", "sub", "mul", "mi
 _CALLS = dict.fromkeys(("jit", "checkpoint", "remat2"), "jaxpr")
 _CALLS |= dict.fromkeys(("closed_call", "custom_jvp_call", "custom_vjp_call"), "call_jaxpr")
 #: Parameters that change no value.
-_HINTS = {"indices_are_sorted", "out_sharding", "sharding", "unique_indices", "unroll", "weak_type"}
+_HINTS = "accuracy indices_are_sorted out_sharding sharding unique_indices unroll weak_type".split()
 #: The parameters that the back ends heed. Any other must be a hint, or None.
 _PARAMETERS = {
     **{f"reduce_{name}": "axes" for name in REDUCTIONS},
@@ -56,6 +57,7 @@ _PARAMETERS = {
     "round": "rounding_method",
     "scan": "ft_in ft_out jaxpr length num_carry num_consts reverse",
     "slice": "limit_indices start_indices strides",
+    "sort": "dimension is_stable num_keys",
     "split": "axis sizes",
     "tile": "reps",
     "transpose": "permutation",
@@ -113,7 +115,7 @@ def _heeded(name: str, params: dict[str, Any]) -> dict[str, Any]:
     known = _PARAMETERS.get(name, "").split()
     for key, value in params.items():
         is_unset = value is None or (isinstance(value, tuple) and not value)
-        if not (is_unset or key in _HINTS or (key in known and _is_usual(key, value))):
+        if not (is_unset or (key in (*known, *_HINTS) and _is_usual(key, value))):
             raise Unsupported(f"the operation '{name}' ({key}={shortened(value)})")
     return {key: params[key] for key in known if key in params}
 
@@ -121,6 +123,8 @@ def _heeded(name: str, params: dict[str, Any]) -> dict[str, Any]:
 def _is_usual(key: str, value: Any) -> bool:
     if key == "precision":  # an algorithm may ask for products in half precision
         return isinstance(value, tuple) and all(isinstance(x, lax.Precision) for x in value)
+    if key == "accuracy":  # a tolerance may be one that no back end meets
+        return isinstance(value, lax.AccuracyMode)
     return key != "mode" or value.name in _INDEXING_MODES
 
 
@@ -156,6 +160,19 @@ def _in_total_order(compare: Callable[[Array, Array], Array], *operands: Array) 
     return compare(*(rank(x) if x.dtype.kind == "f" else x for x in operands))
 
 
+def _sorted(*operands: Array, dimension: int, is_stable: bool, num_keys: int) -> list[Array]:
+    """By one key of whole numbers, which is how a solve's derivative undoes its pivoting."""
+    if num_keys != 1 or operands[0].dtype.kind == "f":
+        raise Unsupported("the operation 'sort'")
+    keys, *_ = rows = [jnp.moveaxis(x, dimension, -1) for x in operands]
+    mine, others = keys[..., :, None], keys[..., None, :]
+    places = jnp.broadcast_to(jnp.arange(keys.shape[-1]), keys.shape)
+    is_earlier = places[..., None, :] < places[..., :, None]
+    ranks = jnp.sum((others < mine) | ((others == mine) & is_earlier), axis=-1)
+    order = jnp.argmax(ranks[..., None, :] == places[..., :, None], axis=-1)
+    return [jnp.moveaxis(jnp.take_along_axis(x, order, -1), -1, dimension) for x in rows]
+
+
 def _platform_index(platforms: Sequence[Sequence[str] | None]) -> Array:
     if None not in platforms or any({"cpu", "cuda"} & set(each or ()) for each in platforms):
         raise Unsupported("code that depends on the platform")
@@ -165,7 +182,7 @@ def _platform_index(platforms: Sequence[Sequence[str] | None]) -> Array:
 def _linear_solve(*operands: Array, const_lengths: Any, jaxprs: Any) -> list[Array]:
     start = const_lengths.matvec + const_lengths.vecmat
     own = operands[start : start + const_lengths.solve]
-    return jax.extend.core.jaxpr_as_fun(jaxprs.solve)(*own, *operands[sum(const_lengths) :])
+    return jaxpr_as_fun(jaxprs.solve)(*own, *operands[sum(const_lengths) :])
 
 
 #: Operations in terms of simpler ones. Each takes the operands and the parameters.
@@ -180,7 +197,9 @@ _EXPANSIONS: dict[str, Callable[..., Any]] = {
     "lt_to": functools.partial(_in_total_order, lax.lt),
     "lu": linear_algebra.lu,
     "lu_pivots_to_permutation": linear_algebra.permutation_of,
+    "one_minus_square": lambda x: (1 + x) * (1 - x),
     "platform_index": _platform_index,
     "polynomial": _horner,
+    "sort": _sorted,
     "triangular_solve": linear_algebra.triangular_solve,
 }

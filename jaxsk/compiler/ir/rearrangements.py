@@ -58,7 +58,7 @@ REARRANGEMENTS: dict[str, Callable[..., Any]] = {
     "concatenate": lambda *arrays, dimension: np.concatenate(arrays, dimension),
     "pad": _pad,
     "reshape": _reshape,
-    "rev": lambda array, dimensions: np.flip(array, dimensions),
+    "rev": lambda array, dimensions: np.flip(array, dimensions) if dimensions else array,
     "slice": _slice,
     "split": lambda array, sizes, axis: np.split(array, np.cumsum(sizes)[:-1], axis),
     "squeeze": lambda array, dimensions: array.squeeze(dimensions),

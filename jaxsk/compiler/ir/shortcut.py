@@ -3,8 +3,8 @@
 `jax.custom_batching.custom_vmap` would trace both forms, and has no reverse mode.
 """
 
+import dataclasses
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
 import jax
 from jax.core import ShapedArray
@@ -18,7 +18,8 @@ _SHORTCUT = Primitive("shortcut")
 _SHORTCUT.multiple_results = True
 
 
-class Shortcut(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Shortcut:
     """Both forms take the same arrays, and give a list of these `types`."""
 
     quick: Callable[..., list[Array]]

@@ -71,7 +71,7 @@ def literal(scalar: ArrayLike) -> str:
 
 def combined(*terms: tuple[int, Index]) -> Index:
     """The sum of factors times indices."""
-    fixed = sum(factor * index for factor, index in terms if isinstance(index, int))
+    fixed = sum(int(factor * index) for factor, index in terms if not isinstance(index, str))
     parts = [i if f == 1 else f"{f} * {i}" for f, i in terms if f and isinstance(i, str)]
     if not parts:
         return fixed

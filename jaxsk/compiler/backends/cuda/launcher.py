@@ -110,8 +110,8 @@ class Card:
         return name
 
 
-def kernels_in(program: bytes) -> set[str]:
-    return {name.decode() for name in re.findall(PREFIX.encode() + rb"[0-9a-f]{32}", program)}
+def kernels_in(program: bytes) -> frozenset[str]:
+    return frozenset(map(bytes.decode, re.findall(PREFIX.encode() + rb"[0-9a-f]{32}", program)))
 
 
 def restore(program: bytes) -> bool:

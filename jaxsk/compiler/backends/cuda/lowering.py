@@ -73,10 +73,10 @@ class _Launches:
         self.tables: Buffers = {}
         self.terms: list[int] = []  # the tables that have lanes
         for buffer, (table, columns) in enumerate(division.tables.items(), len(layouts)):
-            shape = (self.stretch if table.for_each_step else 1, len(columns))
+            shape = [self.stretch if table.for_each_step else 1, len(columns)]
             lanes = loop.lanes if table.writer == Stage.RUNS else 0
             if lanes:
-                shape = (*shape, lanes)
+                shape.append(lanes)
                 self.terms.append(buffer)
             self.tables[buffer] = jax.ShapeDtypeStruct(shape, table.dtype)
             layouts.append(Layout(lanes, len(columns) * table.for_each_step))

@@ -34,7 +34,7 @@ Work = int | Write | Branch
 
 
 def varying_nodes(f: Graph, needed: Sequence[int], lanes: Sequence[int]) -> set[int]:
-    """Those that depend on a buffer with `lanes`. If anything that a loop carries does, all does."""
+    """Those that depend on a buffer with `lanes`. What a loop carries all varies, or none."""
     found, count = set[int](), -1
     while count != len(found):
         count = len(found)
