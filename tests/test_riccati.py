@@ -83,5 +83,5 @@ def test_the_filters_transition_is_the_exponential_with_a_held_disturbance():
     rates[:6, :6] = jax.jit(lambda: model.system.jacobian(h / 2, model.reference(h / 2).state))()
     rates[3:6, 6:] = np.eye(3)
     np.testing.assert_allclose(
-        jax.jit(lambda: transition(model, 0.0))(), expm(h * rates), atol=1e-11
+        jax.jit(lambda: transition(model, 0.0))(), expm(h * rates)[:6], atol=1e-11
     )

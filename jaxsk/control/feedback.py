@@ -54,10 +54,14 @@ class Feedback(eqx.Module):
         return self.table[piece] + share * (self.table[piece + 1] - self.table[piece])
 
 
+def weight_diagonals(q: PerState, r: PerAxis) -> tuple[Float[Array, "6"], Float[Array, "6"]]:
+    """Of G = B R^-1 B' and of Q, for thrust that acts on the velocities."""
+    return jnp.concatenate([jnp.zeros(3), jnp.broadcast_to(1 / r, 3)]), jnp.broadcast_to(q, 6)
+
+
 def weight_matrices(q: PerState, r: PerAxis) -> tuple[Matrix, Matrix]:
-    """G = B R^-1 B' and Q, for diagonal weights and thrust that acts on the velocities."""
-    g = jnp.concatenate([jnp.zeros(3), jnp.broadcast_to(1 / r, 3)])
-    return g[:, None] * np.eye(6), jnp.broadcast_to(q, 6)[:, None] * np.eye(6)
+    g, q = weight_diagonals(q, r)
+    return jnp.diag(g), jnp.diag(q)
 
 
 def design_feedback(model: Model, about: str, q: PerState, r: PerAxis) -> Feedback:

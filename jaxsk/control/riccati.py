@@ -37,6 +37,17 @@ def _upper(matrix: Matrix) -> Array:
     return jnp.where(np.tri(len(matrix), dtype=bool), matrix.T, matrix)
 
 
+def _product(*factors: Array) -> Array:
+    """Of matrices, and of vectors that stand for diagonal ones."""
+
+    def times(left: Array, right: Array) -> Array:
+        if right.ndim == 1:
+            return left * jnp.broadcast_to(right, left.shape)
+        return left @ right if left.ndim == 2 else left[:, None] * right
+
+    return functools.reduce(times, factors)
+
+
 class _Flow(NamedTuple):
     """The cost-to-go over an interval: S -> cost + decay' S (I + reach S)^-1 decay."""
 
@@ -140,14 +151,17 @@ def _decay(closed: Matrix) -> Scalar:
 
 @jax.custom_jvp
 def stabilising_solution(a: Matrix, g: Matrix, q: Matrix) -> Array:
-    """The same, unchecked. It is for thrust on every axis, and a Q that sees every mode."""
+    """The same, unchecked. It is for thrust on every axis, and a Q that sees every mode.
+
+    A vector stands for a diagonal G or Q, which spares the products with their zeros.
+    """
     identity, shift = jnp.eye(len(a)), _shift(a, g, q)
     shifted = inverse(a - shift * identity)
-    coupled = inverse(a.T - shift * identity + q @ shifted @ g)
+    coupled = inverse(a.T - shift * identity + _product(q, shifted, g))
     cayley = _Flow(
         identity + 2 * shift * coupled.T,
-        2 * shift * _upper(shifted @ g @ coupled),
-        2 * shift * _upper(coupled @ q @ shifted),
+        2 * shift * _upper(_product(shifted, g, coupled)),
+        2 * shift * _upper(_product(coupled, q, shifted)),
     )
     return _upper(_until_vanished(lambda flow: flow.then(flow), cayley)[-1])
 
@@ -159,6 +173,7 @@ def _implicit_derivative(
 ) -> tuple[Array, Array]:
     (a, g, q), (da, dg, dq) = primals, tangents
     p = solve(a, g, q)
+    g, dg, dq = (_as_matrix(each, len(a)) for each in (g, dg, dq))
     closed, shift = a - g @ p, lax.stop_gradient(_shift(a, g, q))
     change = lax.custom_linear_solve(
         lambda x: closed.T @ x + x @ closed,
@@ -177,9 +192,9 @@ def _shift(a: Matrix, g: Matrix, q: Matrix) -> Scalar:
     """A rate near the closed loop's fastest pole, and beyond every eigenvalue of A."""
 
     def size(matrix: Matrix) -> Scalar:
-        return jnp.abs(matrix).sum(1).max()
+        return jnp.abs(matrix).reshape(len(a), -1).sum(1).max()
 
-    rates = size(a @ a), size(g @ q), jnp.sqrt(size(a.T @ q @ a @ g))
+    rates = size(a @ a), size(_product(g, q)), jnp.sqrt(size(_product(a.T, q, a, g)))
     return 1.2 * jnp.sqrt(sum(rates))
 
 

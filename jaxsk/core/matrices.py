@@ -74,6 +74,20 @@ def with_held_push(a: Float[Array, "6 6"]) -> Float[Array, "9 9"]:
     return jnp.pad(jnp.hstack([a, jnp.eye(6, 3, -3)]), ((0, 3), (0, 0)))
 
 
+def held_push_rate(a: Float[Array, "6 6"], rows: Float[Array, "6 9"]) -> Float[Array, "6 9"]:
+    """The rate of the `rows` of that extended system's transition matrix that are not constant.
+
+    The compiler must keep a product with zero, which may be NaN, so blocks of zeros are left out.
+    """
+    return jnp.concatenate([rows[3:], a[3:] @ rows + np.eye(3, 9, 6)])
+
+
+def carried(covariance: Matrix, rows: Float[Array, "6 9"]) -> Array:
+    """F P F', where F is the identity but for these first `rows`."""
+    half = jnp.concatenate([rows @ covariance[:9], covariance[6:]])
+    return jnp.hstack([half[:, :9] @ rows.T, half[:, 6:]])
+
+
 def symmetric(matrix: Matrix) -> Array:
     return (matrix + matrix.T) / 2
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxsk.core import smooth
-from jaxsk.core.arrays import Memory, Scalar, Vector, norm
+from jaxsk.core.arrays import Memory, Scalar, Vector, choose, norm
 from jaxsk.core.errors import InputError
 from jaxsk.core.fields import FRACTION, NOT_NEGATIVE, POSITIVE, quantity
 from jaxsk.core.noise import Noise
@@ -117,7 +117,10 @@ class Burns(AbstractRocket):
         return 0.0
 
     def begin_step(self, memory: Scalar, command: Vector, at: Firing) -> tuple[Scalar, Output]:
-        burn = self.deliver(command, at.position, at.target, at.noise)
+        # Between samples there is no burn to disturb, and the choice spares drawing its errors.
+        burn = choose(
+            at.is_sample, self.deliver(command, at.position, at.target, at.noise), command
+        )
         size = norm(burn)
         fired = jnp.sign(size)
         if self.min_burn is not None and not smooth.is_exact(at.smoothing):

@@ -15,7 +15,14 @@ from jaxsk.core import rk4
 from jaxsk.core.arrays import PerAxis, Scalar, State, Vector, root
 from jaxsk.core.errors import InputError
 from jaxsk.core.fields import POSITIVE, gain
-from jaxsk.core.matrices import Matrix, definite_inverse, symmetric, variances, with_held_push
+from jaxsk.core.matrices import (
+    Matrix,
+    carried,
+    definite_inverse,
+    held_push_rate,
+    symmetric,
+    variances,
+)
 from jaxsk.hardware.actuator import Push
 from jaxsk.navigation.base import AbstractNavigator, Fix, OnBoard
 
@@ -140,21 +147,17 @@ class KalmanFilter(AbstractNavigator):
             pushed = applied.acceleration + mean[6:9]
             return jnp.concatenate([error[3:], free - target.acceleration + pushed])
 
-        def transition_rate(time: Scalar, matrix: Matrix) -> Matrix:
-            return with_held_push(model.system.jacobian(time, model.reference(time).state)) @ matrix
+        def transition_rate(time: Scalar, rows: Matrix) -> Matrix:
+            return held_push_rate(model.system.jacobian(time, model.reference(time).state), rows)
 
         times, kicked = (
             (at.time, at.time + span),
             jnp.concatenate([mean[:3], mean[3:6] + applied.jump]),
         )
         mean = jnp.concatenate([rk4.integrate(error_rate, *times, kicked), mean[6:]])
-        transition = rk4.integrate(transition_rate, *times, jnp.eye(9))
-
-        def carried(rows: Matrix) -> Array:
-            return jnp.concatenate([transition @ rows[:9], rows[9:]])
-
+        transition = rk4.integrate(transition_rate, *times, jnp.eye(6, 9))
         process = jnp.pad(self._process_noise(span, at.interval), (0, len(mean) - 9))
-        return Belief(mean, carried(carried(covariance).T) + process)
+        return Belief(mean, carried(covariance, transition) + process)
 
     def _process_noise(self, span: Scalar, interval: float) -> Matrix:
         """Of two white noises that drive a chain of integrators, so that no step size matters."""

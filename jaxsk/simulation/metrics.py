@@ -113,6 +113,11 @@ class Accumulator(NamedTuple):
         return cls(delta_v_axes=zeros, error_axes_sum=zeros, last_thrust=zeros, totals=totals)
 
 
+def _larger(a: Scalar, b: Scalar) -> Scalar:
+    """Quicker than `jnp.maximum`, which minds NaN. A step that has one is not scored anyway."""
+    return jnp.where(b > a, b, a)
+
+
 class Scorer(NamedTuple):
     scenario: Scenario
     smoothing: Scalar
@@ -158,14 +163,13 @@ class Scorer(NamedTuple):
         system, limit = self.scenario.system, self.scenario.run.diverge_at
         lost = distance > (system.escape_distance if limit is None else limit)
         status = jnp.where(lost, float(Status.DIVERGED), 0.0)
+        length = step.end - step.start
         slowness = 1 / (velocity @ velocity + 1e-150)
         for body in system.bodies(step.start):
             # The nearest point of the coming chord, since a step can be longer than a moon is wide.
             offset = position - body.position
-            nearest = (
-                offset
-                + jnp.clip(-(offset @ velocity) * slowness, 0, step.end - step.start) * velocity
-            )
+            ahead = jnp.maximum(-(offset @ velocity) * slowness, 0.0)
+            nearest = offset + jnp.where(ahead < length, ahead, length) * velocity
             status = jnp.where(nearest @ nearest < body.radius**2, float(Status.IMPACT), status)
         finite = jnp.isfinite(distance + effort.impulse @ effort.impulse)
         return jnp.where(finite, status, float(Status.NON_FINITE))
@@ -179,14 +183,14 @@ class Scorer(NamedTuple):
         weight = self._scored((step.previous + step.start) / 2, (step.start + step.end) / 2)
         # Where the error last fell through the threshold, interpolated so that it has a derivative.
         above = accumulated.last_error - self.threshold
-        share = above / jnp.maximum(jnp.maximum(accumulated.last_error - distance, above), 1e-150)
+        share = above / jnp.maximum(_larger(accumulated.last_error - distance, above), 1e-150)
         crossing = step.previous + jnp.maximum(share, 0.0) * (step.start - step.previous)
         return accumulated._replace(
             time=step.start,
             scored_time=accumulated.scored_time + weight,
             error_sum=accumulated.error_sum + weight * distance,
             error_axes_sum=accumulated.error_axes_sum + weight * jnp.abs(error),
-            largest_error=jnp.maximum(accumulated.largest_error, jnp.sign(weight) * distance),
+            largest_error=_larger(accumulated.largest_error, jnp.sign(weight) * distance),
             last_error=distance,
             settled_at=jnp.where(above > 0, crossing, accumulated.settled_at),
         )
@@ -202,10 +206,8 @@ class Scorer(NamedTuple):
             delta_v=accumulated.delta_v + spent,
             delta_v_axes=accumulated.delta_v_axes + jnp.abs(effort.impulse),
             scored_delta_v=accumulated.scored_delta_v + scored * spent,
-            peak_square=jnp.maximum(
-                accumulated.peak_square, alive * (effort.thrust @ effort.thrust)
-            ),
-            peak_axis=jnp.maximum(accumulated.peak_axis, alive * jnp.abs(effort.thrust).max()),
+            peak_square=_larger(accumulated.peak_square, alive * (effort.thrust @ effort.thrust)),
+            peak_axis=_larger(accumulated.peak_axis, alive * jnp.abs(effort.thrust).max()),
             saturated_time=accumulated.saturated_time + length * saturated,
             last_thrust=choose(step.is_sample, effort.thrust, accumulated.last_thrust),
             changes=accumulated.changes + counted,

@@ -106,7 +106,9 @@ def _ordering(g, name):
 @operation
 def clamp(g):
     x = g.take("fiu")
-    return lax.clamp(g.like(x, g.pick((), x.shape)), x, g.like(x, g.pick((), x.shape)))
+    if g.pick(True, False):
+        return lax.clamp(g.like(x), x, g.like(x))
+    return lax.clamp(*lax.stop_gradient((g.like(x, ()), x, g.like(x, ()))))  # JAX has no derivative
 
 
 @_operations("bitwise_and", "bitwise_or", "bitwise_xor")

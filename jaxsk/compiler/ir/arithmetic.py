@@ -21,6 +21,7 @@ LIBRARY = (
 _AS_THEY_ARE = (*COMPARISONS, *"add sub mul neg sqrt floor ceil and or xor".split())
 #: A whole power among these takes only a few products, where the library takes a call a lane.
 _SMALL_POWERS = range(-8, 9)
+_OR_EQUAL = {"gt": "ge", "lt": "le"}
 
 
 def _is_float(f: Graph, x: int) -> bool:
@@ -31,27 +32,15 @@ def extreme(f: Graph, beyond: str, a: int, b: int) -> int:
     """The maximum for `gt`, or the minimum for `lt`. Either passes NaN on, and puts -0 below 0."""
     if not _is_float(f, a):
         return f("select", f(beyond, a, b), a, b)
-    if _wins_ties(f, beyond, b, a):
-        return _picked(f, beyond, a, b)
-    if _wins_ties(f, beyond, a, b):
-        return _picked(f, beyond, b, a)
-    dtype = f.nodes[a].dtype
-    bits = (f("bitcast", x, dtype=f"int{8 * dtype.itemsize}") for x in (a, b))
-    tie = f("bitcast", f("and" if beyond == "gt" else "or", *bits), dtype=dtype)
-    return f("select", f("eq", a, b), tie, _picked(f, beyond, a, b))
-
-
-def _wins_ties(f: Graph, beyond: str, x: int, other: int) -> bool:
-    """Whether `x` is the extreme wherever the two compare equal."""
-    is_one_nonzero = f.values.get(x, 0) != 0 or f.values.get(other, 0) != 0
-    return is_one_nonzero or (x if beyond == "gt" else other) in f.unsigned
-
-
-def _picked(f: Graph, beyond: str, a: int, b: int) -> int:
-    """`a` if it is beyond `b` or is NaN, and otherwise `b`."""
-    if b in f.values and not np.isnan(f.values[b]):
-        return f("select", f("le" if beyond == "gt" else "ge", a, b), b, a)
-    return f("select", f("ne", a, a), a, f("select", f(beyond, a, b), a, b))
+    a, b = (b, a) if a in f.values else (a, b)
+    if not np.isnan(known := f.values.get(b, np.nan)):
+        wins_ties = known == 0 and np.signbit(known) == (beyond == "lt")
+        return f("select", f(_OR_EQUAL[beyond] if wins_ties else beyond, b, a), b, a)
+    # What is left is a tie or a NaN. Their mean serves, and a sum of zeros is -0 only if both are.
+    half = 0.5 if beyond == "gt" else -0.5
+    mean = f("add", f("mul", half, a), f("mul", half, b))
+    tie = mean if beyond == "gt" else f("neg", mean)
+    return f("select", f(beyond, a, b), a, f("select", f(beyond, b, a), b, tie))
 
 
 def _abs(f: Graph, x: int) -> int:

@@ -58,7 +58,6 @@ class Graph:
             then decides nothing, so its arithmetic may be reordered.
         derivatives: in such a graph, the stateful nodes and the zeros that stand for derivatives.
         values: of the nodes that are constants.
-        unsigned: floats that are never negative, nor -0.
         tables: the constant arrays that are loaded from, which are the buffers -1, -2 and so on.
         repeated: the results of each `while` loop, by its program and operands.
         is_reached: the node for whether the program gets to what is being spelled out.
@@ -71,7 +70,6 @@ class Graph:
         self.stateful: set[int] = set()
         self.derivatives: set[int] = set()
         self.values: dict[int, Any] = {}
-        self.unsigned: set[int] = set()
         self.tables: list[np.ndarray] = []
         self.repeated: dict[Hashable, Any] = {}
         self.most_nodes, self._loops = most_nodes, 1
@@ -97,8 +95,6 @@ class Graph:
         exact = np.asarray(value, dtype)
         number = self._add(Node("constant", exact.dtype, (), exact.tobytes()), 0)
         self.values[number] = exact[()]
-        if not np.signbit(exact):
-            self.unsigned.add(number)
         return number
 
     def no_derivative(self, dtype: np.dtype) -> int:
@@ -220,13 +216,6 @@ class Graph:
             return False
         return any(self.values.get(x) == 0 for x in (numbers if name == "mul" else numbers[:1]))
 
-    def _is_unsigned(self, node: Node) -> bool:
-        name, _, operands, _ = node
-        if name == "abs" or (name == "mul" and operands[0] == operands[1]):
-            return True
-        own = operands[1:] if name == "select" else operands
-        return name in ("add", "mul", "select", "sqrt") and self.unsigned.issuperset(own)
-
     def _mark_stateful(self, number: int) -> None:
         self.stateful.add(number)
         if self.is_linear:
@@ -241,6 +230,4 @@ class Graph:
             self.scopes.append(scope)
             if not self.stateful.isdisjoint(node.operands):
                 self._mark_stateful(number)
-            if self._is_unsigned(node):
-                self.unsigned.add(number)
         return number

@@ -16,12 +16,12 @@ from jaxsk.core.arrays import PerAxis, Scalar, Vector
 from jaxsk.core.fields import POSITIVE, gain
 from jaxsk.core.matrices import (
     Matrix,
+    carried,
     definite_inverse,
+    held_push_rate,
     product,
-    small_exponential,
     symmetric,
     variances,
-    with_held_push,
 )
 
 #: The filter keeps its last gain after this many samples, which bounds its table.
@@ -99,7 +99,7 @@ class LQG(AbstractRiccatiLaw):
 
         def update(covariance: Matrix, sample: Int[Array, ""]) -> tuple[Matrix, Matrix]:
             step = transition(model, h * jnp.minimum(sample, count - 1))
-            ahead = product(product(step, covariance), step.T) + process
+            ahead = carried(covariance, step) + process
             weights = definite_inverse(ahead[:measured, :measured] + noise)
             gain = product(ahead[:, :measured], weights)
             return symmetric(ahead - product(gain, ahead[:measured])), gain
@@ -130,8 +130,11 @@ class LQG(AbstractRiccatiLaw):
         return memory.signals(seen)
 
 
-def transition(model: Model, time: Scalar) -> Matrix:
-    """Of the error, its rate and the disturbance, over the sample that starts at this time."""
+def transition(model: Model, time: Scalar) -> Float[Array, "6 9"]:
+    """To the error and its rate from those and the disturbance, over the sample from this time."""
     h: Scalar = model.sample_time
     a = model.system.jacobian(time + h / 2, model.reference(time + h / 2).state)
-    return small_exponential(h * with_held_push(a), order=3)
+    rows = identity = jnp.eye(6, 9)
+    for k in (3, 2, 1):  # the exponential's series
+        rows = identity + h / k * held_push_rate(a, rows)
+    return rows

@@ -69,7 +69,7 @@ class RunningLQG(LQG):
 
     def advance(self, memory: Memory, seen: Observation, applied: Vector) -> Belief:
         h: Scalar = seen.model.sample_time
-        step, (estimate, of_motion, of_disturbance) = transition(seen.model, seen.time)[:6], memory
+        step, (estimate, of_motion, of_disturbance) = transition(seen.model, seen.time), memory
         last_rows = jnp.hstack([of_motion[:, 6:].T, of_disturbance])
         moved = step[:, :6] @ of_motion + step[:, 6:] @ last_rows
         kick = np.kron([[h * h / 2], [h]], np.eye(3))

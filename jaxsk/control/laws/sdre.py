@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsk.control.base import AbstractLaw, Memory, Model, Observation
-from jaxsk.control.feedback import weight_matrices
+from jaxsk.control.feedback import weight_diagonals
 from jaxsk.control.riccati import stabilising_solution
 from jaxsk.control.sizing import Proposal, Sizing
 from jaxsk.core import smooth
@@ -55,7 +55,7 @@ class SDRE(AbstractLaw):
     def check_design(self, model: Model) -> None:
         if not np.all(self.q):
             a = model.system.jacobian(0.0, model.reference(0.0).state)
-            if not np.isfinite(stabilising_solution(a, *weight_matrices(self.q, self.r))).all():
+            if not np.isfinite(stabilising_solution(a, *weight_diagonals(self.q, self.r))).all():
                 problem = "leaves a motion that does not decay without weight, so no stabilising"
                 raise InputError(f"{problem} solution is found; weight each position", "q")
 
@@ -65,4 +65,4 @@ class SDRE(AbstractLaw):
         q = self.q + self.q_slope * jnp.tile(size, 2) + self.q_cross * size[1] * np.eye(6)[0]
         r = self.r + self.r_slope * jnp.exp(self.r_power * jnp.log(size + 1e-30))
         a = seen.model.system.factorised(seen.time, seen.target.state, error)
-        return -(_solution(a, *weight_matrices(q, r))[3:] @ error) / r
+        return -(_solution(a, *weight_diagonals(q, r))[3:] @ error) / r

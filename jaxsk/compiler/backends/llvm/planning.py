@@ -14,15 +14,22 @@ ONCE, AHEAD, SHARED, EACH = -2, -1, 0, 1
 _LEAST_AHEAD = 50
 #: Less work than this costs less than the test that would skip it.
 _FEWEST_IN_A_BRANCH = 8
+#: About the cycles until a result is ready, where that is not the usual number.
+_CYCLES, _USUAL_CYCLES = {"sqrt": 20, "div": 14, "load": 0}, 3
 
 
 class Kernel(NamedTuple):
-    """`lanes` are each buffer's: zero, or the size of the block. Buffer 0 is the step count."""
+    """`lanes` are each buffer's: zero, or the size of the block. Buffer 0 is the step count.
+
+    If `by_readiness`, nodes come as soon as their operands would be ready. That takes more
+    registers than the order of the source, and lets a processor start its slow operations early.
+    """
 
     graph: Graph
     writes: Sequence[Write]
     lanes: Sequence[int]
     width: int
+    by_readiness: bool = False
 
 
 class Branch(NamedTuple):
@@ -111,20 +118,32 @@ class Plan:
             return AHEAD
         return EACH if number in self.varying else SHARED if scope else ONCE
 
+    def _earliest_starts(self) -> dict[int, int]:
+        """In cycles from the start of a step, counting only what waits for the state."""
+        f = self.kernel.graph
+        starts, ends = dict.fromkeys(self.needed, 0), dict.fromkeys(self.needed, 0)
+        for number in self.needed if self.kernel.by_readiness else ():
+            name, _, operands, _ = f.nodes[number]
+            starts[number] = max((ends[x] for x in operands), default=0)
+            if number in f.stateful:
+                ends[number] = starts[number] + _CYCLES.get(name, _USUAL_CYCLES)
+        return starts
+
     def _sorted(self) -> dict[int, list[int | Write]]:
         """What is branched on comes first. A load is made when first read, to spare a register."""
         f = self.kernel.graph
         first = set(f.sources(self._conditions))
-        work = defaultdict[int, list[tuple[tuple[bool, int], int | Write]]](list)
+        starts = self._earliest_starts()
+        work = defaultdict[int, list[tuple[tuple[bool, int, int], int | Write]]](list)
 
-        def turn(number: int) -> tuple[bool, int]:
-            return number not in first, number
+        def turn(number: int) -> tuple[bool, int, int]:
+            return number not in first, starts[number], number
 
         for number in self.needed:
             if f.nodes[number].name not in ("constant", "turn", "carried", "load"):
                 work[self._home(number)].append((turn(number), number))
         for write in self.kernel.writes:
-            last = max(turn(write.term.offset), turn(write.term.value), (True, 0))
+            last = max(turn(write.term.offset), turn(write.term.value), (True, 0, 0))
             work[EACH if self.is_wide(write) else SHARED].append((last, write))
         return {
             home: [item for _, item in sorted(items, key=lambda pair: pair[0])]
