@@ -12,6 +12,8 @@ import pytest
 import jaxsk  # noqa: F401  (switches on float64 before any test builds an array)
 from jaxsk.cli.app import main
 from jaxsk.compiler import kept
+from jaxsk.compiler.backends.cuda import toolkit
+from jaxsk.compiler.ir.operations import Unsupported
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
 gc.set_threshold(100_000, 10, 100)  # tracing makes millions of objects, and few of them are cycles
@@ -36,6 +38,14 @@ def data():
             "set JAXSK_TEST_DATA to a folder of JPL and CCSDS files (see docs/architecture.md)"
         )
     return Path(folder)
+
+
+@pytest.fixture
+def ptxas():
+    try:
+        toolkit.toolkit()
+    except Unsupported:
+        pytest.skip("NVIDIA's ptxas is not installed")
 
 
 @pytest.fixture

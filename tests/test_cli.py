@@ -162,7 +162,12 @@ def test_evaluate_compares_laws_and_any_run_replays(cli):
         "out",
         "--json",
     ).json
-    assert found["runs"] == 100 and found["timing"].keys() == {"compile_s", "run_s"}
+    assert found["runs"] == 100 and found["timing"].keys() == {
+        "compile_s",
+        "run_s",
+        "device",
+        "backend",
+    }
     assert found["metrics"][FUEL].keys() >= {"mean", "std", "p50", "p95", "p99", "max"}
     first, second = (
         np.array([float(row[FUEL]) for row in rows(f"out/{name}.csv")])

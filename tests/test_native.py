@@ -1,4 +1,4 @@
-"""The loop as machine code, against JAX run operation by operation."""
+"""The loop as machine code and as a GPU's threads, against JAX run operation by operation."""
 
 import functools
 import math
@@ -9,20 +9,23 @@ import mpmath
 import numpy as np
 import pytest
 from jax import lax
+from jax.scipy.linalg import cho_solve
 from numpy.testing import assert_allclose
 
 from jaxsk.compiler import cache
+from jaxsk.compiler.backends.cuda import lowering, stages
 from jaxsk.compiler.backends.llvm import linking, planning
+from jaxsk.compiler.backends.selection import backend_of, kernel_card
 from jaxsk.compiler.ir import derivatives, elementary
 from jaxsk.compiler.scan import blocked_scan
+from tests.emulated_gpu import EmulatedCard
 
 pytestmark = pytest.mark.skipif(not linking.is_available(), reason="XLA compiles the loop here")
 RANDOM = np.random.default_rng(0)
 
 
 def is_native(function, *arguments):
-    text = jax.jit(function).lower(*arguments).as_text()
-    return "jaxsk_loop" in text
+    return backend_of(jax.jit(function).lower(*arguments).as_text()) == "cpu"
 
 
 def rowwise(function, rows):
@@ -114,6 +117,11 @@ def native(step, state):
     return blocked_scan(step, state, blocks=STEPS // 20, block_length=20, keep_every=5)
 
 
+def threaded(step, state):
+    with kernel_card(EmulatedCard()):
+        return native(step, state)
+
+
 def over(function):
     return jax.vmap(function, (0, None))
 
@@ -158,9 +166,29 @@ def assert_same(found, expected):
 def test_every_transformation_agrees_with_lax_scan(name):
     transform, shape = TRANSFORMS[name]
     own = np.random.default_rng(1).normal(size=(*shape, 2))
-    ours, theirs = (jax.jit(transform(functools.partial(flown, scan))) for scan in (native, plain))
-    assert "jaxsk_loop" in ours.lower(own, SHARED).as_text()
-    assert_same(ours(own, SHARED), theirs(own, SHARED))
+    expected = jax.jit(transform(functools.partial(flown, plain)))(own, SHARED)
+    for backend, scan in (("cpu", native), ("cuda", threaded)):
+        lowered = jax.jit(transform(functools.partial(flown, scan))).lower(own, SHARED)
+        assert backend_of(lowered.as_text()) == backend
+        assert_same(lowered.compile()(own, SHARED), expected)
+
+
+@pytest.mark.parametrize("most_bytes", [2**28, 700])
+def test_threads_sum_a_shared_tables_gradient_in_one_launch_or_in_stretches(
+    most_bytes, monkeypatch
+):
+    def read_in_order(scan, own, shared):
+        step = lambda x, index: (jnp.sin(x + shared["table"][index]), shared["rate"] * x)  # noqa: E731
+        return sum(jnp.sum(each) for each in scan(step, own))
+
+    monkeypatch.setattr(lowering, "_MOST_TABLE_BYTES", most_bytes)
+    used, program = set(), lowering.thread_program
+    monkeypatch.setattr(lowering, "thread_program", lambda *a: used.add(a[0]) or program(*a))
+    own = np.random.default_rng(1).normal(size=(5, 2))
+    for function in (read_in_order, flown):
+        ours, theirs = (gradient(over(functools.partial(function, s))) for s in (threaded, plain))
+        assert_same(jax.jit(ours)(own, SHARED), jax.jit(theirs)(own, SHARED))
+    assert used == set(stages.Stage)
 
 
 def test_a_run_that_is_too_long_to_keep_has_the_same_gradient(monkeypatch):
@@ -228,9 +256,11 @@ def test_work_that_is_skipped_or_done_ahead_changes_nothing(name, monkeypatch):
     monkeypatch.setattr(planning.Plan, "__init__", lambda *own: plans.append(own[0]) or plan(*own))
     transform, shape = TRANSFORMS[name]
     own = np.random.default_rng(1).normal(size=(*shape, 2))
-    assert_same(
-        *(jax.jit(transform(functools.partial(sampled, s)))(own, SHARED) for s in (native, plain))
+    expected, *found = (
+        jax.jit(transform(functools.partial(sampled, scan)))(own, SHARED)
+        for scan in (plain, native, threaded)
     )
+    assert_same(found, [expected] * 2)
     assert planning.Branch in {type(x) for p in plans for work in p.work.values() for x in work}
     assert shape or any(each.ahead for each in plans)
 
@@ -251,21 +281,61 @@ def test_a_batch_that_is_split_between_devices_gives_the_same(unoptimised):
     assert_same(function(split, SHARED), function(own, SHARED))
 
 
-@pytest.mark.parametrize(
-    "function",
-    [
-        jnp.sort,
-        lambda x: jnp.linalg.solve(jnp.eye(3) + jnp.outer(x, x), x),
-        lambda x: lax.cond(x[0] > 0, jnp.sin, jnp.cos, x),
-        lambda x: jnp.outer(x, jnp.arange(5000.0)).sum(1),
-        lambda x: 100 // (x > 0).astype(int),
-        lambda x: jax.random.normal(jax.random.key((x[0] > 0).astype(int)), (3,)),
-    ],
-)
-def test_what_cannot_be_spelled_out_is_left_to_xla(function, unoptimised):
-    rows, looped = RANDOM.normal(size=(4, 3)), functools.partial(rowwise, function)
-    assert not is_native(looped, rows)
-    assert_same(jax.jit(looped)(rows), lax.map(function, rows))
+SINGLE = lax.DotAlgorithmPreset.F32_F32_F32
+DECLINED = {
+    "the operation 'sort'": jnp.sort,
+    "the shape": lambda x: jnp.outer(x, jnp.arange(5000.0)).sum(1),
+    "'random_seed' on key": lambda x: jax.random.normal(
+        jax.random.key((x[0] > 0).astype(int)), (3,)
+    ),
+    "'convert_element_type' on float16": lambda x: x.astype(jnp.float16).astype(float),
+    "'dot_general' with precision": lambda x: jnp.dot(x, x, precision=SINGLE),
+    "the side effect of 'debug_callback'": lambda x: jax.debug.callback(id, x) or x,
+}
+
+
+@pytest.mark.parametrize("cause", DECLINED)
+def test_what_is_left_to_xla_is_named(cause, unoptimised):
+    def looped(rows):
+        step = lambda x, index: (x, DECLINED[cause](x[index]))  # noqa: E731
+        return blocked_scan(step, rows, blocks=1, block_length=len(rows))[1]
+
+    rows = RANDOM.normal(size=(4, 3))
+    with pytest.warns(UserWarning, match=f"{cause}.*XLA runs this loop"):
+        assert not is_native(looped, rows)
+    assert_same(jax.jit(looped)(rows), lax.map(DECLINED[cause], rows))
+
+
+def spread(x):
+    return jnp.diag(1 + x**2)[::-1] + 0.1 * jnp.outer(x, x)
+
+
+COMPILED = {
+    "cond": lambda x: lax.cond(x[0] > 0, jnp.sqrt, jnp.cos, x**2),
+    "switch": lambda x: lax.switch((2 * x[0]).astype(int), [jnp.sin, jnp.exp, jnp.square], x),
+    "solve": lambda x: jnp.linalg.solve(spread(x), x),
+    "Cholesky": lambda x: cho_solve((jnp.linalg.cholesky(spread(x) @ spread(x).T), True), x),
+}
+
+
+@pytest.mark.parametrize("name", COMPILED)
+def test_branches_and_small_solves_are_compiled_with_their_derivatives(name, unoptimised):
+    def slopes(through):
+        return jax.value_and_grad(lambda rows: jnp.sin(through(COMPILED[name], rows)).sum())
+
+    rows = RANDOM.normal(size=(6, 3))
+    assert is_native(slopes(rowwise), rows)
+    assert_same(jax.jit(slopes(rowwise))(rows), jax.jit(slopes(lax.map))(rows))
+
+
+def test_a_loop_that_would_never_end_is_not_entered_in_a_branch_that_is_not_taken():
+    def doubled_past_one(x):
+        return lax.cond(
+            x > 0, lambda: lax.while_loop(lambda y: y < 1, lambda y: 2 * y, x), lambda: x
+        )
+
+    found = jax.jit(jax.vmap(functools.partial(rowwise, doubled_past_one)))(np.diag([0.3, -1.0]))
+    assert found.tolist() == [[1.2, 0], [0, -1]]
 
 
 def test_it_can_be_switched_off(monkeypatch):

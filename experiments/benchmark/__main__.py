@@ -1,7 +1,7 @@
 """Speed and memory beside compiled peers: `python -m experiments.benchmark [PART ...]`.
 
 Run it alone on an idle Linux machine, in a clone of the repository. Rivals take turns and the best
-of several rounds counts, which cancels most noise. jaxsk uses a GPU if JAX finds one.
+of several rounds counts, which cancels most noise. Only the part `gpu` uses a GPU.
 """
 
 import os
@@ -10,8 +10,8 @@ import sys
 
 from experiments.benchmark import releases
 
-#: How many cores each part gets, in a process of its own with the compilation cache off.
-_ALONE = {"peers": 1, "horizon": 1, "scale": 2, "laws": 1}
+#: How many cores each part gets, or None for all, in a process of its own with the cache off.
+_ALONE = {"peers": 1, "horizon": 1, "scale": 2, "laws": 1, "gpu": None}
 
 
 def _start(part: str, cores: list[int], *words: str, **options: object) -> subprocess.Popen:
@@ -39,7 +39,6 @@ def cores(available: list[int]) -> None:
 
 
 def main() -> None:
-    os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"  # rivals may have to share a GPU
     available = sorted(os.sched_getaffinity(0))
     others = {
         part.__name__: part for part in (releases.commands, releases.batches, releases.agreement)
@@ -49,6 +48,7 @@ def main() -> None:
         sys.exit(f"The parts are {', '.join([*_ALONE, *others])}.")
     for part in sys.argv[1:] or [*_ALONE, *others]:
         print(f"\n== {part}", flush=True)
+        os.environ["JAX_PLATFORMS"] = "" if part == "gpu" else "cpu"
         if part in others:
             others[part]()
         elif _start(part, available[: _ALONE[part]]).wait():

@@ -1,6 +1,8 @@
 """The measurements that need a process of their own."""
 
+import functools
 import resource
+import shutil
 import sys
 import time
 from collections.abc import Callable
@@ -13,11 +15,15 @@ import jaxsk
 from experiments.benchmark import reference_loop as loop
 from experiments.every_law import FLIGHTS, flight
 from jaxsk.analysis.devices import block_for
+from jaxsk.compiler import placement
 from jaxsk.core.text import Table
 
-#: The runs of the reference loop's batch, which on an accelerator is one whole block.
-RUNS = max(1024, block_for(2**30))
-_BATCH, _C = "jaxsk, batch", "C, batch"
+#: The runs of the reference loop's batch, and of one block.
+RUNS, BLOCK = 1024, 64
+MANY = 1_000_000
+_BATCH, _C, _BY_HAND = "jaxsk, batch", "C, batch", "CUDA by hand"
+#: Of a GPU's memory for each run: about four times its checkpoints and its tape.
+_BYTES_A_GRADIENT = 3e5
 
 
 def timed(function: Callable[[], Any]) -> tuple[float, Any]:
@@ -96,7 +102,7 @@ def horizon() -> None:
 
 def scale() -> None:
     scenario, each = jaxsk.load("halo-l1"), []
-    for runs in (10_000, 10_000, 1_000_000, 10_000, 10_000):
+    for runs in (10_000, 10_000, MANY, 10_000, 10_000):
         each.append(jaxsk.evaluate(scenario, runs).run_s / runs)
         print(f"{runs:,} runs of halo-l1: {each[-1] * runs:.1f} s", flush=True)
     ratio = each.pop(2) / np.mean(each)
@@ -104,7 +110,7 @@ def scale() -> None:
 
 
 def laws() -> None:
-    rows, runs = [], block_for(2**30)
+    rows, runs = [], BLOCK
     for law, (name, _) in FLIGHTS.items():
         scenario = flight(law)
         # Identical runs would be computed only once, so each starts a hair further along x.
@@ -117,5 +123,50 @@ def laws() -> None:
     print(Table(f"A block of {runs:,} runs, with every metric", headings, rows).text())
 
 
+def gpu() -> None:
+    """The reference loop in a full batch, beside the limit and the loops of XLA and diffrax."""
+    from experiments.benchmark import with_arrays, with_cuda
+
+    if (processor := placement.gpu()) is None:
+        print("JAX finds no GPU.")
+        return
+    memory = (processor.devices[0].memory_stats() or {}).get("bytes_limit", np.inf)
+    runs = block_for(
+        int(min(memory / _BYTES_A_GRADIENT, 2**30)),
+        processor._replace(devices=processor.devices[:1]),
+    )
+    constants, ours = loop.constants(), loop.loss_function(device="gpu")
+    functions = {
+        "jaxsk": jax.vmap(ours),
+        "jaxsk, gradients": lambda gains: jax.vmap(jax.value_and_grad(ours))(gains),
+        "jaxsk through XLA": jax.vmap(loop.loss_function()),
+        "diffrax under vmap": jax.vmap(with_arrays.diffrax_loss(constants)),
+    }
+    if shutil.which("nvcc") and processor.card:
+        functions[_BY_HAND] = with_cuda.losses_function(constants, processor.card, runs)
+    gains = jax.device_put(loop.many_gains(runs), processor.devices[0])
+    calls = {name: functools.partial(jax.jit(f), gains) for name, f in functions.items()}
+    first = {name: timed(call) for name, call in calls.items()}
+    for _, found in first.values():
+        np.testing.assert_allclose(jax.tree.leaves(found)[0], first["jaxsk"][1], rtol=1e-7)
+    best = best_times(calls, 2)
+    rows = [
+        [
+            name,
+            f"{1e9 * seconds / runs / loop.STEPS:.3f}",
+            f"{max(first[name][0] - seconds, 0):.1f}",
+            f"{seconds / best['jaxsk']:.2f}",
+        ]
+        for name, seconds in best.items()
+    ]
+    title = f"{runs:,} runs on one {processor.devices[0].device_kind}, with JAX {jax.__version__}"
+    print(Table(title, ["", "ns per step and run", "compile, s", "time over jaxsk's"], rows).text())
+    if _BY_HAND not in best:
+        print("The kernel written by hand is left out, since it needs nvcc.")
+    batch = [jaxsk.evaluate(jaxsk.load("halo-l1"), MANY, device="gpu") for _ in range(2)][-1]
+    print(f"{MANY:,} runs of halo-l1 on all cards, by {batch.backend}: {batch.run_s:.2f} s")
+    print(f"their statistics: {timed(batch.summary)[0]:.2f} s")
+
+
 if __name__ == "__main__":
-    {part.__name__: part for part in (peers, worker, horizon, scale, laws)}[sys.argv[1]]()
+    {part.__name__: part for part in (peers, worker, horizon, scale, laws, gpu)}[sys.argv[1]]()

@@ -54,12 +54,12 @@ def constants() -> Constants:
     )
 
 
-def loss_function(steps: int = STEPS) -> Callable[[Any], Any]:
+def loss_function(steps: int = STEPS, device: str = "auto") -> Callable[[Any], Any]:
     base = scenario(steps)
 
     def loss(gains: Any) -> Any:
         flown = base.with_gains(controller_bandwidth=gains[:3], observer_bandwidth=gains[3:])
-        metrics = jaxsk.simulate(flown, smoothing=WIDTH).metrics
+        metrics = jaxsk.simulate(flown, smoothing=WIDTH, device=device).metrics
         return sum(metrics[name] for name in METRICS)
 
     return loss
@@ -75,7 +75,7 @@ def batch_function(runs: int) -> Callable[[], Any]:
     cases = {"controller_bandwidth": gains[:, :3], "observer_bandwidth": gains[:, 3:]}
 
     def first_loss() -> float:
-        batch = jaxsk.evaluate(base, cases=cases, metrics=METRICS, smoothing=WIDTH)
+        batch = jaxsk.evaluate(base, cases=cases, metrics=METRICS, smoothing=WIDTH, device="cpu")
         return sum(batch.metrics[name][0] for name in METRICS)
 
     return first_loss

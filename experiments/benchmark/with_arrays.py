@@ -1,6 +1,6 @@
-"""The reference loop for CasADi and python-control, which share one step written on vectors.
+"""The reference loop for CasADi, python-control and diffrax, which share one step on vectors.
 
-Both get the reference positions as a precomputed input, which favours them a little.
+All get the reference positions as a precomputed input, which favours them a little.
 """
 
 import contextlib
@@ -8,12 +8,16 @@ import tempfile
 from collections.abc import Callable
 from typing import Any
 
+import diffrax
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from experiments.benchmark.reference_loop import STEP, STEPS, WIDTH, Constants
+from jaxsk.core.rk4 import RK4
 
 
-def _targets(c: Constants) -> tuple[np.ndarray, np.ndarray]:
+def targets_and_start(c: Constants) -> tuple[np.ndarray, np.ndarray]:
     """The reference position at each step, and the first state."""
     pieces = len(c.spline)
     piece, part = np.divmod(np.arange(STEPS + 1) * STEP * pieces / c.period, 1)
@@ -23,7 +27,17 @@ def _targets(c: Constants) -> tuple[np.ndarray, np.ndarray]:
     return targets, np.r_[c.start, error, np.zeros(5)]
 
 
-def _step(x: Any, target: Any, gains: Any, c: Constants, join: Any, total: Any) -> Any:
+def _rk4(rate: Callable[[Any], Any], state: Any) -> Any:
+    k1 = rate(state)
+    k2 = rate(state + STEP / 2 * k1)
+    k3 = rate(state + STEP / 2 * k2)
+    k4 = rate(state + STEP * k3)
+    return state + STEP / 6 * (k1 + 2 * (k2 + k3) + k4)
+
+
+def _step(
+    x: Any, target: Any, gains: Any, c: Constants, join: Any, total: Any, solve: Any = _rk4
+) -> Any:
     """State: position, velocity, three estimates, fuel and summed error."""
     h, mu, speed, gap = STEP, c.mass_ratio, gains[:3], gains[3:]
     error = x[:3] - target
@@ -43,12 +57,8 @@ def _step(x: Any, target: Any, gains: Any, c: Constants, join: Any, total: Any) 
         ay, az = s[1] - 2 * s[3] - (sun + earth) * s[1], -(sun + earth) * s[2]
         return join(s[3:6], ax + u[0], ay + u[1], az + u[2])
 
-    k1 = rate(x[:6])
-    k2 = rate(x[:6] + h / 2 * k1)
-    k3 = rate(x[:6] + h / 2 * k2)
-    k4 = rate(x[:6] + h * k3)
     return join(
-        x[:6] + h / 6 * (k1 + 2 * (k2 + k3) + k4),
+        solve(rate, x[:6]),
         position + h * velocity + h * h / 2 * (disturbance + u),
         velocity + h * (disturbance + u),
         disturbance,
@@ -66,7 +76,7 @@ def casadi_functions(c: Constants) -> tuple[Callable[[Any], Any], Callable[[Any]
     """The loss, and the loss with its gradient, as C compiled with -O3 -march=native."""
     import casadi
 
-    targets, first = _targets(c)
+    targets, first = targets_and_start(c)
     x, target, packed = casadi.SX.sym("x", 17), casadi.SX.sym("r", 3), casadi.SX.sym("p", 6)
     after = _step(x, target, packed, c, casadi.vertcat, casadi.sum1)
     step = casadi.Function("step", [x, target, packed], [after], {"cse": True})
@@ -90,7 +100,7 @@ def casadi_functions(c: Constants) -> tuple[Callable[[Any], Any], Callable[[Any]
 def python_control_loss(gains: np.ndarray, c: Constants) -> float:
     import control
 
-    targets, first = _targets(c)
+    targets, first = targets_and_start(c)
     packed = np.r_[gains[:3], -np.expm1(-gains[3:] * STEP)]
 
     def update(time: float, x: np.ndarray, target: np.ndarray, _: Any) -> np.ndarray:
@@ -99,3 +109,25 @@ def python_control_loss(gains: np.ndarray, c: Constants) -> float:
     system = control.nlsys(update, None, inputs=3, states=17, dt=STEP)
     response = control.input_output_response(system, np.arange(STEPS + 1) * STEP, targets, first)
     return _loss(response.states[:, -1], first, targets[:, -1], c, np.sum)
+
+
+def diffrax_loss(c: Constants) -> Callable[[Any], Any]:
+    """As one would write it without jaxsk: a scan over the samples, with a solve between them."""
+    targets, first = targets_and_start(c)
+
+    def solve(rate: Callable[[Any], Any], state: Any) -> Any:
+        term = diffrax.ODETerm(lambda time, state, _: rate(state))
+        return diffrax.diffeqsolve(term, RK4(), 0, STEP, STEP, state, max_steps=1, throw=False).ys[
+            0
+        ]
+
+    def loss(gains: Any) -> Any:
+        packed = jnp.concatenate([gains[:3], -jnp.expm1(-gains[3:] * STEP)])
+
+        def step(x: Any, target: Any) -> tuple[Any, None]:
+            return _step(x, target, packed, c, lambda *xs: jnp.hstack(xs), jnp.sum, solve), None
+
+        end = jax.lax.scan(step, first, targets[:, :-1].T)[0]
+        return _loss(end, first, targets[:, -1], c, jnp.sum)
+
+    return loss

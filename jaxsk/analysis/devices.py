@@ -162,10 +162,16 @@ class Farm:
     def _compiled(self, static: Static, arrays: PyTree, inputs: PyTree) -> _Program:
         if (signature := _signature(static, arrays, inputs)) not in self._programs:
             began = time.perf_counter()
-            with self.processor.active():
-                lowered = _lowered(self.function, self.mesh, static, arrays, inputs)
-                text = text_of(lowered)
-                call = compiled(lowered, text, self.processor.devices[0].platform)
+            try:
+                with self.processor.active():
+                    lowered = _lowered(self.function, self.mesh, static, arrays, inputs)
+                    text = text_of(lowered)
+                    call = compiled(lowered, text, self.processor.devices[0].platform)
+            except jax.errors.JaxRuntimeError as error:
+                if self.processor.card is None:
+                    raise
+                self._fall_back(_not_launched(error))
+                return self._compiled(static, arrays, inputs)
             self._programs[signature] = _Program(call, backend_of(text), kernels_in(text.encode()))
             self.compile_seconds += time.perf_counter() - began
         return self._programs[signature]
@@ -178,11 +184,14 @@ class Farm:
             _TRIED[program.kernels] = self._fault_of(program, placed, per_run, first)
             self.compile_seconds += time.perf_counter() - began
         if fault := _TRIED.get(program.kernels):
-            instead = "so XLA's loop runs there instead. The CPU may be quicker than that"
-            warnings.warn(f"jaxsk's kernel for the GPU {fault}, {instead}.", stacklevel=1)
-            self.processor = self.processor._replace(card=None)
-            self._programs.clear()
+            self._fall_back(fault)
             self.compile(placed, per_run)
+
+    def _fall_back(self, fault: str) -> None:
+        instead = "so XLA's loop runs there instead. The CPU may be quicker than that"
+        warnings.warn(f"jaxsk's kernel for the GPU {fault}, {instead}.", stacklevel=1)
+        self.processor = self.processor._replace(card=None)
+        self._programs.clear()
 
     def _fault_of(self, program: _Program, placed: Placed, per_run: PyTree, first: int) -> str:
         """The first few runs fill a block on every card, in an order that keeps turning."""
@@ -193,7 +202,7 @@ class Farm:
         try:
             found = _fetched(0, program.call(placed.arrays, inputs))[1]
         except jax.errors.JaxRuntimeError as error:
-            return f"could not be launched ({str(error).splitlines()[0]})"
+            return _not_launched(error)
         on_cpu = Farm(self.function, count, cpu(), count)
 
         def repeated(x: np.ndarray, like: np.ndarray) -> np.ndarray:
@@ -240,6 +249,10 @@ class Farms:
 
 #: A farm, with its shared and its per-run inputs.
 Job: TypeAlias = tuple[Farm, PyTree, PyTree]
+
+
+def _not_launched(error: Exception) -> str:
+    return f"could not be launched ({str(error).splitlines()[0]})"
 
 
 def _signature(static: Static, arrays: PyTree, inputs: PyTree) -> Hashable:

@@ -116,7 +116,9 @@ def _heeded(name: str, params: dict[str, Any]) -> dict[str, Any]:
     for key, value in params.items():
         is_unset = value is None or (isinstance(value, tuple) and not value)
         if not (is_unset or (key in (*known, *_HINTS) and _is_usual(key, value))):
-            raise Unsupported(f"the operation '{name}' ({key}={shortened(value)})")
+            is_variant = known or key in ("accuracy", "out_dtype")
+            variant = f" with {key}={shortened(value)}" if is_variant else ""
+            raise Unsupported(f"the operation '{name}'{variant}")
     return {key: params[key] for key in known if key in params}
 
 

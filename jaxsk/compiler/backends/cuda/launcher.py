@@ -103,9 +103,8 @@ class Card:
         )
         if not _is_linked(name):
             cubin = toolkit.assembled(toolkit.ptx(text), self.architecture).cubin
-            stored = json.dumps(shape).encode() + b"\n" + cubin
-            cache.write(_file(name), stored)
-            _link(name, stored)
+            cache.write(_file(name), json.dumps(shape).encode() + b"\n" + cubin)
+            link(name, cubin, *shape)
         linking.allow_export(name)
         return name
 
@@ -131,14 +130,13 @@ def _file(name: str) -> str:
 
 def _is_linked(name: str) -> bool:
     if name not in linking.LIBRARIES and (stored := cache.read(_file(name))):
-        _link(name, stored)
+        shape, _, cubin = stored.partition(b"\n")
+        link(name, cubin, *json.loads(shape))
     return name in linking.LIBRARIES
 
 
-def _link(name: str, stored: bytes) -> None:
-    """`stored` is a line of JSON with the counts of arguments, results and threads; and a cubin."""
-    head, _, cubin = stored.partition(b"\n")
-    arguments, results, threads = json.loads(head)
+def link(name: str, cubin: bytes, arguments: int, results: int, threads: int) -> None:
+    """Give XLA a call of this name, whose arguments and results are the kernel's parameters."""
     body = _LAUNCH.format(
         buffers=arguments + results,
         parameters="\n".join(_PARAMETER.format(n=n) for n in range(arguments + results)),
