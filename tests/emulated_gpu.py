@@ -15,12 +15,6 @@ call void @thread({buffers}, i64 %thread)
 %more = icmp sgt i64 %thread, 0
 br i1 %more, label %each, label %end
 end:"""
-#: The C library lacks it. What follows the declaration ends up in the comment.
-RSQRT = """define internal double @rsqrt(double %x) {
-%root = call double @llvm.sqrt.f64(double %x)
-%inverse = fdiv double 1.0, %root
-ret double %inverse
-} ;"""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,9 +31,8 @@ class EmulatedCard(Card):
         self.programs.append(program)
         buffers = ", ".join(f"ptr %b{n}" for n in range(program.buffers))
         body = EACH_THREAD.format(threads=program.threads, buffers=buffers)
-        text = program.definition().replace("declare double @rsqrt(double)", RSQRT)
         counts = len(program.reads), len(program.writes)
-        text = linking.handler([text], [body], *counts)
+        text = linking.handler([program.definition()], [body], *counts)
         name = PREFIX + hashlib.sha256(f"{id(self.identity)}{text}".encode()).hexdigest()[:32]
         if name not in linking.LIBRARIES:
             linking.link(name, linking.compiled(name, text), "cpu")

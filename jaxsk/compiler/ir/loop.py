@@ -58,7 +58,9 @@ class Loop(NamedTuple):
         """With the step `function(turn, fixed, state)`, for arguments of these shapes and types."""
         types = [[jax.ShapeDtypeStruct(x.shape, x.dtype) for x in each] for each in (fixed, state)]
         step = jax.make_jaxpr(function)(jax.ShapeDtypeStruct((), int), *types)
-        return cls(step, length, len(fixed), tuple(every), lanes)
+        # JAX leaves the derivatives of whole numbers lying about, in a type that holds nothing.
+        live, _ = partial_eval.dce_jaxpr(step.jaxpr, [True] * len(step.out_avals), instantiate=True)
+        return cls(ClosedJaxpr(live, step.consts), length, len(fixed), tuple(every), lanes)
 
     @property
     def states(self) -> int:

@@ -1,6 +1,7 @@
 """One step of a loop as a graph, and as what it writes to the loop's buffers."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,12 @@ class Write(NamedTuple):
     @property
     def tests(self) -> frozenset[tuple[int, bool]]:
         return frozenset(() if self.when is None else [(self.when, True)])
+
+
+def written(writes: Sequence[Write]) -> set[int]:
+    """The nodes that these need."""
+    nodes = (x for write in writes for x in (write.term.offset, write.term.value, write.when))
+    return {x for x in nodes if x is not None}
 
 
 def spelled_out(loop: Loop, most_nodes: float = math.inf) -> tuple[Graph, list[Write]]:

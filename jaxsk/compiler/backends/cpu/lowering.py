@@ -12,6 +12,7 @@ from jaxtyping import Array
 
 from jaxsk.compiler.backends.cpu.vectors import VectorAssembler
 from jaxsk.compiler.backends.llvm import linking
+from jaxsk.compiler.backends.llvm.fusing import fuse_products
 from jaxsk.compiler.backends.llvm.planning import Kernel
 from jaxsk.compiler.ir.graph import BOOL, INDEX, Graph
 from jaxsk.compiler.ir.loop import Loop, picked, replaced
@@ -37,6 +38,7 @@ def in_machine_code(loop: Loop, *operands: Any) -> list[Array]:
     operands = (*operands[: first - 1], np.ones(loop.lanes, bool), *operands[first - 1 :])
     is_wide = loop.have_lanes([*operands[: first - 1], *operands[first:]])
     is_wide = [*is_wide[: first - 1], loop.lanes > 0, *is_wide[first - 1 :], *loop.wide_rows]
+    fuse_products(f, writes, is_wide)
     if loop.lanes:
         in_use = f.load(first - 1, f.constant(0, INDEX), 0, BOOL)
         writes = [w if is_wide[w.buffer] or not w.adds else _if(f, in_use, w) for w in writes]

@@ -12,6 +12,7 @@ from jaxtyping import Array
 
 from jaxsk.compiler.backends.cuda.stages import Division, Stage
 from jaxsk.compiler.backends.cuda.threads import Layout, Program, thread_program
+from jaxsk.compiler.backends.llvm.fusing import fuse_products
 from jaxsk.compiler.backends.llvm.planning import varying_nodes
 from jaxsk.compiler.ir.graph import Graph
 from jaxsk.compiler.ir.loop import Loop
@@ -29,6 +30,7 @@ def in_threads(loop: Loop, *operands: Array) -> list[Array]:
     count, fixed, state, sums = loop.operands(operands)
     first, wide = loop.fixed + 2, loop.have_lanes(operands)
     has_lanes = [*wide[: first - 1], False, *wide[first - 1 :], *loop.wide_rows]
+    fuse_products(f, writes, has_lanes)
     buffers: Buffers = dict(enumerate(fixed, 1))
     buffers |= dict(enumerate([*state, *sums, *loop.row_types(loop.lanes)], first))
 

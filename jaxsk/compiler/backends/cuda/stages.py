@@ -19,7 +19,7 @@ import numpy as np
 from jaxsk.compiler.backends.llvm.planning import varying_nodes
 from jaxsk.compiler.ir.arrays import Term
 from jaxsk.compiler.ir.graph import INDEX, Graph, Node
-from jaxsk.compiler.ir.writes import Write
+from jaxsk.compiler.ir.writes import Write, written
 
 
 class Stage(enum.IntEnum):
@@ -67,7 +67,7 @@ class Division:
     ) -> None:
         self._graph, self._first_table = f, len(has_lanes)
         self._start = f.constant(0, INDEX)
-        self._varying = varying_nodes(f, f.sources(_roots(writes)), has_lanes)
+        self._varying = varying_nodes(f, f.sources(written(writes)), has_lanes)
         self.tables: dict[Table, dict[int, int]] = {}  # the column of each node
         self._writes: dict[Stage, list[Write]] = defaultdict(list)
         self._totals = [write for write in writes if write.buffer in totalled]
@@ -85,7 +85,7 @@ class Division:
         if stage == Stage.TIMED:
             writes = [self._once_if_steady(f, write) for write in writes]
         given = {x for x in range(len(self._graph.nodes)) if self._is_passed_on(x, stage)}
-        for number in f.sources(_roots(writes), given):
+        for number in f.sources(written(writes), given):
             if number in given:
                 table = Table(self._stage_of(number), f.nodes[number].dtype, f.scopes[number] > 0)
                 place = self._column(table, number)
@@ -126,8 +126,3 @@ class Division:
         if f.scopes[write.term.value]:
             return write
         return write._replace(when=f("eq", f.turn, f.load(0, self._start, 1, INDEX)))
-
-
-def _roots(writes: Sequence[Write]) -> set[int]:
-    nodes = (x for write in writes for x in (write.term.offset, write.term.value, write.when))
-    return {x for x in nodes if x is not None}

@@ -4,18 +4,16 @@ import contextlib
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-import numpy as np
-
 from jaxsk.compiler.backends.cuda.stages import Stage, Work
 from jaxsk.compiler.backends.llvm import memory
 from jaxsk.compiler.backends.llvm.assembly import Assembler
 from jaxsk.compiler.backends.llvm.instructions import Type
 from jaxsk.compiler.backends.llvm.planning import ONCE, SHARED, Kernel
 from jaxsk.compiler.ir.arrays import Term
-from jaxsk.compiler.ir.graph import INDEX, Node
+from jaxsk.compiler.ir.graph import INDEX
 
 #: A loaded value is kept for at most so many operations. Longer, and a reverse sweep spills.
-_NODES_A_LOAD_LASTS = 100
+_NODES_A_LOAD_LASTS = 128
 #: Each leaves nothing of a step's number.
 _ZERO_SHIFTS = range(40, 63)
 
@@ -121,27 +119,10 @@ class _Thread(Assembler):
         return self.code.put(f"lshr i64 {self.row}, {shift}")
 
     def _computed(self, number: int) -> str:
-        """Gravity's 1 / (s sqrt(s)) is quicker on a GPU as the cube of its reciprocal root."""
         self.computed += 1
         if self.computed % _NODES_A_LOAD_LASTS == 0:
             self._forget_loads()
-        square = self._under_inverse_cube(number)
-        if square is None:
-            return super()._computed(number)
-        code, double = self.code, Type(np.dtype(float))
-        inverse = code.call("rsqrt", double, self._read(square, False))
-        return code.put(f"fmul double {code.put(f'fmul double {inverse}, {inverse}')}, {inverse}")
-
-    def _under_inverse_cube(self, number: int) -> int | None:
-        """The node s, if this one is 1 / (s sqrt(s)) in double precision."""
-        nodes = self.graph.nodes
-        name, dtype, operands, _ = nodes[number]
-        if name != "div" or dtype != np.float64 or self.graph.values.get(operands[0]) != 1:
-            return None
-        if nodes[operands[1]].name != "mul":
-            return None
-        square, root = nodes[operands[1]].operands
-        return square if nodes[root] == Node("sqrt", dtype, (square,)) else None
+        return super()._computed(number)
 
     def _place(self, buffer: int, term: Term) -> memory.Place:
         if (buffer, term.displacement) in self.cells:

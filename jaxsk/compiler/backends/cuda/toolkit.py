@@ -60,7 +60,7 @@ def kernel_text(program: Program) -> str:
     buffers = ", ".join(f"ptr noalias %b{n}" for n in range(program.buffers))
     start = _START.format(block=THREADS_IN_A_BLOCK, threads=program.threads, buffers=buffers)
     text = f"{program.definition()}\ndefine ptx_kernel void @{ENTRY}({buffers}) {{\n{start}\n}}"
-    return re.sub(rf"@({'|'.join(LIBRARY)}|rsqrt)\(", r"@__nv_\1(", text)
+    return re.sub(rf"@({'|'.join(LIBRARY)})\(", r"@__nv_\1(", text)
 
 
 def ptx(text: str) -> str:

@@ -104,7 +104,8 @@ class Assembler(abc.ABC):
         node, is_wide = self.graph.nodes[number], number in self.varying
         if node.name == "result":
             return self.ends[node.operands[0]][node.tag]
-        return self.code.operation(node, [self._read(x, is_wide) for x in node.operands])
+        operands = [self._read(x, is_wide) for x in node.operands]
+        return self.code.operation(node, operands, may_fuse=number in self.graph.derivatives)
 
     def _read(self, number: int, is_wide: bool) -> tuple[Type, str]:
         node = self.graph.nodes[number]

@@ -8,11 +8,11 @@ import numpy as np
 from jaxsk.compiler.ir.arithmetic import LIBRARY
 from jaxsk.compiler.ir.graph import BOOL, COMPARISONS, Node
 
-#: For floats, signed integers and the rest. `contract` lets a product fuse with a sum.
+#: For floats, signed integers and the rest.
 _INSTRUCTIONS = {
-    "add": ("fadd contract", "add", "add"),
-    "sub": ("fsub contract", "sub", "sub"),
-    "mul": ("fmul contract", "mul", "mul"),
+    "add": ("fadd", "add", "add"),
+    "sub": ("fsub", "sub", "sub"),
+    "mul": ("fmul", "mul", "mul"),
     "div": ("fdiv", "sdiv", "udiv"),
     "rem": ("", "srem", "urem"),
     "eq": ("fcmp oeq", "icmp eq", "icmp eq"),
@@ -118,12 +118,19 @@ class Function:
             how = "trunc" if shrinks else "sext" if is_signed else "zext"
         return self.put(f"{how} {old} {x} to {new}")
 
-    def operation(self, node: Node, operands: Sequence[tuple[Type, str]]) -> str:
+    def operation(self, node: Node, operands: Sequence[tuple[Type, str]], may_fuse: bool) -> str:
+        """If it `may_fuse`, LLVM is free to add a product without rounding it."""
         (kind, x), name = operands[0], node.name
         result = Type(node.dtype, operands[-1][0].width)
         if name in _INSTRUCTIONS:
             instruction = _INSTRUCTIONS[name][{"f": 0, "i": 1}.get(kind.dtype.kind, 2)]
-            return self.put(f"{instruction} {kind} {x}, {operands[1][1]}")
+            flag = " contract" * (may_fuse and node.dtype.kind == "f")
+            return self.put(f"{instruction}{flag} {kind} {x}, {operands[1][1]}")
+        if name == "fmuladd":
+            operands = [
+                (kind, self.put(f"fneg {kind} {each}") if is_negated else each)
+                for (_, each), is_negated in zip(operands, (False, *node.tag), strict=True)
+            ]
         if name == "select":
             return self.put(f"select {', '.join(f'{t} {each}' for t, each in operands)}")
         if name == "neg" and kind.dtype.kind == "f":
