@@ -18,8 +18,8 @@ from jaxsk.core.matrices import Matrix, inverse, small_exponential, symmetric
 
 #: Each doubles the horizon, so a mode that outlasts these does not decay in double precision.
 _MOST_DOUBLINGS = 60
-#: What is left of the transition matrix. The solution's error is about its square.
-_VANISHED = 1e-11
+#: The sum of squares that is left of the transition matrix, and about the solution's error.
+_VANISHED = 1e-21
 #: Bring a piece of the sweep within the range of a short series for the exponential.
 _HALVINGS = 8
 #: Attempts at a solution, and the relative residual at which one is accepted.
@@ -214,7 +214,7 @@ def _until_vanished(double: Callable[[_Matrices], _Matrices], start: _Matrices) 
     """Double until the first matrix vanishes; NaN if it never does."""
 
     def remains(state: _Matrices) -> Array:
-        return jnp.abs(state[0]).max()
+        return jnp.sum(state[0] ** 2)
 
     _, end = lax.while_loop(
         lambda loop: (loop[0] < _MOST_DOUBLINGS) & (remains(loop[1]) > _VANISHED),

@@ -124,7 +124,10 @@ class AbstractDynamics(Part):
     @takes_lists
     def jacobian(self, time: Scalar, state: State) -> StateMatrix:
         """The matrix A of the motion linearised about `state`."""
-        return jax.jacfwd(self.rate, 1)(time, jnp.asarray(state))
+        # One argument at a time, so that JAX knows the other's derivative to be zero.
+        given = time, jnp.asarray(state)[:3], jnp.asarray(state)[3:]
+        blocks = [jax.jacfwd(self.acceleration, argument)(*given) for argument in (1, 2)]
+        return jnp.vstack([np.eye(3, 6, 3), jnp.hstack(blocks)])
 
     def factorised(self, time: Scalar, state: State, offset: State) -> StateMatrix:
         """A matrix A with `A offset = rate(state + offset) - rate(state)`.

@@ -129,7 +129,7 @@ class Burns(AbstractRocket):
             fired = jnp.where(at.smoothing > 0, share, fired)
         if self.fixed_error is not None:
             error = self.fixed_error * at.noise.branch("fixed").normal(1)[0]
-            burn += fired * error / (size + 1e-60) * burn
+            burn = choose(at.is_sample, burn + fired * error / (size + 1e-60) * burn, burn)
         return memory + fired, Output(burn, burn)
 
     def acceleration(self, memory: Memory, command: Vector, at: Firing) -> Vector:

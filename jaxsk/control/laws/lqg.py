@@ -19,8 +19,8 @@ from jaxsk.core.matrices import (
     carried,
     definite_inverse,
     held_push_rate,
+    mirrored,
     product,
-    symmetric,
     variances,
 )
 
@@ -99,10 +99,10 @@ class LQG(AbstractRiccatiLaw):
 
         def update(covariance: Matrix, sample: Int[Array, ""]) -> tuple[Matrix, Matrix]:
             step = transition(model, h * jnp.minimum(sample, count - 1))
-            ahead = carried(covariance, step) + process
+            ahead = mirrored(carried(covariance, step) + process)
             weights = definite_inverse(ahead[:measured, :measured] + noise)
             gain = product(ahead[:, :measured], weights)
-            return symmetric(ahead - product(gain, ahead[:measured])), gain
+            return mirrored(ahead - product(gain, ahead[:measured])), gain
 
         first = variances(self.position_noise, self.initial_velocity, self.initial_disturbance)
         gains = padded_scan(update, first, count)[1][:count]

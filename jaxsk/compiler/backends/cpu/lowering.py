@@ -22,7 +22,7 @@ from jaxsk.compiler.ir.writes import Write, spelled_out
 _MOST_LANES = 64
 #: Up to this many nodes, a vector is two registers, so that one has work while the other waits.
 _MOST_DOUBLED = 4000
-#: A larger step gains nothing from the order of readiness, since it spills more.
+#: A lone run waits on its slow operations. A batch, or a larger step, would only spill more.
 _MOST_REORDERED = 8000
 #: Packing a lone run's axes gains a twentieth, which in a larger step does not repay the search.
 _MOST_PACKED = 1500
@@ -42,9 +42,8 @@ def in_machine_code(loop: Loop, *operands: Any) -> list[Array]:
     if loop.lanes:
         in_use = f.load(first - 1, f.constant(0, INDEX), 0, BOOL)
         writes = [w if is_wide[w.buffer] or not w.adds else _if(f, in_use, w) for w in writes]
-    kernel = Kernel(
-        f, writes, [block * each for each in is_wide], width, len(f.nodes) <= _MOST_REORDERED
-    )
+    by_readiness = not loop.lanes and len(f.nodes) <= _MOST_REORDERED
+    kernel = Kernel(f, writes, [block * each for each in is_wide], width, by_readiness)
     packed = not loop.lanes and len(f.nodes) <= _MOST_PACKED
     lines = VectorAssembler(kernel).assembled()
     name = linking.registered(*lines, first, len(is_wide) - first, packed)

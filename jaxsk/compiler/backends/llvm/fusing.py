@@ -33,7 +33,7 @@ def fuse_products(f: Graph, writes: Sequence[Write], has_lanes: Sequence[bool]) 
         products = [x for x in operands if f.nodes[x].name == "mul" and readers[x] == 1]
         products = [x for x in products if how_often(x) == how_often(number)]
         if products:
-            product = max(products)  # the one that is ready last
+            product = min(products)
             is_first = product == operands[0]
             signs = name == "sub" and not is_first, name == "sub" and is_first
             terms = (*f.nodes[product].operands, operands[is_first])
