@@ -188,7 +188,7 @@ def test_the_loop_that_xla_compiles_gives_the_same_value_and_gradient(
 @needs_a_gpu
 @pytest.mark.parametrize("name", QUICK)
 def test_a_gpu_agrees_with_the_cpu_and_with_itself(name):
-    """Its roots and fused products round differently, and errors are parts in 1e8 of positions."""
+    """Its sines round differently, and errors are parts in 1e8 of positions."""
     scenario, results = SCENARIOS[name](), []
     for processor in (placement.gpu(), placement.cpu()):
         function, arguments = batch_and_gradient(scenario, processor.name)

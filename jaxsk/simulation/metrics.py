@@ -200,6 +200,7 @@ class Scorer(NamedTuple):
         alive = jnp.sign(length)
         scored = self._scored(step.start, step.end) / jnp.where(length > 0, length, 1.0)
         change = effort.thrust - accumulated.last_thrust
+        change_square = choose(step.is_sample, change @ change, 0.0)
         counted = jnp.sign(scored) * jnp.sign(step.start) * jnp.asarray(step.is_sample, float)
         saturated = smooth.step(effort.load - 1, self.smoothing)
         return accumulated._replace(
@@ -211,7 +212,7 @@ class Scorer(NamedTuple):
             saturated_time=accumulated.saturated_time + length * saturated,
             last_thrust=choose(step.is_sample, effort.thrust, accumulated.last_thrust),
             changes=accumulated.changes + counted,
-            change_squares=accumulated.change_squares + counted * (change @ change),
+            change_squares=accumulated.change_squares + counted * change_square,
         )
 
     def _add_indices(
