@@ -149,6 +149,15 @@ def test_the_reference_loop_its_gradient_and_halo_l1_spill_no_registers(card, pt
 
 
 @needs_kernels
+def test_a_kernel_leaves_ptxas_no_choice_in_rounding(card):
+    """It may fuse a product and a sum unless they name their rounding, as `mul.rn` does."""
+    loss = reference_loop.loss_function(steps=10, device="gpu")
+    jax.jit(jax.vmap(loss)).lower(reference_loop.many_gains(8))
+    source = toolkit.ptx(toolkit.kernel_text(card.programs[-1]))
+    assert set(re.findall(r"\b(?:add|sub|mul|fma|div|sqrt)(\S*)\.f64", source)) == {".rn"}
+
+
+@needs_kernels
 def test_a_filters_covariance_is_carried_once_and_not_in_every_thread(card):
     scenario = flight("lqr")
     jax.jit(jax.vmap(lambda i: jaxsk.simulate(scenario, index=i, device="gpu"))).lower(np.arange(8))
