@@ -292,7 +292,7 @@ def report(
         Path | None, Option(metavar="FILE", help="By default report.html in that folder.")
     ] = None,
     overwrite: Annotated[
-        bool, Option("--overwrite", help="Replace the file that --out names.")
+        bool, Option("--overwrite", help="Replace a file that is in the way.")
     ] = False,
     as_json: Json = False,
 ) -> None:

@@ -11,6 +11,7 @@ from jaxsk.formats.epochs import to_date
 from jaxsk.formats.orbit_files import read_orbit_file
 from jaxsk.formats.segments import Segment
 from jaxsk.orbits.periodic import PeriodicOrbit
+from jaxsk.store.replacing import PAGE, is_own_page
 
 _OPEN = 1e-6  # a miss beyond this is no rounding of a periodic orbit
 
@@ -85,8 +86,8 @@ def _trajectory(segments: list[Segment]) -> Outcome:
 def report(folder: Path, out: Path | None, overwrite: bool) -> Outcome:
     from jaxsk.report.page import render  # Matplotlib is slow to import
 
-    path = folder / "report.html" if out is None else out / "report.html" if out.is_dir() else out
-    if out is not None and path.exists() and not overwrite:
+    path = folder / PAGE if out is None else out / PAGE if out.is_dir() else out
+    if path.exists() and not overwrite and (out is not None or not is_own_page(path)):
         raise InputError("already exists; choose another --out, or add --overwrite", file=str(path))
     write_atomically(path, render(folder))
     return Outcome({"report": str(path.absolute())}, f"Wrote {path}")

@@ -110,14 +110,20 @@ class Job:
         self.warnings.append(message)
         warnings.warn(message, stacklevel=1)
 
-    def claim_folder(self, *identity: object, others: Sequence[ScenarioFile] = ()) -> ResultFolder:
+    def claim_folder(
+        self, *identity: object, others: Sequence[ScenarioFile] = (), cases: Path | None = None
+    ) -> ResultFolder:
         request, inputs = self.request, [file.identity() for file in self.files.values()]
+        every_file = [*self.files.values(), *others]
         key = JobKey(
             fingerprint([request.command, request.seed, inputs, identity]),
-            fingerprint([file.details() for file in (*self.files.values(), *others)]),
+            fingerprint([file.details() for file in every_file]),
         )
         name = f"{self.file.document.name}-{request.command}"
-        self.folder = ResultFolder(request.out, name, key, request.overwrite)
+        sources = [path for file in every_file for path in file.sources] + (
+            [cases] if cases else []
+        )
+        self.folder = ResultFolder(request.out, name, key, request.overwrite, sources)
         at_the_end.callback(self.folder.release)
         if self.folder.resumed:
             say(f"Resuming the unfinished job in {self.folder.path}")
@@ -144,7 +150,7 @@ class Job:
 
     def begin_picture(self, summary: Summary) -> None:
         if self._painter and self.folder:
-            self._painter.begin(self.folder.path, self._record(summary))
+            self._painter.begin(self.folder.new_files, self._record(summary))
 
     def _record(self, summary: Summary) -> Summary:
         return {
@@ -168,7 +174,7 @@ class Job:
             record = self._record(summary)
             write_atomically(folder.file("scenario.toml"), self.file.toml())
             drawn = self._painter and self._painter.result()
-            if picture and (drawn := drawn or _painting()(folder.path, record)):
+            if picture and (drawn := drawn or _painting()(folder.new_files, record)):
                 write_atomically(folder.file("picture.png"), drawn)
             folder.finish(record)
             summary = _with_full_paths(summary, folder.path.absolute()) | {

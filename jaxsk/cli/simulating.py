@@ -25,6 +25,7 @@ from jaxsk.report.traces import first_run, trace_of
 from jaxsk.simulation.result import plain
 from jaxsk.simulation.simulate import simulate as simulate_one
 from jaxsk.simulation.simulate import thinning
+from jaxsk.store.replacing import is_among
 from jaxsk.summaries import words
 
 
@@ -33,10 +34,12 @@ def simulate(
 ) -> Outcome:
     job = Job(request)
     scenario, keeps_history = job.file.scenario, bool(request.out or oem)
+    if oem and is_among(oem, [*job.file.sources, *([cases] if cases else [])]):
+        raise InputError("is an input of this command; choose another --oem", file=str(oem))
     if oem and oem.exists() and not request.overwrite:
         raise InputError("already exists; choose another --oem, or add --overwrite", file=str(oem))
     if request.out:
-        job.claim_folder()
+        job.claim_folder(cases=cases)
     every = thinning(scenario) if every is None else every
     with job.file.document.blamed():
         if oem:
@@ -83,7 +86,7 @@ def evaluate(
         }
         for label, file in job.files.items()
     }
-    folder, done = job.claim_folder(runs, plans), {}
+    folder, done = job.claim_folder(runs, plans, cases=cases), {}
     with job.file.document.blamed():
         for file in job.files.values():
             job.check_step(file.scenario)

@@ -93,12 +93,14 @@ class Document:
     path: Path
     tables: TomlTable = dataclasses.field(default_factory=dict)
     origins: dict[str, str] = dataclasses.field(default_factory=dict)
+    layers: list[Path] = dataclasses.field(default_factory=list)
 
     @classmethod
     def read(cls, source: str | Path) -> "Document":
         path = find(source)
         document = cls(path.stem, path)
         for layer, tables in reversed(list(_layers(path))):
+            document.layers.append(layer)
             _anchor_paths(tables, layer.parent)
             document._merge(document.tables, tables, "", _label(layer))
         return document

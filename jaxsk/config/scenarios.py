@@ -203,6 +203,12 @@ class ScenarioFile:
         paths = named_files(self.document.tables)
         return [json.dumps(self.document.tables, default=str), [*map(_digest, paths)]]
 
+    @property
+    def sources(self) -> list[Path]:
+        """Every file that it is read from."""
+        named = [*named_files(self.document.tables), self.gains_path]
+        return [*self.document.layers, *(Path(path) for path in named if path)]
+
     def toml(self) -> str:
         """The document on its own, with no `extends` and with the settings applied."""
         import tomlkit

@@ -2,12 +2,13 @@
 
 import contextlib
 import datetime
+import functools
 import hashlib
 import importlib.metadata
 import json
 import platform
 import shutil
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -21,14 +22,15 @@ from jaxsk.core.text import Summary
 from jaxsk.core.version import __version__
 from jaxsk.formats.keys import check_version
 from jaxsk.formats.text import MEGABYTE, read_text
+from jaxsk.store import replacing
 from jaxsk.store.arrays import read_arrays, write_arrays
+from jaxsk.store.replacing import CHECKPOINT, JOB, NEW, RESULT
 
 if TYPE_CHECKING:
     from filelock import BaseFileLock
 
 VERSION = 1
-RESULT, CHECKPOINT = "result.json", "checkpoint"
-_JOB, _LOCK = "job.json", ".lock"
+_LOCK = ".lock"
 
 
 def read_history(path: Path) -> dict[str, Any]:
@@ -97,11 +99,13 @@ class JobKey(NamedTuple):
 
 
 def _is_free(path: Path) -> bool:
-    return not path.exists() or (path.is_dir() and all(p.name == _LOCK for p in path.iterdir()))
+    if not path.is_dir():
+        return not path.exists()
+    return {p.name for p in path.iterdir()} <= {_LOCK, NEW} and not (path / NEW / RESULT).exists()
 
 
 def _holds_job(path: Path, key: JobKey) -> bool:
-    marker = path / CHECKPOINT / _JOB
+    marker = path / CHECKPOINT / JOB
     if not marker.is_file():
         return False
     noted = _read_json(marker)
@@ -119,16 +123,25 @@ def _from_writer(numbers: list[int]) -> list[int]:
 class ResultFolder:
     """A folder that is empty, or holds this same job unfinished, or may be overwritten.
 
-    It is locked until `release`, or until the process ends, so no two jobs ever share one.
+    It is locked until `release`, or until the process ends, so no two jobs ever share one. The
+    job's `inputs` are never replaced.
     """
 
     is_tied = True  # by its key
 
-    def __init__(self, out: Path | None, name: str, key: JobKey, overwrite: bool = False) -> None:
+    def __init__(
+        self,
+        out: Path | None,
+        name: str,
+        key: JobKey,
+        overwrite: bool = False,
+        inputs: Collection[Path] = (),
+    ) -> None:
         def place(number: int) -> Path:
             return out or Path("results", f"{name}-{number}" if number > 1 else name)
 
         self._key, self.is_writer = key, jax.process_index() == 0
+        self._inputs = inputs
         self._lock: BaseFileLock | None = None
         number, refusal = 1, None
         while self.is_writer and (refusal := self._claim(place(number), overwrite)) and not out:
@@ -138,7 +151,7 @@ class ResultFolder:
         number, is_refused, is_resumed = _from_writer(list(map(int, found)))
         self.path, self.resumed = place(number), bool(is_resumed)
         if is_refused:
-            raise InputError(refusal or "was refused by the first process", file=str(self.path))
+            raise refusal or InputError("was refused by the first process", file=str(self.path))
         self._checkpoint, self._written = Checkpoint(self.path / CHECKPOINT), {RESULT}
         if jax.process_count() > 1:
             from jax.experimental.multihost_utils import sync_global_devices
@@ -146,16 +159,17 @@ class ResultFolder:
             sync_global_devices("every process has looked at the folder")
         self._is_marked = self.resumed
 
-    def _claim(self, path: Path, overwrite: bool) -> str | None:
+    def _claim(self, path: Path, overwrite: bool) -> InputError | None:
         """Take the folder, or say why not."""
         import filelock
 
         def is_usable() -> bool:
             return overwrite or _is_free(path) or _holds_job(path, self._key)
 
-        taken = "already holds files; choose another --out, or add --overwrite"
+        refused = functools.partial(InputError, file=str(path))
+        taken = refused("already holds files; choose another --out, or add --overwrite")
         if path.exists() and not path.is_dir():
-            return "is a file; give a folder for --out"
+            return refused("is a file; give a folder for --out")
         if not is_usable():
             return taken
         self._made = [each for each in (path, *path.parents) if not each.exists()]
@@ -164,20 +178,29 @@ class ResultFolder:
         try:
             lock.acquire()
         except filelock.Timeout:
-            return "is in use by a job that is running; choose another --out"
+            # Without `flock`, the lock of a job that was killed on another host stays.
+            remedy = f"choose another --out, or if none is, delete {path / _LOCK}"
+            return refused(f"is in use by a job that is running; {remedy}")
         except OSError as error:
             problem = f"cannot be written ({error.strerror}); choose another --out"
             raise InputError(problem, file=str(path)) from None
         self.path, self._lock = path, lock
-        if not is_usable():  # another job began and ended since the first look
+        try:
+            if not is_usable():  # another job began and ended since the first look
+                raise taken
+            replacing.move_into_place(path)
+            replacing.discard_unfinished(path)
+            replacing.check_replaceable(path, self._inputs)
+        except InputError as refusal:
             self.release()
-            return taken
+            return refusal
         return None
 
     def release(self) -> None:
         """A new folder that stayed empty goes too."""
         if self._lock is None:
             return
+        replacing.discard_unfinished(self.path)
         with contextlib.suppress(OSError):
             (self.path / _LOCK).unlink()
         self._lock.release()
@@ -194,19 +217,24 @@ class ResultFolder:
             self._remove_checkpoint()
             _make(self._checkpoint.path)
             marker = json.dumps({"version": VERSION} | self._key._asdict())
-            write_atomically(self._checkpoint.path / _JOB, marker)
+            write_atomically(self._checkpoint.path / JOB, marker)
             self._is_marked = True
         self._checkpoint.save(name, arrays)
 
     def _remove_checkpoint(self) -> None:
-        if (self._checkpoint.path / _JOB).is_file():
+        if (self._checkpoint.path / JOB).is_file():
             shutil.rmtree(self._checkpoint.path)
+
+    @property
+    def new_files(self) -> Path:
+        """Where they are until `finish`."""
+        return self.path / NEW
 
     def file(self, name: str) -> Path:
         """The path of a file that is about to be written."""
-        _make(self.path)
+        _make(self.new_files)
         self._written.add(name)
-        return self.path / name
+        return self.new_files / name
 
     def finish(self, record: Summary) -> None:
         """Write the record. Only then go the checkpoint and what an earlier result left."""
@@ -220,15 +248,11 @@ class ResultFolder:
             "versions": versions,
             "created": created,
         }
-        earlier = set()
-        with contextlib.suppress(InputError, TypeError):
-            earlier = set(read_result(self.path).get("files", ()))
         whole["files"] = sorted(self._written)
+        replacing.check_replaceable(self.path, self._inputs)
         write_atomically(self.file(RESULT), json.dumps(whole, indent=1, allow_nan=False))
+        replacing.move_into_place(self.path)
         self._remove_checkpoint()
-        for path in self.path.iterdir():
-            if path.name in earlier - self._written:
-                path.unlink()
 
 
 def _read_json(path: Path) -> dict[str, Any]:
@@ -245,6 +269,7 @@ def _read_json(path: Path) -> dict[str, Any]:
 
 
 def read_result(folder: str | Path) -> Summary:
+    replacing.move_into_place(Path(folder))
     path = Path(folder, RESULT)
     if not path.is_file():
         unfinished = Path(folder, CHECKPOINT).is_dir()
