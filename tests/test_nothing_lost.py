@@ -89,6 +89,21 @@ def test_a_checkpoint_knows_the_constants_that_a_users_law_reads(tmp_path):
         job(2.0)
 
 
+def test_a_case_may_be_named_with_a_hash_and_a_comment_is_still_one(tmp_path):
+    def read(*lines):
+        (path := tmp_path / "cases.csv").write_text("\n".join(lines), encoding="utf-8")
+        return read_cases(path, jaxsk.load("hill-hold"))
+
+    mass = "spacecraft.mass [kg]"
+    found = read(f"name,{mass}", "#1,12", "# 2,13", "#tests", "# old,15", "#b,16", "c,14")
+    assert found.names == ["#1", "# 2", "#b", "c"]
+    assert list(found.columns["spacecraft.mass"]) == [12, 13, 16, 14]
+    assert read(f"{mass},name", "#12,old", "13,#1").names == ["#1"]
+    for error in ("#N/A", "#DIV/0!", "#NAME?", "#WERT!", "#NV", "#####"):  # a spreadsheet's
+        with pytest.raises(jaxsk.InputError, match="line 3"):
+            read(f"{mass},name", "13,first", f"{error},second")
+
+
 def test_a_range_may_mix_units():
     fault = {"onset": {"uniform": ["10 Days", "1 period"]}, "duration": "9e6 Milliseconds"}
     assert jaxsk.load("halo-l1", set={"faults": [fault]}).faults[0].onset.low > 0

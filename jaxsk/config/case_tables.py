@@ -42,7 +42,7 @@ def read_cases(path: str | Path, scenario: Scenario) -> CaseTable:
 
     columns, labels = {}, None
     with located(file=str(path)):
-        sheet = read_sheet(text, score, "names such as 'injection.position.x [km]'")
+        sheet = read_sheet(text, score, "names such as 'injection.position.x [km]'", _LABELS)
         draws = list(range(len(sheet.rows)))
         for index, heading in enumerate(sheet.headings):
             name, unit = split_heading(heading)

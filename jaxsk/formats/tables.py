@@ -5,7 +5,7 @@ import dataclasses
 import io
 import itertools
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 
 import msgspec
 import numpy as np
@@ -14,6 +14,8 @@ from jaxsk.core.errors import InputError, located
 from jaxsk.core.quantities import is_unit, parse_number
 
 _DELIMITERS = ",;\t|"
+#: What may begin with `#` and yet be no comment.
+_LABEL, _SPREADSHEET_ERROR = r"#(\S|\s+\d).*", r"#[A-Z][A-Z/0]*[!?]?|#{3,}"
 #: How far down the headings are looked for.
 _MOST_TITLE_LINES = 50
 #: Python's floats are bulky, so a table is written in slices.
@@ -43,8 +45,13 @@ class Sheet:
             return parse_number(text, self.decimal)
 
 
-def read_sheet(text: str, score: Callable[[list[str]], int], expected: str) -> Sheet:
-    """Find the delimiter and heading row for which `score`, given the names, is highest."""
+def read_sheet(
+    text: str, score: Callable[[list[str]], int], expected: str, labels: Collection[str] = ()
+) -> Sheet:
+    """Find the delimiter and heading row for which `score`, given the names, is highest.
+
+    The columns named in `labels` hold the user's own text.
+    """
     lines = text.split("\n")
     candidates = [
         (
@@ -62,10 +69,13 @@ def read_sheet(text: str, score: Callable[[list[str]], int], expected: str) -> S
         raise InputError(f"has no heading row with {expected}; add one")
     (_, headings), *body = split_rows("\n".join(lines[-first:]), delimiter)
     used = [i for i, heading in enumerate(headings) if heading]
+    starts_with_label = split_heading(headings[0])[0] in labels
     rows = []
     for number, cells in body:
         line = number - first
-        if not any(cells) or cells[0].startswith("#") or cells == headings:
+        if not any(cells) or cells == headings:
+            continue
+        if _is_comment(cells, used[-1] + 1, starts_with_label):
             continue
         if len(headings) == 1 and len(cells) == 2 and delimiter == ",":
             cells = [",".join(cells)]  # one column has no delimiter, so this is a decimal comma
@@ -87,6 +97,15 @@ def read_sheet(text: str, score: Callable[[list[str]], int], expected: str) -> S
         for c in every_cell
     )
     return Sheet(headings, rows, "," if commas else None)
+
+
+def _is_comment(cells: list[str], fields: int, starts_with_label: bool) -> bool:
+    """A whole row may begin with a label such as `#2`, or a spreadsheet's error such as `#N/A`."""
+    if not cells[0].startswith("#"):
+        return False
+    if len(cells) < fields or (fields > 1 and not any(cells[1:])):
+        return True
+    return not re.fullmatch(_LABEL if starts_with_label else _SPREADSHEET_ERROR, cells[0])
 
 
 def _units_in(cells: list[str], headings: list[str]) -> list[str]:
