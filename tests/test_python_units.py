@@ -2,6 +2,7 @@
 
 import math
 
+import astropy.time
 import astropy.units as au
 import control
 import numpy as np
@@ -12,6 +13,8 @@ from toys import approx
 
 import jaxsk
 from jaxsk.core import paths
+from jaxsk.core.physical import as_written
+from jaxsk.core.quantities import SI, to_model
 from jaxsk.tuner.settings import LearnSettings, TuneSettings, read_settings
 
 PINT = pint.UnitRegistry()
@@ -207,3 +210,32 @@ def test_the_ends_of_a_range_are_compared_in_the_units_of_the_scenario():
     onset = scenario.faults[0].onset
     assert onset.low * scenario.units.time == approx(30 * 86400)
     assert onset.high == approx(2 * scenario.reference.period)
+
+
+@pytest.mark.parametrize(
+    ("value", "unit", "expected"),
+    [
+        (0.05 * au.km.si, "m", 50),
+        (2 * au.Unit("100 m") / au.s, "m/s", 200),
+        (2 * au.lyr, "m", 2 * 299_792_458 * 365.25 * 86400),
+        (30 * au.arcmin, "rad", math.pi / 360),
+        (86400 * au.m / (au.d * au.s), "m/s^2", 1),
+        (astropy.time.TimeDelta(1.5, format="jd"), "s", 129_600),
+        (5 * au.percent, "", 0.05),
+        (6 * au.dB, "dB", 6),
+    ],
+)
+def test_astropy_reduces_its_own_units(value, unit, expected):
+    assert to_model(as_written(value), unit, SI) == approx(expected, rel=1e-14)
+
+
+@pytest.mark.parametrize("text", ["0.05 1000 m", "2 1000 m", "0.05 100 m"])
+def test_two_numbers_are_not_read_as_one(text):
+    with pytest.raises(jaxsk.InputError, match="unknown unit"):
+        to_model(text, "m", SI)
+    assert to_model("1 000.123 456 m", "m", SI) == 1000.123456
+
+
+def test_astropy_may_not_turn_cycles_into_radians():
+    with pytest.raises(jaxsk.InputError, match="counts cycles"):
+        to_model(as_written(2 * au.mHz), "1/s", SI)

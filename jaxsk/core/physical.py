@@ -70,7 +70,7 @@ def as_written(value: Any) -> Written:
     if _is_pint(value):
         return _labelled(*_from_pint(value))
     if _is_astropy(value):
-        return _labelled(value.value, str(value.unit))
+        return _labelled(*_from_astropy(value))
     if isinstance(value, list | tuple):
         return tuple(map(as_written, value))
     return as_written(np.asarray(value).tolist()) if hasattr(value, "dtype") else value
@@ -82,6 +82,17 @@ def _from_pint(quantity: Any) -> tuple[Any, str]:
         return quantity.magnitude, "Hz"  # pint would make it a rate without the factor 2 pi
     root = quantity.to_root_units()
     return root.magnitude, "*".join(f"{name}^{power:g}" for name, power in root.unit_items())
+
+
+def _from_astropy(value: Any) -> tuple[Any, str]:
+    """In base units, since the text of its own may hold a factor or brackets."""
+    quantity = value if hasattr(value, "unit") else value.to("s")  # a `TimeDelta` has none
+    unit = str(quantity.unit)
+    if "Hz" in unit or "dB" in unit:  # it would drop the 2 pi, and make a level a power of ten
+        return quantity.value, unit
+    root = quantity.decompose()
+    powers = zip(root.unit.bases, root.unit.powers, strict=True)
+    return root.value, "*".join(f"{base}^{float(power):g}" for base, power in powers)
 
 
 def _labelled(numbers: Any, unit: str) -> Written:

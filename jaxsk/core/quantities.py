@@ -48,7 +48,9 @@ arcsec = deg / 3600
 decibel = [level] = dB
 """
 _NAMES = "m km mm s min h d yr kg N mN µN A rad deg au LU TU period %".split()
-_NUMBER = r"[-+]?(?:\d(?:[\d_.,]|[ '](?=\d{3}))*|[.,]\d+)(?:[eE][-+]?\d{1,3})?"
+#: Between groups of three digits.
+_GROUPING = r"(?<![.,]\d)(?<![.,]\d\d)[ '](?=\d\d\d(?!\d))"
+_NUMBER = rf"[-+]?(?:\d(?:[\d_.,]|{_GROUPING})*|[.,]\d+)(?:[eE][-+]?\d{{1,3}})?"
 _WORD = r"[^\W\d_]+"
 _FACTOR = rf"{_WORD}(?:\^-?\d(?:\.\d{{1,16}})?)?"
 _UNIT = re.compile(rf"(?:1|{_FACTOR})(?:[*/]{_FACTOR})*")
