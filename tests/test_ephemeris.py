@@ -191,3 +191,23 @@ def test_jwst_coasts_along_its_table_and_a_law_tracks_a_year_of_it(data):
     with pytest.warns(UserWarning, match="cannot join"):  # its burns are not marked
         result = tracking(data / JWST)
     assert result.ok and result.metrics["mean_error_km"] < 5 and result.metrics["delta_v_m_s"] < 10
+
+
+def test_a_kernel_may_divide_a_body_between_segments(tmp_path):
+    """As DE441 does, at 1969."""
+    from jplephem.daf import DAF
+    from jplephem.excerpter import write_excerpt
+    from jplephem.spk import SPK
+
+    with SPK.open(Kernel().path) as whole:
+        for name, first in (("both", 2451545.0), ("later", 2451645.0)):
+            with open(tmp_path / name, "w+b") as file:
+                write_excerpt(whole, file, first, first + 100, [*whole.daf.summaries()])
+    with open(tmp_path / "both", "r+b") as file, SPK.open(tmp_path / "later") as later:
+        both = DAF(file)
+        for name, values in later.daf.summaries():
+            both.add_array(name, values, later.daf.read_array(*values[-2:]))
+    divided, epochs = Kernel(tmp_path / "both"), 86400 * np.linspace(1, 199, 23)
+    np.testing.assert_allclose(divided.from_earth(301, epochs), Kernel().from_earth(301, epochs))
+    with pytest.raises(jaxsk.InputError, match=r"covers 2000-01-01.* to 2000-07-19"):
+        divided.from_earth(301, epochs + 86400 * 50)

@@ -79,18 +79,24 @@ class Kernel:
         segments = [segment for segment in spk.segments if segment.target == code]
         if not segments:
             raise InputError(f"has no body {code}; give a planetary DE file", file=self.path)
-        for segment in segments:
-            if segment.start_second <= epochs.min() and epochs.max() <= segment.end_second:
-                days, seconds = np.divmod(epochs, DAY)
+        states, is_left = np.zeros((len(epochs), 6)), np.ones(len(epochs), bool)
+        for segment in reversed(segments):  # the last one takes precedence, as in SPICE
+            is_own = is_left & (segment.start_second <= epochs) & (epochs <= segment.end_second)
+            if is_own.any():
+                days, seconds = np.divmod(epochs[is_own], DAY)
                 position, velocity = segment.compute_and_differentiate(J2000 + days, seconds / DAY)
-                return np.c_[position.T, velocity.T / DAY] + self._state(
-                    spk, segment.center, epochs
-                )
-        raise InputError(
-            f"the epochs {to_date(epochs.min())} to {to_date(epochs.max())} lie outside the "
-            f"ephemeris {Path(self.path).name}, which covers {to_date(segments[0].start_second)} "
-            f"to {to_date(segments[-1].end_second)}; choose another epoch or kernel"
-        )
+                centre = self._state(spk, segment.center, epochs[is_own])
+                states[is_own] = np.c_[position.T, velocity.T / DAY] + centre
+                is_left &= ~is_own
+        if is_left.any():
+            first = to_date(min(segment.start_second for segment in segments))
+            last = to_date(max(segment.end_second for segment in segments))
+            raise InputError(
+                f"the epochs {to_date(epochs[is_left].min())} to {to_date(epochs[is_left].max())} "
+                f"lie outside the ephemeris {Path(self.path).name}, which covers {first} to "
+                f"{last}; choose another epoch or kernel"
+            )
+        return states
 
 
 def load_ephemeris(
