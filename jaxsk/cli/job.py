@@ -120,9 +120,8 @@ class Job:
             fingerprint([file.details() for file in every_file]),
         )
         name = f"{self.file.document.name}-{request.command}"
-        sources = [path for file in every_file for path in file.sources] + (
-            [cases] if cases else []
-        )
+        sources = [path for file in every_file for path in file.sources]
+        sources += [cases] if cases else []
         self.folder = ResultFolder(request.out, name, key, request.overwrite, sources)
         at_the_end.callback(self.folder.release)
         if self.folder.resumed:

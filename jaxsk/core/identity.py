@@ -4,41 +4,54 @@ import dataclasses
 import functools
 import hashlib
 import inspect
+import itertools
 import json
-import sys
 import warnings
 from collections.abc import Iterator, Mapping
 from types import CodeType
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
 
 from jaxsk.core.errors import InputError
 from jaxsk.core.hooks import Store
+from jaxsk.core.users_code import is_users, members, used_by
 
 _RECORD = "arguments"
 #: The first things that earlier releases saved, which noted no job.
 _UNTIED = ("runs-0", "start-0-recovery", "start-0-0", "wave-0", "training")
 #: An orbit that is found anew may differ in its last digits.
 _ALIKE = 1e-9
-#: How far a user's code is followed into the functions and values that it names.
+#: How far a user's code is known by the path to it. Beyond that, each piece is listed once.
 _DEEPEST = 3
-_LIBRARIES = ("jaxsk", "jax", "jaxlib", "equinox", "diffrax", "optax", "numpy", "scipy")
+#: It begins the name of each fact in that list, which checkpoints of release 1.7 lack.
+_USED_BY = "what is used by "
+
+Facts: TypeAlias = Iterator[tuple[str, list[float] | str]]
 
 
 def tie(store: Store | None, **job: object) -> None:
     """Note the job in an empty store, and refuse a store that holds another."""
     if store is None or getattr(store, "is_tied", False):
         return
-    facts = dict(fact for name, value in job.items() for fact in _facts(value, name))
+    met: dict[int, Any] = {}
+    facts = dict(fact for name, value in job.items() for fact in _facts(value, name, met))
+    reached = dict(_reached(met))
     saved = store.load(_RECORD)
     if saved is None:
         if any(store.load(name) is not None for name in _UNTIED):
             warnings.warn("this checkpoint does not say which job it is of", stacklevel=3)
-        store.save(_RECORD, {"facts": np.array(json.dumps(facts))})
+        store.save(_RECORD, {"facts": np.array(json.dumps(facts | reached))})
         return
     old = json.loads(str(saved["facts"]))
+    if any(name.startswith(_USED_BY) for name in old):
+        facts |= reached
+    elif reached:
+        doubt = (
+            "this checkpoint is from a release that cannot tell whether your modules have changed"
+        )
+        warnings.warn(f"{doubt}; if they have, use a new folder", stacklevel=3)
     for name in sorted(old.keys() | facts.keys()):
         if not _same(old.get(name), facts.get(name)):
             problem = f"holds the work of another job, which differs in {name}"
@@ -51,37 +64,58 @@ def _same(old: object, new: object) -> bool:
     return bool(np.allclose(old, new, 0, _ALIKE * max(abs(old[-1]), abs(new[-1]))))
 
 
-def _facts(value: Any, path: str, depth: int = 0) -> Iterator[tuple[str, list[float] | str]]:
-    """By path. A field at its default is left out, so that a later release may add fields."""
+def _reached(met: dict[int, Any]) -> Facts:
+    """Of all that the user's code that was `met` leads to. Following it meets more."""
+    for number in itertools.count():
+        if number == len(met):
+            return
+        thing = [*met.values()][number]
+        name = getattr(thing, "__qualname__", type(thing).__qualname__)
+        yield from _facts(used_by(thing), f"{_USED_BY}{name} ({number})", met, _DEEPEST)
+
+
+def _facts(value: Any, path: str, met: dict[int, Any], depth: int = 0) -> Facts:
+    """By path. A field at its default is left out, so that a later release may add fields.
+
+    The user's functions, classes and objects are added to those `met`.
+    """
     if isinstance(value, type):
-        yield from _class_facts(value, path, depth)
+        yield path, value.__name__
+        if is_users(value):
+            met[id(value)] = value
+        for name, member in members(value) if depth < _DEEPEST else ():
+            yield from _facts(member, f"{path}.{name}", met, depth + 1)
     elif inspect.ismethod(value):
-        yield from _facts((value.__func__, value.__self__), path, depth)
+        yield from _facts((value.__func__, value.__self__), path, met, depth)
     elif dataclasses.is_dataclass(value):
-        yield from _class_facts(type(value), path, depth)
+        yield from _facts(type(value), path, met, depth)
         for field in dataclasses.fields(value):
             own = getattr(value, field.name)
             is_plain = isinstance(own, float | int | str | None) and own == field.default
             if field.name != "timeline" and not is_plain:  # the timeline follows from the rest
-                yield from _facts(own, f"{path}.{field.name}", depth)
+                yield from _facts(own, f"{path}.{field.name}", met, depth)
     elif isinstance(value, Mapping | list | tuple):
         for key, item in value.items() if isinstance(value, Mapping) else enumerate(value):
-            yield from _facts(item, f"{path}.{key}", depth)
+            yield from _facts(item, f"{path}.{key}", met, depth)
     elif isinstance(value, float | np.floating | np.ndarray | jax.Array):
         yield path, _numbers(value)
     elif isinstance(value, functools.partial):
-        yield from _facts((value.func, value.args, value.keywords), path, depth)
+        yield from _facts((value.func, value.args, value.keywords), path, met, depth)
     elif inspect.isfunction(value := inspect.unwrap(value)):
-        yield path, _code(value.__code__) if _is_users(value) else value.__name__
-        if depth < _DEEPEST and _is_users(value):
+        yield path, _code(value.__code__) if is_users(value) else value.__name__
+        if is_users(value):
+            met[id(value)] = value
+        if depth < _DEEPEST and is_users(value):
             known = inspect.getclosurevars(value)
             used = {**known.globals, **known.nonlocals, "defaults": value.__defaults__}
-            yield from _facts(used, path, depth + 1)
-    elif callable(value) and _is_users(type(value)) and depth < _DEEPEST:
-        yield from _facts((type(value), getattr(value, "__dict__", {})), path, depth + 1)
+            yield from _facts(used, path, met, depth + 1)
+    elif callable(value) and is_users(type(value)) and depth < _DEEPEST:
+        yield from _facts((type(value), getattr(value, "__dict__", {})), path, met, depth + 1)
     else:
         is_plain = isinstance(value, int | np.integer | str | None)
         yield path, str(value) if is_plain else type(value).__name__
+        if is_users(type(value)):
+            met[id(value)] = value
 
 
 def _numbers(values: Any) -> list[float] | str:
@@ -96,23 +130,6 @@ def _numbers(values: Any) -> list[float] | str:
     places = np.arange(len(flat))
     sums = flat @ np.cos(places * 0.7), flat @ np.sin(places * 1.9), np.abs(flat).sum()
     return [len(flat), *map(float, sums)]
-
-
-def _is_users(thing: object) -> bool:
-    """The code of libraries, jaxsk among them, may change between releases."""
-    package = (getattr(thing, "__module__", None) or "").partition(".")[0]
-    return package not in (*_LIBRARIES, *sys.stdlib_module_names) or package == "__main__"
-
-
-def _class_facts(cls: type, path: str, depth: int) -> Iterator[tuple[str, list[float] | str]]:
-    """A user's class is known by its methods and constants too."""
-    yield path, cls.__name__
-    for base in filter(_is_users, cls.__mro__[::-1]) if depth < _DEEPEST else ():
-        for name, member in vars(base).items():
-            member = getattr(member, "fget", getattr(member, "method", member))
-            if not name.startswith(("__", "_abc")) or name in ("__call__", "__post_init__"):
-                own = getattr(member, "__func__", member)
-                yield from _facts(own, f"{path}.{base.__name__}.{name}", depth + 1)
 
 
 def _code(code: CodeType) -> str:
