@@ -25,7 +25,7 @@ def test_values_that_trace_differently_are_described_differently():
         *(None, 0, False, 0.0, -0.0, "0", (0,), [0], {"a": 0}, {"b": 0}),
         *(np.zeros(2), np.zeros((2, 1)), np.zeros(2, int), np.r_[0, 1e-300]),
         *(jaxsk.PID, jaxsk.LQR, jaxsk.Units(1.0, 2.0), jaxsk.Units(2.0, 1.0)),
-        *(jaxsk.simulate, jaxsk.evaluate, functools.partial(jaxsk.simulate, seed=1)),
+        *(jaxsk.simulate, jaxsk.load, functools.partial(jaxsk.simulate, seed=1)),
     ]
     assert len({json.dumps(described(value)) for value in values}) == len(values)
 

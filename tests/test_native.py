@@ -353,3 +353,27 @@ def test_a_damaged_file_in_the_cache_is_never_run(monkeypatch, tmp_path):
     for damaged in (b"", whole[:-9], whole[:99] + bytes([whole[99] ^ 1]) + whole[100:]):
         path.write_bytes(damaged)
         assert cache.read(name) is None
+
+
+@pytest.mark.parametrize(
+    "cut",
+    [
+        lambda x: (x > 9).astype(float),
+        lambda x: jnp.floor(x / 9),
+        lambda x: 0 * lax.stop_gradient(x),
+        lambda x: lax.switch(x.astype(int), [jnp.abs, jnp.square], 0.0),
+        lambda x: jax.jit(lambda x, y: (x, y))(x, 0.0)[1],
+    ],
+)
+def test_a_result_that_has_no_derivative_in_jax_has_none_here(cut):
+    """A derivative that is merely zero would become NaN in the root."""
+
+    def loss(gain):
+        def step(state, _):
+            return (gain * state[0], state[1] + cut(state[0])), []
+
+        first = jnp.ones(()), jnp.zeros(())
+        (grown, total), _ = blocked_scan(step, first, blocks=1, block_length=3, keep_every=1)
+        return grown + jnp.sqrt(total)
+
+    assert jax.jit(jax.jacfwd(loss))(1.5) == jax.jit(jax.grad(loss))(1.5) == 3 * 1.5**2

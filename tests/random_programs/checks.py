@@ -208,6 +208,12 @@ def check(seed, back_ends=None, **shape):
         function = jax.jit(functools.partial(batch, program, plain_scan))
         return labelled(program, function(program.own, program.shared))
 
+    @functools.cache
+    def without_xla():
+        """XLA has been seen to make one update twice. An operation at a time is slow, but sure."""
+        with jax.disable_jit():
+            return labelled(program, batch(program, plain_scan, program.own, program.shared))
+
     report = Report([], collections.Counter())
     for name, back_end in back_ends.items():
         with warnings.catch_warnings(), np.errstate(all="ignore"):
@@ -222,6 +228,8 @@ def check(seed, back_ends=None, **shape):
                 is_sure, is_wrong = verdicts(found, *given)
                 if (is_sure & is_wrong).any():
                     is_sure &= ~verdicts(second_answer("forward" in name)[label], *given)[1]
+                if (is_sure & is_wrong).any() and "gradient" not in label:
+                    is_sure &= ~verdicts(without_xla()[label], *given)[1]
                 what = "derivatives" if "gradient" in label else "values"
                 report.counts.update({what: int(is_sure.sum()), "unsure": int((~is_sure).sum())})
                 for place in map(tuple, np.argwhere(is_sure & is_wrong)[:1].tolist()):

@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.core import ShapedArray
+from jax.extend.core import Var
 from jax.interpreters import ad
 from jaxtyping import Array
 
@@ -30,6 +31,8 @@ _BLOCKS_AT_ONCE = 16
 _MOST_TAPED = 16 * 2**20
 #: The derivative along a larger shared array is summed over the lanes at each step, to save memory.
 _MOST_FOR_EACH_LANE = 1024
+#: The operations on floats that have no derivative.
+_FLAT = ("bitcast_convert_type", "ceil", "floor", "round", "sign", "stop_gradient")
 
 
 def differentiated(
@@ -67,8 +70,29 @@ def _is_taped(loop: Loop) -> bool:
 
 def _moving(loop: Loop, varied: Sequence[bool]) -> list[bool]:
     """The results that have a derivative."""
-    pairs = zip(loop.reached(varied), loop.step.out_avals, strict=True)
-    return [is_reached and own.dtype.kind == "f" for is_reached, own in pairs]
+    return loop.reached(varied, _with_derivatives)
+
+
+def _with_derivatives(traced: Any, varied: Sequence[bool]) -> list[bool]:
+    """The results of a jaxpr that have one. JAX gives the others none, rather than a zero."""
+    program = getattr(traced, "jaxpr", traced)
+    moving = {*picked(program.invars, varied)}
+
+    def are_moving(atoms: Sequence[Any]) -> list[bool]:
+        return [isinstance(x, Var) and x in moving for x in atoms]
+
+    for equation in program.eqns:
+        name, given = equation.primitive.name, are_moving(equation.invars)
+        if name in _FLAT or not any(given):
+            continue
+        found = [True] * len(equation.outvars)
+        if name == "jit":
+            found = _with_derivatives(equation.params["jaxpr"], given)
+        if name == "cond":
+            each = (_with_derivatives(branch, given[1:]) for branch in equation.params["branches"])
+            found = [*map(any, zip(*each, strict=True))]
+        moving.update(x for x in picked(equation.outvars, found) if x.aval.dtype.kind == "f")
+    return are_moving(program.outvars)
 
 
 def _partial(

@@ -101,12 +101,14 @@ class Loop(NamedTuple):
     def advance(self, turn: Array, fixed: Sequence[Array], state: Sequence[Array]) -> list[Array]:
         return jax.core.eval_jaxpr(self.step.jaxpr, self.step.consts, turn, *fixed, *state)
 
-    def reached(self, marked: Sequence[bool]) -> list[bool]:
+    def reached(
+        self, marked: Sequence[bool], in_a_step: Callable[..., list[bool]] = reached
+    ) -> list[bool]:
         """Which results may depend on the operands that are marked, or are such an operand."""
         _, fixed, state, sums = self.operands(marked)
         own = [*state, *sums, *[False] * len(self.every)]
         while True:
-            found = reached(self.step.jaxpr, [False, *fixed, *own[: self.states]])
+            found = in_a_step(self.step.jaxpr, [False, *fixed, *own[: self.states]])
             if (wider := [a or b for a, b in zip(own, found, strict=True)]) == own:
                 return own
             own = wider
