@@ -63,6 +63,7 @@ def ordinary_operations(g):
         big % np.uint64(10),
         jnp.bitwise_and.reduce(6 * whole),
         lax.clamp(5 * whole, whole, 2 * whole),
+        jnp.max(x - lax.stop_gradient(x) + 1),  # a tie shares the derivative equally
         lax.pad(jnp.cumsum(one), 0.0, [(np.int64(-1), np.int64(1), np.int64(1))]),
     ]
 

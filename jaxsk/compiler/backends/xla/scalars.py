@@ -12,6 +12,7 @@ import operator
 from collections.abc import Callable, Sequence
 from typing import Any, cast
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -37,12 +38,33 @@ _ELEMENTWISE = frozenset(
     "le log log1p logistic lt max min mul ne neg not or pow rsqrt select_n sign sin sqrt square "
     "stop_gradient sub tanh".split()
 )
-_REDUCTIONS: dict[str, Callable[[Array, Array], Array]] = {
-    "reduce_sum": lax.add,
-    "reduce_max": lax.max,
-    "reduce_min": lax.min,
-    "reduce_and": operator.and_,
-    "reduce_or": operator.or_,
+
+
+def _folded(combine: Callable[[Array, Array], Array]) -> Callable[..., Array]:
+    return lambda *row: functools.reduce(combine, row)
+
+
+def _extreme(combine: Callable[[Array, Array], Array]) -> Callable[..., Array]:
+    """Ties share the derivative equally, as in JAX. Taken in pairs, they would favour the last."""
+    extreme = jax.custom_jvp(_folded(combine))
+
+    @extreme.defjvp
+    def _(row: Sequence[Array], tangents: Sequence[Array]) -> tuple[Array, Array]:
+        found = extreme(*row)
+        shares = [(x == found).astype(found.dtype) for x in row]
+        total = _folded(lax.add)
+        return found, total(*map(lax.mul, shares, tangents)) / total(*shares)
+
+    return lambda *row: (extreme if jnp.result_type(row[0]).kind == "f" else _folded(combine))(*row)
+
+
+#: Each takes the elements as its arguments.
+_REDUCTIONS = {
+    "reduce_sum": _folded(lax.add),
+    "reduce_max": _extreme(lax.max),
+    "reduce_min": _extreme(lax.min),
+    "reduce_and": _folded(operator.and_),
+    "reduce_or": _folded(operator.or_),
 }
 
 
@@ -146,13 +168,11 @@ def multiplied(equation: JaxprEqn, left: Array, right: Array) -> Array:
     return product(jnp.moveaxis(left, left_axis, 1), jnp.moveaxis(right, right_axis, 0))
 
 
-def _reduce(
-    combine: Callable[[Array, Array], Array], array: np.ndarray, axes: Sequence[int]
-) -> np.ndarray:
+def _reduce(combine: Callable[..., Array], array: np.ndarray, axes: Sequence[int]) -> np.ndarray:
     moved = np.moveaxis(array, axes, range(-len(axes), 0))
     shape = moved.shape[: array.ndim - len(axes)]
     rows = moved.reshape(math.prod(shape), -1)
-    return boxed([functools.reduce(combine, row) for row in rows], shape)
+    return boxed([combine(*row) for row in rows], shape)
 
 
 def _contract(
