@@ -194,7 +194,10 @@ def check(seed, back_ends=None, **shape):
     other = [*OTHERS][seed % len(OTHERS)]
     back_ends = back_ends or BACK_ENDS | {other: OTHERS[other]}
     plain = quickly(batch, program, plain_scan)
-    shadows = [labelled(program, plain(program.own, program.shared, s)) for s in SHADOWS]
+    try:
+        shadows = [labelled(program, plain(program.own, program.shared, s)) for s in SHADOWS]
+    except TypeError:  # JAX itself cannot batch the derivative of some clamps
+        return Report([], collections.Counter({"refused by JAX": 1}))
     shadows = jax.tree.map(lambda *each: np.stack(each), *shadows)
     slopes = np.abs(np.concatenate([x[0].ravel() for k, x in shadows.items() if "gradient" in k]))
     share = 1e-4 if np.float32 in program.dtypes else 1e-11
