@@ -26,7 +26,7 @@ def test_bounds_hold_as_often_as_they_claim(over, law):
     goal, tail = Goal("delta_v", over), law.expect(lb=law.ppf(0.9), conditional=True)
     truth = {"mean": law.mean(), "p95": law.ppf(0.95), "cvar90": tail}[over]
     samples = law.rvs((2000, max(confidence.draws_needed(goal), 256)), random_state=0)
-    wrong = sum(confidence.upper_bound(goal, sample, 0.05) < truth for sample in samples)
+    wrong = sum(confidence.worst_bound(goal, sample, 0.05) < truth for sample in samples)
     assert 10 < wrong <= stats.binom.ppf(0.995, 2000, 0.05)
 
 

@@ -45,10 +45,13 @@ class Push(jaxsk.AbstractLaw):
         return self.value + self.ramp * seen.time + jnp.zeros(3)
 
 
-def toy(law=None, stiffness=0.0, run=None, **parts):
+def toy(law=None, stiffness=0.0, run=None, refine=False, **parts):
+    """Its steps are as they are given, since closed forms are compared at those."""
     parts.setdefault("injection", jaxsk.Injection(position=[1.0, 0.0, 0.0]))
     run = run or jaxsk.Run(10.0, step=0.01, settle_within=0.01)
-    return jaxsk.Scenario(FreeSpace(stiffness), jaxsk.FixedPoint(), law or PD(), run, **parts)
+    return jaxsk.Scenario(
+        FreeSpace(stiffness), jaxsk.FixedPoint(), law or PD(), run.replace(refine=refine), **parts
+    )
 
 
 def noisy_toy():

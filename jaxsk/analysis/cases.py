@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsk.core import paths
+from jaxsk.core import bare, paths
 from jaxsk.core.distributions import nominal
 from jaxsk.core.errors import InputError, located, unknown
 from jaxsk.core.pandas_tables import COMPONENTS
 from jaxsk.core.physical import has_units
 from jaxsk.core.quantities import factor
-from jaxsk.simulation.scenario import Scenario, scales_of
+from jaxsk.simulation.scenario import Scenario, scales_of, yardsticks_of
 
 #: By path, one row per run in model units. A last part such as `.x` picks one component.
 Cases: TypeAlias = Mapping[str, Float[Any, "runs ..."]]
@@ -45,8 +45,25 @@ def in_model_units(scenario: Scenario, cases: Cases | None) -> dict[str, Any]:
                 values = own.read(values, scales_of(scenario))
             elif unit:
                 values = np.asarray(values, float) * factor(unit, own.unit, scales_of(scenario))
+            elif type(values) in (list, tuple) and values:
+                check_bare(scenario, name, values)
         columns[name] = values
     return columns
+
+
+def check_bare(scenario: Scenario, name: str, values: Float[Any, "runs ..."]) -> None:
+    """Refuse a gain's values with no unit if neither end of them makes sense in model units."""
+    path, refusals = locate(scenario, name)[0], []
+    for gain in (gain for gain in scenario.gains.values() if gain.path == path):
+        for end in (np.min(values), np.max(values)):
+            try:
+                bare.check_bare(
+                    {"": (np.asarray(end), gain.declared.unit)}, yardsticks_of(scenario)
+                )
+            except InputError as refusal:
+                refusals.append(refusal)
+    if len(refusals) == 2:
+        raise refusals[1]
 
 
 def checked(scenario: Scenario, cases: Cases) -> dict[str, np.ndarray]:

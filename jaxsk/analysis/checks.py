@@ -31,10 +31,11 @@ class Check:
         limit: in the same unit.
         is_lower: whether the limit is a lower one.
         draws: how many runs were simulated.
-        bound, confidence: what the statistic of all possible runs does not exceed, and how surely.
+        bound, confidence: what the statistic of all possible runs does not pass, and how surely.
             Both are None where nothing is random.
         share_beyond: for failures and for the worst run, the largest share of runs that may be
             worse.
+        scale: the size against which a miss counts, if the limit is zero.
 
     Example:
         >>> jaxsk.Check(0, "fresh draws", "mean_error_km", "mean", 4.9, 0.1, 5, bound=5.1).status
@@ -53,15 +54,20 @@ class Check:
     bound: float | None = None
     confidence: float | None = None
     share_beyond: float | None = None
+    scale: float | None = None
 
     def excess(self, errors: float = 1.0) -> float:
         """The relative violation, with room for so many standard `errors`; above zero if missed."""
-        gap = (
-            self.limit - self.value
-            if self.is_lower
-            else self.value + errors * self.standard_error - self.limit
-        )
-        return math.inf if math.isnan(gap) else gap / (self.limit or 1.0) - _ROUNDING
+        return self._beyond(self.value, errors * self.standard_error)
+
+    @property
+    def size(self) -> float:
+        """What a violation is relative to."""
+        return abs(self.limit) or self.scale or 1.0
+
+    def _beyond(self, value: float, room: float = 0.0) -> float:
+        gap = (self.limit - value if self.is_lower else value - self.limit) + room
+        return math.inf if math.isnan(gap) else gap / self.size - _ROUNDING
 
     @property
     def label(self) -> str:
@@ -73,9 +79,7 @@ class Check:
         """`met`; `missed`; or `not shown`, if the value is within the limit and its bound not."""
         if self.excess(0.0) > 0:
             return MISSED
-        return (
-            MET if self.bound is None or self.bound <= self.limit * (1 + _ROUNDING) else NOT_SHOWN
-        )
+        return MET if self.bound is None or self._beyond(self.bound) <= 0 else NOT_SHOWN
 
     @property
     def met(self) -> bool:

@@ -17,9 +17,9 @@ def draws_needed(goal: Goal) -> int:
     return max(math.ceil(beyond / (1 - goal.level) - 1e-6), _FOR_MEAN)
 
 
-def upper_bound(goal: Goal, values: Values, risk: float) -> float:
+def worst_bound(goal: Goal, values: Values, risk: float) -> float:
     """Infinite if the sample is too small to give one. That of `worst` is the worst seen."""
-    return _bound(goal, values, risk, 1)
+    return goal.sign * _bound(goal.upright, goal.sign * values, risk, 1)
 
 
 def interval(goal: Goal, values: Values, risk: float) -> tuple[float, float]:

@@ -20,6 +20,7 @@ from jaxtyping import PyTree
 from jaxsk.analysis.agreement import disagreement, nudged
 from jaxsk.compiler.backends.cuda.launcher import kernels_in
 from jaxsk.compiler.backends.selection import backend_of
+from jaxsk.compiler.cluster import gathered
 from jaxsk.compiler.kept import kept
 from jaxsk.compiler.placement import Processor, cpu, processor_for
 from jaxsk.compiler.programs import compiled, text_of
@@ -154,10 +155,9 @@ class Farm:
                 program = self._compiled(static, arrays, inputs)
                 self.backend = program.backend
             pending.append((min(start + self.width, runs), program.call(arrays, inputs)))
-            if len(pending) == _IN_FLIGHT:
-                yield _fetched(*pending.popleft())
-        while pending:
-            yield _fetched(*pending.popleft())
+            while len(pending) == _IN_FLIGHT or (pending and start + self.width >= runs):
+                done, outputs = pending.popleft()
+                yield done, gathered(outputs)
 
     def _compiled(self, static: Static, arrays: PyTree, inputs: PyTree) -> _Program:
         if (signature := _signature(static, arrays, inputs)) not in self._programs:
@@ -200,7 +200,7 @@ class Farm:
         few = jax.tree.map(lambda x: x.take(first + np.arange(count), 0, mode="clip"), per_run)
         inputs = self._inputs(jax.tree.map(lambda x: x[order], few), 0)
         try:
-            found = _fetched(0, program.call(placed.arrays, inputs))[1]
+            found = gathered(program.call(placed.arrays, inputs))
         except jax.errors.JaxRuntimeError as error:
             return _not_launched(error)
         on_cpu = Farm(self.function, count, cpu(), count)
@@ -278,14 +278,6 @@ def compile_together(jobs: Iterable[Job]) -> None:
 
 def joined(parts: list[PyTree]) -> PyTree:
     return jax.tree.map(lambda *columns: np.concatenate(columns), *parts)
-
-
-def _fetched(done: int, outputs: PyTree) -> tuple[int, PyTree]:
-    if jax.process_count() == 1:
-        return done, jax.tree.map(np.array, outputs)
-    from jax.experimental.multihost_utils import process_allgather
-
-    return done, process_allgather(outputs, tiled=True)
 
 
 def _lowered(

@@ -1,7 +1,6 @@
 """Many runs: Monte Carlo, tables of cases and grids."""
 
 import dataclasses
-import functools
 import itertools
 import time
 from collections.abc import Iterable, Mapping, Sequence
@@ -14,6 +13,7 @@ from jaxtyping import Array, Int, PyTree
 from jaxsk.analysis import cases as case_tables
 from jaxsk.analysis import statistics
 from jaxsk.analysis.devices import Farm, Job, compile_together, joined, over_runs
+from jaxsk.analysis.goals import Goal, Metric, measured
 from jaxsk.compiler.kept import kept_jit
 from jaxsk.compiler.placement import processor_for, takes_device
 from jaxsk.core import limits, paths
@@ -26,6 +26,7 @@ from jaxsk.core.pandas_tables import by_component, data_frame
 from jaxsk.core.quantities import model_unit
 from jaxsk.core.text import Printable, Summary, Table
 from jaxsk.simulation.metrics import Status
+from jaxsk.simulation.refinement import may_be_coarse, refined
 from jaxsk.simulation.result import Result, in_order, plain, result_columns
 from jaxsk.simulation.scenario import Scenario
 from jaxsk.simulation.simulate import run_loop
@@ -43,7 +44,7 @@ class Evaluation(Printable):
     """What `evaluate` returns: a batch of runs. It prints the statistics of each metric.
 
     Attributes:
-        scenario: what was simulated.
+        scenario: what was simulated, with the refinement that its steps were given.
         seed: of the batch.
         indices: the draw that each run used, as `simulate` takes it in `index`.
         cases: the values that each run was given, by key and in model units.
@@ -184,7 +185,8 @@ def evaluate(
     sampling: str = "random",
     cases: case_tables.Cases | None = None,
     grid: Mapping[str, Sequence[float]] | None = None,
-    metrics: Sequence[str] | None = None,
+    metrics: Sequence[Metric] | Mapping[str, Metric] | None = None,
+    history: bool = False,
     smoothing: float = 0.0,
     block: int | None = None,
     progress: Progress = silent,
@@ -204,7 +206,9 @@ def evaluate(
             for each case. The unit goes in the values or in the name, as `"spacecraft.mass [kg]"`.
             Without one, numbers are in model units.
         grid: values by key or gain, given likewise. All combinations get the same random draws.
-        metrics: the only ones to compute, which is faster.
+        metrics: the only ones to compute, which is faster. One may be your own function from a
+            `Result` to a number. It goes by its name, or in a mapping by its key.
+        history: whether such a function gets the trajectory.
         smoothing: as for `simulate`; 0 is the exact law.
         block: how many runs a device advances together; by default what suits it.
         progress: called as `progress(stage, done, total, note)`.
@@ -222,8 +226,12 @@ def evaluate(
     limits.check_seed(seed)
     cases, grid = (case_tables.in_model_units(scenario, each) for each in (cases, grid))
     indices, columns = _plan(scenario, runs, seed, sampling, cases, grid)
+    scenario = refined_for(scenario, columns)
+    limits.check_runs(len(indices), scenario.timeline.steps)
+    if history:
+        limits.check_history(scenario.timeline.steps, 1)
     processor = processor_for(len(indices), scenario.timeline.steps)
-    farm = Farm(_Block(tuple(metrics or ()), smoothing), len(indices), processor, block)
+    farm = Farm(_Block(_named(metrics or ()), smoothing, history), len(indices), processor, block)
     store = store or NoStore()
     # More or fewer runs go on from those that are kept, unless their number decides their values.
     job = {"seed": seed, "cases": columns, "metrics": metrics, "smoothing": float(smoothing)}
@@ -263,12 +271,33 @@ def evaluate(
 
 def compile_batches(batches: Iterable[tuple[Scenario, int]], metrics: Sequence[str]) -> None:
     """For so many runs of each scenario, on all cores, so that `evaluate` need not wait."""
-    block = _Block(tuple(metrics), 0.0)
+    block = _Block(_named(metrics), 0.0)
     jobs: list[Job] = []
-    for scenario, runs in batches:
+    for given, runs in batches:
+        scenario = refined(given)
         farm = Farm(block, runs, processor_for(runs, scenario.timeline.steps))
         jobs.append((farm, (scenario, np.int64(0)), (np.arange(runs), {})))
     compile_together(jobs)
+
+
+def _named(metrics: Sequence[Metric] | Mapping[str, Metric]) -> tuple[tuple[str, Metric], ...]:
+    if isinstance(metrics, Mapping):
+        return tuple(metrics.items())
+    named = tuple({Goal(x).name if callable(x) else x: x for x in metrics}.items())
+    if len(named) < len(set(metrics)):
+        raise InputError('two have one name; give a mapping, as {"name": function}', "metrics")
+    return named
+
+
+def refined_for(scenario: Scenario, columns: Mapping[str, np.ndarray]) -> Scenario:
+    """With steps that also serve the rows in which a column is least or greatest."""
+    if not (may_be_coarse(scenario) or any(name.endswith(".period") for name in columns)):
+        return scenario
+    flat = [np.reshape(column, (len(column), -1)) for column in columns.values()]
+    rows = sorted({int(row) for each in flat for row in (*each.argmin(0), *each.argmax(0))})
+    cases = ({name: column[row] for name, column in columns.items()} for row in rows)
+    values = (jax.device_get(case_tables.overlay(scenario, {}, case)) for case in cases)
+    return refined(scenario, [paths.with_leaves(scenario, each) for each in values])
 
 
 def _plan(
@@ -329,18 +358,26 @@ def simulate_case(
 class _Block(NamedTuple):
     """Simulates a block of runs, and returns flat columns that a store can keep."""
 
-    metrics: tuple[str, ...]
+    metrics: tuple[tuple[str, Metric], ...]
     smoothing: float
+    history: bool = False
 
     def __call__(self, shared: PyTree, block: PyTree) -> dict[str, Array]:
         scenario, seed = shared
-        simulate_one = functools.partial(_simulate_one, scenario, seed, smoothing=self.smoothing)
-        results = over_runs(lambda run: simulate_one(*run), block)
-        for name in set(self.metrics) - results.metrics.keys():
-            raise unknown("metric", name, results.metrics)
-        columns = {"status": results.status, "end_time_s": results.end_time_s}
-        columns |= {f"metric:{n}": results.metrics[n] for n in self.metrics or results.metrics}
-        return columns | {f"drawn:{name}": values for name, values in results.drawn.items()}
+        return over_runs(lambda run: self._row(scenario, seed, *run), block)
+
+    def _row(
+        self, scenario: Scenario, seed: Array, index: Array, case: Mapping[str, Array]
+    ) -> dict[str, Array]:
+        result = _simulate_one(scenario, seed, index, case, int(self.history), self.smoothing)
+        row = {"status": result.status, "end_time_s": result.end_time_s}
+        for name, metric in self.metrics or [(name, name) for name in result.metrics]:
+            if not callable(metric) and metric not in result.metrics:
+                raise unknown("metric", metric, result.metrics)
+            row[f"metric:{name}"] = (
+                measured(metric, result) if callable(metric) else result.metrics[metric]
+            )
+        return row | {f"drawn:{name}": values for name, values in result.drawn.items()}
 
 
 def _unflattened(columns: Mapping[str, Any]) -> Result:

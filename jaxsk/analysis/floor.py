@@ -1,5 +1,6 @@
 """The fuel floor: the least that perfect foreknowledge needs, on the linearised motion."""
 
+import dataclasses
 import functools
 import itertools
 from collections.abc import Sequence
@@ -30,11 +31,15 @@ _FEWEST_NODES, _MOST_NODES, _NODES_A_TIME_SCALE = 150, 1000, 25
 
 
 def usable_limits(limits: Sequence[Limit]) -> list[Limit]:
-    """Leaving a limit out can only lower the floor. A percentile is not convex."""
+    """Leaving a limit out can only lower the floor. A percentile is not convex.
+
+    One that 99 runs of 100 must keep is asked of each of the floor's few runs.
+    """
+    errors = (x for x in limits if x.goal.metric in ERROR_METRICS and not x.relative)
     return [
-        x
-        for x in limits
-        if x.goal.metric in ERROR_METRICS and not x.relative and not x.over.startswith("p")
+        dataclasses.replace(x, over="worst") if x.over.startswith("p") else x
+        for x in errors
+        if not x.over.startswith("p") or x.goal.level >= 0.99
     ]
 
 

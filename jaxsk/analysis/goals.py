@@ -6,8 +6,9 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxsk.analysis.margins import MARGINS
 from jaxsk.core.errors import InputError, located, shortened, unknown
@@ -24,6 +25,17 @@ REFERENCE_SHIFT = "reference_shift_km"
 NAMES = {name: info for name, info in (METRICS | MARGINS).items() if "axes" not in name}
 #: Totals, which a longer run is expected to raise in proportion.
 TOTALS = ("delta_v_m_s", "scored_delta_v_m_s", "propellant_kg", "firings", "saturation_time_s")
+#: A limit on one of these is meant for each run, so by default it is on `_OF_PEAKS`.
+PEAKS = (
+    "max_error_km",
+    "peak_acceleration_m_s2",
+    "peak_thrust_n",
+    "peak_axis_thrust_n",
+    "max_burn_m_s",
+)
+_OF_PEAKS = "p99"
+_FUELS = ("delta_v_m_s", "scored_delta_v_m_s", "propellant_kg")
+_LOWER_ONES = tuple(name for name in MARGINS if name != "floquet_multiplier")
 
 
 def full_name(metric: Metric) -> Metric:
@@ -34,6 +46,18 @@ def full_name(metric: Metric) -> Metric:
     if metric not in short:
         raise unknown("metric", metric, short)
     return short[metric]
+
+
+def measured(metric: Metric, result: Result) -> Array:
+    """Of one run."""
+    if not callable(metric) and metric not in result.metrics:
+        raise unknown("metric for this scenario", metric, result.metrics)
+    value = jnp.asarray(metric(result) if callable(metric) else result.metrics[metric], float)
+    if value.shape:
+        raise InputError(
+            f"a metric must be one number, but this has the shape {value.shape}; sum it"
+        )
+    return value
 
 
 def limit_value(metric: Metric, value: object, scales: Scales = NO_MODEL) -> float:
@@ -52,10 +76,14 @@ def absolute_value(metric: Metric, value: Any) -> float:
 
 @dataclasses.dataclass(frozen=True)
 class Goal:
-    """A metric `over` the draws: `mean`, `worst`, a percentile (`p95`) or a tail (`cvar95`)."""
+    """A metric `over` the draws: `mean`, `worst`, a percentile (`p95`) or a tail (`cvar95`).
+
+    If `low_is_bad`, the last three count from the top: 95 % of the runs lie above its `p95`.
+    """
 
     metric: Metric
     over: str = "mean"
+    low_is_bad: bool = False
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "metric", full_name(self.metric))
@@ -73,6 +101,16 @@ class Goal:
         )
 
     @property
+    def sign(self) -> float:
+        """Times this, a value is the worse the higher it is."""
+        return -1.0 if self.low_is_bad else 1.0
+
+    @property
+    def upright(self) -> "Goal":
+        """The same statistic, for the values times `sign`."""
+        return Goal(self.metric, self.over)
+
+    @property
     def is_flown(self) -> bool:
         """False for what follows from the gains alone, such as a margin."""
         return self.metric not in (*MARGINS, REFERENCE_SHIFT)
@@ -85,7 +123,7 @@ class Goal:
     def weights(self, values: Values) -> Values:
         """The statistic is `weights @ values`; a percentile is blurred over neighbouring ranks."""
         count = len(values)
-        ranks = (np.argsort(np.argsort(values)) + 0.5) / count
+        ranks = (np.argsort(np.argsort(self.sign * values)) + 0.5) / count
         if self.over == "mean":
             weights = np.ones(count)
         elif self.over == "worst":
@@ -99,6 +137,8 @@ class Goal:
 
     def of(self, values: Values) -> float:
         """The statistic itself. It is infinite if a value that it depends on is."""
+        if self.low_is_bad:
+            return -self.upright.of(-values)
         if len(values) == 0 or np.isnan(values).any():
             return math.inf
         with np.errstate(invalid="ignore"):
@@ -110,6 +150,8 @@ class Goal:
             return float(weights[weights > 0] @ values[weights > 0])
 
     def standard_error(self, values: Values) -> float:
+        if self.low_is_bad:
+            return self.upright.standard_error(-values)
         if len(values) < 2 or not math.isfinite(self.of(values)):
             return 0.0
         if self.over == "mean":
@@ -134,14 +176,19 @@ class Goal:
 class Limit:
     """A bound on a statistic of a metric.
 
-    It is an upper bound, except on the gain, phase, delay and disk margins.
+    It is an upper bound, except on the gain, phase, delay and disk margins. That on a function of
+    your own may be a `lower` one, and may be zero or negative.
 
     Args:
         metric: its name, with or without the unit that ends it, or a function of a `Result`.
         value: with a unit, or as a number in the unit that ends the metric's full name. A
             percentage makes the limit relative.
-        over: the statistic over the runs: `mean`, `worst`, or such as `p95` or `cvar95`.
+        over: the statistic over the runs: `mean`, `worst`, or such as `p95` or `cvar95`. By
+            default it is `p99` for a peak, such as the largest error, and otherwise `mean`.
         relative: whether `value` is a multiple of what the starting gains give.
+        lower: whether your function must be at least the value. `p95` then means in 95 % of runs.
+        scale: the size against which a miss of a limit of zero counts; by default that of your
+            function at the starting gains.
 
     Example:
         >>> jaxsk.Limit("max_error", "150 km", over="p95").value
@@ -150,32 +197,51 @@ class Limit:
 
     metric: Metric
     value: float
-    over: str = "mean"
+    over: str = None  # type: ignore[assignment]
     relative: bool = False
+    lower: bool = False
+    scale: float | None = None
 
     def __post_init__(self) -> None:
+        if self.over is None:
+            object.__setattr__(
+                self, "over", _OF_PEAKS if full_name(self.metric) in PEAKS else "mean"
+            )
         if has_units(self.value):
             is_share = is_percentage(written := as_written(self.value))
             value = to_model(written, "", SI) if is_share else absolute_value(self.metric, written)
             object.__setattr__(self, "value", value)
             object.__setattr__(self, "relative", self.relative or is_share)
-        if not 0 < self.value < math.inf:
-            raise InputError(
-                "must be above zero; to forbid something, give a small value", self.goal.name
-            )
+        name, is_own = self.goal.name, callable(self.metric)
+        if self.lower and not (is_own or self.goal.metric in _LOWER_ONES):
+            raise InputError("takes an upper limit; for a lower one, write it as a function", name)
+        if not math.isfinite(self.value):
+            raise InputError("must be a finite number", name)
+        if self.value <= 0 and (self.relative or not is_own):
+            raise InputError("must be above zero; to forbid something, give a small value", name)
 
     @property
     def goal(self) -> Goal:
         """The metric by its full name, with its statistic."""
-        return Goal(self.metric, self.over)
+        return Goal(self.metric, self.over, self.lower and callable(self.metric))
 
     @property
     def is_lower(self) -> bool:
         """Whether the metric must be at least the value, as a margin must."""
-        return self.goal.metric in MARGINS and self.goal.metric != "floquet_multiplier"
+        return self.lower or self.goal.metric in _LOWER_ONES
+
+    @property
+    def is_signed(self) -> bool:
+        """Whether a miss counts as a difference, since a ratio would make no sense."""
+        return self.goal.low_is_bad or self.value <= 0
 
     def excess(self, value: float, bound: float) -> tuple[float, float]:
         """How far `value` is beyond `bound`, with its derivative: a ratio, and far off a log."""
+        if self.is_signed:
+            slope = self.goal.sign / (
+                abs(bound if self.relative else self.value) or self.scale or 1
+            )
+            return (value - bound) * slope, slope
         if self.is_lower:
             return max(1 - value / bound, -10.0), -1 / bound * (value < 11 * bound)
         if value < 0:
@@ -183,7 +249,7 @@ class Limit:
         return 2 * math.log((value + bound) / (2 * bound)), 2 / (value + bound)
 
 
-#: `Limit`s, or bounds on means by metric.
+#: `Limit`s, or their values by metric.
 Limits: TypeAlias = Mapping[Any, Physical] | Sequence[Limit]
 
 
@@ -191,3 +257,10 @@ def as_limits(limits: Limits | None) -> tuple[Limit, ...]:
     if isinstance(limits, Mapping):
         return tuple(Limit(metric, value) for metric, value in limits.items())  # type: ignore[arg-type]
     return tuple(limits or ())
+
+
+def usual_limits(minimize: Metric, limits: Limits | None) -> tuple[Limit, ...]:
+    """With none, the least fuel is that of no law, so the starting gains' mean error must hold."""
+    if limits is None and full_name(minimize) in _FUELS:
+        return (Limit("mean_error_km", 1.0, relative=True),)
+    return as_limits(limits)

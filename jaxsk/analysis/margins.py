@@ -12,9 +12,11 @@ from jaxsk.analysis import floquet
 from jaxsk.analysis.crossings import AXES, NEUTRAL, crossing, least
 from jaxsk.analysis.frames import Frames
 from jaxsk.analysis.loop_model import LoopModel
+from jaxsk.analysis.visits import extreme_settings, held
 from jaxsk.core.arrays import Scalar
 from jaxsk.core.pandas_tables import data_frame
 from jaxsk.core.text import Printable, Summary, Table
+from jaxsk.simulation.refinement import refined
 from jaxsk.simulation.result import plain
 from jaxsk.simulation.scenario import Scenario
 from jaxsk.summaries.margins import margin_cautions, margins_table
@@ -116,7 +118,8 @@ def margins(scenario: Scenario) -> Margins:
     and lag. A margin is the least change that takes a Floquet multiplier of that loop to one.
 
     Args:
-        scenario: for a learned law, its base gains are used.
+        scenario: for a scheduled law, each figure is the worst over the extremes of the gains that
+            64 runs visit, with those gains held.
 
     Returns:
         The `Margins`: of gain, phase, delay and disk, for each axis and for all at once.
@@ -130,7 +133,26 @@ def margins(scenario: Scenario) -> Margins:
         Seiler, Packard and Gahinet, An introduction to disk margins, IEEE Control Systems Magazine
         40(5), 2020.
     """
+    scenario = refined(scenario) if scenario.sample_time else scenario
     frames = Frames.of(scenario)
+    return _worst([_of_fixed(held(scenario, each), frames) for each in extreme_settings(scenario)])
+
+
+def _worst(found: list[Margins]) -> Margins:
+    """The response is that of the loop with the least disk margin."""
+    if absent := [each for each in found if not each.is_linear]:
+        return absent[0]
+    slowest = max(found, key=lambda each: each.floquet_multiplier)
+    by_axis = {name: np.min([getattr(each, name) for each in found], 0) for name in _CLASSICAL}
+    return dataclasses.replace(
+        slowest,
+        **by_axis,
+        all_axes={name: min(each.all_axes[name] for each in found) for name in _CLASSICAL},
+        response=min(found, key=lambda each: each.all_axes["disk_margin"]).response,
+    )
+
+
+def _of_fixed(scenario: Scenario, frames: Frames) -> Margins:
     model, second = LoopModel.of(scenario, frames), scenario.units.time
     if not model.is_finite:
         absent: Any = {name: np.full(3, np.nan) for name in _CLASSICAL}

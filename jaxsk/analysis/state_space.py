@@ -7,6 +7,7 @@ from jaxtyping import Float
 
 from jaxsk.analysis.frames import Frames
 from jaxsk.analysis.loop_model import LoopModel
+from jaxsk.analysis.visits import held, settings_near
 from jaxsk.core.errors import InputError, import_extra, located
 from jaxsk.core.physical import Physical, as_written
 from jaxsk.core.quantities import to_model
@@ -35,7 +36,7 @@ def linearize(scenario: Scenario, time: Physical = 0.0) -> "StateSpace":
     all accuracy. Give it a frequency response instead: `control.margin(control.frd(axis, rates))`.
 
     Args:
-        scenario: for a learned law, its base gains are used.
+        scenario: a scheduled law is held at the gains that its first run has near that time.
         time: since the start, with a unit or in model units. The nearest of the points at which
             `margins` linearises is taken.
 
@@ -60,7 +61,7 @@ def linearize(scenario: Scenario, time: Physical = 0.0) -> "StateSpace":
         raise InputError(
             f"{problem}; make it a small multiple of the sample time", "sensor.interval"
         )
-    model = LoopModel.of(scenario, frames)
+    model = LoopModel.of(held(scenario, settings_near(scenario, when)), frames)
     if not model.is_finite:
         raise InputError("has no finite derivative at zero error; give it a linear zone", "law")
     frame = _nearest_frame(scenario, frames, when) if len(model.a) > 1 else 0

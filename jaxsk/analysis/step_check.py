@@ -12,13 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex
 
-from jaxsk.analysis.brief import missed_disturbances
 from jaxsk.analysis.linear import Linearisation
 from jaxsk.compiler.kept import brief_jit
 from jaxsk.core.arrays import Scalar, as_arrays
 from jaxsk.core.errors import InputError
 from jaxsk.core.solvers import stability_polynomial
 from jaxsk.core.text import duration
+from jaxsk.simulation.brief import missed_disturbances
 from jaxsk.simulation.scenario import Scenario
 
 #: The relative growth per sample that counts as ringing.
@@ -83,8 +83,8 @@ def check_step(scenario: Scenario) -> CoarseStep | None:
     """Check that the step and the sample time are short enough for the law and the disturbances.
 
     Saturation can keep an unstable loop bounded, so that its results look plausible. This finds the
-    poles of the linearised loop instead. The commands and `tune` call it, but `simulate` and
-    `evaluate` do not.
+    poles of the linearised loop instead. It judges the step as it is given. Unless `run.refine` is
+    false, a run shortens that step by itself, but never the sample time.
 
     Args:
         scenario: what to check.
@@ -146,13 +146,10 @@ def _longest_sample(scenario: Scenario) -> float | None:
     return low
 
 
-def is_integrable(scenario: Scenario) -> bool:
-    return scenario.sample_time is not None or check_ringing(scenario) is None
-
-
 def require_stable_step(scenario: Scenario) -> None:
     """Refuse an integration that would be unstable, since its result would mean nothing."""
-    if scenario.sample_time is None and (coarse := check_ringing(scenario)):
+    is_fixed = scenario.sample_time is None and not scenario.run.refine
+    if is_fixed and (coarse := check_ringing(scenario)):
         raise InputError(coarse.message, coarse.key)
 
 

@@ -14,7 +14,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsk.analysis.step_check import check_step, require_stable_step
+from jaxsk.analysis.evaluate import refined_for
+from jaxsk.analysis.step_check import check_ringing, check_step, require_stable_step
 from jaxsk.cli.console import DONE, FAILED, Outcome, at_the_end, meter, say
 from jaxsk.cli.forks import Errand
 from jaxsk.cli.request import Request
@@ -28,7 +29,7 @@ from jaxsk.core.text import Summary, as_text
 from jaxsk.report.tables import tables
 from jaxsk.simulation.scenario import Scenario
 from jaxsk.store.arrays import write_arrays
-from jaxsk.store.results import JobKey, ResultFolder, fingerprint
+from jaxsk.store.results import VERSION, JobKey, ResultFolder, fingerprint
 
 
 def _join_cluster() -> None:
@@ -76,21 +77,38 @@ class Job:
         self._keep_warnings()
         with located(file="--device"):
             at_the_end.enter_context(placement.choosing(request.device))
-        self.files = {
-            label: dataclasses.replace(file, meter=meter) for label, file in _open(request).items()
-        }
-        self.file = next(iter(self.files.values()))
+        self._use(
+            {label: dataclasses.replace(f, meter=meter) for label, f in _open(request).items()}
+        )
         self.folder: ResultFolder | None = None
         self.loop: str | None = None  # the file of the loop's frequency response
         self.histories: dict[str, str] = {}
         self.runs: dict[str, str] = {}
         self._painter: Errand[bytes | None] | None = None
 
+    def _use(self, files: Mapping[str, ScenarioFile]) -> None:
+        self.files, self.file = dict(files), next(iter(files.values()))
+
+    def refine(self, columns: Mapping[str, Mapping[str, np.ndarray]] | None = None) -> None:
+        """Give all laws the steps that the most demanding needs, with its `columns` of cases."""
+        with self.file.document.blamed():
+            refinement = max(
+                refined_for(file.scenario, (columns or {}).get(label, {})).run.refinement
+                for label, file in self.files.items()
+            )
+        if refinement > self.file.scenario.run.refinement:
+            say(f"Each step is cut into {refinement} parts, since longer ones change the result")
+        self._use({label: file.with_refinement(refinement) for label, file in self.files.items()})
+
     def check_step(self, scenario: Scenario) -> None:
-        """An unstable integration is refused. A sampled loop that rings is real, so it runs."""
+        """A sampled loop that rings is real, so it runs, as does a step that was insisted on."""
         with self.file.document.blamed():
             require_stable_step(scenario)
-        if coarse := check_step(scenario):
+        if scenario.run.refine:
+            coarse = check_ringing(scenario) if scenario.sample_time else None
+        else:
+            coarse = check_step(scenario)
+        if coarse:
             self.warn(f"{coarse.key}: {coarse.message}")
 
     def _keep_warnings(self) -> None:
@@ -122,10 +140,17 @@ class Job:
         name = f"{self.file.document.name}-{request.command}"
         sources = [path for file in every_file for path in file.sources]
         sources += [cases] if cases else []
-        self.folder = ResultFolder(request.out, name, key, request.overwrite, sources)
+        version = 1 if self.file.document.is_of_version_1 else VERSION
+        self.folder = ResultFolder(request.out, name, key, request.overwrite, sources, version)
         at_the_end.callback(self.folder.release)
         if self.folder.resumed:
             say(f"Resuming the unfinished job in {self.folder.path}")
+        if 0 < self.folder.begun_in < version:
+            self.warn(
+                "An earlier release began this job, so it ends with that release's defaults. "
+                "For today's, run it again into a new folder."
+            )
+            self._use({label: file.of_version_1() for label, file in self.files.items()})
         return self.folder
 
     def keep(self, kind: str, arrays: Mapping[str, Mapping[str, np.ndarray]]) -> list[str]:
@@ -171,7 +196,7 @@ class Job:
         text = as_text(tables(request.command, summary))
         if folder is not None:
             record = self._record(summary)
-            write_atomically(folder.file("scenario.toml"), self.file.toml())
+            write_atomically(folder.file("scenario.toml"), self.file.toml(self.files.values()))
             drawn = self._painter and self._painter.result()
             if picture and (drawn := drawn or _painting()(folder.new_files, record)):
                 write_atomically(folder.file("picture.png"), drawn)

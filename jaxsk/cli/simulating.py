@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxsk.analysis import evaluate as batches
+from jaxsk.analysis.cases import grid as grid_of
 from jaxsk.analysis.evaluate import run_columns
 from jaxsk.cli.console import Outcome, meter
 from jaxsk.cli.job import Job
@@ -40,15 +41,17 @@ def simulate(
         raise InputError("already exists; choose another --oem, or add --overwrite", file=str(oem))
     if request.out:
         job.claim_folder(cases=cases)
-    every = thinning(scenario) if every is None else every
     with job.file.document.blamed():
         if oem:
             check_writable(scenario)
-        job.check_step(scenario)
+        table = read_cases(cases, scenario) if cases else None
+    job.refine({job.file.controller: table.columns} if table else None)
+    parts = job.file.scenario.run.refinement // scenario.run.refinement
+    every, scenario = parts * (thinning(scenario) if every is None else every), job.file.scenario
+    job.check_step(scenario)
     processor = asked_for(request.device)
     with job.file.document.blamed(), processor.active(), noting_declined() as declined:
-        if cases:
-            table = read_cases(cases, scenario)
+        if table:
             if index >= len(table.draws):
                 raise InputError(
                     f"has {len(table.draws)} rows, and --index counts from 0", file=str(cases)
@@ -87,6 +90,7 @@ def evaluate(
         for label, file in job.files.items()
     }
     folder, done = job.claim_folder(runs, plans, cases=cases), {}
+    job.refine({label: _varied(plan) for label, plan in plans.items()})
     with job.file.document.blamed():
         for file in job.files.values():
             job.check_step(file.scenario)
@@ -103,6 +107,12 @@ def evaluate(
         return Outcome({}, "")
     names = next((table.names for table in tables.values()), None)
     return _save_batches(job, done, names, not (cases or grid))
+
+
+def _varied(plan: dict[str, Any]) -> dict[str, np.ndarray]:
+    """The columns of its cases, or of the corners of its grid."""
+    ends = {name: [min(values), max(values)] for name, values in plan["grid"].items()}
+    return plan["cases"] or (grid_of(ends, 1)[0] if ends else {})
 
 
 def _save_batches(

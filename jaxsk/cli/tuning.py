@@ -2,7 +2,7 @@
 
 import contextlib
 import importlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
@@ -20,6 +20,7 @@ from jaxsk.cli.request import Request
 from jaxsk.compiler import cache
 from jaxsk.config.gains import save_gains
 from jaxsk.config.goals import family_arguments, learn_arguments, other_scenarios, tune_arguments
+from jaxsk.config.scenarios import ScenarioFile
 from jaxsk.core.errors import InputError, located
 from jaxsk.core.hooks import Within
 from jaxsk.core.text import Summary
@@ -43,11 +44,15 @@ _SPREAD = 4
 def _claim(job: Job, *identity: object) -> ResultFolder:
     others = [other_scenarios(file) for file in job.files.values()]
     identities = [[other.identity() for other in each] for each in others]
-    return job.claim_folder(identities, *identity, others=[o for each in others for o in each])
+    folder = job.claim_folder(identities, *identity, others=[o for each in others for o in each])
+    job.refine()
+    return folder
 
 
-def _optimise(job: Job, function: Callable[..., Found], arguments: dict[str, Any]) -> Found:
-    folder = _claim(job)
+def _optimise(
+    job: Job, function: Callable[..., Found], read: Callable[[ScenarioFile], dict[str, Any]]
+) -> Found:
+    folder, arguments = _claim(job), read(job.file)
     with job.file.document.blamed(), meter() as progress:
         return function(**arguments, seed=job.request.seed, progress=progress, store=folder)
 
@@ -81,7 +86,7 @@ def tune(request: Request) -> Outcome:
         if cache.is_on():
             importlib.import_module("scipy.integrate")  # once for both, as each may find an orbit
             in_a_fork(lambda: rehearse(job.file))
-    found = _optimise(job, tuning.tune, tune_arguments(job.file))
+    found = _optimise(job, tuning.tune, tune_arguments)
     if job.folder and not job.folder.is_writer:
         return _silent_outcome(found.feasible)
     return _finish(job, next(iter(job.files)), found, _in_full(job, found, "The tuned loop"))
@@ -121,11 +126,10 @@ def _with_margins(job: Job, found: Tuning, subject: str, is_shown: bool = False)
 
 def _rank(job: Job) -> Outcome:
     """The result is that of the best law, with the ranking and every law's summary added."""
-    tuners = {}
+    folder, tuners = _claim(job), {}
     for label, file in job.files.items():  # all first, so that no mistake waits for its turn
         with file.document.blamed(), _about(label):
             tuners[label] = Tuner.of(**tune_arguments(file), seed=job.request.seed)
-    folder = _claim(job)
     with job.file.document.blamed(), meter() as progress:
         ranking = ranked(tuners, progress, folder)
     if not folder.is_writer:
@@ -154,7 +158,7 @@ def learn(request: Request) -> Outcome:
     from jaxsk.learning import learn as learning  # a tune has no use for optax
 
     job = Job(request)
-    found = _optimise(job, learning.learn, learn_arguments(job.file))
+    found = _optimise(job, learning.learn, learn_arguments)
     if job.folder and not job.folder.is_writer:
         return _silent_outcome(found.feasible)
     if any(p["floquet_multiplier"] is not None and not p["stable"] for p in found.frozen):
@@ -163,8 +167,8 @@ def learn(request: Request) -> Outcome:
         )
 
     def describe() -> Summary:
-        summary, base = found.summary(), margin_cautions(margins(found.scenario).summary())
-        cautions = [*summary["cautions"], *(f"At the base gains: {text}" for text in base)]
+        summary, thin = found.summary(), margin_cautions(margins(found.scenario).summary())
+        cautions = [*summary["cautions"], *(f"At gains that it visits: {text}" for text in thin)]
         return summary | {"cautions": cautions}
 
     summary = _completed(job, found.training, describe)
@@ -175,7 +179,7 @@ def family(request: Request) -> Outcome:
     from jaxsk.family.learn import learn_family
 
     job = Job(request)
-    found = _optimise(job, learn_family, family_arguments(job.file))
+    found = _optimise(job, learn_family, family_arguments)
     if job.folder and not job.folder.is_writer:
         return _silent_outcome(found.feasible)
     name = _save_gains(job, next(iter(job.files)), found.centre, family=found.network)
@@ -185,9 +189,9 @@ def family(request: Request) -> Outcome:
 
 def pareto(request: Request, levels: str | None, points: int) -> Outcome:
     job = Job(request)
+    folder = _claim(job, levels, points)
     each = {label: tune_arguments(file) for label, file in job.files.items()}
     metric, values = _levels(job, next(iter(each.values()))["limits"], levels, points)
-    folder = _claim(job, levels, points)
     tunings: dict[str, list[Tuning]] = {}
     for position, (label, arguments) in enumerate(each.items()):
         if any(x.relative and x.goal.metric != metric for x in arguments["limits"]):
@@ -216,7 +220,7 @@ def pareto(request: Request, levels: str | None, points: int) -> Outcome:
 
 
 def _levels(
-    job: Job, limits: list[Limit], given: str | None, count: int
+    job: Job, limits: Sequence[Limit], given: str | None, count: int
 ) -> tuple[str, list[float]]:
     """The error to trade, and its levels: by default around its limit, or its starting value."""
     limit = next((limit for limit in limits if limit.goal.metric in ERROR_METRICS), None)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsk.analysis.cases import locate
+from jaxsk.analysis.cases import check_bare, locate
 from jaxsk.core import paths
 from jaxsk.core.errors import InputError, located
 from jaxsk.core.fields import Quantity
@@ -58,6 +58,9 @@ def read_cases(path: str | Path, scenario: Scenario) -> CaseTable:
                 columns[name] = _column(
                     sheet, index, unit, declared[locate(scenario, name)[0]], scenario
                 )
+                if not (unit or any(split_quantity(cells[index])[1] for _, cells in sheet.rows)):
+                    with located(f"column '{heading}'"):
+                        check_bare(scenario, name, columns[name])
         for (line, _), label in zip(sheet.rows, labels or (), strict=False):
             if label.lower().rstrip(":") in ("total", "totals", "sum"):
                 raise InputError(
@@ -105,6 +108,8 @@ def parse_grid(assignments: Sequence[str], scenario: Scenario) -> dict[str, np.n
                 for v in ends or text.split(",")
             ]
             declared.check_range(values)
+            if not any(split_quantity(each)[1] for each in ends or text.split(",")):
+                check_bare(scenario, name, values)
             spaced: Callable[..., np.ndarray] = (
                 np.geomspace if declared.scale == "log" and min(values) > 0 else np.linspace
             )

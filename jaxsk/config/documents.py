@@ -94,6 +94,7 @@ class Document:
     tables: TomlTable = dataclasses.field(default_factory=dict)
     origins: dict[str, str] = dataclasses.field(default_factory=dict)
     layers: list[Path] = dataclasses.field(default_factory=list)
+    is_of_version_1: bool = False  # whether it belongs to a result or a job in that format
 
     @classmethod
     def read(cls, source: str | Path) -> "Document":

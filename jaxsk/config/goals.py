@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from jaxsk.analysis.goals import Goal, Limit, full_name, limit_value
+from jaxsk.analysis.goals import Goal, full_name, limit_value, usual_limits
 from jaxsk.config.documents import TomlTable
 from jaxsk.config.limits import read_limits
 from jaxsk.config.parts import as_table, build, check_keys
@@ -48,15 +48,13 @@ def tune_arguments(file: ScenarioFile) -> dict[str, Any]:
         with located("free"):
             for name in set(settings.free or ()) - scenario.gains.keys():
                 raise unknown("gain", name, scenario.gains)
-        if not limits and goal.metric in ("delta_v_m_s", "scored_delta_v_m_s", "propellant_kg"):
-            limits = [Limit("mean_error_km", 1.0, relative=True)]  # or the cheapest law is no law
     others = [other.scenario for other in other_scenarios(file)]
     own = {name: getattr(settings, name) for name in table}
     return {
         "scenario": [scenario, *others],
         "minimize": goal.metric,
         "over": goal.over,
-        "limits": limits,
+        "limits": usual_limits(metric, limits or None),
         "bounds": bounds,
     } | own
 
@@ -79,7 +77,7 @@ def learn_arguments(file: ScenarioFile) -> dict[str, Any]:
                 raise InputError("give a list of this file's controllers", "baselines")
             for name in (name for name in names if str(name) not in controllers):
                 raise unknown("controller", name, controllers, "baselines")
-            arguments["baselines"] = {name: file.laws[name] for name in names}
+            arguments["baselines"] = {name: file.law(name) for name in names}
         settings = build(LearnSettings, table, file.plant.scales)
     return arguments | {name: getattr(settings, name) for name in table}
 

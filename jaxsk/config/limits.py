@@ -13,7 +13,8 @@ def read_limit(name: str, value: object, scales: Scales) -> Limit:
         if found := re.fullmatch(r"(.+)_(worst|(?:p|cvar)\d+)", name):
             form = f'{found[1]} = {{ limit = "...", over = "{found[2]}" }}'
             raise InputError(f"is no metric; to limit a statistic of the runs, write {form}")
-        metric, over = str(full_name(name)), "mean"
+        metric = str(full_name(name))
+        over = Limit(metric, 1.0).over
         if metric not in NAMES:
             raise unknown("metric", name, NAMES)
         if isinstance(value, dict):

@@ -32,7 +32,7 @@ def as_table(value: object) -> TomlTable:
     return dict(value)
 
 
-def check_keys(table: Mapping[str, object], known: Iterable[str]) -> None:
+def check_keys(table: Iterable[str], known: Iterable[str]) -> None:
     names = list(known)
     for key in table:
         if key not in names:

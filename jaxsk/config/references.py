@@ -20,7 +20,12 @@ from jaxsk.dynamics.cr3bp import CR3BP, POINTS, require_circular
 from jaxsk.dynamics.er3bp import ER3BP
 from jaxsk.formats.catalogue import Catalogue, read_catalogue
 from jaxsk.orbits.families import FAMILIES, NoMemberError, find_orbit
-from jaxsk.orbits.formations import element_differences, projected_circle, relative_elements
+from jaxsk.orbits.formations import (
+    ORIGINS,
+    element_differences,
+    projected_circle,
+    relative_elements,
+)
 from jaxsk.orbits.fourier import HIGHEST_ORDER, Fourier, spinning_pair
 from jaxsk.orbits.periodic import PeriodicOrbit, correct_orbit
 from jaxsk.orbits.reference import AbstractReference, FixedPoint
@@ -184,6 +189,7 @@ class RelativeElements(AbstractFormation):
     eccentricity_vector: tuple[float, float] | float = _fixed("m", (0.0, 0.0), size=2, bounds=ANY)
     inclination_vector: tuple[float, float] | float = _fixed("m", (0.0, 0.0), size=2, bounds=ANY)
     natural: bool = option(bool, False)
+    counted_from: str = option(ORIGINS, "node")
     finder: ClassVar[Callable[..., Spline]] = staticmethod(relative_elements)
 
 

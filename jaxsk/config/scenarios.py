@@ -8,9 +8,9 @@ import hashlib
 import json
 import math
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from jaxsk.analysis.goals import Limit
 from jaxsk.analysis.step_check import with_stable_step
@@ -20,24 +20,30 @@ from jaxsk.config.families import build_network
 from jaxsk.config.gains import read_gains, with_own_weights
 from jaxsk.config.laws import build_law, build_navigator
 from jaxsk.config.limits import read_limits
-from jaxsk.config.parts import as_table, build, pick_kind, written
+from jaxsk.config.migrate import from_version_1, is_stored_in_version_1
+from jaxsk.config.parts import as_table, build, pick_kind, to_table, written
 from jaxsk.config.proofreading import proofread
 from jaxsk.config.references import build_reference
 from jaxsk.config.schedules import build_scheduled
 from jaxsk.config.systems import Plant, build_plant
 from jaxsk.control.base import AbstractLaw
-from jaxsk.control.sizing import Sizing
+from jaxsk.control.scheduled import base_law
 from jaxsk.core.errors import InputError, located, unknown
-from jaxsk.core.fields import Part
+from jaxsk.core.fields import Part, left_out
 from jaxsk.core.hooks import Meter, Progress, no_meter, silent
 from jaxsk.core.physical import as_in_a_file
+from jaxsk.core.processes import claim_jax
 from jaxsk.core.quantities import Scales, to_model
+from jaxsk.core.units import Units
 from jaxsk.dynamics.base import AbstractDisturbance
 from jaxsk.hardware.faults import Fault, SensorOutage
 from jaxsk.hardware.sensor import Sensor
 from jaxsk.navigation.base import AbstractNavigator
+from jaxsk.simulation.refinement import may_be_coarse
 from jaxsk.simulation.scenario import Injection, Scenario
-from jaxsk.tuner.proposal import size_up, without_law
+from jaxsk.tuner.proposal import completed, without_law
+
+Proposed = TypeVar("Proposed", bound=AbstractLaw | AbstractNavigator)
 
 
 def load(
@@ -73,6 +79,7 @@ def load(
         >>> round(scenario.run.duration * scenario.units.time / 86400)
         90
     """
+    claim_jax()
     file = ScenarioFile.open(source, controller, gains, as_in_a_file(set or {}), like)
     file = dataclasses.replace(file, meter=lambda: contextlib.nullcontext(progress))
     return dataclasses.replace(file, own_navigator=navigation).scenario
@@ -83,6 +90,7 @@ class ScenarioFile:
     """A document with its controller chosen, and with any gains file and settings applied."""
 
     document: Document
+    asked: TomlTable  # its tables before any migration, by which a job knows its checkpoint
     controller: str
     settings: Mapping[str, object]
     gains_path: str = ""
@@ -101,11 +109,17 @@ class ScenarioFile:
         like: AbstractLaw | None = None,
         is_tuned: bool = False,
     ) -> "ScenarioFile":
-        document, saved, settings = Document.read(source), {}, settings or {}
-        if gains is not None:
-            saved = read_gains(gains)
-            document, controller = _with_saved_law(document, controller, saved, str(gains))
-        document = document.changed(settings)
+        read, settings = Document.read(source), settings or {}
+        saved = {} if gains is None else read_gains(gains)
+
+        def overlaid(document: Document) -> tuple[Document, str | None]:
+            name = controller
+            if gains is not None:
+                document, name = _with_saved_law(document, controller, saved, str(gains))
+            return document.changed(settings), name
+
+        asked, controller = overlaid(read)
+        document = overlaid(from_version_1(read))[0] if is_stored_in_version_1(read) else asked
         proofread(document, is_tuned)
         with document.blamed():
             for section in ("reference", "run", "controllers"):
@@ -115,37 +129,59 @@ class ScenarioFile:
                 names = list(as_table(document.tables["controllers"]))
                 if controller is not None and controller not in names:
                     raise unknown("controller", controller, names)
-        return cls(document, controller or names[0], settings, str(gains or ""), saved, like)
+        return cls(
+            document, asked.tables, controller or names[0], settings, str(gains or ""), saved, like
+        )
 
     @functools.cached_property
     def plant(self) -> Plant:
         with self.document.blamed():
-            return build_plant(self.document.tables, self.meter)
+            return build_plant(self.document, self.meter)
 
     @functools.cached_property
     def _parts(self) -> dict[str, Any]:
         with self.document.blamed():
             return _other_parts(self.document.tables, self.plant.scales)
 
-    def _sizing(self, controller: str) -> Sizing:
-        system, reference, run, scales = self.plant
-        error = _error_limit(self.document.tables, controller, scales)
-        with self.document.blamed():
-            return size_up(without_law(system, reference, run, **self._parts), error)
-
     @functools.cached_property
-    def laws(self) -> dict[str, AbstractLaw]:
+    def _written_laws(self) -> dict[str, AbstractLaw]:
         """All of them, so that a mistake in one does not wait until it is chosen."""
-        laws, scales = {}, self.plant.scales
+        laws = {}
         for name, table in self.document.tables["controllers"].items():
-            sizing = functools.partial(self._sizing, name)
             with self.document.blamed(), located(f"controllers.{name}"):
-                laws[name] = build_law(table, scales, sizing, self.like)
+                laws[name] = build_law(table, self.plant.scales, self.like)
         return laws
 
     @functools.cached_property
+    def _written_navigator(self) -> AbstractNavigator | None:
+        if "navigation" not in self.document.tables:
+            return self.own_navigator
+        with self.document.blamed(), located("navigation"):
+            table = self.document.tables["navigation"]
+            return build_navigator(table, self.plant.scales, self.own_navigator)
+
+    def _completed(self, part: Proposed, controller: str, **others: object) -> Proposed:
+        """With the gains that it leaves out, proposed for that controller's limit on the error."""
+        if not left_out(part):
+            return part
+        system, reference, run, scales = self.plant
+        error = _error_limit(self.document.tables, controller, scales)
+        with self.document.blamed(), _law_as(f"controllers.{controller}"):
+            plant = without_law(system, reference, run, **self._parts, **others)
+            return completed(part, plant, error, check=not self.document.is_of_version_1)
+
+    @functools.cached_property
+    def _navigator(self) -> AbstractNavigator | None:
+        navigator = self._written_navigator
+        return navigator and self._completed(navigator, self.controller)
+
+    def law(self, controller: str) -> AbstractLaw:
+        law = self._written_laws[controller]
+        return self._completed(law, controller, navigation=self._navigator)
+
+    @functools.cached_property
     def scenario(self) -> Scenario:
-        (system, reference, run, scales), law = self.plant, self.laws[self.controller]
+        (system, reference, run, scales), law = self.plant, self.law(self.controller)
         weights = self.gains.get("weights", {})
         with located("weights", self.gains_path):
             law = with_own_weights(law, "law", weights, scales.units)
@@ -156,10 +192,8 @@ class ScenarioFile:
         with located("reference", self.gains_path):
             if "cosines" in self.gains.get("reference", ()):
                 reference = build_reference({"kind": "fourier"} | self.gains["reference"], system)
-        with self.document.blamed():
-            navigator = self._navigator(scales)
         with located("weights", self.gains_path):
-            navigator = with_own_weights(navigator, "navigation", weights, scales.units)
+            navigator = with_own_weights(self._navigator, "navigation", weights, scales.units)
         with self.document.blamed(), _law_as(f"controllers.{self.controller}"):
             parts: dict[str, Any] = self._parts | {"navigation": navigator}
             scenario = Scenario(system, reference, law, run, **parts)
@@ -170,6 +204,17 @@ class ScenarioFile:
                 scenario = network(scenario, self._limits())
         with self.document.blamed(), _law_as(f"controllers.{self.controller}"):
             return with_stable_step(scenario)
+
+    def with_refinement(self, refinement: int) -> "ScenarioFile":
+        """A copy that shares all that has been built."""
+        other = copy.copy(self)
+        if refinement != self.scenario.run.refinement:
+            vars(other)["scenario"] = self.scenario.with_run(refinement=refinement)
+        return other
+
+    def of_version_1(self) -> "ScenarioFile":
+        """As the release read it that began a job in that format."""
+        return dataclasses.replace(self, document=from_version_1(self.document))
 
     def section(self, name: str) -> TomlTable:
         """With the part for the chosen controller laid over it."""
@@ -184,24 +229,15 @@ class ScenarioFile:
         with located("tune"):
             return read_limits(self.section("tune").get("limits", {}), self.plant.scales)
 
-    def _navigator(self, scales: Scales) -> AbstractNavigator | None:
-        if "navigation" not in self.document.tables:
-            return self.own_navigator
-        sizing = functools.partial(self._sizing, self.controller)
-        with located("navigation"):
-            return build_navigator(
-                self.document.tables["navigation"], scales, sizing, self.own_navigator
-            )
-
     def identity(self) -> list[object]:
         """Everything that the scenario is built from, including an orbit file's content."""
         file = self.plant and self.document.tables["reference"].get("file")
-        return [self.document.tables, self.controller, self.gains, file and _digest(file)]
+        return [self.asked, self.controller, self.gains, file and _digest(file)]
 
     def details(self) -> list[object]:
         """What `identity` leaves out: the order of the keys, and the content of every file."""
         paths = named_files(self.document.tables)
-        return [json.dumps(self.document.tables, default=str), [*map(_digest, paths)]]
+        return [json.dumps(self.asked, default=str), [*map(_digest, paths)]]
 
     @property
     def sources(self) -> list[Path]:
@@ -209,18 +245,41 @@ class ScenarioFile:
         named = [*named_files(self.document.tables), self.gains_path]
         return [*self.document.layers, *(Path(path) for path in named if path)]
 
-    def toml(self) -> str:
-        """The document on its own, with no `extends` and with the settings applied."""
+    def toml(self, others: Collection["ScenarioFile"] = ()) -> str:
+        """The document on its own, with no `extends` and with the settings applied.
+
+        What was chosen for it and for the controllers of these `others` is written out, so that its
+        runs replay whatever a later release would choose.
+        """
         import tomlkit
 
-        tables = copy.deepcopy(self.document.tables)
+        tables, run, units = (
+            copy.deepcopy(self.document.tables),
+            self.scenario.run,
+            self.scenario.units,
+        )
+        for file in (self, *(other for other in others if not other.gains_path)):
+            written_law, law = file._written_laws[file.controller], base_law(file.scenario.law)
+            tables["controllers"][file.controller] |= _proposed(written_law, law, units)
+        if "navigation" in tables:
+            tables["navigation"] |= _proposed(self._written_navigator, self._navigator, units)
+        if run.refinement > 1 or any(may_be_coarse(file.scenario) for file in (self, *others)):
+            fixed = tomlkit.item(False).comment(
+                "so that the runs replay; remove it after any change"
+            )
+            tables["run"] |= {"refinement": run.refinement, "refine": fixed}
         if "family" in self.gains:  # the document has the central mission's gains
-            scenario, units = self.scenario, self.scenario.units
             for name in self.gains["family"]["gains"]:
-                (part, _, key), gain = name.rpartition("."), scenario.gains[name]
+                (part, _, key), gain = name.rpartition("."), self.scenario.gains[name]
                 table = tables[part] if part else tables["controllers"][self.controller]
                 table[key] = written(gain.value, gain.declared.unit, units)
         return tomlkit.dumps({"version": VERSION} | tables)
+
+
+def _proposed(as_written: object, part: object, units: Units) -> TomlTable:
+    """The keys of a law or navigator that had no value as it was written."""
+    table = to_table(part, units) if left_out(as_written) else {}
+    return {key: value for key, value in table.items() if getattr(as_written, key) is None}
 
 
 def _digest(path: str) -> str:

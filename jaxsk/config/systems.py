@@ -3,8 +3,9 @@
 import math
 from typing import NamedTuple
 
-from jaxsk.config.documents import TomlTable
+from jaxsk.config.documents import Document, TomlTable
 from jaxsk.config.laws import revolutions_ahead
+from jaxsk.config.migrate import segments_of_version_1
 from jaxsk.config.parts import as_table, build, check_keys, pick_kind
 from jaxsk.config.references import Reshaping, Tabulated, build_reference
 from jaxsk.core.arrays import Scalar
@@ -127,13 +128,16 @@ KEYS: dict[str, type[Hill | AboutEarth | SolarSystem]] = {
 }
 
 
-def build_plant(tables: TomlTable, meter: Meter) -> Plant:
+def build_plant(document: Document, meter: Meter) -> Plant:
+    tables = document.tables
     with located("reference"):
         reference_table = as_table(tables["reference"])
         file = reference_table.get("file")
         axes = (str(x) if (x := reference_table.get(key)) else None for key in ("centre", "frame"))
         content = read_orbit_file(file, *axes) if isinstance(file, str) else None
         segments, catalogue = (None, content) if isinstance(content, Catalogue) else (content, None)
+        if segments and document.is_of_version_1:
+            segments = segments_of_version_1(segments)
     with located("system"):
         table = as_table(tables.get("system", {}))
         model = pick_kind(table, MODELS, "ephemeris" if segments else "cr3bp", "model")

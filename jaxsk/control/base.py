@@ -173,13 +173,16 @@ class AbstractLaw(Part):
     """
 
     timing: ClassVar[Timing] = "any"
+    #: Whether its proposal is stable wherever the samples and the actuator leave room for the
+    #: bandwidth. If not, each one is checked.
+    has_robust_proposal: ClassVar[bool] = True
 
     @classmethod
     def propose(cls, sizing: Sizing) -> Proposal:
         """Gains that suit a scenario of these sizes, by name and in model units.
 
-        They stand in for keys that have no default, and `tune` searches about all of them. With
-        no proposal, it searches about the gains that the law was given.
+        They stand in for gains that are left out and have no default, and `tune` searches about
+        all of them. With no proposal, it searches about the gains that the law was given.
         """
         return {}
 

@@ -99,7 +99,7 @@ class AbstractRiccatiLaw(AbstractLaw):
     finished gain, which makes them cheap to schedule.
     """
 
-    q: PerState = gain("", 1.0, size=6, design=True)
+    q: PerState = gain("", size=6, design=True)
     r: PerAxis = gain("", 1.0, bounds=POSITIVE, design=True, tuned=False)
     about: str = option(("orbit", "start", *POINTS), "orbit")
     position_scale: PerAxis = gain("", 1.0, tuned=False)

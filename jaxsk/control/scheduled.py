@@ -19,7 +19,7 @@ from jaxsk.control.schedules import AbstractSchedule
 from jaxsk.core import paths
 from jaxsk.core.arrays import AnyArray, Scalar, Vector
 from jaxsk.core.errors import InputError, unknown
-from jaxsk.core.fields import POSITIVE, Part, gains_of, option, quantity
+from jaxsk.core.fields import POSITIVE, Part, gains_of, left_out, option, quantity
 
 #: What the name of a navigator's gain starts with.
 NAVIGATION = "navigation."
@@ -107,7 +107,7 @@ class Scheduled(AbstractLaw):
     def __check_init__(self) -> None:
         own = gains_of(self.law)
         for name in self.gains:
-            if name not in own and not name.startswith(NAVIGATION):
+            if name not in (*own, *left_out(self.law)) and not name.startswith(NAVIGATION):
                 raise unknown("gain", name, own, "gains")
         if not (self.gains or self.residual_limit is not None) or not self.inputs:
             raise InputError("a schedule needs at least one gain and one signal")

@@ -7,8 +7,10 @@ from typing import Any, TypeAlias
 import numpy as np
 from jaxtyping import Float
 
+from jaxsk.dynamics.base import AbstractDynamics
+
 #: Gains by name, in model units.
-Proposal: TypeAlias = dict[str, float | np.ndarray]
+Proposal: TypeAlias = dict[str, float | np.ndarray | str]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,6 +32,7 @@ class Sizing:
         velocity_noise: the sensor's sigma, with a like floor; None if it measures no velocity.
         fix_interval: the time between fixes, if that is not `interval`.
         time_scale: in which the model's free motion turns by about a radian.
+        system: the nominal dynamics.
 
     Example:
         >>> class Sized(jaxsk.LQR):
@@ -51,6 +54,7 @@ class Sizing:
     velocity_noise: float | None = None
     fix_interval: float | None = None
     time_scale: float = 1.0
+    system: AbstractDynamics | None = None
 
     @property
     def transient(self) -> float:

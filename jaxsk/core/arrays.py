@@ -2,14 +2,17 @@
 
 import functools
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import take_current_trace
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from jaxsk.core.errors import Arguments, InputError, Returned
+from jaxsk.core.processes import claim_jax
 
 #: NumPy's while a part is built or searched, and JAX's in a compiled program.
 AnyArray: TypeAlias = Array | np.ndarray
@@ -80,7 +83,13 @@ def require_float64() -> None:
 def as_arrays(tree: Tree) -> Tree:
     """Plain floats as arrays, which are traced rather than compiled in."""
     require_float64()
+    claim_jax()
     return jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, float) else leaf, tree)
+
+
+def outside_transformations() -> AbstractContextManager[object]:
+    """Within it, JAX computes at once, even while `jit` or `grad` is tracing the caller."""
+    return take_current_trace()
 
 
 def is_traced(tree: PyTree) -> bool:

@@ -26,13 +26,17 @@ from jaxsk.core.distributions import (
     nominal,
 )
 from jaxsk.core.errors import InputError, located, shortened, unknown
-from jaxsk.core.physical import WithUnit, as_written, read_written
+from jaxsk.core.physical import WithUnit, as_written, has_units, read_written
 from jaxsk.core.quantities import SI, Scales, is_percentage, to_model
 
 Scale = Literal["log", "linear", "interval"]
 ANY, NOT_NEGATIVE, FRACTION = (-math.inf, math.inf), (0.0, math.inf), (0.0, 1.0)
 POSITIVE = (math.ulp(0.0), math.inf)
 _REQUIRED = dataclasses.MISSING
+
+
+class Bare(np.ndarray):
+    """A gain that was typed with no unit, until a scenario has checked that model units fit it."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,6 +53,7 @@ class Quantity:
     tuned: bool = True  # free by default
     redrawn: bool = False  # a distribution that its part draws from, again and again
     in_si: bool = False  # its model unit is the SI one in every scenario
+    proposed: bool = False  # a gain with no default, which is None until a scenario proposes it
 
     def convert(self, value: Any) -> Any:
         if self.in_si and awaits_units(value):
@@ -59,10 +64,12 @@ class Quantity:
         if value is None:
             return None
         if not is_distribution(value):
+            is_typed = type(value) in (int, float, list, tuple, Bare)
             value = as_floats(value)
             if self.static:
                 return value.item() if value.ndim == 0 else tuple(value.tolist())
-            return value
+            is_bare = is_typed and self.scale and self.unit and not is_traced(value)
+            return value.view(Bare) if is_bare else value
         if self.size and self.scale is None and np.shape(value.nominal) == ():
             value = value.broadcast_to((self.size,))
         return value.truncated(*self.bounds) if isinstance(value, Normal) else value
@@ -74,7 +81,7 @@ class Quantity:
             return read_written(as_written(parameter), self.unit, scales, self.bare)
 
         if not is_distribution(value):
-            return numbers(value)
+            return np.asarray(numbers(value)) if self.scale and has_units(value) else numbers(value)
         if not isinstance(value, Normal):
             return type(value)(*map(numbers, vars(value).values()))
         mean, sigma = numbers(value.mean), as_written(value.sigma)
@@ -209,7 +216,8 @@ def gain(
 
     Args:
         unit: its SI unit, such as `"1/s^2"`. The law sees the value in model units.
-        default: its value when none is given, with a unit or in model units.
+        default: its value when none is given, with a unit or in model units. Without one, it is
+            what the class's `propose` gives for the scenario.
         size: how many components it may have instead of one shared number; None for one only.
         bounds: the range in which it makes sense. By default not negative on a log scale.
         scale: how the tuner moves it: by factors (`log`), by steps (`linear`), or inside finite
@@ -231,7 +239,9 @@ def gain(
     """
     if bounds is None:
         bounds = {"log": NOT_NEGATIVE, "linear": ANY, "interval": FRACTION}[scale]
-    return _field(Quantity(unit, size, bounds, True, False, scale, design, tuned), default, False)
+    is_proposed = default is _REQUIRED
+    declared = Quantity(unit, size, bounds, True, False, scale, design, tuned, proposed=is_proposed)
+    return _field(declared, None if is_proposed else default, False)
 
 
 def si_quantity(
@@ -290,6 +300,21 @@ def at_default(part: object, name: str) -> bool:
     return name in defaults and not is_distribution(value) and np.array_equal(value, defaults[name])
 
 
+def is_built_in(part: object) -> bool:
+    return type(part).__module__.startswith("jaxsk.")
+
+
+def left_out(part: object) -> list[str]:
+    """The gains of an instance that are still to be proposed."""
+    cls: type = type(part)
+    return [name for name in _proposed_names(cls) if getattr(part, name, None) is None]
+
+
+@functools.cache
+def _proposed_names(cls: type) -> list[str]:
+    return [name for name, each in declarations(cls).items() if getattr(each, "proposed", False)]
+
+
 def gains_of(part: object) -> dict[str, Quantity]:
     """The gains that an instance uses."""
     return {
@@ -303,7 +328,8 @@ def _once_converted(hook: Callable[["Part"], None]) -> Callable[["Part"], None]:
     @functools.wraps(hook)
     def guarded(part: "Part") -> None:
         cls: type = type(part)
-        if not any(awaits_units(getattr(part, name, None)) for name in _quantity_names(cls)):
+        values = (getattr(part, name, None) for name in _quantity_names(cls))
+        if not (any(map(awaits_units, values)) or left_out(part)):
             hook(part)
 
     return guarded
@@ -339,7 +365,7 @@ class Part(eqx.Module):
     """A module whose declared fields are checked when it is built."""
 
     def __init_subclass__(cls, **options: object) -> None:
-        """A subclass's own hooks compare numbers, so they wait until all units are converted."""
+        """A subclass's own hooks compare numbers, so they wait until all are in model units."""
         super().__init_subclass__(**options)
         for name in vars(cls).keys() & {"__post_init__", "__check_init__"}:
             setattr(cls, name, _once_converted(vars(cls)[name]))

@@ -27,6 +27,8 @@ _ALIKE = 1e-9
 _DEEPEST = 3
 #: It begins the name of each fact in that list, which checkpoints of release 1.7 lack.
 _USED_BY = "what is used by "
+#: What a field stands for where it is not noted, for those whose default release 1.7 had so.
+_IMPLIED = {"over": "mean", "cut_off": "False", "refine": "False"}
 
 Facts: TypeAlias = Iterator[tuple[str, list[float] | str]]
 
@@ -53,9 +55,11 @@ def tie(store: Store | None, **job: object) -> None:
         )
         warnings.warn(f"{doubt}; if they have, use a new folder", stacklevel=3)
     for name in sorted(old.keys() | facts.keys()):
-        if not _same(old.get(name), facts.get(name)):
+        implied = _IMPLIED.get(name.rpartition(".")[2])
+        if not _same(was := old.get(name, implied), facts.get(name, implied)):
             problem = f"holds the work of another job, which differs in {name}"
-            raise InputError(f"{problem}; use a new folder", "store")
+            shown = f" (there it is {was})" * (isinstance(was, str) and _USED_BY not in name)
+            raise InputError(f"{problem}{shown}; use a new folder", "store")
 
 
 def _same(old: object, new: object) -> bool:
@@ -67,9 +71,8 @@ def _same(old: object, new: object) -> bool:
 def _reached(met: dict[int, Any]) -> Facts:
     """Of all that the user's code that was `met` leads to. Following it meets more."""
     for number in itertools.count():
-        if number == len(met):
+        if (thing := next(itertools.islice(met.values(), number, None), None)) is None:
             return
-        thing = [*met.values()][number]
         name = getattr(thing, "__qualname__", type(thing).__qualname__)
         yield from _facts(used_by(thing), f"{_USED_BY}{name} ({number})", met, _DEEPEST)
 

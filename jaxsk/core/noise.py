@@ -67,6 +67,27 @@ class Silence(Noise):
         return jnp.zeros(count)
 
 
+class Louder(NamedTuple):
+    """A stream whose numbers lie `factor` times as far from their median."""
+
+    inner: Noise
+    factor: Float[Array, ""]
+
+    @property
+    def state(self) -> UInt64[Array, ""]:
+        return self.inner.state
+
+    def branch(self, label: str | Int[ArrayLike, ""]) -> "Louder":
+        return Louder(self.inner.branch(label), self.factor)
+
+    def uniform(self, count: int) -> Float[Array, " count"]:
+        numbers = self.inner.uniform(count)
+        return jnp.clip(numbers + (self.factor - 1) * (numbers - 0.5), 2.0**-53, 1 - 2.0**-53)
+
+    def normal(self, count: int) -> Float[Array, " count"]:
+        return self.factor * self.inner.normal(count)
+
+
 # A step draws many times, and `jit` has each of these traced only once.
 @jax.jit
 def _branched(state: UInt64[Array, ""], count: Int[ArrayLike, ""]) -> UInt64[Array, ""]:

@@ -103,7 +103,7 @@ class EarthOrbit(AbstractDynamics):
         return self.frame(time).inertial(state), EARTH_GM
 
 
-def require_earth_orbit(system: AbstractDynamics, what: str, key: str = "") -> EarthOrbit:
+def require_earth_orbit(system: AbstractDynamics | None, what: str, key: str = "") -> EarthOrbit:
     if not isinstance(system, EarthOrbit):
         raise InputError(f"{what} needs the model 'earth-orbit' in [system]", key)
     return system

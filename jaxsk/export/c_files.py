@@ -53,7 +53,9 @@ def c_files(law: FlightLaw, interface: Interface, name: str) -> dict[str, str]:
     memory = jax.eval_shape(law.start, 0.0, np.zeros(3), np.zeros(3)).shape
     source = as_c(
         Function("traced_start", lambda *inputs: [law.start(*inputs)], measured, ("memory",)),
-        Function("traced_step", law.step, {"old": memory} | measured, ("memory", "command")),
+        Function(
+            "traced_step", law._attempt, {"old": memory} | measured, ("memory", "command", "taken")
+        ),
     )
     wrapped = (textwrap.fill(paragraph, _WIDTH) for paragraph in interface.paragraphs)
     about = textwrap.indent("\n\n".join(wrapped), " * ", lambda _: True).replace(" \n", "\n")

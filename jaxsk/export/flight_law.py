@@ -5,22 +5,32 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jaxsk.core.arrays import Scalar, Vector, as_arrays, takes_lists
+from jaxsk.core.arrays import Scalar, Vector, as_arrays, choose, takes_lists
 from jaxsk.core.clock import Step
 from jaxsk.core.distributions import nominal
 from jaxsk.core.errors import InputError
 from jaxsk.hardware.fixes import Delivery
 from jaxsk.hardware.sensor import Reading
+from jaxsk.simulation.refinement import refined
 from jaxsk.simulation.scenario import Scenario
 from jaxsk.simulation.software import FlightSoftware
 from jaxsk.simulation.timeline import AbstractTimeline
+
+#: In m and m/s. No measurement is as large, and the software could overflow on one that was.
+_ABSURD = 1e20
+#: The count of calls until the law has had a measurement to start on.
+_UNSTARTED = -1.0
 
 
 def calling_steps(timeline: AbstractTimeline) -> Int[np.ndarray, " calls"]:
     """The steps at whose start the flight software runs."""
     return timeline.nodes()[1] if timeline.events.fixes is None else np.arange(timeline.steps)
+
+
+def _is_finite(tree: PyTree) -> Bool[Array, ""]:
+    return jnp.isfinite(ravel_pytree(tree)[0]).all()
 
 
 class FlightLaw:
@@ -32,6 +42,9 @@ class FlightLaw:
     The times are those of the samples or burns, and may go on at `sample_time_s` after the run. If
     fixes are timed, late or filtered, they are those of the run's steps instead: pass each fix at
     the time it is due to arrive, and NaN at all others.
+
+    A measurement that is not finite, or is over 1e20, is rejected and never enters the memory. With
+    timed fixes it counts as none. Otherwise that call commands zero, and the next goes on.
 
     Args:
         scenario: whose navigator, law, reference and actuator limits to use. It needs a sample
@@ -51,13 +64,16 @@ class FlightLaw:
                 "an exported law is sampled; set this, and check the result again",
                 "run.sample_time",
             )
+        scenario = refined(scenario)
         self._scenario = jax.tree.map(
             lambda x: jnp.asarray(x) if eqx.is_array(x) else x, as_arrays(nominal(scenario))
         )
         self._software = FlightSoftware.of(self._scenario, self._scenario.model)
         self._has_velocity = scenario.measures_velocity
         self.sample_time_s = scenario.sample_time * scenario.units.time
-        self._unravel = ravel_pytree(self._first(0.0, jnp.ones(3), jnp.ones(3)))[1]
+        self._unravel = ravel_pytree(
+            self._first(0.0, self._delivery(0.0, jnp.ones(3), jnp.ones(3)))
+        )[1]
 
     @property
     def times_s(self) -> Float[np.ndarray, " calls"]:
@@ -67,18 +83,43 @@ class FlightLaw:
 
     def _now(self, time_s: Scalar, count: Scalar) -> Step:
         index, time = jnp.asarray(count).astype(int), time_s / self._scenario.units.time
+        timeline = self._scenario.timeline
         if self._software.plan is not None:
-            return self._scenario.timeline(index)
+            return timeline(index)
+        if (listed := timeline.events.samples.listed) is not None:  # a rejected call is not counted
+            index = jnp.sum(np.add(listed[:-1], listed[1:]) / 2 < time)
         return Step(time, time, time, index, True)
 
-    def _reading(self, position_m: Vector, velocity_m_s: Vector) -> Reading:
+    def _delivery(self, time_s: Scalar, position_m: Vector, velocity_m_s: Vector) -> Delivery:
+        """One that is rejected is not new, and holds zeros."""
         units = self._scenario.units
-        velocity = velocity_m_s / units.velocity if self._has_velocity else None
-        return Reading(position_m / units.length, velocity)
+        given = time_s, position_m, velocity_m_s if self._has_velocity else None
+        is_sound = jnp.all(jnp.abs(ravel_pytree(given)[0]) < _ABSURD)
+        _, position, velocity = jax.tree.map(lambda x: jnp.where(is_sound, x, 0.0), given)
+        velocity = None if velocity is None else velocity / units.velocity
+        return Delivery(Reading(position / units.length, velocity), is_sound)
 
-    def _first(self, time_s: Scalar, position_m: Vector, velocity_m_s: Vector) -> PyTree:
-        state = self._software.start(self._now(time_s, 0), self._reading(position_m, velocity_m_s))
-        return jax.tree.map(lambda x: jnp.asarray(x, float), (0.0, state))
+    def _on_time(self, reading: Reading, now: Step, time_s: Scalar) -> Reading:
+        """A fix with no delay, from a call that comes a little late, as it was on schedule."""
+        plan, time = self._software.plan, time_s / self._scenario.units.time
+        if plan is None or plan.delay:
+            return reading
+        late = jnp.where(jnp.abs(time - now.start) > plan.taken.slack, time - now.start, 0.0)
+        _, velocity, acceleration = self._scenario.reference(now.start)
+        return Reading(
+            reading.position - late * (velocity + late / 2 * acceleration),
+            None if reading.velocity is None else reading.velocity - late * acceleration,
+        )
+
+    def _first(self, time_s: Scalar, delivery: Delivery) -> PyTree:
+        """The count of calls, and the software's state."""
+        state = self._software.start(self._now(time_s, 0), delivery.reading)
+        state = jax.tree.map(lambda x: jnp.asarray(x, float), state)
+        if self._software.plan is not None:  # then the law starts at the first fix
+            return jnp.zeros(()), state
+        is_started = delivery.is_new & _is_finite(state)
+        blank = _UNSTARTED, jax.tree.map(jnp.zeros_like, state)
+        return choose(is_started, (0.0, state), blank)
 
     @takes_lists
     def start(
@@ -94,7 +135,9 @@ class FlightLaw:
         Returns:
             The memory, as one vector.
         """
-        return ravel_pytree(self._first(time_s, position_m, velocity_m_s))[0]
+        return ravel_pytree(self._first(time_s, self._delivery(time_s, position_m, velocity_m_s)))[
+            0
+        ]
 
     @takes_lists
     def step(
@@ -115,11 +158,29 @@ class FlightLaw:
         Returns:
             The next memory, and the command after the actuator's limits.
         """
+        return self._attempt(memory, time_s, position_m, velocity_m_s)[:2]
+
+    def _attempt(
+        self,
+        memory: Float[Array, " memory"],
+        time_s: Scalar,
+        position_m: Vector,
+        velocity_m_s: Vector,
+    ) -> tuple[Float[Array, " memory"], Vector, Scalar]:
+        """As `step`, and one if the call was taken or zero if it changed nothing."""
         count, state = self._unravel(memory)
-        delivery = Delivery(self._reading(position_m, velocity_m_s), jnp.isfinite(position_m[0]))
-        state = self._software.step(state, self._now(time_s, count), delivery)[0]
+        delivery, is_timed = self._delivery(time_s, position_m, velocity_m_s), self._software.plan
+        if not is_timed:
+            count, state = choose(count < 0, self._first(time_s, delivery), (count, state))
+        now = self._now(time_s, count)
+        reading = choose(
+            delivery.is_new, self._on_time(delivery.reading, now, time_s), delivery.reading
+        )
+        state = self._software.step(state, now, delivery._replace(reading=reading))[0]
         size = self._scenario.spacecraft.command_size(self._scenario.units)
-        return ravel_pytree((count + 1, state))[0], state.held.command * size
+        found = ravel_pytree((count + 1, state))[0], state.held.command * size, jnp.ones(())
+        is_taken = _is_finite(found) & (bool(is_timed) | (delivery.is_new & (count >= 0)))
+        return choose(is_taken, found, (memory, jnp.zeros(3), 0.0))
 
     def export(self) -> tuple[bytes, bytes]:
         """`start` and `step`, serialised for `jax.export.deserialize`. They then need only JAX."""

@@ -2,7 +2,6 @@
 
 import hashlib
 import io
-import math
 import sys
 import tempfile
 import uuid
@@ -22,6 +21,10 @@ _LIBRARIES = {"darwin": "darwin64/{}.dylib", "win32": "win64/{}.dll"}
 _UNITS = {"s": (0, 1), "m": (1, 0), "m/s": (1, -1), "m/s2": (1, -2)}
 #: As a share of a gap between calls, so that rounding does not refuse a step that ends the last.
 _SLACK = 1e-9
+#: A command appears a step of the host late, so so many steps are asked for between two calls.
+_STEPS_A_CALL = 100
+#: FMPy lengthens the step of a default experiment that has more.
+_MOST_DEFAULT_STEPS = 999
 
 
 def fmu(files: dict[str, str], interface: Interface, name: str) -> bytes:
@@ -30,7 +33,9 @@ def fmu(files: dict[str, str], interface: Interface, name: str) -> bytes:
     guid = f"{{{uuid.UUID(bytes=digest[:16])}}}"
     gap = interface.interval_s or float(np.diff(interface.times_s, prepend=0.0).max())
     end = literal(interface.last_time_s + gap * (1 + _SLACK))
-    files = files | {f"{name}_fmu.c": filled("fmu.c", name, guid=guid, end=end)}
+    # No fixed step meets uneven calls, so each may come up to a step late.
+    late = literal(0.0 if interface.interval_s else _host_step(interface))
+    files = files | {f"{name}_fmu.c": filled("fmu.c", name, guid=guid, end=end, late=late)}
     with tempfile.TemporaryDirectory() as folder:
         options = "-O2", "-shared", "-fPIC", "-fvisibility=hidden"
         library = built(files, Path(folder), *options).read_bytes()
@@ -43,6 +48,11 @@ def fmu(files: dict[str, str], interface: Interface, name: str) -> bytes:
         for path, content in members.items():
             archive.writestr(path, content)
     return packed.getvalue()
+
+
+def _host_step(interface: Interface) -> float:
+    gaps = np.diff(interface.times_s, prepend=0.0)
+    return (interface.interval_s or float(gaps[gaps > 0].min())) / _STEPS_A_CALL
 
 
 def _description(interface: Interface, name: str, guid: str, files: dict[str, str]) -> bytes:
@@ -68,9 +78,9 @@ def _description(interface: Interface, name: str, guid: str, files: dict[str, st
         SubElement(
             SubElement(units, "Unit", name=spelling), "BaseUnit", m=str(metres), s=str(seconds)
         )
-    times = {"startTime": 0.0, "stopTime": interface.times_s[-1], "stepSize": interface.interval_s}
-    given = {key: str(x) for key, x in times.items() if x is not None and math.isfinite(x)}
-    SubElement(root, "DefaultExperiment", given)
+    step = _host_step(interface)
+    stop = min(_MOST_DEFAULT_STEPS * step, interface.last_time_s + step)
+    SubElement(root, "DefaultExperiment", startTime="0", stopTime=str(stop), stepSize=str(step))
     outputs = _variables(SubElement(root, "ModelVariables"), interface)
     structure = SubElement(root, "ModelStructure")
     for part in ("Outputs", "InitialUnknowns"):

@@ -10,7 +10,6 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxsk.core.arrays import Scalar, Vector, as_arrays
-from jaxsk.core.errors import InputError
 from jaxsk.core.noise import Noise
 from jaxsk.export.flight_law import FlightLaw, calling_steps
 from jaxsk.hardware.sensor import Reading
@@ -44,8 +43,6 @@ class Vectors(NamedTuple):
         simulated = _simulated(as_arrays(scenario), np.int64(seed), int(calls[-1]) + 1)
         first, steps, is_alive = jax.device_get(simulated)
         rows = np.vstack([first, steps[calls[is_alive[calls]]]])
-        if len(rows) == 1:
-            raise InputError("the run fails before its first command; try `jaxsk simulate`", "law")
         # Replayed without its plant, a law may amplify rounding. The vectors end before that shows.
         nudged = np.nextafter(rows, np.random.default_rng(0).choice([-np.inf, np.inf], rows.shape))
         commands = np.asarray(_replayed(law, np.c_[rows[:, 0], nudged[:, 1:7]]))

@@ -7,15 +7,18 @@ import warnings
 from pathlib import Path
 
 from jaxsk.core.errors import InputError, shortened, unknown
-from jaxsk.core.files import write_atomically
+from jaxsk.core.files import write_together
 from jaxsk.core.limits import check_seed
-from jaxsk.core.text import Printable, Summary, Table
+from jaxsk.core.text import Printable, Summary, Table, duration
 from jaxsk.export import c_files
 from jaxsk.export.flight_law import FlightLaw
 from jaxsk.export.fmu import fmu
 from jaxsk.export.interface import Interface
 from jaxsk.export.vectors import Vectors
+from jaxsk.simulation.metrics import Status
+from jaxsk.simulation.refinement import refined
 from jaxsk.simulation.scenario import Scenario
+from jaxsk.simulation.simulate import simulate
 
 #: How the names of each form's files end. Each comes with the test vectors.
 _FORMS = {
@@ -82,7 +85,7 @@ def export_law(
         folder: where the files go. It is made if need be.
         to: `c` for C99, `fmu` for an FMI 2.0 co-simulation unit, or `jax` for `jax.export`.
         name: begins the name of each file and of each C function.
-        seed: of the run from which the test vectors are taken.
+        seed: of the run from which the test vectors are taken. Gains that lose it are refused.
         overwrite: whether files of these names may be replaced.
 
     Returns:
@@ -99,7 +102,9 @@ def export_law(
     check_seed(seed)
     if to == "fmu":
         c_files.find_compiler()
+    scenario = refined(scenario)
     law, replay = FlightLaw(scenario), None
+    _check_run(scenario, seed)
     interface = Interface.of(scenario, law)
     if to == "jax":
         contents: list[str | bytes] = [*law.export(), json.dumps(interface.summary(), indent=1)]
@@ -123,9 +128,18 @@ def export_law(
         problem = f"cannot be made ({error.strerror}); choose another place"
         raise InputError(problem, file=str(folder)) from None
     paths = _paths(folder, to, name)
-    for path, content in zip(paths, [*contents, vectors.csv()], strict=True):
-        write_atomically(path, content)
+    write_together(dict(zip(paths, [*contents, vectors.csv()], strict=True)))
     return Exported(paths, interface.command_unit, replay)
+
+
+def _check_run(scenario: Scenario, seed: int) -> None:
+    if not (result := simulate(scenario, seed)).ok:
+        ending = f"{Status(int(result.status))} after {duration(float(result.end_time_s))}"
+        raise InputError(
+            f"these gains lose the run that the test vectors would come from ({ending}); tune "
+            "them, or see with `jaxsk evaluate` how many runs they lose",
+            "law",
+        )
 
 
 def _paths(folder: Path, to: str, name: str) -> list[Path]:

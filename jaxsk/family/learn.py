@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxsk.analysis.evaluate import evaluate
-from jaxsk.analysis.goals import Goal, Limit, Limits, Metric, absolute_value, as_limits
+from jaxsk.analysis.goals import Goal, Limit, Limits, Metric, absolute_value, usual_limits
 from jaxsk.compiler.placement import takes_device
 from jaxsk.control.scheduled import Scheduled
 from jaxsk.core.errors import InputError, located, suggests_keywords
@@ -114,7 +114,7 @@ def learn_family(
         raise InputError("a family is one scenario with ranges; remove these", "tune.scenarios")
     tuning = read_settings(TuneSettings, settings, scenario)
     options = read_settings(FamilySettings, settings, scenario)
-    objective, limits = Goal(minimize, over), as_limits(limits)
+    objective, limits = Goal(minimize, over), usual_limits(minimize, limits)
     spans: dict[str, Any] = {
         name: [absolute_value(name, end) for end in ends] if has_units(ends) else ends
         for name, ends in (limit_ranges or {}).items()

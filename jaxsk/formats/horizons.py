@@ -2,7 +2,6 @@
 
 import json
 import re
-import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -74,12 +73,6 @@ def _table(head: str, body: str, first_line: int) -> Segment:
     kind, units = setting("Output type", "").upper(), setting("Output units").upper()
     if "CARTESIAN" not in kind or units not in _UNITS:
         raise InputError(f"this is {shortened(kind)} in {shortened(units)}; request a vector table")
-    if "GEOMETRIC" not in kind:
-        warnings.warn(
-            "the Horizons table is light-time corrected, so its states are not where the "
-            "spacecraft was at the times given; request geometric states",
-            stacklevel=2,
-        )
     if (site := setting("Center-site name", "BODY CENTER")).upper() != "BODY CENTER":
         raise InputError(f"the centre is the site {shortened(site)}; request a body's centre")
     *_, column = None, *re.finditer(r"(?m)^[ \t\"]*JD(TDB|CT|TT|UT)\b.*", head)
@@ -102,7 +95,8 @@ def _table(head: str, body: str, first_line: int) -> Segment:
         re.sub(r"\s*\(.*", "", setting(f"{role} body name")) for role in ("Target", "Center")
     )
     frame = _frame(setting("Reference frame"), setting("Coordinate syste?m", ""))
-    return Segment(name, centre, frame, times, np.array(states) * np.repeat([km, km / seconds], 3))
+    scaled = np.array(states) * np.repeat([km, km / seconds], 3)
+    return Segment(name, centre, frame, times, scaled, is_geometric="GEOMETRIC" in kind)
 
 
 def _frame(frame: str, plane: str) -> str:

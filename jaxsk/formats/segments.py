@@ -26,6 +26,7 @@ class Segment:
     epochs: Float[np.ndarray, " records"]
     states: Float[np.ndarray, "records 6"]
     useable: tuple[float, float] = (-math.inf, math.inf)
+    is_geometric: bool = True  # rather than corrected for light time
 
     def __post_init__(self) -> None:
         if self.frame not in FRAMES:
@@ -55,7 +56,8 @@ class Segment:
     def from_earth(self, kernel: Kernel) -> Float[np.ndarray, "records 6"]:
         """The states from the Earth's centre in ICRF axes."""
         rotation = np.eye(3)
-        if self.frame in ("EME2000", "J2000"):
+        # What SPICE and Horizons call J2000 is the ICRF (NAIF's Frames Required Reading).
+        if self.frame == "EME2000":
             rotation = import_extra("erfa", "ephemeris").bp00(2451545.0, 0.0)[0].T
         elif self.frame == "ECLIPJ2000":
             cos, sin = math.cos(_OBLIQUITY), math.sin(_OBLIQUITY)

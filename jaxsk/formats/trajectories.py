@@ -83,6 +83,11 @@ def as_reference(
 
 def in_order(segments: list[Segment]) -> list[Segment]:
     """Split at each burn within a segment, sorted, and with each cut where the next begins."""
+    if not all(segment.is_geometric for segment in segments):
+        raise InputError(
+            "is corrected for light time, so its states are not where the spacecraft was at the "
+            "times given; request geometric states"
+        )
     parts = [part for segment in segments for part in _split(segment)]
     instants = [part.start for part in parts if part.stop - part.start <= _SAME_TIME]
     parts = sorted((p for p in parts if p.stop - p.start > _SAME_TIME), key=lambda p: p.start)

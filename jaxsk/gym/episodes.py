@@ -1,6 +1,5 @@
 """Runs of the closed loop that wait for an action at each sample, all in one compiled call."""
 
-import os
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,7 +16,9 @@ from jaxsk.core.arrays import Vector, as_arrays, choose
 from jaxsk.core.distributions import nominal
 from jaxsk.core.errors import InputError
 from jaxsk.core.noise import Noise
+from jaxsk.core.processes import claim_jax
 from jaxsk.simulation.loop import ClosedLoop, LoopState
+from jaxsk.simulation.refinement import refined
 from jaxsk.simulation.scenario import Scenario
 
 #: Observations are clipped to this, so that the space of a lost run is still bounded.
@@ -74,8 +75,8 @@ class Episodes:
         if action_scale is not None:
             self._scale = action_scale / craft.command_size(scenario.units)
         law = _Action(jnp.zeros(3), craft.timing)
-        self._scenario = jax.device_put(as_arrays(scenario.replace(law=law)))
-        self._hold, self._process = int(hold), os.getpid()
+        self._scenario = jax.device_put(as_arrays(refined(scenario).replace(law=law)))
+        self._hold = int(hold)
         self._runs: Any = None
 
     def observed(self) -> int:
@@ -85,13 +86,13 @@ class Episodes:
 
     def begin(self, seeds: Int[np.ndarray, " runs"], chosen: Bool[np.ndarray, " runs"]) -> Report:
         """The `chosen` start anew. The report holds for those only."""
-        self._check_process()
+        claim_jax()
         runs, report = _begin(self._scenario, seeds)
         self._runs = runs if chosen.all() else _merged(chosen, runs, self._runs)
         return jax.tree.map(np.array, report)
 
     def advance(self, actions: Float[np.ndarray, "runs 3"]) -> Report:
-        self._check_process()
+        claim_jax()
         commands = self._scale * np.clip(actions, -1, 1)
         self._runs, report = _advance(self._scenario, self._runs, commands, self._hold)
         return jax.tree.map(np.array, report)
@@ -101,12 +102,6 @@ class Episodes:
 
     def close(self) -> None:
         self._runs = None
-
-    def _check_process(self) -> None:
-        if os.getpid() != self._process:
-            raise RuntimeError(
-                "JAX cannot run in a forked process; make the environment inside that process"
-            )
 
 
 def _loop(scenario: Scenario, seed: Int[Array, ""]) -> ClosedLoop:

@@ -11,10 +11,9 @@ from typing import Any
 
 import cloudpickle
 
+from jaxsk.core.processes import is_forked
 from jaxsk.gym.episodes import Episodes
 from jaxsk.simulation.scenario import Scenario
-
-_IMPORTED_BY = os.getpid()
 
 
 def episodes_here(
@@ -22,7 +21,7 @@ def episodes_here(
 ) -> "Episodes | _Remote":
     """`Episodes`, or what stands in for them after a fork."""
     arguments = scenario, action_scale, hold
-    return Episodes(*arguments) if os.getpid() == _IMPORTED_BY else _Remote(arguments)
+    return _Remote(arguments) if is_forked() else Episodes(*arguments)
 
 
 class _Remote:

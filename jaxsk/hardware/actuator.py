@@ -126,6 +126,8 @@ class AbstractActuator(Part):
     most_per_sample: ClassVar[float] = 0.25
     #: For how much of the time to the next sample a command acts.
     held_share: ClassVar[float] = 1.0
+    #: Whether commands are so rare that each is planned from a fix that is carried to its time.
+    has_cut_off: ClassVar[bool] = False
 
     @staticmethod
     def timetable(

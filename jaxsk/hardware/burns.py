@@ -55,6 +55,7 @@ class Burns(AbstractRocket):
     timing: ClassVar[Literal["sampled", "impulsive"]] = "impulsive"
     most_per_sample: ClassVar[float] = 1.0
     held_share: ClassVar[float] = 0.0
+    has_cut_off: ClassVar[bool] = True
 
     @staticmethod
     def timetable(

@@ -16,19 +16,23 @@ from jaxsk.hardware.sensor import AbstractSensor, Reading
 
 
 class FixPlan(NamedTuple):
-    """`in_transit` is the most fixes that are on their way at once, counting one just taken."""
+    """`in_transit` is the most fixes that are on their way at once, counting one just taken.
+
+    If fixes are `carried`, the software brings the newest to the time of each command.
+    """
 
     taken: Ticks
     delay: float
     in_transit: int
+    carried: bool = False
 
     @classmethod
-    def of(cls, taken: Ticks, delay: float) -> "FixPlan":
+    def of(cls, taken: Ticks, delay: float, carried: bool = False) -> "FixPlan":
         if taken.listed is None:
-            return cls(taken, delay, int((delay + taken.slack) / taken.every) + 1)
+            return cls(taken, delay, int((delay + taken.slack) / taken.every) + 1, carried)
         times = np.array(taken.listed)
         arrived = times.searchsorted(times + delay + taken.slack, side="right")
-        return cls(taken, delay, int(np.max(arrived - np.arange(len(times)))))
+        return cls(taken, delay, int(np.max(arrived - np.arange(len(times)))), carried)
 
     @property
     def delivered(self) -> Ticks:

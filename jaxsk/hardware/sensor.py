@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxsk.core.arrays import Memory, PerAxis, Vector
-from jaxsk.core.fields import NOT_NEGATIVE, POSITIVE, Part, Quantity, keyword, quantity
+from jaxsk.core.fields import NOT_NEGATIVE, POSITIVE, Option, Part, Quantity, keyword, quantity
 from jaxsk.core.noise import Noise
 from jaxsk.dynamics.base import Instant
 
@@ -28,6 +28,8 @@ class AbstractSensor(Part):
     Args:
         interval: (s) between fixes; by default one is taken at every sample.
         delay: (s) from taking a fix to its arrival.
+        cut_off: with burns, fixes are by default taken `delay` before each, and the newest is
+            carried to the burn's time. If false, they are taken at the burns and used as they are.
 
     Example:
         >>> class Rounded(jaxsk.AbstractSensor):
@@ -38,6 +40,7 @@ class AbstractSensor(Part):
 
     interval: float | None = keyword(Quantity("s", None, POSITIVE, False, static=True), None)
     delay: float = keyword(Quantity("s", None, NOT_NEGATIVE, False, static=True), 0.0)
+    cut_off: bool | None = keyword(Option(bool), None)
 
     @property
     def is_random(self) -> bool:
@@ -73,6 +76,8 @@ class Sensor(AbstractSensor):
         position_bias: (m) added to every fix.
         interval: (s) between fixes; by default one is taken at every sample.
         delay: (s) from taking a fix to its arrival.
+        cut_off: with burns, fixes are by default taken `delay` before each, and the newest is
+            carried to the burn's time. If false, they are taken at the burns and used as they are.
 
     Example:
         >>> tracking = jaxsk.Sensor("2 km", "1 cm/s", interval="1 d", delay="6 h")

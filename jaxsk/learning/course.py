@@ -9,6 +9,7 @@ import optax
 from jaxsk.analysis.checks import AS_TUNED
 from jaxsk.analysis.evaluate import Evaluation, evaluate
 from jaxsk.analysis.goals import Goal, Limit
+from jaxsk.analysis.visits import Surveyor
 from jaxsk.core.hooks import Progress, Store
 from jaxsk.core.text import Summary
 from jaxsk.learning import wiring
@@ -18,7 +19,6 @@ from jaxsk.learning.judge import Judge
 from jaxsk.learning.parameters import Parameters
 from jaxsk.learning.stepping import Stepper
 from jaxsk.learning.training import Trainer
-from jaxsk.learning.visits import Surveyor
 from jaxsk.simulation.scenario import Scenario
 from jaxsk.summaries.words import label
 from jaxsk.tuner.batch import FULL_WIDTH
@@ -141,4 +141,4 @@ def absolute(limit: Limit, tuning: Tuning) -> Limit:
     if not limit.relative:
         return limit
     own = (c for c in tuning.checks if (c.metric, c.condition) == (limit.goal.name, AS_TUNED))
-    return Limit(limit.metric, max(check.limit for check in own), limit.over)
+    return dataclasses.replace(limit, value=max(check.limit for check in own), relative=False)

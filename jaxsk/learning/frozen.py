@@ -5,8 +5,6 @@ import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeAlias
 
-import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -14,7 +12,7 @@ from jaxsk.analysis.frames import Frames
 from jaxsk.analysis.goals import Limit
 from jaxsk.analysis.loop_model import LoopModel
 from jaxsk.analysis.margins import as_reported, is_stable, limited
-from jaxsk.control.residual import IN_THE_LOOP, HeldResidual
+from jaxsk.analysis.visits import Settings, held, in_the_loop
 from jaxsk.control.scheduled import Scheduled
 from jaxsk.core.distributions import nominal
 from jaxsk.core.hooks import Progress, silent
@@ -22,7 +20,6 @@ from jaxsk.core.text import Summary
 from jaxsk.simulation.result import plain
 from jaxsk.simulation.scenario import Scenario
 
-Settings: TypeAlias = Float[np.ndarray, " settings"]
 Pool: TypeAlias = Float[np.ndarray, "points settings"]
 
 STABLE = Limit("floquet_multiplier", 1.0)
@@ -49,28 +46,14 @@ class FrozenLoops:
         self.scenario, self._frames = nominal(scenario), Frames.of(scenario)
         self.law: Scheduled = self.scenario.law
         self._factors = len(self.law.factor_names)
-        #: How many of the settings, the first, change the loop.
-        self.in_the_loop = self._factors + IN_THE_LOOP * bool(self.law.weight_names)
+        self.in_the_loop = in_the_loop(self.law)
         self._models: dict[bytes, LoopModel] = {}
         self._progress, self._searches = progress, itertools.count(1)
-
-    def held(self, settings: Settings) -> Scenario:
-        factors = np.exp(settings[: self._factors])
-        law = self.law.frozen(factors)
-        if self.law.weight_names:
-            law = HeldResidual(law, settings[self._factors : self.in_the_loop])
-        parts = law, self.law.steered(self.scenario.navigation, factors)
-        return eqx.tree_at(
-            lambda s: (s.law, s.navigation),
-            self.scenario,
-            jax.tree.map(lambda x: np.asarray(x) if eqx.is_array(x) else x, parts),
-            is_leaf=lambda node: node is None,
-        )
 
     def _model(self, settings: Settings) -> LoopModel:
         if (key := settings[: self.in_the_loop].tobytes()) not in self._models:
             self._models = dict(list(self._models.items())[-_REMEMBERED:])
-            self._models[key] = LoopModel.of(self.held(settings), self._frames)
+            self._models[key] = LoopModel.of(held(self.scenario, settings), self._frames)
         return self._models[key]
 
     def margin(

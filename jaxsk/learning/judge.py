@@ -4,13 +4,13 @@ import numpy as np
 
 from jaxsk.analysis.checks import FINER, VISITED, WHOLE_RANGE, Check
 from jaxsk.analysis.goals import Limit
+from jaxsk.analysis.visits import Surveyor, Visits
 from jaxsk.control.monitor import BOUNDED_ABOVE, BOUNDED_BOTH_WAYS, input_names
 from jaxsk.control.safeguards import Fence, Guard
 from jaxsk.core.hooks import Progress
 from jaxsk.learning import fencing
 from jaxsk.learning.frozen import FrozenLoops, Pool
 from jaxsk.learning.parameters import Parameters
-from jaxsk.learning.visits import Surveyor, Visits
 from jaxsk.tuner.problem import Problem
 from jaxsk.tuner.settings import LearnSettings
 from jaxsk.tuner.space import Point

@@ -6,7 +6,7 @@ from typing import Any
 
 import optax
 
-from jaxsk.analysis.goals import Goal, Limit, Limits, Metric, as_limits
+from jaxsk.analysis.goals import Goal, Limit, Limits, Metric, usual_limits
 from jaxsk.compiler.placement import takes_device
 from jaxsk.control.base import AbstractLaw
 from jaxsk.control.scheduled import Scheduled, base_law
@@ -134,14 +134,15 @@ def learn(
     scenarios = with_first_law(scenario)
     tuning = read_settings(TuneSettings, settings, scenarios[0])
     options = read_settings(LearnSettings, settings, scenarios[0])
-    job = {"minimize": minimize, "over": over, "limits": as_limits(limits), "seed": seed}
+    limits = usual_limits(minimize, limits)
+    job = {"minimize": minimize, "over": over, "limits": limits, "seed": seed}
     tie(store, scenario=scenario, schedule=schedule, baselines=baselines, learn=options, **job)
     if isinstance(schedule, str) and schedule not in SCHEDULES:
         raise unknown("schedule", schedule, SCHEDULES, "learn.schedule")
     if tuning.reference_within is not None:
         remedy = "learning keeps the reference fixed; tune it first and pass its gains"
         raise InputError(remedy, "tune.reference_within")
-    limits, own_store = as_limits(limits), Within(store, "learn")
+    own_store = Within(store, "learn")
     law = given = scenarios[0].law
     seeds = {"seed": seed} | derived_seeds(seed, "training", "calibration", "test", "weights")
     is_older = "first_moment" in (own_store.load("training") or ())

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxsk.analysis.goals import Limit
+from jaxsk.analysis.visits import Visits
 from jaxsk.control.laws.running_lqg import schedulable
 from jaxsk.control.monitor import LEVELS, SIGNALS, input_names
 from jaxsk.control.residual import WEIGHTS
@@ -22,7 +23,6 @@ from jaxsk.core.errors import InputError, located
 from jaxsk.core.fields import Part, gains_of
 from jaxsk.core.noise import Noise
 from jaxsk.learning.fencing import open_fence
-from jaxsk.learning.visits import Visits
 from jaxsk.simulation.loop import ClosedLoop
 from jaxsk.simulation.scenario import Scenario, dispersions_of
 from jaxsk.simulation.simulate import simulate

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxsk.core.arrays import Scalar, State, Vector, norm
+from jaxsk.core.arrays import AnyArray, Scalar, State, Vector, norm
 from jaxsk.core.errors import InputError
 from jaxsk.core.units import EARTH_GM, EARTH_RADIUS
 from jaxsk.dynamics.leader import Leader
@@ -124,18 +124,48 @@ def _from_node(follower: State, leader: State) -> Elements:
     return jnp.stack([axis, along, e_x, e_y, tilt, node * jnp.sin(own[4])])
 
 
-def _from_equinox(follower: State, leader: State) -> Elements:
+def from_equinox(follower: State, leader: State) -> Elements:
+    """Differences of the equinoctial elements, in the order and sizes of the relative ones."""
     axis, e_y, e_x, p, q, along = equinoctial_difference(follower, leader)
     return jnp.stack([axis, along, e_x, e_y, 2 * q, 2 * p])
+
+
+def in_plane(follower: State, leader: State) -> Elements:
+    """The same with angles taken in the leader's plane, not partly along the equator."""
+    axis, e_y, e_x, p, q, along = equinoctial_difference(follower, leader)
+    _, own_y, own_x, own_p, own_q, _ = equinoctial(leader)
+    scale = 2 / (1 + own_p**2 + own_q**2)
+    twist = scale * (own_p * q - own_q * p)
+    vector = e_x - twist * own_y, e_y + twist * own_x
+    return jnp.stack([axis, along + twist, *vector, scale * q, scale * p])
+
+
+def in_plane_from_node(follower: State, leader: State) -> Elements:
+    """D'Amico's, less the turn that a shift of the node alone gives to the eccentricity vector."""
+    _, _, _, p, q, _ = equinoctial(leader)
+    return turned(in_plane(follower, leader), -jnp.arctan2(p, q))
+
+
+def turned(relative: AnyArray, angle: Scalar) -> Elements:
+    """Relative elements with both of their vectors turned forwards."""
+    cos, sin = jnp.cos(angle), jnp.sin(angle)
+    axis, along, e_x, e_y, i_x, i_y = relative
+    vectors = [(cos * x - sin * y, sin * x + cos * y) for x, y in ((e_x, e_y), (i_x, i_y))]
+    return jnp.stack([axis, along, *vectors[0], *vectors[1]])
+
+
+def has_node(leader: Leader) -> bool:
+    """One that is sharp enough to count from."""
+    return leader.inclination >= _LEAST_INCLINATION
 
 
 def relative_difference(leader: Leader) -> Difference:
     """D'Amico's six: axis, mean longitude, eccentricity vector and inclination vector.
 
-    The vectors count from the node, or in the equator from the equinox.
+    The vectors count from the node if the leader has one, and otherwise from the equinox.
     """
     check_not_backwards(leader)
-    return _from_node if leader.inclination >= _LEAST_INCLINATION else _from_equinox
+    return _from_node if has_node(leader) else from_equinox
 
 
 def has_classical(leader: Leader) -> bool:

@@ -11,9 +11,10 @@ from jaxtyping import Array, Float
 
 from jaxsk.core.arrays import AnyArray, Scalar, State, as_arrays
 from jaxsk.core.distributions import nominal
-from jaxsk.core.errors import InputError
+from jaxsk.core.errors import InputError, unknown
 from jaxsk.core.matrices import inverse
 from jaxsk.core.physical import reads_units
+from jaxsk.core.units import EARTH_RADIUS
 from jaxsk.dynamics.base import AbstractDynamics
 from jaxsk.dynamics.earth_orbit import EarthOrbit, require_earth_orbit
 from jaxsk.orbits import elements
@@ -25,6 +26,9 @@ from jaxsk.orbits.spline import Spline
 _NEWTON_STEPS, _SOLVED, _CHUNK = 6, 1e-12, 512
 #: Beyond this eccentricity the projection is no circle.
 _MOST_OVAL = 0.05
+#: A share of a circle's radius by which it may be off.
+_UNSEEN = 1e-3
+ORIGINS = ("node", "equinox")
 
 
 @reads_units(along_track="m", eccentricity_vector="m", inclination_vector="m")
@@ -34,6 +38,7 @@ def relative_elements(
     eccentricity_vector: Sequence[float | str] = (0.0, 0.0),
     inclination_vector: Sequence[float | str] = (0.0, 0.0),
     natural: bool = False,
+    counted_from: str = "node",
 ) -> Spline:
     """Make a formation with constant mean relative orbital elements.
 
@@ -42,9 +47,11 @@ def relative_elements(
     Args:
         system: from `earth_orbit`.
         along_track: the mean separation along the track.
-        eccentricity_vector, inclination_vector: two components each, counted from the node.
+        eccentricity_vector, inclination_vector: two components each.
         natural: whether the follower only starts from them and then coasts, without drifting along
             the track. That is free, but J2 slowly turns and shears the figure.
+        counted_from: `node`, the leader's ascending one. Or `equinox`, as is usual in geostationary
+            orbit, which makes them differences of the equinoctial elements.
 
     Returns:
         A reference.
@@ -60,8 +67,26 @@ def relative_elements(
     vectors = {"eccentricity_vector": eccentricity_vector, "inclination_vector": inclination_vector}
     for key in (key for key, vector in vectors.items() if np.shape(vector) != (2,)):
         raise InputError('give two lengths, as ["0 m", "200 m"]', key)
+    if counted_from not in ORIGINS:
+        raise unknown("value", counted_from, ORIGINS, "counted_from")
     wanted = np.r_[0.0, along_track, eccentricity_vector, inclination_vector] / system.leader.axis
-    return _formation(system, elements.relative_difference(system.leader), wanted, natural)
+    difference = elements.relative_difference(system.leader)
+    if counted_from == "equinox":
+        return _formation(system, elements.from_equinox, wanted, natural)
+    return _from_node(system, difference, wanted, natural)
+
+
+def _from_node(
+    system: EarthOrbit, difference: Difference, wanted: Float[np.ndarray, "6"], natural: bool
+) -> Spline:
+    """Near the equator the node is too blurred to find, so it is taken to regress evenly."""
+    leader = system.leader
+    if elements.has_node(leader):
+        return _formation(system, difference, wanted, natural)
+    latus = leader.axis * (1 - leader.eccentricity**2)
+    rate = -3 * math.pi / leader.period * system.j2 * (EARTH_RADIUS / latus) ** 2
+    node = leader.raan, rate * (leader.inclination > 0)
+    return _formation(system, elements.in_plane, wanted, natural, node)
 
 
 @reads_units(radius="m", phase="rad", along_track="m")
@@ -92,11 +117,17 @@ def projected_circle(
         >>> round(float(jaxsk.projected_circle(system, "300 m")(0.0).position[1]), -1)
         300.0
     """
-    if require_earth_orbit(system, "this reference").leader.eccentricity > _MOST_OVAL:
+    system = require_earth_orbit(nominal(system), "this reference")
+    if (leader := system.leader).eccentricity > _MOST_OVAL:
         problem = f"a projected circle needs a leader's eccentricity of at most {_MOST_OVAL}"
         raise InputError(f"{problem}; use relative-elements", "kind")
     cos, sin = radius * math.cos(phase), radius * math.sin(phase)
-    return relative_elements(system, along_track, (-sin / 2, -cos / 2), (cos, -sin), natural)
+    wanted = np.array([0.0, along_track, -sin / 2, -cos / 2, cos, -sin]) / leader.axis
+    difference = elements.relative_difference(leader)
+    # D'Amico's elements distort the circle by the mean eccentricity over the inclination's tangent.
+    if leader.eccentricity + system.j2 > _UNSEEN * abs(math.tan(leader.inclination)):
+        difference = elements.in_plane_from_node
+    return _from_node(system, difference, wanted, natural)
 
 
 def element_differences(
@@ -130,10 +161,18 @@ def element_differences(
 
 
 def _formation(
-    system: EarthOrbit, difference: Difference, wanted: Float[np.ndarray, "6"], natural: bool
+    system: EarthOrbit,
+    difference: Difference,
+    wanted: Float[np.ndarray, "6"],
+    natural: bool,
+    turning: tuple[float, float] | None = None,
 ) -> Spline:
+    """`turning` is an angle and its rate, by which the vectors of relative elements are turned."""
     times = np.linspace(0, system.last_time, len(system.path.coefficients) + 1)
-    knots = (_coasting if natural else _held)(as_arrays(system), difference, wanted, times)
+    each = np.tile(wanted, (len(times), 1))
+    if turning is not None:
+        each = np.array(jax.vmap(elements.turned)(each, turning[0] + turning[1] * times))
+    knots = (_coasting if natural else _held)(as_arrays(system), difference, each, times)
     return Spline.through(knots, system.last_time)
 
 
@@ -151,7 +190,7 @@ def _coasting(
     system: EarthOrbit, difference: Difference, wanted: np.ndarray, times: np.ndarray
 ) -> Float[np.ndarray, "times 9"]:
     """The drift is measured from the first whole orbit to the last."""
-    leader, wanted = system.leader, wanted.copy()
+    leader, wanted = system.leader, wanted[:1].copy()
     orbit = np.searchsorted(times, leader.period)
     phase = 2 * math.pi * (times[-orbit] - times[0]) / leader.period
     ends = np.r_[:orbit, -orbit:0]
@@ -160,15 +199,15 @@ def _coasting(
         start = _states(system, difference, wanted, times[:1])[0]
         knots = coast(system, start, times[1], len(times) - 1)
         longitudes = np.asarray(_differences(system, along, times[ends], knots[ends, :6]))[:, 1]
-        wanted[0] += (longitudes[orbit:].mean() - longitudes[:orbit].mean()) / (1.5 * phase)
+        wanted[0, 0] += (longitudes[orbit:].mean() - longitudes[:orbit].mean()) / (1.5 * phase)
     return knots
 
 
 def _states(
     system: EarthOrbit, difference: Difference, wanted: np.ndarray, times: np.ndarray
 ) -> Float[np.ndarray, "times 6"]:
-    chunks = np.resize(times, (math.ceil(len(times) / _CHUNK), _CHUNK))
-    solved = [_solved(system, difference, wanted, chunk) for chunk in chunks]
+    chunks = np.resize(np.arange(len(times)), (math.ceil(len(times) / _CHUNK), _CHUNK))
+    solved = [_solved(system, difference, wanted[rows], times[rows]) for rows in chunks]
     states, misses = (np.concatenate(each)[: len(times)] for each in zip(*solved, strict=True))
     if not np.all(misses < _SOLVED):
         raise InputError(
@@ -199,12 +238,12 @@ def _differences(
 def _solved(
     system: EarthOrbit,
     difference: Difference,
-    wanted: Float[np.ndarray, "6"],
+    wanted: Float[np.ndarray, "times 6"],
     times: Float[AnyArray, " times"],
 ) -> tuple[Float[Array, "times 6"], Float[Array, " times"]]:
     """The relative states that have these mean elements, and how far they miss them."""
 
-    def solve(time: Scalar) -> tuple[State, Scalar]:
+    def solve(wanted: AnyArray, time: Scalar) -> tuple[State, Scalar]:
         def miss(state: State) -> tuple[Elements, Elements]:
             found = _mean_difference(system, difference, time, state) - wanted
             return found, found
@@ -215,4 +254,4 @@ def _solved(
 
         return jax.lax.fori_loop(0, _NEWTON_STEPS, improve, (jnp.zeros(6), jnp.zeros(())))
 
-    return jax.vmap(solve)(times)
+    return jax.vmap(solve)(wanted, times)

@@ -5,7 +5,7 @@ plant -> sensor -> navigator -> law -> limits -> faults -> actuator -> plant
 
 import dataclasses
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from jaxsk.core import paths
 from jaxsk.core.arrays import Memory, Scalar, Vector
 from jaxsk.core.clock import Step
 from jaxsk.core.errors import located
-from jaxsk.core.noise import Noise
+from jaxsk.core.noise import Louder, Noise
 from jaxsk.core.solvers import as_solver, take_step
 from jaxsk.dynamics.base import Instant
 from jaxsk.hardware.actuator import Firing
@@ -27,6 +27,9 @@ from jaxsk.orbits.reference import Target
 from jaxsk.simulation.metrics import Accumulator, Effort, Scorer
 from jaxsk.simulation.scenario import Scenario
 from jaxsk.simulation.software import FlightSoftware, SoftwareState
+
+#: After a part's path, it names a value that multiplies all the noise that the part draws.
+NOISE = " (its noise)"
 
 
 class LoopState(NamedTuple):
@@ -75,6 +78,7 @@ class ClosedLoop:
     software: FlightSoftware
     noise: Noise
     probe: Vector | None = None  # added to the actuator's input, unknown to the software
+    values: Mapping[str, Array] = dataclasses.field(default_factory=dict)
 
     @classmethod
     def of(
@@ -82,7 +86,8 @@ class ClosedLoop:
     ) -> "ClosedLoop":
         drawn = paths.with_leaves(scenario, values)
         link = Link(drawn.sensor or ExactSensor(), drawn.outages, drawn.timeline.events.fixes)
-        return cls(drawn, link, FlightSoftware.of(drawn, scenario.model, smoothing), noise)
+        software = FlightSoftware.of(drawn, scenario.model, smoothing)
+        return cls(drawn, link, software, noise, None, values)
 
     def step(self, loop_state: LoopState, index: Int[Array, ""]) -> tuple[LoopState, Record]:
         return self.advance(loop_state, self.scenario.timeline(index))
@@ -164,16 +169,21 @@ class ClosedLoop:
     def _faults(self) -> list[Fault]:
         return [fault for fault in self.scenario.faults if isinstance(fault, Fault)]
 
+    def _stream(self, path: str, name: str | None = None) -> Any:
+        """The noise of the part at this `path`, which is drawn under that or another `name`."""
+        noise, factor = self.noise.branch(name or path), self.values.get(path + NOISE)
+        return noise if factor is None else Louder(noise, factor)
+
     def _sensed(
         self, now: Step, position: Vector, velocity: Vector, time: Scalar | None = None
     ) -> Instant:
-        noise = self.noise.branch("sensor").branch(self.link.fix_number(now))
+        noise = self._stream("sensor").branch(self.link.fix_number(now))
         time = now.start if time is None else time
         return Instant(time, position, velocity, self.scenario.system, noise)
 
     def _firing(self, now: Step, position: Vector, time: Scalar | None = None) -> Firing:
         scenario, time = self.scenario, now.start if time is None else time
-        noise = self.noise.branch("actuator").branch(now.sample)
+        noise = self._stream("spacecraft", "actuator").branch(now.sample)
         place = time, position, scenario.reference.during(now.start, time), scenario.system, noise
         timing = now.end - now.start, now.is_sample, self.software.model.sample_time
         return Firing(*place, *timing, self.software.smoothing)
@@ -199,7 +209,7 @@ class ClosedLoop:
     def _kick(self, now: Step) -> Vector:
         total, kicks = jnp.zeros(3), self.scenario.kicks.items()
         for (number, kick), ticks in zip(kicks, self.scenario.timeline.events.kicks, strict=True):
-            noise = self.noise.branch(f"disturbances.{number}").branch(ticks.latest(now.start))
+            noise = self._stream(f"disturbances.{number}").branch(ticks.latest(now.start))
             total += jnp.where(ticks.strikes(now), kick.jump(noise), 0.0)
         return total
 
@@ -208,7 +218,7 @@ class ClosedLoop:
         total = system.acceleration(time, position, velocity)
         for number, disturbance in enumerate(self.scenario.disturbances):
             with located(name := f"disturbances.{number}"):
-                noise = self.noise.branch(name).branch(now.sample)
+                noise = self._stream(name).branch(now.sample)
                 total += disturbance(Instant(time, position, velocity, system, noise))
         return total
 

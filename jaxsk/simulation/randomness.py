@@ -6,6 +6,7 @@ from jaxtyping import PyTree
 from jaxsk.compiler.programs import depends_on
 from jaxsk.control.base import Model
 from jaxsk.core.distributions import nominal
+from jaxsk.core.fields import is_built_in
 from jaxsk.core.noise import Noise
 from jaxsk.dynamics.base import AbstractDisturbance, Instant
 from jaxsk.dynamics.kicks import Kick
@@ -17,7 +18,7 @@ NoisyPart = AbstractActuator | AbstractSensor | AbstractDisturbance
 
 def draws_noise(part: NoisyPart | None, model: Model) -> bool:
     """jaxsk's own parts know when their noise is zero. Those of users are traced."""
-    if part is None or part.is_random or type(part).__module__.startswith("jaxsk."):
+    if part is None or part.is_random or is_built_in(part):
         return bool(part is not None and part.is_random)
     return depends_on(lambda noise: _outputs(nominal(part), model, noise), Noise.of_run(0, 0))
 

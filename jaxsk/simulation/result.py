@@ -148,7 +148,7 @@ def result_columns(results: Result) -> dict[str, np.ndarray]:
 
 def in_order(metrics: dict[str, Value]) -> dict[str, Value]:
     """Fuel and error first. JAX sorts the keys of a dictionary that it returns."""
-    return {name: metrics[name] for name in METRICS if name in metrics}
+    return {name: metrics[name] for name in (*METRICS, *metrics) if name in metrics}
 
 
 def plain(value: Any) -> Any:

@@ -11,6 +11,8 @@ from jaxsk.core.fields import NOT_NEGATIVE, POSITIVE, Option, Part, keyword, opt
 from jaxsk.core.solvers import SOLVERS, as_solver
 from jaxsk.orbits.passages import PLACES
 
+MOST_REFINEMENT = 1024
+
 
 def _time(default: object, bounds: tuple[float, float] = POSITIVE, size: int | None = None) -> Any:
     return quantity("s", default, bounds=bounds, size=size, static=True)
@@ -39,6 +41,8 @@ class Run(Part):
         burn_at: where on the reference to burn, instead of `sample_time`: `apoapsis`, `periapsis`,
             `xz-crossing`, or a true anomaly (rad).
         solver: `rk4`, the name of one of diffrax's solvers, or any explicit diffrax solver.
+        refine: whether `refinement` is raised until halving the step changes fuel and error by
+            under 1 %.
 
     Example:
         >>> run = jaxsk.Run("2 periods", sample_time="6 h", score_from="30 d")
@@ -54,11 +58,12 @@ class Run(Part):
     capture_within: Scalar | None = quantity("m", None, bounds=POSITIVE)
     first_burn: float = _time(0.0, NOT_NEGATIVE)
     burn_times: tuple[float, ...] | None = _time(None, NOT_NEGATIVE, size=0)
-    refinement: int = option(int, 1, bounds=(1, 1024))
+    refinement: int = option(int, 1, bounds=(1, MOST_REFINEMENT))
     burn_at: str | float | None = keyword(Option(str, PLACES, others=float, unit="rad"), None)
     solver: str | diffrax.AbstractSolver = keyword(
         Option(str, tuple(SOLVERS), others=diffrax.AbstractSolver), "rk4"
     )
+    refine: bool = keyword(Option(bool), True)
 
     def __check_init__(self) -> None:
         for name in ("score_from", "first_burn"):

@@ -1,21 +1,26 @@
 """Everything that defines a run."""
 
+import copy
 import dataclasses
 import math
-from typing import Any, NamedTuple, Self
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PyTree
 
 from jaxsk.control.base import AbstractLaw, Model
 from jaxsk.control.scheduled import Scheduled, base_law
 from jaxsk.core import paths
-from jaxsk.core.arrays import PerAxis, PerState, Vector, is_traced
+from jaxsk.core.arrays import PerAxis, PerState, Vector, is_traced, outside_transformations
+from jaxsk.core.bare import Yardsticks, check_bare
+from jaxsk.core.concrete import LastConcrete
 from jaxsk.core.distributions import AbstractDistribution, is_distribution, nominal
 from jaxsk.core.errors import InputError, located, shortened, unknown
-from jaxsk.core.fields import Part, Quantity, converted, gains_of, quantity
+from jaxsk.core.fields import Bare, Part, Quantity, converted, gains_of, left_out, quantity
 from jaxsk.core.noise import Noise
 from jaxsk.core.quantities import Scales
 from jaxsk.core.units import DAY, Units
@@ -87,7 +92,7 @@ class Scenario(Part):
     Args:
         system: the dynamics, such as a `CR3BP`.
         reference: the trajectory to follow.
-        law: the control law.
+        law: the control law. Gains that it leaves out are proposed, as a navigator's are.
         run: the duration, the sample time and the scoring, as a `Run`.
         spacecraft: the actuator; by default thrusters with no limit.
         sensor: without one, the law sees the exact state.
@@ -120,14 +125,21 @@ class Scenario(Part):
     faults: tuple[Fault | SensorOutage, ...] = eqx.field(default=(), converter=tuple)
     timeline: AbstractTimeline = None  # type: ignore[assignment]
     navigation: AbstractNavigator | None = None
+    _last_concrete: LastConcrete = eqx.field(default=LastConcrete(), static=True, repr=False)
+    #: Gives a part the gains that it leaves out. A later layer sets this, as it needs the margins.
+    _completed: ClassVar[Callable[[Any, "Scenario"], Any]]
 
     def __post_init__(self) -> None:
         self._check_types()
         self._convert_units()
         self._check_pairing()
+        self._choose_cut_off()
         if self.timeline is None or self.timeline.events.needs != self._needs():
             system, reference = nominal((self.system, self.reference))
             self.timeline = make_timeline(system, reference, self.run, self._needs())
+        self._check_bare_gains()
+        self._propose_missing_gains()
+        self._last_concrete = self._last_concrete.updated(self)
         if not is_traced((self.system, self.reference, self.law)):
             with located("law"), jax.ensure_compile_time_eval():
                 base_law(nominal(self.law)).check_design(self.model)
@@ -146,6 +158,30 @@ class Scenario(Part):
             with located(name):
                 setattr(self, name, converted(getattr(self, name), lambda: scales_of(self)))
 
+    def _check_bare_gains(self) -> None:
+        bare = {
+            gain.path: (np.asarray(gain.value), gain.declared.unit)
+            for gain in self.gains.values()
+            if isinstance(gain.value, Bare)
+        }
+        if bare and (plant := concrete(without(self, "law", "navigation"))):
+            check_bare(bare, yardsticks_of(plant))
+        for name in {path.partition(".")[0] for path in bare}:
+            setattr(self, name, jax.tree.map(_unmarked, getattr(self, name)))
+
+    def _propose_missing_gains(self) -> None:
+        for name in ("navigation", "law"):  # the law's stability depends on the navigator
+            whole = getattr(self, name)
+            if whole is None or not (missing := left_out(part := base_law(whole))):
+                continue
+            if (plant := concrete(without(self, "law", name))) is None:
+                remedy = "give it, or take it from jaxsk.propose outside the transformation"
+                problem = f"cannot be proposed from traced values; {remedy}"
+                raise InputError(problem, f"{name}.{missing[0]}")
+            with outside_transformations():
+                part = type(self)._completed(part, plant)
+            setattr(self, name, whole.replace(law=part) if isinstance(whole, Scheduled) else part)
+
     def _needs(self) -> Needs:
         sensor = self.sensor or ExactSensor()
         has_state = type(sensor).start is not AbstractSensor.start
@@ -156,7 +192,14 @@ class Scenario(Part):
             (sensor.interval, sensor.delay) if is_planned else None,
             tuple((kick.first, kick.every) for kick in self.kicks.values()),
             self.reference.joints,
+            bool(sensor.cut_off) and self.spacecraft.has_cut_off,
         )
+
+    def _choose_cut_off(self) -> None:
+        sensor = self.sensor or ExactSensor()
+        may_be_old = sensor.interval or sensor.delay or self.outages
+        if sensor.cut_off is None and may_be_old and self.spacecraft.has_cut_off:
+            self.sensor = sensor.replace(cut_off=True)
 
     def _check_pairing(self) -> None:
         run = self.run
@@ -285,6 +328,30 @@ class Scenario(Part):
         """Whether runs differ from one another."""
         parts: list[NoisyPart | None] = [self.spacecraft, self.sensor, *self.disturbances]
         return bool(self.dispersions) or any(draws_noise(part, self.model) for part in parts)
+
+
+def _unmarked(leaf: object) -> object:
+    return np.asarray(leaf) if isinstance(leaf, Bare) else leaf
+
+
+def concrete(scenario: Scenario) -> Scenario | None:
+    """With each traced value as it last was outside a transformation; None if one never was."""
+    return scenario._last_concrete.put_into(scenario)
+
+
+def without(scenario: Scenario, *parts: str) -> Scenario:
+    """With None for these parts, unchecked."""
+    other = copy.copy(scenario)
+    vars(other).update(dict.fromkeys(parts))
+    return other
+
+
+def yardsticks_of(scenario: Scenario) -> Yardsticks:
+    system, interval = nominal(scenario.system), scenario.timeline.interval
+    with outside_transformations():
+        return Yardsticks(
+            scenario.units, system.time_scale, interval, float(system.escape_distance)
+        )
 
 
 def scales_of(scenario: Scenario) -> Scales:

@@ -15,6 +15,7 @@ from jaxsk.core import limits, smooth
 from jaxsk.core.arrays import AnyArray, Scalar, as_arrays, choose
 from jaxsk.core.noise import Noise
 from jaxsk.simulation.loop import ClosedLoop, LoopState, Record
+from jaxsk.simulation.refinement import refined
 from jaxsk.simulation.result import History, Result
 from jaxsk.simulation.scenario import Scenario
 
@@ -34,6 +35,8 @@ def simulate(
 ) -> Result:
     """Simulate one closed-loop run, with fixed steps of the scenario's solver.
 
+    The steps are first cut finer, if halving them would change the result.
+
     It works under `jax.jit`, `jax.grad`, `jax.jacfwd` and `jax.vmap`. Changing a gain, a physical
     value, the seed or a positive smoothing does not recompile.
 
@@ -44,7 +47,7 @@ def simulate(
         smoothing: the relative width over which limits and switches are rounded; 0 is the exact
             law.
         history: whether to return the trajectory as well as the metrics.
-        every: keep one step in this many of the history, and every step with a burn or a kick.
+        every: keep one of the scenario's own steps in this many, and every one with a burn or kick.
         device: `gpu` for jaxsk's CUDA kernels, which pay under `jax.vmap` of many runs. Otherwise
             it runs on the CPU, or inside your own `jax.jit` wherever that does.
 
@@ -60,6 +63,8 @@ def simulate(
         limits.check_seed(seed)
     if history:
         limits.check_history(scenario.timeline.steps, every)
+    given, scenario = scenario, refined(scenario)
+    every *= scenario.run.refinement // given.run.refinement
     width = None if smooth.is_exact(smoothing) else smoothing
     with asked_for(device).active():
         numbers = jnp.asarray(seed, int), jnp.asarray(index, int)

@@ -14,6 +14,7 @@ from jaxsk.hardware.actuator import AbstractActuator, Limited, Request
 from jaxsk.hardware.fixes import Delivery, FixPlan
 from jaxsk.hardware.sensor import Reading
 from jaxsk.navigation.base import AbstractNavigator, Fix, NewestFix, OnBoard
+from jaxsk.navigation.carried import CarriedFix
 from jaxsk.orbits.reference import AbstractReference
 from jaxsk.simulation.scenario import Scenario
 
@@ -53,10 +54,11 @@ class FlightSoftware:
     @classmethod
     def of(cls, scenario: Scenario, model: Model, smoothing: Scalar = 0.0) -> "FlightSoftware":
         """The scenario may be a drawn one. Its law is prepared on the nominal `model`."""
-        plan, navigator = scenario.timeline.events.fixes, scenario.navigation or NewestFix()
+        plan = scenario.timeline.events.fixes
         law, has_velocity = scenario.law.prepare(model), not plan or scenario.measures_velocity
+        unfiltered = CarriedFix() if plan and plan.carried and has_velocity else NewestFix()
         parts = model, scenario.reference, law, scenario.spacecraft
-        return cls(*parts, smoothing, plan, navigator, has_velocity)
+        return cls(*parts, smoothing, plan, scenario.navigation or unfiltered, has_velocity)
 
     def start(self, now: Step, reading: Reading) -> SoftwareState:
         state = SoftwareState(None, self.actuator.first_order(), Limited(jnp.zeros(3), 0.0))

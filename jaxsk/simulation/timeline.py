@@ -40,6 +40,7 @@ class Needs(NamedTuple):
     fixes: tuple[float | None, float] | None = None  # the interval and the delay
     kicks: tuple[tuple[float, float | None], ...] = ()  # the first, and how often
     joints: tuple[float, ...] = ()  # where one segment of the reference meets the next
+    cut_off: bool = False  # whether fixes are timed for the commands, and carried to them
 
 
 class Events(NamedTuple):
@@ -56,7 +57,12 @@ class Events(NamedTuple):
         slack, plan = samples.slack, None
         if needs.fixes is not None:
             interval, delay = needs.fixes
-            plan = FixPlan.of(Ticks(0.0, interval, slack) if interval else samples, delay)
+            taken = samples
+            if interval:
+                taken = Ticks(0.0, interval, slack)
+            elif needs.cut_off:
+                taken = _cut_offs(samples, delay)
+            plan = FixPlan.of(taken, delay, needs.cut_off)
             if plan.in_transit > _MOST_IN_TRANSIT:
                 problem = f"puts {plan.in_transit:,} fixes on their way at once"
                 remedy = "shorten it, or lengthen sensor.interval"
@@ -95,6 +101,15 @@ class Events(NamedTuple):
             )
             edges = np.sort(np.r_[edges, times[~near]])
         return edges
+
+
+def _cut_offs(commands: Ticks, delay: float) -> Ticks:
+    """`delay` before each command. One that would fall before the start is not taken."""
+    earliest = delay - commands.slack
+    times = tuple(max(time - delay, 0.0) for time in commands.listed or () if time >= earliest)
+    if not times:
+        raise InputError("is so long that no fix arrives before a burn; shorten it", "sensor.delay")
+    return Ticks(times[0], commands.every, commands.slack, times)
 
 
 class AbstractTimeline(eqx.Module):

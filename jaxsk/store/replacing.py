@@ -10,18 +10,21 @@ import re
 import shutil
 from collections.abc import Collection
 from pathlib import Path
+from typing import Any
 
 from jaxsk.core.errors import InputError
+from jaxsk.formats.text import MEGABYTE, read_text
 
 RESULT, CHECKPOINT, JOB, PAGE = "result.json", "checkpoint", "job.json", "report.html"
 NEW = ".jaxsk-new"
+MOST_RECORD_BYTES = 100 * MEGABYTE
 #: Every name that a command gives to a file. Windows and macOS take no heed of case.
 _RESULT_NAME = re.compile(
     r"result\.json|scenario\.toml|picture\.png|loop\.npz|gains(-\d+)*\.toml"
     r"|runs(-\d+)?\.csv|(runs|history)(-\d+|-before|-after)?\.npz",
     re.IGNORECASE,
 )
-#: The last line of a page, in every release.
+#: The last line of a page.
 _PAGE_MARK = re.compile(rb"Made \S+ with seed \d+; jaxsk ")
 
 
@@ -29,11 +32,16 @@ def is_own_page(path: Path) -> bool:
     return path.is_file() and _PAGE_MARK.search(path.read_bytes()) is not None
 
 
+def record_in(folder: Path) -> dict[str, Any]:
+    """Empty unless the folder has the record of a result, which lists its `files`."""
+    with contextlib.suppress(ValueError, LookupError, TypeError, RecursionError):
+        record = json.loads(read_text(folder / RESULT, MOST_RECORD_BYTES))
+        return record | {"files": set(record["files"])}
+    return {}
+
+
 def _listed(folder: Path) -> set[str]:
-    """The files that the record in this folder names. There are none if it is not a record."""
-    with contextlib.suppress(OSError, ValueError, LookupError, TypeError, RecursionError):
-        return set(json.loads((folder / RESULT).read_bytes())["files"])
-    return set()
+    return record_in(folder).get("files", set())
 
 
 def check_replaceable(folder: Path, inputs: Collection[Path]) -> None:

@@ -16,12 +16,13 @@ import jax
 import numpy as np
 import numpy.typing as npt
 
+from jaxsk.compiler.cluster import from_first
 from jaxsk.core.errors import InputError, located
 from jaxsk.core.files import write_atomically
 from jaxsk.core.text import Summary
 from jaxsk.core.version import __version__
 from jaxsk.formats.keys import check_version
-from jaxsk.formats.text import MEGABYTE, read_text
+from jaxsk.formats.text import read_text
 from jaxsk.store import replacing
 from jaxsk.store.arrays import read_arrays, write_arrays
 from jaxsk.store.replacing import CHECKPOINT, JOB, NEW, RESULT
@@ -29,7 +30,8 @@ from jaxsk.store.replacing import CHECKPOINT, JOB, NEW, RESULT
 if TYPE_CHECKING:
     from filelock import BaseFileLock
 
-VERSION = 1
+#: A result of version 1 leaves to the defaults of its release what version 2 writes down.
+VERSION = 2
 _LOCK = ".lock"
 
 
@@ -104,27 +106,11 @@ def _is_free(path: Path) -> bool:
     return {p.name for p in path.iterdir()} <= {_LOCK, NEW} and not (path / NEW / RESULT).exists()
 
 
-def _holds_job(path: Path, key: JobKey) -> bool:
-    marker = path / CHECKPOINT / JOB
-    if not marker.is_file():
-        return False
-    noted = _read_json(marker)
-    return (noted.get("job"), noted.get("details", key.details)) == key
-
-
-def _from_writer(numbers: list[int]) -> list[int]:
-    if jax.process_count() == 1:
-        return numbers
-    from jax.experimental.multihost_utils import broadcast_one_to_all
-
-    return broadcast_one_to_all(np.array(numbers)).tolist()
-
-
 class ResultFolder:
     """A folder that is empty, or holds this same job unfinished, or may be overwritten.
 
     It is locked until `release`, or until the process ends, so no two jobs ever share one. The
-    job's `inputs` are never replaced.
+    job's `inputs` are never replaced. `version` is the format by whose defaults they were read.
     """
 
     is_tied = True  # by its key
@@ -136,35 +122,41 @@ class ResultFolder:
         key: JobKey,
         overwrite: bool = False,
         inputs: Collection[Path] = (),
+        version: int = VERSION,
     ) -> None:
         def place(number: int) -> Path:
             return out or Path("results", f"{name}-{number}" if number > 1 else name)
 
         self._key, self.is_writer = key, jax.process_index() == 0
-        self._inputs = inputs
+        self._inputs, self._version = inputs, version
         self._lock: BaseFileLock | None = None
         number, refusal = 1, None
         while self.is_writer and (refusal := self._claim(place(number), overwrite)) and not out:
             number += 1
         self.path = place(number)
-        found = [number, bool(refusal), self.is_writer and _holds_job(self.path, key)]
-        number, is_refused, is_resumed = _from_writer(list(map(int, found)))
-        self.path, self.resumed = place(number), bool(is_resumed)
+        found = [number, bool(refusal), self.is_writer and self._version_of_job(self.path)]
+        #: `begun_in` is the format's version in which the job that is resumed was begun, or zero.
+        number, is_refused, self.begun_in = from_first(list(map(int, found)))
+        self.path, self.resumed = place(number), bool(self.begun_in)
         if is_refused:
             raise refusal or InputError("was refused by the first process", file=str(self.path))
         self._checkpoint, self._written = Checkpoint(self.path / CHECKPOINT), {RESULT}
-        if jax.process_count() > 1:
-            from jax.experimental.multihost_utils import sync_global_devices
-
-            sync_global_devices("every process has looked at the folder")
+        from_first([0])  # so that none writes before all have looked at the folder
         self._is_marked = self.resumed
+
+    def _version_of_job(self, path: Path) -> int:
+        """Zero unless the folder holds this job unfinished."""
+        marker, key = path / CHECKPOINT / JOB, self._key
+        noted = _read_json(marker) if marker.is_file() else {}
+        is_same = (noted.get("job"), noted.get("details", key.details)) == key
+        return int(noted["version"]) if is_same and int(noted["version"]) <= self._version else 0
 
     def _claim(self, path: Path, overwrite: bool) -> InputError | None:
         """Take the folder, or say why not."""
         import filelock
 
         def is_usable() -> bool:
-            return overwrite or _is_free(path) or _holds_job(path, self._key)
+            return overwrite or _is_free(path) or self._version_of_job(path) > 0
 
         refused = functools.partial(InputError, file=str(path))
         taken = refused("already holds files; choose another --out, or add --overwrite")
@@ -216,7 +208,7 @@ class ResultFolder:
         if self.is_writer and not self._is_marked:
             self._remove_checkpoint()
             _make(self._checkpoint.path)
-            marker = json.dumps({"version": VERSION} | self._key._asdict())
+            marker = json.dumps({"version": self._version} | self._key._asdict())
             write_atomically(self._checkpoint.path / JOB, marker)
             self._is_marked = True
         self._checkpoint.save(name, arrays)
@@ -256,7 +248,7 @@ class ResultFolder:
 
 
 def _read_json(path: Path) -> dict[str, Any]:
-    text = read_text(path, 100 * MEGABYTE)
+    text = read_text(path, replacing.MOST_RECORD_BYTES)
     with located(file=str(path)):
         try:
             record = json.loads(text)

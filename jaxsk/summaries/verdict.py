@@ -37,9 +37,11 @@ def limit_sentences(checks: Checks) -> list[str]:
 
     def standing(check: Summary) -> tuple[int, float]:
         reached = check["value"] if check.get("bound") is None else check["bound"]
-        load = math.inf if reached is None else reached / check["limit"]
+        gap = (
+            math.inf if reached is None else (reached - check["limit"]) / (abs(check["limit"]) or 1)
+        )
         severity = ["met", "not shown", "missed"].index(_status(check))
-        return severity, -load if check["is_lower"] else load
+        return severity, -gap if check["is_lower"] else gap
 
     sentences = []
     for key in dict.fromkeys((c["metric"], c["over"]) for c in checks if c["over"]):
@@ -50,7 +52,7 @@ def limit_sentences(checks: Checks) -> list[str]:
         if check.get("share_beyond"):
             text += f"; at most {percent(check['share_beyond'])} of all runs are worse"
         elif bound is not None:
-            text += f", and at most {figure(name, bound)}"
+            text += f", and {_side(check)} {figure(name, bound)}"
         if check.get("share_beyond") or bound is not None:
             text += f" with {_confidence([check])}"
         sentences.append(f"{text}: {_status(check)}.")
@@ -70,13 +72,16 @@ def failure_sentence(checks: Checks) -> str | None:
 
 def _what(check: Summary) -> str:
     is_drawn = check["over"] not in ("", "nominal") and check.get("confidence", True)
-    return label(check["metric"]) + (f", {statistic(check['over'])}" if is_drawn else "")
+    over = statistic(check["over"], check["is_lower"])
+    return label(check["metric"]) + (f", {over}" if is_drawn else "")
+
+
+def _side(check: Summary) -> str:
+    return "at least" if check["is_lower"] else "at most"
 
 
 def _limit(check: Summary) -> str:
-    return (
-        f"at {'least' if check['is_lower'] else 'most'} {figure(check['metric'], check['limit'])}"
-    )
+    return f"{_side(check)} {figure(check['metric'], check['limit'])}"
 
 
 def _value(check: Summary) -> str:

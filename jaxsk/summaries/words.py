@@ -119,8 +119,10 @@ def figure(metric: str, value: object, missing: str | None = None, joint: str = 
     return measure(value, unit_of(metric), missing, joint)
 
 
-def statistic(over: str) -> str:
+def statistic(over: str, low_is_bad: bool = False) -> str:
     """What a statistic over the runs is called."""
+    if low_is_bad and over.startswith("p"):
+        over = f"p{100 - float(over[1:]):g}"
     if over.startswith("cvar"):
         return f"mean of the worst {100 - float(over[4:]):g} % of runs"
     if over.startswith("p"):

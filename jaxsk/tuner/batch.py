@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,33 +11,20 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from jaxsk.analysis.devices import Farm, Farms, Job, Placed, compile_together, over_runs
 from jaxsk.analysis.evaluate import Evaluation
-from jaxsk.analysis.goals import Metric
+from jaxsk.analysis.goals import TOTALS, Metric, measured
 from jaxsk.compiler.placement import Processor
 from jaxsk.compiler.programs import pruned
 from jaxsk.control.base import AbstractLaw
 from jaxsk.control.scheduled import base_law
-from jaxsk.core import paths
-from jaxsk.core.distributions import Normal, is_distribution
-from jaxsk.core.errors import InputError, unknown
 from jaxsk.core.noise import Noise
 from jaxsk.simulation.result import Result
 from jaxsk.simulation.scenario import Scenario
 from jaxsk.simulation.simulate import run_loop
 from jaxsk.tuner.space import Point, Points, Space
+from jaxsk.tuner.spreads import have_tails, spread, uncertainties
 
-_NOISE_LEVELS = ("_noise", "sigma", "magnitude_error", "fixed_error", "pointing_error")
 #: However few the draws, a search simulates enough sets of gains at once to fill the blocks.
 FULL_WIDTH = 64
-
-
-def uncertainties(scenario: Scenario) -> list[str]:
-    """The paths of the distributions and of the noise levels."""
-    levels = [
-        p
-        for p in paths.quantities(scenario)
-        if p.endswith(_NOISE_LEVELS) and not p.startswith(("law.", "navigation."))
-    ]
-    return sorted({*scenario.dispersions, *levels})
 
 
 class Draws(NamedTuple):
@@ -57,9 +44,10 @@ class Simulated(NamedTuple):
 
 
 class _Program(NamedTuple):
-    """What is compiled. `spreads` are logarithms of factors on the uncertainties.
+    """What is compiled. `spreads` are logarithms of factors on the `uncertainties`.
 
-    With `shares_design`, all the runs of a block take the gains of its first.
+    With `shares_design`, all the runs of a block take the gains of its first. A user's metric sees
+    totals such as fuel divided by `stretch`, so its limit holds in a longer run as theirs do.
     """
 
     metrics: tuple[Metric, ...]
@@ -67,16 +55,24 @@ class _Program(NamedTuple):
     truncate: int
     task: str
     shares_design: bool
+    uncertainties: tuple[str, ...]
+    stretch: float
 
     def _fly(self, shared: PyTree, x: Array, spreads: Array, index: Array) -> tuple[Array, Result]:
         scenario, space, seed, width = shared
         scenario, noise = space.apply(scenario, x), Noise.of_run(seed, index)
         drawn = scenario.draw(noise)
-        values = _spread(scenario, drawn, spreads)
+        values: dict[str, Any] = spread(
+            scenario, drawn, dict(zip(self.uncertainties, spreads, strict=True))
+        )
         result = run_loop(scenario, values, noise, width, int(self.history), self.truncate)
         drawn = {path: values[path] for path in drawn}
-        result = Result(result.status, result.end_time_s, result.metrics, drawn, result.history)
-        row = jnp.stack([_measure(metric, result) for metric in self.metrics])
+        shared_out = {
+            name: value / self.stretch if name in (*TOTALS, "delta_v_axes_m_s") else value
+            for name, value in result.metrics.items()
+        }
+        users = Result(result.status, result.end_time_s, shared_out, drawn, result.history)
+        row = jnp.stack([measured(x, users if callable(x) else result) for x in self.metrics])
         return row, Result(result.status, result.end_time_s, result.metrics, drawn)
 
     def __call__(self, arguments: PyTree, block: PyTree) -> tuple[Array, Result] | Array:
@@ -94,29 +90,6 @@ class _Program(NamedTuple):
         if self.task == "forward":
             return jax.jvp(total, (x,), (direction,))[1][None]
         return jax.grad(total)(x)[None]
-
-
-def _measure(metric: Metric, result: Result) -> Array:
-    if not callable(metric) and metric not in result.metrics:
-        raise unknown("metric for this scenario", metric, result.metrics)
-    value = jnp.asarray(metric(result) if callable(metric) else result.metrics[metric], float)
-    if value.shape:
-        raise InputError(
-            f"a metric must be one number, but this has the shape {value.shape}; sum it"
-        )
-    return value
-
-
-def _spread(scenario: Scenario, drawn: dict[str, Array], spreads: Array) -> dict[str, Array]:
-    """Exactly the drawn values if `spreads` are zero."""
-    values, leaves = dict(drawn), paths.leaves(scenario)
-    for path, growth in zip(uncertainties(scenario), jnp.expm1(spreads), strict=True):
-        centre, value = (
-            leaves[path].nominal if path in drawn else 0.0,
-            drawn.get(path, leaves[path]),
-        )
-        values[path] = value + growth * (value - centre)
-    return values
 
 
 class Batch:
@@ -137,10 +110,12 @@ class Batch:
         history: bool = False,
         truncate: int = 0,
         sets_at_once: int = 1,
+        stretch: float = 1.0,
     ) -> None:
         """With nothing random to draw, a device simulates `sets_at_once` sets of gains together."""
         self.scenario, self.space, self.metrics, self.mode = scenario, space, tuple(metrics), mode
-        self.spreads = np.zeros(len(uncertainties(scenario)))
+        self.uncertainties = uncertainties(scenario)
+        self.spreads = np.zeros(len(self.uncertainties))
         self.is_random = scenario.is_random
         # A Riccati sweep, a filter, a network or a reference costs too much to have for each run.
         self.shares_design = type(base_law(scenario.law)).prepare is not AbstractLaw.prepare or any(
@@ -157,7 +132,8 @@ class Batch:
                 return count * max(runs, 0 if self.shares_design else processor.free_width)
             return max(runs, FULL_WIDTH) if self.is_random else sets_at_once * count
 
-        program = _Program(self.metrics, history, truncate, "values", self.shares_design)
+        how = "values", self.shares_design, tuple(self.uncertainties), stretch
+        program = _Program(self.metrics, history, truncate, *how)
         steps = scenario.timeline.steps
         self._values = Farms(program, steps, runs, width)
         self._gradient = Farms(program._replace(task=mode), steps, runs, lambda _: runs)
@@ -168,10 +144,7 @@ class Batch:
 
     def widened(self, factor: float) -> Float[np.ndarray, " uncertainties"]:
         """The spreads that widen normal distributions and noise. The others have no tail."""
-        leaves = paths.leaves(self.scenario)
-        values = [leaves[path] for path in uncertainties(self.scenario)]
-        has_tail = [isinstance(value, Normal) or not is_distribution(value) for value in values]
-        return np.log(factor) * np.array(has_tail, float)
+        return np.log(factor) * have_tails(self.scenario, self.uncertainties)
 
     def _shared(self, width: float, seed: int) -> tuple[Scenario, Space, np.int64, np.float64]:
         return self.scenario, self.space, np.int64(seed), np.float64(width)

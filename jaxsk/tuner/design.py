@@ -1,5 +1,6 @@
 """The figures that follow from the gains with no run: margins, and a free reference's shift."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -13,6 +14,7 @@ from jaxsk.analysis.frames import Frames
 from jaxsk.analysis.goals import REFERENCE_SHIFT, Limit
 from jaxsk.analysis.loop_model import LoopModel
 from jaxsk.analysis.margins import limited
+from jaxsk.analysis.visits import Settings, extreme_settings, held
 from jaxsk.compiler.kept import kept_jit
 from jaxsk.core.arrays import as_arrays
 from jaxsk.simulation.scenario import Scenario
@@ -22,6 +24,8 @@ from jaxsk.tuner.space import Point, Space
 _PHASES = 128
 #: The step of a difference. A point this near to a solved one needs no search of its own.
 _NARROW = 1e-4
+#: A quick way to a margin of a loop that is very like a solved one.
+Nearby = Callable[[LoopModel], float]
 
 
 class Design:
@@ -31,9 +35,10 @@ class Design:
         self.scenario, self.space, self.limits = scenario, space, limits
         self.names = [limit.goal.name for limit in limits]
         self._shift_arguments = as_arrays(scenario), space, nominal
-        self._frames = Frames.of(scenario) if set(self.names) - {REFERENCE_SHIFT} else None
+        self._on_margins = {x.goal.name: x for x in limits if x.goal.name != REFERENCE_SHIFT}
+        self._frames = Frames.of(scenario) if self._on_margins else None
         self._known: dict[tuple[bytes, bool], np.ndarray] = {}
-        self._solved: tuple[Point, dict[str, Callable[[LoopModel], float]]] | None = None
+        self._solved: tuple[Point, dict[str, Nearby]] | None = None
 
     def __call__(self, x: Point, in_full: bool = False) -> Float[np.ndarray, " limits"]:
         """A search needs margins only near their limits. A verdict needs them `in_full`."""
@@ -47,18 +52,40 @@ class Design:
     def _margins(self, x: Point, in_full: bool) -> dict[str, float]:
         if self._frames is None:
             return {}
-        model = LoopModel.of(self.space.apply(self.scenario, x), self._frames)
-        solved, second = self._solved, self.scenario.units.time
-        if solved and not in_full and model.is_finite and np.abs(x - solved[0]).max() < 2 * _NARROW:
+        scenario, solved = self.space.apply(self.scenario, x), self._solved
+        if in_full:
+            each = [self._solve(self._model(scenario, s), True) for s in extreme_settings(scenario)]
+            return {
+                name: float((np.min if limit.is_lower else np.max)([one[name][0] for one in each]))
+                for name, limit in self._on_margins.items()
+            }
+        model = self._model(scenario, self._weakest)
+        if solved and model.is_finite and np.abs(x - solved[0]).max() < 2 * _NARROW:
             return {name: nearby(model) for name, nearby in solved[1].items()}
-        found = {
-            name: limited(name, model, second, None if in_full or limit.relative else limit.value)
-            for name, limit in zip(self.names, self.limits, strict=True)
-            if name != REFERENCE_SHIFT
-        }
-        if not in_full:
-            self._solved = x, {name: nearby for name, (_, nearby) in found.items()}
+        found = self._solve(model, False)
+        self._solved = x, {name: nearby for name, (_, nearby) in found.items()}
         return {name: value for name, (value, _) in found.items()}
+
+    def _model(self, scenario: Scenario, settings: Settings | None) -> LoopModel:
+        assert self._frames is not None
+        return LoopModel.of(held(scenario, settings), self._frames)
+
+    def _solve(self, model: LoopModel, in_full: bool) -> dict[str, tuple[float, Nearby]]:
+        second = self.scenario.units.time
+        return {
+            name: limited(name, model, second, None if in_full or limit.relative else limit.value)
+            for name, limit in self._on_margins.items()
+        }
+
+    @functools.cached_property
+    def _weakest(self) -> Settings | None:
+        """A search holds a schedule where its disk margin is least at the starting gains."""
+
+        def disk_margin(settings: Settings | None) -> float:
+            return limited("disk_margin", self._model(self.scenario, settings), 1.0, None)[0]
+
+        visited = extreme_settings(self.scenario)
+        return min(visited, key=disk_margin) if len(visited) > 1 else visited[0]
 
     def gradient(self, x: Point, weights: Float[np.ndarray, " limits"]) -> Point:
         """Of the weighted sum. Margins are differenced in the gains, which alone decide them."""

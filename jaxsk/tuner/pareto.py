@@ -140,11 +140,11 @@ def pareto(
     goal, limits = Goal(metric), as_limits(limits)
     ordered = sorted(absolute_value(metric, level) for level in levels)
     others = [limit for limit in limits if limit.goal.metric != goal.metric]
-    statistic = next((limit.over for limit in limits if limit not in others), "mean")
+    statistic = next((limit.over for limit in limits if limit not in others), None)
     if any(limit.relative for limit in others):
         raise InputError("a relative limit would move from point to point; give a unit", "limits")
 
-    limits = (Limit(metric, ordered[len(ordered) // 2], statistic), *others)
+    limits = (Limit(metric, ordered[len(ordered) // 2], statistic), *others)  # type: ignore[arg-type]
     tunings = {}
     for position, (name, scenario) in enumerate(scenarios.items()):
         tuner = Tuner.of(scenario, minimize, limits, over, seed, **settings)

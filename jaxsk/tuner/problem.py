@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxsk.analysis.devices import MANY_CALLS, compile_together
+from jaxsk.analysis.evaluate import evaluate
 from jaxsk.analysis.goals import Goal, Limit
 from jaxsk.compiler.placement import cpu, processor_for
 from jaxsk.core.errors import InputError
@@ -122,6 +123,7 @@ class Problem:
     def __post_init__(self) -> None:
         if not self.objective.is_flown:
             raise InputError("a margin can be a limit but not the objective", "minimize")
+        self.limits = tuple(map(self._with_scale, self.limits))
         self.goals = [self.objective, *(limit.goal for limit in self.limits)]
         simulated = (goal.metric for goal in self.goals if goal.is_flown)
         self.metrics = list(dict.fromkeys((*simulated, *self.other_metrics)))
@@ -138,12 +140,23 @@ class Problem:
         self._designs = dict(zip(self.batches, designs, strict=True))
         self._simulated: dict[tuple[Batch, RunPlan], dict[bytes, np.ndarray]] = {}
 
-    def batch(self, scenario: Scenario) -> Batch:
+    def _with_scale(self, limit: Limit) -> Limit:
+        """A limit of zero has no size of its own to measure a miss by."""
+        if limit.value or limit.scale:
+            return limit
+        options: dict[str, Any] = {"metrics": [limit.metric], "history": self.settings.history}
+        (values,) = evaluate(self.scenarios[0], _FEWEST_FOR_TAIL, **options).metrics.values()
+        return dataclasses.replace(
+            limit, scale=float(np.abs(values[np.isfinite(values)]).max(initial=0))
+        )
+
+    def batch(self, scenario: Scenario, stretch: float = 1.0) -> Batch:
+        """`stretch` is how many times as long as the run that is tuned its own is."""
         is_simple = self._operations.run < _SIMPLE_STEP * self.scenarios[0].timeline.steps
         has_many = self.mode == "differences" and len(self.space.start) > 2 * len(cpu().devices)
         how = self.mode, self.settings.history, self.truncate
         sets = _SETS_AT_ONCE if is_simple and has_many else 1
-        return Batch(scenario, self.space, self.metrics, self.draws, *how, sets)
+        return Batch(scenario, self.space, self.metrics, self.draws, *how, sets, stretch)
 
     def compile(self, others: Sequence[Batch] = ()) -> None:
         """The gradients come first, since they take longest."""

@@ -1,8 +1,10 @@
 """Gains for a law from what its scenario says."""
 
+import contextlib
 import dataclasses
+import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -11,14 +13,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxsk.analysis import floquet
+from jaxsk.analysis.frames import Frames
+from jaxsk.analysis.loop_model import LoopModel
 from jaxsk.compiler.kept import brief_jit
 from jaxsk.control.base import AbstractLaw, Memory, Observation, Timing
 from jaxsk.control.sizing import Sizing
 from jaxsk.core import paths
-from jaxsk.core.arrays import Scalar, Vector, as_arrays
+from jaxsk.core.arrays import Scalar, Vector, as_arrays, is_traced
 from jaxsk.core.distributions import awaits_units, nominal
 from jaxsk.core.errors import InputError, located, unknown
-from jaxsk.core.fields import Quantity, declarations, defaults_of
+from jaxsk.core.fields import Quantity, declarations, defaults_of, left_out
 from jaxsk.core.noise import Noise
 from jaxsk.dynamics.base import AbstractDisturbance, AbstractDynamics, Instant
 from jaxsk.navigation.base import AbstractNavigator
@@ -35,6 +40,14 @@ _SETTLINGS_IN_RUN, _SETTLINGS_UNSCORED = 15.0, 4.0
 _OVER_FREE_MOTION = 3.0
 #: No size is taken as less than this share of the error, since laws divide by them.
 _LEAST = 1e-3
+#: An actuator this many times as fast as the bandwidth leaves every proposal stable.
+_PROMPT = 20.0
+#: Factors on the proposed bandwidth. The proposal is brisk, and least fuel lies at slower loops.
+PACES = (1.0, 0.5, 0.25, 0.1, 0.03, 2.0, 5.0)
+#: Where none of those is stable: loops tried for each gain, and the first step in its logarithm.
+_TRIES_A_GAIN, _FIRST_STEP = 40, 0.7
+#: That search ends at this logarithm of the Floquet multiplier.
+_CLEARLY_STABLE = -0.5
 
 
 def propose(
@@ -54,6 +67,9 @@ def propose(
     Returns:
         An instance of `law`.
 
+    Raises:
+        InputError: if no gains are found that keep the linearised loop stable.
+
     Example:
         >>> law = jaxsk.propose(jaxsk.LinearADRC, jaxsk.load("hill-hold"))
         >>> print(law.observer_bandwidth / law.controller_bandwidth)
@@ -64,18 +80,108 @@ def propose(
         if isinstance(declared, Quantity) and awaits_units(given.get(name)):
             with located(name):
                 given[name] = declared.read(given[name], scales_of(scenario))
-    return law(**proposed_gains(law, size_up(scenario, error), given) | given)
+    return _stable(law, lambda gains: law(**gains | given), given, scenario, error)
+
+
+def completed(part: Law, scenario: Scenario, error: float | None = None, check: bool = True) -> Law:
+    """If it leaves a gain out, with the proposal for all that it has no value for."""
+    if not left_out(part):
+        return part
+    values = {name: getattr(part, name) for name in declarations(part)}
+    given = {name: value for name, value in values.items() if value is not None}
+
+    def make(gains: Mapping[str, Any]) -> Law:
+        return dataclasses.replace(part, **{n: gains[n] for n in gains.keys() - given.keys()})
+
+    with located("law" if isinstance(part, AbstractLaw) else "navigation"):
+        return _stable(type(part), make, given, scenario, error, check)
+
+
+Scenario._completed = completed
+
+
+def _stable(
+    kind: type[Law],
+    make: Callable[[dict[str, Any]], Law],
+    given: Mapping[str, object],
+    scenario: Scenario,
+    error: float | None,
+    check: bool = True,
+) -> Law:
+    """The proposal. Where it is in doubt and proves unstable, the nearest gains that are not."""
+    sizing, has_room = _sized(scenario, error)
+    first = make(gains := proposed_gains(kind, sizing, given))
+    if not (check and isinstance(first, AbstractLaw)) or is_traced(first):
+        return first
+    # A burn law is designed on the very transitions between its burns, however far apart.
+    is_sure = (first.has_robust_proposal and has_room) or scenario.timeline.has_timetable
+    if is_sure or not scenario.spacecraft.takes(first):
+        return first
+    growth = functools.partial(_growth, scenario, make)
+    if not growth(gains) >= 0:  # a law with no derivative cannot be judged
+        return first
+    paced = (dataclasses.replace(sizing, bandwidth=pace * sizing.bandwidth) for pace in PACES)
+    gains = min((proposed_gains(kind, each, given) for each in paced), key=growth)
+    free = [
+        n for n in gains.keys() - given.keys() if getattr(declarations(kind)[n], "tuned", False)
+    ]
+    if growth(gains) >= 0 and free:
+        gains = _steadied(gains, sorted(free), growth)
+    if growth(gains) < 0:
+        return make(gains)
+    if any(getattr(declarations(kind)[n], "tuned", False) for n in gains.keys() & given.keys()):
+        return first  # the user's own gains may be the cause, and are simulated as they are
+    raise InputError(
+        "has no stable gains to propose, since commands come too seldom or too late for this "
+        "orbit; shorten run.sample_time and any delay or lag, use the law lqg, or give the gains"
+    )
+
+
+def _growth(scenario: Scenario, make: Callable[..., Any], gains: dict[str, Any]) -> float:
+    """The logarithm of the loop's largest Floquet multiplier with these gains."""
+    loop = scenario.replace(law=make(gains))
+    model = LoopModel.of(loop, Frames.of(loop))
+    return floquet.growth(model, model.a) if model.is_finite else math.nan
+
+
+def _steadied(
+    gains: dict[str, Any], free: list[str], growth: Callable[[dict[str, Any]], float]
+) -> dict[str, Any]:
+    """With a factor on each free gain, by Nelder and Mead's search for a decaying loop."""
+    from scipy.optimize import minimize
+
+    def scaled(logs: Float[np.ndarray, " free"]) -> dict[str, Any]:
+        return gains | {name: gains[name] * np.exp(x) for name, x in zip(free, logs, strict=True)}
+
+    def cost(logs: Float[np.ndarray, " free"]) -> float:
+        with contextlib.suppress(InputError):  # a gain has left its range
+            return max(np.nan_to_num(growth(scaled(logs)), nan=math.inf), _CLEARLY_STABLE)
+        return math.inf
+
+    def stop_if_stable(intermediate_result: Any) -> None:
+        if intermediate_result.fun <= _CLEARLY_STABLE:
+            raise StopIteration
+
+    simplex = _FIRST_STEP * np.eye(len(free) + 1, len(free), -1)
+    options = {"initial_simplex": simplex, "maxfev": _TRIES_A_GAIN * len(free)}
+    found = minimize(
+        cost, simplex[0], method="Nelder-Mead", options=options, callback=stop_if_stable
+    )
+    return scaled(found.x)
 
 
 def proposed_gains(law: type[Law], sizing: Sizing, given: Mapping[str, object]) -> dict[str, Any]:
     """What the law proposes, checked against what it declares."""
-    gains = dict(law.propose(dataclasses.replace(sizing, given=nominal(dict(given)))))
+    known = {name: value for name, value in given.items() if not is_traced(value)}
+    proposal = law.propose(dataclasses.replace(sizing, given=nominal(known)))
+    gains = {name: np.asarray(x) if type(x) is float else x for name, x in proposal.items()}
     declared, defaults = declarations(law), defaults_of(law)
     with located(f"{law.__name__}.propose"):
         for name in gains.keys() - declared.keys():
             raise unknown("gain", name, declared)
     for name in declared:
-        if name not in gains | defaults | dict(given):
+        is_needed = name not in defaults or getattr(declared[name], "proposed", False)
+        if is_needed and name not in gains | dict(given):
             raise InputError("is missing; add it", name)
     return gains
 
@@ -100,6 +206,11 @@ def without_law(
 
 def size_up(scenario: Scenario, error: float | None = None) -> Sizing:
     """`error` is the position error to aim for, if it is known."""
+    return _sized(scenario, error)[0]
+
+
+def _sized(scenario: Scenario, error: float | None) -> tuple[Sizing, bool]:
+    """And whether the samples and the actuator leave room for a loop that outruns the plant."""
     run, interval = scenario.run, scenario.timeline.interval
     plant = scenario.system, scenario.reference, scenario.injection, scenario.disturbances
     times = run.duration * (np.arange(_TIMES) + 0.5) / _TIMES
@@ -121,7 +232,7 @@ def size_up(scenario: Scenario, error: float | None = None) -> Sizing:
     slowest = _OVER_FREE_MOTION * float(free_motion)
     rate = max(slowest, min(settling, _fastest_unsaturated(scenario, position, velocity)))
     plan = scenario.timeline.events.fixes
-    oldest = max(interval, plan.taken.every + plan.delay if plan else 0.0)
+    oldest = max(interval, plan.taken.every + plan.delay * (not plan.carried) if plan else 0.0)
     rate = min(rate, scenario.spacecraft.most_per_sample / oldest)
 
     transient = max(position, velocity / rate, push / rate**2)
@@ -132,7 +243,7 @@ def size_up(scenario: Scenario, error: float | None = None) -> Sizing:
         or 1e-6 * float(nominal(scenario.system).escape_distance)
     )
     least = _LEAST * error
-    return Sizing(
+    sizing = Sizing(
         bandwidth=rate,
         interval=interval,
         error=error,
@@ -143,7 +254,10 @@ def size_up(scenario: Scenario, error: float | None = None) -> Sizing:
         velocity_noise=max(velocity_noise, least * rate) if scenario.measures_velocity else None,
         fix_interval=None if scenario.sensor is None else scenario.sensor.interval,
         time_scale=scenario.system.time_scale,
+        system=nominal(scenario.system),
     )
+    is_prompt = not 0 < scenario.spacecraft.fastest_rate < _PROMPT * rate
+    return sizing, rate >= slowest and is_prompt
 
 
 def _typical(vectors: Float[np.ndarray, "... 3"]) -> float:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jaxtyping import Float
 
-from jaxsk.analysis.goals import Limits, Metric
+from jaxsk.analysis.goals import Limit, Limits, Metric
 from jaxsk.analysis.statistics import mean_interval
 from jaxsk.compiler.placement import takes_device
 from jaxsk.core.errors import InputError, suggests_keywords
@@ -154,7 +154,7 @@ def ranked(tuners: Mapping[str, Tuner], progress: Progress, store: Store | None)
     tunings: dict[str, Tuning] = {}
     values, notes = {}, []
     for position, (name, tuner) in enumerate(tuners.items()):
-        meter, is_alike = labelled(progress, name), tuner.problem.limits == first.problem.limits
+        meter, is_alike = labelled(progress, name), _asked(tuner) == _asked(first)
         tuner.compile(meter, tunings[first_name].checks if position and is_alike else None)
         if not is_alike:
             notes.append(f"{name} was tuned under other limits than {first_name}.")
@@ -175,6 +175,10 @@ def ranked(tuners: Mapping[str, Tuner], progress: Progress, store: Store | None)
     order = sorted(tunings, key=standing)
     notes += [f"{name}: {note}" for name in order[1:] for note in tunings[name].notes]
     return Ranking({name: tunings[name] for name in order}, values, seed, [*dict.fromkeys(notes)])
+
+
+def _asked(tuner: Tuner) -> list[Limit]:
+    return [dataclasses.replace(limit, scale=None) for limit in tuner.problem.limits]
 
 
 def _objective_values(tuner: Tuner, x: Point, seed: int, count: int) -> Float[np.ndarray, " runs"]:

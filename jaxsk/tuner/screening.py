@@ -13,14 +13,12 @@ from jaxsk.control.scheduled import base_law
 from jaxsk.core.distributions import nominal
 from jaxsk.core.fields import declarations
 from jaxsk.simulation.scenario import Scenario
-from jaxsk.tuner.proposal import proposed_gains, size_up
+from jaxsk.tuner.proposal import PACES, proposed_gains, size_up
 from jaxsk.tuner.space import Point, Points, Space
 
 _DECADE = math.log(10)
 #: Each set scatters its gains by up to a number of decades that is drawn from this range.
 _SCATTER = (0.5, 3.0)
-#: Factors on the proposed bandwidth. The proposal is brisk, and least fuel lies at slower loops.
-_PACES = (1.0, 0.5, 0.25, 0.1, 0.03, 2.0, 5.0)
 #: The law's other designs are tried at only so many of the bandwidths, to keep the screen small.
 _PACED_ALTERNATIVES = 3
 #: The chance that crossing replaces a gain: under a half, so that most of the best set stays.
@@ -39,7 +37,7 @@ def proposals(scenario: Scenario, error: float | None, free: list[str]) -> list[
     given = {name: value for name, value in given.items() if name not in names}
     paced = [
         dataclasses.replace(sizing, bandwidth=pace * sizing.bandwidth, given=given)
-        for pace in _PACES
+        for pace in PACES
     ]
     found = [proposed_gains(type(law), each, given) for each in paced if names]
     found += [

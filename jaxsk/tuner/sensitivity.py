@@ -4,14 +4,16 @@ import numpy as np
 
 from jaxsk.core.text import Summary
 from jaxsk.simulation.result import plain
-from jaxsk.tuner.batch import uncertainties
 from jaxsk.tuner.problem import Problem, RunPlan
 from jaxsk.tuner.space import GainBlock, Point
+from jaxsk.tuner.spreads import CHANCE
 
 #: The first gives the derivative. The other two are the one percent that it is meant to predict.
 _STEPS = np.array([1e-6, 0.01, -0.01])
 #: By how much the two may differ: a size that nobody would act on, and a share.
 _SLIGHT, _SHARE = 0.03, 0.25
+#: One percent of a chance changes hardly any run, so that is moved so many times as far.
+_OF_CHANCE = 50.0
 
 
 def sensitivities(problem: Problem, x: Point, flights: RunPlan) -> Summary:
@@ -21,12 +23,14 @@ def sensitivities(problem: Problem, x: Point, flights: RunPlan) -> Summary:
     derivative that does not predict what one percent does is None. So are all those of a figure
     that has no derivative to speak of, which `withheld` names.
     """
-    batch, paths = problem.batches[0], uncertainties(problem.scenarios[0])
+    batch, paths = problem.batches[0], problem.batches[0].uncertainties
     gains = [(b, part) for b, part in problem.space.parts() if isinstance(b, GainBlock)]
     directions = np.zeros((len(gains) + len(paths), len(x) + len(paths)))
     for direction, (block, part) in zip(directions, gains, strict=False):
         direction[part] = block.growth(x[part])
-    directions[len(gains) :, len(x) :] = np.eye(len(paths))
+    is_chance = np.array([False] * len(gains) + [path.endswith(CHANCE) for path in paths], bool)
+    reaches = np.where(is_chance, _OF_CHANCE, 1.0)
+    directions[len(gains) :, len(x) :] = np.diag(reaches[len(gains) :])
     moves = np.vstack([np.zeros(directions.shape[1]), *(step * directions for step in _STEPS)])
     draws = batch.draws(flights.seed, flights.runs)
     simulated = batch.fly_many(x + moves[:, : len(x)], flights.width, draws, moves[:, len(x) :])
@@ -39,7 +43,8 @@ def sensitivities(problem: Problem, x: Point, flights: RunPlan) -> Summary:
             continue
         with np.errstate(invalid="ignore"):
             narrow, up, down = (column[1:].reshape(3, -1) / column[0] - 1) / _STEPS[:, None]
-            wide = (up + down) / 2
+            wide = (up + down) / 2 / reaches
+            narrow = np.where(is_chance, wide, narrow)
             holds = np.abs(narrow - wide) <= _SLIGHT + _SHARE * np.abs(wide)
         # Where most slopes that matter fail, those that pass do so by chance.
         matters = ~(np.maximum(np.abs(narrow), np.abs(wide)) <= _SLIGHT)

@@ -53,8 +53,9 @@ def tune(
         scenario: one, or several that all use the first one's law. The limits then hold in each,
             and the worst objective is minimised.
         minimize: a metric's name, or a differentiable function from a `Result` to a number.
-        limits: `Limit` objects, or bounds on means by metric, as `{"mean_error": "5 km"}`. With no
-            limit on the error, the cheapest law is not to thrust.
+        limits: `Limit` objects, or their values by metric, as `{"mean_error": "5 km"}`. That on
+            a peak holds in 99 runs of 100, and the others on the mean. By default, fuel is
+            minimised within the mean error of the starting gains.
         over: the objective's statistic over the runs: `mean`, `worst`, or such as `p95` or
             `cvar95`.
         seed: from which the training, calibration and validation seeds derive.

@@ -6,21 +6,20 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike
 
-from jaxsk.analysis.brief import TOLERANCE, missed_disturbances
 from jaxsk.analysis.checks import FINER, Check, slack_limits
 from jaxsk.analysis.evaluate import Evaluation, evaluate
 from jaxsk.analysis.floor import ERROR_METRICS
-from jaxsk.analysis.goals import REFERENCE_SHIFT, Goal, Limit, Limits, Metric, as_limits
-from jaxsk.analysis.step_check import is_integrable, require_stable_step
-from jaxsk.control.scheduled import base_law
+from jaxsk.analysis.goals import REFERENCE_SHIFT, Goal, Limit, Limits, Metric, usual_limits
+from jaxsk.analysis.step_check import require_stable_step
 from jaxsk.core import paths
 from jaxsk.core.distributions import nominal
 from jaxsk.core.errors import InputError
-from jaxsk.core.fields import at_default
 from jaxsk.core.hooks import Progress, Store
 from jaxsk.core.identity import tie
 from jaxsk.core.limits import check_runs
 from jaxsk.hardware.faults import Fault
+from jaxsk.simulation.brief import TOLERANCE, missed_disturbances
+from jaxsk.simulation.refinement import refined
 from jaxsk.simulation.scenario import Scenario
 from jaxsk.summaries.rivals import NONE_BINDS
 from jaxsk.tuner.batch import Batch
@@ -42,16 +41,18 @@ _MOST_DIFFERENCES = 24
 
 
 def with_first_law(scenario: Scenario | Sequence[Scenario]) -> list[Scenario]:
+    """And with the steps that it needs in each."""
     given = [scenario] if isinstance(scenario, Scenario) else list(scenario)
     if len({each.units for each in given}) != 1:
         raise InputError("they must have the same model units, to share gains", "tune.scenarios")
     # Idle faults give a healthy scenario the shape of a faulty one, and so its compiled programs.
     most, idle = max(len(each.faults) for each in given), Fault(0.0, 0.0)
     shared = {"law": given[0].law, "navigation": given[0].navigation}
-    return [
+    alike = [
         each.replace(**shared, faults=each.faults + (idle,) * (most - len(each.faults)))
         for each in given
     ]
+    return [*map(refined, alike)]
 
 
 class Tuner:
@@ -67,9 +68,11 @@ class Tuner:
         self.seeds |= derived_seeds(seed, "training", "calibration", "starts", *VALIDATIONS)
         self.options, self.notes = options, list[str]()
         first = scenarios[0]
+        for scenario in scenarios:
+            require_stable_step(scenario)
         self._as_written = Space(tuple(self._gain_blocks(first)))
         proposed = proposals(first, _error_limit(first, limits), self._as_written.gain_names)
-        self.scenarios = self._integrable(scenarios, proposed)
+        self.scenarios = scenarios
         self.problem, self.first = self._pose(objective, limits, proposed)
         located = [self.problem.space.locate(gains, self.first) for gains in proposed]
         self.proposed: Points = np.reshape(located, (-1, len(self.first)))
@@ -89,29 +92,13 @@ class Tuner:
         """From the arguments of `tune`."""
         scenarios = with_first_law(scenario)
         options = read_settings(TuneSettings, settings, scenarios[0])
-        return cls(scenarios, Goal(minimize, over), as_limits(limits), options, seed)
+        return cls(scenarios, Goal(minimize, over), usual_limits(minimize, limits), options, seed)
 
     def _gain_blocks(
         self, scenario: Scenario, *proposal: dict[str, Any]
     ) -> Sequence[AbstractBlock]:
         options = self.options
         return gain_blocks(scenario, options.free, options.bounds, options.share_axes, *proposal)
-
-    def _integrable(
-        self, scenarios: list[Scenario], proposed: list[dict[str, Any]]
-    ) -> list[Scenario]:
-        """Defaults know nothing of the scenario. If they ring on its step, the proposal starts."""
-        law, proposal = scenarios[0].law, proposed[0] if proposed else {}
-        gains = {n: v for n, v in proposal.items() if law is base_law(law) and at_default(law, n)}
-        if gains and not all(map(is_integrable, scenarios)):
-            scenarios = [each.with_gains(**gains) for each in scenarios]
-            self.notes.append(
-                f"The step is too coarse for the default {' and '.join(sorted(gains))}, so the "
-                "starting gains are the law's proposal."
-            )
-        for each in scenarios:
-            require_stable_step(each)
-        return scenarios
 
     def _pose(
         self, objective: Goal, limits: tuple[Limit, ...], proposed: list[dict[str, Any]]
@@ -193,7 +180,7 @@ class Tuner:
             search.note(NONE_BINDS)
         checks = list(verdict.checks)
         for case, scenario in enumerate(self.scenarios):
-            for missed in missed_disturbances(scenario):
+            for missed in () if scenario.run.refine else missed_disturbances(scenario):
                 what = f"share of disturbances.{missed.number} that the step misses"
                 checks.append(Check(case, FINER, what, "", missed.share, 0.0, TOLERANCE))
                 search.note(f"{missed.message}.")

@@ -81,7 +81,11 @@ class Validator:
             scenario = batch.scenario
             self._add(case, AS_TUNED, batch)
             if stretched := longer_ones[case]:
-                self._add(case, LONGER, problem.batch(stretched))
+                self._add(
+                    case,
+                    LONGER,
+                    problem.batch(stretched, stretched.run.duration / scenario.run.duration),
+                )
             finer = scenario.with_run(refinement=2 * scenario.run.refinement)
             self._add(case, FINER, problem.batch(finer))
 
@@ -101,7 +105,7 @@ class Validator:
 
     def with_limit(self, index: int, value: float) -> "Validator":
         """The same compiled conditions, with another number for one absolute limit."""
-        other, factor = copy.copy(self), value / self.problem.limits[index].value
+        other, factor = copy.copy(self), (value or 1.0) / (self.problem.limits[index].value or 1.0)
         other.conditions = [
             dataclasses.replace(
                 c, bounds=[*c.bounds[:index], c.bounds[index] * factor, *c.bounds[index + 1 :]]
@@ -182,9 +186,9 @@ class Validator:
             over = goal.over if goal.is_flown else "nominal"
             value = goal.of(column) if goal.is_flown else as_reported(goal.name, column[0])
             figures = float(value), goal.standard_error(column), condition.bounds[i]
-            checks[i] = Check(*where, goal.name, over, *figures, limit.is_lower)
+            checks[i] = Check(*where, goal.name, over, *figures, limit.is_lower, scale=limit.scale)
             if goal.is_flown and risk and len(column):
-                bound = confidence.upper_bound(goal, column, risk)
+                bound = confidence.worst_bound(goal, column, risk)
                 checks[i] = self._with_confidence(checks[i], len(column), risk, bound)
         return checks
 
@@ -235,11 +239,6 @@ def _omissions(problem: Problem, horizon: float, longer_ones: list[Scenario | No
         elif stretched.run.duration < (1 - 1e-9) * horizon * scenario.run.duration:
             length = duration(stretched.run.duration * scenario.units.time)
             found.append(f"The longer run{which} was cut to {length}, where {cause}.")
-    found += [
-        f"The limit on {limit.goal.name} was not checked over a longer run."
-        for limit in problem.limits
-        if callable(limit.metric)
-    ]
     if problem.settings.history:
         found.append(
             "The objective was not compared at a finer step, because it reads the history."
@@ -263,11 +262,14 @@ def training_bound(
     covers the scenario's conditions that are not trained on, and `room` the optimiser's error.
     """
     check = verdict.of_limits[own][limit]
-    if check.is_lower:
+    if check.over == "nominal" and check.is_lower:
         return (1 + room) * check.limit
     others = [c for c in verdict.of_limits if c.case == own.case and c not in trained]
     covered = [verdict.of_limits[c] for c in (own, *(others if own.name == AS_TUNED else ()))]
     load = 1 + max(checks[limit].excess(AIMED) for checks in covered if limit in checks)
+    if check.is_lower or check.limit <= 0:  # then the figures are off by a difference instead
+        shift = (load - 1 + room) * check.size * (-1 if check.is_lower else 1)
+        return figure - shift if math.isfinite(figure - shift) else bound
     if not (0 < load < math.inf and 0 < figure < math.inf):
         return bound
     low, high = _LOWEST_BOUND * check.limit, _HIGHEST_BOUND * check.limit
@@ -275,7 +277,5 @@ def training_bound(
 
 
 def applies(goal: Goal, condition: str) -> bool:
-    """A margin has no conditions, and how a user's own metric grows with time is unknown."""
-    if condition == LONGER and callable(goal.metric):
-        return False
+    """A margin has no conditions."""
     return condition == AS_TUNED or goal.is_flown

@@ -32,7 +32,7 @@ class DiscreteLQR(AbstractBurnLaw):
         >>> scenario = jaxsk.load("jwst-like").replace(law=law)
     """
 
-    q: PerState = gain("", 1.0, size=6, design=True)
+    q: PerState = gain("", size=6, design=True)
     r: PerAxis = gain("", 1.0, bounds=POSITIVE, design=True, tuned=False)
 
     @classmethod

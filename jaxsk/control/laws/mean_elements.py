@@ -1,5 +1,8 @@
 """Feedback on mean orbital elements (Schaub and Junkins, Analytical Mechanics of Space Systems)."""
 
+import math
+from typing import ClassVar
+
 import jax
 import numpy as np
 
@@ -13,6 +16,8 @@ from jaxsk.orbits import elements as sets
 
 #: The proposed rate at which an error in the axis decays, over the orbit's rate at perigee.
 _GENTLE = 0.1
+#: Beyond this inclination the equinoctial elements are the more nearly singular.
+_RETROGRADE = math.radians(120)
 
 
 class MeanElements(AbstractLaw):
@@ -27,8 +32,8 @@ class MeanElements(AbstractLaw):
         mass: (kg) turns the force into an acceleration.
         elements: `classical` for da/a, e, i, node, argument of perigee and mean anomaly.
             `equinoctial` for da/a, e sin and e cos of the perigee's longitude, tan(i/2) sin and cos
-            of the node, and the mean longitude. By default classical where the leader has a perigee
-            and a node.
+            of the node, and the mean longitude. With a `k` of your own, they are by default
+            classical where the leader has a perigee and a node. Otherwise they are proposed.
         k: (N*m/s) a gain for each element.
 
     Example:
@@ -41,12 +46,26 @@ class MeanElements(AbstractLaw):
     k: PerState = gain("N*m/s", size=6)
     mass: Scalar = quantity("kg", 1.0, bounds=POSITIVE)
     elements: str | None = option(("classical", "equinoctial"), None)
+    has_robust_proposal: ClassVar[bool] = False  # it takes no heed of the sample time
 
     @classmethod
     def propose(cls, sizing: Sizing) -> Proposal:
+        """Near a singularity an element answers thrust far more than the axis, so it gets less."""
+        leader = require_earth_orbit(sizing.system, "this law", "kind").leader
+        e, i = leader.eccentricity, leader.inclination
+        is_classical = sets.has_classical(leader) and i > _RETROGRADE
+        elements = sizing.given.get("elements", "classical" if is_classical else "equinoctial")
+        if elements == "classical":
+            sets.check_classical(leader, "use equinoctial", "elements")
+            node = 1 / (2 * math.sin(i))
+            answers = [1, 1, 1, node, max(1 / e, node), 1 / e]
+        else:
+            tilt = math.tan(i / 2)
+            answers = [1, *[e * tilt / 2] * 2, *[(1 + tilt**2) / 4] * 2, tilt / 2]
         speed_square = (EARTH_GM / sizing.time_scale) ** (2 / 3)
         per_mass = _GENTLE / sizing.time_scale * speed_square / 4
-        return {"k": np.full(6, per_mass * sizing.given.get("mass", 1.0))}
+        k = per_mass * sizing.given.get("mass", 1.0) / np.maximum(answers, 1.0) ** 2
+        return {"k": k, "elements": elements}
 
     def check_design(self, model: Model) -> None:
         leader = require_earth_orbit(model.system, "this law", "kind").leader

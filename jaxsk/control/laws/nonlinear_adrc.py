@@ -65,12 +65,13 @@ class NonlinearADRC(AbstractLaw):
     beta3: PerAxis = gain()
     filter_factor: PerAxis = gain("s", bounds=POSITIVE)
     filter_slope: Scalar = gain("s", 0.0, size=None)
-    filter_threshold: Scalar = gain("m", 1.0, size=None, bounds=POSITIVE, tuned=False)
+    filter_threshold: Scalar = gain("m", size=None, bounds=POSITIVE, tuned=False)
     damping: PerAxis = gain("", 0.5)
     control_bound: Scalar = gain("m/s^2", 200.0, size=None, bounds=POSITIVE, tuned=False)
     reference_bound: Scalar = gain("m/s^2", 1000.0, size=None, bounds=POSITIVE, tuned=False)
     measurement_bound: Scalar = gain("m/s^2", 2000.0, size=None, bounds=POSITIVE, tuned=False)
     timing: ClassVar[Timing] = "sampled"
+    has_robust_proposal: ClassVar[bool] = False  # its differentiators lag by two samples
 
     @classmethod
     def propose(cls, sizing: Sizing) -> Proposal:
@@ -81,6 +82,7 @@ class NonlinearADRC(AbstractLaw):
             "beta2": 3 * w**2 * h**0.5,
             "beta3": w**3 * h**0.75,
             "filter_factor": 4 / w,
+            "filter_threshold": sizing.error,
         }
 
     def start(self, seen: Observation) -> HanMemory:

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 
 from jaxsk.control.base import Observation
 from jaxsk.control.feedback import AbstractRiccatiLaw
@@ -50,16 +51,22 @@ class ObserverLQR(AbstractRiccatiLaw):
         Narula and Biggs, Journal of Guidance, Control, and Dynamics 41(4), 2018.
     """
 
-    observer_bandwidth: PerAxis = gain("1/s", 10.0)
+    observer_bandwidth: PerAxis = gain("1/s")
     sliding_gain: PerAxis | None = gain("m/s^2", None)
-    boundary_layer: PerAxis = gain("m", 1e-3, bounds=POSITIVE, tuned=False)
+    boundary_layer: PerAxis = gain("m", bounds=POSITIVE, tuned=False)
     adaptation_rate: Scalar | None = gain("", None, size=None)
     sigma_floor: Scalar = gain("", 0.1, size=None, bounds=(1e-6, 1.0), tuned=False)
 
     @classmethod
     def propose(cls, sizing: Sizing) -> Proposal:
-        # One RK4 step a sample, on a held measurement, wants a slower observer than ADRC's.
-        return {"q": sizing.state_weights(), "observer_bandwidth": sizing.bandwidth}
+        w, push = sizing.bandwidth, np.max(sizing.given.get("sliding_gain", 0.0))
+        return {
+            "q": sizing.state_weights(),
+            # One RK4 step a sample, on a held measurement, wants a slower observer than ADRC's.
+            "observer_bandwidth": w,
+            # Within the layer, the sliding term is then no stiffer than the regulator.
+            "boundary_layer": max(sizing.error, push / w**2),
+        }
 
     def start(self, seen: Observation) -> ObserverMemory:
         return ObserverMemory(Estimate.first(seen), jnp.zeros(()))

@@ -11,7 +11,7 @@ from jaxsk.control.sizing import Proposal, Sizing
 from jaxsk.core import smooth
 from jaxsk.core.arrays import PerAxis, PerState, Scalar, Vector
 from jaxsk.core.errors import InputError
-from jaxsk.core.fields import POSITIVE, gain, quantity
+from jaxsk.core.fields import POSITIVE, gain
 
 #: Traced once for all the stages of a step, and so solved once where two have the same state.
 _solution = jax.jit(stabilising_solution)
@@ -40,17 +40,17 @@ class SDRE(AbstractLaw):
         He, Zhang and Lv, Advances in Astronomy, 2017.
     """
 
-    q: PerState = gain("", 1.0, size=6)
+    q: PerState = gain("", size=6)
     r: PerAxis = gain("", 1.0, bounds=POSITIVE)
     q_slope: PerState = gain("", 0.0, size=6)
     q_cross: Scalar = gain("", 0.0, size=None)
     r_slope: PerAxis = gain("", 0.0)
     r_power: PerAxis = gain("", 2.0, bounds=(1.0, 8.0), scale="interval", tuned=False)
-    error_scale: Scalar = quantity("m", 1.0, bounds=POSITIVE)
+    error_scale: Scalar = gain("m", size=None, bounds=POSITIVE, tuned=False)
 
     @classmethod
     def propose(cls, sizing: Sizing) -> Proposal:
-        return {"q": sizing.state_weights()}
+        return {"q": sizing.state_weights(), "error_scale": sizing.transient}
 
     def check_design(self, model: Model) -> None:
         if not np.all(self.q):

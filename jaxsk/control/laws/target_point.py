@@ -42,7 +42,7 @@ class TargetPoint(AbstractBurnLaw):
     """
 
     targets: tuple[int, ...] = option(int, _TARGETS, bounds=(1, LOOKAHEAD), many=True)
-    position_weight: Float[Any, "#targets"] = gain("1/s^2", 1.0, size=0, design=True)
+    position_weight: Float[Any, "#targets"] = gain("1/s^2", size=0, design=True)
     velocity_weight: Float[Any, "#targets"] = gain("", 0.0, size=0, design=True)
 
     def __check_init__(self) -> None:

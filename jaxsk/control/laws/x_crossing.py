@@ -12,8 +12,9 @@ from jaxsk.core.fields import gain, quantity
 from jaxsk.hardware.propulsion import over_threshold
 from jaxsk.orbits.crossings import CrossingsAhead
 
-#: From a burn at apolune, the seventh perilune ahead.
-USUAL_REVOLUTIONS = 6.5
+#: From a burn at apolune, the third perilune ahead. On the 9:2 NRHO the seventh, which is often
+#: used, leaves the linearised loop unstable.
+USUAL_REVOLUTIONS = 2.5
 #: A velocity error grows at least this much by the usual crossing, so noise alone passes it.
 _LEAST_GROWTH = 10.0
 
@@ -35,7 +36,7 @@ class XCrossing(AbstractLaw):
         tolerance: (m/s) there is no burn while the x velocity would miss by less.
 
     Example:
-        >>> law = jaxsk.XCrossing(revolutions=6.5, time_weight=0.3, tolerance="0.1 m/s")
+        >>> law = jaxsk.XCrossing(revolutions=2.5, time_weight=0.3, tolerance="0.1 m/s")
 
     References:
         Guzzetti et al., Stationkeeping analysis for spacecraft in lunar near rectilinear halo

@@ -1,7 +1,8 @@
 /*
  * $name.h as an FMI 2.0 co-simulation unit. The types below have the layout of the standard's.
  *
- * A step of the host runs the law if a call is due at its start, on the inputs of that moment.
+ * A step of the host runs the law if a call is due at its start, on the inputs of that moment. One
+ * that would pass over a call is refused.
  */
 #include <math.h>
 #include <stdlib.h>
@@ -14,6 +15,18 @@
 #else
 #define FMI __attribute__((visibility("default")))
 #endif
+
+/* A host that links several units' sources gives each a prefix for its functions. */
+#ifdef FMI2_FUNCTION_PREFIX
+#define PASTED(a, b) a##b
+#define JOINED(a, b) PASTED(a, b)
+#define NAMED(function) JOINED(FMI2_FUNCTION_PREFIX, function)
+#else
+#define NAMED(function) function
+#endif
+
+/* How long after its time a call may still be made, in s. */
+#define LATE $late
 
 typedef enum { OK, WARNING, DISCARD, FAILED } Status;
 typedef struct {
@@ -39,39 +52,46 @@ typedef struct {
   char name[256];
 } Unit;
 
-static Status refuse(Unit *unit, const char *why) {
-  if (unit->host.log) unit->host.log(unit->host.environment, unit->name, FAILED, "error", "%s", why);
-  return FAILED;
+static Status report(Unit *unit, Status status, const char *why) {
+  const char *category = status == WARNING ? "logStatusWarning" : "logStatusError";
+  if (unit->host.log) unit->host.log(unit->host.environment, unit->name, status, category, "%s", why);
+  return status;
 }
 
-static int is_due(const State *now, double time) {
-  return ${name}_time(now->law.calls) <= time + 1e-9 * (1 + fabs(time));
-}
+static Status refuse(Unit *unit, const char *why) { return report(unit, FAILED, why); }
 
-FMI Status fmi2DoStep(Unit *unit, double time, double step, int is_final) {
+FMI Status NAMED(fmi2DoStep)(Unit *unit, double time, double step, int is_final) {
   State *now = &unit->now;
   const double none[3] = {NAN, NAN, NAN};
   const double *position = now->reals, *velocity = now->reals + 3;
-  (void)step, (void)is_final;
+  const double rounding = 1e-9 * fabs(time + step) + 1e-6 * step;
+  const double due = ${name}_time(now->law.calls);
+  const int runs = due <= time + rounding;
+  const double next = runs ? ${name}_time(now->law.calls + 1) : due;
+  Status status = OK;
+  (void)is_final;
+  if (time > $end) return refuse(unit, "the law's tables have ended; export a longer run");
+  if (due < time - LATE - rounding) return refuse(unit, "a call was missed; start at time 0");
+  if (next < time + step - LATE - rounding)
+    return refuse(unit, "this step would pass over a call; end it at next_call, or use the default step size");
   if (!now->has_started) ${name}_start(&now->law, time, position, velocity);
   now->has_started = 1;
-  if (time > $end) return refuse(unit, "the law's tables have ended; export a longer run");
-  if (!is_due(now, time)) return OK;
-  if (${name}_step(&now->law, time, now->has_fix ? position : none, velocity, now->reals + COMMAND))
-    return refuse(unit, "the command is not finite; check the inputs");
-  if (is_due(now, time)) return refuse(unit, "a call was missed; start at 0, and shorten the step");
-  now->reals[NEXT_CALL] = ${name}_time(now->law.calls);
-  return OK;
+  if (runs && ${name}_step(&now->law, time, now->has_fix ? position : none, velocity, now->reals + COMMAND)) {
+    ++now->law.calls;
+    status = report(unit, WARNING, "the measurement is rejected or the law has diverged, so the command is zero");
+  }
+  now->reals[NEXT_CALL] = next;
+  return status;
 }
 
-FMI Status fmi2Reset(Unit *unit) {
+FMI Status NAMED(fmi2Reset)(Unit *unit) {
   memset(&unit->now, 0, sizeof unit->now);
   unit->now.has_fix = 1;
   unit->now.reals[NEXT_CALL] = ${name}_time(0);
   return OK;
 }
 
-FMI Unit *fmi2Instantiate(const char *name, int kind, const char *guid, const char *resources,
+FMI Unit *NAMED(fmi2Instantiate)(const char *name, int kind, const char *guid, const char *resources,
     const Host *host, int is_visible, int is_logging) {
   Unit *unit = calloc(1, sizeof *unit);
   (void)resources, (void)is_visible, (void)is_logging;
@@ -79,7 +99,7 @@ FMI Unit *fmi2Instantiate(const char *name, int kind, const char *guid, const ch
   if (host) unit->host = *host;
   if (name) strncpy(unit->name, name, sizeof unit->name - 1);
   if (kind == 1 && guid && !strcmp(guid, "$guid")) {
-    fmi2Reset(unit);
+    NAMED(fmi2Reset)(unit);
     return unit;
   }
   refuse(unit, "this is a co-simulation unit, and needs its own model description");
@@ -87,9 +107,9 @@ FMI Unit *fmi2Instantiate(const char *name, int kind, const char *guid, const ch
   return NULL;
 }
 
-FMI void fmi2FreeInstance(Unit *unit) { free(unit); }
+FMI void NAMED(fmi2FreeInstance)(Unit *unit) { free(unit); }
 
-FMI Status fmi2GetReal(Unit *unit, const unsigned *which, size_t count, double *values) {
+FMI Status NAMED(fmi2GetReal)(Unit *unit, const unsigned *which, size_t count, double *values) {
   for (size_t i = 0; i < count; ++i) {
     if (which[i] >= REALS) return refuse(unit, "there is no such variable");
     values[i] = unit->now.reals[which[i]];
@@ -97,7 +117,7 @@ FMI Status fmi2GetReal(Unit *unit, const unsigned *which, size_t count, double *
   return OK;
 }
 
-FMI Status fmi2SetReal(Unit *unit, const unsigned *which, size_t count, const double *values) {
+FMI Status NAMED(fmi2SetReal)(Unit *unit, const unsigned *which, size_t count, const double *values) {
   for (size_t i = 0; i < count; ++i) {
     if (which[i] >= COMMAND) return refuse(unit, "there is no such input");
     unit->now.reals[which[i]] = values[i];
@@ -106,53 +126,53 @@ FMI Status fmi2SetReal(Unit *unit, const unsigned *which, size_t count, const do
 }
 
 /* There is one integer, and one switch. */
-FMI Status fmi2GetInteger(Unit *unit, const unsigned *which, size_t count, int *values) {
+FMI Status NAMED(fmi2GetInteger)(Unit *unit, const unsigned *which, size_t count, int *values) {
   (void)which;
   for (size_t i = 0; i < count; ++i) values[i] = (int)unit->now.law.calls;
   return OK;
 }
 
-FMI Status fmi2GetBoolean(Unit *unit, const unsigned *which, size_t count, int *values) {
+FMI Status NAMED(fmi2GetBoolean)(Unit *unit, const unsigned *which, size_t count, int *values) {
   (void)which;
   for (size_t i = 0; i < count; ++i) values[i] = unit->now.has_fix;
   return OK;
 }
 
-FMI Status fmi2SetBoolean(Unit *unit, const unsigned *which, size_t count, const int *values) {
+FMI Status NAMED(fmi2SetBoolean)(Unit *unit, const unsigned *which, size_t count, const int *values) {
   (void)which;
   for (size_t i = 0; i < count; ++i) unit->now.has_fix = values[i] != 0;
   return OK;
 }
 
-FMI Status fmi2GetFMUstate(Unit *unit, State **kept) {
+FMI Status NAMED(fmi2GetFMUstate)(Unit *unit, State **kept) {
   if (!*kept && !(*kept = malloc(sizeof **kept))) return refuse(unit, "there is no memory left");
   **kept = unit->now;
   return OK;
 }
 
-FMI Status fmi2SetFMUstate(Unit *unit, const State *kept) {
+FMI Status NAMED(fmi2SetFMUstate)(Unit *unit, const State *kept) {
   unit->now = *kept;
   return OK;
 }
 
-FMI Status fmi2FreeFMUstate(Unit *unit, State **kept) {
+FMI Status NAMED(fmi2FreeFMUstate)(Unit *unit, State **kept) {
   (void)unit;
   if (kept) free(*kept), *kept = NULL;
   return OK;
 }
 
-FMI const char *fmi2GetTypesPlatform(void) { return "default"; }
-FMI const char *fmi2GetVersion(void) { return "2.0"; }
+FMI const char *NAMED(fmi2GetTypesPlatform)(void) { return "default"; }
+FMI const char *NAMED(fmi2GetVersion)(void) { return "2.0"; }
 
 /* The standard asks for the rest. They have nothing to do here, or nothing to act on. */
 #ifdef __GNUC__
 #pragma GCC diagnostic ignored "-Wunused-parameter"
 #endif
-#define IDLE(function, ...) FMI Status function(__VA_ARGS__) { return OK; }
-#define NO_SUCH(function) FMI Status function(Unit *unit, const unsigned *which, size_t count, void *values) { \
+#define IDLE(function, ...) FMI Status NAMED(function)(__VA_ARGS__) { return OK; }
+#define NO_SUCH(function) FMI Status NAMED(function)(Unit *unit, const unsigned *which, size_t count, void *values) { \
   return count ? refuse(unit, "there is no such variable") : OK; }
-#define ABSENT(function, ...) FMI Status function(__VA_ARGS__) { return refuse(unit, #function " is not offered"); }
-#define NO_STATUS(function) FMI Status function(Unit *unit, int kind, void *value) { return DISCARD; }
+#define ABSENT(function, ...) FMI Status NAMED(function)(__VA_ARGS__) { return refuse(unit, #function " is not offered"); }
+#define NO_STATUS(function) FMI Status NAMED(function)(Unit *unit, int kind, void *value) { return DISCARD; }
 
 IDLE(fmi2SetDebugLogging, Unit *unit, int is_on, size_t count, const char *const *categories)
 IDLE(fmi2SetupExperiment, Unit *unit, int a, double tolerance, double start, int b, double stop)

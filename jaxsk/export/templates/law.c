@@ -18,11 +18,11 @@ void ${name}_start(${name}_state *state, double time_s,
 
 int ${name}_step(${name}_state *state, double time_s,
     const double position_m[3], const double velocity_m_s[3], double command[3]) {
-  double memory[${NAME}_MEMORY], found[3] = {0};
+  double memory[${NAME}_MEMORY], found[3] = {0}, taken;
   int status = ${NAME}_ENDED;
   if (isfinite(${name}_time(state->calls))) {
-    traced_step(state->memory, &time_s, position_m, velocity_m_s, memory, found);
-    status = isfinite(found[0] + found[1] + found[2]) ? ${NAME}_OK : ${NAME}_NOT_FINITE;
+    traced_step(state->memory, &time_s, position_m, velocity_m_s, memory, found, &taken);
+    status = taken > 0 ? ${NAME}_OK : ${NAME}_NOT_FINITE;
   }
   for (int i = 0; i < 3; ++i) command[i] = status == ${NAME}_OK ? found[i] : 0;
   if (status == ${NAME}_OK) {

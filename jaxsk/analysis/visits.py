@@ -1,7 +1,8 @@
 """Where runs take a scheduled law: the ranges of its inputs, and the extremes of its settings."""
 
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeAlias
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,14 +10,22 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxsk.analysis.devices import Farm, over_runs
 from jaxsk.compiler.placement import cpu
+from jaxsk.control.residual import IN_THE_LOOP, HeldResidual
+from jaxsk.control.scheduled import Scheduled
 from jaxsk.core.arrays import norm
+from jaxsk.core.distributions import nominal
 from jaxsk.core.noise import Noise
 from jaxsk.simulation.scenario import Scenario
 from jaxsk.simulation.simulate import run_loop, thinning
-from jaxsk.tuner.batch import FULL_WIDTH
 
 #: Moments at even intervals that are kept of each run.
 _MOMENTS = 32
+#: Runs that are surveyed together, and that stand for all where no number is given.
+_RUNS = 64
+
+
+#: The logarithm of each of a schedule's factors, and then the weights of its residual.
+Settings: TypeAlias = Float[np.ndarray, " settings"]
 
 
 class Visits(NamedTuple):
@@ -64,12 +73,56 @@ class Surveyor:
     def __init__(self, scenario: Scenario) -> None:
         self._is_random = scenario.is_random
         # Each run keeps a history, so its blocks are too small for a GPU.
-        self._farm = Farm(_block, FULL_WIDTH if self._is_random else 1, cpu())
+        self._farm = Farm(_block, _RUNS if self._is_random else 1, cpu())
 
     def __call__(self, scenario: Scenario, seed: int, runs: int) -> Visits:
         indices = np.arange(runs if self._is_random else 1)
         visits = self._farm((scenario, np.int64(seed)), indices)
         return jax.tree.map(lambda column: column[: len(indices)], visits)
+
+
+def in_the_loop(law: Scheduled) -> int:
+    """How many of its settings, the first, change the linearised loop."""
+    return len(law.factor_names) + IN_THE_LOOP * bool(law.weight_names)
+
+
+def held(scenario: Scenario, settings: Settings | None) -> Scenario:
+    """The nominal scenario with its schedule held at these settings. None leaves it as it is."""
+    if settings is None:
+        return scenario
+    scenario = nominal(scenario)
+    whole: Any = scenario.law
+    count = len(whole.factor_names)
+    law = whole.frozen(factors := np.exp(settings[:count]))
+    if whole.weight_names:
+        law = HeldResidual(law, settings[count : in_the_loop(whole)])
+    parts = law, whole.steered(scenario.navigation, factors)
+    return eqx.tree_at(
+        lambda s: (s.law, s.navigation),
+        scenario,
+        jax.tree.map(lambda x: np.asarray(x) if eqx.is_array(x) else x, parts),
+        is_leaf=lambda node: node is None,
+    )
+
+
+def extreme_settings(scenario: Scenario) -> list[Settings | None]:
+    """Those that runs visit at which one setting, or their sum, is least or greatest.
+
+    A law with no schedule has the one entry None.
+    """
+    if not isinstance(scenario.law, Scheduled):
+        return [None]
+    pool = Surveyor(scenario)(scenario, 0, _RUNS).pool[0][:, : in_the_loop(scenario.law)]
+    reaches = np.c_[pool, pool.sum(1)]
+    return list(np.unique(pool[np.r_[reaches.argmin(0), reaches.argmax(0)]], axis=0))
+
+
+def settings_near(scenario: Scenario, time: float) -> Settings | None:
+    """Those of the first run, at the nearest moment that is kept of it."""
+    if not isinstance(scenario.law, Scheduled):
+        return None
+    pool, times = Surveyor(scenario)(scenario, 0, 1).pool
+    return pool[np.abs(times - time).argmin()]
 
 
 def _block(shared: PyTree, indices: Array) -> Visits:

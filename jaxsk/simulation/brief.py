@@ -10,12 +10,14 @@ from jaxtyping import Array, Float
 from jaxsk.compiler.kept import kept_jit
 from jaxsk.core import paths
 from jaxsk.core.arrays import Scalar, as_arrays, norm
+from jaxsk.core.concrete import remembering
 from jaxsk.core.errors import located
+from jaxsk.core.fields import is_built_in
 from jaxsk.core.noise import Noise
 from jaxsk.core.solvers import as_solver, take_step
 from jaxsk.dynamics.base import Instant
 from jaxsk.dynamics.disturbances import PeriodicBias
-from jaxsk.simulation.scenario import Scenario
+from jaxsk.simulation.scenario import Scenario, without
 
 #: The share of a disturbance's impulse that the steps may get wrong.
 TOLERANCE = 0.05
@@ -41,11 +43,15 @@ class Missed(NamedTuple):
 
 def missed_disturbances(scenario: Scenario) -> list[Missed]:
     """Along the reference, in one draw. Of jaxsk's own disturbances only a sine can be brief."""
+    return _missed(without(scenario, "law", "navigation"))
+
+
+@remembering
+def _missed(scenario: Scenario) -> list[Missed]:
     timeline, found = scenario.timeline, []
     probes = max(_PROBES // timeline.steps, _FEWEST_A_STEP)
     for number, disturbance in enumerate(scenario.disturbances):
-        is_built_in = type(disturbance).__module__.startswith("jaxsk.")
-        if isinstance(disturbance, PeriodicBias) or not is_built_in:
+        if isinstance(disturbance, PeriodicBias) or not is_built_in(disturbance):
             with located(f"disturbances.{number}"):
                 wrong, total, busiest = np.asarray(_impulses(as_arrays(scenario), number, probes))
             if wrong > TOLERANCE * total > 0:
