@@ -24,6 +24,7 @@ from jaxsk.tuner.settings import LearnSettings, TuneSettings
 
 RETURNED = [Tuning, Front, Learning, Family, Evaluation, Margins, Result, History]
 SHORT = {"run.score_from": 0, "run.duration": "10 d"}
+THEN = {"q": 1, "observer_bandwidth": 10}
 #: A run of each law whose arithmetic is shared with another, and of each source of randomness.
 RUNS = [
     ("halo-l1", "adrc", SHORT),
@@ -32,7 +33,7 @@ RUNS = [
     ("zhu-isee3", "adrc", SHORT),
     ("cai-emff", "adrc-smc", {"run.duration": "5 s"}),
     ("jwst-like", "target-point", {}),
-    ("he-formation", "own", {"controllers.own": {"kind": "observer-lqr", "about": "start"}}),
+    ("he-formation", "own", {"controllers.own": {"kind": "observer-lqr", "about": "start"} | THEN}),
 ]
 
 

@@ -135,7 +135,7 @@ def test_oversized_requests_are_refused_with_an_estimate():
 @pytest.mark.parametrize(
     "words", [["evaluate", "--runs", "100"], ["tune", "--set", "tune.iterations=3"]]
 )
-def test_two_processes_give_what_one_does(words, cli, tmp_path):
+def test_two_processes_with_one_core_and_two_give_what_one_does(words, cli, tmp_path):
     import json
 
     (tmp_path / "small.toml").write_text(SMALL, encoding="utf-8")
@@ -145,7 +145,6 @@ def test_two_processes_give_what_one_does(words, cli, tmp_path):
     shared = os.environ | {
         "JAX_COORDINATOR_ADDRESS": address,
         "JAX_NUM_PROCESSES": "2",
-        "JAX_NUM_CPU_DEVICES": "1",
     }
     command = [
         sys.executable,
@@ -160,9 +159,12 @@ def test_two_processes_give_what_one_does(words, cli, tmp_path):
     ]
     processes = [
         subprocess.Popen(
-            command, env=shared | {"JAX_PROCESS_ID": rank}, stdout=subprocess.PIPE, text=True
+            command,
+            env=shared | {"JAX_PROCESS_ID": rank, "JAX_NUM_CPU_DEVICES": cores},
+            stdout=subprocess.PIPE,
+            text=True,
         )
-        for rank in "01"
+        for rank, cores in ("01", "12")
     ]
     try:
         outputs = [process.communicate(timeout=400)[0] for process in processes]

@@ -318,3 +318,31 @@ def test_a_period_is_the_leaders_in_a_file_and_in_a_table_of_cases(hold):
     pair = {"kind": "spinning-pair", "separation": "10 m", "period": "100 s"}
     scenario = jaxsk.load(hold, set={"reference": pair, "run.duration": "2 periods"})
     assert scenario.run.duration / 2 == approx(LOW.period) == scales_of(scenario).period
+
+
+@pytest.mark.parametrize(
+    ("axis", "eccentricity", "degrees"),
+    [(42164e3, 2e-4, 0.0), (42164e3, 2e-4, 0.05), (42164e3, 2e-4, 0.99), (42164e3, 2e-4, 1.01),
+     (7e6, 2e-4, 0.5), (7.5e6, 0.005, 1.5)],
+)  # fmt: skip
+def test_a_projected_circle_counts_from_the_node_at_any_inclination(axis, eccentricity, degrees):
+    angles = np.radians([80, 30, 10])
+    leader = jaxsk.Leader(None, math.radians(degrees), axis, eccentricity, *angles)
+    system = jaxsk.earth_orbit(leader, 2 * 86400.0)
+    circle = jaxsk.projected_circle(system, 1000.0)
+    tolerance = 1000 * (3 * eccentricity + 6 * ZONALS[0] * (RADIUS / axis) ** 2) + 0.5
+    assert circle(0.0).position[1:] == approx([766.0, 642.8], abs=tolerance)
+    if degrees:
+        position, velocity = np.split(np.asarray(system.path(1.5e5).state), 2)
+        normal = np.cross(position, velocity) / np.linalg.norm(np.cross(position, velocity))
+        node = np.cross([0, 0, 1], normal)
+        latitude = math.atan2(np.cross(node, position) @ normal, node @ position)
+        expected = 1000 * np.array([math.cos(latitude), math.sin(latitude)])
+        assert circle(1.5e5).position[1:] == approx(expected, abs=tolerance)
+
+
+def test_relative_elements_may_count_from_the_equinox():
+    system = jaxsk.earth_orbit(jaxsk.Leader(None, 1e-3, 42164e3, raan=math.pi / 2), 86400.0)
+    from_node = jaxsk.relative_elements(system, 0, [500, 0], [300, 0])
+    from_equinox = jaxsk.relative_elements(system, 0, [0, 500], [0, 300], counted_from="equinox")
+    assert from_equinox(2e4).position == approx(from_node(2e4).position, abs=0.5)

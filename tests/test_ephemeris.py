@@ -170,8 +170,8 @@ def test_real_tables_land_where_they_should(data):
         kernel.from_earth(3, barycentre.epochs)[:, :3],
         atol=0.1,
     )
-    with pytest.warns(UserWarning, match="light-time"):
-        late = read_trajectory(data / "horizons/jwst_sun_icrf_csv.txt")[0]
+    late = read_trajectory(data / "horizons/jwst_sun_icrf_csv.txt")[0]
+    assert not late.is_geometric
     gap = np.linalg.norm(
         late.from_earth(kernel) - read_trajectory(data / JWST)[0].from_earth(kernel)[:537], axis=1
     )

@@ -99,6 +99,29 @@ assert np.array_equal(fly("sync"), fly("async", context="fork"))
     subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True, timeout=300)
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks by default")
+def test_one_that_is_first_made_in_a_fork_works_and_other_work_there_is_refused(tmp_path):
+    script = f"""
+import multiprocessing, gymnasium, jaxsk
+scenario = jaxsk.load("hill-hold")
+jaxsk.evaluate(scenario, 2)
+def child():
+    environment = gymnasium.make("jaxsk.gym:{NAME}", scenario="hill-hold")
+    print(environment.reset(seed=2)[0].shape)
+    environment.close()
+    for work in (lambda: jaxsk.load("nrho"), lambda: jaxsk.simulate(scenario), lambda: jaxsk.evaluate(scenario, 3)):
+        try:
+            work()
+        except jaxsk.InputError as error:
+            print(error)
+process = multiprocessing.get_context("fork").Process(target=child, daemon=True)
+process.start()
+process.join(120)
+"""
+    said = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, text=True)
+    assert said.startswith("(5,)") and said.count('get_context("spawn")') == 3
+
+
 @pytest.mark.parametrize(
     ("key", "value"), [("hold", 0), ("action_scale", -1.0), ("render_mode", "human")]
 )

@@ -256,3 +256,41 @@ def test_the_worst_angles_of_a_disk_are_found_as_well_on_fewer_frames(monkeypatc
     monkeypatch.setattr(crossings, "_thinned", lambda model: model)
     exact = [crossings.crossing("disk_margin", model, axes).size for axes in crossings.AXES]
     assert found == approx(exact, rel=1e-3)
+
+
+class Steps(jaxsk.AbstractSchedule):
+    """The first of two factors while the error is large, and then the second."""
+
+    logarithms: np.ndarray
+
+    def start(self):
+        return jnp.zeros(1)
+
+    def __call__(self, state, inputs):
+        return state, jnp.where(inputs[0] > 0, self.logarithms[0], self.logarithms[1]) * jnp.ones(2)
+
+
+@pytest.mark.parametrize("factors", [(10.0, 10.0), (4.0, 0.5)])
+def test_a_scheduled_law_has_the_least_margins_of_the_gains_that_it_visits(factors):
+    base = jaxsk.load("halo-l1", set={"run.duration": "90 d"})
+    names = ["controller_bandwidth", "observer_bandwidth"]
+    law = jaxsk.Scheduled(base.law, Steps(np.log(factors)), names, ["error"], [1e-7])
+    fixed = [base.with_gains(**{n: f * getattr(base.law, n) for n in names}) for f in factors]
+    found, each = jaxsk.margins(base.replace(law=law)), [*map(jaxsk.margins, fixed)]
+    for name in ("delay_margin_s", "gain_margin_db", "phase_margin_deg"):
+        assert getattr(found, name) == approx(np.min([getattr(x, name) for x in each], 0), rel=1e-6)
+    assert found.floquet_multiplier == approx(max(x.floquet_multiplier for x in each), rel=1e-6)
+    if factors[0] == factors[1]:
+        assert found.delay_margin_s == approx([4300] * 3, rel=1e-3)
+        ours, theirs = (jaxsk.linearize(x, "9 d").C for x in (base.replace(law=law), fixed[0]))
+        np.testing.assert_allclose(ours, theirs, rtol=1e-9)
+
+
+def test_a_tune_judges_a_scheduled_law_at_the_gains_that_it_visits():
+    base = toy(PD(kp=1.0, kd=2.0), run=jaxsk.Run(10.0, sample_time=0.01, step=0.01))
+    law = jaxsk.Scheduled(base.law, Steps(np.log([8.0, 8.0])), ["kp", "kd"], ["error"], [0.1])
+    found = jaxsk.tune(
+        base.replace(law=law), "mean_error_km", {"delay_margin_s": 0.1}, search="local"
+    )
+    held = base.with_gains(kp=8 * found.scenario.law.law.kp, kd=8 * found.scenario.law.law.kd)
+    assert found.feasible and jaxsk.margins(held).delay_margin_s.min() == approx(0.1, rel=0.03)

@@ -1,5 +1,7 @@
 """Timed, late and missing fixes, and the filter behind them."""
 
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -186,3 +188,43 @@ def test_a_users_sensor_and_navigator_have_state_and_gains(tmp_path):
     assert again.navigation.share == 0.25
     with pytest.raises(jaxsk.InputError, match="your own class"):
         jaxsk.load(source, gains=tmp_path / "g.toml")
+
+
+def burns_of(sensor, **parts):
+    """On a linear plant with exact fixes, the fix that is carried to a burn is the truth."""
+    run = jaxsk.Run(9.0, sample_time=1.0, first_burn=3.0, step=0.02)
+    law, craft = jaxsk.DiscreteLQR(q=1.0), jaxsk.Burns()
+    result = flown(toy(law, STIFFNESS, run, spacecraft=craft, sensor=sensor, **parts))
+    jumps = np.asarray(result.history.jump_m_s)
+    return jumps[np.abs(jumps).sum(1) > 0]
+
+
+@pytest.mark.parametrize(
+    ("timing", "faults"),
+    [
+        ({"delay": 0.3}, []),
+        ({"delay": 2.5}, []),
+        ({"interval": 0.7, "delay": 1.2}, []),
+        ({}, [jaxsk.SensorOutage(4.5, 2.0)]),
+    ],
+)
+def test_a_late_fix_is_carried_to_the_burn_past_those_in_between(timing, faults):
+    prompt = burns_of(jaxsk.Sensor(0.0, 0.0))
+    late = burns_of(jaxsk.Sensor(0.0, 0.0, **timing), faults=faults)
+    assert len(prompt) == 6
+    np.testing.assert_allclose(late, prompt, atol=1e-6 * np.abs(prompt).max())
+
+
+@pytest.mark.parametrize("more", [{}, {"navigation.kind": "kalman"}])
+def test_a_cut_off_of_an_hour_costs_next_to_nothing(more):
+    file = Path(__file__).parent / "cases/defaults/cut-off.toml"
+    late, prompt = (
+        jaxsk.evaluate(jaxsk.load(source, set=more), 256).metrics["delta_v_m_s"].mean()
+        for source in (file, "jwst-like")
+    )
+    assert late == approx(prompt, rel=0.1) and late < 1.1
+
+
+def test_a_cut_off_before_the_start_is_refused():
+    with pytest.raises(jaxsk.InputError, match=r"sensor.delay: is so long that no fix arrives"):
+        burns_of(jaxsk.Sensor(0.0, 0.0, delay=8.5))

@@ -60,7 +60,7 @@ def test_every_proposal_is_stable_on_every_model(plant, law):
     assert scenario.sample_time or np.abs(rates).max() * sizing.interval < 2.7  # RK4's limit
 
 
-@pytest.mark.parametrize("law", [jaxsk.TargetPoint, jaxsk.DiscreteLQR])
+@pytest.mark.parametrize("law", [jaxsk.TargetPoint, jaxsk.DiscreteLQR, jaxsk.XCrossing])
 @pytest.mark.parametrize("source", ["nrho", "jwst-like"])
 def test_proposed_burns_are_stable(source, law):
     scenario = jaxsk.load(source)
@@ -109,9 +109,7 @@ def test_a_file_with_no_gains_keeps_its_meaning():
 def test_given_keys_and_defaults_overrule_the_proposal():
     pair = CASES / "pair.toml"
     assert alone(pair, "pid", kp=1e-5).law.kp == 1e-5
-    assert (
-        alone(pair, "lqr").law.q == 1 and alone(pair, "observer-lqr").law.observer_bandwidth == 10
-    )
+    assert alone(pair, "nonlinear-adrc").law.position_exponent == 0.75
     assert alone(pair, "lqg").law.position_noise == approx(0.05)
 
 

@@ -32,7 +32,8 @@ def parameters(thing):
     if inspect.ismodule(thing) or thing is jaxsk.Status:
         return set()
     made_by = thing.__init__ if dataclasses.is_dataclass(thing) else thing
-    return set(inspect.signature(made_by).parameters) - {"self", "cls"}
+    names = set(inspect.signature(made_by).parameters) - {"self", "cls"}
+    return {name for name in names if not name.startswith("_")}
 
 
 def test_an_undocumented_parameter_is_noticed():

@@ -11,6 +11,11 @@ RELEASES = {
     path.stem: json.loads(path.read_text(encoding="utf-8"))
     for path in (Path(__file__).parent / "released").glob("*.json")
 }
+#: Those whose default has changed on purpose. The changelog gives the step to take.
+NEW_DEFAULTS = {
+    *("q", "position_weight", "observer_bandwidth", "boundary_layer", "filter_threshold"),
+    *("error_scale", "revolutions"),
+}
 
 
 def breaks(old, new):
@@ -49,14 +54,19 @@ def test_every_name_takes_the_parameters_it_took(release):
     old, new = RELEASES[release]["names"], surface.names()
     assert len(old) > 300 and not old.keys() - new.keys()
     old = old | {"Status": new["Status"]}  # the signature of an enumeration is Python's own
-    assert {name: found for name in old if (found := breaks(old[name], new[name]))} == {}
+    broken = {name: set(breaks(old[name], new[name])) - NEW_DEFAULTS for name in old}
+    assert {name: found for name, found in broken.items() if found} == {"Limit": {"over"}}
 
 
 @pytest.mark.parametrize("release", RELEASES)
 def test_every_flag_key_default_and_setting_remains(release):
     old, new = RELEASES[release]["words"], surface.words()
     assert "--gains" in old["jaxsk tune"] and not old.keys() - new.keys()
-    assert {name: lost for name in old if (lost := set(old[name]) - set(new[name]))} == {}
+    kept = {
+        name: {*new[name], *(word.removesuffix(" = None") for word in new[name])} for name in old
+    }
+    lost = {word.partition(" = ")[0] for name in old for word in set(old[name]) - kept[name]}
+    assert lost <= NEW_DEFAULTS
 
 
 @pytest.mark.parametrize("release", [name for name in RELEASES if "scenarios" in RELEASES[name]])

@@ -5,13 +5,15 @@ import re
 import warnings
 from pathlib import Path
 
+import erfa
 import jax
 import numpy as np
 import pytest
 from toys import approx
 
 import jaxsk
-from jaxsk.formats.epochs import parse_epoch
+from jaxsk.formats.epochs import parse_epoch, to_date
+from jaxsk.formats.kernels import Kernel
 from jaxsk.formats.orbit_files import read_trajectory
 from jaxsk.formats.trajectories import in_order
 from jaxsk.orbits.reference import sample
@@ -227,3 +229,39 @@ def test_a_segment_of_one_instant_is_not_dropped_silently():
     first, second = read_trajectory(TABLES / "gap.oem")
     with pytest.warns(UserWarning, match="holds one instant only"):
         assert len(in_order([first, second.only(slice(1))])) == 1
+
+
+def test_j2000_is_the_icrf_except_in_a_result_of_version_1(tmp_path):
+    """The frame bias is 23 milliarcseconds, which is up to 17 km at 1 au."""
+    table = Path(__file__).parent / "samples/astroquery.csv"
+    (segment,), kernel = read_trajectory(table, "earth", "icrf"), Kernel(None)
+    barycentric = segment.states - kernel.from_earth(0, segment.epochs)
+    lines = [
+        f"{to_date(epoch)} {' '.join(map(repr, state))}"
+        for epoch, state in zip(segment.epochs, barycentric.tolist(), strict=True)
+    ]
+    head = (table.parent / "orbit.oem").read_text("utf-8").partition("START_TIME")[0]
+    head = head.replace("EARTH", "SOLAR SYSTEM BARYCENTER").replace("UTC", "TDB")
+    head += f"START_TIME = {lines[0].split()[0]}\nSTOP_TIME = {lines[-1].split()[0]}\nMETA_STOP\n"
+    (tmp_path / "a.oem").write_text(head.replace("EME2000", "J2000") + "\n".join(lines), "utf-8")
+    (ours,) = read_trajectory(tmp_path / "a.oem")
+    np.testing.assert_allclose(ours.from_earth(kernel), segment.states, atol=1e-6)
+    labelled, plain = (read_trajectory(table, "sun", frame)[0] for frame in ("J2000", "ICRF"))
+    np.testing.assert_array_equal(labelled.from_earth(kernel), plain.from_earth(kernel))
+
+    text = 'version = 1\nreference.file = "a.oem"\nrun.duration = "2 d"\ncontrollers.a.kind = "pid"'
+    (tmp_path / "scenario.toml").write_text(text, "utf-8")
+    today = jaxsk.load(tmp_path / "scenario.toml", set=CHEAP)
+    (tmp_path / "result.json").write_text('{"version": 1, "files": ["scenario.toml"]}', "utf-8")
+    then = jaxsk.load(tmp_path / "scenario.toml", set=CHEAP)
+    moved = then.reference(0.0).position - today.reference(0.0).position
+    bias = erfa.bp00(2451545.0, 0.0)[0]
+    assert moved * today.units.km == approx((bias.T - np.eye(3)) @ barycentric[0, :3], abs=1e-3)
+
+
+def test_a_table_that_is_corrected_for_light_time_is_refused(tmp_path):
+    text = (TABLES / "sun-hourly.txt").read_text("utf-8")
+    assert "GEOMETRIC" in text
+    (tmp_path / "late.txt").write_text(text.replace("GEOMETRIC", "LT CORRECTED"), "utf-8")
+    with pytest.raises(jaxsk.InputError, match=r"late.txt: is corrected for light time.*geometric"):
+        jaxsk.follow_trajectory(tmp_path / "late.txt", jaxsk.load_ephemeris("2026-01-02", 2))

@@ -263,6 +263,9 @@ class ScenarioFile:
             tables["controllers"][file.controller] |= _proposed(written_law, law, units)
         if "navigation" in tables:
             tables["navigation"] |= _proposed(self._written_navigator, self._navigator, units)
+        steps = {file.scenario.timeline.interval for file in (self, *others)}
+        if self.scenario.sample_time is None and len(steps) == 1:  # it follows from the gains
+            tables["run"].setdefault("step", written(steps.pop(), "s", units))
         if run.refinement > 1 or any(may_be_coarse(file.scenario) for file in (self, *others)):
             fixed = tomlkit.item(False).comment(
                 "so that the runs replay; remove it after any change"

@@ -41,6 +41,8 @@ _OF_SETTLING, _OF_ESCAPE = 1e-3, 1e-9
 _DRAWS = 3
 #: With so many steps to its period, RK4 has a sine's impulse to a millionth.
 _STEPS_A_PERIOD = 30
+#: A run that fails in fewer steps than this may do so because of them.
+_FEWEST_TO_FAIL = 16
 #: Steps between looks at whether a run has ended.
 _CHUNK = 1024
 
@@ -106,7 +108,12 @@ def _parts_needed(scenario: Scenario) -> int:
         return np.array([_figures(arrays, np.int64(index), *numbers) for index in range(draws)])
 
     def agree(coarse: int, fine: int) -> bool:
-        gap = _gap(figures(coarse), figures(fine))
+        gap, (status, end) = _gap(figures(coarse), figures(fine)), figures(coarse)[:, :2].T
+        if status.any():  # an unstable integration may fail at the same time on two steps
+            is_sudden = (status > 0) & (end > 0) & (end < _FEWEST_TO_FAIL * longest / coarse)
+            gap = (
+                math.inf if is_sudden.any() else max(gap, _gap(figures(coarse), figures(2 * fine)))
+            )
         if TOLERANCE < gap <= TOLERANCE + _MOST_EXCUSED:
             gap -= _SCATTERS * _gap(figures(fine, 1e-3), figures(fine))
         return gap <= TOLERANCE

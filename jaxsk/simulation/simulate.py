@@ -14,6 +14,7 @@ from jaxsk.compiler.scan import padded_scan
 from jaxsk.core import limits, smooth
 from jaxsk.core.arrays import AnyArray, Scalar, as_arrays, choose
 from jaxsk.core.noise import Noise
+from jaxsk.core.processes import claim_jax
 from jaxsk.simulation.loop import ClosedLoop, LoopState, Record
 from jaxsk.simulation.refinement import refined
 from jaxsk.simulation.result import History, Result
@@ -59,6 +60,7 @@ def simulate(
         >>> bool(result.ok), result.history.error_km.shape
         (True, (301, 3))
     """
+    claim_jax()
     if isinstance(seed, int):
         limits.check_seed(seed)
     if history:

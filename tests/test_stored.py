@@ -1,0 +1,107 @@
+"""What release 1.7 stored replays, though it rests on defaults that have changed since."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from toys import approx
+
+import jaxsk
+
+STORED = Path(__file__).parent / "stored/release-1.7"
+CASES = Path(__file__).parent / "cases/defaults"
+FIGURES = ("delta_v_m_s", "final_error_km", "end_time_s")
+
+
+def assert_replayed(batch, file):
+    stored, ours = np.load(file), batch.to_pandas()
+    for name in FIGURES:
+        assert ours[name].tolist() == approx(stored[name][: batch.runs], rel=1e-6), name
+
+
+@pytest.mark.parametrize(
+    "name", ["bare-lqr", "observer", "cut-off", "aliased", "mean-elements", "low-0.5", "low-3"]
+)
+def test_a_batch_replays_its_runs(name):
+    record = json.loads((STORED / name / "result.json").read_text("utf-8"))
+    for controller, file in record["runs"].items():
+        scenario = jaxsk.load(STORED / name / "scenario.toml", controller)
+        assert_replayed(jaxsk.evaluate(scenario, 2, record["seed"]), STORED / name / file)
+
+
+def test_a_tune_replays_its_runs_before_and_after_and_keeps_its_limit_on_the_mean(cli):
+    folder = STORED / "peak"
+    seed = json.loads((folder / "result.json").read_text("utf-8"))["summary"]["seeds"]["validation"]
+    for side, gains in (("before", None), ("after", folder / "gains.toml")):
+        scenario = jaxsk.load(folder / "scenario.toml", "bare", gains=gains)
+        assert_replayed(jaxsk.evaluate(scenario, 8, seed), folder / f"runs-{side}.npz")
+    done = cli("evaluate", folder / "scenario.toml", "--gains", folder / "gains.toml", "--json")
+    assert done.json["metrics"]["max_error_km"]["p99"] > 250 and not done.json["cautions"]
+
+
+def test_a_copy_of_its_scenario_gets_the_defaults_of_today(tmp_path):
+    copied = shutil.copy(STORED / "bare-lqr/scenario.toml", tmp_path)
+    assert jaxsk.load(copied, "lqr").law.q.max() < 0.1
+
+
+def test_a_result_of_today_writes_down_what_was_proposed(cli):
+    cli("evaluate", CASES / "bare-lqr.toml", "--controller", "all", "--runs", 2, "--out", "out")
+    record = json.loads(Path("out/result.json").read_text("utf-8"))
+    for controller, file in record["runs"].items():
+        # A longer run would have other proposals.
+        gains, written = (
+            jaxsk.load(source, controller, set=settings).gains
+            for source, settings in (
+                (CASES / "bare-lqr.toml", {}),
+                ("out/scenario.toml", {"run.duration": "9 h"}),
+            )
+        )
+        for name, gain in gains.items():
+            assert written[name].value == approx(gain.value, rel=1e-14)
+        assert_replayed(
+            jaxsk.evaluate(jaxsk.load("out/scenario.toml", controller), 2), f"out/{file}"
+        )
+
+
+def test_an_unfinished_batch_ends_as_it_began(cli):
+    shutil.copytree(STORED / "interrupted-bare-lqr", "out")
+    words = "--controller", "lqr", "--runs", 8, "--block", 2, "--out", "out", "--json"
+    done = cli("evaluate", CASES / "bare-lqr.toml", *words)
+    assert "Resuming" in done.err and "that release's defaults" in done.json["warnings"][0]
+    whole = np.load(STORED / "bare-lqr/runs.npz")["delta_v_m_s"]
+    assert np.load("out/runs.npz")["delta_v_m_s"] == approx(whole, rel=1e-6)
+    assert_replayed(jaxsk.evaluate(jaxsk.load("out/scenario.toml", "lqr"), 8), "out/runs.npz")
+
+
+def test_an_unfinished_tune_ends_as_it_began(cli):
+    shutil.copytree(STORED / "interrupted-peak", "out")
+    done = cli("tune", STORED / "peak.toml", "--controller", "bare", "--out", "out", "--json")
+    whole = json.loads((STORED / "peak/result.json").read_text("utf-8"))["summary"]
+    assert "Resuming" in done.err and done.json["feasible"]
+    assert done.json["objective"]["value"] == approx(whole["objective"]["value"], rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("name", "controller", "key", "value"),
+    [("bare-lqr", "lqr", "controllers.lqr.q", 1), ("cut-off", None, "sensor.cut_off", False)],
+)
+def test_a_checkpoint_never_mixes_old_defaults_with_new(name, controller, key, value, tmp_path):
+    store = jaxsk.Checkpoint(shutil.copytree(STORED / f"python-{name}", tmp_path / "store"))
+    with pytest.raises(jaxsk.InputError, match=f"differs in scenario.*{key.split('.')[-1]}"):
+        jaxsk.evaluate(jaxsk.load(CASES / f"{name}.toml", controller), 8, store=store)
+    as_then = jaxsk.load(CASES / f"{name}.toml", controller, set={key: value})
+    batch = jaxsk.evaluate(as_then, 8, store=store)
+    kept = store.load("runs-0")["metric:delta_v_m_s"]
+    assert batch.metrics["delta_v_m_s"][:4].tolist() == kept.tolist()
+
+
+def test_a_checkpoint_of_a_tune_resumes_with_its_limit_on_the_mean(tmp_path):
+    store = jaxsk.Checkpoint(shutil.copytree(STORED / "python-tune", tmp_path / "store"))
+    scenario = jaxsk.load("jwst-like", set={"run.duration": "180 d"})
+    options = {"draws": 16, "validation_draws": 64, "store": store}
+    limits = [jaxsk.Limit("max_error", "250 km", over="mean")]
+    assert jaxsk.tune(scenario, limits=limits, **options).feasible
+    with pytest.raises(jaxsk.InputError, match=r"limits.0.over \(there it is mean\)"):
+        jaxsk.tune(scenario, limits={"max_error": "250 km"}, **options)
