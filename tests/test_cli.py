@@ -105,8 +105,10 @@ def test_a_limit_cycle_and_a_drift_end_truthfully(cli):
     )
 
 
-def test_a_step_that_rings_is_refused_with_the_one_that_would_do(cli):
-    done = cli("simulate", "cai-emff", "--set", "run.step=12.5 ms")
+def test_a_step_that_rings_is_halved_or_if_fixed_refused_with_the_one_that_would_do(cli):
+    words = "simulate", "cai-emff", "--set", "run.step=12.5 ms"
+    assert "cut into 2 parts" in cli(*words).err
+    done = cli(*words, "--set", "run.refine=false")
     assert (
         done.status == 2 and "rings above 10.59 ms" in done.err and 'run.step = "5.29' in done.err
     )

@@ -109,9 +109,9 @@ def child():
     environment = gymnasium.make("jaxsk.gym:{NAME}", scenario="hill-hold")
     print(environment.reset(seed=2)[0].shape)
     environment.close()
-    for work in (lambda: jaxsk.load("nrho"), lambda: jaxsk.simulate(scenario), lambda: jaxsk.evaluate(scenario, 3)):
+    for work, given in (jaxsk.load, "nrho"), (jaxsk.simulate, scenario), (jaxsk.evaluate, scenario):
         try:
-            work()
+            work(given)
         except jaxsk.InputError as error:
             print(error)
 process = multiprocessing.get_context("fork").Process(target=child, daemon=True)

@@ -299,7 +299,7 @@ def test_a_scheduled_weight_redesigns_the_gain_unless_that_spans_the_orbit():
         def __call__(self, state, inputs):
             return state, jnp.log(jnp.array([2.0]))
 
-    base = toy(jaxsk.LQR(about="start"), run=jaxsk.Run(5.0, sample_time=0.05, step=0.05))
+    base = toy(jaxsk.LQR(q=1.0, about="start"), run=jaxsk.Run(5.0, sample_time=0.05, step=0.05))
     fuel = quickly(lambda s: jaxsk.simulate(s).metrics["delta_v_m_s"])
     assert fuel(scheduled(base, Doubling(), ["q"])) == approx(
         fuel(base.with_gains(q=2.0)), rel=1e-9

@@ -94,7 +94,8 @@ def test_a_kind_is_enough_and_its_gains_are_saved_whole(kind, tmp_path):
     jaxsk.save_gains(tmp_path / "gains.toml", scenario := scenario.with_gains(**moved))
     again = jaxsk.load(CASES / "pair.toml", gains=tmp_path / "gains.toml").law
     assert type(again) is type(scenario.law) is (LAWS | BANDWIDTH_FORMS)[kind]
-    assert jax.tree.leaves(again) == approx(jax.tree.leaves(scenario.law), rel=1e-14, abs=0)
+    ours, theirs = (np.hstack(jax.tree.leaves(law)) for law in (again, scenario.law))
+    assert ours == approx(theirs, rel=1e-14, abs=0)
 
 
 def test_a_file_with_no_gains_keeps_its_meaning():

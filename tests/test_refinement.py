@@ -1,5 +1,6 @@
 """Steps are cut finer until halving them changes nothing, in Python as in the commands."""
 
+import pickle
 import warnings
 from pathlib import Path
 
@@ -98,6 +99,7 @@ def test_a_fast_loop_matches_its_closed_form_under_every_transformation():
 
     exact, slope = exact_mean_error(20.0), -2 / 20.0**2
     assert not jaxsk.simulate(scenario.with_run(refine=False)).ok
+    scenario = pickle.loads(pickle.dumps(scenario))  # as on its way to a worker
     with warnings.catch_warnings(action="error"):
         assert mean_error(scenario) == approx(exact, rel=0.01)
         assert jax.jit(mean_error)(scenario) == approx(exact, rel=0.01)

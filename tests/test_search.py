@@ -30,13 +30,13 @@ class TwoWells(jaxsk.AbstractLaw):
 
 def test_the_deeper_basin_is_found_and_the_other_is_reported():
     scenario = toy(TwoWells(), run=jaxsk.Run(1.0, step=0.1))
-    found = jaxsk.tune(scenario)
+    found = jaxsk.tune(scenario, limits=[])
     assert found.value == approx(1, rel=1e-3) and found.scenario.law.knob == approx(100, rel=0.05)
     first, second = found.search["basins"]
     assert (first["objective"], second["objective"]) == approx((1, 2), rel=1e-2)
     assert second["gain"] == "knob" and second["factor"] == approx(100, rel=0.1)
     assert "found 2 basins" in repr(found)
-    assert jaxsk.tune(scenario, search="local").value == approx(2, rel=1e-3)
+    assert jaxsk.tune(scenario, limits=[], search="local").value == approx(2, rel=1e-3)
 
 
 def test_gains_keep_clear_of_failures_too_rare_for_the_training_draws():
@@ -44,7 +44,7 @@ def test_gains_keep_clear_of_failures_too_rare_for_the_training_draws():
     run = jaxsk.Run(1.0, sample_time=0.02, step=0.02, diverge_at=1.0)
     start = jaxsk.Injection(velocity=jaxsk.Normal(0.0, [1.0, 0, 0]))
     scenario = toy(PD(kp=0.0, kd=9.0), run=run, injection=start, sensor=jaxsk.Sensor(0.0, 0.3))
-    found = jaxsk.tune(scenario, seed=1, validation_draws=1000)
+    found = jaxsk.tune(scenario, limits=[], seed=1, validation_draws=1000)
     kd = float(found.scenario.law.kd)
     assert found.feasible and 3.6 < kd / -np.expm1(-kd) < 5.5  # the sigmas at which a run is lost
     assert "a quarter wider" in repr(found)
@@ -86,19 +86,19 @@ def test_a_front_shares_its_basin_and_marks_limits_that_do_not_bind(cli):
     assert "does not bind" in Path("out/report.html").read_text(encoding="utf-8")
 
 
-def test_defaults_twelve_decades_off_are_no_obstacle():
+def test_gains_twelve_decades_off_are_no_obstacle():
     """Unit weights are far too stiff in metres and seconds; the file's own are about right."""
     settings = {"run.step": "30 s", "controllers.lqr.about": "start"}
     written = jaxsk.load(CASES / "pair.toml", "lqr", set=settings)
-    found = jaxsk.tune(written.with_gains(q=1.0), FUEL, {ERROR: 1e-3}, share_axes=True)
+    found = jaxsk.tune(written.with_gains(q=[1.0] * 6), FUEL, {ERROR: 1e-3}, share_axes=True)
     local = jaxsk.tune(written, FUEL, {ERROR: 1e-3}, share_axes=True, search="local")
     assert found.feasible and found.value <= 1.01 * local.value
 
 
-def test_a_default_that_rings_on_the_step_gives_way_to_the_proposal():
+def test_a_proposal_suits_a_fixed_step_on_which_unit_weights_are_refused():
     scenario = toy(jaxsk.LQR(about="start"), run=jaxsk.Run(3000.0, step=5.0))
     found = jaxsk.tune(scenario, FUEL, {ERROR: 0.1}, share_axes=True)
-    assert found.feasible and "too coarse for the default q" in found.notes[0]
+    assert found.feasible
     with pytest.raises(jaxsk.InputError, match="too coarse"):
         jaxsk.tune(scenario.with_gains(q=2.0), FUEL, {ERROR: 0.1})
 
@@ -222,7 +222,7 @@ def test_a_chaotic_loop_prints_no_sensitivity():
             return 1e-3 * memory * jnp.ones(3)
 
     scenario = toy(Chaos(), run=jaxsk.Run(10.0, sample_time=0.05, step=0.05))
-    found = jaxsk.tune(scenario, bounds={"growth": (3.87, 3.9)}, validation_horizon=1.0)
+    found = jaxsk.tune(scenario, limits=[], bounds={"growth": (3.87, 3.9)}, validation_horizon=1.0)
     assert any("disagrees" in note for note in found.notes)
     assert found.sensitivity["withheld"] == [FUEL] and "% change" not in repr(found)
 

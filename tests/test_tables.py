@@ -14,7 +14,7 @@ from toys import approx
 import jaxsk
 from jaxsk.formats.epochs import parse_epoch, to_date
 from jaxsk.formats.kernels import Kernel
-from jaxsk.formats.orbit_files import read_trajectory
+from jaxsk.formats.orbit_files import read_orbit_file, read_trajectory
 from jaxsk.formats.trajectories import in_order
 from jaxsk.orbits.reference import sample
 
@@ -265,3 +265,15 @@ def test_a_table_that_is_corrected_for_light_time_is_refused(tmp_path):
     (tmp_path / "late.txt").write_text(text.replace("GEOMETRIC", "LT CORRECTED"), "utf-8")
     with pytest.raises(jaxsk.InputError, match=r"late.txt: is corrected for light time.*geometric"):
         jaxsk.follow_trajectory(tmp_path / "late.txt", jaxsk.load_ephemeris("2026-01-02", 2))
+
+
+def test_retyped_headings_are_read_and_an_empty_or_commented_file_is_named(tmp_path):
+    samples, file = Path(__file__).parent / "samples", tmp_path / "orbit"
+    text = (samples / "astroquery.csv").read_text("utf-8")
+    file.write_text(text.replace("datetime_jd", "Datetime JD"), "utf-8")
+    assert len(read_trajectory(file, "earth", "icrf")[0].epochs) == 4
+    commented = "// exported today\n" + (samples / "orbits-api.json").read_text("utf-8")
+    for text, cause in (("\n", "is empty"), (commented, "not valid JSON .*line 1 .*comment")):
+        file.write_text(text, "utf-8")
+        with pytest.raises(jaxsk.InputError, match=cause):
+            read_orbit_file(file)

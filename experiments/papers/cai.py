@@ -55,6 +55,7 @@ def fly(
     settings = {
         "run.duration": "1000 s",
         "run.step": step,
+        "run.refine": False,
         "disturbances": [{"kind": "constant", "acceleration": bias}],
         "sensor": {"position_noise": noise, "velocity_noise": "0 m/s"},
     }

@@ -14,7 +14,7 @@ from jaxsk.config.parts import (
 )
 from jaxsk.control.base import AbstractLaw
 from jaxsk.control.laws.unstable_mode import UnstableMode
-from jaxsk.control.laws.x_crossing import USUAL_REVOLUTIONS, XCrossing
+from jaxsk.control.laws.x_crossing import XCrossing
 from jaxsk.control.scheduled import base_law
 from jaxsk.core.errors import InputError
 from jaxsk.core.fields import declarations, left_out
@@ -23,6 +23,8 @@ from jaxsk.navigation.base import AbstractNavigator
 
 #: The kind of a law or schedule that the user wrote. Only Python can say what its class is.
 CUSTOM = "custom"
+#: How far a reference reaches past the run for a law that does not say: enough to find its mode.
+_REVOLUTIONS = 6.5
 
 
 def kind_of(part: object, kinds: Mapping[str, object]) -> str:
@@ -90,5 +92,5 @@ def revolutions_ahead(controllers: Mapping[str, object]) -> float:
     for table in controllers.values():
         with contextlib.suppress(ValueError, TypeError):
             if LAWS[pick_kind(as_table(table), LAWS)] in (XCrossing, UnstableMode):
-                found.append(float(as_table(table).get("revolutions", USUAL_REVOLUTIONS)) + 1)
+                found.append(float(as_table(table).get("revolutions", _REVOLUTIONS)) + 1)
     return max(found)

@@ -23,6 +23,7 @@ from jaxsk.core.quantities import NO_MODEL, SI, to_model
 from jaxsk.core.units import EARTH_GM
 from jaxsk.dynamics.leader import Leader
 from jaxsk.formats.segments import Segment
+from jaxsk.navigation.kalman import KalmanFilter
 from jaxsk.orbits.elements import has_node
 from jaxsk.store.replacing import record_in
 
@@ -79,13 +80,18 @@ def _laws(tables: TomlTable) -> None:
                 defaults["position_weight"] = [1.0] * np.size(table.get("targets", (1, 2)))
             if kind == "mean-elements":
                 defaults["k"] = [_mean_element_gain(tables, table)] * 6
-            for key, value in (defaults | table).items():
-                unit = getattr(declarations(cls).get(key), "unit", "")
-                table[key] = _with_unit(value, in_model_terms(unit)) if unit else value
+            table |= _with_units(defaults | table, cls)
+    if "navigation" in tables:
+        tables["navigation"] |= _with_units(tables["navigation"], KalmanFilter)
+
+
+def _with_units(table: TomlTable, cls: type) -> TomlTable:
+    """Any bare number was taken to be in model units, however little sense that made."""
+    units = {key: getattr(declarations(cls).get(key), "unit", "") for key in table}
+    return table | {k: _with_unit(table[k], in_model_terms(u)) for k, u in units.items() if u}
 
 
 def _with_unit(value: object, unit: str) -> object:
-    """Any bare number was taken to be in model units, however little sense that made."""
     if isinstance(value, list):
         return [_with_unit(each, unit) for each in value]
     return f"{value!r} {unit}" if isinstance(value, int | float) else value

@@ -32,7 +32,7 @@ from jaxsk.core.errors import InputError, located, unknown
 from jaxsk.core.fields import Part, left_out
 from jaxsk.core.hooks import Meter, Progress, no_meter, silent
 from jaxsk.core.physical import as_in_a_file
-from jaxsk.core.processes import claim_jax
+from jaxsk.core.processes import refuse_fork
 from jaxsk.core.quantities import Scales, to_model
 from jaxsk.core.units import Units
 from jaxsk.dynamics.base import AbstractDisturbance
@@ -79,7 +79,7 @@ def load(
         >>> round(scenario.run.duration * scenario.units.time / 86400)
         90
     """
-    claim_jax()
+    refuse_fork()
     file = ScenarioFile.open(source, controller, gains, as_in_a_file(set or {}), like)
     file = dataclasses.replace(file, meter=lambda: contextlib.nullcontext(progress))
     return dataclasses.replace(file, own_navigator=navigation).scenario

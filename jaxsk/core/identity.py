@@ -27,8 +27,13 @@ _ALIKE = 1e-9
 _DEEPEST = 3
 #: It begins the name of each fact in that list, which checkpoints of release 1.7 lack.
 _USED_BY = "what is used by "
-#: What a field stands for where it is not noted, for those whose default release 1.7 had so.
-_IMPLIED = {"over": "mean", "cut_off": "False", "refine": "False"}
+#: For the fields whose default has changed, the values that mean what release 1.7's default did.
+_UNNOTED = {
+    "over": ["mean"],
+    "revolutions": [6.5],
+    "cut_off": [None, False],
+    "refine": [True, False],
+}
 
 Facts: TypeAlias = Iterator[tuple[str, list[float] | str]]
 
@@ -55,11 +60,9 @@ def tie(store: Store | None, **job: object) -> None:
         )
         warnings.warn(f"{doubt}; if they have, use a new folder", stacklevel=3)
     for name in sorted(old.keys() | facts.keys()):
-        implied = _IMPLIED.get(name.rpartition(".")[2])
-        if not _same(was := old.get(name, implied), facts.get(name, implied)):
+        if not _same(old.get(name), facts.get(name)):
             problem = f"holds the work of another job, which differs in {name}"
-            shown = f" (there it is {was})" * (isinstance(was, str) and _USED_BY not in name)
-            raise InputError(f"{problem}{shown}; use a new folder", "store")
+            raise InputError(f"{problem}; use a new folder", "store")
 
 
 def _same(old: object, new: object) -> bool:
@@ -94,7 +97,8 @@ def _facts(value: Any, path: str, met: dict[int, Any], depth: int = 0) -> Facts:
         yield from _facts(type(value), path, met, depth)
         for field in dataclasses.fields(value):
             own = getattr(value, field.name)
-            is_plain = isinstance(own, float | int | str | None) and own == field.default
+            defaults: Any = _UNNOTED.get(field.name, [field.default])
+            is_plain = isinstance(own, float | int | str | None) and own in defaults
             if field.name != "timeline" and not is_plain:  # the timeline follows from the rest
                 yield from _facts(own, f"{path}.{field.name}", met, depth)
     elif isinstance(value, Mapping | list | tuple):

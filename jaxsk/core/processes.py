@@ -18,8 +18,12 @@ def is_forked() -> bool:
 def claim_jax() -> None:
     """Note that this process computes with JAX, and refuse if it is a fork of one that did."""
     global _used_by
-    _used_by = _used_by or os.getpid()
-    if _used_by != os.getpid():
+    refuse_fork()
+    _used_by = os.getpid()
+
+
+def refuse_fork() -> None:
+    if _used_by not in (None, os.getpid()):
         raise InputError(
             "JAX cannot run in a fork of a process that has used it; start the workers with "
             'multiprocessing.get_context("spawn")'

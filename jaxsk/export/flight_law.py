@@ -59,7 +59,7 @@ class FlightLaw:
     """
 
     def __init__(self, scenario: Scenario) -> None:
-        if scenario.sample_time is None:
+        if (sample_time := scenario.sample_time) is None:
             raise InputError(
                 "an exported law is sampled; set this, and check the result again",
                 "run.sample_time",
@@ -70,7 +70,7 @@ class FlightLaw:
         )
         self._software = FlightSoftware.of(self._scenario, self._scenario.model)
         self._has_velocity = scenario.measures_velocity
-        self.sample_time_s = scenario.sample_time * scenario.units.time
+        self.sample_time_s = sample_time * scenario.units.time
         self._unravel = ravel_pytree(
             self._first(0.0, self._delivery(0.0, jnp.ones(3), jnp.ones(3)))
         )[1]

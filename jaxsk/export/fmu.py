@@ -22,8 +22,8 @@ _UNITS = {"s": (0, 1), "m": (1, 0), "m/s": (1, -1), "m/s2": (1, -2)}
 #: As a share of a gap between calls, so that rounding does not refuse a step that ends the last.
 _SLACK = 1e-9
 #: A command appears a step of the host late, so so many steps are asked for between two calls.
-_STEPS_A_CALL = 100
-#: FMPy lengthens the step of a default experiment that has more.
+_STEPS_A_CALL = 128
+#: FMPy doubles the step of a default experiment until it has no more than so many.
 _MOST_DEFAULT_STEPS = 999
 
 
@@ -79,7 +79,8 @@ def _description(interface: Interface, name: str, guid: str, files: dict[str, st
             SubElement(units, "Unit", name=spelling), "BaseUnit", m=str(metres), s=str(seconds)
         )
     step = _host_step(interface)
-    stop = min(_MOST_DEFAULT_STEPS * step, interface.last_time_s + step)
+    longest = interface.interval_s or step  # at which the schedule is still kept
+    stop = min(_MOST_DEFAULT_STEPS * longest, float(interface.times_s[-1]) or longest)
     SubElement(root, "DefaultExperiment", startTime="0", stopTime=str(stop), stepSize=str(step))
     outputs = _variables(SubElement(root, "ModelVariables"), interface)
     structure = SubElement(root, "ModelStructure")

@@ -104,14 +104,13 @@ def export_law(
         c_files.find_compiler()
     scenario = refined(scenario)
     law, replay = FlightLaw(scenario), None
-    _check_run(scenario, seed)
     interface = Interface.of(scenario, law)
     if to == "jax":
         contents: list[str | bytes] = [*law.export(), json.dumps(interface.summary(), indent=1)]
-        vectors = Vectors.of(scenario, law, seed)
+        vectors = _vectors(scenario, law, seed)
     else:
         files = c_files.c_files(law, interface, name)
-        vectors = Vectors.of(scenario, law, seed)
+        vectors = _vectors(scenario, law, seed)
         checked = files | c_files.checking_files(vectors, interface, name)
         contents = (
             [fmu(files, interface, name)]
@@ -132,7 +131,7 @@ def export_law(
     return Exported(paths, interface.command_unit, replay)
 
 
-def _check_run(scenario: Scenario, seed: int) -> None:
+def _vectors(scenario: Scenario, law: FlightLaw, seed: int) -> Vectors:
     if not (result := simulate(scenario, seed)).ok:
         ending = f"{Status(int(result.status))} after {duration(float(result.end_time_s))}"
         raise InputError(
@@ -140,6 +139,7 @@ def _check_run(scenario: Scenario, seed: int) -> None:
             "them, or see with `jaxsk evaluate` how many runs they lose",
             "law",
         )
+    return Vectors.of(scenario, law, seed)
 
 
 def _paths(folder: Path, to: str, name: str) -> list[Path]:

@@ -8,6 +8,7 @@ from jaxsk.core.units import AU, DAY
 from jaxsk.formats import epochs
 from jaxsk.formats.horizons import julian_digits
 from jaxsk.formats.kernels import centre_code
+from jaxsk.formats.keys import spelled
 from jaxsk.formats.segments import FRAMES, Segment
 from jaxsk.formats.tables import read_sheet, split_heading
 
@@ -17,7 +18,7 @@ _DATE = "datetime_jd"
 
 
 def is_astroquery(text: str) -> bool:
-    return _DATE in text[:10_000].lower()
+    return _DATE in spelled(text[:10_000])
 
 
 def parse_astroquery(text: str, centre: str | None, frame: str | None) -> list[Segment]:

@@ -3,6 +3,7 @@
 import dataclasses
 import json
 import math
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -117,13 +118,16 @@ def read_catalogue(path: str | Path) -> Catalogue:
 def parse_catalogue(text: str) -> Catalogue:
     if len(text) > _MOST_BYTES:
         raise InputError(f"is over {_MOST_BYTES // MEGABYTE} MB; narrow the query that made it")
-    if not text.lstrip().startswith(("{", "[")):
+    if not text.strip():
+        raise InputError("is empty; save it again")
+    is_under_a_comment = re.match(r'(.*\n){1,3}\s*[{[]\s*[{"]', text[:10_000])
+    if not (text.lstrip().startswith(("{", "[")) or is_under_a_comment):
         return _from_csv(text)
     try:
         data = json.loads(text, object_hook=lambda o: {spelled(k): v for k, v in o.items()})
     except (ValueError, RecursionError) as error:
         raise InputError(
-            f"is not valid JSON ({error}); it may be truncated, so save it again"
+            f"is not valid JSON ({error}); it may be truncated or have a comment, so save it again"
         ) from None
     catalogue = (
         _from_api(data) if isinstance(data, dict) and "state" not in data else _from_records(data)

@@ -18,6 +18,8 @@ from jaxsk.orbits import elements as sets
 _GENTLE = 0.1
 #: Beyond this inclination the equinoctial elements are the more nearly singular.
 _RETROGRADE = math.radians(120)
+#: A classical element may answer thrust so many times as much as the axis, and keep its full gain.
+_TOLERATED = 5.0
 
 
 class MeanElements(AbstractLaw):
@@ -53,12 +55,13 @@ class MeanElements(AbstractLaw):
         """Near a singularity an element answers thrust far more than the axis, so it gets less."""
         leader = require_earth_orbit(sizing.system, "this law", "kind").leader
         e, i = leader.eccentricity, leader.inclination
-        is_classical = sets.has_classical(leader) and i > _RETROGRADE
+        is_regular = min(e, 2 * math.sin(i)) * _TOLERATED >= 1
+        is_classical = sets.has_classical(leader) and (is_regular or i > _RETROGRADE)
         elements = sizing.given.get("elements", "classical" if is_classical else "equinoctial")
         if elements == "classical":
             sets.check_classical(leader, "use equinoctial", "elements")
-            node = 1 / (2 * math.sin(i))
-            answers = [1, 1, 1, node, max(1 / e, node), 1 / e]
+            node, perigee = 1 / (2 * math.sin(i) * _TOLERATED), 1 / (e * _TOLERATED)
+            answers = [1, 1, 1, node, max(node, perigee), perigee]
         else:
             tilt = math.tan(i / 2)
             answers = [1, *[e * tilt / 2] * 2, *[(1 + tilt**2) / 4] * 2, tilt / 2]

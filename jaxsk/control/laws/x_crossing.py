@@ -14,7 +14,7 @@ from jaxsk.orbits.crossings import CrossingsAhead
 
 #: From a burn at apolune, the third perilune ahead. On the 9:2 NRHO the seventh, which is often
 #: used, leaves the linearised loop unstable.
-USUAL_REVOLUTIONS = 2.5
+_USUAL_REVOLUTIONS = 2.5
 #: A velocity error grows at least this much by the usual crossing, so noise alone passes it.
 _LEAST_GROWTH = 10.0
 
@@ -45,7 +45,7 @@ class XCrossing(AbstractLaw):
 
     time_weight: Scalar = gain("", size=None, scale="interval")
     tolerance: Scalar = gain("m/s", size=None)
-    revolutions: float = quantity("", USUAL_REVOLUTIONS, bounds=(0.25, 50.0), static=True)
+    revolutions: float = quantity("", _USUAL_REVOLUTIONS, bounds=(0.25, 50.0), static=True)
     table: Float[Array, "burns 7 6"] | None = None
     timing: ClassVar[Timing] = "impulsive"
 
