@@ -8,7 +8,6 @@ from typing import Any, TypeAlias, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import take_current_trace
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from jaxsk.core.errors import Arguments, InputError, Returned
@@ -89,7 +88,7 @@ def as_arrays(tree: Tree) -> Tree:
 
 def outside_transformations() -> AbstractContextManager[object]:
     """Within it, JAX computes at once, even while `jit` or `grad` is tracing the caller."""
-    return take_current_trace()
+    return jax.core.eval_context()
 
 
 def is_traced(tree: PyTree) -> bool:
