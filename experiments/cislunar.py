@@ -16,7 +16,10 @@ from jaxsk.core.text import Table
 
 #: The share of runs that succeed, m/s a year, and the mean error in km.
 PUBLISHED = {"dro": (1.0, 0.7844, 1.60), "halo": (1.0, 1.7722, 1.41), "nrho": (0.99, 26.1684, 2.28)}
-LAWS, RUNS, SEED, YEARS = ("lqg", "adrc", "sliding-mode"), 1000, 2022, 2
+LAWS = ("lqg", "adrc", "sliding-mode")
+RUNS = 1000
+SEED = 2022
+YEARS = 2
 #: The built-in scenarios have LQG. These add the other laws, and the faster sampling they need.
 SCENARIOS = Path(__file__).parent / "scenarios"
 

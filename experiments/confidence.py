@@ -61,7 +61,8 @@ if __name__ == "__main__":
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     parser.add_argument("--trials", type=int, default=200)
-    count, kinds = parser.parse_args().trials, ["met", "not shown", "missed"]
+    count = parser.parse_args().trials
+    kinds = ["met", "not shown", "missed"]
     results = {over: verdicts(over, count) for over in ("mean", "p99", "cvar95")}
     rows = [[over, *(str(each[kind]) for kind in kinds)] for over, each in results.items()]
     print(Table(f"Verdicts in {count:,} trials", ["statistic", *kinds], rows).text())

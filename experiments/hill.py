@@ -11,7 +11,8 @@ import numpy as np
 import jaxsk
 from jaxsk.core.text import Table, as_text
 
-LEADER, HOURS = jaxsk.Leader(550e3, math.radians(97.6)), 8
+LEADER = jaxsk.Leader(550e3, math.radians(97.6))
+HOURS = 8
 J2 = [jaxsk.DifferentialJ2(LEADER.inclination)]
 HOLDING = jaxsk.OutputRegulation(q=[1e-4] * 3 + [2e-2] * 3, about="start")
 COASTING = jaxsk.LinearADRC(controller_bandwidth=0.0, observer_bandwidth=0.0)
@@ -24,14 +25,17 @@ def fuel(system: jaxsk.AbstractDynamics, reference: object, **parts: object) -> 
 
 
 def coast(system: jaxsk.AbstractDynamics, state: np.ndarray, **parts: object) -> jax.Array:
-    run, start = jaxsk.Run(10 * LEADER.period, step=5.0), jaxsk.Injection(state=state)
+    run = jaxsk.Run(10 * LEADER.period, step=5.0)
+    start = jaxsk.Injection(state=state)
     scenario = jaxsk.Scenario(system, jaxsk.FixedPoint(), COASTING, run, injection=start, **parts)
     return 1e3 * jaxsk.simulate(scenario, history=True).history.position_km
 
 
 def main() -> None:
-    earth, hill = jaxsk.earth_orbit(LEADER, 10 * LEADER.period), jaxsk.Hill(550e3)
-    point, rows = jaxsk.FixedPoint([0, 500.0, 0]), []
+    earth = jaxsk.earth_orbit(LEADER, 10 * LEADER.period)
+    hill = jaxsk.Hill(550e3)
+    point = jaxsk.FixedPoint([0, 500.0, 0])
+    rows = []
     start = jaxsk.projected_circle(earth, 500.0, natural=True)(0.0).state
     true = coast(earth, start)
     for name, forces in (("hill", []), ("hill with differential-j2", J2)):

@@ -22,11 +22,14 @@ from scipy.interpolate import CubicHermiteSpline
 import jaxsk
 from jaxsk.core.text import Table
 from jaxsk.core.units import AU, DAY, GM
-from jaxsk.orbits.passages import passages
-from jaxsk.orbits.reference import sample
+from jaxsk.models.orbits.passages import passages
+from jaxsk.models.orbits.reference import sample
 
-FIRST, APART = datetime.datetime(2025, 1, 1), datetime.timedelta(days=332, hours=1)
-PERILUNES_KM, CONFIRMED_KM, PRESSURE = (3100, 3700), 0.1, 1e-7
+FIRST = datetime.datetime(2025, 1, 1)
+APART = datetime.timedelta(days=332, hours=1)
+PERILUNES_KM = (3100, 3700)
+CONFIRMED_KM = 0.1
+PRESSURE = 1e-7
 _PLANETS = {"venus": 2, "mars": 4, "jupiter": 5, "saturn": 6}
 _FROM_SSB = {"sun": [(0, 10)], "earth": [(0, 3), (3, 399)], "moon": [(0, 3), (3, 301)]}
 _FROM_SSB |= {name: [(0, code)] for name, code in _PLANETS.items()}
@@ -50,7 +53,9 @@ def tracks(epoch: float, seconds: float, bodies: Sequence[str]) -> CubicHermiteS
 
 def flown_again(scenario: jaxsk.Scenario, pressure: float) -> tuple[np.ndarray, np.ndarray]:
     """From each apolune to the next: by how much SciPy misses it, and its perilune, in km."""
-    system, reference, units = scenario.system, scenario.reference, scenario.units
+    system = scenario.system
+    reference = scenario.reference
+    units = scenario.units
     bodies = ["moon", "sun", *(name for name in _PLANETS if name in system.tracks)]
     places = tracks(system.epoch, system.span * units.time, bodies)
     gm = np.array([GM[name] for name in bodies]) / 1e9
@@ -59,7 +64,8 @@ def flown_again(scenario: jaxsk.Scenario, pressure: float) -> tuple[np.ndarray, 
         return arms / np.linalg.norm(arms, axis=-1, keepdims=True) ** 3
 
     def rate(seconds: float, state: np.ndarray) -> np.ndarray:
-        at, here = places(seconds), state[:3]
+        at = places(seconds)
+        here = state[:3]
         total = gm @ (pull(at - here) - pull(at)) - GM["earth"] / 1e9 * pull(here)
         return np.r_[state[3:], total + pressure / 1e3 * (AU / 1e3) ** 2 * pull(here - at[1])]
 
@@ -71,7 +77,8 @@ def flown_again(scenario: jaxsk.Scenario, pressure: float) -> tuple[np.ndarray, 
     times = np.r_[0.0, times] if times[0] > 0 else times
     target = sample(reference, times)
     states = np.c_[target.position * units.km, target.velocity * units.velocity / 1e3]
-    misses, perilunes = [], []
+    misses = []
+    perilunes = []
     for number, span in enumerate(itertools.pairwise(times * units.time)):
         arc = solve_ivp(
             rate, span, states[number], "DOP853", events=nearing, rtol=1e-12, atol=1e-12
@@ -96,9 +103,11 @@ def one(epoch: str, pressure: float) -> list[float]:
 
 
 def main() -> int:
-    rows, passes = [], True
+    rows = []
+    passes = True
     for number in range(12):
-        epoch, pressure = (FIRST + number * APART).isoformat(), PRESSURE * (number % 2)
+        epoch = (FIRST + number * APART).isoformat()
+        pressure = PRESSURE * (number % 2)
         command = [sys.executable, "-m", __spec__.name, epoch, str(pressure)]
         output = subprocess.check_output(command, env=os.environ | {"JAXSK_CACHE": ""})
         seconds, turns, lowest, highest, miss = json.loads(output)

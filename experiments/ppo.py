@@ -20,7 +20,9 @@ import jaxsk
 from jaxsk.gym import StationKeepingVectorEnv
 
 LQG = Path(__file__).parent.parent / "tuning" / "gains" / "halo-l1-uncertain-lqg.toml"
-ENVS, TEST_RUNS, TEST_SEED = 64, 1000, 10**9
+ENVS = 64
+TEST_RUNS = 1000
+TEST_SEED = 10**9
 #: The action is in m/s^2 on each axis. PPO takes no limits, so the error has a weight instead, in
 #: m/s for a km.
 RULES = {
@@ -56,7 +58,8 @@ class Adapter(VecEnv):
     """Stable-Baselines3 has its own interface, in which an episode restarts in the step it ends."""
 
     def __init__(self, inner: StationKeepingVectorEnv, seed: int) -> None:
-        self.inner, self.first_seed = inner, seed
+        self.inner = inner
+        self.first_seed = seed
         super().__init__(inner.num_envs, inner.single_observation_space, inner.single_action_space)
 
     def reset(self) -> np.ndarray:
@@ -97,7 +100,8 @@ class Deadline(BaseCallback):
 def judge(agent: PPO, scenario: jaxsk.Scenario) -> str:
     """With no exploration, over the runs that do not fail."""
     runs = StationKeepingVectorEnv(TEST_RUNS, scenario, **RULES)
-    seen, ended = runs.reset(seed=TEST_SEED)[0], np.zeros(TEST_RUNS, bool)
+    seen = runs.reset(seed=TEST_SEED)[0]
+    ended = np.zeros(TEST_RUNS, bool)
     for _ in range(scenario.timeline.steps // RULES["hold"]):
         actions = agent.predict(observed(seen), deterministic=True)[0]
         seen, _, _, ended, _ = runs.step(commanded(actions))
@@ -113,7 +117,8 @@ def judge(agent: PPO, scenario: jaxsk.Scenario) -> str:
 
 
 def main(seconds: float, seed: int = 0) -> None:
-    end, scenario = time.monotonic() + seconds, mission()
+    end = time.monotonic() + seconds
+    scenario = mission()
     inner = Adapter(StationKeepingVectorEnv(ENVS, scenario, **RULES), seed * ENVS)
     agent = PPO(
         "MlpPolicy",

@@ -1,14 +1,12 @@
 """Every public name. `import jaxsk` offers these, and they keep working in later releases."""
 
 from jaxsk.analysis.checks import Check
-from jaxsk.analysis.evaluate import Evaluation, evaluate
 from jaxsk.analysis.floor import fuel_floor
 from jaxsk.analysis.goals import Limit
-from jaxsk.analysis.margins import Margins, margins
-from jaxsk.analysis.state_space import linearize
-from jaxsk.analysis.step_check import CoarseStep, check_step
-from jaxsk.config.gains import save_gains
-from jaxsk.config.scenarios import load
+from jaxsk.analysis.linear.margins import Margins, margins
+from jaxsk.analysis.linear.state_space import linearize
+from jaxsk.analysis.linear.step_check import CoarseStep, check_step
+from jaxsk.analysis.proposal import propose
 from jaxsk.control.base import AbstractLaw, Model, Observation
 from jaxsk.control.laws.bandwidth_sliding_mode import BandwidthSlidingMode
 from jaxsk.control.laws.discrete_lqr import DiscreteLQR
@@ -36,57 +34,64 @@ from jaxsk.core.distributions import Choice, LogUniform, Normal, Uniform
 from jaxsk.core.errors import InputError
 from jaxsk.core.fields import gain, quantity
 from jaxsk.core.units import Units
-from jaxsk.dynamics.base import AbstractDisturbance, AbstractDynamics, Instant
-from jaxsk.dynamics.cr3bp import CR3BP
-from jaxsk.dynamics.disturbances import ConstantBias, PeriodicBias, ProcessNoise, SolarPressure
-from jaxsk.dynamics.earth import Atmosphere
-from jaxsk.dynamics.earth_orbit import EarthOrbit
-from jaxsk.dynamics.ephemeris import Ephemeris
-from jaxsk.dynamics.er3bp import ER3BP
-from jaxsk.dynamics.kicks import Kick
-from jaxsk.dynamics.leader import Leader
-from jaxsk.dynamics.low_orbit import DifferentialDrag, DifferentialJ2, Drag
-from jaxsk.dynamics.perturbations import Eccentricity, ThirdBody
-from jaxsk.dynamics.relative import Hill, RelativeCR3BP
 from jaxsk.export.flight_law import FlightLaw
 from jaxsk.export.writing import Exported, export_law
 from jaxsk.family.learn import learn_family
 from jaxsk.family.outcome import Family
-from jaxsk.formats.catalogue import read_orbits
-from jaxsk.formats.kernels import load_ephemeris
-from jaxsk.formats.oem import write_oem
-from jaxsk.formats.orbit_files import follow_trajectory
-from jaxsk.hardware.actuator import AbstractActuator, Firing
-from jaxsk.hardware.burns import Burns
-from jaxsk.hardware.dipoles import Dipoles
-from jaxsk.hardware.faults import Fault, SensorOutage
-from jaxsk.hardware.keep_out import KeepOut
-from jaxsk.hardware.sensor import AbstractSensor, Sensor
-from jaxsk.hardware.thrusters import Thrusters
+from jaxsk.io.config.gains import save_gains
+from jaxsk.io.config.scenarios import load
+from jaxsk.io.formats.catalogue import read_orbits
+from jaxsk.io.formats.kernels import load_ephemeris
+from jaxsk.io.formats.oem import write_oem
+from jaxsk.io.formats.orbit_files import follow_trajectory
+from jaxsk.io.store.results import Checkpoint
 from jaxsk.learning.learn import learn
 from jaxsk.learning.learned import Learning
-from jaxsk.navigation.base import AbstractNavigator, Fix, OnBoard
-from jaxsk.navigation.kalman import KalmanFilter
-from jaxsk.orbits.coasts import earth_orbit
-from jaxsk.orbits.families import find_orbit
-from jaxsk.orbits.formations import element_differences, projected_circle, relative_elements
-from jaxsk.orbits.fourier import Fourier, spinning_pair
-from jaxsk.orbits.periodic import PeriodicOrbit, correct_orbit
-from jaxsk.orbits.reference import AbstractReference, FixedPoint, Target
-from jaxsk.orbits.resonant import resonant_halo
-from jaxsk.orbits.richardson import lissajous, richardson_halo
-from jaxsk.orbits.shooting import into_ephemeris
-from jaxsk.orbits.sunlit import in_sunlight
+from jaxsk.models.dynamics.base import AbstractDisturbance, AbstractDynamics, Instant
+from jaxsk.models.dynamics.cr3bp import CR3BP
+from jaxsk.models.dynamics.disturbances import (
+    ConstantBias,
+    PeriodicBias,
+    ProcessNoise,
+    SolarPressure,
+)
+from jaxsk.models.dynamics.earth import Atmosphere
+from jaxsk.models.dynamics.earth_orbit import EarthOrbit
+from jaxsk.models.dynamics.ephemeris import Ephemeris
+from jaxsk.models.dynamics.er3bp import ER3BP
+from jaxsk.models.dynamics.kicks import Kick
+from jaxsk.models.dynamics.leader import Leader
+from jaxsk.models.dynamics.low_orbit import DifferentialDrag, DifferentialJ2, Drag
+from jaxsk.models.dynamics.perturbations import Eccentricity, ThirdBody
+from jaxsk.models.dynamics.relative import Hill, RelativeCR3BP
+from jaxsk.models.hardware.actuator import AbstractActuator, Firing
+from jaxsk.models.hardware.burns import Burns
+from jaxsk.models.hardware.dipoles import Dipoles
+from jaxsk.models.hardware.faults import Fault, SensorOutage
+from jaxsk.models.hardware.keep_out import KeepOut
+from jaxsk.models.hardware.sensor import AbstractSensor, Sensor
+from jaxsk.models.hardware.thrusters import Thrusters
+from jaxsk.models.navigation.base import AbstractNavigator, Fix, OnBoard
+from jaxsk.models.navigation.kalman import KalmanFilter
+from jaxsk.models.orbits.coasts import earth_orbit
+from jaxsk.models.orbits.families import find_orbit
+from jaxsk.models.orbits.formations import element_differences, projected_circle, relative_elements
+from jaxsk.models.orbits.fourier import Fourier, spinning_pair
+from jaxsk.models.orbits.periodic import PeriodicOrbit, correct_orbit
+from jaxsk.models.orbits.reference import AbstractReference, FixedPoint, Target
+from jaxsk.models.orbits.resonant import resonant_halo
+from jaxsk.models.orbits.richardson import lissajous, richardson_halo
+from jaxsk.models.orbits.shooting import into_ephemeris
+from jaxsk.models.orbits.sunlit import in_sunlight
 from jaxsk.report.plot import plot
+from jaxsk.simulation.batches import Evaluation, evaluate
 from jaxsk.simulation.metrics import Status
 from jaxsk.simulation.result import History, Result
 from jaxsk.simulation.run import Run
 from jaxsk.simulation.scenario import Injection, Scenario
 from jaxsk.simulation.simulate import simulate
-from jaxsk.store.results import Checkpoint
 from jaxsk.tuner.outcome import Tuning
 from jaxsk.tuner.pareto import Front, pareto
-from jaxsk.tuner.proposal import propose
 from jaxsk.tuner.ranking import Ranking, tune_all
 from jaxsk.tuner.tune import tune
 

@@ -20,8 +20,8 @@ from jaxsk.compiler.backends.cuda import toolkit
 from jaxsk.compiler.backends.llvm import linking
 from jaxsk.compiler.backends.selection import backend_of
 from jaxsk.compiler.programs import BRIEFLY, compiled, text_of
-from jaxsk.config import kinds
 from jaxsk.core.arrays import as_arrays
+from jaxsk.io.config import kinds
 from tests.emulated_gpu import EmulatedCard
 
 needs_kernels = pytest.mark.skipif(not linking.is_available(), reason="XLA compiles the loop here")

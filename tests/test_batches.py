@@ -9,9 +9,9 @@ import scipy.stats
 from toys import SMALL, approx, noisy_toy
 
 import jaxsk
-from jaxsk.analysis import evaluate as evaluation
 from jaxsk.analysis import statistics
 from jaxsk.core.noise import Noise
+from jaxsk.simulation import batches as evaluation
 
 FUEL = "delta_v_m_s"
 

@@ -9,11 +9,11 @@ import pytest
 from toys import PD, approx, toy
 
 import jaxsk
-from jaxsk.analysis import floquet
-from jaxsk.analysis.frames import Frames
-from jaxsk.analysis.loop_model import LoopModel
-from jaxsk.config.kinds import BANDWIDTH_FORMS, LAWS
+from jaxsk.analysis.linear import floquet
+from jaxsk.analysis.linear.frames import Frames
+from jaxsk.analysis.linear.loop_model import LoopModel
 from jaxsk.core.fields import declarations, defaults_of
+from jaxsk.io.config.kinds import BANDWIDTH_FORMS, LAWS
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 

@@ -11,10 +11,10 @@ import pytest
 from toys import SMALL, approx, noisy_toy
 
 import jaxsk
-from jaxsk.analysis import devices
-from jaxsk.analysis.agreement import disagreement
 from jaxsk.compiler import placement
 from jaxsk.compiler.backends.llvm import linking
+from jaxsk.simulation import devices
+from jaxsk.simulation.agreement import disagreement
 from jaxsk.tuner.batch import Batch
 from jaxsk.tuner.exploration import Explorer
 from tests.emulated_gpu import EmulatedCard

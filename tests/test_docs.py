@@ -10,12 +10,12 @@ import pytest
 from toys import quickly
 
 import jaxsk
-from jaxsk.analysis.linear import Linearisation
-from jaxsk.config import kinds, references, systems
-from jaxsk.config.goals import learn_arguments
-from jaxsk.config.scenarios import ScenarioFile
+from jaxsk.analysis.linear.linearization import Linearisation
 from jaxsk.core.fields import declarations
-from jaxsk.simulation.metrics import METRICS
+from jaxsk.core.metric_table import METRICS
+from jaxsk.io.config import kinds, references, systems
+from jaxsk.io.config.goals import learn_arguments
+from jaxsk.io.config.scenarios import ScenarioFile
 from jaxsk.tuner.settings import FamilySettings, LearnSettings, TuneSettings
 
 ROOT = Path(__file__).parent.parent

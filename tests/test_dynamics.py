@@ -8,16 +8,16 @@ from toys import approx
 import jaxsk
 from jaxsk.core.noise import Noise
 from jaxsk.core.units import AU, EARTH_J2, EARTH_RADIUS, GM
-from jaxsk.dynamics.base import AbstractDynamics, Instant
-from jaxsk.dynamics.cr3bp import gravity_difference
-from jaxsk.dynamics.disturbances import PeriodicBias, SolarPressure
-from jaxsk.dynamics.er3bp import ER3BP, primaries
-from jaxsk.dynamics.low_orbit import DifferentialDrag, DifferentialJ2
-from jaxsk.dynamics.perturbations import Eccentricity, ThirdBody
-from jaxsk.dynamics.relative import EARTH_GM, Hill, RelativeCR3BP
-from jaxsk.hardware.burns import Burns
-from jaxsk.hardware.dipoles import Dipoles, dipole_force
-from jaxsk.orbits.reference import Target
+from jaxsk.models.dynamics.base import AbstractDynamics, Instant
+from jaxsk.models.dynamics.cr3bp import gravity_difference
+from jaxsk.models.dynamics.disturbances import PeriodicBias, SolarPressure
+from jaxsk.models.dynamics.er3bp import ER3BP, primaries
+from jaxsk.models.dynamics.low_orbit import DifferentialDrag, DifferentialJ2
+from jaxsk.models.dynamics.perturbations import Eccentricity, ThirdBody
+from jaxsk.models.dynamics.relative import EARTH_GM, Hill, RelativeCR3BP
+from jaxsk.models.hardware.burns import Burns
+from jaxsk.models.hardware.dipoles import Dipoles, dipole_force
+from jaxsk.models.orbits.reference import Target
 
 MOON, SUN = jaxsk.CR3BP.named("earth-moon"), jaxsk.CR3BP.named("sun-earth")
 STATE = np.array([1.13, 0.02, 0.1, 0.01, -0.2, 0.03])

@@ -12,11 +12,11 @@ from scipy.integrate import solve_ivp
 from toys import Push, approx, quickly
 
 import jaxsk
-from jaxsk.config.kinds import BANDWIDTH_FORMS, LAWS
 from jaxsk.core.units import AU
-from jaxsk.dynamics.earth import sun_position, sunlit_share
-from jaxsk.orbits import elements
-from jaxsk.orbits.reference import sample
+from jaxsk.io.config.kinds import BANDWIDTH_FORMS, LAWS
+from jaxsk.models.dynamics.earth import sun_position, sunlit_share
+from jaxsk.models.orbits import elements
+from jaxsk.models.orbits.reference import sample
 from jaxsk.simulation.scenario import scales_of
 
 GM, RADIUS, ZONALS = 3.986004418e14, 6378137.0, (1.08262668e-3, -2.53265649e-6, -1.61962159e-6)

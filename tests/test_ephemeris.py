@@ -12,9 +12,9 @@ from toys import Push, approx
 
 import jaxsk
 from jaxsk.core.units import GM
-from jaxsk.formats.epochs import parse_epoch
-from jaxsk.formats.kernels import PLANETS, Kernel, load_ephemeris
-from jaxsk.formats.orbit_files import read_trajectory
+from jaxsk.io.formats.epochs import parse_epoch
+from jaxsk.io.formats.kernels import PLANETS, Kernel, load_ephemeris
+from jaxsk.io.formats.orbit_files import read_trajectory
 
 SAMPLES = Path(__file__).parent / "samples"
 JWST = "horizons/jwst_ssb_ecliptic_text.txt"

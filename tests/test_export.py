@@ -17,8 +17,8 @@ from toys import PD, SMALL, approx, loaded_law, toy
 import jaxsk
 from experiments.basilisk.c_law import CLaw
 from jaxsk.compiler.backends.c.functions import Function, as_c
-from jaxsk.config.kinds import BANDWIDTH_FORMS, LAWS
 from jaxsk.control.schedules import SCHEDULES
+from jaxsk.io.config.kinds import BANDWIDTH_FORMS, LAWS
 
 pytestmark = [
     pytest.mark.skipif(not shutil.which("cc"), reason="there is no C compiler"),

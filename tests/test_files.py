@@ -8,12 +8,12 @@ import pytest
 from toys import SMALL, approx
 
 import jaxsk
-from jaxsk.config.case_tables import read_cases
-from jaxsk.config.documents import Document, built_in_names
-from jaxsk.config.goals import learn_arguments
-from jaxsk.config.scenarios import ScenarioFile
 from jaxsk.core.files import write_atomically
 from jaxsk.core.quantities import Scales, to_model
+from jaxsk.io.config.case_tables import read_cases
+from jaxsk.io.config.documents import Document, built_in_names
+from jaxsk.io.config.goals import learn_arguments
+from jaxsk.io.config.scenarios import ScenarioFile
 
 SAMPLES = Path(__file__).parent / "samples"
 CASES = "name,spacecraft.mass [kg],injection.position.x [mm]\nlight,9.5,1250.5\nheavy,12.25,-3\n"

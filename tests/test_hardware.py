@@ -13,7 +13,7 @@ from toys import PD, Push, approx, quickly, toy
 
 import jaxsk
 from jaxsk.core.noise import Noise
-from jaxsk.hardware.actuator import Request
+from jaxsk.models.hardware.actuator import Request
 
 G0 = 9.80665e-3  # in the toy's km/s^2
 START = jaxsk.Injection(position=[1.0, -0.4, 0.2], velocity=[0.0, 0.3, 0.1])

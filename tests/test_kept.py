@@ -13,11 +13,11 @@ import pytest
 from toys import approx, noisy_toy
 
 import jaxsk
-from jaxsk.analysis.evaluate import _simulate_one
 from jaxsk.compiler import kept
 from jaxsk.compiler.descriptions import Indescribable, described, rebuilt
 from jaxsk.core.arrays import as_arrays
 from jaxsk.core.clock import Step
+from jaxsk.simulation.batches import _simulate_one
 
 
 def test_values_that_trace_differently_are_described_differently():

@@ -11,13 +11,13 @@ from jax.flatten_util import ravel_pytree
 from toys import approx, quickly, toy
 
 import jaxsk
-from jaxsk.config.kinds import BANDWIDTH_FORMS, LAWS
 from jaxsk.control.schedules import MLP, Recurrent, Rule
 from jaxsk.core.distributions import nominal
 from jaxsk.core.fields import gains_of
 from jaxsk.core.noise import Noise
-from jaxsk.dynamics.disturbances import ConstantBias
-from jaxsk.hardware.burns import Burns
+from jaxsk.io.config.kinds import BANDWIDTH_FORMS, LAWS
+from jaxsk.models.dynamics.disturbances import ConstantBias
+from jaxsk.models.hardware.burns import Burns
 from jaxsk.simulation.loop import ClosedLoop
 
 #: These need an orbit that suits them, and are flown in test_lunar.py and test_earth_orbit.py.

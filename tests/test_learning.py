@@ -12,8 +12,8 @@ from scipy.linalg import expm
 from toys import PD, approx, noisy_toy, toy
 
 import jaxsk
-from jaxsk.config.goals import tune_arguments
-from jaxsk.config.scenarios import ScenarioFile
+from jaxsk.io.config.goals import tune_arguments
+from jaxsk.io.config.scenarios import ScenarioFile
 from jaxsk.learning.hardship import Hardship
 from jaxsk.learning.parameters import Parameters
 from jaxsk.learning.stepping import Stepper

@@ -12,8 +12,8 @@ from toys import approx
 
 import jaxsk
 from experiments.nrho_epochs import flown_again
-from jaxsk.config import systems
 from jaxsk.control.feedback import design_feedback
+from jaxsk.io.config import systems
 
 ORBITS = Path(__file__).parent / "cases" / "orbits"
 EXACT = {"sensor": None, "injection": None, "spacecraft": {"kind": "impulsive"}}

@@ -10,9 +10,9 @@ from scipy.integrate import solve_ivp
 from toys import PD, approx, quickly, toy
 
 import jaxsk
-from jaxsk.analysis import crossings
-from jaxsk.analysis.frames import Frames
-from jaxsk.analysis.loop_model import LoopModel
+from jaxsk.analysis.linear import crossings
+from jaxsk.analysis.linear.frames import Frames
+from jaxsk.analysis.linear.loop_model import LoopModel
 
 PLANT = control.ss([[0, 1], [0.5, 0]], [[0], [1]], np.eye(2), 0)
 

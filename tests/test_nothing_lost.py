@@ -12,12 +12,12 @@ import pytest
 from toys import PD, SMALL, approx, noisy_toy
 
 import jaxsk
-from jaxsk.config import references
-from jaxsk.config.case_tables import read_cases
-from jaxsk.config.scenarios import ScenarioFile
 from jaxsk.core.identity import tie
 from jaxsk.core.quantities import Scales, to_model
-from jaxsk.store.results import JobKey, ResultFolder
+from jaxsk.io.config import references
+from jaxsk.io.config.case_tables import read_cases
+from jaxsk.io.config.scenarios import ScenarioFile
+from jaxsk.io.store.results import JobKey, ResultFolder
 
 
 @pytest.fixture

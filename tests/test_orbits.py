@@ -8,12 +8,12 @@ from test_loop import cr3bp
 from toys import approx
 
 import jaxsk
-from jaxsk.dynamics.cr3bp import SYSTEMS
-from jaxsk.formats.catalogue import JPL_SYSTEMS, read_catalogue
-from jaxsk.orbits.periodic import correct_orbit
-from jaxsk.orbits.propagation import Propagator
-from jaxsk.orbits.reference import sample
-from jaxsk.orbits.richardson import lissajous, richardson_halo
+from jaxsk.io.formats.catalogue import JPL_SYSTEMS, read_catalogue
+from jaxsk.models.dynamics.cr3bp import SYSTEMS
+from jaxsk.models.orbits.periodic import correct_orbit
+from jaxsk.models.orbits.propagation import Propagator
+from jaxsk.models.orbits.reference import sample
+from jaxsk.models.orbits.richardson import lissajous, richardson_halo
 
 ORBITS = Path(__file__).parent / "cases" / "orbits"
 SUN, MOON = jaxsk.CR3BP.named("sun-earth"), jaxsk.CR3BP(*JPL_SYSTEMS["earth-moon"])

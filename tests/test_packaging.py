@@ -7,12 +7,11 @@ import zipfile
 from pathlib import Path
 
 import jaxsk
-from jaxsk.config.documents import built_in_names
+from jaxsk.io.config.documents import built_in_names
 
 ROOT = Path(__file__).parent.parent
 LAYERS = (
-    "core compiler summaries dynamics orbits hardware control navigation simulation analysis tuner "
-    "learning family formats store config export report gym cli"
+    "core compiler models control simulation analysis optimize io export report gym cli"
 ).split()
 
 
@@ -26,7 +25,7 @@ def test_the_wheel_holds_everything_and_runs_away_from_the_checkout(tmp_path):
         assert {"jaxsk/py.typed", f"jaxsk-{jaxsk.__version__}.dist-info/licenses/LICENSE"} <= set(
             wheel.namelist()
         )
-    script = "import jaxsk.config.documents as d; print(d.__file__, *d.built_in_names())"
+    script = "import jaxsk.io.config.documents as d; print(d.__file__, *d.built_in_names())"
     place, *names = subprocess.check_output(
         [sys.executable, "-c", script], cwd=tmp_path, text=True
     ).split()

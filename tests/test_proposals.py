@@ -11,11 +11,11 @@ from scipy.integrate import solve_ivp
 from toys import PD, approx, quickly, toy
 
 import jaxsk
-from jaxsk.analysis.linear import Linearisation
-from jaxsk.config.kinds import BANDWIDTH_FORMS, LAWS
+from jaxsk.analysis.linear.linearization import Linearisation
+from jaxsk.analysis.proposal import proposed_gains, size_up
 from jaxsk.control.observer import Estimate
-from jaxsk.dynamics.disturbances import ConstantBias
-from jaxsk.tuner.proposal import proposed_gains, size_up
+from jaxsk.io.config.kinds import BANDWIDTH_FORMS, LAWS
+from jaxsk.models.dynamics.disturbances import ConstantBias
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 

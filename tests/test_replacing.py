@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 from toys import SMALL
 
-from jaxsk.store.results import JobKey, ResultFolder, read_result
+from jaxsk.io.store.results import JobKey, ResultFolder, read_result
 
 STORED = Path(__file__).parent / "stored/version-1"
 AGAIN = "--out", "out", "--overwrite"

@@ -12,11 +12,11 @@ import pytest
 from toys import approx
 
 import jaxsk
-from jaxsk.formats.epochs import parse_epoch, to_date
-from jaxsk.formats.kernels import Kernel
-from jaxsk.formats.orbit_files import read_orbit_file, read_trajectory
-from jaxsk.formats.trajectories import in_order
-from jaxsk.orbits.reference import sample
+from jaxsk.io.formats.epochs import parse_epoch, to_date
+from jaxsk.io.formats.kernels import Kernel
+from jaxsk.io.formats.orbit_files import read_orbit_file, read_trajectory
+from jaxsk.io.formats.trajectories import in_order
+from jaxsk.models.orbits.reference import sample
 
 TABLES = Path(__file__).parent / "cases" / "tables"
 NEW_YEAR = parse_epoch("2026-01-01")

@@ -8,7 +8,7 @@ from toys import PD, approx, noisy_toy, toy
 import jaxsk
 from jaxsk.analysis.floor import _exponentials
 from jaxsk.analysis.goals import Goal
-from jaxsk.dynamics.disturbances import ConstantBias
+from jaxsk.models.dynamics.disturbances import ConstantBias
 from jaxsk.tuner.space import Space, gain_blocks
 
 FUEL, ERROR = "delta_v_m_s", "mean_error_km"

@@ -12,9 +12,7 @@ from toys import PD, SMALL, approx, noisy_toy, toy
 import jaxsk
 from jaxsk.analysis import confidence
 from jaxsk.analysis.goals import Goal
-from jaxsk.analysis.margins import MARGINS
-from jaxsk.simulation.metrics import METRICS
-from jaxsk.summaries import words
+from jaxsk.core import words
 from jaxsk.tuner.floor_gap import floor_summary
 
 QUICK = {"search": "local", "iterations": 1}
@@ -140,8 +138,3 @@ def test_the_page_opens_with_what_was_asked(cli, tmp_path):
 )
 def test_numbers_come_in_a_unit_that_suits_them(value, unit, text):
     assert words.measure(value, unit) == text
-
-
-def test_every_figure_has_a_name_and_its_unit():
-    assert all(words.unit_of(name) == unit for name, (_, unit) in (METRICS | MARGINS).items())
-    assert words.FIGURES.keys() >= METRICS.keys()

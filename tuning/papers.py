@@ -8,7 +8,7 @@ import sys
 from pathlib import Path
 
 from jaxsk.core.text import Table, number
-from jaxsk.store.results import read_result
+from jaxsk.io.store.results import read_result
 
 STUDIES = {
     "zhu": "adrc",

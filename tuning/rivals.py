@@ -9,8 +9,8 @@ import sys
 from typing import Any
 
 import jaxsk
-from jaxsk.config.goals import tune_arguments
-from jaxsk.config.scenarios import ScenarioFile
+from jaxsk.io.config.goals import tune_arguments
+from jaxsk.io.config.scenarios import ScenarioFile
 
 KINDS = (
     "lqg lqr observer-lqr linear-adrc nonlinear-adrc pid sliding-mode super-twisting "

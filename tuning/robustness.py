@@ -6,7 +6,8 @@ import numpy as np
 
 import jaxsk
 
-FUEL, ERROR = "delta_v_m_s", "mean_error_km"
+FUEL = "delta_v_m_s"
+ERROR = "mean_error_km"
 LIMITS = {ERROR: 5.0}
 
 
@@ -16,14 +17,16 @@ def fresh(scenario: jaxsk.Scenario) -> dict:
 
 def starts() -> None:
     """Twenty starts on halo-l1, each bandwidth anywhere from 0.3 to 3000."""
-    scenario, fuels = jaxsk.load("halo-l1"), []
+    scenario = jaxsk.load("halo-l1")
+    fuels = []
     for seed, (first, second) in enumerate(
         0.3 * 10 ** np.random.default_rng(0).uniform(0, 4, (20, 2))
     ):
         start = scenario.with_gains(controller_bandwidth=first, observer_bandwidth=second)
         found = jaxsk.tune(start, FUEL, LIMITS, seed=seed)
         fuels.append(fresh(found.scenario)[FUEL]["mean"] if found.feasible else np.inf)
-        law, kind = found.scenario.law, "stable" if jaxsk.margins(start).stable else "unstable"
+        law = found.scenario.law
+        kind = "stable" if jaxsk.margins(start).stable else "unstable"
         end = f"{law.controller_bandwidth:.3g}, {law.observer_bandwidth:.3g}"
         print(f"{first:8.3g}, {second:8.3g} ({kind}) -> {end}: {fuels[-1]:.4f} m/s", flush=True)
     good = np.sum(np.array(fuels) <= 1.05 * min(fuels))

@@ -18,7 +18,9 @@ from experiments.basilisk.c_law import CLaw
 from jaxsk.core.text import Table
 
 SWEEP = (1e7, 5e6, 2e6, 1e6, 5e5, 3e5)
-DIFFERENCES, MASS, STEP = np.array([0, 0, 0, 3e-4, 2e-4, 1e-4]), 500.0, 15.0
+DIFFERENCES = np.array([0, 0, 0, 3e-4, 2e-4, 1e-4])
+MASS = 500.0
+STEP = 15.0
 
 
 def both(scenario: jaxsk.Scenario, controller: pair.Controller | None = None) -> list[float]:

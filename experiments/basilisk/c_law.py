@@ -19,7 +19,8 @@ class CLaw:
         subprocess.run(["cc", *options, folder / "flight_law.c", "-lm", "-o", path], check=True)
         header = (folder / "flight_law.h").read_text(encoding="utf-8")
         size = int(re.findall(r"#define FLIGHT_LAW_MEMORY (\d+)", header)[0])
-        self._state, self._library = (ctypes.c_double * (size + 1))(), ctypes.CDLL(str(path))
+        self._state = (ctypes.c_double * (size + 1))()
+        self._library = ctypes.CDLL(str(path))
         measured = [ctypes.c_void_p, ctypes.c_double, _VECTOR, _VECTOR]
         self._library.flight_law_start.argtypes = measured
         self._library.flight_law_step.argtypes = [*measured, _VECTOR]

@@ -10,7 +10,8 @@ from Basilisk.fswAlgorithms import meanOEFeedback
 from Basilisk.simulation import extForceTorque, gravityEffector, simpleNav, spacecraft
 from Basilisk.utilities import SimulationBaseClass, orbitalMotion
 
-GM, RADIUS = 3.986004418e14, 6378137.0
+GM = 3.986004418e14
+RADIUS = 6378137.0
 ZONALS = {2: 1.08262668e-3, 3: -2.53265649e-6, 4: -1.61962159e-6}
 #: Makes a Basilisk module, and returns it with its force message, from the two navigation messages.
 Controller = Callable[[Any, Any], tuple[Any, Any]]
@@ -38,11 +39,17 @@ def fly(
 ) -> LoopState:
     simulation = SimulationBaseClass.SimBaseClass()
     simulation.CreateNewProcess("all").addTask(simulation.CreateNewTask("task", round(step * 1e9)))
-    earth, thruster, records, fixes = _earth(degree), extForceTorque.ExtForceTorque(), [], []
+    earth = _earth(degree)
+    thruster = extForceTorque.ExtForceTorque()
+    records = []
+    fixes = []
     simulation.AddModelToTask("task", thruster, 4)  # it takes up the last step's command first
     for state in states:
-        craft, navigation = spacecraft.Spacecraft(), simpleNav.SimpleNav()
-        craft.hub.mHub, craft.hub.r_CN_NInit, craft.hub.v_CN_NInit = mass, state[:3], state[3:]
+        craft = spacecraft.Spacecraft()
+        navigation = simpleNav.SimpleNav()
+        craft.hub.mHub = mass
+        craft.hub.r_CN_NInit = state[:3]
+        craft.hub.v_CN_NInit = state[3:]
         craft.gravField.gravBodies = spacecraft.GravBodyVector([earth])
         navigation.scStateInMsg.subscribeTo(craft.scStateOutMsg)
         records.append(craft.scStateOutMsg.recorder())
@@ -65,12 +72,17 @@ def fly(
 
 def _earth(degree: int) -> Any:
     field = gravityEffector.SphericalHarmonicsGravityModel()
-    field.muBody, field.radEquator, field.maxDeg = GM, RADIUS, degree
+    field.muBody = GM
+    field.radEquator = RADIUS
+    field.maxDeg = degree
     zonal = [1.0, 0.0, *(-ZONALS[n] / math.sqrt(2 * n + 1) for n in range(2, degree + 1))]
     field.cBar = [[value] + [0.0] * n for n, value in enumerate(zonal)]
     field.sBar = [[0.0] * (n + 1) for n in range(degree + 1)]
     earth = gravityEffector.GravBodyData()
-    earth.planetName, earth.isCentralBody, earth.mu, earth.radEquator = "earth", True, GM, RADIUS
+    earth.planetName = "earth"
+    earth.isCentralBody = True
+    earth.mu = GM
+    earth.radEquator = RADIUS
     earth.gravityModel = field
     return earth
 
@@ -82,8 +94,12 @@ def own_law(k: np.ndarray, differences: np.ndarray) -> Controller:
         law = meanOEFeedback.meanOEFeedback()
         law.chiefTransInMsg.subscribeTo(leader)
         law.deputyTransInMsg.subscribeTo(follower)
-        law.K, law.targetDiffOeMean = np.diag(k).ravel().tolist(), list(differences)
-        law.oeType, law.mu, law.req, law.J2 = 0, GM, RADIUS, ZONALS[2]
+        law.K = np.diag(k).ravel().tolist()
+        law.targetDiffOeMean = list(differences)
+        law.oeType = 0
+        law.mu = GM
+        law.req = RADIUS
+        law.J2 = ZONALS[2]
         return law, law.forceOutMsg
 
     return make
@@ -91,9 +107,11 @@ def own_law(k: np.ndarray, differences: np.ndarray) -> Controller:
 
 def local_axes(leader: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The leader's radial, along-track and normal axes as rows, and their spin in those axes."""
-    radius, momentum = np.linalg.norm(leader[:3]), np.cross(leader[:3], leader[3:])
+    radius = np.linalg.norm(leader[:3])
+    momentum = np.cross(leader[:3], leader[3:])
     size = np.linalg.norm(momentum)
-    up, normal = leader[:3] / radius, momentum / size
+    up = leader[:3] / radius
+    normal = momentum / size
     sideways = -3 * ZONALS[2] * GM * RADIUS**2 / radius**4 * up[2] * normal[2]  # J2 rolls them
     spin = np.array([radius * sideways / size, 0.0, size / radius**2])
     return np.array([up, np.cross(normal, up), normal]), spin
@@ -101,7 +119,8 @@ def local_axes(leader: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def relative(leader: np.ndarray, follower: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The position and the velocity that jaxsk's flight software takes."""
-    (axes, spin), difference = local_axes(leader), follower - leader
+    axes, spin = local_axes(leader)
+    difference = follower - leader
     position = axes @ difference[:3]
     return position, axes @ difference[3:] - np.cross(spin, position)
 
@@ -109,7 +128,9 @@ def relative(leader: np.ndarray, follower: np.ndarray) -> tuple[np.ndarray, np.n
 class _Bridge(sysModel.SysModel):
     def __init__(self, law: Any, mass: float, step: float, fixes: tuple[Any, Any]) -> None:
         super().__init__()
-        self.law, self.mass, self.step = law, mass, step
+        self.law = law
+        self.mass = mass
+        self.step = step
         self.readers = [fix.addSubscriber() for fix in fixes]
         self.command = messaging.CmdForceInertialMsg()
 
@@ -118,7 +139,8 @@ class _Bridge(sysModel.SysModel):
         measured = nanoseconds / 1e9, *relative(leader, follower)
         if nanoseconds == 0:
             self.law.start(*measured)
-        acceleration, (axes, spin) = self.law.step(*measured), local_axes(leader)
+        acceleration = self.law.step(*measured)
+        axes, spin = local_axes(leader)
         # jaxsk holds a command in the turning axes and Basilisk in fixed ones, so aim half-way.
         acceleration = acceleration + np.cross(spin, acceleration) * self.step / 2
         payload = messaging.CmdForceInertialMsgPayload()

@@ -14,14 +14,17 @@ import numpy as np
 import jaxsk
 from experiments.benchmark import reference_loop as loop
 from experiments.every_law import FLIGHTS, flight
-from jaxsk.analysis.devices import block_for
 from jaxsk.compiler import placement
 from jaxsk.core.text import Table
+from jaxsk.simulation.devices import block_for
 
 #: The runs of the reference loop's batch, and of one block.
-RUNS, BLOCK = 1024, 64
+RUNS = 1024
+BLOCK = 64
 MANY = 1_000_000
-_BATCH, _C, _BY_HAND = "jaxsk, batch", "C, batch", "CUDA by hand"
+_BATCH = "jaxsk, batch"
+_C = "C, batch"
+_BY_HAND = "CUDA by hand"
 #: Of a GPU's memory for each run: about four times its checkpoints and its tape.
 _BYTES_A_GRADIENT = 3e5
 
@@ -44,8 +47,11 @@ def peak_memory() -> str:
 def peers() -> None:
     from experiments.benchmark import with_arrays, with_c, with_numba
 
-    constants, gains, loss = loop.constants(), loop.GAINS, loop.loss_function()
-    value, gradient = jax.jit(loss), jax.jit(jax.value_and_grad(loss))
+    constants = loop.constants()
+    gains = loop.GAINS
+    loss = loop.loss_function()
+    value = jax.jit(loss)
+    gradient = jax.jit(jax.value_and_grad(loss))
     built, (casadi_value, casadi_gradient) = timed(lambda: with_arrays.casadi_functions(constants))
     built_c, c_losses = timed(lambda: with_c.losses_function(constants))
     lone = {
@@ -101,7 +107,8 @@ def horizon() -> None:
 
 
 def scale() -> None:
-    scenario, each = jaxsk.load("halo-l1"), []
+    scenario = jaxsk.load("halo-l1")
+    each = []
     for runs in (10_000, 10_000, MANY, 10_000, 10_000):
         each.append(jaxsk.evaluate(scenario, runs).run_s / runs)
         print(f"{runs:,} runs of halo-l1: {each[-1] * runs:.1f} s", flush=True)
@@ -110,7 +117,8 @@ def scale() -> None:
 
 
 def laws() -> None:
-    rows, runs = [], BLOCK
+    rows = []
+    runs = BLOCK
     for law, (name, _) in FLIGHTS.items():
         scenario = flight(law)
         # Identical runs would be computed only once, so each starts a hair further along x.
@@ -135,7 +143,8 @@ def gpu() -> None:
         int(min(memory / _BYTES_A_GRADIENT, 2**30)),
         processor._replace(devices=processor.devices[:1]),
     )
-    constants, ours = loop.constants(), loop.loss_function(device="gpu")
+    constants = loop.constants()
+    ours = loop.loss_function(device="gpu")
     functions = {
         "jaxsk": jax.vmap(ours),
         "jaxsk, gradients": lambda gains: jax.vmap(jax.value_and_grad(ours))(gains),

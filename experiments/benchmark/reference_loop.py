@@ -11,7 +11,9 @@ import numpy as np
 
 import jaxsk
 
-STEP, STEPS, WIDTH = 1e-4, 30_000, 0.05
+STEP = 1e-4
+STEPS = 30_000
+WIDTH = 0.05
 GAINS = np.array([30.0, 28.0, 26.0, 120.0, 110.0, 100.0])
 METRICS = ("delta_v_m_s", "mean_error_km")
 
@@ -71,7 +73,8 @@ def many_gains(runs: int) -> np.ndarray:
 
 
 def batch_function(runs: int) -> Callable[[], Any]:
-    base, gains = scenario(), many_gains(runs)
+    base = scenario()
+    gains = many_gains(runs)
     cases = {"controller_bandwidth": gains[:, :3], "observer_bandwidth": gains[:, 3:]}
 
     def first_loss() -> float:

@@ -17,7 +17,8 @@ import numpy as np
 from jaxsk.core.text import Table
 
 _FIRST_RELEASE = "1dde387"
-_ROOT, _WORKER = Path(__file__).parents[2], Path(__file__).with_name("either_release.py")
+_ROOT = Path(__file__).parents[2]
+_WORKER = Path(__file__).with_name("either_release.py")
 #: Each with its rounds. A round is a command with an empty cache, and the same again.
 _COMMANDS = {"simulate halo-l1": 3, "tune halo-l1": 3, "tune nrho": 2}
 #: A scenario, a law and the runs of a batch.

@@ -39,7 +39,10 @@ def _step(
     x: Any, target: Any, gains: Any, c: Constants, join: Any, total: Any, solve: Any = _rk4
 ) -> Any:
     """State: position, velocity, three estimates, fuel and summed error."""
-    h, mu, speed, gap = STEP, c.mass_ratio, gains[:3], gains[3:]
+    h = STEP
+    mu = c.mass_ratio
+    speed = gains[:3]
+    gap = gains[3:]
     error = x[:3] - target
     innovation = error - x[6:9]
     position = x[6:9] + (1 - (1 - gap) ** 3) * innovation
@@ -51,10 +54,13 @@ def _step(
 
     def rate(s: Any) -> Any:
         across = s[1] ** 2 + s[2] ** 2
-        a, b = (s[0] + mu) ** 2 + across, (s[0] - 1 + mu) ** 2 + across
-        sun, earth = (1 - mu - c.pressure) / (a * a**0.5), mu / (b * b**0.5)
+        a = (s[0] + mu) ** 2 + across
+        b = (s[0] - 1 + mu) ** 2 + across
+        sun = (1 - mu - c.pressure) / (a * a**0.5)
+        earth = mu / (b * b**0.5)
         ax = 2 * s[4] + s[0] - sun * (s[0] + mu) - earth * (s[0] - 1 + mu)
-        ay, az = s[1] - 2 * s[3] - (sun + earth) * s[1], -(sun + earth) * s[2]
+        ay = s[1] - 2 * s[3] - (sun + earth) * s[1]
+        az = -(sun + earth) * s[2]
         return join(s[3:6], ax + u[0], ay + u[1], az + u[2])
 
     return join(
@@ -77,10 +83,13 @@ def casadi_functions(c: Constants) -> tuple[Callable[[Any], Any], Callable[[Any]
     import casadi
 
     targets, first = targets_and_start(c)
-    x, target, packed = casadi.SX.sym("x", 17), casadi.SX.sym("r", 3), casadi.SX.sym("p", 6)
+    x = casadi.SX.sym("x", 17)
+    target = casadi.SX.sym("r", 3)
+    packed = casadi.SX.sym("p", 6)
     after = _step(x, target, packed, c, casadi.vertcat, casadi.sum1)
     step = casadi.Function("step", [x, target, packed], [after], {"cse": True})
-    gains, path = casadi.MX.sym("gains", 6), casadi.MX.sym("path", 3, STEPS)
+    gains = casadi.MX.sym("gains", 6)
+    path = casadi.MX.sym("path", 3, STEPS)
     prepared = casadi.vertcat(gains[:3], -casadi.expm1(-gains[3:] * STEP))
     end = step.fold(STEPS)(first, path, casadi.repmat(prepared, 1, STEPS))
     loss = _loss(end, first, targets[:, -1], c, casadi.sum1)

@@ -19,7 +19,8 @@ _FLAGS += ["-mprefer-vector-width=512"] * (platform.machine() == "x86_64")
 def losses_function(c: Constants) -> Callable[[np.ndarray], np.ndarray]:
     """From rows of six gains, `LANES` at a time, to their losses."""
     with tempfile.TemporaryDirectory() as folder:
-        source, built = Path(__file__).with_name("vectorised.c"), Path(folder) / "loop.so"
+        source = Path(__file__).with_name("vectorised.c")
+        built = Path(folder) / "loop.so"
         subprocess.run(["cc", *_FLAGS, source, "-o", built, "-lm"], check=True)
         library = ctypes.CDLL(str(built))
     array = np.ctypeslib.ndpointer(float, flags="C_CONTIGUOUS")

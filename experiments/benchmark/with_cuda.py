@@ -36,5 +36,6 @@ def losses_function(c: Constants, card: launcher.Card, runs: int) -> Callable[[A
         words = ["nvcc", "--cubin", f"-arch={card.architecture}", *definitions(c, runs)]
         subprocess.run([*words, SOURCE, "-o", built], check=True)
         launcher.link("by_hand", built.read_bytes(), arguments=3, results=1, threads=runs)
-    call, given = jax.ffi.ffi_call("by_hand", jax.ShapeDtypeStruct((runs,), float)), inputs(c)
+    call = jax.ffi.ffi_call("by_hand", jax.ShapeDtypeStruct((runs,), float))
+    given = inputs(c)
     return lambda gains: call(gains, *given)

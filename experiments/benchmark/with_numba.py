@@ -14,9 +14,13 @@ compiled = numba.njit(error_model="numpy", fastmath={"contract"})
 @compiled
 def _rate(s: Any, u: Any, mu: float, pressure: float) -> Any:
     x, y, z, vx, vy, vz = s
-    to_sun, to_earth, across = x + mu, x - 1 + mu, y * y + z * z
-    a, b = to_sun * to_sun + across, to_earth * to_earth + across
-    sun, earth = (1 - mu - pressure) / (a * sqrt(a)), mu / (b * sqrt(b))
+    to_sun = x + mu
+    to_earth = x - 1 + mu
+    across = y * y + z * z
+    a = to_sun * to_sun + across
+    b = to_earth * to_earth + across
+    sun = (1 - mu - pressure) / (a * sqrt(a))
+    earth = mu / (b * sqrt(b))
     ax = 2 * vy + x - sun * to_sun - earth * to_earth + u[0]
     return vx, vy, vz, ax, y - 2 * vx - (sun + earth) * y + u[1], u[2] - (sun + earth) * z
 
@@ -35,19 +39,25 @@ def _along(s: Any, k: Any, h: float) -> Any:
 
 @compiled
 def loss(gains: np.ndarray, c: Any) -> float:
-    h, pieces = STEP, len(c.spline)
+    h = STEP
+    pieces = len(c.spline)
     s = (c.start[0], c.start[1], c.start[2], c.start[3], c.start[4], c.start[5])
-    z, observer, u = np.zeros((3, 3)), np.zeros((3, 3)), np.zeros(3)
+    z = np.zeros((3, 3))
+    observer = np.zeros((3, 3))
+    u = np.zeros(3)
     for i in range(3):
         gap = -expm1(-gains[3 + i] * h)
         observer[i] = 1 - (1 - gap) ** 3, 1.5 * gap**2 * (2 - gap) / h, gap**3 / h**2
         z[i, 0] = s[i] - c.spline[0, 0, i]
         z[i, 1] = s[3 + i] - c.spline[0, 1, i] * pieces / c.period
     fuel = total_error = 0.0
-    per_limit, per_time = 1 / c.limit, pieces / c.period
+    per_limit = 1 / c.limit
+    per_time = pieces / c.period
     for step in range(STEPS + 1):
         place = step * h * per_time
-        t, p, square = place - int(place), c.spline[int(place) % pieces], 0.0
+        t = place - int(place)
+        p = c.spline[int(place) % pieces]
+        square = 0.0
         for i in range(3):
             wanted = p[0, i] + t * (
                 p[1, i] + t * (p[2, i] + t * (p[3, i] + t * (p[4, i] + t * p[5, i])))

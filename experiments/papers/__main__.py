@@ -26,7 +26,8 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("paper", choices=PAPERS)
     paper = importlib.import_module(f"experiments.papers.{parser.parse_args().paper}")
-    rows, folder = paper.rows(), Path("results", "papers")
+    rows = paper.rows()
+    folder = Path("results", "papers")
     print(table(paper.__doc__, rows).text(), flush=True)
     folder.mkdir(parents=True, exist_ok=True)
     for name, controllers in paper.FIGURES.items():

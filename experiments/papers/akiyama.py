@@ -7,7 +7,7 @@ import numpy as np
 
 import jaxsk
 from experiments.papers.rows import Row, claim
-from jaxsk.orbits.richardson import coefficients
+from jaxsk.models.orbits.richardson import coefficients
 
 FIGURES = {
     "akiyama-halo": ("regulator",),
@@ -88,7 +88,8 @@ def _orbit_rows(scenario: jaxsk.Scenario) -> list[Row]:
         coefficients(scenario.system.replace(mass_ratio=mu), "L2") for mu in (3.0035e-6, 3.0542e-6)
     )
     orbit = jaxsk.load("akiyama-halo", set={"reference.fourier_order": None}).reference
-    start, days = np.asarray(orbit(0.0).state), orbit.period * scenario.units.time / 86400
+    start = np.asarray(orbit(0.0).state)
+    days = orbit.period * scenario.units.time / 86400
     return [
         Row("l2, printed mu", printed.x, 1.0100904358, abs=1e-9, published=1.0101, close=5e-5),
         Row("l2, working mu", working.x, 1.0100341381, abs=1e-9, published=1.0101, close=5e-5),
@@ -115,13 +116,16 @@ def _orbit_rows(scenario: jaxsk.Scenario) -> list[Row]:
 
 def rows() -> list[Row]:
     scenario = jaxsk.load("akiyama-halo", set={"reference.fourier_order": 16})
-    by_order, limit = {order: costs(scenario, order) for order in COSTS}, costs(scenario, 16)
+    by_order = {order: costs(scenario, order) for order in COSTS}
+    limit = costs(scenario, 16)
     eighth = scenario.reference.with_order(8)
     circling = [
         steady_cost(scenario.replace(reference=eighth.circled(2.0054e-6, k).with_order(16)))
         for k in (2, 8, -2, -8)
     ]
-    plain, compensated, exact = perturbed(1, 0), perturbed(1, 1.1), perturbed(1, 1)
+    plain = perturbed(1, 0)
+    compensated = perturbed(1, 1.1)
+    exact = perturbed(1, 1)
     noisy = [
         perturbed(1, 0, 1),
         perturbed(1, 1.1, 1),

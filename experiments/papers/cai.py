@@ -8,8 +8,8 @@ import numpy as np
 
 import jaxsk
 from experiments.papers.rows import Row, claim
-from jaxsk.analysis.linear import Linearisation
-from jaxsk.hardware.dipoles import dipole_force
+from jaxsk.analysis.linear.linearization import Linearisation
+from jaxsk.models.hardware.dipoles import dipole_force
 
 FIGURES = {"cai-emff": ("adrc-smc",)}
 MASS = 25.0  # reduced
@@ -139,12 +139,11 @@ def _observer_rows(scenario: jaxsk.Scenario) -> list[Row]:
 
 
 def rows() -> list[Row]:
-    scenario, calm = jaxsk.load("cai-emff"), fly()
-    distance, force, times = (
-        np.linalg.norm(calm.error, axis=1),
-        np.linalg.norm(calm.force, axis=1),
-        calm.history.time_s,
-    )
+    scenario = jaxsk.load("cai-emff")
+    calm = fly()
+    distance = np.linalg.norm(calm.error, axis=1)
+    force = np.linalg.norm(calm.force, axis=1)
+    times = calm.history.time_s
     arrivals = [
         times[np.flatnonzero(np.abs(axis) > 1e-3)[-1] + 1] for axis in calm.history.memory.profile.T
     ]
@@ -153,7 +152,8 @@ def rows() -> list[Row]:
         [0.797831, 0.061218, -0.318433],
         [0.168985, 0.007587, -0.067878],
     ]
-    at_rest, from_zero = fly(knows_velocity=0), fly(knows_position=0, knows_velocity=0)
+    at_rest = fly(knows_velocity=0)
+    from_zero = fly(knows_position=0, knows_velocity=0)
     peaks = [np.linalg.norm(run.force, axis=1).max() for run in (at_rest, from_zero)]
     noisy = fly(noise="1 mm")
     return [

@@ -14,7 +14,8 @@ B = np.eye(6, 3, -3)
 
 def measure(scenario: jaxsk.Scenario) -> SimpleNamespace:
     result = jaxsk.simulate(scenario, history=True)
-    times, error = np.asarray(result.history.time_s), 1e3 * np.asarray(result.history.error_km)
+    times = np.asarray(result.history.time_s)
+    error = 1e3 * np.asarray(result.history.error_km)
     shares = np.c_[np.linalg.norm(error, axis=1) / np.linalg.norm(error[0]), error / error[0]]
     settling = [times[np.flatnonzero(np.abs(share) > 0.02)[-1] + 1] for share in shares.T]
     return SimpleNamespace(
@@ -29,12 +30,12 @@ def measure(scenario: jaxsk.Scenario) -> SimpleNamespace:
 
 
 def _model_rows(scenario: jaxsk.Scenario) -> list[Row]:
-    system, start = scenario.system, np.r_[scenario.injection.position, scenario.injection.velocity]
-    factorised, spin = (
-        jax.jit(lambda offset: system.factorised(0.0, np.zeros(6), offset)),
-        1 / system.time_scale,
-    )
-    a, at_rest = np.asarray(factorised(start)), np.asarray(factorised(np.zeros(6)))
+    system = scenario.system
+    start = np.r_[scenario.injection.position, scenario.injection.velocity]
+    factorised = jax.jit(lambda offset: system.factorised(0.0, np.zeros(6), offset))
+    spin = 1 / system.time_scale
+    a = np.asarray(factorised(start))
+    at_rest = np.asarray(factorised(np.zeros(6)))
     gravity = (a[3:, :3] - spin**2 * np.diag([1, 1, 0])) @ start[:3]
     poles = np.sort(np.abs(np.linalg.eigvals(system.circular.at_libration_point("L2"))))[::2]
     distance = system.circular.libration_point("L2")[0] * system.circular.units.km

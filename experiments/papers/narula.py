@@ -7,11 +7,12 @@ import numpy as np
 
 import jaxsk
 from experiments.papers.rows import Row, claim
-from jaxsk.orbits.propagation import Propagator
+from jaxsk.models.orbits.propagation import Propagator
 
 LAWS = ("lqr", "aumc", "ausmc", "aaumc")
 FIGURES = dict.fromkeys(("narula", "narula-outage", "narula-stuck", "narula-loe"), LAWS)
-DAY, NEVER = 86400.0, math.inf
+DAY = 86400.0
+NEVER = math.inf
 EQUATION_30 = np.array([1.13424283994529, 0, 0.187435048916681, 0, -0.223784191244108, 0])
 
 #: Fuel in m/s and error in km, published and then checked, and the checked convergence in days.
@@ -57,7 +58,8 @@ def fly(name: str, law: str, bias: str = "0 m/s^2", **settings: Any) -> dict[str
 
 def _orbit_rows() -> list[Row]:
     scenario = jaxsk.load("narula")
-    elliptic, reference = Propagator(scenario.system), scenario.reference
+    elliptic = Propagator(scenario.system)
+    reference = scenario.reference
     after_one = [
         1.1720363819,
         -0.2286200652,

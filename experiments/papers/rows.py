@@ -25,7 +25,8 @@ class Row:
 
     @property
     def agrees(self) -> bool:
-        ours, check = np.asarray(self.ours, float), np.asarray(self.check, float)
+        ours = np.asarray(self.ours, float)
+        check = np.asarray(self.check, float)
         return bool(np.all(np.isclose(ours, check, rtol=self.rel, atol=self.abs)))
 
     @property
@@ -34,7 +35,8 @@ class Row:
             return "not published"
         if isinstance(self.published, bool):
             return "holds" if bool(self.ours) == self.published else "DOES NOT HOLD"
-        ours, published = np.asarray(self.ours, float), np.asarray(self.published, float)
+        ours = np.asarray(self.ours, float)
+        published = np.asarray(self.published, float)
         gap = np.max(np.abs(ours - published) / np.where(published == 0, 1.0, np.abs(published)))
         if gap <= self.close:
             return "reproduces"

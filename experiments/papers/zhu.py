@@ -6,7 +6,7 @@ import numpy as np
 
 import jaxsk
 from experiments.papers.rows import Row, claim
-from jaxsk.orbits.richardson import coefficients
+from jaxsk.models.orbits.richardson import coefficients
 
 FIGURES = {"zhu-isee3": ("adrc", "lqr"), "zhu-800k": ("adrc", "lqr")}
 DAY = 86400.0
@@ -52,7 +52,8 @@ def _with_total(axes: Any) -> np.ndarray:
 def measure(scenario: jaxsk.Scenario) -> tuple[np.ndarray, np.ndarray, float, float]:
     """Over periods 2 to 10: errors, fuel per period, settling in days, and the largest error."""
     result = jaxsk.simulate(scenario, history=True, every=8)
-    history, period = result.history.flown(), float(scenario.reference.period) * scenario.units.time
+    history = result.history.flown()
+    period = float(scenario.reference.period) * scenario.units.time
 
     def at(times: Any, columns: np.ndarray) -> np.ndarray:
         return np.array([np.interp(times, history.time_s, column) for column in columns.T]).T
@@ -88,7 +89,8 @@ def rows() -> list[Row]:
         )
     for (name, law), (printed, checked) in RESULTS.items():
         errors, fuel, settling, largest = measure(jaxsk.load(name, law))
-        label, tolerance = f"{name} {law}", 0.005 if law == "lqr" else 0.03
+        label = f"{name} {law}"
+        tolerance = 0.005 if law == "lqr" else 0.03
         for part, which in ((slice(2), "x, y"), (slice(2, 4), "z, total")):
             found.append(
                 Row(

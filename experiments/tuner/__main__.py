@@ -40,8 +40,11 @@ def search(problem: str) -> None:
 
 def compare(problem: str, seeds: int) -> tuple[list[str], bool]:
     """A row of the table, and whether it passes. Times are the processor's, less compilation."""
-    tuner, best = _compiled(problem), best_known()[problem]
-    values, feasible, seconds = [], [], []
+    tuner = _compiled(problem)
+    best = best_known()[problem]
+    values = []
+    feasible = []
+    seconds = []
     for seed in range(seeds):
         began = time.process_time()
         found = jaxsk.tune(**arguments_of(problem), seed=seed)
@@ -71,13 +74,15 @@ def main() -> int:
     chosen = [name for name in PROBLEMS if any(part in name for part in options.problems)]
     if not chosen:
         parser.error(f"no such problem; choose from: {', '.join(PROBLEMS)}")
-    rows, passes = [], True
+    rows = []
+    passes = True
     for problem in chosen:
         if options.search or problem not in best_known():
             search(problem)
         if not options.search:
             row, is_good = compare(problem, options.seeds)
-            rows, passes = [*rows, row], passes and is_good
+            rows = [*rows, row]
+            passes = passes and is_good
             print(*row, sep="  ", file=sys.stderr, flush=True)
     header = [
         "problem",

@@ -22,8 +22,11 @@ from jaxsk.tuner.problem import RunPlan
 from jaxsk.tuner.screening import distinct
 from jaxsk.tuner.tuner import Tuner
 
-_POINTS, _DECADES, _RUNS = 2048, 3.0, 4
-_FEW, _MANY = 8, 64
+_POINTS = 2048
+_DECADES = 3.0
+_RUNS = 4
+_FEW = 8
+_MANY = 64
 
 
 def _cost(reading: Reading) -> float:
@@ -37,7 +40,8 @@ def _costs(landscape: Landscape, points: np.ndarray, wanted: int) -> np.ndarray:
     costs = np.array([_cost(reading) for reading in landscape.read(points, quick=True)])
     is_whole = np.zeros(len(points), bool)
     while len(todo := [i for i in np.argsort(costs)[:wanted] if not is_whole[i]]):
-        costs[todo], is_whole[todo] = [_cost(r) for r in landscape.read(points[todo])], True
+        costs[todo] = [_cost(r) for r in landscape.read(points[todo])]
+        is_whole[todo] = True
     return costs
 
 
@@ -47,7 +51,8 @@ def _evolved(
     space = landscape.problem.space
     size = 8 if len(x) < 5 else 16
     options = {"seed": seed + 1, "verbose": -9, "popsize": size, "CMA_stds": space.reaches()}
-    strategy, history = cma.CMAEvolutionStrategy(x, spread, options), []
+    strategy = cma.CMAEvolutionStrategy(x, spread, options)
+    history = []
     best = _costs(landscape, x[None], 1)[0], x
     for _ in range(generations):
         trials = np.array(strategy.ask())
@@ -73,7 +78,8 @@ def _tighten(tuner: Tuner, landscape: Landscape, x: np.ndarray) -> Any:
 
 
 def _finalists(tuner: Tuner) -> Iterator[tuple[Any, np.ndarray]]:
-    space, centre = tuner.problem.space, tuner.proposed[0]
+    space = tuner.problem.space
+    centre = tuner.proposed[0]
     draws = _MANY // 2 if tuner.problem.batches[0].shares_design else _FEW
     few = Landscape.of(tuner.validator, RunPlan(0.0, JUDGE_SEED, draws), 1e-9)
     few.watched[:] = True
@@ -81,7 +87,8 @@ def _finalists(tuner: Tuner) -> Iterator[tuple[Any, np.ndarray]]:
     count = min(_POINTS, 64 * 2 ** len(axes))  # one or two gains need no more
     shares = qmc.Sobol(len(axes), rng=0).random(count) @ axes
     reach = _DECADES * math.log(10) * space.reaches()
-    low, high = space.clip(centre - reach), space.clip(centre + reach)
+    low = space.clip(centre - reach)
+    high = space.clip(centre + reach)
     points = np.vstack([centre, low + shares * (high - low)])
     points = points[np.argsort(_costs(few, points, 4 * _RUNS))]
     _tighten(tuner, few, points[0])

@@ -6,16 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from jaxsk.config.goals import tune_arguments
-from jaxsk.config.scenarios import ScenarioFile
 from jaxsk.core.files import write_atomically
+from jaxsk.io.config.goals import tune_arguments
+from jaxsk.io.config.scenarios import ScenarioFile
 from jaxsk.tuner.tuner import Tuner
 from jaxsk.tuner.validation import Verdict
 
 HERE = Path(__file__).parent
 BEST = HERE / "best.json"
 #: The draws on which all gains are compared. No tune uses them.
-JUDGE_SEED, JUDGE_DRAWS = 20_261_220, 1024
+JUDGE_SEED = 20_261_220
+JUDGE_DRAWS = 1024
 
 #: These built-ins have limits in % of the starting gains, and here there are no such gains.
 _ABSOLUTE_LIMITS = {

@@ -3,16 +3,22 @@
 import dataclasses
 import math
 
+from jaxsk.core import words
 from jaxsk.core.text import Summary
 from jaxsk.simulation.result import plain
-from jaxsk.summaries import words
 
-AS_TUNED, LONGER, FINER = "fresh draws", "longer horizon", "finer step"
+AS_TUNED = "fresh draws"
+LONGER = "longer horizon"
+FINER = "finer step"
 #: Where the margins of a learned law are taken.
-VISITED, WHOLE_RANGE = "visited gains", "whole range of gains"
+VISITED = "visited gains"
+WHOLE_RANGE = "whole range of gains"
 #: Standard errors of room: to be kept as a candidate, and what tuning aims for.
-ACCEPTED, AIMED = 3.0, 3.5
-MET, MISSED, NOT_SHOWN = "met", "missed", "not shown"
+ACCEPTED = 3.0
+AIMED = 3.5
+MET = "met"
+MISSED = "missed"
+NOT_SHOWN = "not shown"
 #: So that a figure which is its own limit, as with a limit of 100 %, meets it.
 _ROUNDING = 1e-9
 #: More room than this share of a limit, beyond that for sampling error, is no accident.

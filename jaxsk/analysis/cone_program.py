@@ -13,8 +13,12 @@ from jaxsk.analysis.goals import Limit
 from jaxsk.simulation.scenario import Scenario
 
 # The variables at each node of each draw. A cone is a bound followed by the vector that it bounds.
-_DISTANCE, _POSITION, _VELOCITY = [0], [1, 2, 3], [4, 5, 6]
-_SIZE, _BURN, _PEAK = [7], [8, 9, 10], [11]
+_DISTANCE = [0]
+_POSITION = [1, 2, 3]
+_VELOCITY = [4, 5, 6]
+_SIZE = [7]
+_BURN = [8, 9, 10]
+_PEAK = [11]
 _WIDTH = 12
 #: The left and the right side of some equations or bounds.
 _Rows: TypeAlias = tuple[sparse.spmatrix, Float[np.ndarray, " rows"]]
@@ -47,7 +51,9 @@ def least_fuel(
     )
     cost = np.asarray(program.pick(_SIZE, burns).sum(0)).ravel()
     settings = clarabel.DefaultSettings()
-    settings.verbose, settings.tol_gap_rel, settings.tol_feas = False, 1e-5, 1e-7
+    settings.verbose = False
+    settings.tol_gap_rel = 1e-5
+    settings.tol_feas = 1e-7
     kinds = [clarabel.ZeroConeT(len(arrivals))]
     kinds += [clarabel.NonnegativeConeT(len(bound)) for _, bound in bounded]
     kinds += [clarabel.SecondOrderConeT(4)] * (cones.shape[0] // 4)
@@ -72,8 +78,10 @@ class _Program:
     """Sparse rows over all the variables, scaled by `length` and `speed` to be near one."""
 
     def __init__(self, lines: list[Line], times: np.ndarray, length: float) -> None:
-        self.lines, self.count = lines, len(times)
-        self.length, self.speed = length, length / (10 * np.diff(times).mean())
+        self.lines = lines
+        self.count = len(times)
+        self.length = length
+        self.speed = length / (10 * np.diff(times).mean())
         self.edges = np.r_[0, (times[1:] + times[:-1]) / 2, times[-1]]  # of each node's share
 
     def pick(
@@ -83,12 +91,15 @@ class _Program:
         draws: int | None = None,
     ) -> sparse.csr_matrix:
         """The rows that pick these variables at these nodes, draw after draw."""
-        kron, identity = sparse.kron, lambda size: sparse.eye(size, format="csr")
+        kron = sparse.kron
+        identity = lambda size: sparse.eye(size, format="csr")
         one_draw = kron(identity(self.count)[nodes], identity(_WIDTH)[columns])
         return kron(identity(draws or len(self.lines)), one_draw, format="csr")
 
     def motion(self, may_burn: np.ndarray) -> _Rows:
-        scale, equations, arrivals = np.repeat([self.length, self.speed], 3), [], []
+        scale = np.repeat([self.length, self.speed], 3)
+        equations = []
+        arrivals = []
         for line in self.lines:
             legs = np.zeros((self.count - 1, 6, _WIDTH))
             legs[:, :, _POSITION + _VELOCITY] = line.transitions * scale / scale[:, None]
@@ -106,9 +117,11 @@ class _Program:
         return [(sign * self.pick(_BURN, burns), most / self.speed) for sign in signs]
 
     def error_limits(self, limits: list[Limit], scenario: Scenario) -> list[_Rows]:
-        runs, scored = len(self.lines), np.diff(np.maximum(self.edges, scenario.run.score_from))
+        runs = len(self.lines)
+        scored = np.diff(np.maximum(self.edges, scenario.run.score_from))
         averaging = sparse.kron(sparse.eye(runs), scored[None] / scored.sum())
-        mean, peak = averaging @ self.pick(_DISTANCE), self.pick(_PEAK, nodes=[0])
+        mean = averaging @ self.pick(_DISTANCE)
+        peak = self.pick(_PEAK, nodes=[0])
         own_peak = peak[np.repeat(np.arange(runs), np.count_nonzero(scored))]
         rows = [(self.pick(_DISTANCE, scored > 0) - own_peak, np.zeros(own_peak.shape[0]))]
         rows *= any(limit.goal.metric != "mean_error_km" for limit in limits)

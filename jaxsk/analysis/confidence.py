@@ -7,7 +7,9 @@ import numpy as np
 from jaxsk.analysis.goals import Goal, Values
 
 #: The draws that a mean needs, and those that a percentile or a tail mean needs in its tail.
-_FOR_MEAN, _BEYOND_PERCENTILE, _IN_TAIL = 64, 20, 50
+_FOR_MEAN = 64
+_BEYOND_PERCENTILE = 20
+_IN_TAIL = 50
 
 
 def draws_needed(goal: Goal) -> int:
@@ -36,7 +38,8 @@ def share_beyond(draws: int, risk: float) -> float:
 def _bound(goal: Goal, values: Values, risk: float, side: int) -> float:
     from scipy.special import bdtr
 
-    count, value = len(values), goal.of(values)
+    count = len(values)
+    value = goal.of(values)
     if goal.over == "worst" or not math.isfinite(value):
         return value
     if goal.over.startswith("p"):  # an order statistic, whatever the distribution
@@ -56,7 +59,8 @@ def _reach(values: Values, risk: float) -> float:
     """
     from scipy.special import stdtrit
 
-    count, spread = len(values), values.std(ddof=1)
+    count = len(values)
+    spread = values.std(ddof=1)
     if not spread:
         return 0.0
     skew = max(np.mean(((values - values.mean()) / spread) ** 3), 0.0)

@@ -17,17 +17,20 @@ from jaxsk.core import paths
 from jaxsk.core.arrays import AnyArray, Scalar, as_arrays
 from jaxsk.core.errors import InputError
 from jaxsk.core.noise import Noise
-from jaxsk.dynamics.base import Instant
-from jaxsk.hardware.thrusters import Thrusters
+from jaxsk.models.dynamics.base import Instant
+from jaxsk.models.hardware.thrusters import Thrusters
 from jaxsk.simulation.randomness import draws_noise
 from jaxsk.simulation.scenario import Scenario
 from jaxsk.simulation.timeline import UnevenTimeline
 
 ERROR_METRICS = ("mean_error_km", "max_error_km")
 #: The cone program grows with the draws, so it takes few. A leg is integrated in two strides.
-DRAWS, _STRIDES = 8, 2
+DRAWS = 8
+_STRIDES = 2
 #: Enough impulses to stand for continuous thrust, and few enough to solve in seconds.
-_FEWEST_NODES, _MOST_NODES, _NODES_A_TIME_SCALE = 150, 1000, 25
+_FEWEST_NODES = 150
+_MOST_NODES = 1000
+_NODES_A_TIME_SCALE = 25
 
 
 def usable_limits(limits: Sequence[Limit]) -> list[Limit]:
@@ -89,7 +92,8 @@ def fuel_floor(
 
 def _grid(scenario: Scenario) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Integration times, the nodes among them, and which nodes may burn."""
-    timeline, duration = scenario.timeline, scenario.run.duration
+    timeline = scenario.timeline
+    duration = scenario.run.duration
     wanted = _NODES_A_TIME_SCALE * duration / scenario.system.time_scale
     count = int(np.clip(wanted, _FEWEST_NODES, _MOST_NODES))
     if not isinstance(timeline, UnevenTimeline):
@@ -98,14 +102,17 @@ def _grid(scenario: Scenario) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     times, starts = timeline.nodes()
     even = np.searchsorted(times, np.linspace(0, duration, count + 1)[:-1])
     nodes = np.unique(np.r_[even, starts if timeline.has_timetable else 0, timeline.steps])
-    sample, edges = np.asarray(timeline.samples)[nodes[:-1]], times[np.r_[starts, -1]]
-    since, length = times[nodes[:-1]] - edges[sample], np.diff(edges)[sample]
+    sample = np.asarray(timeline.samples)[nodes[:-1]]
+    edges = times[np.r_[starts, -1]]
+    since = times[nodes[:-1]] - edges[sample]
+    length = np.diff(edges)[sample]
     return times, nodes, (sample >= 0) & (since <= scenario.spacecraft.held_share * length)
 
 
 def linearised_draws(scenario: Scenario, runs: int, seed: int) -> tuple[np.ndarray, ...]:
     """Each draw's first error, its matrices at the steps' ends and middles, and its thrust."""
-    times, indices = _grid(scenario)[0], np.arange(runs if scenario.dispersions else 1)
+    times = _grid(scenario)[0]
+    indices = np.arange(runs if scenario.dispersions else 1)
     halves = np.interp(np.arange(2 * len(times) - 1) / 2, np.arange(len(times)), times)
     steady = tuple(not draws_noise(force, scenario.model) for force in scenario.disturbances)
     return jax.device_get(_linearise(as_arrays(scenario), np.int64(seed), indices, halves, steady))
@@ -122,7 +129,9 @@ def _linearise(
     def one(index: AnyArray) -> tuple[Array, Array, Array]:
         noise = Noise.of_run(seed, index)
         drawn = paths.with_leaves(scenario, scenario.draw(noise))
-        system, reference, craft = drawn.system, drawn.reference, drawn.spacecraft
+        system = drawn.system
+        reference = drawn.reference
+        craft = drawn.spacecraft
 
         def affine(time: Scalar) -> Float[Array, "7 7"]:
             target = reference(time)
@@ -141,7 +150,10 @@ def _linearise(
 
 def _legs(times: np.ndarray, nodes: np.ndarray, rates: np.ndarray) -> Float[np.ndarray, "legs 7 7"]:
     """From the matrices of (error, 1)' at each step's ends and middle, by Magnus's fourth order."""
-    h, first, middle, last = np.diff(times)[:, None, None], rates[:-1:2], rates[1::2], rates[2::2]
+    h = np.diff(times)[:, None, None]
+    first = rates[:-1:2]
+    middle = rates[1::2]
+    last = rates[2::2]
     steps = _exponentials(
         h / 6 * (first + 4 * middle + last) + h * h / 12 * (last @ first - first @ last)
     )
@@ -154,7 +166,8 @@ def _exponentials(matrices: Float[np.ndarray, "steps 7 7"]) -> Float[np.ndarray,
     """By scaling and squaring, all at once: SciPy's `expm` takes them one by one."""
     fastest = np.abs(matrices[:, :6, :6] @ matrices[:, :6, :6]).sum(2).max() ** 0.5
     halvings = max(np.frexp(fastest)[1] + 2, 0)
-    small, result = matrices / 2.0**halvings, np.eye(7)
+    small = matrices / 2.0**halvings
+    result = np.eye(7)
     for order in range(10, 0, -1):
         result = np.eye(7) + small @ result / order
     return np.linalg.matrix_power(result, 2 ** int(halvings))

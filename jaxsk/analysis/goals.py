@@ -3,68 +3,48 @@
 import dataclasses
 import math
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Float
 
-from jaxsk.analysis.margins import MARGINS
 from jaxsk.core.errors import InputError, located, shortened, unknown
+from jaxsk.core.metric_table import (
+    CLASSICAL_MARGINS,
+    MARGINS,
+    METRICS,
+    REFERENCE_SHIFT,
+    metric_info,
+)
 from jaxsk.core.physical import Physical, as_written, has_units
 from jaxsk.core.quantities import NO_MODEL, SI, Scales, is_percentage, model_unit, to_model
-from jaxsk.simulation.metrics import METRICS
-from jaxsk.simulation.result import Result
+from jaxsk.simulation.result import Metric, metric_name
 
-#: A metric's name, or any differentiable function from a `Result` to a number.
-Metric: TypeAlias = str | Callable[[Result], ArrayLike]
 Values: TypeAlias = Float[np.ndarray, " runs"]
 
-REFERENCE_SHIFT = "reference_shift_km"
-NAMES = {name: info for name, info in (METRICS | MARGINS).items() if "axes" not in name}
-#: Totals, which a longer run is expected to raise in proportion.
-TOTALS = ("delta_v_m_s", "scored_delta_v_m_s", "propellant_kg", "firings", "saturation_time_s")
-#: A limit on one of these is meant for each run, so by default it is on `_OF_PEAKS`.
-PEAKS = (
-    "max_error_km",
-    "peak_acceleration_m_s2",
-    "peak_thrust_n",
-    "peak_axis_thrust_n",
-    "max_burn_m_s",
-)
+#: The figures that a file may minimise or limit.
+NAMES = {name: info for name, info in (METRICS | MARGINS).items() if not info.per_axis}
+#: A limit on a peak is meant for each run, so by default it is on this statistic.
 _OF_PEAKS = "p99"
 _FUELS = ("delta_v_m_s", "scored_delta_v_m_s", "propellant_kg")
-_LOWER_ONES = tuple(name for name in MARGINS if name != "floquet_multiplier")
 
 
 def full_name(metric: Metric) -> Metric:
     """`mean_error_km` for `mean_error`."""
     if callable(metric) or metric in (*NAMES, REFERENCE_SHIFT):
         return metric
-    short = {info[0]: name for name, info in NAMES.items()}
+    short = {info.short_name: name for name, info in NAMES.items()}
     if metric not in short:
         raise unknown("metric", metric, short)
     return short[metric]
-
-
-def measured(metric: Metric, result: Result) -> Array:
-    """Of one run."""
-    if not callable(metric) and metric not in result.metrics:
-        raise unknown("metric for this scenario", metric, result.metrics)
-    value = jnp.asarray(metric(result) if callable(metric) else result.metrics[metric], float)
-    if value.shape:
-        raise InputError(
-            f"a metric must be one number, but this has the shape {value.shape}; sum it"
-        )
-    return value
 
 
 def limit_value(metric: Metric, value: object, scales: Scales = NO_MODEL) -> float:
     """A quantity in the unit that the metric is reported in."""
     if (name := full_name(metric)) not in NAMES:
         raise InputError("has no known unit; give its limit as a plain number")
-    unit = NAMES[str(name)][1]
+    unit = NAMES[str(name)].unit
     return to_model(value, unit, scales) * model_unit(unit, scales.units)
 
 
@@ -94,11 +74,12 @@ class Goal:
 
     @property
     def name(self) -> str:
-        return (
-            self.metric
-            if isinstance(self.metric, str)
-            else getattr(self.metric, "__name__", "custom")
-        )
+        return metric_name(self.metric)
+
+    @property
+    def kind(self) -> str:
+        """As `MetricInfo.kind`. Nothing is known of a user's function, whatever its name."""
+        return "other" if callable(self.metric) else metric_info(self.metric).kind
 
     @property
     def sign(self) -> float:
@@ -204,16 +185,16 @@ class Limit:
 
     def __post_init__(self) -> None:
         if self.over is None:
-            object.__setattr__(
-                self, "over", _OF_PEAKS if full_name(self.metric) in PEAKS else "mean"
-            )
+            is_peak = Goal(self.metric).kind == "peak"
+            object.__setattr__(self, "over", _OF_PEAKS if is_peak else "mean")
         if has_units(self.value):
             is_share = is_percentage(written := as_written(self.value))
             value = to_model(written, "", SI) if is_share else absolute_value(self.metric, written)
             object.__setattr__(self, "value", value)
             object.__setattr__(self, "relative", self.relative or is_share)
-        name, is_own = self.goal.name, callable(self.metric)
-        if self.lower and not (is_own or self.goal.metric in _LOWER_ONES):
+        name = self.goal.name
+        is_own = callable(self.metric)
+        if self.lower and not (is_own or self.goal.metric in CLASSICAL_MARGINS):
             raise InputError("takes an upper limit; for a lower one, write it as a function", name)
         if not math.isfinite(self.value):
             raise InputError("must be a finite number", name)
@@ -228,7 +209,7 @@ class Limit:
     @property
     def is_lower(self) -> bool:
         """Whether the metric must be at least the value, as a margin must."""
-        return self.lower or self.goal.metric in _LOWER_ONES
+        return self.lower or self.goal.metric in CLASSICAL_MARGINS
 
     @property
     def is_signed(self) -> bool:

@@ -46,7 +46,8 @@ def share_interval(hits: int, runs: int) -> list[float]:
 
 def describe(values: Float[np.ndarray, " runs"]) -> Summary:
     """Infinite values, such as a run that never settles, count in every figure and make it None."""
-    ordered, count = np.sort(values), len(values)
+    ordered = np.sort(values)
+    count = len(values)
     figures: dict[str, float | list[float]] = dict.fromkeys(["mean", "std", "min", "max"], math.nan)
     with np.errstate(invalid="ignore"):
         if count:

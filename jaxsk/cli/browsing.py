@@ -3,9 +3,9 @@
 import re
 
 from jaxsk.cli.console import Outcome
-from jaxsk.config.documents import BUILT_IN, Document, built_in_names
 from jaxsk.core.errors import unknown
 from jaxsk.core.text import Table
+from jaxsk.io.config.documents import BUILT_IN, Document, built_in_names
 
 
 def list_scenarios() -> Outcome:

@@ -14,7 +14,10 @@ from jaxsk.core.errors import InputError
 from jaxsk.core.hooks import Progress
 
 #: Shells report an interruption as 128 plus the number of SIGINT.
-DONE, FAILED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
+DONE = 0
+FAILED = 1
+BAD_INPUT = 2
+INTERRUPTED = 130
 #: In a log, where a bar cannot be redrawn.
 _SECONDS_BETWEEN_LINES = 5.0
 #: What must be done when a command ends, however it does.
@@ -103,9 +106,11 @@ def _count(done: int, total: int | None, note: str) -> str:
 
 
 class _LogMeter:
-    stage, last = "", 0.0
+    stage = ""
+    last = 0.0
 
     def __call__(self, stage: str, done: int, total: int | None, note: str = "") -> None:
         if stage != self.stage or time.monotonic() - self.last > _SECONDS_BETWEEN_LINES:
-            self.stage, self.last = stage, time.monotonic()
+            self.stage = stage
+            self.last = time.monotonic()
             say(f"{stage} {_count(done, total, note)}".strip())

@@ -6,12 +6,12 @@ from jaxsk.cli.console import DONE, FAILED, Outcome
 from jaxsk.core.errors import InputError, located
 from jaxsk.core.files import write_atomically
 from jaxsk.core.text import Summary, Table, as_text, number
-from jaxsk.formats.catalogue import Catalogue, orbits_of
-from jaxsk.formats.epochs import to_date
-from jaxsk.formats.orbit_files import read_orbit_file
-from jaxsk.formats.segments import Segment
-from jaxsk.orbits.periodic import PeriodicOrbit
-from jaxsk.store.replacing import PAGE, is_own_page
+from jaxsk.io.formats.catalogue import Catalogue, orbits_of
+from jaxsk.io.formats.epochs import to_date
+from jaxsk.io.formats.orbit_files import read_orbit_file
+from jaxsk.io.formats.segments import Segment
+from jaxsk.io.store.replacing import PAGE, is_own_page
+from jaxsk.models.orbits.periodic import PeriodicOrbit
 
 _OPEN = 1e-6  # a miss beyond this is no rounding of a periodic orbit
 
@@ -20,7 +20,8 @@ def orbit(file: Path, mass_ratio: float | None, centre: str | None, frame: str |
     content = read_orbit_file(file, centre, frame)
     if not isinstance(content, Catalogue):
         return _trajectory(content)
-    orbits, found = orbits_of(content, file, mass_ratio), []
+    orbits = orbits_of(content, file, mass_ratio)
+    found = []
     for row, each in enumerate(orbits, 1):
         with located(f"orbit {row}", str(file)):
             found.append(_checked(each))
@@ -35,7 +36,8 @@ def orbit(file: Path, mass_ratio: float | None, centre: str | None, frame: str |
         ]
         for row, o in enumerate(found, 1)
     ]
-    mu, missed = float(orbits[0].system.mass_ratio), sum(o["closure"] > _OPEN for o in found)
+    mu = float(orbits[0].system.mass_ratio)
+    missed = sum(o["closure"] > _OPEN for o in found)
     tables = [
         Table(
             f"{len(rows)} orbits at mass ratio {mu!r}",

@@ -14,22 +14,22 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsk.analysis.evaluate import refined_for
-from jaxsk.analysis.step_check import check_ringing, check_step, require_stable_step
+from jaxsk.analysis.linear.step_check import check_ringing, check_step, require_stable_step
 from jaxsk.cli.console import DONE, FAILED, Outcome, at_the_end, meter, say
 from jaxsk.cli.forks import Errand
 from jaxsk.cli.request import Request
 from jaxsk.compiler import kept, placement
-from jaxsk.config.documents import parse_settings
-from jaxsk.config.scenarios import ScenarioFile
 from jaxsk.core.errors import InputError, located, shortened
 from jaxsk.core.files import write_atomically
 from jaxsk.core.limits import check_seed
 from jaxsk.core.text import Summary, as_text
+from jaxsk.io.config.documents import parse_settings
+from jaxsk.io.config.scenarios import ScenarioFile
+from jaxsk.io.store.arrays import write_arrays
+from jaxsk.io.store.results import VERSION, JobKey, ResultFolder, fingerprint
 from jaxsk.report.tables import tables
+from jaxsk.simulation.batches import refined_for
 from jaxsk.simulation.scenario import Scenario
-from jaxsk.store.arrays import write_arrays
-from jaxsk.store.results import VERSION, JobKey, ResultFolder, fingerprint
 
 
 def _join_cluster() -> None:
@@ -87,7 +87,8 @@ class Job:
         self._painter: Errand[bytes | None] | None = None
 
     def _use(self, files: Mapping[str, ScenarioFile]) -> None:
-        self.files, self.file = dict(files), next(iter(files.values()))
+        self.files = dict(files)
+        self.file = next(iter(files.values()))
 
     def refine(self, columns: Mapping[str, Mapping[str, np.ndarray]] | None = None) -> None:
         """Give all laws the steps that the most demanding needs, with its `columns` of cases."""
@@ -131,7 +132,8 @@ class Job:
     def claim_folder(
         self, *identity: object, others: Sequence[ScenarioFile] = (), cases: Path | None = None
     ) -> ResultFolder:
-        request, inputs = self.request, [file.identity() for file in self.files.values()]
+        request = self.request
+        inputs = [file.identity() for file in self.files.values()]
         every_file = [*self.files.values(), *others]
         key = JobKey(
             fingerprint([request.command, request.seed, inputs, identity]),
@@ -191,7 +193,8 @@ class Job:
         }
 
     def finish(self, summary: Summary, succeeded: bool = True, picture: bool = True) -> Outcome:
-        request, folder = self.request, self.folder
+        request = self.request
+        folder = self.folder
         summary = summary | {"warnings": self.warnings}
         text = as_text(tables(request.command, summary))
         if folder is not None:
@@ -239,7 +242,9 @@ def _command_line(words: list[str]) -> str:
 
 def _open(request: Request) -> dict[str, ScenarioFile]:
     """One controller with one gains file is a pair. Otherwise each of either is one law."""
-    settings, names, gains = parse_settings(request.settings), request.controllers, request.gains
+    settings = parse_settings(request.settings)
+    names = request.controllers
+    gains = request.gains
     is_tuned = request.command not in ("simulate", "evaluate", "export")
     read = functools.partial(
         ScenarioFile.open, request.source, settings=settings, is_tuned=is_tuned

@@ -2,14 +2,14 @@
 
 import os
 
-from jaxsk.analysis.evaluate import simulate_case
 from jaxsk.analysis.floor import DRAWS, linearised_draws
-from jaxsk.analysis.frames import Frames
-from jaxsk.analysis.loop_model import LoopModel
+from jaxsk.analysis.linear.frames import Frames
+from jaxsk.analysis.linear.loop_model import LoopModel
 from jaxsk.compiler import kept
-from jaxsk.config.goals import tune_arguments
-from jaxsk.config.scenarios import ScenarioFile
+from jaxsk.io.config.goals import tune_arguments
+from jaxsk.io.config.scenarios import ScenarioFile
 from jaxsk.report.traces import trace_of
+from jaxsk.simulation.batches import simulate_case
 from jaxsk.simulation.simulate import thinning
 from jaxsk.tuner.space import Space, gain_blocks
 

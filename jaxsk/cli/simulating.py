@@ -6,35 +6,36 @@ from typing import Any
 
 import numpy as np
 
-from jaxsk.analysis import evaluate as batches
-from jaxsk.analysis.cases import grid as grid_of
-from jaxsk.analysis.evaluate import run_columns
 from jaxsk.cli.console import Outcome, meter
 from jaxsk.cli.job import Job
 from jaxsk.cli.request import Request
 from jaxsk.compiler.backends.selection import noting_declined
 from jaxsk.compiler.placement import asked_for
-from jaxsk.config.case_tables import parse_grid, read_cases
-from jaxsk.config.limits import read_limits
-from jaxsk.config.scenarios import ScenarioFile
+from jaxsk.core import words
 from jaxsk.core.errors import InputError
 from jaxsk.core.files import write_atomically
 from jaxsk.core.hooks import Within
-from jaxsk.formats.oem import check_writable, write_oem
-from jaxsk.formats.tables import to_csv
+from jaxsk.io.config.case_tables import parse_grid, read_cases
+from jaxsk.io.config.limits import read_limits
+from jaxsk.io.config.scenarios import ScenarioFile
+from jaxsk.io.formats.oem import check_writable, write_oem
+from jaxsk.io.formats.tables import to_csv
+from jaxsk.io.store.replacing import is_among
 from jaxsk.report.traces import first_run, trace_of
+from jaxsk.simulation import batches
+from jaxsk.simulation.batches import run_columns
+from jaxsk.simulation.cases import grid as grid_of
 from jaxsk.simulation.result import plain
 from jaxsk.simulation.simulate import simulate as simulate_one
 from jaxsk.simulation.simulate import thinning
-from jaxsk.store.replacing import is_among
-from jaxsk.summaries import words
 
 
 def simulate(
     request: Request, index: int, cases: Path | None, every: int | None, oem: Path | None
 ) -> Outcome:
     job = Job(request)
-    scenario, keeps_history = job.file.scenario, bool(request.out or oem)
+    scenario = job.file.scenario
+    keeps_history = bool(request.out or oem)
     if oem and is_among(oem, [*job.file.sources, *([cases] if cases else [])]):
         raise InputError("is an input of this command; choose another --oem", file=str(oem))
     if oem and oem.exists() and not request.overwrite:
@@ -47,7 +48,8 @@ def simulate(
         table = read_cases(cases, scenario) if cases else None
     job.refine({job.file.controller: table.columns} if table else None)
     parts = job.file.scenario.run.refinement // scenario.run.refinement
-    every, scenario = parts * (thinning(scenario) if every is None else every), job.file.scenario
+    every = parts * (thinning(scenario) if every is None else every)
+    scenario = job.file.scenario
     job.check_step(scenario)
     processor = asked_for(request.device)
     with job.file.document.blamed(), processor.active(), noting_declined() as declined:
@@ -89,7 +91,8 @@ def evaluate(
         }
         for label, file in job.files.items()
     }
-    folder, done = job.claim_folder(runs, plans, cases=cases), {}
+    folder = job.claim_folder(runs, plans, cases=cases)
+    done = {}
     job.refine({label: _varied(plan) for label, plan in plans.items()})
     with job.file.document.blamed():
         for file in job.files.values():
@@ -143,7 +146,8 @@ def _exceeded_limits(file: ScenarioFile, batch: batches.Evaluation) -> Iterator[
     except InputError:  # an evaluation does not need that section to be right
         return
     for limit in limits:
-        goal, finished = limit.goal, np.asarray(batch.results.ok)
+        goal = limit.goal
+        finished = np.asarray(batch.results.ok)
         if limit.relative or goal.name not in batch.metrics or not finished.any():
             continue
         if (value := goal.of(batch.metrics[goal.name][finished])) > limit.value:

@@ -8,24 +8,24 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from jaxsk.analysis.evaluate import evaluate, run_columns
 from jaxsk.analysis.floor import ERROR_METRICS
 from jaxsk.analysis.goals import REFERENCE_SHIFT, Limit, limit_value
-from jaxsk.analysis.margins import margins
+from jaxsk.analysis.linear.margins import margins
 from jaxsk.cli.console import DONE, FAILED, Outcome, meter
 from jaxsk.cli.forks import can_fork, in_a_fork
 from jaxsk.cli.job import Job
 from jaxsk.cli.rehearsal import rehearse
 from jaxsk.cli.request import Request
 from jaxsk.compiler import cache
-from jaxsk.config.gains import save_gains
-from jaxsk.config.goals import family_arguments, learn_arguments, other_scenarios, tune_arguments
-from jaxsk.config.scenarios import ScenarioFile
 from jaxsk.core.errors import InputError, located
 from jaxsk.core.hooks import Within
 from jaxsk.core.text import Summary
+from jaxsk.io.config.gains import save_gains
+from jaxsk.io.config.goals import family_arguments, learn_arguments, other_scenarios, tune_arguments
+from jaxsk.io.config.scenarios import ScenarioFile
+from jaxsk.io.store.results import ResultFolder
 from jaxsk.report.traces import first_run
-from jaxsk.store.results import ResultFolder
+from jaxsk.simulation.batches import evaluate, run_columns
 from jaxsk.summaries.margins import margin_cautions
 from jaxsk.tuner import pareto as fronts
 from jaxsk.tuner import tune as tuning
@@ -52,7 +52,8 @@ def _claim(job: Job, *identity: object) -> ResultFolder:
 def _optimise(
     job: Job, function: Callable[..., Found], read: Callable[[ScenarioFile], dict[str, Any]]
 ) -> Found:
-    folder, arguments = _claim(job), read(job.file)
+    folder = _claim(job)
+    arguments = read(job.file)
     with job.file.document.blamed(), meter() as progress:
         return function(**arguments, seed=job.request.seed, progress=progress, store=folder)
 
@@ -106,7 +107,8 @@ def _completed(job: Job, found: Tuning, describe: Callable[[], Summary]) -> Summ
         job.begin_picture(found.summary())
 
     with ThreadPoolExecutor(2) as pool:  # each is mostly compilation, on one core
-        histories, floor = pool.submit(keep_histories), pool.submit(floor_summary, found)
+        histories = pool.submit(keep_histories)
+        floor = pool.submit(floor_summary, found)
         summary = describe()
     histories.result()
     return summary | {"fuel_floor": floor.result()}
@@ -126,7 +128,8 @@ def _with_margins(job: Job, found: Tuning, subject: str, is_shown: bool = False)
 
 def _rank(job: Job) -> Outcome:
     """The result is that of the best law, with the ranking and every law's summary added."""
-    folder, tuners = _claim(job), {}
+    folder = _claim(job)
+    tuners = {}
     for label, file in job.files.items():  # all first, so that no mistake waits for its turn
         with file.document.blamed(), _about(label):
             tuners[label] = Tuner.of(**tune_arguments(file), seed=job.request.seed)
@@ -134,9 +137,11 @@ def _rank(job: Job) -> Outcome:
         ranking = ranked(tuners, progress, folder)
     if not folder.is_writer:
         return _silent_outcome(ranking.best.feasible)
-    winner, summaries = next(iter(ranking.tunings)), {}
+    winner = next(iter(ranking.tunings))
+    summaries = {}
     for position, label in enumerate(job.files, 1):
-        found, describe = ranking.tunings[label], _in_full if label == winner else _with_margins
+        found = ranking.tunings[label]
+        describe = _in_full if label == winner else _with_margins
         summaries[label] = describe(job, found, f"The tuned loop of {label}")
         summaries[label]["gains_file"] = _save_gains(job, label, found, f"gains-{position}.toml")
     added = {"ranking": ranking.summary(), "controllers": summaries}
@@ -167,7 +172,8 @@ def learn(request: Request) -> Outcome:
         )
 
     def describe() -> Summary:
-        summary, thin = found.summary(), margin_cautions(margins(found.scenario).summary())
+        summary = found.summary()
+        thin = margin_cautions(margins(found.scenario).summary())
         cautions = [*summary["cautions"], *(f"At gains that it visits: {text}" for text in thin)]
         return summary | {"cautions": cautions}
 
@@ -224,7 +230,8 @@ def _levels(
 ) -> tuple[str, list[float]]:
     """The error to trade, and its levels: by default around its limit, or its starting value."""
     limit = next((limit for limit in limits if limit.goal.metric in ERROR_METRICS), None)
-    metric, scales = limit.goal.name if limit else ERROR_METRICS[0], job.file.plant.scales
+    metric = limit.goal.name if limit else ERROR_METRICS[0]
+    scales = job.file.plant.scales
     with located(file="--levels"):
         if given:
             return metric, [limit_value(metric, level, scales) for level in given.split(",")]

@@ -41,10 +41,8 @@ def kept_jit(function: Function, options: Mapping[str, object] | None = None) ->
 
     Such programs are small, so they run on the CPU unless another device has been made the default.
     """
-    nested, programs = (
-        eqx.filter_jit(function),
-        dict[tuple[object, ...], Callable[[PyTree], PyTree]](),
-    )
+    nested = eqx.filter_jit(function)
+    programs = dict[tuple[object, ...], Callable[[PyTree], PyTree]]()
 
     @functools.wraps(function)
     def call(*arguments: PyTree) -> PyTree:
@@ -115,7 +113,8 @@ def kept(
 
 def _exported(function: Callable[..., PyTree], arrays: PyTree, platform: str) -> bytes:
     """A line of JSON with the structure of the results and what was declined; then the program."""
-    (leaves, structure), layouts = jax.tree.flatten(arrays), []
+    leaves, structure = jax.tree.flatten(arrays)
+    layouts = []
 
     def flat(*leaves: Array) -> list[Array]:
         results = function(*jax.tree.unflatten(structure, leaves))

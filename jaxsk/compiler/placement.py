@@ -121,7 +121,8 @@ def processor_for(runs: int, steps: int, calls: int = 1) -> Processor:
     """For so many `calls` of a program that simulates these runs at once."""
     if (choice := _CHOICE.get()) != "auto":
         return asked_for(choice)
-    cores, cards = cpu(), gpu()
+    cores = cpu()
+    cards = gpu()
     if cards is None or cards.card is None:
         return cores
     on_cpu = _ON_A_CORE * math.ceil(runs / len(cores.devices))

@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import ClassVar, Literal, NamedTuple, Self
+from typing import ClassVar, Literal, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,9 +16,10 @@ from jaxsk.core.arrays import Memory as Memory
 from jaxsk.core.arrays import Scalar, State, Vector
 from jaxsk.core.errors import InputError
 from jaxsk.core.fields import Part
-from jaxsk.dynamics.base import AbstractDynamics
-from jaxsk.orbits.reference import AbstractReference, Target
+from jaxsk.models.dynamics.base import AbstractDynamics
+from jaxsk.models.orbits.reference import AbstractReference, Target
 
+Navigator = TypeVar("Navigator")
 Timing = Literal["any", "sampled", "impulsive"]
 #: From the nominal system, the reference and the times of the commands, to any pytree of arrays.
 Survey = Callable[[AbstractDynamics, AbstractReference, Float[np.ndarray, " commands"]], PyTree]
@@ -246,3 +247,35 @@ class AbstractLaw(Part):
         the sigma of the estimated position.
         """
         return {"error": seen.error}
+
+    # The rest lets the loop treat fixed and scheduled laws alike. Only `Scheduled` changes it.
+
+    @property
+    def unscheduled(self) -> "AbstractLaw":
+        """The law with fixed gains: this one, or the one under its schedule."""
+        return self
+
+    def with_unscheduled(self, law: "AbstractLaw") -> "AbstractLaw":
+        """This `law`, under the same schedule if there is one."""
+        return law
+
+    @property
+    def setting_range(self) -> Float[np.ndarray, "2 settings"]:
+        """The least and greatest of each number that a schedule sets. A fixed law has none."""
+        return np.zeros((2, 0))
+
+    @property
+    def reads_fixes(self) -> bool:
+        """Whether a schedule needs the newest fix itself."""
+        return False
+
+    def check_navigator(self, navigator: Part | None) -> None:
+        """Raise `InputError` if a schedule names a gain that `navigator` lacks."""
+
+    def navigator_in_use(self, navigator: Navigator, memory: Memory) -> Navigator:
+        """The `navigator`, with the gains that a schedule last set."""
+        return navigator
+
+    def schedule_history(self, memory: Memory) -> dict[str, np.ndarray]:
+        """What a schedule read and set along a run, from the `memory` of its history."""
+        return {}

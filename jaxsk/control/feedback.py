@@ -15,8 +15,8 @@ from jaxsk.core.arrays import PerAxis, PerState, Scalar, State, StateMatrix, Vec
 from jaxsk.core.errors import InputError, located
 from jaxsk.core.fields import POSITIVE, gain, option
 from jaxsk.core.matrices import Matrix
-from jaxsk.dynamics.cr3bp import POINTS
-from jaxsk.orbits.trajectory import latest
+from jaxsk.models.dynamics.cr3bp import POINTS
+from jaxsk.models.orbits.trajectory import latest
 
 #: Of the table of K(t) over a period or a run.
 _PIECES = 512
@@ -68,7 +68,8 @@ def design_feedback(model: Model, about: str, q: PerState, r: PerAxis) -> Feedba
     def along(time: Scalar) -> StateMatrix:
         return model.system.jacobian(time, model.reference(time).state)
 
-    weights, period = weight_matrices(q, r), model.period
+    weights = weight_matrices(q, r)
+    period = model.period
     span: Scalar = model.duration if period is None else period
     uneven = None
     if about == "orbit":
@@ -102,8 +103,8 @@ class AbstractRiccatiLaw(AbstractLaw):
     q: PerState = gain("", size=6, design=True)
     r: PerAxis = gain("", 1.0, bounds=POSITIVE, design=True, tuned=False)
     about: str = option(("orbit", "start", *POINTS), "orbit")
-    position_scale: PerAxis = gain("", 1.0, tuned=False)
-    velocity_scale: PerAxis = gain("", 1.0, tuned=False)
+    position_scale: PerAxis = gain("", 1.0, tuned=False, role="scale")
+    velocity_scale: PerAxis = gain("", 1.0, tuned=False, role="scale")
     feedback: Feedback | None = None
 
     @classmethod
@@ -127,5 +128,6 @@ class AbstractRiccatiLaw(AbstractLaw):
         """-K(t) error."""
         assert self.feedback is not None, "call prepare first"
         k = self.feedback(time)
-        on_position, on_velocity = k[:, :3] @ error[:3], k[:, 3:] @ error[3:]
+        on_position = k[:, :3] @ error[:3]
+        on_velocity = k[:, 3:] @ error[3:]
         return -(self.position_scale * on_position + self.velocity_scale * on_velocity)

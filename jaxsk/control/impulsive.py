@@ -9,13 +9,13 @@ from jaxtyping import Array, Float
 from jaxsk.control.base import AbstractLaw, Memory, Model, Observation, Timing
 from jaxsk.core.arrays import Scalar, Vector, norm
 from jaxsk.core.fields import gain
-from jaxsk.hardware.propulsion import over_threshold
+from jaxsk.models.hardware.propulsion import over_threshold
 
 
 class AbstractBurnLaw(AbstractLaw):
     """Burn j is -burn_scale K_j (state - reference), or none if that is under `threshold`."""
 
-    burn_scale: Scalar = gain("", 1.0, size=None, tuned=False)
+    burn_scale: Scalar = gain("", 1.0, size=None, tuned=False, role="scale")
     table: Float[Array, "burns 3 6"] | None = None
     threshold: Scalar | None = gain("m/s", None, size=None)
     timing: ClassVar[Timing] = "impulsive"

@@ -117,7 +117,8 @@ class Monitor(NamedTuple):
         return jnp.log(statistics.variance * (3 / self.scales["noise"] ** 2) + _FLOOR) / 2
 
     def inputs(self, statistics: Any, memory: Memory, seen: Observation) -> Float[Array, " inputs"]:
-        available, inputs = self.available(memory, seen), []
+        available = self.available(memory, seen)
+        inputs = []
         for name, scale in self.scales.items():
             if name == "saturation":
                 inputs.append(jnp.minimum(seen.load, 1.0))

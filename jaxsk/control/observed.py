@@ -58,12 +58,17 @@ class AbstractObservedLaw(AbstractLaw):
 
     def _observer_gains(self, h: float | None) -> Estimate:
         """From the polynomial (x + real)(x^2 + linear x + constant), where x is s or z - 1."""
-        real, pair = self.observer_bandwidth, self.observer_ratio * self.observer_bandwidth
-        linear, constant = 2 * self.observer_damping * pair, pair**2
+        real = self.observer_bandwidth
+        pair = self.observer_ratio * self.observer_bandwidth
+        linear = 2 * self.observer_damping * pair
+        constant = pair**2
         if h is not None:
-            real, constant = -jnp.expm1(-real * h), jnp.expm1(-pair * h) ** 2
+            real = -jnp.expm1(-real * h)
+            constant = jnp.expm1(-pair * h) ** 2
             linear = constant - jnp.expm1(-linear * h)
-        second, first, last = real + linear, real * linear + constant, real * constant
+        second = real + linear
+        first = real * linear + constant
+        last = real * constant
         if h is None:
             return Estimate(second, first, last)
         return Estimate(second - first + last, (first - 1.5 * last) / h, last / h**2)

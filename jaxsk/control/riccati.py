@@ -23,7 +23,8 @@ _VANISHED = 1e-21
 #: Bring a piece of the sweep within the range of a short series for the exponential.
 _HALVINGS = 8
 #: Attempts at a solution, and the relative residual at which one is accepted.
-_GUESSES, _TOLERANCE = 5, 1e-7
+_GUESSES = 5
+_TOLERANCE = 1e-7
 #: Less than this is rounding.
 _LEAST_DECAY = 1e-12
 
@@ -93,7 +94,8 @@ def solve_care(a: Matrix, b: Matrix, q: Matrix, r: Matrix) -> Array:
     """
     a = jnp.atleast_2d(jnp.asarray(a, float))
     b = jnp.reshape(jnp.asarray(b, float), (len(a), -1))
-    q, r = _as_matrix(q, len(a)), _as_matrix(r, b.shape[1])
+    q = _as_matrix(q, len(a))
+    r = _as_matrix(r, b.shape[1])
     return verified_solution(a, b @ inverse(r) @ b.T, symmetric(q))
 
 
@@ -144,7 +146,8 @@ def _decay(closed: Matrix) -> Scalar:
         size = jnp.abs(power).max()
         return (power / size) @ (power / size), -weight * jnp.log(size)
 
-    identity, shift = jnp.eye(len(closed)), _shift(closed, 0 * closed, closed)
+    identity = jnp.eye(len(closed))
+    shift = _shift(closed, 0 * closed, closed)
     cayley = identity + 2 * shift * inverse(closed - shift * identity)
     return lax.scan(square, cayley, 0.5 ** jnp.arange(50))[1].sum()
 
@@ -155,7 +158,8 @@ def stabilising_solution(a: Matrix, g: Matrix, q: Matrix) -> Array:
 
     A vector stands for a diagonal G or Q, which spares the products with their zeros.
     """
-    identity, shift = jnp.eye(len(a)), _shift(a, g, q)
+    identity = jnp.eye(len(a))
+    shift = _shift(a, g, q)
     shifted = inverse(a - shift * identity)
     coupled = inverse(a.T - shift * identity + _product(q, shifted, g))
     cayley = _Flow(
@@ -171,10 +175,12 @@ def _implicit_derivative(
     primals: Sequence[Array],
     tangents: Sequence[Array],
 ) -> tuple[Array, Array]:
-    (a, g, q), (da, dg, dq) = primals, tangents
+    a, g, q = primals
+    da, dg, dq = tangents
     p = solve(a, g, q)
     g, dg, dq = (_as_matrix(each, len(a)) for each in (g, dg, dq))
-    closed, shift = a - g @ p, lax.stop_gradient(_shift(a, g, q))
+    closed = a - g @ p
+    shift = lax.stop_gradient(_shift(a, g, q))
     change = lax.custom_linear_solve(
         lambda x: closed.T @ x + x @ closed,
         p @ dg @ p - 2 * symmetric(p @ da) - dq,
@@ -246,7 +252,8 @@ def sweep_riccati(
         # Halving and doubling keeps this exact for a loop far stiffer than one piece is long.
         exponential = small_exponential(magnus / 2**_HALVINGS)
         decay = inverse(exponential[:size, :size])
-        reach, cost = decay @ exponential[:size, size:], exponential[size:, :size] @ decay
+        reach = decay @ exponential[:size, size:]
+        cost = exponential[size:, :size] @ decay
         return _Flow(decay, reach, cost).doubled(_HALVINGS)
 
     def backwards(later: _Flow, flow: _Flow) -> tuple[_Flow, Array]:

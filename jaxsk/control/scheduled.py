@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from jaxsk.control import residual
 from jaxsk.control.base import AbstractLaw, Memory, Model, Observation, Timing
 from jaxsk.control.laws.running_lqg import schedulable
-from jaxsk.control.monitor import OF_FIXES, SIGNALS, Monitor, Statistics
+from jaxsk.control.monitor import OF_FIXES, SIGNALS, Monitor, Statistics, input_names
 from jaxsk.control.safeguards import Fence, Guard
 from jaxsk.control.schedules import AbstractSchedule
 from jaxsk.core import paths
@@ -140,6 +140,13 @@ class Scheduled(AbstractLaw):
         return self.law.timing
 
     @property
+    def unscheduled(self) -> AbstractLaw:
+        return self.law
+
+    def with_unscheduled(self, law: AbstractLaw) -> Self:
+        return self.replace(law=law)
+
+    @property
     def reads_fixes(self) -> bool:
         """Whether an input needs the newest fix itself."""
         return any(name in OF_FIXES for name in self.inputs)
@@ -181,12 +188,28 @@ class Scheduled(AbstractLaw):
         """The `navigator` with its gains multiplied by these `factors`."""
         return self._multiplied(navigator, NAVIGATION, factors)
 
+    def navigator_in_use(self, navigator: Tuned, memory: ScheduledMemory) -> Tuned:
+        return self.steered(navigator, memory.factors)
+
+    def schedule_history(self, memory: ScheduledMemory) -> dict[str, Any]:
+        history = {
+            "factors": memory.factors,
+            "gain_names": np.array(self.factor_names, str),
+            "inputs": memory.inputs,
+            "input_names": np.array(input_names(self.inputs)),
+        }
+        if self.weight_names:
+            history |= {"weights": memory.weights, "weight_names": np.array(self.weight_names)}
+        return history
+
     def _multiplied(self, part: Tuned, prefix: str, factors: Float[Array, " factors"]) -> Tuned:
-        values, place = {}, 0
+        values = {}
+        place = 0
         for name in self.gains:
             is_split = name in (self.per_axis or ())
             if name.startswith(NAVIGATION) == bool(prefix):
-                key, factor = name.removeprefix(prefix), factors[place : place + 3]
+                key = name.removeprefix(prefix)
+                factor = factors[place : place + 3]
                 values[key] = getattr(part, key) * (factor if is_split else factor[0])
                 if math.isfinite((bounds := gains_of(part)[key].bounds)[1]):
                     values[key] = jnp.clip(values[key], *bounds)
@@ -198,7 +221,8 @@ class Scheduled(AbstractLaw):
         return Monitor(self.law, {name: self.scales[i] for i, name in enumerate(self.inputs)})
 
     def _settings(self, outputs: Float[Array, " outputs"], statistics: Any) -> Array:
-        split, parts = self.per_axis or (), []
+        split = self.per_axis or ()
+        parts = []
         for place, name in enumerate(self.gains):
             own = outputs[place : place + 1]
             if name in split and self.trim is not None and "noise" in self.inputs:
@@ -213,7 +237,8 @@ class Scheduled(AbstractLaw):
         return settings if self.fence is None else self.fence(settings)
 
     def start(self, seen: Observation) -> ScheduledMemory:
-        inner, statistics = self.law.start(seen), self._monitor.start(seen)
+        inner = self.law.start(seen)
+        statistics = self._monitor.start(seen)
         return ScheduledMemory(
             inner,
             self.schedule.start(),
@@ -226,9 +251,11 @@ class Scheduled(AbstractLaw):
 
     def estimate(self, memory: ScheduledMemory, seen: Observation) -> ScheduledMemory:
         statistics = self._monitor.update(memory.statistics, memory.inner, seen)
-        inputs, until = self._monitor.inputs(statistics, memory.inner, seen), memory.guarded_until
+        inputs = self._monitor.inputs(statistics, memory.inner, seen)
+        until = memory.guarded_until
         state, outputs = self.schedule(memory.state, inputs)
-        settings, count = self._settings(outputs, statistics), len(self.factor_names)
+        settings = self._settings(outputs, statistics)
+        count = len(self.factor_names)
         if self.guard is not None and until is not None:
             is_outside = self.guard.is_outside(seen.time, inputs)
             until = jnp.where(is_outside, seen.time + self.guard.hold, until)
@@ -275,7 +302,3 @@ class Scheduled(AbstractLaw):
 def factor_names(gains: Sequence[str], per_axis: Sequence[str]) -> list[str]:
     split = {name: [f"{name} {axis}" for axis in "xyz"] for name in per_axis}
     return [factor for name in gains for factor in split.get(name, [name])]
-
-
-def base_law(law: AbstractLaw) -> AbstractLaw:
-    return law.law if isinstance(law, Scheduled) else law

@@ -67,12 +67,14 @@ class Rule(AbstractSchedule):
     thresholds: Float[AnyArray, " inputs"]
 
     def __init__(self, inputs: int, outputs: int, key: PRNGKeyArray | None = None) -> None:
-        self.slopes, self.thresholds = np.zeros((outputs, inputs)), np.zeros(inputs)
+        self.slopes = np.zeros((outputs, inputs))
+        self.thresholds = np.zeros(inputs)
 
     def __call__(self, state: Memory, inputs: Float[Array, " inputs"]) -> tuple[Memory, Array]:
         excess = jnp.maximum(inputs - self.thresholds, 0.0)[None]
         rising = self.slopes >= 0
-        up, down = jnp.where(rising, self.slopes, 0.0), jnp.where(rising, 0.0, -self.slopes)
+        up = jnp.where(rising, self.slopes, 0.0)
+        down = jnp.where(rising, 0.0, -self.slopes)
         return state, jnp.log((1 + up * excess) / (1 + down * excess)).sum(1)
 
 
@@ -123,7 +125,8 @@ class Recurrent(AbstractSchedule):
 
     def __init__(self, inputs: int, outputs: int, key: PRNGKeyArray, width: int = 6) -> None:
         self.weights, self.biases = _layer(inputs, width, key)
-        self.feedback, self.readout = np.zeros((width, width)), np.zeros((outputs, width))
+        self.feedback = np.zeros((width, width))
+        self.readout = np.zeros((outputs, width))
         self.log_memory = np.linspace(0.0, 6.0, width)
 
     def start(self) -> Float[Array, " width"]:

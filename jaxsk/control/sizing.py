@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from jaxtyping import Float
 
-from jaxsk.dynamics.base import AbstractDynamics
+from jaxsk.models.dynamics.base import AbstractDynamics
 
 #: Gains by name, in model units.
 Proposal: TypeAlias = dict[str, float | np.ndarray | str]

@@ -13,7 +13,8 @@ from jaxsk.core.text import duration, number
 from jaxsk.core.units import Units, size_in_si
 
 #: A loop's rates lie between this share of the free motion's, and so many radians a sample.
-_SLOWEST, _FASTEST = 0.03, 3.0
+_SLOWEST = 0.03
+_FASTEST = 3.0
 
 
 class Yardsticks(NamedTuple):
@@ -26,7 +27,8 @@ class Yardsticks(NamedTuple):
 
     def admit(self, value: Float[np.ndarray, "..."], unit: str) -> bool:
         """Whether a gain of this size, in model units, could be meant."""
-        size, (length, time) = float(np.abs(value).max()), _powers(unit)
+        size = float(np.abs(value).max())
+        length, time = _powers(unit)
         if length:
             return length < 0 or size < self.escape_distance**length * self.time_scale**time
         return not time or (
@@ -47,7 +49,8 @@ def in_model_terms(unit: str) -> str:
 
 def check_bare(gains: Mapping[str, tuple[np.ndarray, str]], yardsticks: Yardsticks) -> None:
     """Refuse values, each with its SI unit, if some fit only in SI and none only in model units."""
-    units, only_in_si = yardsticks.units, {}
+    units = yardsticks.units
+    only_in_si = {}
     for name, (value, unit) in gains.items():
         if value.any() and (size := size_in_si(unit, units)):
             fits, fits_in_si = (yardsticks.admit(each, unit) for each in (value, value / size))

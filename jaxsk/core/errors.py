@@ -33,7 +33,9 @@ class InputError(ValueError):
 
     def __init__(self, problem: str, key: str = "", file: str = "") -> None:
         super().__init__(problem)
-        self.problem, self.key, self.file = problem, key, file
+        self.problem = problem
+        self.key = key
+        self.file = file
         self.others: list[InputError] = []  # the same file's further mistakes
 
     @property

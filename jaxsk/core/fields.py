@@ -30,7 +30,11 @@ from jaxsk.core.physical import WithUnit, as_written, has_units, read_written
 from jaxsk.core.quantities import SI, Scales, is_percentage, to_model
 
 Scale = Literal["log", "linear", "interval"]
-ANY, NOT_NEGATIVE, FRACTION = (-math.inf, math.inf), (0.0, math.inf), (0.0, 1.0)
+#: What a value means to the tuner and to schedules. `quantity` and `gain` explain each.
+Role = Literal["noise", "chance", "period", "scale", "assumed noise"]
+ANY = (-math.inf, math.inf)
+NOT_NEGATIVE = (0.0, math.inf)
+FRACTION = (0.0, 1.0)
 POSITIVE = (math.ulp(0.0), math.inf)
 _REQUIRED = dataclasses.MISSING
 
@@ -54,6 +58,7 @@ class Quantity:
     redrawn: bool = False  # a distribution that its part draws from, again and again
     in_si: bool = False  # its model unit is the SI one in every scenario
     proposed: bool = False  # a gain with no default, which is None until a scenario proposes it
+    role: Role | None = None
 
     def convert(self, value: Any) -> Any:
         if self.in_si and awaits_units(value):
@@ -84,7 +89,8 @@ class Quantity:
             return np.asarray(numbers(value)) if self.scale and has_units(value) else numbers(value)
         if not isinstance(value, Normal):
             return type(value)(*map(numbers, vars(value).values()))
-        mean, sigma = numbers(value.mean), as_written(value.sigma)
+        mean = numbers(value.mean)
+        sigma = as_written(value.sigma)
         if is_percentage(sigma) and np.any(mean):
             return Normal(mean, to_model(sigma, "", scales) * np.abs(mean))
         return Normal(mean, numbers(sigma))
@@ -108,7 +114,8 @@ class Quantity:
             self.check_range(value.extremes() if is_distribution(value) else value)
 
     def check_range(self, values: npt.ArrayLike) -> None:
-        values, (low, high) = np.asarray(values), self.bounds
+        values = np.asarray(values)
+        low, high = self.bounds
         if not np.all(np.isfinite(values)):
             raise InputError("must be a finite number")
         if np.any(values < low) or np.any(values > high) or (low > 0 and np.any(values == 0)):
@@ -177,6 +184,7 @@ def quantity(
     bounds: tuple[float, float] = ANY,
     bare: bool = False,
     static: bool = False,
+    role: Role | None = None,
 ) -> Any:
     """Declare a field of a part as a physical value. It is not tuned, but may be a distribution.
 
@@ -187,6 +195,8 @@ def quantity(
         bounds: the range that it must lie in, in model units.
         bare: whether a file may give it without a unit.
         static: whether it is compiled in, so that it can be neither drawn nor differentiated.
+        role: `noise` for the sigma of a normal noise, or `chance` for the probability of an event;
+            `tune` gives each a sensitivity. `period` for that of a force, which steps resolve.
 
     Returns:
         A dataclass field.
@@ -199,7 +209,8 @@ def quantity(
         ...         return self.size
         >>> scenario = jaxsk.load("hill-hold").replace(disturbances=[Leak(["2 µm/s^2", 0, 0])])
     """
-    return _field(Quantity(unit, size, bounds, bare or not unit, static), default, static)
+    declared = Quantity(unit, size, bounds, bare or not unit, static, role=role)
+    return _field(declared, default, static)
 
 
 def gain(
@@ -211,6 +222,7 @@ def gain(
     scale: Scale = "log",
     design: bool = False,
     tuned: bool = True,
+    role: Role | None = None,
 ) -> Any:
     """Declare a field of a law or navigator as a gain, which tuning and schedules may change.
 
@@ -224,6 +236,8 @@ def gain(
             bounds (`interval`).
         design: whether `prepare` consumes it, as it does the weights of a Riccati equation.
         tuned: whether it is free when the user names no gains.
+        role: `scale` for a factor on a design, or `assumed noise` for a filter's. By default
+            `learn` schedules such a gain even if it is not `tuned`.
 
     Returns:
         A dataclass field, which the constructor takes by name.
@@ -240,7 +254,9 @@ def gain(
     if bounds is None:
         bounds = {"log": NOT_NEGATIVE, "linear": ANY, "interval": FRACTION}[scale]
     is_proposed = default is _REQUIRED
-    declared = Quantity(unit, size, bounds, True, False, scale, design, tuned, proposed=is_proposed)
+    declared = Quantity(
+        unit, size, bounds, True, False, scale, design, tuned, proposed=is_proposed, role=role
+    )
     return _field(declared, None if is_proposed else default, False)
 
 
@@ -296,7 +312,8 @@ def defaults_of(part: Any) -> dict[str, Any]:
 
 
 def at_default(part: object, name: str) -> bool:
-    value, defaults = getattr(part, name), defaults_of(part)
+    value = getattr(part, name)
+    defaults = defaults_of(part)
     return name in defaults and not is_distribution(value) and np.array_equal(value, defaults[name])
 
 
@@ -352,7 +369,8 @@ def converted(part: object, scales: Callable[[], Scales]) -> Any:
         return part
     changes = {}
     for field in dataclasses.fields(part):
-        value, declared = getattr(part, field.name), field.metadata.get("jaxsk")
+        value = getattr(part, field.name)
+        declared = field.metadata.get("jaxsk")
         with located(field.name):
             if isinstance(declared, Quantity) and awaits_units(value):
                 changes[field.name] = declared.read(value, scales())

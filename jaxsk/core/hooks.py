@@ -56,7 +56,8 @@ class Within:
     """A store's share for one stage of a larger job."""
 
     def __init__(self, store: Store | None, prefix: str) -> None:
-        self.store, self.prefix = store or NoStore(), prefix
+        self.store = store or NoStore()
+        self.prefix = prefix
         self.is_tied = getattr(self.store, "is_tied", False)
 
     def load(self, name: str) -> dict[str, "np.ndarray"] | None:

@@ -43,7 +43,8 @@ def _inverse_jvp(primals: Sequence[Array], tangents: Sequence[Array]) -> tuple[A
 def definite_inverse(matrix: Matrix) -> Array:
     """The same for a positive definite matrix, which needs no pivoting and so no loop."""
     size = len(matrix)
-    rows, both = np.arange(size)[:, None], jnp.hstack([matrix, np.eye(size)])
+    rows = np.arange(size)[:, None]
+    both = jnp.hstack([matrix, np.eye(size)])
     for k in range(size):
         pivot = both[k : k + 1] / both[k, k]
         both = jnp.where(rows == k, pivot, both - both[:, k : k + 1] * pivot)

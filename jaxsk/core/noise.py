@@ -101,7 +101,8 @@ def _uniform(state: UInt64[Array, ""], count: int) -> Float[Array, " count"]:
 
 @functools.partial(jax.jit, static_argnums=1)
 def _normal(state: UInt64[Array, ""], count: int) -> Float[Array, " count"]:
-    bits, shift = _bits(state, count), np.uint64(32)
+    bits = _bits(state, count)
+    shift = np.uint64(32)
     first, second = (
         _mantissa(half << np.uint64(20)) - (1 - 2.0**-33)
         for half in (bits >> shift, bits << shift >> shift)

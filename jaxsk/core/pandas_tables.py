@@ -16,7 +16,8 @@ COMPONENTS = ("x", "y", "z", "vx", "vy", "vz")
 
 def by_component(name: str, values: ArrayLike, unit: str = "") -> dict[str, np.ndarray]:
     """One column for a number in each row, or `NAME.x`, `NAME.y` and so on for a vector."""
-    rows, suffix = np.asarray(values), f" [{unit}]" * bool(unit)
+    rows = np.asarray(values)
+    suffix = f" [{unit}]" * bool(unit)
     if rows.ndim == 1:
         return {name + suffix: rows}
     parts = zip(COMPONENTS, rows.reshape(len(rows), -1).T, strict=False)

@@ -55,7 +55,8 @@ def _walk(node: object, prefix: str) -> Iterator[tuple[str, Quantity]]:
     elif dataclasses.is_dataclass(node):
         declared = declarations(node)
         for field in dataclasses.fields(node):
-            value, found = getattr(node, field.name), declared.get(field.name)
+            value = getattr(node, field.name)
+            found = declared.get(field.name)
             if found is None or isinstance(found, Nested):
                 yield from _walk(value, f"{prefix}{field.name}.")
             elif isinstance(found, Quantity) and not found.static and value is not None:

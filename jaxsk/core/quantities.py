@@ -191,7 +191,8 @@ def to_model(value: object, wanted: str, scales: Scales, *, bare: bool = False) 
 
 def factor(unit: str, wanted: str, scales: Scales) -> float:
     """One `unit` in model units."""
-    (size, given), expected = _parse_unit(unit), _parse_unit(wanted)[1]
+    size, given = _parse_unit(unit)
+    expected = _parse_unit(wanted)[1]
     powers = dict(given)
     if powers.get("period") and scales.period is None:
         raise InputError("'period' needs a periodic reference; use a unit such as d")

@@ -64,5 +64,6 @@ def take_step(
 @functools.cache
 def stability_polynomial(chosen: str | diffrax.AbstractSolver) -> Float[np.ndarray, " powers"]:
     """The coefficients of what one step multiplies y by, if y' = z y; the highest power first."""
-    shift, first = np.eye(_MOST_STAGES, k=1), np.eye(_MOST_STAGES)[-1]
+    shift = np.eye(_MOST_STAGES, k=1)
+    first = np.eye(_MOST_STAGES)[-1]
     return np.asarray(take_step(as_solver(chosen), lambda _, y: shift @ y, 0.0, 1.0, first))

@@ -101,7 +101,8 @@ def built(files: dict[str, str], folder: Path, *options: str) -> Path:
     """The C files among these as one program or library, in an empty folder."""
     for name, text in files.items():
         (folder / name).write_text(text, encoding="utf-8")
-    sources, made = [name for name in files if name.endswith(".c")], folder / "built.exe"
+    sources = [name for name in files if name.endswith(".c")]
+    made = folder / "built.exe"
     command = [*find_compiler(), "-std=c99", *options, *sources, "-lm", "-o", made.name]
     done = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=False)
     if done.returncode or not made.exists():

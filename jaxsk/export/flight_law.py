@@ -11,8 +11,8 @@ from jaxsk.core.arrays import Scalar, Vector, as_arrays, choose, takes_lists
 from jaxsk.core.clock import Step
 from jaxsk.core.distributions import nominal
 from jaxsk.core.errors import InputError
-from jaxsk.hardware.fixes import Delivery
-from jaxsk.hardware.sensor import Reading
+from jaxsk.models.hardware.fixes import Delivery
+from jaxsk.models.hardware.sensor import Reading
 from jaxsk.simulation.refinement import refined
 from jaxsk.simulation.scenario import Scenario
 from jaxsk.simulation.software import FlightSoftware
@@ -82,7 +82,8 @@ class FlightLaw:
         return timeline.nodes()[0][calling_steps(timeline)] * self._scenario.units.time
 
     def _now(self, time_s: Scalar, count: Scalar) -> Step:
-        index, time = jnp.asarray(count).astype(int), time_s / self._scenario.units.time
+        index = jnp.asarray(count).astype(int)
+        time = time_s / self._scenario.units.time
         timeline = self._scenario.timeline
         if self._software.plan is not None:
             return timeline(index)
@@ -101,7 +102,8 @@ class FlightLaw:
 
     def _on_time(self, reading: Reading, now: Step, time_s: Scalar) -> Reading:
         """A fix with no delay, from a call that comes a little late, as it was on schedule."""
-        plan, time = self._software.plan, time_s / self._scenario.units.time
+        plan = self._software.plan
+        time = time_s / self._scenario.units.time
         if plan is None or plan.delay:
             return reading
         late = jnp.where(jnp.abs(time - now.start) > plan.taken.slack, time - now.start, 0.0)
@@ -169,7 +171,8 @@ class FlightLaw:
     ) -> tuple[Float[Array, " memory"], Vector, Scalar]:
         """As `step`, and one if the call was taken or zero if it changed nothing."""
         count, state = self._unravel(memory)
-        delivery, is_timed = self._delivery(time_s, position_m, velocity_m_s), self._software.plan
+        delivery = self._delivery(time_s, position_m, velocity_m_s)
+        is_timed = self._software.plan
         if not is_timed:
             count, state = choose(count < 0, self._first(time_s, delivery), (count, state))
         now = self._now(time_s, count)
@@ -184,7 +187,8 @@ class FlightLaw:
 
     def export(self) -> tuple[bytes, bytes]:
         """`start` and `step`, serialised for `jax.export.deserialize`. They then need only JAX."""
-        time, vector = jax.ShapeDtypeStruct((), float), jax.ShapeDtypeStruct((3,), float)
+        time = jax.ShapeDtypeStruct((), float)
+        vector = jax.ShapeDtypeStruct((3,), float)
         memory = jax.eval_shape(self.start, time, vector, vector)
         start = jax.export.export(jax.jit(self.start))(time, vector, vector)
         step = jax.export.export(jax.jit(self.step))(memory, time, vector, vector)

@@ -6,16 +6,15 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxsk.control.scheduled import base_law
 from jaxsk.core.text import Summary
 from jaxsk.core.version import __version__
-from jaxsk.dynamics.cr3bp import CR3BP
-from jaxsk.dynamics.earth_orbit import EarthOrbit
-from jaxsk.dynamics.ephemeris import Ephemeris
-from jaxsk.dynamics.er3bp import ER3BP
-from jaxsk.dynamics.relative import Hill, RelativeCR3BP
 from jaxsk.export.flight_law import FlightLaw
-from jaxsk.formats.epochs import to_date
+from jaxsk.io.formats.epochs import to_date
+from jaxsk.models.dynamics.cr3bp import CR3BP
+from jaxsk.models.dynamics.earth_orbit import EarthOrbit
+from jaxsk.models.dynamics.ephemeris import Ephemeris
+from jaxsk.models.dynamics.er3bp import ER3BP
+from jaxsk.models.dynamics.relative import Hill, RelativeCR3BP
 from jaxsk.simulation.scenario import Scenario
 
 #: Of the exported files and their functions.
@@ -56,17 +55,20 @@ class Interface(NamedTuple):
 
     @classmethod
     def of(cls, scenario: Scenario, law: FlightLaw) -> "Interface":
-        system, timeline, craft = scenario.system, scenario.timeline, scenario.spacecraft
+        system = scenario.system
+        timeline = scenario.timeline
+        craft = scenario.spacecraft
         axes = _AXES.get(type(system), f"The axes are those of the model {type(system).__name__}.")
         if isinstance(system, Ephemeris):
             axes += f" Time zero is {to_date(system.epoch)} TDB."
-        times, has_timed_fixes = law.times_s, timeline.events.fixes is not None
+        times = law.times_s
+        has_timed_fixes = timeline.events.fixes is not None
         interval = float(times[1] - times[0]) if len(times) > 1 else law.sample_time_s
         is_even = np.allclose(times, interval * np.arange(len(times)), rtol=_EVEN, atol=0)
         last = min(system.last_time, scenario.reference.last_time) * scenario.units.time
         if has_timed_fixes or timeline.has_timetable or not is_even:
             last = float(times[-1])
-        parts = (base_law(scenario.law), scenario.navigation, craft)
+        parts = (scenario.law.unscheduled, scenario.navigation, craft)
         return cls(
             ", ".join(type(part).__name__ for part in parts if part is not None),
             axes,

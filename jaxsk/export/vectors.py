@@ -12,14 +12,15 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from jaxsk.core.arrays import Scalar, Vector, as_arrays
 from jaxsk.core.noise import Noise
 from jaxsk.export.flight_law import FlightLaw, calling_steps
-from jaxsk.hardware.sensor import Reading
+from jaxsk.models.hardware.sensor import Reading
 from jaxsk.simulation.loop import ClosedLoop, LoopState
 from jaxsk.simulation.scenario import Scenario
 
 #: Keeps the file of test vectors small enough to read.
 _MOST_CALLS = 2000
 #: As shares of the largest command: the usual tolerance, and the most that rounding may explain.
-_TOLERANCE, _MOST_ROUNDING = 1e-9, 1e-6
+_TOLERANCE = 1e-9
+_MOST_ROUNDING = 1e-6
 #: In m/s^2 or m/s. Where a run commands next to nothing, its commands are rounding themselves.
 _NOTHING = 1e-13
 #: One nudge of the measurements is only a sample of what rounding can do, so it gets this margin.
@@ -64,7 +65,8 @@ def _simulated(
     scenario: Scenario, seed: Int[ArrayLike, ""], steps: int
 ) -> tuple[Array, Array, Array]:
     """The starting row, a row for each step, and whether the run had not yet failed then."""
-    noise, units = Noise.of_run(seed, 0), scenario.units
+    noise = Noise.of_run(seed, 0)
+    units = scenario.units
     loop = ClosedLoop.of(scenario, scenario.draw(noise), noise, 0.0)
 
     def row(time: Scalar, reading: Reading, is_new: Bool[ArrayLike, ""], command: Vector) -> Array:
@@ -78,7 +80,8 @@ def _simulated(
         found = row(now.start, *loop.delivery(loop_state, now), record.effort.command)
         return after, (found, (loop_state.accumulated.status == 0) & jnp.isfinite(found[7:]).all())
 
-    start, now = loop.start(), scenario.timeline(jnp.zeros((), int))
+    start = loop.start()
+    now = scenario.timeline(jnp.zeros((), int))
     first = row(0.0, loop.first_reading(start, now), True, jnp.zeros(3))
     rows, is_alive = jax.lax.scan(step, start, jnp.arange(steps))[1]
     return first, rows, is_alive

@@ -97,13 +97,15 @@ def export_law(
         The flight software is written
         ...flight_law.h...
     """
-    folder, to = Path(folder), str(to).lower()
+    folder = Path(folder)
+    to = str(to).lower()
     _check_request(folder, to, name, overwrite)
     check_seed(seed)
     if to == "fmu":
         c_files.find_compiler()
     scenario = refined(scenario)
-    law, replay = FlightLaw(scenario), None
+    law = FlightLaw(scenario)
+    replay = None
     interface = Interface.of(scenario, law)
     if to == "jax":
         contents: list[str | bytes] = [*law.export(), json.dumps(interface.summary(), indent=1)]

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxsk.analysis.evaluate import evaluate
 from jaxsk.analysis.goals import Goal, Limit, Limits, Metric, absolute_value, usual_limits
 from jaxsk.compiler.placement import takes_device
 from jaxsk.control.scheduled import Scheduled
@@ -19,6 +18,7 @@ from jaxsk.family.missions import Mission, Ranges
 from jaxsk.family.network import GainNetwork, Weights
 from jaxsk.family.outcome import Family, Trial
 from jaxsk.family.training import FamilyTrainer
+from jaxsk.simulation.batches import evaluate
 from jaxsk.simulation.scenario import Scenario
 from jaxsk.tuner.candidates import VALIDATIONS
 from jaxsk.tuner.outcome import Tuning
@@ -114,7 +114,8 @@ def learn_family(
         raise InputError("a family is one scenario with ranges; remove these", "tune.scenarios")
     tuning = read_settings(TuneSettings, settings, scenario)
     options = read_settings(FamilySettings, settings, scenario)
-    objective, limits = Goal(minimize, over), usual_limits(minimize, limits)
+    objective = Goal(minimize, over)
+    limits = usual_limits(minimize, limits)
     spans: dict[str, Any] = {
         name: [absolute_value(name, end) for end in ends] if has_units(ends) else ends
         for name, ends in (limit_ranges or {}).items()
@@ -126,10 +127,8 @@ def learn_family(
     tie(store, scenario=scenario, tune=tuning, family=options, **job)
 
     def alone(mission: Mission, name: str) -> Tuning:
-        simulated, own_limits = (
-            ranges.scenario(scenario, mission),
-            ranges.limits_of(limits, mission),
-        )
+        simulated = ranges.scenario(scenario, mission)
+        own_limits = ranges.limits_of(limits, mission)
         run = functools.partial(tune, over=over, seed=seed, progress=labelled(progress, name))
         own_store = Within(store, name.replace(" ", "-"))
         return run(simulated, minimize, own_limits, store=own_store, **vars(tuning))
@@ -151,7 +150,8 @@ def learn_family(
     trainer.run(Within(store, "network"))
     trials, notes = _validated(trainer)
     for place, trial in enumerate(trials if options.compare else ()):
-        rival, own = alone(trial.mission, f"mission {place + 1}"), trial.verdict.evaluations[0]
+        rival = alone(trial.mission, f"mission {place + 1}")
+        own = trial.verdict.evaluations[0]
         if callable(minimize):  # only a tune measures that, on its own draws
             value = rival.value
         else:
@@ -177,11 +177,13 @@ def _refuse_what_varies_otherwise(
 
 def _validated(trainer: FamilyTrainer) -> tuple[list[Trial], list[str]]:
     """Each attempt has new missions and new draws, and pays for its look as `tune` does."""
-    options, notes = trainer.settings, list[str]()
+    options = trainer.settings
+    notes = list[str]()
     shape = options.test_missions, len(trainer.ranges.inputs)
     count = max(options.test_draws, trainer.validator.draws(1, True))
     for attempt, (name, share) in enumerate(VALIDATIONS.items(), 1):
-        seed, trials = derived_seeds(trainer.seeds["test"], name)[name], list[Trial]()
+        seed = derived_seeds(trainer.seeds["test"], name)[name]
+        trials = list[Trial]()
         for mission in np.random.default_rng(seed).uniform(-1, 1, shape):
             trainer.progress("validating", len(trials), options.test_missions)
             trials.append(Trial(mission, trainer.verdict(mission, seed, count, share=share)))

@@ -14,8 +14,8 @@ from jaxsk.core.arrays import Scalar
 from jaxsk.core.distributions import LogUniform, Normal, Uniform, is_distribution, nominal
 from jaxsk.core.errors import InputError, located, unknown
 from jaxsk.core.units import size_in_si
+from jaxsk.core.words import measure, unit_of
 from jaxsk.simulation.scenario import Scenario
-from jaxsk.summaries.words import measure, unit_of
 from jaxsk.tuner.space import AbstractBlock, Point
 
 Mission: TypeAlias = Float[np.ndarray, " inputs"]
@@ -138,7 +138,8 @@ class Ranges(NamedTuple):
 
 
 def _limit_range(metric: str, ends: Sequence[float], limits: Sequence[Limit]) -> Range:
-    name, limited = str(full_name(metric)), [limit.goal.name for limit in limits]
+    name = str(full_name(metric))
+    limited = [limit.goal.name for limit in limits]
     if name not in limited:
         raise unknown("limit of [tune]", metric, limited, metric)
     if limited.count(name) > 1:

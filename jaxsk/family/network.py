@@ -60,5 +60,6 @@ class GainNetwork:
 
     def __call__(self, scenario: Scenario, limits: Sequence[Limit]) -> Scenario:
         """A mission that has the central gains, with its own."""
-        space, mission = self.space(scenario), self.ranges.locate(scenario, limits)
+        space = self.space(scenario)
+        mission = self.ranges.locate(scenario, limits)
         return space.apply(scenario, space.clip(space.start + self.weights(mission[None])[0]))

@@ -92,7 +92,8 @@ class Family(Printable):
 
     def summary(self) -> Summary:
         """Plain data, as `jaxsk family --json` prints it."""
-        goal, ranges = self.centre.objective, self.network.ranges.inputs
+        goal = self.centre.objective
+        ranges = self.network.ranges.inputs
         units = [each.unit(self.scenario) for each in ranges]
 
         def physical(place: int, coordinates: Iterable[float]) -> list[float]:
@@ -100,10 +101,8 @@ class Family(Printable):
             return plain(units[place][1] * np.array(list(values)))
 
         def row(trial: Trial) -> Summary:
-            simulated, own = (
-                trial.verdict.evaluations[0],
-                trial.verdict.evaluations[0].scenario.gains,
-            )
+            simulated = trial.verdict.evaluations[0]
+            own = trial.verdict.evaluations[0].scenario.gains
             alone = trial.alone and {
                 "value": plain(trial.value_alone),
                 "feasible": trial.alone.feasible,
@@ -137,7 +136,8 @@ class Family(Printable):
 
     def _factors(self, missions: Float[np.ndarray, "missions inputs"]) -> dict[str, list[float]]:
         """The size of each gain over that of the central mission."""
-        space, factors = self.network.space(self.scenario), {}
+        space = self.network.space(self.scenario)
+        factors = {}
         points = space.clip(space.start + self.network.weights(missions))
         for name, (block, part) in zip(space.gain_names, space.parts(), strict=True):
             sizes = [

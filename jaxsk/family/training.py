@@ -27,19 +27,26 @@ from jaxsk.tuner.space import Point
 from jaxsk.tuner.validation import Validator, Verdict
 
 #: The smoothing, and the step of a difference in a gain.
-_WIDTH, _NUDGE = 0.01, 1e-3
+_WIDTH = 0.01
+_NUDGE = 1e-3
 #: A percentile of a few draws is noisy, and a stiff penalty would take the noise for misses.
-_PENALTY, _TAIL_PENALTY = 6.0, 2.0
+_PENALTY = 6.0
+_TAIL_PENALTY = 2.0
 #: Multipliers move slowly, since each step sees few missions. An unreachable limit meets the cap.
-_MULTIPLIER_RATE, _MOST_MULTIPLIER = 0.05, 10.0
+_MULTIPLIER_RATE = 0.05
+_MOST_MULTIPLIER = 10.0
 #: Steps are many and cheap. Adam averages out their noise.
-_MISSIONS_A_STEP, _FEWEST_DRAWS = 8, 8
+_MISSIONS_A_STEP = 8
+_FEWEST_DRAWS = 8
 #: So many missions measure the gaps, after this share of the steps, on so many training batches.
-_GAUGED, _GAUGED_AFTER, _BATCHES = 48, 0.4, 4
+_GAUGED = 48
+_GAUGED_AFTER = 0.4
+_BATCHES = 4
 #: The share of the steps over which the missions spread out from the centre.
 _SPREADING = 0.15
 #: Corrections hold so many missions to their limits, each with this share of the objective.
-_HELD, _CORRECTIONS = 96, (1.0, 1.0, 0.0)
+_HELD = 96
+_CORRECTIONS = (1.0, 1.0, 0.0)
 #: One correction takes away no more of an excess than this.
 _MOST_EXCESS = 0.25
 #: The room under each limit for the missions between those held. A failed validation adds as much.
@@ -49,7 +56,8 @@ _GRADIENT_CLIP = 2.0
 #: Of those two averages. They forget sooner than is usual, since training takes few steps.
 _DECAYS = 0.8, 0.98
 #: Of the two fits. That of the multipliers is the higher, since it rests on one step's missions.
-_MULTIPLIER_DAMPING, _GAP_DAMPING = 4.0, 1.0
+_MULTIPLIER_DAMPING = 4.0
+_GAP_DAMPING = 1.0
 
 
 def _features(missions: Float[np.ndarray, "missions inputs"]) -> np.ndarray:
@@ -75,16 +83,23 @@ class FamilyTrainer:
         seeds: dict[str, int],
         progress: Progress,
     ) -> None:
-        self.validator, self.problem, self.ranges = validator, validator.problem, network.ranges
-        self.settings, self.seeds, self.progress = settings, seeds, progress
-        self.weights, self._count = network.weights, len(network.weights.offsets)
+        self.validator = validator
+        self.problem = validator.problem
+        self.ranges = network.ranges
+        self.settings = settings
+        self.seeds = seeds
+        self.progress = progress
+        self.weights = network.weights
+        self._count = len(network.weights.offsets)
         clip = optax.clip_by_global_norm(_GRADIENT_CLIP)
         self._adam = optax.chain(clip, optax.scale_by_adam(*_DECAYS))
         self._moments: optax.OptState = self._adam.init(self.weights)
         self._direction = jax.jit(self._adams_direction)
-        limits, features = self.problem.limits, _features(np.zeros((1, len(self.ranges.inputs))))
+        limits = self.problem.limits
+        features = _features(np.zeros((1, len(self.ranges.inputs))))
         self._multipliers, self._gaps = np.zeros((2, features.shape[1], len(limits)))
-        self._held, self._room = self._missions(_HELD, 1.0, 2), _ROOM
+        self._held = self._missions(_HELD, 1.0, 2)
+        self._room = _ROOM
         self._penalties = np.array(
             [_PENALTY if x.over == "mean" else _TAIL_PENALTY for x in limits]
         )
@@ -120,7 +135,8 @@ class FamilyTrainer:
             self._step()
 
     def point(self, mission: Mission) -> Point:
-        space, changes = self.problem.space, self.weights(mission[None])[0]
+        space = self.problem.space
+        changes = self.weights(mission[None])[0]
         return space.clip(space.start + np.r_[changes, mission[: len(self.ranges.parameters)]])
 
     def verdict(
@@ -140,7 +156,8 @@ class FamilyTrainer:
     def _excesses(self, mission: Mission) -> Float[np.ndarray, " limits"]:
         """Of the exact law in its worst condition, with room, on the scale that training uses."""
         look = self.seeds["calibration"], self.validator.draws(), (FINER,)
-        each, limits = self.verdict(mission, *look).of_limits.values(), self.problem.limits
+        each = self.verdict(mission, *look).of_limits.values()
+        limits = self.problem.limits
         worst = [max(c[i].excess(AIMED) for c in each if i in c) for i in range(len(limits))]
         return 2 * np.log1p(np.clip(worst, -1, 10) / 2)
 
@@ -169,13 +186,17 @@ class FamilyTrainer:
         return np.reshape([limit.excess(value, limit.value) for limit, value in pairs], (-1, 2)).T
 
     def _step(self) -> None:
-        step, space = len(self.trace), self.problem.space
+        step = len(self.trace)
+        space = self.problem.space
         reach = min((step + 1) / (_SPREADING * self.settings.steps), 1.0)
         missions = self._missions(_MISSIONS_A_STEP, reach, 0, step)
         features = _features(missions)
         multipliers = np.clip(features @ self._multipliers, 0.0, _MOST_MULTIPLIER)
-        rooms, changes = features @ self._gaps, self.weights(missions)
-        pressures, gradients, rows = multipliers.copy(), np.zeros_like(changes), []
+        rooms = features @ self._gaps
+        changes = self.weights(missions)
+        pressures = multipliers.copy()
+        gradients = np.zeros_like(changes)
+        rows = []
         for i, mission in enumerate(missions):
             x = self.point(mission)
             batch = step * _MISSIONS_A_STEP + i
@@ -235,7 +256,9 @@ class FamilyTrainer:
         self._gaps = _fit(missions[known], gaps[known], _GAP_DAMPING)
 
     def _correct(self, objective_share: float) -> None:
-        missions, space, limits = self._held, self.problem.space, len(self.problem.limits)
+        missions = self._held
+        space = self.problem.space
+        limits = len(self.problem.limits)
         excesses = np.zeros((len(missions), limits))
         slopes = np.zeros((len(missions), 1 + limits, self._count))
         for i, (mission, change) in enumerate(zip(missions, self.weights(missions), strict=True)):

@@ -36,7 +36,8 @@ class _Game:
     ) -> None:
         from jaxsk.gym.remote import episodes_here  # it needs what Gymnasium installs
 
-        self.log, self._weights = Log(render_mode, runs), (error_weight, failure_penalty)
+        self.log = Log(render_mode, runs)
+        self._weights = (error_weight, failure_penalty)
         self.episodes = episodes_here(scenario, action_scale, hold)
         box = gymnasium.spaces.Box
         self.action_space = box(-1.0, 1.0, (3,), np.float64)
@@ -118,8 +119,10 @@ class StationKeepingEnv(gymnasium.Env):
         hold: int = 1,
     ) -> None:
         game = _Game(1, scenario, action_scale, error_weight, failure_penalty, render_mode, hold)
-        self._game, self.render_mode = game, render_mode
-        self.action_space, self.observation_space = game.action_space, game.observation_space
+        self._game = game
+        self.render_mode = render_mode
+        self.action_space = game.action_space
+        self.observation_space = game.observation_space
 
     def reset(
         self, *, seed: int | None = None, options: object = None
@@ -134,7 +137,8 @@ class StationKeepingEnv(gymnasium.Env):
     ) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
         game = self._game
         reward = game.move(np.broadcast_to(action, 3), [], np.zeros(1, bool))
-        info, (failed, ended) = {key: x.item() for key, x in game.info.items()}, game.endings
+        info = {key: x.item() for key, x in game.info.items()}
+        failed, ended = game.endings
         return game.report.observation[0].copy(), reward.item(), failed.item(), ended.item(), info
 
     def metrics(self) -> dict[str, float]:
@@ -189,7 +193,8 @@ class StationKeepingVectorEnv(gymnasium.vector.VectorEnv):
             raise InputError("must be at least 1", "num_envs")
         rules = action_scale, error_weight, failure_penalty, render_mode, hold
         self._game = game = _Game(num_envs, scenario, *rules)
-        self.num_envs, self.render_mode = num_envs, render_mode
+        self.num_envs = num_envs
+        self.render_mode = render_mode
         self.single_action_space = game.action_space
         self.single_observation_space = game.observation_space
         self.action_space = gymnasium.vector.utils.batch_space(game.action_space, num_envs)
@@ -225,7 +230,8 @@ class StationKeepingVectorEnv(gymnasium.vector.VectorEnv):
     def step(
         self, actions: Float[np.ndarray, "envs 3"]
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
-        game, is_over = self._game, np.zeros(self.num_envs, bool)
+        game = self._game
+        is_over = np.zeros(self.num_envs, bool)
         if game.report is not None:
             is_over = np.logical_or(*game.endings)
         rewards = game.move(actions, [*map(self._seed, np.flatnonzero(is_over))], is_over)

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxsk.analysis.devices import over_runs
-from jaxsk.config.scenarios import load
 from jaxsk.control.base import AbstractLaw, Memory, Observation, Timing
 from jaxsk.core.arrays import Vector, as_arrays, choose
 from jaxsk.core.distributions import nominal
 from jaxsk.core.errors import InputError
 from jaxsk.core.noise import Noise
 from jaxsk.core.processes import claim_jax
+from jaxsk.io.config.scenarios import load
+from jaxsk.simulation.devices import over_runs
 from jaxsk.simulation.loop import ClosedLoop, LoopState
 from jaxsk.simulation.refinement import refined
 from jaxsk.simulation.scenario import Scenario
@@ -131,8 +131,11 @@ def _to_sample(loop: ClosedLoop, run: _Run, samples: int) -> tuple[_Run, Report]
 
 
 def _report(loop: ClosedLoop, loop_state: LoopState, step: Array) -> Report:
-    scenario, seen, accumulated = loop.scenario, loop.look(loop_state, step), loop_state.accumulated
-    units, period = scenario.units, seen.model.reference.period
+    scenario = loop.scenario
+    seen = loop.look(loop_state, step)
+    accumulated = loop_state.accumulated
+    units = scenario.units
+    period = seen.model.reference.period
     angle = 2 * jnp.pi * seen.time / (seen.model.duration if period is None else period)
     rates = [] if seen.measured_velocity is None else [seen.error_rate * units.velocity]
     phase = jnp.stack([jnp.cos(angle), jnp.sin(angle)])

@@ -50,13 +50,15 @@ class _Remote:
 
 def serve() -> None:
     """Answer the process that started this one, until it closes the pipe."""
-    answers, episodes = os.fdopen(os.dup(sys.stdout.fileno()), "wb"), None
+    answers = os.fdopen(os.dup(sys.stdout.fileno()), "wb")
+    episodes = None
     os.dup2(sys.stderr.fileno(), sys.stdout.fileno())  # so that a print is not taken for an answer
     while sys.stdin.buffer.peek(1):  # type: ignore[union-attr]
         method, arguments = pickle.load(sys.stdin.buffer)
         try:
             if episodes is None:
-                episodes, answer = Episodes(*arguments), None
+                episodes = Episodes(*arguments)
+                answer = None
             else:
                 answer = getattr(episodes, method)(*arguments)
         except Exception as error:  # the caller raises it

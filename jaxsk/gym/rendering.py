@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import Bool, UInt8
 
 from jaxsk.core.errors import unknown
+from jaxsk.core.words import measure, suited
 from jaxsk.gym.episodes import Report
 from jaxsk.simulation.metrics import Status
-from jaxsk.summaries.words import measure, suited
 
 MODES = ["ansi", "rgb_array"]
 #: A line of text, a picture or nothing, as the mode has it.
@@ -50,7 +50,8 @@ def _picture(
 
     from jaxsk.report.style import COLOURS, new_figure, tidy
 
-    figure, (times, *columns) = new_figure(6.4, 4.8), np.transpose(rows)
+    figure = new_figure(6.4, 4.8)
+    times, *columns = np.transpose(rows)
     second, clock = suited(times[-1], "s")
     panels = zip(figure.subplots(2), columns, ("error", "fuel"), ("km", "m/s"), strict=True)
     for axes, values, name, kept_in in panels:

@@ -6,15 +6,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsk.analysis.evaluate import compile_batches, evaluate
 from jaxsk.analysis.goals import Goal
 from jaxsk.control.base import AbstractLaw
 from jaxsk.control.laws.lqg import LQG
-from jaxsk.control.scheduled import base_law
 from jaxsk.core.distributions import nominal
 from jaxsk.core.hooks import Progress
 from jaxsk.core.text import Summary
-from jaxsk.hardware.faults import Fault
+from jaxsk.models.hardware.faults import Fault
+from jaxsk.simulation.batches import compile_batches, evaluate
 from jaxsk.simulation.result import History, plain
 from jaxsk.simulation.scenario import Scenario
 from jaxsk.simulation.simulate import simulate, thinning
@@ -27,7 +26,7 @@ _LEAST = 1e-3
 
 
 def usual_baselines(scenario: Scenario, seed: int) -> dict[str, AbstractLaw]:
-    if not scenario.spacecraft.takes(LQG) or isinstance(base_law(scenario.law), LQG):
+    if not scenario.spacecraft.takes(LQG) or isinstance(scenario.law.unscheduled, LQG):
         return {}
     history: Any = simulate(scenario, seed, history=True, every=thinning(scenario)).history
     return {"lqg": _default_lqg(scenario, history.flown())}
@@ -35,7 +34,8 @@ def usual_baselines(scenario: Scenario, seed: int) -> dict[str, AbstractLaw]:
 
 def _default_lqg(scenario: Scenario, history: History) -> LQG:
     """A start for tuning, sized from the scenario and from a run of another law on it."""
-    units, sensor = scenario.units, nominal(scenario.sensor)
+    units = scenario.units
+    sensor = nominal(scenario.sensor)
     error = float(np.abs(history.error_km).max()) / units.km or 1.0
     rate = max(3 / scenario.system.time_scale, 20 / scenario.run.duration)
     noise = np.maximum(getattr(sensor, "position_noise", 0.0), _LEAST * error)
@@ -59,7 +59,8 @@ def _default_lqg(scenario: Scenario, history: History) -> LQG:
 
 def conditions(scenario: Scenario) -> dict[str, Scenario]:
     """The scenario, and three that training never saw."""
-    injection, duration = scenario.injection, scenario.run.duration
+    injection = scenario.injection
+    duration = scenario.run.duration
     position, velocity = jax.tree.map(
         lambda x: np.asarray(3 * x), (injection.position, injection.velocity)
     )

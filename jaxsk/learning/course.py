@@ -7,11 +7,11 @@ import numpy as np
 import optax
 
 from jaxsk.analysis.checks import AS_TUNED
-from jaxsk.analysis.evaluate import Evaluation, evaluate
 from jaxsk.analysis.goals import Goal, Limit
-from jaxsk.analysis.visits import Surveyor
+from jaxsk.analysis.linear.visits import Surveyor
 from jaxsk.core.hooks import Progress, Store
 from jaxsk.core.text import Summary
+from jaxsk.core.words import label
 from jaxsk.learning import wiring
 from jaxsk.learning.frozen import STABLE, FrozenLoops
 from jaxsk.learning.hardship import ESCAPE
@@ -19,8 +19,8 @@ from jaxsk.learning.judge import Judge
 from jaxsk.learning.parameters import Parameters
 from jaxsk.learning.stepping import Stepper
 from jaxsk.learning.training import Trainer
+from jaxsk.simulation.batches import Evaluation, evaluate
 from jaxsk.simulation.scenario import Scenario
-from jaxsk.summaries.words import label
 from jaxsk.tuner.batch import FULL_WIDTH
 from jaxsk.tuner.candidates import VALIDATIONS, validated
 from jaxsk.tuner.outcome import Tuning
@@ -67,7 +67,8 @@ class Course(NamedTuple):
         afters = verdict.evaluations
         if np.array_equal(trainer.state.best, trainer.base):
             afters = [_without_cap(each) for each in afters]
-        runs, seed = afters[0].runs, afters[0].seed
+        runs = afters[0].runs
+        seed = afters[0].seed
         tuning = Tuning(
             self.objective,
             verdict.objective,
@@ -82,12 +83,15 @@ class Course(NamedTuple):
             interval=verdict.interval,
         )
         progress("freezing the loop", 0, None)
-        visits, law = judge.visits(best.x, seed, runs)[0], judge.parameters.law(best.x)
+        visits = judge.visits(best.x, seed, runs)[0]
+        law = judge.parameters.law(best.x)
         frozen = FrozenLoops(tuning.scenario, progress).described(*visits.pool, judge.weakest)
         return Trained(tuning, frozen, law.guard and int(visits.is_guarded.sum()))
 
     def _judge(self, scenarios: list[Scenario], progress: Progress) -> Judge:
-        first, options, truncate = scenarios[0], self.options, 0
+        first = scenarios[0]
+        options = self.options
+        truncate = 0
         numbers = [absolute(limit, self.fixed) for limit in self.limits]
         margins = [limit for limit in numbers if not limit.goal.is_flown]
         margins += [STABLE] * (options.stable and not margins)
@@ -110,7 +114,8 @@ class Course(NamedTuple):
         return Judge(problem, parameters, margins, options, surveyor, progress)
 
     def _notes(self, trainer: Trainer) -> list[str]:
-        state, notes = trainer.state, []
+        state = trainer.state
+        notes = []
         for name in self.fixed.sensitivity["withheld"]:
             notes.append(
                 f"Training followed the gradient of {label(name)}, which at the best fixed gains "

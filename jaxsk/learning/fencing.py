@@ -18,9 +18,11 @@ _INSIDE = 0.95
 #: New runs reach a little further than those seen, so the pool is stretched by this much first.
 _STRETCH = 1.2
 #: Bounds on the work of fencing. Seven bisections place a wall to under 1 %.
-_MOST_CUTS, _BISECTIONS = 40, 7
+_MOST_CUTS = 40
+_BISECTIONS = 7
 #: The slack that is sought for the centre, and the lengths of the steps towards it.
-_ROOMY, _STEPS = 0.2, (1.0, 0.5, 0.25, 0.1)
+_ROOMY = 0.2
+_STEPS = (1.0, 0.5, 0.25, 0.1)
 #: Bounds the work of seeking the centre, which need not be the best one.
 _MOST_CLIMBS = 8
 #: The least cosine between a wall's normal and its ray. A wall along the ray would not stop it.
@@ -68,28 +70,34 @@ def inside(fence: Fence, pool: Pool) -> Pool:
 def cut(fence: Fence, demands: Demands, pool: Pool) -> Fence:
     """With more walls, until no point of the pool is found to miss a limit once it is inside."""
     stretched = fence.centre + _STRETCH * (pool - fence.centre)
-    pool, cuts = np.clip(stretched, *demands[0][0].law.setting_range), 0
+    pool = np.clip(stretched, *demands[0][0].law.setting_range)
+    cuts = 0
     for loops, limit in demands:
         while cuts < _MOST_CUTS:
             before = cuts
             for row in loops.extremes(inside(fence, pool), fence.walls):
                 if loops.slack(limit, point := inside(fence, pool[row, None])[0]) < 0:
-                    fence, cuts = _with_wall(fence, loops, limit, point), cuts + 1
+                    fence = _with_wall(fence, loops, limit, point)
+                    cuts = cuts + 1
             if cuts == before:
                 weakest = loops.weakest(limit, points := inside(fence, pool), fence.walls)
                 if weakest.slack >= 0:
                     break
-                fence, cuts = _with_wall(fence, loops, limit, points[weakest.row]), cuts + 1
+                fence = _with_wall(fence, loops, limit, points[weakest.row])
+                cuts = cuts + 1
     return fence
 
 
 def _with_wall(fence: Fence, loops: FrozenLoops, limit: Limit, outside: Settings) -> Fence:
-    ray, met, missed = outside - fence.centre, 0.0, 1.0
+    ray = outside - fence.centre
+    met = 0.0
+    missed = 1.0
     for _ in range(_BISECTIONS):
         middle = (met + missed) / 2
         is_met = loops.slack(limit, fence.centre + middle * ray) >= 0
         met, missed = (middle, missed) if is_met else (met, middle)
-    normal, walls = -loops.slope(limit, fence.centre + missed * ray), fence.walls.copy()
+    normal = -loops.slope(limit, fence.centre + missed * ray)
+    walls = fence.walls.copy()
     if not normal @ ray > _LEAST_COSINE * np.linalg.norm(normal) * np.linalg.norm(ray):
         normal = ray * (np.arange(len(ray)) < loops.in_the_loop)  # the limit is not convex here
     free = np.flatnonzero(~walls.any(1))

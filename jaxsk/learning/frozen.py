@@ -8,11 +8,11 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from jaxtyping import Float
 
-from jaxsk.analysis.frames import Frames
 from jaxsk.analysis.goals import Limit
-from jaxsk.analysis.loop_model import LoopModel
-from jaxsk.analysis.margins import as_reported, is_stable, limited
-from jaxsk.analysis.visits import Settings, held, in_the_loop
+from jaxsk.analysis.linear.frames import Frames
+from jaxsk.analysis.linear.loop_model import LoopModel
+from jaxsk.analysis.linear.margins import as_reported, is_stable, limited
+from jaxsk.analysis.linear.visits import Settings, held, in_the_loop
 from jaxsk.control.scheduled import Scheduled
 from jaxsk.core.distributions import nominal
 from jaxsk.core.hooks import Progress, silent
@@ -26,9 +26,11 @@ STABLE = Limit("floquet_multiplier", 1.0)
 #: The step of a difference in a setting.
 _NARROW = 1e-3
 #: How many points of a pool are tried at random, and how often the weakest is followed downhill.
-_AT_RANDOM, _DESCENTS = 12, 3
+_AT_RANDOM = 12
+_DESCENTS = 3
 #: The rows of a readable table, and the linearised loops that are kept for reuse.
-_MOST_REPORTED, _REMEMBERED = 16, 64
+_MOST_REPORTED = 16
+_REMEMBERED = 64
 
 
 class Weak(NamedTuple):
@@ -43,12 +45,14 @@ class FrozenLoops:
     """Of one scenario with a scheduled law, whose base gains do not change."""
 
     def __init__(self, scenario: Scenario, progress: Progress = silent) -> None:
-        self.scenario, self._frames = nominal(scenario), Frames.of(scenario)
+        self.scenario = nominal(scenario)
+        self._frames = Frames.of(scenario)
         self.law: Scheduled = self.scenario.law
         self._factors = len(self.law.factor_names)
         self.in_the_loop = in_the_loop(self.law)
         self._models: dict[bytes, LoopModel] = {}
-        self._progress, self._searches = progress, itertools.count(1)
+        self._progress = progress
+        self._searches = itertools.count(1)
 
     def _model(self, settings: Settings) -> LoopModel:
         if (key := settings[: self.in_the_loop].tobytes()) not in self._models:
@@ -69,7 +73,8 @@ class FrozenLoops:
 
     def slope(self, limit: Limit, settings: Settings) -> Settings:
         """Of the slack."""
-        nearby, slope = self.margin(limit.goal.name, settings)[1], np.zeros(len(settings))
+        nearby = self.margin(limit.goal.name, settings)[1]
+        slope = np.zeros(len(settings))
         here = _slack(limit, nearby(self._model(settings)))
         for i, step in enumerate(_NARROW * np.eye(self.in_the_loop, len(settings))):
             slope[i] = _slack(limit, nearby(self._model(settings + step))) - here
@@ -91,7 +96,8 @@ class FrozenLoops:
             if downhill in slacks:
                 break
             slacks[downhill] = self.slack(limit, pool[downhill])
-        row, name = min(slacks, key=slacks.__getitem__), limit.goal.name
+        row = min(slacks, key=slacks.__getitem__)
+        name = limit.goal.name
         return Weak(slacks[row], row, float(as_reported(name, self.margin(name, pool[row])[0])))
 
     def described(
@@ -101,7 +107,8 @@ class FrozenLoops:
         rows = [*rows, self.weakest(STABLE, pool).row, *self.extremes(pool)]
         points = []
         for row in sorted(list(dict.fromkeys(rows))[:_MOST_REPORTED], key=times.__getitem__):
-            multiplier, disk = self.margin(STABLE.goal.name, pool[row])[0], math.nan
+            multiplier = self.margin(STABLE.goal.name, pool[row])[0]
+            disk = math.nan
             if math.isfinite(multiplier):
                 disk = as_reported("disk_margin", self.margin("disk_margin", pool[row])[0])
             figures = {

@@ -17,7 +17,8 @@ from jaxsk.tuner.validation import Validator
 #: The metric whose gradient leads away from a divergence.
 ESCAPE = "final_error_km"
 #: How much wider the normal spreads are made: to pass, and with room to spare in training.
-_REQUIRED, _TRAINED = 1.25, 1.4
+_REQUIRED = 1.25
+_TRAINED = 1.4
 #: These are simulated again at every step, so only the newest are kept.
 _MOST_DRAWS = 32
 
@@ -29,7 +30,9 @@ class Hardship:
     """
 
     def __init__(self, validator: Validator, start: Point, seed: int) -> None:
-        self._problem, self._start, self._seed = validator.problem, start, seed
+        self._problem = validator.problem
+        self._start = start
+        self._seed = seed
         longest = {c.case: c.batch for c in validator.conditions if c.name != FINER}
         self._batches = list(longest.values())
         self.draws: Int[np.ndarray, " draws"] = np.zeros(0, int)
@@ -75,7 +78,8 @@ class Hardship:
     def _slope(
         self, batch: Batch, sample: Sample, draws: Draws, simulated: Simulated, widening: float
     ) -> Point:
-        weights, column = np.zeros_like(simulated.values), self._problem.metrics.index(ESCAPE)
+        weights = np.zeros_like(simulated.values)
+        column = self._problem.metrics.index(ESCAPE)
         weights[simulated.results.status == Status.DIVERGED, column] = 1.0
         slope = batch.pull_back(sample.x, sample.width, draws, weights, widening)
         return slope / (np.linalg.norm(slope) or 1.0)

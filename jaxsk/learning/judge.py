@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxsk.analysis.checks import FINER, VISITED, WHOLE_RANGE, Check
 from jaxsk.analysis.goals import Limit
-from jaxsk.analysis.visits import Surveyor, Visits
+from jaxsk.analysis.linear.visits import Surveyor, Visits
 from jaxsk.control.monitor import BOUNDED_ABOVE, BOUNDED_BOTH_WAYS, input_names
 from jaxsk.control.safeguards import Fence, Guard
 from jaxsk.core.hooks import Progress
@@ -19,7 +19,8 @@ from jaxsk.tuner.validation import Validator, Verdict
 #: Of the whole range of the settings, so many corners and as many points inside are drawn.
 _CORNERS = 4096
 #: The guard allows this much beyond what it saw: in decades, and as a share of that range.
-_BEYOND, _BEYOND_SHARE = 0.1, 0.1
+_BEYOND = 0.1
+_BEYOND_SHARE = 0.1
 #: Runs whose settings the fence is built around, at each review.
 _SURVEYED = 128
 
@@ -37,7 +38,9 @@ class Judge(Validator):
         progress: Progress,
     ) -> None:
         super().__init__(problem, problem.settings.validation_horizon)
-        self.parameters, self.options, self._surveyor = parameters, options, surveyor
+        self.parameters = parameters
+        self.options = options
+        self._surveyor = surveyor
         self._loops = [FrozenLoops(each, progress) for each in problem.scenarios] if margins else []
         self._demands = [(loops, limit) for loops in self._loops for limit in margins]
         self._centre = fencing.find_centre(self._demands) if margins else None
@@ -56,7 +59,8 @@ class Judge(Validator):
             found: dict[int, Visits] = {}
             for condition in (c for c in self.conditions if c.name != FINER):
                 scenario = self.problem.space.apply(condition.batch.scenario, x)
-                case, own = condition.case, self._surveyor(scenario, seed, count)
+                case = condition.case
+                own = self._surveyor(scenario, seed, count)
                 found[case] = found[case].joined(own) if case in found else own
             self._visits = {key: list(found.values())}
         return self._visits[key]
@@ -66,7 +70,8 @@ class Judge(Validator):
         if self.options.margins_over == "visited":
             visits = self.visits(x, seed, count)
             return np.vstack([v.pool[0] for v in (visits if case is None else [visits[case]])])
-        law, random = self.parameters.law(x), np.random.default_rng(seed)
+        law = self.parameters.law(x)
+        random = np.random.default_rng(seed)
         low, high = law.setting_range
         corners, within = random.random((2, _CORNERS, len(low)))
         return fencing.inside(law.fence, low + (high - low) * np.vstack([corners.round(), within]))
@@ -90,7 +95,8 @@ class Judge(Validator):
         x = self.parameters.with_safeguard(x, guard)
         if count is None:
             return x
-        visits, names = self.visits(x, seed, count), input_names(law.inputs)
+        visits = self.visits(x, seed, count)
+        names = input_names(law.inputs)
         low = np.fmin.reduce(np.vstack([each.low for each in visits]))
         high = np.fmax.reduce(np.vstack([each.high for each in visits]))
         is_seen = np.isfinite(low) & np.isfinite(high)
@@ -103,9 +109,11 @@ class Judge(Validator):
 
     def margin_checks(self, x: Point, seed: int, count: int) -> list[Check]:
         where = VISITED if self.options.margins_over == "visited" else WHOLE_RANGE
-        checks, self.weakest = [], []
+        checks = []
+        self.weakest = []
         for loops, limit in self._demands:
-            case, walls = self._loops.index(loops), self.parameters.law(x).fence.walls
+            case = self._loops.index(loops)
+            walls = self.parameters.law(x).fence.walls
             weak = loops.weakest(limit, self._pool(x, seed, count, case), walls)
             self.weakest += [weak.row] * (case == 0 and where == VISITED)
             figures = weak.value, 0.0, limit.value, limit.is_lower

@@ -9,7 +9,7 @@ import optax
 from jaxsk.analysis.goals import Goal, Limit, Limits, Metric, usual_limits
 from jaxsk.compiler.placement import takes_device
 from jaxsk.control.base import AbstractLaw
-from jaxsk.control.scheduled import Scheduled, base_law
+from jaxsk.control.scheduled import Scheduled
 from jaxsk.control.schedules import SCHEDULES
 from jaxsk.core.errors import InputError, suggests_keywords, unknown
 from jaxsk.core.hooks import Progress, Store, Within, silent
@@ -155,21 +155,23 @@ def learn(
         simulated = [each.replace(law=law) for each in scenarios]
         return run(simulated, minimize, limits, store=Within(store, name), **vars(tuning) | changes)
 
-    fixed = tuned("fixed", base_law(given), limits)
+    fixed = tuned("fixed", given.unscheduled, limits)
     # A navigator and a reference are tuned along with the fixed gains, and then stay as they are.
     others_gains = {n: gain.value for n, gain in fixed.scenario.gains.items() if "." in n}
     scenarios = [each.with_gains(**others_gains) for each in scenarios]
     is_new = not isinstance(given, Scheduled)
     law = law.replace(law=fixed.scenario.law) if is_new else law
     progress("compiling", 0, None)
-    simulated, objective = [each.replace(law=law) for each in scenarios], Goal(minimize, over)
+    simulated = [each.replace(law=law) for each in scenarios]
+    objective = Goal(minimize, over)
     course = Course(objective, limits, fixed, tuning, options, seeds, is_new, not is_older)
     trained = course.run(simulated, descent, progress, own_store)
     rivals = {BASE: fixed}
     if not options.compare:
         return Learning(trained.tuning, rivals, {}, *trained[1:])
 
-    first, after = scenarios[0], trained.tuning.after
+    first = scenarios[0]
+    after = trained.tuning.after
     others = baselines
     if others is None:
         others = comparison.usual_baselines(fixed.scenario, seeds["test"])

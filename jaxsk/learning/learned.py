@@ -56,10 +56,12 @@ class Learning(Printable):
         """Plain data, as `jaxsk learn --json` prints it."""
         law: Any = self.scenario.law
         rule = _in_words(law, self.scenario.units) if isinstance(law.schedule, Rule) else []
-        craft, summary = self.scenario.spacecraft, self.training.summary()
+        craft = self.scenario.spacecraft
+        summary = self.training.summary()
         schedule: Summary = {"gains": list(law.gains), "inputs": input_names(law.inputs)}
         schedule |= {"rule": rule, "per_axis": list(law.per_axis or ())}
-        schedule["command_unit"], size = craft.command_unit, craft.command_size(self.scenario.units)
+        schedule["command_unit"] = craft.command_unit
+        size = craft.command_size(self.scenario.units)
         for name in ("residual_limit", "command_limit"):
             bound = getattr(law, name)
             schedule[name] = None if bound is None else plain(bound * size)

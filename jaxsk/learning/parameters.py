@@ -28,14 +28,16 @@ class Parameters:
         self, scenario: Scenario, tuning: TuneSettings, highest_cap: float | None = None
     ) -> None:
         law: Any = scenario.law
-        self.scenario, blocks = scenario, list[AbstractBlock]()
+        self.scenario = scenario
+        blocks = list[AbstractBlock]()
         if law.fence is None and law.guard is None:
             gains = gain_blocks(scenario, tuning.free, tuning.bounds, tuning.share_axes)
             blocks += [block for block in gains if block.path.startswith("law.")]
         blocks.append(self._linear("law.schedule.", "law.trim."))
         self._cap = None
         if law.command_limit is not None:
-            declared, self._cap = Quantity("", None, POSITIVE, True, scale="log"), len(blocks)
+            declared = Quantity("", None, POSITIVE, True, scale="log")
+            self._cap = len(blocks)
             bounds = (POSITIVE[0], highest_cap) if highest_cap else None
             blocks.append(GainBlock.of(_CAP, declared, law.command_limit, bounds, None))
         self.trained = len(Space(tuple(blocks)).start)
@@ -59,7 +61,8 @@ class Parameters:
         return self.space.apply(self.scenario, x).law
 
     def with_safeguard(self, x: Point, safeguard: Fence | Guard) -> Point:
-        block, name = self._safeguards, type(safeguard).__name__.lower()
+        block = self._safeguards
+        name = type(safeguard).__name__.lower()
         values = block.values(x[self.trained :])
         values |= {f"law.{name}.{key}": value for key, value in vars(safeguard).items()}
         return np.concatenate([x[: self.trained], block.locate(values)])
@@ -76,7 +79,8 @@ class Parameters:
 
     def from_tree(self, tree: dict[str, np.ndarray], others: Point) -> Point:
         """`others` gives the safeguards."""
-        values, x = {f"law.{name}": leaf for name, leaf in tree.items()}, others.copy()
+        values = {f"law.{name}": leaf for name, leaf in tree.items()}
+        x = others.copy()
         for block, part in self.space.parts()[:-1]:
             if isinstance(block, LinearBlock):
                 x[part] = block.locate(values)

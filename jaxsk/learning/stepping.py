@@ -44,7 +44,9 @@ class Stepper:
         settings: LearnSettings,
         optimizer: optax.GradientTransformation | None,
     ) -> None:
-        self._parameters, self._settings, self._is_own = parameters, settings, optimizer is None
+        self._parameters = parameters
+        self._settings = settings
+        self._is_own = optimizer is None
         if optimizer is None:
             clip = optax.clip_by_global_norm(settings.gradient_clip)
             optimizer = optax.chain(clip, optax.scale_by_adam(*_DECAYS))
@@ -56,7 +58,8 @@ class Stepper:
         return jax.device_put(self._parameters.as_tree(x, is_change))
 
     def __call__(self, step: int, x: Point, value: float, gradient: Point, merit: Merit) -> Point:
-        tree, slopes = self._tree(x), self._tree(gradient, True)
+        tree = self._tree(x)
+        slopes = self._tree(gradient, True)
         if self._is_own:
             rate = self._settings.learning_rate * rate_share(step, self._settings.steps)
             changes, self.state = self._compiled(slopes, self.state)
@@ -93,7 +96,8 @@ class Stepper:
 
     def restore(self, saved: Mapping[str, Any]) -> None:
         """A checkpoint of an earlier release has none of this, and the optimiser starts anew."""
-        fresh, (leaves, structure) = self.saved(), jax.tree.flatten(self.state)
+        fresh = self.saved()
+        leaves, structure = jax.tree.flatten(self.state)
         found = {name: value for name, value in saved.items() if name.startswith("optimizer_")}
         if not found:
             return

@@ -18,9 +18,11 @@ from jaxsk.tuner.space import Point
 from jaxsk.tuner.validation import Validator, Verdict
 
 #: Of the augmented Lagrangian: mild, since each step's figures are noisy.
-_PENALTY, _MULTIPLIER_RATE = 2.0, 0.08
+_PENALTY = 2.0
+_MULTIPLIER_RATE = 0.08
 #: The smoothing at first, and once a chattering switch has made the gradient explode.
-_NARROW, _WIDE = 0.01, 0.1
+_NARROW = 0.01
+_WIDE = 0.1
 #: The merit is a logarithm, so a sound gradient seldom has a larger norm than this.
 _STEEP = 10.0
 #: Smoothing changes a true slope little, so one that it shortens this many times was mostly noise.
@@ -62,9 +64,14 @@ class Trainer:
         self, judge: Judge, stepper: Stepper, seeds: dict[str, int], progress: Progress
     ) -> None:
         self.validator: Validator = judge
-        self.judge, self.problem, self.settings = judge, judge.problem, judge.options
-        self.stepper, self.seeds, self.progress = stepper, seeds, progress
-        self.scale, self.notes = 1, list[str]()
+        self.judge = judge
+        self.problem = judge.problem
+        self.settings = judge.options
+        self.stepper = stepper
+        self.seeds = seeds
+        self.progress = progress
+        self.scale = 1
+        self.notes = list[str]()
         self._seed = seeds["calibration"]
         self.base = judge.guarded(judge.parameters.uncapped, self._seed, None)
         self.hardship = Hardship(judge, self.base, self._seed)
@@ -76,7 +83,8 @@ class Trainer:
 
     def run(self, store: Store) -> Candidate:
         """The best law on the calibration draws."""
-        settings, saved = self.settings, store.load("training")
+        settings = self.settings
+        saved = store.load("training")
         # Release 1.0.0 tuned six default weights as one, so its state may have fewer parameters.
         if saved is not None and len(saved["x"]) == len(self.base):
             self._restore(saved)
@@ -92,8 +100,10 @@ class Trainer:
 
     def retry(self, attempt: int, best: Candidate) -> Candidate:
         """Go on from the best law, with the limits calibrated on more draws."""
-        state, steps = self.state, math.ceil(_RETRY_SHARE * self.settings.steps)
-        state.x, state.best = self.problem.space.clip(state.best), self.base
+        state = self.state
+        steps = math.ceil(_RETRY_SHARE * self.settings.steps)
+        state.x = self.problem.space.clip(state.best)
+        state.best = self.base
         state.rank = self._base_rank()
         self._review()
         for left in reversed(range(steps)):
@@ -112,12 +122,15 @@ class Trainer:
         """Those that best balance the objective's gradient against the limits that bind."""
         from scipy.optimize import nnls
 
-        sample, merit = self._first, self._merit
+        sample = self._first
+        merit = self._merit
         multipliers = np.zeros_like(merit.multipliers)
         if sample.lost or not np.isfinite(sample.figures).all():
             return multipliers
-        (excess, slope), slopes = merit.excesses(sample.figures), merit(sample.figures)[1]
-        binding, gradients = np.argwhere(excess > -_SLACK), []
+        excess, slope = merit.excesses(sample.figures)
+        slopes = merit(sample.figures)[1]
+        binding = np.argwhere(excess > -_SLACK)
+        gradients = []
         for row, limit in binding:
             alone = np.zeros_like(slopes)
             alone[row, limit + 1] = slope[row, limit]
@@ -143,7 +156,8 @@ class Trainer:
         self.stepper.restore(saved)
 
     def _sample(self, x: Point, step: int, width: float | None = None) -> Sample:
-        count, width = self.problem.draws, float(width or self.state.width)
+        count = self.problem.draws
+        width = float(width or self.state.width)
         return self.problem.sample(x, width, self.seeds["training"], count, step * count)
 
     def _slope(self, sample: Sample) -> tuple[float, Point]:
@@ -162,7 +176,8 @@ class Trainer:
         return sample, value, gradient
 
     def _step(self, total: int | None) -> None:
-        state, step = self.state, len(self.state.trace)
+        state = self.state
+        step = len(self.state.trace)
         sample, value, gradient = self._sound_slope(step)
         row = sample.figures[:, 0].max(), self._merit.largest_excess(sample.figures)
         state.trace = np.vstack([state.trace, row])
@@ -195,10 +210,8 @@ class Trainer:
         return Candidate(miss, objective, x), verdict
 
     def _base_rank(self) -> tuple[float, float]:
-        base, margins = (
-            self._judged(self.base)[0],
-            self.judge.margin_checks(self.base, self._seed, 1),
-        )
+        base = self._judged(self.base)[0]
+        margins = self.judge.margin_checks(self.base, self._seed, 1)
         return base.miss + sum(not check.met for check in margins), base.objective
 
     def _review(self) -> None:
@@ -209,10 +222,13 @@ class Trainer:
             state.rank = max(tuple(state.rank), self._judged(state.best)[0][:2])
         self.hardship.watch(state.x, self.judge.draws(self.scale))
         # A point outside the limits that is cheaper than the best may yet be brought inside.
-        is_best, is_cheaper = now[:2] < tuple(state.rank), now.objective < state.rank[1]
-        state.stale, state.last_rank = 0 if is_best or is_cheaper else state.stale + 1, now[:2]
+        is_best = now[:2] < tuple(state.rank)
+        is_cheaper = now.objective < state.rank[1]
+        state.stale = 0 if is_best or is_cheaper else state.stale + 1
+        state.last_rank = now[:2]
         if is_best:
-            state.best, state.rank = state.x, now[:2]
+            state.best = state.x
+            state.rank = now[:2]
         self._calibrate(verdict)
 
     def _calibrate(self, verdict: Verdict) -> None:
@@ -264,6 +280,7 @@ class Trainer:
         inside = best._replace(x=self.problem.space.clip(best.x))
         if (between := towards(inside, last, judged)) is not inside:
             best = between
-        state.best, state.rank = best.x, best[:2]
+        state.best = best.x
+        state.rank = best[:2]
         count = self.judge.draws(self.scale, True)
         return best._replace(x=self.judge.guarded(best.x, self._seed, count))

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxsk.analysis.goals import Limit
-from jaxsk.analysis.visits import Visits
+from jaxsk.analysis.linear.visits import Visits
 from jaxsk.control.laws.running_lqg import schedulable
 from jaxsk.control.monitor import LEVELS, SIGNALS, input_names
 from jaxsk.control.residual import WEIGHTS
@@ -42,7 +42,8 @@ _PEAKS = {
 #: The cap is this share of such a limit, which leaves it room for rounding.
 _UNDER = 0.99
 #: The guard's stretches start at these shares of the run, and it acts for the last one.
-_STRETCHES, _HOLD = (0.0, 1 / 256, 1 / 64, 1 / 16, 1 / 8, 1 / 4), 1 / 32
+_STRETCHES = (0.0, 1 / 256, 1 / 64, 1 / 16, 1 / 8, 1 / 4)
+_HOLD = 1 / 32
 
 
 def wire(
@@ -103,10 +104,12 @@ def _usual_gains(scenario: Scenario, is_rich: bool) -> list[str]:
     If runs differ in noise or by faults, a network also gets what a filter assumes of the noise.
     Each run then carries its own covariance, which costs several times as much.
     """
-    law, parts = scenario.law, dict[str, Part]({"": scenario.law})
+    law = scenario.law
+    parts = dict[str, Part]({"": scenario.law})
     endings: tuple[str, ...] = ("_scale",)
     if is_rich and (_has_uncertain_noise(scenario) or scenario.faults):
-        endings, parts[""] = ("_scale", "_noise"), schedulable(law, tuple(gains_of(law)))
+        endings = ("_scale", "_noise")
+        parts[""] = schedulable(law, tuple(gains_of(law)))
         parts |= {} if scenario.navigation is None else {NAVIGATION: scenario.navigation}
     return [
         prefix + name
@@ -144,7 +147,8 @@ def _usual_inputs(scenario: Scenario, is_rich: bool) -> list[str]:
     found["phase"] = scenario.model.reference.period is not None
     if not is_rich:
         return [name for name in _PLAIN_INPUTS if found.get(name)]
-    has_fixes, outages = scenario.timeline.events.fixes is not None, len(scenario.outages)
+    has_fixes = scenario.timeline.events.fixes is not None
+    outages = len(scenario.outages)
     is_held = bool(scenario.model.held_time)
     found |= {
         "innovation": "innovation" in found or has_fixes,
@@ -163,14 +167,16 @@ def with_safeguards(scenario: Scenario, law: Scheduled, fence: bool, guard: bool
     if fence and law.fence is None:
         law = law.replace(fence=open_fence(law.setting_range.shape[1]))
     if guard and law.guard is None:
-        length, inputs = scenario.run.duration, len(input_names(law.inputs))
+        length = scenario.run.duration
+        inputs = len(input_names(law.inputs))
         law = law.replace(guard=Guard.open(length * np.array(_STRETCHES), inputs, _HOLD * length))
     return law
 
 
 def cap(scenario: Scenario, limits: Sequence[Limit]) -> tuple[float, str, bool] | None:
     """The tightest peak as a command, what that is on, and whether training may not raise it."""
-    craft, caps = scenario.spacecraft, []
+    craft = scenario.spacecraft
+    caps = []
     for limit in limits:
         if limit.goal.name in _PEAKS:
             is_force, on = _PEAKS[limit.goal.name]
@@ -182,8 +188,10 @@ def cap(scenario: Scenario, limits: Sequence[Limit]) -> tuple[float, str, bool] 
 
 def scaled(scenario: Scenario, law: Scheduled, visits: Visits, residual: float | None) -> Scheduled:
     """Each signal's scale becomes its median under the base law, so the inputs start near zero."""
-    names, system = input_names(law.inputs), nominal(scenario.system)
-    medians, highest = np.nanmedian(visits.inputs, (0, 1)), np.nanmax(visits.high, (0, 1))
+    names = input_names(law.inputs)
+    system = nominal(scenario.system)
+    medians = np.nanmedian(visits.inputs, (0, 1))
+    highest = np.nanmax(visits.high, (0, 1))
     usual = dict(
         zip(names, np.where(np.array(names) == "since_fix", highest, medians), strict=True)
     )

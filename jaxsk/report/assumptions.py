@@ -62,7 +62,8 @@ _MOST_LISTED = 6
 
 
 def assumptions(scenario_toml: str, controllers: list[str]) -> Table:
-    tables, rows = tomllib.loads(scenario_toml), []
+    tables = tomllib.loads(scenario_toml)
+    rows = []
     for section, title in _PARTS.items():
         parts = tables.get(section) or []
         if not parts and section in _ABSENT:
@@ -99,7 +100,8 @@ def _in_words(value: object) -> str:
 
 
 def _entry(item: tuple[str, object]) -> str:
-    key, words = item[0], _in_words(item[1])
+    key = item[0]
+    words = _in_words(item[1])
     if key in ("kind", "model", "name"):
         return _KINDS.get(words, words)
     return f"{_KEYS.get(key, key.replace('_', ' '))} {words.replace('; ', ', ')}"

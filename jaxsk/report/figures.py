@@ -10,17 +10,18 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
+from jaxsk.core import words
 from jaxsk.core.text import Summary
 from jaxsk.report.style import COLOURS, colours_for, literal, new_figure, tidy
 from jaxsk.report.traces import Trace
-from jaxsk.summaries import words
 
 if TYPE_CHECKING:
     from mpl_toolkits.mplot3d import Axes3D
 
 Traces = Mapping[str, Trace]
 #: In widths of the orbit, how near the nearest body must be to be drawn, and how near any other.
-_NEAR, _ALSO_NEAR = 6, 2
+_NEAR = 6
+_ALSO_NEAR = 2
 #: The quantile that chooses a curve's unit, so that a brief peak does not.
 _TYPICAL = 0.9
 #: The foot of a logarithmic axis is at least this share of its top, or near-zeros would fill it.
@@ -59,7 +60,8 @@ def _length(km: float) -> tuple[float, str]:
 def _near_bodies(trace: Trace) -> dict[str, np.ndarray]:
     """Those that can be drawn without shrinking the orbit to a speck."""
     reference = trace["display_reference_km"]
-    width, middle = np.ptp(reference, axis=0).max(), reference.mean(0)
+    width = np.ptp(reference, axis=0).max()
+    middle = reference.mean(0)
     bodies = dict(zip(trace.get("body_names", ()), trace.get("bodies_km", ()), strict=True))
     away = {name: np.abs(place - middle).max() for name, place in bodies.items()}
     reach = np.clip(min(away.values(), default=0.0), _ALSO_NEAR * width, _NEAR * width)
@@ -67,7 +69,8 @@ def _near_bodies(trace: Trace) -> dict[str, np.ndarray]:
 
 
 def _orbit(axes: "Axes3D", traces: Traces) -> None:
-    last, colours = list(traces.values())[-1], colours_for(traces)
+    last = list(traces.values())[-1]
+    colours = colours_for(traces)
     reference = last["display_reference_km"]
     shown = np.vstack([reference, *(trace["display_position_km"] for trace in traces.values())])
     near = _near_bodies(last)
@@ -97,7 +100,8 @@ def _orbit(axes: "Axes3D", traces: Traces) -> None:
 
 
 def _over_time(axes: Axes, traces: Traces, what: str) -> None:
-    (second, label), colours = clock(traces), colours_for(traces)
+    second, label = clock(traces)
+    colours = colours_for(traces)
     first = next(iter(traces.values()))
     thrust_unit = str(first["thrust_unit"])
     heading, marks = _THRUST_STYLES[thrust_unit]
@@ -117,7 +121,8 @@ def _over_time(axes: Axes, traces: Traces, what: str) -> None:
         max(np.quantile(size, _TYPICAL) or size.max() for size in sizes.values()), kept_in
     )
     for key, trace in traces.items():
-        time, size = trace["time_s"] / second, sizes[key] / unit
+        time = trace["time_s"] / second
+        size = sizes[key] / unit
         style: dict[str, Any] = {"color": colours[key], "label": literal(key), "lw": 1.0}
         if what == "error":
             axes.plot(time, size, **style)
@@ -150,7 +155,8 @@ def _progress(axes: Axes, summary: Summary) -> None:
     trace = np.array(summary["trace"], float).reshape(-1, 2)
     unit, name = named(summary["objective"]["metric"], trace[:, 0])
     trace[:, 0] /= unit
-    steps, outside = np.arange(len(trace)), trace[:, 1] > _OVER
+    steps = np.arange(len(trace))
+    outside = trace[:, 1] > _OVER
     axes.plot(steps, trace[:, 0], color=COLOURS[0])
     if outside.any():
         axes.plot(
@@ -186,7 +192,8 @@ def runs(traces: Traces, tuning: Summary | None = None) -> Figure:
 
 def distributions(batches: Mapping[str, Mapping[str, np.ndarray]]) -> Figure:
     """The share of all runs at or under each value, so failures make a curve stop short."""
-    figure, colours = new_figure(12.5, 3.8), colours_for(batches)
+    figure = new_figure(12.5, 3.8)
+    colours = colours_for(batches)
     shown = [
         m
         for m in ("delta_v_m_s", "mean_error_km", "max_error_km")
@@ -216,7 +223,8 @@ def distributions(batches: Mapping[str, Mapping[str, np.ndarray]]) -> Figure:
 
 def grid(summary: Summary) -> Figure:
     """Mean fuel and error over one or two gains. A point where any run failed is left blank."""
-    figure, names = new_figure(12.5, 4.6), list(summary["axes"])
+    figure = new_figure(12.5, 4.6)
+    names = list(summary["axes"])
     values = [np.array(axis) for axis in summary["axes"].values()]
     for axes, metric in zip(figure.subplots(1, 2), ("delta_v_m_s", "mean_error_km"), strict=True):
         means = np.where(summary["failed"], np.nan, np.array(summary["means"][metric], float))
@@ -240,8 +248,10 @@ def grid(summary: Summary) -> Figure:
 
 
 def front(summary: Summary) -> Figure:
-    figure, colours = new_figure(7.5, 4.8), colours_for(summary["fronts"])
-    axes, every = figure.subplots(), [p for points in summary["fronts"].values() for p in points]
+    figure = new_figure(7.5, 4.8)
+    colours = colours_for(summary["fronts"])
+    axes = figure.subplots()
+    every = [p for points in summary["fronts"].values() for p in points]
     across, across_name = named(summary["metric"], [point["reached"] for point in every])
     up, up_name = named(summary["objective"], [point["objective"] for point in every])
     for name, points in summary["fronts"].items():

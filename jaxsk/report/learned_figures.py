@@ -7,11 +7,11 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from jaxsk.control.monitor import LEVELS
+from jaxsk.core import words
 from jaxsk.core.text import Summary
 from jaxsk.report.figures import clock, named
 from jaxsk.report.style import COLOURS, literal, new_figure, tidy
 from jaxsk.report.traces import Trace
-from jaxsk.summaries import words
 from jaxsk.summaries.family import input_label, surplus
 
 _DASHES = ("-", "--", ":")
@@ -26,7 +26,8 @@ def _pen(index: int) -> dict[str, Any]:
 
 def schedule(trace: Trace) -> Figure:
     """The factors, and any residual's weights: against time, and against each input."""
-    inputs, (second, label) = list(trace["input_names"]), clock({"": trace})
+    inputs = list(trace["input_names"])
+    second, label = clock({"": trace})
     kinds = [
         ("factors", "gain_names", "log", "factor on the base gain"),
         ("weights", "weight_names", "linear", "weight in the residual"),
@@ -56,7 +57,8 @@ def schedule(trace: Trace) -> Figure:
 
 def family(summary: Summary) -> Figure:
     """The gains along each input, and the objective beside that of tuning each mission alone."""
-    inputs, missions = summary["inputs"], [m for m in summary["missions"] if surplus(m) is not None]
+    inputs = summary["inputs"]
+    missions = [m for m in summary["missions"] if surplus(m) is not None]
     figure = new_figure(12.5, 7.2 if missions else 4.0)
     top, *rest = figure.subfigures(2 if missions else 1, squeeze=False)[:, 0]
     panels = top.subplots(1, len(inputs), sharey=True, squeeze=False)[0]
@@ -73,7 +75,8 @@ def family(summary: Summary) -> Figure:
         *panels[0].get_legend_handles_labels(), frameon=False, ncols=5, loc="outside upper left"
     )
     for bottom in rest:
-        axes, alone = bottom.subplots(), np.array([m["alone"]["value"] for m in missions])
+        axes = bottom.subplots()
+        alone = np.array([m["alone"]["value"] for m in missions])
         size, heading = named(summary["objective"]["metric"], alone)
         shares, met = (
             np.array([f(m) for m in missions]) for f in (surplus, lambda m: m["feasible"])

@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MultipleLocator
 
 from jaxsk.core.text import Summary
+from jaxsk.core.words import suited
 from jaxsk.report.style import COLOURS, new_figure, tidy
-from jaxsk.summaries.words import suited
 
 _GUIDE: dict[str, Any] = {"color": "k", "lw": 0.7, "ls": ":"}
 #: Keeps the logarithm of a gain of zero finite.
@@ -22,7 +22,8 @@ _LARGEST_DISK = 1.9
 def loop(response: Mapping[str, np.ndarray], margins: Summary) -> Figure:
     figure = new_figure(12.5, 5.2)
     panels = figure.subplot_mosaic([["gain", "nyquist", "disk"], ["phase", "nyquist", "disk"]])
-    rates, gains = response["rate_rad_s"], response["loop_gain"]
+    rates = response["rate_rad_s"]
+    gains = response["loop_gain"]
     size, unit = suited(float(np.median(rates)), "1/s")
     phases = np.degrees(np.unwrap(np.angle(gains), axis=0))
     # On the branch that lies between -360 and 0 where the gain is nearest to one.
@@ -53,7 +54,8 @@ def loop(response: Mapping[str, np.ndarray], margins: Summary) -> Figure:
 
 def _disks(axes: Axes, margins: Summary) -> None:
     sizes = [*margins["disk_margin"], margins["all_axes"]["disk_margin"]]
-    names, rim = ["x", "y", "z", "all axes"], np.exp(1j * np.linspace(0, np.pi, 200))
+    names = ["x", "y", "z", "all axes"]
+    rim = np.exp(1j * np.linspace(0, np.pi, 200))
     for name, size, colour in zip(names, sizes, [*COLOURS[:3], "k"], strict=True):
         half = min(size, _LARGEST_DISK) / 2 * rim
         factor = (1 + half) / (1 - half)

@@ -7,16 +7,16 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from jaxsk.config.documents import MOST_BYTES
 from jaxsk.core.errors import InputError
 from jaxsk.core.text import Summary, Table
-from jaxsk.formats.text import read_text
+from jaxsk.io.config.documents import MOST_BYTES
+from jaxsk.io.formats.text import read_text
+from jaxsk.io.store.arrays import read_arrays
+from jaxsk.io.store.results import RESULT, read_history, read_result
 from jaxsk.report import figures, learned_figures, loop_figure, style
 from jaxsk.report.assumptions import assumptions
 from jaxsk.report.tables import tables
 from jaxsk.report.verdicts import verdict
-from jaxsk.store.arrays import read_arrays
-from jaxsk.store.results import RESULT, read_history, read_result
 from jaxsk.summaries.tuning import gains_table
 
 _LOOP = "The linearised loop"
@@ -50,7 +50,8 @@ pre { background: #f5f5f5; padding: .8rem 1rem; white-space: pre-wrap; overflow-
 
 def pictures(folder: Path, record: Summary) -> Iterator[tuple[str, Figure]]:
     """A result's figures under their headings, the main one first."""
-    command, summary = record["command"], record["summary"]
+    command = record["command"]
+    summary = record["summary"]
     traces, batches = (
         {label: read(folder / Path(name).name) for label, name in record[kind].items()}
         for kind, read in (("histories", read_history), ("runs", read_arrays))
@@ -93,7 +94,9 @@ def _section(kind: str, sentences: list[str]) -> str:
 
 
 def _page(folder: Path, record: Summary) -> str:
-    command, summary, text = record["command"], record["summary"], html.escape
+    command = record["command"]
+    summary = record["summary"]
+    text = html.escape
     is_good, sentences, cautions = verdict(command, summary)
     title = text(f"{record['scenario']}: {command}")
     parts = [
@@ -128,7 +131,8 @@ def _page(folder: Path, record: Summary) -> str:
         for name in record["files"]
         if name.endswith(".toml") and Path(name).name == name
     ):
-        name, content = text(path.name), text(read_text(path, MOST_BYTES))
+        name = text(path.name)
+        content = text(read_text(path, MOST_BYTES))
         parts.append(f"<details><summary>{name}</summary><pre>{content}</pre></details>")
     versions = ", ".join(f"{name} {version}" for name, version in record["versions"].items())
     parts.append(Table(f"Made {record['created']} with seed {record['seed']}; {versions}.").html())

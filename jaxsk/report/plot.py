@@ -2,11 +2,11 @@
 
 from typing import TYPE_CHECKING
 
-from jaxsk.analysis.evaluate import Evaluation
 from jaxsk.core.errors import InputError
 from jaxsk.family.outcome import Family
 from jaxsk.learning.learned import Learning
 from jaxsk.report.traces import first_run, trace_of
+from jaxsk.simulation.batches import Evaluation
 from jaxsk.simulation.metrics import status_names
 from jaxsk.simulation.result import Result
 from jaxsk.simulation.scenario import Scenario

@@ -11,7 +11,8 @@ COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")  # 
 _GREY = "#9a9a9a"
 #: Ratios of a logarithmic axis's ends. Below the first its powers of ten are too few to read it by,
 #: so it has ticks at 1, 2 and 5. Below the second even those are, so it has even ticks.
-_SHORT, _VERY_SHORT = 300, 6
+_SHORT = 300
+_VERY_SHORT = 6
 
 
 def png(figure: Figure) -> bytes:

@@ -3,13 +3,13 @@
 from pathlib import Path
 
 from jaxsk.core.text import Summary, Table
+from jaxsk.core.words import figure, label, measure
 from jaxsk.summaries.family import family_tables
 from jaxsk.summaries.learning import learning_tables
 from jaxsk.summaries.margins import margins_table
 from jaxsk.summaries.rivals import front_tables, ranking_tables
 from jaxsk.summaries.runs import run_table, statistics_table
 from jaxsk.summaries.tuning import tuning_tables
-from jaxsk.summaries.words import figure, label, measure
 
 
 def tables(command: str, summary: Summary) -> list[Table]:

@@ -7,14 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsk.analysis.evaluate import Evaluation
 from jaxsk.compiler.kept import brief_jit
-from jaxsk.control.monitor import input_names
-from jaxsk.control.scheduled import Scheduled
 from jaxsk.core import paths
 from jaxsk.core.arrays import AnyArray
 from jaxsk.core.errors import InputError
-from jaxsk.dynamics.base import AbstractDynamics
+from jaxsk.models.dynamics.base import AbstractDynamics
+from jaxsk.simulation.batches import Evaluation
 from jaxsk.simulation.result import History, Result
 from jaxsk.simulation.scenario import Scenario
 from jaxsk.simulation.simulate import thinning
@@ -30,7 +28,8 @@ def first_run(evaluation: Evaluation) -> Trace:
 def trace_of(scenario: Scenario, result: Result) -> Trace:
     if result.history is None:
         raise InputError("the result has no history; simulate with history=True")
-    history, units = result.history.flown(), scenario.units
+    history = result.history.flown()
+    units = scenario.units
     trace = {
         name: getattr(history, name) for name in History.__dataclass_fields__ if name != "memory"
     }
@@ -41,21 +40,12 @@ def trace_of(scenario: Scenario, result: Result) -> Trace:
         )
         trace[f"display_{name}_km"] = np.asarray(shown) * units.km
     if names := [body.name for body in drawn.system.bodies(0.0)]:
-        trace["body_names"], trace["bodies_km"] = (
-            np.array(names),
-            np.asarray(_bodies(drawn.system)) * units.km,
-        )
+        trace["body_names"] = np.array(names)
+        trace["bodies_km"] = np.asarray(_bodies(drawn.system)) * units.km
     trace |= {key: np.array(value) for key, value in scenario.spacecraft.plot_keys().items()}
     trace["score_from_s"] = np.array(scenario.run.score_from * units.time)
     trace["faults_s"] = np.reshape([[f.onset, f.end] for f in drawn.faults], (-1, 2)) * units.time
-    if isinstance(scenario.law, Scheduled):
-        trace["factors"], trace["inputs"] = history.memory.factors, history.memory.inputs
-        trace["gain_names"] = np.array(scenario.law.factor_names, str)
-        if scenario.law.weight_names:
-            trace["weights"] = history.memory.weights
-            trace["weight_names"] = np.array(scenario.law.weight_names)
-        trace["input_names"] = np.array(input_names(scenario.law.inputs))
-    return trace
+    return trace | scenario.law.schedule_history(history.memory)
 
 
 @brief_jit

@@ -3,13 +3,13 @@
 from typing import NamedTuple
 
 from jaxsk.core.text import Summary
+from jaxsk.core.words import figure, label, measure
 from jaxsk.report.tables import ranking_sentence
 from jaxsk.summaries import verdict as said
 from jaxsk.summaries.family import family_sentences
 from jaxsk.summaries.learning import learning_sentences
 from jaxsk.summaries.margins import NO_MARGINS, least_margin
 from jaxsk.summaries.runs import failure_note
-from jaxsk.summaries.words import figure, label, measure
 
 
 class Verdict(NamedTuple):
@@ -32,7 +32,8 @@ def verdict(command: str, summary: Summary) -> Verdict:
         )
     if command == "family":
         return Verdict(summary["feasible"], family_sentences(summary), cautions)
-    checks, after = summary["checks"], summary["after"]
+    checks = summary["checks"]
+    after = summary["after"]
     found = [
         said.verdict_sentence(checks),
         "ranking" in summary and ranking_sentence(summary["ranking"]),
@@ -54,7 +55,8 @@ def _run(summary: Summary) -> str:
     fuel, error = (summary["metrics"][name] for name in ("delta_v_m_s", "mean_error_km"))
     if summary["status"] == "ok":
         return f"The run finished on {_cost(fuel, error)}."
-    when, spent = measure(summary["end_time_s"], "s"), measure(fuel, "m/s")
+    when = measure(summary["end_time_s"], "s")
+    spent = measure(fuel, "m/s")
     return f"The run failed ({summary['status']}) after {when}, having spent {spent}."
 
 
@@ -77,7 +79,8 @@ def _front(summary: Summary, name: str) -> str:
     met = [point for point in summary["fronts"][name] if point["feasible"]]
     if not met:
         return f"{name} met none of the limits."
-    cost, traded = summary["objective"], summary["metric"]
+    cost = summary["objective"]
+    traded = summary["metric"]
     costs, levels = (
         f"from {figure(metric, met[0][key])} to {figure(metric, met[-1][key])}"
         for metric, key in ((cost, "objective"), (traded, "reached"))

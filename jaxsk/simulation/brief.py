@@ -15,14 +15,15 @@ from jaxsk.core.errors import located
 from jaxsk.core.fields import is_built_in
 from jaxsk.core.noise import Noise
 from jaxsk.core.solvers import as_solver, take_step
-from jaxsk.dynamics.base import Instant
-from jaxsk.dynamics.disturbances import PeriodicBias
+from jaxsk.models.dynamics.base import Instant
+from jaxsk.models.dynamics.disturbances import PeriodicBias
 from jaxsk.simulation.scenario import Scenario, without
 
 #: The share of a disturbance's impulse that the steps may get wrong.
 TOLERANCE = 0.05
 #: How often a run is probed: about every 15 s in a year. Anything briefer may pass unseen.
-_PROBES, _FEWEST_A_STEP = 2**21, 8
+_PROBES = 2**21
+_FEWEST_A_STEP = 8
 
 
 class Missed(NamedTuple):
@@ -48,7 +49,8 @@ def missed_disturbances(scenario: Scenario) -> list[Missed]:
 
 @remembering
 def _missed(scenario: Scenario) -> list[Missed]:
-    timeline, found = scenario.timeline, []
+    timeline = scenario.timeline
+    found = []
     probes = max(_PROBES // timeline.steps, _FEWEST_A_STEP)
     for number, disturbance in enumerate(scenario.disturbances):
         if isinstance(disturbance, PeriodicBias) or not is_built_in(disturbance):

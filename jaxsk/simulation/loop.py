@@ -18,12 +18,12 @@ from jaxsk.core.clock import Step
 from jaxsk.core.errors import located
 from jaxsk.core.noise import Louder, Noise
 from jaxsk.core.solvers import as_solver, take_step
-from jaxsk.dynamics.base import Instant
-from jaxsk.hardware.actuator import Firing
-from jaxsk.hardware.faults import Fault
-from jaxsk.hardware.fixes import Delivery, Link, Transit
-from jaxsk.hardware.sensor import ExactSensor, Reading
-from jaxsk.orbits.reference import Target
+from jaxsk.models.dynamics.base import Instant
+from jaxsk.models.hardware.actuator import Firing
+from jaxsk.models.hardware.faults import Fault
+from jaxsk.models.hardware.fixes import Delivery, Link, Transit
+from jaxsk.models.hardware.sensor import ExactSensor, Reading
+from jaxsk.models.orbits.reference import Target
 from jaxsk.simulation.metrics import Accumulator, Effort, Scorer
 from jaxsk.simulation.scenario import Scenario
 from jaxsk.simulation.software import FlightSoftware, SoftwareState
@@ -94,12 +94,11 @@ class ClosedLoop:
 
     def advance(self, loop_state: LoopState, now: Step) -> tuple[LoopState, Record]:
         """Sense, decide, fault, actuate, propagate, score."""
-        craft, planned = self.scenario.spacecraft, self._planned_burn(now)
-        position, velocity, accumulated = (
-            loop_state.position,
-            _plus(loop_state.velocity, planned),
-            loop_state.accumulated,
-        )
+        craft = self.scenario.spacecraft
+        planned = self._planned_burn(now)
+        position = loop_state.position
+        velocity = _plus(loop_state.velocity, planned)
+        accumulated = loop_state.accumulated
 
         sensor, delivery = self.link.step(
             loop_state.sensor, now, self._sensed(now, position, velocity)
@@ -117,12 +116,11 @@ class ClosedLoop:
         after, impulse = self._propagate(now, begun, output.jump)
 
         effort = Effort(command, output.thrust, impulse, load, output.spent).with_burn(planned)
-        error, totals = position - seen.target.position, craft.totals(actuator)
+        error = position - seen.target.position
+        totals = craft.totals(actuator)
         scored = self.scorer.add(accumulated, now, position, velocity, error, effort, totals)
-        state, spent = (
-            (now.start, position, loop_state.velocity),
-            (accumulated.delta_v, accumulated.delta_v_axes),
-        )
+        state = (now.start, position, loop_state.velocity)
+        spent = (accumulated.delta_v, accumulated.delta_v_axes)
         record = Record(*state, seen.target, memory, effort, _plus(kick, planned), *spent)
         return after._replace(accumulated=scored), record
 
@@ -130,7 +128,8 @@ class ClosedLoop:
         scenario = self.scenario
         now = scenario.timeline(jnp.zeros((), int)) if now is None else now
         position, velocity = scenario.injection.start(scenario.reference(now.start))
-        at, actuator = self._sensed(now, position, velocity), scenario.spacecraft.start()
+        at = self._sensed(now, position, velocity)
+        actuator = scenario.spacecraft.start()
         sensor = self.link.start(at)
         software = self.software.start(now, self.link.read(sensor.memory, at))
         latched = tuple(jnp.zeros(3) for _ in self._faults)
@@ -171,7 +170,8 @@ class ClosedLoop:
 
     def _stream(self, path: str, name: str | None = None) -> Any:
         """The noise of the part at this `path`, which is drawn under that or another `name`."""
-        noise, factor = self.noise.branch(name or path), self.values.get(path + NOISE)
+        noise = self.noise.branch(name or path)
+        factor = self.values.get(path + NOISE)
         return noise if factor is None else Louder(noise, factor)
 
     def _sensed(
@@ -182,7 +182,8 @@ class ClosedLoop:
         return Instant(time, position, velocity, self.scenario.system, noise)
 
     def _firing(self, now: Step, position: Vector, time: Scalar | None = None) -> Firing:
-        scenario, time = self.scenario, now.start if time is None else time
+        scenario = self.scenario
+        time = now.start if time is None else time
         noise = self._stream("spacecraft", "actuator").branch(now.sample)
         place = time, position, scenario.reference.during(now.start, time), scenario.system, noise
         timing = now.end - now.start, now.is_sample, self.software.model.sample_time
@@ -207,14 +208,17 @@ class ClosedLoop:
         return jnp.where(joints.strikes(now), burn, 0.0)
 
     def _kick(self, now: Step) -> Vector:
-        total, kicks = jnp.zeros(3), self.scenario.kicks.items()
+        total = jnp.zeros(3)
+        kicks = self.scenario.kicks.items()
         for (number, kick), ticks in zip(kicks, self.scenario.timeline.events.kicks, strict=True):
             noise = self._stream(f"disturbances.{number}").branch(ticks.latest(now.start))
             total += jnp.where(ticks.strikes(now), kick.jump(noise), 0.0)
         return total
 
     def _free_acceleration(self, now: Step, time: Scalar, motion: Motion) -> Vector:
-        system, position, velocity = self.scenario.system, motion.position, motion.velocity
+        system = self.scenario.system
+        position = motion.position
+        velocity = motion.velocity
         total = system.acceleration(time, position, velocity)
         for number, disturbance in enumerate(self.scenario.disturbances):
             with located(name := f"disturbances.{number}"):
@@ -224,17 +228,18 @@ class ClosedLoop:
 
     def _rates(self, now: Step, loop_state: LoopState, time: Scalar, motion: Motion) -> Motion:
         """A continuous law is evaluated anew at each of the solver's stages."""
-        loop_state, craft = _moved(loop_state, motion), self.scenario.spacecraft
-        software, sensed = loop_state.software, self._sensed(now, *motion[:2], time)
-        command, law_rate = software.held.command, None
+        loop_state = _moved(loop_state, motion)
+        craft = self.scenario.spacecraft
+        software = loop_state.software
+        sensed = self._sensed(now, *motion[:2], time)
+        command = software.held.command
+        law_rate = None
         if self.software.model.sample_time is None:
             reading = self.link.read(loop_state.sensor.memory, sensed)
             seen = self.software.see(software, now, time, reading)
             command, law_rate = self.software.flow(software, software.law, seen)
-        command, at = (
-            self._faulty(now, command, loop_state.latched),
-            self._firing(now, motion.position, time),
-        )
+        command = self._faulty(now, command, loop_state.latched)
+        at = self._firing(now, motion.position, time)
         push = craft.acceleration(loop_state.actuator, command, at)
         return Motion(
             motion.velocity,
@@ -253,7 +258,9 @@ class ClosedLoop:
         def rates(time: Scalar, motion: Motion) -> Motion:
             return self._rates(now, loop_state, time, motion)
 
-        sensor, software, place = loop_state.sensor.memory, loop_state.software, loop_state[:2]
+        sensor = loop_state.sensor.memory
+        software = loop_state.software
+        place = loop_state[:2]
         firing = loop_state.actuator, software.held.command, self._firing(now, loop_state.position)
         start = Motion(
             loop_state.position,

@@ -10,32 +10,8 @@ from jaxtyping import Array, Int, Shaped
 from jaxsk.core import smooth
 from jaxsk.core.arrays import AnyArray, Memory, PerAxis, Scalar, Vector, choose, norm, root
 from jaxsk.core.clock import Step
-from jaxsk.hardware.actuator import Usage
+from jaxsk.models.hardware.actuator import Usage
 from jaxsk.simulation.scenario import Scenario
-
-#: Every metric, with its short name and unit. A scenario has those that apply to it.
-METRICS = {
-    "delta_v_m_s": ("delta_v", "m/s"),
-    "delta_v_axes_m_s": ("delta_v_axes", "m/s"),
-    "scored_delta_v_m_s": ("scored_delta_v", "m/s"),
-    "propellant_kg": ("propellant", "kg"),
-    "mean_error_km": ("mean_error", "km"),
-    "mean_error_axes_km": ("mean_error_axes", "km"),
-    "max_error_km": ("max_error", "km"),
-    "final_error_km": ("final_error", "km"),
-    "settling_time_s": ("settling_time", "s"),
-    "recovery_time_s": ("recovery_time", "s"),
-    "peak_acceleration_m_s2": ("peak_acceleration", "m/s^2"),
-    "peak_thrust_n": ("peak_thrust", "N"),
-    "peak_axis_thrust_n": ("peak_axis_thrust", "N"),
-    "max_burn_m_s": ("max_burn", "m/s"),
-    "firings": ("firings", ""),
-    "saturation_time_s": ("saturation_time", "s"),
-    "chatter_m_s2": ("chatter", "m/s^2"),
-    "capture_time_s": ("capture_time", "s"),
-    "transfer_delta_v_m_s": ("transfer_delta_v", "m/s"),
-    "keeping_delta_v_m_s": ("keeping_delta_v", "m/s"),
-}
 
 
 class Status(enum.IntEnum):
@@ -124,7 +100,8 @@ class Scorer(NamedTuple):
 
     @property
     def threshold(self) -> Scalar:
-        given, system = self.scenario.run.settle_within, self.scenario.system
+        given = self.scenario.run.settle_within
+        system = self.scenario.system
         return (
             (0.01 if system.is_relative else 1e4) / system.units.length if given is None else given
         )
@@ -160,7 +137,8 @@ class Scorer(NamedTuple):
     def _status(
         self, step: Step, position: Vector, velocity: Vector, distance: Scalar, effort: Effort
     ) -> Scalar:
-        system, limit = self.scenario.system, self.scenario.run.diverge_at
+        system = self.scenario.system
+        limit = self.scenario.run.diverge_at
         lost = distance > (system.escape_distance if limit is None else limit)
         status = jnp.where(lost, float(Status.DIVERGED), 0.0)
         length = step.end - step.start
@@ -196,7 +174,8 @@ class Scorer(NamedTuple):
         )
 
     def _add_effort(self, accumulated: Accumulator, step: Step, effort: Effort) -> Accumulator:
-        length, spent = step.end - step.start, effort.delta_v
+        length = step.end - step.start
+        spent = effort.delta_v
         alive = jnp.sign(length)
         scored = self._scored(step.start, step.end) / jnp.where(length > 0, length, 1.0)
         change = effort.thrust - accumulated.last_thrust
@@ -223,7 +202,8 @@ class Scorer(NamedTuple):
         captured_at = jnp.minimum(accumulated.captured_at, jnp.where(within, step.start, jnp.inf))
         left = captured_at + (jnp.inf if period is None else period) - step.start
         length = jnp.where(step.end > step.start, step.end - step.start, 1.0)
-        captured, spent = captured_at <= step.start, jnp.abs(effort.impulse).sum()
+        captured = captured_at <= step.start
+        spent = jnp.abs(effort.impulse).sum()
         share = jnp.clip(jnp.where(captured, left, 0.0), 0.0, length) / length
         return accumulated._replace(
             captured_at=captured_at,
@@ -233,7 +213,8 @@ class Scorer(NamedTuple):
 
     def metrics(self, accumulated: Accumulator) -> dict[str, Array]:
         """In physical units. Infinity stands for a time that never came."""
-        scenario, units = self.scenario, self.scenario.units
+        scenario = self.scenario
+        units = self.scenario.units
         mean = units.km / accumulated.scored_time
         settling = self._settling_time(accumulated)
         metrics = {
@@ -266,7 +247,8 @@ class Scorer(NamedTuple):
         return jnp.where((excess > 1) | (accumulated.status != 0), never, accumulated.settled_at)
 
     def _indices(self, accumulated: Accumulator) -> dict[str, Array]:
-        units, period = self.scenario.units, self.scenario.reference.period
+        units = self.scenario.units
+        period = self.scenario.reference.period
         captured = jnp.isfinite(accumulated.captured_at)
         complete = accumulated.captured_at + (0.0 if period is None else period) <= accumulated.time
         return {

@@ -8,10 +8,10 @@ from jaxsk.control.base import Model
 from jaxsk.core.distributions import nominal
 from jaxsk.core.fields import is_built_in
 from jaxsk.core.noise import Noise
-from jaxsk.dynamics.base import AbstractDisturbance, Instant
-from jaxsk.dynamics.kicks import Kick
-from jaxsk.hardware.actuator import AbstractActuator, Firing
-from jaxsk.hardware.sensor import AbstractSensor
+from jaxsk.models.dynamics.base import AbstractDisturbance, Instant
+from jaxsk.models.dynamics.kicks import Kick
+from jaxsk.models.hardware.actuator import AbstractActuator, Firing
+from jaxsk.models.hardware.sensor import AbstractSensor
 
 NoisyPart = AbstractActuator | AbstractSensor | AbstractDisturbance
 
@@ -24,7 +24,8 @@ def draws_noise(part: NoisyPart | None, model: Model) -> bool:
 
 
 def _outputs(part: NoisyPart, model: Model, noise: Noise) -> PyTree:
-    time, vector = jnp.zeros(()), jnp.ones(3)
+    time = jnp.zeros(())
+    vector = jnp.ones(3)
     if isinstance(part, AbstractActuator):
         place = time, vector, model.reference(time), model.system, noise
         firing = Firing(*place, jnp.ones(()), True, model.sample_time, 0.0)

@@ -23,8 +23,8 @@ from jaxsk.core.fields import is_built_in
 from jaxsk.core.limits import MOST_STEPS
 from jaxsk.core.noise import Noise
 from jaxsk.core.text import duration
-from jaxsk.dynamics.disturbances import PeriodicBias
-from jaxsk.orbits.pacing import USUAL_STEP
+from jaxsk.models.dynamics.disturbances import PeriodicBias
+from jaxsk.models.orbits.pacing import USUAL_STEP
 from jaxsk.simulation.brief import missed_disturbances
 from jaxsk.simulation.loop import ClosedLoop, LoopState
 from jaxsk.simulation.run import MOST_REFINEMENT
@@ -32,11 +32,14 @@ from jaxsk.simulation.scenario import Scenario, concrete
 from jaxsk.simulation.timeline import AbstractTimeline
 
 #: By how much halving may change the fuel and the errors, and the time at which a run fails.
-TOLERANCE, _OF_FAILURE = 0.01, 0.1
+TOLERANCE = 0.01
+_OF_FAILURE = 0.1
 #: A loop that amplifies rounding scatters at any step. So many times that is excused, up to 10 %.
-_SCATTERS, _MOST_EXCUSED = 3.0, 0.1
+_SCATTERS = 3.0
+_MOST_EXCUSED = 0.1
 #: An error is nothing under these shares of the threshold of settling and of the escape distance.
-_OF_SETTLING, _OF_ESCAPE = 1e-3, 1e-9
+_OF_SETTLING = 1e-3
+_OF_ESCAPE = 1e-9
 #: The draws that are compared. They do not depend on the seed, so that every run of it replays.
 _DRAWS = 3
 #: With so many steps to its period, RK4 has a sine's impulse to a millionth.
@@ -98,9 +101,11 @@ def _parts_needed(scenario: Scenario) -> int:
     """The least power of two that agrees with every finer one that was tried."""
     if not may_be_coarse(scenario):
         return 1
-    timeline, arrays = scenario.timeline, as_arrays(scenario)
+    timeline = scenario.timeline
+    arrays = as_arrays(scenario)
     most = min(MOST_REFINEMENT / scenario.run.refinement, MOST_STEPS / timeline.steps)
-    longest, draws = np.diff(timeline.nodes()[0]).max(), _DRAWS if scenario.is_random else 1
+    longest = np.diff(timeline.nodes()[0]).max()
+    draws = _DRAWS if scenario.is_random else 1
 
     @functools.cache
     def figures(parts: int, nudge: float = 0.0) -> Figures:
@@ -108,7 +113,8 @@ def _parts_needed(scenario: Scenario) -> int:
         return np.array([_figures(arrays, np.int64(index), *numbers) for index in range(draws)])
 
     def agree(coarse: int, fine: int) -> bool:
-        gap, (status, end) = _gap(figures(coarse), figures(fine)), figures(coarse)[:, :2].T
+        gap = _gap(figures(coarse), figures(fine))
+        status, end = figures(coarse)[:, :2].T
         if status.any():  # an unstable integration may fail at the same time on two steps
             is_sudden = (status > 0) & (end > 0) & (end < _FEWEST_TO_FAIL * longest / coarse)
             gap = (
@@ -149,9 +155,11 @@ def _gap(ours: Figures, finer: Figures) -> float:
 @kept_jit
 def _figures(scenario: Scenario, index: Any, parts: Any, nudge: Scalar) -> Float[Array, "5"]:
     """One program for every number of `parts`. A `nudge` moves the start by a share of nothing."""
-    noise, timeline = Noise.of_run(0, index), scenario.timeline
+    noise = Noise.of_run(0, index)
+    timeline = scenario.timeline
     loop = ClosedLoop.of(scenario, scenario.draw(noise), noise, 0.0)
-    system, start = loop.scenario.system, loop.start()
+    system = loop.scenario.system
+    start = loop.start()
     nothing = jnp.minimum(_OF_SETTLING * loop.scorer.threshold, _OF_ESCAPE * system.escape_distance)
     start = start._replace(position=start.position + nudge * nothing)
 
@@ -175,7 +183,8 @@ def _figures(scenario: Scenario, index: Any, parts: Any, nudge: Scalar) -> Float
 def _part(timeline: AbstractTimeline, number: Int[Array, ""], parts: Int[Array, ""]) -> Step:
     """Of the timeline with each step cut into so many equal `parts`."""
     index, place = jnp.divmod(number, parts)
-    whole, is_first = timeline(index), place == 0
+    whole = timeline(index)
+    is_first = place == 0
     length = (whole.end - whole.start) / parts
     start = whole.start + place * length
     end = jnp.where(place + 1 == parts, whole.end, whole.start + (place + 1) * length)

@@ -1,19 +1,23 @@
 """What one run returns."""
 
 import math
-from typing import TYPE_CHECKING, Any, TypeVar
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxsk.control.base import Memory
 from jaxsk.core.arrays import is_traced
+from jaxsk.core.errors import InputError, unknown
+from jaxsk.core.metric_table import METRICS
 from jaxsk.core.pandas_tables import by_component, data_frame
 from jaxsk.core.text import Printable, Summary, Table
 from jaxsk.simulation.loop import Record
-from jaxsk.simulation.metrics import METRICS, Status, status_names
+from jaxsk.simulation.metrics import Status, status_names
 from jaxsk.simulation.scenario import Scenario
 from jaxsk.summaries.runs import run_table
 
@@ -136,6 +140,26 @@ class Result(eqx.Module, Printable):
 
     def __repr__(self) -> str:
         return Printable.__repr__(self)
+
+
+#: A metric's name, or any differentiable function from a `Result` to a number.
+Metric: TypeAlias = str | Callable[[Result], ArrayLike]
+
+
+def metric_name(metric: Metric) -> str:
+    return metric if isinstance(metric, str) else getattr(metric, "__name__", "custom")
+
+
+def measured(metric: Metric, result: Result) -> Array:
+    """Of one run."""
+    if not callable(metric) and metric not in result.metrics:
+        raise unknown("metric for this scenario", metric, result.metrics)
+    value = jnp.asarray(metric(result) if callable(metric) else result.metrics[metric], float)
+    if value.shape:
+        raise InputError(
+            f"a metric must be one number, but this has the shape {value.shape}; sum it"
+        )
+    return value
 
 
 def result_columns(results: Result) -> dict[str, np.ndarray]:

@@ -9,7 +9,7 @@ from jaxsk.core.arrays import Scalar
 from jaxsk.core.errors import InputError, located
 from jaxsk.core.fields import NOT_NEGATIVE, POSITIVE, Option, Part, keyword, option, quantity
 from jaxsk.core.solvers import SOLVERS, as_solver
-from jaxsk.orbits.passages import PLACES
+from jaxsk.models.orbits.passages import PLACES
 
 MOST_REFINEMENT = 1024
 

@@ -13,7 +13,6 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from jaxsk.control.base import AbstractLaw, Model
-from jaxsk.control.scheduled import Scheduled, base_law
 from jaxsk.core import paths
 from jaxsk.core.arrays import PerAxis, PerState, Vector, is_traced, outside_transformations
 from jaxsk.core.bare import Yardsticks, check_bare
@@ -24,15 +23,15 @@ from jaxsk.core.fields import Bare, Part, Quantity, converted, gains_of, left_ou
 from jaxsk.core.noise import Noise
 from jaxsk.core.quantities import Scales
 from jaxsk.core.units import DAY, Units
-from jaxsk.dynamics.base import AbstractDisturbance, AbstractDynamics, Instant
-from jaxsk.dynamics.earth_orbit import EarthOrbit
-from jaxsk.dynamics.kicks import Kick
-from jaxsk.hardware.actuator import AbstractActuator
-from jaxsk.hardware.faults import Fault, SensorOutage
-from jaxsk.hardware.sensor import AbstractSensor, ExactSensor
-from jaxsk.hardware.thrusters import Thrusters
-from jaxsk.navigation.base import AbstractNavigator
-from jaxsk.orbits.reference import AbstractReference, Target
+from jaxsk.models.dynamics.base import AbstractDisturbance, AbstractDynamics, Instant
+from jaxsk.models.dynamics.earth_orbit import EarthOrbit
+from jaxsk.models.dynamics.kicks import Kick
+from jaxsk.models.hardware.actuator import AbstractActuator
+from jaxsk.models.hardware.faults import Fault, SensorOutage
+from jaxsk.models.hardware.sensor import AbstractSensor, ExactSensor
+from jaxsk.models.hardware.thrusters import Thrusters
+from jaxsk.models.navigation.base import AbstractNavigator
+from jaxsk.models.orbits.reference import AbstractReference, Target
 from jaxsk.simulation.randomness import NoisyPart, draws_noise
 from jaxsk.simulation.run import Run
 from jaxsk.simulation.timeline import AbstractTimeline, Needs, make_timeline
@@ -64,9 +63,13 @@ class Injection(Part):
 
 
 class Gain(NamedTuple):
+    """A gain of a scenario. `part` is `law`, `navigation` or `reference`, and `key` its field."""
+
     path: str
     declared: Quantity
     value: Any
+    part: str
+    key: str
 
     def __repr__(self) -> str:
         return f"Gain({self.path}={self.value}, in model units)"
@@ -142,7 +145,7 @@ class Scenario(Part):
         self._last_concrete = self._last_concrete.updated(self)
         if not is_traced((self.system, self.reference, self.law)):
             with located("law"), jax.ensure_compile_time_eval():
-                base_law(nominal(self.law)).check_design(self.model)
+                nominal(self.law).unscheduled.check_design(self.model)
 
     def _check_types(self) -> None:
         for name, (kind, remedy) in _REQUIRED_PARTS.items():
@@ -170,25 +173,31 @@ class Scenario(Part):
             setattr(self, name, jax.tree.map(_unmarked, getattr(self, name)))
 
     def _propose_missing_gains(self) -> None:
-        for name in ("navigation", "law"):  # the law's stability depends on the navigator
-            whole = getattr(self, name)
-            if whole is None or not (missing := left_out(part := base_law(whole))):
-                continue
-            if (plant := concrete(without(self, "law", name))) is None:
-                remedy = "give it, or take it from jaxsk.propose outside the transformation"
-                problem = f"cannot be proposed from traced values; {remedy}"
-                raise InputError(problem, f"{name}.{missing[0]}")
-            with outside_transformations():
-                part = type(self)._completed(part, plant)
-            setattr(self, name, whole.replace(law=part) if isinstance(whole, Scheduled) else part)
+        if self.navigation is not None:  # first, since the law's stability depends on it
+            self.navigation = self._with_proposed_gains("navigation", self.navigation)
+        if left_out(self.law.unscheduled):
+            fixed_law = self._with_proposed_gains("law", self.law.unscheduled)
+            self.law = self.law.with_unscheduled(fixed_law)
+
+    def _with_proposed_gains(self, name: str, part: Any) -> Any:
+        missing = left_out(part)
+        if not missing:
+            return part
+        plant = concrete(without(self, "law", name))
+        if plant is None:
+            remedy = "give it, or take it from jaxsk.propose outside the transformation"
+            problem = f"cannot be proposed from traced values; {remedy}"
+            raise InputError(problem, f"{name}.{missing[0]}")
+        with outside_transformations():
+            return type(self)._completed(part, plant)
 
     def _needs(self) -> Needs:
         sensor = self.sensor or ExactSensor()
-        has_state = type(sensor).start is not AbstractSensor.start
+        has_state = bool(jax.tree.leaves(nominal(sensor).start()))
         is_planned = sensor.interval or sensor.delay or has_state or self.navigation or self.outages
         return Needs(
             self.spacecraft.timetable,
-            base_law(self.law).survey(),
+            self.law.unscheduled.survey(),
             (sensor.interval, sensor.delay) if is_planned else None,
             tuple((kick.first, kick.every) for kick in self.kicks.values()),
             self.reference.joints,
@@ -205,8 +214,7 @@ class Scenario(Part):
         run = self.run
         with located("spacecraft"):
             self.spacecraft.check_use(self.system, self.law, run.sample_time)
-        if isinstance(self.law, Scheduled):
-            self.law.check_navigator(self.navigation)
+        self.law.check_navigator(self.navigation)
         if self.sensor is not None and self.sensor.delay >= run.duration:
             raise InputError("is as long as the run, so no fix arrives; shorten it", "sensor.delay")
         known = min(self.reference.last_time, self.system.last_time)
@@ -248,15 +256,16 @@ class Scenario(Part):
     @property
     def gains(self) -> dict[str, Gain]:
         """What can be tuned: the law's gains by name, and others as `navigation.NAME`."""
-        law_path = "law.law." if isinstance(self.law, Scheduled) else "law."
-        parts = [(law_path, "", base_law(self.law))]
-        parts += [(f"{n}.", f"{n}.", getattr(self, n)) for n in ("navigation", "reference")]
-        return {
-            prefix + name: Gain(path + name, declared, getattr(part, name))
-            for path, prefix, part in parts
-            if part is not None
-            for name, declared in gains_of(part).items()
-        }
+        fixed_law = self.law.unscheduled
+        law_path = "law" if fixed_law is self.law else "law.law"
+        parts = {"law": fixed_law, "navigation": self.navigation, "reference": self.reference}
+        found = {}
+        for part, module in parts.items():
+            for key, declared in ({} if module is None else gains_of(module)).items():
+                name = key if part == "law" else f"{part}.{key}"
+                path = f"{law_path}.{key}" if part == "law" else name
+                found[name] = Gain(path, declared, getattr(module, key), part, key)
+        return found
 
     @property
     def kicks(self) -> dict[int, Kick]:
@@ -347,7 +356,8 @@ def without(scenario: Scenario, *parts: str) -> Scenario:
 
 
 def yardsticks_of(scenario: Scenario) -> Yardsticks:
-    system, interval = nominal(scenario.system), scenario.timeline.interval
+    system = nominal(scenario.system)
+    interval = scenario.timeline.interval
     with outside_transformations():
         return Yardsticks(
             scenario.units, system.time_scale, interval, float(system.escape_distance)
@@ -356,7 +366,8 @@ def yardsticks_of(scenario: Scenario) -> Yardsticks:
 
 def scales_of(scenario: Scenario) -> Scales:
     """What `LU`, `TU` and `period` stand for in its values."""
-    system, period = scenario.system, nominal(scenario.reference).period
+    system = scenario.system
+    period = nominal(scenario.reference).period
     period = system.leader.period if isinstance(system, EarthOrbit) else period
     return Scales(scenario.units, None if period is None or is_traced(period) else float(period))
 

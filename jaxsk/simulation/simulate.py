@@ -65,7 +65,8 @@ def simulate(
         limits.check_seed(seed)
     if history:
         limits.check_history(scenario.timeline.steps, every)
-    given, scenario = scenario, refined(scenario)
+    given = scenario
+    scenario = refined(scenario)
     every *= scenario.run.refinement // given.run.refinement
     width = None if smooth.is_exact(smoothing) else smoothing
     with asked_for(device).active():
@@ -108,7 +109,8 @@ def run_loop(
     nodes = scenario.timeline.steps + 1  # the last has no step after it, but its error counts
     rows: slice | np.ndarray = slice(math.ceil(nodes / max(every, 1)))
     if every > 1 and keeps_landmarks(scenario):
-        rows, every = np.unique(np.r_[:nodes:every, scenario.timeline.landmarks, nodes - 1]), 1
+        rows = np.unique(np.r_[:nodes:every, scenario.timeline.landmarks, nodes - 1])
+        every = 1
 
     def step(
         loop_state: LoopState, index: Int[Array, ""]

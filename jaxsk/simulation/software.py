@@ -7,15 +7,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from jaxsk.control.base import AbstractLaw, Heard, Model, Observation
-from jaxsk.control.scheduled import Scheduled
 from jaxsk.core.arrays import Memory, Scalar, Vector, choose
 from jaxsk.core.clock import Step
-from jaxsk.hardware.actuator import AbstractActuator, Limited, Request
-from jaxsk.hardware.fixes import Delivery, FixPlan
-from jaxsk.hardware.sensor import Reading
-from jaxsk.navigation.base import AbstractNavigator, Fix, NewestFix, OnBoard
-from jaxsk.navigation.carried import CarriedFix
-from jaxsk.orbits.reference import AbstractReference
+from jaxsk.models.hardware.actuator import AbstractActuator, Limited, Request
+from jaxsk.models.hardware.fixes import Delivery, FixPlan
+from jaxsk.models.hardware.sensor import Reading
+from jaxsk.models.navigation.base import AbstractNavigator, Fix, NewestFix, OnBoard
+from jaxsk.models.navigation.carried import CarriedFix
+from jaxsk.models.orbits.reference import AbstractReference
 from jaxsk.simulation.scenario import Scenario
 
 
@@ -55,7 +54,8 @@ class FlightSoftware:
     def of(cls, scenario: Scenario, model: Model, smoothing: Scalar = 0.0) -> "FlightSoftware":
         """The scenario may be a drawn one. Its law is prepared on the nominal `model`."""
         plan = scenario.timeline.events.fixes
-        law, has_velocity = scenario.law.prepare(model), not plan or scenario.measures_velocity
+        law = scenario.law.prepare(model)
+        has_velocity = not plan or scenario.measures_velocity
         unfiltered = CarriedFix() if plan and plan.carried and has_velocity else NewestFix()
         parts = model, scenario.reference, law, scenario.spacecraft
         return cls(*parts, smoothing, plan, scenario.navigation or unfiltered, has_velocity)
@@ -65,7 +65,7 @@ class FlightSoftware:
         if self.plan is not None:
             memory = self.navigator.start(self._on_board(now.start))
             state = state._replace(navigator=memory, has_fix=0.0, has_begun=0.0)
-            if isinstance(self.law, Scheduled) and self.law.reads_fixes:
+            if self.law.reads_fixes:
                 state = state._replace(heard=Heard(0.0, jnp.zeros(3), jnp.zeros(3)))
         return state._replace(law=self.law.start(self.see(state, now, now.start, reading)))
 
@@ -97,11 +97,14 @@ class FlightSoftware:
     def navigate(self, state: SoftwareState, now: Step, delivery: Delivery) -> SoftwareState:
         if self.plan is None:
             return state
-        navigator, at, memory = self._steered(state), self._on_board(now.start), state.navigator
+        navigator = self._steered(state)
+        at = self._on_board(now.start)
+        memory = state.navigator
         noted = navigator.on_fix_taken(memory, at)
         memory = choose(self.plan.taken.strikes(now), noted, memory)
         time = self.plan.taken.time(self.plan.delivered.latest(now.start))
-        (position, velocity), then = delivery.reading, self.reference(time)
+        position, velocity = delivery.reading
+        then = self.reference(time)
         error_rate = None if velocity is None else velocity - then.velocity
         fix = Fix(time, position - then.position, error_rate, self.plan.newer(now))
         if state.heard is not None:
@@ -112,7 +115,8 @@ class FlightSoftware:
 
     def see(self, state: SoftwareState, now: Step, time: Scalar, reading: Reading) -> Observation:
         """A navigator's estimate is that of the start of the step."""
-        target, (position, velocity) = self.reference.during(now.start, time), reading
+        target = self.reference.during(now.start, time)
+        position, velocity = reading
         signals = {}
         if self.plan is not None:
             at = self._on_board(now.start)
@@ -125,13 +129,12 @@ class FlightSoftware:
 
     def _steered(self, state: SoftwareState) -> AbstractNavigator:
         """With the factors that a schedule set at the last sample."""
-        if not isinstance(self.law, Scheduled):
-            return self.navigator
-        return self.law.steered(self.navigator, state.law.factors)
+        return self.law.navigator_in_use(self.navigator, state.law)
 
     def _on_board(self, time: Scalar) -> OnBoard:
         assert self.plan is not None
-        plan, model = self.plan, self.model._replace(reference=self.reference)
+        plan = self.plan
+        model = self.model._replace(reference=self.reference)
         return OnBoard(model, time, plan.taken.every, plan.in_transit, self.has_velocity)
 
     def _begun(
@@ -150,7 +153,8 @@ class FlightSoftware:
         command = jnp.broadcast_to(jnp.asarray(self.law.command(memory, seen), float), 3)
         if state.has_begun is not None:
             command = jnp.where(state.has_begun > 0, command, 0.0)
-        system, sample_time = self.model.system, self.model.sample_time
+        system = self.model.system
+        sample_time = self.model.sample_time
         request = Request(seen.time, seen.target, system, sample_time, self.smoothing)
         orders, (command, load) = self.actuator.order(state.orders, command, request)
         return orders, Limited(command, jnp.asarray(load, float))
@@ -159,6 +163,7 @@ class FlightSoftware:
         """The navigator moves on to the end of the step."""
         if self.plan is None:
             return state
-        at, applied = self._on_board(now.start), self.actuator.expected(state.held.command)
+        at = self._on_board(now.start)
+        applied = self.actuator.expected(state.held.command)
         memory = self._steered(state).advance(state.navigator, at, applied, now.end - now.start)
         return state._replace(navigator=memory)

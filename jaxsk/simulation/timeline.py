@@ -15,11 +15,11 @@ from jaxsk.core.arrays import AnyArray, Scalar
 from jaxsk.core.clock import Step, Ticks
 from jaxsk.core.errors import InputError, located
 from jaxsk.core.limits import check_steps
-from jaxsk.dynamics.base import AbstractDynamics
-from jaxsk.hardware.fixes import FixPlan
-from jaxsk.hardware.timetable import LOOKAHEAD, RunTimes, Timetable
-from jaxsk.orbits.pacing import STEP_SHARE, USUAL_STEP, paced, transitions_between
-from jaxsk.orbits.reference import AbstractReference
+from jaxsk.models.dynamics.base import AbstractDynamics
+from jaxsk.models.hardware.fixes import FixPlan
+from jaxsk.models.hardware.timetable import LOOKAHEAD, RunTimes, Timetable
+from jaxsk.models.orbits.pacing import STEP_SHARE, USUAL_STEP, paced, transitions_between
+from jaxsk.models.orbits.reference import AbstractReference
 from jaxsk.simulation.run import Run
 
 #: Times that differ by less than this share are one, after their units are converted.
@@ -54,7 +54,8 @@ class Events(NamedTuple):
 
     @classmethod
     def of(cls, needs: Needs, samples: Ticks, duration: float) -> "Events":
-        slack, plan = samples.slack, None
+        slack = samples.slack
+        plan = None
         if needs.fixes is not None:
             interval, delay = needs.fixes
             taken = samples
@@ -171,7 +172,8 @@ class UnevenTimeline(AbstractTimeline):
     ) -> "UnevenTimeline":
         marks = times.searchsorted(events.landmarks(times[-1]) - events.samples.slack)
         latest = np.searchsorted(ticks, times, side="right") - 1  # -1 before the first
-        steps, interval = len(times) - 1, events.samples.every
+        steps = len(times) - 1
+        interval = events.samples.every
         return cls(steps, interval, events, tuple(marks.tolist()), times, latest, *planning)
 
     def __call__(self, index: Int[Array, ""]) -> Step:

@@ -3,8 +3,8 @@
 import numpy as np
 
 from jaxsk.core.text import Summary, Table
+from jaxsk.core.words import figure, label, measure, percent
 from jaxsk.summaries.verdict import verdict_sentence
-from jaxsk.summaries.words import figure, label, measure, percent
 
 #: Of the bound on the share of missions that miss: the upper end of a 95 % interval.
 _RISK = 0.025
@@ -24,7 +24,9 @@ def surplus(mission: Summary) -> float | None:
 
 
 def family_tables(summary: Summary) -> list[Table]:
-    inputs, metric, rows = summary["inputs"], summary["objective"]["metric"], []
+    inputs = summary["inputs"]
+    metric = summary["objective"]["metric"]
+    rows = []
     is_compared = any(mission["alone"] for mission in summary["missions"])
     for mission in summary["missions"]:
         pairs = zip(mission["inputs"], inputs, strict=True)
@@ -46,7 +48,8 @@ def family_tables(summary: Summary) -> list[Table]:
 
 def family_sentences(summary: Summary) -> list[str]:
     """The verdict, and then what the network is and how it compares."""
-    missions, name = summary["missions"], label(summary["objective"]["metric"])
+    missions = summary["missions"]
+    name = label(summary["objective"]["metric"])
     missed = [mission for mission in missions if not mission["feasible"]]
     verdict = verdict_sentence((missed or missions)[0]["checks"])
     if missed:
@@ -59,7 +62,8 @@ def family_sentences(summary: Summary) -> list[str]:
     spans = map(_span, summary["inputs"])
     found.append(f"The network sets {', '.join(missions[0]['gains'])} from {', '.join(spans)}.")
     if shares := [share for share in map(surplus, missions) if share is not None]:
-        mean, worst = 100 * np.mean(shares), 100 * max(shares)
+        mean = 100 * np.mean(shares)
+        worst = 100 * max(shares)
         found.append(
             f"Against tuning each mission alone, its {name} differs by {mean:+.1f} % on average, "
             f"and by {worst:+.1f} % at worst."

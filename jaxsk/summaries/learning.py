@@ -3,10 +3,12 @@
 import math
 
 from jaxsk.core.text import Summary, Table
+from jaxsk.core.words import figure, label, measure, statistic
 from jaxsk.summaries.tuning import tuning_tables
-from jaxsk.summaries.words import figure, label, measure, statistic
 
-AS_TRAINED, LEARNED, BASE = "as trained", "learned", "best fixed"
+AS_TRAINED = "as trained"
+LEARNED = "learned"
+BASE = "best fixed"
 #: Below this disk margin, a gain error of 1 % can make a loop unstable.
 _BARELY = 0.01
 #: A difference under this share is not worth a warning.
@@ -27,7 +29,8 @@ def learning_tables(summary: Summary) -> list[Table]:
 
 def learning_sentences(summary: Summary) -> list[str]:
     """What the law is made of, how it compares, and what keeps it safe."""
-    schedule, runs = summary["schedule"], summary["after"]["runs"]
+    schedule = summary["schedule"]
+    runs = summary["after"]["runs"]
     found = [f"The law varies {', '.join(schedule['gains']) or 'no gain'}"]
     found[0] += f", from {', '.join(schedule['inputs'])}."
     for name, text in (
@@ -57,11 +60,14 @@ def _is_higher(other: Summary, metric: str) -> bool:
 
 def worse_than_base(comparison: Summary, summary: Summary) -> list[str]:
     """Where it loses more runs, has a higher objective, or is higher and beyond a limit too."""
-    objective, sentences = summary["objective"], []
+    objective = summary["objective"]
+    sentences = []
     checks = (check for check in reversed(summary["checks"]) if check["over"])
     limits = {(check["metric"], check["over"]): check["limit"] for check in checks}
     for condition, laws in comparison.items():
-        ours, base, facts = laws[LEARNED], laws[BASE], []
+        ours = laws[LEARNED]
+        base = laws[BASE]
+        facts = []
         if ours["failed"] > base["failed"]:
             facts.append(f"{ours['failed']:,} runs fail against {base['failed']:,}")
         for new, old in zip(ours["statistics"], base["statistics"], strict=True):
@@ -90,7 +96,8 @@ def _figures(law: Summary) -> list[Summary]:
 
 
 def comparison_table(comparison: Summary, objective: str) -> Table:
-    learned, rows = comparison[AS_TRAINED][LEARNED], []
+    learned = comparison[AS_TRAINED][LEARNED]
+    rows = []
     focus = objective if objective in learned["means"] else next(iter(learned["means"]))
     for condition, laws in comparison.items():
         for name, law in laws.items():

@@ -1,7 +1,7 @@
 """The table of stability margins, and what is alarming in it."""
 
 from jaxsk.core.text import Summary, Table, number
-from jaxsk.summaries.words import figure, label
+from jaxsk.core.words import figure, label
 
 _CLASSICAL = ("gain_margin_db", "phase_margin_deg", "delay_margin_s", "disk_margin")
 #: What is commonly asked of flight control loops.
@@ -41,7 +41,8 @@ def margin_cautions(summary: Summary) -> list[str]:
     ]
     if not summary.get("covers_period", True):
         found.append("The margins are of the run's own part of the orbit, as if that repeated.")
-    delay, sample = least_margin(summary, "delay_margin_s"), summary.get("sample_time_s")
+    delay = least_margin(summary, "delay_margin_s")
+    sample = summary.get("sample_time_s")
     if delay is not None and sample and delay <= sample * (1 + 1e-6):
         margin = figure("delay_margin_s", delay)
         found.append(

@@ -1,13 +1,14 @@
 """The tables that set several tunes side by side: a ranking, and a front."""
 
 from jaxsk.core.text import Summary, Table
-from jaxsk.summaries.words import figure, label, statistic
+from jaxsk.core.words import figure, label, statistic
 
 NONE_BINDS = "No limit binds: the search found nothing better by going nearer to one."
 
 
 def ranking_tables(summary: Summary) -> list[Table]:
-    goal, runs = summary["objective"], summary["runs"]
+    goal = summary["objective"]
+    runs = summary["runs"]
 
     def remark(law: Summary) -> str:
         failures = f"; {law['failed']:,} of these runs FAILED" * bool(law["failed"])

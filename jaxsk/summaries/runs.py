@@ -1,7 +1,7 @@
 """The tables of one run, and of a batch."""
 
 from jaxsk.core.text import Summary, Table
-from jaxsk.summaries.words import figure, label, measure
+from jaxsk.core.words import figure, label, measure
 
 
 def run_table(summary: Summary) -> Table:
@@ -13,7 +13,8 @@ def run_table(summary: Summary) -> Table:
 
 
 def failure_note(summary: Summary) -> str:
-    runs, failed = summary["runs"], summary["failed"]
+    runs = summary["runs"]
+    failed = summary["failed"]
     if not failed:
         return f"{runs:,} run{'s' * (runs > 1)}, none failed"
     causes = ", ".join(
@@ -25,7 +26,8 @@ def failure_note(summary: Summary) -> str:
 
 
 def statistics_table(summary: Summary, name: str = "") -> Table:
-    columns, rows = ["mean", "std", "p50", "p95", "p99", "max"], []
+    columns = ["mean", "std", "p50", "p95", "p99", "max"]
+    rows = []
     for metric, figures in summary["metrics"].items():
         missing = f"never in {figures['never']:,}" if figures["never"] else "none"
         cells = [figure(metric, figures[column], missing) for column in columns]

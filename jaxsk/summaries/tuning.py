@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxsk.core.text import Summary, Table, number
+from jaxsk.core.words import MEANINGS, figure, label, measure
 from jaxsk.summaries.runs import failure_note
 from jaxsk.summaries.verdict import (
     checks_table,
@@ -10,7 +11,6 @@ from jaxsk.summaries.verdict import (
     objective_sentence,
     verdict_sentence,
 )
-from jaxsk.summaries.words import MEANINGS, figure, label, measure
 
 
 def tuning_tables(summary: Summary) -> list[Table]:
@@ -31,7 +31,8 @@ def tuning_tables(summary: Summary) -> list[Table]:
 
 
 def _before_and_after(pair: Summary, title: str) -> Table:
-    sides, several = ("before", "after"), pair["after"]["runs"] > 1
+    sides = ("before", "after")
+    several = pair["after"]["runs"] > 1
     columns = [(side, over) for over in ("mean", "p95")[: 1 + several] for side in sides]
 
     def cell(metric: str, side: str, over: str) -> str:
@@ -78,7 +79,8 @@ def gains_table(gains: Summary, in_full: bool = False) -> Table:
 
 
 def search_table(search: Summary, objective: str) -> Table:
-    basins, count = search["basins"], len(search["basins"])
+    basins = search["basins"]
+    count = len(search["basins"])
     title = (
         f"The search screened {search['screened']:,} sets of gains and descended from "
         f"{search['descents']}; it found {count} basin{'s' * (count != 1)}"
@@ -103,7 +105,8 @@ def search_table(search: Summary, objective: str) -> Table:
 
 def sensitivity_tables(summary: Summary) -> list[Table]:
     spreads = {f"spread of {path}": row for path, row in summary.get("uncertainties", {}).items()}
-    rows, withheld = summary.get("gains", {}) | spreads, summary.get("withheld", [])
+    rows = summary.get("gains", {}) | spreads
+    withheld = summary.get("withheld", [])
     names = [name for name in next(iter(rows.values()), ()) if name not in withheld]
     tables = []
     if names:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import TypeAlias
 
 from jaxsk.core.text import Summary, Table
-from jaxsk.summaries.words import figure, label, percent, statistic
+from jaxsk.core.words import figure, label, percent, statistic
 
 Checks: TypeAlias = Sequence[Summary]
 
@@ -21,7 +21,8 @@ def _confidence(checks: Checks) -> str | None:
 
 
 def objective_sentence(summary: Summary) -> str:
-    goal, is_random = summary["objective"], summary["after"]["runs"] > 1
+    goal = summary["objective"]
+    is_random = summary["after"]["runs"] > 1
     name = goal["metric"]
     text = f"Minimised {label(name)}" + f", as the {statistic(goal['over'])}" * is_random + ": "
     text += figure(name, goal["value"])
@@ -46,7 +47,8 @@ def limit_sentences(checks: Checks) -> list[str]:
     sentences = []
     for key in dict.fromkeys((c["metric"], c["over"]) for c in checks if c["over"]):
         check = max((c for c in checks if (c["metric"], c["over"]) == key), key=standing)
-        name, bound = check["metric"], check.get("bound")
+        name = check["metric"]
+        bound = check.get("bound")
         text = f"Limit on {_what(check)}: {_limit(check)}. It is {_value(check)}"
         text += f" ({check['condition']})" * (check["condition"] != "fresh draws")
         if check.get("share_beyond"):
@@ -90,7 +92,8 @@ def _value(check: Summary) -> str:
 
 
 def checks_table(checks: Checks) -> Table:
-    several, level = any(check["scenario"] for check in checks), _confidence(checks)
+    several = any(check["scenario"] for check in checks)
+    level = _confidence(checks)
 
     def sure(check: Summary) -> str:
         if check.get("share_beyond"):
@@ -115,7 +118,8 @@ def checks_table(checks: Checks) -> Table:
 
 
 def verdict_sentence(checks: Checks) -> str:
-    level, unmet = _confidence(checks), [check for check in checks if not check["met"]]
+    level = _confidence(checks)
+    unmet = [check for check in checks if not check["met"]]
     if not unmet:
         if shares := [c["share_beyond"] for c in checks if c["over"] and c.get("share_beyond")]:
             but = f"up to {percent(max(shares))} of all runs may exceed a limit on the worst"

@@ -14,7 +14,8 @@ from jaxsk.tuner.space import GainBlock, Point, Points
 
 #: Two ends are one basin if they cost the same to this share, since a gain that has no effect
 #: can lie anywhere, or if nothing between them costs this much more than both.
-_SAME, _RIDGE = 0.01, 0.05
+_SAME = 0.01
+_RIDGE = 0.05
 _BETWEEN = np.array([[0.25], [0.5], [0.75]])
 
 
@@ -52,7 +53,8 @@ def _is_joined(landscape: Landscape, better: Basin, worse: Basin) -> bool:
 
 def described(landscape: Landscape, basins: list[Basin]) -> list[Summary]:
     """`factor` is by how much `gain`, the one that differs most, differs from the first basin's."""
-    space, rows = landscape.problem.space, []
+    space = landscape.problem.space
+    rows = []
     names = [
         block.name if isinstance(block, GainBlock) else ""
         for block in space.blocks

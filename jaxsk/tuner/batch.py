@@ -9,15 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from jaxsk.analysis.devices import Farm, Farms, Job, Placed, compile_together, over_runs
-from jaxsk.analysis.evaluate import Evaluation
-from jaxsk.analysis.goals import TOTALS, Metric, measured
 from jaxsk.compiler.placement import Processor
 from jaxsk.compiler.programs import pruned
 from jaxsk.control.base import AbstractLaw
-from jaxsk.control.scheduled import base_law
+from jaxsk.core.metric_table import metric_info
 from jaxsk.core.noise import Noise
-from jaxsk.simulation.result import Result
+from jaxsk.simulation.batches import Evaluation
+from jaxsk.simulation.devices import Farm, Farms, Job, Placed, compile_together, over_runs
+from jaxsk.simulation.result import Metric, Result, measured
 from jaxsk.simulation.scenario import Scenario
 from jaxsk.simulation.simulate import run_loop
 from jaxsk.tuner.space import Point, Points, Space
@@ -60,7 +59,8 @@ class _Program(NamedTuple):
 
     def _fly(self, shared: PyTree, x: Array, spreads: Array, index: Array) -> tuple[Array, Result]:
         scenario, space, seed, width = shared
-        scenario, noise = space.apply(scenario, x), Noise.of_run(seed, index)
+        scenario = space.apply(scenario, x)
+        noise = Noise.of_run(seed, index)
         drawn = scenario.draw(noise)
         values: dict[str, Any] = spread(
             scenario, drawn, dict(zip(self.uncertainties, spreads, strict=True))
@@ -68,7 +68,7 @@ class _Program(NamedTuple):
         result = run_loop(scenario, values, noise, width, int(self.history), self.truncate)
         drawn = {path: values[path] for path in drawn}
         shared_out = {
-            name: value / self.stretch if name in (*TOTALS, "delta_v_axes_m_s") else value
+            name: value / self.stretch if metric_info(name).kind == "total" else value
             for name, value in result.metrics.items()
         }
         users = Result(result.status, result.end_time_s, shared_out, drawn, result.history)
@@ -80,7 +80,8 @@ class _Program(NamedTuple):
             if not self.shares_design:
                 return over_runs(lambda run: self._fly(arguments, *run), block)
             return over_runs(lambda run: self._fly(arguments, block[0][0], *run), block[1:])
-        (shared, x, spreads, direction), (indices, weights) = arguments, block
+        shared, x, spreads, direction = arguments
+        indices, weights = block
 
         def weighted(x: Array) -> Array:
             rows = over_runs(lambda index: self._fly(shared, x, spreads, index)[0], indices)
@@ -113,14 +114,17 @@ class Batch:
         stretch: float = 1.0,
     ) -> None:
         """With nothing random to draw, a device simulates `sets_at_once` sets of gains together."""
-        self.scenario, self.space, self.metrics, self.mode = scenario, space, tuple(metrics), mode
+        self.scenario = scenario
+        self.space = space
+        self.metrics = tuple(metrics)
+        self.mode = mode
         self.uncertainties = uncertainties(scenario)
         self.spreads = np.zeros(len(self.uncertainties))
         self.is_random = scenario.is_random
         # A Riccati sweep, a filter, a network or a reference costs too much to have for each run.
-        self.shares_design = type(base_law(scenario.law)).prepare is not AbstractLaw.prepare or any(
-            block.changes_design for block in space.blocks
-        )
+        self.shares_design = type(
+            scenario.law.unscheduled
+        ).prepare is not AbstractLaw.prepare or any(block.changes_design for block in space.blocks)
         if not self.is_random:
             self.shares_design &= sets_at_once == 1
             runs = 1
@@ -157,7 +161,9 @@ class Batch:
 
     def job(self, gradient: bool = False) -> Job:
         """What `compile_together` takes, for the values or for the gradient."""
-        x, shared, index = self.space.start, self._shared(0.0, 0), np.arange(1)
+        x = self.space.start
+        shared = self._shared(0.0, 0)
+        index = np.arange(1)
         if not gradient:
             return self._values.usual, shared, (x[None], self.spreads[None], index)
         arguments = shared, x, self.spreads, x if self.mode == "forward" else None
@@ -171,7 +177,8 @@ class Batch:
         spreads: Float[np.ndarray, "sets uncertainties"] | None = None,
     ) -> Simulated:
         """Each set of gains on the same draws. The results have the axes (sets, runs)."""
-        sets, runs = len(points), len(draws.indices)
+        sets = len(points)
+        runs = len(draws.indices)
         farm = self._values.suited_to(runs if self.shares_design else sets * runs)
         padding = -runs % farm.block if self.shares_design else 0
         indices = np.pad(draws.indices, (0, padding), "edge")

@@ -19,7 +19,8 @@ VALIDATIONS = {
 #: Gains that are within their limits but not shown to be get a look at this many times the draws.
 _CLOSER = 4
 #: Each bisection costs a batch, so there are few, and none for less than this share of the cost.
-_BISECTIONS, _WORTHWHILE = 4, 0.01
+_BISECTIONS = 4
+_WORTHWHILE = 0.01
 #: Gains that miss by this much on the calibration draws are not merely overfitted.
 _CLEAR_MISS = 0.01
 
@@ -67,7 +68,8 @@ def towards(
 
 def validated(search: Searcher, best: Candidate) -> tuple[Candidate, Verdict]:
     """Validate on unseen draws. If that fails, look closer, or search on with twice as many."""
-    validator, closer = search.validator, 1
+    validator = search.validator
+    closer = 1
     for attempt, (name, share) in enumerate(VALIDATIONS.items(), 1):
         search.progress("validating", attempt, None)
         count = validator.draws(closer * search.scale, True)
@@ -85,6 +87,7 @@ def validated(search: Searcher, best: Candidate) -> tuple[Candidate, Verdict]:
         if best.miss >= _CLEAR_MISS:
             break
         search.note(f"Validation did not show {unmet[0].label}, so tuning took more draws.")
-        search.scale, closer = 2 * search.scale, 1
+        search.scale = 2 * search.scale
+        closer = 1
         best = search.retry(attempt, best)
     return best, verdict

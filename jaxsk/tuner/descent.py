@@ -17,9 +17,11 @@ NEARLY_INSIDE = 0.02
 #: What a failed run looks like to an optimiser, which then takes a shorter step.
 _FAILED = 100.0
 #: Descent ends when this many iterations together gain less than this share.
-_PATIENCE, _FLAT = 4, 1e-3
+_PATIENCE = 4
+_FLAT = 1e-3
 #: The augmented Lagrangian's first penalty, and how often its multipliers are updated.
-_PENALTY, _ROUNDS = 20.0, 4
+_PENALTY = 20.0
+_ROUNDS = 4
 
 
 class _Finished(Exception):
@@ -131,7 +133,8 @@ def _augmented(
     """An optimiser for bounds alone, made to keep limits by an augmented Lagrangian."""
 
     def optimise(descent: Descent, x: Point) -> None:
-        multipliers, penalty = np.zeros(len(descent.values(x)) - 1), _PENALTY
+        multipliers = np.zeros(len(descent.values(x)) - 1)
+        penalty = _PENALTY
 
         def pressure(x: Point) -> Float[np.ndarray, " limits"]:
             return np.maximum(multipliers + penalty * descent.values(x)[1:], 0.0)
@@ -141,7 +144,8 @@ def _augmented(
 
         for _ in range(_ROUNDS):
             x = minimise(value, lambda x: np.r_[1.0, pressure(x)] @ descent.slopes(x), x, descent)
-            multipliers, penalty = pressure(x), 2 * penalty
+            multipliers = pressure(x)
+            penalty = 2 * penalty
         descent.arrive(x)
 
     return optimise
@@ -169,7 +173,9 @@ def _adam(
     # Each round starts near where the last ended, so its steps are shorter.
     rate = 0.15 * 0.3 ** (len(descent.path) // steps)
     optimizer = optax.adam(optax.cosine_decay_schedule(rate, steps, alpha=0.03), b1=0.7, b2=0.9)
-    update, state, best = jax.jit(optimizer.update), optimizer.init(x), x
+    update = jax.jit(optimizer.update)
+    state = optimizer.init(x)
+    best = x
     for _ in range(steps):
         change, state = update(gradient(x), state)
         x = descent.landscape.problem.space.clip(x + np.asarray(change))
@@ -191,7 +197,8 @@ def evolve(
     """Differential evolution, which needs no slopes. It moves what differs in the population."""
     from scipy.optimize import differential_evolution
 
-    space, moving = landscape.problem.space, np.ptp(population, axis=0) > 0
+    space = landscape.problem.space
+    moving = np.ptp(population, axis=0) > 0
     best = [(landscape.at(population[0]), population[0])]
 
     def costs(columns: Float[np.ndarray, "moving sets"]) -> Float[np.ndarray, " sets"]:

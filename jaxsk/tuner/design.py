@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsk.analysis.frames import Frames
 from jaxsk.analysis.goals import REFERENCE_SHIFT, Limit
-from jaxsk.analysis.loop_model import LoopModel
-from jaxsk.analysis.margins import limited
-from jaxsk.analysis.visits import Settings, extreme_settings, held
+from jaxsk.analysis.linear.frames import Frames
+from jaxsk.analysis.linear.loop_model import LoopModel
+from jaxsk.analysis.linear.margins import limited
+from jaxsk.analysis.linear.visits import Settings, extreme_settings, held
 from jaxsk.compiler.kept import kept_jit
 from jaxsk.core.arrays import as_arrays
 from jaxsk.simulation.scenario import Scenario
@@ -32,7 +32,9 @@ class Design:
     """The figures of one scenario that these `limits` are on. No point is worked out twice."""
 
     def __init__(self, scenario: Scenario, space: Space, limits: list[Limit], nominal: Any) -> None:
-        self.scenario, self.space, self.limits = scenario, space, limits
+        self.scenario = scenario
+        self.space = space
+        self.limits = limits
         self.names = [limit.goal.name for limit in limits]
         self._shift_arguments = as_arrays(scenario), space, nominal
         self._on_margins = {x.goal.name: x for x in limits if x.goal.name != REFERENCE_SHIFT}
@@ -52,7 +54,8 @@ class Design:
     def _margins(self, x: Point, in_full: bool) -> dict[str, float]:
         if self._frames is None:
             return {}
-        scenario, solved = self.space.apply(self.scenario, x), self._solved
+        scenario = self.space.apply(self.scenario, x)
+        solved = self._solved
         if in_full:
             each = [self._solve(self._model(scenario, s), True) for s in extreme_settings(scenario)]
             return {
@@ -89,11 +92,13 @@ class Design:
 
     def gradient(self, x: Point, weights: Float[np.ndarray, " limits"]) -> Point:
         """Of the weighted sum. Margins are differenced in the gains, which alone decide them."""
-        is_shift, gradient = np.array(self.names) == REFERENCE_SHIFT, np.zeros(len(x))
+        is_shift = np.array(self.names) == REFERENCE_SHIFT
+        gradient = np.zeros(len(x))
         if weights[is_shift].any():
             gradient += weights[is_shift].sum() * _shift_gradient(x, *self._shift_arguments)
         if weights[~is_shift].any():
-            here, steps = self(x), _NARROW * np.eye(len(x))
+            here = self(x)
+            steps = _NARROW * np.eye(len(x))
             for i in np.flatnonzero(self.space.reaches()):
                 gradient[i] += (self(x + steps[i]) - here) @ (weights * ~is_shift) / _NARROW
         return gradient

@@ -20,13 +20,16 @@ from jaxsk.tuner.space import Point, Points
 #: The iterations of each heat. The better half goes on to the next.
 _HEATS = (5, 14, 40)
 #: The excess that is merely priced when ranking: screened sets, then those in mid-descent.
-SCREENED, UNDER_WAY = 0.5, 0.1
+SCREENED = 0.5
+UNDER_WAY = 0.1
 #: A limit with this much room, in the logarithm, is far slack: a tenth.
 _FAR_SLACK = 0.1
 #: Bounds the time of a search that keeps finding a little. The last resort has thrice the starts.
-_MOST_WAVES, _LAST_RESORT = 4, 3
+_MOST_WAVES = 4
+_LAST_RESORT = 3
 #: A wave has found nothing new unless it saves the first share, or closes the second of a miss.
-_WORTHWHILE, _NEARER = 0.01, 0.25
+_WORTHWHILE = 0.01
+_NEARER = 0.25
 #: Two sets whose objective and limits all agree to this share do the same.
 _ALIKE = 0.05
 #: The operations that one iteration of all a wave's descents may take: about a second of a core.
@@ -34,7 +37,8 @@ _WORK = 1e10
 #: However costly the runs: the given gains, and two rivals from the screen.
 _FEWEST_STARTS = 3
 #: Bounds on the work of the screen, and of differential evolution.
-_MOST_SETS_A_START, _GENERATIONS = 48, 40
+_MOST_SETS_A_START = 48
+_GENERATIONS = 40
 
 
 class Plan(NamedTuple):
@@ -95,10 +99,12 @@ class Explorer:
 
     def restore(self, state: dict[str, Any]) -> None:
         self.ends = list(map(End, state["ends"], map(bool, state["finished"])))
-        self.starts, self.doubts = list(state["starts"]), list(map(str, state["doubts"]))
+        self.starts = list(state["starts"])
+        self.doubts = list(map(str, state["doubts"]))
         self.screened, self.waves = map(int, state["counts"][:2])
         self.has_gained = bool(state["counts"][2])
-        self.landscape.bounds, self.landscape.watched = state["bounds"].copy(), state["watched"]
+        self.landscape.bounds = state["bounds"].copy()
+        self.landscape.watched = state["watched"]
         self.landscape.flights = self.landscape.flights._replace(hard=HardDraws.restored(state))
         self.traces = {self.best.tobytes(): state["trace"]}
 
@@ -254,5 +260,6 @@ class Explorer:
                 return x
 
     def _reporter(self, stage: str, done: int, total: int | None) -> Callable[[Reading], None]:
-        in_words, objective = self.landscape.problem.in_words, self.landscape.objective
+        in_words = self.landscape.problem.in_words
+        objective = self.landscape.objective
         return lambda reading: self.progress(stage, done, total, in_words(objective(reading)))

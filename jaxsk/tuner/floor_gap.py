@@ -24,7 +24,8 @@ def floor_summary(tuning: Tuning) -> Summary | None:
     A limit that the law exceeds on these few draws is loosened to match, or the two would not be
     doing the same job.
     """
-    after, runs = tuning.after, min(tuning.after.runs, DRAWS)
+    after = tuning.after
+    runs = min(tuning.after.runs, DRAWS)
     checks = [
         c
         for c in tuning.checks

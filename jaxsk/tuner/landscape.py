@@ -8,14 +8,15 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxsk.analysis.checks import AS_TUNED, FINER
-from jaxsk.summaries.words import label
+from jaxsk.core.words import label
 from jaxsk.tuner.problem import Problem, RunPlan, soft_worst
 from jaxsk.tuner.space import Point, Points
 from jaxsk.tuner.validation import Condition, Validator, Verdict, applies, training_bound
 
 #: Steps in a coordinate. The first is far above the rounding of a long run, and errs by a part in
 #: ten thousand; the second is about the least that descent moves by.
-_NARROW, _WIDE = 1e-4, 0.02
+_NARROW = 1e-4
+_WIDE = 0.02
 #: The price of going over a limit. Fuel seldom rises faster than this power of the accuracy.
 _PRICE = 2.0
 #: A limit this far from its bound or nearer steers the descent, so its slope matters.
@@ -23,7 +24,8 @@ _NEAR = 0.1
 #: A slope is doubted if it is this many times what a wide step finds. A kink gives less.
 _OVERSTATED = 3
 #: A slope too small to matter passes: by how much it may overstate, and how far point wrongly.
-_SLIGHT_EXCESS, _SLIGHT_REVERSAL = 0.3, 0.1
+_SLIGHT_EXCESS = 0.3
+_SLIGHT_REVERSAL = 0.1
 #: Unless the longer run's excess is greater by this, moving the shorter run's bound does as well.
 _HARDER = 0.03
 #: The share of each bound that is left for the optimiser's error.
@@ -185,14 +187,16 @@ class Landscape:
 
     def watch_what_binds(self, x: Point) -> bool:
         """Start simulating the longer horizon if these gains merely outlast the run."""
-        here, newly = self.at(x), False
+        here = self.at(x)
+        newly = False
         for c in np.flatnonzero(~self.watched) if not here.lost else ():
             wider = dataclasses.replace(
                 self, watched=self.watched | (np.arange(len(self.watched)) == c)
             )
             there = wider.read(x[None])[0]
             if there.lost or there.excess > max(here.excess, 0.0) + _HARDER:
-                self.watched, newly = wider.watched, True
+                self.watched = wider.watched
+                newly = True
         return newly
 
     def calibrate(self, x: Point, verdict: Verdict) -> None:

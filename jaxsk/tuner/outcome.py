@@ -7,12 +7,12 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxsk.analysis.checks import Check, slack_limits
-from jaxsk.analysis.evaluate import Evaluation
 from jaxsk.analysis.goals import Goal
 from jaxsk.core.distributions import nominal
 from jaxsk.core.pandas_tables import data_frame
 from jaxsk.core.text import Printable, Summary, Table
 from jaxsk.core.units import size_in_si
+from jaxsk.simulation.batches import Evaluation
 from jaxsk.simulation.result import plain
 from jaxsk.simulation.scenario import Scenario
 from jaxsk.summaries.tuning import tuning_tables

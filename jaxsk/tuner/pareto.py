@@ -137,7 +137,8 @@ def pareto(
         raise InputError("give at least one", "levels")
     if isinstance(scenarios, Scenario):
         scenarios = {type(scenarios.law).__name__: scenarios}
-    goal, limits = Goal(metric), as_limits(limits)
+    goal = Goal(metric)
+    limits = as_limits(limits)
     ordered = sorted(absolute_value(metric, level) for level in levels)
     others = [limit for limit in limits if limit.goal.metric != goal.metric]
     statistic = next((limit.over for limit in limits if limit not in others), None)
@@ -167,7 +168,8 @@ def _front(tuner: Tuner, levels: list[float], progress: Progress, store: Store) 
         bests.append(best)
     width = tuner.options.smoothing
     for point in reversed(range(len(levels) - 1)):
-        search, looser = searches[point], bests[point + 1].x
+        search = searches[point]
+        looser = bests[point + 1].x
         if not np.array_equal(looser, bests[point].x):
             bests[point] = search.descend("from-looser", looser, width, bests[point], is_rival=True)
     for point in range(1, len(levels)):  # what meets a limit meets a looser one

@@ -9,14 +9,14 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxsk.analysis.devices import MANY_CALLS, compile_together
-from jaxsk.analysis.evaluate import evaluate
 from jaxsk.analysis.goals import Goal, Limit
 from jaxsk.compiler.placement import cpu, processor_for
 from jaxsk.core.errors import InputError
-from jaxsk.orbits.reference import AbstractReference
+from jaxsk.core.words import figure, label
+from jaxsk.models.orbits.reference import AbstractReference
+from jaxsk.simulation.batches import evaluate
+from jaxsk.simulation.devices import MANY_CALLS, compile_together
 from jaxsk.simulation.scenario import Scenario
-from jaxsk.summaries.words import figure, label
 from jaxsk.tuner.batch import FULL_WIDTH, Batch, Draws, Simulated
 from jaxsk.tuner.design import Design
 from jaxsk.tuner.effort import count_operations
@@ -30,14 +30,17 @@ _LEAST_SHARE = 1e-6
 #: Keeps the multiplier of a limit that cannot be met from growing without end.
 _MOST_MULTIPLIER = 1e3
 #: Draws for the global stage. A mean ranks basins on a handful; a percentile needs a tail to see.
-_FEWEST_DRAWS, _FEWEST_FOR_TAIL = 6, 16
+_FEWEST_DRAWS = 6
+_FEWEST_FOR_TAIL = 16
 #: The most that a GPU adds unasked. The mean of so many is within 3 % of their spread.
 _MOST_FREE_DRAWS = 1024
 #: What a run simulated alone costs in runs of a batch, and a reverse pass in forward ones.
-_ALONE, _PASS = 4, 5
+_ALONE = 4
+_PASS = 5
 #: So many runs together take under twice as long as one, unless a step takes more operations
 #: than this, as one that solves a Riccati equation does.
-_SETS_AT_ONCE, _SIMPLE_STEP = 4, 1e5
+_SETS_AT_ONCE = 4
+_SIMPLE_STEP = 1e5
 #: The margins, as the operations of a batch that take as long.
 _MARGIN_OPERATIONS = 5e8
 
@@ -131,7 +134,8 @@ class Problem:
         limits = [self.limits[i - 1] for i in self._designed]
         designs = (Design(s, self.space, limits, self.nominal_reference) for s in self.scenarios)
         self._operations = count_operations(self.scenarios[0])  # and bad input fails at once
-        first, self.draws = self.scenarios[0], self.settings.draws
+        first = self.scenarios[0]
+        self.draws = self.settings.draws
         #: The runs that cost a GPU no more than one does; zero on the CPU.
         self.free_width = processor_for(self.draws, first.timeline.steps, MANY_CALLS).free_width
         sets = len(self.space.start) + 1 if self.mode == "differences" else 1
@@ -169,7 +173,8 @@ class Problem:
     @property
     def few_draws(self) -> int:
         """Enough to tell basins apart, and so many that a point and its neighbours fill blocks."""
-        draws, sets = self.settings.draws, len(self.space.start) + 1
+        draws = self.settings.draws
+        sets = len(self.space.start) + 1
         if self.mode != "differences" or self.batches[0].shares_design:
             return min(draws, FULL_WIDTH // 2)
         least = (
@@ -189,7 +194,8 @@ class Problem:
 
     def has_cheap_neighbours(self, flights: RunPlan) -> bool:
         """Whether they add so few blocks that simulating them with every trial point saves time."""
-        batch, runs = self.batches[0], flights.runs * (len(self.space.start) + 1)
+        batch = self.batches[0]
+        runs = flights.runs * (len(self.space.start) + 1)
         is_packed = batch.is_random and not batch.shares_design
         return (
             self.mode == "differences"
@@ -233,7 +239,8 @@ class Problem:
         if new := [x for key, x in zip(keys, points, strict=True) if key not in known]:
             (self.ask_for or self.simulate)(np.array(new), batch, flights)
         rows = np.reshape([known[key] for key in keys], (-1, 1 + len(self.goals)))
-        lost, figures = rows[:, 0], rows[:, 1:]
+        lost = rows[:, 0]
+        figures = rows[:, 1:]
         if designed and self._designed:
             for row in np.flatnonzero(lost == 0):
                 figures[row, self._designed] = self._designs[batch](points[row])
@@ -258,10 +265,8 @@ class Problem:
         self, x: Point, batch: Batch, simulated: Simulated, designed: bool
     ) -> list[np.ndarray]:
         """For each goal, its values in the runs that did not fail, or its one `designed` value."""
-        values, single = (
-            simulated.values[simulated.results.ok],
-            np.full((len(self.goals), 1), np.nan),
-        )
+        values = simulated.values[simulated.results.ok]
+        single = np.full((len(self.goals), 1), np.nan)
         if designed and self._designed:
             single[self._designed] = self._designs[batch](x, in_full=True)[:, None]
         return [
@@ -307,7 +312,8 @@ class Problem:
         simulated: Simulated,
         slopes: np.ndarray,
     ) -> Point:
-        ok, weights = simulated.results.ok, np.zeros_like(simulated.values)
+        ok = simulated.results.ok
+        weights = np.zeros_like(simulated.values)
         for goal, slope in zip(self.goals, slopes, strict=True):
             if goal.is_flown and slope:
                 column = self.metrics.index(goal.metric)

@@ -58,7 +58,8 @@ class Ranking(Printable):
 
     def summary(self) -> Summary:
         """Plain data, with a row in `laws` for each."""
-        goal, first = self.best.objective, self.values[next(iter(self.tunings))]
+        goal = self.best.objective
+        first = self.values[next(iter(self.tunings))]
 
         def entry(name: str) -> Summary:
             values = self.values[name]
@@ -152,9 +153,11 @@ def ranked(tuners: Mapping[str, Tuner], progress: Progress, store: Store | None)
         )
     seed = derived_seeds(first.seeds["seed"], "ranking")["ranking"]
     tunings: dict[str, Tuning] = {}
-    values, notes = {}, []
+    values = {}
+    notes = []
     for position, (name, tuner) in enumerate(tuners.items()):
-        meter, is_alike = labelled(progress, name), _asked(tuner) == _asked(first)
+        meter = labelled(progress, name)
+        is_alike = _asked(tuner) == _asked(first)
         tuner.compile(meter, tunings[first_name].checks if position and is_alike else None)
         if not is_alike:
             notes.append(f"{name} was tuned under other limits than {first_name}.")

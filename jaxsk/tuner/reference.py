@@ -11,11 +11,11 @@ from jaxsk.core import paths
 from jaxsk.core.distributions import nominal
 from jaxsk.core.errors import InputError
 from jaxsk.core.noise import Noise
-from jaxsk.dynamics.base import Instant
-from jaxsk.dynamics.cr3bp import CR3BP
-from jaxsk.dynamics.disturbances import ConstantBias, SolarPressure
-from jaxsk.orbits.fourier import Fourier
-from jaxsk.orbits.sunlit import SunlitOrbit
+from jaxsk.models.dynamics.base import Instant
+from jaxsk.models.dynamics.cr3bp import CR3BP
+from jaxsk.models.dynamics.disturbances import ConstantBias, SolarPressure
+from jaxsk.models.orbits.fourier import Fourier
+from jaxsk.models.orbits.sunlit import SunlitOrbit
 from jaxsk.simulation.scenario import Scenario
 from jaxsk.simulation.timeline import EvenTimeline
 from jaxsk.tuner.space import LinearBlock
@@ -55,7 +55,8 @@ def reference_block(scenario: Scenario, within: float) -> tuple[LinearBlock, np.
         f"reference.{name}": np.asarray(getattr(series, name))
         for name in ("cosines", "frequency", "sines")
     }
-    plain, phases = LinearBlock.of(origin), np.arange(count := 8 * (series.order + 1)) / count
+    plain = LinearBlock.of(origin)
+    phases = np.arange(count := 8 * (series.order + 1)) / count
     steady = [d for d in scenario.disturbances if isinstance(d, SolarPressure | ConstantBias)]
 
     def misses(change: Float[Array, " values"]) -> Float[Array, "2 phases 3"]:
@@ -73,7 +74,8 @@ def reference_block(scenario: Scenario, within: float) -> tuple[LinearBlock, np.
 
         return jax.vmap(at, out_axes=1)(phases) / within
 
-    value, jacobian = jax.jit(misses), jax.jit(jax.jacfwd(misses))
+    value = jax.jit(misses)
+    jacobian = jax.jit(jax.jacfwd(misses))
     size = len(plain.start)
 
     def fit(weight: float, guess: np.ndarray) -> np.ndarray:

@@ -8,12 +8,11 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from jaxsk.analysis.proposal import PACES, proposed_gains, size_up
 from jaxsk.control.base import AbstractLaw
-from jaxsk.control.scheduled import base_law
 from jaxsk.core.distributions import nominal
 from jaxsk.core.fields import declarations
 from jaxsk.simulation.scenario import Scenario
-from jaxsk.tuner.proposal import PACES, proposed_gains, size_up
 from jaxsk.tuner.space import Point, Points, Space
 
 _DECADE = math.log(10)
@@ -27,7 +26,7 @@ _REPLACED = 0.35
 
 def proposals(scenario: Scenario, error: float | None, free: list[str]) -> list[dict[str, Any]]:
     """The law's proposal for its free gains at each pace, then its alternatives; maybe none."""
-    law = nominal(base_law(scenario.law))
+    law = nominal(scenario.law.unscheduled)
     if not free or inspect.getattr_static(law, "propose") is vars(AbstractLaw)["propose"]:
         return []
     sizing = size_up(scenario, error)
@@ -52,7 +51,8 @@ def scattered(space: Space, centres: Points, count: int, random: np.random.Gener
     """A Sobol sample about the centres in turn. A gain with a narrow range covers all of it."""
     from scipy.stats import qmc
 
-    axes, reaches = space.gain_directions(), space.reaches()
+    axes = space.gain_directions()
+    reaches = space.reaches()
     units = qmc.Sobol(len(axes) + 1, rng=random).random_base2(math.ceil(math.log2(count)))[:count]
     decades = np.interp(units[:, :1], (0, 1), _SCATTER)
     shares = units[:, 1:] @ axes

@@ -24,17 +24,21 @@ from jaxsk.tuner.validation import Validator, Verdict
 #: Enough to narrow the smoothing to its end, and then to move the limits a few times.
 _STAGES = 8
 #: The smoothing shrinks by this factor at each stage, down to a width that is as good as none.
-_ANNEALING, NARROWEST = 0.2, 1e-3
+_ANNEALING = 0.2
+NARROWEST = 1e-3
 #: A stage that changes the objective by less than this share is the last.
 _STEADY = 3e-3
 #: A few draws can misjudge two basins by this share, so both are then tried on many.
-_RIVAL, _MOST_BASINS = 0.04, 3
+_RIVAL = 0.04
+_MOST_BASINS = 3
 #: For each gain, the descents that a GPU adds unasked: twice the most on a CPU.
 _MOST_FREE_STARTS = 4
 #: Without gradients, a stage evolves this many sets, scattered by this much at first.
-_POPULATION, _JITTER = 12, 0.3
+_POPULATION = 12
+_JITTER = 0.3
 #: A stage is stuck if it leaves this share of a miss, and that share is not slight.
-_STUCK, _SLIGHT_MISS = 0.9, 0.02
+_STUCK = 0.9
+_SLIGHT_MISS = 0.02
 #: Gains that miss a limit are worth a note if they are cheaper by this share.
 _NOTABLE = 0.02
 #: The objective's logarithm turns linear at this share of its first size, so that it may be zero.
@@ -99,7 +103,8 @@ class Search:
 
     def run(self, known: Points, proposed: Points) -> Candidate:
         """The best gains found, which are no worse than the first of the `known` points."""
-        best, basins = self.candidate(known[0]), self._explore(known, proposed)
+        best = self.candidate(known[0])
+        basins = self._explore(known, proposed)
         for place, basin in enumerate(basins[:_MOST_BASINS]):
             is_needed = best.miss or basin.value < basins[0].value + _RIVAL
             if place == 0 or (is_needed and basin.reading.excess < UNDER_WAY):
@@ -109,7 +114,8 @@ class Search:
         return best
 
     def _explore(self, known: Points, proposed: Points) -> list[Basin]:
-        problem, settings = self.problem, self.settings
+        problem = self.problem
+        settings = self.settings
         flights = RunPlan(settings.smoothing, self.seeds["training"], problem.few_draws)
         anchors = np.vstack([known[:1], proposed[:1]])
         lost, figures = problem.figures(problem.batches[0], anchors, flights, False)
@@ -145,7 +151,8 @@ class Search:
             self._note_doubt(doubt)
         ends = [explorer.best, *(end.x for end in explorer.ends if end.finished)]
         basins = basins_of(landscape, np.unique(ends, axis=0))
-        self._watched, self.hard = landscape.watched, landscape.flights.hard
+        self._watched = landscape.watched
+        self.hard = landscape.flights.hard
         self.account = {
             "screened": explorer.screened,
             "descents": len(explorer.starts),
@@ -164,12 +171,16 @@ class Search:
         landscape = Landscape.of(self.validator, self.flights(width), self.smallest)
         if self._watched is not None:
             landscape.watched = self._watched
-        last, saved, inside = Candidate(math.inf, math.inf, x), {}, best
+        last = Candidate(math.inf, math.inf, x)
+        saved = {}
+        inside = best
         for stage in range(_STAGES):
             landscape.flights = self.flights(width)
             saved = self._remembered(f"{name}-{stage}", self._stage, landscape, last.x, stage)
-            before, last = last, _candidate(saved["rank"], saved["x"])
-            landscape.bounds, landscape.watched = saved["bounds"].copy(), saved["watched"]
+            before = last
+            last = _candidate(saved["rank"], saved["x"])
+            landscape.bounds = saved["bounds"].copy()
+            landscape.watched = saved["watched"]
             self.hard = HardDraws.restored(saved)
             inside = best_of(inside, _candidate(saved["first_rank"], before.x), last)
             width = max(_ANNEALING * width, min(width, NARROWEST))
@@ -199,7 +210,8 @@ class Search:
                 f"descending, stage {stage + 1}", len(self.trace) + len(trace), None, note
             )
 
-        first, settings = self.calibration(x), self.settings
+        first = self.calibration(x)
+        settings = self.settings
         x = self._survivor(landscape, x)
         landscape.watch_what_binds(x)
         while True:
@@ -223,13 +235,15 @@ class Search:
         }
 
     def _survivor(self, landscape: Landscape, x: Point) -> Point:
-        verdict, seed = self.calibration(x), self.seeds["calibration"]
+        verdict = self.calibration(x)
+        seed = self.seeds["calibration"]
         return survive_failures(landscape, x, verdict, seed, self.progress)
 
     def _evolve(
         self, landscape: Landscape, x: Point, stage: int, report: Callable[[Reading], None]
     ) -> Point:
-        space, random = self.problem.space, np.random.default_rng([self.seeds["starts"], stage])
+        space = self.problem.space
+        random = np.random.default_rng([self.seeds["starts"], stage])
         shifts = random.normal(0.0, _JITTER / 2**stage, (_POPULATION, len(x))) * space.reaches()
         population = space.clip(np.vstack([x, x + shifts[1:]]))
         return evolve(

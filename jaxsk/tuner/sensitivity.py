@@ -11,7 +11,8 @@ from jaxsk.tuner.spreads import CHANCE
 #: The first gives the derivative. The other two are the one percent that it is meant to predict.
 _STEPS = np.array([1e-6, 0.01, -0.01])
 #: By how much the two may differ: a size that nobody would act on, and a share.
-_SLIGHT, _SHARE = 0.03, 0.25
+_SLIGHT = 0.03
+_SHARE = 0.25
 #: One percent of a chance changes hardly any run, so that is moved so many times as far.
 _OF_CHANCE = 50.0
 
@@ -23,7 +24,8 @@ def sensitivities(problem: Problem, x: Point, flights: RunPlan) -> Summary:
     derivative that does not predict what one percent does is None. So are all those of a figure
     that has no derivative to speak of, which `withheld` names.
     """
-    batch, paths = problem.batches[0], problem.batches[0].uncertainties
+    batch = problem.batches[0]
+    paths = problem.batches[0].uncertainties
     gains = [(b, part) for b, part in problem.space.parts() if isinstance(b, GainBlock)]
     directions = np.zeros((len(gains) + len(paths), len(x) + len(paths)))
     for direction, (block, part) in zip(directions, gains, strict=False):
@@ -37,7 +39,8 @@ def sensitivities(problem: Problem, x: Point, flights: RunPlan) -> Summary:
     lost, figures = problem.summarised(simulated)
     figures[lost > 0] = np.nan
 
-    columns, withheld = {}, []
+    columns = {}
+    withheld = []
     for goal, column in zip(problem.goals, figures.T, strict=True):
         if not (goal.is_flown and np.isfinite(column[0]) and column[0] and len(directions)):
             continue

@@ -11,7 +11,7 @@ from jaxsk.control.monitor import SIGNALS
 from jaxsk.core.errors import InputError, located
 from jaxsk.core.fields import FRACTION, POSITIVE, Part, converted, option, quantity
 from jaxsk.core.physical import has_units
-from jaxsk.orbits.fourier import HIGHEST_ORDER
+from jaxsk.models.orbits.fourier import HIGHEST_ORDER
 from jaxsk.simulation.scenario import Scenario, scales_of
 
 #: Catches a slipped digit.
@@ -97,7 +97,8 @@ def read_settings(cls: type[Settings], given: Mapping[str, Any], scenario: Scena
 
 
 def _converted_bounds(bounds: Mapping[str, Any], scenario: Scenario) -> dict[str, Any]:
-    found, gains = dict(bounds), scenario.gains
+    found = dict(bounds)
+    gains = scenario.gains
     for name in bounds.keys() & gains.keys():
         if has_units(bounds[name]):
             with located(name):

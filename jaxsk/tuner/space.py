@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int, PyTree
 
-from jaxsk.control.scheduled import base_law
 from jaxsk.core import paths
 from jaxsk.core.distributions import is_distribution
 from jaxsk.core.errors import InputError, located, unknown
@@ -57,7 +56,8 @@ class GainBlock(AbstractBlock):
 
     def values(self, x: Point) -> dict[str, PyTree]:
         xp: ModuleType = np if isinstance(x, np.ndarray) else jnp
-        chosen, (low, high) = x[self.slots], self.declared.bounds
+        chosen = x[self.slots]
+        low, high = self.declared.bounds
         if self.declared.scale == "log":
             return {self.path: xp.where(self.slots < 0, 0.0, xp.exp(chosen))}
         if self.declared.scale == "interval":
@@ -154,7 +154,8 @@ class LinearBlock(AbstractBlock):
         return cls(np.zeros(size), np.full(size, -np.inf), np.full(size, np.inf), origin, basis)
 
     def changes(self, x: Point) -> dict[str, PyTree]:
-        change, found = x if self.basis is None else self.basis @ x, {}
+        change = x if self.basis is None else self.basis @ x
+        found = {}
         for path, origin in sorted(self.origin.items()):
             found[path] = change[: np.size(origin)].reshape(np.shape(origin))
             change = change[np.size(origin) :]
@@ -218,7 +219,8 @@ class Space(eqx.Module):
 
     def gain_directions(self) -> Float[np.ndarray, "gains parameters"]:
         """For each gain, the direction that moves all its axes together. Six weights have two."""
-        rows, identity = [], np.eye(len(self.start))
+        rows = []
+        identity = np.eye(len(self.start))
         for block, part in self.parts():
             if isinstance(block, GainBlock):
                 is_state = block.slots.shape == (6,)
@@ -246,13 +248,15 @@ def gain_blocks(
 
     A gain has the components that it was written with; one at its default has the proposal's.
     """
-    law, bounds, proposal = base_law(scenario.law), bounds or {}, proposal or {}
+    law = scenario.law.unscheduled
+    bounds = bounds or {}
+    proposal = proposal or {}
     declared = scenario.gains
     for key, names in (("free", free or ()), ("bounds", bounds)):
         for name in set(names) - declared.keys():
             raise unknown("gain", name, declared, key)
     blocks: list[GainBlock] = []
-    for name, (path, gain, value) in declared.items():
+    for name, (path, gain, value, *_) in declared.items():
         wanted = name in (bounds if free is None else free)
         movable = not is_distribution(value) and (gain.scale != "log" or np.any(value))
         if wanted and not movable:
@@ -262,7 +266,8 @@ def gain_blocks(
         if wanted or (free is None and gain.tuned and movable):
             with located(f"bounds.{name}"):
                 edges = _checked(bounds[name], gain) if name in bounds else None
-            value, proposed = np.asarray(value), proposal.get(name)
+            value = np.asarray(value)
+            proposed = proposal.get(name)
             if proposed is not None and at_default(law, name) and not value.shape:
                 value = np.broadcast_to(value, np.shape(proposed))
             blocks.append(GainBlock.of(path, gain, value, edges, share_axes, proposed))

@@ -67,7 +67,8 @@ def spread(
     values: dict[str, object] = dict(drawn)
     leaves = paths.leaves(scenario)
     for path, log in spreads.items():
-        growth, leaf = jnp.expm1(log), leaves.get(path)
+        growth = jnp.expm1(log)
+        leaf = leaves.get(path)
         if path in drawn:
             values[path] = drawn[path] + growth * (drawn[path] - leaves[path].nominal)
         elif isinstance(leaf, AbstractDistribution):  # its part draws from it again and again

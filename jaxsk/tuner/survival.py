@@ -19,7 +19,8 @@ from jaxsk.tuner.validation import Verdict
 #: The first takes a one-in-a-thousand draw to one in 18,000. The second is for when that fails.
 _WIDENINGS = (1.25, 1.0)
 #: Failed draws are simulated again with every set of gains, so both are kept few.
-_MOST_DRAWS, _ROUNDS = 32, 4
+_MOST_DRAWS = 32
+_ROUNDS = 4
 #: How far each gain is moved, as the logarithm of a factor.
 _STEPS = np.array([0.3, 1.0, 3.0])
 
@@ -32,7 +33,8 @@ def survive_failures(
     If no gains near `x` do, or if it fails on the training draws too, nothing changes.
     """
     failures = [verdict.failures[condition] for condition in landscape.conditions]
-    flights, watched = landscape.flights, landscape.watched
+    flights = landscape.flights
+    watched = landscape.watched
     usual = dataclasses.replace(landscape, flights=flights._replace(hard=None))
     if not any(failures) or usual.at(x).lost:
         return x
@@ -44,7 +46,8 @@ def survive_failures(
         landscape.flights = flights._replace(hard=HardDraws(seed, indices, widening))
         if (safe := _escape(landscape, x, progress)) is not None:
             return safe
-    landscape.flights, landscape.watched = flights, watched
+    landscape.flights = flights
+    landscape.watched = watched
     return x
 
 
@@ -53,11 +56,13 @@ def _escape(landscape: Landscape, x: Point, progress: Progress) -> Point | None:
 
     A retry has up to eight times the usual draws. Only a move that survives is tried on them all.
     """
-    problem, flights = landscape.problem, landscape.flights
+    problem = landscape.problem
+    flights = landscape.flights
     if not landscape.at(x).lost:
         return x
     usual = flights._replace(runs=min(flights.runs, problem.draws))
-    screen, space = dataclasses.replace(landscape, flights=usual), problem.space
+    screen = dataclasses.replace(landscape, flights=usual)
+    space = problem.space
     moves = np.kron(np.r_[_STEPS, -_STEPS][:, None], space.gain_directions() * space.reaches())
     for done in range(_ROUNDS):
         progress("moving clear of failures", done, _ROUNDS)

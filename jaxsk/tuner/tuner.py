@@ -7,17 +7,17 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from jaxsk.analysis.checks import FINER, Check, slack_limits
-from jaxsk.analysis.evaluate import Evaluation, evaluate
 from jaxsk.analysis.floor import ERROR_METRICS
 from jaxsk.analysis.goals import REFERENCE_SHIFT, Goal, Limit, Limits, Metric, usual_limits
-from jaxsk.analysis.step_check import require_stable_step
+from jaxsk.analysis.linear.step_check import require_stable_step
 from jaxsk.core import paths
 from jaxsk.core.distributions import nominal
 from jaxsk.core.errors import InputError
 from jaxsk.core.hooks import Progress, Store
 from jaxsk.core.identity import tie
 from jaxsk.core.limits import check_runs
-from jaxsk.hardware.faults import Fault
+from jaxsk.models.hardware.faults import Fault
+from jaxsk.simulation.batches import Evaluation, evaluate
 from jaxsk.simulation.brief import TOLERANCE, missed_disturbances
 from jaxsk.simulation.refinement import refined
 from jaxsk.simulation.scenario import Scenario
@@ -46,7 +46,8 @@ def with_first_law(scenario: Scenario | Sequence[Scenario]) -> list[Scenario]:
     if len({each.units for each in given}) != 1:
         raise InputError("they must have the same model units, to share gains", "tune.scenarios")
     # Idle faults give a healthy scenario the shape of a faulty one, and so its compiled programs.
-    most, idle = max(len(each.faults) for each in given), Fault(0.0, 0.0)
+    most = max(len(each.faults) for each in given)
+    idle = Fault(0.0, 0.0)
     shared = {"law": given[0].law, "navigation": given[0].navigation}
     alike = [
         each.replace(**shared, faults=each.faults + (idle,) * (most - len(each.faults)))
@@ -66,7 +67,8 @@ class Tuner:
     ) -> None:
         self.seeds = {"seed": seed}
         self.seeds |= derived_seeds(seed, "training", "calibration", "starts", *VALIDATIONS)
-        self.options, self.notes = options, list[str]()
+        self.options = options
+        self.notes = list[str]()
         first = scenarios[0]
         for scenario in scenarios:
             require_stable_step(scenario)
@@ -104,18 +106,24 @@ class Tuner:
         self, objective: Goal, limits: tuple[Limit, ...], proposed: list[dict[str, Any]]
     ) -> tuple[Problem, Point]:
         """The problem, and a first guess in its space."""
-        options, scenarios, nominal_reference = self.options, self.scenarios, None
-        blocks, first = self._gain_blocks(scenarios[0], *proposed[:1]), scenarios[0]
+        options = self.options
+        scenarios = self.scenarios
+        nominal_reference = None
+        blocks = self._gain_blocks(scenarios[0], *proposed[:1])
+        first = scenarios[0]
         guesses = [block.start for block in blocks]
         if options.reference_within is not None:
-            nominal_reference, series = first.reference, as_series(first, options.reference_order)
+            nominal_reference = first.reference
+            series = as_series(first, options.reference_order)
             scenarios = [scenario.replace(reference=series) for scenario in scenarios]
             block, guess = reference_block(scenarios[0], options.reference_within)
-            blocks, guesses = [*blocks, block], [*guesses, guess]
+            blocks = [*blocks, block]
+            guesses = [*guesses, guess]
             limits = (*limits, Limit(REFERENCE_SHIFT, options.reference_within * first.units.km))
         if not blocks:
             raise InputError("there is no gain to tune; name some, or declare some", "tune.free")
-        space, mode = Space(tuple(blocks)), options.mode
+        space = Space(tuple(blocks))
+        mode = options.mode
         if mode == "auto":
             mode = "differences" if len(space.start) <= _MOST_DIFFERENCES else "reverse"
         elif mode == "forward" and not has_forward_derivative(first):
@@ -150,13 +158,15 @@ class Tuner:
     def _from_older_checkpoint(self, store: Store) -> list[Point]:
         """Release 1.0.0 saved each start's stages, with the gains' coordinates as written."""
         found: list[Point] = []
-        space, size = self.problem.space, len(self._as_written.blocks)
+        space = self.problem.space
+        size = len(self._as_written.blocks)
         names = ["recovery", *map(str, range(8)), *(f"again-{stage}" for stage in range(8))]
         for start in range(self.options.starts):
             saved = [s["x"] for name in names if (s := store.load(f"start-{start}-{name}"))]
             if not saved:
                 break
-            x, count = saved[-1], len(self._as_written.start)
+            x = saved[-1]
+            count = len(self._as_written.start)
             others = sum(len(block.start) for block in space.blocks[size:])
             if len(x) == count + others:
                 then = self._as_written.apply(self.scenarios[0], x[:count]).gains
@@ -168,7 +178,9 @@ class Tuner:
 
     def finish(self, search: Search, best: Candidate) -> tuple[Point, Tuning]:
         best, verdict = validated(search, best)
-        problem, afters, seeds = self.problem, verdict.evaluations, self.seeds
+        problem = self.problem
+        afters = verdict.evaluations
+        seeds = self.seeds
         limited = {limit.goal.name for limit in problem.limits}
         if search.hard is not None:
             harder = ", with normal spreads a quarter wider" * (search.hard.widening > 1)

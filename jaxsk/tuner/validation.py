@@ -10,11 +10,11 @@ from jaxtyping import Float
 
 from jaxsk.analysis import confidence
 from jaxsk.analysis.checks import ACCEPTED, AIMED, AS_TUNED, FINER, LONGER, Check
-from jaxsk.analysis.evaluate import Evaluation
-from jaxsk.analysis.goals import TOTALS, Goal, Limit
-from jaxsk.analysis.margins import as_reported
+from jaxsk.analysis.goals import Goal, Limit
+from jaxsk.analysis.linear.margins import as_reported
 from jaxsk.core.errors import InputError
 from jaxsk.core.text import duration
+from jaxsk.simulation.batches import Evaluation
 from jaxsk.simulation.scenario import Scenario
 from jaxsk.tuner.batch import Batch
 from jaxsk.tuner.problem import Merit, Problem, Sample, least_size
@@ -29,7 +29,8 @@ _LINEAR_BELOW = 1e-4
 #: The share of each bound that training leaves for the error of its noisy steps.
 _TRAINING_ROOM = 2e-3
 #: A training bound stays within these multiples of its limit, lest one odd ratio throw it far off.
-_LOWEST_BOUND, _HIGHEST_BOUND = 0.3, 1.5
+_LOWEST_BOUND = 0.3
+_HIGHEST_BOUND = 1.5
 
 
 @dataclasses.dataclass(eq=False)
@@ -92,7 +93,7 @@ class Validator:
     def _add(self, case: int, name: str, batch: Batch) -> None:
         stretch = batch.scenario.run.duration / self.problem.scenarios[case].run.duration
         bounds = [
-            limit.value * (stretch if limit.goal.metric in TOTALS else 1)
+            limit.value * (stretch if limit.goal.kind == "total" else 1)
             for limit in self.problem.limits
         ]
         self.conditions.append(Condition(case, name, batch, bounds))
@@ -105,7 +106,8 @@ class Validator:
 
     def with_limit(self, index: int, value: float) -> "Validator":
         """The same compiled conditions, with another number for one absolute limit."""
-        other, factor = copy.copy(self), (value or 1.0) / (self.problem.limits[index].value or 1.0)
+        other = copy.copy(self)
+        factor = (value or 1.0) / (self.problem.limits[index].value or 1.0)
         other.conditions = [
             dataclasses.replace(
                 c, bounds=[*c.bounds[:index], c.bounds[index] * factor, *c.bounds[index + 1 :]]
@@ -116,7 +118,8 @@ class Validator:
 
     def draws(self, scale: int = 1, with_objective: bool = False) -> int:
         """`scale` times those that are set or that the statistics need, within the budget."""
-        settings, goals = self.problem.settings, self.problem.goals[not with_objective :]
+        settings = self.problem.settings
+        goals = self.problem.goals[not with_objective :]
         needed = (confidence.draws_needed(goal) for goal in goals if goal.is_flown)
         wanted = scale * max([settings.validation_draws, *needed])
         return min(wanted, max(settings.validation_budget, settings.validation_draws))
@@ -151,14 +154,21 @@ class Validator:
         self, x: Point, seed: int, count: int, skip: tuple[str, ...] = (), share: float = 1.0
     ) -> Verdict:
         """`share` is how much of the allowed risk of a false verdict this look may take."""
-        checks, of_limits, evaluations, objectives, failures = [], {}, [], [], {}
+        checks = []
+        of_limits = {}
+        evaluations = []
+        objectives = []
+        failures = {}
         is_converging = not self.problem.settings.history  # a sum over a history counts its steps
-        goal, whole_risk = self.problem.objective, 1 - self.problem.settings.confidence
+        goal = self.problem.objective
+        whole_risk = 1 - self.problem.settings.confidence
         for condition in (c for c in self.conditions if c.name not in skip):
-            batch, where = condition.batch, (condition.case, condition.name)
+            batch = condition.batch
+            where = (condition.case, condition.name)
             simulated, evaluation = batch.evaluation(x, batch.draws(seed, count))
             first, *columns = self.problem.columns(x, batch, simulated, condition.name == AS_TUNED)
-            objective, risk = goal.of(first), share * whole_risk if batch.is_random else None
+            objective = goal.of(first)
+            risk = share * whole_risk if batch.is_random else None
             failed = Check(*where, "failed runs", "", evaluation.failed, 0.0, 0.0)
             checks.append(self._with_confidence(failed, evaluation.runs, risk))
             failures[condition] = simulated.failures
@@ -179,7 +189,8 @@ class Validator:
     def _check_limits(
         self, condition: Condition, columns: list[np.ndarray], risk: float | None
     ) -> dict[int, Check]:
-        checks, where = {}, (condition.case, condition.name)
+        checks = {}
+        where = (condition.case, condition.name)
         for i, (limit, column) in enumerate(zip(self.problem.limits, columns, strict=True)):
             if not applies(goal := limit.goal, condition.name):
                 continue
@@ -215,7 +226,8 @@ class Validator:
         self, merit: Merit, verdict: Verdict, figures: Float[np.ndarray, "scenarios goals"]
     ) -> Merit:
         """With the bounds on the training figures at which validation would pass, with room."""
-        bounds, trained = merit.bounds.copy(), self.trained
+        bounds = merit.bounds.copy()
+        trained = self.trained
         for (row, i), bound in np.ndenumerate(merit.bounds):
             figure = figures[row, i + 1]
             bounds[row, i] = training_bound(
@@ -228,7 +240,8 @@ def _omissions(problem: Problem, horizon: float, longer_ones: list[Scenario | No
     """The usual checks that are shortened or left out."""
     found = []
     for case, scenario in enumerate(problem.scenarios, 1):
-        stretched, which = longer_ones[case - 1], f" of scenario {case}" * (case > 1)
+        stretched = longer_ones[case - 1]
+        which = f" of scenario {case}" * (case > 1)
         cause = (
             "its burn times end" if scenario.run.burn_times else "its reference or ephemeris ends"
         )
@@ -272,7 +285,8 @@ def training_bound(
         return figure - shift if math.isfinite(figure - shift) else bound
     if not (0 < load < math.inf and 0 < figure < math.inf):
         return bound
-    low, high = _LOWEST_BOUND * check.limit, _HIGHEST_BOUND * check.limit
+    low = _LOWEST_BOUND * check.limit
+    high = _HIGHEST_BOUND * check.limit
     return (1 - room) * float(np.clip(figure / load, low, high))
 
 

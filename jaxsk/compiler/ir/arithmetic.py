@@ -169,11 +169,13 @@ def _place_of_extreme(
     beyond: str, f: Graph, result: ShapedArray, x: Nodes, axes: Sequence[int], **_: object
 ) -> Nodes:
     def place(row: list[int]) -> int:
-        best, found = row[0], f.constant(0, INDEX)
+        best = row[0]
+        found = f.constant(0, INDEX)
         for number, other in enumerate(row[1:], 1):
             is_first_nan = f("and", f("ne", other, other), f("eq", best, best))
             wins = f("or", f(beyond, other, best), is_first_nan)
-            best, found = f("select", wins, other, best), f("select", wins, float(number), found)
+            best = f("select", wins, other, best)
+            found = f("select", wins, float(number), found)
         return f("convert", found, dtype=result.dtype)
 
     return arranged(map(place, _rows(x, axes)), result.shape)

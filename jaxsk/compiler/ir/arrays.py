@@ -92,5 +92,6 @@ def terms(f: Graph, value: Value) -> tuple[Term, ...]:
     """All that is not known to be zero."""
     if isinstance(value, Sparse):
         return value.terms
-    start, nodes = f.constant(0, INDEX), spelled(f, value).ravel().tolist()
+    start = f.constant(0, INDEX)
+    nodes = spelled(f, value).ravel().tolist()
     return tuple(Term(start, *pair) for pair in enumerate(nodes) if f.values.get(pair[1]) != 0)

@@ -46,9 +46,11 @@ def differentiated(
         return [*results, *blanks], [*untaped, *zeros]
     recording = loop.with_checkpoints(BLOCK)
     found = run(recording.with_tapes() if _is_taped(loop) else recording, primals)
-    results, stored = found[: len(loop.step.out_avals)], found[len(loop.step.out_avals) :]
+    results = found[: len(loop.step.out_avals)]
+    stored = found[len(loop.step.out_avals) :]
     varied = [not isinstance(x, ad.Zero) and x.dtype.kind == "f" for x in tangents]
-    moving, types = _moving(loop, varied), [*map(jax.typeof, results)]
+    moving = _moving(loop, varied)
+    types = [*map(jax.typeof, results)]
     wanted = tuple(picked(types, moving))
     linear = Linear(
         functools.partial(_pushed_forward, loop, varied, wanted),
@@ -82,7 +84,8 @@ def _with_derivatives(traced: Any, varied: Sequence[bool]) -> list[bool]:
         return [isinstance(x, Var) and x in moving for x in atoms]
 
     for equation in program.eqns:
-        name, given = equation.primitive.name, are_moving(equation.invars)
+        name = equation.primitive.name
+        given = are_moving(equation.invars)
         if name in _FLAT or not any(given):
             continue
         found = [True] * len(equation.outvars)
@@ -116,12 +119,14 @@ def _pushed_forward(
     given: list[Array],
     tangents: list[Array],
 ) -> list[Array]:
-    operands, moving = given[: len(varied)], _moving(loop, varied)
+    operands = given[: len(varied)]
+    moving = _moving(loop, varied)
     changes = replaced([*map(jnp.zeros_like, operands)], varied, tangents)
     count, fixed, state, _ = loop.operands(operands)
     _, fixed_types, state_types, _ = loop.operands(loop.operand_types)
     marks = [*varied[1 : 1 + loop.fixed], *moving[: loop.states]]
-    moving_fixed, moving_state = marks[: loop.fixed], marks[loop.fixed :]
+    moving_fixed = marks[: loop.fixed]
+    moving_state = marks[loop.fixed :]
 
     def step(turn: Array, fixed: list[Array], state: list[Array]) -> list[Array]:
         own = [*fixed[: loop.fixed], *state[: loop.states]]
@@ -155,8 +160,10 @@ def _pulled_back(
     if not any(is_weighted := [x is not None for x in weights]):
         return [None] * sum(varied)
     least, read, kept = loop.pruned(is_weighted)
-    operands, stored = given[: len(varied)], given[len(varied) :]
-    checkpoints, tapes = picked(stored[: loop.states], kept), picked(stored[loop.states :], kept)
+    operands = given[: len(varied)]
+    stored = given[len(varied) :]
+    checkpoints = picked(stored[: loop.states], kept)
+    tapes = picked(stored[loop.states :], kept)
     # Operands that the sweep does not read go along, since a `vmap` over them blanks the tapes too.
     arrays, layout = jax.tree.flatten((operands, checkpoints, tapes, picked(weights, kept)))
     wanted = picked(varied, read)
@@ -169,7 +176,8 @@ def _pulled_back(
         pairs = picked([*zip(found, own, strict=True)], wanted)
         return [jnp.zeros_like(x) if y is None else y for y, x in pairs]
 
-    quick, general = functools.partial(sweep, True), functools.partial(sweep, False)
+    quick = functools.partial(sweep, True)
+    general = functools.partial(sweep, False)
     types = tuple(ShapedArray(x.shape, x.dtype) for x in picked(picked(operands, read), wanted))
     found = Shortcut(quick, general, types)(*arrays) if tapes else general(*arrays)
     return replaced([None] * sum(varied), picked(read, varied), found)
@@ -200,7 +208,8 @@ def _swept(
     """The cotangent of each operand, given the `weights` of the results and the `stored` states."""
     count, fixed, state, _ = loop.operands(operands)
     _, fixed_types, state_types, _ = loop.operands(loop.operand_types)
-    moving, varied_fixed = _moving(loop, varied), loop.operands(varied)[1]
+    moving = _moving(loop, varied)
+    varied_fixed = loop.operands(varied)[1]
     last, of_sums, of_rows = loop.results(weights)
     last = [jnp.zeros_like(x) if y is None else y for x, y in zip(state, last, strict=True)]
     last = [_share(loop, y, own.ndim) for y, own in zip(last, state_types, strict=True)]
@@ -229,7 +238,8 @@ def _swept(
     if is_taped:
         found = back(carried, 0, [x[..., None] for x in stored])
     else:
-        replay, firsts = _replay(loop, at_once), span * jnp.arange(math.ceil(loop.length / span))
+        replay = _replay(loop, at_once)
+        firsts = span * jnp.arange(math.ceil(loop.length / span))
         found = lax.scan(
             lambda own, first: (back(own, first, replay(first, count, fixed, stored)), None),
             carried,
@@ -313,7 +323,8 @@ def _reverse(
 
     def step(turn: Array, given: list[Array], cotangents: list[Array]) -> list[Array]:
         first, steps, *rest = given
-        fixed, weights = rest[: loop.fixed], rest[loop.fixed : loop.fixed + len(spacings)]
+        fixed = rest[: loop.fixed]
+        weights = rest[loop.fixed : loop.fixed + len(spacings)]
         place = steps - 1 - turn
         row, block = (
             (place, 0 * place) if at_once == 1 else (lax.rem(place, length), lax.div(place, length))

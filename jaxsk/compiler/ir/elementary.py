@@ -22,7 +22,8 @@ _ROUNDER = 1.5 * 2.0**52
 _MANTISSA = np.uint64(52)
 _SIGN = np.uint64(1 << 63)
 #: Beyond these, exp is within a factor of five of the least normal double, or overflows.
-_LOWEST, _HIGHEST = -707.0, 710.0
+_LOWEST = -707.0
+_HIGHEST = 710.0
 #: Beyond this, tanh rounds to 1.
 _FLAT = 20.0
 #: Taylor's series after their leading terms, cut where the rest is below rounding once reduced.

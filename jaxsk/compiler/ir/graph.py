@@ -10,7 +10,8 @@ from jax.typing import DTypeLike
 
 from jaxsk.compiler.ir.operations import Unsupported
 
-BOOL, INDEX = np.dtype(bool), np.dtype("int64")
+BOOL = np.dtype(bool)
+INDEX = np.dtype("int64")
 COMPARISONS = ("eq", "ne", "lt", "le", "gt", "ge")
 #: What is worked out at once when every operand is a constant.
 _FOLDED: dict[str, Callable[..., np.generic]] = {
@@ -72,7 +73,8 @@ class Graph:
         self.values: dict[int, Any] = {}
         self.tables: list[np.ndarray] = []
         self.repeated: dict[Hashable, Any] = {}
-        self.most_nodes, self._loops = most_nodes, 1
+        self.most_nodes = most_nodes
+        self._loops = 1
         self._numbers: dict[Node, int] = {}
         self.turn = self._add(Node("turn", INDEX), 1)
         self.is_reached = self.constant(True, BOOL)
@@ -131,8 +133,10 @@ class Graph:
 
     def repeat(self, firsts: Sequence[int], body: Callable[[list[int]], list[int]]) -> list[int]:
         """The values after applying `body` for as long as the first of them is true."""
-        bit, self._loops = 1 << self._loops, self._loops + 1
-        types, outer = [self.nodes[first].dtype for first in firsts], 0
+        bit = 1 << self._loops
+        self._loops = self._loops + 1
+        types = [self.nodes[first].dtype for first in firsts]
+        outer = 0
         carried = [self._add(Node("carried", t, (), (bit, k)), bit) for k, t in enumerate(types)]
         starts = self("and", self.is_reached, firsts[0]), *firsts[1:]
         with self.only_if(carried[0]):
@@ -202,7 +206,8 @@ class Graph:
                 with np.errstate(all="ignore"):
                     return self.constant(_FOLDED[name](*values), dtype)
         if name in ("add", "mul") or (name in ("and", "or") and dtype == BOOL):
-            (value, own), other = (values[unknown[0]], numbers[unknown[0]]), numbers[unknown[1]]
+            value, own = (values[unknown[0]], numbers[unknown[0]])
+            other = numbers[unknown[1]]
             if value == (name in ("mul", "and")):
                 return other
             if name != "add" and value == (name == "or") and dtype.kind != "f":

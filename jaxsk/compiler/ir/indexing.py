@@ -24,7 +24,9 @@ def _within(
     f: Graph, whole: Shape, part: Shape, starts: Sequence[int | Nodes]
 ) -> tuple[list[int], int]:
     """The corner, moved as XLA moves it so that the part fits; and whether it fitted as it was."""
-    corner, fits, zero = [], f.constant(True, BOOL), f.constant(0, INDEX)
+    corner = []
+    fits = f.constant(True, BOOL)
+    zero = f.constant(0, INDEX)
     for size, length, given in zip(whole, part, starts, strict=True):
         start = _as_index(f, int(given))
         last = f.constant(size - length, INDEX)
@@ -76,7 +78,8 @@ def _read(f: Graph, x: Value, part: Shape, corner: list[int]) -> Nodes:
         known = np.array([f.values[node] for node in x.flat]).reshape(x.shape)
         x = Table.of(f.table(known), known)
     if isinstance(x, Table):
-        table, (offset, places) = x, _addresses(f, x.places, part, corner)
+        table = x
+        offset, places = _addresses(f, x.places, part, corner)
         return each(lambda place: f.load(table.buffer, offset, place, table.dtype), places)
     (_, first), *others = _candidates(f, x.shape, part, corner)
     found = x[first]
@@ -134,7 +137,8 @@ def _windows_last(array: Nodes, numbers: IndexingAxes) -> Nodes:
 
 
 def _gathered(f: Graph, result: ShapedArray, x: Value, indices: Value, **params: Any) -> Nodes:
-    numbers, sizes = params["dimension_numbers"], params["slice_sizes"]
+    numbers = params["dimension_numbers"]
+    sizes = params["slice_sizes"]
     windows = _windows_last(found := np.zeros(result.shape, int), numbers)
     for entry, starts in _starts(f, len(sizes), spelled(f, indices), numbers):
         corner, fits = _within(f, x.shape, sizes, starts)

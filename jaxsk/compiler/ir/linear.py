@@ -70,7 +70,8 @@ def _batched(
     arguments: Sequence[Array], axes: Sequence[int | None], *, function: Linear
 ) -> tuple[list[Array], list[int]]:
     size = next(x.shape[axis] for x, axis in zip(arguments, axes, strict=True) if axis is not None)
-    fixed, others = [*axes[: function.fixed]], [*axes[function.fixed :]]
+    fixed = [*axes[: function.fixed]]
+    others = [*axes[function.fixed :]]
 
     def backward(given: list[Array], cotangents: list[Array | None]) -> list[Array | None]:
         found = jax.vmap(function.backward, (fixed, 0), axis_size=size)(given, cotangents)

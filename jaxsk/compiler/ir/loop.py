@@ -78,7 +78,8 @@ class Loop(NamedTuple):
 
     def operands(self, items: Sequence[Item]) -> tuple[Item, list[Item], list[Item], list[Item]]:
         """The count, the fixed, the state and the sums."""
-        start, end = 1 + self.fixed, 1 + self.fixed + self.states
+        start = 1 + self.fixed
+        end = 1 + self.fixed + self.states
         return items[0], [*items[1:start]], [*items[start:end]], [*items[end:]]
 
     def results(self, items: Sequence[Item]) -> tuple[list[Item], list[Item], list[Item]]:
@@ -115,7 +116,8 @@ class Loop(NamedTuple):
 
     def pruned(self, wanted: Sequence[bool]) -> tuple["Loop", list[bool], list[bool]]:
         """The least loop that gives these results, and which operands and results it has."""
-        used, program = [*wanted], self.step.jaxpr
+        used = [*wanted]
+        program = self.step.jaxpr
         while True:
             forced = [True, *[False] * self.fixed, *used[: self.states]]
             smaller, read = partial_eval.dce_jaxpr(program, used, instantiate=forced)
@@ -146,7 +148,8 @@ class Loop(NamedTuple):
 
     def without_tapes(self) -> tuple["Loop", list[Array]]:
         """And blanks in their place: infinities, since NaN would alarm `jax_debug_nans`."""
-        program, count = self.step.jaxpr, len(self.step.out_avals) - self.tapes
+        program = self.step.jaxpr
+        count = len(self.step.out_avals) - self.tapes
         step = ClosedJaxpr(program.replace(outvars=program.outvars[:count]), self.step.consts)
         rows = count - self.kept
         blanks = [

@@ -93,7 +93,8 @@ def operation_of(equation: Any) -> tuple[str, dict[str, Any]]:
 
     Whatever only calls a program, or is written here in other operations, is a `call` of a `jaxpr`.
     """
-    name, params = equation.primitive.name, equation.params
+    name = equation.primitive.name
+    params = equation.params
     if equation.effects:
         raise Unsupported(f"the side effect of '{name}'")
     for variable in (*equation.invars, *equation.outvars):
@@ -167,7 +168,8 @@ def _sorted(*operands: Array, dimension: int, is_stable: bool, num_keys: int) ->
     if num_keys != 1 or operands[0].dtype.kind == "f":
         raise Unsupported("the operation 'sort'")
     keys, *_ = rows = [jnp.moveaxis(x, dimension, -1) for x in operands]
-    mine, others = keys[..., :, None], keys[..., None, :]
+    mine = keys[..., :, None]
+    others = keys[..., None, :]
     places = jnp.broadcast_to(jnp.arange(keys.shape[-1]), keys.shape)
     is_earlier = places[..., None, :] < places[..., :, None]
     ranks = jnp.sum((others < mine) | ((others == mine) & is_earlier), axis=-1)

@@ -62,7 +62,8 @@ def _batched(
     operands: Sequence[Array], axes: Sequence[Any], **params: Any
 ) -> tuple[list[Array], list[int | None]]:
     """The first `vmap` gives the lanes, and any around it takes its turns one by one."""
-    loop, is_batched = Loop(**params), [axis is not None for axis in axes]
+    loop = Loop(**params)
+    is_batched = [axis is not None for axis in axes]
     if loop.tapes:
         loop, blanks = loop.without_tapes()
         results, own_axes = _batched(operands, axes, **loop._asdict())
@@ -91,7 +92,8 @@ def _pruned(used: list[bool], *others: Any) -> tuple[list[bool], JaxprEqn | None
     if not any(used):
         return [False] * len(equation.invars), None
     loop, read, given = Loop(**equation.params).pruned(used)
-    invars, outvars = picked(equation.invars, read), picked(equation.outvars, given)
+    invars = picked(equation.invars, read)
+    outvars = picked(equation.outvars, given)
     return read, equation.replace(invars=invars, outvars=outvars, params=loop._asdict())
 
 

@@ -169,7 +169,8 @@ def _repeated(
 
 
 def _while(f: Graph, operands: list[Value], params: dict[str, Any]) -> list[Value]:
-    tests, fixed = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+    tests = params["cond_nconsts"]
+    fixed = params["cond_nconsts"] + params["body_nconsts"]
     given = [x.tobytes() if isinstance(x, np.ndarray) else object() for x in operands]
     key = params["cond_jaxpr"], params["body_jaxpr"], f.is_reached, *given
     if key not in f.repeated:
@@ -183,9 +184,14 @@ def _while(f: Graph, operands: list[Value], params: dict[str, Any]) -> list[Valu
 
 
 def _scan(f: Graph, operands: list[Value], params: dict[str, Any]) -> list[Value]:
-    body, length, count = params["jaxpr"], params["length"], params["num_carry"]
-    start, end = params["num_consts"], params["num_consts"] + count
-    fixed, state, rows = operands[:start], operands[start:end], operands[end:]
+    body = params["jaxpr"]
+    length = params["length"]
+    count = params["num_carry"]
+    start = params["num_consts"]
+    end = params["num_consts"] + count
+    fixed = operands[:start]
+    state = operands[start:end]
+    rows = operands[end:]
     if length > _MOST_UNROLLED and not rows and len(body.out_avals) == count:
 
         def counted(state: Any) -> list[Value]:
@@ -208,7 +214,8 @@ def _scan(f: Graph, operands: list[Value], params: dict[str, Any]) -> list[Value
 
 def _cond(f: Graph, operands: list[Value], params: dict[str, Any]) -> list[Value]:
     """Every branch is computed, and its results chosen if it is taken. The last is the default."""
-    index, branches = int(spelled(f, operands[0])), params["branches"]
+    index = int(spelled(f, operands[0]))
+    branches = params["branches"]
     found: list[Value] | None = None
     remains = f.constant(True, BOOL)
     for number, branch in enumerate(branches):

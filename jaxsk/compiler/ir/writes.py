@@ -33,8 +33,10 @@ def written(writes: Sequence[Write]) -> set[int]:
 
 def spelled_out(loop: Loop, most_nodes: float = math.inf) -> tuple[Graph, list[Write]]:
     """The buffers are the count, the fixed operands, which lanes are in use, and the results."""
-    f, first = Graph(most_nodes, loop.is_linear), loop.fixed + 2
-    start, (_, fixed, state, _) = f.constant(0, INDEX), loop.operands(loop.operand_types)
+    f = Graph(most_nodes, loop.is_linear)
+    first = loop.fixed + 2
+    start = f.constant(0, INDEX)
+    _, fixed, state, _ = loop.operands(loop.operand_types)
     tables = [Table.of(1 + number, own) for number, own in enumerate(fixed)]
     old = [_state(f, Table.of(first + number, own)) for number, own in enumerate(state)]
     results = spell_out(f, loop.step, [np.array(f.turn), *tables, *old])

@@ -62,7 +62,8 @@ class BandwidthSlidingMode(AbstractObservedLaw):
     @classmethod
     def alternatives(cls, sizing: Sizing) -> list[Proposal]:
         """Each also reaches the surface at a constant rate, by the switching term alone."""
-        w, push = sizing.bandwidth, sizing.disturbance
+        w = sizing.bandwidth
+        push = sizing.disturbance
         switching = {"reaching_gain": w / 100, "switching_gain": push, "boundary_layer": push / w}
         return [other | switching for other in ({}, *super().alternatives(sizing))]
 
@@ -73,10 +74,13 @@ class BandwidthSlidingMode(AbstractObservedLaw):
         return fhan(*profile, self.profile_acceleration, self.profile_time, width)
 
     def wanted(self, memory: ObservedMemory, width: Scalar) -> Vector:
-        profile, estimate = memory.own, memory.estimate
-        lag, closing = profile.error - estimate.error, profile.error_rate - estimate.error_rate
+        profile = memory.own
+        estimate = memory.estimate
+        lag = profile.error - estimate.error
+        closing = profile.error_rate - estimate.error_rate
         return self._profile_push(profile, width) + towards_surface(self, lag, closing, width)
 
     def own_rate(self, memory: ObservedMemory, seen: Observation, applied: Vector) -> Profile:
-        push, h = self._profile_push(memory.own, seen.smoothing), seen.model.sample_time
+        push = self._profile_push(memory.own, seen.smoothing)
+        h = seen.model.sample_time
         return Profile(memory.own.error_rate + (0.0 if h is None else h / 2 * push), push)

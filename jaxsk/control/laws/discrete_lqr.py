@@ -41,7 +41,8 @@ class DiscreteLQR(AbstractBurnLaw):
         return {"q": np.repeat([sizing.bandwidth**2, 1.0], 3) * sizing.thrust_weight}
 
     def design(self, transitions: Float[Array, "burns 6 6"]) -> Float[Array, "burns 3 6"]:
-        q, r = jnp.diag(jnp.broadcast_to(self.q, 6)), jnp.diag(jnp.broadcast_to(self.r, 3))
+        q = jnp.diag(jnp.broadcast_to(self.q, 6))
+        r = jnp.diag(jnp.broadcast_to(self.r, 3))
 
         def backwards(cost: Matrix, transition: Matrix) -> tuple[Matrix, Matrix]:
             after = transition.T @ cost @ transition

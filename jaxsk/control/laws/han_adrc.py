@@ -113,9 +113,12 @@ class HanADRC(AbstractLaw):
         return memory.corrected(seen.error, gains)
 
     def command(self, memory: Estimate, seen: Observation) -> Vector:
-        w, zone, width = self.controller_bandwidth, self.feedback_zone, seen.smoothing
+        w = self.controller_bandwidth
+        zone = self.feedback_zone
+        width = seen.smoothing
         stiffness = w * w * fal_gain(memory.error * (1 / zone), self.position_exponent, width)
-        speed, linear_friction = memory.error_rate * (1 / (w * zone)), 2 * self.damping * w
+        speed = memory.error_rate * (1 / (w * zone))
+        linear_friction = 2 * self.damping * w
         friction = linear_friction * fal_gain(speed, self.velocity_exponent, width)
         if (h := seen.model.sample_time) is not None:
             # A sampled double integrator is stable for stiffness h / 2 < friction < 2 / h.

@@ -63,9 +63,13 @@ class LQG(AbstractRiccatiLaw):
         algorithm).
     """
 
-    position_noise: PerAxis = gain("m", bounds=POSITIVE, design=True, tuned=False)
-    velocity_noise: PerAxis | None = gain("m/s", None, bounds=POSITIVE, design=True)
-    acceleration_noise: PerAxis = gain("m/s^2", 0.0, design=True)
+    position_noise: PerAxis = gain(
+        "m", bounds=POSITIVE, design=True, tuned=False, role="assumed noise"
+    )
+    velocity_noise: PerAxis | None = gain(
+        "m/s", None, bounds=POSITIVE, design=True, role="assumed noise"
+    )
+    acceleration_noise: PerAxis = gain("m/s^2", 0.0, design=True, role="assumed noise")
     disturbance_drift: PerAxis = gain("m/s^2", design=True)
     initial_velocity: PerAxis = gain("m/s", design=True)
     initial_disturbance: PerAxis = gain("m/s^2", design=True)

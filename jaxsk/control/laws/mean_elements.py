@@ -11,8 +11,8 @@ from jaxsk.control.sizing import Proposal, Sizing
 from jaxsk.core.arrays import PerState, Scalar, Vector
 from jaxsk.core.fields import POSITIVE, gain, option, quantity
 from jaxsk.core.units import EARTH_GM
-from jaxsk.dynamics.earth_orbit import require_earth_orbit
-from jaxsk.orbits import elements as sets
+from jaxsk.models.dynamics.earth_orbit import require_earth_orbit
+from jaxsk.models.orbits import elements as sets
 
 #: The proposed rate at which an error in the axis decays, over the orbit's rate at perigee.
 _GENTLE = 0.1
@@ -54,13 +54,15 @@ class MeanElements(AbstractLaw):
     def propose(cls, sizing: Sizing) -> Proposal:
         """Near a singularity an element answers thrust far more than the axis, so it gets less."""
         leader = require_earth_orbit(sizing.system, "this law", "kind").leader
-        e, i = leader.eccentricity, leader.inclination
+        e = leader.eccentricity
+        i = leader.inclination
         is_regular = min(e, 2 * math.sin(i)) * _TOLERATED >= 1
         is_classical = sets.has_classical(leader) and (is_regular or i > _RETROGRADE)
         elements = sizing.given.get("elements", "classical" if is_classical else "equinoctial")
         if elements == "classical":
             sets.check_classical(leader, "use equinoctial", "elements")
-            node, perigee = 1 / (2 * math.sin(i) * _TOLERATED), 1 / (e * _TOLERATED)
+            node = 1 / (2 * math.sin(i) * _TOLERATED)
+            perigee = 1 / (e * _TOLERATED)
             answers = [1, 1, 1, node, max(node, perigee), perigee]
         else:
             tilt = math.tan(i / 2)
@@ -80,7 +82,8 @@ class MeanElements(AbstractLaw):
         system = require_earth_orbit(seen.model.system, "the mean-elements law")
         is_classical = self.elements != "equinoctial" and sets.has_classical(system.leader)
         difference = sets.classical_difference if is_classical else sets.equinoctial_difference
-        frame, target = system.frame(seen.time), seen.target.state
+        frame = system.frame(seen.time)
+        target = seen.target.state
         own, wanted = (
             sets.mean_state(frame.inertial(state), system.j2)
             for state in (target + seen.error_state, target)

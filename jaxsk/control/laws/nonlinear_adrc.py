@@ -102,7 +102,8 @@ class NonlinearADRC(AbstractLaw):
 
     def advance(self, memory: HanMemory, seen: Observation, applied: Vector) -> HanMemory:
         h: Scalar = seen.model.sample_time
-        width, miss = seen.smoothing, memory.position - memory.measured.position
+        width = seen.smoothing
+        miss = memory.position - memory.measured.position
         acceleration = memory.acceleration + applied - self.beta2 * fal(miss, 0.5, h, width)
         return HanMemory(
             memory.wanted.advanced(seen.target.position, self.reference_bound, h, width),

@@ -59,7 +59,8 @@ class ObserverLQR(AbstractRiccatiLaw):
 
     @classmethod
     def propose(cls, sizing: Sizing) -> Proposal:
-        w, push = sizing.bandwidth, np.max(sizing.given.get("sliding_gain", 0.0))
+        w = sizing.bandwidth
+        push = np.max(sizing.given.get("sliding_gain", 0.0))
         return {
             "q": sizing.state_weights(),
             # One RK4 step a sample, on a held measurement, wants a slower observer than ADRC's.

@@ -4,7 +4,7 @@ from jaxsk.control.base import Memory, Observation
 from jaxsk.control.feedback import AbstractRiccatiLaw
 from jaxsk.core.arrays import Scalar, Vector
 from jaxsk.core.fields import gain
-from jaxsk.dynamics import disturbances
+from jaxsk.models.dynamics import disturbances
 
 
 class OutputRegulation(AbstractRiccatiLaw):

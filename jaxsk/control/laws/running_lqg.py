@@ -35,9 +35,9 @@ class Belief(NamedTuple):
 class RunningLQG(LQG):
     """With constant gains it commands what `LQG` does."""
 
-    position_noise: PerAxis = gain("m", bounds=POSITIVE, tuned=False)
-    velocity_noise: PerAxis | None = gain("m/s", None, bounds=POSITIVE)
-    acceleration_noise: PerAxis = gain("m/s^2", 0.0)
+    position_noise: PerAxis = gain("m", bounds=POSITIVE, tuned=False, role="assumed noise")
+    velocity_noise: PerAxis | None = gain("m/s", None, bounds=POSITIVE, role="assumed noise")
+    acceleration_noise: PerAxis = gain("m/s^2", 0.0, role="assumed noise")
     disturbance_drift: PerAxis = gain("m/s^2")
 
     def prepare(self, model: Model) -> Self:
@@ -50,7 +50,8 @@ class RunningLQG(LQG):
 
     def estimate(self, memory: Memory, seen: Observation) -> Memory:
         """One component at a time, which needs no inverse."""
-        state, (_, of_motion, of_disturbance) = jnp.concatenate(memory.estimate), memory
+        state = jnp.concatenate(memory.estimate)
+        _, of_motion, of_disturbance = memory
         measured = seen.error if self.velocity_noise is None else seen.error_state
         sigmas = (each for each in (self.position_noise, self.velocity_noise) if each is not None)
         noise = jnp.concatenate([jnp.broadcast_to(sigma * sigma, 3) for sigma in sigmas])
@@ -69,7 +70,8 @@ class RunningLQG(LQG):
 
     def advance(self, memory: Memory, seen: Observation, applied: Vector) -> Belief:
         h: Scalar = seen.model.sample_time
-        step, (estimate, of_motion, of_disturbance) = transition(seen.model, seen.time), memory
+        step = transition(seen.model, seen.time)
+        estimate, of_motion, of_disturbance = memory
         last_rows = jnp.hstack([of_motion[:, 6:].T, of_disturbance])
         moved = step[:, :6] @ of_motion + step[:, 6:] @ last_rows
         kick = np.kron([[h * h / 2], [h]], np.eye(3))

@@ -117,7 +117,8 @@ class SlidingMode(AbstractLaw):
         }
 
     def start(self, seen: Observation) -> SlidingMemory:
-        error, zero = seen.error, jnp.zeros(3)
+        error = seen.error
+        zero = jnp.zeros(3)
         return SlidingMemory(error, error, error, seen.error_rate_or_zero, zero, error, zero)
 
     def _profile_push(self, memory: SlidingMemory, width: Scalar) -> Vector:
@@ -125,14 +126,16 @@ class SlidingMode(AbstractLaw):
         return fhan(memory.profile, memory.profile_rate, *limits, width)
 
     def command(self, memory: SlidingMemory, seen: Observation) -> Vector:
-        lag, closing = memory.profile - memory.error, memory.profile_rate - memory.error_rate
+        lag = memory.profile - memory.error
+        closing = memory.profile_rate - memory.error_rate
         width = seen.smoothing
         wanted = self._profile_push(memory, width) + towards_surface(self, lag, closing, width)
         natural = self.rejection * memory.disturbance + seen.drift(memory.error, memory.error_rate)
         return seen.feedforward + wanted - natural
 
     def rate(self, memory: SlidingMemory, seen: Observation, applied: Vector) -> SlidingMemory:
-        miss, speed = memory.filtered_estimate - memory.filtered, 1 / self.filter_time
+        miss = memory.filtered_estimate - memory.filtered
+        speed = 1 / self.filter_time
         known = seen.drift(memory.error, memory.error_rate) + applied - seen.feedforward
 
         def shaped(power: float) -> Vector:

@@ -10,7 +10,7 @@ from jaxsk.control.impulsive import AbstractBurnLaw
 from jaxsk.control.sizing import Proposal, Sizing
 from jaxsk.core.errors import InputError
 from jaxsk.core.fields import gain, option
-from jaxsk.hardware.timetable import LOOKAHEAD
+from jaxsk.models.hardware.timetable import LOOKAHEAD
 
 #: The next two burns.
 _TARGETS = (1, 2)

@@ -28,7 +28,7 @@ class UnstableMode(AbstractBurnLaw):
         >>> scenario = jaxsk.load("jwst-like").replace(law=law)
     """
 
-    burn_scale: Scalar = gain("", 1.0, size=None)
+    burn_scale: Scalar = gain("", 1.0, size=None, role="scale")
 
     def design(self, transitions: Float[Array, "burns 6 6"]) -> Float[Array, "burns 3 6"]:
         # Carried back over many burns, any quadratic form tends to w w', where w measures the mode.

@@ -9,8 +9,8 @@ from jaxsk.control.base import AbstractLaw, Memory, Model, Observation, Survey, 
 from jaxsk.control.sizing import Proposal, Sizing
 from jaxsk.core.arrays import Scalar, Vector
 from jaxsk.core.fields import gain, quantity
-from jaxsk.hardware.propulsion import over_threshold
-from jaxsk.orbits.crossings import CrossingsAhead
+from jaxsk.models.hardware.propulsion import over_threshold
+from jaxsk.models.orbits.crossings import CrossingsAhead
 
 #: From a burn at apolune, the third perilune ahead. On the 9:2 NRHO the seventh, which is often
 #: used, leaves the linearised loop unstable.

@@ -180,7 +180,8 @@ def _folded(name: str, dtype: np.dtype) -> tuple[str, str]:
 
 def _reduction(name: str) -> Rule:
     def rule(code: Code, result: ShapedArray, x: Value, axes: Sequence[int], **_: object) -> Value:
-        (form, first), total = _folded(name, x.dtype), code.variable(result.shape, result.dtype)
+        form, first = _folded(name, x.dtype)
+        total = code.variable(result.shape, result.dtype)
         with code.each(result.shape) as index:
             code.line(f"{total.at(index)} = {first};")
             with code.each(tuple(x.shape[axis] for axis in axes)) as along:
@@ -193,8 +194,10 @@ def _reduction(name: str) -> Rule:
 
 def _cumulative(name: str) -> Rule:
     def rule(code: Code, result: ShapedArray, x: Value, axis: int, reverse: bool) -> Value:
-        form, total = _folded(name, x.dtype)[0], code.copy(x)
-        last, sense = x.shape[axis] - 1, -1 if reverse else 1
+        form = _folded(name, x.dtype)[0]
+        total = code.copy(x)
+        last = x.shape[axis] - 1
+        sense = -1 if reverse else 1
         with code.each((*x.shape[:axis], last, *x.shape[axis + 1 :])) as index:
             places = (combined((sense, index[axis]), (1, last * reverse + k)) for k in (0, sense))
             before, here = (total.at([*index[:axis], i, *index[axis + 1 :]]) for i in places)
@@ -206,7 +209,8 @@ def _cumulative(name: str) -> Rule:
 
 def _search(better: str) -> Rule:
     def rule(code: Code, result: ShapedArray, x: Value, axes: Sequence[int], **_: object) -> Value:
-        x, found = code.stored(x), code.variable(result.shape, result.dtype)
+        x = code.stored(x)
+        found = code.variable(result.shape, result.dtype)
         with code.each(result.shape) as index:
             code.line(f"{found.at(index)} = 0;")
             with code.each((x.shape[axes[0]],)) as along:
@@ -227,7 +231,8 @@ def _product(
     summed, batched = dimension_numbers
     left, right = (code.stored(_converted(code, result, x)) for x in pair)
     add, multiply = (_folded(name, np.dtype(result.dtype))[0] for name in ("sum", "prod"))
-    total, shared = code.variable(result.shape, result.dtype), len(batched[0])
+    total = code.variable(result.shape, result.dtype)
+    shared = len(batched[0])
     split = len(left.shape) - len(summed[0])
     with code.each(result.shape) as index:
         code.line(f"{total.at(index)} = 0;")

@@ -20,7 +20,8 @@ Tables = dict[tuple[np.dtype, bytes], tuple[str, np.ndarray]]
 
 _TYPES = {"float64": "double", "float32": "float", "bool": "int"}
 _TYPES |= {f"{u}int{bits}": f"{u}int{bits}_t" for u in ("", "u") for bits in (8, 16, 32, 64)}
-_VARIABLE, _TABLE = re.compile(r"\bv\d+\b"), re.compile(r"\btable\d+\b")
+_VARIABLE = re.compile(r"\bv\d+\b")
+_TABLE = re.compile(r"\btable\d+\b")
 #: So many doubles, written in full, fit a line of a table.
 _IN_A_LINE = 4
 
@@ -131,7 +132,8 @@ class Code:
         return Value.named(name, array.shape, dtype)
 
     def variable(self, shape: Shape, dtype: DTypeLike) -> Value:
-        name, size = f"v{len(self._variables)}", max(math.prod(shape), 1)
+        name = f"v{len(self._variables)}"
+        size = max(math.prod(shape), 1)
         self._variables[name] = Variable(c_type(dtype), size)
         if size == 1:
             return Value(shape, np.dtype(dtype), lambda _: name, True)
@@ -155,7 +157,8 @@ class Code:
         names = self._shared_names()
         body = _VARIABLE.sub(lambda found: names[found[0]], "\n".join(self.lines))
         read = set(_VARIABLE.findall(re.sub(r"(?m)^ *v\d+", "", body)))
-        declared, kept = [], {name: self._variables[name] for name in names.values()}
+        declared = []
+        kept = {name: self._variables[name] for name in names.values()}
         for name, (kind, size) in kept.items():
             declared.append(f"  {kind} {name}" + (f"[{size}] = {{0}};" if size > 1 else " = 0;"))
         declared += [f"  (void){name};" for name in kept if name not in read]
@@ -174,7 +177,8 @@ class Code:
                 np.minimum(first, start)[crosses],
                 np.maximum(last, end - 1)[crosses],
             )
-        names, pools = {}, defaultdict[Variable, dict[str, int]](dict)
+        names = {}
+        pools = defaultdict[Variable, dict[str, int]](dict)
         for born, dies, name in sorted(zip(first, last, lives, strict=True)):
             pool = pools[self._variables[name]]
             names[name] = next((old for old, end in pool.items() if end < born), name)
@@ -185,7 +189,8 @@ class Code:
 def table_definitions(tables: Tables, text: str) -> tuple[str, int]:
     """Of the tables that `text` reads, and their bytes."""
     used = set(_TABLE.findall(text))
-    kept, lines = [(name, array) for name, array in tables.values() if name in used], []
+    kept = [(name, array) for name, array in tables.values() if name in used]
+    lines = []
     for name, array in kept:
         words = [literal(x).strip("()") for x in array.ravel().tolist()]
         rows = (words[n : n + _IN_A_LINE] for n in range(0, len(words), _IN_A_LINE))

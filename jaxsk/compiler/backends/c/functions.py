@@ -84,7 +84,8 @@ def _run(
     fixed: Callable[[int], Value],
 ) -> list[Value]:
     """Operations are equations with the keys that they read and write. `fixed` gives any other."""
-    readers, needed = Counter(wanted), []
+    readers = Counter(wanted)
+    needed = []
     for equation, inputs, outputs in reversed(operations):
         if any(readers[key] for key in outputs):
             needed.append((equation, inputs, outputs))
@@ -106,7 +107,8 @@ def _run(
 
 
 def _inline(code: Code, traced: Any, arguments: Sequence[Value]) -> list[Value]:
-    program, constants = getattr(traced, "jaxpr", traced), getattr(traced, "consts", ())
+    program = getattr(traced, "jaxpr", traced)
+    constants = getattr(traced, "consts", ())
     values = {id(v): (value, v.aval) for v, value in zip(program.constvars, constants, strict=True)}
 
     def keys(atoms: Sequence[Var | Literal]) -> list[int]:
@@ -122,7 +124,8 @@ def _inline(code: Code, traced: Any, arguments: Sequence[Value]) -> list[Value]:
 
 
 def _apply(code: Code, equation: Any, operands: list[Value]) -> list[Value]:
-    (name, params), results = operation_of(equation), equation.outvars
+    name, params = operation_of(equation)
+    results = equation.outvars
     if name == "call":
         return _inline(code, params["jaxpr"], operands)
     if all(0 in each.aval.shape for each in results):
@@ -159,7 +162,8 @@ def _carry_over(code: Code, carried: Sequence[Value], new: Sequence[Value]) -> N
 def _while(
     code: Code, results: Sequence[ShapedArray], operands: list[Value], params: dict[str, Any]
 ) -> list[Value]:
-    tests, fixed = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+    tests = params["cond_nconsts"]
+    fixed = params["cond_nconsts"] + params["body_nconsts"]
     carried = [*map(code.copy, operands[fixed:])]
     with code.block("for (;;)"):
         (goes_on,) = _inline(code, params["cond_jaxpr"], operands[:tests] + carried)
@@ -174,7 +178,9 @@ def _while(
 def _scan(
     code: Code, results: Sequence[ShapedArray], operands: list[Value], params: dict[str, Any]
 ) -> list[Value]:
-    fixed, count, length = params["num_consts"], params["num_carry"], params["length"]
+    fixed = params["num_consts"]
+    count = params["num_carry"]
+    length = params["length"]
     carried = [*map(code.copy, operands[fixed : fixed + count])]
     stacked = [code.variable(each.shape, each.dtype) for each in results[count:]]
     with code.each((length,)) as (turn,):
@@ -190,7 +196,8 @@ def _scan(
 def _cond(
     code: Code, results: Sequence[ShapedArray], operands: list[Value], params: dict[str, Any]
 ) -> list[Value]:
-    found, branches = [code.variable(x.shape, x.dtype) for x in results], params["branches"]
+    found = [code.variable(x.shape, x.dtype) for x in results]
+    branches = params["branches"]
     for number, branch in enumerate(branches):
         with code.block(f"if (within({operands[0].at(())}, {len(branches) - 1}) == {number})"):
             for target, value in zip(found, _inline(code, branch, operands[1:]), strict=True):

@@ -21,7 +21,8 @@ def _broadcast(
 
 
 def _transposed(code: Code, result: ShapedArray, x: Value, permutation: Sequence[int]) -> Value:
-    shape, back = tuple(x.shape[axis] for axis in permutation), np.argsort(permutation)
+    shape = tuple(x.shape[axis] for axis in permutation)
+    back = np.argsort(permutation)
     return x.view(shape, lambda index: [index[axis] for axis in back])
 
 
@@ -78,13 +79,15 @@ def _reversed(code: Code, result: ShapedArray, x: Value, dimensions: Sequence[in
 def _split(
     code: Code, result: ShapedArray, x: Value, sizes: Sequence[int], axis: int
 ) -> list[Value]:
-    x, starts = code.stored(x), itertools.accumulate(map(int, sizes), initial=0)
+    x = code.stored(x)
+    starts = itertools.accumulate(map(int, sizes), initial=0)
     shapes = ((*x.shape[:axis], int(size), *x.shape[axis + 1 :]) for size in sizes)
     return [_along(x, shape, axis, start) for shape, start in zip(shapes, starts, strict=False)]
 
 
 def _concatenated(code: Code, result: ShapedArray, *parts: Value, dimension: int) -> Value:
-    whole, start = code.variable(result.shape, result.dtype), 0
+    whole = code.variable(result.shape, result.dtype)
+    start = 0
     for part in parts:
         code.assign(_along(whole, part.shape, dimension, start), part)
         start += part.shape[dimension]
@@ -117,13 +120,15 @@ def _padded(
         for size, (low, high, _) in zip(result.shape, padding_config, strict=True)
     )
     whole = code.copy(code.stored(fill).view(shape, lambda _: []))
-    lows, strides = [int(p[0]) for p in padding_config], [int(p[2]) + 1 for p in padding_config]
+    lows = [int(p[0]) for p in padding_config]
+    strides = [int(p[2]) + 1 for p in padding_config]
     code.assign(_window(whole, x.shape, [max(low, 0) for low in lows], strides), x)
     return _window(whole, result.shape, [max(-low, 0) for low in lows])
 
 
 def _counted(code: Code, result: ShapedArray, dimension: int, **_: object) -> Value:
-    kind, dtype = c_type(result.dtype), np.dtype(result.dtype)
+    kind = c_type(result.dtype)
+    dtype = np.dtype(result.dtype)
     return code.copy(Value(result.shape, dtype, lambda index: f"({kind}){index[dimension]}"))
 
 
@@ -180,7 +185,8 @@ def _gathered(
     dimension_numbers: IndexingAxes,
     **params: Any,
 ) -> Value:
-    x, starts = code.stored(x), code.stored(starts)
+    x = code.stored(x)
+    starts = code.stored(starts)
 
     def at(index: Sequence[Index]) -> str:
         element, exists = _picked(x, starts, index, result.shape, dimension_numbers)
@@ -200,7 +206,8 @@ def scattered(
     **params: Any,
 ) -> Value:
     """`combine` gives an element from the old one and the new."""
-    whole, starts = code.copy(x), code.stored(starts)
+    whole = code.copy(x)
+    starts = code.stored(starts)
     with code.each(new.shape) as index:
         element, exists = _picked(whole, starts, index, new.shape, params["dimension_numbers"])
         old = Value((), x.dtype, lambda _: element, True)

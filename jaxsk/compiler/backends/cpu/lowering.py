@@ -82,7 +82,8 @@ def _by_blocks(
     is_wide: list[bool],
     blocks: int,
 ) -> list[Array]:
-    first, wide_operands = loop.fixed + 2, is_wide[: len(operands)]
+    first = loop.fixed + 2
+    wide_operands = is_wide[: len(operands)]
     sums = range(first + loop.states, len(operands))
     is_total = [number in sums and not wide for number, wide in enumerate(is_wide)]
 

@@ -32,7 +32,9 @@ class VectorAssembler(Assembler):
 
     @contextlib.contextmanager
     def _steps(self) -> Iterator[str]:
-        code, plan, width = self.code, self.plan, self.kernel.width
+        code = self.code
+        plan = self.plan
+        width = self.kernel.width
         passed = plan.leaving(sorted(plan.ahead))
         room = code.put(f"alloca [{len(passed) * width} x i64], align 64")
         count = code.put("load i64, ptr %b0")
@@ -53,12 +55,15 @@ class VectorAssembler(Assembler):
 
     def _prepare(self, first: str, passed: Sequence[int], room: str) -> None:
         """Steps past the last do no harm, since every index is clamped."""
-        code, turns, outside = self.code, Type(INDEX, self.kernel.width), dict(self.names)
+        code = self.code
+        turns = Type(INDEX, self.kernel.width)
+        outside = dict(self.names)
         lanes = code.vector(turns, [*map(str, range(turns.width))])
         self.names[self.graph.turn, True] = code.put(
             f"add {turns} {code.splat(turns, first)}, {lanes}"
         )
-        self.varying, slots = self.plan.ahead, {number: k for k, number in enumerate(passed)}
+        self.varying = self.plan.ahead
+        slots = {number: k for k, number in enumerate(passed)}
         for number in self.plan.work[AHEAD]:
             assert isinstance(number, int)
             self.names[number, True] = value = self._computed(number)
@@ -67,7 +72,8 @@ class VectorAssembler(Assembler):
                 start = 8 * slots[number] // dtype.itemsize
                 place = memory.Place(room, turns.width, dtype, (Type(INDEX), "0"), start)
                 memory.store(code, place, turns.width, value, adds=False)
-        self.varying, self.names = self.plan.varying, outside
+        self.varying = self.plan.varying
+        self.names = outside
 
     def _pointer(self, buffer: int, element: Type) -> tuple[str, int]:
         if not (lanes := self.kernel.lanes[buffer]):

@@ -7,7 +7,11 @@ from jaxsk.compiler.ir.operations import Unsupported
 
 LIBRARY = "libcuda.so.1"
 #: Of `CUdevice_attribute`.
-CLOCK_KHZ, MULTIPROCESSORS, MAJOR, MINOR, SINGLE_OVER_DOUBLE = 13, 16, 75, 76, 87
+CLOCK_KHZ = 13
+MULTIPROCESSORS = 16
+MAJOR = 75
+MINOR = 76
+SINGLE_OVER_DOUBLE = 87
 
 
 @functools.cache
@@ -44,7 +48,8 @@ def attributes(ordinal: int, *wanted: int) -> list[int]:
 
 def loaded(cubin: bytes, entry: str) -> int:
     """A kernel that belongs to no context, so that a launch takes it to its stream's card."""
-    library, kernel = ctypes.c_void_p(), ctypes.c_void_p()
+    library = ctypes.c_void_p()
+    kernel = ctypes.c_void_p()
     _call("cuLibraryLoadData", ctypes.byref(library), cubin, None, None, 0, None, None, 0)
     _call("cuLibraryGetKernel", ctypes.byref(kernel), library, entry.encode())
     return kernel.value or 0

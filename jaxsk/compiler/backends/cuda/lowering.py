@@ -28,7 +28,8 @@ Buffers = dict[int, Any]
 def in_threads(loop: Loop, *operands: Array) -> list[Array]:
     f, writes = spelled_out(loop)
     count, fixed, state, sums = loop.operands(operands)
-    first, wide = loop.fixed + 2, loop.have_lanes(operands)
+    first = loop.fixed + 2
+    wide = loop.have_lanes(operands)
     has_lanes = [*wide[: first - 1], False, *wide[first - 1 :], *loop.wide_rows]
     fuse_products(f, writes, has_lanes)
     buffers: Buffers = dict(enumerate(fixed, 1))

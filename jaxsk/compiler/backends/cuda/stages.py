@@ -65,7 +65,8 @@ class Division:
         has_lanes: Sequence[bool],
         totalled: Collection[int],
     ) -> None:
-        self._graph, self._first_table = f, len(has_lanes)
+        self._graph = f
+        self._first_table = len(has_lanes)
         self._start = f.constant(0, INDEX)
         self._varying = varying_nodes(f, f.sources(written(writes)), has_lanes)
         self.tables: dict[Table, dict[int, int]] = {}  # the column of each node
@@ -79,7 +80,8 @@ class Division:
 
     def _divided(self, stage: Stage) -> Work:
         """It also gives the earlier stages the work of filling the tables that it reads."""
-        f, writes = self._graph.copy(), self._writes[stage]
+        f = self._graph.copy()
+        writes = self._writes[stage]
         if stage == Stage.TOTALS:
             writes = [self._from_total(f, write) for write in self._totals]
         if stage == Stage.TIMED:
@@ -100,7 +102,8 @@ class Division:
 
     def _is_passed_on(self, number: int, reader: Stage) -> bool:
         """The inside of a step's own loop goes with that loop. A fixed operand is read in place."""
-        name, scope = self._graph.nodes[number].name, self._graph.scopes[number]
+        name = self._graph.nodes[number].name
+        scope = self._graph.scopes[number]
         if scope > 1 or name in ("constant", "turn", "loop") or (name == "load" and not scope):
             return False
         return self._stage_of(number) < reader

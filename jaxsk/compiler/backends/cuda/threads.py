@@ -62,7 +62,8 @@ class _Thread(Assembler):
 
     def __init__(self, stage: Stage, work: Work, layouts: Sequence[Layout], states: range) -> None:
         super().__init__(Kernel(*work, lanes=[0] * len(layouts), width=1))
-        self.stage, self.layouts = stage, layouts
+        self.stage = stage
+        self.layouts = layouts
         self.writes = sorted({write.buffer for write in work.writes})
         loaded = {buffer for buffer, _ in self.loads if buffer >= 0}
         self.reads = sorted((loaded | {0}) - set(self.writes))
@@ -85,7 +86,8 @@ class _Thread(Assembler):
         with self._steps() as turn:
             self.names[self.graph.turn, False] = turn
             self._emit(SHARED)
-        cells, self.cells = self.cells, {}
+        cells = self.cells
+        self.cells = {}
         for buffer, term, _, _ in self.state:
             last = memory.load(code, cells[buffer, term.displacement], 0)
             memory.store(code, self._place(buffer, term), 0, last, adds=False)
@@ -130,7 +132,8 @@ class _Thread(Assembler):
         return super()._place(buffer, term)
 
     def _pointer(self, buffer: int, element: Type) -> tuple[str, int]:
-        code, (lanes, row) = self.code, self.layouts[buffer]
+        code = self.code
+        lanes, row = self.layouts[buffer]
         start = "%thread" if lanes else "0"
         if self.row is not None:
             moved = code.put(f"mul i64 {self.row}, {row * (lanes or 1)}")

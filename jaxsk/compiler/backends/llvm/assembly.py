@@ -15,7 +15,9 @@ from jaxsk.compiler.ir.writes import Write
 
 class Assembler(abc.ABC):
     def __init__(self, kernel: Kernel) -> None:
-        self.kernel, self.graph, self.code = kernel, kernel.graph, Function()
+        self.kernel = kernel
+        self.graph = kernel.graph
+        self.code = Function()
         self.plan = Plan(kernel)
         self.varying = self.plan.varying
         self.names: dict[tuple[int, bool], str] = {}  # by node, and whether as a vector
@@ -48,8 +50,13 @@ class Assembler(abc.ABC):
         self, firsts: Sequence[tuple[Type, str]]
     ) -> Iterator[tuple[list[str], list[str], Callable[[str], None]]]:
         """Gives the carried values, a list to fill with the next, and a way out of the loop."""
-        code, nexts, outside = self.code, list[str](), dict(self.names)
-        head, body, done, before = code.name(), code.name(), code.name(), code.block
+        code = self.code
+        nexts = list[str]()
+        outside = dict(self.names)
+        head = code.name()
+        body = code.name()
+        done = code.name()
+        before = code.block
         carried = [f"%{code.name()}" for _ in firsts]
         code.lines.append(f"br label %{head}")
         code.begin(head)
@@ -84,11 +91,15 @@ class Assembler(abc.ABC):
 
     def _branch(self, branch: Branch) -> None:
         """What is skipped is zero."""
-        code, holds = self.code, "true"
+        code = self.code
+        holds = "true"
         for number, value in sorted(branch.tests):
             test = code.put(f"icmp eq i1 {self._read(number, False)[1]}, {int(value)}")
             holds = code.put(f"and i1 {holds}, {test}")
-        taken, done, before, outside = code.name(), code.name(), code.block, dict(self.names)
+        taken = code.name()
+        done = code.name()
+        before = code.block
+        outside = dict(self.names)
         code.lines.append(f"br i1 {holds}, label %{taken}, label %{done}")
         code.begin(taken)
         self._do(branch.work)
@@ -101,7 +112,8 @@ class Assembler(abc.ABC):
             self.names[number, number in self.varying] = code.put(merged)
 
     def _computed(self, number: int) -> str:
-        node, is_wide = self.graph.nodes[number], number in self.varying
+        node = self.graph.nodes[number]
+        is_wide = number in self.varying
         if node.name == "result":
             return self.ends[node.operands[0]][node.tag]
         operands = [self._read(x, is_wide) for x in node.operands]
@@ -144,7 +156,9 @@ class Assembler(abc.ABC):
     def _loop(self, number: int) -> None:
         """It goes on while any lane does, and the others keep their values."""
         _, _, operands, bit = self.graph.nodes[number]
-        code, is_wide, count = self.code, number in self.varying, len(operands) // 3
+        code = self.code
+        is_wide = number in self.varying
+        count = len(operands) // 3
         firsts = [self._read(x, is_wide) for x in operands[count : 2 * count]]
         with self._looping(firsts) as (carried, nexts, leave_unless):
             self.names.update(zip(((x, is_wide) for x in operands), carried, strict=False))

@@ -42,7 +42,8 @@ def _guards(
     conditions: Collection[int],
     unguarded: set[int],
 ) -> dict[int, Guard]:
-    zero, found = _zero_unless(f, needed, conditions), {}
+    zero = _zero_unless(f, needed, conditions)
+    found = {}
     wanted = {root: frozenset(t for t in own if t[0] in conditions) for root, own in roots.items()}
     for number in reversed(needed):
         name, _, operands, _ = f.nodes[number]

@@ -63,7 +63,8 @@ class Function:
     def __init__(self) -> None:
         self.lines: list[str] = []
         self.declarations: dict[str, str] = {}
-        self.block, self._names = "entry", 0
+        self.block = "entry"
+        self._names = 0
 
     def name(self) -> str:
         self._names += 1
@@ -102,7 +103,8 @@ class Function:
         return found
 
     def convert(self, x: str, old: Type, new: Type) -> str:
-        was_float, is_float = old.dtype.kind == "f", new.dtype.kind == "f"
+        was_float = old.dtype.kind == "f"
+        is_float = new.dtype.kind == "f"
         if str(old) == str(new):
             return x
         if was_float and not is_float:  # it saturates, as XLA's does
@@ -120,7 +122,8 @@ class Function:
 
     def operation(self, node: Node, operands: Sequence[tuple[Type, str]], may_fuse: bool) -> str:
         """If it `may_fuse`, LLVM is free to add a product without rounding it."""
-        (kind, x), name = operands[0], node.name
+        kind, x = operands[0]
+        name = node.name
         result = Type(node.dtype, operands[-1][0].width)
         if name in _INSTRUCTIONS:
             instruction = _INSTRUCTIONS[name][{"f": 0, "i": 1}.get(kind.dtype.kind, 2)]

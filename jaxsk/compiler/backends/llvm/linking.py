@@ -192,11 +192,13 @@ def compiled(name: str, text: str, packed: bool = False) -> bytes:
 
     machine = _machine()
     module = binding.parse_assembly(text.replace("@NAME", f"@{name}"), binding.create_context())
-    module.triple, module.data_layout = machine.triple, str(machine.target_data)
+    module.triple = machine.triple
+    module.data_layout = str(machine.target_data)
     module.verify()
     if packed:
         options = binding.create_pipeline_tuning_options(_OPTIMISATION)
-        options.slp_vectorization, options.loop_unrolling = True, False
+        options.slp_vectorization = True
+        options.loop_unrolling = False
         passes = binding.create_pass_builder(machine, options)
         passes.getModulePassManager().run(module, passes)
     return machine.emit_object(module)

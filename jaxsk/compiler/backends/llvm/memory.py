@@ -57,7 +57,8 @@ def _put(code: Function, kind: Type, value: str, pointer: str, adds: bool) -> No
 
 def store(code: Function, place: Place, width: int, value: str, adds: bool) -> None:
     """A buffer without lanes takes the sum of a vector's."""
-    kind, scalar = Type(place.dtype, width), Type(place.dtype)
+    kind = Type(place.dtype, width)
+    scalar = Type(place.dtype)
     if place.offset[0].width:
         for lane in range(width):
             _put(code, scalar, code.lane(kind, value, lane), _pointer(code, place, lane), adds)
@@ -68,7 +69,8 @@ def store(code: Function, place: Place, width: int, value: str, adds: bool) -> N
             code.put(f"shufflevector {kind} {value}, {kind} poison, {_counting(start, half.width)}")
             for start in (0, half.width)
         )
-        kind, value = half, code.put(f"fadd {half} {low}, {high}")
+        kind = half
+        value = code.put(f"fadd {half} {low}, {high}")
     _put(code, kind, value, _pointer(code, place), adds)
 
 

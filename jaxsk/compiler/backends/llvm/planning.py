@@ -9,13 +9,17 @@ from jaxsk.compiler.ir.graph import Graph
 from jaxsk.compiler.ir.writes import Write
 
 #: Where a node is computed, unless that is in a loop of the step's own, which has a higher number.
-ONCE, AHEAD, SHARED, EACH = -2, -1, 0, 1
+ONCE = -2
+AHEAD = -1
+SHARED = 0
+EACH = 1
 #: Less work than this on time alone does not pay for gathering its tables into vectors.
 _LEAST_AHEAD = 50
 #: Less work than this costs less than the test that would skip it.
 _FEWEST_IN_A_BRANCH = 8
 #: About the cycles until a result is ready, where that is not the usual number.
-_CYCLES, _USUAL_CYCLES = {"sqrt": 20, "div": 14, "load": 0}, 3
+_CYCLES = {"sqrt": 20, "div": 14, "load": 0}
+_USUAL_CYCLES = 3
 
 
 class Kernel(NamedTuple):
@@ -42,7 +46,8 @@ Work = int | Write | Branch
 
 def varying_nodes(f: Graph, needed: Sequence[int], lanes: Sequence[int]) -> set[int]:
     """Those that depend on a buffer with `lanes`. What a loop carries all varies, or none."""
-    found, count = set[int](), -1
+    found = set[int]()
+    count = -1
     while count != len(found):
         count = len(found)
         for number in needed:
@@ -65,7 +70,8 @@ class Plan:
     """
 
     def __init__(self, kernel: Kernel) -> None:
-        self.kernel, f = kernel, kernel.graph
+        self.kernel = kernel
+        f = kernel.graph
         roots: dict[int, Tests] = {}
         for write in kernel.writes:
             for number in (write.term.offset, write.term.value):
@@ -101,7 +107,8 @@ class Plan:
         return [x for x in made if not self.readers[x] <= inside]
 
     def _ahead(self, timed: set[int]) -> set[int]:
-        f, found = self.kernel.graph, set[int]()
+        f = self.kernel.graph
+        found = set[int]()
         has_idle_lanes = self.kernel.width > 1 and not any(self.kernel.lanes)
         for number in self.needed if has_idle_lanes else ():
             name, _, operands, _ = f.nodes[number]
@@ -121,7 +128,8 @@ class Plan:
     def _earliest_starts(self) -> dict[int, int]:
         """In cycles from the start of a step, counting only what waits for the state."""
         f = self.kernel.graph
-        starts, ends = dict.fromkeys(self.needed, 0), dict.fromkeys(self.needed, 0)
+        starts = dict.fromkeys(self.needed, 0)
+        ends = dict.fromkeys(self.needed, 0)
         for number in self.needed if self.kernel.by_readiness else ():
             name, _, operands, _ = f.nodes[number]
             starts[number] = max((ends[x] for x in operands), default=0)

@@ -25,7 +25,8 @@ def in_blocks(
     body: StagedBody, blocks: int, block_length: int, keep_every: int, *leaves: Array
 ) -> list[Array]:
     """The sequential part is on scalars, and the timed part is vectorised over a block."""
-    fixed_slots, timed_slots = body.inputs_from(Stage.FIXED), body.inputs_from(Stage.TIMED)
+    fixed_slots = body.inputs_from(Stage.FIXED)
+    timed_slots = body.inputs_from(Stage.TIMED)
     fixed = [_to_parts(jnp.asarray(body.fixed[s], body.types[s].dtype)) for s in fixed_slots]
 
     shared = _worth_sharing(body)
@@ -63,7 +64,8 @@ def in_blocks(
     )
     outputs = jax.tree.map(lambda output: output.reshape(-1, *output.shape[2:]), outputs)
     types = [body.types[slot] for slot in body.outputs]
-    results, rows = [*map(_from_parts, state + outputs, types)], blocks * block_length // keep_every
+    results = [*map(_from_parts, state + outputs, types)]
+    rows = blocks * block_length // keep_every
     # An empty output has no scalars to bring the axis of the steps along.
     return results[: len(leaves)] + [
         x if own.size else jnp.zeros((rows, *own.shape), own.dtype)

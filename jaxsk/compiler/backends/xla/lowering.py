@@ -15,7 +15,8 @@ def in_jax(loop: Loop, *operands: Array) -> list[Array]:
     is_wide = loop.operands(loop.have_lanes(operands))
     advance: Callable[..., list[Array]] = loop.advance
     if loop.lanes:
-        inputs, outputs = is_wide[1:3], [*is_wide[2], *[True] * len(sums), *loop.wide_rows]
+        inputs = is_wide[1:3]
+        outputs = [*is_wide[2], *[True] * len(sums), *loop.wide_rows]
         axes = jax.tree.map(lambda wide: -1 if wide else None, [inputs, outputs])
         advance = jax.vmap(advance, (None, *axes[0]), axes[1], axis_size=loop.lanes)
 

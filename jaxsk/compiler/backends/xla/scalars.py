@@ -181,7 +181,8 @@ def _contract(
     count = len(left_axes)
     left = np.moveaxis(left, left_axes, range(-count, 0))
     right = np.moveaxis(right, right_axes, range(-count, 0))
-    left_shape, right_shape = left.shape[: left.ndim - count], right.shape[: right.ndim - count]
+    left_shape = left.shape[: left.ndim - count]
+    right_shape = right.shape[: right.ndim - count]
     sums = [
         functools.reduce(lax.add, map(lax.mul, row, column))
         for row in left.reshape(math.prod(left_shape), -1)

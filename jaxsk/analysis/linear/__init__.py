@@ -1,0 +1,1 @@
+"""The loop linearised along its reference: stability, margins and the check of the step."""

@@ -1,0 +1,214 @@
+"""Stability margins of the loop as it runs: periodic, sampled, and with its delays and lag."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from jaxtyping import Complex, Float
+
+from jaxsk.analysis.linear import floquet
+from jaxsk.analysis.linear.crossings import AXES, NEUTRAL, crossing, least
+from jaxsk.analysis.linear.frames import Frames
+from jaxsk.analysis.linear.loop_model import LoopModel
+from jaxsk.analysis.linear.visits import extreme_settings, held
+from jaxsk.core.arrays import Scalar
+from jaxsk.core.metric_table import CLASSICAL_MARGINS, MARGINS
+from jaxsk.core.pandas_tables import data_frame
+from jaxsk.core.text import Printable, Summary, Table
+from jaxsk.simulation.refinement import refined
+from jaxsk.simulation.result import plain
+from jaxsk.simulation.scenario import Scenario
+from jaxsk.summaries.margins import margin_cautions, margins_table
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+_ABSENT = 1e30  # stands for an infinite margin, and keeps differences finite
+#: A multiplier this near to one is one.
+_ROUNDING = 1e-11
+#: Enough for a smooth Bode plot over several decades.
+_FREQUENCIES = 600
+#: Frames that span this share of a period count as covering it, since they hold whole samples.
+_MOST_OF_PERIOD = 0.9
+#: A search for gains needs a margin only between these multiples of its limit.
+_NEAR_BELOW = 0.7
+_NEAR_ABOVE = 1.5
+#: The exponential of much more overflows.
+_LARGEST_LOG = 700.0
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Margins(Printable):
+    """What `margins` returns: the Floquet multipliers, and the margins at the actuator's input.
+
+    A margin is the least change that makes the linearised loop unstable, so it is zero if the loop
+    is unstable already. Each array has a value for each axis, with the other two unchanged.
+
+    Attributes:
+        multipliers: over a period of the reference, or else over the run.
+        floquet_multiplier: the largest magnitude among them.
+        gain_margin_db: the smaller of the rise and the fall.
+        phase_margin_deg, delay_margin_s, disk_margin: the other three margins.
+        is_linear: false if the law has no finite derivative at zero error. Every figure is then
+            NaN.
+        all_axes: each margin by name, with all three axes changed: alike, or for the disk margin,
+            each in its own way.
+        covers_period: false if the loop could be followed over only part of its orbit.
+        sample_time_s: None under continuous control.
+        response: `rate_rad_s`, and each axis's `loop_gain` with the loop frozen at one phase.
+
+    Example:
+        >>> jaxsk.margins(jaxsk.load("hill-hold")).to_pandas().index.tolist()
+        ['x', 'y', 'z', 'all']
+    """
+
+    multipliers: Complex[np.ndarray, " states"]
+    floquet_multiplier: float
+    gain_margin_db: Float[np.ndarray, "3"]
+    phase_margin_deg: Float[np.ndarray, "3"]
+    delay_margin_s: Float[np.ndarray, "3"]
+    disk_margin: Float[np.ndarray, "3"]
+    is_linear: bool = True
+    all_axes: dict[str, float] = dataclasses.field(default_factory=dict)
+    covers_period: bool = True
+    sample_time_s: float | None = None
+    response: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+
+    @property
+    def stable(self) -> bool:
+        """Whether every multiplier lies inside the unit circle."""
+        return is_stable(self.floquet_multiplier)
+
+    def summary(self) -> Summary:
+        """Plain data, with None for a margin that has no limit."""
+        summary = {
+            name: getattr(self, name)
+            for name in ("stable", "is_linear", "covers_period", "sample_time_s")
+        }
+        summary |= {name: plain(getattr(self, name)) for name in MARGINS}
+        return summary | {"all_axes": {name: plain(x) for name, x in self.all_axes.items()}}
+
+    def tables(self) -> list[Table]:
+        cautions = (Table(f"Caution: {text}") for text in margin_cautions(self.summary()))
+        return [margins_table(self.summary()), *cautions]
+
+    def to_pandas(self) -> "DataFrame":
+        """A column for each margin, and a row for each axis and for `all` of them at once."""
+        columns = {
+            n: [*getattr(self, n), self.all_axes.get(n, math.nan)] for n in CLASSICAL_MARGINS
+        }
+        return data_frame({"axis": ["x", "y", "z", "all"], **columns}, "axis")
+
+
+def is_stable(multiplier: float) -> bool:
+    return bool(multiplier < 1 - _ROUNDING)
+
+
+def margins(scenario: Scenario) -> Margins:
+    """Find the stability margins of the nominal loop, at the actuator's input.
+
+    The simulator's own step is linearised along the reference, with its sampling, delays, filter
+    and lag. A margin is the least change that takes a Floquet multiplier of that loop to one.
+
+    Args:
+        scenario: for a scheduled law, each figure is the worst over the extremes of the gains that
+            64 runs visit, with those gains held.
+
+    Returns:
+        The `Margins`: of gain, phase, delay and disk, for each axis and for all at once.
+
+    Example:
+        >>> found = jaxsk.margins(jaxsk.load("hill-hold"))
+        >>> found.stable, bool(found.phase_margin_deg.min() > 20)
+        (True, True)
+
+    References:
+        Seiler, Packard and Gahinet, An introduction to disk margins, IEEE Control Systems Magazine
+        40(5), 2020.
+    """
+    scenario = refined(scenario) if scenario.sample_time else scenario
+    frames = Frames.of(scenario)
+    return _worst([_of_fixed(held(scenario, each), frames) for each in extreme_settings(scenario)])
+
+
+def _worst(found: list[Margins]) -> Margins:
+    """The response is that of the loop with the least disk margin."""
+    if absent := [each for each in found if not each.is_linear]:
+        return absent[0]
+    slowest = max(found, key=lambda each: each.floquet_multiplier)
+    by_axis = {
+        name: np.min([getattr(each, name) for each in found], 0) for name in CLASSICAL_MARGINS
+    }
+    return dataclasses.replace(
+        slowest,
+        **by_axis,
+        all_axes={name: min(each.all_axes[name] for each in found) for name in CLASSICAL_MARGINS},
+        response=min(found, key=lambda each: each.all_axes["disk_margin"]).response,
+    )
+
+
+def _of_fixed(scenario: Scenario, frames: Frames) -> Margins:
+    model = LoopModel.of(scenario, frames)
+    second = scenario.units.time
+    if not model.is_finite:
+        absent: Any = {name: np.full(3, np.nan) for name in CLASSICAL_MARGINS}
+        return Margins(
+            np.full(model.a.shape[-1], np.nan, complex), math.nan, **absent, is_linear=False
+        )
+    logs = floquet.log_multipliers(model, model.a)
+    with np.errstate(over="ignore", invalid="ignore"):
+        multipliers = np.exp(logs[np.argsort(-logs.real)])
+        largest = float(np.exp(logs.real.max()))
+    sizes = {name: np.zeros(len(AXES)) for name in CLASSICAL_MARGINS}
+    if logs.real.max() <= NEUTRAL:
+        sizes = {name: np.array([crossing(name, model, a).size for a in AXES]) for name in sizes}
+    sizes["delay_margin_s"] *= second
+    sizes["disk_margin"][3] = sizes["disk_margin"].min()  # one axis alone is one such way
+    highest = min(30 * floquet.fastest_rate(model), math.pi / model.intervals[0].sum())
+    rates = np.geomspace(1e-2 * min(1 / scenario.system.time_scale, highest), highest, _FREQUENCIES)
+    by_axis: Any = {name: each[:3] for name, each in sizes.items()}
+    return Margins(
+        multipliers,
+        largest,
+        **by_axis,
+        all_axes={name: float(each[3]) for name, each in sizes.items()},
+        covers_period=frames.share > _MOST_OF_PERIOD,
+        sample_time_s=scenario.sample_time and scenario.sample_time * second,
+        response={
+            "rate_rad_s": rates / second,
+            "loop_gain": floquet.frequency_response(model, rates),
+        },
+    )
+
+
+def limited(
+    name: str, model: LoopModel, second: float, near: float | None
+) -> tuple[float, Callable[[LoopModel], float]]:
+    """A margin as a limit sees it, and a quick way to that of a loop very like this one.
+
+    It is the least over the axes, singly and together. An unstable loop has a negative one, which
+    rises towards zero. To save time it is sought only `near` a limit, if one is given.
+    """
+
+    def grown(other: LoopModel) -> float:
+        if not other.is_finite:
+            return math.nan
+        rate = floquet.growth(other, other.a)
+        return math.exp(min(rate, _LARGEST_LOG)) if name == "floquet_multiplier" else -rate
+
+    if name == "floquet_multiplier" or not grown(model) >= -NEUTRAL:
+        return grown(model), grown
+    unit = second if name == "delay_margin_s" else 1.0
+    low, high = (0.0, _ABSENT) if near is None else (_NEAR_BELOW * near, _NEAR_ABOVE * near)
+    found = least(name, model, (low / unit, high / unit))
+    size = found.nearby(model)
+    return min(unit * found.size, high), lambda other: min(unit * size(other), high)
+
+
+def as_reported(name: str, value: float) -> Scalar:
+    """A figure of `limited` as people read it: zero if unstable, infinite if absent."""
+    if name not in CLASSICAL_MARGINS:
+        return value
+    return np.where(value > _ABSENT / 2, np.inf, np.fmax(value, 0.0))

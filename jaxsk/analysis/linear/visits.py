@@ -1,0 +1,157 @@
+"""Where runs take a scheduled law: the ranges of its inputs, and the extremes of its settings."""
+
+from typing import Any, NamedTuple, Self, TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PyTree
+
+from jaxsk.compiler.placement import cpu
+from jaxsk.control.residual import IN_THE_LOOP, HeldResidual
+from jaxsk.core.arrays import norm
+from jaxsk.core.distributions import nominal
+from jaxsk.core.noise import Noise
+from jaxsk.simulation.devices import Farm, over_runs
+from jaxsk.simulation.scenario import Scenario
+from jaxsk.simulation.simulate import run_loop, thinning
+
+#: Moments at even intervals that are kept of each run.
+_MOMENTS = 32
+#: Runs that are surveyed together, and that stand for all where no number is given.
+_RUNS = 64
+
+
+#: The logarithm of each of a schedule's factors, and then the weights of its residual.
+Settings: TypeAlias = Float[np.ndarray, " settings"]
+
+
+class Visits(NamedTuple):
+    """In model units. Whatever follows a failure is NaN.
+
+    Attributes:
+        inputs: at even intervals.
+        low: the least of each input in each of the guard's stretches, or in the whole run.
+        command: the mean of its norm.
+        settings: at those intervals, and wherever one of them or the reach to a wall was extreme.
+        is_guarded: whether the guard acted.
+    """
+
+    inputs: Float[np.ndarray, "runs moments inputs"]
+    low: Float[np.ndarray, "runs stretches inputs"]
+    high: Float[np.ndarray, "runs stretches inputs"]
+    command: Float[np.ndarray, " runs"]
+    settings: Float[np.ndarray, "runs points settings"]
+    times: Float[np.ndarray, "runs points"]
+    is_guarded: Bool[np.ndarray, " runs"]
+
+    @property
+    def pool(self) -> tuple[Float[np.ndarray, "points settings"], Float[np.ndarray, " points"]]:
+        """The settings of all runs, and their times."""
+        is_flown = np.isfinite(self.settings).all(2)
+        if not is_flown.any():
+            return np.zeros((1, self.settings.shape[2])), np.zeros(1)
+        return self.settings[is_flown], self.times[is_flown]
+
+    def joined(self, other: Self) -> Self:
+        """With what the same draws visit under an `other` condition, save for the `command`."""
+        return self._replace(
+            inputs=np.hstack([self.inputs, other.inputs]),
+            low=np.fmin(self.low, other.low),
+            high=np.fmax(self.high, other.high),
+            settings=np.hstack([self.settings, other.settings]),
+            times=np.hstack([self.times, other.times]),
+            is_guarded=self.is_guarded | other.is_guarded,
+        )
+
+
+class Surveyor:
+    """One compiled program serves every law of the same form."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self._is_random = scenario.is_random
+        # Each run keeps a history, so its blocks are too small for a GPU.
+        self._farm = Farm(_block, _RUNS if self._is_random else 1, cpu())
+
+    def __call__(self, scenario: Scenario, seed: int, runs: int) -> Visits:
+        indices = np.arange(runs if self._is_random else 1)
+        visits = self._farm((scenario, np.int64(seed)), indices)
+        return jax.tree.map(lambda column: column[: len(indices)], visits)
+
+
+def in_the_loop(law: Any) -> int:
+    """How many of its settings, the first, change the linearised loop."""
+    return len(law.factor_names) + IN_THE_LOOP * bool(law.weight_names)
+
+
+def held(scenario: Scenario, settings: Settings | None) -> Scenario:
+    """The nominal scenario with its schedule held at these settings. None leaves it as it is."""
+    if settings is None:
+        return scenario
+    scenario = nominal(scenario)
+    whole: Any = scenario.law
+    count = len(whole.factor_names)
+    law = whole.frozen(factors := np.exp(settings[:count]))
+    if whole.weight_names:
+        law = HeldResidual(law, settings[count : in_the_loop(whole)])
+    parts = law, whole.steered(scenario.navigation, factors)
+    return eqx.tree_at(
+        lambda s: (s.law, s.navigation),
+        scenario,
+        jax.tree.map(lambda x: np.asarray(x) if eqx.is_array(x) else x, parts),
+        is_leaf=lambda node: node is None,
+    )
+
+
+def extreme_settings(scenario: Scenario) -> list[Settings | None]:
+    """Those that runs visit at which one setting, or their sum, is least or greatest.
+
+    A law with no schedule has the one entry None.
+    """
+    if scenario.law.setting_range.size == 0:
+        return [None]
+    pool = Surveyor(scenario)(scenario, 0, _RUNS).pool[0][:, : in_the_loop(scenario.law)]
+    reaches = np.c_[pool, pool.sum(1)]
+    return list(np.unique(pool[np.r_[reaches.argmin(0), reaches.argmax(0)]], axis=0))
+
+
+def settings_near(scenario: Scenario, time: float) -> Settings | None:
+    """Those of the first run, at the nearest moment that is kept of it."""
+    if scenario.law.setting_range.size == 0:
+        return None
+    pool, times = Surveyor(scenario)(scenario, 0, 1).pool
+    return pool[np.abs(times - time).argmin()]
+
+
+def _block(shared: PyTree, indices: Array) -> Visits:
+    return over_runs(lambda index: _run(shared[0], shared[1], index), indices)
+
+
+def _run(scenario: Scenario, seed: Array, index: Array) -> Visits:
+    noise = Noise.of_run(seed, index)
+    units = scenario.units
+    law: Any = scenario.law
+    history: Any = run_loop(scenario, scenario.draw(noise), noise, 0.0, thinning(scenario)).history
+    memory = history.memory
+    times = history.time_s / units.time
+    weights = [] if memory.weights is None else [memory.weights]
+    settings = jnp.hstack([jnp.log(memory.factors), *weights])
+    reaches = [settings, -settings, *([] if law.fence is None else [settings @ law.fence.walls.T])]
+    extremes = [jnp.argmax(jnp.nan_to_num(each, nan=-jnp.inf), axis=0) for each in reaches]
+    even = np.linspace(0, len(times) - 1, _MOMENTS).astype(int)
+    points = jnp.concatenate([even, *extremes])
+    starts = jnp.zeros(1) if law.guard is None else law.guard.starts
+    stretch = jnp.sum(starts[None] <= times[:, None], axis=1) - 1
+    inside = [(stretch == number)[:, None] for number in range(len(starts))]
+    return Visits._make(
+        (
+            memory.inputs[even],
+            jnp.stack([jnp.where(rows, memory.inputs, jnp.inf).min(0) for rows in inside]),
+            jnp.stack([jnp.where(rows, memory.inputs, -jnp.inf).max(0) for rows in inside]),
+            jnp.nanmean(norm(history.command)) / scenario.spacecraft.command_size(units),
+            settings[points],
+            times[points],
+            jnp.asarray(law.guard is not None and jnp.any(memory.guarded_until > 0)),
+        )
+    )

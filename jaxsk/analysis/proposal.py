@@ -1,0 +1,313 @@
+"""Gains for a law from what its scenario says."""
+
+import contextlib
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxsk.analysis.linear import floquet
+from jaxsk.analysis.linear.frames import Frames
+from jaxsk.analysis.linear.loop_model import LoopModel
+from jaxsk.compiler.kept import brief_jit
+from jaxsk.control.base import AbstractLaw, Memory, Observation, Timing
+from jaxsk.control.sizing import Sizing
+from jaxsk.core import paths
+from jaxsk.core.arrays import Scalar, Vector, as_arrays, is_traced
+from jaxsk.core.distributions import awaits_units, nominal
+from jaxsk.core.errors import InputError, located, unknown
+from jaxsk.core.fields import Quantity, declarations, defaults_of, left_out
+from jaxsk.core.noise import Noise
+from jaxsk.models.dynamics.base import AbstractDisturbance, AbstractDynamics, Instant
+from jaxsk.models.navigation.base import AbstractNavigator
+from jaxsk.models.orbits.reference import AbstractReference
+from jaxsk.simulation.run import Run
+from jaxsk.simulation.scenario import Injection, Scenario, draw, scales_of
+
+Law = TypeVar("Law", bound=AbstractLaw | AbstractNavigator)
+
+_DRAWS, _TIMES = 16, 31  # a prime, so that whole periods are probed at every phase
+#: Time constants that fit into the run, or before its scoring starts.
+_SETTLINGS_IN_RUN = 15.0
+_SETTLINGS_UNSCORED = 4.0
+#: A law with no model needs this many times the fastest free mode to be stable with some margin.
+_OVER_FREE_MOTION = 3.0
+#: No size is taken as less than this share of the error, since laws divide by them.
+_LEAST = 1e-3
+#: An actuator this many times as fast as the bandwidth leaves every proposal stable.
+_PROMPT = 20.0
+#: Factors on the proposed bandwidth. The proposal is brisk, and least fuel lies at slower loops.
+PACES = (1.0, 0.5, 0.25, 0.1, 0.03, 2.0, 5.0)
+#: Where none of those is stable: loops tried for each gain, and the first step in its logarithm.
+_TRIES_A_GAIN = 40
+_FIRST_STEP = 0.7
+#: That search ends at this logarithm of the Floquet multiplier.
+_CLEARLY_STABLE = -0.5
+
+
+def propose(
+    law: type[Law], scenario: Scenario, error_km: float | None = None, **given: object
+) -> Law:
+    """Make a law or a navigator with gains that suit a scenario.
+
+    The gains follow from one bandwidth and from the sizes of the scenario's errors, which a
+    `Sizing` holds. They are a brisk and stable start, not an economical design.
+
+    Args:
+        law: the class, such as `jaxsk.PID`.
+        scenario: whose time scale, sampling, noise and thrust size the gains. Its law is ignored.
+        error_km: the position error to aim for, in km.
+        **given: keys of the law to set yourself, with units or in model units.
+
+    Returns:
+        An instance of `law`.
+
+    Raises:
+        InputError: if no gains are found that keep the linearised loop stable.
+
+    Example:
+        >>> law = jaxsk.propose(jaxsk.LinearADRC, jaxsk.load("hill-hold"))
+        >>> print(law.observer_bandwidth / law.controller_bandwidth)
+        4.0
+    """
+    error = None if error_km is None else error_km / scenario.units.km
+    for name, declared in declarations(law).items():
+        if isinstance(declared, Quantity) and awaits_units(given.get(name)):
+            with located(name):
+                given[name] = declared.read(given[name], scales_of(scenario))
+    return _stable(law, lambda gains: law(**gains | given), given, scenario, error)
+
+
+def completed(part: Law, scenario: Scenario, error: float | None = None, check: bool = True) -> Law:
+    """If it leaves a gain out, with the proposal for all that it has no value for."""
+    if not left_out(part):
+        return part
+    values = {name: getattr(part, name) for name in declarations(part)}
+    given = {name: value for name, value in values.items() if value is not None}
+
+    def make(gains: Mapping[str, Any]) -> Law:
+        return dataclasses.replace(part, **{n: gains[n] for n in gains.keys() - given.keys()})
+
+    with located("law" if isinstance(part, AbstractLaw) else "navigation"):
+        return _stable(type(part), make, given, scenario, error, check)
+
+
+Scenario._completed = completed
+
+
+def _stable(
+    kind: type[Law],
+    make: Callable[[dict[str, Any]], Law],
+    given: Mapping[str, object],
+    scenario: Scenario,
+    error: float | None,
+    check: bool = True,
+) -> Law:
+    """The proposal. Where it is in doubt and proves unstable, the nearest gains that are not."""
+    sizing, has_room = _sized(scenario, error)
+    first = make(gains := proposed_gains(kind, sizing, given))
+    if not (check and isinstance(first, AbstractLaw)) or is_traced(first):
+        return first
+    # A burn law is designed on the very transitions between its burns, however far apart.
+    is_sure = (first.has_robust_proposal and has_room) or scenario.timeline.has_timetable
+    if is_sure or not scenario.spacecraft.takes(first):
+        return first
+    growth = functools.partial(_growth, scenario, make)
+    if not growth(gains) >= 0:  # a law with no derivative cannot be judged
+        return first
+    paced = (dataclasses.replace(sizing, bandwidth=pace * sizing.bandwidth) for pace in PACES)
+    gains = min((proposed_gains(kind, each, given) for each in paced), key=growth)
+    free = [
+        n for n in gains.keys() - given.keys() if getattr(declarations(kind)[n], "tuned", False)
+    ]
+    if growth(gains) >= 0 and free:
+        gains = _steadied(gains, sorted(free), growth)
+    if growth(gains) < 0:
+        return make(gains)
+    if any(getattr(declarations(kind)[n], "tuned", False) for n in gains.keys() & given.keys()):
+        return first  # the user's own gains may be the cause, and are simulated as they are
+    raise InputError(
+        "has no stable gains to propose, since commands come too seldom or too late for this "
+        "orbit; shorten run.sample_time and any delay or lag, use the law lqg, or give the gains"
+    )
+
+
+def _growth(scenario: Scenario, make: Callable[..., Any], gains: dict[str, Any]) -> float:
+    """The logarithm of the loop's largest Floquet multiplier with these gains."""
+    loop = scenario.replace(law=make(gains))
+    model = LoopModel.of(loop, Frames.of(loop))
+    return floquet.growth(model, model.a) if model.is_finite else math.nan
+
+
+def _steadied(
+    gains: dict[str, Any], free: list[str], growth: Callable[[dict[str, Any]], float]
+) -> dict[str, Any]:
+    """With a factor on each free gain, by Nelder and Mead's search for a decaying loop."""
+    from scipy.optimize import minimize
+
+    def scaled(logs: Float[np.ndarray, " free"]) -> dict[str, Any]:
+        return gains | {name: gains[name] * np.exp(x) for name, x in zip(free, logs, strict=True)}
+
+    def cost(logs: Float[np.ndarray, " free"]) -> float:
+        with contextlib.suppress(InputError):  # a gain has left its range
+            return max(np.nan_to_num(growth(scaled(logs)), nan=math.inf), _CLEARLY_STABLE)
+        return math.inf
+
+    def stop_if_stable(intermediate_result: Any) -> None:
+        if intermediate_result.fun <= _CLEARLY_STABLE:
+            raise StopIteration
+
+    simplex = _FIRST_STEP * np.eye(len(free) + 1, len(free), -1)
+    options = {"initial_simplex": simplex, "maxfev": _TRIES_A_GAIN * len(free)}
+    found = minimize(
+        cost, simplex[0], method="Nelder-Mead", options=options, callback=stop_if_stable
+    )
+    return scaled(found.x)
+
+
+def proposed_gains(law: type[Law], sizing: Sizing, given: Mapping[str, object]) -> dict[str, Any]:
+    """What the law proposes, checked against what it declares."""
+    known = {name: value for name, value in given.items() if not is_traced(value)}
+    proposal = law.propose(dataclasses.replace(sizing, given=nominal(known)))
+    gains = {name: np.asarray(x) if type(x) is float else x for name, x in proposal.items()}
+    declared = declarations(law)
+    defaults = defaults_of(law)
+    with located(f"{law.__name__}.propose"):
+        for name in gains.keys() - declared.keys():
+            raise unknown("gain", name, declared)
+    for name in declared:
+        is_needed = name not in defaults or getattr(declared[name], "proposed", False)
+        if is_needed and name not in gains | dict(given):
+            raise InputError("is missing; add it", name)
+    return gains
+
+
+class _Coast(AbstractLaw):
+    kind: Timing = eqx.field(static=True)
+
+    @property
+    def timing(self) -> Timing:  # type: ignore[override]
+        return "any" if self.kind == "sampled" else self.kind
+
+    def command(self, memory: Memory, seen: Observation) -> Vector:
+        return jnp.zeros(3)
+
+
+def without_law(
+    system: AbstractDynamics, reference: AbstractReference, run: Run, **parts: Any
+) -> Scenario:
+    """A scenario to size up before its law exists."""
+    return Scenario(system, reference, _Coast(parts["spacecraft"].timing), run, **parts)
+
+
+def size_up(scenario: Scenario, error: float | None = None) -> Sizing:
+    """`error` is the position error to aim for, if it is known."""
+    return _sized(scenario, error)[0]
+
+
+def _sized(scenario: Scenario, error: float | None) -> tuple[Sizing, bool]:
+    """And whether the samples and the actuator leave room for a loop that outruns the plant."""
+    run = scenario.run
+    interval = scenario.timeline.interval
+    plant = scenario.system, scenario.reference, scenario.injection, scenario.disturbances
+    times = run.duration * (np.arange(_TIMES) + 0.5) / _TIMES
+    # A user's model may be undefined exactly on the reference, as the direction of no velocity is.
+    probed = _probe(as_arrays(_Plant(*plant)), times)
+    starts, pushes, jacobians = (np.where(np.isfinite(each), each, 0.0) for each in probed)
+    position, velocity, push = map(_typical, (starts[:, :3], starts[:, 3:], pushes))
+    noise, velocity_noise = (
+        float(np.max(0.0 if level is None else nominal(level)))
+        for level in (
+            getattr(scenario.sensor, key, None) for key in ("position_noise", "velocity_noise")
+        )
+    )
+
+    free_motion = np.median(np.abs(np.linalg.eigvals(jacobians)).max(1))
+    settling = _SETTLINGS_IN_RUN / run.duration
+    if run.score_from:
+        settling = max(settling, min(_SETTLINGS_UNSCORED / run.score_from, 3 * settling))
+    slowest = _OVER_FREE_MOTION * float(free_motion)
+    rate = max(slowest, min(settling, _fastest_unsaturated(scenario, position, velocity)))
+    plan = scenario.timeline.events.fixes
+    oldest = max(interval, plan.taken.every + plan.delay * (not plan.carried) if plan else 0.0)
+    rate = min(rate, scenario.spacecraft.most_per_sample / oldest)
+
+    transient = max(position, velocity / rate, push / rate**2)
+    # With nothing to go by, any size serves: a loop with no error spends nothing.
+    error = (
+        error
+        or max(transient / 10, 3 * noise)
+        or 1e-6 * float(nominal(scenario.system).escape_distance)
+    )
+    least = _LEAST * error
+    sizing = Sizing(
+        bandwidth=rate,
+        interval=interval,
+        error=error,
+        initial_error=max(position, least),
+        initial_velocity=max(velocity, least * rate),
+        position_noise=max(noise, least),
+        disturbance=max(push, least * rate**2),
+        velocity_noise=max(velocity_noise, least * rate) if scenario.measures_velocity else None,
+        fix_interval=None if scenario.sensor is None else scenario.sensor.interval,
+        time_scale=scenario.system.time_scale,
+        system=nominal(scenario.system),
+    )
+    is_prompt = not 0 < scenario.spacecraft.fastest_rate < _PROMPT * rate
+    return sizing, rate >= slowest and is_prompt
+
+
+def _typical(vectors: Float[np.ndarray, "... 3"]) -> float:
+    """The root mean square on the axis where it is largest."""
+    return float(np.sqrt(np.mean(vectors.reshape(-1, 3) ** 2, axis=0)).max())
+
+
+def _fastest_unsaturated(scenario: Scenario, position: float, velocity: float) -> float:
+    """The bandwidth w at which the first command, w^2 position + 2 w velocity, meets the limit."""
+    most = scenario.spacecraft.most_acceleration
+    if math.isinf(most) or not (position or velocity):
+        return math.inf
+    return most / (velocity + math.sqrt(velocity**2 + position * most))
+
+
+class _Plant(eqx.Module):
+    """A scenario without its law, so that all laws share one compiled probe."""
+
+    system: AbstractDynamics
+    reference: AbstractReference
+    injection: Injection
+    disturbances: tuple[AbstractDisturbance, ...]
+
+
+@brief_jit
+def _probe(
+    plant: _Plant, times: Float[np.ndarray, " times"]
+) -> tuple[Float[Array, "draws 6"], Float[Array, "draws times 3"], Float[Array, "times 6 6"]]:
+    """Initial errors, and the disturbances and the linear model along the reference."""
+
+    def one(index: Array) -> tuple[Array, Array]:
+        noise = Noise.of_run(0, index)
+        drawn = paths.with_leaves(plant, draw(plant, noise))
+
+        def push(time: Scalar) -> Array:
+            position, velocity, _ = drawn.reference(time)
+            at = Instant(time, position, velocity, drawn.system, noise)
+            total = jnp.zeros(3)
+            for number, disturbance in enumerate(drawn.disturbances):
+                with located(f"disturbances.{number}"):
+                    total += disturbance(at)
+            return total
+
+        first = drawn.reference(0.0)
+        return jnp.concatenate(drawn.injection.start(first)) - first.state, jax.vmap(push)(times)
+
+    system, reference = nominal((plant.system, plant.reference))
+    jacobians = jax.vmap(lambda time: system.jacobian(time, reference(time).state))(times)
+    return *jax.vmap(one)(jnp.arange(_DRAWS)), jacobians

@@ -1,0 +1,1 @@
+"""Files: scenarios and gains, other tools' formats, and stored results."""

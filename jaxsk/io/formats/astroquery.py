@@ -1,0 +1,59 @@
+"""The table of astroquery's `Horizons.vectors()`, saved as CSV. It is in au, days and TDB."""
+
+import numpy as np
+
+from jaxsk.core.errors import InputError, located
+from jaxsk.core.units import AU, DAY
+from jaxsk.io.formats import epochs
+from jaxsk.io.formats.horizons import julian_digits
+from jaxsk.io.formats.kernels import centre_code
+from jaxsk.io.formats.keys import spelled
+from jaxsk.io.formats.segments import FRAMES, Segment
+from jaxsk.io.formats.tables import read_sheet, split_heading
+from jaxsk.simulation.cases import COMPONENTS
+
+#: By the names that `refplane` takes.
+_PLANES = {"ECLIPTIC": "ECLIPJ2000", "EARTH": "ICRF", "FRAME": "ICRF"}
+_DATE = "datetime_jd"
+
+
+def is_astroquery(text: str) -> bool:
+    return _DATE in spelled(text[:10_000])
+
+
+def parse_astroquery(text: str, centre: str | None, frame: str | None) -> list[Segment]:
+    """One segment for each target. The table does not say where it is seen from."""
+    sheet = read_sheet(text, lambda names: len({_DATE, *COMPONENTS} & set(names)), _DATE)
+    headings = [split_heading(heading) for heading in sheet.headings]
+    names = [name for name, _ in headings]
+    for name in (_DATE, *COMPONENTS):
+        if name not in names:
+            raise InputError(f"has no column '{name}'; save the table that vectors() returns")
+        if name != _DATE and headings[names.index(name)][1].upper()[:2] not in ("", "AU"):
+            raise InputError("must be in au and days, as astroquery gives it", f"column '{name}'")
+    for key, value, usual in (("centre", centre, "sun"), ("frame", frame, "ecliptic")):
+        if value is None:
+            raise InputError(
+                f"does not say its {key}; give {key} in [reference], or --{key} to jaxsk orbit. "
+                f'It is "{usual}" unless the query asked for another'
+            )
+    centre_code(centre := str(centre))
+    axes = _PLANES.get(str(frame).strip().upper(), str(frame).strip().upper())
+    if axes not in FRAMES:
+        raise InputError(
+            f"the frame '{frame}' is not supported; use ecliptic or {', '.join(FRAMES)}"
+        )
+    targets: dict[str, list[tuple[str, str, list[float]]]] = {}
+    for line, cells in sheet.rows:
+        row = dict(zip(names, cells, strict=True))
+        with located(f"line {line}"):
+            dates = julian_digits(row[_DATE]), row.get("datetime_str", "")
+        state = [sheet.number(line, name, row[name]) for name in COMPONENTS]
+        targets.setdefault(row.get("targetname", ""), []).append((*dates, state))
+    segments = []
+    for name, records in targets.items():
+        julian, calendar, states = zip(*records, strict=True)
+        km = np.array(states) * np.repeat([AU / 1e3, AU / 1e3 / DAY], 3)
+        times = epochs.from_horizons(julian, calendar, "TDB")
+        segments.append(Segment(name, centre, axes, times, km))
+    return segments

@@ -1,0 +1,163 @@
+"""JPL Horizons vector tables, as text or CSV, alone or in the JSON that its API returns."""
+
+import json
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsk.core.errors import InputError, located, shortened
+from jaxsk.core.quantities import parse_number
+from jaxsk.core.units import AU, DAY
+from jaxsk.io.formats import epochs
+from jaxsk.io.formats.segments import Segment
+from jaxsk.io.formats.tables import split_rows
+
+#: km per unit of length, and seconds per unit of time.
+_UNITS = {"KM-S": (1.0, 1.0), "KM-D": (1.0, DAY), "AU-D": (AU / 1e3, DAY)}
+_LABELS = ("X", "Y", "Z", "VX", "VY", "VZ")
+_SCALES = {"TDB": "TDB", "CT": "TDB", "TT": "TT", "UT": "UTC"}
+
+
+class Record(NamedTuple):
+    """Its dates as they were written, and its state."""
+
+    julian: str
+    calendar: str
+    state: list[float]
+
+
+def is_horizons(text: str) -> bool:
+    is_reply = text.lstrip().startswith("{") and "Horizons" in text[:1000] + text[-1000:]
+    return is_reply or "$$SOE" in text or "Target body name" in text
+
+
+def parse_horizons(text: str) -> list[Segment]:
+    """One segment for each table."""
+    if text.lstrip().startswith("{") or "\\n$$SOE" in text:  # only JSON spells a line break so
+        text = _result_of(text)
+    *tables, rest = text.split("$$EOE")
+    if not tables or "$$SOE" in rest or any(table.count("$$SOE") != 1 for table in tables):
+        missing = "$$EOE" if text.count("$$SOE") > len(tables) else "$$SOE"
+        raise InputError(f"the table is truncated: it has no {missing} line; download it again")
+    segments = []
+    heads = ""
+    line = 1
+    for table in tables:
+        head, _, body = table.partition("$$SOE")
+        heads, line = f"{heads}\n{head}", line + head.count("\n")  # a later one may lack a header
+        segments.append(_table(heads, body, line))
+        line += body.count("\n")
+    return segments
+
+
+def _result_of(reply: str) -> str:
+    try:
+        data = json.loads(reply)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"is not valid JSON ({error}); save the whole reply again") from None
+    data = data if isinstance(data, dict) else {}
+    result = data.get("result")
+    if "error" in data or not isinstance(result, str) or "$$SOE" not in result:
+        said = " ".join(str(data.get("error") or result or data.get("message") or "").split())
+        instead = f", but {shortened(said)}" if said else ""
+        raise InputError(f"Horizons sent no table{instead}; correct the request")
+    return result
+
+
+def _table(head: str, body: str, first_line: int) -> Segment:
+    def setting(name: str, default: str | None = None) -> str:
+        found = re.findall(rf"(?im)^[ \t\"]*{name}[ \t]*:[ \t]*([^{{\n\";,\t]*)", head)
+        if not found and default is None:
+            raise InputError(f"the header has no '{name}' line; keep the header of the table")
+        return found[-1].strip() if found else str(default)
+
+    kind = setting("Output type", "").upper()
+    units = setting("Output units").upper()
+    if "CARTESIAN" not in kind or units not in _UNITS:
+        raise InputError(f"this is {shortened(kind)} in {shortened(units)}; request a vector table")
+    if (site := setting("Center-site name", "BODY CENTER")).upper() != "BODY CENTER":
+        raise InputError(f"the centre is the site {shortened(site)}; request a body's centre")
+    *_, column = None, *re.finditer(r"(?m)^[ \t\"]*JD(TDB|CT|TT|UT)\b.*", head)
+    if not column:
+        raise InputError(
+            "the header does not name a Julian date column; keep the header of the table"
+        )
+    if delimiter := re.search(r"([,;\t])[ \"]*X\b", column[0]):
+        records = _csv_records(
+            body.partition("\n")[2].removesuffix('"'), column[0], delimiter[1], first_line + 1
+        )
+    else:
+        named = re.findall(r"[A-Z]\w*", head[column.end() :].partition("*")[0].upper())
+        records = _text_records(body, named or list(_LABELS), first_line)
+    if not records:
+        raise InputError("has no records between $$SOE and $$EOE")
+    julian, calendar, states = zip(*records, strict=True)
+    km, seconds = _UNITS[units]
+    times = epochs.from_horizons(julian, calendar, _SCALES[column[1]])
+    name, centre = (
+        re.sub(r"\s*\(.*", "", setting(f"{role} body name")) for role in ("Target", "Center")
+    )
+    frame = _frame(setting("Reference frame"), setting("Coordinate syste?m", ""))
+    scaled = np.array(states) * np.repeat([km, km / seconds], 3)
+    return Segment(name, centre, frame, times, scaled, is_geometric="GEOMETRIC" in kind)
+
+
+def _frame(frame: str, plane: str) -> str:
+    """Tables from before 2021 give the plane on a line of its own."""
+    if frame.upper().startswith("ECLIPTIC OF J2000"):
+        return "ECLIPJ2000"
+    if frame.upper() not in ("ICRF", "ICRF/J2000.0"):
+        return frame
+    if plane.lower().startswith("ecliptic"):
+        return "ECLIPJ2000"
+    return "ICRF" if not plane or plane.lower().startswith("earth mean equator") else plane
+
+
+def _record(values: dict[str, str], calendar: str, line: int) -> Record:
+    with located(f"line {line}"):
+        for label in _LABELS:
+            if not values.get(label):
+                raise InputError(
+                    f"the record has no {label}: it is truncated, or the table has no velocities; "
+                    "request table 2 or 3"
+                )
+        state = [parse_number(values[label]) for label in _LABELS]
+        return Record(julian_digits(values["JD"]), calendar, state)
+
+
+def julian_digits(text: str) -> str:
+    """With a decimal point and every digit, of which a float would lose the last."""
+    value = parse_number(text)
+    if not 0 < value < 1e7:
+        raise InputError(f"{shortened(text)} is not a Julian date")
+    return text.replace(",", ".") if re.fullmatch(r"\d+[.,]\d+", text) else repr(value)
+
+
+def _csv_records(body: str, heading: str, delimiter: str, first_line: int) -> list[Record]:
+    ((_, headings),) = split_rows(heading, delimiter)
+    names = ["JD", *(name.upper() for name in headings[1:])]
+    return [
+        _record(
+            dict(zip(names, cells, strict=False)), " ".join(cells[1:2]), first_line + number - 1
+        )
+        for number, cells in split_rows(body, delimiter)
+        if any(cells)
+    ]
+
+
+def _text_records(body: str, columns: list[str], first_line: int) -> list[Record]:
+    """Values with no labels are those of the header's `columns`, in order."""
+    records: list[tuple[dict[str, str], str, int]] = []
+    for number, line in enumerate(body.upper().split("\n"), first_line):
+        if start := re.match(r"\s*(\d+\.\d*)\s*=", line):
+            records.append(({"JD": start[1]}, line, number))
+        elif line.strip():
+            values = dict(re.findall(r"([A-Z][A-Z_]*)\s*=\s*(\S+)", line))
+            if not records or values.keys() & records[-1][0].keys():
+                raise InputError("these values have no date line above them", f"line {number}")
+            if not values:
+                unfilled = [label for label in columns if label not in records[-1][0]]
+                values = dict(zip(unfilled, line.split(), strict=False))
+            records[-1][0].update(values)
+    return [_record(*record) for record in records]

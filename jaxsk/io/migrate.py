@@ -1,0 +1,137 @@
+"""The scenario of a result or an unfinished job of format version 1, as its release read it.
+
+Such a scenario left to the defaults of release 1.7 what they were then. Here they are written out,
+so that its runs replay. A user's own scenario file gets today's defaults instead.
+"""
+
+import contextlib
+import copy
+import dataclasses
+import math
+
+import numpy as np
+
+from jaxsk.analysis.goals import Goal
+from jaxsk.core.bare import in_model_terms
+from jaxsk.core.errors import InputError
+from jaxsk.core.fields import declarations
+from jaxsk.core.quantities import NO_MODEL, SI, to_model
+from jaxsk.core.units import EARTH_GM
+from jaxsk.io.config.documents import Document, TomlTable
+from jaxsk.io.config.kinds import LAWS
+from jaxsk.io.config.laws import form_of
+from jaxsk.io.config.parts import as_table, build, pick_kind
+from jaxsk.io.formats.segments import Segment
+from jaxsk.io.store.replacing import record_in
+from jaxsk.models.dynamics.leader import Leader
+from jaxsk.models.navigation.kalman import KalmanFilter
+from jaxsk.models.orbits.elements import has_node
+
+#: By the law's class, in model units.
+_DEFAULTS: dict[str, TomlTable] = {
+    "LQR": {"q": [1.0] * 6},
+    "LQG": {"q": [1.0] * 6},
+    "OutputRegulation": {"q": [1.0] * 6},
+    "DiscreteLQR": {"q": [1.0] * 6},
+    "ObserverLQR": {"q": [1.0] * 6, "observer_bandwidth": 10.0, "boundary_layer": 1e-3},
+    "SDRE": {"q": [1.0] * 6, "error_scale": 1.0},
+    "NonlinearADRC": {"filter_threshold": 1.0},
+    "XCrossing": {"revolutions": 6.5},
+}
+
+
+def is_stored_in_version_1(document: Document) -> bool:
+    record = record_in(document.path.parent)
+    return record.get("version") == 1 and document.path.name == "scenario.toml"
+
+
+def from_version_1(document: Document) -> Document:
+    """A mistake in it is left for the reader to name."""
+    document = dataclasses.replace(copy.deepcopy(document), is_of_version_1=True)
+    for step in (_run, _laws, _formation, _limits):
+        with contextlib.suppress(InputError, LookupError, TypeError, AttributeError):
+            step(document.tables)
+    return document
+
+
+def segments_of_version_1(segments: list[Segment]) -> list[Segment]:
+    """Light time was passed over, and J2000 was turned by the frame bias."""
+    frames = ("EME2000" if each.frame == "J2000" else each.frame for each in segments)
+    return [
+        dataclasses.replace(each, frame=frame, is_geometric=True)
+        for each, frame in zip(segments, frames, strict=True)
+    ]
+
+
+def _run(tables: TomlTable) -> None:
+    tables["run"].setdefault("refine", False)
+    is_cut_off = any(key in tables.get("sensor", ()) for key in ("interval", "delay"))
+    if is_cut_off or "sensor-outage" in str(tables.get("faults")).lower().replace("_", "-"):
+        exact = {"velocity_noise": 0}
+        tables.setdefault("sensor", exact).setdefault("cut_off", False)
+
+
+def _laws(tables: TomlTable) -> None:
+    for table in tables["controllers"].values():
+        with contextlib.suppress(InputError):  # a class of the user's own
+            cls = form_of(kind := pick_kind(as_table(table), LAWS), table.keys() - {"kind"})
+            defaults = dict(_DEFAULTS.get(cls.__name__, {}))
+            if kind == "target-point":
+                defaults["position_weight"] = [1.0] * np.size(table.get("targets", (1, 2)))
+            if kind == "mean-elements":
+                defaults["k"] = [_mean_element_gain(tables, table)] * 6
+            table |= _with_units(defaults | table, cls)
+    if "navigation" in tables:
+        tables["navigation"] |= _with_units(tables["navigation"], KalmanFilter)
+
+
+def _with_units(table: TomlTable, cls: type) -> TomlTable:
+    """Any bare number was taken to be in model units, however little sense that made."""
+    units = {key: getattr(declarations(cls).get(key), "unit", "") for key in table}
+    return table | {k: _with_unit(table[k], in_model_terms(u)) for k, u in units.items() if u}
+
+
+def _with_unit(value: object, unit: str) -> object:
+    if isinstance(value, list):
+        return [_with_unit(each, unit) for each in value]
+    return f"{value!r} {unit}" if isinstance(value, int | float) else value
+
+
+def _leader(tables: TomlTable) -> Leader:
+    return build(Leader, tables["system"]["leader"], NO_MODEL)
+
+
+def _mean_element_gain(tables: TomlTable, law: TomlTable) -> float:
+    mass = law.get("mass", "1 kg")
+    if isinstance(mass, dict):
+        mass = mass["mean"]
+    time_scale = _leader(tables).time_scale
+    return 0.1 / time_scale * (EARTH_GM / time_scale) ** (2 / 3) / 4 * to_model(mass, "kg", SI)
+
+
+def _formation(tables: TomlTable) -> None:
+    reference = tables["reference"]
+    kind = pick_kind(as_table(reference), dict.fromkeys(("projected-circle", "relative-elements")))
+    if kind == "projected-circle":
+        radius = to_model(reference["radius"], "m", SI)
+        phase = to_model(reference.get("phase", 0), "rad", SI)
+        cos = radius * math.cos(phase)
+        sin = radius * math.sin(phase)
+        vectors = {"eccentricity_vector": [-sin / 2, -cos / 2], "inclination_vector": [cos, -sin]}
+        reference |= {"kind": "relative-elements"} | _lengths(vectors)
+        for key in ("radius", "phase"):
+            reference.pop(key, None)
+    if not has_node(_leader(tables)):
+        reference["counted_from"] = "equinox"
+
+
+def _lengths(vectors: dict[str, list[float]]) -> TomlTable:
+    return {key: _with_unit(vector, "m") for key, vector in vectors.items()}
+
+
+def _limits(tables: TomlTable) -> None:
+    for section in (tables["tune"], *tables["tune"].get("controllers", {}).values()):
+        for name, limit in section.get("limits", {}).items():
+            if Goal(name).kind == "peak":
+                whole = limit if isinstance(limit, dict) else {"limit": limit}
+                section["limits"][name] = {"over": "mean"} | whole

@@ -1,0 +1,94 @@
+"""Replacing a result whole or not at all, and sparing every file that is not part of one.
+
+The new files gather in a hidden folder, with the record last. From then on they are the result,
+and whoever opens the folder next finishes moving them into place.
+"""
+
+import contextlib
+import json
+import re
+import shutil
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+from jaxsk.core.errors import InputError
+from jaxsk.io.formats.text import MEGABYTE, read_text
+
+RESULT = "result.json"
+CHECKPOINT = "checkpoint"
+JOB = "job.json"
+PAGE = "report.html"
+NEW = ".jaxsk-new"
+MOST_RECORD_BYTES = 100 * MEGABYTE
+#: Every name that a command gives to a file. Windows and macOS take no heed of case.
+_RESULT_NAME = re.compile(
+    r"result\.json|scenario\.toml|picture\.png|loop\.npz|gains(-\d+)*\.toml"
+    r"|runs(-\d+)?\.csv|(runs|history)(-\d+|-before|-after)?\.npz",
+    re.IGNORECASE,
+)
+#: The last line of a page.
+_PAGE_MARK = re.compile(rb"Made \S+ with seed \d+; jaxsk ")
+
+
+def is_own_page(path: Path) -> bool:
+    return path.is_file() and _PAGE_MARK.search(path.read_bytes()) is not None
+
+
+def record_in(folder: Path) -> dict[str, Any]:
+    """Empty unless the folder has the record of a result, which lists its `files`."""
+    with contextlib.suppress(ValueError, LookupError, TypeError, RecursionError):
+        record = json.loads(read_text(folder / RESULT, MOST_RECORD_BYTES))
+        return record | {"files": set(record["files"])}
+    return {}
+
+
+def _listed(folder: Path) -> set[str]:
+    return record_in(folder).get("files", set())
+
+
+def check_replaceable(folder: Path, inputs: Collection[Path]) -> None:
+    """Refuse a folder in which a new result could replace a user's file, or one of its `inputs`."""
+    earlier = _listed(folder)
+    for path in sorted(folder.iterdir()):
+        is_foreign = _RESULT_NAME.fullmatch(path.name) and path.name not in earlier
+        if path.name == CHECKPOINT and not (path / JOB).is_file():
+            is_foreign = not path.is_dir() or any(x.suffix != ".partial" for x in path.iterdir())
+        if is_foreign:
+            problem = "belongs to no earlier result, and a new one could replace it"
+            raise InputError(f"{problem}; move it, or choose another --out", file=str(path))
+        if path.name in earlier and is_among(path, inputs):
+            problem = "is an input of this command, so it cannot be replaced"
+            raise InputError(
+                f"{problem}; copy it elsewhere, or choose another --out", file=str(path)
+            )
+
+
+def is_among(path: Path, others: Collection[Path]) -> bool:
+    """Under any of their names."""
+    return path.exists() and any(other.exists() and path.samefile(other) for other in others)
+
+
+def move_into_place(folder: Path) -> None:
+    """A new result, if one is whole. The earlier record stays until its files have gone."""
+    if not (names := _listed(folder / NEW)):
+        return
+    outdated = _listed(folder) - names | ({PAGE} if is_own_page(folder / PAGE) else set())
+    try:
+        for path in folder.iterdir():
+            if path.name in outdated:
+                path.unlink(missing_ok=True)
+        for path in sorted((folder / NEW).glob("*"), key=lambda path: path.name == RESULT):
+            with contextlib.suppress(FileNotFoundError):  # a reader has just moved it
+                path.replace(folder / path.name)
+    except OSError as error:
+        problem = f"holds a new result that cannot be moved into place ({error.strerror})"
+        raise InputError(
+            f"{problem}; close its files, or make it writable", file=str(folder)
+        ) from None
+    discard_unfinished(folder)
+
+
+def discard_unfinished(folder: Path) -> None:
+    if not (folder / NEW / RESULT).exists():
+        shutil.rmtree(folder / NEW, ignore_errors=True)

@@ -1,0 +1,1 @@
+"""The plant: its equations of motion, reference orbits, hardware and navigation filters."""

@@ -1,0 +1,82 @@
+"""What acts on a satellite of the Earth, in SI and in any axes at the Earth's centre."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsk.core.arrays import Scalar, Vector, norm, root
+from jaxsk.core.fields import NOT_NEGATIVE, POSITIVE, Part, si_quantity
+from jaxsk.core.units import AU, DAY, EARTH_GM, EARTH_J2, EARTH_RADIUS, RADIUS
+
+#: J2, J3 and J4 of EGM96.
+ZONALS = (EARTH_J2, -2.53265649e-6, -1.61962159e-6)
+#: Of the Earth, in rad/s.
+SPIN = 7.292115e-5
+#: In inertial axes, which have the equator and the equinox of date.
+POLE: Any = np.array([0.0, 0.0, 1.0])
+
+
+def zonal_gravity(position: Vector, pole: Vector, degree: int) -> Vector:
+    """All but the central term."""
+    nearness = 1 / jnp.sqrt(position @ position)
+    s = position @ pole * nearness
+    # The slopes of Legendre's polynomials of degrees 2 to 5.
+    slopes = (
+        3 * s,
+        7.5 * s * s - 1.5,
+        (17.5 * s * s - 7.5) * s,
+        (39.375 * s * s - 26.25) * s * s + 1.875,
+    )
+    sizes = [ZONALS[n - 2] * (EARTH_RADIUS * nearness) ** n for n in range(2, degree + 1)]
+    up, south = (sum(a * b for a, b in zip(sizes, slopes[k:], strict=False)) for k in (1, 0))
+    return EARTH_GM * nearness**2 * (up * nearness * position - south * pole)
+
+
+class Atmosphere(Part):
+    """An exponential atmosphere above a sphere, which turns with the Earth.
+
+    Give each value with a unit, or as a plain number in SI.
+
+    Args:
+        density: (kg/m^3) at `altitude`.
+        scale_height: (m) in which the density falls by a factor of e.
+        altitude: (m) by default that of the leader's perigee.
+
+    Example:
+        >>> air = jaxsk.Atmosphere(jaxsk.LogUniform("1e-13 kg/m^3", "1e-12 kg/m^3"))
+    """
+
+    density: Scalar = si_quantity("kg/m^3", bounds=NOT_NEGATIVE)
+    scale_height: Scalar = si_quantity("m", 60e3, bounds=POSITIVE)
+    altitude: float | None = si_quantity("m", None, bounds=NOT_NEGATIVE, static=True)
+
+    def drag(self, position: Vector, velocity: Vector, pole: Vector) -> Vector:
+        """For a Cd A / m of one, from the inertial `position`, `velocity` and Earth's `pole`."""
+        height = norm(position) - EARTH_RADIUS - self.altitude  # type: ignore[operator]
+        wind = SPIN * jnp.cross(pole, position) - velocity
+        return self.density * jnp.exp(-height / self.scale_height) / 2 * norm(wind) * wind
+
+
+def sun_position(epoch: Scalar) -> Vector:
+    """At seconds past J2000, from the Sun's mean elements, to about 0.01 degrees."""
+    days = epoch / DAY
+    anomaly = jnp.radians(357.528 + 0.9856003 * days)
+    tilt = jnp.radians(23.439 - 4e-7 * days)
+    centre = 1.915 * jnp.sin(anomaly) + 0.020 * jnp.sin(2 * anomaly)
+    longitude = jnp.radians(280.460 + 0.9856474 * days + centre)
+    distance = AU * (1.00014 - 0.01671 * jnp.cos(anomaly) - 0.00014 * jnp.cos(2 * anomaly))
+    across = jnp.sin(longitude)
+    return distance * jnp.stack(
+        [jnp.cos(longitude), across * jnp.cos(tilt), across * jnp.sin(tilt)]
+    )
+
+
+def sunlit_share(to_sun: Vector, to_earth: Vector) -> Scalar:
+    """Of the Sun's disc, which the Earth's limb cuts as a straight edge would."""
+    apart = jnp.arctan2(norm(jnp.cross(to_sun, to_earth)), to_sun @ to_earth)
+    limb = jnp.arcsin(jnp.minimum(EARTH_RADIUS / norm(to_earth), 1 - 1e-9))
+    edge = jnp.clip((apart - limb) * norm(to_sun) / RADIUS["sun"], -1.0, 1.0)
+    half_chord = root((1 - edge) * (1 + edge))
+    return 0.5 + (jnp.arctan2(edge, half_chord) + edge * half_chord) / math.pi

@@ -1,0 +1,173 @@
+"""The satellite that a formation in Earth orbit follows: its start, its motion and its axes."""
+
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxsk.core.arrays import Scalar, State, Vector, inverse_cube, norm
+from jaxsk.core.errors import InputError
+from jaxsk.core.fields import ANY, NOT_NEGATIVE, Part, si_quantity
+from jaxsk.core.text import number
+from jaxsk.core.units import EARTH_GM, EARTH_RADIUS
+from jaxsk.models.dynamics.base import Track
+from jaxsk.models.dynamics.earth import POLE, Atmosphere, zonal_gravity
+
+#: The altitude under which nothing orbits.
+REENTRY = 100e3
+#: The radius of the Earth's sphere of influence.
+_FARTHEST = 9.2e8
+
+
+def _element(unit: str, default: float | None = 0.0, bounds: tuple[float, float] = ANY) -> Any:
+    return si_quantity(unit, default, bounds=bounds, static=True)
+
+
+class Leader(Part):
+    """The osculating elements of a formation's leader at time zero, for `earth_orbit`.
+
+    Give each value with a unit, or as a plain number in SI.
+
+    Args:
+        altitude: (m) the semi-major axis minus the Earth's equatorial radius.
+        inclination: (rad) to the equator.
+        semi_major_axis: (m) instead of `altitude`.
+        eccentricity: under one.
+        raan: (rad) the right ascension of the ascending node.
+        argument_of_perigee: (rad) from that node.
+        true_anomaly: (rad) from the perigee.
+        ballistic: (m^2/kg) its Cd A / m, by which an atmosphere slows it.
+
+    Example:
+        >>> round(jaxsk.Leader("550 km", inclination="97.6 deg").period / 60, 1)
+        95.6
+    """
+
+    altitude: float | None = _element("m", None)
+    inclination: float = _element("rad")
+    semi_major_axis: float | None = _element("m", None)
+    eccentricity: float = _element("", bounds=NOT_NEGATIVE)
+    raan: float = _element("rad")
+    argument_of_perigee: float = _element("rad")
+    true_anomaly: float = _element("rad")
+    ballistic: float = _element("m^2/kg", bounds=NOT_NEGATIVE)
+
+    def __check_init__(self) -> None:
+        if (self.altitude is None) == (self.semi_major_axis is None):
+            raise InputError("give either altitude or semi_major_axis")
+        size = "semi_major_axis" if self.altitude is None else "altitude"
+        if not 0 <= self.inclination <= math.pi * (1 + 1e-12):
+            raise InputError("must be from 0 to 180 deg", "inclination")
+        if self.eccentricity >= 1:
+            problem = "puts the leader on an escape path"
+            raise InputError(f"{problem}; an orbit needs a value under 1", "eccentricity")
+        if self.axis < 0:
+            raise InputError("is negative, as on an escape path; give that of an ellipse", size)
+        if (apogee := self.axis * (1 + self.eccentricity)) > _FARTHEST:
+            problem = f"takes the leader {number(apogee / 1e3)} km out, where it escapes the Earth"
+            raise InputError(f"{problem}; lower it", size)
+        if (height := self.perigee - EARTH_RADIUS) < REENTRY:
+            where = "inside the atmosphere" if height > 0 else "under the ground"
+            problem = (
+                f"puts the leader's perigee {where}, at an altitude of {number(height / 1e3)} km"
+            )
+            remedy = "raise it" + ", or lower the eccentricity" * (self.eccentricity > 0)
+            raise InputError(f"{problem}; {remedy}, to clear {REENTRY / 1e3:g} km", size)
+
+    @property
+    def axis(self) -> float:
+        """The semi-major axis, however it was given."""
+        return self.semi_major_axis or EARTH_RADIUS + (self.altitude or 0.0)
+
+    @property
+    def perigee(self) -> float:
+        """Its least distance from the Earth's centre, in m."""
+        return self.axis * (1 - self.eccentricity)
+
+    @property
+    def period(self) -> float:
+        """By Kepler's law."""
+        return 2 * math.pi * math.sqrt(self.axis**3 / EARTH_GM)
+
+    @property
+    def time_scale(self) -> float:
+        """In which it turns by a radian at perigee."""
+        return math.sqrt(self.perigee**3 / (EARTH_GM * (1 + self.eccentricity)))
+
+    @property
+    def state(self) -> State:
+        """Inertial, at time zero."""
+        e = self.eccentricity
+        anomaly = self.true_anomaly
+        node = np.array([math.cos(self.raan), math.sin(self.raan), 0.0])
+        top = math.cos(self.inclination) * np.cross(POLE, node) + math.sin(self.inclination) * POLE
+        cos, sin = (f(self.argument_of_perigee + anomaly) for f in (math.cos, math.sin))
+        up = cos * node + sin * top
+        ahead = cos * top - sin * node
+        latus = self.axis * (1 - e * e)
+        nearness = 1 + e * math.cos(anomaly)
+        velocity = math.sqrt(EARTH_GM / latus) * (e * math.sin(anomaly) * up + nearness * ahead)
+        return np.r_[latus / nearness * up, velocity]
+
+
+class Coasting(eqx.Module):
+    """The leader's inertial motion. `air` is the atmosphere's central values, in every run."""
+
+    zonal_degree: int = eqx.field(static=True)
+    ballistic: float = eqx.field(static=True)
+    air: tuple[float, ...] | None = eqx.field(static=True)
+
+    def rate(self, time: Scalar, state: State) -> State:
+        position = state[:3]
+        velocity = state[3:]
+        total = zonal_gravity(position, POLE, self.zonal_degree)
+        if self.air is not None:
+            total += self.ballistic * Atmosphere(*self.air).drag(position, velocity, POLE)
+        return jnp.concatenate([velocity, total - EARTH_GM * inverse_cube(position) * position])
+
+
+class Frame(NamedTuple):
+    """The leader's radial, along-track and normal `axes`, as rows. The rest is in those axes."""
+
+    axes: Float[Array, "3 3"]
+    position: Vector
+    velocity: Vector
+    spin: Vector
+    spin_rate: Vector
+
+    @property
+    def pole(self) -> Vector:
+        return self.axes[:, 2]
+
+    def from_earth(self, position: Vector, velocity: Vector) -> tuple[Vector, Vector]:
+        """A follower's position from the Earth's centre, and its inertial velocity."""
+        return self.position + position, self.velocity + velocity + jnp.cross(self.spin, position)
+
+    def inertial(self, state: State) -> State:
+        """The same, in inertial axes."""
+        return jnp.concatenate([each @ self.axes for each in self.from_earth(state[:3], state[3:])])
+
+
+@jax.jit
+def frame_along(coasting: Coasting, path: Track, time: Scalar) -> Frame:
+    def frame(state: State) -> tuple[Vector, tuple[Float[Array, "3 3"], Vector, Vector]]:
+        position = state[:3]
+        velocity = state[3:]
+        momentum = jnp.cross(position, velocity)
+        radius = norm(position)
+        size = norm(momentum)
+        up = position / radius
+        normal = momentum / size
+        # A force out of the plane rolls the axes about the radius.
+        roll = radius / size * (coasting.rate(time, state)[3:] @ normal)
+        axes = jnp.stack([up, jnp.cross(normal, up), normal])
+        own = axes, radius * np.array([1.0, 0, 0]), axes @ velocity
+        return jnp.stack([roll, 0.0, size / radius**2]), own
+
+    state = path(time).state
+    spin, spin_rate, own = jax.jvp(frame, (state,), (coasting.rate(time, state),), has_aux=True)
+    return Frame(own[0], own[1], own[2], spin, spin_rate)

@@ -1,0 +1,177 @@
+"""A Kalman filter for late and missing fixes.
+
+A late fix is used exactly, by keeping a copy of what it measures in the state until it arrives
+(stochastic cloning).
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxsk.control.sizing import Proposal, Sizing
+from jaxsk.core import rk4
+from jaxsk.core.arrays import PerAxis, Scalar, State, Vector, root
+from jaxsk.core.errors import InputError
+from jaxsk.core.fields import POSITIVE, gain
+from jaxsk.core.matrices import (
+    Matrix,
+    carried,
+    definite_inverse,
+    held_push_rate,
+    symmetric,
+    variances,
+)
+from jaxsk.models.hardware.actuator import Push
+from jaxsk.models.navigation.base import AbstractNavigator, Fix, OnBoard
+
+#: The covariance grows with the square of the fixes on their way.
+_MOST_IN_TRANSIT = 32
+
+
+class Belief(NamedTuple):
+    """Of the error, its rate and a disturbance, followed by the copies, the newest first."""
+
+    mean: Float[Array, " states"]
+    covariance: Float[Array, "states states"]
+
+
+class KalmanFilter(AbstractNavigator):
+    """An extended Kalman filter, which gives any law a position and a velocity from late fixes.
+
+    It estimates the error, its rate and a disturbance that walks at random. The estimate moves by
+    the full nominal model, and its covariance by the model linearised on the reference. Late fixes
+    are used exactly, by stochastic cloning. Its settings are the one-sigma values that it assumes,
+    and `propose` sizes them for a scenario.
+
+    Give each value with a unit, or as a plain number in model units.
+
+    Args:
+        position_noise: (m) of a fix.
+        velocity_noise: (m/s) of a fix. Without it, measured velocities are not used.
+        acceleration_noise: (m/s^2) as if held from one fix to the next.
+        disturbance_drift: (m/s^2) the disturbance's random change in that time.
+        initial_error: (m) the position error at the start.
+        initial_velocity: (m/s) the velocity error at the start.
+        initial_disturbance: (m/s^2) the disturbance at the start.
+
+    Example:
+        >>> scenario = jaxsk.load("hill-hold")
+        >>> scenario = scenario.replace(navigation=jaxsk.propose(jaxsk.KalmanFilter, scenario))
+
+    References:
+        Roumeliotis and Burdick, Stochastic cloning, IEEE International Conference on Robotics and
+        Automation, 2002.
+    """
+
+    position_noise: PerAxis = gain("m", bounds=POSITIVE, tuned=False, role="assumed noise")
+    velocity_noise: PerAxis | None = gain(
+        "m/s", None, bounds=POSITIVE, tuned=False, role="assumed noise"
+    )
+    acceleration_noise: PerAxis = gain("m/s^2", role="assumed noise")
+    disturbance_drift: PerAxis = gain("m/s^2")
+    initial_error: PerAxis = gain("m", tuned=False)
+    initial_velocity: PerAxis = gain("m/s", tuned=False)
+    initial_disturbance: PerAxis = gain("m/s^2", tuned=False)
+
+    @classmethod
+    def propose(cls, sizing: Sizing) -> Proposal:
+        # Each noise alone would give the filter about the bandwidth of the law.
+        noise = sizing.position_noise
+        w = sizing.bandwidth
+        proposal: Proposal = {
+            "position_noise": noise,
+            "acceleration_noise": noise * w**2,
+            "disturbance_drift": noise * w**3 * (sizing.fix_interval or sizing.interval),
+            "initial_error": max(sizing.initial_error, 10 * noise),
+            "initial_velocity": sizing.initial_velocity,
+            "initial_disturbance": sizing.disturbance,
+        }
+        if sizing.velocity_noise is not None:
+            proposal["velocity_noise"] = sizing.velocity_noise
+        return proposal
+
+    @property
+    def _measured(self) -> int:
+        return 3 if self.velocity_noise is None else 6
+
+    def start(self, at: OnBoard) -> Belief:
+        if self.velocity_noise is not None and not at.has_velocity:
+            problem = "the sensor measures no velocity; remove this, or set sensor.velocity_noise"
+            raise InputError(problem, "navigation.velocity_noise")
+        if at.in_transit > _MOST_IN_TRANSIT:
+            problem = f"{at.in_transit} fixes are on their way at once, and the Kalman filter"
+            remedy = "shorten it, or lengthen sensor.interval"
+            raise InputError(f"{problem} keeps {_MOST_IN_TRANSIT}; {remedy}", "sensor.delay")
+        first = variances(self.initial_error, self.initial_velocity, self.initial_disturbance)
+        copies = at.in_transit * self._measured
+        return Belief(jnp.zeros(9 + copies), jnp.pad(first, (0, copies)))
+
+    def on_fix_taken(self, memory: Belief, at: OnBoard) -> Belief:
+        def shifted(rows: Array) -> Array:
+            return jnp.concatenate([rows[:9], rows[: self._measured], rows[9 : -self._measured]])
+
+        return Belief(shifted(memory.mean), shifted(shifted(memory.covariance).T))
+
+    def _picks(self, memory: Belief, fix: Fix) -> Matrix:
+        """The rows that take the copy of what this fix measured out of the state."""
+        columns = np.arange(len(memory.mean)) - np.arange(self._measured)[:, None]
+        return jnp.asarray(9 + self._measured * fix.newer == columns, float)
+
+    def innovation(self, memory: Belief, at: OnBoard, fix: Fix) -> Vector:
+        return fix.error - self._picks(memory, fix)[:3] @ memory.mean
+
+    def signals(self, memory: Belief, at: OnBoard) -> dict[str, Vector]:
+        squares = jnp.stack([memory.covariance[i, i] for i in range(3)])
+        return {"disturbance": memory.mean[6:9], "uncertainty": root(jnp.abs(squares))}
+
+    def update(self, memory: Belief, at: OnBoard, fix: Fix) -> Belief:
+        size = self._measured
+        mean, covariance = memory
+        measured = fix.error if size == 3 else jnp.concatenate([fix.error, fix.error_rate])  # type: ignore[list-item]
+        picks = self._picks(memory, fix)
+        cross = covariance @ picks.T
+        noise = variances(self.position_noise, self.velocity_noise)
+        gain = cross @ definite_inverse(picks @ cross + noise)
+        innovation = measured - picks @ mean
+        return Belief(mean + gain @ innovation, symmetric(covariance - gain @ cross.T))
+
+    def estimate(self, memory: Belief, at: OnBoard) -> tuple[Vector, Vector]:
+        return memory.mean[:3], memory.mean[3:6]
+
+    def advance(self, memory: Belief, at: OnBoard, applied: Push, span: Scalar) -> Belief:
+        model = at.model
+        mean, covariance = memory
+
+        def error_rate(time: Scalar, error: State) -> State:
+            target = model.reference(time)
+            free = model.acceleration(
+                time, target.position + error[:3], target.velocity + error[3:]
+            )
+            pushed = applied.acceleration + mean[6:9]
+            return jnp.concatenate([error[3:], free - target.acceleration + pushed])
+
+        def transition_rate(time: Scalar, rows: Matrix) -> Matrix:
+            return held_push_rate(model.system.jacobian(time, model.reference(time).state), rows)
+
+        times = (at.time, at.time + span)
+        kicked = jnp.concatenate([mean[:3], mean[3:6] + applied.jump])
+        mean = jnp.concatenate([rk4.integrate(error_rate, *times, kicked), mean[6:]])
+        transition = rk4.integrate(transition_rate, *times, jnp.eye(6, 9))
+        process = jnp.pad(self._process_noise(span, at.interval), (0, len(mean) - 9))
+        return Belief(mean, carried(covariance, transition) + process)
+
+    def _process_noise(self, span: Scalar, interval: float) -> Matrix:
+        """Of two white noises that drive a chain of integrators, so that no step size matters."""
+        total = jnp.zeros((9, 9))
+        densities = (
+            variances(self.acceleration_noise) * interval,
+            variances(self.disturbance_drift) / interval,
+        )
+        for density, integrals in zip(densities, ([1, 0], [2, 1, 0]), strict=True):
+            powers = np.add.outer(integrals, integrals) + 1
+            factorials = np.maximum(integrals, 1)
+            chain = span**powers / (powers * np.outer(factorials, factorials))
+            total += jnp.kron(jnp.pad(chain, (0, 3 - len(integrals))), density)
+        return total

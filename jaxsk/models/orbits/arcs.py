@@ -1,0 +1,160 @@
+"""Many arcs propagated at once by a compiled integrator, for references that are years long."""
+
+import functools
+from typing import Any, NamedTuple
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxsk.core.arrays import AnyArray, Scalar, as_arrays
+from jaxsk.models.dynamics.base import AbstractDynamics
+from jaxsk.models.dynamics.disturbances import solar_pressure
+from jaxsk.models.orbits.propagation import TIGHT, local_time_scale
+
+#: Arcs in one call. It is fixed, so that any number of them share one compiled program.
+_LANES = 32
+#: An arc that needs more has all but hit a body.
+_MOST_STEPS = 4000
+#: Pieces in a time scale. A quintic's acceleration is then right to a part in a million.
+_PIECES_A_TIME_SCALE = 16
+#: Six hours, which follows the Moon's tide on a spacecraft that is far from it.
+_LONGEST_PIECE_S = 21600.0
+BY_STATE = np.eye(12, 6)
+BY_PUSH = np.eye(12, 6, -6)
+
+
+class Knots(NamedTuple):
+    """Points of arcs. One that could not be reached has a state of NaN.
+
+    Attributes:
+        push: an acceleration beyond the model's, and its constant rate of change.
+        acceleration: with the push.
+        body: the number of the body that the point lies within, or -1.
+    """
+
+    time: Float[np.ndarray, " knots"]
+    state: Float[np.ndarray, "knots 6"]
+    push: Float[np.ndarray, "knots 6"]
+    acceleration: Float[np.ndarray, "knots 3"]
+    time_scale: Float[np.ndarray, " knots"]
+    body: Int[np.ndarray, " knots"]
+
+    def at(self, rows: np.ndarray | list[int]) -> "Knots":
+        return Knots(*(column[rows] for column in self))
+
+    @classmethod
+    def joined(cls, *parts: "Knots") -> "Knots":
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
+    @property
+    def is_lost(self) -> Bool[np.ndarray, " knots"]:
+        return (self.body >= 0) | ~np.isfinite(self.state).all(1)
+
+
+class Arcs:
+    """Flight in one model under a known solar pressure, which is given at 1 au."""
+
+    def __init__(self, system: AbstractDynamics, pressure: float) -> None:
+        self.system = system
+        self._fly = functools.partial(
+            _fly, jax.device_put(as_arrays(system)), jnp.float64(pressure)
+        )
+
+    def propagate(
+        self,
+        starts: Float[np.ndarray, " arcs"],
+        states: Float[np.ndarray, "arcs 6"],
+        ends: Float[np.ndarray, " arcs"],
+        pushes: Float[np.ndarray, "#arcs 6"] | float = 0.0,
+        by: Float[np.ndarray, "12 6"] = BY_STATE,
+    ) -> tuple[Knots, Float[np.ndarray, "arcs 6 6"]]:
+        """Forwards or back. Also each end's derivative by its starting state, or by its push."""
+        rows = np.c_[starts, ends, states, np.broadcast_to(pushes, states.shape)]
+        padded = np.pad(rows, ((0, -len(rows) % _LANES), (0, 0)), "edge")
+        simulated = [self._fly(each, by) for each in padded.reshape(-1, _LANES, 14)]
+        *found, slopes = (np.concatenate(x)[: len(rows)] for x in zip(*simulated, strict=True))
+        return Knots(np.asarray(ends), *found), slopes
+
+    def knots(
+        self,
+        times: np.ndarray,
+        states: np.ndarray,
+        pushes: Float[np.ndarray, "#arcs 6"] | float = 0.0,
+    ) -> Knots:
+        return self.propagate(times, states, times, pushes)[0]
+
+    def subdivided(self, first: Knots, last: Knots) -> tuple[Knots, Knots]:
+        """The arcs between these ends, halved until quintics follow them, and in order of time."""
+        done: list[tuple[Knots, Knots]] = []
+        longest = _LONGEST_PIECE_S / self.system.units.time
+        while True:
+            scale = np.minimum(first.time_scale, last.time_scale) / _PIECES_A_TIME_SCALE
+            is_long = last.time - first.time > np.minimum(scale, longest)
+            is_long &= ~(first.is_lost | last.is_lost)
+            done.append((first.at(~is_long), last.at(~is_long)))
+            if not is_long.any():
+                break
+            first = first.at(is_long)
+            last = last.at(is_long)
+            middle = self.propagate(
+                first.time, first.state, (first.time + last.time) / 2, first.push
+            )[0]
+            first = Knots.joined(first, middle)
+            last = Knots.joined(middle, last)
+        first, last = (Knots.joined(*ends) for ends in zip(*done, strict=True))
+        order = np.argsort(first.time)
+        return first.at(order), last.at(order)
+
+
+@eqx.filter_jit
+def _fly(
+    system: AbstractDynamics,
+    pressure: Scalar,
+    rows: Float[Any, "lanes 14"],
+    by: Float[AnyArray, "12 6"],
+) -> tuple[Array, ...]:
+    def acceleration(time: Scalar, point: Float[Array, "12"]) -> Array:
+        sunlight = solar_pressure(pressure, system, time, point[:3])
+        return system.acceleration(time, point[:3], point[3:6]) + sunlight + point[6:9]
+
+    def rates(time: Scalar, columns: Float[Array, "12 7"], _: None) -> Array:
+        """The first column is the state and the push, and the others are its derivatives."""
+        point = columns[:, 0]
+        changes = columns[:, 1:]
+        value, slope = jax.linearize(lambda point: acceleration(time, point), point)
+        pulls = jnp.c_[value, jax.vmap(slope, 1, 1)(changes)]
+        return jnp.concatenate([columns[3:6], pulls, columns[9:], jnp.zeros((3, 7))])
+
+    def one(row: Array) -> tuple[Array, ...]:
+        start = row[0]
+        end = row[1]
+        point = row[2:]
+        reach = local_time_scale(system, start, point[:6]) / 8
+        control = diffrax.PIDController(
+            TIGHT, TIGHT * jnp.linalg.norm(point[:3]), norm=lambda x: jnp.abs(x[:6, 0]).max()
+        )
+        solution = diffrax.diffeqsolve(
+            diffrax.ODETerm(rates),  # type: ignore[arg-type]
+            diffrax.Dopri8(),
+            start,
+            end,
+            jnp.where(end > start, reach, -reach),
+            jnp.c_[point, by],
+            stepsize_controller=control,
+            adjoint=diffrax.ForwardMode(),
+            max_steps=_MOST_STEPS,
+            throw=False,
+        )
+        columns = jnp.where(solution.result == diffrax.RESULTS.successful, solution.ys[0], jnp.nan)
+        point = columns[:, 0]
+        body = jnp.asarray(-1)
+        for number, (_, centre, radius) in enumerate(system.bodies(end)):
+            body = jnp.where(jnp.linalg.norm(point[:3] - centre) < radius, number, body)
+        scale = local_time_scale(system, end, point[:6])
+        return point[:6], point[6:], acceleration(end, point), scale, body, columns[:6, 1:]
+
+    return jax.vmap(one)(rows)

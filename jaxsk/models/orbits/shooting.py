@@ -1,0 +1,212 @@
+"""Multiple shooting, which carries a CR3BP orbit into the ephemeris model."""
+
+import math
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxsk.core.arrays import AnyArray, Scalar, State
+from jaxsk.core.hooks import Progress, silent
+from jaxsk.core.physical import reads_units
+from jaxsk.models.dynamics.ephemeris import Ephemeris
+from jaxsk.models.orbits.arcs import Arcs, Knots
+from jaxsk.models.orbits.propagation import NoOrbitError, along
+from jaxsk.models.orbits.reference import AbstractReference, sample
+from jaxsk.models.orbits.trajectory import Trajectory
+
+_LONGEST_ARC = 0.55  # short enough that an unstable mode grows only a few times
+#: Arcs are joined at the first gap, or at the second if the integrator's rounding allows no less.
+_JOINED = 1e-11
+_ROUNDED = 1e-9
+#: The ratio of an orbit's slowest time scale to its fastest, from which it has a close pass.
+_CLOSE_PASS = 20.0
+#: Over more turns with a close pass than this, short arcs seldom converge.
+_FEW_TURNS = 12
+#: At which the orbit is sampled, to place the joints.
+_PHASES = 512
+#: A coast has left its orbit when it is further from it than this share of its extent.
+_STRAYED = 0.15
+_STAGE = "carrying the orbit into the ephemeris"
+
+
+class _Attempt(NamedTuple):
+    """One way to join the arcs.
+
+    Attributes:
+        joints: the times at which they meet.
+        damping: the first weight against a step. With none, the steps are Newton's.
+        coasts: whether to finish by coasting from the middle, as only a stable orbit can.
+    """
+
+    joints: Float[np.ndarray, " joints"]
+    damping: float
+    iterations: int
+    coasts: bool = False
+
+
+@reads_units(duration="s", solar_pressure="m/s^2")
+def into_ephemeris(
+    system: Ephemeris,
+    orbit: AbstractReference,
+    duration: float,
+    *,
+    solar_pressure: float = 0.0,
+    progress: Progress = silent,
+) -> Trajectory:
+    """Carry a periodic orbit into the ephemeris model, by multiple shooting.
+
+    Args:
+        system: from `load_ephemeris`.
+        orbit: a periodic reference of `system.circular`.
+        duration: the least that it must cover, with a unit or in model units.
+        solar_pressure: the acceleration at 1 au under which it is natural, given likewise.
+        progress: called as `progress(stage, done, total, note)`.
+
+    Returns:
+        A reference that is a natural motion of `system`.
+
+    Example:
+        >>> system = jaxsk.load_ephemeris("2026-01-01", days=90)
+        >>> reference = jaxsk.into_ephemeris(system, jaxsk.load("halo-l1").reference, "40 d")
+    """
+    arcs = Arcs(system, solar_pressure)
+    attempts = _attempts(system, orbit, duration)
+    end = max(attempt.joints[-1] for attempt in attempts)
+    closest = math.inf
+    progress(_STAGE, 0, None, "compiling")
+    for attempt in attempts:
+        times = attempt.joints
+        states, gap = _joined(arcs, attempt, np.array(_guesses(system, orbit, times)), progress)
+        if attempt.coasts and gap >= _ROUNDED:
+            states, gap = _coasted(arcs, system, orbit, times, states)
+        closest = min(closest, gap)
+        if gap < _ROUNDED:
+            first, last = arcs.subdivided(*_legs(arcs, times, states, end))
+            if not (first.is_lost.any() or last.is_lost.any()):
+                return Trajectory.through(first, last, end, solar_pressure)
+    found = "no natural trajectory near this orbit in the ephemeris model"
+    if closest < _ROUNDED:
+        found = "only a trajectory that passes below a surface in the ephemeris model"
+    raise NoOrbitError(
+        f"multiple shooting found {found}; try a shorter run, another epoch or another orbit"
+    )
+
+
+def _attempts(system: Ephemeris, orbit: AbstractReference, duration: float) -> list[_Attempt]:
+    """The likeliest to converge comes first."""
+    assert orbit.period is not None
+    period = float(orbit.period)
+    # An odd number of arcs per turn keeps the joints away from the close pass half-way round.
+    length = period / (2 * math.ceil((period / _LONGEST_ARC - 1) / 2) + 1)
+    even = length * np.arange(math.ceil(duration / length) + 1)
+    if even[-1] > system.last_time:
+        even = np.r_[even[even < system.last_time - length / 10], system.last_time]
+    attempts = [_Attempt(even, 0.0, 30), _Attempt(even, 1e-2, 12, True), _Attempt(even, 1e-2, 150)]
+
+    phases = period * np.arange(_PHASES) / _PHASES
+    target = sample(orbit, phases)
+    scales = np.asarray(along(system.circular, phases, np.hstack(target[:2]))[1])
+    # A joint near a close pass is far too sensitive, so these lie where the motion is slowest.
+    slowest = phases[(scales >= np.roll(scales, 1)) & (scales > np.roll(scales, -1))]
+    far = np.add.outer(period * np.arange(math.ceil(even[-1] / period)), slowest).ravel()
+    if len(far := far[far <= even[-1]]) > 1:
+        place = 1 if even[-1] <= _FEW_TURNS * period else 0
+        has_close_pass = scales.max() > _CLOSE_PASS * scales.min()
+        attempts.insert(place if has_close_pass else len(attempts), _Attempt(far, 1e-2, 60))
+    return attempts
+
+
+@eqx.filter_jit
+def _guesses(
+    system: Ephemeris, orbit: AbstractReference, times: Float[AnyArray, " joints"]
+) -> Float[Array, "joints 6"]:
+    def position(time: Scalar) -> Array:
+        return system.from_rotating(time, orbit(time).position)
+
+    def state(time: Scalar) -> State:
+        return jnp.concatenate(jax.jvp(position, (time,), (jnp.ones(()),)))
+
+    return jax.vmap(state)(times)
+
+
+def _joined(
+    arcs: Arcs, attempt: _Attempt, states: Float[np.ndarray, "joints 6"], progress: Progress
+) -> tuple[Float[np.ndarray, "joints 6"], float]:
+    """Least-change steps on all the joints at once, and the largest gap that they leave.
+
+    A step that overshoots is shortened, or if it is damped, damped more (Levenberg's method).
+    """
+    from scipy import sparse
+    from scipy.sparse.linalg import spsolve
+
+    def propagate(states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        ends, transitions = arcs.propagate(times[:-1], states[:-1], times[1:])
+        return (ends.state - states[1:]).ravel(), transitions
+
+    times, damping, iterations, _ = attempt
+    gaps, transitions = propagate(states)
+    gap = math.inf
+    for done in range(iterations):
+        before = gap
+        gap = np.abs(gaps).max()
+        if not _JOINED <= gap < math.inf or before / 2 < gap < _ROUNDED:
+            break
+        km = np.abs(gaps.reshape(-1, 6)[:, :3]).max() * arcs.system.units.km
+        progress(_STAGE, done + 1, None, f"{len(transitions)} arcs meet to {km:.3g} km")
+        blocks = sparse.block_diag([*transitions, sparse.coo_matrix((0, 6))])
+        jacobian = (blocks - sparse.eye(*blocks.shape, k=6)).tocsr()
+        dampers = [(1.0, damping * 10.0**power) for power in range(8)]
+        for share, weight in dampers if damping else [(x, 0.0) for x in (1, 0.5, 0.25, 0.1)]:
+            normal = jacobian @ jacobian.T + weight * sparse.eye(len(gaps))
+            moved = states - share * (jacobian.T @ spsolve(normal, gaps)).reshape(-1, 6)
+            if np.linalg.norm((trial := propagate(moved))[0]) < np.linalg.norm(gaps):
+                break
+        else:
+            break
+        states = moved
+        gaps, transitions = trial
+        damping = weight / 10
+    return states, float(np.nan_to_num(np.abs(gaps).max(), nan=math.inf))
+
+
+def _coasted(
+    arcs: Arcs, system: Ephemeris, orbit: AbstractReference, times: np.ndarray, states: np.ndarray
+) -> tuple[Float[np.ndarray, "joints 6"], float]:
+    """The joints of one coast through the middle one, and no gap; or an infinite one if it strays.
+
+    On a stable orbit an error in phase is felt for years, so that shooting only creeps.
+    """
+    states = states.copy()
+    middle = len(times) // 2
+    positions = sample(orbit, np.linspace(0, float(orbit.period or 0), _PHASES)).position
+    shape = np.asarray(positions - system.circular.bodies(0.0)[1].position[None])
+    for step in range(middle):
+        known = np.array([middle - step, min(middle + step, len(times) - 2)])
+        new = known + np.array([-1, 1])
+        states[new] = arcs.propagate(times[known], states[known], times[new])[0].state
+        seen = np.asarray(_in_rotating_axes(system, times[new], states[new, :3]))
+        apart = np.linalg.norm(seen[:, None] - shape[None], axis=2).min(1)
+        if not apart.max() < _STRAYED * np.linalg.norm(np.ptp(shape, axis=0)):
+            return states, math.inf
+    return states, 0.0
+
+
+@eqx.filter_jit
+def _in_rotating_axes(
+    system: Ephemeris,
+    times: Float[AnyArray, " times"],
+    positions: Float[AnyArray, "times 3"],
+) -> Float[Array, "times 3"]:
+    return jax.vmap(system.for_display)(times, jnp.asarray(positions))
+
+
+def _legs(arcs: Arcs, times: np.ndarray, states: np.ndarray, end: float) -> tuple[Knots, Knots]:
+    """The ends of each arc, with a coast before the first joint and after the last."""
+    outer = arcs.propagate(times[[0, -1]], states[[0, -1]], np.array([0.0, end]))[0]
+    knots = Knots.joined(outer.at([0]), arcs.knots(times, states), outer.at([1]))
+    has_length = np.flatnonzero(np.diff(knots.time) > 1e-6)
+    return knots.at(has_length), knots.at(has_length + 1)
