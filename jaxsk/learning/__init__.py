@@ -1,1 +1,0 @@
-"""Training self-tuning laws, and judging them."""

@@ -1,0 +1,241 @@
+"""Learning a self-tuning law: tune the fixed gains, train a schedule on them, and compare."""
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from jaxsk.analysis import comparison
+from jaxsk.analysis.checks import AS_TUNED
+from jaxsk.analysis.goals import Limit, Limits, usual_limits
+from jaxsk.analysis.linear.frozen import STABLE, FrozenLoops
+from jaxsk.analysis.linear.visits import Surveyor
+from jaxsk.control.base import AbstractLaw
+from jaxsk.control.schedules import SCHEDULES
+from jaxsk.core.errors import unknown
+from jaxsk.core.hooks import Progress, Store, Within, silent
+from jaxsk.core.identity import tie
+from jaxsk.core.words import label
+from jaxsk.optimize import validation
+from jaxsk.optimize.batch import BLOCK, Draws
+from jaxsk.optimize.parameters import wiring
+from jaxsk.optimize.parameters.blocks import Point
+from jaxsk.optimize.parameters.gains import gain_blocks
+from jaxsk.optimize.parameters.schedule import ScheduleParameters, schedule_space
+from jaxsk.optimize.problem import Problem
+from jaxsk.optimize.result import Learning, SearchSummary, Tuning, with_tuned_parts
+from jaxsk.optimize.sensitivity import Sensitivities
+from jaxsk.optimize.settings import (
+    LearnSettings,
+    TuneSettings,
+    derived_seed,
+    read_settings,
+    takes_settings,
+)
+from jaxsk.optimize.solvers.base import LOOKS, validate_with_retries
+from jaxsk.optimize.solvers.steppers import UserOptimizer
+from jaxsk.optimize.solvers.training import Trainer
+from jaxsk.optimize.stress import DIVERGENCE
+from jaxsk.optimize.tune import tune, with_first_law
+from jaxsk.simulation.batches import evaluate
+from jaxsk.simulation.result import Metric
+from jaxsk.simulation.scenario import Scenario
+
+
+@takes_settings(LearnSettings, TuneSettings)
+def learn(
+    scenario: Scenario | Sequence[Scenario],
+    minimize: Metric = "delta_v_m_s",
+    limits: Limits | None = None,
+    *,
+    schedule: str | Callable[..., Any] = "mlp",
+    baselines: Mapping[str, AbstractLaw] | None = None,
+    over: str = "mean",
+    seed: int = 0,
+    progress: Progress = silent,
+    store: Store | None = None,
+    device: str = "auto",
+    **settings: Any,
+) -> Learning:
+    """Train a self-tuning law: a network that scales the law's gains at every sample.
+
+    The fixed gains are tuned first, and the network starts there. It is trained by gradients
+    through the simulator on new draws at every step, and validated as a tune is. The settings are
+    the keys of `[learn]` and `[tune]`.
+
+    Args:
+        scenario: as for `tune`. If its law is already `Scheduled`, training goes on from it.
+        minimize, over, seed, progress, store, device: as for `tune`.
+        limits: as for `tune`. Relative ones refer to the scenario's own gains.
+        schedule: `rule`, `mlp` or `recurrent`; any Equinox module that takes the vector of inputs;
+            or what makes one when it is called as `cls(inputs, outputs, key)`.
+        baselines: other laws to tune and compare with, by name. By default an LQG law.
+        **settings
+
+    Returns:
+        A `Learning`. Its `scenario` has the learned law, and it prints the comparison.
+
+    Example:
+        >>> scenario, limits = jaxsk.load("hill-hold"), {"mean_error": "5 cm"}
+        >>> learning = jaxsk.learn(scenario, limits=limits, steps=4, compare=False)
+        >>> learning.scenario.law.gains
+        ('controller_bandwidth', 'observer_bandwidth')
+    """
+    optimizer = settings.pop("optimizer") if hasattr(settings.get("optimizer"), "update") else None
+    scenarios = with_first_law(scenario)
+    tuning = read_settings(TuneSettings, settings, scenarios[0])
+    options = read_settings(LearnSettings, settings, scenarios[0])
+    limits = usual_limits(minimize, limits)
+    job = {"minimize": minimize, "over": over, "limits": limits, "seed": seed}
+    tie(store, scenario=scenario, schedule=schedule, baselines=baselines, learn=options, **job)
+    if isinstance(schedule, str) and schedule not in SCHEDULES:
+        raise unknown("schedule", schedule, SCHEDULES, "learn.schedule")
+    law = given = scenarios[0].law
+    is_new = given is given.unscheduled
+    if is_new:
+        build = SCHEDULES[schedule] if isinstance(schedule, str) else schedule
+        law = wiring.add_schedule(scenarios[0], build, options, derived_seed(seed, "weights"))
+
+    def tune_law(name: str, law: AbstractLaw, limits: Sequence[Limit], **changes: Any) -> Tuning:
+        cases = [each.replace(law=law) for each in scenarios]
+        keywords = vars(tuning) | changes | {"progress": progress, "store": Within(store, name)}
+        return tune(cases, minimize, limits, over=over, seed=seed, **keywords)
+
+    fixed = tune_law("fixed", given.unscheduled, limits)
+    # A navigator and a reference are tuned along with the fixed gains, and then stay as they are.
+    law = law.with_unscheduled(fixed.scenario.law) if is_new else law
+    scenarios = [with_tuned_parts(each, fixed).replace(law=law) for each in scenarios]
+    progress("compiling", 0, None)
+    problem, parameters = _pose(scenarios, limits, fixed, tuning, options, seed, is_new, progress)
+    stepper = None if optimizer is None else UserOptimizer(parameters.trained, optimizer)
+    trainer = Trainer(problem, parameters, options, seed, progress, Within(store, "learn"), stepper)
+    learning = _train(trainer, parameters, fixed, seed)
+    if not options.compare:
+        return learning
+
+    after = learning.training.after
+    if baselines is None:
+        baselines = comparison.usual_baselines(fixed.scenario, derived_seed(seed, "test"))
+    numbers = [_as_absolute(limit, fixed) for limit in limits]
+    for index, (name, other) in enumerate(baselines.items()):
+        blocks = gain_blocks(scenarios[0].replace(law=other), share_axes=tuning.share_axes)
+        free = [block.name for block in blocks if block.part == "law"]
+        rival = tune_law(
+            f"baseline-{index}", other, numbers, free=free, bounds={}, reference_within=None
+        )
+        learning.baselines[f"tuned {name}"] = rival
+    laws = {comparison.LEARNED: after.scenario.law, "as given": given}
+    laws |= {name: rival.scenario.law for name, rival in learning.baselines.items()}
+    goals = comparison.shown_goals([fixed.objective, *(x.goal for x in limits)], after.metrics)
+    table = comparison.compare(scenarios[0], laws, goals, options.test_draws, after.seed, progress)
+    return dataclasses.replace(learning, by_condition=table)
+
+
+def _as_absolute(limit: Limit, tuning: Tuning) -> Limit:
+    """Another law must meet the same number, not the same share of its own start."""
+    if not limit.relative:
+        return limit
+    checks = (c for c in tuning.checks if (c.metric, c.condition) == (limit.goal.name, AS_TUNED))
+    return dataclasses.replace(limit, value=max(check.limit for check in checks), relative=False)
+
+
+def _pose(
+    scenarios: list[Scenario],
+    limits: Sequence[Limit],
+    fixed: Tuning,
+    tuning: TuneSettings,
+    options: LearnSettings,
+    seed: int,
+    is_new: bool,
+    progress: Progress,
+) -> tuple[Problem, ScheduleParameters]:
+    """The limits on runs go into the problem, and those on margins to the fence."""
+    first = scenarios[0]
+    numbers = [_as_absolute(limit, fixed) for limit in limits]
+    margins = [limit for limit in numbers if not limit.goal.is_flown]
+    if options.stable and not margins:
+        margins = [STABLE]
+    law: Any = first.law
+    law = wiring.with_safeguards(law, first.run.duration, bool(margins), options.guard)
+    if cap := wiring.command_cap(first, numbers):
+        law = law.replace(command_limit=cap.size, limit_on=cap.limit_on)
+    surveyor = Surveyor(first)
+    if is_new:
+        visits = surveyor(first.replace(law=law), derived_seed(seed, "calibration"), BLOCK)
+        law = wiring.with_scales(first, law, visits, options.residual)
+    scenarios = [each.replace(law=law) for each in scenarios]
+    truncate = 0
+    if options.truncate is not None:
+        truncate = max(round(options.truncate / first.run.duration * first.timeline.steps), 1)
+    problem = Problem(
+        scenarios,
+        schedule_space(scenarios[0], tuning, cap.size if cap and cap.is_highest else None),
+        fixed.objective,
+        tuple(limit for limit in limits if limit.goal.is_flown),
+        tuning,
+        "reverse",
+        truncate,
+        other_metrics=(DIVERGENCE,),
+        test_draws=options.test_draws,
+    )
+    parameters = ScheduleParameters(problem, margins, options.margins_over, surveyor, progress)
+    validation.copy_relative_limits(problem, fixed.checks)
+    problem.compile()
+    return problem, parameters
+
+
+def _train(trainer: Trainer, parameters: ScheduleParameters, fixed: Tuning, seed: int) -> Learning:
+    problem = trainer.problem
+
+    def look(x: Point, draws: Draws, share: float) -> validation.Verdict:
+        verdict = validation.validate(problem, x, draws, share)
+        verdict.checks.extend(parameters.margin_checks(x, draws))
+        return verdict
+
+    for name in fixed.sensitivities.withheld:
+        trainer.note(
+            f"Training followed the gradient of {label(name)}, which at the best fixed gains is "
+            "zero or does not predict a change of 1 %."
+        )
+    # These are other draws than those on which the base gains were validated.
+    test_seed = derived_seed(seed, "test")
+    seeds = {name: derived_seed(test_seed, name) for name in LOOKS} | {"validation": test_seed}
+    best, verdict = validate_with_retries(
+        trainer, trainer.run(), seeds, look, trainer.retry_with_more_draws
+    )
+    afters = [case.evaluation for case in verdict.cases]
+    if trainer.sampled.sampling.stress:
+        trainer.note(
+            "Cheaper laws lose a few runs, so this one was also trained to survive draws with "
+            "normal spreads a quarter wider."
+        )
+    if not trainer.has_improved:
+        trainer.note("Within the limits, training found no better law than it began with.")
+        uncapped = afters[0].scenario.law.replace(command_limit=None)  # its cap was out of reach
+        afters = [dataclasses.replace(x, scenario=x.scenario.replace(law=uncapped)) for x in afters]
+    draws = Draws(afters[0].seed, range(afters[0].runs))
+    training = Tuning(
+        problem.objective,
+        verdict.objective,
+        verdict.interval,
+        befores=[evaluate(each.scenario, afters[0].runs, draws.seed) for each in fixed.afters],
+        afters=afters,
+        checks=verdict.checks,
+        trace=trainer.state.trace,
+        seeds={
+            "seed": seed,
+            **trainer.seeds,
+            "weights": derived_seed(seed, "weights"),
+            "test": draws.seed,
+        },
+        gradients=problem.gradients,
+        notes=trainer.notes,
+        cautions=validation.omitted_checks(problem),
+        search_summary=SearchSummary(problem.mode),
+        sensitivities=Sensitivities(),
+    )
+    trainer.progress("freezing the loop", 0, None)
+    visits = parameters.visits(best.x, draws)[0]
+    loops = FrozenLoops(training.scenario, trainer.progress)
+    frozen = loops.summarize(*visits.pool, parameters.weakest_rows)
+    guarded_runs = None if loops.law.guard is None else int(visits.is_guarded.sum())
+    return Learning(training, {comparison.BASE: fixed}, {}, frozen, guarded_runs)

@@ -1,0 +1,98 @@
+"""Several laws, each tuned for the same problem, and ranked on the same draws."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxsk.analysis.goals import Limit, Limits
+from jaxsk.core.errors import InputError
+from jaxsk.core.hooks import Progress, Store, Within, labelled, silent
+from jaxsk.optimize.batch import Draws
+from jaxsk.optimize.result import Ranking, Tuning
+from jaxsk.optimize.settings import TuneSettings, derived_seed, takes_settings
+from jaxsk.optimize.tune import Tuner
+from jaxsk.simulation.result import Metric
+from jaxsk.simulation.scenario import Scenario
+
+
+@takes_settings(TuneSettings)
+def tune_all(
+    scenarios: Mapping[str, Scenario | Sequence[Scenario]],
+    minimize: Metric = "delta_v_m_s",
+    limits: Limits | None = None,
+    *,
+    over: str = "mean",
+    seed: int = 0,
+    progress: Progress = silent,
+    store: Store | None = None,
+    device: str = "auto",
+    **settings: Any,
+) -> Ranking:
+    """Tune several laws for one problem, and rank them on draws that none has seen.
+
+    Args:
+        scenarios: by name, usually one plant with different laws.
+        minimize, over, seed, progress, store, device: as for `tune`.
+        limits: as for `tune`. Relative ones refer to the first law's starting gains.
+        **settings
+
+    Returns:
+        A `Ranking`, with the laws that meet the limits first.
+
+    Example:
+        >>> laws = {name: jaxsk.load("hill-hold", name) for name in ("adrc", "pid")}
+        >>> ranking = jaxsk.tune_all(laws, limits={"mean_error": "5 cm"})
+        >>> ranking.best.feasible
+        True
+    """
+    tuners = {
+        name: Tuner(x, minimize, limits, over, seed, **settings) for name, x in scenarios.items()
+    }
+    return rank(tuners, progress, store)
+
+
+def rank(tuners: Mapping[str, Tuner], progress: Progress, store: Store | None) -> Ranking:
+    if not tuners:
+        raise InputError("give at least one", "scenarios")
+    first_name, first = next(iter(tuners.items()))
+    goal = first.problem.objective
+    if any(tuner.problem.objective != goal for tuner in tuners.values()):
+        problem = "laws with different objectives cannot be ranked; tune each alone"
+        raise InputError(problem, "tune.controllers")
+    draws = Draws(
+        derived_seed(first.seed, "ranking"), range(first.problem.validation_draws(1, True))
+    )
+    tunings: dict[str, Tuning] = {}
+    values = {}
+    notes = []
+    for position, (name, tuner) in enumerate(tuners.items()):
+        meter = labelled(progress, name)
+        has_same_limits = _limits_as_given(tuner) == _limits_as_given(first)
+        tuner.compile(meter, tunings[first_name].checks if position and has_same_limits else None)
+        if not has_same_limits:
+            notes.append(f"{name} was tuned under other limits than {first_name}.")
+        elif position and any(limit.relative for limit in first.problem.limits):
+            notes.append(f"For every law, limits in % are of the starting gains of {first_name}.")
+        x, tunings[name] = tuner.finish(
+            *tuner.search(tuner.problem, meter, Within(store, str(position)))
+        )
+        cases = [condition.batch.simulate(x, 0.0, draws) for condition in tuner.problem.as_tuned]
+        values[name] = max(
+            (np.where(r.results.ok, r.values[:, 0], np.nan) for r in cases), key=goal.of
+        )
+
+    def standing(name: str) -> tuple[bool, float, float]:
+        lost = np.isnan(values[name])
+        return not tunings[name].feasible, lost.mean(), goal.of(values[name][~lost])
+
+    order = sorted(tunings, key=standing)
+    notes += [f"{name}: {note}" for name in order[1:] for note in tunings[name].notes]
+    return Ranking(
+        {name: tunings[name] for name in order}, values, draws.seed, [*dict.fromkeys(notes)]
+    )
+
+
+def _limits_as_given(tuner: Tuner) -> list[Limit]:
+    return [dataclasses.replace(limit, scale=None) for limit in tuner.problem.limits]

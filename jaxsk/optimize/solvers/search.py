@@ -1,0 +1,260 @@
+"""The search on fixed draws: a multistart on a few, then refinement on many in calibrated stages."""
+
+import dataclasses
+import math
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxsk.core.hooks import Progress, Store
+from jaxsk.optimize import checkpoint
+from jaxsk.optimize.batch import BLOCK, Draws
+from jaxsk.optimize.parameters.blocks import Point, Points
+from jaxsk.optimize.problem import Problem, Sampling
+from jaxsk.optimize.result import SearchSummary
+from jaxsk.optimize.sampled import PointValues, SampledProblem, least_size
+from jaxsk.optimize.settings import derived_seed
+from jaxsk.optimize.solvers.base import AbstractSolver, Candidate, best_of, bisect
+from jaxsk.optimize.solvers.basins import Basin, find_basins, summarize_basin
+from jaxsk.optimize.solvers.descent import Descent
+from jaxsk.optimize.solvers.evolution import evolve
+from jaxsk.optimize.solvers.multistart import SCREENED, UNDER_WAY, Hooks, Multistart
+from jaxsk.optimize.stress import REQUIRED_WIDENING, StressTest, escape
+from jaxsk.optimize.validation import Verdict
+
+#: The smoothing shrinks by `_ANNEALING` at each stage, down to a width that is as good as none.
+NARROWEST = 1e-3
+_ANNEALING = 0.2
+#: Enough to narrow the smoothing to its end, and then to move the bounds a few times.
+_STAGES = 8
+#: A stage that changes the objective by less than this share is the last.
+_STEADY = 3e-3
+#: The share of each bound that is left for the optimiser's error.
+_ROOM = 2e-4
+#: A few draws can misjudge two basins by this share, so both are then tried on many.
+_RIVAL = 0.04
+_MOST_BASINS = 3
+#: Draws for the global stage. A mean ranks basins on a handful; a percentile needs a tail to see.
+_FEWEST_DRAWS = 6
+_FEWEST_FOR_TAIL = 16
+#: Without gradients, a stage evolves this many points, scattered by `_JITTER` at first.
+_POPULATION = 12
+_JITTER = 0.3
+#: A stage is stuck if it leaves this share of a miss, and what it leaves is not slight.
+_STUCK = 0.9
+_SLIGHT_MISS = 0.02
+#: Gains that miss a limit are worth a note if they are cheaper by this share.
+_NOTABLE = 0.02
+#: The objective's logarithm turns linear at this share of its first size.
+_LINEAR_BELOW = 1e-6
+
+
+@dataclasses.dataclass
+class StageResult:
+    """A stage as a checkpoint holds it. A rank is a candidate's miss and its objective."""
+
+    x: Point
+    rank: Float[np.ndarray, "2"]
+    first_rank: Float[np.ndarray, "2"]
+    doubt: str  # why slopes were not followed, if they were not
+    nearest: str  # the check that came closest to failing
+    trace: Float[np.ndarray, "iterations 2"]
+
+
+class Search(AbstractSolver):
+    def __init__(self, problem: Problem, seed: int, progress: Progress, store: Store) -> None:
+        super().__init__(problem, seed, progress, store)
+        self.settings = problem.settings
+        self.trace: list[list[float]] = []
+        self.summary = SearchSummary(problem.mode)
+        self._start_seed = derived_seed(seed, "starts")
+        draws = Draws(self.seeds["training"], range(self._few_draws()))
+        self.sampled = SampledProblem(problem, Sampling(self.settings.smoothing, draws), 1.0)
+
+    def _few_draws(self) -> int:
+        """Enough to tell basins apart, and so many that a point and its neighbours fill blocks."""
+        problem = self.problem
+        if problem.mode != "differences" or problem.batch.shares_design:
+            return min(self.settings.draws, BLOCK // 2)
+        sets = len(problem.space.start) + 1
+        is_mean = all(goal.over == "mean" for goal in problem.goals)
+        least = _FEWEST_DRAWS if is_mean else _FEWEST_FOR_TAIL
+        return min(self.settings.draws, math.ceil(least * sets / BLOCK) * BLOCK // sets)
+
+    def sampling(self, smoothing: float) -> Sampling:
+        """All the training draws, and the stress draws."""
+        draws = Draws(self.seeds["training"], range(self.scale * self.problem.draws))
+        return Sampling(smoothing, draws, self.sampled.sampling.stress)
+
+    def _verdict(self, x: Point) -> Verdict:
+        """The finer step seldom matters, so a costly batch leaves it out until validation fails."""
+        return self.calibration(x, finer=self.scale > 1 or not self.problem.batch.is_random)
+
+    def judge(self, x: Point) -> Candidate:
+        return Candidate(self._verdict(x).miss, self._verdict(x).objective, x)
+
+    def run(self, known: Points, proposed: Points) -> Candidate:
+        """The best point found, which is no worse than any of the `known` points."""
+        best = self.judge(known[0])
+        basins = self._explore(known, proposed)
+        for place, basin in enumerate(basins[:_MOST_BASINS]):
+            is_needed = best.miss or basin.value < basins[0].value + _RIVAL
+            if place == 0 or (is_needed and basin.reading.excess < UNDER_WAY):
+                best = self.refine(f"basin-{place}", basin.x, best, is_rival=place > 0)
+        return best_of(best, *map(self.judge, [self.problem.space.start, *known[1:]]))
+
+    def retry(self, attempt: int, best: Candidate) -> Candidate:
+        return self.refine(f"retry-{attempt}", best.x, self.judge(best.x), smoothing_share=0.1)
+
+    def _explore(self, known: Points, proposed: Points) -> list[Basin]:
+        sampled = self.sampled
+        anchors = np.vstack([known[:1], proposed[:1]])
+        lost, figures = self.problem.figures(
+            sampled.conditions[0], anchors, sampled.sampling, False
+        )
+        sampled.smallest = _LINEAR_BELOW * least_size(figures[:, 0])
+        is_local = self.settings.search == "local"
+        if not len(self.problem.space.gain_directions()) or (is_local and not lost[0]):
+            return find_basins(sampled, known[sampled.rank(known, SCREENED)[:1]])
+        if is_local:
+            self.note("The search was global after all, because runs fail at the starting gains.")
+
+        # The given gains take a third of the screen, unless they fail and the law has others.
+        repeats = 0 if lost[0] and len(proposed) else max(len(proposed) // 2, 1)
+        centres = np.vstack([np.repeat(known[:1], repeats, axis=0), proposed])
+        hooks = Hooks(self._calibrate, self._survive)
+        multistart = Multistart(sampled, centres, known, hooks, self.progress)
+        multistart.run(self.store, self._start_seed)
+        found = multistart.found
+        if not lost[0]:
+            self.trace.append(sampled.trace_row(sampled.at(known[0])))
+        self.trace += found.trace.tolist()
+        for doubt in found.doubts:
+            self.note(f"A search without gradients was run, because {doubt}.")
+        basins = find_basins(
+            sampled, np.unique([multistart.best, *found.ends[found.finished]], axis=0)
+        )
+        self.summary = SearchSummary(
+            self.problem.mode,
+            screened=int(found.counts[0]),
+            descents=len(found.starts),
+            draws=len(self.problem.batch.indices(sampled.sampling.draws)),
+            basins=[summarize_basin(sampled, basin, basins[0]) for basin in basins],
+        )
+        return basins
+
+    def refine(
+        self,
+        name: str,
+        x: Point,
+        best: Candidate,
+        is_rival: bool = False,
+        smoothing_share: float = 1.0,
+    ) -> Candidate:
+        """Descend in stages, between which the smoothing narrows and the bounds are calibrated.
+
+        A rival of `best` is given up if a stage leaves it behind.
+        """
+        sampled = self.sampled
+        sampled.bounds = np.array([condition.bounds for condition in sampled.conditions], float)
+        smoothing = smoothing_share * self.settings.smoothing
+        last = Candidate(math.inf, math.inf, x)
+        inside = best
+        for number in range(_STAGES):
+            sampled.sampling = self.sampling(smoothing)
+            stage = checkpoint.load(self.store, f"{name}-{number}", sampled, StageResult)
+            if stage is None:
+                stage = self._stage(last.x, number)
+                checkpoint.save(self.store, f"{name}-{number}", sampled, stage)
+            before = last
+            last = Candidate(stage.rank[0], stage.rank[1], stage.x)
+            inside = best_of(
+                inside, Candidate(stage.first_rank[0], stage.first_rank[1], before.x), last
+            )
+            smoothing = max(_ANNEALING * smoothing, min(smoothing, NARROWEST))
+            self.trace += stage.trace.tolist()
+            if stage.doubt:
+                self.note(f"A search without gradients was run, because {stage.doubt}.")
+            is_steady = abs(last.objective - before.objective) <= _STEADY * abs(last.objective)
+            is_stuck = number > 0 and last.miss > _STUCK * before.miss > _SLIGHT_MISS
+            is_behind = last.objective - best.objective > _STEADY * abs(best.objective)
+            if (
+                (is_steady and not last.miss)
+                or is_stuck
+                or (is_rival and is_behind and not best.miss)
+            ):
+                break
+        if sampled.watched.sum() > len(self.problem.scenarios):
+            self.note("A longer run was the harder test, so that was tuned on too.")
+        found = bisect(inside, last, self.judge)
+        if last.miss and last.objective < found.objective - _NOTABLE * abs(found.objective):
+            self.note(f"Better gains were found, but they missed: {stage.nearest}.")
+        return found
+
+    def _stage(self, x: Point, number: int) -> StageResult:
+        sampled = self.sampled
+        trace: list[list[float]] = []
+
+        def report(reading: PointValues) -> None:
+            trace.append(sampled.trace_row(reading))
+            done = len(self.trace) + len(trace)
+            self.progress(
+                f"refining, stage {number + 1}", done, None, self.problem.describe(trace[-1][0])
+            )
+
+        first = self.judge(x)
+        x = self._survive(x)
+        sampled.watch_harder_runs(x)
+        while True:
+            self._calibrate(x)
+            doubt = sampled.doubt(x)
+            if doubt:
+                random = np.random.default_rng([self._start_seed, number])
+                shifts = random.normal(0.0, _JITTER / 2**number, (_POPULATION, len(x)))
+                space = self.problem.space
+                population = space.clip(np.vstack([x, x + shifts[1:] * space.step_scales()]))
+                end = evolve(
+                    sampled, population, math.ceil(self.settings.iterations / 2), random, report
+                )
+            else:
+                end = Descent(sampled, self.settings.iterations, report).run(
+                    self.settings.optimizer, x
+                )
+            if not sampled.watch_harder_runs(end):
+                break
+        nearest = max(self._verdict(end).checks, key=lambda check: check.excess())
+        ranks = np.array([self.judge(end)[:2], first[:2]])
+        return StageResult(
+            end, ranks[0], ranks[1], doubt or "", nearest.label, np.reshape(trace, (-1, 2))
+        )
+
+    def _calibrate(self, x: Point) -> None:
+        self.sampled.calibrate(self.sampled.figures(x[None])[1][0], self._verdict(x), _ROOM)
+
+    def _survive(self, x: Point) -> Point:
+        """If `x` loses calibration runs, add stress draws and move to a point that survives them.
+
+        Nothing changes if no point nearby does, or if `x` fails on the training draws too.
+        """
+        sampled = self.sampled
+        sampling = sampled.sampling
+        has_failed = np.array([c in self._verdict(x).failed for c in sampled.conditions])
+        if (
+            not has_failed.any()
+            or sampled.replace(sampling=sampling._replace(stress=None)).at(x).lost
+        ):
+            return x
+        for widening in (REQUIRED_WIDENING, 1.0):
+            stress = StressTest(self.problem).extend(
+                sampling.stress, x, self.calibration_draws, widening
+            )
+            harder = {
+                "sampling": sampling._replace(stress=stress),
+                "watched": sampled.watched | has_failed,
+            }
+            self.progress("moving clear of failures", 0, None)
+            safe = escape(sampled.replace(**harder), x, SCREENED)
+            if safe is not None:
+                vars(sampled).update(harder)
+                return safe
+        return x

@@ -1,0 +1,194 @@
+"""Checking a point as it will be used: exact, on other draws, for longer and in finer steps."""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsk.analysis import confidence
+from jaxsk.analysis.checks import (
+    ACCEPTED,
+    AS_TUNED,
+    FAILED_RUNS,
+    FINER,
+    HARDLY_LONGER,
+    LONGER,
+    Check,
+)
+from jaxsk.analysis.linear.margins import as_reported
+from jaxsk.core.errors import InputError
+from jaxsk.core.text import duration
+from jaxsk.optimize.batch import Draws, Runs
+from jaxsk.optimize.parameters.blocks import Point
+from jaxsk.optimize.problem import Condition, Problem
+from jaxsk.simulation.evaluation import Evaluation
+
+#: By how much halving the step may change the objective.
+_STEP_TOLERANCE = 0.05
+
+
+class CaseOutcome(NamedTuple):
+    """The runs of one case as tuned. The objective has a 95 % `interval` if anything is random."""
+
+    evaluation: Evaluation
+    objective: float
+    interval: tuple[float, float] | None
+
+
+class Verdict(NamedTuple):
+    """All the checks of one point. `limit_checks` has those of limits, by their places."""
+
+    objective: float
+    cases: list[CaseOutcome]
+    checks: list[Check]
+    limit_checks: dict[Condition, dict[int, Check]]
+    failed: list[Condition]  # those under which a run failed
+
+    @property
+    def interval(self) -> tuple[float, float] | None:
+        """That of the objective in the worst case."""
+        return max(self.cases, key=lambda case: case.objective).interval
+
+    @property
+    def miss(self) -> float:
+        """How far the limits are from being safely met, for each case. A lost run counts as one."""
+        misses = np.clip([check.excess(ACCEPTED) for check in self.checks], 0.0, 1e9)
+        return float(misses.sum()) / len(self.cases)
+
+
+def validate(
+    problem: Problem, x: Point, draws: Draws, share: float = 1.0, finer: bool = True
+) -> Verdict:
+    """`share` is how much of the allowed risk of a false verdict this look may take."""
+    verdict = Verdict(math.nan, [], [], {}, [])
+    goal = problem.objective
+    for condition in (c for c in problem.conditions if finer or c.name != FINER):
+        runs, evaluation = condition.batch.evaluate(condition.point(x), draws)
+        objectives, *columns = _goal_values(problem, condition, x, runs)
+        objective = goal.of(objectives)
+        risk = share * (1 - problem.settings.confidence) if condition.batch.is_random else None
+        failures = Check(
+            condition.case, condition.name, FAILED_RUNS, "", evaluation.failed, 0.0, 0.0
+        )
+        verdict.checks.append(_with_confidence(problem, failures, evaluation.runs, risk))
+        if evaluation.failed:
+            verdict.failed.append(condition)
+        if condition.name == AS_TUNED:
+            interval = confidence.interval(goal, objectives, 0.05) if risk else None
+            verdict.cases.append(CaseOutcome(evaluation, objective, interval))
+        coarse = verdict.cases[-1].objective
+        # A sum over a history counts its steps, so it does not converge.
+        if condition.name == FINER and not problem.settings.history and 0 < abs(coarse) < math.inf:
+            change = abs(objective / coarse - 1)
+            what = "change of the objective"
+            verdict.checks.append(
+                Check(condition.case, FINER, what, "", change, 0.0, _STEP_TOLERANCE)
+            )
+        verdict.limit_checks[condition] = _check_limits(problem, condition, columns, risk)
+        verdict.checks.extend(verdict.limit_checks[condition].values())
+    combine = sum if problem.is_summed else max
+    return verdict._replace(objective=combine(case.objective for case in verdict.cases))
+
+
+def _goal_values(problem: Problem, condition: Condition, x: Point, runs: Runs) -> list[np.ndarray]:
+    """For each goal, its values in the runs that did not fail, or the one value of a margin."""
+    designed = np.full((len(problem.goals), 1), np.nan)
+    if condition.design:
+        designed[problem.designed, 0] = condition.design(condition.point(x), in_full=True)
+    values = runs.values[runs.results.ok]
+    return [
+        values[:, problem.metrics.index(goal.metric)] if goal.is_flown else designed[i]
+        for i, goal in enumerate(problem.goals)
+    ]
+
+
+def _check_limits(
+    problem: Problem, condition: Condition, columns: list[np.ndarray], risk: float | None
+) -> dict[int, Check]:
+    checks = {}
+    for i, (limit, values) in enumerate(zip(problem.limits, columns, strict=True)):
+        goal = limit.goal
+        if not condition.has(goal):
+            continue
+        checks[i] = Check(
+            condition.case,
+            condition.name,
+            goal.name,
+            over=goal.over if goal.is_flown else "nominal",
+            value=float(goal.of(values) if goal.is_flown else as_reported(goal.name, values[0])),
+            standard_error=goal.standard_error(values),
+            limit=condition.bounds[i],
+            is_lower=limit.is_lower,
+            scale=limit.scale,
+        )
+        if goal.is_flown and risk and len(values):
+            bound = confidence.worst_bound(goal, values, risk)
+            checks[i] = _with_confidence(problem, checks[i], len(values), risk, bound)
+    return checks
+
+
+def _with_confidence(
+    problem: Problem, check: Check, draws: int, risk: float | None, bound: float | None = None
+) -> Check:
+    if risk is None:
+        return check
+    is_extreme = check.over == "worst" or (check.metric == FAILED_RUNS and not check.value)
+    return dataclasses.replace(
+        check,
+        draws=draws,
+        bound=bound,
+        confidence=problem.settings.confidence,
+        share_beyond=confidence.share_beyond(draws, risk) if is_extreme else None,
+    )
+
+
+def measure_relative_limits(problem: Problem, draws: Draws) -> None:
+    """Turn each relative limit into a number, from the starting point under each condition."""
+    relative = [(i, limit) for i, limit in enumerate(problem.limits) if limit.relative]
+    if not relative:
+        return
+    x = problem.space.start
+    for condition in problem.conditions:
+        _, *columns = _goal_values(problem, condition, x, condition.batch.simulate(x, 0.0, draws))
+        for i, limit in relative:
+            condition.bounds[i] = limit.value * limit.goal.of(columns[i])
+            if condition.has(limit.goal) and not 0 < condition.bounds[i] < math.inf:
+                fault = f"the starting gains give no {limit.goal.name} to take a share of"
+                raise InputError(f"{fault}; give a limit with a unit", "tune.limits")
+
+
+def copy_relative_limits(problem: Problem, checks: list[Check]) -> None:
+    """Give relative limits the numbers that they had in another tune of the same scenarios."""
+    numbers = {(check.scenario, check.condition, check.metric): check.limit for check in checks}
+    for condition in problem.conditions:
+        for i, limit in enumerate(problem.limits):
+            if limit.relative:
+                key = condition.case, condition.name, limit.goal.name
+                condition.bounds[i] = numbers.get(key, math.inf)
+
+
+def omitted_checks(problem: Problem) -> list[str]:
+    """A sentence for each of the usual checks that is shortened or left out."""
+    horizon = problem.settings.validation_horizon
+    lengths = {
+        c.case: c.batch.scenario.run.duration for c in problem.conditions if c.name == LONGER
+    }
+    sentences = []
+    for case, scenario in enumerate(problem.scenarios):
+        which = f" of scenario {case + 1}" if case else ""
+        cause = (
+            "its burn times end" if scenario.run.burn_times else "its reference or ephemeris ends"
+        )
+        if horizon < HARDLY_LONGER:
+            sentences.append("No longer run was checked, because of tune.validation_horizon.")
+        elif case not in lengths:
+            sentences.append(f"No longer run{which} was checked, because {cause} with the run.")
+        elif lengths[case] < (1 - 1e-9) * horizon * scenario.run.duration:
+            length = duration(lengths[case] * scenario.units.time)
+            sentences.append(f"The longer run{which} was cut to {length}, where {cause}.")
+    if problem.settings.history:
+        sentences.append(
+            "The objective was not compared at a finer step, because it reads the history."
+        )
+    return list(dict.fromkeys(sentences))

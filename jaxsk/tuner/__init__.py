@@ -1,1 +1,0 @@
-"""The search for gains, and for fronts."""
