@@ -1,7 +1,7 @@
 """A differentiable simulator for spacecraft station-keeping and formation flying.
 
 The names listed here are the public interface. They load on first use, so that the command line
-starts without JAX. Import this package before running anything in JAX: it switches on float64.
+starts sooner. Import this package before running anything in JAX: it configures JAX for float64.
 """
 
 import importlib

@@ -44,13 +44,13 @@ def page(cli, folder):
     return text
 
 
-def test_help_version_and_list_do_not_import_jax():
+def test_help_version_and_list_do_not_import_the_simulator():
     script = "import sys; from jaxsk.cli.app import app\n"
     script += (
         "for w in ('--help', '--version', 'list'):\n try: app([w])\n except SystemExit: pass\n"
     )
     output = subprocess.check_output(
-        [sys.executable, "-c", script + "assert 'jax' not in sys.modules"], text=True
+        [sys.executable, "-c", script + "assert 'equinox' not in sys.modules"], text=True
     )
     assert f"jaxsk {jaxsk.__version__}" in output and "akiyama-srp" in output
 

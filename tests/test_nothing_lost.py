@@ -1,5 +1,6 @@
 """Results that are never lost or swapped, and input that is never misread."""
 
+import json
 import os
 import subprocess
 import sys
@@ -208,9 +209,42 @@ def test_the_environment_cannot_crash_the_command(small):
 
 
 def test_the_command_computes_with_the_options_that_python_has(cli):
-    before = os.environ["XLA_FLAGS"]
-    assert cli("list").status == 0 and os.environ["XLA_FLAGS"] == before
-    assert "unrolling" not in before
+    before = os.environ.get("XLA_FLAGS")
+    assert cli("list").status == 0 and os.environ.get("XLA_FLAGS") == before
+
+
+IMPORT_AND_REPORT = """
+import json, os, jax
+from jax._src.xla_bridge import backends_are_initialized
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 7.0)
+before = dict(os.environ)
+import jaxsk
+assert dict(os.environ) == before and not backends_are_initialized()
+platforms = jax.config.jax_platforms
+jax.config.update("jax_platforms", "cpu")
+loop = jax.jit(lambda x: jax.lax.fori_loop(0, 9, lambda _, x: jax.numpy.sin(x), x))
+loop.lower(jax.numpy.ones(3000)).compile()
+options = jax.extend.backend.get_compile_options(1, 1).SerializeAsString()
+assert b"small_while_loop_byte_threshold" in options and b"disable_new_fusion_emitters" in options
+assert jax.config.jax_enable_x64 and jax.config.jax_persistent_cache_min_compile_time_secs == 7
+print(json.dumps([platforms, jax.device_count()]))
+"""
+
+
+@pytest.mark.parametrize(
+    ("variables", "platforms"),
+    [
+        ({"JAX_NUM_CPU_DEVICES": "3", "JAX_PLATFORMS": "cuda", "JAX_ENABLE_X64": "0"}, "cuda,cpu"),
+        ({"XLA_FLAGS": "--xla_force_host_platform_device_count=3"}, None),
+        ({"XLA_FLAGS": "no-such-file", "JAX_NUM_CPU_DEVICES": "3"}, None),
+    ],
+)
+def test_importing_configures_jax_and_leaves_the_environment_alone(variables, platforms):
+    clean = {k: v for k, v in os.environ.items() if not k.startswith(("JAX_", "XLA_"))}
+    command = [sys.executable, "-c", IMPORT_AND_REPORT]
+    done = subprocess.run(command, env=clean | variables, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert json.loads(done.stdout) == [platforms, 3]
 
 
 def test_float32_is_refused_with_the_remedy():

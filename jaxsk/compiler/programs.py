@@ -1,7 +1,6 @@
 """Questions about a traced program, and changes to it."""
 
 import math
-import os
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Protocol
 
@@ -11,6 +10,8 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 from jax.interpreters import partial_eval
 from jaxtyping import Array, PyTree
+
+from jaxsk.compiler.runtime import users_xla_flags
 
 #: XLA's options for a CPU program that runs in far less time than LLVM would take to optimise it.
 BRIEFLY = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
@@ -114,7 +115,7 @@ def compiled(lowered: Any, text: str, platform: str) -> Any:
     if platform != "cpu":
         return lowered.compile({"xla_gpu_deterministic_ops": True})
     is_optimised = not jax.config.values["jax_disable_most_optimizations"]
-    is_chosen = "xla_backend_optimization_level" in os.environ.get("XLA_FLAGS", "")
+    is_chosen = "xla_backend_optimization_level" in users_xla_flags()
     if is_chosen or not is_optimised:
         return lowered.compile()
     has_loop = "stablehlo.while" in text
