@@ -1,1 +1,1 @@
-"""The only code that touches jaxprs or XLA's options."""
+"""The compiler of the simulation loop. No other package touches jaxprs or XLA's options."""

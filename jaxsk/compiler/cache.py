@@ -1,4 +1,4 @@
-"""Files that save work between commands. A missing or damaged one is only made again."""
+"""Cache files that save work between commands. A missing or damaged file is made again."""
 
 import contextlib
 import zlib
@@ -18,7 +18,7 @@ def is_on() -> bool:
 
 
 def read(name: str) -> bytes | None:
-    """zlib's checksum keeps a damaged file from being used."""
+    """The content of a file, or None if it is missing or fails zlib's checksum."""
     if is_on() and (folder := cache_directory()):
         with contextlib.suppress(OSError, zlib.error):
             return zlib.decompress((folder / name).read_bytes())

@@ -1,4 +1,4 @@
-"""jaxsk's own objects as exact plain data: to key a stored program, and to rebuild its results."""
+"""Describe jaxsk's objects as exact plain data, to key a cached program and rebuild results."""
 
 import dataclasses
 import enum
@@ -12,17 +12,17 @@ from typing import Any
 import jax
 import numpy as np
 
-#: The packages whose release says what their classes and functions do.
+#: A class or function of these packages is identified by its name and the version.
 _PACKAGES = ("jaxsk", "diffrax", "equinox", "jax")
 _CONTAINERS: dict[str, type] = {"tuple": tuple, "list": list, "dict": dict}
 
 
 class Indescribable(Exception):
-    """Nothing short of tracing it says what a user's class or function does."""
+    """A value, such as a user's class or function, can be identified only by tracing it."""
 
 
 def described(value: object) -> object:
-    """Ready for JSON, and equal only for values that trace alike."""
+    """Data for JSON. Two values have equal descriptions only if they trace to the same program."""
     if type(value) in (type(None), bool, int, float, str):
         return value
     if isinstance(value, tuple | list | dict) and type(value) in _CONTAINERS.values():
@@ -36,28 +36,28 @@ def described(value: object) -> object:
     if isinstance(value, jax.sharding.Mesh):
         return ["mesh", value.axis_names, [str(device) for device in value.devices.flat]]
     if isinstance(value, type):
-        return ["class", _name(value)]
+        return ["class", _full_name(value)]
     if isinstance(value, enum.Enum):
-        return ["member", _name(type(value)), value.name]
+        return ["member", _full_name(type(value)), value.name]
     if dataclasses.is_dataclass(value):
         fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-        return ["dataclass", _name(type(value)), described(fields)]
+        return ["dataclass", _full_name(type(value)), described(fields)]
     if isinstance(value, tuple):
-        return ["record", _name(type(value)), described([*value])]
-    return _callable(value)
+        return ["record", _full_name(type(value)), described([*value])]
+    return _describe_callable(value)
 
 
-def _callable(value: object) -> list[object]:
+def _describe_callable(value: object) -> list[object]:
     if isinstance(value, functools.partial):
         return ["partial", described([value.func, value.args, value.keywords])]
     if inspect.ismethod(value):
         return ["method", described([value.__func__, value.__self__])]
     if inspect.isfunction(value) and not value.__closure__:
-        return ["function", _name(value), value.__code__.co_firstlineno]
+        return ["function", _full_name(value), value.__code__.co_firstlineno]
     raise Indescribable(type(value).__name__)
 
 
-def _name(thing: type | FunctionType) -> str:
+def _full_name(thing: type | FunctionType) -> str:
     if thing.__module__.partition(".")[0] not in _PACKAGES or "<" in thing.__qualname__:
         raise Indescribable(thing.__qualname__)
     return f"{thing.__module__}:{thing.__qualname__}"
@@ -76,7 +76,7 @@ def rebuilt(description: object) -> Any:
         return cls._make(rebuilt(rest[1]))
     if kind != "dataclass" or not dataclasses.is_dataclass(cls):
         raise Indescribable(kind)
-    found = object.__new__(cls)  # type: ignore[arg-type]
+    instance = object.__new__(cls)  # type: ignore[arg-type]
     for field, value in rebuilt(rest[1]).items():
-        object.__setattr__(found, field, value)
-    return found
+        object.__setattr__(instance, field, value)
+    return instance

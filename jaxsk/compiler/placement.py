@@ -1,7 +1,7 @@
-"""Where a program runs: on the CPU, unless a GPU is asked for or would finish it sooner.
+"""Choose where a program runs: on the CPU, unless a GPU is asked for or would finish sooner.
 
-The choice rests on counts and not on timings, so that a command makes the same one every time, and
-so does every process of a cluster. Its times are for one operation of a step.
+The choice rests on counts and not on timings, so that it is the same every time and in every
+process of a cluster. The times below are for one operation of a step.
 """
 
 import contextlib
@@ -45,25 +45,25 @@ class Processor(NamedTuple):
 
     @property
     def local_devices(self) -> list[Any]:
-        return [each for each in self.devices if each.process_index == jax.process_index()]
+        return [device for device in self.devices if device.process_index == jax.process_index()]
 
     @property
     def backend(self) -> str:
-        """What runs a loop here, unless it is declined."""
+        """The back end that runs a loop on this processor, unless it declines the loop."""
         if self.card is not None:
             return "cuda"
         return "cpu" if self.name == "cpu" and linking.is_available() else "xla"
 
     @property
     def free_width(self) -> int:
-        """A power of two: so many runs take a card no longer than one does. Zero with no card."""
+        """How many runs take a card no longer than one run: a power of two, or 0 with no card."""
         if self.card is None:
             return 0
         return 2 ** math.floor(math.log2(_IN_A_THREAD * _EFFICIENCY * self.card.rate))
 
     @contextlib.contextmanager
     def active(self) -> Iterator[None]:
-        """What is traced within is for this processor, and what is run goes to it."""
+        """Trace programs for this processor, and run them on it, within the context."""
         with contextlib.ExitStack() as settings:
             if self.name != "cpu" or default_platform() != "cpu":
                 settings.enter_context(jax.default_device(self.local_devices[0]))
@@ -72,7 +72,7 @@ class Processor(NamedTuple):
 
 
 def default_platform() -> str:
-    """Of the device on which JAX runs what is not placed elsewhere."""
+    """The platform on which JAX runs whatever is not placed elsewhere."""
     chosen = jax.config.values["jax_default_device"]
     return getattr(chosen, "platform", chosen) or jax.default_backend()
 
@@ -82,12 +82,12 @@ def cpu() -> Processor:
 
 
 def gpu_devices() -> list[Any]:
-    """Those of the first one's kind, since a program is compiled for one."""
+    """The GPUs of the same kind as the first, since a program is compiled for one kind."""
     try:
-        found = jax.devices("gpu")
+        gpus = jax.devices("gpu")
     except RuntimeError:
         return []
-    return [each for each in found if each.device_kind == found[0].device_kind]
+    return [device for device in gpus if device.device_kind == gpus[0].device_kind]
 
 
 @functools.cache
@@ -107,18 +107,18 @@ def gpu() -> Processor | None:
 
 
 def asked_for(device: str) -> Processor:
-    """The GPU only if it is named."""
+    """The processor with this name, where `auto` means the CPU."""
     if device not in DEVICES:
         raise unknown("device", device, DEVICES)
-    found = gpu() if device == "gpu" else cpu()
-    if found is None:
+    processor = gpu() if device == "gpu" else cpu()
+    if processor is None:
         remedy = 'install NVIDIA\'s driver and pip install ".[cuda]", or choose auto or cpu'
         raise InputError(f"the device 'gpu' is asked for, and JAX finds none; {remedy}")
-    return found
+    return processor
 
 
 def processor_for(runs: int, steps: int, calls: int = 1) -> Processor:
-    """For so many `calls` of a program that simulates these runs at once."""
+    """The processor for `calls` calls of a program that simulates `runs` runs at once."""
     if (choice := _CHOICE.get()) != "auto":
         return asked_for(choice)
     cores = cpu()
@@ -132,9 +132,9 @@ def processor_for(runs: int, steps: int, calls: int = 1) -> Processor:
 
 @contextlib.contextmanager
 def choosing(device: str) -> Iterator[None]:
-    """Batches go to this device, or as an outer call has chosen for `auto`.
+    """Send batches to this device within the context. `auto` keeps an outer context's choice.
 
-    It starts none of JAX's back ends unless it must, so that a command may still fork.
+    No back end of JAX is started unless a GPU is named, so that a command may still fork.
     """
     if device not in ("auto", "cpu"):
         asked_for(device)
@@ -146,7 +146,7 @@ def choosing(device: str) -> Iterator[None]:
 
 
 def takes_device(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
-    """Heed its keyword `device`. All but its batches is small, and so runs on the CPU."""
+    """Send the function's batches to its keyword `device`, and its small programs to the CPU."""
 
     @functools.wraps(function)
     def placed(*positional: Arguments.args, **keywords: Arguments.kwargs) -> Returned:

@@ -1,5 +1,6 @@
-"""Questions about a traced program, and changes to it."""
+"""Inspect, prune and compile traced programs."""
 
+import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Protocol
@@ -15,15 +16,15 @@ from jaxsk.compiler.runtime import users_xla_flags
 
 #: XLA's options for a CPU program that runs in far less time than LLVM would take to optimise it.
 BRIEFLY = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
-#: What a `while` loop is taken to run for: about the doublings of a Riccati solve.
-_USUAL_TURNS = 10
-#: Arithmetic inside a law's own loops is not spelled out on scalars, and is this much slower.
-_IN_A_LOOP = 15
+#: The assumed number of iterations of a `while` loop: about the doublings of a Riccati solve.
+_WHILE_ITERATIONS = 10
+#: Arithmetic inside a law's own loops is not scalarized, and is this much slower.
+_LOOP_PENALTY = 15
 
 Shape = tuple[int, ...]
-#: Of a `dot_general`: the axes that are summed in each operand, and then those that are batched.
+#: The contracted axes of each operand of a `dot_general`, and then the batch axes of each.
 ProductAxes = tuple[tuple[Sequence[int], Sequence[int]], tuple[Sequence[int], Sequence[int]]]
-#: Of a gather or a scatter. Their fields correspond in order, though not in name.
+#: The dimension numbers of a gather or a scatter, whose fields match in order but not in name.
 IndexingAxes = jax.lax.GatherDimensionNumbers | jax.lax.ScatterDimensionNumbers
 
 
@@ -41,7 +42,7 @@ class HasShape(Protocol):
 
 
 def equations(program: Jaxpr, times: int = 1) -> Iterator[tuple[int, JaxprEqn]]:
-    """Every equation, nested ones too, with how often it runs: never, if it only holds others."""
+    """Every equation, nested ones too, with how often it runs (0 if it only holds others)."""
     for equation in program.eqns:
         inner = [
             value.jaxpr if isinstance(value, ClosedJaxpr) else value
@@ -50,15 +51,15 @@ def equations(program: Jaxpr, times: int = 1) -> Iterator[tuple[int, JaxprEqn]]:
             if isinstance(value, Jaxpr | ClosedJaxpr)
         ]
         yield 0 if inner else times, equation
-        turns = _USUAL_TURNS if equation.primitive.name == "while" else 1
-        for each in inner:
-            yield from equations(each, times * equation.params.get("length", turns))
+        iterations = _WHILE_ITERATIONS if equation.primitive.name == "while" else 1
+        for subprogram in inner:
+            yield from equations(subprogram, times * equation.params.get("length", iterations))
 
 
 def operations(program: Jaxpr) -> float:
-    """Counted rather than timed, so that every machine agrees."""
+    """Estimate the cost by counting operations, which unlike a timing is the same everywhere."""
     return sum(
-        times * (_IN_A_LOOP if times > 1 else 1) * math.prod(getattr(result.aval, "shape", ()))
+        times * (_LOOP_PENALTY if times > 1 else 1) * math.prod(getattr(result.aval, "shape", ()))
         for times, equation in equations(program)
         for result in equation.outvars
     )
@@ -68,12 +69,21 @@ def traced(function: Callable[..., PyTree], *arguments: PyTree) -> Jaxpr:
     return eqx.filter_make_jaxpr(function)(*arguments)[0].jaxpr
 
 
-def reached(program: Jaxpr, sources: Sequence[bool]) -> list[bool]:
-    """Which outputs may depend on the inputs that are marked."""
+def reached(
+    program: Jaxpr,
+    sources: Sequence[bool],
+    rule: Callable[[JaxprEqn, list[bool]], list[bool]] | None = None,
+) -> list[bool]:
+    """Mark the outputs that may depend on the inputs marked in `sources`.
+
+    `rule` marks an equation's outputs, given its marked inputs. By default it marks them all.
+    """
     marked = {id(v) for v, is_source in zip(program.invars, sources, strict=True) if is_source}
     for equation in program.eqns:
-        if any(id(variable) in marked for variable in equation.invars):
-            marked.update(map(id, equation.outvars))
+        inputs = [id(variable) in marked for variable in equation.invars]
+        if any(inputs):
+            outputs = rule(equation, inputs) if rule else [True] * len(equation.outvars)
+            marked.update(map(id, itertools.compress(equation.outvars, outputs)))
     return [id(variable) in marked for variable in program.outvars]
 
 
@@ -83,12 +93,12 @@ def depends_on(function: Callable[[PyTree], PyTree], argument: PyTree) -> bool:
 
 
 def is_reverse_only(program: Jaxpr) -> bool:
-    """Whether it holds a `jax.custom_vjp`, which has no forward mode."""
+    """Whether the program holds a `jax.custom_vjp`, which has no forward mode."""
     return any(e.primitive.name.startswith("custom_vjp") for _, e in equations(program))
 
 
 def jacobian(function: Callable[[Array], PyTree], x: Array) -> PyTree:
-    """Forward where it can be, since a `while` loop has no reverse mode."""
+    """The Jacobian, in forward mode if possible, since a `while` loop has no reverse mode."""
     function = jax.jit(function, inline=True)  # so that it is traced once
     return (jax.jacrev if is_reverse_only(traced(function, x)) else jax.jacfwd)(function)(x)
 
@@ -101,12 +111,12 @@ def pruned(function: Callable[..., PyTree], *arguments: Array) -> Callable[..., 
 
 
 def text_of(lowered: Any) -> str:
-    """Of a lowered program, without its constants."""
+    """The StableHLO text of a lowered program, without its constants."""
     return lowered.compiler_ir().operation.get_asm(large_elements_limit=1)
 
 
 def compiled(lowered: Any, text: str, platform: str) -> Any:
-    """A batch of runs: on a GPU with its sums in a fixed order, on a CPU optimised as far as pays.
+    """Compile a batch of runs, with sums in a fixed order on a GPU and little optimising on a CPU.
 
     Above level 1, LLVM unrolls each of its hundreds of loops over the runs. That doubles the time
     to compile, and the longer code runs slower. If the steps are machine code already and there is
@@ -115,8 +125,8 @@ def compiled(lowered: Any, text: str, platform: str) -> Any:
     if platform != "cpu":
         return lowered.compile({"xla_gpu_deterministic_ops": True})
     is_optimised = not jax.config.values["jax_disable_most_optimizations"]
-    is_chosen = "xla_backend_optimization_level" in users_xla_flags()
-    if is_chosen or not is_optimised:
+    user_set_level = "xla_backend_optimization_level" in users_xla_flags()
+    if user_set_level or not is_optimised:
         return lowered.compile()
     has_loop = "stablehlo.while" in text
     return lowered.compile({"xla_backend_optimization_level": 1} if has_loop else BRIEFLY)

@@ -23,7 +23,7 @@ def padded_scan(
     least: int,
     keep_every: int = 1,
 ) -> tuple[Carry, Output]:
-    """`blocked_scan` over `least` steps, and as many more as fill the last block."""
+    """`blocked_scan` over `least` steps, rounded up to a whole number of blocks."""
     length = keep_every * math.ceil(min(BLOCK, least) / keep_every)
     blocks = math.ceil(least / length)
     return blocked_scan(step, carry, blocks=blocks, block_length=length, keep_every=keep_every)
@@ -39,9 +39,9 @@ def blocked_scan(
 ) -> tuple[Carry, Output]:
     """`lax.scan(step, carry, jnp.arange(blocks * block_length))`, keeping some outputs.
 
-    The step is traced once and staged. It then runs as code of its own if it can, and
-    otherwise through XLA. Reverse-mode differentiation stores one carry per block. `keep_every`
-    must divide `block_length`.
+    The step is traced once and staged. jaxsk's own back ends compile it if they can, and XLA does
+    otherwise. Reverse-mode differentiation stores one carry per block. The outputs are those of
+    every `keep_every`-th step, and `keep_every` must divide `block_length`.
     """
     leaves, structure = jax.tree.flatten(jax.tree.map(_strongly_typed, carry))
     traced, shapes = jax.make_jaxpr(
@@ -62,6 +62,6 @@ def _strongly_typed(leaf: object) -> Array:
 
 
 def _check_carry(before: PyTree, after: PyTree) -> None:
-    old, new = (jax.tree.map(lambda x: f"{x.dtype}{list(x.shape)}", c) for c in (before, after))
+    old, new = jax.tree.map(lambda x: f"{x.dtype}{list(x.shape)}", (before, after))
     if jax.tree.flatten(old) != jax.tree.flatten(new):
         raise TypeError(f"a step must keep the shapes of its state, but {old} became {new}")

@@ -1,4 +1,4 @@
-"""The three forms that an array takes while a step is spelled out."""
+"""The three forms of an array during scalarization: nodes, a view of a buffer, or sparse."""
 
 import dataclasses
 from collections.abc import Callable, Iterable
@@ -11,22 +11,23 @@ from jaxsk.compiler.ir.graph import INDEX, Graph
 from jaxsk.compiler.ir.operations import Unsupported
 from jaxsk.compiler.programs import HasShape, Shape
 
-#: The usual form: the number of a node for each element.
+#: The usual form is an array that holds the number of a graph node for each element.
 Nodes: TypeAlias = Int[np.ndarray, "..."]
 #: Each element takes a node, so a larger array can only be indexed, or added to.
 MOST_ELEMENTS = 4096
 
 
 @dataclasses.dataclass(frozen=True)
-class Table:
-    """An array in memory. `places` holds the position of each element, in even strides."""
+class BufferView:
+    """An array in a buffer. `places` holds each element's position there, with regular strides."""
 
     buffer: int
     places: Int[np.ndarray, "..."]
     dtype: np.dtype
 
     @classmethod
-    def of(cls, buffer: int, like: HasShape) -> "Table":
+    def of(cls, buffer: int, like: HasShape) -> "BufferView":
+        """View a whole buffer as an array with the shape and type of `like`."""
         return cls(buffer, np.arange(like.size).reshape(like.shape), np.dtype(like.dtype))
 
     @property
@@ -35,7 +36,7 @@ class Table:
 
 
 class Term(NamedTuple):
-    """The node `value`, at the position that is the node `offset` plus `displacement`."""
+    """The node `value`, placed at the node `offset` plus the constant `displacement`."""
 
     offset: int
     displacement: int
@@ -44,27 +45,28 @@ class Term(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Sparse:
-    """Zeros with a few terms added, as is the derivative with respect to a table."""
+    """An array of zeros plus a few terms, such as the derivative with respect to a table."""
 
     shape: Shape
     dtype: np.dtype
     terms: tuple[Term, ...] = ()
 
 
-Value: TypeAlias = Nodes | Table | Sparse
+Value: TypeAlias = Nodes | BufferView | Sparse
 
 
-def arranged(nodes: Iterable[int], shape: Shape) -> Nodes:
+def node_array(nodes: Iterable[int], shape: Shape) -> Nodes:
     return np.array([*nodes], int).reshape(shape)
 
 
-def each(function: Callable[..., int], *arrays: Nodes) -> Nodes:
+def map_nodes(function: Callable[..., int], *arrays: Nodes) -> Nodes:
+    """Apply a function of nodes elementwise, with broadcasting."""
     operands = np.broadcast_arrays(*arrays)
-    return arranged(map(function, *(x.ravel().tolist() for x in operands)), operands[0].shape)
+    return node_array(map(function, *(x.ravel().tolist() for x in operands)), operands[0].shape)
 
 
-def constants(f: Graph, array: np.ndarray) -> Nodes:
-    return arranged((f.constant(value, array.dtype) for value in array.flat), array.shape)
+def constants(graph: Graph, array: np.ndarray) -> Nodes:
+    return node_array((graph.constant(value, array.dtype) for value in array.flat), array.shape)
 
 
 def check_size(shape: Shape) -> None:
@@ -72,26 +74,28 @@ def check_size(shape: Shape) -> None:
         raise Unsupported(f"arithmetic on an array of the shape {shape}")
 
 
-def spelled(f: Graph, value: Value) -> Nodes:
+def as_nodes(graph: Graph, value: Value) -> Nodes:
+    """Convert any form of array to one node for each element."""
     if isinstance(value, np.ndarray):
         return value
     check_size(value.shape)
-    if isinstance(value, Table):
-        start = f.constant(0, INDEX)
-        return each(lambda place: f.load(value.buffer, start, place, value.dtype), value.places)
-    flat = [f.constant(0, value.dtype)] * int(np.prod(value.shape))
+    if isinstance(value, BufferView):
+        start = graph.constant(0, INDEX)
+        return map_nodes(lambda k: graph.load(value.buffer, start, k, value.dtype), value.places)
+    flat = [graph.constant(0, value.dtype)] * int(np.prod(value.shape))
     for offset, displacement, term in value.terms:
-        known = f.values.get(offset)
-        for place in range(displacement, len(flat)) if known is None else [known + displacement]:
-            is_here = f("eq", offset, float(place - displacement))
-            flat[place] = f("add", flat[place], f("select", is_here, term, 0.0))
-    return arranged(flat, value.shape)
+        known = graph.values.get(offset)
+        places = range(displacement, len(flat)) if known is None else [known + displacement]
+        for place in places:
+            is_here = graph("eq", offset, float(place - displacement))
+            flat[place] = graph("add", flat[place], graph("select", is_here, term, 0.0))
+    return node_array(flat, value.shape)
 
 
-def terms(f: Graph, value: Value) -> tuple[Term, ...]:
-    """All that is not known to be zero."""
+def terms(graph: Graph, value: Value) -> tuple[Term, ...]:
+    """The elements that are not known to be zero."""
     if isinstance(value, Sparse):
         return value.terms
-    start = f.constant(0, INDEX)
-    nodes = spelled(f, value).ravel().tolist()
-    return tuple(Term(start, *pair) for pair in enumerate(nodes) if f.values.get(pair[1]) != 0)
+    start = graph.constant(0, INDEX)
+    nodes = as_nodes(graph, value).ravel().tolist()
+    return tuple(Term(start, k, x) for k, x in enumerate(nodes) if graph.values.get(x) != 0)

@@ -1,4 +1,4 @@
-"""Arithmetic on scalars as plain data. A node is known by its number, and reads earlier ones."""
+"""A graph of operations on scalars. Nodes are numbered, and each reads only earlier nodes."""
 
 import contextlib
 import copy
@@ -13,7 +13,7 @@ from jaxsk.compiler.ir.operations import Unsupported
 BOOL = np.dtype(bool)
 INDEX = np.dtype("int64")
 COMPARISONS = ("eq", "ne", "lt", "le", "gt", "ge")
-#: What is worked out at once when every operand is a constant.
+#: These operations are evaluated at once when every operand is a constant.
 _FOLDED: dict[str, Callable[..., np.generic]] = {
     "add": np.add,
     "sub": np.subtract,
@@ -37,7 +37,7 @@ _FOLDED: dict[str, Callable[..., np.generic]] = {
 
 
 class Node(NamedTuple):
-    """`tag` is a constant's bytes, a load's buffer and displacement, or a loop's bit or place."""
+    """`tag` is a constant's bytes, a load's buffer and displacement, or a loop's bit or index."""
 
     name: str
     dtype: np.dtype
@@ -46,7 +46,7 @@ class Node(NamedTuple):
 
 
 class Graph:
-    """No node is made twice, and none that adds 0 or multiplies by 1.
+    """A graph that simplifies as it is built: no node repeats, adds 0 or multiplies by 1.
 
     A float times 0 stays, since it may be NaN or -0. Only a derivative that is known to be zero
     drops its products.
@@ -58,10 +58,10 @@ class Graph:
         is_linear: whether the state enters linearly, as in a reverse pass. A rounding error in it
             then decides nothing, so its arithmetic may be reordered.
         derivatives: in such a graph, the stateful nodes and the zeros that stand for derivatives.
-        values: of the nodes that are constants.
+        values: the value of each node that is a constant.
         tables: the constant arrays that are loaded from, which are the buffers -1, -2 and so on.
-        repeated: the results of each `while` loop, by its program and operands.
-        is_reached: the node for whether the program gets to what is being spelled out.
+        while_results: the results of each `while` loop, by its program and operands.
+        is_reached: the node that is true if the program reaches the code being scalarized.
     """
 
     def __init__(self, most_nodes: float, is_linear: bool = False) -> None:
@@ -72,7 +72,7 @@ class Graph:
         self.derivatives: set[int] = set()
         self.values: dict[int, Any] = {}
         self.tables: list[np.ndarray] = []
-        self.repeated: dict[Hashable, Any] = {}
+        self.while_results: dict[Hashable, Any] = {}
         self.most_nodes = most_nodes
         self._loops = 1
         self._numbers: dict[Node, int] = {}
@@ -80,18 +80,18 @@ class Graph:
         self.is_reached = self.constant(True, BOOL)
 
     def copy(self) -> "Graph":
-        """One whose nodes may be changed."""
+        """A copy whose nodes may be changed without changing this graph's."""
         other = copy.copy(self)
         vars(other).update({name: copy.copy(value) for name, value in vars(self).items()})
         return other
 
     def sources(self, numbers: Collection[int], given: Collection[int] = ()) -> list[int]:
-        """These nodes and all that they depend on, in order, but none behind the `given`."""
-        found = set(numbers)
-        for number in range(max(found, default=-1), -1, -1):
-            if number in found and number not in given:
-                found.update(self.nodes[number].operands)
-        return sorted(found)
+        """The nodes `numbers` and their ancestors, in order. The search stops at `given` nodes."""
+        needed = set(numbers)
+        for number in range(max(needed, default=-1), -1, -1):
+            if number in needed and number not in given:
+                needed.update(self.nodes[number].operands)
+        return sorted(needed)
 
     def constant(self, value: object, dtype: DTypeLike) -> int:
         exact = np.asarray(value, dtype)
@@ -100,13 +100,14 @@ class Graph:
         return number
 
     def no_derivative(self, dtype: np.dtype) -> int:
-        """The zero that stands for a derivative. Its product with anything is itself."""
+        """The node for a derivative that is known to be zero. Its product with anything is zero."""
         number = self._add(Node("constant", dtype, (), "derivative"), 0)
         self.values[number] = dtype.type(0)
         self.derivatives.add(number)
         return number
 
     def table(self, array: np.ndarray) -> int:
+        """The (negative) number of the buffer that holds this constant array."""
         for number, known in enumerate(self.tables):
             if known.dtype == array.dtype and known.tobytes() == array.tobytes():
                 return ~number
@@ -116,7 +117,7 @@ class Graph:
     def load(
         self, buffer: int, offset: int, displacement: int, dtype: np.dtype, changes: bool = False
     ) -> int:
-        """The element at the node `offset` plus the number `displacement`."""
+        """Load from the node `offset` plus `displacement`. `changes` marks a load of the state."""
         node = Node("load", dtype, (offset,), (buffer, displacement))
         number = self._add(node, self.scopes[offset] | changes)
         if changes:
@@ -125,20 +126,20 @@ class Graph:
 
     @contextlib.contextmanager
     def only_if(self, condition: int) -> Iterator[None]:
-        """For a branch. Both ways are computed, but a loop in the one not taken may never end."""
+        """Build a branch, whose loops run only under `condition`, since they might never end."""
         outside = self.is_reached
         self.is_reached = self("and", outside, condition)
         yield
         self.is_reached = outside
 
-    def repeat(self, firsts: Sequence[int], body: Callable[[list[int]], list[int]]) -> list[int]:
-        """The values after applying `body` for as long as the first of them is true."""
+    def repeat(self, initial: Sequence[int], body: Callable[[list[int]], list[int]]) -> list[int]:
+        """A `while` loop: apply `body` to the values for as long as the first value is true."""
         bit = 1 << self._loops
-        self._loops = self._loops + 1
-        types = [self.nodes[first].dtype for first in firsts]
+        self._loops += 1
+        types = [self.nodes[first].dtype for first in initial]
         outer = 0
         carried = [self._add(Node("carried", t, (), (bit, k)), bit) for k, t in enumerate(types)]
-        starts = self("and", self.is_reached, firsts[0]), *firsts[1:]
+        starts = self("and", self.is_reached, initial[0]), *initial[1:]
         with self.only_if(carried[0]):
             operands = (*carried, *starts, *body(carried))
         for operand in operands:
@@ -147,16 +148,17 @@ class Graph:
         return [self._add(Node("result", t, (loop,), k), outer) for k, t in enumerate(types)]
 
     def __call__(self, name: str, *operands: int | float, dtype: DTypeLike | None = None) -> int:
-        """An operation on nodes. A `float` stands for a constant of the last node's type."""
+        """Add an operation on nodes. A `float` stands for a constant of the last node's type."""
         like = next(self.nodes[x].dtype for x in operands[::-1] if isinstance(x, int))
         like = like if dtype is None else np.dtype(dtype)
         numbers = tuple(x if isinstance(x, int) else self.constant(x, like) for x in operands)
         result = BOOL if name in COMPARISONS else like
         if result == BOOL:
             name = {"add": "or", "mul": "and"}.get(name, name)
-        if (simpler := self._simplified(name, numbers, result)) is not None:
+        simpler = self._simplify(name, numbers, result)
+        if simpler is not None:
             return simpler
-        if self.is_linear and result.kind == "f" and (same := self._reordered(name, *numbers)):
+        if self.is_linear and result.kind == "f" and (same := self._reorder(name, *numbers)):
             return same
         scope = 0
         for number in numbers:
@@ -166,14 +168,14 @@ class Graph:
         return self._add(Node(name, result, numbers), scope)
 
     def _is_choice(self, number: int) -> bool:
-        """Between constants, as a status is. A test for one of them then needs only its causes."""
+        """Whether a node selects among constants, as a status does."""
         name, _, operands, _ = self.nodes[number]
         return name == "select" and all(
             x in self.values or self._is_choice(x) for x in operands[1:]
         )
 
-    def _reordered(self, name: str, *numbers: int) -> int | None:
-        """The state over a value, and the two equal terms in the derivative of a square."""
+    def _reorder(self, name: str, *numbers: int) -> int | None:
+        """Rewrite s / c as s (1 / c), and a + w s + w s as a + (2 w) s, where s is stateful."""
         last = self.nodes[numbers[-1]]
         if name == "div" and numbers[0] in self.stateful and numbers[1] not in self.stateful:
             return self("mul", numbers[0], self("div", 1.0, numbers[1]))
@@ -186,18 +188,20 @@ class Graph:
         twice = self("mul", self("add", weight, weight), factor)
         return self("add", sum(before.operands) - numbers[1], twice)
 
-    def _simplified(self, name: str, numbers: tuple[int, ...], dtype: np.dtype) -> int | None:
+    def _simplify(self, name: str, numbers: tuple[int, ...], dtype: np.dtype) -> int | None:
         values = [*map(self.values.get, numbers)]
         if name in ("convert", "bitcast") and self.nodes[numbers[0]].dtype == dtype:
             return numbers[0]
         if name == "select" and (values[0] is not None or numbers[1] == numbers[2]):
             return numbers[1 if values[0] else 2]
         if name in ("eq", "ne") and values[1] is not None and self._is_choice(numbers[0]):
+            # Comparing each constant instead leaves only the conditions that lead to this one.
             which, *cases = self.nodes[numbers[0]].operands
             return self("select", which, *(self(name, case, numbers[1]) for case in cases))
         if self._is_zero_derivative(name, numbers) and dtype.kind == "f":
             return self.no_derivative(dtype)
-        if (unknown := [value is None for value in values]) and all(unknown):
+        unknown = [value is None for value in values]
+        if all(unknown):
             return None
         if not any(unknown):
             if name == "convert" and (dtype.kind == "f" or np.asarray(values[0]).dtype.kind != "f"):
@@ -206,13 +210,14 @@ class Graph:
                 with np.errstate(all="ignore"):
                     return self.constant(_FOLDED[name](*values), dtype)
         if name in ("add", "mul") or (name in ("and", "or") and dtype == BOOL):
-            value, own = (values[unknown[0]], numbers[unknown[0]])
-            other = numbers[unknown[1]]
-            if value == (name in ("mul", "and")):
-                return other
-            if name != "add" and value == (name == "or") and dtype.kind != "f":
-                return own
-        if name in ("sub", "div") and values[1] == (name == "div"):
+            constant = 1 if unknown[0] else 0  # the position of the constant operand
+            identity = 1 if name in ("mul", "and") else 0
+            absorbing = 1 if name == "or" else 0
+            if values[constant] == identity:
+                return numbers[1 - constant]
+            if name != "add" and values[constant] == absorbing and dtype.kind != "f":
+                return numbers[constant]
+        if (name == "sub" and values[1] == 0) or (name == "div" and values[1] == 1):
             return numbers[0]
         return None
 

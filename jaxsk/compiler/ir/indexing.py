@@ -1,4 +1,4 @@
-"""Reading and writing parts of an array, at places that may be known only as the run goes."""
+"""Read and write parts of an array, at positions that may be known only at run time."""
 
 import dataclasses
 import functools
@@ -11,46 +11,46 @@ import numpy as np
 from jax.core import ShapedArray
 
 from jaxsk.compiler.ir.arithmetic import extreme
-from jaxsk.compiler.ir.arrays import Nodes, Sparse, Table, Term, Value, each, spelled
+from jaxsk.compiler.ir.arrays import BufferView, Nodes, Sparse, Term, Value, as_nodes, map_nodes
 from jaxsk.compiler.ir.graph import BOOL, INDEX, Graph
 from jaxsk.compiler.programs import IndexingAxes, Shape
 
 Region = tuple[slice | EllipsisType, ...]
-#: From the nodes of an old element and of a new one to that of the result.
+#: Combines the nodes of an old element and a new one into the node of the result.
 Combine = Callable[[int, int], int]
 
 
-def _within(
-    f: Graph, whole: Shape, part: Shape, starts: Sequence[int | Nodes]
+def _clamp(
+    graph: Graph, whole: Shape, part: Shape, starts: Sequence[int | Nodes]
 ) -> tuple[list[int], int]:
-    """The corner, moved as XLA moves it so that the part fits; and whether it fitted as it was."""
+    """Clamp a part's corner as XLA does. Also return the node for whether it fitted unclamped."""
     corner = []
-    fits = f.constant(True, BOOL)
-    zero = f.constant(0, INDEX)
+    fits = graph.constant(True, BOOL)
+    zero = graph.constant(0, INDEX)
     for size, length, given in zip(whole, part, starts, strict=True):
-        start = _as_index(f, int(given))
-        last = f.constant(size - length, INDEX)
+        start = _as_index(graph, int(given))
+        last = graph.constant(size - length, INDEX)
         corner.append(
-            zero if last == zero else extreme(f, "lt", extreme(f, "gt", start, zero), last)
+            zero if last == zero else extreme(graph, "lt", extreme(graph, "gt", start, zero), last)
         )
-        fits = f("and", fits, f("eq", corner[-1], start))
+        fits = graph("and", fits, graph("eq", corner[-1], start))
     return corner, fits
 
 
-def _as_index(f: Graph, node: int) -> int:
-    dtype = f.nodes[node].dtype
+def _as_index(graph: Graph, node: int) -> int:
+    dtype = graph.nodes[node].dtype
     if dtype == np.uint64:
-        node = extreme(f, "lt", node, f.constant(np.iinfo(INDEX).max, dtype))
-    return f("convert", node, dtype=INDEX)
+        node = extreme(graph, "lt", node, graph.constant(np.iinfo(INDEX).max, dtype))
+    return graph("convert", node, dtype=INDEX)
 
 
-def _addresses(f: Graph, places: np.ndarray, part: Shape, corner: list[int]) -> tuple[int, Nodes]:
+def _locate(graph: Graph, places: np.ndarray, part: Shape, corner: list[int]) -> tuple[int, Nodes]:
     """The node for the offset of a part, and the displacements of its elements from that."""
-    offset = f.constant(0, INDEX)
+    offset = graph.constant(0, INDEX)
     for start, stride in zip(corner, places.strides, strict=True):
-        if start not in f.values:
-            offset = f("add", offset, f("mul", start, float(stride // places.itemsize)))
-    return offset, places[_region([f.values.get(start, 0) for start in corner], part)]
+        if start not in graph.values:
+            offset = graph("add", offset, graph("mul", start, float(stride // places.itemsize)))
+    return offset, places[_region([graph.values.get(start, 0) for start in corner], part)]
 
 
 def _region(starts: Sequence[int], part: Shape) -> Region:
@@ -58,100 +58,103 @@ def _region(starts: Sequence[int], part: Shape) -> Region:
 
 
 def _candidates(
-    f: Graph, whole: Shape, part: Shape, corner: list[int]
+    graph: Graph, whole: Shape, part: Shape, corner: list[int]
 ) -> Iterator[tuple[int, Region]]:
-    """Each region that the part may be, with the node for whether it is."""
+    """Yield each region where the part may lie, after the node for whether it lies there."""
     ranges = [
-        [f.values[start]] if start in f.values else range(size - length + 1)
+        [graph.values[start]] if start in graph.values else range(size - length + 1)
         for size, length, start in zip(whole, part, corner, strict=True)
     ]
     for starts in itertools.product(*ranges):
-        tests = (f("eq", node, float(start)) for node, start in zip(corner, starts, strict=True))
-        is_here = functools.reduce(functools.partial(f, "and"), tests, f.constant(True, BOOL))
+        is_here = graph.constant(True, BOOL)
+        for node, start in zip(corner, starts, strict=True):
+            is_here = graph("and", is_here, graph("eq", node, float(start)))
         yield is_here, _region(starts, part)
 
 
-def _read(f: Graph, x: Value, part: Shape, corner: list[int]) -> Nodes:
-    x = x if isinstance(x, Table) else spelled(f, x)
-    is_moving = any(start not in f.values for start in corner)
-    if isinstance(x, np.ndarray) and is_moving and all(node in f.values for node in x.flat):
-        known = np.array([f.values[node] for node in x.flat]).reshape(x.shape)
-        x = Table.of(f.table(known), known)
-    if isinstance(x, Table):
+def _read(graph: Graph, x: Value, part: Shape, corner: list[int]) -> Nodes:
+    x = x if isinstance(x, BufferView) else as_nodes(graph, x)
+    is_dynamic = any(start not in graph.values for start in corner)
+    if isinstance(x, np.ndarray) and is_dynamic and all(node in graph.values for node in x.flat):
+        known = np.array([graph.values[node] for node in x.flat]).reshape(x.shape)
+        x = BufferView.of(graph.table(known), known)
+    if isinstance(x, BufferView):
         table = x
-        offset, places = _addresses(f, x.places, part, corner)
-        return each(lambda place: f.load(table.buffer, offset, place, table.dtype), places)
-    (_, first), *others = _candidates(f, x.shape, part, corner)
-    found = x[first]
+        offset, places = _locate(graph, x.places, part, corner)
+        return map_nodes(lambda place: graph.load(table.buffer, offset, place, table.dtype), places)
+    (_, first), *others = _candidates(graph, x.shape, part, corner)
+    nodes = x[first]
     for is_here, region in others:
-        found = each(functools.partial(f, "select", is_here), x[region], found)
-    return found
+        nodes = map_nodes(functools.partial(graph, "select", is_here), x[region], nodes)
+    return nodes
 
 
-def _with_terms(f: Graph, x: Sparse, part: Nodes, corner: list[int], counts: int) -> Sparse:
-    offset, places = _addresses(f, Table.of(0, np.empty(x.shape)).places, part.shape, corner)
-    values = (f("select", counts, node, 0.0) for node in part.ravel().tolist())
+def _with_terms(graph: Graph, x: Sparse, part: Nodes, corner: list[int], enabled: int) -> Sparse:
+    every_place = BufferView.of(0, np.empty(x.shape)).places
+    offset, places = _locate(graph, every_place, part.shape, corner)
+    values = (graph("select", enabled, node, 0.0) for node in part.ravel().tolist())
     new = map(Term, itertools.repeat(offset), places.ravel().tolist(), values)
-    kept = (term for term in new if f.values.get(term.value) != 0)
-    return dataclasses.replace(x, terms=(*x.terms, *kept))
+    nonzero = (term for term in new if graph.values.get(term.value) != 0)
+    return dataclasses.replace(x, terms=(*x.terms, *nonzero))
 
 
-def _written(
-    f: Graph, x: Value, part: Nodes, corner: list[int], counts: int, combine: Combine | None = None
+def _write(
+    graph: Graph, x: Value, part: Nodes, corner: list[int], enabled: int, combine: Combine | None
 ) -> Value:
-    """With the part in place of the old elements, or combined with them, if it `counts`."""
-    if isinstance(x, Sparse) and f.is_linear and not x.terms and combine is None:
-        return _with_terms(f, x, part, corner, counts)
-    found = spelled(f, x).copy()
-    for is_here, region in _candidates(f, found.shape, part.shape, corner):
-        changed = part if combine is None else each(combine, found[region], part)
-        choose = functools.partial(f, "select", f("and", is_here, counts))
-        found[region] = each(choose, changed, found[region])
-    return found
+    """Replace the elements at `corner` by `part`, or combine the two, if `enabled` is true."""
+    if isinstance(x, Sparse) and graph.is_linear and not x.terms and combine is None:
+        return _with_terms(graph, x, part, corner, enabled)
+    nodes = as_nodes(graph, x).copy()
+    for is_here, region in _candidates(graph, nodes.shape, part.shape, corner):
+        changed = part if combine is None else map_nodes(combine, nodes[region], part)
+        choose = functools.partial(graph, "select", graph("and", is_here, enabled))
+        nodes[region] = map_nodes(choose, changed, nodes[region])
+    return nodes
 
 
-def _cut(f: Graph, result: ShapedArray, x: Value, *starts: Value, **_: object) -> Nodes:
-    corner, _fits = _within(f, x.shape, result.shape, [spelled(f, start) for start in starts])
-    return _read(f, x, result.shape, corner)
+def _slice(graph: Graph, result: ShapedArray, x: Value, *starts: Value, **_: object) -> Nodes:
+    corner, _fits = _clamp(graph, x.shape, result.shape, [as_nodes(graph, s) for s in starts])
+    return _read(graph, x, result.shape, corner)
 
 
-def _updated(f: Graph, result: ShapedArray, x: Value, part: Value, *starts: Value) -> Value:
-    corner, _fits = _within(f, x.shape, part.shape, [spelled(f, start) for start in starts])
-    return _written(f, x, spelled(f, part), corner, f.constant(True, BOOL))
+def _update_slice(graph: Graph, _: ShapedArray, x: Value, part: Value, *starts: Value) -> Value:
+    corner, _fits = _clamp(graph, x.shape, part.shape, [as_nodes(graph, s) for s in starts])
+    return _write(graph, x, as_nodes(graph, part), corner, graph.constant(True, BOOL), None)
 
 
 def _starts(
-    f: Graph, rank: int, indices: Nodes, numbers: IndexingAxes
+    graph: Graph, rank: int, indices: Nodes, numbers: IndexingAxes
 ) -> Iterator[tuple[Shape, list[int]]]:
-    """For each entry in the indices of a gather or a scatter, the corner that it names."""
+    """Yield each entry of a gather's or a scatter's indices, with the corner that it names."""
     _window, _dropped, mapped, batched, batched_in_indices = numbers
     for entry in np.ndindex(indices.shape[:-1]):
         starts = dict(zip(mapped, indices[entry].tolist(), strict=True))
         for axis, other in zip(batched, batched_in_indices, strict=True):
-            starts[axis] = f.constant(entry[other], INDEX)
-        yield entry, [starts.get(axis, f.constant(0, INDEX)) for axis in range(rank)]
+            starts[axis] = graph.constant(entry[other], INDEX)
+        yield entry, [starts.get(axis, graph.constant(0, INDEX)) for axis in range(rank)]
 
 
 def _windows_last(array: Nodes, numbers: IndexingAxes) -> Nodes:
     return np.moveaxis(array, numbers[0], range(-len(numbers[0]), 0))
 
 
-def _gathered(f: Graph, result: ShapedArray, x: Value, indices: Value, **params: Any) -> Nodes:
+def _gather(graph: Graph, result: ShapedArray, x: Value, indices: Value, **params: Any) -> Nodes:
     numbers = params["dimension_numbers"]
     sizes = params["slice_sizes"]
-    windows = _windows_last(found := np.zeros(result.shape, int), numbers)
-    for entry, starts in _starts(f, len(sizes), spelled(f, indices), numbers):
-        corner, fits = _within(f, x.shape, sizes, starts)
-        part = _read(f, x, sizes, corner)
+    nodes = np.zeros(result.shape, int)
+    windows = _windows_last(nodes, numbers)  # a view of `nodes`
+    for entry, starts in _starts(graph, len(sizes), as_nodes(graph, indices), numbers):
+        corner, fits = _clamp(graph, x.shape, sizes, starts)
+        part = _read(graph, x, sizes, corner)
         if params["mode"].name == "FILL_OR_DROP":
-            filling = np.array(f.constant(params["fill_value"], result.dtype))
-            part = each(functools.partial(f, "select", fits), part, filling)
+            filling = np.array(graph.constant(params["fill_value"], result.dtype))
+            part = map_nodes(functools.partial(graph, "select", fits), part, filling)
         windows[entry] = part.reshape(windows.shape[len(entry) :])
-    return found
+    return nodes
 
 
-def scattered(
-    f: Graph,
+def scatter(
+    graph: Graph,
     x: Value,
     indices: Value,
     new: Value,
@@ -160,21 +163,21 @@ def scattered(
     **params: Any,
 ) -> Value:
     numbers = params["dimension_numbers"]
-    windows = _windows_last(spelled(f, new), numbers)
-    for entry, starts in _starts(f, len(x.shape), spelled(f, indices), numbers):
+    windows = _windows_last(as_nodes(graph, new), numbers)
+    for entry, starts in _starts(graph, len(x.shape), as_nodes(graph, indices), numbers):
         part = np.expand_dims(windows[entry], (*numbers[1], *numbers[3]))
-        corner, fits = _within(f, x.shape, part.shape, starts)
-        counts = f.constant(True, BOOL) if params["mode"].name == "CLIP" else fits
+        corner, fits = _clamp(graph, x.shape, part.shape, starts)
+        enabled = graph.constant(True, BOOL) if params["mode"].name == "CLIP" else fits
         if adds and isinstance(x, Sparse):
-            x = _with_terms(f, x, part, corner, counts)
+            x = _with_terms(graph, x, part, corner, enabled)
         else:
-            x = _written(f, x, part, corner, counts, combine)
+            x = _write(graph, x, part, corner, enabled, combine)
     return x
 
 
-#: As those of `arithmetic`, but the operands may have any form.
+#: These take the same arguments as the rules of `arithmetic`, with operands in any form.
 RULES: dict[str, Callable[..., Value]] = {
-    "dynamic_slice": _cut,
-    "dynamic_update_slice": _updated,
-    "gather": _gathered,
+    "dynamic_slice": _slice,
+    "dynamic_update_slice": _update_slice,
+    "gather": _gather,
 }

@@ -1,4 +1,4 @@
-"""A linear function with a transpose of its own, under any of JAX's transformations.
+"""A linear function with a custom transpose, which works under all transformations of JAX.
 
 `jax.custom_vjp` has no forward mode, and `jax.custom_derivatives.linear_call` has no `vmap`.
 """
@@ -21,9 +21,10 @@ _LINEAR.multiple_results = True
 
 @dataclasses.dataclass(frozen=True)
 class Linear:
-    """Both directions take a list of the `fixed` arguments, and a list of the others.
+    """A function that is linear in all but its first `fixed` arguments, with results of `types`.
 
-    In the lists that `backward` takes and gives, None stands for zero.
+    `forward` takes the fixed arguments and the linear ones as two lists. `backward`, the transpose,
+    takes the fixed arguments and the cotangents. In its lists, None stands for zero.
     """
 
     forward: Callable[[list[Array], list[Array]], list[Array]]
@@ -35,59 +36,61 @@ class Linear:
         return _LINEAR.bind(*arguments, function=self)
 
 
-def _applied(*arguments: Array, function: Linear) -> list[Array]:
+def _impl(*arguments: Array, function: Linear) -> list[Array]:
     return function.forward([*arguments[: function.fixed]], [*arguments[function.fixed :]])
 
 
-def _transposed(
+def _transpose_rule(
     cotangents: Sequence[Array | ad.Zero], *arguments: Array, function: Linear
 ) -> list[Array | None]:
-    given = [None if isinstance(x, ad.Zero) else x for x in cotangents]
-    found = function.backward([*arguments[: function.fixed]], given)
-    pairs = zip(found, arguments[function.fixed :], strict=True)
+    weights = [None if isinstance(x, ad.Zero) else x for x in cotangents]
+    results = function.backward([*arguments[: function.fixed]], weights)
+    pairs = zip(results, arguments[function.fixed :], strict=True)
     return [None] * function.fixed + [x if ad.is_undefined_primal(y) else None for x, y in pairs]
 
 
 def jvp_where_varied(
     function: Callable[..., list[Array]], primals: Sequence[Array], tangents: Sequence[Array]
 ) -> tuple[list[Array], list[Array]]:
-    """As `jax.jvp`, with the tangents that JAX gives to a rule, of which some stand for zero."""
+    """`jax.jvp` for use in a JVP rule, where some tangents are symbolic zeros."""
     varied = [not isinstance(x, ad.Zero) for x in tangents]
     return jax.jvp(
-        lambda *own: function(*replaced(primals, varied, own)),
+        lambda *inputs: function(*replaced(primals, varied, inputs)),
         picked(primals, varied),
         picked(tangents, varied),
     )
 
 
-def _differentiated(
+def _jvp_rule(
     primals: Sequence[Array], tangents: Sequence[Array], *, function: Linear
 ) -> tuple[list[Array], list[Array]]:
-    return jvp_where_varied(lambda *own: _applied(*own, function=function), primals, tangents)
+    return jvp_where_varied(lambda *inputs: _impl(*inputs, function=function), primals, tangents)
 
 
-def _batched(
+def _batching_rule(
     arguments: Sequence[Array], axes: Sequence[int | None], *, function: Linear
 ) -> tuple[list[Array], list[int]]:
     size = next(x.shape[axis] for x, axis in zip(arguments, axes, strict=True) if axis is not None)
-    fixed = [*axes[: function.fixed]]
-    others = [*axes[function.fixed :]]
+    fixed_axes = [*axes[: function.fixed]]
+    linear_axes = [*axes[function.fixed :]]
+
+    def unbatch(cotangent: Array, axis: int | None) -> Array:
+        return cotangent.sum(0) if axis is None else jnp.moveaxis(cotangent, 0, axis)
 
     def backward(given: list[Array], cotangents: list[Array | None]) -> list[Array | None]:
-        found = jax.vmap(function.backward, (fixed, 0), axis_size=size)(given, cotangents)
-        return [
-            x if x is None else x.sum(0) if axis is None else jnp.moveaxis(x, 0, axis)
-            for x, axis in zip(found, others, strict=True)
-        ]
+        results = jax.vmap(function.backward, (fixed_axes, 0), axis_size=size)(given, cotangents)
+        pairs = zip(results, linear_axes, strict=True)
+        return [None if x is None else unbatch(x, axis) for x, axis in pairs]
 
-    types = tuple(ShapedArray((size, *own.shape), own.dtype) for own in function.types)
-    batched = Linear(jax.vmap(function.forward, (fixed, others)), backward, function.fixed, types)
+    types = tuple(ShapedArray((size, *aval.shape), aval.dtype) for aval in function.types)
+    forward = jax.vmap(function.forward, (fixed_axes, linear_axes))
+    batched = Linear(forward, backward, function.fixed, types)
     return batched(*arguments), [0] * len(types)
 
 
-_LINEAR.def_impl(_applied)
+_LINEAR.def_impl(_impl)
 _LINEAR.def_abstract_eval(lambda *_, function: function.types)
-ad.primitive_jvps[_LINEAR] = _differentiated
-ad.primitive_transposes[_LINEAR] = _transposed
-batching.primitive_batchers[_LINEAR] = _batched
-mlir.register_lowering(_LINEAR, mlir.lower_fun(_applied, multiple_results=True))
+ad.primitive_jvps[_LINEAR] = _jvp_rule
+ad.primitive_transposes[_LINEAR] = _transpose_rule
+batching.primitive_batchers[_LINEAR] = _batching_rule
+mlir.register_lowering(_LINEAR, mlir.lower_fun(_impl, multiple_results=True))

@@ -30,11 +30,11 @@ def cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
 def lu(
     matrix: Float[Array, "m n"],
 ) -> tuple[Float[Array, "m n"], Int[Array, " k"], Int[Array, " m"]]:
-    """With partial pivoting: both factors in one matrix, the rows swapped, and their order."""
+    """LU with partial pivoting. Returns both factors in one matrix, the pivots, the row order."""
     swaps = []
     for k in range(min(matrix.shape)):
         swaps.append(k + jnp.argmax(jnp.abs(matrix[k:, k])).astype(jnp.int32))
-        matrix = _swapped(matrix, k, swaps[k])
+        matrix = _swap_rows(matrix, k, swaps[k])
         pivot = matrix[k, k]
         factors = matrix[k + 1 :, k] / jnp.where(pivot == 0, 1, pivot)
         rest = matrix[k + 1 :, k + 1 :] - jnp.outer(factors, matrix[k, k + 1 :])
@@ -50,14 +50,14 @@ def permutation_of(pivots: Int[Array, "*batch k"], permutation_size: int) -> Int
     def one(pivots: Int[Array, " k"]) -> Int[Array, " m"]:
         order = jnp.arange(permutation_size, dtype=jnp.int32)[:, None]
         for k, pivot in enumerate(pivots):
-            order = _swapped(order, k, pivot)
+            order = _swap_rows(order, k, pivot)
         return order[:, 0]
 
     return jnp.vectorize(one, signature="(k)->(m)")(pivots)
 
 
-def _swapped(rows: Array, k: int, later: Int[Array, ""]) -> Array:
-    """With row k and a `later` one changing places."""
+def _swap_rows(rows: Array, k: int, later: Int[Array, ""]) -> Array:
+    """Swap row `k` with the row `later`, which is not above it."""
     rest = rows[k:]
     is_other = np.arange(k + 1, len(rows))[:, None] == later
     return jnp.vstack([rows[:k], rest[later - k], jnp.where(is_other, rest[:1], rest[1:])])
@@ -73,15 +73,15 @@ def triangular_solve(
     conjugate_a: bool,
     unit_diagonal: bool,
 ) -> Float[Array, "*batch rows columns"]:
-    """X with A X = B, or X A = B, by substitution. A real matrix is its own conjugate."""
+    """Solve A X = B, or X A = B, by substitution. A is real, so `conjugate_a` has no effect."""
     if transpose_a == left_side:
         a = a.mT
         lower = not lower
     right = b if left_side else b.mT
-    found: dict[int, Array] = {}
+    solved: dict[int, Array] = {}
     for i in range(a.shape[-1])[:: 1 if lower else -1]:
         row = right[..., i, :]
-        for j, known in found.items():
+        for j, known in solved.items():
             row -= a[..., i, j, None] * known
-        found[i] = row if unit_diagonal else row / a[..., i, i, None]
-    return jnp.stack([found[i] for i in sorted(found)], axis=-2 if left_side else -1)
+        solved[i] = row if unit_diagonal else row / a[..., i, i, None]
+    return jnp.stack([solved[i] for i in sorted(solved)], axis=-2 if left_side else -1)

@@ -18,21 +18,23 @@ Other = TypeVar("Other")
 
 
 class Loop(NamedTuple):
-    """From `(count, *fixed, *state, *sums)` to `(*state, *sums, *rows)`.
+    """A loop that maps `(count, *fixed, *state, *sums)` to `(*state, *sums, *rows)`.
 
-    An operand with one more axis than the step knows of has a value for each lane, on its last.
+    It takes `count` steps, which read the `fixed` operands, update the `state`, add to the `sums`
+    and write `rows` of output. An operand with one more axis than the step expects has a value for
+    each lane, on its last axis.
 
     Attributes:
-        step: from `(turn, *fixed, *state)` to the next state, an addend for each sum, and the rows.
-            A sum without lanes gets the addends of all.
-        length: the most that `count` can be.
-        fixed: how many such operands there are.
-        every: for each array of rows, the turns from one that is kept to the next.
+        step: maps `(turn, *fixed, *state)` to the next state, an addend for each sum, and the rows.
+            A sum without lanes gets the addends of all lanes.
+        length: the largest possible `count`.
+        fixed: the number of fixed operands.
+        every: for each array of rows, the number of turns between two stored rows.
         lanes: how many runs there are; zero for one that is not part of a batch.
         wide_rows: which arrays of rows have lanes.
         is_linear: whether the step is linear in its state.
-        tapes: how many arrays of rows, the last, serve only a lone run's first derivative.
-        card: the GPU for which it gets kernels of its own, if any.
+        tapes: how many of the last arrays of rows serve only a single run's first derivative.
+        card: the GPU for which jaxsk compiles kernels, if any.
     """
 
     step: ClosedJaxpr
@@ -55,10 +57,12 @@ class Loop(NamedTuple):
         every: Sequence[int] = (),
         lanes: int = 0,
     ) -> "Loop":
-        """With the step `function(turn, fixed, state)`, for arguments of these shapes and types."""
-        types = [[jax.ShapeDtypeStruct(x.shape, x.dtype) for x in each] for each in (fixed, state)]
+        """Trace `function(turn, fixed, state)` as the step, for these shapes and types."""
+        types = [
+            [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in group] for group in (fixed, state)
+        ]
         step = jax.make_jaxpr(function)(jax.ShapeDtypeStruct((), int), *types)
-        # JAX leaves the derivatives of whole numbers lying about, in a type that holds nothing.
+        # Remove the unused derivatives of integers, which JAX leaves in the empty type `float0`.
         live, _ = partial_eval.dce_jaxpr(step.jaxpr, [True] * len(step.out_avals), instantiate=True)
         return cls(ClosedJaxpr(live, step.consts), length, len(fixed), tuple(every), lanes)
 
@@ -73,49 +77,49 @@ class Loop(NamedTuple):
 
     @property
     def operand_types(self) -> list[ShapedArray]:
-        """Without their lanes."""
+        """The types of the operands in one lane."""
         return [*self.step.in_avals, *self.step.out_avals[self.states : self.kept]]
 
     def operands(self, items: Sequence[Item]) -> tuple[Item, list[Item], list[Item], list[Item]]:
-        """The count, the fixed, the state and the sums."""
+        """Split one item per operand into the count, the fixed operands, the state and the sums."""
         start = 1 + self.fixed
-        end = 1 + self.fixed + self.states
+        end = start + self.states
         return items[0], [*items[1:start]], [*items[start:end]], [*items[end:]]
 
     def results(self, items: Sequence[Item]) -> tuple[list[Item], list[Item], list[Item]]:
-        """The state, the sums and the rows."""
+        """Split one item per result into the state, the sums and the rows."""
         return [*items[: self.states]], [*items[self.states : self.kept]], [*items[self.kept :]]
 
     def row_types(self, lanes: int) -> list[jax.ShapeDtypeStruct]:
-        """Of the whole arrays of rows, with so many `lanes` in those that have any."""
+        """The types of the whole arrays of rows, with `lanes` lanes in the wide ones."""
         rows = zip(self.results(self.step.out_avals)[2], self.every, self.wide_rows, strict=True)
-        return [
-            jax.ShapeDtypeStruct(
-                (math.ceil(self.length / every), *own.shape, *[lanes] * is_wide), own.dtype
-            )
-            for own, every, is_wide in rows
-        ]
+        types = []
+        for aval, every, is_wide in rows:
+            shape = (math.ceil(self.length / every), *aval.shape)
+            types.append(jax.ShapeDtypeStruct((*shape, lanes) if is_wide else shape, aval.dtype))
+        return types
 
     def have_lanes(self, operands: Sequence[HasShape]) -> list[bool]:
-        return [x.ndim > own.ndim for x, own in zip(operands, self.operand_types, strict=True)]
+        return [x.ndim > aval.ndim for x, aval in zip(operands, self.operand_types, strict=True)]
 
     def advance(self, turn: Array, fixed: Sequence[Array], state: Sequence[Array]) -> list[Array]:
         return jax.core.eval_jaxpr(self.step.jaxpr, self.step.consts, turn, *fixed, *state)
 
-    def reached(
+    def dependent_results(
         self, marked: Sequence[bool], in_a_step: Callable[..., list[bool]] = reached
     ) -> list[bool]:
-        """Which results may depend on the operands that are marked, or are such an operand."""
+        """Mark the results that may depend on the marked operands after any number of steps."""
         _, fixed, state, sums = self.operands(marked)
-        own = [*state, *sums, *[False] * len(self.every)]
+        before = [*state, *sums, *[False] * len(self.every)]
         while True:
-            found = in_a_step(self.step.jaxpr, [False, *fixed, *own[: self.states]])
-            if (wider := [a or b for a, b in zip(own, found, strict=True)]) == own:
-                return own
-            own = wider
+            outputs = in_a_step(self.step.jaxpr, [False, *fixed, *before[: self.states]])
+            after = [a or b for a, b in zip(before, outputs, strict=True)]
+            if after == before:
+                return before
+            before = after
 
     def pruned(self, wanted: Sequence[bool]) -> tuple["Loop", list[bool], list[bool]]:
-        """The least loop that gives these results, and which operands and results it has."""
+        """The smallest loop with the `wanted` results, and masks of its operands and results."""
         used = [*wanted]
         program = self.step.jaxpr
         while True:
@@ -136,25 +140,27 @@ class Loop(NamedTuple):
         return loop, [*read, *sums], used
 
     def with_checkpoints(self, every: int) -> "Loop":
-        """With more rows: the state at the start of a step."""
+        """Add arrays of rows that store the state at the start of every `every`-th step."""
         program = self.step.jaxpr
         longer = program.replace(outvars=[*program.outvars, *program.invars[1 + self.fixed :]])
         step = ClosedJaxpr(longer, self.step.consts)
         return self._replace(step=step, every=(*self.every, *[every] * self.states))
 
     def with_tapes(self) -> "Loop":
-        """With more rows: the state at the start of every step."""
+        """Add tapes, which are arrays of rows that store the state at the start of every step."""
         return self.with_checkpoints(1)._replace(tapes=self.states)
 
     def without_tapes(self) -> tuple["Loop", list[Array]]:
-        """And blanks in their place: infinities, since NaN would alarm `jax_debug_nans`."""
+        """Drop the tapes, and return blank ones. These hold inf, as NaN trips `jax_debug_nans`."""
         program = self.step.jaxpr
         count = len(self.step.out_avals) - self.tapes
         step = ClosedJaxpr(program.replace(outvars=program.outvars[:count]), self.step.consts)
         rows = count - self.kept
         blanks = [
-            jnp.full((self.length, *own.shape), jnp.inf if own.dtype.kind == "f" else 0, own.dtype)
-            for own in self.step.out_avals[count:]
+            jnp.full(
+                (self.length, *aval.shape), jnp.inf if aval.dtype.kind == "f" else 0, aval.dtype
+            )
+            for aval in self.step.out_avals[count:]
         ]
         fewer = self._replace(step=step, every=self.every[:rows], wide_rows=self.wide_rows[:rows])
         return fewer._replace(tapes=0), blanks
@@ -167,6 +173,6 @@ def picked(items: Sequence[Item], marks: Sequence[bool]) -> list[Item]:
 def replaced(
     items: Sequence[Item], marks: Sequence[bool], new: Sequence[Other]
 ) -> list[Item | Other]:
-    """The inverse of `picked`."""
+    """Replace the marked items by the `new` ones, in order. This is the inverse of `picked`."""
     rest = iter(new)
     return [next(rest) if is_marked else x for x, is_marked in zip(items, marks, strict=True)]

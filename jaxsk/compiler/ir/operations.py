@@ -18,7 +18,7 @@ from jaxtyping import Array
 from jaxsk.compiler.ir import linear_algebra
 from jaxsk.core.errors import shortened
 
-#: The elementwise primitive behind each `reduce_` primitive, and each that accumulates.
+#: The elementwise primitive behind each `reduce_` primitive and each cumulative one.
 REDUCTIONS = {"sum": "add", "prod": "mul"} | {n: n for n in ("max", "min", "and", "or", "xor")}
 CUMULATIVE = ("sum", "prod", "max", "min")
 SCATTERS = ("scatter", *(f"scatter-{name}" for name in ("add", "sub", "mul", "min", "max")))
@@ -72,13 +72,13 @@ class Unsupported(Exception):
 
 
 def is_plain(value: object) -> bool:
-    """Whether an array or its type holds numbers that the processor knows."""
+    """Whether an array or its type holds booleans, integers, `float32` or `float64`."""
     dtype = getattr(value, "dtype", None)
     return isinstance(dtype, np.dtype) and (dtype.kind in "biu" or dtype.char in "fd")
 
 
 def neutral(name: str, dtype: np.dtype) -> np.ndarray:
-    """The value that changes nothing when it is combined by the primitive of this name."""
+    """The identity element of the elementwise primitive with this name."""
     zero = np.zeros((), dtype)
     if name not in ("max", "min"):
         return np.asarray(~zero if name == "and" else name == "mul", dtype)
@@ -89,9 +89,10 @@ def neutral(name: str, dtype: np.dtype) -> np.ndarray:
 
 
 def operation_of(equation: Any) -> tuple[str, dict[str, Any]]:
-    """Its name, and the parameters that decide its values.
+    """Return an equation's name, and the parameters that decide its values.
 
-    Whatever only calls a program, or is written here in other operations, is a `call` of a `jaxpr`.
+    A primitive that only calls a program, or that is expanded here into simpler operations, is
+    returned as a `call` with a `jaxpr`.
     """
     name = equation.primitive.name
     params = equation.params
@@ -103,16 +104,17 @@ def operation_of(equation: Any) -> tuple[str, dict[str, Any]]:
     if name in _CALLS:
         return "call", {"jaxpr": params[_CALLS[name]]}
     if name == "call_hi_primitive":  # such as `searchsorted`, which JAX expands only when it lowers
-        return _expanded(equation, functools.partial(equation.primitive.to_lojax, **params))
-    params = _heeded(name, params)
+        return _as_call(equation, functools.partial(equation.primitive.to_lojax, **params))
+    params = _check_parameters(name, params)
     if name in _EXPANSIONS:
-        return _expanded(equation, functools.partial(_EXPANSIONS[name], **params))
+        return _as_call(equation, functools.partial(_EXPANSIONS[name], **params))
     if name == "scan" and "num_carry" not in params:
         return name, params | _scan_counts(equation)
     return name, params
 
 
-def _heeded(name: str, params: dict[str, Any]) -> dict[str, Any]:
+def _check_parameters(name: str, params: dict[str, Any]) -> dict[str, Any]:
+    """Return the parameters that the back ends heed, and decline any other that matters."""
     known = _PARAMETERS.get(name, "").split()
     for key, value in params.items():
         is_unset = value is None or (isinstance(value, tuple) and not value)
@@ -131,16 +133,17 @@ def _is_usual(key: str, value: Any) -> bool:
     return key != "mode" or value.name in _INDEXING_MODES
 
 
-def _expanded(equation: Any, function: Callable[..., Any]) -> tuple[str, dict[str, Any]]:
+def _as_call(equation: Any, function: Callable[..., Any]) -> tuple[str, dict[str, Any]]:
     return "call", {"jaxpr": jax.make_jaxpr(function)(*(x.aval for x in equation.invars))}
 
 
 def _scan_counts(equation: Any) -> dict[str, int]:
-    """As JAX 0.10 gives them. What is scanned over has one more axis outside than inside."""
+    """Count a scan's constants and carries, which JAX after 0.10 does not list as parameters."""
     body = equation.params["jaxpr"]
 
+    # An array that is scanned over has one more axis outside the body than inside.
     def not_scanned(outer: Sequence[Any], inner: Sequence[Any]) -> int:
-        return sum(x.aval.ndim == own.ndim for x, own in zip(outer, inner, strict=True))
+        return sum(x.aval.ndim == aval.ndim for x, aval in zip(outer, inner, strict=True))
 
     carried = not_scanned(equation.outvars, body.out_avals)
     whole = not_scanned(equation.invars, body.in_avals)
@@ -150,11 +153,11 @@ def _scan_counts(equation: Any) -> dict[str, int]:
 def _horner(x: Array, *coefficients: Array) -> Array:
     first = jnp.zeros(jnp.broadcast_shapes(x.shape, *(c.shape for c in coefficients)), x.dtype)
     *lower, highest = coefficients
-    return functools.reduce(lambda total, each: total * x + each, lower[::-1], first + highest)
+    return functools.reduce(lambda total, c: total * x + c, lower[::-1], first + highest)
 
 
 def _in_total_order(compare: Callable[[Array, Array], Array], *operands: Array) -> Array:
-    """The order of searches, which has a place for each NaN and for each zero."""
+    """Compare in the total order that searches use, which ranks each NaN and each signed zero."""
 
     def rank(x: Array) -> Array:
         bits = lax.bitcast_convert_type(x, f"int{8 * x.dtype.itemsize}")
@@ -163,30 +166,31 @@ def _in_total_order(compare: Callable[[Array, Array], Array], *operands: Array) 
     return compare(*(rank(x) if x.dtype.kind == "f" else x for x in operands))
 
 
-def _sorted(*operands: Array, dimension: int, is_stable: bool, num_keys: int) -> list[Array]:
-    """By one key of whole numbers, which is how a solve's derivative undoes its pivoting."""
+def _sort(*operands: Array, dimension: int, is_stable: bool, num_keys: int) -> list[Array]:
+    """Sort by one integer key, which is how a solve's derivative undoes its pivoting."""
     if num_keys != 1 or operands[0].dtype.kind == "f":
         raise Unsupported("the operation 'sort'")
-    keys, *_ = rows = [jnp.moveaxis(x, dimension, -1) for x in operands]
-    mine = keys[..., :, None]
-    others = keys[..., None, :]
+    rows = [jnp.moveaxis(x, dimension, -1) for x in operands]
+    keys = rows[0]
+    key_column = keys[..., :, None]
+    key_row = keys[..., None, :]
     places = jnp.broadcast_to(jnp.arange(keys.shape[-1]), keys.shape)
     is_earlier = places[..., None, :] < places[..., :, None]
-    ranks = jnp.sum((others < mine) | ((others == mine) & is_earlier), axis=-1)
+    ranks = jnp.sum((key_row < key_column) | ((key_row == key_column) & is_earlier), axis=-1)
     order = jnp.argmax(ranks[..., None, :] == places[..., :, None], axis=-1)
     return [jnp.moveaxis(jnp.take_along_axis(x, order, -1), -1, dimension) for x in rows]
 
 
 def _platform_index(platforms: Sequence[Sequence[str] | None]) -> Array:
-    if None not in platforms or any({"cpu", "cuda"} & set(each or ()) for each in platforms):
+    if None not in platforms or any({"cpu", "cuda"} & set(names or ()) for names in platforms):
         raise Unsupported("code that depends on the platform")
     return jnp.int32(platforms.index(None))
 
 
 def _linear_solve(*operands: Array, const_lengths: Any, jaxprs: Any) -> list[Array]:
     start = const_lengths.matvec + const_lengths.vecmat
-    own = operands[start : start + const_lengths.solve]
-    return jaxpr_as_fun(jaxprs.solve)(*own, *operands[sum(const_lengths) :])
+    constants = operands[start : start + const_lengths.solve]
+    return jaxpr_as_fun(jaxprs.solve)(*constants, *operands[sum(const_lengths) :])
 
 
 #: Operations in terms of simpler ones. Each takes the operands and the parameters.
@@ -204,6 +208,6 @@ _EXPANSIONS: dict[str, Callable[..., Any]] = {
     "one_minus_square": lambda x: (1 + x) * (1 - x),
     "platform_index": _platform_index,
     "polynomial": _horner,
-    "sort": _sorted,
+    "sort": _sort,
     "triangular_solve": linear_algebra.triangular_solve,
 }

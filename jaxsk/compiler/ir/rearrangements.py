@@ -1,4 +1,4 @@
-"""The operations that only move elements, on NumPy arrays of whatever stands for them."""
+"""JAX's operations that only move elements, applied to NumPy arrays of nodes or other objects."""
 
 from collections.abc import Callable, Sequence
 from types import EllipsisType
@@ -22,10 +22,8 @@ def _slice(
     limit_indices: Sequence[int],
     strides: Sequence[int] | None,
 ) -> np.ndarray:
-    index: tuple[slice | EllipsisType, ...] = (
-        *map(slice, start_indices, limit_indices, strides or [1] * array.ndim),
-        ...,
-    )
+    slices = map(slice, start_indices, limit_indices, strides or [1] * array.ndim)
+    index: tuple[slice | EllipsisType, ...] = (*slices, ...)
     return array[index]
 
 
@@ -42,10 +40,10 @@ def _pad(
     for axis, (low, high, gap) in enumerate(padding_config):
         count = array.shape[axis]
         places = np.arange(low + high + count + gap * max(count - 1, 0)) - low
-        is_own = (places >= 0) & (places % (gap + 1) == 0) & (places < count * (gap + 1))
+        is_element = (places >= 0) & (places % (gap + 1) == 0) & (places < count * (gap + 1))
         extra = np.broadcast_to(filling, (*array.shape[:axis], 1, *array.shape[axis + 1 :]))
         both = np.concatenate([array, extra], axis)
-        array = both.take(np.where(is_own, places // (gap + 1), count), axis)
+        array = both.take(np.where(is_element, places // (gap + 1), count), axis)
     return array
 
 

@@ -1,4 +1,4 @@
-"""A function with a quicker form, which holds only until JAX batches or differentiates it.
+"""A function with a fast form, which gives way to a general one under `vmap` or a derivative.
 
 `jax.custom_batching.custom_vmap` would trace both forms, and has no reverse mode.
 """
@@ -20,7 +20,7 @@ _SHORTCUT.multiple_results = True
 
 @dataclasses.dataclass(frozen=True)
 class Shortcut:
-    """Both forms take the same arrays, and give a list of these `types`."""
+    """`quick` and `general` take the same arrays, and return a list of arrays of these `types`."""
 
     quick: Callable[..., list[Array]]
     general: Callable[..., list[Array]]
@@ -30,24 +30,24 @@ class Shortcut:
         return _SHORTCUT.bind(*arguments, function=self)
 
 
-def _applied(*arguments: Array, function: Shortcut) -> list[Array]:
+def _impl(*arguments: Array, function: Shortcut) -> list[Array]:
     return function.quick(*arguments)
 
 
-def _differentiated(
+def _jvp_rule(
     primals: Sequence[Array], tangents: Sequence[Array], *, function: Shortcut
 ) -> tuple[list[Array], list[Array]]:
     return jvp_where_varied(function.general, primals, tangents)
 
 
-def _batched(
+def _batching_rule(
     arguments: Sequence[Array], axes: Sequence[int | None], *, function: Shortcut
 ) -> tuple[list[Array], list[int]]:
     return jax.vmap(function.general, tuple(axes))(*arguments), [0] * len(function.types)
 
 
-_SHORTCUT.def_impl(_applied)
+_SHORTCUT.def_impl(_impl)
 _SHORTCUT.def_abstract_eval(lambda *_, function: function.types)
-ad.primitive_jvps[_SHORTCUT] = _differentiated
-batching.primitive_batchers[_SHORTCUT] = _batched
-mlir.register_lowering(_SHORTCUT, mlir.lower_fun(_applied, multiple_results=True))
+ad.primitive_jvps[_SHORTCUT] = _jvp_rule
+batching.primitive_batchers[_SHORTCUT] = _batching_rule
+mlir.register_lowering(_SHORTCUT, mlir.lower_fun(_impl, multiple_results=True))

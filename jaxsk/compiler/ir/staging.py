@@ -16,7 +16,7 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
-#: Steps whose timed work is done together, and between the states that a gradient stores.
+#: The length of a block of steps, which do their timed work together and share one checkpoint.
 BLOCK = 128
 #: A constant with up to this many elements may be compiled in. Larger ones would swell the code.
 _LARGEST_LITERAL = 1024
@@ -67,9 +67,9 @@ class StagedBody:
     def as_function(
         self,
     ) -> tuple[list[Array], Callable[[Array, list[Array], list[Array]], list[Array]]]:
-        """Fixed values, and the rest of the body as a function of the index, those and the state.
+        """Return the fixed values, and the rest of the body as `function(index, fixed, state)`.
 
-        What is made of literals alone stays in the function, where a compiler can see its zeros.
+        A value made only of literals stays in the function, where a compiler can see its zeros.
         """
         operations = self._literal + self.timed + self.sequential
         read = {slot for operation in operations for slot in operation.inputs}.union(self.outputs)
@@ -125,6 +125,7 @@ class StagedBody:
         return [read(atom) for atom in program.outvars]
 
     def _place(self, equation: JaxprEqn, inputs: tuple[int, ...]) -> Sequence[int]:
+        """Assign an equation to the latest stage of its inputs, and return its output slots."""
         if equation.effects:  # a debug print must happen at every step, and in order
             return self._record(equation, inputs, Stage.SEQUENTIAL)
         stage = max((self.stages[slot] for slot in inputs), default=Stage.FIXED)

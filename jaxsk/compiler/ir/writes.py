@@ -1,4 +1,4 @@
-"""One step of a loop as a graph, and as what it writes to the loop's buffers."""
+"""Turn one step of a loop into a graph, and a list of writes to the loop's buffers."""
 
 import math
 from collections.abc import Sequence
@@ -6,14 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsk.compiler.ir.arrays import Nodes, Table, Term, each, spelled, terms
+from jaxsk.compiler.ir.arrays import BufferView, Nodes, Term, as_nodes, map_nodes, terms
 from jaxsk.compiler.ir.graph import INDEX, Graph
 from jaxsk.compiler.ir.loop import Loop
-from jaxsk.compiler.ir.spelling import spell_out
+from jaxsk.compiler.ir.scalarize import scalarize
+from jaxsk.compiler.programs import HasShape
 
 
 class Write(NamedTuple):
-    """`when` is a condition on the turn, if it is not made at every one."""
+    """Store a term in a buffer, or add it. If `when` is a node, only at turns where it is true."""
 
     buffer: int
     term: Term
@@ -26,35 +27,37 @@ class Write(NamedTuple):
 
 
 def written(writes: Sequence[Write]) -> set[int]:
-    """The nodes that these need."""
+    """The nodes that the writes read."""
     nodes = (x for write in writes for x in (write.term.offset, write.term.value, write.when))
     return {x for x in nodes if x is not None}
 
 
 def spelled_out(loop: Loop, most_nodes: float = math.inf) -> tuple[Graph, list[Write]]:
-    """The buffers are the count, the fixed operands, which lanes are in use, and the results."""
-    f = Graph(most_nodes, loop.is_linear)
-    first = loop.fixed + 2
-    start = f.constant(0, INDEX)
+    """Scalarize a step. The buffers are the count, fixed operands, lanes in use, and results."""
+    graph = Graph(most_nodes, loop.is_linear)
+    first_result = loop.fixed + 2
+    start = graph.constant(0, INDEX)
     _, fixed, state, _ = loop.operands(loop.operand_types)
-    tables = [Table.of(1 + number, own) for number, own in enumerate(fixed)]
-    old = [_state(f, Table.of(first + number, own)) for number, own in enumerate(state)]
-    results = spell_out(f, loop.step, [np.array(f.turn), *tables, *old])
-    new, addends, rows = loop.results([*enumerate(results, first)])
+    tables = [BufferView.of(1 + number, aval) for number, aval in enumerate(fixed)]
+    old = [_load_state(graph, first_result + number, aval) for number, aval in enumerate(state)]
+    results = scalarize(graph, loop.step, [np.array(graph.turn), *tables, *old])
+    new, addends, rows = loop.results([*enumerate(results, first_result)])
     writes = []
     for (buffer, value), before in zip(new, old, strict=True):
-        for place, node in enumerate(spelled(f, value).ravel().tolist()):
-            writes += [Write(buffer, Term(start, place, node))] * int(node != before.flat[place])
+        for place, node in enumerate(as_nodes(graph, value).ravel().tolist()):
+            if node != before.flat[place]:
+                writes.append(Write(buffer, Term(start, place, node)))
     for buffer, value in addends:
-        writes += [Write(buffer, term, adds=True) for term in terms(f, value)]
+        writes += [Write(buffer, term, adds=True) for term in terms(graph, value)]
     for (buffer, value), every in zip(rows, loop.every, strict=True):
-        nodes = spelled(f, value).ravel().tolist()
-        offset = f("mul", f("div", f.turn, float(every)), float(len(nodes)))
-        when = None if every == 1 else f("eq", f("rem", f.turn, float(every)), 0.0)
-        writes += [Write(buffer, Term(offset, *pair), when=when) for pair in enumerate(nodes)]
-    return f, writes
+        nodes = as_nodes(graph, value).ravel().tolist()
+        offset = graph("mul", graph("div", graph.turn, float(every)), float(len(nodes)))
+        when = None if every == 1 else graph("eq", graph("rem", graph.turn, float(every)), 0.0)
+        writes += [Write(buffer, Term(offset, k, x), when=when) for k, x in enumerate(nodes)]
+    return graph, writes
 
 
-def _state(f: Graph, table: Table) -> Nodes:
-    start = f.constant(0, INDEX)
-    return each(lambda place: f.load(table.buffer, start, place, table.dtype, True), table.places)
+def _load_state(graph: Graph, buffer: int, aval: HasShape) -> Nodes:
+    start = graph.constant(0, INDEX)
+    view = BufferView.of(buffer, aval)
+    return map_nodes(lambda k: graph.load(buffer, start, k, view.dtype, changes=True), view.places)
