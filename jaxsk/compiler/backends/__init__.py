@@ -1,1 +1,1 @@
-"""What a loop becomes: machine code, CUDA kernels, a program for XLA, or C."""
+"""The back ends, which turn a loop into machine code, CUDA kernels, an XLA program or C."""

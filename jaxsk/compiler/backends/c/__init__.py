@@ -1,1 +1,1 @@
-"""A traced function as C99, for export."""
+"""Write a traced function as C99, for export."""

@@ -1,16 +1,16 @@
-"""Operations on each element, and sums and searches along axes."""
+"""Write elementwise operations, reductions, searches and matrix products as C."""
 
 from collections.abc import Callable, Sequence
 
 import numpy as np
 from jax.core import ShapedArray
 
-from jaxsk.compiler.backends.c.code import Code, Index, Value, c_type, combined, literal
+from jaxsk.compiler.backends.c.code import Code, Index, Value, c_type, linear_index, literal
 from jaxsk.compiler.ir.operations import CUMULATIVE, REDUCTIONS, Unsupported, neutral
 from jaxsk.compiler.programs import ProductAxes
 
-#: What C lacks, or leaves undefined where XLA does not. Signed sums and products must not overflow
-#: in C, so they are made of unsigned ones, which wrap.
+#: C functions for what C lacks, or leaves undefined where XLA does not. Signed overflow is
+#: undefined in C, so signed sums and products are computed on unsigned integers, which wrap.
 HELPERS = {
     "larger": "double larger(double a, double b) {\n"
     "  return a > b || a != a || (a == b && signbit(b)) ? a : b;\n}",
@@ -69,7 +69,7 @@ _ORDERED = {
     "min": "({0} < {1} ? {0} : {1})",
 }
 _BOOLEAN = _ORDERED | {"not": "(!{0})", "add": _ORDERED["or"], "mul": _ORDERED["and"]}
-#: BITS stands for the width of the type.
+#: `formula` replaces BITS with the width of the type.
 _SIGNED = _ORDERED | {
     "abs": "({0} < 0 ? minus(0, {0}) : (uint64_t){0})",
     "add": "plus({0}, {1})",
@@ -97,53 +97,52 @@ Rule = Callable[..., Value | list[Value]]
 
 
 def formula(name: str, dtype: np.dtype) -> str:
-    """An elementwise operation on operands of this type, which stand as {0}, {1} and so on."""
-    form = _FORMULAS[dtype.kind].get("add" if name == "add_any" else name)
-    if form is None:
+    """Return the C template of an elementwise operation, with operands {0}, {1} and so on."""
+    template = _FORMULAS[dtype.kind].get("add" if name == "add_any" else name)
+    if template is None:
         raise Unsupported(f"the operation '{name}'")
-    return form.replace("BITS", str(8 * dtype.itemsize))
+    return template.replace("BITS", str(8 * dtype.itemsize))
 
 
-def _cast(form: str, dtype: np.dtype) -> str:
-    """C computes in doubles, or in whole numbers of another width or sign."""
-    return form if dtype in (bool, float) else f"(({c_type(dtype)}){form})"
+def _cast(template: str, dtype: np.dtype) -> str:
+    """Cast a result to `dtype`, since C computes in doubles or in integers of another type."""
+    return template if dtype in (bool, float) else f"(({c_type(dtype)}){template})"
 
 
-def elementwise(code: Code, form: str, result: ShapedArray, operands: Sequence[Value]) -> Value:
-    """An operand with fewer elements than the result is read again for each."""
-    kept = [
-        code.stored(x) if x.shape != result.shape or form.count(f"{{{number}}}") > 1 else x
+def elementwise(code: Code, template: str, result: ShapedArray, operands: Sequence[Value]) -> Value:
+    """Apply a template to each element. An operand that is read repeatedly is stored first."""
+    inputs = [
+        code.stored(x) if x.shape != result.shape or template.count(f"{{{number}}}") > 1 else x
         for number, x in enumerate(operands)
     ]
     dtype = np.dtype(result.dtype)
-    form = _cast(form, dtype)
+    template = _cast(template, dtype)
 
-    def at(index: Sequence[Index]) -> str:
-        places = ([0 if n == 1 else i for n, i in zip(x.shape, index, strict=False)] for x in kept)
-        return form.format(*(x.at(place) for x, place in zip(kept, places, strict=True)))
+    def element(x: Value, index: Sequence[Index]) -> str:
+        return x.at([0 if size == 1 else i for size, i in zip(x.shape, index, strict=False)])
 
-    value = Value(result.shape, dtype, at)
-    # Compilers warn of much that they can prove about whole numbers within one expression.
+    value = Value(result.shape, dtype, lambda i: template.format(*(element(x, i) for x in inputs)))
+    # Integers get a variable, as compilers warn of what they can prove within one expression.
     return code.copy(value) if dtype.kind in "iu" else value
 
 
-def _same_bits(code: Code, result: ShapedArray, x: Value, **_: object) -> Value:
-    """C99 allows a union to be read as another member. JAX's searches order numbers this way."""
+def _bitcast(code: Code, result: ShapedArray, x: Value, **_: object) -> Value:
+    """Reinterpret bits through a union, as C99 allows. JAX's searches order floats this way."""
     if result.shape != x.shape:
         raise Unsupported("a bitcast to a type of another size")
     members = f"{c_type(x.dtype)} from; {c_type(result.dtype)} to;"
     return elementwise(code, "((union {{ " + members + " }}){{ {0} }}).to", result, [x])
 
 
-def _converted(code: Code, result: ShapedArray, x: Value, **_: object) -> Value:
+def _convert(code: Code, result: ShapedArray, x: Value, **_: object) -> Value:
     dtype = np.dtype(result.dtype)
     if dtype == x.dtype:
         return x
-    form = {np.dtype(bool): "({0} != 0)", np.dtype(float): "((double){0})"}.get(dtype, "{0}")
-    if x.dtype.kind == "f" and dtype.kind in "iu":  # it saturates, as XLA's does
+    template = {np.dtype(bool): "({0} != 0)", np.dtype(float): "((double){0})"}.get(dtype, "{0}")
+    if x.dtype.kind == "f" and dtype.kind in "iu":  # The conversion saturates, as in XLA.
         most = literal(np.asarray(np.iinfo(dtype).max, dtype))
-        form = f"{'whole' if dtype.kind == 'i' else 'natural'}({{0}}, {most})"
-    return elementwise(code, form, ShapedArray(x.shape, dtype), [x])
+        template = f"{'whole' if dtype.kind == 'i' else 'natural'}({{0}}, {most})"
+    return elementwise(code, template, ShapedArray(x.shape, dtype), [x])
 
 
 def _power(code: Code, result: ShapedArray, x: Value, y: int) -> Value:
@@ -153,40 +152,40 @@ def _power(code: Code, result: ShapedArray, x: Value, y: int) -> Value:
     return elementwise(code, f"(1 / {product})" if y < 0 else product, result, [x])
 
 
-def _selected(code: Code, result: ShapedArray, which: Value, *cases: Value) -> Value:
-    form = "({0} ? {2} : {1})"
+def _select(code: Code, result: ShapedArray, which: Value, *cases: Value) -> Value:
+    template = "({0} ? {2} : {1})"
     if which.dtype.kind != "b":
         tests = "".join(f"{{0}} <= {n} ? {{{n + 1}}} : " for n in range(len(cases) - 1))
-        form = f"({tests}{{{len(cases)}}})"
-    return elementwise(code, form, result, [code.stored(which), *cases])
+        template = f"({tests}{{{len(cases)}}})"
+    return elementwise(code, template, result, [code.stored(which), *cases])
 
 
-def _rounded(code: Code, result: ShapedArray, x: Value, rounding_method: int) -> Value:
+def _round(code: Code, result: ShapedArray, x: Value, rounding_method: int) -> Value:
     return elementwise(code, "nearbyint({0})" if rounding_method else "round({0})", result, [x])
 
 
-def _merged(rank: int, *parts: tuple[Sequence[int], Sequence[Index]]) -> list[Index]:
-    """An index from parts at the axes given, and from a last part at the axes that are left."""
-    placed = {axis: i for axes, index in parts[:-1] for axis, i in zip(axes, index, strict=True)}
-    rest = iter(parts[-1][1])
-    return [placed[axis] if axis in placed else next(rest) for axis in range(rank)]
+def _insert_axes(index: Sequence[Index], axes: Sequence[int], at: Sequence[Index]) -> list[Index]:
+    """Return a longer index that has `at` on the given `axes`, and `index` on the others."""
+    inserted = dict(zip(axes, at, strict=True))
+    rest = iter(index)
+    return [inserted[a] if a in inserted else next(rest) for a in range(len(index) + len(axes))]
 
 
-def _folded(name: str, dtype: np.dtype) -> tuple[str, str]:
-    """How two values combine, and the value that changes nothing."""
-    form = formula(REDUCTIONS[name], dtype)
-    return _cast(form, dtype), literal(neutral(REDUCTIONS[name], dtype))
+def _reducer(name: str, dtype: np.dtype) -> tuple[str, str]:
+    """Return a reduction's template for combining two values, and its identity element."""
+    template = formula(REDUCTIONS[name], dtype)
+    return _cast(template, dtype), literal(neutral(REDUCTIONS[name], dtype))
 
 
 def _reduction(name: str) -> Rule:
     def rule(code: Code, result: ShapedArray, x: Value, axes: Sequence[int], **_: object) -> Value:
-        form, first = _folded(name, x.dtype)
+        template, identity = _reducer(name, x.dtype)
         total = code.variable(result.shape, result.dtype)
-        with code.each(result.shape) as index:
-            code.line(f"{total.at(index)} = {first};")
-            with code.each(tuple(x.shape[axis] for axis in axes)) as along:
-                term = x.at(_merged(len(x.shape), (axes, along), ((), index)))
-                code.line(f"{total.at(index)} = {form.format(total.at(index), term)};")
+        with code.loop_over(result.shape) as index:
+            code.line(f"{total.at(index)} = {identity};")
+            with code.loop_over(tuple(x.shape[axis] for axis in axes)) as along:
+                term = x.at(_insert_axes(index, axes, along))
+                code.line(f"{total.at(index)} = {template.format(total.at(index), term)};")
         return total
 
     return rule
@@ -194,73 +193,68 @@ def _reduction(name: str) -> Rule:
 
 def _cumulative(name: str) -> Rule:
     def rule(code: Code, result: ShapedArray, x: Value, axis: int, reverse: bool) -> Value:
-        form = _folded(name, x.dtype)[0]
+        template = _reducer(name, x.dtype)[0]
         total = code.copy(x)
         last = x.shape[axis] - 1
-        sense = -1 if reverse else 1
-        with code.each((*x.shape[:axis], last, *x.shape[axis + 1 :])) as index:
-            places = (combined((sense, index[axis]), (1, last * reverse + k)) for k in (0, sense))
+        start = last if reverse else 0
+        step = -1 if reverse else 1
+        with code.loop_over((*x.shape[:axis], last, *x.shape[axis + 1 :])) as index:
+            places = (linear_index((step, index[axis]), (1, start + k)) for k in (0, step))
             before, here = (total.at([*index[:axis], i, *index[axis + 1 :]]) for i in places)
-            code.line(f"{here} = {form.format(before, here)};")
+            code.line(f"{here} = {template.format(before, here)};")
         return total
 
     return rule
 
 
-def _search(better: str) -> Rule:
+def _arg_extreme(better: str) -> Rule:
     def rule(code: Code, result: ShapedArray, x: Value, axes: Sequence[int], **_: object) -> Value:
         x = code.stored(x)
-        found = code.variable(result.shape, result.dtype)
-        with code.each(result.shape) as index:
-            code.line(f"{found.at(index)} = 0;")
-            with code.each((x.shape[axes[0]],)) as along:
-                new, best = (
-                    x.at(_merged(len(x.shape), (axes, i), ((), index)))
-                    for i in (along, [found.at(index)])
-                )
-                is_nan = f" || ({new} != {new} && {best} == {best})" * (x.dtype.kind == "f")
-                code.line(f"if ({new} {better} {best}{is_nan}) {found.at(index)} = {along[0]};")
-        return found
+        position = code.variable(result.shape, result.dtype)
+        with code.loop_over(result.shape) as index:
+            code.line(f"{position.at(index)} = 0;")
+            with code.loop_over((x.shape[axes[0]],)) as along:
+                new = x.at(_insert_axes(index, axes, along))
+                best = x.at(_insert_axes(index, axes, [position.at(index)]))
+                is_better = f"{new} {better} {best}"
+                if x.dtype.kind == "f":  # The first NaN wins.
+                    is_better += f" || ({new} != {new} && {best} == {best})"
+                code.line(f"if ({is_better}) {position.at(index)} = {along[0]};")
+        return position
 
     return rule
 
 
-def _product(
+def _dot_general(
     code: Code, result: ShapedArray, *pair: Value, dimension_numbers: ProductAxes, **_: object
 ) -> Value:
     summed, batched = dimension_numbers
-    left, right = (code.stored(_converted(code, result, x)) for x in pair)
-    add, multiply = (_folded(name, np.dtype(result.dtype))[0] for name in ("sum", "prod"))
+    left, right = (code.stored(_convert(code, result, x)) for x in pair)
+    add, multiply = (_reducer(name, np.dtype(result.dtype))[0] for name in ("sum", "prod"))
     total = code.variable(result.shape, result.dtype)
-    shared = len(batched[0])
-    split = len(left.shape) - len(summed[0])
-    with code.each(result.shape) as index:
+    # The result's axes are the batch axes, then the left factor's free axes, then the right's.
+    batch_end = len(batched[0])
+    left_end = len(left.shape) - len(summed[0])
+    with code.loop_over(result.shape) as index:
         code.line(f"{total.at(index)} = 0;")
-        with code.each(tuple(left.shape[axis] for axis in summed[0])) as along:
-            factors = (
-                x.at(_merged(len(x.shape), (axes, along), (batch, index[:shared]), ((), own)))
-                for x, axes, batch, own in zip(
-                    (left, right),
-                    summed,
-                    batched,
-                    (index[shared:split], index[split:]),
-                    strict=True,
-                )
-            )
-            added = add.format(total.at(index), multiply.format(*factors))
+        with code.loop_over(tuple(left.shape[axis] for axis in summed[0])) as along:
+            common = [*along, *index[:batch_end]]
+            a = left.at(_insert_axes(index[batch_end:left_end], [*summed[0], *batched[0]], common))
+            b = right.at(_insert_axes(index[left_end:], [*summed[1], *batched[1]], common))
+            added = add.format(total.at(index), multiply.format(a, b))
             code.line(f"{total.at(index)} = {added};")
     return total
 
 
 RULES: dict[str, Rule] = {
-    "argmax": _search(">"),
-    "argmin": _search("<"),
-    "bitcast_convert_type": _same_bits,
-    "convert_element_type": _converted,
-    "dot_general": _product,
+    "argmax": _arg_extreme(">"),
+    "argmin": _arg_extreme("<"),
+    "bitcast_convert_type": _bitcast,
+    "convert_element_type": _convert,
+    "dot_general": _dot_general,
     "integer_pow": _power,
-    "round": _rounded,
-    "select_n": _selected,
+    "round": _round,
+    "select_n": _select,
     **{f"reduce_{name}": _reduction(name) for name in REDUCTIONS},
     **{f"cum{name}": _cumulative(name) for name in CUMULATIVE},
 }

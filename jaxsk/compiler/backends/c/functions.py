@@ -1,4 +1,4 @@
-"""Traced functions as one C file: their calls, loops and branches, and what they leave unused."""
+"""Write traced functions as one C file, with calls inlined and unused results dropped."""
 
 import re
 from collections import Counter
@@ -12,17 +12,17 @@ from jax.extend.core import JaxprEqn, Literal, Var
 from jaxtyping import Array
 
 from jaxsk.compiler.backends.c import arithmetic, indexing
-from jaxsk.compiler.backends.c.code import Code, Tables, Value, combined, table_definitions
+from jaxsk.compiler.backends.c.code import Code, Tables, Value, linear_index, table_definitions
 from jaxsk.compiler.ir.operations import SCATTERS, Unsupported, operation_of
 from jaxsk.compiler.ir.staging import StagedBody
 from jaxsk.core.errors import InputError
 
 #: An expression of more characters than this is given a variable, so that the C can be read.
-_LONGEST = 100
+_LONGEST_EXPRESSION = 100
 
 
 class Function(NamedTuple):
-    """A pure function of arrays of doubles, and the names and shapes of what it takes and gives."""
+    """A pure function of arrays of doubles, with its inputs' shapes and its outputs' names."""
 
     name: str
     function: Callable[..., Sequence[Array]]
@@ -31,7 +31,7 @@ class Function(NamedTuple):
 
 
 class Source(NamedTuple):
-    """Static definitions that need math.h and stdint.h, and the bytes that they take."""
+    """Static C definitions that need math.h and stdint.h, and their bytes of stack and tables."""
 
     text: str
     stack: int
@@ -39,10 +39,10 @@ class Source(NamedTuple):
 
 
 def as_c(*functions: Function) -> Source:
-    """Each takes a pointer to each input, and then to each output. None may overlap."""
+    """Write C functions that take pointers to their inputs, then outputs. None may overlap."""
     tables: Tables = {}
     try:
-        bodies, stacks = zip(*(_definition(each, Code(tables)) for each in functions), strict=True)
+        bodies, stacks = zip(*(_definition(f, Code(tables)) for f in functions), strict=True)
     except Unsupported as what:
         remedy = "write it with other operations, do it once in `prepare`, or export to jax"
         raise InputError(f"{what} cannot be exported as C; {remedy}", "law") from None
@@ -54,7 +54,7 @@ def as_c(*functions: Function) -> Source:
 
 
 def _definition(function: Function, code: Code) -> tuple[str, int]:
-    """Whatever needs no input, such as a gain's powers, is worked out here and not in C."""
+    """Return a function's C and its bytes of stack. Work that needs no input is done now."""
     shapes = [jax.ShapeDtypeStruct(shape, float) for shape in function.inputs.values()]
     traced = jax.make_jaxpr(lambda _, *inputs: function.function(*inputs))
     body = StagedBody(traced(jnp.zeros((), int), *shapes))
@@ -66,24 +66,27 @@ def _definition(function: Function, code: Code) -> tuple[str, int]:
     def fixed(slot: int) -> Value:
         return code.constant(body.fixed[slot], body.types[slot].dtype)
 
-    results = _run(code, body.sequential, known, body.outputs, fixed)
+    results = _emit_operations(code, body.sequential, known, body.outputs, fixed)
     for name, value in zip(function.outputs, results, strict=True):
         code.assign(Value.named(name, value.shape, float), value)
-    lines, stack = code.finished()
+    lines, stack = code.finish()
     names = [*function.inputs, *function.outputs]
-    pointers = [f"{'const ' * (name in function.inputs)}double *{name}" for name in names]
+    pointers = [f"const double *{n}" if n in function.inputs else f"double *{n}" for n in names]
     unread = "".join(f"  (void){n};\n" for n in names if not re.search(rf"\b{n}\[", lines))
     return f"static void {function.name}({', '.join(pointers)}) {{\n{unread}{lines}\n}}", stack
 
 
-def _run(
+def _emit_operations(
     code: Code,
     operations: Sequence[tuple[JaxprEqn, Sequence[int], Sequence[int]]],
     known: dict[int, Value],
     wanted: Sequence[int],
     fixed: Callable[[int], Value],
 ) -> list[Value]:
-    """Operations are equations with the keys that they read and write. `fixed` gives any other."""
+    """Write the operations that the `wanted` keys need, and return the values of those keys.
+
+    An operation is an equation with its input and output keys. `fixed` gives the constant keys.
+    """
     readers = Counter(wanted)
     needed = []
     for equation, inputs, outputs in reversed(operations):
@@ -95,7 +98,7 @@ def _run(
         return known[key] if key in known else fixed(key)
 
     def keep(key: int, value: Value) -> None:
-        is_long = len(value.at(["i"] * len(value.shape))) > _LONGEST
+        is_long = len(value.at(["i"] * len(value.shape))) > _LONGEST_EXPRESSION
         known[key] = code.stored(value) if readers[key] > 1 or (readers[key] and is_long) else value
 
     for key, value in list(known.items()):
@@ -118,29 +121,27 @@ def _inline(code: Code, traced: Any, arguments: Sequence[Value]) -> list[Value]:
     def fixed(key: int) -> Value:
         return code.constant(values[key][0], values[key][1].dtype)
 
-    operations = [(each, keys(each.invars), keys(each.outvars)) for each in program.eqns]
+    operations = [(eqn, keys(eqn.invars), keys(eqn.outvars)) for eqn in program.eqns]
     known = dict(zip(keys(program.invars), arguments, strict=True))
-    return _run(code, operations, known, keys(program.outvars), fixed)
+    return _emit_operations(code, operations, known, keys(program.outvars), fixed)
 
 
 def _apply(code: Code, equation: Any, operands: list[Value]) -> list[Value]:
     name, params = operation_of(equation)
-    results = equation.outvars
+    results = [variable.aval for variable in equation.outvars]
     if name == "call":
         return _inline(code, params["jaxpr"], operands)
-    if all(0 in each.aval.shape for each in results):
-        return [code.variable(each.aval.shape, each.aval.dtype) for each in results]
+    if all(0 in result.shape for result in results):
+        return [code.variable(result.shape, result.dtype) for result in results]
     if name in _CONTROL:
-        return _CONTROL[name](
-            code, [x.aval for x in results], [*map(code.stored, operands)], params
-        )
+        return _CONTROL[name](code, results, [*map(code.stored, operands)], params)
     if name in SCATTERS:
         return [_scatter(code, operands, params)]
     if rule := arithmetic.RULES.get(name) or indexing.RULES.get(name):
-        found = rule(code, results[0].aval, *operands, **params)
-        return found if isinstance(found, list) else [found]
-    form = arithmetic.formula(name, (operands[0] if operands else results[0].aval).dtype)
-    return [arithmetic.elementwise(code, form, results[0].aval, operands)]
+        values = rule(code, results[0], *operands, **params)
+        return values if isinstance(values, list) else [values]
+    template = arithmetic.formula(name, (operands[0] if operands else results[0]).dtype)
+    return [arithmetic.elementwise(code, template, results[0], operands)]
 
 
 def _scatter(code: Code, operands: list[Value], params: dict[str, Any]) -> Value:
@@ -149,11 +150,11 @@ def _scatter(code: Code, operands: list[Value], params: dict[str, Any]) -> Value
         return new if program is None else _inline(code, program, [old, new])[0]
 
     x, starts, new = operands
-    return indexing.scattered(code, x, starts, new, combine, **params)
+    return indexing.scatter(code, x, starts, new, combine, **params)
 
 
 def _carry_over(code: Code, carried: Sequence[Value], new: Sequence[Value]) -> None:
-    """Through copies, since a new value may read any of the old."""
+    """Update a loop's carried values through copies, since a new value may read any old one."""
     changed = [(old, code.copy(x)) for old, x in zip(carried, new, strict=True) if x is not old]
     for old, value in changed:
         code.assign(old, value)
@@ -162,15 +163,15 @@ def _carry_over(code: Code, carried: Sequence[Value], new: Sequence[Value]) -> N
 def _while(
     code: Code, results: Sequence[ShapedArray], operands: list[Value], params: dict[str, Any]
 ) -> list[Value]:
-    tests = params["cond_nconsts"]
-    fixed = params["cond_nconsts"] + params["body_nconsts"]
-    carried = [*map(code.copy, operands[fixed:])]
+    cond_constants = params["cond_nconsts"]
+    constants = params["cond_nconsts"] + params["body_nconsts"]
+    carried = [*map(code.copy, operands[constants:])]
     with code.block("for (;;)"):
-        (goes_on,) = _inline(code, params["cond_jaxpr"], operands[:tests] + carried)
-        if goes_on.shape:
+        (condition,) = _inline(code, params["cond_jaxpr"], operands[:cond_constants] + carried)
+        if condition.shape:
             raise Unsupported("a `while` loop under `vmap`")
-        code.line(f"if (!{goes_on.at(())}) break;")
-        new = _inline(code, params["body_jaxpr"], operands[tests:fixed] + carried)
+        code.line(f"if (!{condition.at(())}) break;")
+        new = _inline(code, params["body_jaxpr"], operands[cond_constants:constants] + carried)
         _carry_over(code, carried, new)
     return carried
 
@@ -178,31 +179,31 @@ def _while(
 def _scan(
     code: Code, results: Sequence[ShapedArray], operands: list[Value], params: dict[str, Any]
 ) -> list[Value]:
-    fixed = params["num_consts"]
-    count = params["num_carry"]
+    constants = params["num_consts"]
+    carries = params["num_carry"]
     length = params["length"]
-    carried = [*map(code.copy, operands[fixed : fixed + count])]
-    stacked = [code.variable(each.shape, each.dtype) for each in results[count:]]
-    with code.each((length,)) as (turn,):
-        place = combined((-1, turn), (1, length - 1)) if params["reverse"] else turn
-        rows = [indexing.row(x, place) for x in operands[fixed + count :]]
-        new = _inline(code, params["jaxpr"], operands[:fixed] + carried + rows)
-        for whole, value in zip(stacked, new[count:], strict=True):
+    carried = [*map(code.copy, operands[constants : constants + carries])]
+    stacked = [code.variable(x.shape, x.dtype) for x in results[carries:]]
+    with code.loop_over((length,)) as (turn,):
+        place = linear_index((-1, turn), (1, length - 1)) if params["reverse"] else turn
+        rows = [indexing.row(x, place) for x in operands[constants + carries :]]
+        new = _inline(code, params["jaxpr"], operands[:constants] + carried + rows)
+        for whole, value in zip(stacked, new[carries:], strict=True):
             code.assign(indexing.row(whole, place), value)
-        _carry_over(code, carried, new[:count])
+        _carry_over(code, carried, new[:carries])
     return carried + stacked
 
 
 def _cond(
     code: Code, results: Sequence[ShapedArray], operands: list[Value], params: dict[str, Any]
 ) -> list[Value]:
-    found = [code.variable(x.shape, x.dtype) for x in results]
+    outputs = [code.variable(x.shape, x.dtype) for x in results]
     branches = params["branches"]
     for number, branch in enumerate(branches):
         with code.block(f"if (within({operands[0].at(())}, {len(branches) - 1}) == {number})"):
-            for target, value in zip(found, _inline(code, branch, operands[1:]), strict=True):
+            for target, value in zip(outputs, _inline(code, branch, operands[1:]), strict=True):
                 code.assign(target, value)
-    return found
+    return outputs
 
 
 _CONTROL = {"cond": _cond, "scan": _scan, "while": _while}

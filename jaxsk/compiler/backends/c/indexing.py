@@ -1,4 +1,4 @@
-"""Operations that only move elements. Most become a change of index, and cost nothing."""
+"""Write the operations that only move elements as C. Most become a change of index, at no cost."""
 
 import itertools
 from collections.abc import Callable, Sequence
@@ -8,7 +8,7 @@ import numpy as np
 from jax.core import ShapedArray
 
 from jaxsk.compiler.backends.c.arithmetic import Rule
-from jaxsk.compiler.backends.c.code import Code, Index, Value, c_type, combined, literal
+from jaxsk.compiler.backends.c.code import Code, Index, Value, c_type, linear_index, literal
 from jaxsk.compiler.programs import IndexingAxes, Shape
 
 
@@ -20,22 +20,22 @@ def _broadcast(
     return x.view(result.shape, lambda i: [0 if size == 1 else i[axis] for size, axis in pairs])
 
 
-def _transposed(code: Code, result: ShapedArray, x: Value, permutation: Sequence[int]) -> Value:
+def _transpose(code: Code, result: ShapedArray, x: Value, permutation: Sequence[int]) -> Value:
     shape = tuple(x.shape[axis] for axis in permutation)
-    back = np.argsort(permutation)
-    return x.view(shape, lambda index: [index[axis] for axis in back])
+    inverse = np.argsort(permutation)
+    return x.view(shape, lambda index: [index[axis] for axis in inverse])
 
 
-def _reshaped(
+def _reshape(
     code: Code, result: ShapedArray, x: Value, dimensions: Sequence[int] | None = None, **_: object
 ) -> Value:
-    x = x if dimensions is None else _transposed(code, result, x, dimensions)
+    x = x if dimensions is None else _transpose(code, result, x, dimensions)
     if [n for n in x.shape if n != 1] != [n for n in result.shape if n != 1]:
         return Value.named(str(x.name or code.copy(x).name), result.shape, x.dtype)
 
     def source(index: Sequence[Index]) -> list[Index]:
-        kept = (i for i, size in zip(index, result.shape, strict=True) if size != 1)
-        return [0 if size == 1 else next(kept) for size in x.shape]
+        indices = (i for i, size in zip(index, result.shape, strict=True) if size != 1)
+        return [0 if size == 1 else next(indices) for size in x.shape]
 
     return x.view(result.shape, source)
 
@@ -43,15 +43,15 @@ def _reshaped(
 def _window(
     x: Value, shape: Shape, starts: Sequence[Index], strides: Sequence[int] | None = None
 ) -> Value:
-    steps = list(zip(starts, strides or [1] * len(starts), strict=True))
-    return x.view(
-        shape,
-        lambda index: [combined((1, a), (b, i)) for (a, b), i in zip(steps, index, strict=True)],
-    )
+    def source(index: Sequence[Index]) -> list[Index]:
+        axes = zip(starts, strides or [1] * len(starts), index, strict=True)
+        return [linear_index((1, start), (stride, i)) for start, stride, i in axes]
+
+    return x.view(shape, source)
 
 
-def _along(x: Value, shape: Shape, axis: int, start: Index) -> Value:
-    return _window(x, shape, [start if each == axis else 0 for each in range(len(shape))])
+def _slab(x: Value, shape: Shape, axis: int, start: Index) -> Value:
+    return _window(x, shape, [start if other == axis else 0 for other in range(len(shape))])
 
 
 def row(x: Value, number: Index, axis: int = 0) -> Value:
@@ -59,7 +59,7 @@ def row(x: Value, number: Index, axis: int = 0) -> Value:
     return x.view(shape, lambda index: [*index[:axis], number, *index[axis:]])
 
 
-def _sliced(
+def _slice(
     code: Code,
     result: ShapedArray,
     x: Value,
@@ -70,9 +70,9 @@ def _sliced(
     return _window(x, result.shape, [*map(int, start_indices)], strides)
 
 
-def _reversed(code: Code, result: ShapedArray, x: Value, dimensions: Sequence[int]) -> Value:
+def _reverse(code: Code, result: ShapedArray, x: Value, dimensions: Sequence[int]) -> Value:
     signs = [-1 if axis in dimensions else 1 for axis in range(len(x.shape))]
-    starts = [(size - 1) * (sign < 0) for size, sign in zip(x.shape, signs, strict=True)]
+    starts = [size - 1 if sign < 0 else 0 for size, sign in zip(x.shape, signs, strict=True)]
     return _window(x, x.shape, starts, signs)
 
 
@@ -82,39 +82,39 @@ def _split(
     x = code.stored(x)
     starts = itertools.accumulate(map(int, sizes), initial=0)
     shapes = ((*x.shape[:axis], int(size), *x.shape[axis + 1 :]) for size in sizes)
-    return [_along(x, shape, axis, start) for shape, start in zip(shapes, starts, strict=False)]
+    return [_slab(x, shape, axis, start) for shape, start in zip(shapes, starts, strict=False)]
 
 
-def _concatenated(code: Code, result: ShapedArray, *parts: Value, dimension: int) -> Value:
+def _concatenate(code: Code, result: ShapedArray, *parts: Value, dimension: int) -> Value:
     whole = code.variable(result.shape, result.dtype)
     start = 0
     for part in parts:
-        code.assign(_along(whole, part.shape, dimension, start), part)
+        code.assign(_slab(whole, part.shape, dimension, start), part)
         start += part.shape[dimension]
     return whole
 
 
-def _stacked(code: Code, result: ShapedArray, *parts: Value, axis: int) -> Value:
+def _stack(code: Code, result: ShapedArray, *parts: Value, axis: int) -> Value:
     whole = code.variable(result.shape, result.dtype)
     for number, part in enumerate(parts):
         code.assign(row(whole, number, axis), part)
     return whole
 
 
-def _tiled(code: Code, result: ShapedArray, x: Value, **_: object) -> Value:
+def _tile(code: Code, result: ShapedArray, x: Value, **_: object) -> Value:
     return code.stored(x).view(
         result.shape, lambda index: [f"({i} % {n})" for i, n in zip(index, x.shape, strict=True)]
     )
 
 
-def _padded(
+def _pad(
     code: Code,
     result: ShapedArray,
     x: Value,
     fill: Value,
     padding_config: Sequence[tuple[int, int, int]],
 ) -> Value:
-    """Negative padding cuts elements off, so the padding is done first and the cut after."""
+    """Pad first and crop afterwards, since negative padding removes elements."""
     shape = tuple(
         int(size - min(low, 0) - min(high, 0))
         for size, (low, high, _) in zip(result.shape, padding_config, strict=True)
@@ -126,7 +126,7 @@ def _padded(
     return _window(whole, result.shape, [max(-low, 0) for low in lows])
 
 
-def _counted(code: Code, result: ShapedArray, dimension: int, **_: object) -> Value:
+def _iota(code: Code, result: ShapedArray, dimension: int, **_: object) -> Value:
     kind = c_type(result.dtype)
     dtype = np.dtype(result.dtype)
     return code.copy(Value(result.shape, dtype, lambda index: f"({kind}){index[dimension]}"))
@@ -136,8 +136,8 @@ def _as_index(starts: Value, index: Sequence[Index]) -> str:
     return f"as_index({starts.at(index)})" if starts.dtype == np.uint64 else starts.at(index)
 
 
-def _corner(code: Code, whole: Shape, part: Shape, starts: Sequence[Value]) -> list[Index]:
-    """Moved, as XLA does, so that the part lies within the whole."""
+def _clamped_starts(code: Code, whole: Shape, part: Shape, starts: Sequence[Value]) -> list[Index]:
+    """Clamp the start indices, as XLA does, so that the part lies within the whole."""
     corner: list[Index] = []
     for size, length, start in zip(whole, part, starts, strict=True):
         corner.append(0 if size == length else code.variable((), "int64").at(()))
@@ -146,24 +146,27 @@ def _corner(code: Code, whole: Shape, part: Shape, starts: Sequence[Value]) -> l
     return corner
 
 
-def _cut(code: Code, result: ShapedArray, x: Value, *starts: Value, **_: object) -> Value:
-    return _window(x, result.shape, _corner(code, x.shape, result.shape, starts))
+def _dynamic_slice(code: Code, result: ShapedArray, x: Value, *starts: Value, **_: object) -> Value:
+    return _window(x, result.shape, _clamped_starts(code, x.shape, result.shape, starts))
 
 
-def _updated(code: Code, result: ShapedArray, x: Value, part: Value, *starts: Value) -> Value:
+def _dynamic_update_slice(
+    code: Code, result: ShapedArray, x: Value, part: Value, *starts: Value
+) -> Value:
     whole = code.copy(x)
-    code.assign(_window(whole, part.shape, _corner(code, x.shape, part.shape, starts)), part)
+    corner = _clamped_starts(code, x.shape, part.shape, starts)
+    code.assign(_window(whole, part.shape, corner), part)
     return whole
 
 
-def _picked(
-    x: Value, starts: Value, index: Sequence[Index], shape: Shape, numbers: IndexingAxes
+def _indexed_element(
+    x: Value, starts: Value, index: Sequence[Index], shape: Shape, axes: IndexingAxes
 ) -> tuple[str, str]:
-    """The element of `x` that a gather or a scatter pairs with `index`, and whether it exists."""
-    window_axes, dropped, mapped, batched, batched_in_starts = numbers
+    """Return C for the element of `x` that a gather or scatter uses, and for its bounds test."""
+    window_axes, dropped, mapped, batched, batched_in_starts = axes
     batch = [i for axis, i in enumerate(index) if axis not in window_axes]
-    kept = [axis for axis in range(len(x.shape)) if axis not in (*dropped, *batched)]
-    sources = dict(zip(kept, window_axes, strict=True))
+    sliced = [axis for axis in range(len(x.shape)) if axis not in (*dropped, *batched)]
+    sources = dict(zip(sliced, window_axes, strict=True))
     place: list[Index] = [index[sources[a]] if a in sources else 0 for a in range(len(x.shape))]
     for axis, other in zip(batched, batched_in_starts, strict=True):
         place[axis] = batch[other]
@@ -171,12 +174,12 @@ def _picked(
     for number, axis in enumerate(mapped):
         start = _as_index(starts, [*batch, number])
         last = x.shape[axis] - (shape[sources[axis]] if axis in sources else 1)
-        place[axis] = combined((1, f"within({start}, {last})"), (1, place[axis]))
+        place[axis] = linear_index((1, f"within({start}, {last})"), (1, place[axis]))
         tests.append(f"within({start}, {last}) == (int64_t){start}")
     return x.at(place), " && ".join(tests) or "1"
 
 
-def _gathered(
+def _gather(
     code: Code,
     result: ShapedArray,
     x: Value,
@@ -189,7 +192,7 @@ def _gathered(
     starts = code.stored(starts)
 
     def at(index: Sequence[Index]) -> str:
-        element, exists = _picked(x, starts, index, result.shape, dimension_numbers)
+        element, exists = _indexed_element(x, starts, index, result.shape, dimension_numbers)
         if params["mode"].name != "FILL_OR_DROP":
             return element
         return f"({exists} ? {element} : {literal(np.array(params['fill_value'], x.dtype))})"
@@ -197,7 +200,7 @@ def _gathered(
     return Value(result.shape, x.dtype, at)
 
 
-def scattered(
+def scatter(
     code: Code,
     x: Value,
     starts: Value,
@@ -205,11 +208,12 @@ def scattered(
     combine: Callable[[Value, Value], Value],
     **params: Any,
 ) -> Value:
-    """`combine` gives an element from the old one and the new."""
+    """Scatter `new` into a copy of `x`. `combine` merges an old element with a new one."""
     whole = code.copy(x)
     starts = code.stored(starts)
-    with code.each(new.shape) as index:
-        element, exists = _picked(whole, starts, index, new.shape, params["dimension_numbers"])
+    axes = params["dimension_numbers"]
+    with code.loop_over(new.shape) as index:
+        element, exists = _indexed_element(whole, starts, index, new.shape, axes)
         old = Value((), x.dtype, lambda _: element, True)
         value = combine(old, code.stored(new.view((), lambda _: index)))
         guard = "" if params["mode"].name == "CLIP" else f"if ({exists}) "
@@ -219,20 +223,20 @@ def scattered(
 
 RULES: dict[str, Rule] = {
     "broadcast_in_dim": _broadcast,
-    "concatenate": _concatenated,
-    "dynamic_slice": _cut,
-    "dynamic_update_slice": _updated,
-    "gather": _gathered,
-    "iota": _counted,
-    "pad": _padded,
-    "reshape": _reshaped,
-    "rev": _reversed,
-    "slice": _sliced,
+    "concatenate": _concatenate,
+    "dynamic_slice": _dynamic_slice,
+    "dynamic_update_slice": _dynamic_update_slice,
+    "gather": _gather,
+    "iota": _iota,
+    "pad": _pad,
+    "reshape": _reshape,
+    "rev": _reverse,
+    "slice": _slice,
     "split": _split,
-    "squeeze": lambda code, result, x, **_: _reshaped(code, result, x),
-    "stack": _stacked,
-    "tile": _tiled,
-    "transpose": _transposed,
+    "squeeze": lambda code, result, x, **_: _reshape(code, result, x),
+    "stack": _stack,
+    "tile": _tile,
+    "transpose": _transpose,
     "unstack": lambda code, result, x, axis: [row(x, n, axis) for n in range(x.shape[axis])],
     **dict.fromkeys(
         ("copy", "name", "optimization_barrier", "stop_gradient"),

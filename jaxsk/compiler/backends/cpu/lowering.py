@@ -1,4 +1,4 @@
-"""A loop as a call to machine code."""
+"""Lower a loop to a call to machine code."""
 
 import math
 from collections.abc import Callable
@@ -13,51 +13,53 @@ from jaxtyping import Array
 from jaxsk.compiler.backends.cpu.vectors import VectorAssembler
 from jaxsk.compiler.backends.llvm import linking
 from jaxsk.compiler.backends.llvm.fusing import fuse_products
-from jaxsk.compiler.backends.llvm.planning import Kernel
+from jaxsk.compiler.backends.llvm.planning import KernelSpec
 from jaxsk.compiler.ir.graph import BOOL, INDEX, Graph
 from jaxsk.compiler.ir.loop import Loop, picked, replaced
 from jaxsk.compiler.ir.writes import Write, spelled_out
 
-#: The most runs that go through the steps together. The state of more would leave the first cache.
+#: The most runs in a block. The state of more runs would not fit in the first-level cache.
 _MOST_LANES = 64
-#: Up to this many nodes, a vector is two registers, so that one has work while the other waits.
+#: Up to this many nodes, a vector spans two registers, so that one has work while the other waits.
 _MOST_DOUBLED = 4000
-#: A lone run waits on its slow operations. A batch, or a larger step, would only spill more.
+#: Up to this many nodes, a single run starts slow operations early. More would spill registers.
 _MOST_REORDERED = 8000
-#: Packing a lone run's axes gains a twentieth, which in a larger step does not repay the search.
+#: Up to this many nodes, a single run's axes are packed into vectors. The 5 % that this gains does
+#: not repay the search in a larger step.
 _MOST_PACKED = 1500
 
 
-def in_machine_code(loop: Loop, *operands: Any) -> list[Array]:
-    f, writes = spelled_out(loop)
-    width = linking.doubles_in_a_register() * (2 if len(f.nodes) <= _MOST_DOUBLED else 1)
+def lower_for_cpu(loop: Loop, *operands: Any) -> list[Array]:
+    """Run the loop as machine code, with the runs padded to whole blocks of whole vectors."""
+    graph, writes = spelled_out(loop)
+    width = linking.doubles_in_a_register() * (2 if len(graph.nodes) <= _MOST_DOUBLED else 1)
     width = min(width, 2 ** math.ceil(math.log2(loop.lanes or width)))
     blocks = math.ceil((loop.lanes or 1) / _MOST_LANES)
     block = width * math.ceil(loop.lanes / blocks / width)
-    first = loop.fixed + 2
-    operands = (*operands[: first - 1], np.ones(loop.lanes, bool), *operands[first - 1 :])
-    is_wide = loop.have_lanes([*operands[: first - 1], *operands[first:]])
-    is_wide = [*is_wide[: first - 1], loop.lanes > 0, *is_wide[first - 1 :], *loop.wide_rows]
-    fuse_products(f, writes, is_wide)
-    if loop.lanes:
-        in_use = f.load(first - 1, f.constant(0, INDEX), 0, BOOL)
-        writes = [w if is_wide[w.buffer] or not w.adds else _if(f, in_use, w) for w in writes]
-    by_readiness = not loop.lanes and len(f.nodes) <= _MOST_REORDERED
-    kernel = Kernel(f, writes, [block * each for each in is_wide], width, by_readiness)
-    packed = not loop.lanes and len(f.nodes) <= _MOST_PACKED
-    lines = VectorAssembler(kernel).assembled()
-    name = linking.registered(*lines, first, len(is_wide) - first, packed)
+    # The buffers are the count, the fixed operands, a mask of the lanes in use, and the results.
+    mask = loop.fixed + 1
+    first = mask + 1
+    is_wide = loop.have_lanes(operands)
+    is_wide = [*is_wide[:mask], loop.lanes > 0, *is_wide[mask:], *loop.wide_rows]
+    operands = (*operands[:mask], np.ones(loop.lanes, bool), *operands[mask:])
+    fuse_products(graph, writes, is_wide)
+    if loop.lanes:  # The padding lanes must add nothing to a sum that the runs share.
+        in_use = graph.load(mask, graph.constant(0, INDEX), 0, BOOL)
+        writes = [w if is_wide[w.buffer] or not w.adds else _mask(graph, in_use, w) for w in writes]
+    by_readiness = not loop.lanes and len(graph.nodes) <= _MOST_REORDERED
+    pack_scalars = not loop.lanes and len(graph.nodes) <= _MOST_PACKED
+    lanes = [block if wide else 0 for wide in is_wide]
+    preamble, body = VectorAssembler(KernelSpec(graph, writes, lanes, width, by_readiness)).build()
+    name = linking.register_function(preamble, body, first, len(is_wide) - first, pack_scalars)
 
     def call(*operands: Array) -> list[Array]:
         types = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in operands[first:]]
+        types += loop.row_types(block)
         aliases = {first + number: number for number in range(loop.kept)}
-        function = jax.ffi.ffi_call(
-            name, types + loop.row_types(block), input_output_aliases=aliases
-        )
-        return [*function(*operands)]
+        return [*jax.ffi.ffi_call(name, types, input_output_aliases=aliases)(*operands)]
 
     padded = [
-        _padded(x, blocks * block, "constant" if number == first - 1 else "edge") if wide else x
+        _pad_lanes(x, blocks * block, "constant" if number == mask else "edge") if wide else x
         for number, (x, wide) in enumerate(zip(operands, is_wide, strict=False))
     ]
     results = call(*padded) if blocks == 1 else _by_blocks(loop, call, padded, is_wide, blocks)
@@ -65,12 +67,12 @@ def in_machine_code(loop: Loop, *operands: Any) -> list[Array]:
     return [x[..., : loop.lanes] if wide else x for x, wide in pairs]
 
 
-def _if(f: Graph, condition: int, write: Write) -> Write:
-    term = write.term._replace(value=f("select", condition, write.term.value, 0.0))
+def _mask(graph: Graph, condition: int, write: Write) -> Write:
+    term = write.term._replace(value=graph("select", condition, write.term.value, 0.0))
     return write._replace(term=term)
 
 
-def _padded(x: Array, lanes: int, mode: str) -> Array:
+def _pad_lanes(x: Array, lanes: int, mode: str) -> Array:
     missing = lanes - x.shape[-1]
     return jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, missing)], mode) if missing and x.size else x
 
@@ -82,14 +84,15 @@ def _by_blocks(
     is_wide: list[bool],
     blocks: int,
 ) -> list[Array]:
+    """Call the machine code on each block of runs in turn, carrying the sums that runs share."""
     first = loop.fixed + 2
     wide_operands = is_wide[: len(operands)]
     sums = range(first + loop.states, len(operands))
     is_total = [number in sums and not wide for number, wide in enumerate(is_wide)]
 
-    def one_block(totals: list[Array], own: list[Array]) -> tuple[list[Array], list[Array]]:
-        given = replaced(replaced(operands, wide_operands, own), is_total[: len(operands)], totals)
-        results = call(*given)
+    def one_block(totals: list[Array], block: list[Array]) -> tuple[list[Array], list[Array]]:
+        inputs = replaced(operands, wide_operands, block)
+        results = call(*replaced(inputs, is_total[: len(operands)], totals))
         return picked(results, is_total[first:]), results
 
     split = [

@@ -1,13 +1,13 @@
-"""A step's graph as one LLVM function that takes all the steps of a block of runs.
+"""Write a step's graph as one LLVM function that simulates all the steps of a block of runs.
 
-    what no step changes
+    compute what no step changes (ONCE)
     for each step:
-        what all the runs share, on scalars
+        compute what all the runs share, on scalars (SHARED)
         for each vector of runs:
-            the rest
+            compute the rest (EACH)
 
-The state stays in its buffers, and so in the processor's first cache, from one step to the next.
-A lone run may use its vectors for the work on time alone, a few steps ahead.
+The state stays in its buffers, and so in the first-level cache, from one step to the next. A single
+run may use its vectors for the work that depends on time alone, a few steps in advance (AHEAD).
 """
 
 import contextlib
@@ -21,13 +21,13 @@ from jaxsk.compiler.ir.graph import INDEX
 
 
 class VectorAssembler(Assembler):
-    def function(self) -> None:
+    def emit_body(self) -> None:
         block = max(self.kernel.lanes)
         with self._steps() as turn:
             self.names[self.graph.turn, False] = turn
             self._emit(SHARED)
             if block:
-                with self._counting(str(block), self.kernel.width) as self.first_lane:
+                with self._counted_loop(str(block), self.kernel.width) as self.first_lane:
                     self._emit(EACH)
 
     @contextlib.contextmanager
@@ -35,49 +35,49 @@ class VectorAssembler(Assembler):
         code = self.code
         plan = self.plan
         width = self.kernel.width
-        passed = plan.leaving(sorted(plan.ahead))
-        room = code.put(f"alloca [{len(passed) * width} x i64], align 64")
+        needed_later = plan.read_outside(sorted(plan.ahead))
+        scratch = code.put(f"alloca [{len(needed_later) * width} x i64], align 64")
         count = code.put("load i64, ptr %b0")
         self._emit(ONCE)
         if not plan.ahead:
-            with self._counting(count, 1) as turn:
+            with self._counted_loop(count, 1) as turn:
                 yield turn
             return
-        with self._counting(count, width) as first:
-            self._prepare(first, passed, room)
-            left = (Type(INDEX), code.put(f"sub i64 {count}, {first}")), (Type(INDEX), str(width))
-            with self._counting(code.call("llvm.smin.i64", Type(INDEX), *left), 1) as lane:
-                for slot, number in enumerate(passed):
+        with self._counted_loop(count, width) as first:
+            self._emit_ahead(first, needed_later, scratch)
+            steps_left = code.put(f"sub i64 {count}, {first}")
+            with self._counted_loop(code.minimum(steps_left, str(width)), 1) as lane:
+                for slot, number in enumerate(needed_later):
                     dtype = self.graph.nodes[number].dtype
                     start = 8 * slot * width // dtype.itemsize
-                    self.prepared[number] = memory.Place(room, 0, dtype, (Type(INDEX), lane), start)
+                    place = memory.Place(scratch, 0, dtype, (Type(INDEX), lane), start)
+                    self.precomputed[number] = place
                 yield code.put(f"add i64 {first}, {lane}")
 
-    def _prepare(self, first: str, passed: Sequence[int], room: str) -> None:
-        """Steps past the last do no harm, since every index is clamped."""
+    def _emit_ahead(self, first: str, needed_later: Sequence[int], scratch: str) -> None:
+        """Compute a vector of steps. Steps past the end are harmless, as indices are clamped."""
         code = self.code
         turns = Type(INDEX, self.kernel.width)
         outside = dict(self.names)
         lanes = code.vector(turns, [*map(str, range(turns.width))])
-        self.names[self.graph.turn, True] = code.put(
-            f"add {turns} {code.splat(turns, first)}, {lanes}"
-        )
+        firsts = code.splat(turns, first)
+        self.names[self.graph.turn, True] = code.put(f"add {turns} {firsts}, {lanes}")
         self.varying = self.plan.ahead
-        slots = {number: k for k, number in enumerate(passed)}
+        slots = {number: k for k, number in enumerate(needed_later)}
         for number in self.plan.work[AHEAD]:
             assert isinstance(number, int)
-            self.names[number, True] = value = self._computed(number)
+            self.names[number, True] = self._compute(number)
             if number in slots:
                 dtype = self.graph.nodes[number].dtype
                 start = 8 * slots[number] // dtype.itemsize
-                place = memory.Place(room, turns.width, dtype, (Type(INDEX), "0"), start)
-                memory.store(code, place, turns.width, value, adds=False)
+                place = memory.Place(scratch, turns.width, dtype, (Type(INDEX), "0"), start)
+                memory.store(code, place, turns.width, self.names[number, True], adds=False)
         self.varying = self.plan.varying
         self.names = outside
 
     def _pointer(self, buffer: int, element: Type) -> tuple[str, int]:
-        if not (lanes := self.kernel.lanes[buffer]):
+        lanes = self.kernel.lanes[buffer]
+        if not lanes:
             return f"%b{buffer}", 0
-        return self.code.put(
-            f"getelementptr {element}, ptr %b{buffer}, i64 {self.first_lane}"
-        ), lanes
+        pointer = self.code.put(f"getelementptr {element}, ptr %b{buffer}, i64 {self.first_lane}")
+        return pointer, lanes

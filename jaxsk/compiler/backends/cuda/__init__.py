@@ -1,1 +1,1 @@
-"""A whole run as one CUDA kernel, with a run in each thread."""
+"""Compile a whole loop as CUDA kernels, with a run in each thread."""

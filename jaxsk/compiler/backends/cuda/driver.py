@@ -6,7 +6,7 @@ import functools
 from jaxsk.compiler.ir.operations import Unsupported
 
 LIBRARY = "libcuda.so.1"
-#: Of `CUdevice_attribute`.
+#: Members of the enumeration `CUdevice_attribute`.
 CLOCK_KHZ = 13
 MULTIPROCESSORS = 16
 MAJOR = 75
@@ -15,7 +15,7 @@ SINGLE_OVER_DOUBLE = 87
 
 
 @functools.cache
-def _opened(path: str) -> ctypes.CDLL:
+def _open_library(path: str) -> ctypes.CDLL:
     try:
         return ctypes.CDLL(path)
     except OSError as error:
@@ -23,12 +23,12 @@ def _opened(path: str) -> ctypes.CDLL:
 
 
 def address(name: str) -> int:
-    """Of a function, for machine code to call."""
-    return ctypes.cast(getattr(_opened(LIBRARY), name), ctypes.c_void_p).value or 0
+    """Return the address of a driver function, for machine code to call."""
+    return ctypes.cast(getattr(_open_library(LIBRARY), name), ctypes.c_void_p).value or 0
 
 
 def _call(name: str, *arguments: object) -> None:
-    driver = _opened(LIBRARY)
+    driver = _open_library(LIBRARY)
     if code := getattr(driver, name)(*arguments):
         message = ctypes.c_char_p()
         driver.cuGetErrorString(code, ctypes.byref(message))
@@ -36,7 +36,7 @@ def _call(name: str, *arguments: object) -> None:
 
 
 def attributes(ordinal: int, *wanted: int) -> list[int]:
-    """Of the card with this number among those that the process sees."""
+    """Return attributes of a card. `ordinal` counts among the cards that the process sees."""
     device = ctypes.c_int()
     _call("cuInit", 0)
     _call("cuDeviceGet", ctypes.byref(device), ordinal)
@@ -46,8 +46,8 @@ def attributes(ordinal: int, *wanted: int) -> list[int]:
     return [value.value for value in values]
 
 
-def loaded(cubin: bytes, entry: str) -> int:
-    """A kernel that belongs to no context, so that a launch takes it to its stream's card."""
+def load_kernel(cubin: bytes, entry: str) -> int:
+    """Load a kernel that belongs to no context, so that a launch runs on its stream's card."""
     library = ctypes.c_void_p()
     kernel = ctypes.c_void_p()
     _call("cuLibraryLoadData", ctypes.byref(library), cubin, None, None, 0, None, None, 0)

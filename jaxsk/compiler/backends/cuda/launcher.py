@@ -1,4 +1,4 @@
-"""A kernel compiled for the card that is there, kept on disk, and registered with XLA.
+"""Compile a kernel for the installed card, cache it on disk, and register it with XLA.
 
 XLA calls a small function of machine code, which launches the kernel on XLA's stream. A Python
 callback would need the interpreter's lock, and could be skipped by an interruption.
@@ -13,24 +13,24 @@ from typing import ClassVar
 
 from jaxsk.compiler import cache
 from jaxsk.compiler.backends.cuda import driver, toolkit
-from jaxsk.compiler.backends.cuda.threads import Program
+from jaxsk.compiler.backends.cuda.threads import ThreadProgram
 from jaxsk.compiler.backends.llvm import linking
 from jaxsk.compiler.ir.operations import Unsupported
 
 PREFIX = "jaxsk_kernel_"
-#: A kernel's parameters may take 4 KiB.
+#: A kernel's parameters may take at most 4 KiB, and each buffer is a pointer of 8 bytes.
 _MOST_BUFFERS = 512
 #: The single-precision units of a multiprocessor, to within a factor of two on any card.
 _SINGLE_UNITS = 128
 
-#: `XLA_FFI_Api` as far as `XLA_FFI_Stream_Get`, and the arguments of that and of `Error_Create`.
+#: `XLA_FFI_Api` up to `XLA_FFI_Stream_Get`, and the arguments of `Stream_Get` and `Error_Create`.
 _TYPES = """
 %Api = type {i64, ptr, {i64, ptr, i32, i32}, ptr, ptr, ptr, ptr, ptr, ptr}
 %StreamGet = type {i64, ptr, ptr, ptr}
 %ErrorCreate = type {i64, ptr, ptr, i32}
 @unknown = private constant [21 x i8] c"an unknown CUDA code\\00"
 """
-#: 13 is XLA's code for an internal error.
+#: Gets XLA's stream and launches the kernel. The number 13 is XLA's code for an internal error.
 _LAUNCH = """
 %api.at = getelementptr %Frame, ptr %frame, i64 0, i32 2
 %api = load ptr, ptr %api.at
@@ -77,7 +77,7 @@ store ptr %b{n}.at, ptr %p{n}"""
 
 @dataclasses.dataclass(frozen=True)
 class Card:
-    """A kind of NVIDIA GPU, with the `rate` of its operations in double precision, per second."""
+    """A model of NVIDIA GPU. `rate` is its double-precision operations per second."""
 
     architecture: str
     rate: float
@@ -85,25 +85,24 @@ class Card:
 
     @classmethod
     def of(cls, ordinal: int) -> "Card":
-        toolkit.toolkit()  # without it there is no use in going on
-        wanted = driver.MAJOR, driver.MINOR, driver.MULTIPROCESSORS, driver.CLOCK_KHZ
-        major, minor, processors, clock, ratio = driver.attributes(
-            ordinal, *wanted, driver.SINGLE_OVER_DOUBLE
+        toolkit.toolkit()  # This raises `Unsupported` if ptxas is missing.
+        major, minor = driver.attributes(ordinal, driver.MAJOR, driver.MINOR)
+        processors, clock, ratio = driver.attributes(
+            ordinal, driver.MULTIPROCESSORS, driver.CLOCK_KHZ, driver.SINGLE_OVER_DOUBLE
         )
         return cls(f"sm_{major}{minor}", processors * _SINGLE_UNITS / ratio * clock * 1e3)
 
-    def register(self, program: Program) -> str:
-        """XLA's name for the call whose buffers are the program's."""
+    def register(self, program: ThreadProgram) -> str:
+        """Compile and register a program, and return the name by which XLA calls it."""
         if program.buffers > _MOST_BUFFERS:
             raise Unsupported(f"a step with more than {_MOST_BUFFERS} arrays on a GPU")
         text = toolkit.kernel_text(program)
         shape = [len(program.reads), len(program.writes), program.threads]
-        name = (
-            PREFIX + hashlib.sha256(f"{self.architecture}{shape}{text}".encode()).hexdigest()[:32]
-        )
-        if not _is_linked(name):
+        digest = hashlib.sha256(f"{self.architecture}{shape}{text}".encode()).hexdigest()
+        name = PREFIX + digest[:32]
+        if not _link_from_cache(name):
             cubin = toolkit.assembled(toolkit.ptx(text), self.architecture).cubin
-            cache.write(_file(name), json.dumps(shape).encode() + b"\n" + cubin)
+            cache.write(_cache_file(name), json.dumps(shape).encode() + b"\n" + cubin)
             link(name, cubin, *shape)
         linking.allow_export(name)
         return name
@@ -114,22 +113,22 @@ def kernels_in(program: bytes) -> frozenset[str]:
 
 
 def restore(program: bytes) -> bool:
-    """Register the kernels that a stored program calls. False if one cannot be had."""
+    """Register the kernels that a stored program calls. Return False if one is unavailable."""
     try:
-        return all(map(_is_linked, kernels_in(program)))
+        return all(map(_link_from_cache, kernels_in(program)))
     except Unsupported:
         return False
 
 
-def _file(name: str) -> str:
+def _cache_file(name: str) -> str:
     import llvmlite
 
     built_by = hashlib.sha256(f"{toolkit.toolkit()}{llvmlite.__version__}".encode()).hexdigest()
     return f"kernels/{name}-{built_by[:16]}"
 
 
-def _is_linked(name: str) -> bool:
-    if name not in linking.LIBRARIES and (stored := cache.read(_file(name))):
+def _link_from_cache(name: str) -> bool:
+    if name not in linking.LIBRARIES and (stored := cache.read(_cache_file(name))):
         shape, _, cubin = stored.partition(b"\n")
         link(name, cubin, *json.loads(shape))
     return name in linking.LIBRARIES
@@ -142,7 +141,7 @@ def link(name: str, cubin: bytes, arguments: int, results: int, threads: int) ->
         parameters="\n".join(_PARAMETER.format(n=n) for n in range(arguments + results)),
         launch=driver.address("cuLaunchKernel"),
         explain=driver.address("cuGetErrorString"),
-        kernel=driver.loaded(cubin, toolkit.ENTRY),
+        kernel=driver.load_kernel(cubin, toolkit.ENTRY),
         blocks=math.ceil(threads / toolkit.THREADS_IN_A_BLOCK),
         block=toolkit.THREADS_IN_A_BLOCK,
     )

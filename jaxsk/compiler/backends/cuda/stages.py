@@ -1,12 +1,12 @@
-"""A step's graph divided between kernels, so that no thread repeats what all the runs share.
+"""Divide a step's graph between kernels, so that no thread repeats what all the runs share.
 
     TIMED     a thread for each step    what depends on neither the run nor the state
     SHARED    one thread                state that all runs have in common, such as a covariance
     RUNS      a thread for each run     the rest
     TOTALS    one thread                adds the runs' terms to the sums that they share
 
-A stage leaves what later ones need in tables, with a row for each step. A thread reads a value from
-there when it needs it, which also keeps shared values out of its registers.
+A stage writes what later stages need to tables, with a row for each step. A thread reads a value
+from a table only when it needs the value, which also keeps shared values out of its registers.
 """
 
 import enum
@@ -29,10 +29,10 @@ class Stage(enum.IntEnum):
     TOTALS = 3
 
 
-class Table(NamedTuple):
+class StageTable(NamedTuple):
     """A buffer between stages. It has one row unless it is `for_each_step`.
 
-    That of the stage RUNS has lanes. They are added up before TOTALS reads it.
+    A table that the RUNS stage writes has lanes, which are summed before TOTALS reads the table.
     """
 
     writer: Stage
@@ -40,76 +40,77 @@ class Table(NamedTuple):
     for_each_step: bool
 
 
-class Work(NamedTuple):
-    """What one stage computes."""
+class StageWork(NamedTuple):
+    """The graph that one stage computes, and the values that it stores."""
 
     graph: Graph
     writes: list[Write]
 
 
-class Division:
-    """Of the `writes` of a graph, whose buffers have lanes where `has_lanes` says so.
+class Partition:
+    """Assigns the `writes` of a graph to stages. `has_lanes` tells which buffers have lanes.
 
     Args:
         totalled: the buffers of the sums that have no lanes, and yet take every run's terms.
 
     Attributes:
-        tables: the nodes in a row of each. Their buffers follow the loop's own, in this order.
-        work: of each stage that has any, in order.
+        tables: each table's column for each node. The tables' buffers follow the loop's, in order.
+        work: the work of each stage that has any, in the order in which the stages run.
     """
 
     def __init__(
         self,
-        f: Graph,
+        graph: Graph,
         writes: Sequence[Write],
         has_lanes: Sequence[bool],
         totalled: Collection[int],
     ) -> None:
-        self._graph = f
+        self._graph = graph
         self._first_table = len(has_lanes)
-        self._start = f.constant(0, INDEX)
-        self._varying = varying_nodes(f, f.sources(written(writes)), has_lanes)
-        self.tables: dict[Table, dict[int, int]] = {}  # the column of each node
+        self._start = graph.constant(0, INDEX)
+        self._varying = varying_nodes(graph, graph.sources(written(writes)), has_lanes)
+        self.tables: dict[StageTable, dict[int, int]] = {}
         self._writes: dict[Stage, list[Write]] = defaultdict(list)
         self._totals = [write for write in writes if write.buffer in totalled]
         for write in writes:
             if write.buffer not in totalled:
                 self._writes[Stage.RUNS if has_lanes[write.buffer] else Stage.SHARED].append(write)
-        last_first = [(stage, self._divided(stage)) for stage in reversed(Stage)]
+        last_first = [(stage, self._extract(stage)) for stage in reversed(Stage)]
         self.work = {stage: work for stage, work in reversed(last_first) if work.writes}
 
-    def _divided(self, stage: Stage) -> Work:
-        """It also gives the earlier stages the work of filling the tables that it reads."""
-        f = self._graph.copy()
+    def _extract(self, stage: Stage) -> StageWork:
+        """Return a stage's work, and make earlier stages fill the tables that the stage reads."""
+        graph = self._graph.copy()
         writes = self._writes[stage]
         if stage == Stage.TOTALS:
-            writes = [self._from_total(f, write) for write in self._totals]
+            writes = [self._write_from_total(graph, write) for write in self._totals]
         if stage == Stage.TIMED:
-            writes = [self._once_if_steady(f, write) for write in writes]
-        given = {x for x in range(len(self._graph.nodes)) if self._is_passed_on(x, stage)}
-        for number in f.sources(written(writes), given):
-            if number in given:
-                table = Table(self._stage_of(number), f.nodes[number].dtype, f.scopes[number] > 0)
+            writes = [self._once_if_constant(graph, write) for write in writes]
+        tabled = {x for x in range(len(self._graph.nodes)) if self._is_from_table(x, stage)}
+        for number in graph.sources(written(writes), tabled):
+            if number in tabled:
+                dtype = graph.nodes[number].dtype
+                table = StageTable(self._stage_of(number), dtype, graph.scopes[number] > 0)
                 place = self._column(table, number)
-                f.nodes[number] = Node("load", table.dtype, (self._start,), place)
-                f.stateful.discard(number)
-        return Work(f, writes)
+                graph.nodes[number] = Node("load", dtype, (self._start,), place)
+                graph.stateful.discard(number)
+        return StageWork(graph, writes)
 
     def _stage_of(self, number: int) -> Stage:
         if number in self._varying:
             return Stage.RUNS
         return Stage.SHARED if number in self._graph.stateful else Stage.TIMED
 
-    def _is_passed_on(self, number: int, reader: Stage) -> bool:
-        """The inside of a step's own loop goes with that loop. A fixed operand is read in place."""
+    def _is_from_table(self, number: int, reader: Stage) -> bool:
+        """Whether a node comes from a table. Inner loop bodies and fixed operands never do."""
         name = self._graph.nodes[number].name
         scope = self._graph.scopes[number]
         if scope > 1 or name in ("constant", "turn", "loop") or (name == "load" and not scope):
             return False
         return self._stage_of(number) < reader
 
-    def _column(self, table: Table, number: int) -> tuple[int, int]:
-        """The buffer and the displacement at which the table's writer leaves this node."""
+    def _column(self, table: StageTable, number: int) -> tuple[int, int]:
+        """Return the buffer and column of a node in a table, adding the column if it is new."""
         columns = self.tables.setdefault(table, {})
         buffer = self._first_table + [*self.tables].index(table)
         if number not in columns:
@@ -118,14 +119,14 @@ class Division:
             self._writes[table.writer].append(Write(buffer, term))
         return buffer, columns[number]
 
-    def _from_total(self, f: Graph, write: Write) -> Write:
-        dtype = f.nodes[write.term.value].dtype
-        buffer, column = self._column(Table(Stage.RUNS, dtype, True), write.term.value)
-        total = f.load(buffer, self._start, column, dtype)
+    def _write_from_total(self, graph: Graph, write: Write) -> Write:
+        dtype = graph.nodes[write.term.value].dtype
+        buffer, column = self._column(StageTable(Stage.RUNS, dtype, True), write.term.value)
+        total = graph.load(buffer, self._start, column, dtype)
         return write._replace(term=write.term._replace(value=total))
 
-    def _once_if_steady(self, f: Graph, write: Write) -> Write:
-        """Only the first step's thread writes what no step changes."""
-        if f.scopes[write.term.value]:
+    def _once_if_constant(self, graph: Graph, write: Write) -> Write:
+        """Let only the first step's thread write a value that is the same at every step."""
+        if graph.scopes[write.term.value]:
             return write
-        return write._replace(when=f("eq", f.turn, f.load(0, self._start, 1, INDEX)))
+        return write._replace(when=graph("eq", graph.turn, graph.load(0, self._start, 1, INDEX)))

@@ -1,4 +1,4 @@
-"""A thread's function as a kernel: LLVM makes PTX, and NVIDIA's `ptxas` assembles it for a card."""
+"""Compile a thread's function to a kernel: LLVM writes PTX, and NVIDIA's `ptxas` assembles it."""
 
 import functools
 import importlib.util
@@ -9,13 +9,13 @@ import tempfile
 from pathlib import Path
 from typing import NamedTuple
 
-from jaxsk.compiler.backends.cuda.threads import Program
+from jaxsk.compiler.backends.cuda.threads import ThreadProgram
 from jaxsk.compiler.ir.arithmetic import LIBRARY
 from jaxsk.compiler.ir.operations import Unsupported
 
 #: The name of every kernel in its own module.
 ENTRY = "run"
-#: One warp. The threads share nothing, and small blocks spread a small batch over the whole card.
+#: A block is one warp. Threads share nothing, and small blocks spread a small batch over the card.
 THREADS_IN_A_BLOCK = 32
 #: The oldest cards that JAX supports. `ptxas` assembles such PTX for any later one.
 _OLDEST_TARGET = "sm_52"
@@ -34,8 +34,8 @@ call void @thread({buffers}, i64 %thread)
 ret void"""
 
 
-class Assembled(NamedTuple):
-    """A kernel, with the registers of each thread and the bytes that did not fit in them."""
+class AssembledKernel(NamedTuple):
+    """A kernel's binary, the registers of each thread, and the bytes that spilled from them."""
 
     cubin: bytes
     registers: int
@@ -44,9 +44,9 @@ class Assembled(NamedTuple):
 
 @functools.cache
 def toolkit() -> Path:
-    """The folder with `ptxas` and libdevice: from NVIDIA's wheels, or where XLA itself looks."""
+    """Find the folder with `ptxas` and libdevice, in NVIDIA's wheels or where XLA looks."""
     wheels = importlib.util.find_spec("nvidia")
-    roots = (wheels and wheels.submodule_search_locations) or ()
+    roots = (wheels.submodule_search_locations or []) if wheels else []
     folders = [folder for root in roots for folder in sorted(Path(root).iterdir())]
     folders.append(Path(os.environ.get("CUDA_ROOT", "/usr/local/cuda")))
     for folder in folders:
@@ -55,8 +55,8 @@ def toolkit() -> Path:
     raise Unsupported("""a GPU without NVIDIA's ptxas (pip install ".[cuda]" brings it)""")
 
 
-def kernel_text(program: Program) -> str:
-    """LLVM's text of the kernel, in which libdevice stands for the C library."""
+def kernel_text(program: ThreadProgram) -> str:
+    """Return the kernel's LLVM IR, in which libdevice replaces the C library."""
     buffers = ", ".join(f"ptr noalias %b{n}" for n in range(program.buffers))
     start = _START.format(block=THREADS_IN_A_BLOCK, threads=program.threads, buffers=buffers)
     text = f"{program.definition()}\ndefine ptx_kernel void @{ENTRY}({buffers}) {{\n{start}\n}}"
@@ -68,9 +68,8 @@ def ptx(text: str) -> str:
 
     binding.initialize_all_targets()
     binding.initialize_all_asmprinters()
-    machine = binding.Target.from_triple("nvptx64-nvidia-cuda").create_target_machine(
-        _OLDEST_TARGET
-    )
+    target = binding.Target.from_triple("nvptx64-nvidia-cuda")
+    machine = target.create_target_machine(_OLDEST_TARGET)
     context = binding.create_context()
     module = binding.parse_assembly(text, context)
     module.triple = machine.triple
@@ -82,7 +81,7 @@ def ptx(text: str) -> str:
         module.link_in(library)
         for function in module.functions:
             if function.name != ENTRY and not function.is_declaration:
-                function.linkage = "internal"  # so that what is not called is dropped
+                function.linkage = "internal"  # LLVM then drops the functions that are not called.
     module.verify()
     options = binding.create_pipeline_tuning_options(1)
     options.loop_unrolling = False
@@ -91,20 +90,16 @@ def ptx(text: str) -> str:
     return machine.emit_assembly(module)
 
 
-def assembled(source: str, architecture: str) -> Assembled:
-    """PTX for an architecture such as `sm_90`."""
+def assembled(source: str, architecture: str) -> AssembledKernel:
+    """Assemble PTX for an architecture such as `sm_90`."""
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "kernel.ptx").write_text(source, encoding="utf-8")
-        words = ["--verbose", f"--gpu-name={architecture}", "--output-file=kernel.cubin"]
-        done = subprocess.run(
-            [toolkit() / "bin/ptxas", *words, "kernel.ptx"],
-            cwd=folder,
-            capture_output=True,
-            text=True,
-        )
-        if done.returncode:
-            raise Unsupported(f"a kernel that ptxas refuses ({done.stderr.strip()[-200:]})")
+        options = ["--verbose", f"--gpu-name={architecture}", "--output-file=kernel.cubin"]
+        command = [str(toolkit() / "bin/ptxas"), *options, "kernel.ptx"]
+        process = subprocess.run(command, cwd=folder, capture_output=True, text=True)
+        if process.returncode:
+            raise Unsupported(f"a kernel that ptxas refuses ({process.stderr.strip()[-200:]})")
         cubin = Path(folder, "kernel.cubin").read_bytes()
-    registers = re.findall(r"Used (\d+) registers", done.stderr)
-    spills = re.findall(r"(\d+) bytes spill stores", done.stderr)
-    return Assembled(cubin, max(map(int, registers), default=0), sum(map(int, spills)))
+    registers = re.findall(r"Used (\d+) registers", process.stderr)
+    spills = re.findall(r"(\d+) bytes spill stores", process.stderr)
+    return AssembledKernel(cubin, max(map(int, registers), default=0), sum(map(int, spills)))

@@ -1,1 +1,1 @@
-"""What the CPU and CUDA back ends share: a graph as LLVM's text, and calls from XLA."""
+"""Shared by the CPU and CUDA back ends: write a graph as LLVM IR, and let XLA call the result."""

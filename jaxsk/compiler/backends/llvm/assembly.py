@@ -1,4 +1,4 @@
-"""A plan as LLVM's text: its nodes, branches, inner loops and writes."""
+"""Write a planned step as LLVM IR: its nodes, branches, inner loops and stores."""
 
 import abc
 import contextlib
@@ -6,58 +6,60 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 
 from jaxsk.compiler.backends.llvm import memory
-from jaxsk.compiler.backends.llvm.instructions import Function, Type
-from jaxsk.compiler.backends.llvm.planning import Branch, Kernel, Plan, Work
+from jaxsk.compiler.backends.llvm.instructions import FunctionBuilder, Type
+from jaxsk.compiler.backends.llvm.planning import Branch, KernelSpec, Plan, WorkItem
 from jaxsk.compiler.ir.arrays import Term
 from jaxsk.compiler.ir.graph import BOOL, INDEX
 from jaxsk.compiler.ir.writes import Write
 
 
 class Assembler(abc.ABC):
-    def __init__(self, kernel: Kernel) -> None:
+    """Writes the IR of a step. A subclass adds the loop over steps and the addressing of runs."""
+
+    def __init__(self, kernel: KernelSpec) -> None:
         self.kernel = kernel
         self.graph = kernel.graph
-        self.code = Function()
+        self.code = FunctionBuilder()
         self.plan = Plan(kernel)
         self.varying = self.plan.varying
-        self.names: dict[tuple[int, bool], str] = {}  # by node, and whether as a vector
-        self.ends: dict[int, list[str]] = {}  # what each loop leaves
-        self.prepared: dict[int, memory.Place] = {}  # where what was computed ahead waits
+        self.names: dict[tuple[int, bool], str] = {}  # IR values by (node, is_wide)
+        self.loop_results: dict[int, list[str]] = {}  # IR values by inner loop
+        self.precomputed: dict[int, memory.Place] = {}  # where the AHEAD nodes are stored
         self.loads: dict[tuple[int, int], list[int]] = defaultdict(list)
         for number in self.plan.needed:
             if self.graph.nodes[number].name == "load":
                 self.loads[self.graph.nodes[number].tag].append(number)
 
     @abc.abstractmethod
-    def function(self) -> None:
+    def emit_body(self) -> None:
         """Write the loop over the steps, and all that comes before and after it."""
 
-    def assembled(self) -> tuple[list[str], list[str]]:
-        """The module's other lines, and the function's, in which the buffers are `%b0` and on."""
-        self.function()
-        tables = [memory.definition(f"@t{k}", table) for k, table in enumerate(self.graph.tables)]
+    def build(self) -> tuple[list[str], list[str]]:
+        """Return the module's globals and the function's body, whose buffers are `%b0` onwards."""
+        self.emit_body()
+        tables = [memory.table_definition(f"@t{k}", x) for k, x in enumerate(self.graph.tables)]
         return [*tables, *self.code.declarations.values()], self.code.lines
 
     @contextlib.contextmanager
-    def _counting(self, end: str, stride: int, start: str = "0") -> Iterator[str]:
-        with self._looping([(Type(INDEX), start)]) as ((count,), nexts, leave_unless):
+    def _counted_loop(self, end: str, stride: int, start: str = "0") -> Iterator[str]:
+        with self._open_loop([(Type(INDEX), start)]) as ((count,), updates, leave_unless):
             leave_unless(self.code.put(f"icmp slt i64 {count}, {end}"))
             yield count
-            nexts.append(self.code.put(f"add i64 {count}, {stride}"))
+            updates.append(self.code.put(f"add i64 {count}, {stride}"))
 
     @contextlib.contextmanager
-    def _looping(
-        self, firsts: Sequence[tuple[Type, str]]
+    def _open_loop(
+        self, initial: Sequence[tuple[Type, str]]
     ) -> Iterator[tuple[list[str], list[str], Callable[[str], None]]]:
-        """Gives the carried values, a list to fill with the next, and a way out of the loop."""
+        """Yield the carried values, a list to fill with their updates, and the exit test."""
         code = self.code
-        nexts = list[str]()
+        updates = list[str]()
         outside = dict(self.names)
         head = code.name()
         body = code.name()
         done = code.name()
         before = code.block
-        carried = [f"%{code.name()}" for _ in firsts]
+        carried = [f"%{code.name()}" for _ in initial]
         code.lines.append(f"br label %{head}")
         code.begin(head)
         start = len(code.lines)
@@ -66,31 +68,31 @@ class Assembler(abc.ABC):
             code.lines.append(f"br i1 {condition}, label %{body}, label %{done}")
             code.begin(body)
 
-        yield carried, nexts, leave_unless
+        yield carried, updates, leave_unless
         code.lines[start:start] = [
             f"{name} = phi {kind} [{first}, %{before}], [{new}, %{code.block}]"
-            for name, (kind, first), new in zip(carried, firsts, nexts, strict=True)
+            for name, (kind, first), new in zip(carried, initial, updates, strict=True)
         ]
         code.lines.append(f"br label %{head}")
         code.begin(done)
         self.names = outside
 
-    def _emit(self, home: int) -> None:
-        self._do(self.plan.work.get(home, ()))
+    def _emit(self, section: int) -> None:
+        self._emit_items(self.plan.work.get(section, ()))
 
-    def _do(self, work: Sequence[Work]) -> None:
+    def _emit_items(self, work: Sequence[WorkItem]) -> None:
         for item in work:
             if isinstance(item, Write):
-                self._write(item)
+                self._emit_write(item)
             elif isinstance(item, Branch):
-                self._branch(item)
+                self._emit_branch(item)
             elif self.graph.nodes[item].name == "loop":
-                self._loop(item)
+                self._emit_inner_loop(item)
             else:
-                self.names[item, item in self.varying] = self._computed(item)
+                self.names[item, item in self.varying] = self._compute(item)
 
-    def _branch(self, branch: Branch) -> None:
-        """What is skipped is zero."""
+    def _emit_branch(self, branch: Branch) -> None:
+        """Run the branch's work only if all its tests hold. Otherwise its results are zero."""
         code = self.code
         holds = "true"
         for number, value in sorted(branch.tests):
@@ -102,8 +104,8 @@ class Assembler(abc.ABC):
         outside = dict(self.names)
         code.lines.append(f"br i1 {holds}, label %{taken}, label %{done}")
         code.begin(taken)
-        self._do(branch.work)
-        results = {x: self._read(x, x in self.varying) for x in self.plan.leaving(branch.work)}
+        self._emit_items(branch.work)
+        results = {x: self._read(x, x in self.varying) for x in self.plan.read_outside(branch.work)}
         code.lines.append(f"br label %{done}")
         code.begin(done)
         self.names = outside
@@ -111,33 +113,34 @@ class Assembler(abc.ABC):
             merged = f"phi {kind} [{name}, %{taken}], [zeroinitializer, %{before}]"
             self.names[number, number in self.varying] = code.put(merged)
 
-    def _computed(self, number: int) -> str:
+    def _compute(self, number: int) -> str:
         node = self.graph.nodes[number]
         is_wide = number in self.varying
         if node.name == "result":
-            return self.ends[node.operands[0]][node.tag]
+            return self.loop_results[node.operands[0]][node.tag]
         operands = [self._read(x, is_wide) for x in node.operands]
         return self.code.operation(node, operands, may_fuse=number in self.graph.derivatives)
 
     def _read(self, number: int, is_wide: bool) -> tuple[Type, str]:
+        """Return a node's type and IR value, as a vector if `is_wide`. Loads happen here."""
         node = self.graph.nodes[number]
-        kind = Type(node.dtype, self.kernel.width * is_wide)
+        kind = Type(node.dtype, self.kernel.width if is_wide else 0)
         if number in self.graph.values:
             return kind, kind.literal(self.graph.values[number])
         if (number, is_wide) not in self.names:
             if is_wide and number not in self.varying:
-                found = self.code.splat(kind, self._read(number, False)[1])
-            elif number in self.prepared:
-                found = memory.load(self.code, self.prepared[number], 0)
+                value = self.code.splat(kind, self._read(number, False)[1])
+            elif number in self.precomputed:
+                value = memory.load(self.code, self.precomputed[number], 0)
             else:
                 place = self._place(node.tag[0], Term(node.operands[0], node.tag[1], number))
-                found = memory.load(self.code, place, kind.width)
-            self.names[number, is_wide] = found
+                value = memory.load(self.code, place, kind.width)
+            self.names[number, is_wide] = value
         return kind, self.names[number, is_wide]
 
     @abc.abstractmethod
     def _pointer(self, buffer: int, element: Type) -> tuple[str, int]:
-        """To the first element of this buffer that is the present runs'; and the buffer's lanes."""
+        """Return a pointer to the current runs' first element, and the buffer's lane count."""
 
     def _place(self, buffer: int, term: Term) -> memory.Place:
         dtype = self.graph.nodes[term.value].dtype
@@ -145,29 +148,28 @@ class Assembler(abc.ABC):
         start = (f"@t{~buffer}", 0) if buffer < 0 else self._pointer(buffer, Type(dtype).stored)
         return memory.Place(*start, dtype, offset, term.displacement)
 
-    def _write(self, write: Write) -> None:
+    def _emit_write(self, write: Write) -> None:
         for old in self.loads[write.buffer, write.term.displacement]:
-            self._read(old, old in self.varying)  # while it is still there
+            self._read(old, old in self.varying)  # Load the old value before it is overwritten.
         kind, value = self._read(write.term.value, self.plan.is_wide(write))
-        memory.store(
-            self.code, self._place(write.buffer, write.term), kind.width, value, write.adds
-        )
+        place = self._place(write.buffer, write.term)
+        memory.store(self.code, place, kind.width, value, write.adds)
 
-    def _loop(self, number: int) -> None:
-        """It goes on while any lane does, and the others keep their values."""
+    def _emit_inner_loop(self, number: int) -> None:
+        """Repeat while any lane's condition holds. Lanes that have finished keep their values."""
         _, _, operands, bit = self.graph.nodes[number]
         code = self.code
         is_wide = number in self.varying
-        count = len(operands) // 3
-        firsts = [self._read(x, is_wide) for x in operands[count : 2 * count]]
-        with self._looping(firsts) as (carried, nexts, leave_unless):
+        count = len(operands) // 3  # The operands are the carried, initial and updated values.
+        initial = [self._read(x, is_wide) for x in operands[count : 2 * count]]
+        with self._open_loop(initial) as (carried, updates, leave_unless):
             self.names.update(zip(((x, is_wide) for x in operands), carried, strict=False))
-            mask = firsts[0][0], carried[0]
+            mask = initial[0][0], carried[0]
             any_lane = f"llvm.vector.reduce.or.{mask[0].suffix}"
             leave_unless(code.call(any_lane, Type(BOOL), mask) if is_wide else carried[0])
             self._emit(bit.bit_length())
             for old, node in zip(carried, operands[2 * count :], strict=True):
                 kind, new = self._read(node, is_wide)
-                kept = f"select {mask[0]} {mask[1]}, {kind} {new}, {kind} {old}"
-                nexts.append(code.put(kept) if is_wide else new)
-        self.ends[number] = carried
+                masked = f"select {mask[0]} {mask[1]}, {kind} {new}, {kind} {old}"
+                updates.append(code.put(masked) if is_wide else new)
+        self.loop_results[number] = carried

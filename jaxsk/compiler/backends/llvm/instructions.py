@@ -1,4 +1,4 @@
-"""One operation of a graph as LLVM's text, on a scalar or on a vector of lanes."""
+"""Write one operation of a graph as LLVM IR, on a scalar or on a vector of lanes."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsk.compiler.ir.arithmetic import LIBRARY
-from jaxsk.compiler.ir.graph import BOOL, COMPARISONS, Node
+from jaxsk.compiler.ir.graph import BOOL, COMPARISONS, INDEX, Node
 
-#: For floats, signed integers and the rest.
+#: The instruction of each operation for floats, for signed integers, and for all other types.
 _INSTRUCTIONS = {
     "add": ("fadd", "add", "add"),
     "sub": ("fsub", "sub", "sub"),
@@ -26,7 +26,7 @@ _INSTRUCTIONS = {
 
 
 class Type(NamedTuple):
-    """A `width` of zero is a scalar."""
+    """An LLVM type: a vector of `width` elements, or a scalar if `width` is zero."""
 
     dtype: np.dtype
     width: int = 0
@@ -42,7 +42,7 @@ class Type(NamedTuple):
 
     @property
     def suffix(self) -> str:
-        """As it stands in the name of an intrinsic function."""
+        """The type as it is written in the name of an intrinsic function, such as `v8f64`."""
         return f"v{self.width}{self._code}" if self.width else self._code
 
     @property
@@ -57,21 +57,21 @@ class Type(NamedTuple):
         return str(int(value))
 
 
-class Function:
-    """The lines of one function, and the declarations of those that it calls."""
+class FunctionBuilder:
+    """Collects the IR lines of one function, and the declarations of the functions it calls."""
 
     def __init__(self) -> None:
         self.lines: list[str] = []
         self.declarations: dict[str, str] = {}
         self.block = "entry"
-        self._names = 0
+        self._name_count = 0
 
     def name(self) -> str:
-        self._names += 1
-        return f"v{self._names}"
+        self._name_count += 1
+        return f"v{self._name_count}"
 
     def put(self, instruction: str) -> str:
-        """The name of its result."""
+        """Append an instruction, and return the name of its result."""
         name = f"%{self.name()}"
         self.lines.append(f"{name} = {instruction}")
         return name
@@ -82,9 +82,12 @@ class Function:
 
     def call(self, name: str, result: Type, *arguments: tuple[Type, str]) -> str:
         types = ", ".join(str(kind) for kind, _ in arguments)
-        is_pure = "" if name.startswith("llvm.") else " nounwind memory(none)"
-        self.declarations[name] = f"declare {result} @{name}({types}){is_pure}"
+        attributes = "" if name.startswith("llvm.") else " nounwind memory(none)"
+        self.declarations[name] = f"declare {result} @{name}({types}){attributes}"
         return self.put(f"call {result} @{name}({', '.join(f'{t} {x}' for t, x in arguments)})")
+
+    def minimum(self, a: str, b: str) -> str:
+        return self.call("llvm.smin.i64", Type(INDEX), (Type(INDEX), a), (Type(INDEX), b))
 
     def splat(self, kind: Type, scalar: str) -> str:
         first = self.put(f"insertelement {kind} poison, {Type(kind.dtype)} {scalar}, i64 0")
@@ -95,44 +98,43 @@ class Function:
         return self.put(f"extractelement {kind} {vector}, i64 {number}")
 
     def vector(self, kind: Type, scalars: Sequence[str]) -> str:
-        found = "poison"
-        for number, scalar in enumerate(scalars):
-            found = self.put(
-                f"insertelement {kind} {found}, {Type(kind.dtype)} {scalar}, i64 {number}"
-            )
-        return found
+        vector = "poison"
+        for lane, scalar in enumerate(scalars):
+            element = f"{Type(kind.dtype)} {scalar}"
+            vector = self.put(f"insertelement {kind} {vector}, {element}, i64 {lane}")
+        return vector
 
     def convert(self, x: str, old: Type, new: Type) -> str:
         was_float = old.dtype.kind == "f"
         is_float = new.dtype.kind == "f"
         if str(old) == str(new):
             return x
-        if was_float and not is_float:  # it saturates, as XLA's does
+        if was_float and not is_float:  # The conversion saturates, as in XLA.
             sign = "s" if new.dtype.kind == "i" else "u"
             return self.call(f"llvm.fpto{sign}i.sat.{new.suffix}.{old.suffix}", new, (old, x))
         is_signed = old.dtype.kind == "i"
         shrinks = new.dtype == BOOL or new.dtype.itemsize < old.dtype.itemsize
         if was_float:
-            how = "fptrunc" if shrinks else "fpext"
+            opcode = "fptrunc" if shrinks else "fpext"
         elif is_float:
-            how = "sitofp" if is_signed else "uitofp"
+            opcode = "sitofp" if is_signed else "uitofp"
         else:
-            how = "trunc" if shrinks else "sext" if is_signed else "zext"
-        return self.put(f"{how} {old} {x} to {new}")
+            opcode = "trunc" if shrinks else "sext" if is_signed else "zext"
+        return self.put(f"{opcode} {old} {x} to {new}")
 
     def operation(self, node: Node, operands: Sequence[tuple[Type, str]], may_fuse: bool) -> str:
-        """If it `may_fuse`, LLVM is free to add a product without rounding it."""
+        """Append a node's operation. If `may_fuse`, LLVM may add a product without rounding it."""
         kind, x = operands[0]
         name = node.name
         result = Type(node.dtype, operands[-1][0].width)
         if name in _INSTRUCTIONS:
             instruction = _INSTRUCTIONS[name][{"f": 0, "i": 1}.get(kind.dtype.kind, 2)]
-            flag = " contract" * (may_fuse and node.dtype.kind == "f")
+            flag = " contract" if may_fuse and node.dtype.kind == "f" else ""
             return self.put(f"{instruction}{flag} {kind} {x}, {operands[1][1]}")
         if name == "fmuladd":
             operands = [
-                (kind, self.put(f"fneg {kind} {each}") if is_negated else each)
-                for (_, each), is_negated in zip(operands, (False, *node.tag), strict=True)
+                (kind, self.put(f"fneg {kind} {value}") if is_negated else value)
+                for (_, value), is_negated in zip(operands, (False, *node.tag), strict=True)
             ]
         if name == "select":
             return self.put(f"select {', '.join(f'{t} {each}' for t, each in operands)}")
@@ -144,7 +146,7 @@ class Function:
             return self.convert(x, kind, result)
         if name == "bitcast":
             return self.put(f"bitcast {kind} {x} to {result}")
-        if name in LIBRARY and kind.width:
+        if name in LIBRARY and kind.width:  # The C library takes scalars, so call it for each lane.
             scalar = Type(node.dtype)
             lanes = ([(scalar, self.lane(*x, k)) for x in operands] for k in range(kind.width))
             return self.vector(result, [self.call(name, scalar, *lane) for lane in lanes])

@@ -1,4 +1,4 @@
-"""LLVM's text compiled for this processor, kept on disk, and registered with XLA.
+"""Compile LLVM IR for this processor, cache the machine code on disk, and register it with XLA.
 
 The layout of XLA's call frame is that of `xla/ffi/api/c_api.h`, which is stable within a major
 version.
@@ -35,7 +35,7 @@ _TYPES = """
 %Extension = type {i64, i32, ptr, ptr}
 %Metadata = type {i64, i64, ptr, i32, i32, i32}
 """
-#: XLA calls once with an extension of type 1, to ask which version of the interface is spoken.
+#: XLA first calls a handler with an extension of type 1, to ask for its version of the interface.
 _HANDLER = """
 define ptr @NAME(ptr %frame) nounwind "min-legal-vector-width"="512" {{
 start:
@@ -69,39 +69,39 @@ _BUFFER = """
 %b{n}.at = getelementptr %Buffer, ptr %b{n}.buffer, i64 0, i32 3
 %b{n} = load ptr, ptr %b{n}.at"""
 
-#: As a C compiler's -O2.
+#: The optimisation level, which corresponds to a C compiler's -O2.
 _OPTIMISATION = 2
 
 PREFIX = "jaxsk_loop_"
 #: The processors on which the compiler's tests have passed, under Linux.
-_TESTED = ("x86_64", "aarch64")
+_TESTED_PROCESSORS = ("x86_64", "aarch64")
 
 _LOCK = threading.Lock()
-#: They own the machine code, which XLA may call for as long as the process lives.
+#: The linked libraries by name. They own machine code that XLA may call until the process ends.
 LIBRARIES: dict[str, "ResourceTracker"] = {}
 _EXPORTING = contextvars.ContextVar[list[DisabledSafetyCheck] | None]("exporting", default=None)
 
 
 def is_available() -> bool:
-    """`JAXSK_NATIVE=1` tries it where it is not tested, and 0 turns it off."""
-    is_tested = sys.platform == "linux" and platform.machine() in _TESTED
+    """Whether native code is used. `JAXSK_NATIVE=1` tries an untested system; 0 turns it off."""
+    is_tested = sys.platform == "linux" and platform.machine() in _TESTED_PROCESSORS
     is_wanted = os.environ.get("JAXSK_NATIVE", "1" if is_tested else "0") not in ("", "0")
     return is_wanted and _minor_version() is not None
 
 
 @functools.cache
 def _minor_version() -> int | None:
-    """Of XLA's interface; None if its major version is another, or LLVM is not installed."""
+    """The minor version of XLA's interface, or None if its major is not 0 or LLVM is missing."""
     header = Path(jax.ffi.include_dir(), "xla", "ffi", "api", "c_api.h")
     if not header.is_file() or importlib.util.find_spec("llvmlite") is None:
         return None
-    found = dict(re.findall(r"#define XLA_FFI_API_(M\w+) (\d+)", header.read_text("utf-8")))
-    return int(found["MINOR"]) if found.get("MAJOR") == "0" else None
+    version = dict(re.findall(r"#define XLA_FFI_API_(M\w+) (\d+)", header.read_text("utf-8")))
+    return int(version["MINOR"]) if version.get("MAJOR") == "0" else None
 
 
 @functools.cache
 def _processor() -> tuple[str, str]:
-    """Its name and its features."""
+    """Return the name and the features of this machine's processor."""
     from llvmlite import binding
 
     binding.initialize_native_target()
@@ -114,29 +114,30 @@ def doubles_in_a_register() -> int:
     return 8 if "+avx512f" in features else 4 if "+avx" in features else 2
 
 
-def registered(
-    others: Sequence[str], body: Sequence[str], arguments: int, results: int, packed: bool
+def register_function(
+    preamble: Sequence[str], body: Sequence[str], arguments: int, results: int, pack_scalars: bool
 ) -> str:
-    """XLA's name for a function whose buffers are its arguments, and then its results.
+    """Compile and register a function, and return the name by which XLA calls it.
 
-    If `packed`, LLVM also looks for like operations on scalars to put in one vector.
+    The function's buffers are its arguments followed by its results. If `pack_scalars`, LLVM also
+    packs similar scalar operations into vectors.
     """
-    text = handler(others, body, arguments, results)
-    name = PREFIX + hashlib.sha256(f"{packed}{text}".encode()).hexdigest()[:32]
-    if not _is_linked(name):
-        code = compiled(name, text, packed)
-        cache.write(_file(name), code)
+    text = handler(preamble, body, arguments, results)
+    name = PREFIX + hashlib.sha256(f"{pack_scalars}{text}".encode()).hexdigest()[:32]
+    if not _link_from_cache(name):
+        code = compiled(name, text, pack_scalars)
+        cache.write(_cache_file(name), code)
         link(name, code, "cpu")
     allow_export(name)
     return name
 
 
-def handler(others: Sequence[str], body: Sequence[str], arguments: int, results: int) -> str:
-    """The text of a module in which `@NAME` takes XLA's call and runs the `body`."""
+def handler(preamble: Sequence[str], body: Sequence[str], arguments: int, results: int) -> str:
+    """Return the IR of a module whose function `@NAME` takes XLA's call and runs the `body`."""
     sides = [("arguments", k) for k in range(arguments)] + [("results", k) for k in range(results)]
     buffers = [_BUFFER.format(n=n, side=side, number=k) for n, (side, k) in enumerate(sides)]
     function = _HANDLER.format(minor=_minor_version(), body="\n".join([*buffers, *body]))
-    return "\n".join([_TYPES, *others, function])
+    return "\n".join([_TYPES, *preamble, function])
 
 
 def allow_export(name: str) -> None:
@@ -146,7 +147,7 @@ def allow_export(name: str) -> None:
 
 @contextlib.contextmanager
 def exporting() -> Iterator[list[DisabledSafetyCheck]]:
-    """For a program that stays on this machine. The list fills with leave to call each function."""
+    """Allow native calls in a local export, and yield the safety checks that it must disable."""
     allowed: list[DisabledSafetyCheck] = []
     token = _EXPORTING.set(allowed)
     try:
@@ -160,18 +161,18 @@ def may_export() -> bool:
 
 
 def restore(program: bytes) -> bool:
-    """Register the functions that a stored program calls. False if one is no longer there."""
+    """Register the functions that a stored program calls. Return False if one is missing."""
     names = {name.decode() for name in re.findall(PREFIX.encode() + rb"[0-9a-f]{32}", program)}
-    return not names or (is_available() and all(map(_is_linked, names)))
+    return not names or (is_available() and all(map(_link_from_cache, names)))
 
 
-def _is_linked(name: str) -> bool:
-    if name not in LIBRARIES and (code := cache.read(_file(name))):
+def _link_from_cache(name: str) -> bool:
+    if name not in LIBRARIES and (code := cache.read(_cache_file(name))):
         link(name, code, "cpu")
     return name in LIBRARIES
 
 
-def _machine() -> "TargetMachine":
+def _target_machine() -> "TargetMachine":
     from llvmlite import binding
 
     cpu, features = _processor()
@@ -180,22 +181,22 @@ def _machine() -> "TargetMachine":
     )
 
 
-def _file(name: str) -> str:
+def _cache_file(name: str) -> str:
     import llvmlite
 
     built_for = hashlib.sha256(repr((*_processor(), llvmlite.__version__)).encode()).hexdigest()
     return f"loops/{name}-{built_for[:16]}"
 
 
-def compiled(name: str, text: str, packed: bool = False) -> bytes:
+def compiled(name: str, text: str, pack_scalars: bool = False) -> bytes:
     from llvmlite import binding
 
-    machine = _machine()
+    machine = _target_machine()
     module = binding.parse_assembly(text.replace("@NAME", f"@{name}"), binding.create_context())
     module.triple = machine.triple
     module.data_layout = str(machine.target_data)
     module.verify()
-    if packed:
+    if pack_scalars:
         options = binding.create_pipeline_tuning_options(_OPTIMISATION)
         options.slp_vectorization = True
         options.loop_unrolling = False
@@ -209,7 +210,7 @@ def _linker() -> "LLJIT":
     """JITLink keeps code and constants side by side, which the small code model needs."""
     from llvmlite import binding
 
-    return binding.create_lljit_compiler(_machine(), use_jit_link=True)
+    return binding.create_lljit_compiler(_target_machine(), use_jit_link=True)
 
 
 def link(name: str, code: bytes, for_platform: str) -> None:

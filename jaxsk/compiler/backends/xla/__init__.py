@@ -1,1 +1,1 @@
-"""The loop as plain JAX, for what the other back ends decline."""
+"""Run a loop as plain JAX operations, when the other back ends decline it."""

@@ -1,4 +1,4 @@
-"""A staged step as two nested `lax.scan`s, which JAX itself batches and differentiates."""
+"""Run a staged step in two nested `lax.scan`s, which JAX itself batches and differentiates."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -15,16 +15,16 @@ from jaxsk.compiler.backends.xla import scalars
 from jaxsk.compiler.ir.staging import Stage, StagedBody, bind
 from jaxsk.compiler.programs import HasShape
 
-#: An array as its scalars if it is small, and otherwise whole as the only item.
+#: The scalars of a small array, or a list whose only item is a large array.
 Parts = list[Array]
-#: Operations in a chain beyond which storing its result beats recomputing it.
+#: From this many operations in a chain, storing the result is cheaper than recomputing it.
 _WORTH_SHARING = 3
 
 
 def in_blocks(
     body: StagedBody, blocks: int, block_length: int, keep_every: int, *leaves: Array
 ) -> list[Array]:
-    """The sequential part is on scalars, and the timed part is vectorised over a block."""
+    """Run the sequential work on scalars, and vectorise the work on time alone over each block."""
     fixed_slots = body.inputs_from(Stage.FIXED)
     timed_slots = body.inputs_from(Stage.TIMED)
     fixed = [_to_parts(jnp.asarray(body.fixed[s], body.types[s].dtype)) for s in fixed_slots]
@@ -35,7 +35,7 @@ def in_blocks(
         state: list[Parts], inputs: tuple[Array, list[Parts]]
     ) -> tuple[list[Parts], list[Parts]]:
         counter, timed = inputs
-        values = _Values(body.types)
+        values = _SlotValues(body.types)
         slots = fixed_slots + timed_slots + body.state
         for slot, parts in zip(slots, fixed + timed + state, strict=True):
             values.put_parts(slot, parts)
@@ -66,15 +66,15 @@ def in_blocks(
     types = [body.types[slot] for slot in body.outputs]
     results = [*map(_from_parts, state + outputs, types)]
     rows = blocks * block_length // keep_every
-    # An empty output has no scalars to bring the axis of the steps along.
+    # An empty output has no scalars that could carry the axis of the steps, so it is made here.
     return results[: len(leaves)] + [
-        x if own.size else jnp.zeros((rows, *own.shape), own.dtype)
-        for x, own in zip(results[len(leaves) :], types[len(leaves) :], strict=True)
+        x if x_type.size else jnp.zeros((rows, *x_type.shape), x_type.dtype)
+        for x, x_type in zip(results[len(leaves) :], types[len(leaves) :], strict=True)
     ]
 
 
 def _worth_sharing(body: StagedBody) -> set[int]:
-    """The sequential slots that have several readers and are costly to recompute."""
+    """Return the sequential slots that have several readers and are costly to recompute."""
     readers = Counter(slot for operation in body.sequential for slot in set(operation.inputs))
     readers.update(body.outputs)
     costs: Counter[int] = Counter()
@@ -110,24 +110,24 @@ def _from_parts(parts: Sequence[Array], element: HasShape) -> Array:
     return parts[0]
 
 
-class _Values:
+class _SlotValues:
     """The slots of one step, each held whole or as scalars and converted on demand."""
 
     def __init__(self, types: Sequence[ShapedArray]) -> None:
         self.types = types
         self.whole: dict[int, Array] = {}
-        self.spelled: dict[int, np.ndarray] = {}
+        self.as_scalars: dict[int, np.ndarray] = {}
 
     def put_parts(self, slot: int, parts: Sequence[Array]) -> None:
         if scalars.is_small(self.types[slot]):
-            self.spelled[slot] = scalars.boxed(parts, self.types[slot].shape)
+            self.as_scalars[slot] = scalars.object_array(parts, self.types[slot].shape)
         else:
             self.whole[slot] = parts[0]
 
     def parts(self, slot: int) -> Parts:
-        if slot not in self.spelled:
+        if slot not in self.as_scalars:
             self.put_parts(slot, _to_parts(self.whole[slot]))
-        return list(self.spelled[slot].flat) if slot in self.spelled else [self.whole[slot]]
+        return list(self.as_scalars[slot].flat) if slot in self.as_scalars else [self.whole[slot]]
 
     def array(self, slot: int) -> Array:
         if slot not in self.whole:
@@ -135,16 +135,17 @@ class _Values:
         return self.whole[slot]
 
     def apply(self, equation: JaxprEqn, inputs: Sequence[int], outputs: Sequence[int]) -> None:
-        if scalars.can_spell_out(equation):
-            arguments = [scalars.boxed(self.parts(s), self.types[s].shape) for s in inputs]
-            self.spelled.update(zip(outputs, scalars.spell_out(equation, arguments), strict=True))
+        if scalars.can_scalarize(equation):
+            arguments = [scalars.object_array(self.parts(s), self.types[s].shape) for s in inputs]
+            scalar_results = scalars.scalarize(equation, arguments)
+            self.as_scalars.update(zip(outputs, scalar_results, strict=True))
         elif scalars.is_modest_product(equation):
-            self.whole[outputs[0]] = scalars.multiplied(equation, *map(self.array, inputs))
+            self.whole[outputs[0]] = scalars.matrix_product(equation, *map(self.array, inputs))
         else:
             results = bind(equation, [self.array(slot) for slot in inputs])
             self.whole.update(zip(outputs, results, strict=True))
 
     def divide(self, slot: int, divisor: Array) -> None:
-        if slot in self.spelled and self.types[slot].dtype == divisor.dtype:
+        if slot in self.as_scalars and self.types[slot].dtype == divisor.dtype:
             self.put_parts(slot, [lax.div(part, divisor) for part in self.parts(slot)])
             self.whole.pop(slot, None)

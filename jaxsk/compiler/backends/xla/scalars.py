@@ -1,4 +1,4 @@
-"""Small-array operations spelled out on scalars.
+"""Rewrite operations on small arrays as operations on scalars.
 
 XLA's CPU back end vectorises along the last axis. A batch of 3-vectors puts the short axis
 there, so `vmap` gains nothing; a batch of scalars puts the runs there. These rules let models
@@ -28,9 +28,9 @@ from jaxsk.core.matrices import product
 
 #: Beyond this many scalars an operation compiles and runs faster whole.
 MOST_SCALARS = 54
-#: The multiplications up to which a matrix product is compiled in place.
+#: A matrix product with at most this many multiplications is compiled inline.
 _MOST_TERMS = 4000
-#: What a sum or a product is taken to cost for each result, since most are over three axes.
+#: The assumed cost of each result of a reduction or a dot product. Most are over three elements.
 _COST_OF_A_SUM = 3
 
 _ELEMENTWISE = frozenset(
@@ -40,36 +40,39 @@ _ELEMENTWISE = frozenset(
 )
 
 
-def _folded(combine: Callable[[Array, Array], Array]) -> Callable[..., Array]:
+def _fold(combine: Callable[[Array, Array], Array]) -> Callable[..., Array]:
     return lambda *row: functools.reduce(combine, row)
 
 
 def _extreme(combine: Callable[[Array, Array], Array]) -> Callable[..., Array]:
-    """Ties share the derivative equally, as in JAX. Taken in pairs, they would favour the last."""
-    extreme = jax.custom_jvp(_folded(combine))
+    """Return a max or min whose ties share the derivative equally, as in JAX's reductions.
+
+    Comparing the elements in pairs would instead favour the last of the ties.
+    """
+    extreme = jax.custom_jvp(_fold(combine))
 
     @extreme.defjvp
     def _(row: Sequence[Array], tangents: Sequence[Array]) -> tuple[Array, Array]:
-        found = extreme(*row)
-        shares = [(x == found).astype(found.dtype) for x in row]
-        total = _folded(lax.add)
-        return found, total(*map(lax.mul, shares, tangents)) / total(*shares)
+        value = extreme(*row)
+        shares = [(x == value).astype(value.dtype) for x in row]
+        total = _fold(lax.add)
+        return value, total(*map(lax.mul, shares, tangents)) / total(*shares)
 
-    return lambda *row: (extreme if jnp.result_type(row[0]).kind == "f" else _folded(combine))(*row)
+    return lambda *row: (extreme if jnp.result_type(row[0]).kind == "f" else _fold(combine))(*row)
 
 
-#: Each takes the elements as its arguments.
+#: Each reduction takes the elements as separate arguments.
 _REDUCTIONS = {
-    "reduce_sum": _folded(lax.add),
+    "reduce_sum": _fold(lax.add),
     "reduce_max": _extreme(lax.max),
     "reduce_min": _extreme(lax.min),
-    "reduce_and": _folded(operator.and_),
-    "reduce_or": _folded(operator.or_),
+    "reduce_and": _fold(operator.and_),
+    "reduce_or": _fold(operator.or_),
 }
 
 
-def boxed(elements: Sequence[Array], shape: Shape) -> np.ndarray:
-    """An object array of the given scalars, which NumPy must not try to convert."""
+def object_array(elements: Sequence[Array], shape: Shape) -> np.ndarray:
+    """Put traced scalars in an object array one by one, so that NumPy does not convert them."""
     box = np.empty(len(elements), dtype=object)
     for index, element in enumerate(elements):
         box[index] = element
@@ -77,7 +80,7 @@ def boxed(elements: Sequence[Array], shape: Shape) -> np.ndarray:
 
 
 def split(array: Array, leading: int = 0) -> list[Array]:
-    """The elements of `array` in row-major order, each keeping the `leading` axes."""
+    """Return the elements of `array` in row-major order, each keeping the `leading` axes."""
     if array.ndim == leading:
         return [array]
     if array.size == 0:
@@ -100,24 +103,22 @@ def is_small(value: HasShape) -> bool:
 
 
 def cost(equation: JaxprEqn) -> int:
-    """Roughly, the arithmetic operations behind each scalar that an equation gives."""
+    """Estimate the arithmetic operations needed for each scalar of an equation's result."""
     name = equation.primitive.name
     if name in REARRANGEMENTS:
         return 0
     return _COST_OF_A_SUM if name in _REDUCTIONS or name == "dot_general" else 1
 
 
-def can_spell_out(equation: JaxprEqn) -> bool:
+def can_scalarize(equation: JaxprEqn) -> bool:
     name = equation.primitive.name
     values: list[Any] = [variable.aval for variable in (*equation.invars, *equation.outvars)]
-    known = name in _ELEMENTWISE or name in _REDUCTIONS or name in REARRANGEMENTS
-    is_known = (
-        _is_plain_product(equation) if name == "dot_general" else known and _is_usual(equation)
-    )
+    has_rule = name in _ELEMENTWISE or name in _REDUCTIONS or name in REARRANGEMENTS
+    is_known = _is_plain_product(equation) or (has_rule and _is_supported(equation))
     return is_known and all(is_small(value) and 0 not in value.shape for value in values)
 
 
-def _is_usual(equation: JaxprEqn) -> bool:
+def _is_supported(equation: JaxprEqn) -> bool:
     try:
         operation_of(equation)
     except Unsupported:
@@ -126,16 +127,16 @@ def _is_usual(equation: JaxprEqn) -> bool:
 
 
 def _is_plain_product(equation: JaxprEqn) -> bool:
-    """Whether it is sums of products of floats of one type, with no batch axis."""
-    if equation.primitive.name != "dot_general" or not _is_usual(equation):
+    """Whether an equation is a dot product of floats of one type, with no batch axis."""
+    if equation.primitive.name != "dot_general" or not _is_supported(equation):
         return False
     types = {cast(Any, variable.aval).dtype for variable in (*equation.invars, *equation.outvars)}
     is_batched = equation.params["dimension_numbers"][1][0]
     return len(types) == 1 and types.pop().kind == "f" and not is_batched
 
 
-def spell_out(equation: JaxprEqn, arguments: Sequence[np.ndarray]) -> list[np.ndarray]:
-    """Apply an equation for which `can_spell_out` holds to object arrays of scalars."""
+def scalarize(equation: JaxprEqn, arguments: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """Apply an equation for which `can_scalarize` holds to object arrays of scalars."""
     name, params = operation_of(equation)
     if name in REARRANGEMENTS:
         result = REARRANGEMENTS[name](*arguments, **params)
@@ -146,13 +147,13 @@ def spell_out(equation: JaxprEqn, arguments: Sequence[np.ndarray]) -> list[np.nd
         return [_contract(arguments[0], arguments[1], *params["dimension_numbers"][0])]
     operands = np.broadcast_arrays(*arguments)
     rows = zip(*(operand.flat for operand in operands), strict=True)
-    return [boxed([bind(equation, row)[0] for row in rows], operands[0].shape)]
+    return [object_array([bind(equation, row)[0] for row in rows], operands[0].shape)]
 
 
 def is_modest_product(equation: JaxprEqn) -> bool:
-    """Whether it multiplies two matrices that are not worth a call to a library.
+    """Whether an equation multiplies two matrices that are too small to repay a library call.
 
-    XLA makes such a call from 8 rows on, and no longer compiles the loop around it whole.
+    XLA makes such a call from 8 rows on, and then no longer compiles the enclosing loop whole.
     """
     if not _is_plain_product(equation):
         return False
@@ -163,7 +164,7 @@ def is_modest_product(equation: JaxprEqn) -> bool:
     return left.size * right.size // max(left.shape[axes[0]], 1) <= _MOST_TERMS
 
 
-def multiplied(equation: JaxprEqn, left: Array, right: Array) -> Array:
+def matrix_product(equation: JaxprEqn, left: Array, right: Array) -> Array:
     (left_axis,), (right_axis,) = equation.params["dimension_numbers"][0]
     return product(jnp.moveaxis(left, left_axis, 1), jnp.moveaxis(right, right_axis, 0))
 
@@ -172,7 +173,7 @@ def _reduce(combine: Callable[..., Array], array: np.ndarray, axes: Sequence[int
     moved = np.moveaxis(array, axes, range(-len(axes), 0))
     shape = moved.shape[: array.ndim - len(axes)]
     rows = moved.reshape(math.prod(shape), -1)
-    return boxed([combine(*row) for row in rows], shape)
+    return object_array([combine(*row) for row in rows], shape)
 
 
 def _contract(
@@ -188,4 +189,4 @@ def _contract(
         for row in left.reshape(math.prod(left_shape), -1)
         for column in right.reshape(math.prod(right_shape), -1)
     ]
-    return boxed(sums, left_shape + right_shape)
+    return object_array(sums, left_shape + right_shape)
