@@ -1,1 +1,1 @@
-"""The flight software, outside the simulator."""
+"""Export the flight software, so that it runs outside the simulator."""

@@ -18,14 +18,14 @@ from jaxsk.simulation.scenario import Scenario
 from jaxsk.simulation.software import FlightSoftware
 from jaxsk.simulation.timeline import AbstractTimeline
 
-#: In m and m/s. No measurement is as large, and the software could overflow on one that was.
-_ABSURD = 1e20
-#: The count of calls until the law has had a measurement to start on.
+#: In m and m/s. No real measurement is this large, and one that was could overflow the software.
+_LARGEST_MEASUREMENT = 1e20
+#: The value of the call count until the law has had a valid measurement to start from.
 _UNSTARTED = -1.0
 
 
 def calling_steps(timeline: AbstractTimeline) -> Int[np.ndarray, " calls"]:
-    """The steps at whose start the flight software runs."""
+    """Return the steps at whose start the flight software runs."""
     return timeline.nodes()[1] if timeline.events.fixes is None else np.arange(timeline.steps)
 
 
@@ -71,9 +71,8 @@ class FlightLaw:
         self._software = FlightSoftware.of(self._scenario, self._scenario.model)
         self._has_velocity = scenario.measures_velocity
         self.sample_time_s = sample_time * scenario.units.time
-        self._unravel = ravel_pytree(
-            self._first(0.0, self._delivery(0.0, jnp.ones(3), jnp.ones(3)))
-        )[1]
+        memory = self._initial_memory(0.0, self._delivery(0.0, jnp.ones(3), jnp.ones(3)))
+        self._unravel = ravel_pytree(memory)[1]
 
     @property
     def times_s(self) -> Float[np.ndarray, " calls"]:
@@ -81,27 +80,28 @@ class FlightLaw:
         timeline = self._scenario.timeline
         return timeline.nodes()[0][calling_steps(timeline)] * self._scenario.units.time
 
-    def _now(self, time_s: Scalar, count: Scalar) -> Step:
+    def _step_at(self, time_s: Scalar, count: Scalar) -> Step:
         index = jnp.asarray(count).astype(int)
         time = time_s / self._scenario.units.time
         timeline = self._scenario.timeline
         if self._software.plan is not None:
             return timeline(index)
-        if (listed := timeline.events.samples.listed) is not None:  # a rejected call is not counted
+        listed = timeline.events.samples.listed
+        if listed is not None:  # The count omits rejected calls, so find the nearest listed time.
             index = jnp.sum(np.add(listed[:-1], listed[1:]) / 2 < time)
         return Step(time, time, time, index, True)
 
     def _delivery(self, time_s: Scalar, position_m: Vector, velocity_m_s: Vector) -> Delivery:
-        """One that is rejected is not new, and holds zeros."""
+        """Convert a measurement from SI. A rejected one is marked as not new, and holds zeros."""
         units = self._scenario.units
-        given = time_s, position_m, velocity_m_s if self._has_velocity else None
-        is_sound = jnp.all(jnp.abs(ravel_pytree(given)[0]) < _ABSURD)
-        _, position, velocity = jax.tree.map(lambda x: jnp.where(is_sound, x, 0.0), given)
+        inputs = time_s, position_m, velocity_m_s if self._has_velocity else None
+        is_valid = jnp.all(jnp.abs(ravel_pytree(inputs)[0]) < _LARGEST_MEASUREMENT)
+        _, position, velocity = jax.tree.map(lambda x: jnp.where(is_valid, x, 0.0), inputs)
         velocity = None if velocity is None else velocity / units.velocity
-        return Delivery(Reading(position / units.length, velocity), is_sound)
+        return Delivery(Reading(position / units.length, velocity), is_valid)
 
-    def _on_time(self, reading: Reading, now: Step, time_s: Scalar) -> Reading:
-        """A fix with no delay, from a call that comes a little late, as it was on schedule."""
+    def _shift_to_schedule(self, reading: Reading, now: Step, time_s: Scalar) -> Reading:
+        """Move an undelayed fix from a slightly late call back to its scheduled time."""
         plan = self._software.plan
         time = time_s / self._scenario.units.time
         if plan is None or plan.delay:
@@ -113,11 +113,11 @@ class FlightLaw:
             None if reading.velocity is None else reading.velocity - late * acceleration,
         )
 
-    def _first(self, time_s: Scalar, delivery: Delivery) -> PyTree:
-        """The count of calls, and the software's state."""
-        state = self._software.start(self._now(time_s, 0), delivery.reading)
+    def _initial_memory(self, time_s: Scalar, delivery: Delivery) -> PyTree:
+        """Return the call count and the software's state, before the first call."""
+        state = self._software.start(self._step_at(time_s, 0), delivery.reading)
         state = jax.tree.map(lambda x: jnp.asarray(x, float), state)
-        if self._software.plan is not None:  # then the law starts at the first fix
+        if self._software.plan is not None:  # With timed fixes, the law starts at the first fix.
             return jnp.zeros(()), state
         is_started = delivery.is_new & _is_finite(state)
         blank = _UNSTARTED, jax.tree.map(jnp.zeros_like, state)
@@ -137,9 +137,8 @@ class FlightLaw:
         Returns:
             The memory, as one vector.
         """
-        return ravel_pytree(self._first(time_s, self._delivery(time_s, position_m, velocity_m_s)))[
-            0
-        ]
+        delivery = self._delivery(time_s, position_m, velocity_m_s)
+        return ravel_pytree(self._initial_memory(time_s, delivery))[0]
 
     @takes_lists
     def step(
@@ -160,33 +159,32 @@ class FlightLaw:
         Returns:
             The next memory, and the command after the actuator's limits.
         """
-        return self._attempt(memory, time_s, position_m, velocity_m_s)[:2]
+        return self._try_step(memory, time_s, position_m, velocity_m_s)[:2]
 
-    def _attempt(
+    def _try_step(
         self,
         memory: Float[Array, " memory"],
         time_s: Scalar,
         position_m: Vector,
         velocity_m_s: Vector,
     ) -> tuple[Float[Array, " memory"], Vector, Scalar]:
-        """As `step`, and one if the call was taken or zero if it changed nothing."""
+        """Do `step`, and also return 1 if the call was accepted or 0 if it changed nothing."""
         count, state = self._unravel(memory)
         delivery = self._delivery(time_s, position_m, velocity_m_s)
-        is_timed = self._software.plan
+        is_timed = bool(self._software.plan)
         if not is_timed:
-            count, state = choose(count < 0, self._first(time_s, delivery), (count, state))
-        now = self._now(time_s, count)
-        reading = choose(
-            delivery.is_new, self._on_time(delivery.reading, now, time_s), delivery.reading
-        )
+            count, state = choose(count < 0, self._initial_memory(time_s, delivery), (count, state))
+        now = self._step_at(time_s, count)
+        shifted = self._shift_to_schedule(delivery.reading, now, time_s)
+        reading = choose(delivery.is_new, shifted, delivery.reading)
         state = self._software.step(state, now, delivery._replace(reading=reading))[0]
         size = self._scenario.spacecraft.command_size(self._scenario.units)
-        found = ravel_pytree((count + 1, state))[0], state.held.command * size, jnp.ones(())
-        is_taken = _is_finite(found) & (bool(is_timed) | (delivery.is_new & (count >= 0)))
-        return choose(is_taken, found, (memory, jnp.zeros(3), 0.0))
+        outputs = ravel_pytree((count + 1, state))[0], state.held.command * size, jnp.ones(())
+        is_taken = _is_finite(outputs) & (is_timed | (delivery.is_new & (count >= 0)))
+        return choose(is_taken, outputs, (memory, jnp.zeros(3), 0.0))
 
     def export(self) -> tuple[bytes, bytes]:
-        """`start` and `step`, serialised for `jax.export.deserialize`. They then need only JAX."""
+        """Serialise `start` and `step` for `jax.export.deserialize`. They then need only JAX."""
         time = jax.ShapeDtypeStruct((), float)
         vector = jax.ShapeDtypeStruct((3,), float)
         memory = jax.eval_shape(self.start, time, vector, vector)

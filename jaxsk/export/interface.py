@@ -17,10 +17,10 @@ from jaxsk.models.dynamics.er3bp import ER3BP
 from jaxsk.models.dynamics.relative import Hill, RelativeCR3BP
 from jaxsk.simulation.scenario import Scenario
 
-#: Of the exported files and their functions.
+#: The version of the exported files and of their functions.
 VERSION = 1
-#: Calls are evenly spaced if their times differ from that by no more than this share: by rounding.
-_EVEN = 1e-13
+#: Calls count as evenly spaced if their times are within this relative rounding error of being so.
+_SPACING_TOLERANCE = 1e-13
 _TURNING = "The velocity is the position's rate of change in these turning axes."
 _SYNODIC = (
     "The axes turn with the two primaries: x points from the larger to the smaller, and z along "
@@ -41,7 +41,11 @@ _AXES = {
 
 
 class Interface(NamedTuple):
-    """`interval_s` is None if the calls are uneven. There are none after `last_time_s`."""
+    """The description of an exported law, for its host.
+
+    `holding` says what the command means and how it is applied. `interval_s` is None if the calls
+    are unevenly spaced. There are no calls after `last_time_s`.
+    """
 
     law: str
     axes: str
@@ -64,7 +68,8 @@ class Interface(NamedTuple):
         times = law.times_s
         has_timed_fixes = timeline.events.fixes is not None
         interval = float(times[1] - times[0]) if len(times) > 1 else law.sample_time_s
-        is_even = np.allclose(times, interval * np.arange(len(times)), rtol=_EVEN, atol=0)
+        even_times = interval * np.arange(len(times))
+        is_even = np.allclose(times, even_times, rtol=_SPACING_TOLERANCE, atol=0)
         last = min(system.last_time, scenario.reference.last_time) * scenario.units.time
         if has_timed_fixes or timeline.has_timetable or not is_even:
             last = float(times[-1])
@@ -83,14 +88,14 @@ class Interface(NamedTuple):
 
     @property
     def paragraphs(self) -> list[str]:
-        """For a header or a model description."""
+        """The description as prose, for a C header or an FMU's model description."""
         fixes = "Pass the measurement of that moment."
         if self.has_timed_fixes:
             fixes = "Pass each fix at the call at which it is due to arrive, and NaN at all others."
         if not self.has_velocity:
             fixes += " The velocity is not used."
         when = f"every {self.interval_s:.15g} s" if self.interval_s else "at listed times"
-        until = f", up to {self.last_time_s:.15g} s" * math.isfinite(self.last_time_s)
+        until = f", up to {self.last_time_s:.15g} s" if math.isfinite(self.last_time_s) else ""
         return [
             f"Flight software from jaxsk {__version__}: {self.law}. Its gains, its reference and "
             "its limits are built in.",

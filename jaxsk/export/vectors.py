@@ -1,4 +1,4 @@
-"""Test vectors: what the flight software was told in a simulated run, and what it commanded."""
+"""Test vectors: the flight software's measurements in a simulated run, and its commands."""
 
 import math
 from typing import NamedTuple
@@ -16,20 +16,20 @@ from jaxsk.models.hardware.sensor import Reading
 from jaxsk.simulation.loop import ClosedLoop, LoopState
 from jaxsk.simulation.scenario import Scenario
 
-#: Keeps the file of test vectors small enough to read.
+#: This limit keeps the file of test vectors small enough to read.
 _MOST_CALLS = 2000
-#: As shares of the largest command: the usual tolerance, and the most that rounding may explain.
+#: Fractions of the largest command: the usual tolerance, and the most that rounding may explain.
 _TOLERANCE = 1e-9
 _MOST_ROUNDING = 1e-6
-#: In m/s^2 or m/s. Where a run commands next to nothing, its commands are rounding themselves.
-_NOTHING = 1e-13
+#: In m/s^2 or m/s. Commands smaller than this are themselves only rounding error.
+_NEGLIGIBLE_COMMAND = 1e-13
 #: One nudge of the measurements is only a sample of what rounding can do, so it gets this margin.
 _MARGIN = 4
 _HEADINGS = "time_s,x_m,y_m,z_m,vx_m_s,vy_m_s,vz_m_s,command_x,command_y,command_z"
 
 
 class Vectors(NamedTuple):
-    """Rows of time, position, velocity and command, in SI. The first starts the software.
+    """Rows of time, position, velocity and command, in SI. The first row is for `start`.
 
     `tolerance` is in the command's unit. It is looser than usual only where the last digit of a
     measurement moves the command by more, as it can for an error of a kilometre at 1 au.
@@ -41,19 +41,20 @@ class Vectors(NamedTuple):
     @classmethod
     def of(cls, scenario: Scenario, law: FlightLaw, seed: int) -> "Vectors":
         calls = calling_steps(scenario.timeline)[:_MOST_CALLS]
-        simulated = _simulated(as_arrays(scenario), np.int64(seed), int(calls[-1]) + 1)
+        simulated = _simulate_rows(as_arrays(scenario), np.int64(seed), int(calls[-1]) + 1)
         first, steps, is_alive = jax.device_get(simulated)
         rows = np.vstack([first, steps[calls[is_alive[calls]]]])
         # Replayed without its plant, a law may amplify rounding. The vectors end before that shows.
         nudged = np.nextafter(rows, np.random.default_rng(0).choice([-np.inf, np.inf], rows.shape))
-        commands = np.asarray(_replayed(law, np.c_[rows[:, 0], nudged[:, 1:7]]))
-        moved = np.maximum.accumulate(np.abs(commands - rows[1:, 7:]).max(1))
+        commands = np.asarray(_replay(law, np.c_[rows[:, 0], nudged[:, 1:7]]))
+        deviation = np.maximum.accumulate(np.abs(commands - rows[1:, 7:]).max(1))
         largest = np.abs(rows[1:, 7:]).max()
-        kept = max(int(np.sum(moved <= max(_MOST_ROUNDING * largest, _NOTHING))), 1)
-        return cls(rows[: kept + 1], max(_TOLERANCE * largest, _MARGIN * moved[kept - 1], _NOTHING))
+        count = max(int(np.sum(deviation <= max(_MOST_ROUNDING * largest, _NEGLIGIBLE_COMMAND))), 1)
+        tolerance = max(_TOLERANCE * largest, _MARGIN * deviation[count - 1], _NEGLIGIBLE_COMMAND)
+        return cls(rows[: count + 1], tolerance)
 
     @property
-    def largest(self) -> float:
+    def largest_command(self) -> float:
         return float(np.abs(self.rows[1:, 7:]).max())
 
     def csv(self) -> str:
@@ -61,10 +62,10 @@ class Vectors(NamedTuple):
 
 
 @eqx.filter_jit
-def _simulated(
+def _simulate_rows(
     scenario: Scenario, seed: Int[ArrayLike, ""], steps: int
 ) -> tuple[Array, Array, Array]:
-    """The starting row, a row for each step, and whether the run had not yet failed then."""
+    """Return the row for `start`, a row for each step, and whether the run was alive at each."""
     noise = Noise.of_run(seed, 0)
     units = scenario.units
     loop = ClosedLoop.of(scenario, scenario.draw(noise), noise, 0.0)
@@ -77,8 +78,9 @@ def _simulated(
     def step(loop_state: LoopState, index: Array) -> tuple[LoopState, tuple[Array, Array]]:
         now = scenario.timeline(index)
         after, record = loop.advance(loop_state, now)
-        found = row(now.start, *loop.delivery(loop_state, now), record.effort.command)
-        return after, (found, (loop_state.accumulated.status == 0) & jnp.isfinite(found[7:]).all())
+        values = row(now.start, *loop.delivery(loop_state, now), record.effort.command)
+        is_alive = (loop_state.accumulated.status == 0) & jnp.isfinite(values[7:]).all()
+        return after, (values, is_alive)
 
     start = loop.start()
     now = scenario.timeline(jnp.zeros((), int))
@@ -87,7 +89,7 @@ def _simulated(
     return first, rows, is_alive
 
 
-def _replayed(law: FlightLaw, rows: Float[np.ndarray, "calls+1 7"]) -> Float[Array, "calls 3"]:
+def _replay(law: FlightLaw, rows: Float[np.ndarray, "calls+1 7"]) -> Float[Array, "calls 3"]:
     def replay(rows: Array) -> Array:
         memory = law.start(rows[0, 0], rows[0, 1:4], rows[0, 4:])
         return jax.lax.scan(lambda m, x: law.step(m, x[0], x[1:4], x[4:]), memory, rows[1:])[1]

@@ -1,4 +1,4 @@
-"""Writing a law to a folder, as C, as an FMU or for JAX."""
+"""Write a law to a folder as C, as an FMU or as serialised JAX functions."""
 
 import dataclasses
 import json
@@ -20,14 +20,14 @@ from jaxsk.simulation.refinement import refined
 from jaxsk.simulation.scenario import Scenario
 from jaxsk.simulation.simulate import simulate
 
-#: How the names of each form's files end. Each comes with the test vectors.
-_FORMS = {
+#: The endings of the file names of each form. Every form also gets the test vectors.
+_SUFFIXES = {
     "c": (".h", ".c", "_test.c"),
     "fmu": (".fmu",),
     "jax": ("_start.jax", "_step.jax", ".json"),
 }
-#: Their headers or functions would collide with the C library's, or with the generated code's.
-_TAKEN = ("math", "stdint", "stdio", "stdlib", "string", "traced")
+#: With these names, headers or functions would collide with the C library or the generated code.
+_RESERVED_NAMES = ("math", "stdint", "stdio", "stdlib", "string", "traced")
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -53,7 +53,7 @@ class Exported(Printable):
         return {
             "files": [str(path.absolute()) for path in self.files],
             "command_unit": self.command_unit,
-            "replay": self.replay and self.replay._asdict(),
+            "replay": None if self.replay is None else self.replay._asdict(),
         }
 
     def tables(self) -> list[Table]:
@@ -61,8 +61,8 @@ class Exported(Printable):
         tables = [Table("The flight software is written", ["file", "size"], rows)]
         if self.replay is not None:
             calls, largest, difference, _ = self.replay
-            found = f"to {difference:.1e} {self.command_unit}, where the largest is {largest:.3g}"
-            tables.append(Table(f"Compiled here, it repeats {calls:,} commands of a run {found}."))
+            match = f"to {difference:.1e} {self.command_unit}, where the largest is {largest:.3g}"
+            tables.append(Table(f"Compiled here, it repeats {calls:,} commands of a run {match}."))
         return tables
 
 
@@ -102,25 +102,24 @@ def export_law(
     _check_request(folder, to, name, overwrite)
     check_seed(seed)
     if to == "fmu":
-        c_files.find_compiler()
+        c_files.find_compiler()  # An FMU needs a compiler, so fail before the slow work.
     scenario = refined(scenario)
     law = FlightLaw(scenario)
     replay = None
     interface = Interface.of(scenario, law)
     if to == "jax":
         contents: list[str | bytes] = [*law.export(), json.dumps(interface.summary(), indent=1)]
-        vectors = _vectors(scenario, law, seed)
+        vectors = _test_vectors(scenario, law, seed)
     else:
         files = c_files.c_files(law, interface, name)
-        vectors = _vectors(scenario, law, seed)
-        checked = files | c_files.checking_files(vectors, interface, name)
-        contents = (
-            [fmu(files, interface, name)]
-            if to == "fmu"
-            else [checked[name + end] for end in _FORMS[to]]
-        )
+        vectors = _test_vectors(scenario, law, seed)
+        with_test = files | c_files.replay_files(vectors, interface, name)
+        if to == "fmu":
+            contents = [fmu(files, interface, name)]
+        else:
+            contents = [with_test[name + suffix] for suffix in _SUFFIXES[to]]
         try:
-            replay = c_files.replay(checked, vectors)
+            replay = c_files.replay(with_test, vectors)
         except c_files.NoCompilerError as error:
             warnings.warn(f"the C was not checked against its vectors: {error}", stacklevel=2)
     try:
@@ -133,8 +132,9 @@ def export_law(
     return Exported(paths, interface.command_unit, replay)
 
 
-def _vectors(scenario: Scenario, law: FlightLaw, seed: int) -> Vectors:
-    if not (result := simulate(scenario, seed)).ok:
+def _test_vectors(scenario: Scenario, law: FlightLaw, seed: int) -> Vectors:
+    result = simulate(scenario, seed)
+    if not result.ok:
         ending = f"{Status(int(result.status))} after {duration(float(result.end_time_s))}"
         raise InputError(
             f"these gains lose the run that the test vectors would come from ({ending}); tune "
@@ -145,20 +145,19 @@ def _vectors(scenario: Scenario, law: FlightLaw, seed: int) -> Vectors:
 
 
 def _paths(folder: Path, to: str, name: str) -> list[Path]:
-    return [folder / f"{name}{end}" for end in (*_FORMS[to], "_vectors.csv")]
+    return [folder / f"{name}{suffix}" for suffix in (*_SUFFIXES[to], "_vectors.csv")]
 
 
 def _check_request(folder: Path, to: str, name: str, overwrite: bool) -> None:
-    if to not in _FORMS:
-        raise unknown("form", to, _FORMS, "to")
-    if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,39}", name) or name.lower() in _TAKEN:
+    if to not in _SUFFIXES:
+        raise unknown("form", to, _SUFFIXES, "to")
+    if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,39}", name) or name.lower() in _RESERVED_NAMES:
+        problem = f"{shortened(name)} cannot name a C file and its functions"
         remedy = "give up to 40 letters, digits and underscores, such as halo_law"
-        raise InputError(
-            f"{shortened(name)} cannot name a C file and its functions; {remedy}", "name"
-        )
+        raise InputError(f"{problem}; {remedy}", "name")
     if folder.exists() and not folder.is_dir():
         raise InputError("is a file; give a folder", file=str(folder))
-    for path in () if overwrite else _paths(folder, to, name):
-        if path.exists():
+    for path in _paths(folder, to, name):
+        if not overwrite and path.exists():
             problem = "already exists; choose another folder, or overwrite it with --overwrite"
             raise InputError(problem, file=str(path))
