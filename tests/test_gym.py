@@ -83,43 +83,75 @@ def test_a_picture_is_drawn_of_the_episode_since_its_reset():
     assert np.array_equal(*frames) and frames[0].std() > 0
 
 
+def run_script(script, folder):
+    """Run a script in a new interpreter, which is safe to fork, and return its printed lines."""
+    command = [sys.executable, "-c", script]
+    return subprocess.check_output(command, cwd=folder, text=True, timeout=300).splitlines()
+
+
+def test_spawned_workers_give_what_one_process_does():
+    observations = []
+    for mode, options in (("sync", {}), ("async", {"context": "spawn"})):
+        environments = gymnasium.make_vec(NAME, 1, mode, options, scenario=noisy_toy())
+        environments.reset(seed=2)
+        observations.append(environments.step(np.ones((1, 3)))[0])
+        environments.close()
+    np.testing.assert_allclose(*observations, rtol=1e-9)
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks by default")
-def test_forked_environments_do_not_hang(tmp_path):
+def test_forked_workers_raise_the_remedy_in_the_parent(tmp_path):
     (tmp_path / "small.toml").write_text(SMALL)
     script = f"""
-import gymnasium, numpy as np
-def fly(mode, **options):
-    envs = gymnasium.make_vec("jaxsk.gym:{NAME}", 1, mode, options, scenario="small.toml")
-    envs.reset(seed=2)
-    seen = envs.step(np.ones((1, 3)))[0]
-    envs.close()
-    return seen
-assert np.array_equal(fly("sync"), fly("async", context="fork"))
+import gymnasium, jaxsk.gym
+from gymnasium.wrappers import ClipAction, NormalizeObservation
+for wrappers in [], [ClipAction, NormalizeObservation]:
+    try:
+        gymnasium.make_vec(
+            "{NAME}", 2, "async", dict(context="fork"), wrappers, scenario="small.toml"
+        )
+    except jaxsk.InputError as error:
+        print(error)
 """
-    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True, timeout=300)
+    errors = run_script(script, tmp_path)
+    assert len(errors) == 2
+    assert all('vector_kwargs={"context": "spawn"}' in error for error in errors)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks by default")
-def test_one_that_is_first_made_in_a_fork_works_and_other_work_there_is_refused(tmp_path):
+@pytest.mark.parametrize(
+    ("parent_work", "refusals"),
+    [
+        ("scenario = jaxsk.load('small.toml'); jaxsk.evaluate(scenario, 2)", 4),
+        ("jax.numpy.ones(3)", 2),
+        ("", 0),
+    ],
+)
+def test_a_fork_is_refused_only_if_its_parent_has_used_jax(tmp_path, parent_work, refusals):
+    (tmp_path / "small.toml").write_text(SMALL)
     script = f"""
-import multiprocessing, gymnasium, jaxsk
-scenario = jaxsk.load("hill-hold")
-jaxsk.evaluate(scenario, 2)
+import multiprocessing, gymnasium, jaxsk, jax
+scenario = None
+{parent_work}
 def child():
-    environment = gymnasium.make("jaxsk.gym:{NAME}", scenario="hill-hold")
-    print(environment.reset(seed=2)[0].shape)
-    environment.close()
-    for work, given in (jaxsk.load, "nrho"), (jaxsk.simulate, scenario), (jaxsk.evaluate, scenario):
+    jax.devices()
+    make = lambda file: gymnasium.make("jaxsk.gym:{NAME}", scenario=file)
+    calls = [(make, "small.toml"), (jaxsk.load, "small.toml")]
+    if scenario is not None:
+        calls += [(jaxsk.simulate, scenario), (jaxsk.evaluate, scenario)]
+    for function, argument in calls:
         try:
-            work(given)
+            function(argument)
         except jaxsk.InputError as error:
             print(error)
 process = multiprocessing.get_context("fork").Process(target=child, daemon=True)
 process.start()
 process.join(120)
+assert process.exitcode == 0
 """
-    said = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, text=True)
-    assert said.startswith("(5,)") and said.count('get_context("spawn")') == 3
+    errors = run_script(script, tmp_path)
+    assert len(errors) == refusals
+    assert all('get_context("spawn")' in error for error in errors)
 
 
 @pytest.mark.parametrize(

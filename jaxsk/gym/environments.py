@@ -10,8 +10,9 @@ from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
 from jaxsk.core.errors import InputError, import_extra
-from jaxsk.gym.episodes import LARGEST, Report
+from jaxsk.gym.episodes import LARGEST, Episodes, Report
 from jaxsk.gym.rendering import MODES, Frame, Log
+from jaxsk.gym.workers import refuse_forked_worker
 from jaxsk.simulation.metrics import Status, status_names
 from jaxsk.simulation.scenario import Scenario
 
@@ -34,11 +35,10 @@ class _Game:
         render_mode: str | None,
         hold: int,
     ) -> None:
-        from jaxsk.gym.remote import episodes_here  # it needs what Gymnasium installs
-
+        refuse_forked_worker()
         self.log = Log(render_mode, runs)
         self._weights = (error_weight, failure_penalty)
-        self.episodes = episodes_here(scenario, action_scale, hold)
+        self.episodes = Episodes(scenario, action_scale, hold)
         box = gymnasium.spaces.Box
         self.action_space = box(-1.0, 1.0, (3,), np.float64)
         self.observation_space = box(-LARGEST, LARGEST, (self.episodes.observed(),), np.float64)
@@ -148,9 +148,6 @@ class StationKeepingEnv(gymnasium.Env):
     def render(self) -> Frame:
         return self._game.log.frame(0)
 
-    def close(self) -> None:
-        self._game.episodes.close()
-
 
 class StationKeepingVectorEnv(gymnasium.vector.VectorEnv):
     """Many of `StationKeepingEnv`, stepped in one compiled call.
@@ -244,7 +241,3 @@ class StationKeepingVectorEnv(gymnasium.vector.VectorEnv):
 
     def render(self) -> tuple[Frame, ...]:
         return tuple(map(self._game.log.frame, range(self.num_envs)))
-
-    def close_extras(self, **options: object) -> None:
-        """Called by Gymnasium's `close`. It has no `options`."""
-        self._game.episodes.close()

@@ -98,10 +98,8 @@ class Episodes:
         return jax.tree.map(np.array, report)
 
     def metrics(self) -> dict[str, Float[np.ndarray, " runs"]]:
+        claim_jax()
         return jax.tree.map(np.array, _metrics(self._scenario, self._runs))
-
-    def close(self) -> None:
-        self._runs = None
 
 
 def _loop(scenario: Scenario, seed: Int[Array, ""]) -> ClosedLoop:
