@@ -16,8 +16,8 @@ NAME = "jaxsk/StationKeeping-v0"
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
 
-def pd(seen):
-    """The toy's own law."""
+def pd_action(seen):
+    """The action that the toy scenario's PD law would command."""
     return -(9 * seen[..., :3] + 6 * seen[..., 3:6] / 1e3) / 20
 
 
@@ -25,50 +25,57 @@ def test_the_environment_passes_the_checker_and_repeats_the_simulator():
     scenario = noisy_toy()
     environment = gymnasium.make(NAME, scenario=scenario, error_weight=2.0, render_mode="ansi")
     check_env(environment.unwrapped)
-    seen, total, steps, over = environment.reset(seed=5)[0], 0.0, 0, False
+    seen = environment.reset(seed=5)[0]
+    rewards = []
+    over = False
     while not over:
-        seen, reward, failed, over, _ = environment.step(pd(seen))
-        total, steps = total + reward, steps + 1
+        seen, reward, failed, over, _ = environment.step(pd_action(seen))
+        rewards.append(reward)
         assert not failed
     metrics = jaxsk.simulate(scenario, 5).metrics
-    assert steps == 200
-    assert -total == approx(metrics["delta_v_m_s"] + 2 * metrics["mean_error_km"], rel=1e-10)
+    assert len(rewards) == 200
+    assert -sum(rewards) == approx(metrics["delta_v_m_s"] + 2 * metrics["mean_error_km"], rel=1e-10)
     for name, value in environment.unwrapped.metrics().items():
         np.testing.assert_allclose(value, metrics[name], rtol=1e-9)
     assert environment.render().startswith("10 s: error ")
 
 
 def test_an_action_that_is_held_is_the_same_action_repeated():
-    once, held = StationKeepingEnv(noisy_toy()), StationKeepingEnv(noisy_toy(), hold=7)
-    once.reset(seed=1), held.reset(seed=1)
-    steps, long = [once.step([0.1, 0, -0.2]) for _ in range(7)], held.step([0.1, 0, -0.2])
-    np.testing.assert_allclose(long[0], steps[-1][0], rtol=1e-12)
-    assert long[1] == approx(sum(step[1] for step in steps))
+    repeated = StationKeepingEnv(noisy_toy())
+    held = StationKeepingEnv(noisy_toy(), hold=7)
+    repeated.reset(seed=1)
+    held.reset(seed=1)
+    steps = [repeated.step([0.1, 0, -0.2]) for _ in range(7)]
+    observation, reward, *_ = held.step([0.1, 0, -0.2])
+    np.testing.assert_allclose(observation, steps[-1][0], rtol=1e-12)
+    assert reward == approx(sum(step[1] for step in steps))
 
 
 def test_the_vector_form_gives_what_gymnasiums_own_does_through_failures_and_restarts():
     options = {"scenario": noisy_toy(), "hold": 7, "render_mode": "ansi"}
-    ours = gymnasium.make_vec(NAME, 4, **options)
-    theirs = gymnasium.make_vec(NAME, 4, "sync", **options)
-    assert isinstance(ours, StationKeepingVectorEnv)
-    seen, endings = ours.reset(seed=3)[0], np.zeros(2)
-    np.testing.assert_allclose(seen, theirs.reset(seed=3)[0], rtol=1e-9)
+    batched = gymnasium.make_vec(NAME, 4, **options)
+    synced = gymnasium.make_vec(NAME, 4, "sync", **options)
+    assert isinstance(batched, StationKeepingVectorEnv)
+    seen = batched.reset(seed=3)[0]
+    endings = np.zeros(2)
+    np.testing.assert_allclose(seen, synced.reset(seed=3)[0], rtol=1e-9)
     for step in range(70):
-        actions = np.vstack([0.1 * pd(seen[:3]), np.ones(3)])
-        (seen, *new, info), (expected, *old, their_info) = ours.step(actions), theirs.step(actions)
+        actions = np.vstack([0.1 * pd_action(seen[:3]), np.ones(3)])
+        seen, *outcome, info = batched.step(actions)
+        expected, *expected_outcome, expected_info = synced.step(actions)
         np.testing.assert_allclose(seen, expected, rtol=1e-8, atol=1e-8)
-        np.testing.assert_allclose(np.array(new, float), np.array(old, float), rtol=1e-8)
-        if their_info:
-            assert info["_status"].tolist() == (known := their_info["_status"]).tolist()
-            assert info["status"][known].tolist() == their_info["status"][known].tolist()
-        endings += np.sum(new[1:], axis=1)
+        np.testing.assert_allclose(np.array(outcome), np.array(expected_outcome), rtol=1e-8)
+        if expected_info:
+            known = expected_info["_status"]
+            assert info["_status"].tolist() == known.tolist()
+            assert info["status"][known].tolist() == expected_info["status"][known].tolist()
+        endings += np.sum(outcome[1:], axis=1)
         if step == 40:
             mask = np.array([True, False, False, True])
-            seen, expected = (
-                each.reset(options={"reset_mask": mask})[0] for each in (ours, theirs)
-            )
+            seen = batched.reset(options={"reset_mask": mask})[0]
+            expected = synced.reset(options={"reset_mask": mask})[0]
             np.testing.assert_allclose(seen, expected, rtol=1e-8, atol=1e-8)
-    assert endings.all() and ours.render() == theirs.render()
+    assert endings.all() and batched.render() == synced.render()
 
 
 def test_a_picture_is_drawn_of_the_episode_since_its_reset():
@@ -77,7 +84,7 @@ def test_a_picture_is_drawn_of_the_episode_since_its_reset():
     for _ in range(2):
         seen = environment.reset(seed=0)[0]
         for _ in range(5):
-            seen = environment.step(pd(seen))[0]
+            seen = environment.step(pd_action(seen))[0]
         frames.append(environment.render())
     assert frames[0].shape == (480, 640, 3) and frames[0].dtype == np.uint8
     assert np.array_equal(*frames) and frames[0].std() > 0

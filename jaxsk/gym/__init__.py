@@ -1,6 +1,6 @@
 """Gymnasium environments over the same closed loop. They need the `gym` extra.
 
-Importing this registers them as `jaxsk/StationKeeping-v0`, for `make` and `make_vec`.
+Importing this package registers them as `jaxsk/StationKeeping-v0`, for `make` and `make_vec`.
 """
 
 from jaxsk.gym.environments import StationKeepingEnv, StationKeepingVectorEnv, gymnasium

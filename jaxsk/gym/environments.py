@@ -1,4 +1,4 @@
-"""One episode at a time, or thousands, behind Gymnasium's interfaces."""
+"""The single and the vectorised Gymnasium environment."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -10,8 +10,8 @@ from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
 from jaxsk.core.errors import InputError, import_extra
-from jaxsk.gym.episodes import LARGEST, Episodes, Report
-from jaxsk.gym.rendering import MODES, Frame, Log
+from jaxsk.gym.episodes import OBSERVATION_BOUND, EpisodeReport, Episodes
+from jaxsk.gym.rendering import MODES, RenderLog, RenderOutput
 from jaxsk.gym.workers import refuse_forked_worker
 from jaxsk.simulation.metrics import Status, status_names
 from jaxsk.simulation.scenario import Scenario
@@ -19,11 +19,11 @@ from jaxsk.simulation.scenario import Scenario
 gymnasium: Any = import_extra("gymnasium", "gym")
 _METADATA = {"render_modes": MODES, "render_fps": 30}
 #: Drawn seeds must fit a signed 64-bit integer.
-_SEEDS = 2**62
+_SEED_BOUND = 2**62
 
 
-class _Game:
-    """The episodes with their rewards, which both environments share."""
+class _ScoredEpisodes:
+    """A batch of episodes with their rewards. Both environments are built on it."""
 
     def __init__(
         self,
@@ -36,40 +36,44 @@ class _Game:
         hold: int,
     ) -> None:
         refuse_forked_worker()
-        self.log = Log(render_mode, runs)
-        self._weights = (error_weight, failure_penalty)
+        self.log = RenderLog(render_mode, runs)
+        self._error_weight = error_weight
+        self._failure_penalty = failure_penalty
         self.episodes = Episodes(scenario, action_scale, hold)
         box = gymnasium.spaces.Box
         self.action_space = box(-1.0, 1.0, (3,), np.float64)
-        self.observation_space = box(-LARGEST, LARGEST, (self.episodes.observed(),), np.float64)
+        shape = (self.episodes.observation_size(),)
+        self.observation_space = box(-OBSERVATION_BOUND, OBSERVATION_BOUND, shape, np.float64)
         self.report: Any = None
 
-    def move(
+    def advance(
         self, actions: ArrayLike | None, seeds: Sequence[int], is_new: Bool[np.ndarray, " runs"]
     ) -> Float[np.ndarray, " runs"]:
-        """The rewards. New runs begin from the `seeds`, and the others take any actions."""
+        """Restart the new runs from `seeds`, apply any `actions` to the rest; return rewards."""
         if self.report is None and not is_new.all():
             raise gymnasium.error.ResetNeeded("call reset first, for all the runs")
-        before = report = self.report
+        previous = report = self.report
         if actions is not None:
             report = self.episodes.advance(np.asarray(actions, float).reshape(len(is_new), 3))
         if is_new.any():
             every_seed = np.zeros(len(is_new), int)
             every_seed[is_new] = seeds
             fresh = self.episodes.begin(every_seed, is_new)
-            report = jax.tree.map(lambda a, b: np.where(is_new, a.T, b.T).T, fresh, report or fresh)
+            # Transposing puts the runs on the last axis, along which `is_new` broadcasts.
+            report = jax.tree.map(
+                lambda new, old: np.where(is_new, new.T, old.T).T, fresh, report or fresh
+            )
         self.report = report
         self.log.add(report, is_new)
-        return np.where(is_new, 0.0, self._cost(before or report) - self._cost(report))
+        return np.where(is_new, 0.0, self._cost(previous or report) - self._cost(report))
 
-    def _cost(self, report: Report) -> Float[np.ndarray, " runs"]:
-        error_weight, failure_penalty = self._weights
-        fuel_and_error = report.delta_v_m_s + error_weight * report.mean_error_km
-        return fuel_and_error + failure_penalty * (report.status != Status.OK)
+    def _cost(self, report: EpisodeReport) -> Float[np.ndarray, " runs"]:
+        fuel_and_error = report.delta_v_m_s + self._error_weight * report.mean_error_km
+        return fuel_and_error + self._failure_penalty * (report.status != Status.OK)
 
     @property
     def endings(self) -> tuple[Bool[np.ndarray, " runs"], Bool[np.ndarray, " runs"]]:
-        """Which runs have failed, and which have lasted to the end."""
+        """Gymnasium's `terminated` (the run failed) and `truncated` (it lasted to the end)."""
         failed = self.report.status != Status.OK
         return failed, self.report.has_ended & ~failed
 
@@ -98,7 +102,7 @@ class StationKeepingEnv(gymnasium.Env):
         error_weight: the cost of the mean error, in m/s for each km.
         failure_penalty: the cost of a failed run, in m/s.
         render_mode: `ansi` or `rgb_array`.
-        hold: for how many samples an action stands.
+        hold: the number of samples for which an action is held.
 
     Example:
         >>> from jaxsk.gym import StationKeepingEnv
@@ -118,52 +122,53 @@ class StationKeepingEnv(gymnasium.Env):
         render_mode: str | None = None,
         hold: int = 1,
     ) -> None:
-        game = _Game(1, scenario, action_scale, error_weight, failure_penalty, render_mode, hold)
-        self._game = game
+        self._runs = _ScoredEpisodes(
+            1, scenario, action_scale, error_weight, failure_penalty, render_mode, hold
+        )
         self.render_mode = render_mode
-        self.action_space = game.action_space
-        self.observation_space = game.observation_space
+        self.action_space = self._runs.action_space
+        self.observation_space = self._runs.observation_space
 
     def reset(
         self, *, seed: int | None = None, options: object = None
     ) -> tuple[np.ndarray, dict[str, Any]]:
         super().reset(seed=seed)
-        drawn = self.np_random.integers(_SEEDS) if seed is None else seed
-        self._game.move(None, [drawn], np.ones(1, bool))
-        return self._game.report.observation[0].copy(), {}
+        episode_seed = self.np_random.integers(_SEED_BOUND) if seed is None else seed
+        self._runs.advance(None, [episode_seed], np.ones(1, bool))
+        return self._runs.report.observation[0].copy(), {}
 
     def step(
         self, action: Float[np.ndarray, "3"]
     ) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
-        game = self._game
-        reward = game.move(np.broadcast_to(action, 3), [], np.zeros(1, bool))
-        info = {key: x.item() for key, x in game.info.items()}
-        failed, ended = game.endings
-        return game.report.observation[0].copy(), reward.item(), failed.item(), ended.item(), info
+        runs = self._runs
+        reward = runs.advance(np.broadcast_to(action, 3), [], np.zeros(1, bool))
+        info = {key: values.item() for key, values in runs.info.items()}
+        failed, ended = runs.endings
+        return runs.report.observation[0].copy(), reward.item(), failed.item(), ended.item(), info
 
     def metrics(self) -> dict[str, float]:
-        """Those of `simulate`, for the episode so far."""
-        return {name: values[0] for name, values in self._game.episodes.metrics().items()}
+        """The metrics of `simulate`, for the episode so far."""
+        return {name: values[0] for name, values in self._runs.episodes.metrics().items()}
 
-    def render(self) -> Frame:
-        return self._game.log.frame(0)
+    def render(self) -> RenderOutput:
+        return self._runs.log.frame(0)
 
 
 class StationKeepingVectorEnv(gymnasium.vector.VectorEnv):
-    """Many of `StationKeepingEnv`, stepped in one compiled call.
+    """Many copies of `StationKeepingEnv`, stepped in one compiled call.
 
-    It gives what Gymnasium's `SyncVectorEnv` of them would: `reset(seed=s)` seeds them with s, s +
-    1 and so on, and one that has ended begins again at the next step.
+    It behaves like Gymnasium's `SyncVectorEnv`: `reset(seed=s)` seeds the copies with s, s + 1 and
+    so on, and a copy whose episode has ended restarts at the next step.
 
     Args:
-        num_envs: how many.
+        num_envs: the number of copies.
         scenario: a `Scenario`, a built-in name or a file. Its law is ignored.
         action_scale: what an action of 1 commands: in m/s^2, or in m/s for burns. By default the
             actuator's limit.
         error_weight: the cost of the mean error, in m/s for each km.
         failure_penalty: the cost of a failed run, in m/s.
         render_mode: `ansi` or `rgb_array`.
-        hold: for how many samples an action stands.
+        hold: the number of samples for which an action is held.
 
     Example:
         >>> from jaxsk.gym import StationKeepingVectorEnv
@@ -188,15 +193,17 @@ class StationKeepingVectorEnv(gymnasium.vector.VectorEnv):
     ) -> None:
         if num_envs < 1:
             raise InputError("must be at least 1", "num_envs")
-        rules = action_scale, error_weight, failure_penalty, render_mode, hold
-        self._game = game = _Game(num_envs, scenario, *rules)
+        runs = _ScoredEpisodes(
+            num_envs, scenario, action_scale, error_weight, failure_penalty, render_mode, hold
+        )
+        self._runs = runs
         self.num_envs = num_envs
         self.render_mode = render_mode
-        self.single_action_space = game.action_space
-        self.single_observation_space = game.observation_space
-        self.action_space = gymnasium.vector.utils.batch_space(game.action_space, num_envs)
+        self.single_action_space = runs.action_space
+        self.single_observation_space = runs.observation_space
+        self.action_space = gymnasium.vector.utils.batch_space(runs.action_space, num_envs)
         self.observation_space = gymnasium.vector.utils.batch_space(
-            game.observation_space, num_envs
+            runs.observation_space, num_envs
         )
         self._generators = [np.random.default_rng() for _ in range(num_envs)]
 
@@ -206,7 +213,7 @@ class StationKeepingVectorEnv(gymnasium.vector.VectorEnv):
         seed: int | Sequence[int | None] | None = None,
         options: Mapping[str, ArrayLike] | None = None,
     ) -> tuple[np.ndarray, dict[str, Any]]:
-        """`options["reset_mask"]` chooses which; by default all."""
+        """Restart the copies that `options["reset_mask"]` selects, or by default all."""
         seeds: Any = [None] * self.num_envs if seed is None else seed
         if isinstance(seed, int | np.integer):
             super().reset(seed=int(seed))
@@ -215,29 +222,32 @@ class StationKeepingVectorEnv(gymnasium.vector.VectorEnv):
         for key, given in (("seed", seeds), ("reset_mask", chosen)):
             if np.shape(given) != (self.num_envs,):
                 raise InputError(f"give one for each of the {self.num_envs} environments", key)
-        self._game.move(None, [self._seed(i, seeds[i]) for i in np.flatnonzero(chosen)], chosen)
-        return self._game.report.observation.copy(), {}
+        new_seeds = [self._next_seed(i, seeds[i]) for i in np.flatnonzero(chosen)]
+        self._runs.advance(None, new_seeds, chosen)
+        return self._runs.report.observation.copy(), {}
 
-    def _seed(self, place: int | np.integer, given: int | None = None) -> int:
+    def _next_seed(self, index: int | np.integer, given: int | None = None) -> int:
         if given is None:
-            return int(self._generators[place].integers(_SEEDS))
-        self._generators[place] = np.random.default_rng(given)
+            return int(self._generators[index].integers(_SEED_BOUND))
+        self._generators[index] = np.random.default_rng(given)
         return given
 
     def step(
         self, actions: Float[np.ndarray, "envs 3"]
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, dict[str, Any]]:
-        game = self._game
+        runs = self._runs
         is_over = np.zeros(self.num_envs, bool)
-        if game.report is not None:
-            is_over = np.logical_or(*game.endings)
-        rewards = game.move(actions, [*map(self._seed, np.flatnonzero(is_over))], is_over)
-        info = game.info | {f"_{key}": ~is_over for key in game.info}
-        return game.report.observation.copy(), rewards, *game.endings, info
+        if runs.report is not None:
+            is_over = np.logical_or(*runs.endings)
+        new_seeds = [self._next_seed(i) for i in np.flatnonzero(is_over)]
+        rewards = runs.advance(actions, new_seeds, is_over)
+        # Gymnasium's `_key` entries mark the copies for which `key` is valid.
+        info = runs.info | {f"_{key}": ~is_over for key in runs.info}
+        return runs.report.observation.copy(), rewards, *runs.endings, info
 
     def metrics(self) -> dict[str, Float[np.ndarray, " envs"]]:
-        """Those of `simulate`, for each episode so far."""
-        return self._game.episodes.metrics()
+        """The metrics of `simulate`, for each episode so far."""
+        return self._runs.episodes.metrics()
 
-    def render(self) -> tuple[Frame, ...]:
-        return tuple(map(self._game.log.frame, range(self.num_envs)))
+    def render(self) -> tuple[RenderOutput, ...]:
+        return tuple(map(self._runs.log.frame, range(self.num_envs)))

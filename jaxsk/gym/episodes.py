@@ -1,4 +1,4 @@
-"""Runs of the closed loop that wait for an action at each sample, all in one compiled call."""
+"""A batch of closed-loop runs that pause for an action at each sample."""
 
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -22,10 +22,10 @@ from jaxsk.simulation.refinement import refined
 from jaxsk.simulation.scenario import Scenario
 
 #: Observations are clipped to this, so that the space of a lost run is still bounded.
-LARGEST = 1e12
+OBSERVATION_BOUND = 1e12
 
 
-class _Action(AbstractLaw):
+class _ConstantCommand(AbstractLaw):
     value: Vector
     kind: Timing = eqx.field(static=True)
 
@@ -37,8 +37,8 @@ class _Action(AbstractLaw):
         return self.value
 
 
-class Report(NamedTuple):
-    """Of each run. `mean_error_km` is the part of the run's mean that has built up so far."""
+class EpisodeReport(NamedTuple):
+    """Each run's progress. `mean_error_km` is the part of its final mean accumulated so far."""
 
     observation: Float[Any, "runs observed"]
     time_s: Float[Any, " runs"]
@@ -49,14 +49,14 @@ class Report(NamedTuple):
     has_ended: Bool[Any, " runs"]
 
 
-class _Run(NamedTuple):
+class _EpisodeState(NamedTuple):
     seed: Int[Array, ""]
     loop_state: LoopState
     step: Int[Array, ""]
 
 
 class Episodes:
-    """An action is a share of `action_scale`, in SI units, and stands for `hold` samples."""
+    """The runs. An action is a fraction of `action_scale` (in SI), held for `hold` samples."""
 
     def __init__(
         self, scenario: Scenario | str | Path, action_scale: float | None, hold: int
@@ -74,24 +74,25 @@ class Episodes:
         self._scale: Any = craft.full_scale
         if action_scale is not None:
             self._scale = action_scale / craft.command_size(scenario.units)
-        law = _Action(jnp.zeros(3), craft.timing)
+        law = _ConstantCommand(jnp.zeros(3), craft.timing)
         self._scenario = jax.device_put(as_arrays(refined(scenario).replace(law=law)))
         self._hold = int(hold)
         self._runs: Any = None
 
-    def observed(self) -> int:
-        """The length of an observation."""
+    def observation_size(self) -> int:
         shapes = eqx.filter_eval_shape(_begin, self._scenario, np.zeros(1, int))
         return shapes[1].observation.shape[1]
 
-    def begin(self, seeds: Int[np.ndarray, " runs"], chosen: Bool[np.ndarray, " runs"]) -> Report:
-        """The `chosen` start anew. The report holds for those only."""
+    def begin(
+        self, seeds: Int[np.ndarray, " runs"], chosen: Bool[np.ndarray, " runs"]
+    ) -> EpisodeReport:
+        """Restart the `chosen` runs. The report is valid for those runs only."""
         claim_jax()
         runs, report = _begin(self._scenario, seeds)
-        self._runs = runs if chosen.all() else _merged(chosen, runs, self._runs)
+        self._runs = runs if chosen.all() else _choose_per_run(chosen, runs, self._runs)
         return jax.tree.map(np.array, report)
 
-    def advance(self, actions: Float[np.ndarray, "runs 3"]) -> Report:
+    def advance(self, actions: Float[np.ndarray, "runs 3"]) -> EpisodeReport:
         claim_jax()
         commands = self._scale * np.clip(actions, -1, 1)
         self._runs, report = _advance(self._scenario, self._runs, commands, self._hold)
@@ -102,33 +103,35 @@ class Episodes:
         return jax.tree.map(np.array, _metrics(self._scenario, self._runs))
 
 
-def _loop(scenario: Scenario, seed: Int[Array, ""]) -> ClosedLoop:
+def _closed_loop(scenario: Scenario, seed: Int[Array, ""]) -> ClosedLoop:
     noise = Noise.of_run(seed, 0)
     return ClosedLoop.of(scenario, scenario.draw(noise), noise, 0.0)
 
 
-def _to_sample(loop: ClosedLoop, run: _Run, samples: int) -> tuple[_Run, Report]:
-    """Simulate so many samples, and on to the start of the next."""
+def _run_samples(
+    loop: ClosedLoop, run: _EpisodeState, samples: int
+) -> tuple[_EpisodeState, EpisodeReport]:
+    """Simulate this number of `samples`, and stop where the next sample begins."""
     timeline = loop.scenario.timeline
 
-    def unfinished(state: tuple[LoopState, Array, Array]) -> Array:
+    def should_continue(state: tuple[LoopState, Array, Array]) -> Array:
         _, step, simulated = state
-        waiting = (simulated < samples) | ~jnp.asarray(timeline(step).is_sample)
+        before_next_action = (simulated < samples) | ~jnp.asarray(timeline(step).is_sample)
         # The last node is scored too.
-        return jnp.where(step < timeline.steps, waiting, step == timeline.steps)
+        return jnp.where(step < timeline.steps, before_next_action, step == timeline.steps)
 
-    def run_ahead(state: tuple[LoopState, Array, Array]) -> tuple[LoopState, Array, Array]:
+    def take_step(state: tuple[LoopState, Array, Array]) -> tuple[LoopState, Array, Array]:
         loop_state, step, simulated = state
         return loop.step(loop_state, step)[0], step + 1, simulated + timeline(step).is_sample
 
     loop_state = jax.tree.map(lambda x: jnp.asarray(x, float), run.loop_state)
     loop_state, step, _ = jax.lax.while_loop(
-        unfinished, run_ahead, (loop_state, run.step, 0 * run.step)
+        should_continue, take_step, (loop_state, run.step, 0 * run.step)
     )
-    return _Run(run.seed, loop_state, step), _report(loop, loop_state, step)
+    return _EpisodeState(run.seed, loop_state, step), _report(loop, loop_state, step)
 
 
-def _report(loop: ClosedLoop, loop_state: LoopState, step: Array) -> Report:
+def _report(loop: ClosedLoop, loop_state: LoopState, step: Array) -> EpisodeReport:
     scenario = loop.scenario
     seen = loop.look(loop_state, step)
     accumulated = loop_state.accumulated
@@ -138,41 +141,46 @@ def _report(loop: ClosedLoop, loop_state: LoopState, step: Array) -> Report:
     rates = [] if seen.measured_velocity is None else [seen.error_rate * units.velocity]
     phase = jnp.stack([jnp.cos(angle), jnp.sin(angle)])
     observation = jnp.nan_to_num(jnp.concatenate([seen.error * units.km, *rates, phase]))
-    figures = (
-        jnp.clip(observation, -LARGEST, LARGEST),
-        accumulated.time * units.time,
-        accumulated.last_error * units.km,
-        accumulated.delta_v * units.velocity,
-        accumulated.error_sum * units.km / (scenario.run.duration - scenario.run.score_from),
+    run = scenario.run
+    return EpisodeReport(
+        observation=jnp.clip(observation, -OBSERVATION_BOUND, OBSERVATION_BOUND),
+        time_s=accumulated.time * units.time,
+        error_km=accumulated.last_error * units.km,
+        delta_v_m_s=accumulated.delta_v * units.velocity,
+        mean_error_km=accumulated.error_sum * units.km / (run.duration - run.score_from),
+        status=accumulated.status.astype(int),
+        has_ended=step >= scenario.timeline.steps,
     )
-    return Report(*figures, accumulated.status.astype(int), step >= scenario.timeline.steps)
 
 
 @eqx.filter_jit
-def _begin(scenario: Scenario, seeds: Int[np.ndarray, " runs"]) -> tuple[_Run, Report]:
-    def one(seed: Array) -> tuple[_Run, Report]:
-        loop = _loop(scenario, seed)
-        return _to_sample(loop, _Run(seed, loop.start(), jnp.zeros((), int)), 0)
+def _begin(
+    scenario: Scenario, seeds: Int[np.ndarray, " runs"]
+) -> tuple[_EpisodeState, EpisodeReport]:
+    def one_run(seed: Array) -> tuple[_EpisodeState, EpisodeReport]:
+        loop = _closed_loop(scenario, seed)
+        return _run_samples(loop, _EpisodeState(seed, loop.start(), jnp.zeros((), int)), 0)
 
-    return over_runs(one, seeds)
+    return over_runs(one_run, seeds)
 
 
 @eqx.filter_jit
 def _advance(
-    scenario: Scenario, runs: _Run, commands: Float[Array, "runs 3"], hold: int
-) -> tuple[_Run, Report]:
-    def one(pair: tuple[_Run, Vector]) -> tuple[_Run, Report]:
+    scenario: Scenario, runs: _EpisodeState, commands: Float[Array, "runs 3"], hold: int
+) -> tuple[_EpisodeState, EpisodeReport]:
+    def one_run(pair: tuple[_EpisodeState, Vector]) -> tuple[_EpisodeState, EpisodeReport]:
         run, command = pair
-        return _to_sample(_loop(scenario.with_gains(value=command), run.seed), run, hold)
+        return _run_samples(_closed_loop(scenario.with_gains(value=command), run.seed), run, hold)
 
-    return over_runs(one, (runs, commands))
+    return over_runs(one_run, (runs, commands))
 
 
 @eqx.filter_jit
-def _metrics(scenario: Scenario, runs: _Run) -> dict[str, Array]:
+def _metrics(scenario: Scenario, runs: _EpisodeState) -> dict[str, Array]:
     return over_runs(
-        lambda run: _loop(scenario, run.seed).scorer.metrics(run.loop_state.accumulated), runs
+        lambda run: _closed_loop(scenario, run.seed).scorer.metrics(run.loop_state.accumulated),
+        runs,
     )
 
 
-_merged = jax.jit(jax.vmap(choose))
+_choose_per_run = jax.jit(jax.vmap(choose))
