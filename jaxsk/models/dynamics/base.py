@@ -24,8 +24,8 @@ class Body(NamedTuple):
     radius: float
 
 
-class Whereabouts(Protocol):
-    """What a model reads of a reference's `Target`, which belongs to a later layer."""
+class TrackPoint(Protocol):
+    """The part of a reference's `Target` that the dynamics read. They cannot import it."""
 
     @property
     def position(self) -> Vector: ...
@@ -33,8 +33,8 @@ class Whereabouts(Protocol):
     def state(self) -> State: ...
 
 
-#: The trajectory of a body or of a leader, by time.
-Track: TypeAlias = Callable[[Scalar], Whereabouts]
+#: The trajectory of a body or of a leader, as a function of time.
+Track: TypeAlias = Callable[[Scalar], TrackPoint]
 
 
 class AbstractDynamics(Part):
@@ -86,11 +86,11 @@ class AbstractDynamics(Part):
 
     @property
     def knot_times(self) -> Float[np.ndarray, " knots"] | None:
-        """Times that resolve the model's own changes, if a reference's period cannot."""
+        """Sample times that resolve how the model varies; None if a reference's period does."""
         return None
 
     def bodies(self, time: Scalar) -> tuple[Body, ...]:
-        """What a spacecraft can hit."""
+        """The bodies that a spacecraft can hit."""
         return ()
 
     def sun(self, time: Scalar) -> Vector:
@@ -101,11 +101,11 @@ class AbstractDynamics(Part):
         )
 
     def sunlit(self, time: Scalar, position: Vector) -> Scalar:
-        """The share of the Sun's light that no body hides."""
+        """The fraction of the Sun's light that no body hides."""
         return 1.0
 
     def about_secondary(self, time: Scalar, state: State) -> tuple[State, Scalar]:
-        """The state from the smaller body with its inertial velocity, and that body's GM."""
+        """The state relative to the smaller body, with inertial velocity, and that body's GM."""
         raise InputError(f"{type(self).__name__} has no body to orbit; give the times instead")
 
     def at_libration_point(self, name: str) -> StateMatrix:
@@ -125,9 +125,11 @@ class AbstractDynamics(Part):
     def jacobian(self, time: Scalar, state: State) -> StateMatrix:
         """The matrix A of the motion linearised about `state`."""
         # One argument at a time, so that JAX knows the other's derivative to be zero.
-        given = time, jnp.asarray(state)[:3], jnp.asarray(state)[3:]
-        blocks = [jax.jacfwd(self.acceleration, argument)(*given) for argument in (1, 2)]
-        return jnp.vstack([np.eye(3, 6, 3), jnp.hstack(blocks)])
+        position = jnp.asarray(state)[:3]
+        velocity = jnp.asarray(state)[3:]
+        by_position = jax.jacfwd(self.acceleration, 1)(time, position, velocity)
+        by_velocity = jax.jacfwd(self.acceleration, 2)(time, position, velocity)
+        return jnp.vstack([np.eye(3, 6, 3), jnp.hstack([by_position, by_velocity])])
 
     def factorised(self, time: Scalar, state: State, offset: State) -> StateMatrix:
         """A matrix A with `A offset = rate(state + offset) - rate(state)`.
@@ -135,8 +137,8 @@ class AbstractDynamics(Part):
         This is the Jacobian averaged along the offset by Gauss quadrature, exact to sixth order.
         """
         nodes, weights = np.polynomial.legendre.leggauss(3)
-        along = jax.vmap(lambda node: self.jacobian(time, state + (1 + node) / 2 * offset))
-        return jnp.tensordot(weights / 2, along(nodes), 1)
+        jacobians = jax.vmap(lambda node: self.jacobian(time, state + (1 + node) / 2 * offset))
+        return jnp.tensordot(weights / 2, jacobians(nodes), 1)
 
 
 class Instant(NamedTuple):
@@ -144,11 +146,11 @@ class Instant(NamedTuple):
 
     Attributes:
         time: since the start.
-        position, velocity: the true ones.
+        position, velocity: the spacecraft's true state.
         system: the true dynamics.
         noise: gives `normal(count)` and `uniform(count)`. They change once a sample, or for a
             sensor once a fix. Asking twice gives the same numbers, so use `branch("name")` for
-            others.
+            independent ones.
 
     Example:
         >>> class Jitter(jaxsk.AbstractDisturbance):

@@ -40,7 +40,7 @@ SYSTEMS = {
 }
 
 
-def places(mass_ratio: Scalar, separation: Scalar = 1.0) -> tuple[Vector, Vector]:
+def primary_positions(mass_ratio: Scalar, separation: Scalar = 1.0) -> tuple[Vector, Vector]:
     """The positions of the primary and the secondary."""
     primary = -mass_ratio * separation
     secondary = (1 - mass_ratio) * separation
@@ -49,11 +49,11 @@ def places(mass_ratio: Scalar, separation: Scalar = 1.0) -> tuple[Vector, Vector
 
 @jax.jit  # so that it is traced once, and not for each stage of a step
 def gravity(mass_ratio: Scalar, position: Vector, separation: Scalar = 1.0) -> Vector:
-    """The pull of both primaries."""
-    first, second = (position - place for place in places(mass_ratio, separation))
-    return (mass_ratio - 1) * inverse_cube(first) * first - mass_ratio * inverse_cube(
-        second
-    ) * second
+    """The gravitational acceleration due to both primaries."""
+    primary, secondary = primary_positions(mass_ratio, separation)
+    r1 = position - primary
+    r2 = position - secondary
+    return (mass_ratio - 1) * inverse_cube(r1) * r1 - mass_ratio * inverse_cube(r2) * r2
 
 
 def frame_acceleration(position: Vector, velocity: Vector, spin: Scalar = 1.0) -> Vector:
@@ -86,7 +86,7 @@ class CR3BP(AbstractDynamics):
 
     @classmethod
     def named(cls, name: str) -> "CR3BP":
-        """By `name`: `sun-earth`, `earth-moon`, `saturn-titan`, `jupiter-europa`."""
+        """The system by `name`: `sun-earth`, `earth-moon`, `saturn-titan`, `jupiter-europa`."""
         if name not in SYSTEMS:
             raise unknown("system", name, SYSTEMS)
         return cls(*SYSTEMS[name])
@@ -95,9 +95,9 @@ class CR3BP(AbstractDynamics):
     def name(self) -> str | None:
         """The known system that these units describe, to within the spread of published values."""
         for name, (_, units, _) in SYSTEMS.items():
-            if math.isclose(units.length, self.units.length, rel_tol=0.05) and math.isclose(
-                units.time, self.units.time, rel_tol=0.05
-            ):
+            same_length = math.isclose(units.length, self.units.length, rel_tol=0.05)
+            same_time = math.isclose(units.time, self.units.time, rel_tol=0.05)
+            if same_length and same_time:
                 return name
         return None
 
@@ -112,14 +112,15 @@ class CR3BP(AbstractDynamics):
     def bodies(self, time: Scalar) -> tuple[Body, ...]:
         names = self.name.title().split("-") if self.name else ("primary", "secondary")
         radii = self.radii or (SYSTEMS[self.name][2] if self.name else (0.0, 0.0))
+        positions = primary_positions(self.mass_ratio)
         return tuple(
-            Body(name, place, radius / self.units.length)
-            for name, place, radius in zip(names, places(self.mass_ratio), radii, strict=True)
+            Body(name, position, radius / self.units.length)
+            for name, position, radius in zip(names, positions, radii, strict=True)
         )
 
     def sun(self, time: Scalar) -> Vector:
         if math.isclose(self.units.gm, GM["sun"], rel_tol=0.02):
-            return places(self.mass_ratio)[0]
+            return primary_positions(self.mass_ratio)[0]
         if not math.isclose(self.units.gm, _EARTH_MOON_GM, rel_tol=0.02):
             raise InputError(
                 "CR3BP does not know where the Sun is, since its units are those of neither the "
@@ -130,7 +131,7 @@ class CR3BP(AbstractDynamics):
         return AU / self.units.length * jnp.stack([jnp.cos(angle), jnp.sin(angle), 0.0])
 
     def about_secondary(self, time: Scalar, state: State) -> tuple[State, Scalar]:
-        offset = state[:3] - places(self.mass_ratio)[1]
+        offset = state[:3] - primary_positions(self.mass_ratio)[1]
         return jnp.r_[offset, state[3:] + jnp.cross(Z_AXIS, offset)], self.mass_ratio
 
     def libration_point(self, name: str) -> Vector:
@@ -151,7 +152,7 @@ class CR3BP(AbstractDynamics):
 
     @takes_lists
     def jacobi_constant(self, state: State) -> Scalar:
-        """Of a `state` in model units: `x^2 + y^2 + 2 (1 - mu) / r1 + 2 mu / r2 - v^2`."""
+        """For a `state` in model units, `C = x^2 + y^2 + 2 (1 - mu) / r1 + 2 mu / r2 - v^2`."""
         mu = self.mass_ratio
         x, y, z = state[:3]
         velocity = state[3:]
@@ -170,11 +171,11 @@ def gravity_difference(mass_ratio: Scalar, position: Vector, offset: Vector) -> 
     up, and is the gravity gradient at zero offset.
     """
     total = jnp.zeros((3, 3))
-    for mass, place in zip((1 - mass_ratio, mass_ratio), places(mass_ratio), strict=True):
-        d = position - place
+    for mass, body in zip((1 - mass_ratio, mass_ratio), primary_positions(mass_ratio), strict=True):
+        d = position - body
         a = jnp.linalg.norm(d)
         b = jnp.linalg.norm(d + offset)
-        c = (a * a + a * b + b * b) / ((a + b) * (a * b) ** 3)
+        c = (a * a + a * b + b * b) / ((a + b) * (a * b) ** 3)  # (1/a^3 - 1/b^3) / (b^2 - a^2)
         total += mass * (c * jnp.outer(d, 2 * d + offset) - np.eye(3) / b**3)
     return total
 

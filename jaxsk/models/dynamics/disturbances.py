@@ -90,7 +90,7 @@ class ProcessNoise(AbstractDisturbance):
     Give each value with a unit, or as a plain number in model units.
 
     Args:
-        sigma: (m/s^2) its standard deviation on each axis.
+        sigma: (m/s^2) the standard deviation on each axis.
 
     Example:
         >>> noise = jaxsk.ProcessNoise("1 µm/s^2")

@@ -1,4 +1,4 @@
-"""What acts on a satellite of the Earth, in SI and in any axes at the Earth's centre."""
+"""Zonal gravity, drag and sunlight near the Earth, in SI and in any Earth-centred axes."""
 
 import math
 from typing import Any
@@ -12,26 +12,27 @@ from jaxsk.core.units import AU, DAY, EARTH_GM, EARTH_J2, EARTH_RADIUS, RADIUS
 
 #: J2, J3 and J4 of EGM96.
 ZONALS = (EARTH_J2, -2.53265649e-6, -1.61962159e-6)
-#: Of the Earth, in rad/s.
-SPIN = 7.292115e-5
-#: In inertial axes, which have the equator and the equinox of date.
+#: The Earth's rate of rotation, in rad/s.
+EARTH_SPIN = 7.292115e-5
+#: The Earth's north pole in the inertial axes, which have the equator and the equinox of date.
 POLE: Any = np.array([0.0, 0.0, 1.0])
 
 
 def zonal_gravity(position: Vector, pole: Vector, degree: int) -> Vector:
-    """All but the central term."""
-    nearness = 1 / jnp.sqrt(position @ position)
-    s = position @ pole * nearness
-    # The slopes of Legendre's polynomials of degrees 2 to 5.
+    """The acceleration due to the zonal harmonics up to `degree`, without the central term."""
+    inverse_radius = 1 / jnp.sqrt(position @ position)
+    s = position @ pole * inverse_radius  # the sine of the latitude
+    # The derivatives of the Legendre polynomials of degrees 2 to 5.
     slopes = (
         3 * s,
         7.5 * s * s - 1.5,
         (17.5 * s * s - 7.5) * s,
         (39.375 * s * s - 26.25) * s * s + 1.875,
     )
-    sizes = [ZONALS[n - 2] * (EARTH_RADIUS * nearness) ** n for n in range(2, degree + 1)]
-    up, south = (sum(a * b for a, b in zip(sizes, slopes[k:], strict=False)) for k in (1, 0))
-    return EARTH_GM * nearness**2 * (up * nearness * position - south * pole)
+    sizes = [ZONALS[n - 2] * (EARTH_RADIUS * inverse_radius) ** n for n in range(2, degree + 1)]
+    up = sum(size * slope for size, slope in zip(sizes, slopes[1:], strict=False))
+    south = sum(size * slope for size, slope in zip(sizes, slopes, strict=False))
+    return EARTH_GM * inverse_radius**2 * (up * inverse_radius * position - south * pole)
 
 
 class Atmosphere(Part):
@@ -41,8 +42,8 @@ class Atmosphere(Part):
 
     Args:
         density: (kg/m^3) at `altitude`.
-        scale_height: (m) in which the density falls by a factor of e.
-        altitude: (m) by default that of the leader's perigee.
+        scale_height: (m) the rise over which the density falls by a factor of e.
+        altitude: (m) where `density` is given; by default at the leader's perigee.
 
     Example:
         >>> air = jaxsk.Atmosphere(jaxsk.LogUniform("1e-13 kg/m^3", "1e-12 kg/m^3"))
@@ -53,30 +54,30 @@ class Atmosphere(Part):
     altitude: float | None = si_quantity("m", None, bounds=NOT_NEGATIVE, static=True)
 
     def drag(self, position: Vector, velocity: Vector, pole: Vector) -> Vector:
-        """For a Cd A / m of one, from the inertial `position`, `velocity` and Earth's `pole`."""
+        """The drag per unit Cd A / m, from inertial `position`, `velocity` and Earth's `pole`."""
         height = norm(position) - EARTH_RADIUS - self.altitude  # type: ignore[operator]
-        wind = SPIN * jnp.cross(pole, position) - velocity
+        wind = EARTH_SPIN * jnp.cross(pole, position) - velocity
         return self.density * jnp.exp(-height / self.scale_height) / 2 * norm(wind) * wind
 
 
 def sun_position(epoch: Scalar) -> Vector:
-    """At seconds past J2000, from the Sun's mean elements, to about 0.01 degrees."""
+    """The Sun's position at seconds past J2000, from its mean elements, to about 0.01 degrees."""
     days = epoch / DAY
     anomaly = jnp.radians(357.528 + 0.9856003 * days)
-    tilt = jnp.radians(23.439 - 4e-7 * days)
-    centre = 1.915 * jnp.sin(anomaly) + 0.020 * jnp.sin(2 * anomaly)
-    longitude = jnp.radians(280.460 + 0.9856474 * days + centre)
+    obliquity = jnp.radians(23.439 - 4e-7 * days)
+    equation_of_centre = 1.915 * jnp.sin(anomaly) + 0.020 * jnp.sin(2 * anomaly)
+    longitude = jnp.radians(280.460 + 0.9856474 * days + equation_of_centre)
     distance = AU * (1.00014 - 0.01671 * jnp.cos(anomaly) - 0.00014 * jnp.cos(2 * anomaly))
-    across = jnp.sin(longitude)
+    sine = jnp.sin(longitude)
     return distance * jnp.stack(
-        [jnp.cos(longitude), across * jnp.cos(tilt), across * jnp.sin(tilt)]
+        [jnp.cos(longitude), sine * jnp.cos(obliquity), sine * jnp.sin(obliquity)]
     )
 
 
 def sunlit_share(to_sun: Vector, to_earth: Vector) -> Scalar:
-    """Of the Sun's disc, which the Earth's limb cuts as a straight edge would."""
-    apart = jnp.arctan2(norm(jnp.cross(to_sun, to_earth)), to_sun @ to_earth)
+    """The visible fraction of the Sun's disc, treating the Earth's limb as a straight edge."""
+    separation = jnp.arctan2(norm(jnp.cross(to_sun, to_earth)), to_sun @ to_earth)
     limb = jnp.arcsin(jnp.minimum(EARTH_RADIUS / norm(to_earth), 1 - 1e-9))
-    edge = jnp.clip((apart - limb) * norm(to_sun) / RADIUS["sun"], -1.0, 1.0)
+    edge = jnp.clip((separation - limb) * norm(to_sun) / RADIUS["sun"], -1.0, 1.0)
     half_chord = root((1 - edge) * (1 + edge))
     return 0.5 + (jnp.arctan2(edge, half_chord) + edge * half_chord) / math.pi

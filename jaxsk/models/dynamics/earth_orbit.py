@@ -13,21 +13,21 @@ from jaxsk.core.errors import InputError
 from jaxsk.core.units import EARTH_GM, EARTH_J2, EARTH_RADIUS, Units
 from jaxsk.models.dynamics.base import AbstractDynamics, Body
 from jaxsk.models.dynamics.earth import Atmosphere, sun_position, sunlit_share, zonal_gravity
-from jaxsk.models.dynamics.leader import Coasting, Frame, Leader, frame_along
+from jaxsk.models.dynamics.leader import Coasting, Frame, Leader, leader_frame
 
 #: Under this eccentricity the motion changes too little round the orbit to need resolving.
-_ROUND = 0.01
-#: A knot for every 2.4 degrees that the leader turns at perigee.
-_KNOTS_A_TIME_SCALE = 24
+_NEARLY_CIRCULAR = 0.01
+#: This gives a knot for every 2.4 degrees that the leader turns at perigee.
+_KNOTS_PER_TIME_SCALE = 24
 
 
 class EarthOrbit(AbstractDynamics):
-    """What `earth_orbit` makes: the motion in the leader's radial, along-track and normal axes.
+    """A follower's motion in the leader's radial, along-track and normal axes.
 
-    The follower feels the leader's drag, unless a `Drag` gives it its own.
+    `earth_orbit` makes this model. The follower has the leader's drag, unless a `Drag` is added.
 
     Attributes:
-        leader: its elements at time zero.
+        leader: the leader's elements at time zero.
         coasting: the gravity field, and the leader's drag.
         path: the leader's inertial trajectory.
         atmosphere: None if there is no air.
@@ -41,7 +41,7 @@ class EarthOrbit(AbstractDynamics):
 
     leader: Leader = eqx.field(static=True)
     coasting: Coasting
-    path: Any  # a `Spline`, which belongs to a later layer
+    path: Any  # a `Spline`, which this layer cannot import
     atmosphere: Atmosphere | None
     epoch: float = eqx.field(static=True)
     units: ClassVar[Units] = Units()
@@ -61,19 +61,19 @@ class EarthOrbit(AbstractDynamics):
 
     @property
     def knot_times(self) -> Float[np.ndarray, " knots"] | None:
-        if self.leader.eccentricity < _ROUND:
+        if self.leader.eccentricity < _NEARLY_CIRCULAR:
             return None
-        count = math.ceil(_KNOTS_A_TIME_SCALE * self.last_time / self.time_scale)
+        count = math.ceil(_KNOTS_PER_TIME_SCALE * self.last_time / self.time_scale)
         return np.linspace(0, self.last_time, count + 1)
 
     @property
     def j2(self) -> float:
-        """Zero for a point mass."""
-        return EARTH_J2 * (self.coasting.zonal_degree >= 2)
+        """The J2 coefficient of the gravity field; zero for a point mass."""
+        return EARTH_J2 if self.coasting.zonal_degree >= 2 else 0.0
 
     def frame(self, time: Scalar) -> Frame:
         """The leader's inertial state and its axes."""
-        return frame_along(self.coasting, self.path, jnp.asarray(time, float))
+        return leader_frame(self.coasting, self.path, jnp.asarray(time, float))
 
     @takes_lists
     def acceleration(self, time: Scalar, position: Vector, velocity: Vector) -> Vector:
@@ -84,11 +84,10 @@ class EarthOrbit(AbstractDynamics):
         a = leader[0]
         b = jnp.sqrt(follower @ follower)
         # 1/a^3 - 1/b^3, written so that nothing cancels.
-        weaker = (leader + follower) @ position * (a * a + a * b + b * b) / ((a + b) * (a * b) ** 3)
-        central = EARTH_GM * (weaker * leader - position / b**3)
-        zonal = zonal_gravity(follower, frame.pole, degree) - zonal_gravity(
-            leader, frame.pole, degree
-        )
+        gap = (leader + follower) @ position * (a * a + a * b + b * b) / ((a + b) * (a * b) ** 3)
+        central = EARTH_GM * (gap * leader - position / b**3)
+        zonal = zonal_gravity(follower, frame.pole, degree)
+        zonal = zonal - zonal_gravity(leader, frame.pole, degree)
         turning = jnp.cross(frame.spin, 2 * velocity + jnp.cross(frame.spin, position))
         return central + zonal - turning - jnp.cross(frame.spin_rate, position)
 

@@ -1,4 +1,4 @@
-"""Point-mass gravity of the solar system's bodies at their true places."""
+"""Point-mass gravity of the solar system's bodies at their true positions."""
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jaxsk.models.dynamics.cr3bp import CR3BP
 
 
 class Ephemeris(AbstractDynamics):
-    """What `load_ephemeris` makes: point-mass gravity in Earth-centred ICRF axes.
+    """Point-mass gravity in Earth-centred ICRF axes. `load_ephemeris` makes this model.
 
     Attributes:
         circular: the three-body system that gives the units, and the rotating frame in which orbits
@@ -33,7 +33,7 @@ class Ephemeris(AbstractDynamics):
 
     @property
     def units(self) -> Units:
-        """Those of `circular`."""
+        """The units of `circular`."""
         return self.circular.units
 
     @property
@@ -69,23 +69,23 @@ class Ephemeris(AbstractDynamics):
             return state, GM["earth"] / self.units.gm
         return state - self.tracks["moon"](time).state, GM["moon"] / self.units.gm
 
-    def _frame(self, time: Scalar) -> tuple[Vector, Float[Array, "3 3"], Scalar]:
+    def _rotating_frame(self, time: Scalar) -> tuple[Vector, Float[Array, "3 3"], Scalar]:
         """The secondary's position, the rotating axes as columns, and the primaries' distance."""
-        secondary = arm = self.tracks["moon"](time).state
+        secondary = relative = self.tracks["moon"](time).state
         if self.circular.name == "sun-earth":
             secondary = GM["moon"] / (GM["earth"] + GM["moon"]) * secondary
-            arm = secondary - self.tracks["sun"](time).state
-        distance = jnp.linalg.norm(arm[:3])
-        normal = jnp.cross(arm[:3], arm[3:])
-        x = arm[:3] / distance
+            relative = secondary - self.tracks["sun"](time).state
+        distance = jnp.linalg.norm(relative[:3])
+        normal = jnp.cross(relative[:3], relative[3:])
+        x = relative[:3] / distance
         z = normal / jnp.linalg.norm(normal)
         return secondary[:3], jnp.stack([x, jnp.cross(z, x), z], axis=1), distance
 
     def from_rotating(self, time: Scalar, position: Vector) -> Vector:
         """Where a CR3BP position lies, in axes that turn and pulsate with the true primaries."""
-        secondary, axes, distance = self._frame(time)
+        secondary, axes, distance = self._rotating_frame(time)
         return secondary + distance * axes @ (position - self.circular.bodies(time)[1].position)
 
     def for_display(self, time: Scalar, position: Vector) -> Vector:
-        secondary, axes, _ = self._frame(time)
+        secondary, axes, _ = self._rotating_frame(time)
         return axes.T @ (position - secondary)

@@ -9,13 +9,19 @@ from jaxsk.core.arrays import Scalar, State, StateMatrix, Vector, takes_lists
 from jaxsk.core.fields import si_quantity
 from jaxsk.core.units import Units
 from jaxsk.models.dynamics.base import AbstractDynamics, Body
-from jaxsk.models.dynamics.cr3bp import CR3BP, Z_AXIS, frame_acceleration, gravity, places
+from jaxsk.models.dynamics.cr3bp import (
+    CR3BP,
+    Z_AXIS,
+    frame_acceleration,
+    gravity,
+    primary_positions,
+)
 
 ECCENTRICITIES = (0.0, 0.5)
 
 
 class Primaries(NamedTuple):
-    """Their separation and angular rate, and the time derivatives of each."""
+    """The primaries' separation and angular rate, and the time derivatives of each."""
 
     separation: Scalar
     separation_rate: Scalar
@@ -29,11 +35,10 @@ def primaries(eccentricity: Scalar, mean_anomaly: Scalar) -> Primaries:
     e = eccentricity
 
     def newton(_: int, anomaly: Scalar) -> Scalar:
-        return anomaly - (anomaly - e * jnp.sin(anomaly) - mean_anomaly) / (
-            1 - e * jnp.cos(anomaly)
-        )
+        residual = anomaly - e * jnp.sin(anomaly) - mean_anomaly
+        return anomaly - residual / (1 - e * jnp.cos(anomaly))
 
-    # Four steps on Kepler's equation reach rounding for e <= 0.5.
+    # Four Newton steps solve Kepler's equation to rounding error for e <= 0.5.
     anomaly = jax.lax.fori_loop(0, 4, newton, mean_anomaly + e * jnp.sin(mean_anomaly))
     separation = 1 - e * jnp.cos(anomaly)
     rate = e * jnp.sin(anomaly) / separation
@@ -71,7 +76,7 @@ class ER3BP(AbstractDynamics):
 
     @property
     def units(self) -> Units:
-        """Those of `circular`."""
+        """The units of `circular`."""
         return self.circular.units
 
     @property
@@ -93,9 +98,10 @@ class ER3BP(AbstractDynamics):
 
     def about_secondary(self, time: Scalar, state: State) -> tuple[State, Scalar]:
         now = primaries(self.eccentricity, time)
-        place = places(self.circular.mass_ratio)[1]
-        offset = state[:3] - now.separation * place
-        velocity = state[3:] - now.separation_rate * place + now.spin * jnp.cross(Z_AXIS, offset)
+        secondary = primary_positions(self.circular.mass_ratio)[1]
+        offset = state[:3] - now.separation * secondary
+        velocity = state[3:] - now.separation_rate * secondary
+        velocity = velocity + now.spin * jnp.cross(Z_AXIS, offset)
         return jnp.r_[offset, velocity], self.circular.mass_ratio
 
     def at_libration_point(self, name: str) -> StateMatrix:

@@ -1,4 +1,4 @@
-"""Disturbances too brief for any step: jumps of the velocity."""
+"""Impulsive disturbances, which change the velocity at an instant."""
 
 import math
 
@@ -14,13 +14,13 @@ from jaxsk.models.dynamics.base import AbstractDisturbance, Instant
 class Kick(AbstractDisturbance):
     """A velocity jump in the model's axes, such as a momentum dump. It is not counted as fuel.
 
-    A fix that is taken at the same moment comes before it.
+    A fix that is taken at the same moment comes before the kick.
 
     Give each value with a unit, or as a plain number in model units.
 
     Args:
-        first: (s) when the first one comes.
-        every: (s) the time to the next; by default there is only one.
+        first: (s) the time of the first kick.
+        every: (s) the time between kicks; by default there is only one.
         delta_v: (m/s) on each axis. A distribution is drawn anew for each kick.
 
     Example:
@@ -34,7 +34,7 @@ class Kick(AbstractDisturbance):
 
     @property
     def is_random(self) -> bool:  # type: ignore[override]
-        """Whether its size is drawn."""
+        """Whether `delta_v` is a distribution."""
         return is_distribution(self.delta_v)
 
     def __call__(self, at: Instant) -> Vector:

@@ -17,10 +17,10 @@ from jaxsk.core.units import EARTH_GM, EARTH_RADIUS
 from jaxsk.models.dynamics.base import Track
 from jaxsk.models.dynamics.earth import POLE, Atmosphere, zonal_gravity
 
-#: The altitude under which nothing orbits.
+#: The lowest altitude at which a satellite can orbit, in m.
 REENTRY = 100e3
-#: The radius of the Earth's sphere of influence.
-_FARTHEST = 9.2e8
+#: The radius of the Earth's sphere of influence, in m.
+_SPHERE_OF_INFLUENCE = 9.2e8
 
 
 def _element(unit: str, default: float | None = 0.0, bounds: tuple[float, float] = ANY) -> Any:
@@ -59,24 +59,26 @@ class Leader(Part):
     def __check_init__(self) -> None:
         if (self.altitude is None) == (self.semi_major_axis is None):
             raise InputError("give either altitude or semi_major_axis")
-        size = "semi_major_axis" if self.altitude is None else "altitude"
+        size_key = "semi_major_axis" if self.altitude is None else "altitude"
         if not 0 <= self.inclination <= math.pi * (1 + 1e-12):
             raise InputError("must be from 0 to 180 deg", "inclination")
         if self.eccentricity >= 1:
             problem = "puts the leader on an escape path"
             raise InputError(f"{problem}; an orbit needs a value under 1", "eccentricity")
         if self.axis < 0:
-            raise InputError("is negative, as on an escape path; give that of an ellipse", size)
-        if (apogee := self.axis * (1 + self.eccentricity)) > _FARTHEST:
+            raise InputError("is negative, as on an escape path; give that of an ellipse", size_key)
+        apogee = self.axis * (1 + self.eccentricity)
+        if apogee > _SPHERE_OF_INFLUENCE:
             problem = f"takes the leader {number(apogee / 1e3)} km out, where it escapes the Earth"
-            raise InputError(f"{problem}; lower it", size)
-        if (height := self.perigee - EARTH_RADIUS) < REENTRY:
+            raise InputError(f"{problem}; lower it", size_key)
+        height = self.perigee - EARTH_RADIUS
+        if height < REENTRY:
             where = "inside the atmosphere" if height > 0 else "under the ground"
             problem = (
                 f"puts the leader's perigee {where}, at an altitude of {number(height / 1e3)} km"
             )
-            remedy = "raise it" + ", or lower the eccentricity" * (self.eccentricity > 0)
-            raise InputError(f"{problem}; {remedy}, to clear {REENTRY / 1e3:g} km", size)
+            remedy = "raise it, or lower the eccentricity" if self.eccentricity > 0 else "raise it"
+            raise InputError(f"{problem}; {remedy}, to clear {REENTRY / 1e3:g} km", size_key)
 
     @property
     def axis(self) -> float:
@@ -85,37 +87,38 @@ class Leader(Part):
 
     @property
     def perigee(self) -> float:
-        """Its least distance from the Earth's centre, in m."""
+        """The least distance from the Earth's centre, in m."""
         return self.axis * (1 - self.eccentricity)
 
     @property
     def period(self) -> float:
-        """By Kepler's law."""
+        """The Keplerian period, in s."""
         return 2 * math.pi * math.sqrt(self.axis**3 / EARTH_GM)
 
     @property
     def time_scale(self) -> float:
-        """In which it turns by a radian at perigee."""
+        """The time in which the leader turns by a radian at perigee, in s."""
         return math.sqrt(self.perigee**3 / (EARTH_GM * (1 + self.eccentricity)))
 
     @property
     def state(self) -> State:
-        """Inertial, at time zero."""
+        """The inertial state at time zero."""
         e = self.eccentricity
         anomaly = self.true_anomaly
         node = np.array([math.cos(self.raan), math.sin(self.raan), 0.0])
-        top = math.cos(self.inclination) * np.cross(POLE, node) + math.sin(self.inclination) * POLE
-        cos, sin = (f(self.argument_of_perigee + anomaly) for f in (math.cos, math.sin))
-        up = cos * node + sin * top
-        ahead = cos * top - sin * node
-        latus = self.axis * (1 - e * e)
-        nearness = 1 + e * math.cos(anomaly)
-        velocity = math.sqrt(EARTH_GM / latus) * (e * math.sin(anomaly) * up + nearness * ahead)
-        return np.r_[latus / nearness * up, velocity]
+        apex = math.cos(self.inclination) * np.cross(POLE, node) + math.sin(self.inclination) * POLE
+        cos = math.cos(self.argument_of_perigee + anomaly)
+        sin = math.sin(self.argument_of_perigee + anomaly)
+        up = cos * node + sin * apex
+        ahead = cos * apex - sin * node
+        p = self.axis * (1 - e * e)  # the semi-latus rectum
+        p_over_r = 1 + e * math.cos(anomaly)
+        velocity = math.sqrt(EARTH_GM / p) * (e * math.sin(anomaly) * up + p_over_r * ahead)
+        return np.r_[p / p_over_r * up, velocity]
 
 
 class Coasting(eqx.Module):
-    """The leader's inertial motion. `air` is the atmosphere's central values, in every run."""
+    """The leader's inertial motion. Every run uses `air`, the atmosphere's nominal values."""
 
     zonal_degree: int = eqx.field(static=True)
     ballistic: float = eqx.field(static=True)
@@ -131,7 +134,7 @@ class Coasting(eqx.Module):
 
 
 class Frame(NamedTuple):
-    """The leader's radial, along-track and normal `axes`, as rows. The rest is in those axes."""
+    """The leader's radial, along-track and normal `axes`, as rows. Other fields use those axes."""
 
     axes: Float[Array, "3 3"]
     position: Vector
@@ -148,26 +151,29 @@ class Frame(NamedTuple):
         return self.position + position, self.velocity + velocity + jnp.cross(self.spin, position)
 
     def inertial(self, state: State) -> State:
-        """The same, in inertial axes."""
-        return jnp.concatenate([each @ self.axes for each in self.from_earth(state[:3], state[3:])])
+        """A follower's state relative to the Earth's centre, in inertial axes."""
+        position, velocity = self.from_earth(state[:3], state[3:])
+        return jnp.concatenate([position @ self.axes, velocity @ self.axes])
 
 
 @jax.jit
-def frame_along(coasting: Coasting, path: Track, time: Scalar) -> Frame:
-    def frame(state: State) -> tuple[Vector, tuple[Float[Array, "3 3"], Vector, Vector]]:
+def leader_frame(coasting: Coasting, path: Track, time: Scalar) -> Frame:
+    def spin_and_axes(state: State) -> tuple[Vector, tuple[Float[Array, "3 3"], Vector, Vector]]:
         position = state[:3]
         velocity = state[3:]
         momentum = jnp.cross(position, velocity)
         radius = norm(position)
-        size = norm(momentum)
+        momentum_norm = norm(momentum)
         up = position / radius
-        normal = momentum / size
+        normal = momentum / momentum_norm
         # A force out of the plane rolls the axes about the radius.
-        roll = radius / size * (coasting.rate(time, state)[3:] @ normal)
+        roll = radius / momentum_norm * (coasting.rate(time, state)[3:] @ normal)
         axes = jnp.stack([up, jnp.cross(normal, up), normal])
-        own = axes, radius * np.array([1.0, 0, 0]), axes @ velocity
-        return jnp.stack([roll, 0.0, size / radius**2]), own
+        spin = jnp.stack([roll, 0.0, momentum_norm / radius**2])
+        return spin, (axes, radius * np.array([1.0, 0, 0]), axes @ velocity)
 
     state = path(time).state
-    spin, spin_rate, own = jax.jvp(frame, (state,), (coasting.rate(time, state),), has_aux=True)
-    return Frame(own[0], own[1], own[2], spin, spin_rate)
+    spin, spin_rate, (axes, position, velocity) = jax.jvp(
+        spin_and_axes, (state,), (coasting.rate(time, state),), has_aux=True
+    )
+    return Frame(axes, position, velocity, spin, spin_rate)

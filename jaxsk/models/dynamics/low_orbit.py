@@ -1,4 +1,4 @@
-"""Differences between two neighbouring satellites in low Earth orbit."""
+"""Differential J2 and drag between two neighbouring satellites in low Earth orbit."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +12,7 @@ from jaxsk.models.dynamics.earth_orbit import EarthOrbit, require_earth_orbit
 from jaxsk.models.dynamics.relative import Hill
 
 
-def _hill(at: Instant, what: str, instead: str) -> Hill:
+def _require_hill(at: Instant, what: str, instead: str) -> Hill:
     if isinstance(at.system, EarthOrbit):
         raise InputError(f"{what} is for the model 'hill'; {instead}")
     if not isinstance(at.system, Hill):
@@ -38,18 +38,19 @@ class DifferentialJ2(AbstractDisturbance):
     latitude_argument: Scalar = quantity("rad", 0.0)
 
     def __call__(self, at: Instant) -> Vector:
-        orbit = _hill(at, "differential J2", "remove it, since system.zonal_degree gives J2")
+        remedy = "remove it, since system.zonal_degree gives J2"
+        orbit = _require_hill(at, "differential J2", remedy)
         angle = self.latitude_argument + orbit.mean_motion * at.time
         tilt = self.inclination
         pole = jnp.stack(
             [jnp.sin(tilt) * jnp.sin(angle), jnp.sin(tilt) * jnp.cos(angle), jnp.cos(tilt)]
         )
         up = jnp.array([1.0, 0, 0])
-        height = pole[0]
+        sin_latitude = pole[0]
         gradient = (
-            (5 * height**2 - 1) * np.eye(3)
-            + (5 - 35 * height**2) * jnp.outer(up, up)
-            + 10 * height * (jnp.outer(up, pole) + jnp.outer(pole, up))
+            (5 * sin_latitude**2 - 1) * np.eye(3)
+            + (5 - 35 * sin_latitude**2) * jnp.outer(up, up)
+            + 10 * sin_latitude * (jnp.outer(up, pole) + jnp.outer(pole, up))
             - 2 * jnp.outer(pole, pole)
         )
         strength = 1.5 * EARTH_J2 * (orbit.mean_motion * EARTH_RADIUS / orbit.radius) ** 2
@@ -74,7 +75,7 @@ class DifferentialDrag(AbstractDisturbance):
     ballistic_difference: Scalar = quantity("m^2/kg")
 
     def __call__(self, at: Instant) -> Vector:
-        orbit = _hill(at, "differential drag", 'use kind = "drag"')
+        orbit = _require_hill(at, "differential drag", 'use kind = "drag"')
         pressure = self.density * (orbit.mean_motion * orbit.radius) ** 2 / 2
         return -pressure * self.ballistic_difference * np.array([0.0, 1, 0])
 
@@ -95,10 +96,11 @@ class Drag(AbstractDisturbance):
 
     def __call__(self, at: Instant) -> Vector:
         system = require_earth_orbit(at.system, "drag")
-        if (air := system.atmosphere) is None:
+        air = system.atmosphere
+        if air is None:
             remedy = 'add one to [system], as atmosphere = { density = "5e-13 kg/m^3" }'
             raise InputError(f"drag needs an atmosphere; {remedy}")
         frame = system.frame(at.time)
-        own = air.drag(*frame.from_earth(at.position, at.velocity), frame.pole)
-        leaders = air.drag(frame.position, frame.velocity, frame.pole)
-        return self.ballistic * own - system.leader.ballistic * leaders
+        on_follower = air.drag(*frame.from_earth(at.position, at.velocity), frame.pole)
+        on_leader = air.drag(frame.position, frame.velocity, frame.pole)
+        return self.ballistic * on_follower - system.leader.ballistic * on_leader

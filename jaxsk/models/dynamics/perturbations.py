@@ -20,7 +20,7 @@ class Eccentricity(AbstractDisturbance):
 
     Args:
         eccentricity: of the primaries' orbit.
-        mean_anomaly: (rad) theirs at time zero.
+        mean_anomaly: (rad) of the primaries at time zero.
         pulsating: whether the axes pulsate, so that the reference keeps its place between the
             primaries. Errors and thrust then differ from true ones by at most the eccentricity.
             Otherwise the reference stays put while the primaries move.
@@ -36,12 +36,14 @@ class Eccentricity(AbstractDisturbance):
     def __call__(self, at: Instant) -> Vector:
         system = require_circular(at.system, "the eccentricity disturbance")
         now = primaries(self.eccentricity, at.time + self.mean_anomaly)
-        size, rate, growth = now[:3] if self.pulsating else (1.0, 0.0, 0.0)
-        position = size * at.position
-        velocity = rate * at.position + size * at.velocity
+        scale = now.separation if self.pulsating else 1.0
+        scale_rate = now.separation_rate if self.pulsating else 0.0
+        scale_acceleration = now.separation_acceleration if self.pulsating else 0.0
+        position = scale * at.position
+        velocity = scale_rate * at.position + scale * at.velocity
         true = elliptic_acceleration(system.mass_ratio, now, position, velocity)
-        seen = (true - 2 * rate * at.velocity - growth * at.position) / size
-        return seen - system.acceleration(at.time, at.position, at.velocity)
+        scaled = (true - 2 * scale_rate * at.velocity - scale_acceleration * at.position) / scale
+        return scaled - system.acceleration(at.time, at.position, at.velocity)
 
 
 class ThirdBody(AbstractDisturbance):
@@ -78,15 +80,14 @@ class ThirdBody(AbstractDisturbance):
 
     def _moon(self, at: Instant, system: CR3BP) -> Vector:
         """The secondary is the Earth-Moon barycentre, so split its mass between the two."""
-        both = GM["earth"] + GM["moon"]
-        share = GM["moon"] / both
-        rate = math.sqrt(both / MOON_DISTANCE**3) * system.units.time
+        total_gm = GM["earth"] + GM["moon"]
+        share = GM["moon"] / total_gm
+        rate = math.sqrt(total_gm / MOON_DISTANCE**3) * system.units.time
         arm = MOON_DISTANCE / system.units.length * self._direction(rate, at.time)
         centre = (1 - system.mass_ratio) * X_AXIS - at.position
-        split = share * _pull(centre + (1 - share) * arm) + (1 - share) * _pull(
-            centre - share * arm
-        )
-        return system.mass_ratio * (split - _pull(centre))
+        from_moon = share * _pull(centre + (1 - share) * arm)
+        from_earth = (1 - share) * _pull(centre - share * arm)
+        return system.mass_ratio * (from_moon + from_earth - _pull(centre))
 
 
 def _pull(towards: Vector) -> Vector:

@@ -27,7 +27,7 @@ class RelativeCR3BP(AbstractDynamics):
 
     Args:
         circular: the `CR3BP`.
-        leader: its trajectory, as a reference in the model units of `circular`.
+        leader: the leader's trajectory, as a reference in the model units of `circular`.
 
     Example:
         >>> circular = jaxsk.CR3BP.named("sun-earth")
@@ -97,12 +97,12 @@ class Hill(AbstractDynamics):
 
     @property
     def radius(self) -> float:
-        """Of the orbit, in m."""
+        """The radius of the orbit, in m."""
         return EARTH_RADIUS + self.altitude
 
     @property
     def mean_motion(self) -> float:
-        """Of the orbit, in rad/s."""
+        """The angular rate of the orbit, in rad/s."""
         return math.sqrt(EARTH_GM / self.radius**3)
 
     @property
