@@ -1,4 +1,4 @@
-"""The interface of whatever turns a command into motion."""
+"""The interface of actuators, which turn a command into motion."""
 
 import math
 from typing import ClassVar, Literal, NamedTuple, Protocol, Self
@@ -24,7 +24,7 @@ class Limited(NamedTuple):
 
 
 class Push(NamedTuple):
-    """What is done to the spacecraft in one step: a jump at its start, then an acceleration."""
+    """The effect of thrust over a step: a velocity jump at its start, then an acceleration."""
 
     jump: Vector
     acceleration: Vector
@@ -45,7 +45,7 @@ class Firing(NamedTuple):
 
     Attributes:
         time: since the start.
-        position: the true one.
+        position: the spacecraft's true position.
         target: the reference now.
         system: the true dynamics.
         noise: as for an `Instant`.
@@ -73,7 +73,7 @@ class Firing(NamedTuple):
 
 
 class Output(NamedTuple):
-    """How a step begins. `spent` is its delta-v, if that is more than the size of its impulse."""
+    """The thrust as a step begins. `spent` is the step's delta-v, if more than its net impulse."""
 
     jump: Vector
     thrust: Vector
@@ -81,7 +81,7 @@ class Output(NamedTuple):
 
 
 class Usage(NamedTuple):
-    """What the loop has measured of the thrust over a run, in model units."""
+    """Statistics of the thrust over a run, in model units."""
 
     delta_v: Scalar
     peak: Scalar
@@ -90,8 +90,8 @@ class Usage(NamedTuple):
     saturated_time: Scalar
 
 
-class Timed(Protocol):
-    """What an actuator reads of a law or a class of laws, which belong to a later layer."""
+class TimedLaw(Protocol):
+    """The part of a law, or a class of laws, that an actuator reads. It cannot import them."""
 
     @property
     def timing(self) -> str: ...
@@ -100,7 +100,7 @@ class Timed(Protocol):
 class AbstractActuator(Part):
     """The base class of actuators. By default it gives any acceleration at once.
 
-    One with no state of its own overrides `limit` or `deliver`. One with a state adds `start` and
+    A stateless actuator overrides `limit` or `deliver`. An actuator with a state adds `start` and
     `acceleration`, and `update` at each sample, `rate` between samples, or both.
 
     In these methods all is in model units. `memory` is the actuator's state, `command` the law's,
@@ -121,10 +121,10 @@ class AbstractActuator(Part):
     timing: ClassVar[Literal["sampled", "impulsive"]] = "sampled"
     #: What a command is, for whoever runs an exported law.
     command_meaning: ClassVar[str] = "an acceleration in m/s^2, to hold until the next call"
-    #: The most bandwidth times interval that is proposed. An observer four times as fast then
-    #: still has a sample a radian.
+    #: The largest product of bandwidth and sample time that is proposed. An observer four times
+    #: as fast then still gets one sample per radian.
     most_per_sample: ClassVar[float] = 0.25
-    #: For how much of the time to the next sample a command acts.
+    #: The fraction of the sample interval during which a command acts.
     held_share: ClassVar[float] = 1.0
     #: Whether commands are so rare that each is planned from a fix that is carried to its time.
     has_cut_off: ClassVar[bool] = False
@@ -138,13 +138,13 @@ class AbstractActuator(Part):
             raise InputError('burn times need a spacecraft with kind = "impulsive"', "run")
         return None
 
-    def takes(self, law: Timed) -> bool:
+    def takes(self, law: TimedLaw) -> bool:
         """Whether the commands of this `law`, or class of laws, are of the kind that it needs."""
         return bool((law.timing == "impulsive") == (self.timing == "impulsive"))
 
     @property
     def is_random(self) -> bool:
-        """Whether it draws noise. One that does not say is traced to find out."""
+        """Whether it draws noise. A subclass that does not override this is traced to find out."""
         return False
 
     @property
@@ -164,44 +164,44 @@ class AbstractActuator(Part):
 
     @property
     def fastest_rate(self) -> float:
-        """Of its own state, which the steps must resolve under continuous control."""
+        """The fastest rate of its state, which the steps must resolve under continuous control."""
         return 0.0
 
     def command_size(self, units: Units) -> float:
         """One model unit of a command in these `units`, expressed in `command_unit`."""
         return units.acceleration
 
-    def check_use(self, system: AbstractDynamics, law: Timed, sample_time: float | None) -> None:
+    def check_use(self, system: AbstractDynamics, law: TimedLaw, sample_time: float | None) -> None:
         """Raise `InputError` if it does not suit this `system`, `law` or `sample_time`."""
         if not self.takes(law):
             raise InputError(f'{type(law).__name__} commands burns; set kind = "impulsive"')
 
     def linearised(self) -> Self:
-        """Itself without limits, thresholds or errors, for margins."""
+        """A copy without limits, thresholds or errors, for margins."""
         return self
 
     # In the flight software.
 
     def limit(self, command: Vector, target: Target, smoothing: Scalar) -> Limited:
-        """What the flight software sends to the hardware."""
+        """Apply the limits to a command, before the flight software sends it to the hardware."""
         return Limited(command, 0.0)
 
     def first_order(self) -> Memory:
-        """What `order` remembers, at the start."""
+        """The initial memory of `order`."""
         return ()
 
     def order(self, memory: Memory, command: Vector, request: Request) -> tuple[Memory, Limited]:
-        """`limit`, with a memory and with the time and the target of the `request`."""
+        """Like `limit`, but with a memory, and with the time and the target of the `request`."""
         return memory, Limited(*self.limit(command, request.target, request.smoothing))
 
     def expected(self, command: Vector) -> Push:
-        """What a command is meant to do. Its acceleration is held until the next sample."""
+        """The intended effect of a command. Its acceleration is held until the next sample."""
         return Push(jnp.zeros(3), command)
 
     # In the hardware.
 
     def deliver(self, command: Vector, position: Vector, target: Target, noise: Noise) -> Vector:
-        """What the hardware makes of a command, at the spacecraft's true position."""
+        """The hardware's actual output for a command, at the spacecraft's true position."""
         return command
 
     def start(self) -> Memory:
@@ -217,7 +217,7 @@ class AbstractActuator(Part):
         return None
 
     def acceleration(self, memory: Memory, command: Vector, at: Firing) -> Vector:
-        """What acts on the spacecraft now."""
+        """The acceleration that acts on the spacecraft now."""
         return self.deliver(command, at.position, at.target, at.noise)
 
     def begin_step(self, memory: Memory, command: Vector, at: Firing) -> tuple[Memory, Output]:
@@ -232,11 +232,11 @@ class AbstractActuator(Part):
         return {}
 
     def plot_keys(self) -> dict[str, bool | str]:
-        """What a stored history says of its thrust, so that it can be drawn."""
+        """The description of the thrust that a stored history needs in order to be plotted."""
         return {"is_impulsive": self.is_impulsive, "thrust_unit": self.command_unit}
 
     def most_delta_v(self, units: Units) -> Scalar | None:
-        """What its propellant allows, in these model `units`."""
+        """The delta-v that the propellant allows, in these model `units`; None if unlimited."""
         return None
 
     def metrics(self, usage: Usage, totals: dict[str, Array], units: Units) -> dict[str, Array]:
@@ -246,7 +246,8 @@ class AbstractActuator(Part):
             "chatter_m_s2": usage.chatter * units.acceleration,
             "saturation_time_s": usage.saturated_time * units.time,
         }
-        if (mass := self.moved_mass) is not None:
+        mass = self.moved_mass
+        if mass is not None:
             metrics["peak_thrust_n"] = mass * metrics["peak_acceleration_m_s2"]
             metrics["peak_axis_thrust_n"] = mass * usage.peak_axis * units.acceleration
         return metrics | totals

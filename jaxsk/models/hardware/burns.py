@@ -12,13 +12,13 @@ from jaxsk.core.fields import FRACTION, NOT_NEGATIVE, POSITIVE, quantity
 from jaxsk.core.noise import Noise
 from jaxsk.core.units import Units
 from jaxsk.models.dynamics.base import AbstractDynamics
-from jaxsk.models.hardware.actuator import Firing, Limited, Output, Push, Request, Timed, Usage
+from jaxsk.models.hardware.actuator import Firing, Limited, Output, Push, Request, TimedLaw, Usage
 from jaxsk.models.hardware.propulsion import (
     AbstractRocket,
-    any_level,
-    is_over,
+    any_nonzero,
+    exceeds,
     over_threshold,
-    turned,
+    rotate,
 )
 from jaxsk.models.hardware.timetable import RunTimes, Timetable, burn_timetable
 from jaxsk.models.orbits.reference import AbstractReference, Target
@@ -70,13 +70,14 @@ class Burns(AbstractRocket):
         return burn_timetable(system, reference, run)
 
     def __check_init__(self) -> None:
-        if is_over(self.min_burn, self.max_burn):
+        if exceeds(self.min_burn, self.max_burn):
             raise InputError("is more than max_burn; lower it", "min_burn")
 
     @property
     def is_random(self) -> bool:
-        errors = self.magnitude_error, self.fixed_error, self.pointing_error
-        return any_level(*errors, self.miss_probability)
+        return any_nonzero(
+            self.magnitude_error, self.fixed_error, self.pointing_error, self.miss_probability
+        )
 
     @property
     def moved_mass(self) -> Scalar | None:
@@ -89,7 +90,7 @@ class Burns(AbstractRocket):
     def command_size(self, units: Units) -> float:
         return units.velocity
 
-    def check_use(self, system: AbstractDynamics, law: Timed, sample_time: float | None) -> None:
+    def check_use(self, system: AbstractDynamics, law: TimedLaw, sample_time: float | None) -> None:
         if not self.takes(law):
             raise InputError(
                 f"burns are velocity changes, but {type(law).__name__} commands an acceleration; "
@@ -117,21 +118,21 @@ class Burns(AbstractRocket):
     def deliver(self, command: Vector, position: Vector, target: Target, noise: Noise) -> Vector:
         errors = noise.normal(4)
         happens = noise.branch("miss").uniform(1)[0] >= self.miss_probability
-        burn = turned(command, self.pointing_error * errors[:3])
+        burn = rotate(command, self.pointing_error * errors[:3])
         return jnp.where(happens, 1 + self.magnitude_error * errors[3], 0.0) * burn
 
     def start(self) -> Scalar:
         return 0.0
 
     def begin_step(self, memory: Scalar, command: Vector, at: Firing) -> tuple[Scalar, Output]:
-        # Between samples there is no burn to disturb, and the choice spares drawing its errors.
+        # The memory counts firings. Between samples there is no burn, so skip drawing its errors.
         burn = choose(
             at.is_sample, self.deliver(command, at.position, at.target, at.noise), command
         )
         size = norm(burn)
         fired = jnp.sign(size)
         if self.min_burn is not None and not smooth.is_exact(at.smoothing):
-            # Smoothing leaves a little of each skipped burn, which is no whole firing.
+            # Smoothing leaves a little of each skipped burn, which counts as part of a firing.
             share = jnp.minimum(size / (self.min_burn + 1e-150), 1.0)
             fired = jnp.where(at.smoothing > 0, share, fired)
         if self.fixed_error is not None:

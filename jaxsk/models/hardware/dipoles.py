@@ -8,7 +8,7 @@ from jaxsk.core.errors import InputError
 from jaxsk.core.fields import POSITIVE, quantity
 from jaxsk.core.noise import Noise
 from jaxsk.models.dynamics.base import AbstractDynamics
-from jaxsk.models.hardware.actuator import AbstractActuator, Limited, Timed
+from jaxsk.models.hardware.actuator import AbstractActuator, Limited, TimedLaw
 from jaxsk.models.orbits.reference import Target
 
 _COUPLING = 3e-7  # 3 mu0 / (4 pi), in SI
@@ -25,7 +25,7 @@ def dipole_force(a_to_b: Vector, dipole_a: Vector, dipole_b: Vector) -> Vector:
 
 
 class Dipoles(AbstractActuator):
-    """Electromagnetic formation flight of two like satellites. The position is that of A from B.
+    """Electromagnetic formation flight of two equal satellites. The position is that of A from B.
 
     A's dipole has a fixed size and points at B. B's is steered, and is computed for the reference
     separation, so a position error is also a force error.
@@ -53,7 +53,7 @@ class Dipoles(AbstractActuator):
     def moved_mass(self) -> Scalar:
         return self.mass / 2  # the reduced mass
 
-    def check_use(self, system: AbstractDynamics, law: Timed, sample_time: float | None) -> None:
+    def check_use(self, system: AbstractDynamics, law: TimedLaw, sample_time: float | None) -> None:
         super().check_use(system, law, sample_time)
         if not system.is_relative:
             raise InputError("dipoles act between two satellites; use a relative model")

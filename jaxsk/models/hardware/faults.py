@@ -11,7 +11,7 @@ from jaxsk.core.fields import FRACTION, NOT_NEGATIVE, Part, quantity
 
 
 class SensorOutage(Part):
-    """A time in which no fix is taken. Those already on their way still arrive.
+    """An interval in which no fix is taken. Fixes that are already in transit still arrive.
 
     Give each value with a unit, or as a plain number in model units.
 
@@ -28,7 +28,7 @@ class SensorOutage(Part):
 
     @property
     def end(self) -> Scalar:
-        """When it is over."""
+        """The time at which it ends."""
         return self.onset + self.duration
 
     def covers(self, time: Scalar) -> Bool[Array, ""]:
@@ -69,7 +69,7 @@ class Fault(Part):
 
     @property
     def end(self) -> Scalar:
-        """When it is over."""
+        """The time at which it ends."""
         return self.onset + self.duration
 
     def apply(
@@ -78,12 +78,12 @@ class Fault(Part):
         """The faulty `command` from `start` to `end`, given the `latched` one and `smoothing`."""
         middle = (start + end) / 2
         active = ((self.onset <= middle) & (middle < self.end)).astype(float)
-        if not smooth.is_exact(smoothing):  # the share of the step, which has a derivative
+        if not smooth.is_exact(smoothing):  # use the step's active fraction, which has a derivative
             overlap = jnp.minimum(end, self.end) - jnp.maximum(start, self.onset)
             share = jnp.maximum(overlap, 0.0) / jnp.where(end > start, end - start, 1.0)
             active = jnp.where(smoothing > 0, share, active)
         return command + active * self.loss * (self.stuck_at * latched - command)
 
     def latch(self, command: Vector, latched: Vector, previous: Scalar, start: Scalar) -> Vector:
-        """Keep `latched` at `command` up to the onset; steps began at `previous` and at `start`."""
+        """`command` until the onset, then `latched`. Steps began at `previous` and `start`."""
         return jnp.where(((previous + start) / 2 < self.onset) | (start == 0), command, latched)

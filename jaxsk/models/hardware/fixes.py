@@ -1,4 +1,4 @@
-"""When fixes are taken, and their way to the flight software."""
+"""When fixes (sensor measurements) are taken, and their delayed delivery to the software."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -16,9 +16,10 @@ from jaxsk.models.hardware.sensor import AbstractSensor, Reading
 
 
 class FixPlan(NamedTuple):
-    """`in_transit` is the most fixes that are on their way at once, counting one just taken.
+    """When fixes are taken and when they arrive.
 
-    If fixes are `carried`, the software brings the newest to the time of each command.
+    `in_transit` is the most fixes that are on their way at once, counting one just taken.
+    If fixes are `carried`, the software propagates the newest to the time of each command.
     """
 
     taken: Ticks
@@ -44,7 +45,7 @@ class FixPlan(NamedTuple):
 
 
 class Delivery(NamedTuple):
-    """What reaches the flight software at the start of a step, if it `is_new`."""
+    """The reading that reaches the flight software as a step starts. It counts if `is_new`."""
 
     reading: Reading
     is_new: Bool[Array, ""] | bool
@@ -55,7 +56,7 @@ class Transit(NamedTuple):
 
     memory: Memory
     readings: Reading | None = None
-    exist: Float[Array, " fixes"] | None = None
+    valid: Float[Array, " fixes"] | None = None  # 0 for an empty slot or an outage, else 1
 
 
 class Link(NamedTuple):
@@ -83,15 +84,16 @@ class Link(NamedTuple):
         if self.plan is None:
             return transit, Delivery(self.read(transit.memory, at), True)
         memory = self.sensor.update(transit.memory, at)
-        lit = jnp.ones(())
+        valid = jnp.ones(())
         for outage in self.outages:
-            lit = jnp.where(outage.covers(now.start + self.plan.taken.slack), 0.0, lit)
-        lines = jax.tree.map(
-            lambda new, old: jnp.concatenate([new[None], old[:-1]]),
-            (self.read(memory, at), lit),
-            transit[1:],
+            valid = jnp.where(outage.covers(now.start + self.plan.taken.slack), 0.0, valid)
+        readings, valid = jax.tree.map(
+            lambda new, queue: jnp.concatenate([new[None], queue[:-1]]),
+            (self.read(memory, at), valid),
+            (transit.readings, transit.valid),
         )
-        transit = choose(self.plan.taken.strikes(now), Transit(memory, *lines), transit)
+        transit = choose(self.plan.taken.strikes(now), Transit(memory, readings, valid), transit)
+        # This one-hot vector selects the fix that is due to arrive.
         due = (self.plan.newer(now) == np.arange(self.plan.in_transit)).astype(float)
-        reading, exists = jax.tree.map(lambda line: due @ line, transit[1:])
-        return transit, Delivery(reading, self.plan.delivered.strikes(now) & (exists > 0))
+        reading, valid = jax.tree.map(lambda queue: due @ queue, (transit.readings, transit.valid))
+        return transit, Delivery(reading, self.plan.delivered.strikes(now) & (valid > 0))

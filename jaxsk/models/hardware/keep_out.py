@@ -12,12 +12,12 @@ from jaxsk.core.errors import InputError, located, unknown
 from jaxsk.core.fields import Part, option, quantity
 from jaxsk.models.hardware.actuator import Request
 
-#: Decides the side for a command exactly on the cone's axis. It lies along no usual direction.
+#: A small offset in an unusual direction, which picks a side for a command on the cone's axis.
 _NUDGE = 1e-7 * np.array([0.3, 0.9, 0.1])
 
 
 class KeepOut(Part):
-    """A cone in which the spacecraft cannot thrust. A command inside moves to the nearest outside.
+    """A cone in which the spacecraft cannot thrust. A command inside is projected onto its wall.
 
     It bounds the direction of the acceleration, not that of the plume.
 
@@ -49,20 +49,20 @@ class KeepOut(Part):
             return self.direction / norm(self.direction)
         system = request.system
         name = str(self.towards).strip().lower()
-        places = {body.name.lower(): body.position for body in system.bodies(request.time)}
+        positions = {body.name.lower(): body.position for body in system.bodies(request.time)}
         with located("spacecraft.keep_out.towards"):
-            if name != "sun" and name not in places:
-                raise unknown("body", self.towards, dict.fromkeys(["sun", *places]))
+            if name != "sun" and name not in positions:
+                raise unknown("body", self.towards, dict.fromkeys(["sun", *positions]))
             try:
-                place = system.sun(request.time) if name == "sun" else places[name]
+                position = system.sun(request.time) if name == "sun" else positions[name]
             except InputError:
                 problem = f"{type(system).__name__} does not know where the Sun is"
                 raise InputError(f"{problem}; give a direction instead") from None
-        line = place - request.target.position
+        line = position - request.target.position
         return line / norm(line)
 
     def nearest_allowed(self, command: Vector, request: Request) -> Vector:
-        """To a `command`, at the time of the `request`. Smoothing rounds the wall from outside."""
+        """Project a `command` out of the cone at the `request`'s time. Smoothing errs outwards."""
         axis = self._axis(request)
         size = norm(command)
         cosine = jnp.cos(self.half_angle)
@@ -73,13 +73,13 @@ class KeepOut(Part):
         along_wall = cosine * axis + sine * across
         inwards = sine * axis - cosine * across
 
-        def above_zero(x: Scalar) -> Scalar:
+        def positive_part(x: Scalar) -> Scalar:
             width = 0.0 if smooth.is_exact(request.smoothing) else request.smoothing * size
             return (x + smooth.abs(x, width)) / 2
 
-        moved = command - above_zero(command @ inwards) * inwards
+        moved = command - positive_part(command @ inwards) * inwards
         # A cone wider than a half-space leaves some commands nearest to no thrust at all.
-        behind = jnp.where(cosine < -1e-9, above_zero(-command @ along_wall), 0.0)
+        behind = jnp.where(cosine < -1e-9, positive_part(-command @ along_wall), 0.0)
         moved += behind * along_wall
-        # What rounding leaves of a command that is cancelled whole must not fire a thruster.
+        # The rounding error of a fully cancelled command must not fire a thruster.
         return jnp.where(norm(moved) > 1e-9 * size, moved, 0.0)

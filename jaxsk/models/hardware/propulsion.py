@@ -14,30 +14,30 @@ from jaxsk.core.units import STANDARD_GRAVITY, Units
 from jaxsk.models.hardware.actuator import AbstractActuator, Request
 from jaxsk.models.hardware.keep_out import KeepOut
 
-#: Unless the propellant is given, it is this share of the mass.
-_ALL_BUT_NOTHING = 0.99
+#: At most this fraction of the mass is propellant. It is also the default.
+_MAX_PROPELLANT_FRACTION = 0.99
 #: A threshold is rounded over this many smoothing widths, so that few draws still see a slope.
-_GATE = 5
+_THRESHOLD_WIDTHS = 5
 
 
-def turned(vector: Vector, turn: Vector) -> Vector:
-    """By the small rotation vector `turn`, keeping its length exactly (Cayley's form)."""
+def rotate(vector: Vector, turn: Vector) -> Vector:
+    """Rotate by the small rotation vector `turn`, keeping the length exactly (Cayley's form)."""
     sideways = jnp.cross(turn, vector)
     return vector + (sideways + jnp.cross(turn, sideways) / 2) / (1 + turn @ turn / 4)
 
 
 def over_threshold(size: PerAxis, threshold: PerAxis, smoothing: Scalar) -> Array:
     """0 for a size under the threshold, and 1 from there on."""
-    width = 0.0 if smooth.is_exact(smoothing) else _GATE * smoothing * threshold
+    width = 0.0 if smooth.is_exact(smoothing) else _THRESHOLD_WIDTHS * smoothing * threshold
     return smooth.step(size - (1 - 1e-12) * threshold, width)
 
 
-def any_level(*levels: PerAxis | None) -> bool:
+def any_nonzero(*levels: PerAxis | None) -> bool:
     return any(np.any(level) for level in jax.tree.leaves(levels))
 
 
-def is_over(low: PerAxis | None, high: PerAxis | None) -> bool:
-    """Whether one given value is nominally above another. Traced values pass."""
+def exceeds(low: PerAxis | None, high: PerAxis | None) -> bool:
+    """Whether `low` is nominally above `high`. False if either is missing or traced."""
     if low is None or high is None or is_traced((low, high)):
         return False
     return bool(np.any(nominal(low) > (1 + 1e-12) * np.asarray(nominal(high))))
@@ -53,7 +53,7 @@ class AbstractRocket(AbstractActuator):
             raise InputError("is missing; propellant is spent according to it", "specific_impulse")
         if self.specific_impulse is not None and self.moved_mass is None:
             raise InputError("a specific impulse needs the spacecraft's mass; add it", "mass")
-        if is_over(self.propellant, self.moved_mass):
+        if exceeds(self.propellant, self.moved_mass):
             raise InputError("is more than the mass, which includes it; lower it", "propellant")
 
     def allowed(self, command: Vector, request: Request) -> Vector:
@@ -61,7 +61,7 @@ class AbstractRocket(AbstractActuator):
         return command if self.keep_out is None else self.keep_out.nearest_allowed(command, request)
 
     def exhaust_velocity(self, units: Units) -> Scalar:
-        """In model units."""
+        """The effective exhaust velocity, in these model `units`."""
         assert self.specific_impulse is not None
         return self.specific_impulse * (STANDARD_GRAVITY / units.acceleration)
 
@@ -69,10 +69,11 @@ class AbstractRocket(AbstractActuator):
         if self.specific_impulse is None:
             return None
         share = 1.0 if self.propellant is None else self.propellant / self.moved_mass
-        return -self.exhaust_velocity(units) * jnp.log1p(-jnp.minimum(share, _ALL_BUT_NOTHING))
+        exhaust_velocity = self.exhaust_velocity(units)
+        return -exhaust_velocity * jnp.log1p(-jnp.minimum(share, _MAX_PROPELLANT_FRACTION))
 
     def propellant_metric(self, delta_v: Scalar, units: Units) -> dict[str, Array]:
-        """What this `delta_v` takes, by the rocket equation."""
+        """The propellant that this `delta_v` uses, by the rocket equation."""
         if self.specific_impulse is None:
             return {}
         share: Scalar = -jnp.expm1(-delta_v / self.exhaust_velocity(units))

@@ -12,36 +12,36 @@ from jaxsk.models.hardware.actuator import Push
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 
 
-class Course(NamedTuple):
+class ThrustIntegrals(NamedTuple):
     """The thrust so far in a step: its value now, and its integrals."""
 
     thrust: Vector
     impulse: Vector
-    travel: Vector  # the impulse's own integral
-    spent: Scalar  # the integral of its norm
+    travel: Vector  # the integral of the impulse
+    spent: Scalar  # the integral of the thrust's norm
 
     @classmethod
-    def of(cls, thrust: Vector) -> "Course":
+    def start(cls, thrust: Vector) -> "ThrustIntegrals":
         return cls(thrust, jnp.zeros(3), jnp.zeros(3), jnp.zeros(()))
 
-    def then(self, demand: Vector, span: Scalar, lag: Scalar | None) -> "Course":
-        """After a constant demand for `span`, which the thrust follows with the time `lag`."""
+    def advance(self, demand: Vector, span: Scalar, lag: Scalar | None) -> "ThrustIntegrals":
+        """Hold `demand` for `span`. The thrust follows it with the time constant `lag`."""
         thrust = demand
         impulse = span * demand
         spent = span * norm(demand)
         travel = span / 2 * impulse
         if lag is not None:
             gap = self.thrust - demand
-            closed = -jnp.expm1(-span / lag)
+            closed = -jnp.expm1(-span / lag)  # the fraction of the gap that closes
             thrust = self.thrust - closed * gap
             impulse += lag * closed * gap
             travel += lag * (span - lag * closed) * gap
-            # Gauss's rule in the share of the gap that is left, where the integrand is gentle.
+            # Gauss quadrature over the remaining fraction of the gap, a well-behaved variable.
             left = [1 - closed * (1 + node) / 2 for node in _NODES]
             excess = [(norm(demand + share * gap) - norm(demand)) / share for share in left]
             spent += lag * closed / 2 * sum(w * e for w, e in zip(_WEIGHTS, excess, strict=True))
         travel += self.travel + span * self.impulse
-        return Course(thrust, self.impulse + impulse, travel, self.spent + spent)
+        return ThrustIntegrals(thrust, self.impulse + impulse, travel, self.spent + spent)
 
     def as_push(self, step: Scalar) -> Push:
         """The jump and the acceleration that move a free mass exactly as this thrust does."""
@@ -51,7 +51,7 @@ class Course(NamedTuple):
 
 
 def pulse_ends(on_times: Float[Array, "#3"]) -> list[Scalar]:
-    """In order. There is one for all axes, or one for each."""
+    """The sorted times at which pulses end: one for all axes, or one for each axis."""
     if not on_times.shape:
         return [on_times]
     x, y, z = on_times

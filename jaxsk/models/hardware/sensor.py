@@ -1,4 +1,4 @@
-"""What the flight software gets to see."""
+"""Sensors, which give the flight software its fixes of position and velocity."""
 
 import abc
 from typing import NamedTuple
@@ -20,7 +20,7 @@ class Reading(NamedTuple):
 class AbstractSensor(Part):
     """The base class of sensors, which measure the position and perhaps the velocity.
 
-    Only `measure` is required. One with a state adds `start`, and `update` at each fix, `rate`
+    Only `measure` is required. A stateful sensor adds `start`, and `update` at each fix, `rate`
     between fixes, or both. In these methods `memory` is that state, and `at` an `Instant`.
 
     Give each value with a unit, or as a plain number in model units.
@@ -44,7 +44,7 @@ class AbstractSensor(Part):
 
     @property
     def is_random(self) -> bool:
-        """Whether it draws noise. One that does not say is traced to find out."""
+        """Whether it draws noise. A subclass that does not override this is traced to find out."""
         return True
 
     def start(self) -> Memory:
@@ -109,7 +109,7 @@ class Sensor(AbstractSensor):
 
 
 class ExactSensor(AbstractSensor):
-    """Stands in where a scenario has no sensor."""
+    """The sensor of a scenario that declares none. It returns the true state."""
 
     @property
     def is_random(self) -> bool:

@@ -15,31 +15,31 @@ from jaxsk.core.fields import FRACTION, NOT_NEGATIVE, POSITIVE, option, quantity
 from jaxsk.core.noise import Noise
 from jaxsk.core.units import Units
 from jaxsk.models.dynamics.base import AbstractDynamics
-from jaxsk.models.hardware.actuator import Firing, Limited, Output, Request, Timed, Usage
+from jaxsk.models.hardware.actuator import Firing, Limited, Output, Request, TimedLaw, Usage
 from jaxsk.models.hardware.propulsion import (
     AbstractRocket,
-    any_level,
-    is_over,
+    any_nonzero,
+    exceeds,
     over_threshold,
-    turned,
+    rotate,
 )
-from jaxsk.models.hardware.pulses import Course, pulse_ends
+from jaxsk.models.hardware.pulses import ThrustIntegrals, pulse_ends
 from jaxsk.models.orbits.reference import Target
 
 #: The shortest pulse as a share of a sample. It keeps a pulse's direction defined at no demand.
-_LEAST_DUTY = 1e-12
+_MIN_DUTY = 1e-12
 #: A run ends for want of propellant long before this share of the mass is left.
-_LEAST_MASS = 1e-3
+_MIN_MASS = 1e-3
 
 
-class Engine(NamedTuple):
-    """The thrusters' state. Forces are divided by the mass that the software assumes."""
+class ThrusterState(NamedTuple):
+    """The thrusters' memory. Forces are divided by the mass that the software assumes."""
 
-    force: Vector  # behind the lag
-    mass: Scalar  # over that at the start
+    force: Vector  # the output of the first-order lag
+    mass: Scalar  # as a fraction of the starting mass
     acceleration: Vector  # during this step, if sampled
     since_sample: Scalar
-    lit: PerAxis  # whether the last sample ended with thrust on
+    was_on: PerAxis  # whether the last sample ended with thrust on
     firings: Scalar
     peak_force_square: Scalar
     peak_axis_force: Scalar
@@ -89,17 +89,17 @@ class Thrusters(AbstractRocket):
         self.assumed_mass = nominal(self.mass)
 
     def __check_init__(self) -> None:
-        if is_over(self.min_thrust, self.max_thrust):
+        if exceeds(self.min_thrust, self.max_thrust):
             raise InputError("is more than max_thrust; lower it", "min_thrust")
-        least: PerAxis = self.min_thrust
-        if self.limit_on == "norm" and not is_distribution(least) and np.ndim(least):
+        minimum: PerAxis = self.min_thrust
+        if self.limit_on == "norm" and not is_distribution(minimum) and np.ndim(minimum):
             raise InputError(
                 'is a limit on the norm; give one value, or limit_on = "axis"', "min_thrust"
             )
 
     @property
     def is_random(self) -> bool:
-        return any_level(self.magnitude_error, self.pointing_error)
+        return any_nonzero(self.magnitude_error, self.pointing_error)
 
     @property
     def moved_mass(self) -> Scalar | None:
@@ -118,17 +118,15 @@ class Thrusters(AbstractRocket):
     @property
     def fastest_rate(self) -> float:
         lag = self.response_time
-        return (
-            0.0
-            if lag is None
-            else 1 / float(np.min(lag.extremes() if is_distribution(lag) else lag))
-        )
+        if lag is None:
+            return 0.0
+        return 1 / float(np.min(lag.extremes() if is_distribution(lag) else lag))
 
-    def check_use(self, system: AbstractDynamics, law: Timed, sample_time: float | None) -> None:
+    def check_use(self, system: AbstractDynamics, law: TimedLaw, sample_time: float | None) -> None:
         super().check_use(system, law, sample_time)
         if self.min_thrust is not None and sample_time is None:
             raise InputError("pulses are fired once a sample; set run.sample_time", "min_thrust")
-        if is_over(self.min_on_time, sample_time):
+        if exceeds(self.min_on_time, sample_time):
             raise InputError("is longer than a sample; lengthen run.sample_time", "min_on_time")
 
     def linearised(self) -> "Thrusters":
@@ -138,17 +136,18 @@ class Thrusters(AbstractRocket):
         return norm(command) if self.limit_on == "norm" else jnp.abs(command)
 
     @property
-    def _least(self) -> PerAxis:
-        least = self.min_thrust / self.assumed_mass  # type: ignore[operator]
-        return jnp.ravel(least)[0] if self.limit_on == "norm" else least
+    def _min_acceleration(self) -> PerAxis:
+        minimum = self.min_thrust / self.assumed_mass  # type: ignore[operator]
+        return jnp.ravel(minimum)[0] if self.limit_on == "norm" else minimum
 
     def limit(self, command: Vector, target: Target, smoothing: Scalar) -> Limited:
-        if (most := self.full_scale) is None:
+        full_scale = self.full_scale
+        if full_scale is None:
             return Limited(command, 0.0)
-        share = command * (1 / most)
+        share = command * (1 / full_scale)
         if self.limit_on == "norm":
             return Limited(command / smooth.at_least_one(norm(share), smoothing), norm(share))
-        return Limited(most * smooth.sat(share, smoothing), jnp.abs(share).max())
+        return Limited(full_scale * smooth.sat(share, smoothing), jnp.abs(share).max())
 
     def first_order(self) -> Memory:
         """The impulse that is owed, as an acceleration over one sample."""
@@ -160,42 +159,43 @@ class Thrusters(AbstractRocket):
             command = self.allowed(command + memory, request)
         command, load = self.limit(command, request.target, request.smoothing)
         if self.min_on_time is not None:
-            least = self._least * self.min_on_time / request.sample_time
-            sent = command * over_threshold(self._size(command), least, request.smoothing)
+            minimum = self._min_acceleration * self.min_on_time / request.sample_time
+            sent = command * over_threshold(self._size(command), minimum, request.smoothing)
             memory = command - sent
             command = sent
         if self.keep_out is not None and self.limit_on == "axis":
-            # Cutting single axes turns the command, maybe back into the cone. Scaling cannot.
+            # Clipping single axes turns the command, maybe back into the cone. Scaling cannot.
             command = self.allowed(command, request)
-            if (most := self.full_scale) is not None:
-                command /= jnp.maximum(jnp.abs(command / most).max(), 1.0)
+            full_scale = self.full_scale
+            if full_scale is not None:
+                command /= jnp.maximum(jnp.abs(command / full_scale).max(), 1.0)
         return memory, Limited(command, load)
 
-    def _erred(self, force: Vector, noise: Noise) -> Vector:
+    def _mispoint(self, force: Vector, noise: Noise) -> Vector:
         if self.pointing_error is not None:
-            force = turned(force, self.pointing_error * noise.normal(4)[:3])
+            force = rotate(force, self.pointing_error * noise.normal(4)[:3])
         return force
 
-    def _strength(self, noise: Noise) -> Scalar:
+    def _thrust_gain(self, noise: Noise) -> Scalar:
         """The true acceleration at the starting mass, over the commanded one."""
-        strength: Scalar = 1.0 if self.assumed_mass is None else self.assumed_mass / self.mass
+        thrust_gain: Scalar = 1.0 if self.assumed_mass is None else self.assumed_mass / self.mass
         if self.magnitude_error is not None:
-            strength *= jnp.maximum(1 + self.magnitude_error * noise.normal(4)[3], 0.0)
-        return strength
+            thrust_gain *= jnp.maximum(1 + self.magnitude_error * noise.normal(4)[3], 0.0)
+        return thrust_gain
 
     def deliver(self, command: Vector, position: Vector, target: Target, noise: Noise) -> Vector:
-        return self._erred(command, noise) * self._strength(noise)
+        return self._mispoint(command, noise) * self._thrust_gain(noise)
 
     @property
     def _has_state(self) -> bool:
-        keys = self.min_thrust, self.response_time, self.specific_impulse
-        return any(key is not None for key in keys)
+        settings = self.min_thrust, self.response_time, self.specific_impulse
+        return any(setting is not None for setting in settings)
 
     def start(self) -> Memory:
         if not self._has_state:
             return ()
         zeros = jnp.zeros(3)
-        return Engine(zeros, 1.0, zeros, 0.0, self._size(zeros), 0.0, 0.0, 0.0, 0.0)
+        return ThrusterState(zeros, 1.0, zeros, 0.0, self._size(zeros), 0.0, 0.0, 0.0, 0.0)
 
     def acceleration(self, memory: Memory, command: Vector, at: Firing) -> Vector:
         if not self._has_state:
@@ -204,12 +204,12 @@ class Thrusters(AbstractRocket):
             return memory.acceleration
         force = command if self.response_time is None else memory.force
         delivered = self.deliver(force, at.position, at.target, at.noise)
-        return delivered / jnp.maximum(memory.mass, _LEAST_MASS)
+        return delivered / jnp.maximum(memory.mass, _MIN_MASS)
 
     def rate(self, memory: Memory, command: Vector, at: Firing) -> Memory | None:
         if not self._has_state or at.sample_time is not None:
             return None
-        rates = Engine(*map(jnp.zeros_like, memory))
+        rates = ThrusterState(*map(jnp.zeros_like, memory))
         if self.response_time is not None:
             rates = rates._replace(force=(command - memory.force) / self.response_time)
         if self.specific_impulse is not None:
@@ -222,69 +222,74 @@ class Thrusters(AbstractRocket):
             return super().begin_step(memory, command, at)
         duty: PerAxis = 1.0
         if self.min_thrust is not None:
-            duty = jnp.clip(self._size(command) / self._least, _LEAST_DUTY, 1.0)
-        engine = choose(at.is_sample, self._ignited(memory, command, duty, at), memory)
+            duty = jnp.clip(self._size(command) / self._min_acceleration, _MIN_DUTY, 1.0)
+        state = choose(at.is_sample, self._begin_sample(memory, command, duty, at), memory)
         if at.sample_time is None:
-            thrust = self.acceleration(engine, command, at)
-            return _with_peaks(engine, thrust * engine.mass, at), Output(jnp.zeros(3), thrust)
+            thrust = self.acceleration(state, command, at)
+            return _update_peaks(state, thrust * state.mass, at), Output(jnp.zeros(3), thrust)
 
-        course, reached = self._course(engine, command, duty, at)
-        strength = self._strength(at.noise)
-        mass = engine.mass
-        factor = strength / mass
+        integrals, reached = self._integrate_force(state, command, duty, at)
+        thrust_gain = self._thrust_gain(at.noise)
+        mass = state.mass
+        factor = thrust_gain / mass
         if self.specific_impulse is not None:
-            burnt = factor * course.spent / self.exhaust_velocity(at.system.units)
-            burnt = jnp.clip(burnt, 1e-18, 1 - _LEAST_MASS)
+            burnt = factor * integrals.spent / self.exhaust_velocity(at.system.units)
+            burnt = jnp.clip(burnt, 1e-18, 1 - _MIN_MASS)
             factor *= -jnp.log1p(-burnt) / burnt  # the rocket equation
-            mass = jnp.maximum(mass * (1 - burnt), _LEAST_MASS)
-        jump, push = (factor * self._erred(part, at.noise) for part in course.as_push(at.step))
-        # A lag that ends within the step shows as the thrust that it reaches.
-        is_slow = self.response_time is not None and at.step <= self.response_time
-        first, reached = (
-            self.deliver(force, at.position, at.target, at.noise)
-            for force in (jnp.where(is_slow, engine.force, reached), reached)
-        )
-        after = engine._replace(
-            force=course.thrust,
+            mass = jnp.maximum(mass * (1 - burnt), _MIN_MASS)
+        push = integrals.as_push(at.step)
+        jump = factor * self._mispoint(push.jump, at.noise)
+        acceleration = factor * self._mispoint(push.acceleration, at.noise)
+        # If the lag settles within the step, report the settled force instead of the initial one.
+        is_slow = False if self.response_time is None else at.step <= self.response_time
+        reported = jnp.where(is_slow, state.force, reached)
+        reported = self.deliver(reported, at.position, at.target, at.noise)
+        reached = self.deliver(reached, at.position, at.target, at.noise)
+        after = state._replace(
+            force=integrals.thrust,
             mass=mass,
-            acceleration=push,
-            since_sample=engine.since_sample + at.step,
+            acceleration=acceleration,
+            since_sample=state.since_sample + at.step,
         )
-        output = Output(jump, first / engine.mass, factor * course.spent)
-        return _with_peaks(after, reached, at), output
+        output = Output(jump, reported / state.mass, factor * integrals.spent)
+        return _update_peaks(after, reached, at), output
 
-    def _ignited(self, engine: Engine, command: Vector, duty: PerAxis, at: Firing) -> Engine:
-        """A firing is a sample in which any thruster goes from off to on."""
+    def _begin_sample(
+        self, state: ThrusterState, command: Vector, duty: PerAxis, at: Firing
+    ) -> ThrusterState:
+        """Restart the pulse timer, and count a firing if any thruster goes from off to on."""
         size = self._size(command)
         fires = jnp.sign(size)
         if self.min_on_time is not None and not smooth.is_exact(at.smoothing):
-            # Smoothing lets a little of each short pulse through, which is no whole firing.
+            # Smoothing lets a little of each short pulse through, as part of a firing.
             share = duty * at.sample_time / (self.min_on_time + 1e-150)
             fires = jnp.where(at.smoothing > 0, jnp.minimum(share, 1.0), fires)
-        return engine._replace(
+        return state._replace(
             since_sample=0.0,
-            lit=jnp.where(duty >= 1 - 1e-9, fires, 0.0),
-            firings=engine.firings + jnp.sign(at.step) * jnp.max(fires * (1 - engine.lit)),
+            was_on=jnp.where(duty >= 1 - 1e-9, fires, 0.0),
+            firings=state.firings + jnp.sign(at.step) * jnp.max(fires * (1 - state.was_on)),
         )
 
-    def _course(
-        self, engine: Engine, command: Vector, duty: PerAxis, at: Firing
-    ) -> tuple[Course, Vector]:
-        """The force over this step, and where it stands before the first thruster shuts off."""
-        course = Course.of(engine.force)
+    def _integrate_force(
+        self, state: ThrusterState, command: Vector, duty: PerAxis, at: Firing
+    ) -> tuple[ThrustIntegrals, Vector]:
+        """Integrate the force over this step, and return its largest value at a pulse's end too."""
+        integrals = ThrustIntegrals.start(state.force)
         lag = self.response_time
         if self.min_thrust is None:
-            course = course.then(command, at.step, lag)
-            return course, course.thrust
-        on_times = jnp.clip(duty * at.sample_time - engine.since_sample, 0.0, at.step)
+            integrals = integrals.advance(command, at.step, lag)
+            return integrals, integrals.thrust
+        on_times = jnp.clip(duty * at.sample_time - state.since_sample, 0.0, at.step)
         level = jnp.where(on_times > 1e-9 * duty * at.step, command / duty, 0.0)
         elapsed = 0.0
         reached = jnp.zeros(3)
         for end in pulse_ends(on_times):
-            course = course.then(jnp.where(on_times >= end, level, 0.0), end - elapsed, lag)
+            integrals = integrals.advance(
+                jnp.where(on_times >= end, level, 0.0), end - elapsed, lag
+            )
             elapsed = end
-            reached = jnp.where(norm(course.thrust) > norm(reached), course.thrust, reached)
-        return course.then(jnp.zeros(3), at.step - elapsed, lag), reached
+            reached = jnp.where(norm(integrals.thrust) > norm(reached), integrals.thrust, reached)
+        return integrals.advance(jnp.zeros(3), at.step - elapsed, lag), reached
 
     def plot_keys(self) -> dict[str, bool | str]:
         return super().plot_keys() | {"is_pulsed": self.min_thrust is not None}
@@ -298,18 +303,19 @@ class Thrusters(AbstractRocket):
     def metrics(self, usage: Usage, totals: dict[str, Array], units: Units) -> dict[str, Array]:
         if not totals:
             return super().metrics(usage, totals, units)
-        forces = root(totals["peak_force_square"]), totals["peak_axis_force"]
-        metrics = super().metrics(usage._replace(peak=forces[0], peak_axis=forces[1]), {}, units)
+        peak = root(totals["peak_force_square"])
+        usage = usage._replace(peak=peak, peak_axis=totals["peak_axis_force"])
+        metrics = super().metrics(usage, {}, units)
         metrics["peak_acceleration_m_s2"] = root(totals["peak_square"]) * units.acceleration
         metrics["firings"] = totals["firings"]
         return metrics | self.propellant_metric(usage.delta_v, units)
 
 
-def _with_peaks(engine: Engine, force: Vector, at: Firing) -> Engine:
-    """`force` is over the true starting mass."""
+def _update_peaks(state: ThrusterState, force: Vector, at: Firing) -> ThrusterState:
+    """Update the running peaks with a `force` that is divided by the true starting mass."""
     force = jnp.sign(at.step) * force
-    return engine._replace(
-        peak_force_square=jnp.maximum(engine.peak_force_square, force @ force),
-        peak_axis_force=jnp.maximum(engine.peak_axis_force, jnp.abs(force).max()),
-        peak_square=jnp.maximum(engine.peak_square, force @ force / engine.mass**2),
+    return state._replace(
+        peak_force_square=jnp.maximum(state.peak_force_square, force @ force),
+        peak_axis_force=jnp.maximum(state.peak_axis_force, jnp.abs(force).max()),
+        peak_square=jnp.maximum(state.peak_square, force @ force / state.mass**2),
     )

@@ -13,7 +13,7 @@ from jaxsk.models.orbits.reference import AbstractReference
 
 #: How many commands past the end of the run a law may plan for.
 LOOKAHEAD = 16
-#: Times that differ by less than this share are one, after their units are converted.
+#: Times that differ by less than this fraction count as equal, to allow for unit conversion.
 _ROUNDING = 1e-9
 
 
@@ -33,7 +33,7 @@ class RunTimes(Protocol):
 
 
 class Timetable(NamedTuple):
-    """The times that are known, and the spacing at which they go on."""
+    """The known times of commands, and the spacing at which commands continue after them."""
 
     times: Float[np.ndarray, " commands"]
     spacing: float
@@ -45,10 +45,10 @@ def burn_timetable(
     if run.burn_times is not None:
         return Timetable(np.array(run.burn_times), run.burn_times[-1] - run.burn_times[-2])
     if run.burn_at is not None:
-        known = max(min(reference.last_time, system.last_time), run.duration)
+        last_known = max(min(reference.last_time, system.last_time), run.duration)
         ahead = (LOOKAHEAD + 2) * float(reference.period or run.duration)
         with located("run.burn_at"):
-            burns = passages(system, reference, run.burn_at, min(run.duration + ahead, known))
+            burns = passages(system, reference, run.burn_at, min(run.duration + ahead, last_known))
             burns = burns[burns >= run.first_burn * (1 - _ROUNDING)]
             # A passage at the very end is after the run, however it rounds.
             burns[np.abs(burns - run.duration) < 1e-6 * run.duration] = run.duration

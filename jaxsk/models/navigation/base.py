@@ -1,4 +1,4 @@
-"""The interface of a navigator, and the one that merely keeps the newest fix."""
+"""The interface of a navigator, and the simplest navigator, which holds the newest fix."""
 
 import abc
 from typing import NamedTuple
@@ -104,11 +104,11 @@ class AbstractNavigator(Part):
         """The position error now, and the velocity error or None."""
 
     def innovation(self, memory: Memory, at: OnBoard, fix: Fix) -> Vector:
-        """The position of a fix that is about to be taken in, less what was expected of it."""
+        """The position of a fix that is about to be taken in, minus its prediction."""
         return fix.error - self.estimate(memory, at)[0]
 
     def signals(self, memory: Memory, at: OnBoard) -> dict[str, Vector]:
-        """What a schedule may read besides: a `disturbance`, and the position's `uncertainty`."""
+        """Extra inputs for a schedule: a `disturbance`, and the position's `uncertainty`."""
         return {}
 
     def rate(self, memory: Memory, at: OnBoard, applied: Vector) -> Memory | None:
@@ -121,14 +121,15 @@ class AbstractNavigator(Part):
         if self.rate(memory, at, mean) is None:
             return memory
 
-        def rate(time: Scalar, memory: Memory) -> Memory:
+        def memory_rate(time: Scalar, memory: Memory) -> Memory:
             return self.rate(memory, at._replace(time=time), mean)
 
-        return rk4.integrate(rate, at.time, at.time + span, jax.tree.map(jnp.asarray, memory))
+        end = at.time + span
+        return rk4.integrate(memory_rate, at.time, end, jax.tree.map(jnp.asarray, memory))
 
 
 class NewestFix(AbstractNavigator):
-    """Holds the newest fix's error until the next."""
+    """Holds the newest fix's error until the next fix arrives."""
 
     def start(self, at: OnBoard) -> Memory:
         return jnp.zeros(3), jnp.zeros(3) if at.has_velocity else None

@@ -1,4 +1,4 @@
-"""The newest fix, carried from its own time to the present by the linearised motion."""
+"""A navigator that propagates the newest fix to the present by the linearised motion."""
 
 from typing import NamedTuple
 
@@ -12,7 +12,7 @@ from jaxsk.models.hardware.actuator import Push
 from jaxsk.models.navigation.base import AbstractNavigator, Fix, OnBoard
 
 
-class Carried(NamedTuple):
+class FixPropagation(NamedTuple):
     """For each fix on its way, the newest first, the error now is `transition @ fix + offset`."""
 
     error: State
@@ -21,43 +21,44 @@ class Carried(NamedTuple):
 
 
 class CarriedFix(AbstractNavigator):
-    """It counts the burns commanded since the fix was taken, and needs fixes with a velocity."""
+    """Propagates the newest fix, with the burns commanded since. Fixes must hold a velocity."""
 
-    def start(self, at: OnBoard) -> Carried:
-        return Carried(
+    def start(self, at: OnBoard) -> FixPropagation:
+        return FixPropagation(
             jnp.zeros(6), jnp.zeros((at.in_transit, 6, 6)), jnp.zeros((at.in_transit, 6))
         )
 
-    def on_fix_taken(self, memory: Carried, at: OnBoard) -> Carried:
+    def on_fix_taken(self, memory: FixPropagation, at: OnBoard) -> FixPropagation:
         return memory._replace(
             transitions=jnp.concatenate([jnp.eye(6)[None], memory.transitions[:-1]]),
             offsets=jnp.concatenate([jnp.zeros((1, 6)), memory.offsets[:-1]]),
         )
 
-    def update(self, memory: Carried, at: OnBoard, fix: Fix) -> Carried:
-        picks = jnp.asarray(fix.newer == np.arange(at.in_transit), float)
+    def update(self, memory: FixPropagation, at: OnBoard, fix: Fix) -> FixPropagation:
+        selector = jnp.asarray(fix.newer == np.arange(at.in_transit), float)
         measured = jnp.concatenate([fix.error, fix.error_rate])  # type: ignore[list-item]
-        transition = jnp.tensordot(picks, memory.transitions, 1)
-        return memory._replace(error=transition @ measured + picks @ memory.offsets)
+        transition = jnp.tensordot(selector, memory.transitions, 1)
+        return memory._replace(error=transition @ measured + selector @ memory.offsets)
 
-    def estimate(self, memory: Carried, at: OnBoard) -> tuple[Vector, Vector]:
+    def estimate(self, memory: FixPropagation, at: OnBoard) -> tuple[Vector, Vector]:
         return memory.error[:3], memory.error[3:]
 
-    def advance(self, memory: Carried, at: OnBoard, applied: Push, span: Scalar) -> Carried:
+    def advance(
+        self, memory: FixPropagation, at: OnBoard, applied: Push, span: Scalar
+    ) -> FixPropagation:
         model = at.model
 
-        def rate(time: Scalar, step: Float[Array, "6 7"]) -> Float[Array, "6 7"]:
-            """The last column is the drift from a reference that is no natural motion."""
+        def rate(time: Scalar, flow: Float[Array, "6 7"]) -> Float[Array, "6 7"]:
+            """The rate of [transition | drift]. A reference that is no free motion causes drift."""
             target = model.reference(time)
             drift = model.acceleration(time, target.position, target.velocity) - target.acceleration
-            return model.system.jacobian(time, target.state) @ step + jnp.pad(
-                drift[:, None], ((3, 0), (6, 0))
-            )
+            homogeneous = model.system.jacobian(time, target.state) @ flow
+            return homogeneous + jnp.pad(drift[:, None], ((3, 0), (6, 0)))
 
-        step = rk4.integrate(rate, at.time, at.time + span, jnp.eye(6, 7))
-        transition = step[:, :6]
-        added = transition[:, 3:] @ applied.jump + step[:, 6]
-        return Carried(
+        flow = rk4.integrate(rate, at.time, at.time + span, jnp.eye(6, 7))
+        transition = flow[:, :6]
+        added = transition[:, 3:] @ applied.jump + flow[:, 6]
+        return FixPropagation(
             transition @ memory.error + added,
             transition[None] @ memory.transitions,
             memory.offsets @ transition.T + added[None],

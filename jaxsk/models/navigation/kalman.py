@@ -1,6 +1,6 @@
 """A Kalman filter for late and missing fixes.
 
-A late fix is used exactly, by keeping a copy of what it measures in the state until it arrives
+A late fix is used exactly, by keeping a clone of the states that it measures until it arrives
 (stochastic cloning).
 """
 
@@ -26,12 +26,12 @@ from jaxsk.core.matrices import (
 from jaxsk.models.hardware.actuator import Push
 from jaxsk.models.navigation.base import AbstractNavigator, Fix, OnBoard
 
-#: The covariance grows with the square of the fixes on their way.
-_MOST_IN_TRANSIT = 32
+#: The covariance's size grows with the square of the number of fixes in transit.
+_MAX_IN_TRANSIT = 32
 
 
-class Belief(NamedTuple):
-    """Of the error, its rate and a disturbance, followed by the copies, the newest first."""
+class KalmanState(NamedTuple):
+    """The states are the error, its rate, a disturbance, then each fix's clone, newest first."""
 
     mean: Float[Array, " states"]
     covariance: Float[Array, "states states"]
@@ -93,54 +93,55 @@ class KalmanFilter(AbstractNavigator):
         return proposal
 
     @property
-    def _measured(self) -> int:
+    def _fix_size(self) -> int:
         return 3 if self.velocity_noise is None else 6
 
-    def start(self, at: OnBoard) -> Belief:
+    def start(self, at: OnBoard) -> KalmanState:
         if self.velocity_noise is not None and not at.has_velocity:
             problem = "the sensor measures no velocity; remove this, or set sensor.velocity_noise"
             raise InputError(problem, "navigation.velocity_noise")
-        if at.in_transit > _MOST_IN_TRANSIT:
+        if at.in_transit > _MAX_IN_TRANSIT:
             problem = f"{at.in_transit} fixes are on their way at once, and the Kalman filter"
             remedy = "shorten it, or lengthen sensor.interval"
-            raise InputError(f"{problem} keeps {_MOST_IN_TRANSIT}; {remedy}", "sensor.delay")
-        first = variances(self.initial_error, self.initial_velocity, self.initial_disturbance)
-        copies = at.in_transit * self._measured
-        return Belief(jnp.zeros(9 + copies), jnp.pad(first, (0, copies)))
+            raise InputError(f"{problem} keeps {_MAX_IN_TRANSIT}; {remedy}", "sensor.delay")
+        covariance = variances(self.initial_error, self.initial_velocity, self.initial_disturbance)
+        clones = at.in_transit * self._fix_size
+        return KalmanState(jnp.zeros(9 + clones), jnp.pad(covariance, (0, clones)))
 
-    def on_fix_taken(self, memory: Belief, at: OnBoard) -> Belief:
-        def shifted(rows: Array) -> Array:
-            return jnp.concatenate([rows[:9], rows[: self._measured], rows[9 : -self._measured]])
+    def on_fix_taken(self, memory: KalmanState, at: OnBoard) -> KalmanState:
+        def push_clone(rows: Array) -> Array:
+            return jnp.concatenate([rows[:9], rows[: self._fix_size], rows[9 : -self._fix_size]])
 
-        return Belief(shifted(memory.mean), shifted(shifted(memory.covariance).T))
+        return KalmanState(push_clone(memory.mean), push_clone(push_clone(memory.covariance).T))
 
-    def _picks(self, memory: Belief, fix: Fix) -> Matrix:
-        """The rows that take the copy of what this fix measured out of the state."""
-        columns = np.arange(len(memory.mean)) - np.arange(self._measured)[:, None]
-        return jnp.asarray(9 + self._measured * fix.newer == columns, float)
+    def _measurement_matrix(self, memory: KalmanState, fix: Fix) -> Matrix:
+        """The matrix H that selects this fix's clone from the state."""
+        columns = np.arange(len(memory.mean)) - np.arange(self._fix_size)[:, None]
+        return jnp.asarray(9 + self._fix_size * fix.newer == columns, float)
 
-    def innovation(self, memory: Belief, at: OnBoard, fix: Fix) -> Vector:
-        return fix.error - self._picks(memory, fix)[:3] @ memory.mean
+    def innovation(self, memory: KalmanState, at: OnBoard, fix: Fix) -> Vector:
+        return fix.error - self._measurement_matrix(memory, fix)[:3] @ memory.mean
 
-    def signals(self, memory: Belief, at: OnBoard) -> dict[str, Vector]:
-        squares = jnp.stack([memory.covariance[i, i] for i in range(3)])
-        return {"disturbance": memory.mean[6:9], "uncertainty": root(jnp.abs(squares))}
+    def signals(self, memory: KalmanState, at: OnBoard) -> dict[str, Vector]:
+        diagonal = jnp.stack([memory.covariance[i, i] for i in range(3)])
+        return {"disturbance": memory.mean[6:9], "uncertainty": root(jnp.abs(diagonal))}
 
-    def update(self, memory: Belief, at: OnBoard, fix: Fix) -> Belief:
-        size = self._measured
+    def update(self, memory: KalmanState, at: OnBoard, fix: Fix) -> KalmanState:
         mean, covariance = memory
-        measured = fix.error if size == 3 else jnp.concatenate([fix.error, fix.error_rate])  # type: ignore[list-item]
-        picks = self._picks(memory, fix)
-        cross = covariance @ picks.T
+        measured = fix.error
+        if self.velocity_noise is not None:
+            measured = jnp.concatenate([fix.error, fix.error_rate])  # type: ignore[list-item]
+        selector = self._measurement_matrix(memory, fix)
+        cross = covariance @ selector.T
         noise = variances(self.position_noise, self.velocity_noise)
-        gain = cross @ definite_inverse(picks @ cross + noise)
-        innovation = measured - picks @ mean
-        return Belief(mean + gain @ innovation, symmetric(covariance - gain @ cross.T))
+        gain = cross @ definite_inverse(selector @ cross + noise)
+        innovation = measured - selector @ mean
+        return KalmanState(mean + gain @ innovation, symmetric(covariance - gain @ cross.T))
 
-    def estimate(self, memory: Belief, at: OnBoard) -> tuple[Vector, Vector]:
+    def estimate(self, memory: KalmanState, at: OnBoard) -> tuple[Vector, Vector]:
         return memory.mean[:3], memory.mean[3:6]
 
-    def advance(self, memory: Belief, at: OnBoard, applied: Push, span: Scalar) -> Belief:
+    def advance(self, memory: KalmanState, at: OnBoard, applied: Push, span: Scalar) -> KalmanState:
         model = at.model
         mean, covariance = memory
 
@@ -155,20 +156,21 @@ class KalmanFilter(AbstractNavigator):
         def transition_rate(time: Scalar, rows: Matrix) -> Matrix:
             return held_push_rate(model.system.jacobian(time, model.reference(time).state), rows)
 
-        times = (at.time, at.time + span)
-        kicked = jnp.concatenate([mean[:3], mean[3:6] + applied.jump])
-        mean = jnp.concatenate([rk4.integrate(error_rate, *times, kicked), mean[6:]])
-        transition = rk4.integrate(transition_rate, *times, jnp.eye(6, 9))
+        end = at.time + span
+        after_jump = jnp.concatenate([mean[:3], mean[3:6] + applied.jump])
+        mean = jnp.concatenate([rk4.integrate(error_rate, at.time, end, after_jump), mean[6:]])
+        transition = rk4.integrate(transition_rate, at.time, end, jnp.eye(6, 9))
         process = jnp.pad(self._process_noise(span, at.interval), (0, len(mean) - 9))
-        return Belief(mean, carried(covariance, transition) + process)
+        return KalmanState(mean, carried(covariance, transition) + process)
 
     def _process_noise(self, span: Scalar, interval: float) -> Matrix:
-        """Of two white noises that drive a chain of integrators, so that no step size matters."""
+        """The covariance that two white noises add through integrators, exact for any step."""
         total = jnp.zeros((9, 9))
         densities = (
             variances(self.acceleration_noise) * interval,
             variances(self.disturbance_drift) / interval,
         )
+        # Each list counts the integrations from a noise to the error, its rate and the disturbance.
         for density, integrals in zip(densities, ([1, 0], [2, 1, 0]), strict=True):
             powers = np.add.outer(integrals, integrals) + 1
             factorials = np.maximum(integrals, 1)
