@@ -1,1 +1,1 @@
-"""Other people's files: catalogues, trajectories, kernels, epochs, tables and units."""
+"""External file formats: catalogues, trajectories, kernels, dates and tables."""

@@ -1,4 +1,4 @@
-"""The table of astroquery's `Horizons.vectors()`, saved as CSV. It is in au, days and TDB."""
+"""Read the table of astroquery's `Horizons.vectors()`, saved as CSV in au, days and TDB."""
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from jaxsk.io.formats.segments import FRAMES, Segment
 from jaxsk.io.formats.tables import read_sheet, split_heading
 from jaxsk.simulation.cases import COMPONENTS
 
-#: By the names that `refplane` takes.
+#: The frame for each value of astroquery's `refplane` argument.
 _PLANES = {"ECLIPTIC": "ECLIPJ2000", "EARTH": "ICRF", "FRAME": "ICRF"}
 _DATE = "datetime_jd"
 
@@ -22,7 +22,7 @@ def is_astroquery(text: str) -> bool:
 
 
 def parse_astroquery(text: str, centre: str | None, frame: str | None) -> list[Segment]:
-    """One segment for each target. The table does not say where it is seen from."""
+    """Return one segment for each target. The table states neither its centre nor its frame."""
     sheet = read_sheet(text, lambda names: len({_DATE, *COMPONENTS} & set(names)), _DATE)
     headings = [split_heading(heading) for heading in sheet.headings]
     names = [name for name, _ in headings]
@@ -37,7 +37,8 @@ def parse_astroquery(text: str, centre: str | None, frame: str | None) -> list[S
                 f"does not say its {key}; give {key} in [reference], or --{key} to jaxsk orbit. "
                 f'It is "{usual}" unless the query asked for another'
             )
-    centre_code(centre := str(centre))
+    centre = str(centre)
+    centre_code(centre)  # raises if the centre is not supported
     axes = _PLANES.get(str(frame).strip().upper(), str(frame).strip().upper())
     if axes not in FRAMES:
         raise InputError(
@@ -47,9 +48,10 @@ def parse_astroquery(text: str, centre: str | None, frame: str | None) -> list[S
     for line, cells in sheet.rows:
         row = dict(zip(names, cells, strict=True))
         with located(f"line {line}"):
-            dates = julian_digits(row[_DATE]), row.get("datetime_str", "")
+            date = julian_digits(row[_DATE])
         state = [sheet.number(line, name, row[name]) for name in COMPONENTS]
-        targets.setdefault(row.get("targetname", ""), []).append((*dates, state))
+        record = date, row.get("datetime_str", ""), state
+        targets.setdefault(row.get("targetname", ""), []).append(record)
     segments = []
     for name, records in targets.items():
         julian, calendar, states = zip(*records, strict=True)

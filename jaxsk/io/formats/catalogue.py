@@ -32,8 +32,11 @@ JPL_SYSTEMS = {
     "mars-phobos": (1.611081404409632e-8, Units(9468e3, 4452.0)),
     "sun-mars": (3.227154996101724e-7, Units(208321282e3, 8253622.0)),
 }
-#: The file is read whole, and a family of JPL's catalogue is far smaller.
+#: The file is read whole. A family of JPL's catalogue is far smaller than this limit.
 _MOST_BYTES = 50 * MEGABYTE
+_JACOBI_NAMES = ("jacobi", "jacobi_constant")
+_STABILITY_NAMES = ("stability", "stability_index")
+_MASS_RATIO_NAMES = ("mass_ratio", "mu")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -77,7 +80,7 @@ def read_orbits(path: str | Path, mass_ratio: float | None = None) -> list[Perio
 
 
 def orbits_of(
-    catalogue: "Catalogue", path: str | Path, mass_ratio: float | None
+    catalogue: Catalogue, path: str | Path, mass_ratio: float | None
 ) -> list[PeriodicOrbit]:
     with located(file=str(path)):
         system = catalogue_system(catalogue, mass_ratio)
@@ -87,20 +90,23 @@ def orbits_of(
 def catalogue_system(
     catalogue: Catalogue, mass_ratio: float | None, units: Units | None = None
 ) -> CR3BP:
-    """The file's own system, completed from the arguments or from the catalogue's constants."""
-    own = catalogue.mass_ratio
-    if own is None and mass_ratio is None:
+    """Return the file's system, completed from the arguments or from the catalogue's constants."""
+    file_ratio = catalogue.mass_ratio
+    if file_ratio is None and mass_ratio is None:
         known = (SYSTEMS | JPL_SYSTEMS).get(catalogue.system_name or "")
         hint = f" (JPL uses {known[0]!r} for {catalogue.system_name})" if known else ""
         raise InputError(f"has no mass ratio; give one with --mass-ratio or in [system]{hint}")
-    if own and mass_ratio and not math.isclose(own, mass_ratio, rel_tol=1e-6):
-        raise InputError(f"has its own mass ratio, {own!r}, not {mass_ratio!r}; leave yours out")
-    mu: Any = own or mass_ratio
+    if file_ratio and mass_ratio and not math.isclose(file_ratio, mass_ratio, rel_tol=1e-6):
+        raise InputError(
+            f"has its own mass ratio, {file_ratio!r}, not {mass_ratio!r}; leave yours out"
+        )
+    mu: Any = file_ratio or mass_ratio
     declarations(CR3BP)["mass_ratio"].check(mu)
-    usual = [
-        u for m, u, *_ in (SYSTEMS | JPL_SYSTEMS).values() if math.isclose(m, mu, rel_tol=1e-7)
-    ]
-    fallback = (usual and usual[0]) or units or Units()
+    fallback = units or Units()
+    for known_ratio, known_units, *_ in (SYSTEMS | JPL_SYSTEMS).values():
+        if math.isclose(known_ratio, mu, rel_tol=1e-7):
+            fallback = known_units
+            break
     units = Units(catalogue.length_unit or fallback.length, catalogue.time_unit or fallback.time)
     system = CR3BP(mu, units)
     if catalogue.secondary_radius and catalogue.length_unit:
@@ -129,9 +135,8 @@ def parse_catalogue(text: str) -> Catalogue:
         raise InputError(
             f"is not valid JSON ({error}); it may be truncated or have a comment, so save it again"
         ) from None
-    catalogue = (
-        _from_api(data) if isinstance(data, dict) and "state" not in data else _from_records(data)
-    )
+    is_api_reply = isinstance(data, dict) and "state" not in data
+    catalogue = _from_api(data) if is_api_reply else _from_records(data)
     if not catalogue.rows:
         raise InputError("lists no orbits; widen the query that made it")
     return catalogue
@@ -148,8 +153,8 @@ def _number(value: object, name: str) -> float:
 
 
 def _optional(values: Mapping[str, object], *names: str, scale: float = 1.0) -> float | None:
-    found = [name for name in names if values.get(name) not in (None, "")]
-    return scale * _number(values[found[0]], found[0]) if found else None
+    present = [name for name in names if values.get(name) not in (None, "")]
+    return scale * _number(values[present[0]], present[0]) if present else None
 
 
 def _row(values: Mapping[str, object]) -> Row:
@@ -162,8 +167,8 @@ def _row(values: Mapping[str, object]) -> Row:
     return Row(
         np.array([_number(value, name) for value, name in zip(state, COMPONENTS, strict=True)]),
         period,
-        _optional(values, "jacobi", "jacobi_constant"),
-        _optional(values, "stability", "stability_index"),
+        _optional(values, *_JACOBI_NAMES),
+        _optional(values, *_STABILITY_NAMES),
     )
 
 
@@ -178,7 +183,7 @@ def _rows(records: Sequence[object]) -> list[Row]:
 
 
 def _one_mass_ratio(records: Sequence[Mapping[str, object]]) -> float | None:
-    ratios = {_optional(record, "mass_ratio", "mu") for record in records}
+    ratios = {_optional(record, *_MASS_RATIO_NAMES) for record in records}
     if len(ratios) > 1:
         raise InputError("the rows differ in mass ratio; keep one system to a file")
     return ratios.pop() if ratios else None
@@ -217,25 +222,15 @@ def _from_csv(text: str) -> Catalogue:
         return sum(name.removesuffix("0") in COMPONENTS for name in names)
 
     sheet = read_sheet(text, score, "x0, y0, z0, vx0, vy0, vz0 and Period")
-    wanted = {
-        *COMPONENTS,
-        "period",
-        "days",
-        "jacobi",
-        "jacobi_constant",
-        "stability",
-        "stability_index",
-        "mass_ratio",
-        "mu",
-    }
+    required = {*COMPONENTS, "period"}
+    wanted = required | {"days", *_JACOBI_NAMES, *_STABILITY_NAMES, *_MASS_RATIO_NAMES}
     columns: dict[str, int] = {}
     for index, heading in enumerate(sheet.headings):
         name, unit = split_heading(heading)
-        in_days = name == "period_days" or (
-            name == "period" and unit.lower() in ("d", "day", "days")
-        )
+        has_day_unit = unit.lower() in ("d", "day", "days")
+        in_days = name == "period_days" or (name == "period" and has_day_unit)
         name = "days" if in_days else name.removesuffix("0")
-        if name in (*COMPONENTS, "period") and unit.upper() not in ("", "LU", "TU", "LU/TU"):
+        if name in required and unit.upper() not in ("", "LU", "TU", "LU/TU"):
             raise InputError(
                 "must be in LU and TU, as the catalogue gives it", f"column '{heading}'"
             )
@@ -243,7 +238,9 @@ def _from_csv(text: str) -> Catalogue:
             raise InputError("appears twice; remove one", f"column '{heading}'")
         if name in wanted:
             columns[name] = index
-    for name in {*COMPONENTS, "period"} - columns.keys():
+    missing = required - columns.keys()
+    if missing:
+        name = next(iter(missing))
         raise InputError(f"has no column for '{name}'; the table needs x0 to vz0, and Period in TU")
     records = [
         {name: sheet.number(line, sheet.headings[i], cells[i]) for name, i in columns.items()}

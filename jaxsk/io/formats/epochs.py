@@ -14,7 +14,7 @@ from jaxtyping import Float
 from jaxsk.core.errors import InputError, import_extra, shortened
 from jaxsk.core.units import DAY
 
-#: As a Julian date.
+#: The epoch J2000 as a Julian date.
 J2000 = 2451545.0
 SCALES = ("TDB", "TT", "TAI", "UTC", "GPS")
 _NOON = datetime.datetime(2000, 1, 1, 12)
@@ -23,25 +23,25 @@ _DATE = re.compile(
 )
 _MONTHS = "JAN FEB MAR APR MAY JUN JUL AUG SEP OCT NOV DEC".split()
 _CALENDAR = re.compile(rf"(\d{{4}})-({'|'.join(_MONTHS)})-(\d\d \d\d:\d\d:\d\d(?:\.\d*)?)")
-#: In seconds: half the last digit of Horizons' Julian date, and half that of its calendar date.
+#: Half the last digit of Horizons' Julian date plus half that of its calendar date, in seconds.
 _JULIAN_DIGIT = 1.2e-4
 
 
-def _fields(text: str) -> tuple[float, ...]:
-    found = _DATE.fullmatch(text.strip().upper())
+def _date_fields(text: str) -> tuple[float, ...]:
+    match = _DATE.fullmatch(text.strip().upper())
     try:
-        if not found:
+        if not match:
             raise ValueError
-        year, month, day, ordinal, hour, minute = (int(part or 0) for part in found.groups()[:6])
+        year, month, day, ordinal, hour, minute = (int(part or 0) for part in match.groups()[:6])
         date = datetime.date(year, 1 if ordinal else month, 1 if ordinal else day)
         date += datetime.timedelta(max(ordinal - 1, 0))
-        if hour > 23 or minute > 59 or float(found[7] or 0) >= 61 or date.year != year:
+        if hour > 23 or minute > 59 or float(match[7] or 0) >= 61 or date.year != year:
             raise ValueError
     except (ValueError, OverflowError):
         raise InputError(
             f"{shortened(text)} is not a date; write it as 2022-03-01T12:00:00"
         ) from None
-    return date.year, date.month, date.day, hour, minute, float(found[7] or 0)
+    return date.year, date.month, date.day, hour, minute, float(match[7] or 0)
 
 
 def check_scale(scale: str) -> None:
@@ -53,7 +53,7 @@ def check_scale(scale: str) -> None:
 
 def from_dates(dates: Sequence[str], scale: str) -> Float[np.ndarray, " dates"]:
     check_scale(scale)
-    *whole, seconds = np.array([_fields(date) for date in dates]).T
+    *whole, seconds = np.array([_date_fields(date) for date in dates]).T
     with warnings.catch_warnings(action="ignore"):  # ERFA cannot know of future leap seconds
         day, fraction = _erfa().dtf2d(scale, *(part.astype(int) for part in whole), seconds)
     return from_julian(day, fraction, scale)
@@ -77,7 +77,7 @@ def from_julian(
 def from_horizons(
     julian: Sequence[str], calendar: Sequence[str], scale: str
 ) -> Float[np.ndarray, " dates"]:
-    """From Julian dates as written, made exact by the calendar dates beside them.
+    """Convert Julian dates as written into epochs, made exact by the calendar dates beside them.
 
     A Julian date's last digit is some 100 µs, in which the Earth moves 3 m. A calendar date, or
     else the nearest whole second, is taken wherever it agrees to within that digit.
@@ -85,23 +85,24 @@ def from_horizons(
     days, fractions = np.array([divmod(decimal.Decimal(text), 1) for text in julian], float).T
     rough = from_julian(days, fractions, scale)
     exact = from_julian(days, np.round(fractions * DAY) / DAY, scale)
-    found = [_CALENDAR.search(text.upper()) for text in calendar]
-    with contextlib.suppress(InputError):  # as for a date of the Julian calendar
-        if dates := [f"{f[1]}-{_MONTHS.index(f[2]) + 1:02}-{f[3]}" for f in found if f]:
-            exact[[bool(f) for f in found]] = from_dates(dates, scale)
+    matches = [_CALENDAR.search(text.upper()) for text in calendar]
+    dates = [f"{m[1]}-{_MONTHS.index(m[2]) + 1:02}-{m[3]}" for m in matches if m]
+    if dates:
+        with contextlib.suppress(InputError):  # a date of the Julian calendar may be invalid
+            exact[[bool(match) for match in matches]] = from_dates(dates, scale)
     return np.where(np.abs(exact - rough) < _JULIAN_DIGIT, exact, rough)
 
 
 def parse_epoch(text: str) -> float:
-    """A date with an optional time and scale, such as "2022-03-01 12:00 UTC". TDB by default."""
-    found = re.fullmatch(r"(.*?)(?:\s+([A-Za-z][A-Za-z0-9]+))?", text.strip(), re.DOTALL)
-    assert found
-    scale = (found[2] or ("UTC" if found[1].endswith(("Z", "z")) else "TDB")).upper()
-    return float(from_dates([found[1]], scale)[0])
+    """Parse a date with an optional time and scale (default TDB), as "2022-03-01 12:00 UTC"."""
+    match = re.fullmatch(r"(.*?)(?:\s+([A-Za-z][A-Za-z0-9]+))?", text.strip(), re.DOTALL)
+    assert match
+    scale = (match[2] or ("UTC" if match[1].endswith(("Z", "z")) else "TDB")).upper()
+    return float(from_dates([match[1]], scale)[0])
 
 
 def to_date(epoch: float, timespec: str = "seconds") -> str:
-    """In TDB, which has no leap seconds."""
+    """Format an epoch as an ISO date in TDB, which has no leap seconds."""
     try:
         epoch = round(epoch, 3) if timespec == "seconds" else epoch  # or 59.9999 is cut to 59
         return (_NOON + datetime.timedelta(seconds=epoch)).isoformat(timespec=timespec)

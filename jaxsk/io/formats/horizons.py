@@ -13,14 +13,14 @@ from jaxsk.io.formats import epochs
 from jaxsk.io.formats.segments import Segment
 from jaxsk.io.formats.tables import split_rows
 
-#: km per unit of length, and seconds per unit of time.
+#: Each of Horizons' output units, as km per unit of length and seconds per unit of time.
 _UNITS = {"KM-S": (1.0, 1.0), "KM-D": (1.0, DAY), "AU-D": (AU / 1e3, DAY)}
 _LABELS = ("X", "Y", "Z", "VX", "VY", "VZ")
 _SCALES = {"TDB": "TDB", "CT": "TDB", "TT": "TT", "UT": "UTC"}
 
 
-class Record(NamedTuple):
-    """Its dates as they were written, and its state."""
+class _VectorRecord(NamedTuple):
+    """One row of a table: its dates as they were written, and its state."""
 
     julian: str
     calendar: str
@@ -33,7 +33,7 @@ def is_horizons(text: str) -> bool:
 
 
 def parse_horizons(text: str) -> list[Segment]:
-    """One segment for each table."""
+    """Return one segment for each table in the text."""
     if text.lstrip().startswith("{") or "\\n$$SOE" in text:  # only JSON spells a line break so
         text = _result_of(text)
     *tables, rest = text.split("$$EOE")
@@ -45,8 +45,9 @@ def parse_horizons(text: str) -> list[Segment]:
     line = 1
     for table in tables:
         head, _, body = table.partition("$$SOE")
-        heads, line = f"{heads}\n{head}", line + head.count("\n")  # a later one may lack a header
-        segments.append(_table(heads, body, line))
+        heads = f"{heads}\n{head}"  # a later table may rely on an earlier header
+        line += head.count("\n")
+        segments.append(_parse_table(heads, body, line))
         line += body.count("\n")
     return segments
 
@@ -65,46 +66,47 @@ def _result_of(reply: str) -> str:
     return result
 
 
-def _table(head: str, body: str, first_line: int) -> Segment:
+def _parse_table(head: str, body: str, first_line: int) -> Segment:
     def setting(name: str, default: str | None = None) -> str:
-        found = re.findall(rf"(?im)^[ \t\"]*{name}[ \t]*:[ \t]*([^{{\n\";,\t]*)", head)
-        if not found and default is None:
+        values = re.findall(rf"(?im)^[ \t\"]*{name}[ \t]*:[ \t]*([^{{\n\";,\t]*)", head)
+        if not values and default is None:
             raise InputError(f"the header has no '{name}' line; keep the header of the table")
-        return found[-1].strip() if found else str(default)
+        return values[-1].strip() if values else str(default)
 
     kind = setting("Output type", "").upper()
     units = setting("Output units").upper()
     if "CARTESIAN" not in kind or units not in _UNITS:
         raise InputError(f"this is {shortened(kind)} in {shortened(units)}; request a vector table")
-    if (site := setting("Center-site name", "BODY CENTER")).upper() != "BODY CENTER":
+    site = setting("Center-site name", "BODY CENTER")
+    if site.upper() != "BODY CENTER":
         raise InputError(f"the centre is the site {shortened(site)}; request a body's centre")
-    *_, column = None, *re.finditer(r"(?m)^[ \t\"]*JD(TDB|CT|TT|UT)\b.*", head)
-    if not column:
+    headings = list(re.finditer(r"(?m)^[ \t\"]*JD(TDB|CT|TT|UT)\b.*", head))
+    if not headings:
         raise InputError(
             "the header does not name a Julian date column; keep the header of the table"
         )
-    if delimiter := re.search(r"([,;\t])[ \"]*X\b", column[0]):
-        records = _csv_records(
-            body.partition("\n")[2].removesuffix('"'), column[0], delimiter[1], first_line + 1
-        )
+    heading = headings[-1]
+    delimiter = re.search(r"([,;\t])[ \"]*X\b", heading[0])
+    if delimiter:
+        rows = body.partition("\n")[2].removesuffix('"')
+        records = _csv_records(rows, heading[0], delimiter[1], first_line + 1)
     else:
-        named = re.findall(r"[A-Z]\w*", head[column.end() :].partition("*")[0].upper())
+        named = re.findall(r"[A-Z]\w*", head[heading.end() :].partition("*")[0].upper())
         records = _text_records(body, named or list(_LABELS), first_line)
     if not records:
         raise InputError("has no records between $$SOE and $$EOE")
     julian, calendar, states = zip(*records, strict=True)
     km, seconds = _UNITS[units]
-    times = epochs.from_horizons(julian, calendar, _SCALES[column[1]])
-    name, centre = (
-        re.sub(r"\s*\(.*", "", setting(f"{role} body name")) for role in ("Target", "Center")
-    )
+    times = epochs.from_horizons(julian, calendar, _SCALES[heading[1]])
+    name = re.sub(r"\s*\(.*", "", setting("Target body name"))
+    centre = re.sub(r"\s*\(.*", "", setting("Center body name"))
     frame = _frame(setting("Reference frame"), setting("Coordinate syste?m", ""))
     scaled = np.array(states) * np.repeat([km, km / seconds], 3)
     return Segment(name, centre, frame, times, scaled, is_geometric="GEOMETRIC" in kind)
 
 
 def _frame(frame: str, plane: str) -> str:
-    """Tables from before 2021 give the plane on a line of its own."""
+    """Return the frame's name. Tables from before 2021 give the plane on a line of its own."""
     if frame.upper().startswith("ECLIPTIC OF J2000"):
         return "ECLIPJ2000"
     if frame.upper() not in ("ICRF", "ICRF/J2000.0"):
@@ -114,7 +116,7 @@ def _frame(frame: str, plane: str) -> str:
     return "ICRF" if not plane or plane.lower().startswith("earth mean equator") else plane
 
 
-def _record(values: dict[str, str], calendar: str, line: int) -> Record:
+def _parse_record(values: dict[str, str], calendar: str, line: int) -> _VectorRecord:
     with located(f"line {line}"):
         for label in _LABELS:
             if not values.get(label):
@@ -123,31 +125,30 @@ def _record(values: dict[str, str], calendar: str, line: int) -> Record:
                     "request table 2 or 3"
                 )
         state = [parse_number(values[label]) for label in _LABELS]
-        return Record(julian_digits(values["JD"]), calendar, state)
+        return _VectorRecord(julian_digits(values["JD"]), calendar, state)
 
 
 def julian_digits(text: str) -> str:
-    """With a decimal point and every digit, of which a float would lose the last."""
+    """Return a Julian date as text with a decimal point; a float would lose its last digit."""
     value = parse_number(text)
     if not 0 < value < 1e7:
         raise InputError(f"{shortened(text)} is not a Julian date")
     return text.replace(",", ".") if re.fullmatch(r"\d+[.,]\d+", text) else repr(value)
 
 
-def _csv_records(body: str, heading: str, delimiter: str, first_line: int) -> list[Record]:
+def _csv_records(body: str, heading: str, delimiter: str, first_line: int) -> list[_VectorRecord]:
     ((_, headings),) = split_rows(heading, delimiter)
     names = ["JD", *(name.upper() for name in headings[1:])]
-    return [
-        _record(
-            dict(zip(names, cells, strict=False)), " ".join(cells[1:2]), first_line + number - 1
-        )
-        for number, cells in split_rows(body, delimiter)
-        if any(cells)
-    ]
+    records = []
+    for number, cells in split_rows(body, delimiter):
+        if any(cells):
+            values = dict(zip(names, cells, strict=False))
+            records.append(_parse_record(values, " ".join(cells[1:2]), first_line + number - 1))
+    return records
 
 
-def _text_records(body: str, columns: list[str], first_line: int) -> list[Record]:
-    """Values with no labels are those of the header's `columns`, in order."""
+def _text_records(body: str, columns: list[str], first_line: int) -> list[_VectorRecord]:
+    """Parse the plain-text layout. Unlabelled values fill the header's `columns` in order."""
     records: list[tuple[dict[str, str], str, int]] = []
     for number, line in enumerate(body.upper().split("\n"), first_line):
         if start := re.match(r"\s*(\d+\.\d*)\s*=", line):
@@ -160,4 +161,4 @@ def _text_records(body: str, columns: list[str], first_line: int) -> list[Record
                 unfilled = [label for label in columns if label not in records[-1][0]]
                 values = dict(zip(unfilled, line.split(), strict=False))
             records[-1][0].update(values)
-    return [_record(*record) for record in records]
+    return [_parse_record(*record) for record in records]

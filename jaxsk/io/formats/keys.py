@@ -1,4 +1,4 @@
-"""What all of jaxsk's readers do alike: spell keys, and check a version."""
+"""Helpers that all readers share: normalise the spelling of a key, and check a file's version."""
 
 import re
 
@@ -9,11 +9,11 @@ def spelled(key: str) -> str:
     return re.sub(r"[\s-]+", "_", key.strip().lower())
 
 
-def check_version(found: object, newest: int) -> None:
-    if isinstance(found, str | float) and re.fullmatch(r"\s*\d{1,3}(\.0)?\s*", str(found)):
-        found = int(float(found))
-    if type(found) is not int or not 1 <= found <= newest:
+def check_version(version: object, newest: int) -> None:
+    if isinstance(version, str | float) and re.fullmatch(r"\s*\d{1,3}(\.0)?\s*", str(version)):
+        version = int(float(version))
+    if type(version) is not int or not 1 <= version <= newest:
         problem = (
-            f"is {shortened(found)}, but this jaxsk reads version {newest}; correct it or upgrade"
+            f"is {shortened(version)}, but this jaxsk reads version {newest}; correct it or upgrade"
         )
         raise InputError(problem, "version")

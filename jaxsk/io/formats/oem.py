@@ -24,8 +24,8 @@ _XML_STATE = ("EPOCH", "X", "Y", "Z", "X_DOT", "Y_DOT", "Z_DOT")
 
 
 @dataclasses.dataclass
-class _Block:
-    """A segment as text. Each record is a place to blame, and an epoch with its numbers."""
+class _RawSegment:
+    """A segment as text. Each record holds its location, for errors, and its words."""
 
     meta: dict[str, str] = dataclasses.field(default_factory=dict)
     records: list[tuple[str, list[str]]] = dataclasses.field(default_factory=list)
@@ -37,15 +37,15 @@ def is_oem(text: str) -> bool:
 
 
 def parse_oem(text: str) -> list[Segment]:
-    """The segments. Covariances and accelerations are passed over."""
+    """Return the message's segments, ignoring covariances and accelerations."""
     blocks = _from_xml(text) if text.lstrip().startswith("<") else _from_keywords(text)
     if not blocks:
         raise InputError("the message is truncated: it has no segment; get it again")
-    return [_segment(block) for block in blocks]
+    return [_parse_segment(block) for block in blocks]
 
 
-def _from_keywords(text: str) -> list[_Block]:
-    blocks: list[_Block] = []
+def _from_keywords(text: str) -> list[_RawSegment]:
+    blocks: list[_RawSegment] = []
     section = "header"
     for number, line in enumerate(text.upper().split("\n"), 1):
         words = line.split()
@@ -54,7 +54,8 @@ def _from_keywords(text: str) -> list[_Block]:
             continue
         if words[0] in ("META_START", "META_STOP", "COVARIANCE_START", "COVARIANCE_STOP"):
             section = words[0]
-            blocks += [_Block()] * (section == "META_START")
+            if section == "META_START":
+                blocks.append(_RawSegment())
         elif key == "CCSDS_OEM_VERS":  # a second message in the same file
             section = "header"
         elif section == "META_START":
@@ -68,7 +69,7 @@ def _from_keywords(text: str) -> list[_Block]:
     return blocks
 
 
-def _from_xml(text: str) -> list[_Block]:
+def _from_xml(text: str) -> list[_RawSegment]:
     if "<!DOCTYPE" in text.upper():  # its entities could expand without end
         raise InputError("has a DOCTYPE, which an OEM does not need; remove it")
     try:
@@ -85,22 +86,22 @@ def _from_xml(text: str) -> list[_Block]:
     blocks = []
     count = itertools.count(1)
     for segment in root.iterfind(".//{*}segment"):
-        block = _Block()
+        block = _RawSegment()
         for metadata in segment.iterfind("{*}metadata"):
             block.meta |= values(metadata)
         for vector in segment.iterfind(".//{*}stateVector"):
-            found = values(vector)
+            fields = values(vector)
             place = f"state vector {next(count)}"
             if {child.get("units", "km").lower() for child in vector} - {"km", "km/s", "km/s**2"}:
                 raise InputError("must be in km and km/s, as the standard has it", place)
-            block.records.append((place, [found[key] for key in _XML_STATE if key in found]))
+            block.records.append((place, [fields[key] for key in _XML_STATE if key in fields]))
         covariances = map(values, segment.iterfind(".//{*}covarianceMatrix"))
-        block.covariance_epochs = [each["EPOCH"] for each in covariances if "EPOCH" in each]
+        block.covariance_epochs = [matrix["EPOCH"] for matrix in covariances if "EPOCH" in matrix]
         blocks.append(block)
     return blocks
 
 
-def _segment(block: _Block) -> Segment:
+def _parse_segment(block: _RawSegment) -> Segment:
     meta = block.meta
     for key in _REQUIRED:
         if key not in meta:
@@ -120,16 +121,16 @@ def _segment(block: _Block) -> Segment:
             return float(epochs.from_dates([meta[key]], scale)[0]) if key in meta else otherwise
 
     scale = meta["TIME_SYSTEM"]
-    stop = "USEABLE_STOP_TIME"
     times = epochs.from_dates([*dates, *block.covariance_epochs], scale)
-    useable = epoch("USEABLE_START_TIME", -math.inf), epoch(stop, math.inf)
-    stop = stop if stop in meta else "STOP_TIME"
+    useable = epoch("USEABLE_START_TIME", -math.inf), epoch("USEABLE_STOP_TIME", math.inf)
+    stop = "USEABLE_STOP_TIME" if "USEABLE_STOP_TIME" in meta else "STOP_TIME"
     if times.max() < epoch(stop, math.inf) - 1:  # a covariance may come after the last state
         raise InputError(
             f"the segment is truncated: it ends at {dates[-1]}, not {meta[stop]}; get it again"
         )
-    labels = meta.get("OBJECT_NAME", ""), meta["CENTER_NAME"], meta["REF_FRAME"]
-    return Segment(*labels, times[: len(dates)], np.array(states), useable)
+    name = meta.get("OBJECT_NAME", "")
+    times = times[: len(dates)]
+    return Segment(name, meta["CENTER_NAME"], meta["REF_FRAME"], times, np.array(states), useable)
 
 
 def check_writable(scenario: Scenario) -> Ephemeris:
@@ -176,7 +177,8 @@ def write_oem(
         lines += ["CENTER_NAME = EARTH", "REF_FRAME = ICRF", "TIME_SYSTEM = TDB"]
         lines += [f"START_TIME = {dates[first]}", f"STOP_TIME = {dates[last]}", "META_STOP", ""]
         for row in range(first, last + 1):
-            velocity = (history.velocity_m_s[row] + (row == first) * kicks[row]) / 1e3
+            kick = kicks[row] if row == first else 0.0
+            velocity = (history.velocity_m_s[row] + kick) / 1e3
             numbers = (f"{value:.15e}" for value in (*history.position_km[row], *velocity))
             lines.append(" ".join([dates[row], *numbers]))
     write_atomically(path, "\n".join(lines) + "\n")

@@ -1,4 +1,4 @@
-"""Telling the tables of states from one another, and from a catalogue of periodic orbits."""
+"""Recognise the kind of an orbit file (a table of states or a catalogue), and read it."""
 
 from pathlib import Path
 
@@ -15,14 +15,14 @@ from jaxsk.io.formats.trajectories import as_reference
 from jaxsk.models.dynamics.ephemeris import Ephemeris
 from jaxsk.models.orbits.reference import AbstractReference
 
-#: About a million records. The file is read whole.
+#: The file is read whole. This limit allows about a million records.
 _MOST_BYTES = 200 * MEGABYTE
 
 
 def read_trajectory(
     path: str | Path, centre: str | None = None, frame: str | None = None
 ) -> list[Segment] | None:
-    """The segments of a table from Horizons or astroquery, or of an OEM; None for any other."""
+    """Return the segments of a Horizons or astroquery table or an OEM, or None for other files."""
     with located(file=str(path)):
         return _segments(read_text(path, _MOST_BYTES), centre, frame)
 
@@ -30,19 +30,18 @@ def read_trajectory(
 def read_orbit_file(
     path: str | Path, centre: str | None = None, frame: str | None = None
 ) -> list[Segment] | Catalogue:
-    """Whichever the file holds, from one reading of it."""
+    """Return the segments or the catalogue that the file holds, reading it only once."""
     text = read_text(path, _MOST_BYTES)
     with located(file=str(path)):
         return _segments(text, centre, frame) or parse_catalogue(text)
 
 
 def _segments(text: str, centre: str | None, frame: str | None) -> list[Segment] | None:
-    parse = parse_oem if is_oem(text) else parse_horizons if is_horizons(text) else None
-    if parse is None:
+    if not (is_oem(text) or is_horizons(text)):
         return parse_astroquery(text, centre, frame) if is_astroquery(text) else None
     if centre or frame:
         raise InputError("says its own centre and frame; leave yours out")
-    return parse(text)
+    return parse_oem(text) if is_oem(text) else parse_horizons(text)
 
 
 @reads_units(solar_pressure="m/s^2")
@@ -80,6 +79,7 @@ def follow_trajectory(
         >>> reference = jaxsk.follow_trajectory("run.oem", jaxsk.load_ephemeris("2026-01-20", 10))
     """
     with located(file=str(path)):
-        if not (segments := read_trajectory(path, centre, frame)):
+        segments = read_trajectory(path, centre, frame)
+        if not segments:
             raise InputError("is neither a Horizons vector table nor an OEM")
         return as_reference(segments, Kernel(kernel), system, solar_pressure=solar_pressure)

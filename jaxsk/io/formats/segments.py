@@ -1,4 +1,4 @@
-"""What every table of states is read into."""
+"""The segment, which is the common form that every table of states is read into."""
 
 import dataclasses
 import math
@@ -54,7 +54,7 @@ class Segment:
         return dataclasses.replace(self, epochs=self.epochs[records], states=self.states[records])
 
     def from_earth(self, kernel: Kernel) -> Float[np.ndarray, "records 6"]:
-        """The states from the Earth's centre in ICRF axes."""
+        """Return the states from the Earth's centre, in ICRF axes."""
         rotation = np.eye(3)
         # What SPICE and Horizons call J2000 is the ICRF (NAIF's Frames Required Reading).
         if self.frame == "EME2000":

@@ -14,20 +14,23 @@ from jaxsk.core.errors import InputError, located
 from jaxsk.core.quantities import is_unit, parse_number
 
 _DELIMITERS = ",;\t|"
-#: What may begin with `#` and yet be no comment.
-_LABEL, _SPREADSHEET_ERROR = r"#(\S|\s+\d).*", r"#[A-Z][A-Z/0]*[!?]?|#{3,}"
-#: How far down the headings are looked for.
+#: A label or a spreadsheet's error code may begin with `#` and yet not be a comment.
+_LABEL = r"#(\S|\s+\d).*"
+_SPREADSHEET_ERROR = r"#[A-Z][A-Z/0]*[!?]?|#{3,}"
+#: Matches a number whose comma cannot be a thousands separator.
+_DECIMAL_COMMA = re.compile(r"[-+]?(0,\d+|[\d.]*,(\d{1,2}|\d{4,})|\d*,\d+[eE][-+]?\d+)")
+#: The heading row is looked for in this many lines.
 _MOST_TITLE_LINES = 50
 #: Python's floats are bulky, so a table is written in slices.
 _ROWS_AT_ONCE = 2000
 
 
 def split_heading(heading: str) -> tuple[str, str]:
-    """The name in lower case with underscores, and the unit from brackets after it."""
-    found = re.fullmatch(r"(.*?)[\s_]*(?:[\[(](.*)[\])])?", heading.strip(), re.DOTALL)
-    assert found
-    name = re.sub(r"[\s-]+", "_", re.sub(r"\s*\.\s*", ".", found[1].lower()))
-    return name, (found[2] or "").strip()
+    """Return the name, in lower case with underscores, and the unit in brackets after it."""
+    match = re.fullmatch(r"(.*?)[\s_]*(?:[\[(](.*)[\])])?", heading.strip(), re.DOTALL)
+    assert match
+    name = re.sub(r"[\s-]+", "_", re.sub(r"\s*\.\s*", ".", match[1].lower()))
+    return name, (match[2] or "").strip()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,26 +56,22 @@ def read_sheet(
     The columns named in `labels` hold the user's own text.
     """
     lines = text.split("\n")
-    candidates = [
-        (
-            score([split_heading(cell)[0] for cell in cells]),
-            -number,
-            -_DELIMITERS.index(delimiter),
-            delimiter,
-        )
-        for delimiter in _DELIMITERS
-        for number, line in enumerate(lines[:_MOST_TITLE_LINES])
-        for _, cells in split_rows(line[:20_000], delimiter)
-    ]
-    best, first, _, delimiter = max(candidates, default=(0, 0, 0, ","))
-    if best <= 0:
+    candidates = []  # a tie goes to the earlier line, and then to the earlier delimiter
+    for rank, delimiter in enumerate(_DELIMITERS):
+        for index, title in enumerate(lines[:_MOST_TITLE_LINES]):
+            for _, cells in split_rows(title[:20_000], delimiter):
+                names = [split_heading(cell)[0] for cell in cells]
+                candidates.append((-score(names), index, rank))
+    negated_score, first, rank = min(candidates, default=(0, 0, 0))
+    delimiter = _DELIMITERS[rank]
+    if negated_score >= 0:
         raise InputError(f"has no heading row with {expected}; add one")
-    (_, headings), *body = split_rows("\n".join(lines[-first:]), delimiter)
+    (_, headings), *body = split_rows("\n".join(lines[first:]), delimiter)
     used = [i for i, heading in enumerate(headings) if heading]
     starts_with_label = split_heading(headings[0])[0] in labels
     rows = []
     for number, cells in body:
-        line = number - first
+        line = number + first
         if not any(cells) or cells == headings:
             continue
         if _is_comment(cells, used[-1] + 1, starts_with_label):
@@ -86,22 +85,20 @@ def read_sheet(
             raise InputError(problem, f"line {line}")
         rows.append((line, [cells[i] for i in used]))
     headings = [headings[i] for i in used]
-    if rows and (units := _units_in(rows[0][1], headings)):
+    units = _units_in(rows[0][1], headings) if rows else []
+    if units:
         pairs = zip(headings, units, strict=True)
         rows = rows[1:]
         headings = [f"{h} [{u}]" if u and not split_heading(h)[1] else h for h, u in pairs]
     if not rows:
         raise InputError("has a heading but no rows; add some")
     every_cell = (cell for _, cells in rows for cell in cells)
-    commas = any(
-        re.fullmatch(r"[-+]?(0,\d+|[\d.]*,(\d{1,2}|\d{4,})|\d*,\d+[eE][-+]?\d+)", c)
-        for c in every_cell
-    )
+    commas = any(map(_DECIMAL_COMMA.fullmatch, every_cell))
     return Sheet(headings, rows, "," if commas else None)
 
 
 def _is_comment(cells: list[str], fields: int, starts_with_label: bool) -> bool:
-    """A whole row may begin with a label such as `#2`, or a spreadsheet's error such as `#N/A`."""
+    """True if a row starts with `#`, unless that is a label (`#2`) or an error code (`#N/A`)."""
     if not cells[0].startswith("#"):
         return False
     if len(cells) < fields or (fields > 1 and not any(cells[1:])):
@@ -110,7 +107,7 @@ def _is_comment(cells: list[str], fields: int, starts_with_label: bool) -> bool:
 
 
 def _units_in(cells: list[str], headings: list[str]) -> list[str]:
-    """If this row holds units and no number, each column's unit or nothing; otherwise no list."""
+    """Return each column's unit (or "") if the row holds units and no number, and otherwise []."""
     texts = [cell.strip("[]() ") for cell in cells]
     if any(re.match(r"[-+]?[.,]?\d", text) and not text.startswith("1/") for text in texts):
         return []
@@ -126,7 +123,7 @@ def _units_in(cells: list[str], headings: list[str]) -> list[str]:
 
 
 def split_rows(text: str, delimiter: str) -> list[tuple[int, list[str]]]:
-    """Each row's line number and its trimmed cells."""
+    """Return each row's line number and its trimmed cells."""
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     try:
         return [(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
@@ -135,9 +132,12 @@ def split_rows(text: str, delimiter: str) -> list[tuple[int, list[str]]]:
 
 
 def to_csv(columns: Mapping[str, np.ndarray]) -> Iterator[bytes]:
-    """The file in pieces. A number that is not finite is left empty."""
+    """Yield a CSV file in pieces. A number that is not finite is left empty."""
     groups = itertools.groupby(columns.values(), key=lambda column: column.dtype.kind in "iuf")
-    writers = [(_numbers if are_numbers else _texts, [*group]) for are_numbers, group in groups]
+    writers = [
+        (_format_numbers if are_numbers else _format_texts, [*group])
+        for are_numbers, group in groups
+    ]
     yield b",".join(map(_text_cell, columns)) + b"\n"
     for start in range(0, len(writers[0][1][0]), _ROWS_AT_ONCE):
         rows = slice(start, start + _ROWS_AT_ONCE)
@@ -145,13 +145,13 @@ def to_csv(columns: Mapping[str, np.ndarray]) -> Iterator[bytes]:
         yield b"\n".join([*map(b",".join, zip(*parts, strict=True)), b""])
 
 
-def _numbers(columns: list[list[float]]) -> list[bytes]:
-    """By way of JSON, since Python's own shortest form of a float takes ten times as long."""
+def _format_numbers(columns: list[list[float]]) -> list[bytes]:
+    """Format rows of numbers through JSON, which is ten times as fast as Python's `repr`."""
     text = msgspec.json.encode([*zip(*columns, strict=True)])
     return text[2:-2].replace(b"null", b"").split(b"],[")
 
 
-def _texts(columns: list[list[str]]) -> list[bytes]:
+def _format_texts(columns: list[list[str]]) -> list[bytes]:
     rows = [*zip(*columns, strict=True)]
     written = {row: b",".join(map(_text_cell, row)) for row in set(rows)}
     return [written[row] for row in rows]

@@ -1,4 +1,4 @@
-"""A table's segments as a reference in the ephemeris model, and what is doubtful about them."""
+"""Turn a table's segments into a reference in the ephemeris model, and warn of doubtful data."""
 
 import dataclasses
 import itertools
@@ -16,16 +16,16 @@ from jaxsk.io.formats.kernels import PLANETS, Kernel, load_ephemeris
 from jaxsk.io.formats.segments import Segment
 from jaxsk.models.dynamics.ephemeris import Ephemeris
 from jaxsk.models.orbits.arcs import Arcs, Knots
-from jaxsk.models.orbits.following import Joint, Legs, Stretch, bridged, legs_of
+from jaxsk.models.orbits.following import Joint, Legs, Stretch, bridge_gaps, join_records
 from jaxsk.models.orbits.trajectory import SLACK, Trajectory
 
-#: In seconds. Dates are often written to the millisecond.
+#: Epochs within this many seconds are equal, since dates are often written to the millisecond.
 _SAME_TIME = 2e-3
 #: Two records this close, and a hundred times closer than their neighbours, bracket a burn.
 _BRACKET_S = 2.0
-#: In m/s^2: several times the solar pressure on any spacecraft but a sail.
+#: This acceleration, in m/s^2, is several times the solar pressure on any spacecraft but a sail.
 _UNEXPLAINED = 1e-6
-#: In m/s and in metres: less than this is not worth a warning.
+#: A smaller delta-v (in m/s) or position jump (in metres) is not worth a warning.
 _SMALL_EFFORT = 0.01
 _SMALL_JUMP = 10.0
 
@@ -40,10 +40,10 @@ def as_reference(
     needed: float = math.inf,
     solar_pressure: float = 0.0,
 ) -> Trajectory:
-    """The table from the model's epoch to the end of its span, or of the table.
+    """Follow the table from the model's epoch until the model's span or the table ends.
 
-    A fault of the table is refused if it comes before the time `needed`. After that it only ends
-    the reference.
+    A fault in the table raises an error if it comes before the time `needed`. A later fault only
+    ends the reference.
     """
     second = system.units.time
     parts = in_order(segments)
@@ -51,45 +51,47 @@ def as_reference(
     end = min(system.epoch + system.span * second, parts[-1].stop)
     until = min(system.epoch + needed * second, end) - _SAME_TIME
 
-    def stopped(obstacles: list[Obstacle]) -> float:
+    def end_before(obstacles: list[Obstacle]) -> float:
         epoch, problem = min(obstacles, default=(end, ""))
         if epoch < until:
             raise InputError(problem)
         return min(epoch, end)
 
-    end = stopped([gap for stop, gap in _gaps(parts) if stop > system.epoch + _SAME_TIME])
-    parts = _within(parts, system.epoch, end)
-    sky = _covering(parts, system, kernel)
-    arcs = Arcs(sky, solar_pressure)
-    legs = [legs_of(arcs, _stretch(part, kernel, sky), _SAME_TIME / second / 4) for part in parts]
-    *ends, joints = bridged(arcs, legs, _SAME_TIME / second)
-    first, last = arcs.subdivided(*ends)
+    end = end_before([gap for stop, gap in _gaps(parts) if stop > system.epoch + _SAME_TIME])
+    parts = _trim(parts, system.epoch, end)
+    model = _model_covering(parts, system, kernel)
+    arcs = Arcs(model, solar_pressure)
+    slack = _SAME_TIME / second
+    legs = [join_records(arcs, _stretch(part, kernel, model), slack / 4) for part in parts]
+    first, last, joints = bridge_gaps(arcs, legs, slack)
+    first, last = arcs.subdivide(first, last)
 
-    lead = (system.epoch - sky.epoch) / second
+    lead = (system.epoch - model.epoch) / second
     early = lead + 2 * SLACK * system.span
     first, last = (knots.at(last.time > early) for knots in (first, last))
-    end = stopped([*_buried(sky, first, last), *_unjoined(sky, legs, early)])
-    joints = [j for j in joints if early < j.time < (end - _SAME_TIME - sky.epoch) / second]
-    used = early, (until - sky.epoch) / second
-    for doubt in (*_jumps(sky, joints, used[1]), *_unexplained(sky, legs, *used)):
+    end = end_before([*_impacts(model, first, last), *_unreachable_records(model, legs, early)])
+    late = (end - _SAME_TIME - model.epoch) / second
+    joints = [joint for joint in joints if early < joint.time < late]
+    run_end = (until - model.epoch) / second
+    jumps = _jump_warnings(model, joints, run_end)
+    for doubt in (*jumps, *_effort_warnings(model, legs, early, run_end)):
         warnings.warn(doubt, stacklevel=3)
-    kept = first.time < (end - _SAME_TIME - sky.epoch) / second
+    kept = first.time < late
     first, last = (k.at(kept)._replace(time=k.time[kept] - lead) for k in (first, last))
-    span = system.span if end > system.epoch + system.span * second - _SAME_TIME else None
+    covers_model = end > system.epoch + system.span * second - _SAME_TIME
+    span = system.span if covers_model else (end - system.epoch) / second
     times = [joint.time - lead for joint in joints]
-    return Trajectory.through(
-        first, last, span or (end - system.epoch) / second, solar_pressure, times
-    )
+    return Trajectory.through(first, last, span, solar_pressure, times)
 
 
 def in_order(segments: list[Segment]) -> list[Segment]:
-    """Split at each burn within a segment, sorted, and with each cut where the next begins."""
+    """Split the segments at their burns, sort them, and cut each one where the next begins."""
     if not all(segment.is_geometric for segment in segments):
         raise InputError(
             "is corrected for light time, so its states are not where the spacecraft was at the "
             "times given; request geometric states"
         )
-    parts = [part for segment in segments for part in _split(segment)]
+    parts = [part for segment in segments for part in _split_at_burns(segment)]
     instants = [part.start for part in parts if part.stop - part.start <= _SAME_TIME]
     parts = sorted((p for p in parts if p.stop - p.start > _SAME_TIME), key=lambda p: p.start)
     if not parts:
@@ -119,7 +121,7 @@ def check_covered(parts: list[Segment], epoch: float) -> None:
         raise InputError(f"the epoch lies outside the table, which covers {span}")
 
 
-def _split(segment: Segment) -> Iterator[Segment]:
+def _split_at_burns(segment: Segment) -> Iterator[Segment]:
     steps = np.diff(segment.epochs)
     around = np.minimum(np.r_[np.inf, steps[:-1]], np.r_[steps[1:], np.inf])
     is_jump = (steps < _SAME_TIME) | (steps < np.minimum(_BRACKET_S, around / 100))
@@ -130,94 +132,96 @@ def _split(segment: Segment) -> Iterator[Segment]:
 
 
 def _gaps(parts: list[Segment]) -> Iterator[tuple[float, Obstacle]]:
-    """Each with its end. One no longer than the records on either side are apart is bridged."""
+    """Yield the end and obstacle of each gap that exceeds the spacing of the nearby records."""
     for earlier, later in itertools.pairwise(parts):
         spacing = max(np.diff(earlier.epochs)[-2:].max(), np.diff(later.epochs)[:2].max())
-        if (gap := later.start - earlier.stop) > 1.01 * spacing:
+        gap = later.start - earlier.stop
+        if gap > 1.01 * spacing:
             span = f"from {to_date(earlier.stop)} to {to_date(later.start)}"
             remedy = "end the run before it, start it after, or supply the missing segment"
             yield later.start, (earlier.stop, f"has a gap of {duration(gap)}, {span}; {remedy}")
 
 
-def _within(parts: list[Segment], start: float, end: float) -> list[Segment]:
-    """With only the records that are needed from `start` to `end`."""
+def _trim(parts: list[Segment], start: float, end: float) -> list[Segment]:
+    """Keep only the records that are needed from `start` to `end`."""
     first = max(sum(part.start <= start + _SAME_TIME for part in parts) - 1, 0)
     last = sum(part.stop < end - _SAME_TIME for part in parts)
     kept = []
     for part in parts[first : last + 1]:
         low = min(max(start, part.start), part.stop - _SAME_TIME)
         high = max(min(end, part.stop), part.start + _SAME_TIME)
-        records = max(part.epochs.searchsorted(low, "right") - 1, 0), part.epochs.searchsorted(high)
-        kept.append(part.only(slice(records[0], records[1] + 1)))
+        first_record = max(part.epochs.searchsorted(low, "right") - 1, 0)
+        kept.append(part.only(slice(first_record, part.epochs.searchsorted(high) + 1)))
     return kept
 
 
-def _covering(parts: list[Segment], system: Ephemeris, kernel: Kernel) -> Ephemeris:
-    """The same model, over all of these records."""
+def _model_covering(parts: list[Segment], system: Ephemeris, kernel: Kernel) -> Ephemeris:
+    """Load the same model again, over the time span of all these records."""
     start = min(part.epochs[0] for part in parts)
     days = (max(part.epochs[-1] for part in parts) - start) / DAY
     planets = [name for name in system.tracks if name in PLANETS]
     return load_ephemeris(start, days, str(system.circular.name), planets, kernel.path)
 
 
-def _stretch(part: Segment, kernel: Kernel, sky: Ephemeris) -> Stretch:
-    units = sky.units
-    times = (np.r_[part.epochs, part.start, part.stop] - sky.epoch) / units.time
+def _stretch(part: Segment, kernel: Kernel, model: Ephemeris) -> Stretch:
+    units = model.units
+    times = (np.r_[part.epochs, part.start, part.stop] - model.epoch) / units.time
     states = 1e3 * part.from_earth(kernel) / np.repeat([[units.length, units.velocity]], 3, axis=1)
     return Stretch(times[:-2], states, *times[-2:])
 
 
-def _epoch(sky: Ephemeris, time: float) -> float:
-    return sky.epoch + float(time) * sky.units.time
+def _epoch(model: Ephemeris, time: float) -> float:
+    return model.epoch + float(time) * model.units.time
 
 
-def _buried(sky: Ephemeris, first: Knots, last: Knots) -> Iterator[Obstacle]:
+def _impacts(model: Ephemeris, first: Knots, last: Knots) -> Iterator[Obstacle]:
     for piece in np.flatnonzero(np.maximum(first.body, last.body) >= 0)[:1]:
         inside = first if first.body[piece] >= 0 else last
-        name = sky.bodies(0.0)[inside.body[piece]].name
-        date = to_date(_epoch(sky, inside.time[piece]))
+        name = model.bodies(0.0)[inside.body[piece]].name
+        date = to_date(_epoch(model, inside.time[piece]))
         remedy = "check the table's centre and units, or end the run sooner"
         problem = f"the path lies inside the {name} at {date}; {remedy}"
-        yield _epoch(sky, first.time[piece]), problem
+        yield _epoch(model, first.time[piece]), problem
 
 
-def _unjoined(sky: Ephemeris, stretches: list[Legs], after: float) -> Iterator[Obstacle]:
+def _unreachable_records(
+    model: Ephemeris, stretches: list[Legs], after: float
+) -> Iterator[Obstacle]:
     for legs in stretches:
         is_clear = (legs.first.body < 0) & (legs.last.time > after)
         for leg in np.flatnonzero(~legs.is_joined & is_clear)[:1]:
-            start, stop = (_epoch(sky, knots.time[leg]) for knots in (legs.first, legs.last))
+            start, stop = (_epoch(model, knots.time[leg]) for knots in (legs.first, legs.last))
             problem = f"no path joins the records at {to_date(start)} and {to_date(stop)}"
             remedy = "check the table's centre, frame and units, or give closer records"
             yield start + _SAME_TIME / 2, f"{problem}; {remedy}"
 
 
-def _jumps(sky: Ephemeris, joints: list[Joint], until: float) -> Iterator[str]:
-    metres = [
-        (size, joint.time)
-        for joint in joints
-        if joint.time < until
-        and (size := joint.position_jump * sky.units.length)
-        > _SMALL_JUMP + _UNEXPLAINED * (joint.gap * sky.units.time) ** 2 / 2
-    ]
-    if metres:
-        size, time = max(metres)
-        others = f", the largest of {len(metres)} jumps" * (len(metres) > 1)
-        yield (
-            f"the table's position jumps by {number(size / 1e3)} km at {to_date(_epoch(sky, time))}"
-            f"{others}; the law pays to follow that"
-        )
+def _jump_warnings(model: Ephemeris, joints: list[Joint], until: float) -> Iterator[str]:
+    jumps = []
+    for joint in joints:
+        size = joint.position_jump * model.units.length
+        allowed = _SMALL_JUMP + _UNEXPLAINED * (joint.gap * model.units.time) ** 2 / 2
+        if joint.time < until and size > allowed:
+            jumps.append((size, joint.time))
+    if jumps:
+        size, time = max(jumps)
+        others = f", the largest of {len(jumps)} jumps" if len(jumps) > 1 else ""
+        place = f"{number(size / 1e3)} km at {to_date(_epoch(model, time))}"
+        yield f"the table's position jumps by {place}{others}; the law pays to follow that"
 
 
-def _unexplained(sky: Ephemeris, stretches: list[Legs], start: float, stop: float) -> Iterator[str]:
+def _effort_warnings(
+    model: Ephemeris, stretches: list[Legs], start: float, stop: float
+) -> Iterator[str]:
     starts, ends, efforts = np.hstack([[s.first.time, s.last.time, s.effort] for s in stretches])
-    efforts = efforts * sky.units.velocity
-    is_large = efforts > _UNEXPLAINED * (ends - starts) * sky.units.time
+    efforts = efforts * model.units.velocity
+    is_large = efforts > _UNEXPLAINED * (ends - starts) * model.units.time
     efforts = np.where(is_large & (ends > start) & (starts < stop), efforts, 0.0)
     if efforts.sum() > _SMALL_EFFORT:
         worst = efforts.argmax()
         count = np.count_nonzero(efforts)
-        dates = " and ".join(to_date(_epoch(sky, times[worst])) for times in (starts, ends))
-        others = f", and {count:,} such pairs {number(efforts.sum())} m/s" * int(count > 1)
+        dates = " and ".join(to_date(_epoch(model, times[worst])) for times in (starts, ends))
+        others = f", and {count:,} such pairs {number(efforts.sum())} m/s" if count > 1 else ""
         yield (
             f"the model cannot join the table's records at {dates} by coasting: they take "
             f"{number(efforts[worst])} m/s{others}. The law pays for that, be it a burn within a "

@@ -1,4 +1,4 @@
-"""Many arcs propagated at once by a compiled integrator, for references that are years long."""
+"""Propagate many arcs at once with a compiled integrator, for references that are years long."""
 
 import functools
 from typing import Any, NamedTuple
@@ -15,25 +15,26 @@ from jaxsk.models.dynamics.base import AbstractDynamics
 from jaxsk.models.dynamics.disturbances import solar_pressure
 from jaxsk.models.orbits.propagation import TIGHT, local_time_scale
 
-#: Arcs in one call. It is fixed, so that any number of them share one compiled program.
+#: The number of arcs in one call is fixed, so that all calls share one compiled program.
 _LANES = 32
-#: An arc that needs more has all but hit a body.
+#: An arc that needs more steps than this has almost hit a body.
 _MOST_STEPS = 4000
-#: Pieces in a time scale. A quintic's acceleration is then right to a part in a million.
-_PIECES_A_TIME_SCALE = 16
-#: Six hours, which follows the Moon's tide on a spacecraft that is far from it.
+#: With this many pieces per time scale, a quintic's acceleration is right to a part in a million.
+_PIECES_PER_TIME_SCALE = 16
+#: Pieces of six hours resolve the Moon's tide on a spacecraft that is far from the Moon.
 _LONGEST_PIECE_S = 21600.0
+#: Seeds for the derivative of an arc's end with respect to its initial state, or to its push.
 BY_STATE = np.eye(12, 6)
 BY_PUSH = np.eye(12, 6, -6)
 
 
 class Knots(NamedTuple):
-    """Points of arcs. One that could not be reached has a state of NaN.
+    """Points on arcs. A point that the integrator could not reach has a state of NaN.
 
     Attributes:
-        push: an acceleration beyond the model's, and its constant rate of change.
-        acceleration: with the push.
-        body: the number of the body that the point lies within, or -1.
+        push: an acceleration added to the model's, followed by its constant rate of change.
+        acceleration: the total, including the push.
+        body: the index of the body that the point lies inside, or -1.
     """
 
     time: Float[np.ndarray, " knots"]
@@ -47,7 +48,7 @@ class Knots(NamedTuple):
         return Knots(*(column[rows] for column in self))
 
     @classmethod
-    def joined(cls, *parts: "Knots") -> "Knots":
+    def concatenate(cls, *parts: "Knots") -> "Knots":
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
     @property
@@ -56,12 +57,12 @@ class Knots(NamedTuple):
 
 
 class Arcs:
-    """Flight in one model under a known solar pressure, which is given at 1 au."""
+    """Propagates arcs in one model under a known solar pressure, which is given at 1 au."""
 
     def __init__(self, system: AbstractDynamics, pressure: float) -> None:
         self.system = system
-        self._fly = functools.partial(
-            _fly, jax.device_put(as_arrays(system)), jnp.float64(pressure)
+        self._integrate = functools.partial(
+            _integrate_arcs, jax.device_put(as_arrays(system)), jnp.float64(pressure)
         )
 
     def propagate(
@@ -72,12 +73,12 @@ class Arcs:
         pushes: Float[np.ndarray, "#arcs 6"] | float = 0.0,
         by: Float[np.ndarray, "12 6"] = BY_STATE,
     ) -> tuple[Knots, Float[np.ndarray, "arcs 6 6"]]:
-        """Forwards or back. Also each end's derivative by its starting state, or by its push."""
+        """Return each arc's end, forwards or back in time, and its Jacobian for the seed `by`."""
         rows = np.c_[starts, ends, states, np.broadcast_to(pushes, states.shape)]
         padded = np.pad(rows, ((0, -len(rows) % _LANES), (0, 0)), "edge")
-        simulated = [self._fly(each, by) for each in padded.reshape(-1, _LANES, 14)]
-        *found, slopes = (np.concatenate(x)[: len(rows)] for x in zip(*simulated, strict=True))
-        return Knots(np.asarray(ends), *found), slopes
+        batches = [self._integrate(batch, by) for batch in padded.reshape(-1, _LANES, 14)]
+        *fields, jacobians = (np.concatenate(x)[: len(rows)] for x in zip(*batches, strict=True))
+        return Knots(np.asarray(ends), *fields), jacobians
 
     def knots(
         self,
@@ -87,12 +88,12 @@ class Arcs:
     ) -> Knots:
         return self.propagate(times, states, times, pushes)[0]
 
-    def subdivided(self, first: Knots, last: Knots) -> tuple[Knots, Knots]:
-        """The arcs between these ends, halved until quintics follow them, and in order of time."""
+    def subdivide(self, first: Knots, last: Knots) -> tuple[Knots, Knots]:
+        """Halve the arcs until quintics fit them, and return the pieces' ends in time order."""
         done: list[tuple[Knots, Knots]] = []
         longest = _LONGEST_PIECE_S / self.system.units.time
         while True:
-            scale = np.minimum(first.time_scale, last.time_scale) / _PIECES_A_TIME_SCALE
+            scale = np.minimum(first.time_scale, last.time_scale) / _PIECES_PER_TIME_SCALE
             is_long = last.time - first.time > np.minimum(scale, longest)
             is_long &= ~(first.is_lost | last.is_lost)
             done.append((first.at(~is_long), last.at(~is_long)))
@@ -103,15 +104,15 @@ class Arcs:
             middle = self.propagate(
                 first.time, first.state, (first.time + last.time) / 2, first.push
             )[0]
-            first = Knots.joined(first, middle)
-            last = Knots.joined(middle, last)
-        first, last = (Knots.joined(*ends) for ends in zip(*done, strict=True))
+            first = Knots.concatenate(first, middle)
+            last = Knots.concatenate(middle, last)
+        first, last = (Knots.concatenate(*ends) for ends in zip(*done, strict=True))
         order = np.argsort(first.time)
         return first.at(order), last.at(order)
 
 
 @eqx.filter_jit
-def _fly(
+def _integrate_arcs(
     system: AbstractDynamics,
     pressure: Scalar,
     rows: Float[Any, "lanes 14"],
@@ -122,18 +123,18 @@ def _fly(
         return system.acceleration(time, point[:3], point[3:6]) + sunlight + point[6:9]
 
     def rates(time: Scalar, columns: Float[Array, "12 7"], _: None) -> Array:
-        """The first column is the state and the push, and the others are its derivatives."""
+        """The first column holds the state and the push; the others hold their sensitivities."""
         point = columns[:, 0]
-        changes = columns[:, 1:]
-        value, slope = jax.linearize(lambda point: acceleration(time, point), point)
-        pulls = jnp.c_[value, jax.vmap(slope, 1, 1)(changes)]
-        return jnp.concatenate([columns[3:6], pulls, columns[9:], jnp.zeros((3, 7))])
+        tangents = columns[:, 1:]
+        value, linear_map = jax.linearize(lambda point: acceleration(time, point), point)
+        accelerations = jnp.c_[value, jax.vmap(linear_map, 1, 1)(tangents)]
+        return jnp.concatenate([columns[3:6], accelerations, columns[9:], jnp.zeros((3, 7))])
 
-    def one(row: Array) -> tuple[Array, ...]:
+    def integrate(row: Array) -> tuple[Array, ...]:
         start = row[0]
         end = row[1]
         point = row[2:]
-        reach = local_time_scale(system, start, point[:6]) / 8
+        first_step = local_time_scale(system, start, point[:6]) / 8
         control = diffrax.PIDController(
             TIGHT, TIGHT * jnp.linalg.norm(point[:3]), norm=lambda x: jnp.abs(x[:6, 0]).max()
         )
@@ -142,7 +143,7 @@ def _fly(
             diffrax.Dopri8(),
             start,
             end,
-            jnp.where(end > start, reach, -reach),
+            jnp.where(end > start, first_step, -first_step),
             jnp.c_[point, by],
             stepsize_controller=control,
             adjoint=diffrax.ForwardMode(),
@@ -157,4 +158,4 @@ def _fly(
         scale = local_time_scale(system, end, point[:6])
         return point[:6], point[6:], acceleration(end, point), scale, body, columns[:6, 1:]
 
-    return jax.vmap(one)(rows)
+    return jax.vmap(integrate)(rows)

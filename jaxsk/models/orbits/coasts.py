@@ -1,4 +1,4 @@
-"""Long coasts about the Earth on even knots, and the model that the leader's coast defines."""
+"""Propagate long coasts about the Earth, and build the model about a leader's coast."""
 
 import math
 
@@ -22,12 +22,12 @@ from jaxsk.models.orbits.spline import Spline
 
 #: The March equinox of 2000, in seconds past J2000.
 EQUINOX = 78.817 * DAY
-#: In the leader's time scale. Quintics between such knots are right to a tenth of a millimetre.
+#: The knot spacing, in the leader's time scale. Quintics between such knots are right to 0.1 mm.
 _SPACING = 0.08
-#: Integration steps to a knot, and knots to a call, so that any duration reuses one program.
-_STRIDES = 48
+#: Steps per knot and knots per call are fixed, so that any duration reuses one compiled program.
+_STEPS_PER_KNOT = 48
 _CHUNK = 256
-#: Some hundreds of megabytes of spline.
+#: A spline with this many knots takes some hundreds of megabytes.
 _MOST_KNOTS = 2_000_000
 
 
@@ -71,12 +71,12 @@ def earth_orbit(
         raise InputError(f"can be followed for at most {longest}; shorten the run", "leader")
     air = None
     if leader.ballistic:
-        central = nominal(atmosphere)
-        air = float(central.density), float(central.scale_height), central.altitude
+        nominal_air = nominal(atmosphere)
+        air = float(nominal_air.density), float(nominal_air.scale_height), nominal_air.altitude
     coasting = Coasting(zonal_degree, leader.ballistic, air)
     knots = coast(coasting, leader.state, spacing, pieces)
-    is_up = np.linalg.norm(knots[:, :3], axis=1) > EARTH_RADIUS + REENTRY
-    pieces = pieces if is_up.all() else int(is_up.argmin()) - 1
+    is_in_orbit = np.linalg.norm(knots[:, :3], axis=1) > EARTH_RADIUS + REENTRY
+    pieces = pieces if is_in_orbit.all() else int(is_in_orbit.argmin()) - 1
     if pieces * spacing < duration:
         problem = f"falls inside the atmosphere, under {REENTRY / 1e3:g} km, after"
         remedy = "raise its orbit, or shorten the run"
@@ -88,18 +88,19 @@ def earth_orbit(
 def coast(
     model: Coasting | EarthOrbit, state: State, spacing: float, pieces: int
 ) -> Float[np.ndarray, "pieces+1 9"]:
-    """The position, velocity and acceleration at even times, by `model.rate`."""
+    """Integrate `model.rate`, and return the position, velocity and acceleration at even times."""
     chunks = []
+    stride = np.float64(spacing / _STEPS_PER_KNOT)
     model = jax.tree.map(jnp.asarray, as_arrays(model))
     for first in range(0, pieces + 1, _CHUNK):
         times = spacing * np.arange(first, first + _CHUNK)
-        state, knots = _chunk(model, jnp.asarray(state), times, np.float64(spacing / _STRIDES))
+        state, knots = _coast_chunk(model, jnp.asarray(state), times, stride)
         chunks.append(np.asarray(knots))
     return np.concatenate(chunks)[: pieces + 1]
 
 
 @eqx.filter_jit
-def _chunk(
+def _coast_chunk(
     model: Coasting | EarthOrbit,
     state: State,
     times: Float[AnyArray, " knots"],
@@ -107,13 +108,13 @@ def _chunk(
 ) -> tuple[State, Float[Array, "knots 9"]]:
     def piece(state: State, start: Scalar) -> tuple[State, Array]:
         def step(number: Array, state: State) -> State:
-            # Counted from the step's own start, so that its length has no rounding error.
+            # Time counts from the step's own start, so that its length has no rounding error.
             def rate(since: Scalar, state: State) -> State:
                 return model.rate(start + number * stride + since, state)
 
             return rk4.integrate(rate, 0.0, stride, state)
 
         knot = jnp.concatenate([state, model.rate(start, state)[3:]])
-        return jax.lax.fori_loop(0, _STRIDES, step, state), knot
+        return jax.lax.fori_loop(0, _STEPS_PER_KNOT, step, state), knot
 
     return jax.lax.scan(piece, state, times)

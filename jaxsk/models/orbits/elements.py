@@ -14,16 +14,16 @@ from jaxsk.core.units import EARTH_GM, EARTH_RADIUS
 from jaxsk.models.dynamics.leader import Leader
 
 Elements: TypeAlias = Float[Array, "6"]
-#: Of a follower's state from the leader's. Each number is in radians, or a share of the axis.
+#: Maps the follower's and the leader's states to element differences: radians, or shares of a.
 Difference = Callable[[State, State], Elements]
 
-#: Nearer to a circle or to the equator than this, J2 swings the perigee or the node about.
+#: Below this eccentricity or inclination, J2 makes the perigee or the node swing widely.
 _LEAST_ECCENTRICITY = 0.02
 _LEAST_INCLINATION = math.radians(1.0)
 
 
 class _Conic(NamedTuple):
-    """In terms that stay regular on a circle and in the equator. f is the true anomaly."""
+    """An osculating orbit, in terms regular at e = 0 and i = 0. f is the true anomaly."""
 
     up: Vector
     ahead: Vector
@@ -41,82 +41,88 @@ class _Conic(NamedTuple):
         size = norm(momentum)
         up = position / radius
         normal = momentum / size
-        shape = size * size / (EARTH_GM * radius) - 1, size / EARTH_GM * (up @ velocity)
-        return cls(up, jnp.cross(normal, up), normal, size, *shape)
+        e_cos_f = size * size / (EARTH_GM * radius) - 1
+        e_sin_f = size / EARTH_GM * (up @ velocity)
+        return cls(up, jnp.cross(normal, up), normal, size, e_cos_f, e_sin_f)
 
     @property
-    def latus(self) -> Scalar:
+    def semi_latus(self) -> Scalar:
         return self.momentum**2 / EARTH_GM
 
     @property
-    def roundness(self) -> Scalar:
-        """1 - e^2."""
+    def one_minus_e2(self) -> Scalar:
         return 1 - self.e_cos_f**2 - self.e_sin_f**2
 
     @property
-    def centre(self) -> Scalar:
-        """The true anomaly less the mean one."""
-        eta = jnp.sqrt(self.roundness)
-        nearness = 1 + self.e_cos_f
-        return 2 * jnp.arctan2(self.e_sin_f, eta + nearness) + eta * self.e_sin_f / nearness
+    def equation_of_centre(self) -> Scalar:
+        """The true anomaly minus the mean anomaly."""
+        eta = jnp.sqrt(self.one_minus_e2)
+        p_over_r = 1 + self.e_cos_f
+        return 2 * jnp.arctan2(self.e_sin_f, eta + p_over_r) + eta * self.e_sin_f / p_over_r
 
 
 def mean_state(state: State, j2: float) -> State:
-    """The state that has Brouwer's mean elements: without J2's short-period terms, to first order.
+    """Return the state with Brouwer's mean elements, removing J2's first-order short-period terms.
 
-    They are the Poisson brackets with his generating function. The long-period terms stay in, since
-    they are singular at the critical inclination and nearly the same for two neighbours.
+    Those terms are the Poisson brackets with his generating function. The long-period terms stay,
+    since they are singular at the critical inclination and nearly equal for neighbouring orbits.
     """
 
     def generator(state: State) -> Scalar:
         conic = _Conic.of(state)
-        # The sine of the inclination, times the sine and the cosine of the argument of latitude.
+        # These are sin(i) sin(u) and sin(i) cos(u), where u is the argument of latitude.
         north = conic.up[2]
         rising = conic.ahead[2]
-        terms = (2 - 3 * (north**2 + rising**2)) * (conic.centre + conic.e_sin_f)
+        terms = (2 - 3 * (north**2 + rising**2)) * (conic.equation_of_centre + conic.e_sin_f)
         terms += (3 + 4 * conic.e_cos_f) * north * rising - conic.e_sin_f * (rising**2 - north**2)
-        return -j2 / 4 * (EARTH_RADIUS / conic.latus) ** 2 * conic.momentum * terms
+        return -j2 / 4 * (EARTH_RADIUS / conic.semi_latus) ** 2 * conic.momentum * terms
 
-    slopes = jax.grad(generator)(state)
-    return state - jnp.concatenate([slopes[3:], -slopes[:3]])
+    gradient = jax.grad(generator)(state)
+    return state - jnp.concatenate([gradient[3:], -gradient[:3]])
 
 
 def equinoctial(state: State) -> Elements:
-    """a; e sin and cos of the perigee's longitude; tan(i/2) sin and cos of the node; longitude."""
+    """Return the equinoctial elements a, h, k, p, q and the mean longitude.
+
+    h and k are e times the sine and cosine of the longitude of perigee. p and q are tan(i/2) times
+    the sine and cosine of the node.
+    """
     conic = _Conic.of(state)
     p = conic.normal[0] / (1 + conic.normal[2])
     q = -conic.normal[1] / (1 + conic.normal[2])
     x, y, z = conic.up
-    cos, sin = x - p * z, y + q * z  # of the true longitude
+    cos = x - p * z  # the cosine of the true longitude
+    sin = y + q * z
     e_sin = conic.e_cos_f * sin - conic.e_sin_f * cos
     e_cos = conic.e_cos_f * cos + conic.e_sin_f * sin
-    longitude = jnp.arctan2(sin, cos) - conic.centre
-    return jnp.stack([conic.latus / conic.roundness, e_sin, e_cos, p, q, longitude])
+    longitude = jnp.arctan2(sin, cos) - conic.equation_of_centre
+    return jnp.stack([conic.semi_latus / conic.one_minus_e2, e_sin, e_cos, p, q, longitude])
 
 
 def classical(state: State) -> Elements:
-    """a, e, i, the node, the argument of perigee and the mean anomaly."""
+    """Return a, e, i, the node, the argument of perigee and the mean anomaly."""
     axis, e_sin, e_cos, p, q, longitude = equinoctial(state)
     node = jnp.arctan2(p, q)
     perigee = jnp.arctan2(e_sin, e_cos)
-    shape = jnp.sqrt(e_sin**2 + e_cos**2), 2 * jnp.arctan(jnp.sqrt(p * p + q * q))
-    return jnp.stack([axis, *shape, node, perigee - node, longitude - perigee])
+    eccentricity = jnp.sqrt(e_sin**2 + e_cos**2)
+    inclination = 2 * jnp.arctan(jnp.sqrt(p * p + q * q))
+    return jnp.stack([axis, eccentricity, inclination, node, perigee - node, longitude - perigee])
 
 
-def _wrapped(angles: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+def _wrap_angles(angles: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return angles - 2 * math.pi * jnp.floor(angles / (2 * math.pi) + 0.5)
 
 
-def _less(follower: Elements, leader: Elements) -> Elements:
-    return jnp.concatenate([follower[:1] / leader[0] - 1, _wrapped(follower[1:] - leader[1:])])
+def _subtract(follower: Elements, leader: Elements) -> Elements:
+    return jnp.concatenate([follower[:1] / leader[0] - 1, _wrap_angles(follower[1:] - leader[1:])])
 
 
 def classical_difference(follower: State, leader: State) -> Elements:
-    return _less(classical(follower), classical(leader))
+    return _subtract(classical(follower), classical(leader))
 
 
 def equinoctial_difference(follower: State, leader: State) -> Elements:
-    return _less(equinoctial(follower), equinoctial(leader))
+    return _subtract(equinoctial(follower), equinoctial(leader))
 
 
 def _from_node(follower: State, leader: State) -> Elements:
@@ -124,39 +130,40 @@ def _from_node(follower: State, leader: State) -> Elements:
         axis, e_sin, e_cos, p, q, longitude = equinoctial(state)
         node = jnp.arctan2(p, q)
         tilt = jnp.sqrt(p * p + q * q)
-        vector = (e_cos * q + e_sin * p) / tilt, (e_sin * q - e_cos * p) / tilt
-        return jnp.stack([axis, longitude - node, *vector, 2 * jnp.arctan(tilt), node])
+        e_x = (e_cos * q + e_sin * p) / tilt
+        e_y = (e_sin * q - e_cos * p) / tilt
+        return jnp.stack([axis, longitude - node, e_x, e_y, 2 * jnp.arctan(tilt), node])
 
-    own = elements(leader)
-    axis, latitude, e_x, e_y, tilt, node = _less(elements(follower), own)
-    along = latitude + node * jnp.cos(own[4])
-    return jnp.stack([axis, along, e_x, e_y, tilt, node * jnp.sin(own[4])])
+    of_leader = elements(leader)
+    axis, latitude, e_x, e_y, tilt, node = _subtract(elements(follower), of_leader)
+    along = latitude + node * jnp.cos(of_leader[4])
+    return jnp.stack([axis, along, e_x, e_y, tilt, node * jnp.sin(of_leader[4])])
 
 
 def from_equinox(follower: State, leader: State) -> Elements:
-    """Differences of the equinoctial elements, in the order and sizes of the relative ones."""
+    """Return the equinoctial differences, ordered and scaled like the relative elements."""
     axis, e_y, e_x, p, q, along = equinoctial_difference(follower, leader)
     return jnp.stack([axis, along, e_x, e_y, 2 * q, 2 * p])
 
 
 def in_plane(follower: State, leader: State) -> Elements:
-    """The same with angles taken in the leader's plane, not partly along the equator."""
+    """Like `from_equinox`, but with angles taken in the leader's plane, not along the equator."""
     axis, e_y, e_x, p, q, along = equinoctial_difference(follower, leader)
-    _, own_y, own_x, own_p, own_q, _ = equinoctial(leader)
-    scale = 2 / (1 + own_p**2 + own_q**2)
-    twist = scale * (own_p * q - own_q * p)
-    vector = e_x - twist * own_y, e_y + twist * own_x
-    return jnp.stack([axis, along + twist, *vector, scale * q, scale * p])
+    _, leader_h, leader_k, leader_p, leader_q, _ = equinoctial(leader)
+    scale = 2 / (1 + leader_p**2 + leader_q**2)
+    twist = scale * (leader_p * q - leader_q * p)
+    e_vector = e_x - twist * leader_h, e_y + twist * leader_k
+    return jnp.stack([axis, along + twist, *e_vector, scale * q, scale * p])
 
 
 def in_plane_from_node(follower: State, leader: State) -> Elements:
-    """D'Amico's, less the turn that a shift of the node alone gives to the eccentricity vector."""
+    """Return D'Amico's elements, less the eccentricity vector's turn by a shift of the node."""
     _, _, _, p, q, _ = equinoctial(leader)
-    return turned(in_plane(follower, leader), -jnp.arctan2(p, q))
+    return rotate_vectors(in_plane(follower, leader), -jnp.arctan2(p, q))
 
 
-def turned(relative: AnyArray, angle: Scalar) -> Elements:
-    """Relative elements with both of their vectors turned forwards."""
+def rotate_vectors(relative: AnyArray, angle: Scalar) -> Elements:
+    """Rotate the eccentricity and inclination vectors of relative elements forwards by `angle`."""
     cos = jnp.cos(angle)
     sin = jnp.sin(angle)
     axis, along, e_x, e_y, i_x, i_y = relative
@@ -165,14 +172,15 @@ def turned(relative: AnyArray, angle: Scalar) -> Elements:
 
 
 def has_node(leader: Leader) -> bool:
-    """One that is sharp enough to count from."""
+    """True if the orbit is inclined enough for its ascending node to be well defined."""
     return leader.inclination >= _LEAST_INCLINATION
 
 
 def relative_difference(leader: Leader) -> Difference:
-    """D'Amico's six: axis, mean longitude, eccentricity vector and inclination vector.
+    """Return the function that computes D'Amico's relative elements for this leader.
 
-    The vectors count from the node if the leader has one, and otherwise from the equinox.
+    They are the axis, the mean longitude, and the eccentricity and inclination vectors. The vectors
+    count from the node if the leader has one, and otherwise from the equinox.
     """
     check_not_backwards(leader)
     return _from_node if has_node(leader) else from_equinox

@@ -30,7 +30,7 @@ from jaxsk.models.orbits.periodic import (
 from jaxsk.models.orbits.propagation import LOOSE, TIGHT, NoOrbitError, Propagator
 
 FAMILIES = {"halo": SPATIAL, "lyapunov": PLANAR, "vertical": VERTICAL, "dro": PLANAR}
-#: Ends the continuation of a family that neither closes nor meets a body.
+#: This limit ends the continuation of a family that neither closes nor meets a body.
 _MOST_MEMBERS = 150
 #: Orbits about L3 are as large as the secondary's own, whatever its mass.
 _L3_SCALE = 0.5
@@ -45,10 +45,10 @@ class NoMemberError(NoOrbitError):
         super().__init__(self.worded(1.0, "in model units"), key)
 
     def worded(self, one: float, unit: str) -> str:
-        """With the range in a unit of which `one` is the size."""
+        """Return the message, with the range in `unit`, whose size in model units is `one`."""
         low, high = (number(size / one) for size in self.sizes)
-        found = f"the members found run from {low} to {high} {unit}".rstrip()
-        return f"there is no {self.what} with this value; {found}"
+        extent = f"the members found run from {low} to {high} {unit}".rstrip()
+        return f"there is no {self.what} with this value; {extent}"
 
 
 @reads_units(amplitude_z="m", amplitude="m", period="s", perilune_radius="m")
@@ -99,32 +99,34 @@ def find_orbit(
         raise unknown("family", family, FAMILIES)
     sizes = {"amplitude_z": amplitude_z, "amplitude": amplitude, "period": period, "jacobi": jacobi}
     sizes["perilune_radius"] = perilune_radius
-    sizes["resonance"] = None if resonance is None else _revolutions_a_month(system, resonance)
+    sizes["resonance"] = None if resonance is None else _revolutions_per_month(system, resonance)
     given = {name: float(value) for name, value in sizes.items() if value is not None}
     if len(given) != 1:
         raise InputError(f"give exactly one of {', '.join(sizes)}")
     ((measure, wanted),) = given.items()
-    walk = _Family(system, family, point, branch)
+    continuation = _Continuation(system, family, point, branch)
     if measure == "amplitude_z":
-        shot = walk.richardson(wanted)
+        shot = continuation.richardson(wanted)
     else:
-        shot = walk.find(measure, wanted, occurrence)
+        shot = continuation.find(measure, wanted, occurrence)
     return PeriodicOrbit(system, shot.state, shot.period)
 
 
-def _revolutions_a_month(system: CR3BP, resonance: str) -> float:
+def _revolutions_per_month(system: CR3BP, resonance: str) -> float:
     if system.name != "earth-moon":
         problem = "counts the Moon's synodic months, and this system is not earth-moon"
         raise InputError(f"{problem}; give period", "resonance")
-    found = re.fullmatch(r"\s*([1-9]\d{0,3})\s*[:/]\s*([1-9]\d{0,3})\s*", resonance)
-    if not found:
+    match = re.fullmatch(r"\s*([1-9]\d{0,3})\s*[:/]\s*([1-9]\d{0,3})\s*", resonance)
+    if not match:
         raise InputError(
             f'is {shortened(resonance)}; write revolutions:months, as "9:2"', "resonance"
         )
-    return int(found[1]) / int(found[2])
+    return int(match[1]) / int(match[2])
 
 
-class _Family:
+class _Continuation:
+    """Steps along one family from its smallest member, and picks members by size."""
+
     def __init__(self, system: CR3BP, family: str, point: str, branch: str) -> None:
         self.system = system
         self.family = family
@@ -133,8 +135,8 @@ class _Family:
         self.propagator = Propagator(system)
         self.symmetry: Symmetry = FAMILIES[family]
         self.free = list(self.symmetry.free)
-        self.is_far = point == "L3" and family != "dro"
-        self.scale = _L3_SCALE if self.is_far else float(system.escape_distance)
+        self.is_about_l3 = point == "L3" and family != "dro"
+        self.scale = _L3_SCALE if self.is_about_l3 else float(system.escape_distance)
         # Velocities change several times as much as positions along a family.
         self.weights = np.where(np.array(self.free) < 3, 1.0, 0.25)
 
@@ -142,12 +144,12 @@ class _Family:
         return correct_symmetric(self.propagator, self.symmetry, state, held, tolerance)
 
     def richardson(self, amplitude_z: float) -> Shot:
-        """The halo that starts at the same height as the third-order one."""
+        """Return the halo that starts at the same height as Richardson's third-order halo."""
         from scipy.optimize import brentq
 
-        if self.family != "halo" or self.is_far:
+        if self.family != "halo" or self.is_about_l3:
             raise InputError("applies to halos about L1 and L2; give amplitude", "amplitude_z")
-        height = math.inf  # unless the series holds for one so large
+        height = math.inf  # stays infinite if the series fails at this amplitude
         with contextlib.suppress(InputError):
             guess = self._halo_guess(amplitude_z)
             height = abs(guess[Z])
@@ -164,14 +166,16 @@ class _Family:
                 return abs(self._halo_guess(size)[Z]) - height
             return 1.0
 
-        low, high = (
-            brentq(excess, h / 4, 4 * h, (h,)) if excess(h / 4, h) < 0 < excess(4 * h, h) else h
-            for h in heights
-        )
-        raise NoMemberError(self._what, "amplitude_z", (low, high))
+        def amplitude_at(height: float) -> float:
+            if excess(height / 4, height) < 0 < excess(4 * height, height):
+                return brentq(excess, height / 4, 4 * height, (height,))
+            return height
+
+        low, high = map(amplitude_at, heights)
+        raise NoMemberError(self._description, "amplitude_z", (low, high))
 
     @property
-    def _what(self) -> str:
+    def _description(self) -> str:
         return "dro" if self.family == "dro" else f"{self.point} {self.family} orbit"
 
     def _halo_guess(self, amplitude_z: float) -> np.ndarray:
@@ -179,21 +183,21 @@ class _Family:
         return np.r_[series.cosines.sum(0), series.frequency * np.arange(4) @ series.sines]
 
     def _branching_halo(self, height: float) -> np.ndarray:
-        """Halos leave the Lyapunov orbit on which a small height returns with no climb."""
-        planar = _Family(self.system, "lyapunov", self.point, self.branch)
+        """Guess a small halo where it bifurcates from the Lyapunov family: at dvz/dz = 0."""
+        planar = _Continuation(self.system, "lyapunov", self.point, self.branch)
 
-        def climb(shot: Shot) -> float:
+        def dvz_dz(shot: Shot) -> float:
             return shot.transition[VZ, Z]
 
         for first, second in itertools.pairwise(planar.members()):
-            if climb(first) * climb(second) < 0:
-                state = planar._between(first, second, climb).state.copy()
+            if dvz_dz(first) * dvz_dz(second) < 0:
+                state = planar._refine(first, second, dvz_dz).state.copy()
                 state[Z] = height if self.branch == "north" else -height
                 return state
         raise NoOrbitError(f"no halo was found about {self.point} in this system", "point")
 
     def _seed(self) -> tuple[np.ndarray, np.ndarray]:
-        """A very small member, and the direction in which the family grows."""
+        """Return a guess of a very small member, and the direction in which the family grows."""
         mu = float(self.system.mass_ratio)
         size = 0.002 * self.scale
         if self.family == "dro":
@@ -201,7 +205,7 @@ class _Family:
             speed = math.sqrt(mu / radius) + radius
             return np.array([1 - mu - radius, 0, 0, 0, speed, 0]), np.array([-1.0, 0])
         if self.family == "halo":
-            guess = self._branching_halo(size) if self.is_far else self._halo_guess(size)
+            guess = self._branching_halo(size) if self.is_about_l3 else self._halo_guess(size)
             return guess, np.array([0, np.sign(guess[Z]), 0])
         c = richardson.coefficients(self.system, self.point)
         if self.family == "vertical":
@@ -210,8 +214,8 @@ class _Family:
         speed = -away * size * c.k * c.lam
         return np.array([c.x + away * size, 0, 0, 0, speed, 0]), np.array([away, 0])
 
-    def _is_buried(self, shot: Shot) -> bool:
-        """Past a body's surface a family only closes in on a collision, ever more slowly."""
+    def _is_inside_body(self, shot: Shot) -> bool:
+        """Inside a body a family only nears a collision, ever more slowly, so it is cut off."""
         return any(
             np.linalg.norm(state[:3] - body.position) < max(body.radius / 2, 1e-3 * self.scale)
             for body in self.system.bodies(0.0)
@@ -225,9 +229,10 @@ class _Family:
         has_surfaced = False
         for _ in range(_MOST_MEMBERS):
             yield shot
-            if has_surfaced and self._is_buried(shot):  # about a small moon, a family starts buried
+            # About a small moon, the first members lie inside the body.
+            if has_surfaced and self._is_inside_body(shot):
                 return
-            has_surfaced |= not self._is_buried(shot)
+            has_surfaced |= not self._is_inside_body(shot)
             tangent = np.linalg.svd(shot.jacobian / self.weights)[2][-1]
             direction = tangent * np.sign(tangent @ direction)
             while True:
@@ -260,9 +265,8 @@ class _Family:
         arc = self.propagator.coast(shot.state, 0.0, shot.period / 2, dense=True)
         path = arc.path(np.linspace(0, shot.period / 2, 4001))
         if measure == "perilune_radius":
-            return np.linalg.norm(
-                path[:3].T - self.system.bodies(0.0)[1].position[None], axis=1
-            ).min()
+            secondary = self.system.bodies(0.0)[1]
+            return np.linalg.norm(path[:3].T - secondary.position[None], axis=1).min()
         return np.abs(path[Z if self.family == "vertical" else Y]).max()
 
     def find(self, measure: str, wanted: float, occurrence: int) -> Shot:
@@ -273,15 +277,15 @@ class _Family:
             if previous is not None and (sizes[-2] < wanted) != (sizes[-1] < wanted):
                 occurrence -= 1
                 if occurrence == 0:
-                    return self._between(previous, shot, lambda s: self._size(measure, s) - wanted)
+                    return self._refine(previous, shot, lambda s: self._size(measure, s) - wanted)
             previous = shot
         if min(sizes) < wanted < max(sizes):
             raise NoOrbitError(
                 f"fewer members than that have this {measure}; lower it", "occurrence"
             )
-        raise NoMemberError(self._what, measure, (min(sizes), max(sizes)))
+        raise NoMemberError(self._description, measure, (min(sizes), max(sizes)))
 
-    def _between(self, first: Shot, second: Shot, excess: Callable[[Shot], float]) -> Shot:
+    def _refine(self, first: Shot, second: Shot, excess: Callable[[Shot], float]) -> Shot:
         from scipy.optimize import brentq
 
         chord = second.state - first.state

@@ -1,4 +1,4 @@
-"""References in Earth orbit that need little fuel: constant mean elements, or a coast from them."""
+"""Low-fuel references in Earth orbit: constant mean elements, or a coast that starts from them."""
 
 import math
 from collections.abc import Sequence
@@ -22,14 +22,14 @@ from jaxsk.models.orbits.coasts import coast
 from jaxsk.models.orbits.elements import Difference, Elements
 from jaxsk.models.orbits.spline import Spline
 
-#: The map is nearly linear, so Newton's method soon reaches rounding. Chunks share one program.
+#: The map from state to elements is nearly linear, so Newton's method soon reaches rounding error.
 _NEWTON_STEPS = 6
-_SOLVED = 1e-12
-_CHUNK = 512
+_TOLERANCE = 1e-12
+_CHUNK = 512  # a fixed size, so that all chunks share one compiled program
 #: Beyond this eccentricity the projection is no circle.
-_MOST_OVAL = 0.05
-#: A share of a circle's radius by which it may be off.
-_UNSEEN = 1e-3
+_MOST_ECCENTRICITY = 0.05
+#: A circle may be distorted by this share of its radius.
+_MOST_DISTORTION = 1e-3
 ORIGINS = ("node", "equinox")
 
 
@@ -67,8 +67,9 @@ def relative_elements(
     """
     system = require_earth_orbit(nominal(system), "this reference")
     vectors = {"eccentricity_vector": eccentricity_vector, "inclination_vector": inclination_vector}
-    for key in (key for key, vector in vectors.items() if np.shape(vector) != (2,)):
-        raise InputError('give two lengths, as ["0 m", "200 m"]', key)
+    for key, vector in vectors.items():
+        if np.shape(vector) != (2,):
+            raise InputError('give two lengths, as ["0 m", "200 m"]', key)
     if counted_from not in ORIGINS:
         raise unknown("value", counted_from, ORIGINS, "counted_from")
     wanted = np.r_[0.0, along_track, eccentricity_vector, inclination_vector] / system.leader.axis
@@ -81,13 +82,13 @@ def relative_elements(
 def _from_node(
     system: EarthOrbit, difference: Difference, wanted: Float[np.ndarray, "6"], natural: bool
 ) -> Spline:
-    """Near the equator the node is too blurred to find, so it is taken to regress evenly."""
+    """Count from the node, which is assumed to regress evenly where it is ill-defined."""
     leader = system.leader
     if elements.has_node(leader):
         return _formation(system, difference, wanted, natural)
     latus = leader.axis * (1 - leader.eccentricity**2)
     rate = -3 * math.pi / leader.period * system.j2 * (EARTH_RADIUS / latus) ** 2
-    node = leader.raan, rate * (leader.inclination > 0)
+    node = leader.raan, rate if leader.inclination > 0 else 0.0
     return _formation(system, elements.in_plane, wanted, natural, node)
 
 
@@ -120,15 +121,16 @@ def projected_circle(
         300.0
     """
     system = require_earth_orbit(nominal(system), "this reference")
-    if (leader := system.leader).eccentricity > _MOST_OVAL:
-        problem = f"a projected circle needs a leader's eccentricity of at most {_MOST_OVAL}"
-        raise InputError(f"{problem}; use relative-elements", "kind")
+    leader = system.leader
+    if leader.eccentricity > _MOST_ECCENTRICITY:
+        problem = "a projected circle needs a leader's eccentricity of at most"
+        raise InputError(f"{problem} {_MOST_ECCENTRICITY}; use relative-elements", "kind")
     cos = radius * math.cos(phase)
     sin = radius * math.sin(phase)
     wanted = np.array([0.0, along_track, -sin / 2, -cos / 2, cos, -sin]) / leader.axis
     difference = elements.relative_difference(leader)
     # D'Amico's elements distort the circle by the mean eccentricity over the inclination's tangent.
-    if leader.eccentricity + system.j2 > _UNSEEN * abs(math.tan(leader.inclination)):
+    if leader.eccentricity + system.j2 > _MOST_DISTORTION * abs(math.tan(leader.inclination)):
         difference = elements.in_plane_from_node
     return _from_node(system, difference, wanted, natural)
 
@@ -170,40 +172,43 @@ def _formation(
     natural: bool,
     turning: tuple[float, float] | None = None,
 ) -> Spline:
-    """`turning` is an angle and its rate, by which the vectors of relative elements are turned."""
+    """Tabulate a formation. `turning` is the angle and rate by which its element vectors rotate."""
     times = np.linspace(0, system.last_time, len(system.path.coefficients) + 1)
-    each = np.tile(wanted, (len(times), 1))
+    targets = np.tile(wanted, (len(times), 1))
     if turning is not None:
-        each = np.array(jax.vmap(elements.turned)(each, turning[0] + turning[1] * times))
-    knots = (_coasting if natural else _held)(as_arrays(system), difference, each, times)
+        angle, rate = turning
+        targets = np.array(jax.vmap(elements.rotate_vectors)(targets, angle + rate * times))
+    make_knots = _coasting_knots if natural else _held_knots
+    knots = make_knots(as_arrays(system), difference, targets, times)
     return Spline.through(knots, system.last_time)
 
 
-def _held(
+def _held_knots(
     system: EarthOrbit, difference: Difference, wanted: np.ndarray, times: np.ndarray
 ) -> Float[np.ndarray, "times 9"]:
-    """Elements that are held against J2 do not give the path's own velocity, so it is fitted."""
+    """Elements held against J2 do not give the path's own velocity, so differentiate a fit."""
     from scipy.interpolate import make_interp_spline
 
     path = make_interp_spline(times, _states(system, difference, wanted, times)[:, :3], k=7)
     return np.hstack([path(times, order) for order in range(3)])
 
 
-def _coasting(
+def _coasting_knots(
     system: EarthOrbit, difference: Difference, wanted: np.ndarray, times: np.ndarray
 ) -> Float[np.ndarray, "times 9"]:
-    """The drift is measured from the first whole orbit to the last."""
+    """Coast from the elements, adjusting the axis to cancel the drift from first to last orbit."""
     leader = system.leader
     wanted = wanted[:1].copy()
-    orbit = np.searchsorted(times, leader.period)
-    phase = 2 * math.pi * (times[-orbit] - times[0]) / leader.period
-    ends = np.r_[:orbit, -orbit:0]
-    along = elements.relative_difference(leader)
+    per_orbit = np.searchsorted(times, leader.period)
+    phase = 2 * math.pi * (times[-per_orbit] - times[0]) / leader.period
+    ends = np.r_[:per_orbit, -per_orbit:0]
+    relative = elements.relative_difference(leader)
     for _ in range(3):
         start = _states(system, difference, wanted, times[:1])[0]
         knots = coast(system, start, times[1], len(times) - 1)
-        longitudes = np.asarray(_differences(system, along, times[ends], knots[ends, :6]))[:, 1]
-        wanted[0, 0] += (longitudes[orbit:].mean() - longitudes[:orbit].mean()) / (1.5 * phase)
+        longitudes = np.asarray(_differences(system, relative, times[ends], knots[ends, :6]))[:, 1]
+        drift = longitudes[per_orbit:].mean() - longitudes[:per_orbit].mean()
+        wanted[0, 0] += drift / (1.5 * phase)
     return knots
 
 
@@ -211,9 +216,9 @@ def _states(
     system: EarthOrbit, difference: Difference, wanted: np.ndarray, times: np.ndarray
 ) -> Float[np.ndarray, "times 6"]:
     chunks = np.resize(np.arange(len(times)), (math.ceil(len(times) / _CHUNK), _CHUNK))
-    solved = [_solved(system, difference, wanted[rows], times[rows]) for rows in chunks]
-    states, misses = (np.concatenate(each)[: len(times)] for each in zip(*solved, strict=True))
-    if not np.all(misses < _SOLVED):
+    solved = [_solve_states(system, difference, wanted[rows], times[rows]) for rows in chunks]
+    states, misses = (np.concatenate(parts)[: len(times)] for parts in zip(*solved, strict=True))
+    if not np.all(misses < _TOLERANCE):
         raise InputError(
             "no orbit near the leader's has these elements; make the formation smaller"
         )
@@ -239,23 +244,23 @@ def _differences(
 
 
 @eqx.filter_jit
-def _solved(
+def _solve_states(
     system: EarthOrbit,
     difference: Difference,
     wanted: Float[np.ndarray, "times 6"],
     times: Float[AnyArray, " times"],
 ) -> tuple[Float[Array, "times 6"], Float[Array, " times"]]:
-    """The relative states that have these mean elements, and how far they miss them."""
+    """Solve for the relative states that have these mean elements, and return the misses too."""
 
     def solve(wanted: AnyArray, time: Scalar) -> tuple[State, Scalar]:
         def miss(state: State) -> tuple[Elements, Elements]:
-            found = _mean_difference(system, difference, time, state) - wanted
-            return found, found
+            error = _mean_difference(system, difference, time, state) - wanted
+            return error, error
 
-        def improve(_: object, guess: tuple[State, Scalar]) -> tuple[State, Scalar]:
-            slopes, found = jax.jacfwd(miss, has_aux=True)(guess[0])
-            return guess[0] - inverse(slopes) @ found, jnp.abs(found).max()
+        def newton_step(_: object, guess: tuple[State, Scalar]) -> tuple[State, Scalar]:
+            jacobian, error = jax.jacfwd(miss, has_aux=True)(guess[0])
+            return guess[0] - inverse(jacobian) @ error, jnp.abs(error).max()
 
-        return jax.lax.fori_loop(0, _NEWTON_STEPS, improve, (jnp.zeros(6), jnp.zeros(())))
+        return jax.lax.fori_loop(0, _NEWTON_STEPS, newton_step, (jnp.zeros(6), jnp.zeros(())))
 
     return jax.vmap(solve)(wanted, times)

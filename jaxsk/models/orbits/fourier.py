@@ -15,7 +15,7 @@ from jaxsk.core.physical import reads_units
 from jaxsk.models.orbits.reference import AbstractReference, Target, sample
 
 HIGHEST_ORDER = 256
-#: Four to a cycle of the highest harmonic, against aliasing.
+#: Four samples per cycle of the highest harmonic guard against aliasing.
 _SAMPLES = 1024
 
 #: The cosine and the sine of one harmonic.
@@ -66,7 +66,7 @@ class Fourier(AbstractReference):
 
     @property
     def order(self) -> int:
-        """Its highest harmonic."""
+        """The number of the highest harmonic."""
         return len(self.cosines) - 1
 
     @property
@@ -82,7 +82,7 @@ class Fourier(AbstractReference):
     def circled(self, radius: float, turns: int) -> "Fourier":
         """The path of a deputy that circles this one at `radius`, `turns` times a period.
 
-        It lies in the xy plane. Positive turns are anticlockwise seen from +z, against a halo's.
+        The circle is in the xy plane. Positive turns are anticlockwise from +z, unlike a halo's.
         """
         if self.period is None or turns == 0:
             raise InputError("a formation needs a periodic reference and turns other than 0")
@@ -96,7 +96,7 @@ class Fourier(AbstractReference):
         c = jnp.cos(angle)
         s = jnp.sin(angle)
 
-        # Angle addition is far cheaper than cos.
+        # The angle-addition formulas are far cheaper than a cosine and a sine for each harmonic.
         def next_harmonic(pair: _Wave, _: None) -> tuple[_Wave, _Wave]:
             return (pair[0] * c - pair[1] * s, pair[1] * c + pair[0] * s), pair
 

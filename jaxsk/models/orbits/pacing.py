@@ -1,4 +1,4 @@
-"""Steps along a reference that shorten near a body, and the linearised motion over them."""
+"""Time steps along a reference that shorten near a body, and their state transition matrices."""
 
 import functools
 import math
@@ -17,11 +17,11 @@ from jaxsk.models.dynamics.base import AbstractDynamics
 from jaxsk.models.orbits.propagation import local_time_scale
 from jaxsk.models.orbits.reference import AbstractReference
 
-#: The longest step, as a fraction of the time scale of the motion where it is taken.
+#: A step is at most this fraction of the local time scale of the motion.
 STEP_SHARE = 0.04
-#: And as a fraction of the model's own time scale, unless a run says otherwise.
+#: By default, a step is also at most this fraction of the model's own time scale.
 USUAL_STEP = 0.01
-#: A fixed size, so that any number of steps reuses one program.
+#: The chunk size is fixed, so that any number of steps reuses one compiled program.
 _CHUNK = 4096
 
 
@@ -32,7 +32,7 @@ def paced(
     longest: float,
     refinement: int = 1,
 ) -> Float[np.ndarray, " nodes"]:
-    """Cut the time between edges into steps of equal length in local time scales."""
+    """Return times that cut each interval between `edges` into steps equal in local time scales."""
     finest = min(longest, reference.shortest_time_scale / 4)
     check_steps(edges[-1] / finest)
     probes = np.linspace(0, edges[-1], math.ceil(edges[-1] / finest) + 2)
@@ -54,9 +54,12 @@ def transitions_between(
     nodes: Float[np.ndarray, " nodes"],
     edges: Float[np.ndarray, " edges"],
 ) -> Float[np.ndarray, "edges-1 6 6"]:
-    """From each edge to the next. Edges are among the nodes; past the last, nothing moves."""
-    each = _in_chunks(_step_transitions, system, reference, np.c_[nodes[:-1], nodes[1:]])
-    legs = np.split(each, nodes.searchsorted(edges))[1:-1]
+    """Return the transition matrix from each edge to the next, or the identity past the last node.
+
+    The edges must be among the nodes.
+    """
+    steps = _in_chunks(_step_transitions, system, reference, np.c_[nodes[:-1], nodes[1:]])
+    legs = np.split(steps, nodes.searchsorted(edges))[1:-1]
     return np.array([functools.reduce(np.matmul, leg[::-1], np.eye(6)) for leg in legs])
 
 
@@ -66,7 +69,7 @@ def _in_chunks(
     reference: AbstractReference,
     rows: np.ndarray,
 ) -> np.ndarray:
-    """So that one compiled program serves runs of every length."""
+    """Apply `function` to chunks of a fixed size, so that one program serves every run length."""
     model = as_arrays((system, reference))
     starts = range(0, len(rows), _CHUNK)
     chunks = (rows.take(start + np.arange(_CHUNK), 0, mode="clip") for start in starts)
@@ -88,7 +91,6 @@ def _step_transitions(
     reference: AbstractReference,
     ends: Float[AnyArray, "steps 2"],
 ) -> Float[Array, "steps 6 6"]:
-    """The transition matrix along the reference over each step."""
 
     def rate(time: Scalar, matrix: StateMatrix) -> StateMatrix:
         return system.jacobian(time, reference(time).state) @ matrix

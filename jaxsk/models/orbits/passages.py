@@ -13,36 +13,36 @@ from jaxsk.models.dynamics.base import AbstractDynamics
 from jaxsk.models.orbits.reference import AbstractReference
 
 PLACES = ("apoapsis", "periapsis", "xz-crossing")
-#: Dense enough that no passage lies unseen between probes. Bisection then goes to rounding.
-_PROBES_A_TIME_SCALE = 8
+#: Probes are so dense that no passage hides between them. Bisection then reaches rounding error.
+_PROBES_PER_TIME_SCALE = 8
 _BISECTIONS = 48
-#: Up to this many, one program of their size serves the bisection too.
+#: With fewer probes than this, the bisection reuses the program that was compiled for the probes.
 _FEW_PROBES = 20_000
 
 
 def passages(
     system: AbstractDynamics, reference: AbstractReference, place: str | float, end: float
 ) -> Float[np.ndarray, " passages"]:
-    """From time zero to `end`. `place` is one of `PLACES`, or an osculating true anomaly."""
+    """Return the times up to `end` at `place`: one of `PLACES`, or an osculating true anomaly."""
     scale = min(reference.shortest_time_scale, system.time_scale / 4, reference.period or math.inf)
-    spacing = float(scale) / _PROBES_A_TIME_SCALE
+    spacing = float(scale) / _PROBES_PER_TIME_SCALE
     # The probes straddle zero, since an orbit often starts at such a place.
     times = np.minimum(spacing * (np.arange(math.ceil(end / spacing) + 2) - 1e-3), end)
     signal, is_near = np.asarray(_signals(system, reference, place, times))
     crosses = (signal[:-1] < 0) & (signal[1:] >= 0)
     if place == "xz-crossing":
         crosses |= (signal[:-1] > 0) & (signal[1:] <= 0)
-    found = np.flatnonzero(crosses & (is_near[1:] + is_near[:-1] > 0))
-    if not len(found):
+    brackets = np.flatnonzero(crosses & (is_near[1:] + is_near[:-1] > 0))
+    if not len(brackets):
         return np.zeros(0)
-    low = times[found]
-    high = times[found + 1]
-    # The probes' own shape is compiled already, but a year of a close orbit has far too many.
-    size = len(times) if len(times) < _FEW_PROBES else len(found)
+    low = times[brackets]
+    high = times[brackets + 1]
+    # Padding to the probes' shape saves a compilation, but a year of a close orbit has too many.
+    size = len(times) if len(times) < _FEW_PROBES else len(brackets)
     for _ in range(_BISECTIONS):
         middle = (low + high) / 2
         values = np.asarray(_signals(system, reference, place, np.resize(middle, size)))
-        is_before = values[0, : len(found)] * signal[found] > 0
+        is_before = values[0, : len(brackets)] * signal[brackets] > 0
         low = np.where(is_before, middle, low)
         high = np.where(is_before, high, middle)
     return np.where(high < 1e-3 * spacing, 0.0, high)
@@ -55,7 +55,7 @@ def _signals(
     place: str | float,
     times: Float[AnyArray, " times"],
 ) -> Float[Array, "2 times"]:
-    """What rises through zero at the place, and what is above zero on that side of the orbit."""
+    """Return a signal that rises through zero at the place, and one that is positive near it."""
 
     def at(time: Scalar) -> Array:
         target = reference(time)

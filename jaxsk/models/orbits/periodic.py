@@ -18,8 +18,8 @@ from jaxsk.models.orbits.propagation import TIGHT, Arc, NoOrbitError, Propagator
 from jaxsk.models.orbits.spline import Spline
 
 X, Y, Z, VX, VY, VZ = range(6)
-_CLOSED = 1e-8  # as well as JPL's catalogue closes
-#: By what share a correction may change a period, or move a start in Hill radii.
+_CLOSED = 1e-8  # the orbits of JPL's catalogue close this well
+#: A correction may change a period by this share, and move a start by this many Hill radii.
 _NEAR = 0.05
 
 
@@ -67,7 +67,7 @@ class PeriodicOrbit:
 
     @property
     def jacobi(self) -> float:
-        """Its Jacobi constant."""
+        """The orbit's Jacobi constant."""
         return float(self.system.jacobi_constant(np.asarray(self.state)))
 
     @property
@@ -127,7 +127,7 @@ class PeriodicOrbit:
 
 
 class Shot(NamedTuple):
-    """A start propagated to its next symmetric crossing."""
+    """An initial state, propagated to its next symmetric crossing."""
 
     state: State
     end: State
@@ -144,7 +144,7 @@ def shoot(
     tolerance: float,
     period: float | None = None,
 ) -> Shot:
-    """To the first crossing, or with a `period`, to the one that suits it.
+    """Propagate to the first crossing or, given a `period`, to the crossing that best matches it.
 
     Butterflies and figure-eights cross their plane of symmetry before half a period is over.
     """
@@ -173,14 +173,15 @@ def correct_symmetric(
     tolerance: float = TIGHT,
     period: float | None = None,
 ) -> Shot:
-    """Newton's method on the free components, moving at right angles to the direction `held`."""
+    """Apply Newton's method to the free components, stepping at right angles to `held`."""
     state = np.array(state, float)
     last = np.inf
     for _ in range(12):
         shot = shoot(propagator, symmetry, state, tolerance, period)
         change = np.linalg.lstsq(np.vstack([shot.jacobian, held]), np.r_[-shot.residual, 0])[0]
         size = np.abs(change).max()
-        if size < tolerance / 10 or last / 2 < size < 1e3 * tolerance:  # the second: at the noise
+        has_stalled_at_noise = last / 2 < size < 1e3 * tolerance
+        if size < tolerance / 10 or has_stalled_at_noise:
             return shot
         if size > max(2 * last, 1e3 * tolerance):
             break
@@ -213,7 +214,7 @@ def correct_orbit(system: CR3BP, state: State, period: float) -> PeriodicOrbit:
     given = PeriodicOrbit(system, np.array(state, float), period)
     if given.closure < _CLOSED:
         return given
-    for correct in (_at_first_crossing, _close, _across_plane, _across_axis):
+    for correct in (_at_first_crossing, _over_whole_period, _across_plane, _across_axis):
         with contextlib.suppress(NoOrbitError):
             orbit = correct(Propagator(system), given)
             moved = np.linalg.norm((orbit.state - given.state)[:3])
@@ -240,13 +241,13 @@ def _at_first_crossing(propagator: Propagator, orbit: PeriodicOrbit) -> Periodic
 def _across_plane(
     propagator: Propagator, orbit: PeriodicOrbit, is_timed: bool = True
 ) -> PeriodicOrbit:
-    """At the crossing after half the period, or if not `is_timed`, at the first."""
+    """Correct at the xz-plane crossing after half a period, or the first one if not `is_timed`."""
     symmetry, held = (SPATIAL, [0, 1, 0]) if abs(orbit.state[Z]) > _CLOSED else (PLANAR, [1, 0])
     return _by_symmetry(propagator, orbit, symmetry, held, orbit.period if is_timed else None)
 
 
 def _across_axis(propagator: Propagator, orbit: PeriodicOrbit) -> PeriodicOrbit:
-    """Half a period is far less sensitive than a whole one, which helps a figure-eight."""
+    """Correct at the x-axis crossing. A figure-eight is too sensitive over a whole period."""
     return _by_symmetry(propagator, orbit, AXIAL, [0, 0, 1], orbit.period)
 
 
@@ -264,8 +265,8 @@ def _by_symmetry(
     return PeriodicOrbit(orbit.system, shot.state, shot.period)
 
 
-def _close(propagator: Propagator, orbit: PeriodicOrbit) -> PeriodicOrbit:
-    """Least-change Newton steps on the miss after a whole period."""
+def _over_whole_period(propagator: Propagator, orbit: PeriodicOrbit) -> PeriodicOrbit:
+    """Correct by minimum-norm Newton steps on the miss after a whole period."""
     for _ in range(15):
         arc = propagator.coast(orbit.state, 0.0, orbit.period)
         miss = arc.end - orbit.state

@@ -19,15 +19,15 @@ from jaxsk.models.dynamics.base import AbstractDynamics
 from jaxsk.models.dynamics.cr3bp import CR3BP
 from jaxsk.models.orbits.spline import Spline
 
-#: Tolerances: near the least that DOP853 takes, for results; and a quick one for searching.
+#: TIGHT, for results, is near the least tolerance that DOP853 takes. LOOSE is for quick searches.
 TIGHT = 1e-13
 LOOSE = 1e-9
-#: A coast that needs more is falling into a point mass.
+#: A coast that needs more evaluations than this is falling into a point mass.
 _MOST_EVALUATIONS = 400_000
-#: Bounds a spline's memory, on an orbit that grazes a point mass.
+#: This bounds the memory of a spline on an orbit that grazes a point mass.
 _MOST_PIECES = 2**17
 
-#: From times to the states at them, as columns.
+#: A function from times to the states at those times, as columns.
 Path = Callable[[Float[np.ndarray, " times"]], Float[np.ndarray, "6 times"]]
 
 
@@ -55,7 +55,7 @@ def _variational(
 
 
 def _circular_variational(mu: float, packed: Float[np.ndarray, "43"]) -> Float[np.ndarray, "42"]:
-    """The same for the CR3BP, in NumPy. A family takes 10^5 calls, and JAX's cost 100 µs each."""
+    """`_variational` for the CR3BP, in NumPy: a family takes 10^5 calls, at 100 µs each in JAX."""
     x, y, z, vx, vy, vz = packed[1:7].tolist()
     dx1 = x + mu
     dx2 = x - 1 + mu
@@ -79,17 +79,16 @@ def _circular_variational(mu: float, packed: Float[np.ndarray, "43"]) -> Float[n
 
 
 @jax.jit
-def along(
+def accelerations_and_time_scales(
     system: AbstractDynamics,
     times: Float[AnyArray, " times"],
     states: Float[AnyArray, "... 6"],
 ) -> tuple[Float[Array, "times 3"], Float[Array, " times"]]:
-    """The acceleration and the local time scale at each state."""
 
-    def one(time: Scalar, state: State) -> tuple[Array, Scalar]:
+    def evaluate(time: Scalar, state: State) -> tuple[Array, Scalar]:
         return system.rate(time, state)[3:], local_time_scale(system, time, state)
 
-    return jax.vmap(one)(times, states)
+    return jax.vmap(evaluate)(times, states)
 
 
 def local_time_scale(system: AbstractDynamics, time: Scalar, state: State) -> Scalar:
@@ -98,7 +97,7 @@ def local_time_scale(system: AbstractDynamics, time: Scalar, state: State) -> Sc
 
 
 class Propagator:
-    """Coasts in one model, with the state transition matrix."""
+    """Propagates unforced motion in one model, with the state transition matrix."""
 
     def __init__(self, system: AbstractDynamics) -> None:
         self.system = jax.tree.map(jnp.asarray, system)
@@ -140,10 +139,12 @@ class Propagator:
         def crossing(time: float, y: np.ndarray) -> float | np.ndarray:
             return y[until_zero]
 
-        if not np.all(np.abs(slope := self.rate(start, state)) < 1e20):
+        slope = self.rate(start, state)
+        if not np.all(np.abs(slope) < 1e20):
             raise NoOrbitError("the state lies at the centre of a body; check it")
         if until_zero is not None and near is None:
-            crossing.terminal, crossing.direction = True, -np.sign(slope[until_zero])  # type: ignore[attr-defined]
+            crossing.terminal = True  # type: ignore[attr-defined]
+            crossing.direction = -np.sign(slope[until_zero])  # type: ignore[attr-defined]
         solution = solve_ivp(
             rate,
             (start, end),
@@ -167,12 +168,12 @@ class Propagator:
         return Arc(times[best], last[:6], last[6:].reshape(6, 6), lambda t: solution.sol(t)[:6])
 
     def tabulate(self, path: Path, span: float) -> Spline:
-        """A periodic orbit as a spline, with knots enough for its closest pass."""
+        """Return a periodic orbit as a spline, with enough knots for its closest pass."""
         pieces = 512
         while True:
             times = np.linspace(0, span, pieces + 1)
             states = path(times).T
-            accelerations, scales = along(self.system, times, states)
+            accelerations, scales = accelerations_and_time_scales(self.system, times, states)
             shortest = float(np.min(scales))
             if span / pieces <= shortest / 20 or pieces >= _MOST_PIECES:
                 knots = np.c_[states, accelerations]

@@ -54,32 +54,32 @@ class AbstractReference(Part):
 
     @property
     def period(self) -> Scalar | None:
-        """None if it does not repeat."""
+        """The period, or None if the reference does not repeat."""
         return None
 
     @property
     def last_time(self) -> float:
-        """The time up to which it is defined."""
+        """The time up to which the reference is defined."""
         return math.inf
 
     @property
     def shortest_time_scale(self) -> float:
-        """Of the motion at its closest pass by a body. A short one calls for uneven steps."""
+        """The time scale at the closest pass by a body. A short one calls for uneven steps."""
         return math.inf
 
     @property
     def knot_times(self) -> Float[AnyArray, " knots"] | None:
-        """Uneven times that resolve its motion, if it is stored on such."""
+        """The uneven times at which the reference is stored, or None if it has no such knots."""
         return None
 
     @property
     def joints(self) -> tuple[float, ...]:
-        """The times at which it may jump. At such a time it gives the state after the jump."""
+        """The times at which the reference may jump. There it gives the state after the jump."""
         return ()
 
     @property
     def planned_burns(self) -> Float[AnyArray, "joints 3"]:
-        """Its change of velocity at each joint, which the spacecraft makes too and pays for."""
+        """The velocity change at each joint, which the spacecraft also makes and pays for."""
         return np.zeros((0, 3))
 
     def during(self, start: Scalar, time: Scalar) -> Target:
@@ -89,7 +89,7 @@ class AbstractReference(Part):
     def stated_push(
         self, system: AbstractDynamics, time: Scalar, position: Vector
     ) -> Vector | None:
-        """A disturbance that it was designed for, in this `system` at a `time` and `position`."""
+        """The disturbing acceleration that the reference was designed for, or None."""
         return None
 
 
@@ -114,5 +114,5 @@ class FixedPoint(AbstractReference):
 
 @jax.jit
 def sample(reference: AbstractReference, times: Float[AnyArray, " times"]) -> Target:
-    """The targets at many times."""
+    """Evaluate a reference at many times."""
     return jax.vmap(lambda time: reference(time))(times)

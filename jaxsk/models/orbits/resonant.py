@@ -13,7 +13,7 @@ from jaxsk.models.orbits.propagation import LOOSE, TIGHT, NoOrbitError, Propagat
 from jaxsk.models.orbits.spline import Spline
 
 _MIRROR = np.array([1, -1, 1, -1, 1, -1.0])
-#: Of the continuation from the circular problem. Halos are so unstable that it must be short.
+#: The step of the continuation from the circular problem is short, as halos are very unstable.
 _ECCENTRICITY_STRIDE = 0.004
 
 

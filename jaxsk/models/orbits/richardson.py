@@ -18,7 +18,7 @@ COLLINEAR = ("L1", "L2", "L3")
 
 
 def coefficients(system: CR3BP, point: str) -> SimpleNamespace:
-    """The constants of the expansion under their published names; `gamma` is its length unit."""
+    """Return the expansion's constants under their published names; `gamma` is its length unit."""
     if point not in COLLINEAR:
         raise InputError(f"this orbit is defined about L1, L2 and L3, not {point}", "point")
     mu = float(system.mass_ratio)
@@ -71,11 +71,10 @@ def coefficients(system: CR3BP, point: str) -> SimpleNamespace:
     b34 = common * (-24 * c3 * k * a22 + 6 * c4 * k + s2 * detuning)
     b35 = common * (12 * c3 * (b22 + k * a24) + 3 * c4 * k)
     return SimpleNamespace(
-        **{"x": x, "gamma": gamma, "c2": c2, "lam": lam, "k": k, "s1": s1, "s2": s2},
-        **{"a21": a21, "a22": a22, "a23": a23, "a24": a24, "a31": a31, "a32": a32},
-        **{"b21": b21, "b22": b22, "b31": b31, "b32": b32, "b33": b33, "b34": b34, "b35": b35},
-        **{"d21": d21, "d31": d31, "d32": d32, "l1": l1, "l2": l2},
-    )
+        x=x, gamma=gamma, c2=c2, lam=lam, k=k, s1=s1, s2=s2, l1=l1, l2=l2,
+        a21=a21, a22=a22, a23=a23, a24=a24, a31=a31, a32=a32, d21=d21, d31=d31, d32=d32,
+        b21=b21, b22=b22, b31=b31, b32=b32, b33=b33, b34=b34, b35=b35,
+    )  # fmt: skip
 
 
 @reads_units(amplitude_z="m", amplitude_x="m", amplitude_y="m")
@@ -133,7 +132,8 @@ def richardson_halo(
         c.b31 * ax**3 - c.b32 * ax * az**2,
     ]
     z = [-3 * c.d21 * ax * az, az, c.d21 * ax * az, c.d32 * az * ax**2 - c.d31 * az**3]
-    scale = c.gamma * (1 if point == "L1" else -1) ** np.arange(4)[:, None]  # L2: half a turn on
+    # About L2 the orbit starts half a turn later, which flips the sign of the odd harmonics.
+    scale = c.gamma * (1 if point == "L1" else -1) ** np.arange(4)[:, None]
     cosines = scale * np.c_[x, np.zeros(4), z]
     sines = scale * np.c_[np.zeros(4), y, np.zeros(4)]
     cosines[:, 2] *= np.sign(cosines[1, 2]) * (1 if branch == "north" else -1)

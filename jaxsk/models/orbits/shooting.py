@@ -14,19 +14,19 @@ from jaxsk.core.hooks import Progress, silent
 from jaxsk.core.physical import reads_units
 from jaxsk.models.dynamics.ephemeris import Ephemeris
 from jaxsk.models.orbits.arcs import Arcs, Knots
-from jaxsk.models.orbits.propagation import NoOrbitError, along
+from jaxsk.models.orbits.propagation import NoOrbitError, accelerations_and_time_scales
 from jaxsk.models.orbits.reference import AbstractReference, sample
 from jaxsk.models.orbits.trajectory import Trajectory
 
 _LONGEST_ARC = 0.55  # short enough that an unstable mode grows only a few times
-#: Arcs are joined at the first gap, or at the second if the integrator's rounding allows no less.
+#: Arcs are joined at a gap under _JOINED, or under _ROUNDED if rounding errors allow no less.
 _JOINED = 1e-11
 _ROUNDED = 1e-9
-#: The ratio of an orbit's slowest time scale to its fastest, from which it has a close pass.
+#: An orbit has a close pass if its slowest time scale exceeds its fastest by this factor.
 _CLOSE_PASS = 20.0
 #: Over more turns with a close pass than this, short arcs seldom converge.
 _FEW_TURNS = 12
-#: At which the orbit is sampled, to place the joints.
+#: The orbit is sampled at this many phases to place the joints.
 _PHASES = 512
 #: A coast has left its orbit when it is further from it than this share of its extent.
 _STRAYED = 0.15
@@ -37,8 +37,8 @@ class _Attempt(NamedTuple):
     """One way to join the arcs.
 
     Attributes:
-        joints: the times at which they meet.
-        damping: the first weight against a step. With none, the steps are Newton's.
+        joints: the times at which the arcs meet.
+        damping: the initial Levenberg damping. Zero gives Newton steps.
         coasts: whether to finish by coasting from the middle, as only a stable orbit can.
     """
 
@@ -76,28 +76,28 @@ def into_ephemeris(
     arcs = Arcs(system, solar_pressure)
     attempts = _attempts(system, orbit, duration)
     end = max(attempt.joints[-1] for attempt in attempts)
-    closest = math.inf
+    least_gap = math.inf
     progress(_STAGE, 0, None, "compiling")
     for attempt in attempts:
         times = attempt.joints
-        states, gap = _joined(arcs, attempt, np.array(_guesses(system, orbit, times)), progress)
+        states, gap = _join_arcs(arcs, attempt, np.array(_guesses(system, orbit, times)), progress)
         if attempt.coasts and gap >= _ROUNDED:
-            states, gap = _coasted(arcs, system, orbit, times, states)
-        closest = min(closest, gap)
+            states, gap = _coast_from_middle(arcs, system, orbit, times, states)
+        least_gap = min(least_gap, gap)
         if gap < _ROUNDED:
-            first, last = arcs.subdivided(*_legs(arcs, times, states, end))
+            first, last = arcs.subdivide(*_legs(arcs, times, states, end))
             if not (first.is_lost.any() or last.is_lost.any()):
                 return Trajectory.through(first, last, end, solar_pressure)
-    found = "no natural trajectory near this orbit in the ephemeris model"
-    if closest < _ROUNDED:
-        found = "only a trajectory that passes below a surface in the ephemeris model"
+    outcome = "no natural trajectory near this orbit in the ephemeris model"
+    if least_gap < _ROUNDED:
+        outcome = "only a trajectory that passes below a surface in the ephemeris model"
     raise NoOrbitError(
-        f"multiple shooting found {found}; try a shorter run, another epoch or another orbit"
+        f"multiple shooting found {outcome}; try a shorter run, another epoch or another orbit"
     )
 
 
 def _attempts(system: Ephemeris, orbit: AbstractReference, duration: float) -> list[_Attempt]:
-    """The likeliest to converge comes first."""
+    """List the ways to join the arcs, starting with the likeliest to converge."""
     assert orbit.period is not None
     period = float(orbit.period)
     # An odd number of arcs per turn keeps the joints away from the close pass half-way round.
@@ -109,11 +109,13 @@ def _attempts(system: Ephemeris, orbit: AbstractReference, duration: float) -> l
 
     phases = period * np.arange(_PHASES) / _PHASES
     target = sample(orbit, phases)
-    scales = np.asarray(along(system.circular, phases, np.hstack(target[:2]))[1])
-    # A joint near a close pass is far too sensitive, so these lie where the motion is slowest.
+    states = np.hstack([target.position, target.velocity])
+    scales = np.asarray(accelerations_and_time_scales(system.circular, phases, states)[1])
+    # A joint near a close pass is far too sensitive, so put the joints where motion is slowest.
     slowest = phases[(scales >= np.roll(scales, 1)) & (scales > np.roll(scales, -1))]
     far = np.add.outer(period * np.arange(math.ceil(even[-1] / period)), slowest).ravel()
-    if len(far := far[far <= even[-1]]) > 1:
+    far = far[far <= even[-1]]
+    if len(far) > 1:
         place = 1 if even[-1] <= _FEW_TURNS * period else 0
         has_close_pass = scales.max() > _CLOSE_PASS * scales.min()
         attempts.insert(place if has_close_pass else len(attempts), _Attempt(far, 1e-2, 60))
@@ -133,12 +135,12 @@ def _guesses(
     return jax.vmap(state)(times)
 
 
-def _joined(
+def _join_arcs(
     arcs: Arcs, attempt: _Attempt, states: Float[np.ndarray, "joints 6"], progress: Progress
 ) -> tuple[Float[np.ndarray, "joints 6"], float]:
-    """Least-change steps on all the joints at once, and the largest gap that they leave.
+    """Move all joints by minimum-norm steps, and return their states and the largest gap left.
 
-    A step that overshoots is shortened, or if it is damped, damped more (Levenberg's method).
+    A Newton step that overshoots is shortened; a damped one is damped more (Levenberg's method).
     """
     from scipy import sparse
     from scipy.sparse.linalg import spsolve
@@ -159,11 +161,15 @@ def _joined(
         progress(_STAGE, done + 1, None, f"{len(transitions)} arcs meet to {km:.3g} km")
         blocks = sparse.block_diag([*transitions, sparse.coo_matrix((0, 6))])
         jacobian = (blocks - sparse.eye(*blocks.shape, k=6)).tocsr()
-        dampers = [(1.0, damping * 10.0**power) for power in range(8)]
-        for share, weight in dampers if damping else [(x, 0.0) for x in (1, 0.5, 0.25, 0.1)]:
+        if damping:
+            tries = [(1.0, damping * 10.0**power) for power in range(8)]
+        else:
+            tries = [(share, 0.0) for share in (1, 0.5, 0.25, 0.1)]
+        for share, weight in tries:
             normal = jacobian @ jacobian.T + weight * sparse.eye(len(gaps))
             moved = states - share * (jacobian.T @ spsolve(normal, gaps)).reshape(-1, 6)
-            if np.linalg.norm((trial := propagate(moved))[0]) < np.linalg.norm(gaps):
+            trial = propagate(moved)
+            if np.linalg.norm(trial[0]) < np.linalg.norm(gaps):
                 break
         else:
             break
@@ -173,12 +179,12 @@ def _joined(
     return states, float(np.nan_to_num(np.abs(gaps).max(), nan=math.inf))
 
 
-def _coasted(
+def _coast_from_middle(
     arcs: Arcs, system: Ephemeris, orbit: AbstractReference, times: np.ndarray, states: np.ndarray
 ) -> tuple[Float[np.ndarray, "joints 6"], float]:
-    """The joints of one coast through the middle one, and no gap; or an infinite one if it strays.
+    """Coast both ways from the middle joint. The gap is zero, or infinite if the coast strays.
 
-    On a stable orbit an error in phase is felt for years, so that shooting only creeps.
+    On a stable orbit an error in phase persists for years, so shooting converges too slowly.
     """
     states = states.copy()
     middle = len(times) // 2
@@ -188,9 +194,9 @@ def _coasted(
         known = np.array([middle - step, min(middle + step, len(times) - 2)])
         new = known + np.array([-1, 1])
         states[new] = arcs.propagate(times[known], states[known], times[new])[0].state
-        seen = np.asarray(_in_rotating_axes(system, times[new], states[new, :3]))
-        apart = np.linalg.norm(seen[:, None] - shape[None], axis=2).min(1)
-        if not apart.max() < _STRAYED * np.linalg.norm(np.ptp(shape, axis=0)):
+        rotating = np.asarray(_in_rotating_axes(system, times[new], states[new, :3]))
+        distances = np.linalg.norm(rotating[:, None] - shape[None], axis=2).min(1)
+        if not distances.max() < _STRAYED * np.linalg.norm(np.ptp(shape, axis=0)):
             return states, math.inf
     return states, 0.0
 
@@ -205,8 +211,8 @@ def _in_rotating_axes(
 
 
 def _legs(arcs: Arcs, times: np.ndarray, states: np.ndarray, end: float) -> tuple[Knots, Knots]:
-    """The ends of each arc, with a coast before the first joint and after the last."""
+    """Return the ends of each arc, adding a coast before the first joint and after the last."""
     outer = arcs.propagate(times[[0, -1]], states[[0, -1]], np.array([0.0, end]))[0]
-    knots = Knots.joined(outer.at([0]), arcs.knots(times, states), outer.at([1]))
+    knots = Knots.concatenate(outer.at([0]), arcs.knots(times, states), outer.at([1]))
     has_length = np.flatnonzero(np.diff(knots.time) > 1e-6)
     return knots.at(has_length), knots.at(has_length + 1)

@@ -32,8 +32,8 @@ class Spline(AbstractReference):
         periodic: bool = False,
         time_scale: float = math.inf,
     ) -> "Spline":
-        """From rows of position, velocity and acceleration at even times, both ends included."""
-        coefficients = quintics(knots[:-1], knots[1:], span / (len(knots) - 1))
+        """Fit rows of position, velocity and acceleration at even times, both ends included."""
+        coefficients = fit_quintics(knots[:-1], knots[1:], span / (len(knots) - 1))
         return cls(coefficients, float(span), periodic, float(time_scale))
 
     @property
@@ -53,19 +53,21 @@ class Spline(AbstractReference):
         phase = time / self.span
         place = pieces * (phase - jnp.floor(phase) if self.periodic else phase)
         piece = jnp.clip(jnp.floor(place), 0, pieces - 1)
-        return on_piece(self.coefficients, piece.astype(int), place - piece, pieces / self.span)
+        return evaluate_piece(
+            self.coefficients, piece.astype(int), place - piece, pieces / self.span
+        )
 
 
-def quintics(
+def fit_quintics(
     left: Float[np.ndarray, "pieces 9"],
     right: Float[np.ndarray, "pieces 9"],
     h: Float[np.ndarray, "#pieces 1"] | float,
 ) -> Float[np.ndarray, "pieces 6 3"]:
-    """In powers of the share of a piece `h` long, from each end's state and acceleration."""
+    """Fit each piece of length `h` to its ends, as a quintic in the elapsed share of the piece."""
     r = left[:, :3]
     v = h * left[:, 3:6]
     a = h * h * left[:, 6:]
-    # What a parabola from the left end leaves unexplained at the right one.
+    # These are the residuals, at the right end, of the parabola that fits the left end.
     dr = right[:, :3] - r - v - a / 2
     dv = h * right[:, 3:6] - v - a
     da = h * h * right[:, 6:] - a
@@ -74,13 +76,13 @@ def quintics(
 
 
 @jax.jit  # so that it is traced once, and not for each stage of a step
-def on_piece(
+def evaluate_piece(
     coefficients: Float[AnyArray, "pieces 6 3"],
     piece: Int[Array, ""],
     s: Scalar,
     rate: Scalar,
 ) -> Target:
-    """At the share `s` of a piece, which is 1 / `rate` long."""
+    """Evaluate one piece, of length 1 / `rate`, at the elapsed share `s`."""
     table = jnp.asarray(coefficients)
     c = table.at[piece].get(mode="promise_in_bounds", wrap_negative_indices=False)
     return Target(

@@ -16,32 +16,23 @@ from jaxsk.core.units import Units
 from jaxsk.models.dynamics.base import AbstractDynamics
 from jaxsk.models.dynamics.cr3bp import CR3BP
 from jaxsk.models.dynamics.disturbances import solar_pressure
-from jaxsk.models.orbits.periodic import (
-    PLANAR,
-    SPATIAL,
-    VERTICAL,
-    VX,
-    VZ,
-    PeriodicOrbit,
-    Y,
-    Z,
-    correct_symmetric,
-)
+from jaxsk.models.orbits import periodic
+from jaxsk.models.orbits.periodic import VX, VZ, PeriodicOrbit, Y, Z, correct_symmetric
 from jaxsk.models.orbits.propagation import NoOrbitError, Propagator
 from jaxsk.models.orbits.reference import AbstractReference, FixedPoint, Target
 
-#: The most pressure that one correction takes on, over the pull at the Hill radius.
+#: One continuation step adds at most this pressure, as a share of the pull at the Hill radius.
 _STRIDE = 2e-3
-#: A component under this is the rounding of a zero.
+#: A state component below this is a rounded zero.
 _SYMMETRIC = 1e-8
 
 
 class SunlitOrbit(AbstractReference):
-    """Natural under `solar_pressure` + `bias`, both at 1 au. The law is told of the first.
+    """An orbit that is natural under `solar_pressure` + `bias`, both at 1 au.
 
-    On it the spacecraft thrusts away from the Sun by the bias on average, so it can correct both
-    ways by thrusting more or less. It is the parabola in the bias through three corrected
-    `orbits`, whose biases are -`spread`, zero and `spread`.
+    The control law is told only of `solar_pressure`. The spacecraft thus thrusts away from the Sun
+    by the bias on average, and can correct both ways by thrusting more or less. The orbit is a
+    quadratic in the bias through three corrected `orbits`, at -`spread`, zero and `spread`.
     """
 
     orbits: tuple[AbstractReference, ...]
@@ -127,15 +118,15 @@ def in_sunlight(
     stride = _STRIDE * 3 * float(system.escape_distance)
     spread = max(min(abs(solar_pressure), stride), abs(bias or 0.0), 1e-3 * stride)
     find = _equilibrium if isinstance(reference, FixedPoint) else _orbit
-    found = reference
-    reached = 0.0
+    current = reference
+    last_pressure = 0.0
     orbits = []
     for pressure in solar_pressure + spread * np.array([-1, 0, 1]):
-        count = int(abs(pressure - reached) / stride) + 1
-        for between in np.linspace(reached, pressure, count + 1)[1:]:
-            found = find(_InSunlight(system, np.asarray(between)), found)
-        orbits.append(found)
-        reached = pressure
+        count = int(abs(pressure - last_pressure) / stride) + 1
+        for between in np.linspace(last_pressure, pressure, count + 1)[1:]:
+            current = find(_InSunlight(system, np.asarray(between)), current)
+        orbits.append(current)
+        last_pressure = pressure
     return SunlitOrbit(tuple(orbits), float(spread), solar_pressure, bias=bias)
 
 
@@ -165,13 +156,15 @@ def _orbit(system: Any, near: AbstractReference) -> AbstractReference:
             "needs a periodic orbit that starts at right angles to the xz plane, such as a halo",
             "solar_pressure",
         )
-    symmetry, held = (
-        (SPATIAL, [0, 1, 0])
-        if start[Z]
-        else (VERTICAL, [0, 0, 1])
-        if start[VZ]
-        else (PLANAR, [0, 1])
-    )
+    if start[Z]:
+        symmetry = periodic.SPATIAL
+        held = [0, 1, 0]
+    elif start[VZ]:
+        symmetry = periodic.VERTICAL
+        held = [0, 0, 1]
+    else:
+        symmetry = periodic.PLANAR
+        held = [0, 1]
     try:
         period = float(near.period)
         shot = correct_symmetric(Propagator(system), symmetry, start, np.array(held), period=period)

@@ -12,9 +12,9 @@ from jaxsk.models.dynamics.base import AbstractDynamics
 from jaxsk.models.dynamics.disturbances import solar_pressure
 from jaxsk.models.orbits.arcs import Knots
 from jaxsk.models.orbits.reference import AbstractReference, Target
-from jaxsk.models.orbits.spline import on_piece, quintics
+from jaxsk.models.orbits.spline import evaluate_piece, fit_quintics
 
-#: A time within this share of the span before a joint is at it. A run's steps round by less.
+#: A time this share of the span before a joint counts as at it. A run's steps round by less.
 SLACK = 2e-10
 
 
@@ -23,8 +23,8 @@ class Trajectory(AbstractReference):
 
     Attributes:
         jumps: the change of velocity at each joint.
-        time_scale: of the motion at its closest pass.
-        solar_pressure: at 1 au, under which it is natural. The law is told of it.
+        time_scale: the time scale of the motion at its closest pass.
+        solar_pressure: the pressure at 1 au under which the path is natural. The law is told of it.
     """
 
     times: Float[AnyArray, " knots"]
@@ -39,12 +39,12 @@ class Trajectory(AbstractReference):
     def through(
         cls, first: Knots, last: Knots, span: float, pressure: float, joints: Sequence[float] = ()
     ) -> "Trajectory":
-        """From the two ends of each piece, in order."""
+        """Fit the pieces whose ends are `first` and `last`, which are in time order."""
         after = first.time.searchsorted(np.array(joints))
-        ends = (np.c_[knots.state, knots.acceleration] for knots in (first, last))
+        left, right = (np.c_[knots.state, knots.acceleration] for knots in (first, last))
         return cls(
             np.r_[first.time, last.time[-1]],
-            quintics(next(ends), next(ends), (last.time - first.time)[:, None]),
+            fit_quintics(left, right, (last.time - first.time)[:, None]),
             (first.state[after] - last.state[after - 1])[:, 3:],
             tuple(map(float, joints)),
             float(span),
@@ -93,10 +93,10 @@ class Trajectory(AbstractReference):
             inside = jnp.clip(time, jnp.asarray(low)[segment], jnp.asarray(high)[segment])
         piece = latest(times, inside)
         rate = 1 / (times[piece + 1] - times[piece])
-        return on_piece(self.coefficients, piece, (time - times[piece]) * rate, rate)
+        return evaluate_piece(self.coefficients, piece, (time - times[piece]) * rate, rate)
 
 
 def latest(edges: Float[AnyArray, " edges"], time: Scalar) -> Int[Array, ""]:
-    """The interval that holds a time; the first or the last, for one beyond the edges."""
+    """Return the index of the interval that holds `time`, or of the nearest one if none does."""
     inner = jnp.asarray(edges)[1:-1]
     return jnp.searchsorted(inner, time, side="right", method="scan_unrolled").astype(int)
