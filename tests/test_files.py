@@ -14,13 +14,15 @@ from jaxsk.io.config.case_tables import read_cases
 from jaxsk.io.config.documents import Document, built_in_names
 from jaxsk.io.config.goals import learn_arguments
 from jaxsk.io.config.scenarios import ScenarioFile
+from jaxsk.io.formats.text import MEGABYTE, read_text
 
 SAMPLES = Path(__file__).parent / "samples"
 CASES = "name,spacecraft.mass [kg],injection.position.x [mm]\nlight,9.5,1250.5\nheavy,12.25,-3\n"
 ENCODINGS = {
     "byte-order mark": lambda text: text.encode("utf-8-sig"),
     "UTF-16": lambda text: text.encode("utf-16"),
-    "UTF-16 unmarked": lambda text: text.encode("utf-16-le"),
+    "UTF-16 big-endian": lambda text: ("\ufeff" + text).encode("utf-16-be"),
+    "UTF-32": lambda text: text.encode("utf-32"),
     "Windows": lambda text: text.replace("\n", "\r\n").encode("cp1252"),
 }
 LAYOUTS = {
@@ -82,6 +84,26 @@ def test_units(text, unit, value):
 def test_what_is_not_a_length_is_refused(text):
     with pytest.raises(jaxsk.InputError):
         to_model(text, "m", Scales())
+
+
+@pytest.mark.parametrize("word", ["µ", "m/s²", "90°", "±5 °C", "ÄÖÜ äöü ß", "Δv", "軌道"])
+def test_valid_utf8_is_never_read_as_anything_else(word, tmp_path):
+    table = "x,y\n" + "1.25e-3,-4.5\n" * 1000
+    declared = f"# coding: cp1252\n{word}"
+    for text in (word, f"{word} ", f"name,mass [kg]\n{word},9.5\n", table + word, declared):
+        (tmp_path / "file").write_bytes(text.encode())
+        assert read_text(tmp_path / "file", MEGABYTE) == text
+
+
+@pytest.mark.parametrize(
+    "data",
+    [bytes(range(256)), b"PK\3\4\0\0", CASES.encode("utf-16")[:-1], CASES.encode("utf-16-le")],
+    ids=["every byte", "zip", "truncated UTF-16", "unmarked UTF-16"],
+)
+def test_a_file_in_no_known_encoding_is_refused(data, tmp_path):
+    (tmp_path / "file").write_bytes(data)
+    with pytest.raises(jaxsk.InputError, match="save it as UTF-8"):
+        read_text(tmp_path / "file", MEGABYTE)
 
 
 def test_a_guessed_code_page_gets_a_warning(small):

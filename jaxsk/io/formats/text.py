@@ -1,23 +1,26 @@
-"""The one place where files become text."""
+"""Read a user's file as text. Every reader of text files goes through this module."""
 
-import codecs
+import re
 import warnings
 from pathlib import Path
+
+import charset_normalizer
 
 from jaxsk.core.errors import InputError, located
 
 MEGABYTE = 1_000_000
-_SAME_IN_MOST_PAGES = "µ²³°·±\xa0"
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252"]
+#: Matches a character whose byte means something else in other Windows code pages.
+_AMBIGUOUS_CHARACTER = re.compile("[^\0-\x7fµ²³°·±\xa0]")
+_LINE_ENDS = {"\r\r\n": "\n", "\r\n": "\n", "\r": "\n"}
+_SPACES_AND_MINUS = {"\xa0": " ", "\u202f": " ", "\u2212": "-"}
 
 
 def read_text(path: str | Path, most_bytes: int) -> str:
-    """A file in UTF-8, UTF-16, UTF-32 or Windows-1252, with plain spaces and line ends."""
+    """Return a file's text, with plain spaces, minus signs and line ends.
+
+    The file may be in UTF-8, in Windows-1252, or in UTF-16 or UTF-32 with a byte-order mark.
+    """
     with located(file=str(path)):
         try:
             with open(path, "rb") as file:
@@ -28,33 +31,17 @@ def read_text(path: str | Path, most_bytes: int) -> str:
             raise InputError(f"cannot be read ({error.strerror}); give a readable file") from None
         if len(data) > most_bytes:
             raise InputError(f"is over the limit of {most_bytes // MEGABYTE} MB; cut it down")
-        text = _decoded(data, str(path)).lstrip("\ufeff").rstrip("\x1a")
-        if "\0" in text:
-            raise InputError("is not a text file; save it as UTF-8 text")
-    for odd, plain in (
-        ("\r\r\n", "\n"),
-        ("\r\n", "\n"),
-        ("\r", "\n"),
-        ("\xa0", " "),
-        ("\u202f", " "),
-    ):
+        # Empty samples turn off the library's statistics, which misread short UTF-8 files. It then
+        # takes the first encoding that decodes the file: the marked one, UTF-8, or Windows-1252.
+        match = charset_normalizer.from_bytes(
+            data, steps=1, chunk_size=0, cp_isolation=_ENCODINGS, preemptive_behaviour=False
+        ).best()
+        if match is None or "\0" in str(match):
+            raise InputError("is not a text file in a known encoding; save it as UTF-8 text")
+    text = str(match).lstrip("\ufeff").rstrip("\x1a")
+    if match.encoding == "cp1252" and _AMBIGUOUS_CHARACTER.search(text):
+        guess = "is not UTF-8, so it was read as Windows-1252"
+        warnings.warn(f"{path}: {guess}; if names look wrong, save it as UTF-8", stacklevel=2)
+    for odd, plain in (_LINE_ENDS | _SPACES_AND_MINUS).items():
         text = text.replace(odd, plain)
-    return text.replace("\u2212", "-")
-
-
-def _decoded(data: bytes, name: str) -> str:
-    encoding = next((encoding for mark, encoding in _MARKS if data.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and data[:200].count(0) > len(data[:200]) / 4:  # UTF-16, unmarked
-        encoding = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
-    try:
-        return data.decode(encoding)
-    except UnicodeDecodeError:
-        if encoding != "utf-8":
-            raise InputError("is damaged, or is not text; save it as UTF-8") from None
-    text = data.decode("cp1252", "replace")
-    if "\0" not in text and any(not c.isascii() and c not in _SAME_IN_MOST_PAGES for c in text):
-        guess = (
-            "is not UTF-8, so it was read as Windows-1252; if names look wrong, save it as UTF-8"
-        )
-        warnings.warn(f"{name}: {guess}", stacklevel=2)
     return text
