@@ -1,1 +1,1 @@
-"""Control laws, one to a file, and the mathematics they share."""
+"""Control laws, and the Riccati solvers, observers and schedules that they share."""

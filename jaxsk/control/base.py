@@ -21,7 +21,7 @@ from jaxsk.models.orbits.reference import AbstractReference, Target
 
 Navigator = TypeVar("Navigator")
 Timing = Literal["any", "sampled", "impulsive"]
-#: From the nominal system, the reference and the times of the commands, to any pytree of arrays.
+#: Maps the nominal system, the reference and the times of the commands to any pytree of arrays.
 Survey = Callable[[AbstractDynamics, AbstractReference, Float[np.ndarray, " commands"]], PyTree]
 
 
@@ -31,11 +31,11 @@ class Model(NamedTuple):
     Attributes:
         system: the dynamics.
         reference: the trajectory to follow.
-        duration: of the run.
-        sample_time: None under continuous control.
+        duration: the length of the run.
+        sample_time: the time between samples; None under continuous control.
         transitions: for burns, the state transition matrix from each to the next.
-        held_share: for how much of the time to the next sample a command acts.
-        survey: what the law's own `survey` found along the reference.
+        held_share: the fraction of the time to the next sample for which a command acts.
+        survey: the result of the law's `survey` along the reference.
 
     Example:
         >>> model = jaxsk.load("hill-hold").model
@@ -53,23 +53,26 @@ class Model(NamedTuple):
 
     @property
     def period(self) -> Scalar | None:
-        """With which the linearised motion repeats; None if it does not."""
+        """The period of the linearised motion, or None if that motion does not repeat."""
         return self.reference.period if self.system.knot_times is None else None
 
     @property
     def held_time(self) -> float:
-        """For how long one command acts: zero for a burn, and for a law that is not sampled."""
+        """The time for which one command acts: zero for a burn and for a continuous law."""
         return self.held_share * (self.sample_time or 0.0)
 
     def acceleration(self, time: Scalar, position: Vector, velocity: Vector) -> Vector:
-        """At a `time`, `position` and `velocity`, with any solar pressure the reference states."""
+        """The nominal acceleration at a `time`, `position` and `velocity`.
+
+        It includes any solar pressure that the reference was designed for.
+        """
         free = self.system.acceleration(time, position, velocity)
-        stated = self.reference.stated_push(self.system, time, position)
-        return free if stated is None else free + stated
+        solar_pressure = self.reference.stated_push(self.system, time, position)
+        return free if solar_pressure is None else free + solar_pressure
 
 
 class Heard(NamedTuple):
-    """The newest fix: its time, its error from the reference, and that less what was expected."""
+    """The newest fix: its time, its error from the reference, and that error's innovation."""
 
     time: Scalar
     error: Vector
@@ -82,15 +85,15 @@ class Observation:
 
     Attributes:
         model: the nominal `Model`.
-        time: since the start.
+        time: the time since the start.
         sample: the number of the current sample, or of the step under continuous control.
         target: the reference now, as a `Target`.
-        position: as measured or filtered.
+        position: the position, as measured or filtered.
         measured_velocity: None if neither the sensor nor a navigator gives one.
         load: the fraction of the actuator's limit that the last command asked for.
         smoothing: the width to pass to the functions of `jaxsk.smooth`; 0 for the exact law.
         navigation: the navigator's `signals`, if there is one.
-        fix: kept only for a schedule that reads it, and only if fixes are timed, late or filtered.
+        fix: the newest fix, if a schedule reads it and fixes are timed, late or filtered.
 
     Example:
         >>> scenario = jaxsk.load("hill-hold")
@@ -118,7 +121,7 @@ class Observation:
 
     @property
     def error_rate(self) -> Vector:
-        """The measured velocity minus the target's. It is refused if none is measured."""
+        """The measured velocity minus the target's. Raises `InputError` if none is measured."""
         if self.measured_velocity is None:
             raise InputError(
                 "this law needs a velocity measurement; set it, or use a law with an observer "
@@ -129,7 +132,7 @@ class Observation:
 
     @property
     def error_rate_or_zero(self) -> Vector:
-        """The best start for an observer's velocity."""
+        """`error_rate`, or zero if no velocity is measured. Observers start from this value."""
         return jnp.zeros(3) if self.measured_velocity is None else self.error_rate
 
     @property
@@ -144,7 +147,7 @@ class Observation:
         return acceleration - self.model.acceleration(self.time, position, velocity)
 
     def drift(self, error: Vector, error_rate: Vector) -> Vector:
-        """How an `error` with this `error_rate` accelerates, linearised on the reference."""
+        """The acceleration of an `error` with this `error_rate`, linearised on the reference."""
         jacobian = self.model.system.jacobian(self.time, self.target.state)
         return jacobian[3:] @ jnp.concatenate([error, error_rate])
 
@@ -174,39 +177,40 @@ class AbstractLaw(Part):
     """
 
     timing: ClassVar[Timing] = "any"
-    #: Whether its proposal is stable wherever the samples and the actuator leave room for the
-    #: bandwidth. If not, each one is checked.
+    #: Whether the proposed gains are stable whenever the sample time and the actuator allow the
+    #: bandwidth. If not, the stability of each proposal is checked.
     has_robust_proposal: ClassVar[bool] = True
 
     @classmethod
     def propose(cls, sizing: Sizing) -> Proposal:
         """Gains that suit a scenario of these sizes, by name and in model units.
 
-        They stand in for gains that are left out and have no default, and `tune` searches about
-        all of them. With no proposal, it searches about the gains that the law was given.
+        They fill in the gains that are omitted and have no default, and `tune` searches around
+        all of them. With no proposal, `tune` searches around the gains that the law was given.
         """
         return {}
 
     @classmethod
     def alternatives(cls, sizing: Sizing) -> list[Proposal]:
-        """Other designs that `tune` should search about, each as changes to the proposal.
+        """Other designs that `tune` should search around, each as changes to the proposal.
 
-        They are for designs that differ in several gains at once, which a screen seldom meets.
+        List designs that differ in several gains at once, which screening would seldom find.
         """
         return []
 
     def check_design(self, model: Model) -> None:
-        """Raise `InputError` if these gains give no law. They are nominal, and not traced."""
+        """Raise `InputError` if the gains admit no design. The gains are nominal and not traced."""
 
     def survey(self) -> Survey | None:
-        """Work along a timetable that needs no gain and cannot be traced, such as a search.
+        """A precomputation along the reference that needs no gain and cannot be traced.
 
-        It is done once, and again only if what this returns compares unequal.
+        A search for crossings is one. It runs once, and again only if the returned function
+        compares unequal. Its result becomes `Model.survey`.
         """
         return None
 
     def prepare(self, model: Model) -> Self:
-        """Do once what need not be done in the loop, such as solving a Riccati equation."""
+        """The law with its offline design done, such as the solution of a Riccati equation."""
         return self
 
     def start(self, seen: Observation) -> Memory:
@@ -214,7 +218,7 @@ class AbstractLaw(Part):
         return ()
 
     def estimate(self, memory: Memory, seen: Observation) -> Memory:
-        """Take in a new measurement before commanding."""
+        """Update the memory with a new measurement, before the command is computed."""
         return memory
 
     @abc.abstractmethod
@@ -233,22 +237,22 @@ class AbstractLaw(Part):
         return rk4.integrate(lambda _, now: self.rate(now, seen, applied), 0.0, span, memory)
 
     def linearised(self) -> "AbstractLaw":
-        """The law that margins are taken of: itself, without any threshold that hides its gain."""
+        """The law to use for stability margins: this one, without thresholds that hide its gain."""
         return self
 
     def settled(self, memory: Memory) -> Memory:
-        """The memory in the long run, if an adaptive gain moves it. Margins are taken there."""
+        """The memory once any adaptive gain has converged. Margins are computed in that state."""
         return memory
 
     def signals(self, memory: Memory, seen: Observation) -> dict[str, Vector]:
-        """What a schedule may read, of those that the law estimates.
+        """The law's estimates that a schedule may read, by name.
 
-        They are `error`, `error_rate`, `innovation`, `disturbance`, and `uncertainty`, which is
-        the sigma of the estimated position.
+        The names are `error`, `error_rate`, `innovation`, `disturbance`, and `uncertainty`, which
+        is the sigma of the estimated position.
         """
         return {"error": seen.error}
 
-    # The rest lets the loop treat fixed and scheduled laws alike. Only `Scheduled` changes it.
+    # The members below let the loop treat all laws alike. Only `Scheduled` overrides them.
 
     @property
     def unscheduled(self) -> "AbstractLaw":
@@ -256,12 +260,12 @@ class AbstractLaw(Part):
         return self
 
     def with_unscheduled(self, law: "AbstractLaw") -> "AbstractLaw":
-        """This `law`, under the same schedule if there is one."""
+        """The given `law`, under this law's schedule if it has one."""
         return law
 
     @property
     def setting_range(self) -> Float[np.ndarray, "2 settings"]:
-        """The least and greatest of each number that a schedule sets. A fixed law has none."""
+        """The lower and upper bound of each value that a schedule sets. A fixed law has none."""
         return np.zeros((2, 0))
 
     @property

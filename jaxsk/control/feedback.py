@@ -14,14 +14,13 @@ from jaxsk.control.sizing import Proposal, Sizing
 from jaxsk.core.arrays import PerAxis, PerState, Scalar, State, StateMatrix, Vector, as_arrays
 from jaxsk.core.errors import InputError, located
 from jaxsk.core.fields import POSITIVE, gain, option
-from jaxsk.core.matrices import Matrix
 from jaxsk.models.dynamics.cr3bp import POINTS
 from jaxsk.models.orbits.trajectory import latest
 
-#: Of the table of K(t) over a period or a run.
+#: The number of intervals in the table of K(t) over a period or a run.
 _PIECES = 512
-#: Even pieces would step over the close passes of a long reference, so it is cut at its own knots.
-_KNOTS_A_PIECE = 8
+#: Equal intervals would miss the close passes of a long reference, so its own knots are used.
+_KNOTS_PER_PIECE = 8
 _NO_SOLUTION = (
     "leaves a motion that does not decay without weight, so the Riccati equation has no "
     "stabilising solution; give each position a weight above zero"
@@ -55,36 +54,37 @@ class Feedback(eqx.Module):
 
 
 def weight_diagonals(q: PerState, r: PerAxis) -> tuple[Float[Array, "6"], Float[Array, "6"]]:
-    """Of G = B R^-1 B' and of Q, for thrust that acts on the velocities."""
+    """The diagonals of G = B R^-1 B' and of Q, for thrust that acts on the velocities."""
     return jnp.concatenate([jnp.zeros(3), jnp.broadcast_to(1 / r, 3)]), jnp.broadcast_to(q, 6)
 
 
-def weight_matrices(q: PerState, r: PerAxis) -> tuple[Matrix, Matrix]:
-    g, q = weight_diagonals(q, r)
-    return jnp.diag(g), jnp.diag(q)
-
-
 def design_feedback(model: Model, about: str, q: PerState, r: PerAxis) -> Feedback:
-    def along(time: Scalar) -> StateMatrix:
+    """Solve for the LQR gain, with the motion linearised where `about` says."""
+
+    def state_matrix(time: Scalar) -> StateMatrix:
         return model.system.jacobian(time, model.reference(time).state)
 
-    weights = weight_matrices(q, r)
+    g_matrix, q_matrix = map(jnp.diag, weight_diagonals(q, r))
     period = model.period
     span: Scalar = model.duration if period is None else period
-    uneven = None
+    uneven_times = None
     if about == "orbit":
         knots = model.reference.knot_times
-        if knots is None and (own := model.system.knot_times) is not None:
-            knots = own[: own.searchsorted(span) + 1]
-        if knots is not None and len(knots) > _KNOTS_A_PIECE * _PIECES:
-            uneven = jnp.concatenate([knots[:-1:_KNOTS_A_PIECE], knots[-1:]])
-        times = span * jnp.linspace(0, 1, _PIECES + 1) if uneven is None else uneven
-        costs = sweep_riccati(along, *weights, times, period is not None)
+        system_knots = model.system.knot_times
+        if knots is None and system_knots is not None:
+            knots = system_knots[: system_knots.searchsorted(span) + 1]
+        if knots is not None and len(knots) > _KNOTS_PER_PIECE * _PIECES:
+            uneven_times = jnp.concatenate([knots[:-1:_KNOTS_PER_PIECE], knots[-1:]])
+        times = span * jnp.linspace(0, 1, _PIECES + 1) if uneven_times is None else uneven_times
+        costs = sweep_riccati(state_matrix, g_matrix, q_matrix, times, period is not None)
     else:
         with located("about"):
-            a = along(0.0) if about == "start" else model.system.at_libration_point(about)
-        costs = verified_solution(a, *weights)[None]
-    return Feedback(costs[:, 3:] / jnp.reshape(r, (1, -1, 1)), span, period is not None, uneven)
+            is_start = about == "start"
+            a = state_matrix(0.0) if is_start else model.system.at_libration_point(about)
+        costs = verified_solution(a, g_matrix, q_matrix)[None]
+    return Feedback(
+        costs[:, 3:] / jnp.reshape(r, (1, -1, 1)), span, period is not None, uneven_times
+    )
 
 
 @kept_jit
@@ -112,20 +112,20 @@ class AbstractRiccatiLaw(AbstractLaw):
         return {"q": sizing.state_weights()}
 
     def check_design(self, model: Model) -> None:
-        if not np.all(self.q) and not _has_feedback(
-            *as_arrays((model, self.about, self.q, self.r))
-        ):
+        if np.all(self.q):
+            return
+        if not _has_feedback(*as_arrays((model, self.about, self.q, self.r))):
             raise InputError(_NO_SOLUTION, "q")
 
     def with_feedback(self, model: Model) -> Self:
-        """With its Riccati equation solved."""
+        """A copy of the law with its Riccati equation solved and `feedback` set."""
         return self.replace(feedback=design_feedback(model, self.about, self.q, self.r))
 
     def prepare(self, model: Model) -> Self:
         return self.with_feedback(model)
 
     def correction(self, time: Scalar, error: State) -> Vector:
-        """-K(t) error."""
+        """The LQR command, -K(time) error, with the position and velocity scales applied."""
         assert self.feedback is not None, "call prepare first"
         k = self.feedback(time)
         on_position = k[:, :3] @ error[:3]

@@ -1,4 +1,4 @@
-"""What the impulsive laws share: one gain matrix for each burn."""
+"""The base class of impulsive laws that have one gain matrix for each burn."""
 
 import abc
 from typing import ClassVar, Self
@@ -22,7 +22,7 @@ class AbstractBurnLaw(AbstractLaw):
 
     @abc.abstractmethod
     def design(self, transitions: Float[Array, "burns 6 6"]) -> Float[Array, "burns 3 6"]:
-        """The gains, from the `transitions` of the state from each burn to the next."""
+        """Compute the gains from the state's `transitions` from each burn to the next."""
 
     def linearised(self) -> Self:
         return self.replace(threshold=None)

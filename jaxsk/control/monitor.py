@@ -1,4 +1,4 @@
-"""What a schedule reads: signals that reveal the conditions, from what is known on board."""
+"""The inputs of a schedule: on-board signals that reveal the operating conditions."""
 
 import math
 from collections.abc import Mapping
@@ -12,7 +12,7 @@ from jaxsk.control.effectiveness import ThrustBelief
 from jaxsk.core.arrays import Scalar, Vector, choose
 from jaxsk.core.errors import InputError, unknown
 
-#: The SI unit of each signal's scale. That of `command` is the actuator's, so it is kept bare.
+#: The SI unit of each signal's scale. That of `command` depends on the actuator, so it is empty.
 SIGNALS = {
     "error": "m",
     "innovation": "m",
@@ -27,26 +27,28 @@ SIGNALS = {
     "time": "s",
     "effectiveness": "m/s^2",
 }
-#: Those that enter as decades above their scale.
+#: The signals whose input is log10(size / scale).
 LEVELS = tuple(name for name in SIGNALS if name not in ("saturation", "phase", "effectiveness"))
-#: Those that need the newest fix, and not only what a navigator made of it.
-OF_FIXES = ("innovation", "noise", "since_fix", "effectiveness")
-#: Those that a guard watches. The size of a vector passes near zero by chance.
+#: The signals that need the newest fix itself, and not only the navigator's estimate.
+FIX_SIGNALS = ("innovation", "noise", "since_fix", "effectiveness")
+#: The signals that a guard watches. Most have no lower bound, since norms pass near zero by chance.
 BOUNDED_ABOVE = ("error", "innovation", "disturbance", "error_rate", "command", "since_fix")
 BOUNDED_BOTH_WAYS = ("noise", "uncertainty", "effectiveness")
-#: The noise is measured over this many fixes, which gives it to a tenth.
-_WINDOW = 100
-#: A square this far below its scale's counts as zero, so that no input is under -2.
+#: The noise is averaged over this many fixes, which estimates it to about a tenth.
+_NOISE_WINDOW = 100
+#: This is added to each (size / scale)^2 before its logarithm, so that no input is below -2.
 _FLOOR = 1e-4
 
 
 def input_names(signals: tuple[str, ...]) -> list[str]:
-    pairs = {"phase": ("phase cosine", "phase sine")}
-    return [name for signal in signals for name in pairs.get(signal, (signal,))]
+    names = []
+    for signal in signals:
+        names += ["phase cosine", "phase sine"] if signal == "phase" else [signal]
+    return names
 
 
 class Statistics(NamedTuple):
-    """Of the fixes so far. `variance` is that of the noise on each axis."""
+    """Running statistics of the fixes so far. `variance` is that of the noise on each axis."""
 
     fix_time: Scalar
     count: Scalar
@@ -62,13 +64,13 @@ class Monitor(NamedTuple):
     scales: Mapping[str, Scalar]
 
     def available(self, memory: Memory, seen: Observation) -> dict[str, Vector | Scalar]:
-        """The signals that need no statistics. The law's own come before the navigator's."""
-        found: dict[str, Vector | Scalar] = {"time": seen.time, **seen.navigation}
+        """The signals that need no statistics. The law's estimates override the navigator's."""
+        signals: dict[str, Vector | Scalar] = {"time": seen.time, **seen.navigation}
         if seen.measured_velocity is not None:
-            found["error_rate"] = seen.error_rate
+            signals["error_rate"] = seen.error_rate
         if seen.fix is not None:
-            found |= {"innovation": seen.fix.innovation, "since_fix": seen.time - seen.fix.time}
-        return found | self.law.signals(memory, seen)
+            signals |= {"innovation": seen.fix.innovation, "since_fix": seen.time - seen.fix.time}
+        return signals | self.law.signals(memory, seen)
 
     def start(self, seen: Observation) -> Statistics | None:
         if not {"noise", "effectiveness"} & self.scales.keys():
@@ -85,22 +87,24 @@ class Monitor(NamedTuple):
     def update(
         self, old: Statistics | None, memory: Memory, seen: Observation
     ) -> Statistics | None:
-        """The noise is taken from the change of the innovation, which a lagging filter lacks."""
+        """Add the newest fix. The noise comes from the innovation's change, which excludes lag."""
         if old is None:
             return None
-        own = self.law.signals(memory, seen).get("innovation", seen.error)
-        fix = seen.fix or Heard(seen.time, seen.error, own)
+        law_innovation = self.law.signals(memory, seen).get("innovation", seen.error)
+        fix = seen.fix or Heard(seen.time, seen.error, law_innovation)
         # The first innovation is the error at the start, and says nothing of the noise.
         is_later = old.count > 0
         innovation = jnp.where(is_later, fix.innovation, 0.0)
-        weight = jnp.where(is_later, 1 / jnp.minimum(old.count + 1, _WINDOW), 0.0)
+        weight = jnp.where(is_later, 1 / jnp.minimum(old.count + 1, _NOISE_WINDOW), 0.0)
         variance = old.variance + weight * ((innovation - old.innovation) ** 2 / 2 - old.variance)
         thrust = old.thrust
         if thrust is not None:
-            # A few fixes may agree by chance, and none is better than the model over a sample.
-            doubt = 1 + _WINDOW / (1 + old.count) ** 2
-            least = (self.scales["effectiveness"] * seen.model.sample_time**2) ** 2  # type: ignore[operator]
-            thrust = thrust.corrected(fix.error, seen.time - fix.time, doubt * variance + least)
+            # Early fixes may agree by chance, so their variance is inflated. The floor is the
+            # model's own error over one sample.
+            inflation = 1 + _NOISE_WINDOW / (1 + old.count) ** 2
+            h: Scalar = seen.model.sample_time
+            floor = (self.scales["effectiveness"] * h**2) ** 2
+            thrust = thrust.corrected(fix.error, seen.time - fix.time, inflation * variance + floor)
         new = Statistics(fix.time, old.count + 1, innovation, variance, thrust)
         return choose(seen.fix is None or fix.time > old.fix_time, new, old)
 
@@ -109,8 +113,8 @@ class Monitor(NamedTuple):
     ) -> Statistics | None:
         if old is None or old.thrust is None:
             return old
-        usual = self.scales["effectiveness"]
-        return old._replace(thrust=old.thrust.predicted(seen, applied, usual))
+        typical_command = self.scales["effectiveness"]
+        return old._replace(thrust=old.thrust.predicted(seen, applied, typical_command))
 
     def noise_by_axis(self, statistics: Statistics) -> Vector:
         """The natural logarithm of each axis's noise over its share of the scale."""
@@ -132,7 +136,7 @@ class Monitor(NamedTuple):
                 inputs.append(statistics.thrust.effectiveness)
             elif name == "noise":
                 inputs.append(_decades(statistics.variance.sum() / scale**2))
-            elif name == "time":  # it levels off, so that a longer run holds nothing new
+            elif name == "time":  # it saturates, so that a longer run gives no new inputs
                 inputs.append(_decades(seen.time**2 / (seen.time**2 + scale**2)))
             elif name == "command" or name in available:
                 size = self.law.command(memory, seen) if name == "command" else available[name]

@@ -9,6 +9,8 @@ from jaxsk.core.arrays import PerAxis, Vector
 
 
 class Estimate(NamedTuple):
+    """The observer's three states. The same tuple also holds their three gains."""
+
     error: Vector
     error_rate: Vector
     disturbance: Vector
@@ -18,7 +20,7 @@ class Estimate(NamedTuple):
         return cls(seen.error, seen.error_rate_or_zero, jnp.zeros(3))
 
     def rate(self, measured: Vector, known: Vector, gains: "Estimate") -> "Estimate":
-        """The continuous observer, with a gain on the innovation for each state."""
+        """The continuous observer's derivative, for a `measured` error and `known` acceleration."""
         innovation = measured - self.error
         return Estimate(
             self.error_rate + gains.error * innovation,
@@ -27,7 +29,7 @@ class Estimate(NamedTuple):
         )
 
     def corrected(self, measured: Vector, gains: "Estimate") -> "Estimate":
-        """The update of the discrete observer."""
+        """The measurement update of the discrete observer."""
         innovation = measured - self.error
         return Estimate(*(old + gain * innovation for old, gain in zip(self, gains, strict=True)))
 
@@ -41,11 +43,11 @@ class Estimate(NamedTuple):
 
 
 def continuous_gains(bandwidth: PerAxis) -> Estimate:
-    """For a triple pole at -`bandwidth`."""
+    """The observer gains for a triple pole at -`bandwidth`."""
     return Estimate(3 * bandwidth, 3 * bandwidth**2, bandwidth**3)
 
 
 def sampled_gains(bandwidth: PerAxis, h: float) -> Estimate:
-    """For a triple pole at exp(-bandwidth h): stable at any sample time, deadbeat at a long one."""
+    """The gains for a triple pole at exp(-bandwidth h): stable at any h, deadbeat at a long one."""
     gap = -jnp.expm1(-bandwidth * h)
     return Estimate(1 - (1 - gap) ** 3, 1.5 * gap**2 * (2 - gap) / h, gap**3 / h**2)

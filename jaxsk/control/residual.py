@@ -1,4 +1,4 @@
-"""A bounded command that a schedule adds to a law's own."""
+"""The residual: a bounded command that a schedule adds to that of the base law."""
 
 import math
 from typing import Self
@@ -12,36 +12,36 @@ from jaxsk.control.base import AbstractLaw, Memory, Model, Observation, Timing
 from jaxsk.core import smooth
 from jaxsk.core.arrays import AnyArray, Scalar, Vector, norm
 
-#: The weights that a schedule sets, and how far each may go either way.
+#: The weights that a schedule sets, and the largest magnitude of each.
 WEIGHTS = {"command": 1.0, "disturbance": 20.0, "x": 10.0, "y": 10.0, "z": 10.0}
-#: A weight of one on an axis is this share of the bound. A steady push moves a craft far.
-_PUSH = 0.1
-#: Those on which the loop's margins depend. The others add a constant.
+#: An axis weight of one gives only this fraction of the bound, since a steady push acts strongly.
+_AXIS_FRACTION = 0.1
+#: The number of leading weights that affect the loop's margins. The others add a constant.
 IN_THE_LOOP = 2
 
 
-def limited(command: Vector, limit: Scalar, smoothing: Scalar, on: str = "norm") -> Vector:
+def limit_command(command: Vector, limit: Scalar, smoothing: Scalar, on: str = "norm") -> Vector:
     size = norm(command) if on == "norm" else command
     return command / smooth.at_least_one(size * (1 / limit), smoothing)
 
 
-def with_residual(
+def command_with_residual(
     law: AbstractLaw, memory: Memory, seen: Observation, weights: Float[Array, "5"], bound: Scalar
 ) -> Vector:
-    """The law's command, plus weights on it, on the estimated disturbance and on each axis.
+    """The law's command plus a weighted sum of it, the estimated disturbance and the three axes.
 
-    A weight of -1 on the command is a coast, as long as the command is within the bound.
+    A weight of -1 on the command cancels it, as long as the command is within the bound.
     """
     command = jnp.broadcast_to(law.command(memory, seen), 3)
-    residual = weights[0] * command + _PUSH * bound * weights[IN_THE_LOOP:]
+    residual = weights[0] * command + _AXIS_FRACTION * bound * weights[IN_THE_LOOP:]
     signals = {**seen.navigation, **law.signals(memory, seen)}
     if "disturbance" in signals:
         residual += weights[1] * seen.model.held_share * signals["disturbance"]
-    return command + limited(residual, bound, seen.smoothing)
+    return command + limit_command(residual, bound, seen.smoothing)
 
 
 class HeldResidual(AbstractLaw):
-    """A law with the weights of its residual held, and no bound: what margins are taken of."""
+    """A law with a residual of constant weights and no bound, for computing stability margins."""
 
     law: AbstractLaw
     weights: Float[AnyArray, " in_the_loop"]
@@ -61,7 +61,8 @@ class HeldResidual(AbstractLaw):
 
     def command(self, memory: Memory, seen: Observation) -> Vector:
         weights = jnp.concatenate([self.weights, np.zeros(3)])
-        return with_residual(self.law, memory, seen, weights, math.sqrt(np.finfo(float).max))
+        no_bound = math.sqrt(np.finfo(float).max)
+        return command_with_residual(self.law, memory, seen, weights, no_bound)
 
     def rate(self, memory: Memory, seen: Observation, applied: Vector) -> Memory:
         return self.law.rate(memory, seen, applied)

@@ -16,30 +16,35 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from jaxsk.core.arrays import AnyArray, Scalar
 from jaxsk.core.matrices import Matrix, inverse, small_exponential, symmetric
 
-#: Each doubles the horizon, so a mode that outlasts these does not decay in double precision.
+#: Each doubling doubles the horizon. A mode that outlasts this many does not decay in float64.
 _MOST_DOUBLINGS = 60
-#: The sum of squares that is left of the transition matrix, and about the solution's error.
+#: Doubling stops at this sum of squares of the transition matrix, which is about the error left.
 _VANISHED = 1e-21
-#: Bring a piece of the sweep within the range of a short series for the exponential.
+#: Each interval of a sweep is halved this often, so that a short series gives its exponential.
 _HALVINGS = 8
-#: Attempts at a solution, and the relative residual at which one is accepted.
-_GUESSES = 5
+#: The most attempts at a solution, and the relative residual at which one is accepted.
+_MOST_ATTEMPTS = 5
 _TOLERANCE = 1e-7
-#: Less than this is rounding.
+#: A smaller decay rate cannot be told from rounding error.
 _LEAST_DECAY = 1e-12
 
 _Matrices = TypeVar("_Matrices", bound=tuple[Matrix, ...])
-#: The number of turns so far, the last solution, its decay, and whether it is accepted.
-_Attempt = tuple[Int[Array, ""] | int, Matrix, Scalar, Bool[Array, ""] | bool]
 
 
-def _upper(matrix: Matrix) -> Array:
-    """A symmetric matrix from its upper triangle, which spares the compiled loop the lower."""
+class _Attempt(NamedTuple):
+    number: Int[Array, ""] | int
+    solution: Matrix
+    decay: Scalar
+    is_accepted: Bool[Array, ""] | bool
+
+
+def _from_upper(matrix: Matrix) -> Array:
+    """The symmetric matrix with this upper triangle. The lower triangle is never computed."""
     return jnp.where(np.tri(len(matrix), dtype=bool), matrix.T, matrix)
 
 
 def _product(*factors: Array) -> Array:
-    """Of matrices, and of vectors that stand for diagonal ones."""
+    """Multiply matrices, where a vector stands for a diagonal matrix."""
 
     def times(left: Array, right: Array) -> Array:
         if right.ndim == 1:
@@ -49,21 +54,26 @@ def _product(*factors: Array) -> Array:
     return functools.reduce(times, factors)
 
 
-class _Flow(NamedTuple):
-    """The cost-to-go over an interval: S -> cost + decay' S (I + reach S)^-1 decay."""
+class _RiccatiMap(NamedTuple):
+    """Carries the cost-to-go back an interval: S -> cost + decay' S (I + reach S)^-1 decay."""
 
     decay: Matrix
     reach: Matrix
     cost: Matrix
 
-    def then(self, later: "_Flow") -> "_Flow":
+    def then(self, later: "_RiccatiMap") -> "_RiccatiMap":
+        """The map over this interval followed by the `later` one."""
         mixed = inverse(jnp.eye(len(self.cost)) + self.reach @ later.cost)
         through = mixed @ self.decay
-        reached = later.decay @ _upper(mixed @ self.reach) @ later.decay.T
-        paid = self.decay.T @ later.cost @ through
-        return _Flow(later.decay @ through, _upper(later.reach + reached), _upper(self.cost + paid))
+        added_reach = later.decay @ _from_upper(mixed @ self.reach) @ later.decay.T
+        added_cost = self.decay.T @ later.cost @ through
+        return _RiccatiMap(
+            later.decay @ through,
+            _from_upper(later.reach + added_reach),
+            _from_upper(self.cost + added_cost),
+        )
 
-    def doubled(self, times: int) -> "_Flow":
+    def doubled(self, times: int) -> "_RiccatiMap":
         return lax.fori_loop(0, times, lambda _, flow: flow.then(flow), self)
 
 
@@ -106,68 +116,71 @@ def _as_matrix(weights: ArrayLike, size: int) -> Array:
 
 @jax.custom_jvp
 def verified_solution(a: Matrix, g: Matrix, q: Matrix) -> Array:
-    """`solve_care` with G = B R^-1 B'.
+    """Solve the algebraic Riccati equation with G = B R^-1 B', and check the result.
 
     Doubling fails where the anti-stabilising solution is singular, as when Q misses an unstable
-    mode. It is then run for the difference from a guess: an arbitrary one, and then its own result.
-    Where there is no solution, that creeps towards a loop that does not decay, and never settles.
+    mode. It is then rerun for the difference from a guess: an arbitrary one, and then the last
+    result. If there is no solution, the decay rate creeps towards zero and the result is NaN.
     """
-    arbitrary = _shift(a, g, q) / jnp.abs(g).max() * jnp.eye(len(a))
+    arbitrary = _cayley_shift(a, g, q) / jnp.abs(g).max() * jnp.eye(len(a))
 
-    def again(state: _Attempt) -> _Attempt:
-        turn, last, last_decay, _ = state
-        guess = jnp.where(last_decay > 0, last, (turn > 0) * arbitrary)
+    def try_again(last: _Attempt) -> _Attempt:
+        guess = jnp.where(last.decay > 0, last.solution, (last.number > 0) * arbitrary)
         p = guess + stabilising_solution(a - g @ guess, g, _residual(a, g, q, guess)[0])
-        decay = _decay(a - g @ p)
-        has_settled = (turn == 0) | (jnp.abs(decay - last_decay) < 1e-3 * decay)
-        return turn + 1, p, decay, has_settled & (decay > _LEAST_DECAY) & _fits(a, g, q, p)
+        decay = _relative_decay(a - g @ p)
+        has_settled = (last.number == 0) | (jnp.abs(decay - last.decay) < 1e-3 * decay)
+        is_accepted = has_settled & (decay > _LEAST_DECAY) & _satisfies_equation(a, g, q, p)
+        return _Attempt(last.number + 1, p, decay, is_accepted)
 
-    first: _Attempt = 0, jnp.zeros_like(a), 0.0, False
-    _, p, _, is_solved = lax.while_loop(lambda s: (s[0] < _GUESSES) & ~s[3], again, first)
-    return jnp.where(is_solved, p, jnp.nan)
+    final = lax.while_loop(
+        lambda last: (last.number < _MOST_ATTEMPTS) & ~last.is_accepted,
+        try_again,
+        _Attempt(0, jnp.zeros_like(a), 0.0, False),
+    )
+    return jnp.where(final.is_accepted, final.solution, jnp.nan)
 
 
 def _residual(a: Matrix, g: Matrix, q: Matrix, p: Matrix) -> tuple[Array, Array]:
-    """And the sum of the sizes of its terms."""
+    """The residual of the Riccati equation at P, and the sum of the magnitudes of its terms."""
     sizes = jnp.abs(p) @ (2 * jnp.abs(a) + jnp.abs(g @ p))
     return symmetric(2 * p @ a - p @ g @ p + q), symmetric(sizes + jnp.abs(q))
 
 
-def _fits(a: Matrix, g: Matrix, q: Matrix, p: Matrix) -> Array:
+def _satisfies_equation(a: Matrix, g: Matrix, q: Matrix, p: Matrix) -> Array:
     residual, sizes = _residual(a, g, q, p)
     scales = jnp.sqrt(jnp.diag(sizes) + 1e-9 * sizes.max())
     return jnp.all(jnp.abs(residual) <= _TOLERANCE * (jnp.outer(scales, scales) + sizes) + 1e-30)
 
 
-def _decay(closed: Matrix) -> Scalar:
-    """About the slowest mode's rate of decay over the fastest rate, by Gelfand's formula."""
+def _relative_decay(closed: Matrix) -> Scalar:
+    """Estimate the slowest mode's decay rate over the fastest rate, by Gelfand's formula."""
 
     def square(power: Matrix, weight: Scalar) -> tuple[Array, Scalar]:
         size = jnp.abs(power).max()
         return (power / size) @ (power / size), -weight * jnp.log(size)
 
     identity = jnp.eye(len(closed))
-    shift = _shift(closed, 0 * closed, closed)
+    shift = _cayley_shift(closed, 0 * closed, closed)
     cayley = identity + 2 * shift * inverse(closed - shift * identity)
     return lax.scan(square, cayley, 0.5 ** jnp.arange(50))[1].sum()
 
 
 @jax.custom_jvp
 def stabilising_solution(a: Matrix, g: Matrix, q: Matrix) -> Array:
-    """The same, unchecked. It is for thrust on every axis, and a Q that sees every mode.
+    """`verified_solution` without its checks, for thrust on every axis and (A, Q) observable.
 
-    A vector stands for a diagonal G or Q, which spares the products with their zeros.
+    A vector stands for a diagonal G or Q, which avoids the products with their zeros.
     """
     identity = jnp.eye(len(a))
-    shift = _shift(a, g, q)
+    shift = _cayley_shift(a, g, q)
     shifted = inverse(a - shift * identity)
     coupled = inverse(a.T - shift * identity + _product(q, shifted, g))
-    cayley = _Flow(
+    cayley = _RiccatiMap(
         identity + 2 * shift * coupled.T,
-        2 * shift * _upper(_product(shifted, g, coupled)),
-        2 * shift * _upper(_product(coupled, q, shifted)),
+        2 * shift * _from_upper(_product(shifted, g, coupled)),
+        2 * shift * _from_upper(_product(coupled, q, shifted)),
     )
-    return _upper(_until_vanished(lambda flow: flow.then(flow), cayley)[-1])
+    return _from_upper(_double_until_converged(lambda flow: flow.then(flow), cayley)[-1])
 
 
 def _implicit_derivative(
@@ -175,12 +188,13 @@ def _implicit_derivative(
     primals: Sequence[Array],
     tangents: Sequence[Array],
 ) -> tuple[Array, Array]:
+    """Differentiate the Riccati equation itself, which gives a Lyapunov equation for dP."""
     a, g, q = primals
     da, dg, dq = tangents
     p = solve(a, g, q)
-    g, dg, dq = (_as_matrix(each, len(a)) for each in (g, dg, dq))
+    g, dg, dq = (_as_matrix(weights, len(a)) for weights in (g, dg, dq))
     closed = a - g @ p
-    shift = lax.stop_gradient(_shift(a, g, q))
+    shift = lax.stop_gradient(_cayley_shift(a, g, q))
     change = lax.custom_linear_solve(
         lambda x: closed.T @ x + x @ closed,
         p @ dg @ p - 2 * symmetric(p @ da) - dq,
@@ -194,7 +208,7 @@ for _solve in (stabilising_solution, verified_solution):
     _solve.defjvp(functools.partial(_implicit_derivative, _solve))
 
 
-def _shift(a: Matrix, g: Matrix, q: Matrix) -> Scalar:
+def _cayley_shift(a: Matrix, g: Matrix, q: Matrix) -> Scalar:
     """A rate near the closed loop's fastest pole, and beyond every eigenvalue of A."""
 
     def size(matrix: Matrix) -> Scalar:
@@ -205,7 +219,7 @@ def _shift(a: Matrix, g: Matrix, q: Matrix) -> Scalar:
 
 
 def _lyapunov(a: Matrix, right: Matrix, shift: Scalar) -> Array:
-    """X with A'X + XA = right for a stable A, by Smith's doubling."""
+    """Solve A'X + XA = right for a stable A, by Smith's doubling."""
     shifted = inverse(a - shift * jnp.eye(len(a)))
 
     def double(pair: tuple[Matrix, Matrix]) -> tuple[Array, Array]:
@@ -213,11 +227,13 @@ def _lyapunov(a: Matrix, right: Matrix, shift: Scalar) -> Array:
         return decay @ decay, total + decay.T @ total @ decay
 
     start = jnp.eye(len(a)) + 2 * shift * shifted, -2 * shift * (shifted.T @ right @ shifted)
-    return _until_vanished(double, start)[-1]
+    return _double_until_converged(double, start)[-1]
 
 
-def _until_vanished(double: Callable[[_Matrices], _Matrices], start: _Matrices) -> _Matrices:
-    """Double until the first matrix vanishes; NaN if it never does."""
+def _double_until_converged(
+    double: Callable[[_Matrices], _Matrices], start: _Matrices
+) -> _Matrices:
+    """Apply `double` until the first matrix vanishes. The result is NaN if it never does."""
 
     def remains(state: _Matrices) -> Array:
         return jnp.sum(state[0] ** 2)
@@ -237,37 +253,38 @@ def sweep_riccati(
     times: Float[AnyArray, " times"],
     periodic: bool,
 ) -> Float[Array, "times n n"]:
-    """S at these times, for -S' = SA + A'S - SGS + Q, to fourth order.
+    """Solve -S' = SA + A'S - SGS + Q backwards for S at these times, to fourth order.
 
     The solution is the periodic one, or else the one that ends at the algebraic solution.
     """
     size = len(q)
 
-    def flow(middle: Scalar, h: Scalar) -> _Flow:
+    def hamiltonian(matrix: Matrix) -> Array:
+        return jnp.block([[-matrix, g], [q, matrix.T]])
+
+    def flow(middle: Scalar, h: Scalar) -> _RiccatiMap:
         offset = h / 12**0.5
-        late, early = (
-            jnp.block([[-m, g], [q, m.T]]) for m in (a(middle + offset), a(middle - offset))
-        )
+        late, early = map(hamiltonian, [a(middle + offset), a(middle - offset)])
         magnus = h / 2 * (late + early) + h * offset / 2 * (early @ late - late @ early)
         # Halving and doubling keeps this exact for a loop far stiffer than one piece is long.
         exponential = small_exponential(magnus / 2**_HALVINGS)
         decay = inverse(exponential[:size, :size])
         reach = decay @ exponential[:size, size:]
         cost = exponential[size:, :size] @ decay
-        return _Flow(decay, reach, cost).doubled(_HALVINGS)
+        return _RiccatiMap(decay, reach, cost).doubled(_HALVINGS)
 
-    def backwards(later: _Flow, flow: _Flow) -> tuple[_Flow, Array]:
+    def backwards(later: _RiccatiMap, flow: _RiccatiMap) -> tuple[_RiccatiMap, Array]:
         combined = flow.then(later)
         return combined, combined.cost
 
     flows = jax.vmap(flow)((times[1:] + times[:-1]) / 2, jnp.diff(times))
-    nothing = _Flow(jnp.eye(size), jnp.zeros_like(q), jnp.zeros_like(q))
+    identity = _RiccatiMap(jnp.eye(size), jnp.zeros_like(q), jnp.zeros_like(q))
     if periodic:
-        ever = lax.scan(backwards, nothing, flows, reverse=True)[0].doubled(20)
-        # A motion that a zero weight hides is left as it is, and so never decays.
-        is_hidden = jnp.any(jnp.diag(q) == 0) & ~(jnp.abs(ever.decay).max() < 1e-3)
-        end = jnp.where(is_hidden, jnp.nan, ever.cost)
+        many_periods = lax.scan(backwards, identity, flows, reverse=True)[0].doubled(20)
+        # A mode that a zero weight hides from the cost is not controlled, and may never decay.
+        is_hidden = jnp.any(jnp.diag(q) == 0) & ~(jnp.abs(many_periods.decay).max() < 1e-3)
+        end = jnp.where(is_hidden, jnp.nan, many_periods.cost)
     else:
         end = verified_solution(a(times[-1]), g, q)
-    costs = lax.scan(backwards, nothing._replace(cost=end), flows, reverse=True)[1]
+    costs = lax.scan(backwards, identity._replace(cost=end), flows, reverse=True)[1]
     return jnp.concatenate([costs, end[None]])

@@ -1,4 +1,4 @@
-"""What keeps a learned law within bounds, whatever its network says. Training moves neither."""
+"""Two safeguards that bound a learned law whatever its schedule outputs. Neither is trained."""
 
 from typing import Any
 
@@ -12,26 +12,27 @@ from jaxsk.core.arrays import AnyArray, Scalar
 
 
 class Fence(eqx.Module):
-    """Flat walls around the settings whose frozen loops keep their margins.
+    """Linear inequalities that enclose the settings whose frozen loops keep their margins.
 
-    A wall is where `walls[i] @ (settings - centre)` is one, so a row of zeros is no wall.
+    Inequality i is `walls[i] @ (settings - centre) <= 1`, so a row of zeros constrains nothing.
     """
 
     centre: Float[Any, " settings"]
     walls: Float[Any, "walls settings"]
 
     def __call__(self, settings: Float[Array, " settings"]) -> Float[Array, " settings"]:
-        """Drawn back towards the centre until they are inside."""
+        """Move the settings towards the centre until they satisfy every inequality."""
         centre, walls = lax.stop_gradient((self.centre, self.walls))
         offset = settings - centre
-        reach = jnp.stack([wall @ offset for wall in walls]).max()
-        return centre + offset / jnp.maximum(reach, 1.0)
+        worst = jnp.stack([wall @ offset for wall in walls]).max()
+        return centre + offset / jnp.maximum(worst, 1.0)
 
 
 class Guard(eqx.Module):
-    """The range of each input in training, for each stretch of the run.
+    """The range that each input had in training, for each stretch of the run.
 
-    The last stretch has no end. After an input has left its range, the base law acts for `hold`.
+    The last stretch has no end. After an input leaves its range, the base law acts for the time
+    `hold`.
     """
 
     starts: Float[AnyArray, " stretches"]
@@ -41,7 +42,7 @@ class Guard(eqx.Module):
 
     @classmethod
     def open(cls, starts: Float[np.ndarray, " stretches"], inputs: int, hold: float) -> "Guard":
-        """One that never acts: no input reaches this many decades."""
+        """A guard that never acts, because no input reaches a thousand decades."""
         wide = np.full((len(starts), inputs), 1e3)
         return cls(starts, -wide, wide, np.asarray(hold))
 

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from jaxsk.control import residual
 from jaxsk.control.base import AbstractLaw, Memory, Model, Observation, Timing
 from jaxsk.control.laws.running_lqg import schedulable
-from jaxsk.control.monitor import OF_FIXES, SIGNALS, Monitor, Statistics, input_names
+from jaxsk.control.monitor import FIX_SIGNALS, SIGNALS, Monitor, Statistics, input_names
 from jaxsk.control.safeguards import Fence, Guard
 from jaxsk.control.schedules import AbstractSchedule
 from jaxsk.core import paths
@@ -21,16 +21,19 @@ from jaxsk.core.arrays import AnyArray, Scalar, Vector
 from jaxsk.core.errors import InputError, unknown
 from jaxsk.core.fields import POSITIVE, Part, gains_of, left_out, option, quantity
 
-#: What the name of a navigator's gain starts with.
+#: The prefix that marks a gain as the navigator's.
 NAVIGATION = "navigation."
-#: A larger array is a table along the orbit, which is too slow to redo at every sample.
+#: An array with more entries is a table along the orbit, too slow to recompute at every sample.
 _LARGEST_DESIGN = 100
 
-Tuned = TypeVar("Tuned")
+WithGains = TypeVar("WithGains")
 
 
 class ScheduledMemory(NamedTuple):
-    """The last three are None without the signals, the residual or the guard that need them."""
+    """The base law's memory (`inner`), the schedule's `state`, and its last inputs and settings.
+
+    The last three fields are None without the signals, the residual or the guard that need them.
+    """
 
     inner: Memory
     state: Memory
@@ -42,10 +45,10 @@ class ScheduledMemory(NamedTuple):
 
 
 class Trim(eqx.Module):
-    """What is trained beside the network.
+    """The parameters that are trained besides those of the schedule.
 
     Attributes:
-        offsets: added to each setting.
+        offsets: an offset for each setting, that is, for each log factor and residual weight.
         exponents: for each gain in `per_axis`, the power of an axis's noise that multiplies it.
             Only the signal `noise` gives them an effect. Without it they are still held, so that
             gains files and checkpoints have one layout.
@@ -64,11 +67,11 @@ class Scheduled(AbstractLaw):
     Args:
         law: the base law.
         schedule: an `AbstractSchedule`, such as an `MLP`.
-        gains: the names of those to scale, of the law or as `navigation.NAME`.
+        gains: the names of the gains to scale; a navigator's are written `navigation.NAME`.
         inputs: the names of the signals that the schedule reads.
         scales: the usual size of each signal, in model units.
-        factor_range: to which the factors are clipped.
-        model: what the law is told, which `prepare` sets.
+        factor_range: the range to which the factors are clipped.
+        model: the nominal `Model`, which `prepare` sets if a scheduled gain needs a redesign.
         per_axis: the gains that have a factor for each axis. The three differ by `trim`, and with
             the signal `noise` by each axis's noise.
         residual_limit: the bound on the norm of the residual command, in model units; None for
@@ -105,10 +108,10 @@ class Scheduled(AbstractLaw):
     guard: Guard | None = None
 
     def __check_init__(self) -> None:
-        own = gains_of(self.law)
+        law_gains = gains_of(self.law)
         for name in self.gains:
-            if name not in (*own, *left_out(self.law)) and not name.startswith(NAVIGATION):
-                raise unknown("gain", name, own, "gains")
+            if name not in (*law_gains, *left_out(self.law)) and not name.startswith(NAVIGATION):
+                raise unknown("gain", name, law_gains, "gains")
         if not (self.gains or self.residual_limit is not None) or not self.inputs:
             raise InputError("a schedule needs at least one gain and one signal")
         for key in ("gains", "inputs"):
@@ -121,13 +124,13 @@ class Scheduled(AbstractLaw):
         for name in self.per_axis or ():
             if name not in self.gains:
                 raise unknown("scheduled gain", name, self.gains, "per_axis")
-            if name in own and own[name].size != 3:
+            if name in law_gains and law_gains[name].size != 3:
                 raise InputError(f"'{name}' has no value for each axis; remove it", "per_axis")
 
     def check_navigator(self, navigator: Part | None) -> None:
-        """Raise `InputError` unless `navigator` has the gains that are named as its own."""
-        own = {} if navigator is None else gains_of(navigator)
-        known = {NAVIGATION + name: declared for name, declared in own.items()}
+        """Raise `InputError` unless `navigator` has every gain that is named `navigation.NAME`."""
+        navigator_gains = {} if navigator is None else gains_of(navigator)
+        known = {NAVIGATION + name: declared for name, declared in navigator_gains.items()}
         for name in self.gains:
             if name.startswith(NAVIGATION) and name not in known:
                 raise unknown("gain", name, [*gains_of(self.law), *known], "gains")
@@ -136,7 +139,7 @@ class Scheduled(AbstractLaw):
 
     @property
     def timing(self) -> Timing:  # type: ignore[override]
-        """That of the base law."""
+        """The timing of the base law."""
         return self.law.timing
 
     @property
@@ -148,12 +151,11 @@ class Scheduled(AbstractLaw):
 
     @property
     def reads_fixes(self) -> bool:
-        """Whether an input needs the newest fix itself."""
-        return any(name in OF_FIXES for name in self.inputs)
+        return any(name in FIX_SIGNALS for name in self.inputs)
 
     @property
     def factor_names(self) -> list[str]:
-        """A name for each factor, with one for each axis where a gain has those."""
+        """The name of each factor. A gain in `per_axis` has three."""
         return factor_names(self.gains, self.per_axis or ())
 
     @property
@@ -163,15 +165,15 @@ class Scheduled(AbstractLaw):
 
     @property
     def setting_range(self) -> Float[np.ndarray, "2 settings"]:
-        """The lowest and the highest of each factor's logarithm, and of each weight."""
+        """The lower and upper bound of each factor's logarithm, and of each weight."""
         factors = [np.log(self.factor_range)] * len(self.factor_names)
         weights = [(-residual.WEIGHTS[n], residual.WEIGHTS[n]) for n in self.weight_names]
         return np.transpose([*factors, *weights])
 
     def prepare(self, model: Model) -> Self:
         law = schedulable(self.law, self.gains + self.inputs).prepare(model)
-        redesigned = [name for name, gain in gains_of(law).items() if gain.design]
-        redesigned = [name for name in self.gains if name in redesigned]
+        design_gains = [name for name, gain in gains_of(law).items() if gain.design]
+        redesigned = [name for name in self.gains if name in design_gains]
         if redesigned and any(np.size(leaf) > _LARGEST_DESIGN for leaf in jax.tree.leaves(law)):
             raise InputError(
                 f"scheduling '{redesigned[0]}' would redo a design over the whole orbit at every "
@@ -181,14 +183,14 @@ class Scheduled(AbstractLaw):
 
     def frozen(self, factors: Float[Array, " factors"]) -> AbstractLaw:
         """The fixed law that these `factors` give."""
-        law = self._multiplied(self.law, "", factors)
+        law = self._scale_gains(self.law, "", factors)
         return law if self.model is None else law.prepare(self.model)
 
-    def steered(self, navigator: Tuned, factors: Float[Array, " factors"]) -> Tuned:
+    def steered(self, navigator: WithGains, factors: Float[Array, " factors"]) -> WithGains:
         """The `navigator` with its gains multiplied by these `factors`."""
-        return self._multiplied(navigator, NAVIGATION, factors)
+        return self._scale_gains(navigator, NAVIGATION, factors)
 
-    def navigator_in_use(self, navigator: Tuned, memory: ScheduledMemory) -> Tuned:
+    def navigator_in_use(self, navigator: WithGains, memory: ScheduledMemory) -> WithGains:
         return self.steered(navigator, memory.factors)
 
     def schedule_history(self, memory: ScheduledMemory) -> dict[str, Any]:
@@ -202,7 +204,10 @@ class Scheduled(AbstractLaw):
             history |= {"weights": memory.weights, "weight_names": np.array(self.weight_names)}
         return history
 
-    def _multiplied(self, part: Tuned, prefix: str, factors: Float[Array, " factors"]) -> Tuned:
+    def _scale_gains(
+        self, part: WithGains, prefix: str, factors: Float[Array, " factors"]
+    ) -> WithGains:
+        """Multiply the navigator's gains if `prefix` is `NAVIGATION`, or the law's if empty."""
         values = {}
         place = 0
         for name in self.gains:
@@ -211,7 +216,8 @@ class Scheduled(AbstractLaw):
                 key = name.removeprefix(prefix)
                 factor = factors[place : place + 3]
                 values[key] = getattr(part, key) * (factor if is_split else factor[0])
-                if math.isfinite((bounds := gains_of(part)[key].bounds)[1]):
+                bounds = gains_of(part)[key].bounds
+                if math.isfinite(bounds[1]):
                     values[key] = jnp.clip(values[key], *bounds)
             place += 3 if is_split else 1
         return paths.with_leaves(part, values)
@@ -221,14 +227,15 @@ class Scheduled(AbstractLaw):
         return Monitor(self.law, {name: self.scales[i] for i, name in enumerate(self.inputs)})
 
     def _settings(self, outputs: Float[Array, " outputs"], statistics: Any) -> Array:
+        """Turn the outputs into log factors and residual weights, within their range and fence."""
         split = self.per_axis or ()
         parts = []
         for place, name in enumerate(self.gains):
-            own = outputs[place : place + 1]
+            log_factor = outputs[place : place + 1]
             if name in split and self.trim is not None and "noise" in self.inputs:
                 exponent = self.trim.exponents[split.index(name)]
-                own = own + exponent * self._monitor.noise_by_axis(statistics)
-            parts.append(jnp.broadcast_to(own, 3) if name in split else own)
+                log_factor = log_factor + exponent * self._monitor.noise_by_axis(statistics)
+            parts.append(jnp.broadcast_to(log_factor, 3) if name in split else log_factor)
         if self.residual_limit is not None:
             parts.append(outputs[len(self.gains) :])
         settings = jnp.concatenate(parts)
@@ -271,10 +278,10 @@ class Scheduled(AbstractLaw):
             command = law.command(memory.inner, seen)
         else:
             bound = self.residual_limit
-            command = residual.with_residual(law, memory.inner, seen, memory.weights, bound)
+            command = residual.command_with_residual(law, memory.inner, seen, memory.weights, bound)
         if self.command_limit is None:
             return command
-        limited = residual.limited(command, self.command_limit, seen.smoothing, self.limit_on)
+        limited = residual.limit_command(command, self.command_limit, seen.smoothing, self.limit_on)
         if memory.guarded_until is None:
             return limited
         return jnp.where(seen.time < memory.guarded_until, command, limited)
@@ -289,7 +296,7 @@ class Scheduled(AbstractLaw):
         return memory._replace(inner=inner, statistics=statistics)
 
     def linearised(self) -> AbstractLaw:
-        """The schedule is frozen at the base gains."""
+        """The linearised base law: margins are computed with the schedule's factors at one."""
         return self.law.linearised()
 
     def settled(self, memory: ScheduledMemory) -> ScheduledMemory:
@@ -300,5 +307,7 @@ class Scheduled(AbstractLaw):
 
 
 def factor_names(gains: Sequence[str], per_axis: Sequence[str]) -> list[str]:
-    split = {name: [f"{name} {axis}" for axis in "xyz"] for name in per_axis}
-    return [factor for name in gains for factor in split.get(name, [name])]
+    names = []
+    for name in gains:
+        names += [f"{name} {axis}" for axis in "xyz"] if name in per_axis else [name]
+    return names

@@ -45,7 +45,7 @@ class AbstractSchedule(eqx.Module):
 
 
 class Rule(AbstractSchedule):
-    """A schedule that can be read in words: Zhu's rule, for any gain and any signal.
+    """An interpretable schedule: Zhu's rule, for any gain and any signal.
 
     With x the decades by which a signal exceeds its threshold, a gain is multiplied by `1 + slope
     x`, or for a negative slope divided by `1 - slope x`. The slopes start at zero.
@@ -96,11 +96,11 @@ class MLP(AbstractSchedule):
     readout: Float[AnyArray, "outputs width"]
 
     def __init__(self, inputs: int, outputs: int, key: PRNGKeyArray, width: int = 8) -> None:
-        self.weights, self.biases = _layer(inputs, width, key)
+        self.weights, self.biases = _random_layer(inputs, width, key)
         self.readout = np.zeros((outputs, width))
 
     def __call__(self, state: Memory, inputs: Float[Array, " inputs"]) -> tuple[Memory, Array]:
-        return state, _times(self.readout, _squash(_times(self.weights, inputs) + self.biases))
+        return state, _matvec(self.readout, _squash(_matvec(self.weights, inputs) + self.biases))
 
 
 class Recurrent(AbstractSchedule):
@@ -124,7 +124,7 @@ class Recurrent(AbstractSchedule):
     readout: Float[AnyArray, "outputs width"]
 
     def __init__(self, inputs: int, outputs: int, key: PRNGKeyArray, width: int = 6) -> None:
-        self.weights, self.biases = _layer(inputs, width, key)
+        self.weights, self.biases = _random_layer(inputs, width, key)
         self.feedback = np.zeros((width, width))
         self.readout = np.zeros((outputs, width))
         self.log_memory = np.linspace(0.0, 6.0, width)
@@ -133,13 +133,13 @@ class Recurrent(AbstractSchedule):
         return jnp.zeros_like(self.biases)
 
     def __call__(self, state: Memory, inputs: Float[Array, " inputs"]) -> tuple[Memory, Array]:
-        drive = _squash(_times(self.weights, inputs) + _times(self.feedback, state) + self.biases)
+        drive = _squash(_matvec(self.weights, inputs) + _matvec(self.feedback, state) + self.biases)
         state = state + jax.nn.sigmoid(-self.log_memory) * (drive - state)
-        return state, _times(self.readout, state)
+        return state, _matvec(self.readout, state)
 
 
 class Network(AbstractSchedule):
-    """Any Equinox module, followed by a linear layer that starts at zero.
+    """A schedule made of any Equinox module and a linear output layer that starts at zero.
 
     The module maps the inputs to a vector. If it has a `hidden_size`, it is a recurrent cell,
     called as `module(inputs, state)`, whose state is a vector or, as an LSTM's, a pair of them.
@@ -165,7 +165,7 @@ class Network(AbstractSchedule):
 
     def __call__(self, state: Memory, inputs: Float[Array, " inputs"]) -> tuple[Memory, Array]:
         state, features = _features(self.module, state, inputs)
-        return state, _times(self.readout, features)
+        return state, _matvec(self.readout, features)
 
 
 def _first_state(module: PyTree) -> Memory:
@@ -191,13 +191,13 @@ SCHEDULES: dict[str, Callable[..., AbstractSchedule]] = {
 }
 
 
-def _layer(inputs: int, width: int, key: PRNGKeyArray) -> tuple[np.ndarray, np.ndarray]:
+def _random_layer(inputs: int, width: int, key: PRNGKeyArray) -> tuple[np.ndarray, np.ndarray]:
     draws = np.asarray(jax.random.normal(key, (width, inputs + 1)))
     return 1.5 * draws[:, 1:] / inputs**0.5, 0.5 * draws[:, 0]
 
 
-def _times(matrix: Float[AnyArray, "rows columns"], vector: Float[Array, " columns"]) -> Array:
-    """Row by row, since only small arrays are compiled on scalars."""
+def _matvec(matrix: Float[AnyArray, "rows columns"], vector: Float[Array, " columns"]) -> Array:
+    """Multiply row by row, because the compiler turns only small arrays into scalar code."""
     return jnp.stack([row @ vector for row in matrix])
 
 

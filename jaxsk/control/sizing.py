@@ -17,21 +17,21 @@ Proposal: TypeAlias = dict[str, float | np.ndarray | str]
 class Sizing:
     """The orders of magnitude of a scenario, from which `AbstractLaw.propose` makes gains.
 
-    They are in model units, and all are above zero.
+    The values are in model units, and all are above zero.
 
     Attributes:
-        bandwidth: a closed-loop rate that outruns the free motion and settles within the run. The
-            sample time and the actuator leave room for an observer four times as fast.
+        bandwidth: a closed-loop rate that is faster than the free motion and settles within the
+            run. The sample time and the actuator allow an observer four times as fast.
         interval: the time between samples or burns; under continuous control, the step.
         error: the position error to aim for: the limit on it, if there is one.
         initial_error: the typical position error at the start, on one axis.
-        initial_velocity: the same for the velocity.
+        initial_velocity: the typical velocity error at the start, on one axis.
         position_noise: the sensor's sigma, or a thousandth of `error` if that is more.
         disturbance: the typical acceleration of the disturbances, on one axis.
         given: the law's keys that the user has set. They overrule the proposal.
-        velocity_noise: the sensor's sigma, with a like floor; None if it measures no velocity.
+        velocity_noise: the sensor's sigma, with a similar floor; None if it measures no velocity.
         fix_interval: the time between fixes, if that is not `interval`.
-        time_scale: in which the model's free motion turns by about a radian.
+        time_scale: the time in which the model's free motion turns by about a radian.
         system: the nominal dynamics.
 
     Example:

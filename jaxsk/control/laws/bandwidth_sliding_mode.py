@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from jaxsk.control.base import Observation
-from jaxsk.control.laws.sliding_mode import surface_gains, towards_surface
+from jaxsk.control.laws.sliding_mode import reaching_acceleration, surface_gains
 from jaxsk.control.observed import AbstractObservedLaw, ObservedMemory
 from jaxsk.control.sizing import Proposal, Sizing
 from jaxsk.core.arrays import PerAxis, Scalar, Vector
@@ -61,7 +61,7 @@ class BandwidthSlidingMode(AbstractObservedLaw):
 
     @classmethod
     def alternatives(cls, sizing: Sizing) -> list[Proposal]:
-        """Each also reaches the surface at a constant rate, by the switching term alone."""
+        """Propose reaching the surface at a constant rate, by the switching term alone."""
         w = sizing.bandwidth
         push = sizing.disturbance
         switching = {"reaching_gain": w / 100, "switching_gain": push, "boundary_layer": push / w}
@@ -70,17 +70,18 @@ class BandwidthSlidingMode(AbstractObservedLaw):
     def own_start(self, seen: Observation) -> Profile:
         return Profile(seen.error, jnp.zeros(3))
 
-    def _profile_push(self, profile: Profile, width: Scalar) -> Vector:
+    def _profile_command(self, profile: Profile, width: Scalar) -> Vector:
         return fhan(*profile, self.profile_acceleration, self.profile_time, width)
 
     def wanted(self, memory: ObservedMemory, width: Scalar) -> Vector:
         profile = memory.own
         estimate = memory.estimate
-        lag = profile.error - estimate.error
-        closing = profile.error_rate - estimate.error_rate
-        return self._profile_push(profile, width) + towards_surface(self, lag, closing, width)
+        position_gap = profile.error - estimate.error
+        velocity_gap = profile.error_rate - estimate.error_rate
+        push = self._profile_command(profile, width)
+        return push + reaching_acceleration(self, position_gap, velocity_gap, width)
 
     def own_rate(self, memory: ObservedMemory, seen: Observation, applied: Vector) -> Profile:
-        push = self._profile_push(memory.own, seen.smoothing)
+        push = self._profile_command(memory.own, seen.smoothing)
         h = seen.model.sample_time
         return Profile(memory.own.error_rate + (0.0 if h is None else h / 2 * push), push)

@@ -37,7 +37,7 @@ class DiscreteLQR(AbstractBurnLaw):
 
     @classmethod
     def propose(cls, sizing: Sizing) -> Proposal:
-        # A miss weighs as much as the burn that would undo it in one time constant.
+        # A position error costs as much as the burn that would remove it in one time constant.
         return {"q": np.repeat([sizing.bandwidth**2, 1.0], 3) * sizing.thrust_weight}
 
     def design(self, transitions: Float[Array, "burns 6 6"]) -> Float[Array, "burns 3 6"]:

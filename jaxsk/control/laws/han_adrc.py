@@ -1,4 +1,4 @@
-"""Han's nonlinear ADRC on the tracking error, in bandwidths.
+"""Han's nonlinear ADRC on the tracking error, parameterised by bandwidths.
 
 Han, From PID to active disturbance rejection control, IEEE Trans. Ind. Electron. 56(3), 2009.
 """
@@ -14,17 +14,17 @@ from jaxsk.core.arrays import PerAxis, Scalar, Vector
 from jaxsk.core.fields import POSITIVE, gain
 from jaxsk.core.smooth import at_least_one, fal_gain
 
-#: Han's own exponents are under one. Over one, the gain rises while the error is large.
-_EXPONENTS = (0.1, 6.0)
+#: The range of the exponents. Han's are below one; above one, the gain rises with the error.
+_EXPONENT_RANGE = (0.1, 6.0)
 #: The sampled observer is stable for a velocity gain under 2 / h; deadbeat is 1.5 / h.
 _MOST_VELOCITY_GAIN = 1.8
-#: The share of its stability limit that the disturbance gain may reach. A triple pole takes from
-#: a ninth to a third of it, so the cap is idle in the linear zone.
-_MOST_OF_LIMIT = 0.9
+#: The fraction of its stability limit that the disturbance gain may reach. A triple pole needs from
+#: a ninth to a third of the limit, so this cap is inactive in the linear zone.
+_LIMIT_FRACTION = 0.9
 
 
 def _exponent(default: float) -> Any:
-    return gain("", default, bounds=_EXPONENTS)
+    return gain("", default, bounds=_EXPONENT_RANGE)
 
 
 class HanADRC(AbstractLaw):
@@ -80,7 +80,7 @@ class HanADRC(AbstractLaw):
 
     @classmethod
     def alternatives(cls, sizing: Sizing) -> list[Proposal]:
-        """A slow observer that speeds up as soon as the innovation is more than noise."""
+        """Propose a slow observer that speeds up as soon as the innovation exceeds the noise."""
         return [
             {
                 "observer_bandwidth": 2 * sizing.bandwidth,
@@ -99,15 +99,16 @@ class HanADRC(AbstractLaw):
         velocity *= fal_gain(size, self.observer_velocity_exponent, width)
         disturbance *= fal_gain(size, self.observer_disturbance_exponent, width)
         if h is None:
-            limit = position * velocity  # Routh's
+            limit = position * velocity  # Routh's criterion
         else:
             velocity /= at_least_one(velocity * (h / _MOST_VELOCITY_GAIN), width)
-            limit = 2 * position / (h * (2 - position)) * velocity  # Jury's
-        disturbance /= at_least_one(disturbance / (_MOST_OF_LIMIT * limit), width)
+            limit = 2 * position / (h * (2 - position)) * velocity  # Jury's criterion
+        disturbance /= at_least_one(disturbance / (_LIMIT_FRACTION * limit), width)
         return Estimate(position, velocity, disturbance)
 
     def estimate(self, memory: Estimate, seen: Observation) -> Estimate:
-        if (h := seen.model.sample_time) is None:
+        h = seen.model.sample_time
+        if h is None:
             return memory
         gains = self._observer_gains(seen.error - memory.error, h, seen.smoothing)
         return memory.corrected(seen.error, gains)
@@ -120,7 +121,8 @@ class HanADRC(AbstractLaw):
         speed = memory.error_rate * (1 / (w * zone))
         linear_friction = 2 * self.damping * w
         friction = linear_friction * fal_gain(speed, self.velocity_exponent, width)
-        if (h := seen.model.sample_time) is not None:
+        h = seen.model.sample_time
+        if h is not None:
             # A sampled double integrator is stable for stiffness h / 2 < friction < 2 / h.
             friction = jnp.minimum(friction, jnp.maximum(linear_friction, 1 / h))
             stiffness = jnp.minimum(stiffness, jnp.maximum(w * w, friction * (1 / h)))

@@ -43,7 +43,8 @@ class LinearADRC(AbstractLaw):
         return Estimate.first(seen)
 
     def estimate(self, memory: Estimate, seen: Observation) -> Estimate:
-        if (h := seen.model.sample_time) is None:
+        h = seen.model.sample_time
+        if h is None:
             return memory
         return memory.corrected(seen.error, sampled_gains(self.observer_bandwidth, h))
 

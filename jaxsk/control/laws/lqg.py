@@ -44,9 +44,9 @@ class LQG(AbstractRiccatiLaw):
             one.
         position_scale, velocity_scale: factors on the finished gain, which are cheap to schedule.
         feedback: the gain matrix, which `prepare` sets.
-        position_noise: (m) of a fix.
-        velocity_noise: (m/s) of a fix. Without it, measured velocities are not used.
-        acceleration_noise: (m/s^2) held over one sample.
+        position_noise: (m) the noise of a position fix.
+        velocity_noise: (m/s) the noise of a velocity fix. Without it, velocities are not used.
+        acceleration_noise: (m/s^2) a random acceleration that is held over one sample.
         disturbance_drift: (m/s^2) the disturbance's random change in one sample.
         initial_velocity: (m/s) the velocity error at the start.
         initial_disturbance: (m/s^2) the disturbance at the start.
@@ -90,27 +90,30 @@ class LQG(AbstractRiccatiLaw):
         }
 
     def prepare(self, model: Model) -> Self:
-        return self.with_feedback(model).replace(kalman_gains=self._filter(model))
+        return self.with_feedback(model).replace(kalman_gains=self._kalman_gains(model))
 
-    def _filter(self, model: Model) -> Float[Array, "samples 9 measured"]:
+    def _kalman_gains(self, model: Model) -> Float[Array, "samples 9 measured"]:
         h: Scalar = model.sample_time
         noise = variances(self.position_noise, self.velocity_noise)
         measured = len(noise)
-        kick = np.kron([[h * h / 2, 0], [h, 0], [0, 1]], np.eye(3))
-        process = kick @ variances(self.acceleration_noise, self.disturbance_drift) @ kick.T
+        noise_input = np.kron([[h * h / 2, 0], [h, 0], [0, 1]], np.eye(3))
+        process = (
+            noise_input @ variances(self.acceleration_noise, self.disturbance_drift) @ noise_input.T
+        )
 
         count = min(math.ceil(model.duration / h), _MOST_GAINS)
 
         def update(covariance: Matrix, sample: Int[Array, ""]) -> tuple[Matrix, Matrix]:
             step = transition(model, h * jnp.minimum(sample, count - 1))
-            ahead = mirrored(carried(covariance, step) + process)
-            weights = definite_inverse(ahead[:measured, :measured] + noise)
-            gain = product(ahead[:, :measured], weights)
-            return mirrored(ahead - product(gain, ahead[:measured])), gain
+            prior = mirrored(carried(covariance, step) + process)
+            weights = definite_inverse(prior[:measured, :measured] + noise)
+            gain = product(prior[:, :measured], weights)
+            return mirrored(prior - product(gain, prior[:measured])), gain
 
-        first = variances(self.position_noise, self.initial_velocity, self.initial_disturbance)
-        gains = padded_scan(update, first, count)[1][:count]
-        return jnp.concatenate([jnp.zeros((1, 9, measured)), gains])  # `start` took the first
+        initial = variances(self.position_noise, self.initial_velocity, self.initial_disturbance)
+        gains = padded_scan(update, initial, count)[1][:count]
+        # The first gain is zero, because `start` has already used the first fix.
+        return jnp.concatenate([jnp.zeros((1, 9, measured)), gains])
 
     def start(self, seen: Observation) -> Estimate:
         return Estimate.first(seen)
@@ -135,10 +138,10 @@ class LQG(AbstractRiccatiLaw):
 
 
 def transition(model: Model, time: Scalar) -> Float[Array, "6 9"]:
-    """To the error and its rate from those and the disturbance, over the sample from this time."""
+    """The matrix that carries (error, rate, disturbance) at `time` to the next (error, rate)."""
     h: Scalar = model.sample_time
     a = model.system.jacobian(time + h / 2, model.reference(time + h / 2).state)
     rows = identity = jnp.eye(6, 9)
-    for k in (3, 2, 1):  # the exponential's series
+    for k in (3, 2, 1):  # the Taylor series of the exponential, by Horner's rule
         rows = identity + h / k * held_push_rate(a, rows)
     return rows

@@ -14,12 +14,12 @@ from jaxsk.core.units import EARTH_GM
 from jaxsk.models.dynamics.earth_orbit import require_earth_orbit
 from jaxsk.models.orbits import elements as sets
 
-#: The proposed rate at which an error in the axis decays, over the orbit's rate at perigee.
-_GENTLE = 0.1
-#: Beyond this inclination the equinoctial elements are the more nearly singular.
+#: The proposed decay rate of an error in the semi-major axis, over the orbit's rate at perigee.
+_DECAY_RATIO = 0.1
+#: Beyond this inclination the equinoctial elements are closer to singular than the classical.
 _RETROGRADE = math.radians(120)
-#: A classical element may answer thrust so many times as much as the axis, and keep its full gain.
-_TOLERATED = 5.0
+#: A classical element keeps its full gain up to this multiple of the axis's sensitivity to thrust.
+_SENSITIVITY_LIMIT = 5.0
 
 
 class MeanElements(AbstractLaw):
@@ -31,7 +31,7 @@ class MeanElements(AbstractLaw):
     Give each value with a unit, or as a plain number in model units.
 
     Args:
-        mass: (kg) turns the force into an acceleration.
+        mass: (kg) the mass that turns the force into an acceleration.
         elements: `classical` for da/a, e, i, node, argument of perigee and mean anomaly.
             `equinoctial` for da/a, e sin and e cos of the perigee's longitude, tan(i/2) sin and cos
             of the node, and the mean longitude. With a `k` of your own, they are by default
@@ -48,28 +48,30 @@ class MeanElements(AbstractLaw):
     k: PerState = gain("N*m/s", size=6)
     mass: Scalar = quantity("kg", 1.0, bounds=POSITIVE)
     elements: str | None = option(("classical", "equinoctial"), None)
-    has_robust_proposal: ClassVar[bool] = False  # it takes no heed of the sample time
+    has_robust_proposal: ClassVar[bool] = False  # the proposal ignores the sample time
 
     @classmethod
     def propose(cls, sizing: Sizing) -> Proposal:
-        """Near a singularity an element answers thrust far more than the axis, so it gets less."""
+        """Propose lower gains for elements that a singularity makes very sensitive to thrust."""
         leader = require_earth_orbit(sizing.system, "this law", "kind").leader
         e = leader.eccentricity
         i = leader.inclination
-        is_regular = min(e, 2 * math.sin(i)) * _TOLERATED >= 1
+        is_regular = min(e, 2 * math.sin(i)) * _SENSITIVITY_LIMIT >= 1
         is_classical = sets.has_classical(leader) and (is_regular or i > _RETROGRADE)
         elements = sizing.given.get("elements", "classical" if is_classical else "equinoctial")
         if elements == "classical":
             sets.check_classical(leader, "use equinoctial", "elements")
-            node = 1 / (2 * math.sin(i) * _TOLERATED)
-            perigee = 1 / (e * _TOLERATED)
-            answers = [1, 1, 1, node, max(node, perigee), perigee]
+            node = 1 / (2 * math.sin(i) * _SENSITIVITY_LIMIT)
+            perigee = 1 / (e * _SENSITIVITY_LIMIT)
+            sensitivities = [1, 1, 1, node, max(node, perigee), perigee]
         else:
             tilt = math.tan(i / 2)
-            answers = [1, *[e * tilt / 2] * 2, *[(1 + tilt**2) / 4] * 2, tilt / 2]
+            eccentricity = e * tilt / 2
+            node = (1 + tilt**2) / 4
+            sensitivities = [1, eccentricity, eccentricity, node, node, tilt / 2]
         speed_square = (EARTH_GM / sizing.time_scale) ** (2 / 3)
-        per_mass = _GENTLE / sizing.time_scale * speed_square / 4
-        k = per_mass * sizing.given.get("mass", 1.0) / np.maximum(answers, 1.0) ** 2
+        per_mass = _DECAY_RATIO / sizing.time_scale * speed_square / 4
+        k = per_mass * sizing.given.get("mass", 1.0) / np.maximum(sensitivities, 1.0) ** 2
         return {"k": k, "elements": elements}
 
     def check_design(self, model: Model) -> None:
@@ -84,10 +86,8 @@ class MeanElements(AbstractLaw):
         difference = sets.classical_difference if is_classical else sets.equinoctial_difference
         frame = system.frame(seen.time)
         target = seen.target.state
-        own, wanted = (
-            sets.mean_state(frame.inertial(state), system.j2)
-            for state in (target + seen.error_state, target)
-        )
-        # Gauss's equations are the elements' derivatives by the velocity.
-        errors, transposed = jax.vjp(lambda state: difference(state, wanted), own)
+        actual = sets.mean_state(frame.inertial(target + seen.error_state), system.j2)
+        wanted = sets.mean_state(frame.inertial(target), system.j2)
+        # Gauss's equations are the derivatives of the elements with respect to the velocity.
+        errors, transposed = jax.vjp(lambda state: difference(state, wanted), actual)
         return -(frame.axes @ transposed(self.k * errors)[0][3:]) / self.mass

@@ -17,15 +17,15 @@ class Tracker(NamedTuple):
     position: Vector
     velocity: Vector
 
-    def advanced(self, signal: Vector, bound: Scalar, h: Scalar, width: Scalar) -> "Tracker":
+    def advance_to(self, signal: Vector, bound: Scalar, h: Scalar, width: Scalar) -> "Tracker":
         push = fhan(self.position - signal, self.velocity, bound, h, width)
         return Tracker(self.position + h * self.velocity, self.velocity + h * push)
 
 
 class HanMemory(NamedTuple):
-    wanted: Tracker
-    measured: Tracker
-    position: Vector
+    wanted: Tracker  # follows the reference
+    measured: Tracker  # follows the measurement
+    position: Vector  # this field and the next two are the observer's estimates
     velocity: Vector
     acceleration: Vector
 
@@ -48,8 +48,8 @@ class NonlinearADRC(AbstractLaw):
         filter_threshold: (m) the error from which h1 grows.
         damping: the factor on the velocity error.
         control_bound: (m/s^2) the bound of the feedback's `fhan`.
-        reference_bound: (m/s^2) that of the differentiator of the reference.
-        measurement_bound: (m/s^2) that of the differentiator of the measurement.
+        reference_bound: (m/s^2) the bound of the reference's differentiator.
+        measurement_bound: (m/s^2) the bound of the measurement's differentiator.
 
     Example:
         >>> law = jaxsk.NonlinearADRC(beta1=600, beta2=3800, beta3=45000, filter_factor=0.02)
@@ -103,14 +103,14 @@ class NonlinearADRC(AbstractLaw):
     def advance(self, memory: HanMemory, seen: Observation, applied: Vector) -> HanMemory:
         h: Scalar = seen.model.sample_time
         width = seen.smoothing
-        miss = memory.position - memory.measured.position
-        acceleration = memory.acceleration + applied - self.beta2 * fal(miss, 0.5, h, width)
+        mismatch = memory.position - memory.measured.position
+        acceleration = memory.acceleration + applied - self.beta2 * fal(mismatch, 0.5, h, width)
         return HanMemory(
-            memory.wanted.advanced(seen.target.position, self.reference_bound, h, width),
-            memory.measured.advanced(seen.position, self.measurement_bound, h, width),
-            memory.position + h * (memory.velocity - self.beta1 * miss),
+            memory.wanted.advance_to(seen.target.position, self.reference_bound, h, width),
+            memory.measured.advance_to(seen.position, self.measurement_bound, h, width),
+            memory.position + h * (memory.velocity - self.beta1 * mismatch),
             memory.velocity + h * acceleration,
-            memory.acceleration - h * self.beta3 * fal(miss, 0.25, h, width),
+            memory.acceleration - h * self.beta3 * fal(mismatch, 0.25, h, width),
         )
 
     def signals(self, memory: HanMemory, seen: Observation) -> dict[str, Vector]:

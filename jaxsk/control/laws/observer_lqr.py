@@ -23,8 +23,8 @@ class ObserverLQR(AbstractRiccatiLaw):
     """LQR with an extended state observer, and optionally a sliding term or an adaptive gain.
 
     The command is `-K x / max(sigma, sigma_floor) - disturbance - sliding_gain sat(e /
-    boundary_layer)`. Plain, it is the paper's AUMC; with `sliding_gain` AUSMC; and with
-    `adaptation_rate` AAUMC. It needs a velocity.
+    boundary_layer)`. By default it is the paper's AUMC; with `sliding_gain` it is AUSMC; and with
+    `adaptation_rate` it is AAUMC. It needs a velocity.
 
     Give each value with a unit, or as a plain number in model units.
 
@@ -63,7 +63,7 @@ class ObserverLQR(AbstractRiccatiLaw):
         push = np.max(sizing.given.get("sliding_gain", 0.0))
         return {
             "q": sizing.state_weights(),
-            # One RK4 step a sample, on a held measurement, wants a slower observer than ADRC's.
+            # One RK4 step a sample, on a held measurement, needs a slower observer than ADRC's.
             "observer_bandwidth": w,
             # Within the layer, the sliding term is then no stiffer than the regulator.
             "boundary_layer": max(sizing.error, push / w**2),
@@ -84,9 +84,8 @@ class ObserverLQR(AbstractRiccatiLaw):
 
     def rate(self, memory: ObserverMemory, seen: Observation, applied: Vector) -> ObserverMemory:
         known = seen.drift(seen.error, seen.error_rate) + applied
-        estimate = memory.estimate.rate(
-            seen.error, known, continuous_gains(self.observer_bandwidth)
-        )
+        gains = continuous_gains(self.observer_bandwidth)
+        estimate = memory.estimate.rate(seen.error, known, gains)
         if self.adaptation_rate is None:
             return ObserverMemory(estimate, jnp.zeros(()))
         error = seen.error_state

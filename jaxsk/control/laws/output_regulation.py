@@ -37,5 +37,7 @@ class OutputRegulation(AbstractRiccatiLaw):
         command = self.correction(seen.time, seen.error_state) + seen.feedforward
         if self.solar_pressure is None:
             return command
-        where = seen.model.system, seen.time, seen.target.position
-        return command - disturbances.solar_pressure(self.solar_pressure, *where)
+        pressure = disturbances.solar_pressure(
+            self.solar_pressure, seen.model.system, seen.time, seen.target.position
+        )
+        return command - pressure

@@ -11,8 +11,8 @@ from jaxsk.core.fields import POSITIVE, gain
 
 
 class PIDMemory(NamedTuple):
-    integral: Vector  # already times ki, so that a scheduled gain causes no jump
-    filtered: Vector
+    integral: Vector  # it includes the factor ki, so that a scheduled gain causes no jump
+    filtered: Vector  # the error after the derivative's low-pass filter
 
 
 class PID(AbstractLaw):
@@ -26,7 +26,7 @@ class PID(AbstractLaw):
         kp: (1/s^2) the proportional gain.
         ki: (1/s^3) the integral gain.
         kd: (1/s) the derivative gain.
-        filter_bandwidth: (1/s) of the first-order filter on the derivative.
+        filter_bandwidth: (1/s) the bandwidth of the first-order filter on the derivative.
 
     Example:
         >>> law = jaxsk.PID(kp=300, ki=1000, kd=30, filter_bandwidth="2 rad/d")
@@ -44,20 +44,21 @@ class PID(AbstractLaw):
         return {"kp": 3 * w**2, "ki": w**3, "kd": 3 * w, "filter_bandwidth": 10 * w}
 
     def start(self, seen: Observation) -> PIDMemory:
-        return PIDMemory(jnp.zeros(3), seen.error - seen.error_rate_or_zero / self._speed(seen))
+        integral = jnp.zeros(3)
+        return PIDMemory(integral, seen.error - seen.error_rate_or_zero / self._filter_rate(seen))
 
-    def _speed(self, seen: Observation) -> PerAxis:
-        """The filter's rate; over a held sample, its exact mean, which is stable at any length."""
+    def _filter_rate(self, seen: Observation) -> PerAxis:
+        """The filter's bandwidth, or if sampled its exact discrete form, which is always stable."""
         h = seen.model.sample_time
         return self.filter_bandwidth if h is None else -jnp.expm1(-self.filter_bandwidth * h) / h
 
     def command(self, memory: PIDMemory, seen: Observation) -> Vector:
-        derivative = self._speed(seen) * (seen.error - memory.filtered)
+        derivative = self._filter_rate(seen) * (seen.error - memory.filtered)
         return -(self.kp * seen.error + memory.integral + self.kd * derivative)
 
     def rate(self, memory: PIDMemory, seen: Observation, applied: Vector) -> PIDMemory:
         unwinding = jnp.sqrt(self.ki / self.kd + 1e-150) * (self.command(memory, seen) - applied)
-        filtering = self._speed(seen) * (seen.error - memory.filtered)
+        filtering = self._filter_rate(seen) * (seen.error - memory.filtered)
         return PIDMemory(self.ki * seen.error + unwinding, filtering)
 
     def advance(self, memory: PIDMemory, seen: Observation, applied: Vector) -> PIDMemory:

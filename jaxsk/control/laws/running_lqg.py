@@ -1,4 +1,4 @@
-"""LQG with its covariance carried in flight, for a schedule that moves the assumed noise."""
+"""LQG that propagates its covariance in the loop, so that a schedule can vary the assumed noise."""
 
 from typing import NamedTuple, Self
 
@@ -13,9 +13,10 @@ from jaxsk.core.arrays import Memory, PerAxis, Scalar, Vector
 from jaxsk.core.fields import POSITIVE, gain
 from jaxsk.core.matrices import mirrored, variances
 
-#: Before the first fix, the position's sigma over that of a fix: as good as unknown.
-_UNKNOWN = 1e4
-_OF_THE_COVARIANCE = {
+#: The position's sigma before the first fix, over that of a fix. It is in effect infinite.
+_INITIAL_SIGMA = 1e4
+#: The gains and signals that need the covariance in the loop.
+_NEED_COVARIANCE = {
     "position_noise",
     "velocity_noise",
     "acceleration_noise",
@@ -24,16 +25,16 @@ _OF_THE_COVARIANCE = {
 }
 
 
-class Belief(NamedTuple):
-    """The covariance is in two pieces, each small enough to be compiled on scalars."""
+class LQGMemory(NamedTuple):
+    """The covariance is split in two blocks, each small enough to compile to scalar code."""
 
     estimate: Estimate
-    of_motion: Float[Array, "6 9"]
-    of_disturbance: Float[Array, "3 3"]
+    motion_rows: Float[Array, "6 9"]
+    disturbance_block: Float[Array, "3 3"]
 
 
 class RunningLQG(LQG):
-    """With constant gains it commands what `LQG` does."""
+    """`LQG` with its filter gains computed in the loop. With constant gains the two agree."""
 
     position_noise: PerAxis = gain("m", bounds=POSITIVE, tuned=False, role="assumed noise")
     velocity_noise: PerAxis | None = gain("m/s", None, bounds=POSITIVE, role="assumed noise")
@@ -44,52 +45,56 @@ class RunningLQG(LQG):
         return self.with_feedback(model)
 
     def start(self, seen: Observation) -> Memory:
-        sigmas = _UNKNOWN * self.position_noise, self.initial_velocity, self.initial_disturbance
-        first = variances(*sigmas)
-        return Belief(Estimate.first(seen), first[:6], first[6:, 6:])
+        position_sigma = _INITIAL_SIGMA * self.position_noise
+        covariance = variances(position_sigma, self.initial_velocity, self.initial_disturbance)
+        return LQGMemory(Estimate.first(seen), covariance[:6], covariance[6:, 6:])
 
     def estimate(self, memory: Memory, seen: Observation) -> Memory:
-        """One component at a time, which needs no inverse."""
+        """Update with one component of the measurement at a time, which needs no inverse."""
         state = jnp.concatenate(memory.estimate)
-        _, of_motion, of_disturbance = memory
+        _, motion_rows, disturbance_block = memory
         measured = seen.error if self.velocity_noise is None else seen.error_state
-        sigmas = (each for each in (self.position_noise, self.velocity_noise) if each is not None)
+        sigmas = (
+            sigma for sigma in (self.position_noise, self.velocity_noise) if sigma is not None
+        )
         noise = jnp.concatenate([jnp.broadcast_to(sigma * sigma, 3) for sigma in sigmas])
         for i in range(len(measured)):
-            # `initial_velocity` is the sigma after the first fix.
-            counts = 1.0 if i < 3 else jnp.asarray(seen.sample > 0, float)
-            row = of_motion[i]
-            gain = row * (counts / (row[i] + noise[i]))
+            # The first velocity is skipped, since `initial_velocity` is the sigma after that fix.
+            is_used = 1.0 if i < 3 else jnp.asarray(seen.sample > 0, float)
+            row = motion_rows[i]
+            gain = row * (is_used / (row[i] + noise[i]))
             state += gain * (measured[i] - state[i])
-            of_motion -= jnp.outer(gain[:6], row)
-            of_disturbance -= jnp.outer(gain[6:], row[6:])
-        return Belief(Estimate(*jnp.split(state, 3)), of_motion, of_disturbance)
+            motion_rows -= jnp.outer(gain[:6], row)
+            disturbance_block -= jnp.outer(gain[6:], row[6:])
+        return LQGMemory(Estimate(*jnp.split(state, 3)), motion_rows, disturbance_block)
 
     def command(self, memory: Memory, seen: Observation) -> Vector:
         return super().command(memory.estimate, seen)
 
-    def advance(self, memory: Memory, seen: Observation, applied: Vector) -> Belief:
+    def advance(self, memory: Memory, seen: Observation, applied: Vector) -> LQGMemory:
         h: Scalar = seen.model.sample_time
         step = transition(seen.model, seen.time)
-        estimate, of_motion, of_disturbance = memory
-        last_rows = jnp.hstack([of_motion[:, 6:].T, of_disturbance])
-        moved = step[:, :6] @ of_motion + step[:, 6:] @ last_rows
-        kick = np.kron([[h * h / 2], [h]], np.eye(3))
-        motion = mirrored(moved @ step.T + kick @ variances(self.acceleration_noise) @ kick.T)
-        return Belief(
+        estimate, motion_rows, disturbance_block = memory
+        last_rows = jnp.hstack([motion_rows[:, 6:].T, disturbance_block])
+        moved = step[:, :6] @ motion_rows + step[:, 6:] @ last_rows
+        noise_input = np.kron([[h * h / 2], [h]], np.eye(3))
+        motion = moved @ step.T + noise_input @ variances(self.acceleration_noise) @ noise_input.T
+        motion = mirrored(motion)
+        return LQGMemory(
             super().advance(estimate, seen, applied),
             jnp.hstack([motion, moved[:, 6:]]),
-            mirrored(of_disturbance + variances(self.disturbance_drift)),
+            mirrored(disturbance_block + variances(self.disturbance_drift)),
         )
 
     def signals(self, memory: Memory, seen: Observation) -> dict[str, Vector]:
-        uncertainty = jnp.sqrt(jnp.stack([memory.of_motion[i, i] for i in range(3)]))
+        uncertainty = jnp.sqrt(jnp.stack([memory.motion_rows[i, i] for i in range(3)]))
         is_first = seen.sample == 0
         uncertainty = jnp.where(is_first, self.position_noise, uncertainty)
         return memory.estimate.signals(seen) | {"uncertainty": uncertainty}
 
 
 def schedulable(law: AbstractLaw, names: tuple[str, ...]) -> AbstractLaw:
-    """The same law, in a form that can vary the gains and give the signals of these names."""
-    is_needed = type(law) is LQG and _OF_THE_COVARIANCE.intersection(names)
-    return RunningLQG(**vars(law)) if is_needed else law
+    """The law in a form that can vary the gains, and give the signals, that are in `names`."""
+    if type(law) is LQG and _NEED_COVARIANCE.intersection(names):
+        return RunningLQG(**vars(law))
+    return law

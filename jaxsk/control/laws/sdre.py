@@ -13,7 +13,7 @@ from jaxsk.core.arrays import PerAxis, PerState, Scalar, Vector
 from jaxsk.core.errors import InputError
 from jaxsk.core.fields import POSITIVE, gain
 
-#: Traced once for all the stages of a step, and so solved once where two have the same state.
+#: `jit` traces it once for all the stages of a step, so stages with one state share a solution.
 _solution = jax.jit(stabilising_solution)
 
 

@@ -13,8 +13,8 @@ from jaxsk.core.smooth import fal, fhan, sat
 
 
 class SlidingMemory(NamedTuple):
-    filtered: Vector
-    filtered_estimate: Vector
+    filtered: Vector  # the measured error after the low-pass filter
+    filtered_estimate: Vector  # the observer's estimate of `filtered`
     error: Vector
     error_rate: Vector
     disturbance: Vector
@@ -49,11 +49,13 @@ class SurfaceGains(Protocol):
     def boundary_layer(self) -> PerAxis: ...
 
 
-def towards_surface(law: SurfaceGains, lag: Vector, closing: Vector, width: Scalar) -> Vector:
+def reaching_acceleration(
+    law: SurfaceGains, position_gap: Vector, velocity_gap: Vector, width: Scalar
+) -> Vector:
     """The reaching law's acceleration, from the profile's lead in position and in velocity."""
-    surface = closing + law.surface_slope * lag
+    surface = velocity_gap + law.surface_slope * position_gap
     switching = law.switching_gain * sat(surface * (1 / law.boundary_layer), width)
-    return law.surface_slope * closing + switching + law.reaching_gain * surface
+    return law.surface_slope * velocity_gap + switching + law.reaching_gain * surface
 
 
 class SlidingMode(AbstractLaw):
@@ -69,9 +71,9 @@ class SlidingMode(AbstractLaw):
         filter_time: (s) the time constant of a low-pass filter on the position, which the observer
             models.
         beta0: (1/s) the observer's gain on the filter's mismatch.
-        beta1, beta2, beta3: its gains on `fal` of that, with powers 1/2, 1/4 and 1/8, in model
-            units.
-        linear_zone: (m) of `fal`.
+        beta1, beta2, beta3: its gains on `fal` of that mismatch, with powers 1/2, 1/4 and 1/8, in
+            model units.
+        linear_zone: (m) the half-width of the linear zone of `fal`.
         surface_slope: (1/s) the rate at which the error decays on the surface.
         switching_gain: (m/s^2) the size of the switching term.
         reaching_gain: (1/s) the linear rate at which the surface is reached.
@@ -121,34 +123,35 @@ class SlidingMode(AbstractLaw):
         zero = jnp.zeros(3)
         return SlidingMemory(error, error, error, seen.error_rate_or_zero, zero, error, zero)
 
-    def _profile_push(self, memory: SlidingMemory, width: Scalar) -> Vector:
-        limits = self.profile_acceleration, self.profile_time
-        return fhan(memory.profile, memory.profile_rate, *limits, width)
+    def _profile_command(self, memory: SlidingMemory, width: Scalar) -> Vector:
+        bound = self.profile_acceleration
+        return fhan(memory.profile, memory.profile_rate, bound, self.profile_time, width)
 
     def command(self, memory: SlidingMemory, seen: Observation) -> Vector:
-        lag = memory.profile - memory.error
-        closing = memory.profile_rate - memory.error_rate
+        position_gap = memory.profile - memory.error
+        velocity_gap = memory.profile_rate - memory.error_rate
         width = seen.smoothing
-        wanted = self._profile_push(memory, width) + towards_surface(self, lag, closing, width)
+        push = self._profile_command(memory, width)
+        wanted = push + reaching_acceleration(self, position_gap, velocity_gap, width)
         natural = self.rejection * memory.disturbance + seen.drift(memory.error, memory.error_rate)
         return seen.feedforward + wanted - natural
 
     def rate(self, memory: SlidingMemory, seen: Observation, applied: Vector) -> SlidingMemory:
-        miss = memory.filtered_estimate - memory.filtered
-        speed = 1 / self.filter_time
+        mismatch = memory.filtered_estimate - memory.filtered
+        filter_rate = 1 / self.filter_time
         known = seen.drift(memory.error, memory.error_rate) + applied - seen.feedforward
 
-        def shaped(power: float) -> Vector:
-            return fal(miss, power, self.linear_zone, seen.smoothing)
+        def mismatch_power(power: float) -> Vector:
+            return fal(mismatch, power, self.linear_zone, seen.smoothing)
 
         return SlidingMemory(
-            speed * (seen.error - memory.filtered),
-            speed * (memory.error - memory.filtered_estimate) - self.beta0 * miss,
-            memory.error_rate - self.beta1 * shaped(0.5),
-            memory.disturbance + known - self.beta2 * shaped(0.25),
-            -self.beta3 * shaped(0.125),
+            filter_rate * (seen.error - memory.filtered),
+            filter_rate * (memory.error - memory.filtered_estimate) - self.beta0 * mismatch,
+            memory.error_rate - self.beta1 * mismatch_power(0.5),
+            memory.disturbance + known - self.beta2 * mismatch_power(0.25),
+            -self.beta3 * mismatch_power(0.125),
             memory.profile_rate,
-            self._profile_push(memory, seen.smoothing),
+            self._profile_command(memory, seen.smoothing),
         )
 
     def signals(self, memory: SlidingMemory, seen: Observation) -> dict[str, Vector]:

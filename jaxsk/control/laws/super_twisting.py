@@ -70,7 +70,8 @@ class SuperTwisting(AbstractObservedLaw):
 
     def own_rate(self, memory: ObservedMemory, seen: Observation, applied: Vector) -> Vector:
         unwinding = jnp.sqrt(self.twisting_gain / self.boundary_layer)
-        if (h := seen.model.sample_time) is not None:
-            unwinding = -jnp.expm1(-unwinding * h) / h  # never more than all of it in a sample
+        h = seen.model.sample_time
+        if h is not None:
+            unwinding = -jnp.expm1(-unwinding * h) / h  # so that one sample cannot overshoot
         switch = sat(self._surface(memory) * (1 / self.boundary_layer), seen.smoothing)
         return unwinding * (applied - self.command(memory, seen)) - self.twisting_gain * switch

@@ -12,7 +12,7 @@ from jaxsk.core.errors import InputError
 from jaxsk.core.fields import gain, option
 from jaxsk.models.hardware.timetable import LOOKAHEAD
 
-#: The next two burns.
+#: By default the target points are at the next two burns.
 _TARGETS = (1, 2)
 
 
@@ -26,8 +26,8 @@ class TargetPoint(AbstractBurnLaw):
 
     Args:
         targets: how many burns ahead each target point is.
-        position_weight: (1/s^2) on the miss in position; one number, or one for each target.
-        velocity_weight: on the miss in velocity, likewise.
+        position_weight: (1/s^2) the weight on the miss in position; one, or one for each target.
+        velocity_weight: the weight on the miss in velocity, given likewise.
         burn_scale: a factor on every burn.
         threshold: (m/s) a smaller burn is skipped.
         table: the gain matrix of each burn, which `prepare` sets.
@@ -62,10 +62,9 @@ class TargetPoint(AbstractBurnLaw):
         ahead = [transitions[:count]]
         for later in range(1, max(self.targets)):
             ahead.append(transitions[later : later + count] @ ahead[-1])
-        reach = jnp.stack([ahead[target - 1] for target in self.targets])
-        pair = [
-            jnp.broadcast_to(w, len(reach)) for w in (self.position_weight, self.velocity_weight)
-        ]
-        weights = jnp.repeat(jnp.stack(pair, axis=1), 3, axis=1)
-        cost = jnp.einsum("tbij,ti,tbik->bjk", reach, weights, reach)
+        to_targets = jnp.stack([ahead[target - 1] for target in self.targets])
+        on_position = jnp.broadcast_to(self.position_weight, len(to_targets))
+        on_velocity = jnp.broadcast_to(self.velocity_weight, len(to_targets))
+        weights = jnp.repeat(jnp.stack([on_position, on_velocity], axis=1), 3, axis=1)
+        cost = jnp.einsum("tbij,ti,tbik->bjk", to_targets, weights, to_targets)
         return jnp.linalg.solve(np.eye(3)[None] + cost[:, 3:, 3:], cost[:, 3:])

@@ -14,12 +14,12 @@ class UnstableMode(AbstractBurnLaw):
     """Floquet-mode control: the least burn that cancels the error's fastest-growing part.
 
     The other modes, such as a drift in phase, are left alone. On a reference that does not repeat,
-    the part is that which grows fastest over the coming burns. It needs `Burns` and a velocity.
+    it cancels the part that grows most over the coming burns. It needs `Burns` and a velocity.
 
     Give each value with a unit, or as a plain number in model units.
 
     Args:
-        burn_scale: the share of that part that each burn removes.
+        burn_scale: the fraction of the unstable part that each burn removes.
         threshold: (m/s) a smaller burn is skipped.
         table: the gain matrix of each burn, which `prepare` sets.
 

@@ -12,10 +12,10 @@ from jaxsk.core.fields import gain, quantity
 from jaxsk.models.hardware.propulsion import over_threshold
 from jaxsk.models.orbits.crossings import CrossingsAhead
 
-#: From a burn at apolune, the third perilune ahead. On the 9:2 NRHO the seventh, which is often
-#: used, leaves the linearised loop unstable.
+#: From a burn at apolune, this reaches the third perilune ahead. On the 9:2 NRHO the seventh, which
+#: is often used, leaves the linearised loop unstable.
 _USUAL_REVOLUTIONS = 2.5
-#: A velocity error grows at least this much by the usual crossing, so noise alone passes it.
+#: A velocity error grows at least this much by that crossing, so noise alone exceeds the tolerance.
 _LEAST_GROWTH = 10.0
 
 
@@ -61,26 +61,25 @@ class XCrossing(AbstractLaw):
         return self.replace(tolerance=0.0)
 
     def prepare(self, model: Model) -> Self:
-        """For each burn, the rows that give the miss, the burn for it, and that for the time."""
+        """Tabulate seven rows for each burn: the miss, and the burns for speed and for time."""
         speed, time = jnp.moveaxis(jnp.asarray(model.survey), 1, 0)
         for_speed = _least_burn(speed[:, 3:], speed)
-        left = time - jnp.einsum("bi,bij->bj", time[:, 3:], for_speed)
-        # What is left of a burn's effect on the time is at right angles to that on the speed.
-        for_time = _least_burn(left[:, 3:], left)
+        remaining = time - jnp.einsum("bi,bij->bj", time[:, 3:], for_speed)
+        # The burn for the remaining error in time is orthogonal to the burn for the speed.
+        for_time = _least_burn(remaining[:, 3:], remaining)
         return self.replace(table=jnp.concatenate([speed[:, None], for_speed, for_time], axis=1))
 
     def command(self, memory: Memory, seen: Observation) -> Vector:
         assert self.table is not None, "call prepare first"
-        found = self.table[jnp.clip(seen.sample, 0, len(self.table) - 1)] @ seen.error_state
-        is_due = over_threshold(jnp.abs(found[0]), self.tolerance, seen.smoothing)
-        return -jnp.where(self.tolerance > 0, is_due, 1.0) * (
-            found[1:4] + self.time_weight * found[4:]
-        )
+        rows = self.table[jnp.clip(seen.sample, 0, len(self.table) - 1)] @ seen.error_state
+        is_due = over_threshold(jnp.abs(rows[0]), self.tolerance, seen.smoothing)
+        gate = jnp.where(self.tolerance > 0, is_due, 1.0)
+        return -gate * (rows[1:4] + self.time_weight * rows[4:])
 
 
 def _least_burn(
     effect: Float[Array, "burns 3"], miss: Float[Array, "burns 6"]
 ) -> Float[Array, "burns 3 6"]:
-    """K such that the burn -K error cancels `miss` @ error. A burn with no effect is none."""
+    """The K of the smallest burn -K error that cancels `miss` @ error; zero if `effect` is zero."""
     direction = effect / (jnp.sum(effect**2, axis=1, keepdims=True) + 1e-300)
     return direction[:, :, None] * miss[:, None, :]
