@@ -1,1 +1,1 @@
-"""What every other folder builds on: errors, units, declared fields and distributions."""
+"""The foundations of every other package: errors, units, declared fields and distributions."""

@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 from jaxsk.core.errors import Arguments, InputError, Returned
 from jaxsk.core.processes import claim_jax
 
-#: NumPy's while a part is built or searched, and JAX's in a compiled program.
+#: Arrays are NumPy's while a part is built or searched, and JAX's in a compiled program.
 AnyArray: TypeAlias = Array | np.ndarray
 
 # A declared field accepts a number, a list, an array or a distribution of the shape given.
@@ -27,10 +27,10 @@ StateMatrix: TypeAlias = Float[Array, "6 6"]
 
 #: Whatever a part carries from one moment to the next: any pytree of float arrays.
 Memory: TypeAlias = Any
-#: A pytree that comes back with the structure that it had.
+#: A pytree that a function returns with its structure unchanged.
 Tree = TypeVar("Tree")
 
-#: Its square is still a normal double, so derivatives of `root` do not overflow.
+#: The square of this offset is a normal double, so derivatives of `root` do not overflow.
 _TINY = 1e-150
 
 
@@ -58,8 +58,9 @@ def _inverse_cube(square: Scalar) -> Scalar:
 
 @_inverse_cube.defjvp
 def _inverse_cube_jvp(primals: Sequence[Array], tangents: Sequence[Array]) -> tuple[Scalar, Scalar]:
-    """One product and no division, where the chain rule gives six and one."""
-    value = 1 / (primals[0] * (size := jnp.sqrt(primals[0])))
+    """This costs one product, where the chain rule costs six products and a division."""
+    size = jnp.sqrt(primals[0])
+    value = 1 / (primals[0] * size)
     return value, -1.5 * value * (value * size) * tangents[0]
 
 
@@ -80,14 +81,14 @@ def require_float64() -> None:
 
 
 def as_arrays(tree: Tree) -> Tree:
-    """Plain floats as arrays, which are traced rather than compiled in."""
+    """Convert plain floats to arrays, so that they are traced rather than compiled in."""
     require_float64()
     claim_jax()
     return jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, float) else leaf, tree)
 
 
 def outside_transformations() -> AbstractContextManager[object]:
-    """Within it, JAX computes at once, even while `jit` or `grad` is tracing the caller."""
+    """A context in which JAX computes at once, even while `jit` or `grad` traces the caller."""
     return jax.core.eval_context()
 
 

@@ -1,4 +1,4 @@
-"""One step of a run, and the times at which something happens."""
+"""One integration step of a run, and the times of recurring events."""
 
 import dataclasses
 import math
@@ -12,9 +12,9 @@ from jaxsk.core.arrays import Scalar
 
 
 class Step(NamedTuple):
-    """One step. Those past the end of the run have no length."""
+    """One integration step. Steps past the end of the run have zero length."""
 
-    previous: Scalar
+    previous: Scalar  # the start of the step before
     start: Scalar
     end: Scalar
     sample: Int[Array, ""]
@@ -23,15 +23,15 @@ class Step(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Ticks:
-    """From `first` on, one in `every`; or else those `listed`. Times within `slack` are equal."""
+    """The times of an event: `first` and then at intervals of `every`, or else those `listed`."""
 
     first: float
     every: float
-    slack: float
+    slack: float  # times closer than this count as equal
     listed: tuple[float, ...] | None = None
 
     def delayed(self, delay: float) -> "Ticks":
-        listed = self.listed and tuple(time + delay for time in self.listed)
+        listed = None if self.listed is None else tuple(time + delay for time in self.listed)
         return Ticks(self.first + delay, self.every, self.slack, listed)
 
     def until(self, end: float) -> Float[np.ndarray, " ticks"]:

@@ -1,4 +1,4 @@
-"""A tree's concrete values: finding them under a JAX transformation, and caching by them."""
+"""Recover a tree's concrete values under a JAX transformation, and cache results by them."""
 
 import functools
 import hashlib
@@ -13,38 +13,38 @@ from jaxtyping import PyTree
 from jaxsk.core.arrays import Tree
 
 Answer = TypeVar("Answer")
-#: Answers that a function keeps. Each key holds the classes of a scenario alive.
-_MOST_REMEMBERED = 64
+#: The number of results that a cached function keeps. Each key keeps a scenario's classes alive.
+_CACHE_SIZE = 64
 
 
 class LastConcrete(tuple[()]):
     """The values that a tree's leaves last had outside any transformation.
 
-    It is an empty tuple to whatever compares or hashes it, so as a static field it causes no
-    compilation, and yet reaches the inside of `jax.jit`.
+    It compares and hashes as an empty tuple. As a static field it therefore causes no
+    recompilation, and yet is available inside `jax.jit`.
     """
 
     values: Mapping[jax.tree_util.KeyPath, object] = {}
 
     def updated(self, tree: PyTree) -> Self:
-        found = type(self)()
-        found.values = {
+        record = type(self)()
+        record.values = {
             path: self.values.get(path) if isinstance(leaf, jax.core.Tracer) else leaf
             for path, leaf in jax.tree.leaves_with_path(tree)
         }
-        return found
+        return record
 
     def put_into(self, tree: Tree) -> Tree | None:
-        """`tree` with no tracer; None if one stands for a value that was never concrete."""
+        """Replace the tracers in `tree` by their values. Return None if one was never concrete."""
 
         def value(path: jax.tree_util.KeyPath, leaf: object) -> object:
             if not isinstance(leaf, jax.core.Tracer):
                 return leaf
-            primal = leaf.to_concrete_value()  # it has one under `grad` alone
+            primal = leaf.to_concrete_value()  # this exists under `grad` without `jit`
             return self.values.get(path) if primal is None else np.asarray(primal)
 
-        found = jax.tree.map_with_path(value, tree)
-        return found if len(jax.tree.leaves(found)) == len(jax.tree.leaves(tree)) else None
+        concrete = jax.tree.map_with_path(value, tree)
+        return concrete if len(jax.tree.leaves(concrete)) == len(jax.tree.leaves(tree)) else None
 
 
 def remembering(function: Callable[[Tree], Answer]) -> Callable[[Tree], Answer]:
@@ -52,19 +52,20 @@ def remembering(function: Callable[[Tree], Answer]) -> Callable[[Tree], Answer]:
     answers: dict[Hashable, Answer] = {}
 
     @functools.wraps(function)
-    def remembered(tree: Tree) -> Answer:
+    def cached(tree: Tree) -> Answer:
         leaves, structure = jax.tree.flatten(tree)
-        if (key := (structure, *map(_content, leaves))) not in answers:
+        key = (structure, *map(_cache_key, leaves))
+        if key not in answers:
             answer = function(tree)
-            for oldest in list(answers)[:-_MOST_REMEMBERED]:
+            for oldest in list(answers)[:-_CACHE_SIZE]:
                 answers.pop(oldest, None)
             answers[key] = answer
         return answers[key]
 
-    return remembered
+    return cached
 
 
-def _content(leaf: PyTree) -> Hashable:
+def _cache_key(leaf: PyTree) -> Hashable:
     if not eqx.is_array(leaf):
         return leaf
     is_key = jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)

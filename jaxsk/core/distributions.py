@@ -17,21 +17,21 @@ from jaxsk.core.arrays import AnyArray, is_traced
 from jaxsk.core.errors import InputError
 from jaxsk.core.physical import WithUnit, as_written, has_units
 
-#: Its many terms are traced once, and not for each distribution.
+#: `jit` traces the many terms of this function once, and not for each distribution.
 _normal_quantile = jax.jit(ndtri)
 
 
 def as_floats(value: object) -> Float[AnyArray, "..."]:
-    """A float64 array, so that changing a number never changes a compiled program."""
+    """Convert to a float64 array, so that changing a number never causes a recompilation."""
     return jnp.asarray(value, float) if is_traced(value) else np.asarray(value, float)
 
 
+def _as_parameter(value: object) -> Any:
+    return WithUnit(as_written(value)) if has_units(value) else as_floats(value)
+
+
 def _parameter() -> Any:
-    return eqx.field(
-        converter=lambda value: (
-            WithUnit(as_written(value)) if has_units(value) else as_floats(value)
-        )
-    )
+    return eqx.field(converter=_as_parameter)
 
 
 class AbstractDistribution(eqx.Module):
@@ -56,19 +56,19 @@ class AbstractDistribution(eqx.Module):
         return jnp.shape(self.nominal)
 
     def broadcast_to(self, shape: tuple[int, ...]) -> Self:
-        """The same on each component of this `shape`, drawn independently."""
+        """This distribution on each component of an array of this `shape`, drawn independently."""
         return jax.tree.map(lambda leaf: leaf + np.zeros(shape), self)
 
 
 class Normal(AbstractDistribution):
     """A Gaussian value, drawn once for each run and independently on each axis.
 
-    It is cut off where its field requires: a mass, for one, is never drawn negative.
+    It is cut off where its field requires: a mass, for example, is never drawn negative.
 
     Args:
-        mean: with a unit, or in model units.
+        mean: the mean, with a unit or in model units.
         sigma: the standard deviation, given likewise or as a percentage of the mean.
-        within: where it is cut off. Its field sets this.
+        within: the range outside which it is cut off. The field that holds it sets this.
 
     Example:
         >>> craft = jaxsk.Thrusters(mass=jaxsk.Normal("500 kg", "2 %"))
@@ -103,7 +103,7 @@ class Normal(AbstractDistribution):
         return self.mean + self.sigma * _normal_quantile(low + probability * (high - low))
 
     def truncated(self, low: float, high: float) -> Self:
-        """The same, cut off at `low` and `high`."""
+        """A copy that is cut off at `low` and `high`."""
         return dataclasses.replace(self, within=(low, high))
 
 
@@ -170,7 +170,7 @@ class Choice(AbstractDistribution):
     """One of several values, each equally likely and taken whole, drawn once for each run.
 
     Args:
-        values: with units or in model units. The first is the nominal one.
+        values: the alternatives, with units or in model units. The first is the nominal one.
 
     Example:
         >>> one_axis = jaxsk.Choice([[1, 0, 0], [0, 1, 0], [0, 0, 1]])
@@ -208,7 +208,7 @@ def is_distribution(value: object) -> bool:
 
 
 def awaits_units(value: object) -> bool:
-    """Whether a value or a distribution is still to be converted, and can be checked only then."""
+    """Whether a value or a distribution still has units, and so cannot be checked yet."""
     return any(map(has_units, vars(value).values() if is_distribution(value) else [value]))
 
 

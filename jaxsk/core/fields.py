@@ -30,7 +30,7 @@ from jaxsk.core.physical import WithUnit, as_written, has_units, read_written
 from jaxsk.core.quantities import SI, Scales, is_percentage, to_model
 
 Scale = Literal["log", "linear", "interval"]
-#: What a value means to the tuner and to schedules. `quantity` and `gain` explain each.
+#: What a value means to the tuner and to schedules. `quantity` and `gain` explain each role.
 Role = Literal["noise", "chance", "period", "scale", "assumed noise"]
 ANY = (-math.inf, math.inf)
 NOT_NEGATIVE = (0.0, math.inf)
@@ -40,12 +40,12 @@ _REQUIRED = dataclasses.MISSING
 
 
 class Bare(np.ndarray):
-    """A gain that was typed with no unit, until a scenario has checked that model units fit it."""
+    """Marks a gain given without a unit, until a scenario has checked it against model units."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Quantity:
-    """What a numerical field declares. `unit` is SI; the value is stored in model units."""
+    """The declaration of a numerical field. `unit` is SI; the value is stored in model units."""
 
     unit: str
     size: int | None  # None: one number. 0: an array of any shape.
@@ -54,13 +54,14 @@ class Quantity:
     static: bool = False  # fixes the shape of the program, so neither traced nor drawn
     scale: Scale | None = None  # set for gains
     design: bool = False  # a gain that `prepare` consumes
-    tuned: bool = True  # free by default
-    redrawn: bool = False  # a distribution that its part draws from, again and again
+    tuned: bool = True  # whether the tuner varies it by default
+    redrawn: bool = False  # a distribution that its part samples repeatedly during a run
     in_si: bool = False  # its model unit is the SI one in every scenario
     proposed: bool = False  # a gain with no default, which is None until a scenario proposes it
     role: Role | None = None
 
     def convert(self, value: Any) -> Any:
+        """Normalise a constructor's argument. A value with units is kept for `read` to convert."""
         if self.in_si and awaits_units(value):
             with contextlib.suppress(InputError):  # `check` raises it again, with the field's name
                 value = self.read(value, SI)
@@ -69,18 +70,19 @@ class Quantity:
         if value is None:
             return None
         if not is_distribution(value):
-            is_typed = type(value) in (int, float, list, tuple, Bare)
+            is_literal = type(value) in (int, float, list, tuple, Bare)
             value = as_floats(value)
             if self.static:
                 return value.item() if value.ndim == 0 else tuple(value.tolist())
-            is_bare = is_typed and self.scale and self.unit and not is_traced(value)
-            return value.view(Bare) if is_bare else value
+            if is_literal and self.scale and self.unit and not is_traced(value):
+                return value.view(Bare)
+            return value
         if self.size and self.scale is None and np.shape(value.nominal) == ():
             value = value.broadcast_to((self.size,))
         return value.truncated(*self.bounds) if isinstance(value, Normal) else value
 
     def read(self, value: object, scales: Scales) -> Any:
-        """A value or a distribution with units, in model units."""
+        """Convert a value or a distribution with units to model units."""
 
         def numbers(parameter: object) -> Any:
             return read_written(as_written(parameter), self.unit, scales, self.bare)
@@ -102,7 +104,7 @@ class Quantity:
             self.check(value.low)  # which end is lower depends on the scenario's units
             return self.check(value.high)
         if awaits_units(value):
-            # Any scales show a wrong dimension or sign now. Other ranges may depend on them.
+            # A wrong dimension or sign shows with any scales. Other bounds need the scenario's.
             value = self.read(value, SI if self.in_si else Scales(period=1.0))
             if self.unit not in ("", "rad") and self.bounds not in (POSITIVE, NOT_NEGATIVE):
                 return
@@ -120,12 +122,13 @@ class Quantity:
             raise InputError("must be a finite number")
         if np.any(values < low) or np.any(values > high) or (low > 0 and np.any(values == 0)):
             wording = {POSITIVE: "above zero", NOT_NEGATIVE: "zero or more"}
-            raise InputError(f"must be {wording.get(self.bounds, f'from {low:g} to {high:g}')}")
+            allowed = wording.get(self.bounds, f"from {low:g} to {high:g}")
+            raise InputError(f"must be {allowed}")
 
 
 @dataclasses.dataclass(frozen=True)
 class Option:
-    """What a field that is a word, a switch, a count or a list of them declares."""
+    """The declaration of a field that holds a word, a boolean, an integer or a list of them."""
 
     kind: type
     choices: tuple[str, ...] = ()
@@ -139,15 +142,18 @@ class Option:
             with contextlib.suppress(InputError):  # then it is a word, or `check` refuses it
                 return to_model(as_written(value), self.unit, SI)
         if self.many and value is not None:
-            return tuple(map(self._spell, value if isinstance(value, list | tuple) else [value]))
-        return self._spell(value)
+            items = value if isinstance(value, list | tuple) else [value]
+            return tuple(map(self._match_choice, items))
+        return self._match_choice(value)
 
-    def _spell(self, value: object) -> object:
+    def _match_choice(self, value: object) -> object:
         spellings = {choice.lower(): choice for choice in self.choices}
         return spellings.get(value.strip().lower(), value) if isinstance(value, str) else value
 
     def check(self, value: Any) -> None:
-        for item in () if value is None else value if self.many else (value,):
+        if value is None:
+            return
+        for item in value if self.many else (value,):
             if self.others and isinstance(item, self.others):
                 continue
             if type(item) is not self.kind:
@@ -161,7 +167,7 @@ class Option:
 
 @dataclasses.dataclass(frozen=True)
 class Nested:
-    """What a field that is a part of its own declares. In a file it is a table."""
+    """The declaration of a field that holds another part. In a file it is a table."""
 
     kind: type
 
@@ -196,7 +202,7 @@ def quantity(
         bare: whether a file may give it without a unit.
         static: whether it is compiled in, so that it can be neither drawn nor differentiated.
         role: `noise` for the sigma of a normal noise, or `chance` for the probability of an event;
-            `tune` gives each a sensitivity. `period` for that of a force, which steps resolve.
+            `tune` gives each a sensitivity. `period` for a force's, which the step must resolve.
 
     Returns:
         A dataclass field.
@@ -255,9 +261,17 @@ def gain(
         bounds = {"log": NOT_NEGATIVE, "linear": ANY, "interval": FRACTION}[scale]
     is_proposed = default is _REQUIRED
     declared = Quantity(
-        unit, size, bounds, True, False, scale, design, tuned, proposed=is_proposed, role=role
+        unit,
+        size,
+        bounds,
+        bare=True,
+        scale=scale,
+        design=design,
+        tuned=tuned,
+        proposed=is_proposed,
+        role=role,
     )
-    return _field(declared, None if is_proposed else default, False)
+    return _field(declared, None if is_proposed else default, static=False)
 
 
 def si_quantity(
@@ -267,7 +281,7 @@ def si_quantity(
     bounds: tuple[float, float] = ANY,
     static: bool = False,
 ) -> Any:
-    """Declare a value that needs no scenario to convert it: a ratio, or one of a model in SI."""
+    """Declare a value that is converted without a scenario: a ratio, or a value kept in SI."""
     return _field(Quantity(unit, None, bounds, not unit, static, in_si=True), default, static)
 
 
@@ -280,14 +294,14 @@ def option(
 ) -> Any:
     """Declare a setting of type `kind`, or one of the words in `kind`."""
     if isinstance(kind, tuple):
-        return _field(Option(str, kind, many=many), default, True)
-    return _field(Option(kind, bounds=bounds, many=many), default, True)
+        return _field(Option(str, kind, many=many), default, static=True)
+    return _field(Option(kind, bounds=bounds, many=many), default, static=True)
 
 
 def keyword(declared: Declaration, default: object = _REQUIRED) -> Any:
     """Declare a field that is given by name only, so that a subclass's fields come first."""
     static = isinstance(declared, Option) or getattr(declared, "static", False)
-    return _field(declared, default, static, True)
+    return _field(declared, default, static, by_name=True)
 
 
 def _field(declared: Declaration, default: object, static: bool, by_name: bool = False) -> Any:
@@ -322,18 +336,18 @@ def is_built_in(part: object) -> bool:
 
 
 def left_out(part: object) -> list[str]:
-    """The gains of an instance that are still to be proposed."""
+    """The names of the gains that an instance lacks, which a proposal must fill in."""
     cls: type = type(part)
     return [name for name in _proposed_names(cls) if getattr(part, name, None) is None]
 
 
 @functools.cache
 def _proposed_names(cls: type) -> list[str]:
-    return [name for name, each in declarations(cls).items() if getattr(each, "proposed", False)]
+    return [name for name, field in declarations(cls).items() if getattr(field, "proposed", False)]
 
 
 def gains_of(part: object) -> dict[str, Quantity]:
-    """The gains that an instance uses."""
+    """The declarations of the gains that have a value in this instance."""
     return {
         name: declared
         for name, declared in declarations(part).items()
@@ -341,7 +355,9 @@ def gains_of(part: object) -> dict[str, Quantity]:
     }
 
 
-def _once_converted(hook: Callable[["Part"], None]) -> Callable[["Part"], None]:
+def _after_conversion(hook: Callable[["Part"], None]) -> Callable[["Part"], None]:
+    """Make a hook do nothing while its part has values with units, or gains to be proposed."""
+
     @functools.wraps(hook)
     def guarded(part: "Part") -> None:
         cls: type = type(part)
@@ -354,17 +370,18 @@ def _once_converted(hook: Callable[["Part"], None]) -> Callable[["Part"], None]:
 
 @functools.cache
 def _quantity_names(cls: type) -> list[str]:
-    return [name for name, each in declarations(cls).items() if isinstance(each, Quantity)]
+    return [name for name, field in declarations(cls).items() if isinstance(field, Quantity)]
 
 
 def converted(part: object, scales: Callable[[], Scales]) -> Any:
-    """A part or a tuple of parts, with every value that has a unit put into model units."""
+    """Convert every value with a unit to model units, in a part or a tuple of parts."""
     if type(part) is tuple:
         items = []
         for index, item in enumerate(part):
             with located(str(index)):
                 items.append(converted(item, scales))
-        return part if all(new is old for new, old in zip(items, part, strict=True)) else (*items,)
+        is_unchanged = all(new is old for new, old in zip(items, part, strict=True))
+        return part if is_unchanged else tuple(items)
     if not isinstance(part, Part):
         return part
     changes = {}
@@ -374,7 +391,9 @@ def converted(part: object, scales: Callable[[], Scales]) -> Any:
         with located(field.name):
             if isinstance(declared, Quantity) and awaits_units(value):
                 changes[field.name] = declared.read(value, scales())
-            elif (new := converted(value, scales)) is not value:
+                continue
+            new = converted(value, scales)
+            if new is not value:
                 changes[field.name] = new
     return dataclasses.replace(part, **changes) if changes else part
 
@@ -383,10 +402,10 @@ class Part(eqx.Module):
     """A module whose declared fields are checked when it is built."""
 
     def __init_subclass__(cls, **options: object) -> None:
-        """A subclass's own hooks compare numbers, so they wait until all are in model units."""
+        """Defer a subclass's hooks, which compare numbers, until all values are in model units."""
         super().__init_subclass__(**options)
         for name in vars(cls).keys() & {"__post_init__", "__check_init__"}:
-            setattr(cls, name, _once_converted(vars(cls)[name]))
+            setattr(cls, name, _after_conversion(vars(cls)[name]))
 
     def __check_init__(self) -> None:
         require_float64()
@@ -398,12 +417,13 @@ class Part(eqx.Module):
         """Make a copy with some fields changed.
 
         Args:
-            **changes: as the constructor takes them.
+            **changes: the new values, as the constructor takes them.
 
         Returns:
             The new part, checked like any other.
         """
         names = [field.name for field in dataclasses.fields(self)]
-        for name in changes.keys() - names:
-            raise unknown(f"field of {type(self).__name__}", name, names)
+        unknown_names = changes.keys() - names
+        if unknown_names:
+            raise unknown(f"field of {type(self).__name__}", next(iter(unknown_names)), names)
         return dataclasses.replace(self, **changes)

@@ -1,4 +1,4 @@
-"""The one place where files are written."""
+"""Atomic writing of files. The rest of the package writes through these functions."""
 
 import os
 import uuid
@@ -16,7 +16,7 @@ def write_atomically(path: str | Path, content: Content) -> None:
 
 
 def write_together(files: Mapping[Path, Content]) -> None:
-    """None is replaced until all have been written, so a full disk leaves the old set."""
+    """Write several files, replacing none until all are written. A full disk leaves the old set."""
     partials = {x: x.with_name(f".{x.name}.{uuid.uuid4().hex[:8]}.partial") for x in files}
     try:
         for path, content in files.items():

@@ -1,4 +1,4 @@
-"""The largest requests that are accepted, so that a slip of a unit does not hang a machine."""
+"""The largest requests that are accepted, so that a wrong unit does not hang a machine."""
 
 from jaxsk.core.errors import InputError
 
@@ -11,7 +11,7 @@ _SECONDS_PER_STEP = 1e-7  # the order of magnitude for a simple law on one core
 _BYTES_PER_POINT = 400
 
 
-def _estimate(work: float) -> str:
+def _estimate_time(work: float) -> str:
     seconds = work * _SECONDS_PER_STEP
     return f"{seconds:.3g} s" if seconds < 7200 else f"{seconds / 3600:.3g} h"
 
@@ -19,8 +19,8 @@ def _estimate(work: float) -> str:
 def check_steps(steps: float) -> None:
     if steps > MOST_STEPS:
         raise InputError(
-            f"needs {steps:.3g} steps (about {_estimate(steps)} for each run), over the limit of "
-            f"{MOST_STEPS:.0e}; shorten run.duration or lengthen run.sample_time and run.step",
+            f"needs {steps:.3g} steps (about {_estimate_time(steps)} for each run), over the limit "
+            f"of {MOST_STEPS:.0e}; shorten run.duration or lengthen run.sample_time and run.step",
             "run",
         )
 
@@ -30,9 +30,9 @@ def check_runs(runs: int, steps: int) -> None:
         raise InputError("must be at least 1", "runs")
     if runs > MOST_RUNS or runs * steps > MOST_WORK:
         raise InputError(
-            f"{runs:.3g} runs of {steps} steps (about {_estimate(runs * steps)} on one core) are "
-            f"over the limit of {MOST_RUNS:.0e} runs or {MOST_WORK:.0e} steps in all; split the "
-            "job over several seeds",
+            f"{runs:.3g} runs of {steps} steps (about {_estimate_time(runs * steps)} on one core) "
+            f"are over the limit of {MOST_RUNS:.0e} runs or {MOST_WORK:.0e} steps in all; split "
+            "the job over several seeds",
             "runs",
         )
 

@@ -20,16 +20,16 @@ Matrix: TypeAlias = Float[Any, "rows columns"]
 
 @jax.custom_jvp
 def inverse(matrix: Matrix) -> Array:
-    """Gauss-Jordan elimination with partial pivoting."""
+    """Invert a matrix by Gauss-Jordan elimination with partial pivoting."""
     size = len(matrix)
     rows = jnp.arange(size)[:, None]
 
-    def eliminate(k: Array, both: Array) -> Array:
-        is_left = rows >= k
-        best = jnp.argmax(jnp.where(is_left[:, 0], jnp.abs(both[:, k]), -1.0))
-        pivot = both[best][None] * (1 / both[best, k])
-        both = jnp.where((rows == best) & is_left, both[k][None], both)
-        return jnp.where(rows == k, pivot, both - both[:, k][:, None] * pivot)
+    def eliminate(k: Array, augmented: Array) -> Array:
+        is_pending = rows >= k
+        best = jnp.argmax(jnp.where(is_pending[:, 0], jnp.abs(augmented[:, k]), -1.0))
+        pivot = augmented[best][None] * (1 / augmented[best, k])
+        augmented = jnp.where((rows == best) & is_pending, augmented[k][None], augmented)
+        return jnp.where(rows == k, pivot, augmented - augmented[:, k][:, None] * pivot)
 
     return lax.fori_loop(0, size, eliminate, jnp.hstack([matrix, jnp.eye(size)]))[:, size:]
 
@@ -41,14 +41,14 @@ def _inverse_jvp(primals: Sequence[Array], tangents: Sequence[Array]) -> tuple[A
 
 
 def definite_inverse(matrix: Matrix) -> Array:
-    """The same for a positive definite matrix, which needs no pivoting and so no loop."""
+    """Invert a positive definite matrix, which needs no pivoting and so no compiled loop."""
     size = len(matrix)
     rows = np.arange(size)[:, None]
-    both = jnp.hstack([matrix, np.eye(size)])
+    augmented = jnp.hstack([matrix, np.eye(size)])
     for k in range(size):
-        pivot = both[k : k + 1] / both[k, k]
-        both = jnp.where(rows == k, pivot, both - both[:, k : k + 1] * pivot)
-    return both[:, size:]
+        pivot = augmented[k : k + 1] / augmented[k, k]
+        augmented = jnp.where(rows == k, pivot, augmented - augmented[:, k : k + 1] * pivot)
+    return augmented[:, size:]
 
 
 def product(left: Matrix, right: Matrix) -> Array:
@@ -65,26 +65,27 @@ def small_exponential(matrix: Matrix, order: int = 4) -> Array:
 
 
 def exponential(matrix: Matrix, halvings: int) -> Array:
-    """exp by scaling and squaring, for a matrix whose eigenvalues are well below 2^halvings."""
+    """The exponential by scaling and squaring, for eigenvalues well below 2^halvings."""
     small = small_exponential(matrix / 2**halvings)
     return lax.fori_loop(0, halvings, lambda _, power: power @ power, small)
 
 
 def with_held_push(a: Float[Array, "6 6"]) -> Float[Array, "9 9"]:
-    """A state matrix extended by a constant acceleration."""
+    """The state matrix `a`, augmented with three states for a constant acceleration."""
     return jnp.pad(jnp.hstack([a, jnp.eye(6, 3, -3)]), ((0, 3), (0, 0)))
 
 
 def held_push_rate(a: Float[Array, "6 6"], rows: Float[Array, "6 9"]) -> Float[Array, "6 9"]:
-    """The rate of the `rows` of that extended system's transition matrix that are not constant.
+    """The derivative of the first six `rows` of the transition matrix of `with_held_push(a)`.
 
-    The compiler must keep a product with zero, which may be NaN, so blocks of zeros are left out.
+    The other rows are constant. Blocks of zeros are omitted by hand, because the compiler must
+    keep a product with zero in case it is NaN.
     """
     return jnp.concatenate([rows[3:], a[3:] @ rows + np.eye(3, 9, 6)])
 
 
 def carried(covariance: Matrix, rows: Float[Array, "6 9"]) -> Array:
-    """F P F', where F is the identity but for these first `rows`."""
+    """Propagate a covariance P to F P F', where F is the identity except for its first `rows`."""
     half = jnp.concatenate([rows @ covariance[:9], covariance[6:]])
     return jnp.hstack([half[:, :9] @ rows.T, half[:, 6:]])
 
@@ -94,7 +95,7 @@ def symmetric(matrix: Matrix) -> Array:
 
 
 def mirrored(matrix: Matrix) -> Array:
-    """Symmetric from the upper triangle alone, so that the lower one is never computed."""
+    """The symmetric matrix with this upper triangle. The lower triangle is never computed."""
     rows = [jnp.concatenate([matrix[:i, i], matrix[i, i:]]) for i in range(1, len(matrix))]
     return jnp.stack([matrix[0], *rows])
 

@@ -18,8 +18,8 @@ from jaxtyping import Array, ArrayLike, Float, Int, UInt64
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _ONE_BITS = np.uint64(0x3FF0000000000000)
-_SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in range(9)]
-_ARTANH = [2 / (2 * k + 1) for k in range(8)]
+_SINE_SERIES = [(-1) ** k / math.factorial(2 * k + 1) for k in range(9)]
+_ARTANH_SERIES = [2 / (2 * k + 1) for k in range(8)]
 
 
 def _mix(z: UInt64[Array, "*shape"]) -> UInt64[Array, "*shape"]:
@@ -29,7 +29,7 @@ def _mix(z: UInt64[Array, "*shape"]) -> UInt64[Array, "*shape"]:
 
 
 class Noise(NamedTuple):
-    """A stream. Asking it twice gives the same numbers; `branch` gives an independent one."""
+    """A random stream. Drawing twice gives the same numbers; `branch` gives an independent one."""
 
     state: UInt64[Array, ""]
 
@@ -39,17 +39,18 @@ class Noise(NamedTuple):
 
     def branch(self, label: str | Int[ArrayLike, ""]) -> "Noise":
         count = zlib.crc32(label.encode()) if isinstance(label, str) else label
-        return Noise(_branched(self.state, count))
+        return Noise(_branch_state(self.state, count))
 
     def uniform(self, count: int) -> Float[Array, " count"]:
-        """Strictly between 0 and 1."""
+        """Draw uniform numbers strictly between 0 and 1."""
         return _uniform(self.state, count)
 
     def normal(self, count: int) -> Float[Array, " count"]:
-        """Box and Muller's method, with 32 bits each for radius and angle: tails reach 6.7 sigma.
+        """Draw normal numbers by the Box-Muller method.
 
-        The logarithm and sine are series, which XLA vectorises. Its own are calls to libm, and
-        would be a third of the cost of a noisy run.
+        The radius and the angle take 32 bits each, so the tails reach 6.7 sigma. The logarithm and
+        sine are series, which XLA vectorises. XLA's own call libm, and would be a third of the cost
+        of a noisy run.
         """
         return _normal(self.state, count)
 
@@ -90,7 +91,7 @@ class Louder(NamedTuple):
 
 # A step draws many times, and `jit` has each of these traced only once.
 @jax.jit
-def _branched(state: UInt64[Array, ""], count: Int[ArrayLike, ""]) -> UInt64[Array, ""]:
+def _branch_state(state: UInt64[Array, ""], count: Int[ArrayLike, ""]) -> UInt64[Array, ""]:
     return _mix(state + _GOLDEN * (jnp.asarray(count).astype(jnp.uint64) + np.uint64(1)))
 
 
@@ -103,12 +104,12 @@ def _uniform(state: UInt64[Array, ""], count: int) -> Float[Array, " count"]:
 def _normal(state: UInt64[Array, ""], count: int) -> Float[Array, " count"]:
     bits = _bits(state, count)
     shift = np.uint64(32)
-    first, second = (
-        _mantissa(half << np.uint64(20)) - (1 - 2.0**-33)
-        for half in (bits >> shift, bits << shift >> shift)
-    )
-    angle = math.pi * (second - 0.5)
-    return jnp.sqrt(-2 * _log(first)) * angle * _series(_SINE, angle * angle)
+    high = bits >> shift
+    low = bits << shift >> shift
+    for_radius = _mantissa(high << np.uint64(20)) - (1 - 2.0**-33)
+    for_angle = _mantissa(low << np.uint64(20)) - (1 - 2.0**-33)
+    angle = math.pi * (for_angle - 0.5)
+    return jnp.sqrt(-2 * _log(for_radius)) * angle * _polynomial(_SINE_SERIES, angle * angle)
 
 
 def _bits(state: UInt64[Array, ""], count: int) -> UInt64[Array, " count"]:
@@ -116,17 +117,18 @@ def _bits(state: UInt64[Array, ""], count: int) -> UInt64[Array, " count"]:
 
 
 def _mantissa(bits: UInt64[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """From 1 to 2, out of 52 bits."""
+    """The float from 1 to 2 whose mantissa is these 52 bits."""
     return lax.bitcast_convert_type(bits | _ONE_BITS, float)
 
 
-def _series(coefficients: list[Any], x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+def _polynomial(coefficients: list[Any], x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return functools.reduce(lambda total, c: total * x + c, coefficients[::-1])
 
 
 def _log(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """The natural logarithm, from log(x / p) = 2 artanh((x - p) / (x + p)) for a power of two p."""
     exponent = (lax.bitcast_convert_type(x * 2**0.5, jnp.uint64) >> np.uint64(52)) << np.uint64(52)
     power = lax.bitcast_convert_type(exponent, float)  # the power of two nearest to x
     octaves = (_mantissa(exponent >> np.uint64(52)) - 1) * 2.0**52 - 1023
     ratio = (x - power) / (x + power)
-    return octaves * math.log(2) + ratio * _series(_ARTANH, ratio * ratio)
+    return octaves * math.log(2) + ratio * _polynomial(_ARTANH_SERIES, ratio * ratio)

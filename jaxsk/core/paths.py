@@ -17,9 +17,9 @@ def _dotted(path: jax.tree_util.KeyPath) -> str:
 
 
 def leaves(tree: PyTree) -> dict[str, Any]:
-    """Every array and distribution by its path."""
-    found = jax.tree.leaves_with_path(tree, is_leaf=is_distribution)
-    return {_dotted(path): leaf for path, leaf in found}
+    """Every array and distribution in `tree`, by its path."""
+    pairs = jax.tree.leaves_with_path(tree, is_leaf=is_distribution)
+    return {_dotted(path): leaf for path, leaf in pairs}
 
 
 def with_leaves(tree: Tree, values: Mapping[str, object]) -> Tree:
@@ -30,9 +30,9 @@ def with_leaves(tree: Tree, values: Mapping[str, object]) -> Tree:
 
 
 def arrays(tree: PyTree) -> dict[str, Any]:
-    """Every float and numerical array by its path, those inside distributions too."""
-    found = jax.tree.leaves_with_path(tree)
-    return {_dotted(path): leaf for path, leaf in found if _is_numerical(leaf)}
+    """Every float and numerical array by its path, including those inside distributions."""
+    pairs = jax.tree.leaves_with_path(tree)
+    return {_dotted(path): leaf for path, leaf in pairs if _is_numerical(leaf)}
 
 
 def with_arrays(tree: Tree, values: Mapping[str, object]) -> Tree:
@@ -56,8 +56,8 @@ def _walk(node: object, prefix: str) -> Iterator[tuple[str, Quantity]]:
         declared = declarations(node)
         for field in dataclasses.fields(node):
             value = getattr(node, field.name)
-            found = declared.get(field.name)
-            if found is None or isinstance(found, Nested):
+            declaration = declared.get(field.name)
+            if declaration is None or isinstance(declaration, Nested):
                 yield from _walk(value, f"{prefix}{field.name}.")
-            elif isinstance(found, Quantity) and not found.static and value is not None:
-                yield prefix + field.name, found
+            elif isinstance(declaration, Quantity) and not declaration.static and value is not None:
+                yield prefix + field.name, declaration

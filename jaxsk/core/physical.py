@@ -22,13 +22,13 @@ class ForeignQuantity(Protocol):
 
 #: A number in model units, or a value with its unit.
 Physical: TypeAlias = float | str | ForeignQuantity
-#: As a scenario file would give it.
+#: A value in the form that a scenario file would give: a number, a text or a tuple of these.
 Written: TypeAlias = float | str | tuple["Written", ...]
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class WithUnit:
-    """A value of a part that waits for a scenario, which alone knows the model's units."""
+    """A value with a unit, kept as written until a scenario supplies the model's units."""
 
     written: Written
 
@@ -68,16 +68,16 @@ def as_written(value: Any) -> Written:
     if isinstance(value, WithUnit):
         return value.written
     if _is_pint(value):
-        return _labelled(*_from_pint(value))
+        return _with_unit_text(*_from_pint(value))
     if _is_astropy(value):
-        return _labelled(*_from_astropy(value))
+        return _with_unit_text(*_from_astropy(value))
     if isinstance(value, list | tuple):
         return tuple(map(as_written, value))
     return as_written(np.asarray(value).tolist()) if hasattr(value, "dtype") else value
 
 
 def _from_pint(quantity: Any) -> tuple[Any, str]:
-    """In its own registry's root units, so that a user's own definitions hold."""
+    """The magnitude and unit, in its registry's root units so that a user's definitions hold."""
     if any("hertz" in name for name, _ in quantity.unit_items()):
         return quantity.magnitude, "Hz"  # pint would make it a rate without the factor 2 pi
     root = quantity.to_root_units()
@@ -85,25 +85,25 @@ def _from_pint(quantity: Any) -> tuple[Any, str]:
 
 
 def _from_astropy(value: Any) -> tuple[Any, str]:
-    """In base units, since the text of its own may hold a factor or brackets."""
+    """The magnitude and unit, in base units since Astropy's text may hold a factor or brackets."""
     quantity = value if hasattr(value, "unit") else value.to("s")  # a `TimeDelta` has none
     unit = str(quantity.unit)
-    if "Hz" in unit or "dB" in unit:  # it would drop the 2 pi, and make a level a power of ten
+    if "Hz" in unit or "dB" in unit:  # `decompose` would lose the 2 pi or the decibels
         return quantity.value, unit
     root = quantity.decompose()
     powers = zip(root.unit.bases, root.unit.powers, strict=True)
     return root.value, "*".join(f"{base}^{float(power):g}" for base, power in powers)
 
 
-def _labelled(numbers: Any, unit: str) -> Written:
-    """A pure number is written as a percentage, since a bare one would mean model units."""
+def _with_unit_text(numbers: Any, unit: str) -> Written:
+    """Write numbers with their unit. A ratio is a percentage, since no unit means model units."""
     if np.ndim(numbers):
-        return tuple(_labelled(each, unit) for each in numbers)
+        return tuple(_with_unit_text(number, unit) for number in numbers)
     return f"{float(numbers)!r} {unit}" if unit else f"{100 * float(numbers)!r} %"
 
 
 def as_in_a_file(value: object) -> Any:
-    """Tables and lists of plain values, from mappings, tuples, arrays and quantities."""
+    """Convert mappings, tuples, arrays and quantities to the tables and lists of a file."""
     if isinstance(value, Mapping):
         return {key: as_in_a_file(item) for key, item in value.items()}
     if not isinstance(value, list | tuple):
@@ -112,7 +112,7 @@ def as_in_a_file(value: object) -> Any:
 
 
 def read_written(written: Written, unit: str, scales: Scales, bare: bool) -> Any:
-    """Numbers in model units. Unless `bare`, only a zero may lack a unit."""
+    """Convert written values to model units. Unless `bare`, only a zero may lack a unit."""
     if not isinstance(written, tuple):
         return to_model(written, unit, scales, bare=bare)
     rows = [read_written(item, unit, scales, bare) for item in written]
@@ -124,9 +124,9 @@ def read_written(written: Written, unit: str, scales: Scales, bare: bool) -> Any
 def reads_units(
     **units: str,
 ) -> Callable[[Callable[Arguments, Returned]], Callable[Arguments, Returned]]:
-    """Let the named arguments carry units. They reach the function in those of its `system`.
+    """Let the named arguments carry units. They are converted to the model units of `system`.
 
-    A function with no such argument works in SI.
+    A function with no argument called `system` receives them in SI.
     """
 
     def decorate(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
@@ -136,7 +136,9 @@ def reads_units(
         def converting(*positional: Arguments.args, **keywords: Arguments.kwargs) -> Returned:
             call = signature.bind(*positional, **keywords)
             given = call.arguments
-            for name in (name for name in units if has_units(given.get(name))):
+            for name in units:
+                if not has_units(given.get(name)):
+                    continue
                 scales = Scales(given["system"].units) if "system" in given else NO_MODEL
                 with located(name):
                     given[name] = read_written(as_written(given[name]), units[name], scales, False)

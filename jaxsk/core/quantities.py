@@ -1,4 +1,4 @@
-"""Numbers with units, such as "60 mN" or "5e-8 m/s²", to and from model units."""
+"""Convert numbers with units, such as "60 mN" or "5e-8 m/s²", to and from model units."""
 
 import contextlib
 import dataclasses
@@ -14,7 +14,7 @@ from jaxsk.core.units import AU, Units
 if TYPE_CHECKING:
     import pint
 
-# Not pint's own list: that takes longer to load than a run takes, and reads AU as absorbance.
+# pint's own definitions take longer to load than a run takes, and read AU as absorbance.
 _DEFINITIONS = f"""
 pico- = 1e-12 = p-
 nano- = 1e-9 = n-
@@ -48,7 +48,7 @@ arcsec = deg / 3600
 decibel = [level] = dB
 """
 _NAMES = "m km mm s min h d yr kg N mN µN A rad deg au LU TU period %".split()
-#: Between groups of three digits.
+#: This matches a space or an apostrophe between groups of three digits.
 _GROUPING = r"(?<![.,]\d)(?<![.,]\d\d)[ '](?=\d\d\d(?!\d))"
 _NUMBER = rf"[-+]?(?:\d(?:[\d_.,]|{_GROUPING})*|[.,]\d+)(?:[eE][-+]?\d{{1,3}})?"
 _WORD = r"[^\W\d_]+"
@@ -67,9 +67,9 @@ class Scales:
     known: bool = True  # false while the system that defines LU and TU is itself being read
 
 
-#: For a model in metres and seconds.
+#: The scales of a model in metres and seconds.
 SI = Scales()
-#: For values in SI where there is no model yet, so that LU and TU mean nothing.
+#: The scales for values in SI where there is no model yet, so that LU and TU mean nothing.
 NO_MODEL = Scales(known=False)
 
 
@@ -84,7 +84,7 @@ def _registry() -> "pint.UnitRegistry":
 
 @functools.cache
 def _parse_unit(text: str) -> tuple[float, dict[str, float]]:
-    """The size in SI, and the power of each dimension."""
+    """The size of a unit in SI, and the power of each of its dimensions."""
     import pint
 
     if not text:
@@ -93,22 +93,23 @@ def _parse_unit(text: str) -> tuple[float, dict[str, float]]:
         raise InputError(
             f"'{text}' counts cycles, but a rate is in radians; give 2π times it in rad/s"
         )
-    spelled = text.translate(_SUPERSCRIPTS).replace("**", "^").replace("%", "percent")
-    spelled = re.sub(r"\s*([*/^])\s*", r"\1", spelled.replace("°", "deg"))
-    spelled = re.sub(r"(?<=[^\W\d_])(-?\d)", r"^\1", re.sub(r"\s+", "*", spelled))
-    spelled = "1" + spelled if spelled.startswith("/") else spelled
-    spelled = re.sub(r"\^\((-?\d)/([1-9])\)", lambda f: f"^{int(f[1]) / int(f[2])}", spelled)
-    if _UNIT.fullmatch(spelled):
+    normalised = text.translate(_SUPERSCRIPTS).replace("**", "^").replace("%", "percent")
+    normalised = re.sub(r"\s*([*/^])\s*", r"\1", normalised.replace("°", "deg"))
+    normalised = re.sub(r"\s+", "*", normalised)  # "N m" is N*m
+    normalised = re.sub(r"(?<=[^\W\d_])(-?\d)", r"^\1", normalised)  # "s-2" is s^-2
+    normalised = "1" + normalised if normalised.startswith("/") else normalised
+    normalised = re.sub(r"\^\((-?\d)/([1-9])\)", lambda f: f"^{int(f[1]) / int(f[2])}", normalised)
+    if _UNIT.fullmatch(normalised):
         with contextlib.suppress(pint.PintError):
-            spelled = re.sub(_WORD, lambda word: _in_its_case(word[0]), spelled)
-            root: Any = _registry().Quantity(1.0, spelled).to_root_units()
+            normalised = re.sub(_WORD, lambda word: _correct_case(word[0]), normalised)
+            root: Any = _registry().Quantity(1.0, normalised).to_root_units()
             powers = {name.strip("[]"): power for name, power in root.dimensionality.items()}
             return root.magnitude / 1000.0 ** powers.get("mass", 0), powers
     raise unknown("unit", text, _NAMES)
 
 
-def _in_its_case(word: str) -> str:
-    """`KM` and `Days` can mean only one thing. `Ms`, `NM` and `MM` may mean another."""
+def _correct_case(word: str) -> str:
+    """Correct the case of a unit. `KM` and `Days` are clear; `Ms`, `NM` and `MM` are ambiguous."""
     registry = _registry()
     if registry.parse_unit_name(word):
         return word
@@ -116,7 +117,7 @@ def _in_its_case(word: str) -> str:
     if not known:
         return word
     prefix = registry.parse_unit_name(known[0])[0][0]
-    if word.lower().startswith(prefix):  # none, or spelled out
+    if word.lower().startswith(prefix):  # the prefix is absent or spelled out
         return known[0]
     if word[0].isupper() and prefix == "milli" and word.isupper():
         warnings.warn(f"the unit '{word}' was read as '{known[0]}'; write it so", stacklevel=2)
@@ -143,7 +144,7 @@ def model_unit(unit: str, units: Units) -> float:
 
 
 def parse_number(text: str, decimal: str | None = None) -> float:
-    """A number with a point or a comma. Unless `decimal` says which, 1,234 is refused."""
+    """Parse a number with a decimal point or comma. Without `decimal`, 1,234 is refused."""
     plain = re.sub(r"[_ ']", "", text.strip())
     if re.fullmatch(_NUMBER, text.strip()):
         grouping = "." if decimal == "," else ","
@@ -163,12 +164,12 @@ def parse_number(text: str, decimal: str | None = None) -> float:
 
 
 def split_quantity(text: str) -> tuple[str, str]:
-    found = re.fullmatch(rf"\s*({_NUMBER})\s*(.{{0,40}}?)\s*", text[:200])
-    if not found:
+    parts = re.fullmatch(rf"\s*({_NUMBER})\s*(.{{0,40}}?)\s*", text[:200])
+    if not parts:
         raise InputError(
             f'{shortened(text)} is not a quantity; write a number and a unit, as "5 km"'
         )
-    return found[1], found[2]
+    return parts[1], parts[2]
 
 
 def is_percentage(value: object) -> bool:
@@ -176,9 +177,10 @@ def is_percentage(value: object) -> bool:
 
 
 def to_model(value: object, wanted: str, scales: Scales, *, bare: bool = False) -> float:
-    """A number or a text such as "5 km", checked against the dimension of the unit `wanted`."""
+    """Convert a number or a text such as "5 km", which must have the dimension of `wanted`."""
     if isinstance(value, bool) or not isinstance(value, str | int | float):
-        raise InputError(f"is {shortened(value)}; give a number{' with a unit' * bool(wanted)}")
+        remedy = "give a number with a unit" if wanted else "give a number"
+        raise InputError(f"is {shortened(value)}; {remedy}")
     if isinstance(value, int) and abs(value) > 1e300:
         raise InputError("must be a finite number")
     text, unit = split_quantity(value) if isinstance(value, str) else ("", "")
@@ -190,7 +192,7 @@ def to_model(value: object, wanted: str, scales: Scales, *, bare: bool = False) 
 
 
 def factor(unit: str, wanted: str, scales: Scales) -> float:
-    """One `unit` in model units."""
+    """The size of one `unit` in model units. It must have the dimension of `wanted`."""
     size, given = _parse_unit(unit)
     expected = _parse_unit(wanted)[1]
     powers = dict(given)
@@ -198,16 +200,14 @@ def factor(unit: str, wanted: str, scales: Scales) -> float:
         raise InputError("'period' needs a periodic reference; use a unit such as d")
     if not scales.known and {"model_length", "model_time"} & powers.keys():
         raise InputError("LU and TU are not defined yet; use a unit such as km or d")
-    for own, physical in (("model_length", "length"), ("model_time", "time"), ("period", "time")):
-        powers[physical] = powers.get(physical, 0) + powers.pop(own, 0)
+    for model, physical in (("model_length", "length"), ("model_time", "time"), ("period", "time")):
+        powers[physical] = powers.get(physical, 0) + powers.pop(model, 0)
     if powers["time"] < 0:
         powers.pop("angle", None)  # rad/s is a rate
-    if any(
-        abs(powers.get(name, 0) - expected.get(name, 0)) > 1e-9 for name in {*powers, *expected}
-    ):
+    names = {*powers, *expected}
+    if any(abs(powers.get(name, 0) - expected.get(name, 0)) > 1e-9 for name in names):
         example = f"a unit such as {_EXAMPLES.get(wanted, wanted)}" if wanted else "a plain number"
         raise InputError(f"'{unit}' is the wrong kind of unit; give {example}")
-    physical_size = scales.units.length ** given.get("length", 0) * scales.units.time ** given.get(
-        "time", 0
-    )
+    units = scales.units
+    physical_size = units.length ** given.get("length", 0) * units.time ** given.get("time", 0)
     return size / physical_size * (scales.period or 1.0) ** given.get("period", 0)

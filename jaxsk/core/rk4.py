@@ -11,7 +11,7 @@ from jaxsk.core.arrays import Scalar, Tree
 
 
 class RK4(diffrax.AbstractSolver):
-    """Fourth order, fixed step. diffrax's tableau-driven solvers cost several times as much."""
+    """Fixed-step RK4. diffrax's solvers, which loop over a tableau, cost several times as much."""
 
     term_structure: ClassVar = diffrax.ODETerm
     interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation

@@ -58,9 +58,8 @@ def sign(x: Values, width: Scalar = 0.0) -> Array:
     """
     if is_exact(width):
         return jnp.sign(x)
-    return jnp.where(
-        width > 0, x / jnp.sqrt(x * x + jnp.where(width > 0, width**2, 1.0)), jnp.sign(x)
-    )
+    safe_square = jnp.where(width > 0, width**2, 1.0)  # keeps the unused branch finite
+    return jnp.where(width > 0, x / jnp.sqrt(x * x + safe_square), jnp.sign(x))
 
 
 @takes_lists
@@ -69,7 +68,7 @@ def step(x: Values, width: Scalar = 0.0) -> Array:
 
     Args:
         x: any array.
-        width: over which it rises, in the units of `x`; 0 is exact.
+        width: the width over which it rises, in the units of `x`; 0 is exact.
 
     Returns:
         An array like `x`, from 0 to 1.
@@ -87,7 +86,7 @@ def at_least_one(x: Values, width: Scalar = 0.0) -> Array:
 
     Args:
         x: any array, without a unit.
-        width: over which the corners are rounded; 0 is exact.
+        width: the width over which the corners are rounded; 0 is exact.
 
     Returns:
         An array like `x`.
@@ -107,7 +106,7 @@ def sat(x: Values, width: Scalar = 0.0) -> Array:
 
     Args:
         x: any array, as a share of its limit.
-        width: over which the corners are rounded, from inside; 0 is exact.
+        width: the width over which the corners are rounded, from inside; 0 is exact.
 
     Returns:
         An array like `x`.
@@ -127,7 +126,7 @@ def fal(error: Values, power: Values, delta: Values, width: Scalar = 0.0) -> Arr
         error: any array.
         power: the exponent outside the zone.
         delta: the half-width of the zone, in the units of `error`.
-        width: over which the corners are rounded, as a share of `delta`; 0 is exact.
+        width: the width over which the corners are rounded, as a share of `delta`; 0 is exact.
 
     Returns:
         An array like `error`.
@@ -144,7 +143,7 @@ def fal(error: Values, power: Values, delta: Values, width: Scalar = 0.0) -> Arr
 
 
 def fal_gain(size: Values, power: Values, width: Scalar = 0.0) -> Array:
-    """The gain of `fal` over that in its linear zone, for an error of `size` such zones."""
+    """The gain of `fal` relative to its linear zone, for an error of `size` times `delta`."""
     return jnp.exp((power - 1) * jnp.log(at_least_one(size, width)))
 
 

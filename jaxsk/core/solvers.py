@@ -1,4 +1,4 @@
-"""Taking one fixed step with any explicit solver of diffrax."""
+"""Take one fixed step with any explicit solver of diffrax."""
 
 import functools
 from collections.abc import Callable
@@ -22,7 +22,7 @@ SOLVERS: dict[str, Callable[[], diffrax.AbstractSolver]] = {
     "dopri5": diffrax.Dopri5,
     "dopri8": diffrax.Dopri8,
 }
-#: More than any explicit solver of diffrax has.
+#: This is more stages than any explicit solver of diffrax has.
 _MOST_STAGES = 24
 
 
@@ -49,21 +49,20 @@ def take_step(
     end: Scalar,
     y: Tree,
 ) -> Tree:
-    """The thrust jumps from one step to the next, so no slope is carried over."""
+    """Take one step of y' = rate(time, y). Thrust jumps between steps, so no slope is reused."""
     leaves, structure = jax.tree.flatten(y)  # diffrax's stage buffers take no None
     term = diffrax.ODETerm(
         lambda time, y, _: jax.tree.leaves(rate(time, jax.tree.unflatten(structure, y)))
     )
     leaves = [jnp.asarray(leaf) for leaf in leaves]
     state = solver.init(term, start, end, leaves, None)
-    return jax.tree.unflatten(
-        structure, solver.step(term, start, end, leaves, None, state, True)[0]
-    )
+    leaves = solver.step(term, start, end, leaves, None, state, True)[0]
+    return jax.tree.unflatten(structure, leaves)
 
 
 @functools.cache
 def stability_polynomial(chosen: str | diffrax.AbstractSolver) -> Float[np.ndarray, " powers"]:
-    """The coefficients of what one step multiplies y by, if y' = z y; the highest power first."""
+    """The coefficients of the factor by which a step multiplies y if y' = z y, highest first."""
     shift = np.eye(_MOST_STAGES, k=1)
     first = np.eye(_MOST_STAGES)[-1]
     return np.asarray(take_step(as_solver(chosen), lambda _, y: shift @ y, 0.0, 1.0, first))

@@ -13,7 +13,7 @@ EARTH_GM = 3.986004418e14  # WGS 84, as is usual for low orbits
 EARTH_J2 = 1.08262668e-3
 MOON_DISTANCE = 3.844e8
 
-#: Gravitational parameters in m^3/s^2 from DE440 (Park et al. 2021). Outer planets with moons.
+#: Gravitational parameters in m^3/s^2 from DE440 (Park et al. 2021). Outer planets include moons.
 GM = {
     "sun": 1.32712440041279e20,
     "mercury": 2.2031868551e13,
@@ -68,7 +68,7 @@ class Units:
 
 
 def size_in_si(unit: str, units: Units) -> float | None:
-    """One model unit of a dimension written in m, s, kg and N, as `m/s^2`; None for any other."""
+    """One model unit in SI, for a unit such as `m/s^2` made of m, s, kg and N; otherwise None."""
     factor = r"([*/]?)(m|s|kg|N|1)(?:\^(-?[\d.]+))?"
     if not re.fullmatch(f"({factor})*", unit):
         return None

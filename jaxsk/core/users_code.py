@@ -1,4 +1,4 @@
-"""Which code is a user's own, and what a piece of it reaches."""
+"""Find a user's own code and everything that it refers to, so that checkpoints notice changes."""
 
 import argparse
 import contextlib
@@ -16,7 +16,7 @@ _LIBRARIES = ("jaxsk", "jax", "jaxlib", "equinox", "diffrax", "optax", "numpy", 
 
 
 def is_users(thing: object) -> bool:
-    """The code of libraries, jaxsk among them, may change between releases."""
+    """Whether an object comes from a user's module. Library code may change between releases."""
     return _is_users_module(getattr(thing, "__module__", None) or "")
 
 
@@ -35,11 +35,12 @@ def members(cls: type) -> Iterator[tuple[str, object]]:
 
 
 def used_by(thing: Any) -> dict[str, object]:
-    """By name, for a function, a class or an object. Installed code is known by its file."""
-    if file := _installed_file(thing):
+    """What a function, class or object refers to, by name. Installed code gives its file's hash."""
+    file = _installed_file(thing)
+    if file is not None:
         return {"file": hashlib.sha256(file.read_bytes()).hexdigest()}
     if inspect.isfunction(thing):
-        return _named_by(thing)
+        return _function_references(thing)
     if isinstance(thing, type):
         return dict(members(thing))
     return {"class": type(thing), **getattr(thing, "__dict__", {})}
@@ -52,40 +53,45 @@ def _installed_file(thing: object) -> Path | None:
     return file if is_installed and file.is_file() else None
 
 
-def _named_by(function: FunctionType) -> dict[str, object]:
-    codes = [*_with_nested(function.__code__)]
+def _function_references(function: FunctionType) -> dict[str, object]:
+    codes = [*_code_objects(function.__code__)]
     names = sorted({name for code in codes for name in code.co_names})
-    found = {name: function.__globals__[name] for name in names if name in function.__globals__}
-    found |= inspect.getclosurevars(function).nonlocals
+    scope = function.__globals__
+    references = {name: scope[name] for name in names if name in scope}
+    references |= inspect.getclosurevars(function).nonlocals
     for code in codes:
-        found |= _imported(code, function.__globals__.get("__package__"))
-    for name, value in [*found.items()]:
-        found |= _attributes(value, name, names)
-    return found | {"defaults": (function.__defaults__, function.__kwdefaults__)}
+        references |= _user_imports(code, scope.get("__package__"))
+    for name, value in [*references.items()]:
+        references |= _used_attributes(value, name, names)
+    return references | {"defaults": (function.__defaults__, function.__kwdefaults__)}
 
 
-def _with_nested(code: CodeType) -> Iterator[CodeType]:
+def _code_objects(code: CodeType) -> Iterator[CodeType]:
     yield code
     for constant in filter(inspect.iscode, code.co_consts):
-        yield from _with_nested(constant)
+        yield from _code_objects(constant)
 
 
-def _imported(code: CodeType, package: str | None) -> Iterator[tuple[str, object]]:
-    """The user's modules that it imports when it runs. An import's level comes two steps before."""
+def _user_imports(code: CodeType, package: str | None) -> Iterator[tuple[str, object]]:
+    """The user's modules that `code` imports when it runs."""
     steps = [step for step in dis.get_instructions(code) if step.opname != "EXTENDED_ARG"]
-    for level, step in zip(steps, steps[2:], strict=False):
+    for level, step in zip(steps, steps[2:], strict=False):  # the level is loaded two steps earlier
         if step.opname == "IMPORT_NAME":
             name = "." * level.argval + step.argval
             if _is_users_module(name):
-                with contextlib.suppress(ImportError):  # it may be one that the code does without
+                with contextlib.suppress(ImportError):  # the import may be optional
                     yield f"import {name}", importlib.import_module(name, package)
 
 
-def _attributes(value: object, path: str, names: Collection[str]) -> Iterator[tuple[str, object]]:
-    """Those of a module or a namespace that have these names, so that its others may change."""
+def _used_attributes(
+    value: object, path: str, names: Collection[str]
+) -> Iterator[tuple[str, object]]:
+    """The attributes of a module or namespace that are in `names`. Its others may change freely."""
     is_module = inspect.ismodule(value) and _is_users_module(value.__name__)
     if is_module or isinstance(value, SimpleNamespace | argparse.Namespace):
-        for name in (name for name in names if name in vars(value)):
+        for name in names:
+            if name not in vars(value):
+                continue
             yield f"{path}.{name}", vars(value)[name]
             others = [other for other in names if other != name]
-            yield from _attributes(vars(value)[name], f"{path}.{name}", others)
+            yield from _used_attributes(vars(value)[name], f"{path}.{name}", others)
