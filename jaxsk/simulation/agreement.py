@@ -1,7 +1,7 @@
-"""Whether a GPU's results are the CPU's, to within what rounding can do to these runs.
+"""Check that a GPU's results equal the CPU's, to within rounding.
 
-A loop that chatters or diverges magnifies rounding errors. How much is found by simulating it on
-the CPU a second time, with its inputs nudged in their last digits.
+A loop that chatters or diverges magnifies rounding errors. The magnification is measured by
+simulating on the CPU a second time, with the inputs nudged in their last digits.
 """
 
 import jax
@@ -9,32 +9,34 @@ import numpy as np
 from jaxtyping import Float, PyTree
 
 _NUDGE = 1e-15
-#: Two back ends round differently at every step, and the nudge is made only once.
-_MAGNIFIED = 1000
-#: Relative differences that a well-behaved loop stays far within.
+#: Allow this multiple of the nudge's effect: it is made once, but rounding differs at every step.
+_NUDGE_MULTIPLE = 1000
+#: A well-behaved loop stays far within this relative difference.
 _ALWAYS_ALLOWED = 1e-7
 
 
-def nudged(arrays: PyTree) -> PyTree:
+def nudge_floats(arrays: PyTree) -> PyTree:
     return jax.tree.map(lambda x: x * (1 + _NUDGE) if x.dtype.kind == "f" else x, arrays)
 
 
-def disagreement(found: PyTree, expected: PyTree, when_nudged: PyTree) -> float:
+def disagreement(actual: PyTree, expected: PyTree, when_nudged: PyTree) -> float:
     """The largest relative difference in any array that differs too much; zero if none does."""
-    leaves = (map(np.float64, jax.tree.leaves(each)) for each in (found, expected, when_nudged))
-    return max(map(_excess, *leaves), default=0.0)
+    leaves = [map(np.float64, jax.tree.leaves(tree)) for tree in (actual, expected, when_nudged)]
+    return max(map(_excessive_difference, *leaves), default=0.0)
 
 
-def _excess(found: np.ndarray, expected: np.ndarray, when_nudged: np.ndarray) -> float:
-    natural = _gaps(when_nudged, expected)
-    is_steady = np.isfinite(natural)
-    largest = float(_gaps(found, expected).max(initial=0.0, where=is_steady))
-    allowed = _ALWAYS_ALLOWED + _MAGNIFIED * natural.max(initial=0.0, where=is_steady)
+def _excessive_difference(
+    actual: np.ndarray, expected: np.ndarray, when_nudged: np.ndarray
+) -> float:
+    nudge_effect = _relative_differences(when_nudged, expected)
+    is_steady = np.isfinite(nudge_effect)
+    largest = float(_relative_differences(actual, expected).max(initial=0.0, where=is_steady))
+    allowed = _ALWAYS_ALLOWED + _NUDGE_MULTIPLE * nudge_effect.max(initial=0.0, where=is_steady)
     return largest if largest > allowed else 0.0
 
 
-def _gaps(values: np.ndarray, expected: np.ndarray) -> Float[np.ndarray, "..."]:
-    """Relative to each value or to a typical one. Infinite where only one of the two is finite."""
+def _relative_differences(values: np.ndarray, expected: np.ndarray) -> Float[np.ndarray, "..."]:
+    """Differences relative to each value or the median. Infinite if only one side is finite."""
     sizes = np.abs(expected)
     finite = sizes[np.isfinite(sizes)]
     is_same = (values == expected) | (np.isnan(values) & np.isnan(expected))

@@ -1,4 +1,4 @@
-"""Noticing a disturbance that comes and goes between the solver's stages."""
+"""Detect disturbances so brief that they fall between the solver's stages."""
 
 from typing import NamedTuple
 
@@ -21,12 +21,12 @@ from jaxsk.simulation.scenario import Scenario, without
 
 #: The share of a disturbance's impulse that the steps may get wrong.
 TOLERANCE = 0.05
-#: How often a run is probed: about every 15 s in a year. Anything briefer may pass unseen.
+#: Points at which a run is probed: about every 15 s in a year. Briefer pushes may pass unseen.
 _PROBES = 2**21
-_FEWEST_A_STEP = 8
+_MIN_PROBES_PER_STEP = 8
 
 
-class Missed(NamedTuple):
+class MissedDisturbance(NamedTuple):
     """The steps get `share` of the impulse of disturbance `number` wrong."""
 
     number: int
@@ -42,28 +42,29 @@ class Missed(NamedTuple):
         )
 
 
-def missed_disturbances(scenario: Scenario) -> list[Missed]:
-    """Along the reference, in one draw. Of jaxsk's own disturbances only a sine can be brief."""
-    return _missed(without(scenario, "law", "navigation"))
+def missed_disturbances(scenario: Scenario) -> list[MissedDisturbance]:
+    """The disturbances that the steps fail to resolve, along the reference in one draw."""
+    return _find_missed(without(scenario, "law", "navigation"))
 
 
 @remembering
-def _missed(scenario: Scenario) -> list[Missed]:
+def _find_missed(scenario: Scenario) -> list[MissedDisturbance]:
     timeline = scenario.timeline
-    found = []
-    probes = max(_PROBES // timeline.steps, _FEWEST_A_STEP)
+    missed = []
+    probes = max(_PROBES // timeline.steps, _MIN_PROBES_PER_STEP)
     for number, disturbance in enumerate(scenario.disturbances):
+        # The only built-in disturbance that can be brief is a sine.
         if isinstance(disturbance, PeriodicBias) or not is_built_in(disturbance):
             with located(f"disturbances.{number}"):
-                wrong, total, busiest = np.asarray(_impulses(as_arrays(scenario), number, probes))
-            if wrong > TOLERANCE * total > 0:
-                found.append(Missed(number, float(wrong / total), float(busiest)))
-    return found
+                error, total, step = np.asarray(_impulses(as_arrays(scenario), number, probes))
+            if error > TOLERANCE * total > 0:
+                missed.append(MissedDisturbance(number, float(error / total), float(step)))
+    return missed
 
 
 @kept_jit
 def _impulses(scenario: Scenario, number: int, probes: int) -> Float[Array, "3"]:
-    """The sum of the steps' errors, the integral of the norm, and a step that would resolve it."""
+    """The summed error in the impulse, the total impulse, and a step that would resolve it."""
     noise = Noise.of_run(0, 0)
     drawn = paths.with_leaves(scenario, scenario.draw(noise))
 
@@ -75,12 +76,12 @@ def _impulses(scenario: Scenario, number: int, probes: int) -> Float[Array, "3"]
             at = Instant(time, position, velocity, drawn.system, noise.branch(now.sample))
             return drawn.disturbances[number](at) + jnp.zeros(3)
 
-        gap = (now.end - now.start) / probes
-        pushes = jax.vmap(push)(now.start + gap * (np.arange(probes) + 0.5))
+        spacing = (now.end - now.start) / probes
+        pushes = jax.vmap(push)(now.start + spacing * (np.arange(probes) + 0.5))
         stepped = take_step(as_solver(scenario.run.solver), push, now.start, now.end, jnp.zeros(3))
-        change = norm(jnp.diff(pushes, axis=0)).sum()
-        return norm(stepped - gap * pushes.sum(0)), gap * norm(pushes).sum(), change
+        variation = norm(jnp.diff(pushes, axis=0)).sum()
+        return norm(stepped - spacing * pushes.sum(0)), spacing * norm(pushes).sum(), variation
 
-    wrong, total, change = jax.lax.map(one_step, jnp.arange(scenario.timeline.steps))
-    # An impulse over the distance that its acceleration travels is about half its duration.
-    return jnp.stack([wrong.sum(), total.sum(), 0.1 * total.sum() / change.sum()])
+    error, total, variation = jax.lax.map(one_step, jnp.arange(scenario.timeline.steps))
+    # An impulse divided by the total variation of its acceleration is about half its duration.
+    return jnp.stack([error.sum(), total.sum(), 0.1 * total.sum() / variation.sum()])

@@ -17,7 +17,7 @@ from jaxsk.core.physical import has_units
 from jaxsk.core.quantities import factor
 from jaxsk.simulation.scenario import Scenario, scales_of, yardsticks_of
 
-#: By path, one row per run in model units. A last part such as `.x` picks one component.
+#: Columns by path, one row per run, in model units. A suffix such as `.x` picks one component.
 Cases: TypeAlias = Mapping[str, Float[Any, "runs ..."]]
 
 
@@ -35,17 +35,20 @@ def locate(scenario: Scenario, name: str) -> tuple[str, int | None]:
 
 
 def in_model_units(scenario: Scenario, cases: Cases | None) -> dict[str, Any]:
-    """Columns from a mapping or a pandas table. A name may end with its unit: `mass [kg]`."""
+    """Convert a mapping or a pandas table. A heading may end with its unit: `mass [kg]`."""
+    if cases is None:
+        return {}
     columns = {}
     declared = paths.quantities(scenario)
-    for heading, values in () if cases is None else cases.items():
+    for heading, values in cases.items():
         name, _, unit = (part.strip(" ]") for part in heading.partition("["))
-        own = declared[locate(scenario, name)[0]]
+        quantity = declared[locate(scenario, name)[0]]
         with located(name):
             if has_units(values):
-                values = own.read(values, scales_of(scenario))
+                values = quantity.read(values, scales_of(scenario))
             elif unit:
-                values = np.asarray(values, float) * factor(unit, own.unit, scales_of(scenario))
+                values = np.asarray(values, float)
+                values = values * factor(unit, quantity.unit, scales_of(scenario))
             elif type(values) in (list, tuple) and values:
                 check_bare(scenario, name, values)
         columns[name] = values
@@ -53,15 +56,16 @@ def in_model_units(scenario: Scenario, cases: Cases | None) -> dict[str, Any]:
 
 
 def check_bare(scenario: Scenario, name: str, values: Float[Any, "runs ..."]) -> None:
-    """Refuse a gain's values with no unit if neither end of them makes sense in model units."""
+    """Refuse a gain's unitless values if neither extreme makes sense in model units."""
     path = locate(scenario, name)[0]
     refusals = []
-    for gain in (gain for gain in scenario.gains.values() if gain.path == path):
-        for end in (np.min(values), np.max(values)):
+    for gain in scenario.gains.values():
+        if gain.path != path:
+            continue
+        for extreme in (np.min(values), np.max(values)):
+            unitless = {"": (np.asarray(extreme), gain.declared.unit)}
             try:
-                bare.check_bare(
-                    {"": (np.asarray(end), gain.declared.unit)}, yardsticks_of(scenario)
-                )
+                bare.check_bare(unitless, yardsticks_of(scenario))
             except InputError as refusal:
                 refusals.append(refusal)
     if len(refusals) == 2:
@@ -86,17 +90,15 @@ def checked(scenario: Scenario, cases: Cases) -> dict[str, np.ndarray]:
 def overlay(
     scenario: Scenario, drawn: Mapping[str, Array], case: Mapping[str, Array]
 ) -> dict[str, Array]:
-    """One run's drawn values, with those of its case put over them."""
+    """One run's drawn values, overridden by the values of its case."""
     values = dict(drawn)
     declared = paths.quantities(scenario)
     leaves = paths.leaves(scenario)
     for name, value in case.items():
         path, component = locate(scenario, name)
         if component is not None:
-            whole = jnp.broadcast_to(
-                values.get(path, nominal(leaves[path])), (declared[path].size or 1,)
-            )
-            value = whole.at[component].set(value)
+            old = values.get(path, nominal(leaves[path]))
+            value = jnp.broadcast_to(old, (declared[path].size or 1,)).at[component].set(value)
         values[path] = jnp.asarray(value)
     return values
 
@@ -104,7 +106,7 @@ def overlay(
 def grid(
     axes: Mapping[str, Sequence[float]], runs: int
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
-    """Every combination `runs` times, and each row's draw, which all combinations share."""
+    """Every combination `runs` times, and each row's draw number. Combinations share draws."""
     *columns, draws = np.meshgrid(*map(np.asarray, axes.values()), np.arange(runs), indexing="ij")
     return {name: c.ravel() for name, c in zip(axes, columns, strict=True)}, draws.ravel()
 
@@ -113,7 +115,7 @@ def sobol(scenario: Scenario, runs: int, seed: int) -> dict[str, np.ndarray]:
     """The first points of a scrambled Sobol sequence over all the distributions."""
     from scipy.stats import qmc
 
-    # The law's come last, so that laws compared with one seed meet the same plants.
+    # The law's distributions come last, so that laws compared with one seed meet the same plants.
     ordered = sorted(scenario.dispersions.items(), key=lambda item: item[0].startswith("law."))
     columns: dict[str, np.ndarray] = {}
     if not ordered:

@@ -1,4 +1,4 @@
-"""Running blocks of runs on every core, GPU or machine."""
+"""Spread blocks of runs over every core, GPU or machine."""
 
 import collections
 import functools
@@ -25,42 +25,41 @@ from jaxsk.compiler.placement import Processor, cpu, processor_for
 from jaxsk.compiler.programs import compiled, text_of
 from jaxsk.core.arrays import as_arrays
 from jaxsk.core.errors import InputError
-from jaxsk.simulation.agreement import disagreement, nudged
+from jaxsk.simulation.agreement import disagreement, nudge_floats
 
 #: Runs that one device advances together. On a CPU their state should stay in the first cache.
 _CPU_BLOCK = 64
-#: A GPU starts from the second if it tells its memory, and halves that until it fits.
+#: A GPU that reports its memory starts from `_LARGEST_BLOCK`, halved until the program fits.
 _SAFE_BLOCK = 2**12
 _LARGEST_BLOCK = 2**17
 #: Blocks that are queued at once, so that a device never waits for the host.
 _IN_FLIGHT = 4
-#: More would add memory, and seldom have work.
-_MOST_COMPILERS = 4
-#: How often a search is taken to call its program, which repays compiling it for a GPU.
+#: More compiler threads than this would use more memory and seldom have work.
+_MAX_COMPILER_THREADS = 4
+#: A search is assumed to call its program this often, which repays compiling it for a GPU.
 MANY_CALLS = 100
-#: What was wrong with each set of kernels that has been tried, if anything.
-_TRIED: dict[frozenset[str], str] = {}
+#: The fault of each set of GPU kernels that has been checked; empty if there was none.
+_KERNEL_FAULTS: dict[frozenset[str], str] = {}
 #: Python traces on one core. Taking turns lets the first program compile while the next is traced.
-_TRACING = threading.RLock()
+_TRACING_LOCK = threading.RLock()
 _SHARED = PartitionSpec()
 _SPLIT = PartitionSpec("runs")
 
 #: The leaves of a tree that are not arrays, and its structure.
 Static: TypeAlias = tuple[tuple[Hashable, ...], jax.tree_util.PyTreeDef]
-#: From the shared input and a block of the per-run inputs to their outputs.
+#: Maps the shared input and a block of per-run inputs to the outputs of that block.
 BlockFunction: TypeAlias = Callable[[PyTree, PyTree], PyTree]
 
 
 def memory_for_a_block(processor: Processor) -> float | None:
-    """In bytes, on a GPU: half of its memory, shared by the blocks that are in flight."""
-    limit = min(
-        (each.memory_stats() or {}).get("bytes_limit", 0) for each in processor.local_devices
-    )
+    """The bytes that a block may use: half of a GPU's memory, split among the queued blocks."""
+    statistics = [device.memory_stats() or {} for device in processor.local_devices]
+    limit = min(stats.get("bytes_limit", 0) for stats in statistics)
     return limit / (2 * _IN_FLIGHT) or None
 
 
 def block_for(runs: int, processor: Processor) -> int:
-    """A power of two, so that batches of different sizes share compiled programs."""
+    """The block size: a power of two, so that batches of different sizes share programs."""
     largest = _LARGEST_BLOCK if memory_for_a_block(processor) else _SAFE_BLOCK
     largest = _CPU_BLOCK if processor.name == "cpu" else largest
     return min(largest, 2 ** math.ceil(math.log2(math.ceil(runs / len(processor.devices)))))
@@ -74,11 +73,13 @@ def over_runs(function: Callable[[PyTree], PyTree], inputs: PyTree) -> PyTree:
 
 
 class Placed(NamedTuple):
+    """A shared input whose arrays are already on the devices."""
+
     static: Static
     arrays: PyTree
 
 
-class _Program(NamedTuple):
+class _CompiledBlock(NamedTuple):
     call: Compiled
     backend: str
     kernels: frozenset[str]
@@ -99,14 +100,14 @@ class Farm:
         self.function = function
         self.block = block or block_for(runs, processor)
         self.processor = processor
-        self.backend = processor.backend  # of the last program that it ran
+        self.backend = processor.backend  # the back end of the last program run
         count = len(processor.devices)
         if jax.process_count() == 1:
             count = min(count, math.ceil(runs / self.block))
         self.mesh = Mesh(np.array(processor.devices[:count]), ("runs",))
         self._memory = None if block else memory_for_a_block(processor)
         self.compile_seconds = 0.0
-        self._programs: dict[Hashable, _Program] = {}
+        self._programs: dict[Hashable, _CompiledBlock] = {}
 
     @property
     def width(self) -> int:
@@ -121,7 +122,7 @@ class Farm:
         return jax.tree.map(lambda x: make(x.shape, sharding, x.__getitem__), arrays)
 
     def place(self, shared: PyTree) -> Placed:
-        """The shared input on the devices, for a caller who will pass it again and again."""
+        """Put the shared input on the devices, so that it can be reused without copying."""
         if isinstance(shared, Placed):
             return shared
         arrays, others = eqx.partition(as_arrays(shared), eqx.is_array)
@@ -133,9 +134,10 @@ class Farm:
         return self._place(jax.tree.map(lambda x: x.take(rows, 0, mode="clip"), per_run), _SPLIT)
 
     def compile(self, shared: PyTree, per_run: PyTree) -> None:
-        """And shrink the block until the program fits in the memory of a GPU."""
-        program = self._compiled(*self.place(shared), self._inputs(per_run, 0))
-        if self._memory and self.block > 1 and (used := program.call.memory_analysis()):
+        """Compile the program, shrinking the block until it fits in the memory of a GPU."""
+        program = self._program_for(*self.place(shared), self._inputs(per_run, 0))
+        used = program.call.memory_analysis() if self._memory and self.block > 1 else None
+        if self._memory and used:
             excess = (used.temp_size_in_bytes + used.output_size_in_bytes) / self._memory
             if excess > 1:
                 self.block = max(self.block >> math.ceil(math.log2(excess)), 1)
@@ -144,49 +146,52 @@ class Farm:
     def stream(
         self, shared: PyTree, per_run: PyTree, first: int = 0
     ) -> Iterator[tuple[int, PyTree]]:
-        """How many runs are done, and the newest outputs. The last block repeats its last run."""
-        static, arrays = placed = self.place(shared)
+        """Yield the count of runs done and their new outputs. The last run pads the last block."""
+        placed = self.place(shared)
         if self._memory:
             self.compile(placed, per_run)
         runs = len(jax.tree.leaves(per_run)[0])
         if self.processor.card is not None and first < runs:
-            self._trust_or_fall_back(placed, per_run, first)
+            self._verify_kernels(placed, per_run, first)
         pending: collections.deque[tuple[int, PyTree]] = collections.deque()
         for start in range(first, runs, self.width):
             inputs = self._inputs(per_run, start)
             if start == first:
-                program = self._compiled(static, arrays, inputs)
+                program = self._program_for(*placed, inputs)
                 self.backend = program.backend
-            pending.append((min(start + self.width, runs), program.call(arrays, inputs)))
+            pending.append((min(start + self.width, runs), program.call(placed.arrays, inputs)))
             while len(pending) == _IN_FLIGHT or (pending and start + self.width >= runs):
                 done, outputs = pending.popleft()
                 yield done, gathered(outputs)
 
-    def _compiled(self, static: Static, arrays: PyTree, inputs: PyTree) -> _Program:
-        if (signature := _signature(static, arrays, inputs)) not in self._programs:
+    def _program_for(self, static: Static, arrays: PyTree, inputs: PyTree) -> _CompiledBlock:
+        signature = _signature(static, arrays, inputs)
+        if signature not in self._programs:
             began = time.perf_counter()
             try:
                 with self.processor.active():
-                    lowered = _lowered(self.function, self.mesh, static, arrays, inputs)
+                    lowered = _lower(self.function, self.mesh, static, arrays, inputs)
                     text = text_of(lowered)
                     call = compiled(lowered, text, self.processor.devices[0].platform)
             except jax.errors.JaxRuntimeError as error:
                 if self.processor.card is None:
                     raise
-                self._fall_back(_not_launched(error))
-                return self._compiled(static, arrays, inputs)
-            self._programs[signature] = _Program(call, backend_of(text), kernels_in(text.encode()))
+                self._fall_back(_launch_failure(error))
+                return self._program_for(static, arrays, inputs)
+            kernels = kernels_in(text.encode())
+            self._programs[signature] = _CompiledBlock(call, backend_of(text), kernels)
             self.compile_seconds += time.perf_counter() - began
         return self._programs[signature]
 
-    def _trust_or_fall_back(self, placed: Placed, per_run: PyTree, first: int) -> None:
+    def _verify_kernels(self, placed: Placed, per_run: PyTree, first: int) -> None:
         """Kernels that are new to this process must give the CPU's results before they are used."""
-        program = self._compiled(*placed, self._inputs(per_run, first))
-        if program.kernels and program.kernels not in _TRIED:
+        program = self._program_for(*placed, self._inputs(per_run, first))
+        if program.kernels and program.kernels not in _KERNEL_FAULTS:
             began = time.perf_counter()
-            _TRIED[program.kernels] = self._fault_of(program, placed, per_run, first)
+            _KERNEL_FAULTS[program.kernels] = self._kernel_fault(program, placed, per_run, first)
             self.compile_seconds += time.perf_counter() - began
-        if fault := _TRIED.get(program.kernels):
+        fault = _KERNEL_FAULTS.get(program.kernels)
+        if fault:
             self._fall_back(fault)
             self.compile(placed, per_run)
 
@@ -196,30 +201,33 @@ class Farm:
         self.processor = self.processor._replace(card=None)
         self._programs.clear()
 
-    def _fault_of(self, program: _Program, placed: Placed, per_run: PyTree, first: int) -> str:
-        """The first few runs fill a block on every card, in an order that keeps turning."""
+    def _kernel_fault(
+        self, program: _CompiledBlock, placed: Placed, per_run: PyTree, first: int
+    ) -> str:
+        """Say how the program fails or differs from the CPU; an empty string if it does not."""
         count = min(self.block, _CPU_BLOCK)
+        # A few runs are repeated to fill every card's block, rotated by one lane in each repeat.
         lanes = np.arange(self.width)
         order = (lanes + lanes // count) % count
-        few = jax.tree.map(lambda x: x.take(first + np.arange(count), 0, mode="clip"), per_run)
-        inputs = self._inputs(jax.tree.map(lambda x: x[order], few), 0)
+        few_runs = jax.tree.map(lambda x: x.take(first + np.arange(count), 0, mode="clip"), per_run)
+        inputs = self._inputs(jax.tree.map(lambda x: x[order], few_runs), 0)
         try:
-            found = gathered(program.call(placed.arrays, inputs))
+            on_gpu = gathered(program.call(placed.arrays, inputs))
         except jax.errors.JaxRuntimeError as error:
-            return _not_launched(error)
+            return _launch_failure(error)
         on_cpu = Farm(self.function, count, cpu(), count)
 
-        def repeated(x: np.ndarray, like: np.ndarray) -> np.ndarray:
-            if len(like) == self.width:
+        def tile(x: np.ndarray, gpu_output: np.ndarray) -> np.ndarray:
+            if len(gpu_output) == self.width:  # a row for each run, not the sum of a block
                 return x[order]
-            return np.repeat(x[:1] * (self.block / count), len(like), axis=0)
+            return np.repeat(x[:1] * (self.block / count), len(gpu_output), axis=0)
 
         def expected(arrays: PyTree) -> PyTree:
-            outputs = on_cpu(Placed(placed.static, on_cpu._place(arrays, _SHARED)), few)
-            return jax.tree.map(repeated, outputs, found)
+            outputs = on_cpu(Placed(placed.static, on_cpu._place(arrays, _SHARED)), few_runs)
+            return jax.tree.map(tile, outputs, on_gpu)
 
         shared = jax.tree.map(np.asarray, placed.arrays)
-        gap = disagreement(found, expected(shared), expected(nudged(shared)))
+        gap = disagreement(on_gpu, expected(shared), expected(nudge_floats(shared)))
         return f"differs from the CPU by a share of {gap:.2g}" if gap else ""
 
     def __call__(self, shared: PyTree, per_run: PyTree) -> PyTree:
@@ -228,9 +236,9 @@ class Farm:
 
 
 class Farms:
-    """One function that a search calls again and again, on the CPU or the GPU as suits each call.
+    """A `Farm` on the CPU and one on the GPU for a function that a search calls many times.
 
-    `runs` gives the number for which it is compiled on each of them.
+    `runs` gives the number of runs to compile for on each processor. Most calls have `usual` runs.
     """
 
     def __init__(
@@ -239,25 +247,25 @@ class Farms:
         self._function = function
         self._steps = steps
         self._runs = runs
-        self._farms: dict[str, Farm] = {}
-        self.usual = self._on(processor_for(usual, steps, MANY_CALLS))
+        self._batchers: dict[str, Farm] = {}
+        self.usual = self._batcher_on(processor_for(usual, steps, MANY_CALLS))
 
-    def _on(self, processor: Processor) -> Farm:
-        if processor.name not in self._farms:
-            self._farms[processor.name] = Farm(self._function, self._runs(processor), processor)
-        return self._farms[processor.name]
+    def _batcher_on(self, processor: Processor) -> Farm:
+        if processor.name not in self._batchers:
+            self._batchers[processor.name] = Farm(self._function, self._runs(processor), processor)
+        return self._batchers[processor.name]
 
     def suited_to(self, runs: int) -> Farm:
-        """For so many runs at once. Unless a GPU is the usual choice, one call must repay it."""
+        """The batcher for this many runs. If the CPU is usual, one call must repay the GPU."""
         calls = MANY_CALLS if self.usual.processor.name == "gpu" else 1
-        return self._on(processor_for(runs, self._steps, calls))
+        return self._batcher_on(processor_for(runs, self._steps, calls))
 
 
-#: A farm, with its shared and its per-run inputs.
+#: A batcher, with its shared and its per-run inputs.
 Job: TypeAlias = tuple[Farm, PyTree, PyTree]
 
 
-def _not_launched(error: Exception) -> str:
+def _launch_failure(error: Exception) -> str:
     return f"could not be launched ({str(error).splitlines()[0]})"
 
 
@@ -267,18 +275,19 @@ def _signature(static: Static, arrays: PyTree, inputs: PyTree) -> Hashable:
 
 
 def compile_together(jobs: Iterable[Job]) -> None:
-    """Each farm for its shared and per-run inputs, since XLA works on one core for a program."""
+    """Compile the jobs in parallel threads, since XLA uses one core for each program."""
     distinct: dict[Hashable, list[Job]] = {}
-    for farm, shared, per_run in jobs:
-        placed = farm.place(shared)
-        key = farm.function, farm.block, farm.processor, farm.mesh, _signature(*placed, per_run)
-        distinct.setdefault(key, []).append((farm, placed, per_run))
+    for batcher, shared, per_run in jobs:
+        placed = batcher.place(shared)
+        layout = batcher.block, batcher.processor, batcher.mesh
+        key = batcher.function, layout, _signature(*placed, per_run)
+        distinct.setdefault(key, []).append((batcher, placed, per_run))
 
     def compile_alike(alike: list[Job]) -> None:
-        for farm, placed, per_run in alike:
-            farm.compile(placed, per_run)
+        for batcher, placed, per_run in alike:
+            batcher.compile(placed, per_run)
 
-    with ThreadPoolExecutor(min(len(cpu().local_devices), _MOST_COMPILERS)) as pool:
+    with ThreadPoolExecutor(min(len(cpu().local_devices), _MAX_COMPILER_THREADS)) as pool:
         list(pool.map(compile_alike, distinct.values()))
 
 
@@ -286,16 +295,18 @@ def joined(parts: list[PyTree]) -> PyTree:
     return jax.tree.map(lambda *columns: np.concatenate(columns), *parts)
 
 
-def _lowered(
+def _lower(
     function: BlockFunction, mesh: Mesh, static: Static, arrays: PyTree, inputs: PyTree
 ) -> Lowered:
     source = function, mesh, jax.tree.unflatten(static[1], static[0])
-    if found := kept(functools.partial(_spread, function, mesh, static), source, arrays, inputs):
-        return jax.jit(found).lower(arrays, inputs)
-    return _spread_jit.lower(function, mesh, static, arrays, inputs)
+    mapped = functools.partial(_map_over_devices, function, mesh, static)
+    cached = kept(mapped, source, arrays, inputs)
+    if cached:
+        return jax.jit(cached).lower(arrays, inputs)
+    return _map_over_devices_jit.lower(function, mesh, static, arrays, inputs)
 
 
-def _spread(
+def _map_over_devices(
     function: BlockFunction, mesh: Mesh, static: Static, arrays: PyTree, per_run: PyTree
 ) -> PyTree:
     def local(arrays: PyTree, block: PyTree) -> PyTree:
@@ -304,8 +315,8 @@ def _spread(
     spread = jax.shard_map(
         local, mesh=mesh, in_specs=(_SHARED, _SPLIT), out_specs=_SPLIT, check_vma=False
     )
-    with _TRACING:
+    with _TRACING_LOCK:
         return spread(arrays, per_run)
 
 
-_spread_jit = jax.jit(_spread, static_argnums=(0, 1, 2))
+_map_over_devices_jit = jax.jit(_map_over_devices, static_argnums=(0, 1, 2))

@@ -4,6 +4,7 @@ plant -> sensor -> navigator -> law -> limits -> faults -> actuator -> plant
 """
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -28,7 +29,7 @@ from jaxsk.simulation.metrics import Accumulator, Effort, Scorer
 from jaxsk.simulation.scenario import Scenario
 from jaxsk.simulation.software import FlightSoftware, SoftwareState
 
-#: After a part's path, it names a value that multiplies all the noise that the part draws.
+#: A part's path with this suffix names a value that multiplies all the noise that the part draws.
 NOISE = " (its noise)"
 
 
@@ -45,7 +46,7 @@ class LoopState(NamedTuple):
 
 
 class Motion(NamedTuple):
-    """What the solver advances. A memory that stands still during a step is None."""
+    """The state that the solver advances. A memory that is constant during a step is None."""
 
     position: Vector
     velocity: Vector
@@ -64,7 +65,7 @@ class Record(NamedTuple):
     target: Target
     memory: Memory
     effort: Effort
-    kick: Vector  # and any planned burn
+    kick: Vector  # includes any planned burn
     delta_v: Scalar
     delta_v_axes: Vector
 
@@ -100,44 +101,51 @@ class ClosedLoop:
         velocity = _plus(loop_state.velocity, planned)
         accumulated = loop_state.accumulated
 
-        sensor, delivery = self.link.step(
-            loop_state.sensor, now, self._sensed(now, position, velocity)
-        )
+        at = self._sensor_input(now, position, velocity)
+        sensor, delivery = self.link.step(loop_state.sensor, now, at)
         software, (seen, memory) = self.software.step(loop_state.software, now, delivery)
         command, load = software.held
-        latched = self._latched(now, command, loop_state.latched)
-        actuator, output = craft.begin_step(
-            loop_state.actuator, self._faulty(now, command, latched), self._firing(now, position)
-        )
+        latched = self._latch_faults(now, command, loop_state.latched)
+        faulty = self._apply_faults(now, command, latched)
+        firing = self._firing(now, position)
+        actuator, output = craft.begin_step(loop_state.actuator, faulty, firing)
         kick = self._kick(now)
-        begun = LoopState(
-            position, velocity + kick, sensor, software, latched, actuator, accumulated
-        )
-        after, impulse = self._propagate(now, begun, output.jump)
+        kicked = velocity + kick
+        before = LoopState(position, kicked, sensor, software, latched, actuator, accumulated)
+        after, impulse = self._propagate(now, before, output.jump)
 
         effort = Effort(command, output.thrust, impulse, load, output.spent).with_burn(planned)
         error = position - seen.target.position
         totals = craft.totals(actuator)
         scored = self.scorer.add(accumulated, now, position, velocity, error, effort, totals)
-        state = (now.start, position, loop_state.velocity)
-        spent = (accumulated.delta_v, accumulated.delta_v_axes)
-        record = Record(*state, seen.target, memory, effort, _plus(kick, planned), *spent)
+        record = Record(
+            time=now.start,
+            position=position,
+            velocity=loop_state.velocity,
+            target=seen.target,
+            memory=memory,
+            effort=effort,
+            kick=_plus(kick, planned),
+            delta_v=accumulated.delta_v,
+            delta_v_axes=accumulated.delta_v_axes,
+        )
         return after._replace(accumulated=scored), record
 
     def start(self, now: Step | None = None) -> LoopState:
         scenario = self.scenario
         now = scenario.timeline(jnp.zeros((), int)) if now is None else now
         position, velocity = scenario.injection.start(scenario.reference(now.start))
-        at = self._sensed(now, position, velocity)
+        at = self._sensor_input(now, position, velocity)
         actuator = scenario.spacecraft.start()
         sensor = self.link.start(at)
         software = self.software.start(now, self.link.read(sensor.memory, at))
         latched = tuple(jnp.zeros(3) for _ in self._faults)
         accumulated = Accumulator.empty(scenario.spacecraft.totals(actuator))
-        if (planned := self._planned_burn(now)) is not None:
-            velocity -= planned  # the reference has made it already, and the step is yet to
+        planned = self._planned_burn(now)
+        if planned is not None:
+            velocity -= planned  # the reference includes this burn, which the step will add again
         loop_state = LoopState(position, velocity, sensor, software, latched, actuator, accumulated)
-        return jax.tree.map(_as_state, loop_state)
+        return jax.tree.map(_strongly_typed, loop_state)
 
     def look(self, loop_state: LoopState, index: Int[Array, ""]) -> Observation:
         """What the law will see in this step."""
@@ -148,17 +156,15 @@ class ClosedLoop:
 
     def delivery(self, loop_state: LoopState, now: Step) -> Delivery:
         """What will reach the flight software in this step."""
-        at = self._sensed(
-            now, loop_state.position, _plus(loop_state.velocity, self._planned_burn(now))
-        )
+        velocity = _plus(loop_state.velocity, self._planned_burn(now))
+        at = self._sensor_input(now, loop_state.position, velocity)
         return self.link.step(loop_state.sensor, now, at)[1]
 
     def first_reading(self, loop_state: LoopState, now: Step) -> Reading:
-        """The one on which `start` has started the flight software."""
+        """The sensor reading with which `start` initialised the flight software."""
         velocity = _plus(loop_state.velocity, self._planned_burn(now))
-        return self.link.read(
-            loop_state.sensor.memory, self._sensed(now, loop_state.position, velocity)
-        )
+        at = self._sensor_input(now, loop_state.position, velocity)
+        return self.link.read(loop_state.sensor.memory, at)
 
     @property
     def scorer(self) -> Scorer:
@@ -168,41 +174,50 @@ class ClosedLoop:
     def _faults(self) -> list[Fault]:
         return [fault for fault in self.scenario.faults if isinstance(fault, Fault)]
 
-    def _stream(self, path: str, name: str | None = None) -> Any:
-        """The noise of the part at this `path`, which is drawn under that or another `name`."""
+    def _noise_of(self, path: str, name: str | None = None) -> Any:
+        """The noise of the part at `path`. The stream is called `name`, or else `path`."""
         noise = self.noise.branch(name or path)
         factor = self.values.get(path + NOISE)
         return noise if factor is None else Louder(noise, factor)
 
-    def _sensed(
+    def _sensor_input(
         self, now: Step, position: Vector, velocity: Vector, time: Scalar | None = None
     ) -> Instant:
-        noise = self._stream("sensor").branch(self.link.fix_number(now))
+        noise = self._noise_of("sensor").branch(self.link.fix_number(now))
         time = now.start if time is None else time
         return Instant(time, position, velocity, self.scenario.system, noise)
 
     def _firing(self, now: Step, position: Vector, time: Scalar | None = None) -> Firing:
         scenario = self.scenario
         time = now.start if time is None else time
-        noise = self._stream("spacecraft", "actuator").branch(now.sample)
-        place = time, position, scenario.reference.during(now.start, time), scenario.system, noise
-        timing = now.end - now.start, now.is_sample, self.software.model.sample_time
-        return Firing(*place, *timing, self.software.smoothing)
+        noise = self._noise_of("spacecraft", "actuator").branch(now.sample)
+        return Firing(
+            time=time,
+            position=position,
+            target=scenario.reference.during(now.start, time),
+            system=scenario.system,
+            noise=noise,
+            step=now.end - now.start,
+            is_sample=now.is_sample,
+            sample_time=self.software.model.sample_time,
+            smoothing=self.software.smoothing,
+        )
 
-    def _latched(
+    def _latch_faults(
         self, now: Step, command: Vector, latched: tuple[Vector, ...]
     ) -> tuple[Vector, ...]:
         pairs = zip(self._faults, latched, strict=True)
         return tuple(fault.latch(command, old, now.previous, now.start) for fault, old in pairs)
 
-    def _faulty(self, now: Step, command: Vector, latched: tuple[Vector, ...]) -> Vector:
+    def _apply_faults(self, now: Step, command: Vector, latched: tuple[Vector, ...]) -> Vector:
         for fault, at_onset in zip(self._faults, latched, strict=True):
             command = fault.apply(command, at_onset, now.start, now.end, self.software.smoothing)
         return command if self.probe is None else command + self.probe
 
     def _planned_burn(self, now: Step) -> Vector | None:
-        """It comes before the step's fix, so that the law sees no error from it."""
-        if (joints := self.scenario.timeline.events.joints) is None:
+        """The reference's own burn. It precedes the fix, so that the law sees no error from it."""
+        joints = self.scenario.timeline.events.joints
+        if joints is None:
             return None
         burn = jnp.asarray(self.scenario.reference.planned_burns)[joints.latest(now.start)]
         return jnp.where(joints.strikes(now), burn, 0.0)
@@ -211,7 +226,7 @@ class ClosedLoop:
         total = jnp.zeros(3)
         kicks = self.scenario.kicks.items()
         for (number, kick), ticks in zip(kicks, self.scenario.timeline.events.kicks, strict=True):
-            noise = self._stream(f"disturbances.{number}").branch(ticks.latest(now.start))
+            noise = self._noise_of(f"disturbances.{number}").branch(ticks.latest(now.start))
             total += jnp.where(ticks.strikes(now), kick.jump(noise), 0.0)
         return total
 
@@ -221,66 +236,57 @@ class ClosedLoop:
         velocity = motion.velocity
         total = system.acceleration(time, position, velocity)
         for number, disturbance in enumerate(self.scenario.disturbances):
-            with located(name := f"disturbances.{number}"):
-                noise = self._stream(name).branch(now.sample)
+            name = f"disturbances.{number}"
+            with located(name):
+                noise = self._noise_of(name).branch(now.sample)
                 total += disturbance(Instant(time, position, velocity, system, noise))
         return total
 
     def _rates(self, now: Step, loop_state: LoopState, time: Scalar, motion: Motion) -> Motion:
-        """A continuous law is evaluated anew at each of the solver's stages."""
-        loop_state = _moved(loop_state, motion)
+        """The derivative of `motion`. A continuous law is evaluated anew at each solver stage."""
+        loop_state = _with_motion(loop_state, motion)
         craft = self.scenario.spacecraft
         software = loop_state.software
-        sensed = self._sensed(now, *motion[:2], time)
+        sensed = self._sensor_input(now, motion.position, motion.velocity, time)
         command = software.held.command
         law_rate = None
         if self.software.model.sample_time is None:
             reading = self.link.read(loop_state.sensor.memory, sensed)
             seen = self.software.see(software, now, time, reading)
             command, law_rate = self.software.flow(software, software.law, seen)
-        command = self._faulty(now, command, loop_state.latched)
+        command = self._apply_faults(now, command, loop_state.latched)
         at = self._firing(now, motion.position, time)
         push = craft.acceleration(loop_state.actuator, command, at)
-        return Motion(
-            motion.velocity,
-            self._free_acceleration(now, time, motion) + push,
-            push,
-            self.link.sensor.rate(loop_state.sensor.memory, sensed),
-            law_rate,
-            craft.rate(loop_state.actuator, command, at),
-        )
+        acceleration = self._free_acceleration(now, time, motion) + push
+        sensor_rate = self.link.sensor.rate(loop_state.sensor.memory, sensed)
+        actuator_rate = craft.rate(loop_state.actuator, command, at)
+        return Motion(motion.velocity, acceleration, push, sensor_rate, law_rate, actuator_rate)
 
     def _propagate(
         self, now: Step, loop_state: LoopState, jump: Vector
     ) -> tuple[LoopState, Vector]:
-        """One step of the solver, and the actuator's impulse in it."""
-
-        def rates(time: Scalar, motion: Motion) -> Motion:
-            return self._rates(now, loop_state, time, motion)
-
+        """Take one step of the solver. Return the new state and the actuator's impulse."""
+        position = loop_state.position
         sensor = loop_state.sensor.memory
         software = loop_state.software
-        place = loop_state[:2]
-        firing = loop_state.actuator, software.held.command, self._firing(now, loop_state.position)
-        start = Motion(
-            loop_state.position,
-            loop_state.velocity + jump,
-            jump,
-            None if self.link.sensor.rate(sensor, self._sensed(now, *place)) is None else sensor,
-            software.law if self.software.model.sample_time is None else None,
-            None if self.scenario.spacecraft.rate(*firing) is None else loop_state.actuator,
-        )
-        end = take_step(
-            as_solver(self.scenario.run.solver),
-            rates,
-            now.start,
-            now.end,
-            jax.tree.map(_as_state, start),
-        )
-        return _moved(loop_state, end), end.impulse
+        actuator = loop_state.actuator
+        firing = self._firing(now, position)
+        velocity = loop_state.velocity + jump
+        sensed = self._sensor_input(now, position, loop_state.velocity)
+        # Only the memories that have a rate are integrated.
+        sensor_rate = self.link.sensor.rate(sensor, sensed)
+        actuator_rate = self.scenario.spacecraft.rate(actuator, software.held.command, firing)
+        sensor = None if sensor_rate is None else sensor
+        law = software.law if self.software.model.sample_time is None else None
+        actuator = None if actuator_rate is None else actuator
+        start = Motion(position, velocity, jump, sensor, law, actuator)
+        solver = as_solver(self.scenario.run.solver)
+        rates = functools.partial(self._rates, now, loop_state)
+        end = take_step(solver, rates, now.start, now.end, jax.tree.map(_strongly_typed, start))
+        return _with_motion(loop_state, end), end.impulse
 
 
-def _moved(loop_state: LoopState, motion: Motion) -> LoopState:
+def _with_motion(loop_state: LoopState, motion: Motion) -> LoopState:
     def newest(moved: Memory, old: Memory) -> Memory:
         return old if moved is None else moved
 
@@ -297,5 +303,5 @@ def _plus(vector: Vector, change: Vector | None) -> Vector:
     return vector if change is None else vector + change
 
 
-def _as_state(leaf: object) -> Array:
+def _strongly_typed(leaf: object) -> Array:
     return jnp.asarray(leaf, jnp.result_type(leaf))

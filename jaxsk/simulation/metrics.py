@@ -39,27 +39,27 @@ def status_names(statuses: Int[AnyArray, "*runs"]) -> Shaped[np.ndarray, "*runs"
 
 
 class Effort(NamedTuple):
-    """What the actuator did in one step: at its start, and integrated over it."""
+    """What the actuator did in one step. `impulse` spans the step; `thrust` is at its start."""
 
     command: Vector
     thrust: Vector
     impulse: Vector
     load: Scalar
-    own_delta_v: Scalar | None
+    own_delta_v: Scalar | None  # None if it is the norm of the impulse
 
     @property
     def delta_v(self) -> Scalar:
         return norm(self.impulse) if self.own_delta_v is None else self.own_delta_v
 
     def with_burn(self, burn: Vector | None) -> "Effort":
-        """With a burn that the actuator did not make."""
+        """Add a planned burn, which the actuator did not make."""
         if burn is None:
             return self
         return self._replace(impulse=self.impulse + burn, own_delta_v=self.delta_v + norm(burn))
 
 
 class Accumulator(NamedTuple):
-    """In model units. Everything stops at the moment of a failure."""
+    """The running sums and extremes of a run, in model units. A failure freezes them."""
 
     status: Scalar = 0.0  # a float, like the rest, so that it shares their vector lanes
     time: Scalar = 0.0
@@ -76,12 +76,12 @@ class Accumulator(NamedTuple):
     peak_axis: Scalar = 0.0
     saturated_time: Scalar = 0.0
     last_thrust: PerAxis = 0.0
-    changes: Scalar = 0.0
+    changes: Scalar = 0.0  # scored samples, over which the squared changes of thrust are summed
     change_squares: Scalar = 0.0
     captured_at: Scalar = jnp.inf
     transfer_cost: Scalar = 0.0
     keeping_cost: Scalar = 0.0
-    totals: Memory = None  # the actuator's own
+    totals: Memory = None  # sums that the actuator keeps itself
 
     @classmethod
     def empty(cls, totals: dict[str, Array]) -> "Accumulator":
@@ -90,7 +90,7 @@ class Accumulator(NamedTuple):
 
 
 def _larger(a: Scalar, b: Scalar) -> Scalar:
-    """Quicker than `jnp.maximum`, which minds NaN. A step that has one is not scored anyway."""
+    """Quicker than `jnp.maximum`, as it ignores NaN. A step with a NaN is not scored anyway."""
     return jnp.where(b > a, b, a)
 
 
@@ -100,11 +100,11 @@ class Scorer(NamedTuple):
 
     @property
     def threshold(self) -> Scalar:
-        given = self.scenario.run.settle_within
+        """The error under which the run has settled: by default 10 km, or 1 cm if relative."""
+        if self.scenario.run.settle_within is not None:
+            return self.scenario.run.settle_within
         system = self.scenario.system
-        return (
-            (0.01 if system.is_relative else 1e4) / system.units.length if given is None else given
-        )
+        return (0.01 if system.is_relative else 1e4) / system.units.length
 
     def add(
         self,
@@ -119,20 +119,18 @@ class Scorer(NamedTuple):
         """Score the state at the start of a step and the effort during it."""
         distance = norm(error)
         status = self._status(step, position, velocity, distance, effort)
-        scored = self._add_effort(self._add_error(accumulated, step, error, distance), step, effort)
-        scored = scored._replace(totals=totals)
-        if (most := self.scenario.spacecraft.most_delta_v(self.scenario.units)) is not None:
-            is_empty = (status == 0) & (scored.delta_v > most)
+        scored = self._add_error(accumulated, step, error, distance)
+        scored = self._add_effort(scored, step, effort)._replace(totals=totals)
+        budget = self.scenario.spacecraft.most_delta_v(self.scenario.units)
+        if budget is not None:
+            is_empty = (status == 0) & (scored.delta_v > budget)
             status = jnp.where(is_empty, float(Status.NO_PROPELLANT), status)
         if self.scenario.run.capture_within is not None:
-            scored = self._add_indices(scored, step, distance, effort)
+            scored = self._add_capture_costs(scored, step, distance, effort)
         # The step in which a run diverges or hits a body still counts; a non-finite one cannot.
-        scored = choose(
-            (accumulated.status == 0) & (status != Status.NON_FINITE.value), scored, accumulated
-        )
-        return scored._replace(
-            status=jnp.where(accumulated.status == 0, status, accumulated.status)
-        )
+        is_running = accumulated.status == 0
+        scored = choose(is_running & (status != Status.NON_FINITE.value), scored, accumulated)
+        return scored._replace(status=jnp.where(is_running, status, accumulated.status))
 
     def _status(
         self, step: Step, position: Vector, velocity: Vector, distance: Scalar, effort: Effort
@@ -142,24 +140,26 @@ class Scorer(NamedTuple):
         lost = distance > (system.escape_distance if limit is None else limit)
         status = jnp.where(lost, float(Status.DIVERGED), 0.0)
         length = step.end - step.start
-        slowness = 1 / (velocity @ velocity + 1e-150)
+        inverse_speed_squared = 1 / (velocity @ velocity + 1e-150)
         for body in system.bodies(step.start):
-            # The nearest point of the coming chord, since a step can be longer than a moon is wide.
+            # Test the step's whole chord, since a step can be longer than a moon is wide.
             offset = position - body.position
-            ahead = jnp.maximum(-(offset @ velocity) * slowness, 0.0)
-            nearest = offset + jnp.where(ahead < length, ahead, length) * velocity
+            time_to_nearest = jnp.maximum(-(offset @ velocity) * inverse_speed_squared, 0.0)
+            nearest = (
+                offset + jnp.where(time_to_nearest < length, time_to_nearest, length) * velocity
+            )
             status = jnp.where(nearest @ nearest < body.radius**2, float(Status.IMPACT), status)
         finite = jnp.isfinite(distance + effort.impulse @ effort.impulse)
         return jnp.where(finite, status, float(Status.NON_FINITE))
 
-    def _scored(self, start: Scalar, end: Scalar) -> Scalar:
+    def _scored_length(self, start: Scalar, end: Scalar) -> Scalar:
         return jnp.maximum(end - jnp.maximum(start, self.scenario.run.score_from), 0.0)
 
     def _add_error(
         self, accumulated: Accumulator, step: Step, error: Vector, distance: Scalar
     ) -> Accumulator:
-        weight = self._scored((step.previous + step.start) / 2, (step.start + step.end) / 2)
-        # Where the error last fell through the threshold, interpolated so that it has a derivative.
+        weight = self._scored_length((step.previous + step.start) / 2, (step.start + step.end) / 2)
+        # Interpolate when the error fell through the threshold, so that this time has a derivative.
         above = accumulated.last_error - self.threshold
         share = above / jnp.maximum(_larger(accumulated.last_error - distance, above), 1e-150)
         crossing = step.previous + jnp.maximum(share, 0.0) * (step.start - step.previous)
@@ -176,35 +176,40 @@ class Scorer(NamedTuple):
     def _add_effort(self, accumulated: Accumulator, step: Step, effort: Effort) -> Accumulator:
         length = step.end - step.start
         spent = effort.delta_v
-        alive = jnp.sign(length)
-        scored = self._scored(step.start, step.end) / jnp.where(length > 0, length, 1.0)
+        has_length = jnp.sign(length)
+        scored_share = self._scored_length(step.start, step.end) / jnp.where(
+            length > 0, length, 1.0
+        )
         change = effort.thrust - accumulated.last_thrust
         change_square = choose(step.is_sample, change @ change, 0.0)
-        counted = jnp.sign(scored) * jnp.sign(step.start) * jnp.asarray(step.is_sample, float)
+        counted = jnp.sign(scored_share) * jnp.sign(step.start) * jnp.asarray(step.is_sample, float)
         saturated = smooth.step(effort.load - 1, self.smoothing)
         return accumulated._replace(
             delta_v=accumulated.delta_v + spent,
             delta_v_axes=accumulated.delta_v_axes + jnp.abs(effort.impulse),
-            scored_delta_v=accumulated.scored_delta_v + scored * spent,
-            peak_square=_larger(accumulated.peak_square, alive * (effort.thrust @ effort.thrust)),
-            peak_axis=_larger(accumulated.peak_axis, alive * jnp.abs(effort.thrust).max()),
+            scored_delta_v=accumulated.scored_delta_v + scored_share * spent,
+            peak_square=_larger(
+                accumulated.peak_square, has_length * (effort.thrust @ effort.thrust)
+            ),
+            peak_axis=_larger(accumulated.peak_axis, has_length * jnp.abs(effort.thrust).max()),
             saturated_time=accumulated.saturated_time + length * saturated,
             last_thrust=choose(step.is_sample, effort.thrust, accumulated.last_thrust),
             changes=accumulated.changes + counted,
             change_squares=accumulated.change_squares + counted * change_square,
         )
 
-    def _add_indices(
+    def _add_capture_costs(
         self, accumulated: Accumulator, step: Step, distance: Scalar, effort: Effort
     ) -> Accumulator:
+        """Split the fuel into the transfer, until capture, and one period of keeping after it."""
         period = self.scenario.reference.period
         within = distance < self.scenario.run.capture_within
         captured_at = jnp.minimum(accumulated.captured_at, jnp.where(within, step.start, jnp.inf))
-        left = captured_at + (jnp.inf if period is None else period) - step.start
+        time_left = captured_at + (jnp.inf if period is None else period) - step.start
         length = jnp.where(step.end > step.start, step.end - step.start, 1.0)
         captured = captured_at <= step.start
         spent = jnp.abs(effort.impulse).sum()
-        share = jnp.clip(jnp.where(captured, left, 0.0), 0.0, length) / length
+        share = jnp.clip(jnp.where(captured, time_left, 0.0), 0.0, length) / length
         return accumulated._replace(
             captured_at=captured_at,
             transfer_cost=accumulated.transfer_cost + jnp.where(captured, 0.0, spent),
@@ -212,20 +217,19 @@ class Scorer(NamedTuple):
         )
 
     def metrics(self, accumulated: Accumulator) -> dict[str, Array]:
-        """In physical units. Infinity stands for a time that never came."""
+        """The metrics in physical units. Infinity stands for a time that never came."""
         scenario = self.scenario
         units = self.scenario.units
-        mean = units.km / accumulated.scored_time
+        sum_to_mean_km = units.km / accumulated.scored_time
         settling = self._settling_time(accumulated)
+        max_error = accumulated.largest_error * units.km
         metrics = {
             "delta_v_m_s": accumulated.delta_v * units.velocity,
             "delta_v_axes_m_s": accumulated.delta_v_axes * units.velocity,
             "scored_delta_v_m_s": accumulated.scored_delta_v * units.velocity,
-            "mean_error_km": accumulated.error_sum * mean,
-            "mean_error_axes_km": accumulated.error_axes_sum * mean,
-            "max_error_km": jnp.where(
-                accumulated.scored_time > 0, accumulated.largest_error * units.km, jnp.nan
-            ),
+            "mean_error_km": accumulated.error_sum * sum_to_mean_km,
+            "mean_error_axes_km": accumulated.error_axes_sum * sum_to_mean_km,
+            "max_error_km": jnp.where(accumulated.scored_time > 0, max_error, jnp.nan),
             "final_error_km": accumulated.last_error * units.km,
             "settling_time_s": settling * units.time,
         }
@@ -233,30 +237,30 @@ class Scorer(NamedTuple):
             cleared = jnp.stack([fault.end for fault in scenario.faults]).max()
             metrics["recovery_time_s"] = jnp.maximum(settling - cleared, 0.0) * units.time
         if scenario.run.capture_within is not None:
-            metrics |= self._indices(accumulated)
+            metrics |= self._capture_metrics(accumulated)
         chatter = root(accumulated.change_squares / jnp.maximum(accumulated.changes, 1.0))
-        peaks = root(accumulated.peak_square), accumulated.peak_axis
-        usage = Usage(accumulated.delta_v, *peaks, chatter, accumulated.saturated_time)
+        peak = root(accumulated.peak_square)
+        usage = Usage(
+            accumulated.delta_v, peak, accumulated.peak_axis, chatter, accumulated.saturated_time
+        )
         return metrics | scenario.spacecraft.metrics(usage, accumulated.totals, units)
 
     def _settling_time(self, accumulated: Accumulator) -> Scalar:
-        """For a smoothed run that never settles, a stand-in that falls with the last error."""
+        """A smoothed run that never settles gets a stand-in that falls with its last error."""
         excess = jnp.maximum(accumulated.last_error / self.threshold, 1.0)
         stand_in = self.scenario.run.duration * (1 + jnp.log(excess))
         never = jnp.where(jnp.asarray(self.smoothing) > 0, stand_in, jnp.inf)
         return jnp.where((excess > 1) | (accumulated.status != 0), never, accumulated.settled_at)
 
-    def _indices(self, accumulated: Accumulator) -> dict[str, Array]:
+    def _capture_metrics(self, accumulated: Accumulator) -> dict[str, Array]:
         units = self.scenario.units
         period = self.scenario.reference.period
         captured = jnp.isfinite(accumulated.captured_at)
         complete = accumulated.captured_at + (0.0 if period is None else period) <= accumulated.time
+        transfer = accumulated.transfer_cost * units.velocity
+        keeping = accumulated.keeping_cost * units.velocity
         return {
             "capture_time_s": accumulated.captured_at * units.time,
-            "transfer_delta_v_m_s": jnp.where(
-                captured, accumulated.transfer_cost * units.velocity, jnp.inf
-            ),
-            "keeping_delta_v_m_s": jnp.where(
-                complete, accumulated.keeping_cost * units.velocity, jnp.inf
-            ),
+            "transfer_delta_v_m_s": jnp.where(captured, transfer, jnp.inf),
+            "keeping_delta_v_m_s": jnp.where(complete, keeping, jnp.inf),
         }

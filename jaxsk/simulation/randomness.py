@@ -1,4 +1,4 @@
-"""Finding out whether a part draws random numbers, whatever it says of itself."""
+"""Detect whether a part draws random numbers, even if it does not declare so."""
 
 import jax.numpy as jnp
 from jaxtyping import PyTree
@@ -17,9 +17,11 @@ NoisyPart = AbstractActuator | AbstractSensor | AbstractDisturbance
 
 
 def draws_noise(part: NoisyPart | None, model: Model) -> bool:
-    """jaxsk's own parts know when their noise is zero. Those of users are traced."""
-    if part is None or part.is_random or is_built_in(part):
-        return bool(part is not None and part.is_random)
+    """Built-in parts know when their noise is zero. A user's part is traced to find out."""
+    if part is None:
+        return False
+    if part.is_random or is_built_in(part):
+        return bool(part.is_random)
     return depends_on(lambda noise: _outputs(nominal(part), model, noise), Noise.of_run(0, 0))
 
 
@@ -27,17 +29,13 @@ def _outputs(part: NoisyPart, model: Model, noise: Noise) -> PyTree:
     time = jnp.zeros(())
     vector = jnp.ones(3)
     if isinstance(part, AbstractActuator):
-        place = time, vector, model.reference(time), model.system, noise
-        firing = Firing(*place, jnp.ones(()), True, model.sample_time, 0.0)
-        memory, output = part.begin_step(part.start(), vector, firing)
-        return (
-            output,
-            part.rate(memory, vector, firing),
-            part.acceleration(memory, vector, firing),
-            memory,
-        )
-    at = Instant(time, vector, vector, model.system, noise)
+        target = model.reference(time)
+        step = jnp.ones(())
+        at = Firing(time, vector, target, model.system, noise, step, True, model.sample_time, 0.0)
+        memory, output = part.begin_step(part.start(), vector, at)
+        return output, part.rate(memory, vector, at), part.acceleration(memory, vector, at), memory
+    instant = Instant(time, vector, vector, model.system, noise)
     if isinstance(part, AbstractSensor):
-        memory = part.update(part.start(), at)
-        return part.rate(memory, at), part.measure(memory, at), memory
-    return part(at), part.jump(noise) if isinstance(part, Kick) else None
+        memory = part.update(part.start(), instant)
+        return part.rate(memory, instant), part.measure(memory, instant), memory
+    return part(instant), part.jump(noise) if isinstance(part, Kick) else None

@@ -26,8 +26,8 @@ class Run(Part):
     Give each value with a unit, or as a plain number in model units.
 
     Args:
-        duration: (s) of the run.
-        sample_time: (s) between commands or burns. None gives continuous control.
+        duration: (s) the length of the run.
+        sample_time: (s) the time between commands or burns. None gives continuous control.
         step: (s) the longest integration step. By default it follows from the dynamics.
         score_from: (s) when errors and chatter start to count.
         settle_within: (m) the error under which the run has settled: by default 10 km, or 1 cm in a
@@ -74,10 +74,9 @@ class Run(Part):
         if self.burn_at is not None and self.burn_times is not None:
             raise InputError("places the burns, and so does burn_times; remove one", "burn_at")
         times = self.burn_times
-        if times is not None and not (
-            isinstance(times, tuple)
-            and len(times) > 1
-            and all(a < b for a, b in itertools.pairwise(times))
-            and times[0] < self.duration
-        ):
+        if times is None:
+            return
+        is_list = isinstance(times, tuple) and len(times) > 1
+        is_increasing = is_list and all(a < b for a, b in itertools.pairwise(times))
+        if not (is_increasing and times[0] < self.duration):
             raise InputError("give two or more increasing times within the run", "burn_times")

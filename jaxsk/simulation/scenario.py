@@ -101,7 +101,7 @@ class Scenario(Part):
         sensor: without one, the law sees the exact state.
         injection: the error at the start.
         disturbances: accelerations and kicks that the law is not told of.
-        faults: of the actuator and of the sensor.
+        faults: failures of the actuator and outages of the sensor.
         timeline: the steps, which follow from the rest. Leave it out.
         navigation: a filter; without one, the law sees the newest fix.
 
@@ -129,13 +129,13 @@ class Scenario(Part):
     timeline: AbstractTimeline = None  # type: ignore[assignment]
     navigation: AbstractNavigator | None = None
     _last_concrete: LastConcrete = eqx.field(default=LastConcrete(), static=True, repr=False)
-    #: Gives a part the gains that it leaves out. A later layer sets this, as it needs the margins.
+    #: Fills in a part's missing gains. `analysis.proposal` sets it, since it needs a later layer.
     _completed: ClassVar[Callable[[Any, "Scenario"], Any]]
 
     def __post_init__(self) -> None:
         self._check_types()
         self._convert_units()
-        self._check_pairing()
+        self._check_compatibility()
         self._choose_cut_off()
         if self.timeline is None or self.timeline.events.needs != self._needs():
             system, reference = nominal((self.system, self.reference))
@@ -149,11 +149,13 @@ class Scenario(Part):
 
     def _check_types(self) -> None:
         for name, (kind, remedy) in _REQUIRED_PARTS.items():
-            if not isinstance(part := getattr(self, name), kind):
+            part = getattr(self, name)
+            if not isinstance(part, kind):
                 raise InputError(f"is {shortened(part)}; give {remedy}", name)
 
     def _convert_units(self) -> None:
-        self.disturbances, self.faults = tuple(self.disturbances), tuple(self.faults)
+        self.disturbances = tuple(self.disturbances)
+        self.faults = tuple(self.faults)
         for name in ("system", "reference"):  # they define a period, so they cannot use one
             with located(name):
                 setattr(self, name, converted(getattr(self, name), lambda: Scales(self.units)))
@@ -162,6 +164,7 @@ class Scenario(Part):
                 setattr(self, name, converted(getattr(self, name), lambda: scales_of(self)))
 
     def _check_bare_gains(self) -> None:
+        """Check that gains given without a unit are plausible, then remove their `Bare` mark."""
         bare = {
             gain.path: (np.asarray(gain.value), gain.declared.unit)
             for gain in self.gains.values()
@@ -170,7 +173,7 @@ class Scenario(Part):
         if bare and (plant := concrete(without(self, "law", "navigation"))):
             check_bare(bare, yardsticks_of(plant))
         for name in {path.partition(".")[0] for path in bare}:
-            setattr(self, name, jax.tree.map(_unmarked, getattr(self, name)))
+            setattr(self, name, jax.tree.map(_unwrap_bare, getattr(self, name)))
 
     def _propose_missing_gains(self) -> None:
         if self.navigation is not None:  # first, since the law's stability depends on it
@@ -205,21 +208,21 @@ class Scenario(Part):
         )
 
     def _choose_cut_off(self) -> None:
+        """By default, time the fixes for the burns if they could otherwise be stale."""
         sensor = self.sensor or ExactSensor()
         may_be_old = sensor.interval or sensor.delay or self.outages
         if sensor.cut_off is None and may_be_old and self.spacecraft.has_cut_off:
             self.sensor = sensor.replace(cut_off=True)
 
-    def _check_pairing(self) -> None:
-        run = self.run
+    def _check_compatibility(self) -> None:
         with located("spacecraft"):
-            self.spacecraft.check_use(self.system, self.law, run.sample_time)
+            self.spacecraft.check_use(self.system, self.law, self.run.sample_time)
         self.law.check_navigator(self.navigation)
-        if self.sensor is not None and self.sensor.delay >= run.duration:
+        if self.sensor is not None and self.sensor.delay >= self.run.duration:
             raise InputError("is as long as the run, so no fix arrives; shorten it", "sensor.delay")
-        known = min(self.reference.last_time, self.system.last_time)
-        if self.run.duration > known * (1 + 1e-12):
-            days = known * self.units.time / DAY
+        last_time = min(self.reference.last_time, self.system.last_time)
+        if self.run.duration > last_time * (1 + 1e-12):
+            days = last_time * self.units.time / DAY
             raise InputError(f"the reference ends after {days:.6g} d; shorten it", "run.duration")
 
     def replace(self, **changes: object) -> Self:
@@ -259,22 +262,24 @@ class Scenario(Part):
         fixed_law = self.law.unscheduled
         law_path = "law" if fixed_law is self.law else "law.law"
         parts = {"law": fixed_law, "navigation": self.navigation, "reference": self.reference}
-        found = {}
+        gains = {}
         for part, module in parts.items():
-            for key, declared in ({} if module is None else gains_of(module)).items():
+            if module is None:
+                continue
+            for key, declared in gains_of(module).items():
                 name = key if part == "law" else f"{part}.{key}"
                 path = f"{law_path}.{key}" if part == "law" else name
-                found[name] = Gain(path, declared, getattr(module, key), part, key)
-        return found
+                gains[name] = Gain(path, declared, getattr(module, key), part, key)
+        return gains
 
     @property
     def kicks(self) -> dict[int, Kick]:
-        """By their places among the disturbances."""
-        return {n: each for n, each in enumerate(self.disturbances) if isinstance(each, Kick)}
+        """The kicks, by their index among the disturbances."""
+        return {n: push for n, push in enumerate(self.disturbances) if isinstance(push, Kick)}
 
     @property
     def outages(self) -> list[SensorOutage]:
-        """Its sensor outages."""
+        """The faults that are outages of the sensor."""
         return [fault for fault in self.faults if isinstance(fault, SensorOutage)]
 
     @property
@@ -311,17 +316,19 @@ class Scenario(Part):
 
     @property
     def sample_time(self) -> float | None:
-        """None if the law runs continuously."""
+        """The time between samples, or None if the law runs continuously."""
         continuous = self.run.sample_time is None and self.law.timing == "any"
         return None if continuous and not self.timeline.has_timetable else self.timeline.interval
 
     @property
     def model(self) -> Model:
-        """What the law is told."""
+        """The nominal model, which is all that the law is told."""
         system, reference = nominal((self.system, self.reference))
-        transitions, survey = (getattr(self.timeline, n, None) for n in ("transitions", "survey"))
-        timing = self.run.duration, self.sample_time
-        return Model(system, reference, *timing, transitions, self.spacecraft.held_share, survey)
+        transitions = getattr(self.timeline, "transitions", None)
+        survey = getattr(self.timeline, "survey", None)
+        duration = self.run.duration
+        held_share = self.spacecraft.held_share
+        return Model(system, reference, duration, self.sample_time, transitions, held_share, survey)
 
     @property
     def dispersions(self) -> dict[str, AbstractDistribution]:
@@ -339,17 +346,17 @@ class Scenario(Part):
         return bool(self.dispersions) or any(draws_noise(part, self.model) for part in parts)
 
 
-def _unmarked(leaf: object) -> object:
+def _unwrap_bare(leaf: object) -> object:
     return np.asarray(leaf) if isinstance(leaf, Bare) else leaf
 
 
 def concrete(scenario: Scenario) -> Scenario | None:
-    """With each traced value as it last was outside a transformation; None if one never was."""
+    """Give each traced value its last value outside a transformation; None if it had none."""
     return scenario._last_concrete.put_into(scenario)
 
 
 def without(scenario: Scenario, *parts: str) -> Scenario:
-    """With None for these parts, unchecked."""
+    """A copy with these parts set to None, made without the constructor's checks."""
     other = copy.copy(scenario)
     vars(other).update(dict.fromkeys(parts))
     return other
@@ -359,13 +366,12 @@ def yardsticks_of(scenario: Scenario) -> Yardsticks:
     system = nominal(scenario.system)
     interval = scenario.timeline.interval
     with outside_transformations():
-        return Yardsticks(
-            scenario.units, system.time_scale, interval, float(system.escape_distance)
-        )
+        escape_distance = float(system.escape_distance)
+        return Yardsticks(scenario.units, system.time_scale, interval, escape_distance)
 
 
 def scales_of(scenario: Scenario) -> Scales:
-    """What `LU`, `TU` and `period` stand for in its values."""
+    """What `LU`, `TU` and `period` stand for in the scenario's values."""
     system = scenario.system
     period = nominal(scenario.reference).period
     period = system.leader.period if isinstance(system, EarthOrbit) else period
@@ -373,7 +379,7 @@ def scales_of(scenario: Scenario) -> Scales:
 
 
 def dispersions_of(tree: PyTree) -> dict[str, AbstractDistribution]:
-    """Those that are drawn once for a run."""
+    """The distributions that are drawn once for each run, by path."""
     redrawn = {path for path, declared in paths.quantities(tree).items() if declared.redrawn}
     leaves = paths.leaves(tree).items()
     return {path: leaf for path, leaf in leaves if is_distribution(leaf) and path not in redrawn}

@@ -20,7 +20,7 @@ from jaxsk.simulation.refinement import refined
 from jaxsk.simulation.result import History, Result
 from jaxsk.simulation.scenario import Scenario
 
-#: Many more than a plot resolves, in a few megabytes.
+#: A thinned history has about this many points: more than a plot resolves, in a few megabytes.
 _USUAL_POINTS = 20_000
 
 
@@ -70,8 +70,10 @@ def simulate(
     every *= scenario.run.refinement // given.run.refinement
     width = None if smooth.is_exact(smoothing) else smoothing
     with asked_for(device).active():
-        numbers = jnp.asarray(seed, int), jnp.asarray(index, int)
-        return _simulate(as_arrays(scenario), as_arrays(width), *numbers, every if history else 0)
+        seed = jnp.asarray(seed, int)
+        index = jnp.asarray(index, int)
+        every = every if history else 0
+        return _simulate(as_arrays(scenario), as_arrays(width), seed, index, every)
 
 
 def thinning(scenario: Scenario) -> int:
@@ -80,7 +82,7 @@ def thinning(scenario: Scenario) -> int:
 
 
 def keeps_landmarks(scenario: Scenario) -> bool:
-    """They are picked from the whole history, so a thinned one has them only if that fits."""
+    """Whether a thinned history keeps the burns and kicks. The whole history must fit for that."""
     return bool(scenario.timeline.landmarks) and scenario.timeline.steps <= limits.MOST_HISTORY
 
 
@@ -100,7 +102,7 @@ def run_loop(
     every: int = 0,
     truncate: int = 0,
 ) -> Result:
-    """A run with the given values in place, by path.
+    """Simulate one run, with `values` put into the scenario at their paths.
 
     `every` above zero keeps a history. `truncate` above zero cuts the gradient through the state
     once in that many steps.
@@ -123,17 +125,15 @@ def run_loop(
             return after, None
         return after, (record, loop_state.accumulated.status == 0)
 
-    end, kept = padded_scan(step, loop.start(), nodes, max(every, 1))
+    end, outputs = padded_scan(step, loop.start(), nodes, max(every, 1))
     history = None
     if every:
-        records, alive = jax.tree.map(lambda column: column[rows], kept)
-        blank = jax.vmap(lambda keep, row: jax.tree.map(lambda x: jnp.where(keep, x, jnp.nan), row))
-        history = History.of(blank(alive, records), scenario)
+        records, alive = jax.tree.map(lambda column: column[rows], outputs)
+        history = History.of(jax.vmap(_nan_unless)(alive, records), scenario)
     end_time = end.accumulated.time * scenario.units.time
-    return Result(
-        end.accumulated.status.astype(int),
-        end_time,
-        loop.scorer.metrics(end.accumulated),
-        dict(values),
-        history,
-    )
+    status = end.accumulated.status.astype(int)
+    return Result(status, end_time, loop.scorer.metrics(end.accumulated), dict(values), history)
+
+
+def _nan_unless(is_alive: Bool[Array, ""], record: Record) -> Record:
+    return jax.tree.map(lambda x: jnp.where(is_alive, x, jnp.nan), record)

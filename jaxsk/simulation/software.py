@@ -22,8 +22,8 @@ class SoftwareState(NamedTuple):
     """The software's state. The last four are None if the law reads the sensor directly."""
 
     law: Memory
-    orders: Memory
-    held: Limited
+    orders: Memory  # the memory of the actuator's `order`
+    held: Limited  # the limited command that is in force
     navigator: Memory = None
     has_fix: Scalar | None = None
     has_begun: Scalar | None = None  # whether the law has started on a fix
@@ -39,7 +39,7 @@ class Decision(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class FlightSoftware:
-    """With no `plan` there is no navigator, and the law reads the sensor directly."""
+    """The code on board. With no `plan` of fixes, the law reads the sensor with no navigator."""
 
     model: Model
     reference: AbstractReference
@@ -52,13 +52,14 @@ class FlightSoftware:
 
     @classmethod
     def of(cls, scenario: Scenario, model: Model, smoothing: Scalar = 0.0) -> "FlightSoftware":
-        """The scenario may be a drawn one. Its law is prepared on the nominal `model`."""
+        """Build the software of a drawn or nominal scenario. The law is prepared on `model`."""
         plan = scenario.timeline.events.fixes
         law = scenario.law.prepare(model)
         has_velocity = not plan or scenario.measures_velocity
         unfiltered = CarriedFix() if plan and plan.carried and has_velocity else NewestFix()
-        parts = model, scenario.reference, law, scenario.spacecraft
-        return cls(*parts, smoothing, plan, scenario.navigation or unfiltered, has_velocity)
+        navigator = scenario.navigation or unfiltered
+        craft = scenario.spacecraft
+        return cls(model, scenario.reference, law, craft, smoothing, plan, navigator, has_velocity)
 
     def start(self, now: Step, reading: Reading) -> SoftwareState:
         state = SoftwareState(None, self.actuator.first_order(), Limited(jnp.zeros(3), 0.0))
@@ -72,41 +73,44 @@ class FlightSoftware:
     def step(
         self, state: SoftwareState, now: Step, delivery: Delivery
     ) -> tuple[SoftwareState, Decision]:
-        """Navigate, estimate, command and limit. `held` in the new state stands for this step."""
+        """Navigate, estimate, command and limit. The new state's `held` applies in this step."""
         state = self.navigate(state, now, delivery)
         seen = self.see(state, now, now.start, delivery.reading)
-        state, is_due = self._begun(state, now, seen)
+        state, is_due = self._start_on_first_fix(state, now, seen)
         memory = choose(is_due, self.law.estimate(state.law, seen), state.law)
-        orders, held = self._order(state, memory, seen)
+        orders, held = self._limited_command(state, memory, seen)
         if self.model.sample_time is None:
             state = state._replace(law=memory, held=held)
         else:
-            new = self.law.advance(memory, seen, held.command), orders, held
-            kept = state.held._replace(command=self.actuator.expected(state.held.command)[1])
-            law, orders, held = choose(is_due, new, (state.law, state.orders, kept))
+            updated = self.law.advance(memory, seen, held.command), orders, held
+            # Between samples the command is only its held acceleration: a burn is not repeated.
+            _, acceleration = self.actuator.expected(state.held.command)
+            unchanged = state.law, state.orders, state.held._replace(command=acceleration)
+            law, orders, held = choose(is_due, updated, unchanged)
             state = state._replace(law=law, orders=orders, held=held)
-        return self._carried(state, now), Decision(seen, memory)
+        return self._advance_navigator(state, now), Decision(seen, memory)
 
     def flow(
         self, state: SoftwareState, memory: Memory, seen: Observation
     ) -> tuple[Vector, Memory]:
         """Under continuous control, the command within a step and the rate of the law's memory."""
-        command = self._order(state, memory, seen)[1].command
+        command = self._limited_command(state, memory, seen)[1].command
         return command, self.law.rate(memory, seen, command)
 
     def navigate(self, state: SoftwareState, now: Step, delivery: Delivery) -> SoftwareState:
+        """Tell the navigator of any fix that is taken or delivered in this step."""
         if self.plan is None:
             return state
-        navigator = self._steered(state)
+        navigator = self._scheduled_navigator(state)
         at = self._on_board(now.start)
         memory = state.navigator
         noted = navigator.on_fix_taken(memory, at)
         memory = choose(self.plan.taken.strikes(now), noted, memory)
         time = self.plan.taken.time(self.plan.delivered.latest(now.start))
         position, velocity = delivery.reading
-        then = self.reference(time)
-        error_rate = None if velocity is None else velocity - then.velocity
-        fix = Fix(time, position - then.position, error_rate, self.plan.newer(now))
+        target = self.reference(time)
+        error_rate = None if velocity is None else velocity - target.velocity
+        fix = Fix(time, position - target.position, error_rate, self.plan.newer(now))
         if state.heard is not None:
             heard = Heard(time, fix.error, navigator.innovation(memory, at, fix))
             state = state._replace(heard=choose(delivery.is_new, heard, state.heard))
@@ -114,7 +118,7 @@ class FlightSoftware:
         return state._replace(navigator=memory, has_fix=choose(delivery.is_new, 1.0, state.has_fix))
 
     def see(self, state: SoftwareState, now: Step, time: Scalar, reading: Reading) -> Observation:
-        """A navigator's estimate is that of the start of the step."""
+        """What the law sees at `time`. A navigator's estimate is for the start of the step."""
         target = self.reference.during(now.start, time)
         position, velocity = reading
         signals = {}
@@ -124,11 +128,21 @@ class FlightSoftware:
             signals = self.navigator.signals(state.navigator, at)
             position = target.position + error
             velocity = None if rate is None else target.velocity + rate
-        known = self.model, time, now.sample, target, position, velocity
-        return Observation(*known, state.held.load, self.smoothing, signals, state.heard)
+        return Observation(
+            self.model,
+            time,
+            now.sample,
+            target,
+            position,
+            velocity,
+            state.held.load,
+            self.smoothing,
+            signals,
+            state.heard,
+        )
 
-    def _steered(self, state: SoftwareState) -> AbstractNavigator:
-        """With the factors that a schedule set at the last sample."""
+    def _scheduled_navigator(self, state: SoftwareState) -> AbstractNavigator:
+        """The navigator, with the factors that a schedule set at the last sample."""
         return self.law.navigator_in_use(self.navigator, state.law)
 
     def _on_board(self, time: Scalar) -> OnBoard:
@@ -137,33 +151,34 @@ class FlightSoftware:
         model = self.model._replace(reference=self.reference)
         return OnBoard(model, time, plan.taken.every, plan.in_transit, self.has_velocity)
 
-    def _begun(
+    def _start_on_first_fix(
         self, state: SoftwareState, now: Step, seen: Observation
     ) -> tuple[SoftwareState, Bool[Array, ""] | bool]:
-        """The law starts at the first sample with a fix. Also, whether it runs in this step."""
+        """Start the law at the first sample with a fix, and say whether it runs in this step."""
         if state.has_fix is None:
             return state, now.is_sample
         is_due = now.is_sample & (state.has_fix > 0)
         memory = choose(state.has_begun == 0, self.law.start(seen), state.law)
         return state._replace(law=memory, has_begun=choose(is_due, 1.0, state.has_begun)), is_due
 
-    def _order(
+    def _limited_command(
         self, state: SoftwareState, memory: Memory, seen: Observation
     ) -> tuple[Memory, Limited]:
         command = jnp.broadcast_to(jnp.asarray(self.law.command(memory, seen), float), 3)
         if state.has_begun is not None:
             command = jnp.where(state.has_begun > 0, command, 0.0)
-        system = self.model.system
-        sample_time = self.model.sample_time
-        request = Request(seen.time, seen.target, system, sample_time, self.smoothing)
+        model = self.model
+        request = Request(seen.time, seen.target, model.system, model.sample_time, self.smoothing)
         orders, (command, load) = self.actuator.order(state.orders, command, request)
         return orders, Limited(command, jnp.asarray(load, float))
 
-    def _carried(self, state: SoftwareState, now: Step) -> SoftwareState:
-        """The navigator moves on to the end of the step."""
+    def _advance_navigator(self, state: SoftwareState, now: Step) -> SoftwareState:
+        """Propagate the navigator to the end of the step."""
         if self.plan is None:
             return state
         at = self._on_board(now.start)
         applied = self.actuator.expected(state.held.command)
-        memory = self._steered(state).advance(state.navigator, at, applied, now.end - now.start)
+        memory = self._scheduled_navigator(state).advance(
+            state.navigator, at, applied, now.end - now.start
+        )
         return state._replace(navigator=memory)

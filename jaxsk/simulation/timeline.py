@@ -22,11 +22,11 @@ from jaxsk.models.orbits.pacing import STEP_SHARE, USUAL_STEP, paced, transition
 from jaxsk.models.orbits.reference import AbstractReference
 from jaxsk.simulation.run import Run
 
-#: Times that differ by less than this share are one, after their units are converted.
+#: Times that differ by less than this share are equal; converting their units rounds them.
 _ROUNDING = 1e-9
-#: Times closer than this share of the run are one.
+#: Times closer than this share of the run's duration are equal.
 _SLACK = 1e-10
-#: Each fix on its way is part of the loop's state.
+#: This is limited because each fix in transit is part of the loop's state.
 _MOST_IN_TRANSIT = 1000
 #: How many more steps a sample may be cut into, so that even steps land on every event.
 _MORE_STRIDES = 4
@@ -38,13 +38,13 @@ class Needs(NamedTuple):
     timetable: Callable[[AbstractDynamics, AbstractReference, RunTimes], Timetable | None]
     survey: Survey | None = None
     fixes: tuple[float | None, float] | None = None  # the interval and the delay
-    kicks: tuple[tuple[float, float | None], ...] = ()  # the first, and how often
+    kicks: tuple[tuple[float, float | None], ...] = ()  # each kick's first time and interval
     joints: tuple[float, ...] = ()  # where one segment of the reference meets the next
     cut_off: bool = False  # whether fixes are timed for the commands, and carried to them
 
 
 class Events(NamedTuple):
-    """Every sample, fix, delivery, kick and joint of the reference begins a step."""
+    """The samples, fixes, deliveries, kicks and joints of the reference. Each begins a step."""
 
     needs: Needs
     samples: Ticks
@@ -67,9 +67,8 @@ class Events(NamedTuple):
             if plan.in_transit > _MOST_IN_TRANSIT:
                 problem = f"puts {plan.in_transit:,} fixes on their way at once"
                 remedy = "shorten it, or lengthen sensor.interval"
-                raise InputError(
-                    f"{problem}, of at most {_MOST_IN_TRANSIT:,}; {remedy}", "sensor.delay"
-                )
+                message = f"{problem}, of at most {_MOST_IN_TRANSIT:,}; {remedy}"
+                raise InputError(message, "sensor.delay")
         kicks = tuple(Ticks(first, every or 2 * duration, slack) for first, every in needs.kicks)
         within = tuple(time for time in needs.joints if time < duration - slack)
         joints = Ticks(within[0], duration, slack, within) if within else None
@@ -77,35 +76,34 @@ class Events(NamedTuple):
 
     @property
     def jumps(self) -> list[Ticks]:
-        return [*self.kicks, *([self.joints] if self.joints else [])]
+        return [*self.kicks, self.joints] if self.joints else list(self.kicks)
 
     @property
     def ticks(self) -> list[Ticks]:
-        return [*self.jumps, *([self.fixes.taken, self.fixes.delivered] if self.fixes else [])]
+        return [*self.jumps, self.fixes.taken, self.fixes.delivered] if self.fixes else self.jumps
 
     def landmarks(self, duration: float) -> Float[np.ndarray, " landmarks"]:
         """The times of jumps and of a timetable's commands, which a history must not miss."""
         return np.concatenate([self.samples.listed or (), *(t.until(duration) for t in self.jumps)])
 
-    def fit(self, step: float, duration: float) -> bool:
-        """Whether they all fall on even steps of this length."""
-        times = self.among(np.zeros(0), duration)
+    def fall_on_steps(self, step: float, duration: float) -> bool:
+        """Whether all the events fall on even steps of this length."""
+        times = self.merge_into(np.zeros(0), duration)
         return bool(np.all(np.abs(times - step * np.round(times / step)) < _SLACK / 2 * duration))
 
-    def among(self, edges: np.ndarray, duration: float) -> Float[np.ndarray, " edges"]:
-        """The sorted edges, with the times of the events that are not yet among them."""
+    def merge_into(self, edges: np.ndarray, duration: float) -> Float[np.ndarray, " edges"]:
+        """Add the times of the events to the sorted `edges`, unless they are there already."""
         for ticks in self.ticks:
             check_steps(duration / ticks.every)
             times = ticks.until(duration)
-            near = edges.searchsorted(times - ticks.slack / 2) < edges.searchsorted(
-                times + ticks.slack / 2
-            )
-            edges = np.sort(np.r_[edges, times[~near]])
+            margin = ticks.slack / 2
+            is_present = edges.searchsorted(times - margin) < edges.searchsorted(times + margin)
+            edges = np.sort(np.r_[edges, times[~is_present]])
         return edges
 
 
 def _cut_offs(commands: Ticks, delay: float) -> Ticks:
-    """`delay` before each command. One that would fall before the start is not taken."""
+    """The times of fixes taken `delay` before each command, but none before the start."""
     earliest = delay - commands.slack
     times = tuple(max(time - delay, 0.0) for time in commands.listed or () if time >= earliest)
     if not times:
@@ -141,17 +139,17 @@ class AbstractTimeline(eqx.Module):
 
 class EvenTimeline(AbstractTimeline):
     duration: float = eqx.field(static=True)
-    strides: int = eqx.field(static=True)
+    strides: int = eqx.field(static=True)  # steps per sample
 
     def __call__(self, index: Int[Array, ""]) -> Step:
         def time(node: Array) -> Scalar:
             even = jnp.maximum(node, 0) * (self.interval / self.strides)
             return jnp.where(node < self.steps, even, self.duration)
 
-        times = time(index - 1), time(index), time(index + 1)
         if self.strides == 1:
-            return Step(*times, index, True)
-        return Step(*times, index // self.strides, index % self.strides == 0)
+            return Step(time(index - 1), time(index), time(index + 1), index, True)
+        is_sample = index % self.strides == 0
+        return Step(time(index - 1), time(index), time(index + 1), index // self.strides, is_sample)
 
     def nodes(self) -> tuple[Float[np.ndarray, " nodes"], Int[np.ndarray, " samples"]]:
         times = np.r_[np.arange(self.steps) * (self.interval / self.strides), self.duration]
@@ -178,15 +176,13 @@ class UnevenTimeline(AbstractTimeline):
 
     def __call__(self, index: Int[Array, ""]) -> Step:
         nodes = jnp.clip(index + jnp.arange(-1, 2), 0, self.steps)
-        (previous, start, end), (before, sample, _) = self._at(nodes)
+        previous, start, end = jnp.asarray(self.times)[nodes]
+        before, sample, _ = jnp.asarray(self.samples)[nodes]
         is_sample = jnp.where(index == 0, sample == 0, sample != before) & (index < self.steps)
         return Step(previous, start, end, jnp.maximum(sample, 0), is_sample)
 
     def nodes(self) -> tuple[Float[np.ndarray, " nodes"], Int[np.ndarray, " samples"]]:
         return np.asarray(self.times), np.flatnonzero(np.diff(self.samples[:-1], prepend=-1))
-
-    def _at(self, nodes: Array) -> tuple[Array, Array]:
-        return jnp.asarray(self.times)[nodes], jnp.asarray(self.samples)[nodes]
 
 
 def make_timeline(
@@ -195,20 +191,21 @@ def make_timeline(
     longest = run.step or USUAL_STEP * system.time_scale
     interval = run.sample_time or run.step or min(system.time_scale, run.duration) / 1000
     check_steps(run.duration / min(interval, longest) * run.refinement)
-    if (timetable := needs.timetable(system, reference, run)) is not None:
+    timetable = needs.timetable(system, reference, run)
+    if timetable is not None:
         return _by_timetable(system, reference, run, longest, needs, timetable)
     events = Events.of(needs, Ticks(0.0, interval, _SLACK * run.duration), run.duration)
     if min(interval, longest) <= STEP_SHARE * reference.shortest_time_scale:
         fewest = max(math.ceil(interval / longest - _ROUNDING), 1)
         for strides in range(fewest, fewest + _MORE_STRIDES):
-            if events.fit(interval / strides, run.duration):
+            if events.fall_on_steps(interval / strides, run.duration):
                 strides *= run.refinement
                 steps = math.ceil(run.duration / interval * strides * (1 - 1e-12))
                 marks = np.round(events.landmarks(run.duration) / interval * strides).astype(int)
                 landmarks = tuple(marks.tolist())
                 return EvenTimeline(steps, interval, events, landmarks, run.duration, strides)
     ticks = interval * np.arange(math.ceil(run.duration / interval - _ROUNDING))
-    edges = events.among(np.r_[ticks, run.duration], run.duration)
+    edges = events.merge_into(np.r_[ticks, run.duration], run.duration)
     times = paced(system, reference, edges, longest, run.refinement)
     return UnevenTimeline.through(times, ticks, events)
 
@@ -221,19 +218,18 @@ def _by_timetable(
     needs: Needs,
     timetable: Timetable,
 ) -> UnevenTimeline:
-    """Laws plan ahead, so the timetable is carried on past the end at its last spacing."""
-    known = max(min(reference.last_time, system.last_time), run.duration)
+    """Steps that land on a timetable, which is extended past the end since laws plan ahead."""
+    last_time = max(min(reference.last_time, system.last_time), run.duration)
     ticks, interval = timetable
     within = ticks[ticks < run.duration]
     samples = Ticks(float(ticks[0]), interval, _SLACK * run.duration, tuple(within.tolist()))
     events = Events.of(needs, samples, run.duration)
-    planned = np.r_[ticks, ticks[-1] + interval * np.arange(1, LOOKAHEAD + 2)]
+    planned = np.r_[ticks, ticks[-1] + interval * np.arange(1, LOOKAHEAD + 2)]  # the last spacing
     planned = planned[: len(within) + LOOKAHEAD + 1]
-    edges = events.among(
-        np.unique(np.r_[0, np.minimum(planned, known), run.duration]), run.duration
-    )
+    edges = np.unique(np.r_[0, np.minimum(planned, last_time), run.duration])
+    edges = events.merge_into(edges, run.duration)
     times = paced(system, reference, edges, longest, run.refinement)
     transitions = transitions_between(system, reference, times, planned)
     with located("law"):
-        survey = needs.survey and needs.survey(system, reference, within)
+        survey = needs.survey(system, reference, within) if needs.survey else None
     return UnevenTimeline.through(times[times <= run.duration], ticks, events, transitions, survey)
