@@ -10,6 +10,7 @@ from jaxtyping import Complex, Float, Inexact
 
 from jaxsk.analysis.linear.loop_model import LoopModel
 
+#: The loop's transition matrices from each sample to the next.
 Maps: TypeAlias = Inexact[np.ndarray, "frames samples n n"]
 #: Stands for the logarithm of a multiplier that overflows or vanishes.
 _HUGE = 1e3
@@ -21,7 +22,7 @@ _PADE_ORDER = 6
 
 
 def log_multipliers(model: LoopModel, maps: Maps) -> Complex[np.ndarray, " n"]:
-    """Over the model's span, of the loop with these maps from sample to sample."""
+    """The logarithms of the Floquet multipliers of these `maps`, over the model's span."""
     repeats = model.repeats if len(maps) > 1 else 1
     with np.errstate(all="ignore"):
         frames, log_sizes = _product(maps.swapaxes(0, 1), np.zeros(maps.shape[1::-1]))
@@ -39,36 +40,38 @@ def growth(model: LoopModel, maps: Maps) -> float:
 
 
 def _product(matrices: np.ndarray, log_sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Along the first axis, the last leftmost, with powers of two taken out against overflow."""
+    """The product along axis 0, last leftmost, and the log of a factor removed against overflow."""
     while len(matrices) > 1:
         pairs = len(matrices) // 2
-        joined = matrices[1::2] @ matrices[: 2 * pairs : 2]
-        exponents = np.frexp(np.abs(joined.view(float)).max((-2, -1)))[1]
-        exponents *= np.abs(exponents) > _SAFE_EXPONENT
+        products = matrices[1::2] @ matrices[: 2 * pairs : 2]
+        exponents = np.frexp(np.abs(products.view(float)).max((-2, -1)))[1]
+        exponents[np.abs(exponents) <= _SAFE_EXPONENT] = 0
         if exponents.any():
-            joined *= 0.5 ** exponents[..., None, None]
+            products *= 0.5 ** exponents[..., None, None]
         sizes = log_sizes[1::2] + log_sizes[: 2 * pairs : 2] + math.log(2) * exponents
-        matrices = np.concatenate([joined, matrices[2 * pairs :]])
+        matrices = np.concatenate([products, matrices[2 * pairs :]])
         log_sizes = np.concatenate([sizes, log_sizes[2 * pairs :]])
     return matrices[0], log_sizes[0]
 
 
-def scaled(
+def with_gain(
     model: LoopModel, axes: Sequence[int], factors: complex | Inexact[np.ndarray, " axes"]
 ) -> Maps:
-    """With the commands of these axes multiplied by real or complex factors."""
+    """The maps with the commands of these axes multiplied by real or complex factors."""
     return model.a + (model.b[..., axes] * (factors - 1)) @ model.c[..., axes, :]
 
 
-def delayed(model: LoopModel, axes: Sequence[int], delay: float) -> Maps:
-    """With the commands of these axes late. The software takes them to be on time."""
+def with_delay(model: LoopModel, axes: Sequence[int], delay: float) -> Maps:
+    """The maps with the commands of these axes delayed, unknown to the flight software."""
     b = model.b[..., axes]
     c = model.c[..., axes, :]
+    # The delay adds the states z, with z+ = shift z + into u. They act on x through `out`.
     shift: np.ndarray
     into: np.ndarray
     spans = np.cumsum([np.roll(model.intervals, lag) for lag in range(_MOST_LAGS)], axis=0)
-    if (lags := int(np.sum(spans.min((1, 2)) <= delay))) < _MOST_LAGS:
-        now, *late = (each[..., axes] for each in _arrivals(model, delay, lags + 1))
+    lags = int(np.sum(spans.min((1, 2)) <= delay))
+    if lags < _MOST_LAGS:
+        now, *late = (effect[..., axes] for effect in _delayed_effects(model, delay, lags + 1))
         shift = np.eye(len(late), k=-1)
         into = np.eye(len(late), 1)
         out = np.concatenate(late, axis=-1)
@@ -76,13 +79,14 @@ def delayed(model: LoopModel, axes: Sequence[int], delay: float) -> Maps:
         shift, into, weights, direct = _pade(delay / model.intervals.mean())
         now = direct * b
         out = np.kron(weights, b)
-    shift, into = (np.kron(each, np.eye(len(axes))) for each in (shift, into))
+    shift = np.kron(shift, np.eye(len(axes)))
+    into = np.kron(into, np.eye(len(axes)))
     shifts = np.broadcast_to(shift, (*b.shape[:2], *shift.shape))
     return np.block([[model.a + (now - b) @ c, out], [into @ c, shifts]])
 
 
-def _arrivals(model: LoopModel, delay: float, lags: int) -> list[np.ndarray]:
-    """What this sample's command does in this sample, then what each earlier one does."""
+def _delayed_effects(model: LoopModel, delay: float, lags: int) -> list[np.ndarray]:
+    """The effect within this sample of its own delayed command, then of each earlier command."""
     time: np.ndarray = np.full(model.intervals.shape, delay)
     responses = []
     for lag in range(1, lags + 2):
@@ -115,7 +119,7 @@ def _unit_delay() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def fastest_rate(model: LoopModel) -> float:
-    """That of the loop's fastest pole, up to what its samples can show."""
+    """The rate of the loop's fastest pole, up to the Nyquist frequency."""
     frames = _product(model.a.swapaxes(0, 1), np.zeros(model.a.shape[1::-1]))[0]
     with np.errstate(divide="ignore"):
         turns = np.abs(np.log(np.linalg.eigvals(frames) + 0j)).max(1)

@@ -1,7 +1,7 @@
-"""Which steps of a run stand for its loop: those of an orbit, in frames that each repeat a while.
+"""Choose the steps along the orbit at which to linearise the closed loop.
 
-A frame is one whole cycle of samples and fixes. Where the loop changes slowly, one frame in a few
-is linearised and counts for them all, so that 30,000 samples an orbit cost no more than 60.
+A frame is one whole cycle of samples and fixes. Where the loop changes slowly, one frame is
+linearised and stands for its neighbours too, so that 30,000 samples an orbit cost no more than 60.
 """
 
 import math
@@ -16,13 +16,13 @@ from jaxsk.simulation.scenario import Scenario
 from jaxsk.simulation.timeline import AbstractTimeline
 
 #: A frame stands for at most this share of the motion's time scale, and of the orbit.
-_OF_TIME_SCALE = 0.25
-_OF_SPAN = 1 / 32
+_TIME_SCALE_SHARE = 0.25
+_SPAN_SHARE = 1 / 32
 #: Bounds on the work: frames in a span, linearised samples in all, and samples in one frame.
 _USUAL_FRAMES = 512
 _MOST_SAMPLES = 4096
 _LONGEST_CYCLE = 2048
-#: A continuous loop is taken as one sampled this much faster than its solver steps.
+#: A continuous loop is treated as a sampled one, with each frame cut into this many samples.
 _FINER = 4096
 #: Samples whose lengths differ by less than this share are alike, so one may stand for others.
 _EVEN = 1e-2
@@ -31,12 +31,12 @@ _NEAR_PERIOD = 0.02
 
 
 class Frames(NamedTuple):
-    """`steps` are numbers in the `timeline`. Rows are padded with steps that are not `used`.
+    """The chosen `steps`, as indices in the `timeline`. Rows are padded with steps not `used`.
 
     Attributes:
         repeats: how many times each frame acts.
         sliver: under continuous control, the length to which each step is cut.
-        share: of the span that they cover, which is under one if the run is short of a period.
+        share: how much of the span the frames cover; under one if the run is short of a period.
         span: the time over which multipliers are given: a period, or else the run.
     """
 
@@ -53,46 +53,52 @@ class Frames(NamedTuple):
     def of(cls, scenario: Scenario) -> "Frames":
         period = scenario.model.period
         span = scenario.run.duration if period is None else float(period)
-        scenario = _long_enough(scenario, span)
+        scenario = _extend_to_period(scenario, span)
         timeline = scenario.timeline
         times, starts = timeline.nodes()
         is_continuous = scenario.sample_time is None and timeline.events.fixes is None
         starts = _window(timeline, times, starts, None if period is None else span)
-        count = len(starts) - 1
+        sample_count = len(starts) - 1
         length = times[starts[-1]] - times[starts[0]]
-        cycle = min(_cycle(timeline), count)
+        cycle = min(_cycle_length(timeline), sample_count)
         scale = min(scenario.system.time_scale, scenario.model.reference.shortest_time_scale)
-        longest = min(
-            max(_OF_TIME_SCALE * scale, min(span / _USUAL_FRAMES, scale)), _OF_SPAN * span
-        )
-        cycles = count // cycle
-        # Many long cycles are thinned further, but never past the time in which the plant changes.
-        changing = scenario.model.reference.shortest_time_scale
-        changing = changing if scenario.system.knot_times is None else scale
-        thinned = min(2 * count / _MOST_SAMPLES, cycles / 4, changing * cycles / length)
-        wanted = max(longest * cycles / length, thinned * (cycle > 1))
-        is_even = np.ptp(np.diff(times[starts])) < _EVEN * length / count
+        longest = max(_TIME_SCALE_SHARE * scale, min(span / _USUAL_FRAMES, scale))
+        longest = min(longest, _SPAN_SHARE * span)
+        cycles = sample_count // cycle
+        wanted = longest * cycles / length  # cycles for each frame to stand for
+        if cycle > 1:
+            # Many long cycles are thinned further, but never past the plant's time of change.
+            changing = scenario.model.reference.shortest_time_scale
+            changing = changing if scenario.system.knot_times is None else scale
+            thinned = min(2 * sample_count / _MOST_SAMPLES, cycles / 4, changing * cycles / length)
+            wanted = max(wanted, thinned)
+        is_even = np.ptp(np.diff(times[starts])) < _EVEN * length / sample_count
         repeats = 2 ** math.floor(math.log2(max(wanted, 1.0))) if is_even else 1
+
         frames = round(cycles / repeats)
-        firsts = cycle * ((np.arange(frames) + 0.5) * cycles / frames).astype(int)
-        firsts = firsts if period is not None else firsts[-max(_MOST_SAMPLES // cycle, 4) :]
-        samples = firsts[:, None] + np.arange(cycle)
-        counts = np.ones_like(samples) if is_continuous else np.diff(starts)[samples]
-        used = np.arange(counts.max()) < counts[..., None]
-        steps = starts[samples][..., None] + used * np.arange(counts.max())
-        covered = span, float(length / span) if period is not None else 1.0
+        first_samples = cycle * ((np.arange(frames) + 0.5) * cycles / frames).astype(int)
+        first_samples = (
+            first_samples
+            if period is not None
+            else first_samples[-max(_MOST_SAMPLES // cycle, 4) :]
+        )
+        samples = first_samples[:, None] + np.arange(cycle)
+        step_counts = np.ones_like(samples) if is_continuous else np.diff(starts)[samples]
+        used = np.arange(step_counts.max()) < step_counts[..., None]
+        steps = starts[samples][..., None] + used * np.arange(step_counts.max())
+        share = float(length / span) if period is not None else 1.0
         if not is_continuous:
-            return cls(timeline, steps, used, used * np.diff(times)[steps], repeats, None, *covered)
+            lengths = used * np.diff(times)[steps]
+            return cls(timeline, steps, used, lengths, repeats, None, span, share)
         sliver = length / frames / (repeats * _FINER)
-        return cls(timeline, steps, used, used * sliver, repeats * _FINER, sliver, *covered)
+        return cls(timeline, steps, used, used * sliver, repeats * _FINER, sliver, span, share)
 
 
-def _long_enough(scenario: Scenario, span: float) -> Scenario:
-    """For a whole period after the first fixes, if the reference, the burns and memory allow."""
+def _extend_to_period(scenario: Scenario, span: float) -> Scenario:
+    """Extend the run to a period after the first fixes, if reference, burns and memory allow."""
     run = scenario.run
-    timeline = scenario.timeline
     plan = scenario.timeline.events.fixes
-    wanted = run.first_burn + span + 2 * timeline.interval
+    wanted = run.first_burn + span + 2 * scenario.timeline.interval
     wanted += plan.delay + 3 * plan.taken.every if plan else 0
     is_fixed = run.burn_times is not None or scenario.model.period is None
     if is_fixed or wanted <= run.duration or wanted > scenario.system.last_time:
@@ -121,13 +127,14 @@ def _window(
     return edges[first:] if abs(back[first] - period) < _NEAR_PERIOD * period else edges
 
 
-def _cycle(timeline: AbstractTimeline) -> int:
-    """The samples after which fixes come at the same places again."""
+def _cycle_length(timeline: AbstractTimeline) -> int:
+    """The number of samples after which the pattern of fixes and samples repeats."""
     plan = timeline.events.fixes
     if plan is None or plan.taken.listed is not None:
         return 1
     ratio = Fraction(timeline.interval / plan.taken.every)
-    for most in (8, 64, _LONGEST_CYCLE):
-        if abs((near := ratio.limit_denominator(most)) / ratio - 1) < 1e-3:
-            return near.denominator
+    for max_denominator in (8, 64, _LONGEST_CYCLE):
+        nearest = ratio.limit_denominator(max_denominator)
+        if abs(nearest / ratio - 1) < 1e-3:
+            return nearest.denominator
     return round(1 / ratio)

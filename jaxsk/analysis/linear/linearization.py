@@ -1,6 +1,6 @@
 """The law and the plant alone, linearised and frozen at one time, to judge a step's length.
 
-Unlike the loop's own derivative, this can be had at any sample time without a new timeline.
+Unlike `LoopModel`, this model can be built for any sample time without a new timeline.
 """
 
 from typing import NamedTuple
@@ -22,7 +22,7 @@ from jaxsk.models.hardware.thrusters import Thrusters
 from jaxsk.simulation.scenario import Scenario
 from jaxsk.simulation.software import FlightSoftware, SoftwareState
 
-SETTLED_SAMPLE = 2**30  # by which a law's own Kalman filter has settled
+SETTLED_SAMPLE = 2**30  # a sample so late that a law's own Kalman filter has settled
 
 
 class Linearisation(NamedTuple):
@@ -58,6 +58,7 @@ class Linearisation(NamedTuple):
         return state.held.command, state.law
 
     def _plant(self, time: Scalar) -> tuple[Array, Array]:
+        """The plant's A and B: continuous, or over one sample with a zero-order hold."""
         h = self.model.sample_time
         middle = time if h is None else time + h / 2
         a = self.model.system.jacobian(middle, self.model.reference(middle).state)
@@ -76,11 +77,11 @@ class Linearisation(NamedTuple):
             command, after = self._respond(first._replace(law=unravel(x[6:])), now, x[:6])
             return command, ravel_pytree(after)[0].astype(float)
 
-        c, inner = jacobian(respond, jnp.concatenate([jnp.zeros(6), memory]))
+        c, memory_rows = jacobian(respond, jnp.concatenate([jnp.zeros(6), memory]))
         plant, push = self._plant(time)
         b = jnp.pad(push, ((0, len(memory)), (0, 0)))
-        a = jnp.vstack([jnp.pad(plant, ((0, 0), (0, len(memory)))), inner]) + b @ c
+        a = jnp.vstack([jnp.pad(plant, ((0, 0), (0, len(memory)))), memory_rows]) + b @ c
         # Memory that acts on nothing, such as a spent adaptive gain, is no mode of the loop.
-        idle = (jnp.arange(len(a)) >= 6) & jnp.all(a * (1 - np.eye(len(a))) == 0, axis=0)
-        rest = -1 / self.scenario.timeline.interval if self.model.sample_time is None else 0.0
-        return jnp.where(jnp.diag(idle), rest, a)
+        is_idle = (jnp.arange(len(a)) >= 6) & jnp.all(a * (1 - np.eye(len(a))) == 0, axis=0)
+        idle_pole = -1 / self.scenario.timeline.interval if self.model.sample_time is None else 0.0
+        return jnp.where(jnp.diag(is_idle), idle_pole, a)

@@ -37,8 +37,8 @@ def linearize(scenario: Scenario, time: Physical = 0.0) -> "StateSpace":
 
     Args:
         scenario: a scheduled law is held at the gains that its first run has near that time.
-        time: since the start, with a unit or in model units. The nearest of the points at which
-            `margins` linearises is taken.
+        time: the time since the start, with a unit or in model units. The nearest of the points at
+            which `margins` linearises is taken.
 
     Returns:
         A `control.StateSpace` from `u_x`, `u_y` and `u_z` to `y_x`, `y_y` and `y_z`. Its time is in
@@ -51,29 +51,29 @@ def linearize(scenario: Scenario, time: Physical = 0.0) -> "StateSpace":
         (2.0, ['u_x', 'u_y', 'u_z'])
     """
     control = import_extra("control", "control")
-    second = scenario.units.time
+    seconds_per_unit = scenario.units.time
     with located("time"):
         when = to_model(as_written(time), "s", scales_of(scenario), bare=True)
         if not 0 <= when <= scenario.run.duration:
             raise InputError("is outside the run; give one from 0 to its duration")
     frames = Frames.of(scenario)
-    if (cycle := frames.steps.shape[1]) > _LONGEST_CYCLE:
+    cycle = frames.steps.shape[1]
+    if cycle > _LONGEST_CYCLE:
         problem = f"repeats with the samples only after {cycle} of them"
-        raise InputError(
-            f"{problem}; make it a small multiple of the sample time", "sensor.interval"
-        )
+        remedy = "make it a small multiple of the sample time"
+        raise InputError(f"{problem}; {remedy}", "sensor.interval")
     model = LoopModel.of(held(scenario, settings_near(scenario, when)), frames)
     if not model.is_finite:
         raise InputError("has no finite derivative at zero error; give it a linear zone", "law")
     frame = _nearest_frame(scenario, frames, when) if len(model.a) > 1 else 0
-    interval = float(frames.lengths[frame].sum()) * second
+    interval = float(frames.lengths[frame].sum()) * seconds_per_unit
     a = model.a[frame]
     b = model.b[frame]
     c = model.c[frame]
     if frames.sliver is None:
-        matrices = _lifted(a - b @ c, b, -c)
+        matrices = _lift(a - b @ c, b, -c)
     else:
-        closed, push = _continuous(a[0], b[0], interval)
+        closed, push = _to_continuous(a[0], b[0], interval)
         matrices = (closed - push @ c[0], push, -c[0], np.zeros((3, 3)))
         interval = 0.0
     channels = [f"{axis}{sample if cycle > 1 else ''}" for sample in range(cycle) for axis in "xyz"]
@@ -93,7 +93,7 @@ def _nearest_frame(scenario: Scenario, frames: Frames, time: float) -> int:
     return int(np.abs(apart).argmin())
 
 
-def _lifted(
+def _lift(
     a: Float[np.ndarray, "samples n n"],
     b: Float[np.ndarray, "samples n 3"],
     c: Float[np.ndarray, "samples 3 n"],
@@ -110,8 +110,8 @@ def _lifted(
     return state[:, :size], state[:, size:], output[:, :size], output[:, size:]
 
 
-def _continuous(a: Matrix, b: Matrix, step: float) -> tuple[Matrix, Matrix]:
-    """A and B from those of a step with a held input.
+def _to_continuous(a: Matrix, b: Matrix, step: float) -> tuple[Matrix, Matrix]:
+    """The continuous A and B, from the discrete matrices of one step with a held input.
 
     The step is thousands of times shorter than the loop's time constants, so four terms of the
     logarithm's series are exact to rounding.

@@ -1,4 +1,4 @@
-"""Detecting a step or sample time that is too coarse for the law.
+"""Detect a step or sample time that is too coarse for the law.
 
 Saturation and `fal` keep such a loop bounded, so its results look plausible and are wrong.
 """
@@ -23,9 +23,9 @@ from jaxsk.simulation.scenario import Scenario
 
 #: The relative growth per sample that counts as ringing.
 _RINGING = 1e-4
-#: The share of its sample time below which a loop that still grows is unstable in itself.
+#: A loop that still grows at this share of its sample time is unstable at any sample time.
 _FINEST = 1e-5
-#: The bisection for a solver's stability takes it to end before this product of step and pole.
+#: The bisection assumes that every solver is unstable at this product of step and pole.
 _BEYOND_STABILITY = 8.0
 
 
@@ -34,7 +34,7 @@ class CoarseStep(NamedTuple):
 
     Attributes:
         key: the setting at fault: `run.step` or `run.sample_time`.
-        longest: the longest that would do, in model units.
+        longest: the longest value of that setting that would do, in model units.
         message: the same in words, with a value to try.
 
     Example:
@@ -49,7 +49,7 @@ class CoarseStep(NamedTuple):
 
 
 @brief_jit
-def _matrices(scenario: Scenario, sample_time: Scalar | None) -> Array:
+def _frozen_matrices(scenario: Scenario, sample_time: Scalar | None) -> Array:
     linear = Linearisation.of(scenario, sample_time)
     span = linear.model.period
     span = scenario.run.duration if span is None else jnp.minimum(span, scenario.run.duration)
@@ -57,7 +57,7 @@ def _matrices(scenario: Scenario, sample_time: Scalar | None) -> Array:
 
 
 def _poles(scenario: Scenario, sample_time: float | None = None) -> Complex[np.ndarray, " poles"]:
-    matrices = np.asarray(_matrices(*as_arrays((scenario, sample_time))))
+    matrices = np.asarray(_frozen_matrices(*as_arrays((scenario, sample_time))))
     if not np.all(np.isfinite(matrices)):
         return np.zeros(1)
     return np.linalg.eigvals(matrices).ravel()
@@ -68,7 +68,7 @@ def _continuous_poles(scenario: Scenario) -> Complex[np.ndarray, " poles"]:
 
 
 def _longest_step(scenario: Scenario) -> float:
-    """The longest at which the solver does not amplify a decaying mode."""
+    """The longest step at which the solver does not amplify a decaying mode."""
     poles = _continuous_poles(scenario)
     growth = stability_polynomial(scenario.run.solver)
     poles = poles[poles.real < -1e-9 * np.abs(poles)]
@@ -109,7 +109,7 @@ def check_step(scenario: Scenario) -> CoarseStep | None:
 
 
 def check_ringing(scenario: Scenario) -> CoarseStep | None:
-    if scenario.timeline.has_timetable:  # no one sample time is there to shorten
+    if scenario.timeline.has_timetable:  # there is no single sample time to shorten
         return None
     key = "run.sample_time"
     step = scenario.timeline.interval
@@ -129,7 +129,7 @@ def check_ringing(scenario: Scenario) -> CoarseStep | None:
 
 
 def _longest_sample(scenario: Scenario) -> float | None:
-    """None unless the loop grows, and much faster than it would if sampled far more often."""
+    """The longest sample time that does not ring, or None if the scenario's own does not."""
 
     @functools.cache
     def growth(sample_time: float) -> float:
@@ -139,16 +139,20 @@ def _longest_sample(scenario: Scenario) -> float | None:
     high = scenario.timeline.interval
     while growth(low) > _RINGING and low > _FINEST * high:  # it may ring even there
         low /= 100
-    own_rate = max(growth(low), 0.0) / low
+    intrinsic_rate = max(growth(low), 0.0) / low
 
     def rings(sample_time: float) -> bool:
-        return growth(sample_time) > _RINGING + 2 * own_rate * sample_time
+        """Whether the loop grows much faster than it would if sampled far more often."""
+        return growth(sample_time) > _RINGING + 2 * intrinsic_rate * sample_time
 
     if not rings(high):
         return None
     for _ in range(16):
         middle = math.sqrt(low * high)
-        low, high = (low, middle) if rings(middle) else (middle, high)
+        if rings(middle):
+            high = middle
+        else:
+            low = middle
     return low
 
 
