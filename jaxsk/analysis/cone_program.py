@@ -16,40 +16,39 @@ from jaxsk.simulation.scenario import Scenario
 _DISTANCE = [0]
 _POSITION = [1, 2, 3]
 _VELOCITY = [4, 5, 6]
-_SIZE = [7]
+_BURN_NORM = [7]
 _BURN = [8, 9, 10]
 _PEAK = [11]
 _WIDTH = 12
-#: The left and the right side of some equations or bounds.
+#: The matrix and the right-hand side of some equations or upper bounds.
 _Rows: TypeAlias = tuple[sparse.spmatrix, Float[np.ndarray, " rows"]]
 
 
 @dataclasses.dataclass(frozen=True)
-class Line:
+class LinearDraw:
     """One draw, linearised: error[k + 1] = transitions[k] (error[k] + burn[k]) + pushes[k]."""
 
     start: Float[np.ndarray, "6"]
     transitions: Float[np.ndarray, "legs 6 6"]
     pushes: Float[np.ndarray, "legs 6"]
-    most: Float[np.ndarray, "3"]  # acceleration; infinite without a limit
+    max_acceleration: Float[np.ndarray, "3"]  # infinite without a limit
 
 
 def least_fuel(
-    lines: list[Line],
+    linear_draws: list[LinearDraw],
     times: Float[np.ndarray, " nodes"],
     may_burn: Bool[np.ndarray, " legs"],
     limits: list[Limit],
     scenario: Scenario,
 ) -> Float[np.ndarray, " runs"]:
-    """In model units, for each draw. Infinite if the limits cannot be met; NaN if unsolved."""
-    program = _Program(lines, times, limits[0].value / scenario.units.km)
+    """Each draw's fuel in model units: infinite if the limits cannot be met, NaN if unsolved."""
+    program = _ConeConstraints(linear_draws, times, limits[0].value / scenario.units.km)
     motion, arrivals = program.motion(may_burn)
     burns = np.flatnonzero(may_burn)
     bounded = [*program.thrust_limit(burns), *program.error_limits(limits, scenario)]
-    cones = -sparse.vstack(
-        [program.pick(_DISTANCE + _POSITION), program.pick(_SIZE + _BURN, burns)]
-    )
-    cost = np.asarray(program.pick(_SIZE, burns).sum(0)).ravel()
+    error_cones = program.pick(_DISTANCE + _POSITION)
+    cones = -sparse.vstack([error_cones, program.pick(_BURN_NORM + _BURN, burns)])
+    cost = np.asarray(program.pick(_BURN_NORM, burns).sum(0)).ravel()
     settings = clarabel.DefaultSettings()
     settings.verbose = False
     settings.tol_gap_rel = 1e-5
@@ -60,29 +59,31 @@ def least_fuel(
     left = sparse.vstack([motion, *(rows for rows, _ in bounded), cones], format="csc")
     right = np.concatenate([arrivals, *(bound for _, bound in bounded), np.zeros(cones.shape[0])])
     left.eliminate_zeros()
-    used = np.flatnonzero(np.diff(left.indptr))
+    used = np.flatnonzero(np.diff(left.indptr))  # the variables that appear in a constraint
+    left = left[:, used]
     no_quadratic = sparse.csc_matrix((len(used), len(used)))
-    problem = no_quadratic, cost[used], left[:, used], right, kinds
     for is_careful in (False, True):  # refining each linear solve takes three times as long
         settings.iterative_refinement_enable = is_careful
-        solution = clarabel.DefaultSolver(*problem, settings).solve()
-        if (status := str(solution.status)) == "Solved":
+        solver = clarabel.DefaultSolver(no_quadratic, cost[used], left, right, kinds, settings)
+        solution = solver.solve()
+        status = str(solution.status)
+        if status == "Solved":
             break
     if "Solved" not in status:
-        return np.full(len(lines), math.inf if "PrimalInfeasible" in status else math.nan)
+        return np.full(len(linear_draws), math.inf if "PrimalInfeasible" in status else math.nan)
     cost[used] *= solution.x
-    return cost.reshape(len(lines), -1).sum(1) * program.speed
+    return cost.reshape(len(linear_draws), -1).sum(1) * program.speed
 
 
-class _Program:
-    """Sparse rows over all the variables, scaled by `length` and `speed` to be near one."""
+class _ConeConstraints:
+    """Builds the constraints. Variables are scaled by `length` and `speed` to be near one."""
 
-    def __init__(self, lines: list[Line], times: np.ndarray, length: float) -> None:
-        self.lines = lines
+    def __init__(self, linear_draws: list[LinearDraw], times: np.ndarray, length: float) -> None:
+        self.linear_draws = linear_draws
         self.count = len(times)
         self.length = length
         self.speed = length / (10 * np.diff(times).mean())
-        self.edges = np.r_[0, (times[1:] + times[:-1]) / 2, times[-1]]  # of each node's share
+        self.edges = np.r_[0, (times[1:] + times[:-1]) / 2, times[-1]]  # between the nodes
 
     def pick(
         self,
@@ -91,43 +92,46 @@ class _Program:
         draws: int | None = None,
     ) -> sparse.csr_matrix:
         """The rows that pick these variables at these nodes, draw after draw."""
-        kron = sparse.kron
-        identity = lambda size: sparse.eye(size, format="csr")
-        one_draw = kron(identity(self.count)[nodes], identity(_WIDTH)[columns])
-        return kron(identity(draws or len(self.lines)), one_draw, format="csr")
+        node_rows = sparse.eye(self.count, format="csr")[nodes]
+        one_draw = sparse.kron(node_rows, sparse.eye(_WIDTH, format="csr")[columns])
+        each_draw = sparse.eye(draws or len(self.linear_draws), format="csr")
+        return sparse.kron(each_draw, one_draw, format="csr")
 
     def motion(self, may_burn: np.ndarray) -> _Rows:
         scale = np.repeat([self.length, self.speed], 3)
         equations = []
         arrivals = []
-        for line in self.lines:
+        for draw in self.linear_draws:
             legs = np.zeros((self.count - 1, 6, _WIDTH))
-            legs[:, :, _POSITION + _VELOCITY] = line.transitions * scale / scale[:, None]
+            legs[:, :, _POSITION + _VELOCITY] = draw.transitions * scale / scale[:, None]
             legs[:, :, _BURN] = legs[:, :, _VELOCITY] * may_burn[:, None, None]
             # The empty blocks shift each leg down by one node.
             carried = sparse.block_diag([np.zeros((6, 0)), *legs, sparse.coo_matrix((0, _WIDTH))])
             equations.append(self.pick(_POSITION + _VELOCITY, draws=1) - carried)
-            arrivals.append(np.vstack([line.start, line.pushes]) / scale)
+            arrivals.append(np.vstack([draw.start, draw.pushes]) / scale)
         return sparse.block_diag(equations), np.ravel(arrivals)
 
     def thrust_limit(self, burns: np.ndarray) -> list[_Rows]:
-        """A node gathers the thrust of its share of time. The box holds a limit on the norm too."""
-        most = np.ravel([np.outer(np.diff(self.edges)[burns], line.most) for line in self.lines])
-        signs = (1, -1) if np.all(np.isfinite(most)) else ()
-        return [(sign * self.pick(_BURN, burns), most / self.speed) for sign in signs]
+        """Bound each burn by the thrust over its node's time: a box, also for a limited norm."""
+        durations = np.diff(self.edges)[burns]
+        max_burn = np.ravel([np.outer(durations, x.max_acceleration) for x in self.linear_draws])
+        if not np.all(np.isfinite(max_burn)):
+            return []
+        return [(sign * self.pick(_BURN, burns), max_burn / self.speed) for sign in (1, -1)]
 
     def error_limits(self, limits: list[Limit], scenario: Scenario) -> list[_Rows]:
-        runs = len(self.lines)
+        runs = len(self.linear_draws)
         scored = np.diff(np.maximum(self.edges, scenario.run.score_from))
         averaging = sparse.kron(sparse.eye(runs), scored[None] / scored.sum())
         mean = averaging @ self.pick(_DISTANCE)
         peak = self.pick(_PEAK, nodes=[0])
-        own_peak = peak[np.repeat(np.arange(runs), np.count_nonzero(scored))]
-        rows = [(self.pick(_DISTANCE, scored > 0) - own_peak, np.zeros(own_peak.shape[0]))]
-        rows *= any(limit.goal.metric != "mean_error_km" for limit in limits)
+        rows = []
+        if any(limit.goal.metric != "mean_error_km" for limit in limits):
+            peaks = peak[np.repeat(np.arange(runs), np.count_nonzero(scored))]
+            rows.append((self.pick(_DISTANCE, scored > 0) - peaks, np.zeros(peaks.shape[0])))
         for limit in limits:
-            each = mean if limit.goal.metric == "mean_error_km" else peak
-            figures = each if limit.over == "worst" else sparse.csr_matrix(each.mean(0))
+            per_run = mean if limit.goal.metric == "mean_error_km" else peak
+            figures = per_run if limit.over == "worst" else sparse.csr_matrix(per_run.mean(0))
             bound = limit.value / scenario.units.km / self.length
             rows.append((figures, np.full(figures.shape[0], bound)))
         return rows

@@ -1,4 +1,4 @@
-"""What a sample can show about a statistic of all runs. A `risk` is the chance of being wrong."""
+"""Confidence bounds on a statistic of all runs. A `risk` is the chance that a bound is wrong."""
 
 import math
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxsk.analysis.goals import Goal, Values
 
-#: The draws that a mean needs, and those that a percentile or a tail mean needs in its tail.
+#: The draws that a mean needs, and the draws that a percentile or a tail mean needs in its tail.
 _FOR_MEAN = 64
 _BEYOND_PERCENTILE = 20
 _IN_TAIL = 50
@@ -20,8 +20,8 @@ def draws_needed(goal: Goal) -> int:
 
 
 def worst_bound(goal: Goal, values: Values, risk: float) -> float:
-    """Infinite if the sample is too small to give one. That of `worst` is the worst seen."""
-    return goal.sign * _bound(goal.upright, goal.sign * values, risk, 1)
+    """The bound on the bad side; infinite from too few draws. For `worst`, the worst seen."""
+    return goal.sign * _bound(goal.with_high_bad, goal.sign * values, risk, 1)
 
 
 def interval(goal: Goal, values: Values, risk: float) -> tuple[float, float]:
@@ -31,38 +31,40 @@ def interval(goal: Goal, values: Values, risk: float) -> tuple[float, float]:
 
 
 def share_beyond(draws: int, risk: float) -> float:
-    """The most runs, as a share, that may do what none of these draws did."""
+    """An upper bound on the probability of an outcome that none of these draws had."""
     return 1 - risk ** (1 / draws)
 
 
 def _bound(goal: Goal, values: Values, risk: float, side: int) -> float:
-    from scipy.special import bdtr
+    """The upper bound on the goal's statistic if `side` is 1, or the lower one if it is -1."""
+    from scipy import stats
 
     count = len(values)
     value = goal.of(values)
     if goal.over == "worst" or not math.isfinite(value):
         return value
     if goal.over.startswith("p"):  # an order statistic, whatever the distribution
-        below = bdtr(np.arange(count + 1), count, goal.level)
+        below = stats.binom.cdf(np.arange(count + 1), count, goal.level)
         rank = below.searchsorted(1 - risk) if side > 0 else below.searchsorted(risk, "right") - 1
         return float(np.sort(values)[rank]) if 0 <= rank < count else side * math.inf
     if count < draws_needed(goal) / 2:
         return side * math.inf
     values = values if goal.over == "mean" else goal.excesses(values)
-    return value + side * _reach(side * values, risk)
+    return value + side * _mean_margin(side * values, risk)
 
 
-def _reach(values: Values, risk: float) -> float:
-    """Student's, and more for a long upper tail by the first term of Edgeworth's series.
+def _mean_margin(values: Values, risk: float) -> float:
+    """The distance from the mean to its upper bound by Student's t, widened for a long tail.
 
-    That term is doubled, because a sample that misses the tail understates its skew too.
+    The widening is the first term of Edgeworth's series. It is doubled, because a sample that
+    misses the tail understates its skew too.
     """
-    from scipy.special import stdtrit
+    from scipy import stats
 
     count = len(values)
     spread = values.std(ddof=1)
     if not spread:
         return 0.0
     skew = max(np.mean(((values - values.mean()) / spread) ** 3), 0.0)
-    t = stdtrit(count - 1, 1 - risk)
+    t = stats.t.ppf(1 - risk, count - 1)
     return float(spread / math.sqrt(count) * (t + skew * (2 * t * t + 1) / (3 * math.sqrt(count))))

@@ -1,4 +1,4 @@
-"""The fuel floor: the least that perfect foreknowledge needs, on the linearised motion."""
+"""The fuel floor: the least fuel that perfect foreknowledge needs, on the linearised motion."""
 
 import dataclasses
 import functools
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxsk.analysis.cone_program import Line, least_fuel
+from jaxsk.analysis.cone_program import LinearDraw, least_fuel
 from jaxsk.analysis.goals import Limit, Limits, as_limits
 from jaxsk.compiler.kept import brief_jit
 from jaxsk.core import paths
@@ -24,33 +24,33 @@ from jaxsk.simulation.scenario import Scenario
 from jaxsk.simulation.timeline import UnevenTimeline
 
 ERROR_METRICS = ("mean_error_km", "max_error_km")
-#: The cone program grows with the draws, so it takes few. A leg is integrated in two strides.
+#: The cone program grows with the draws, so it takes few. A leg is integrated in two steps.
 DRAWS = 8
-_STRIDES = 2
+_STEPS_PER_LEG = 2
 #: Enough impulses to stand for continuous thrust, and few enough to solve in seconds.
 _FEWEST_NODES = 150
 _MOST_NODES = 1000
-_NODES_A_TIME_SCALE = 25
+_NODES_PER_TIME_SCALE = 25
 
 
 def usable_limits(limits: Sequence[Limit]) -> list[Limit]:
-    """Leaving a limit out can only lower the floor. A percentile is not convex.
+    """The error limits that the cone program can impose. Omitting one only lowers the floor.
 
-    One that 99 runs of 100 must keep is asked of each of the floor's few runs.
+    A percentile is not convex. From p99 up it is imposed on each of the few runs, else omitted.
     """
-    errors = (x for x in limits if x.goal.metric in ERROR_METRICS and not x.relative)
-    return [
-        dataclasses.replace(x, over="worst") if x.over.startswith("p") else x
-        for x in errors
-        if not x.over.startswith("p") or x.goal.level >= 0.99
-    ]
+    usable = []
+    for limit in limits:
+        if limit.goal.metric not in ERROR_METRICS or limit.relative:
+            continue
+        if not limit.over.startswith("p"):
+            usable.append(limit)
+        elif limit.goal.level >= 0.99:
+            usable.append(dataclasses.replace(limit, over="worst"))
+    return usable
 
 
 def fuel_floor(
-    scenario: Scenario,
-    limits: Limits,
-    runs: int = DRAWS,
-    seed: int = 0,
+    scenario: Scenario, limits: Limits, runs: int = DRAWS, seed: int = 0
 ) -> Float[np.ndarray, " runs"]:
     """Find the least fuel with which any controller could meet the error limits.
 
@@ -76,17 +76,16 @@ def fuel_floor(
     if not usable:
         raise InputError("a fuel floor needs a limit on mean_error_km or max_error_km", "limits")
     times, nodes, may_burn = _grid(scenario)
-    drawn = linearised_draws(scenario, runs, seed)
-    lines: list[Line] = []
-    for number, (start, rates, most) in enumerate(zip(*drawn, strict=True)):
-        if not number or not np.array_equal(rates, drawn[1][number - 1]):
-            legs = _legs(times, nodes, rates)
-        lines.append(Line(start, legs[:, :6, :6], legs[:, :6, 6], most))
-    fuel = least_fuel(lines, times[nodes], may_burn, usable, scenario)
+    starts, rates, thrusts = linearised_draws(scenario, runs, seed)
+    draws = []
+    for i, start in enumerate(starts):
+        if i == 0 or not np.array_equal(rates[i], rates[i - 1]):
+            legs = _leg_transitions(times, nodes, rates[i])
+        draws.append(LinearDraw(start, legs[:, :6, :6], legs[:, :6, 6], thrusts[i]))
+    fuel = least_fuel(draws, times[nodes], may_burn, usable, scenario)
     joints = scenario.timeline.events.joints
-    planned = np.asarray(scenario.reference.planned_burns)[
-        : len(joints.listed or ()) if joints else 0
-    ]
+    joint_count = len(joints.listed or ()) if joints else 0
+    planned = np.asarray(scenario.reference.planned_burns)[:joint_count]
     return (np.resize(fuel, runs) + np.linalg.norm(planned, axis=1).sum()) * scenario.units.velocity
 
 
@@ -94,11 +93,11 @@ def _grid(scenario: Scenario) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Integration times, the nodes among them, and which nodes may burn."""
     timeline = scenario.timeline
     duration = scenario.run.duration
-    wanted = _NODES_A_TIME_SCALE * duration / scenario.system.time_scale
+    wanted = _NODES_PER_TIME_SCALE * duration / scenario.system.time_scale
     count = int(np.clip(wanted, _FEWEST_NODES, _MOST_NODES))
     if not isinstance(timeline, UnevenTimeline):
-        times = np.linspace(0, duration, _STRIDES * count + 1)
-        return times, np.arange(0, len(times), _STRIDES), np.ones(count, bool)
+        times = np.linspace(0, duration, _STEPS_PER_LEG * count + 1)
+        return times, np.arange(0, len(times), _STEPS_PER_LEG), np.ones(count, bool)
     times, starts = timeline.nodes()
     even = np.searchsorted(times, np.linspace(0, duration, count + 1)[:-1])
     nodes = np.unique(np.r_[even, starts if timeline.has_timetable else 0, timeline.steps])
@@ -110,12 +109,14 @@ def _grid(scenario: Scenario) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def linearised_draws(scenario: Scenario, runs: int, seed: int) -> tuple[np.ndarray, ...]:
-    """Each draw's first error, its matrices at the steps' ends and middles, and its thrust."""
+    """Each draw's first error, matrices at the steps' ends and middles, and thrust limit."""
     times = _grid(scenario)[0]
     indices = np.arange(runs if scenario.dispersions else 1)
     halves = np.interp(np.arange(2 * len(times) - 1) / 2, np.arange(len(times)), times)
-    steady = tuple(not draws_noise(force, scenario.model) for force in scenario.disturbances)
-    return jax.device_get(_linearise(as_arrays(scenario), np.int64(seed), indices, halves, steady))
+    is_steady = tuple(not draws_noise(force, scenario.model) for force in scenario.disturbances)
+    return jax.device_get(
+        _linearise(as_arrays(scenario), np.int64(seed), indices, halves, is_steady)
+    )
 
 
 @brief_jit
@@ -124,9 +125,9 @@ def _linearise(
     seed: np.int64,
     indices: Int[AnyArray, " runs"],
     times: Float[np.ndarray, " times"],
-    steady: tuple[bool, ...],
+    is_steady: tuple[bool, ...],
 ) -> tuple[Float[Array, "runs 6"], Float[Array, "runs times 7 7"], Float[Array, "runs 3"]]:
-    def one(index: AnyArray) -> tuple[Array, Array, Array]:
+    def one_draw(index: AnyArray) -> tuple[Array, Array, Array]:
         noise = Noise.of_run(seed, index)
         drawn = paths.with_leaves(scenario, scenario.draw(noise))
         system = drawn.system
@@ -136,8 +137,8 @@ def _linearise(
         def affine(time: Scalar) -> Float[Array, "7 7"]:
             target = reference(time)
             at = Instant(time, target.position, target.velocity, system, noise)
-            push = system.acceleration(*at[:3]) - target.acceleration
-            push += sum(force(at) for force in itertools.compress(drawn.disturbances, steady))
+            push = system.acceleration(time, target.position, target.velocity) - target.acceleration
+            push += sum(force(at) for force in itertools.compress(drawn.disturbances, is_steady))
             return jnp.pad(system.jacobian(time, target.state), (0, 1)).at[3:6, 6].set(push)
 
         limited = isinstance(craft, Thrusters) and craft.max_thrust is not None
@@ -145,25 +146,25 @@ def _linearise(
         start = jnp.concatenate(drawn.injection.start(reference(0.0))) - reference(0.0).state
         return start, jax.vmap(affine)(times), jnp.broadcast_to(most, 3)
 
-    return jax.vmap(one)(indices)
+    return jax.vmap(one_draw)(indices)
 
 
-def _legs(times: np.ndarray, nodes: np.ndarray, rates: np.ndarray) -> Float[np.ndarray, "legs 7 7"]:
-    """From the matrices of (error, 1)' at each step's ends and middle, by Magnus's fourth order."""
+def _leg_transitions(
+    times: np.ndarray, nodes: np.ndarray, rates: np.ndarray
+) -> Float[np.ndarray, "legs 7 7"]:
+    """Integrate (error, 1) from `rates` at each step's ends and middle, by fourth-order Magnus."""
     h = np.diff(times)[:, None, None]
     first = rates[:-1:2]
     middle = rates[1::2]
     last = rates[2::2]
-    steps = _exponentials(
-        h / 6 * (first + 4 * middle + last) + h * h / 12 * (last @ first - first @ last)
-    )
-    return np.array(
-        [functools.reduce(np.matmul, steps[a:b][::-1]) for a, b in itertools.pairwise(nodes)]
-    )
+    commutator = last @ first - first @ last
+    steps = _exponentials(h / 6 * (first + 4 * middle + last) + h * h / 12 * commutator)
+    legs = (steps[start:end] for start, end in itertools.pairwise(nodes))
+    return np.array([functools.reduce(np.matmul, leg[::-1]) for leg in legs])
 
 
 def _exponentials(matrices: Float[np.ndarray, "steps 7 7"]) -> Float[np.ndarray, "steps 7 7"]:
-    """By scaling and squaring, all at once: SciPy's `expm` takes them one by one."""
+    """Matrix exponentials by scaling and squaring, all at once, unlike SciPy's `expm`."""
     fastest = np.abs(matrices[:, :6, :6] @ matrices[:, :6, :6]).sum(2).max() ** 0.5
     halvings = max(np.frexp(fastest)[1] + 2, 0)
     small = matrices / 2.0**halvings

@@ -23,10 +23,10 @@ from jaxsk.simulation.result import Metric, metric_name
 
 Values: TypeAlias = Float[np.ndarray, " runs"]
 
-#: The figures that a file may minimise or limit.
+#: The metrics and margins that a file may minimise or limit.
 NAMES = {name: info for name, info in (METRICS | MARGINS).items() if not info.per_axis}
 #: A limit on a peak is meant for each run, so by default it is on this statistic.
-_OF_PEAKS = "p99"
+_PEAK_STATISTIC = "p99"
 _FUELS = ("delta_v_m_s", "scored_delta_v_m_s", "propellant_kg")
 
 
@@ -41,15 +41,16 @@ def full_name(metric: Metric) -> Metric:
 
 
 def limit_value(metric: Metric, value: object, scales: Scales = NO_MODEL) -> float:
-    """A quantity in the unit that the metric is reported in."""
-    if (name := full_name(metric)) not in NAMES:
+    """Convert a quantity to the unit in which the metric is reported."""
+    name = full_name(metric)
+    if name not in NAMES:
         raise InputError("has no known unit; give its limit as a plain number")
     unit = NAMES[str(name)].unit
     return to_model(value, unit, scales) * model_unit(unit, scales.units)
 
 
 def absolute_value(metric: Metric, value: Any) -> float:
-    """A limit that is given in Python, where a plain number is in the metric's own unit."""
+    """Convert a limit given in Python, where a plain number is in the metric's own unit."""
     with located(Goal(metric).name):
         return limit_value(metric, as_written(value)) if has_units(value) else float(value)
 
@@ -68,9 +69,8 @@ class Goal:
     def __post_init__(self) -> None:
         object.__setattr__(self, "metric", full_name(self.metric))
         if not re.fullmatch(r"mean|worst|(p|cvar)[1-9]\d?(\.\d+)?", str(self.over)):
-            raise InputError(
-                f"is {shortened(self.over)}; give mean, worst, or as p95 or cvar95", "over"
-            )
+            remedy = "give mean, worst, or as p95 or cvar95"
+            raise InputError(f"is {shortened(self.over)}; {remedy}", "over")
 
     @property
     def name(self) -> str:
@@ -78,27 +78,27 @@ class Goal:
 
     @property
     def kind(self) -> str:
-        """As `MetricInfo.kind`. Nothing is known of a user's function, whatever its name."""
+        """The metric's `MetricInfo.kind`. A user's function is `other`, whatever its name."""
         return "other" if callable(self.metric) else metric_info(self.metric).kind
 
     @property
     def sign(self) -> float:
-        """Times this, a value is the worse the higher it is."""
+        """The factor that makes higher values worse."""
         return -1.0 if self.low_is_bad else 1.0
 
     @property
-    def upright(self) -> "Goal":
-        """The same statistic, for the values times `sign`."""
+    def with_high_bad(self) -> "Goal":
+        """The same statistic with high values bad, to apply to the values times `sign`."""
         return Goal(self.metric, self.over)
 
     @property
     def is_flown(self) -> bool:
-        """False for what follows from the gains alone, such as a margin."""
+        """Whether it takes a simulation. A margin, for one, follows from the gains alone."""
         return self.metric not in (*MARGINS, REFERENCE_SHIFT)
 
     @property
     def level(self) -> float:
-        """Of a percentile or a tail, as a share."""
+        """The level of a percentile or a tail mean: 0.95 for `p95`."""
         return float(self.over.lstrip("pcvar")) / 100
 
     def weights(self, values: Values) -> Values:
@@ -119,20 +119,19 @@ class Goal:
     def of(self, values: Values) -> float:
         """The statistic itself. It is infinite if a value that it depends on is."""
         if self.low_is_bad:
-            return -self.upright.of(-values)
+            return -self.with_high_bad.of(-values)
         if len(values) == 0 or np.isnan(values).any():
             return math.inf
         with np.errstate(invalid="ignore"):
             if self.over.startswith("p"):
-                return float(
-                    np.nan_to_num(np.quantile(values, self.level), nan=math.inf, posinf=math.inf)
-                )
+                quantile = np.quantile(values, self.level)
+                return float(np.nan_to_num(quantile, nan=math.inf, posinf=math.inf))
             weights = self.weights(values)
             return float(weights[weights > 0] @ values[weights > 0])
 
     def standard_error(self, values: Values) -> float:
         if self.low_is_bad:
-            return self.upright.standard_error(-values)
+            return self.with_high_bad.standard_error(-values)
         if len(values) < 2 or not math.isfinite(self.of(values)):
             return 0.0
         if self.over == "mean":
@@ -148,7 +147,7 @@ class Goal:
         return float((high - low) / 2 * spread / np.ptp(levels))
 
     def excesses(self, values: Values) -> Values:
-        """Those whose mean is the tail mean, as Rockafellar and Uryasev write it."""
+        """Rockafellar and Uryasev's transformed values, whose mean is the tail mean."""
         edge = np.quantile(values, self.level)
         return edge + np.maximum(values - edge, 0) / (1 - self.level)
 
@@ -157,8 +156,8 @@ class Goal:
 class Limit:
     """A bound on a statistic of a metric.
 
-    It is an upper bound, except on the gain, phase, delay and disk margins. That on a function of
-    your own may be a `lower` one, and may be zero or negative.
+    It is an upper bound, except on the gain, phase, delay and disk margins. A limit on a function
+    of your own may be a `lower` one, and may be zero or negative.
 
     Args:
         metric: its name, with or without the unit that ends it, or a function of a `Result`.
@@ -186,19 +185,20 @@ class Limit:
     def __post_init__(self) -> None:
         if self.over is None:
             is_peak = Goal(self.metric).kind == "peak"
-            object.__setattr__(self, "over", _OF_PEAKS if is_peak else "mean")
+            object.__setattr__(self, "over", _PEAK_STATISTIC if is_peak else "mean")
         if has_units(self.value):
-            is_share = is_percentage(written := as_written(self.value))
+            written = as_written(self.value)
+            is_share = is_percentage(written)
             value = to_model(written, "", SI) if is_share else absolute_value(self.metric, written)
             object.__setattr__(self, "value", value)
             object.__setattr__(self, "relative", self.relative or is_share)
         name = self.goal.name
-        is_own = callable(self.metric)
-        if self.lower and not (is_own or self.goal.metric in CLASSICAL_MARGINS):
+        is_function = callable(self.metric)
+        if self.lower and not (is_function or self.goal.metric in CLASSICAL_MARGINS):
             raise InputError("takes an upper limit; for a lower one, write it as a function", name)
         if not math.isfinite(self.value):
             raise InputError("must be a finite number", name)
-        if self.value <= 0 and (self.relative or not is_own):
+        if self.value <= 0 and (self.relative or not is_function):
             raise InputError("must be above zero; to forbid something, give a small value", name)
 
     @property
@@ -217,11 +217,10 @@ class Limit:
         return self.goal.low_is_bad or self.value <= 0
 
     def excess(self, value: float, bound: float) -> tuple[float, float]:
-        """How far `value` is beyond `bound`, with its derivative: a ratio, and far off a log."""
+        """How far `value` violates `bound`, with its derivative: a ratio, or far off a log."""
         if self.is_signed:
-            slope = self.goal.sign / (
-                abs(bound if self.relative else self.value) or self.scale or 1
-            )
+            size = abs(bound if self.relative else self.value) or self.scale or 1
+            slope = self.goal.sign / size
             return (value - bound) * slope, slope
         if self.is_lower:
             return max(1 - value / bound, -10.0), -1 / bound * (value < 11 * bound)
@@ -241,7 +240,7 @@ def as_limits(limits: Limits | None) -> tuple[Limit, ...]:
 
 
 def usual_limits(minimize: Metric, limits: Limits | None) -> tuple[Limit, ...]:
-    """With none, the least fuel is that of no law, so the starting gains' mean error must hold."""
+    """With no limit, least fuel means no control, so default to the starting gains' mean error."""
     if limits is None and full_name(minimize) in _FUELS:
         return (Limit("mean_error_km", 1.0, relative=True),)
     return as_limits(limits)

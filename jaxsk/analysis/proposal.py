@@ -1,4 +1,4 @@
-"""Gains for a law from what its scenario says."""
+"""Propose a law's gains from the time scales, errors and noise of its scenario."""
 
 import contextlib
 import dataclasses
@@ -33,20 +33,21 @@ from jaxsk.simulation.scenario import Injection, Scenario, draw, scales_of
 
 Law = TypeVar("Law", bound=AbstractLaw | AbstractNavigator)
 
-_DRAWS, _TIMES = 16, 31  # a prime, so that whole periods are probed at every phase
-#: Time constants that fit into the run, or before its scoring starts.
+_DRAWS = 16
+_TIMES = 31  # a prime, so that whole periods are probed at every phase
+#: This many time constants should fit into the run, or into the time before scoring starts.
 _SETTLINGS_IN_RUN = 15.0
 _SETTLINGS_UNSCORED = 4.0
 #: A law with no model needs this many times the fastest free mode to be stable with some margin.
 _OVER_FREE_MOTION = 3.0
 #: No size is taken as less than this share of the error, since laws divide by them.
-_LEAST = 1e-3
+_MIN_SIZE_SHARE = 1e-3
 #: An actuator this many times as fast as the bandwidth leaves every proposal stable.
-_PROMPT = 20.0
+_FAST_ACTUATOR_RATIO = 20.0
 #: Factors on the proposed bandwidth. The proposal is brisk, and least fuel lies at slower loops.
 PACES = (1.0, 0.5, 0.25, 0.1, 0.03, 2.0, 5.0)
-#: Where none of those is stable: loops tried for each gain, and the first step in its logarithm.
-_TRIES_A_GAIN = 40
+#: If no pace is stable, a search tries this many loops per gain, from this step in its log.
+_TRIES_PER_GAIN = 40
 _FIRST_STEP = 0.7
 #: That search ends at this logarithm of the Floquet multiplier.
 _CLEARLY_STABLE = -0.5
@@ -62,7 +63,7 @@ def propose(
 
     Args:
         law: the class, such as `jaxsk.PID`.
-        scenario: whose time scale, sampling, noise and thrust size the gains. Its law is ignored.
+        scenario: its time scale, sampling, noise and thrust size the gains. Its law is ignored.
         error_km: the position error to aim for, in km.
         **given: keys of the law to set yourself, with units or in model units.
 
@@ -82,11 +83,11 @@ def propose(
         if isinstance(declared, Quantity) and awaits_units(given.get(name)):
             with located(name):
                 given[name] = declared.read(given[name], scales_of(scenario))
-    return _stable(law, lambda gains: law(**gains | given), given, scenario, error)
+    return _stable_proposal(law, lambda gains: law(**gains | given), given, scenario, error)
 
 
 def completed(part: Law, scenario: Scenario, error: float | None = None, check: bool = True) -> Law:
-    """If it leaves a gain out, with the proposal for all that it has no value for."""
+    """If the part leaves out a gain, fill in every key that has no value from the proposal."""
     if not left_out(part):
         return part
     values = {name: getattr(part, name) for name in declarations(part)}
@@ -96,13 +97,13 @@ def completed(part: Law, scenario: Scenario, error: float | None = None, check: 
         return dataclasses.replace(part, **{n: gains[n] for n in gains.keys() - given.keys()})
 
     with located("law" if isinstance(part, AbstractLaw) else "navigation"):
-        return _stable(type(part), make, given, scenario, error, check)
+        return _stable_proposal(type(part), make, given, scenario, error, check)
 
 
 Scenario._completed = completed
 
 
-def _stable(
+def _stable_proposal(
     kind: type[Law],
     make: Callable[[dict[str, Any]], Law],
     given: Mapping[str, object],
@@ -110,9 +111,10 @@ def _stable(
     error: float | None,
     check: bool = True,
 ) -> Law:
-    """The proposal. Where it is in doubt and proves unstable, the nearest gains that are not."""
-    sizing, has_room = _sized(scenario, error)
-    first = make(gains := proposed_gains(kind, sizing, given))
+    """The proposal or, if that is in doubt and proves unstable, the nearest stable gains."""
+    sizing, has_room = _sizing_and_room(scenario, error)
+    gains = proposed_gains(kind, sizing, given)
+    first = make(gains)
     if not (check and isinstance(first, AbstractLaw)) or is_traced(first):
         return first
     # A burn law is designed on the very transitions between its burns, however far apart.
@@ -123,15 +125,14 @@ def _stable(
     if not growth(gains) >= 0:  # a law with no derivative cannot be judged
         return first
     paced = (dataclasses.replace(sizing, bandwidth=pace * sizing.bandwidth) for pace in PACES)
-    gains = min((proposed_gains(kind, each, given) for each in paced), key=growth)
-    free = [
-        n for n in gains.keys() - given.keys() if getattr(declarations(kind)[n], "tuned", False)
-    ]
+    gains = min((proposed_gains(kind, candidate, given) for candidate in paced), key=growth)
+    tunable = {name for name in gains if getattr(declarations(kind)[name], "tuned", False)}
+    free = tunable - given.keys()
     if growth(gains) >= 0 and free:
-        gains = _steadied(gains, sorted(free), growth)
+        gains = _stabilize_gains(gains, sorted(free), growth)
     if growth(gains) < 0:
         return make(gains)
-    if any(getattr(declarations(kind)[n], "tuned", False) for n in gains.keys() & given.keys()):
+    if tunable & given.keys():
         return first  # the user's own gains may be the cause, and are simulated as they are
     raise InputError(
         "has no stable gains to propose, since commands come too seldom or too late for this "
@@ -146,18 +147,18 @@ def _growth(scenario: Scenario, make: Callable[..., Any], gains: dict[str, Any])
     return floquet.growth(model, model.a) if model.is_finite else math.nan
 
 
-def _steadied(
+def _stabilize_gains(
     gains: dict[str, Any], free: list[str], growth: Callable[[dict[str, Any]], float]
 ) -> dict[str, Any]:
-    """With a factor on each free gain, by Nelder and Mead's search for a decaying loop."""
+    """Scale the `free` gains, by Nelder and Mead's search, until the loop clearly decays."""
     from scipy.optimize import minimize
 
-    def scaled(logs: Float[np.ndarray, " free"]) -> dict[str, Any]:
+    def scale_gains(logs: Float[np.ndarray, " free"]) -> dict[str, Any]:
         return gains | {name: gains[name] * np.exp(x) for name, x in zip(free, logs, strict=True)}
 
     def cost(logs: Float[np.ndarray, " free"]) -> float:
         with contextlib.suppress(InputError):  # a gain has left its range
-            return max(np.nan_to_num(growth(scaled(logs)), nan=math.inf), _CLEARLY_STABLE)
+            return max(np.nan_to_num(growth(scale_gains(logs)), nan=math.inf), _CLEARLY_STABLE)
         return math.inf
 
     def stop_if_stable(intermediate_result: Any) -> None:
@@ -165,11 +166,11 @@ def _steadied(
             raise StopIteration
 
     simplex = _FIRST_STEP * np.eye(len(free) + 1, len(free), -1)
-    options = {"initial_simplex": simplex, "maxfev": _TRIES_A_GAIN * len(free)}
-    found = minimize(
+    options = {"initial_simplex": simplex, "maxfev": _TRIES_PER_GAIN * len(free)}
+    best = minimize(
         cost, simplex[0], method="Nelder-Mead", options=options, callback=stop_if_stable
     )
-    return scaled(found.x)
+    return scale_gains(best.x)
 
 
 def proposed_gains(law: type[Law], sizing: Sizing, given: Mapping[str, object]) -> dict[str, Any]:
@@ -180,8 +181,9 @@ def proposed_gains(law: type[Law], sizing: Sizing, given: Mapping[str, object]) 
     declared = declarations(law)
     defaults = defaults_of(law)
     with located(f"{law.__name__}.propose"):
-        for name in gains.keys() - declared.keys():
-            raise unknown("gain", name, declared)
+        undeclared = gains.keys() - declared.keys()
+        if undeclared:
+            raise unknown("gain", next(iter(undeclared)), declared)
     for name in declared:
         is_needed = name not in defaults or getattr(declared[name], "proposed", False)
         if is_needed and name not in gains | dict(given):
@@ -203,31 +205,29 @@ class _Coast(AbstractLaw):
 def without_law(
     system: AbstractDynamics, reference: AbstractReference, run: Run, **parts: Any
 ) -> Scenario:
-    """A scenario to size up before its law exists."""
+    """A scenario with a placeholder law, from which the real law's gains can be sized."""
     return Scenario(system, reference, _Coast(parts["spacecraft"].timing), run, **parts)
 
 
 def size_up(scenario: Scenario, error: float | None = None) -> Sizing:
-    """`error` is the position error to aim for, if it is known."""
-    return _sized(scenario, error)[0]
+    """The bandwidth and error sizes of a scenario. `error` is the position error to aim for."""
+    return _sizing_and_room(scenario, error)[0]
 
 
-def _sized(scenario: Scenario, error: float | None) -> tuple[Sizing, bool]:
-    """And whether the samples and the actuator leave room for a loop that outruns the plant."""
+def _sizing_and_room(scenario: Scenario, error: float | None) -> tuple[Sizing, bool]:
+    """The sizing, and whether samples and actuator allow a loop faster than the plant."""
     run = scenario.run
     interval = scenario.timeline.interval
-    plant = scenario.system, scenario.reference, scenario.injection, scenario.disturbances
+    plant = _Plant(scenario.system, scenario.reference, scenario.injection, scenario.disturbances)
     times = run.duration * (np.arange(_TIMES) + 0.5) / _TIMES
     # A user's model may be undefined exactly on the reference, as the direction of no velocity is.
-    probed = _probe(as_arrays(_Plant(*plant)), times)
-    starts, pushes, jacobians = (np.where(np.isfinite(each), each, 0.0) for each in probed)
-    position, velocity, push = map(_typical, (starts[:, :3], starts[:, 3:], pushes))
-    noise, velocity_noise = (
-        float(np.max(0.0 if level is None else nominal(level)))
-        for level in (
-            getattr(scenario.sensor, key, None) for key in ("position_noise", "velocity_noise")
-        )
-    )
+    probed = _probe(as_arrays(plant), times)
+    starts, pushes, jacobians = (np.where(np.isfinite(x), x, 0.0) for x in probed)
+    position = _largest_rms(starts[:, :3])
+    velocity = _largest_rms(starts[:, 3:])
+    push = _largest_rms(pushes)
+    noise = _sensor_noise(scenario, "position_noise")
+    velocity_noise = _sensor_noise(scenario, "velocity_noise")
 
     free_motion = np.median(np.abs(np.linalg.eigvals(jacobians)).max(1))
     settling = _SETTLINGS_IN_RUN / run.duration
@@ -236,17 +236,16 @@ def _sized(scenario: Scenario, error: float | None) -> tuple[Sizing, bool]:
     slowest = _OVER_FREE_MOTION * float(free_motion)
     rate = max(slowest, min(settling, _fastest_unsaturated(scenario, position, velocity)))
     plan = scenario.timeline.events.fixes
-    oldest = max(interval, plan.taken.every + plan.delay * (not plan.carried) if plan else 0.0)
+    oldest = interval  # the greatest age of the data behind a command
+    if plan:
+        oldest = max(interval, plan.taken.every + (0.0 if plan.carried else plan.delay))
     rate = min(rate, scenario.spacecraft.most_per_sample / oldest)
 
     transient = max(position, velocity / rate, push / rate**2)
-    # With nothing to go by, any size serves: a loop with no error spends nothing.
-    error = (
-        error
-        or max(transient / 10, 3 * noise)
-        or 1e-6 * float(nominal(scenario.system).escape_distance)
-    )
-    least = _LEAST * error
+    error = error or max(transient / 10, 3 * noise)
+    if not error:  # any size serves, since a loop with no error spends nothing
+        error = 1e-6 * float(nominal(scenario.system).escape_distance)
+    least = _MIN_SIZE_SHARE * error
     sizing = Sizing(
         bandwidth=rate,
         interval=interval,
@@ -260,21 +259,26 @@ def _sized(scenario: Scenario, error: float | None) -> tuple[Sizing, bool]:
         time_scale=scenario.system.time_scale,
         system=nominal(scenario.system),
     )
-    is_prompt = not 0 < scenario.spacecraft.fastest_rate < _PROMPT * rate
+    is_prompt = not 0 < scenario.spacecraft.fastest_rate < _FAST_ACTUATOR_RATIO * rate
     return sizing, rate >= slowest and is_prompt
 
 
-def _typical(vectors: Float[np.ndarray, "... 3"]) -> float:
+def _sensor_noise(scenario: Scenario, key: str) -> float:
+    level = getattr(scenario.sensor, key, None)
+    return 0.0 if level is None else float(np.max(nominal(level)))
+
+
+def _largest_rms(vectors: Float[np.ndarray, "... 3"]) -> float:
     """The root mean square on the axis where it is largest."""
     return float(np.sqrt(np.mean(vectors.reshape(-1, 3) ** 2, axis=0)).max())
 
 
 def _fastest_unsaturated(scenario: Scenario, position: float, velocity: float) -> float:
     """The bandwidth w at which the first command, w^2 position + 2 w velocity, meets the limit."""
-    most = scenario.spacecraft.most_acceleration
-    if math.isinf(most) or not (position or velocity):
+    max_acceleration = scenario.spacecraft.most_acceleration
+    if math.isinf(max_acceleration) or not (position or velocity):
         return math.inf
-    return most / (velocity + math.sqrt(velocity**2 + position * most))
+    return max_acceleration / (velocity + math.sqrt(velocity**2 + position * max_acceleration))
 
 
 class _Plant(eqx.Module):
@@ -292,7 +296,7 @@ def _probe(
 ) -> tuple[Float[Array, "draws 6"], Float[Array, "draws times 3"], Float[Array, "times 6 6"]]:
     """Initial errors, and the disturbances and the linear model along the reference."""
 
-    def one(index: Array) -> tuple[Array, Array]:
+    def one_draw(index: Array) -> tuple[Array, Array]:
         noise = Noise.of_run(0, index)
         drawn = paths.with_leaves(plant, draw(plant, noise))
 
@@ -310,4 +314,4 @@ def _probe(
 
     system, reference = nominal((plant.system, plant.reference))
     jacobians = jax.vmap(lambda time: system.jacobian(time, reference(time).state))(times)
-    return *jax.vmap(one)(jnp.arange(_DRAWS)), jacobians
+    return *jax.vmap(one_draw)(jnp.arange(_DRAWS)), jacobians
