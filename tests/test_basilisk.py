@@ -11,7 +11,7 @@ import jaxsk
 pytest.importorskip("Basilisk", reason='install it with: pip install ".[basilisk]"')
 
 from experiments.basilisk import pair
-from experiments.basilisk.__main__ import DIFFERENCES, MASS, STEP, as_c
+from experiments.basilisk.__main__ import DIFFERENCES, MASS, STEP, as_c, both
 
 
 @pytest.mark.parametrize(
@@ -52,3 +52,12 @@ def test_the_example_costs_the_same_in_its_own_controller_and_as_our_c(tmp_path)
     four_orbits = len(history.time_s) // 10
     ours = flown(as_c(scenario, tmp_path), history.time_s[four_orbits])
     assert ours == approx(history.delta_v_m_s[four_orbits], rel=2e-3)
+
+
+@pytest.mark.slow
+def test_over_forty_orbits_our_c_costs_what_we_predict_and_ends_as_close_as_their_law(tmp_path):
+    scenario = jaxsk.load("j2-formation").with_gains(k=np.full(6, 1e6))
+    predicted, _, their_error = both(scenario)
+    _, our_fuel, our_error = both(scenario, as_c(scenario, tmp_path))
+    assert our_fuel == approx(predicted, rel=2e-3)
+    assert our_error == approx(their_error, rel=0.2)

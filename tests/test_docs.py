@@ -27,6 +27,11 @@ def blocks(page):
     return re.findall(r"(?ms)^```(python|sh|toml)\n(.*?)^```", page.read_text(encoding="utf-8"))
 
 
+def halo_with_law(table):
+    settings = {"controllers": {"law": tomllib.loads(table)}, "sensor.velocity_noise": 0}
+    return jaxsk.load("halo-l1", set=settings)
+
+
 def is_stable_at_its_start(scenario):
     step = quickly(lambda scenario: Linearisation.of(scenario).at(0.0))(scenario)
     return scenario.sample_time and np.abs(np.linalg.eigvals(step)).max() < 1
@@ -48,10 +53,22 @@ def test_the_examples_run(page, cli):
             Path(name[1]).write_text(code, encoding="utf-8")
             assert jaxsk.load(name[1]).law
         elif code.startswith("kind"):
-            settings = {"controllers": {"law": tomllib.loads(code)}, "sensor.velocity_noise": 0}
-            assert is_stable_at_its_start(jaxsk.load("halo-l1", set=settings)), code
+            assert is_stable_at_its_start(halo_with_law(code)), code
         else:
             assert learn_arguments(ScenarioFile.open("halo-l1", settings=tomllib.loads(code)))
+
+
+@pytest.mark.slow
+def test_the_example_of_each_law_is_stable_over_the_whole_orbit():
+    tables = [
+        code
+        for page in PAGES
+        for language, code in blocks(page)
+        if language == "toml" and code.startswith("kind")
+    ]
+    assert tables
+    for table in tables:
+        assert jaxsk.margins(halo_with_law(table)).stable, table
 
 
 def test_every_key_kind_and_metric_is_in_the_manual():

@@ -29,7 +29,10 @@ def test_time_scales():
 
 
 @pytest.mark.usefixtures("unoptimised")
-def test_the_model_agrees_with_scipy_in_barycentric_axes():
+@pytest.mark.parametrize(
+    "differentiate", [jax.jacfwd, pytest.param(jax.grad, marks=pytest.mark.slow)]
+)
+def test_the_model_agrees_with_scipy_in_barycentric_axes(differentiate):
     codes = {"sun": [(0, 10)], "earth": [(0, 3), (3, 399)], "moon": [(0, 3), (3, 301)]}
     codes |= {name: [(0, code)] for name, code in PLANETS.items()}
     day, start = 2459700.5, np.array([-1.1e6, -0.9e6, -0.3e6, 0.2, -0.1, 0.1])
@@ -71,7 +74,7 @@ def test_the_model_agrees_with_scipy_in_barycentric_axes():
         ).metrics["final_error_km"]
 
     slope = (last_error(1e-8) - last_error(-1e-8)) / 2e-8
-    assert jax.jit(jax.jacfwd(last_error))(0.0) == approx(slope, rel=1e-5)
+    assert jax.jit(differentiate(last_error))(0.0) == approx(slope, rel=1e-5)
 
 
 def test_a_halo_carried_into_the_ephemeris_is_natural_and_survives_an_oem(tmp_path):

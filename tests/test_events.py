@@ -177,6 +177,18 @@ def test_the_electric_observatory_is_tuned_through_its_hardware(tmp_path):
         assert not np.array_equal(again[name].value, scenario.gains[name].value)
 
 
+@pytest.mark.slow
+def test_the_electric_observatory_is_tuned_to_two_metres_a_second_for_its_whole_year(cli):
+    summary = cli("tune", "electric-l2", "--set", "tune.search=local", "--json").json
+    assert summary["feasible"]
+    assert summary["objective"]["value"] <= 2
+    tuned = jaxsk.load("electric-l2", gains=summary["gains_file"])
+    for name, gain in summary["gains"].items():
+        assert np.asarray(tuned.gains[name].value) == approx(gain["after"], rel=1e-9)
+    sensitivities = summary["sensitivity"]["gains"]
+    assert {"reference.bias", "navigation.disturbance_drift", "q"} <= sensitivities.keys()
+
+
 def test_a_timetable_is_any_actuators_to_give():
     class Staffed(jaxsk.Thrusters):
         @staticmethod

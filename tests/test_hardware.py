@@ -98,7 +98,7 @@ def test_thrusters_agree_with_scipy(part):
     assert result.metrics["peak_axis_thrust_n"] <= 3e3 * (1 + 1e-9)
 
 
-@pytest.mark.parametrize("part", ["errors", "keep-out", "all, by axis"])
+@pytest.mark.parametrize("part", ["on-time", "errors", "keep-out", "all, by axis"])
 def test_gradients_through_thrusters_match_differences(part):
     scenario = thrusted(**PARTS[part][0])
 

@@ -146,21 +146,35 @@ def pairing(kind, name, sampled=True):
     return base.replace(law=law, spacecraft=craft, run=run, **parts)
 
 
+def last_error_by_plain_scan(scenario):
+    """This compiles in a third of the time that `simulate` takes."""
+    loop = ClosedLoop.of(scenario, {}, Noise.of_run(0, 0), 0.0)
+    start = jax.tree.map(lambda x: jnp.asarray(x, float), loop.start())
+    steps = jnp.arange(scenario.timeline.steps)
+    end = jax.lax.scan(lambda flight, k: (loop.step(flight, k)[0], None), start, steps)[0]
+    return end.position - scenario.reference(scenario.run.duration).position
+
+
+def last_error_by_simulate(scenario):
+    result = jaxsk.simulate(scenario, history=True)
+    return jnp.where(result.ok, result.history.error_km[-1] / scenario.units.km, jnp.nan)
+
+
+@pytest.mark.parametrize(
+    "last_error",
+    [last_error_by_plain_scan, pytest.param(last_error_by_simulate, marks=pytest.mark.slow)],
+    ids=["scan", "simulate"],
+)
 @pytest.mark.parametrize("name", PLANTS)
 @pytest.mark.parametrize("kind", FORMS)
-def test_every_law_holds_every_plant(kind, name):
-    def last_error(scenario):  # by a plain scan, which compiles in a third of the time
-        loop = ClosedLoop.of(scenario, {}, Noise.of_run(0, 0), 0.0)
-        start = jax.tree.map(lambda x: jnp.asarray(x, float), loop.start())
-        steps = jnp.arange(scenario.timeline.steps)
-        end = jax.lax.scan(lambda flight, k: (loop.step(flight, k)[0], None), start, steps)[0]
-        target = scenario.reference(scenario.run.duration)
-        return end.position - target.position, target.acceleration
-
-    (w, size), scenario, fly = PLANTS[name][2:], pairing(kind, name), quickly(last_error)
-    error, turning = fly(scenario)
+def test_every_law_holds_every_plant(kind, name, last_error):
+    w, size = PLANTS[name][2:]
+    scenario = pairing(kind, name)
+    fly = quickly(last_error)
+    error = fly(scenario)
     if kind == "nonlinear-adrc":  # with no feed-forward, it trails by h1^2 times this acceleration
-        trail = fly(scenario.replace(injection=jaxsk.Injection(np.zeros(3))))[0]
+        turning = scenario.reference(scenario.run.duration).acceleration
+        trail = fly(scenario.replace(injection=jaxsk.Injection(np.zeros(3))))
         assert np.linalg.norm(trail) < 0.1 * size + np.linalg.norm(turning) * (1.3 / w) ** 2
         error -= trail  # a craft that coasts keeps all of the injection error here
     assert np.linalg.norm(error) < 0.1 * size

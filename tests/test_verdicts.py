@@ -25,14 +25,18 @@ def test_bounds_hold_as_often_as_they_claim(over, law):
     truth = {"mean": law.mean(), "p95": law.ppf(0.95), "cvar90": tail}[over]
     samples = law.rvs((2000, max(confidence.draws_needed(goal), 256)), random_state=0)
     wrong = sum(confidence.worst_bound(goal, sample, 0.05) < truth for sample in samples)
-    assert 10 < wrong <= stats.binom.ppf(0.995, 2000, 0.05)
+    assert 30 < wrong <= stats.binom.ppf(0.995, 2000, 0.05)
 
 
-def test_a_limit_that_is_just_missed_is_seldom_called_met():
-    """Through whole tunes. The bound of each other statistic is tested above."""
+@pytest.mark.parametrize(
+    "over",
+    ["p80", *(pytest.param(over, marks=pytest.mark.slow) for over in ("mean", "p99", "cvar95"))],
+)
+def test_a_limit_that_is_just_missed_is_seldom_called_met(over):
+    """Each of the 200 trials is a whole tune, and at most 5 % of them may be wrong."""
     from experiments.confidence import verdicts
 
-    counts = verdicts("p80", 200)
+    counts = verdicts(over, 200)
     assert counts["met"] <= 10 and counts["not shown"] and counts["missed"]
 
 
