@@ -12,7 +12,8 @@ from jaxsk.core.text import Table
 class Row:
     """Tests hold `ours` to the stored value `check`, within `rel` or `abs`.
 
-    The verdict compares it with `published`, within `close`.
+    The verdict compares it with `published`, within `close`. tests/test_papers.py lists the rows
+    that must match the paper.
     """
 
     label: str
