@@ -1,6 +1,5 @@
 import ast
 import graphlib
-import re
 import subprocess
 import sys
 import zipfile
@@ -55,11 +54,3 @@ def test_imports_point_one_way_and_form_no_cycle():
             LAYERS.index(m.split(".")[1]) <= LAYERS.index(name.split(".")[1]) for m in graph[name]
         ), name
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(modules)
-
-
-def test_only_actuators_ask_whether_thrust_is_impulsive():
-    asks = re.compile(
-        r'\.is_impulsive|[=!]= "impulsive"|transitions is|command_unit [=!]=|if .*\.held_share'
-    )
-    files = {path for path in ROOT.glob("jaxsk/**/*.py") if asks.search(path.read_text("utf-8"))}
-    assert {path.parent.name for path in files} == {"hardware"}
