@@ -8,10 +8,10 @@ import os
 import subprocess
 import sys
 
-from experiments.benchmark import releases
+from experiments.benchmark.commands import time_commands
 
 #: How many cores each part gets, or None for all, in a process of its own with the cache off.
-_ALONE = {"peers": 1, "horizon": 1, "scale": 2, "laws": 1, "gpu": None}
+_ALONE = {"peers": 1, "horizon": 1, "scale": 2, "laws": 1, "batches": None, "gpu": None}
 
 
 def _start(part: str, cores: list[int], *words: str, **options: object) -> subprocess.Popen:
@@ -40,10 +40,7 @@ def cores(available: list[int]) -> None:
 
 def main() -> None:
     available = sorted(os.sched_getaffinity(0))
-    others = {
-        part.__name__: part for part in (releases.commands, releases.batches, releases.agreement)
-    }
-    others["cores"] = lambda: cores(available)
+    others = {"commands": time_commands, "cores": lambda: cores(available)}
     if set(sys.argv[1:]) - {*_ALONE, *others}:
         sys.exit(f"The parts are {', '.join([*_ALONE, *others])}.")
     for part in sys.argv[1:] or [*_ALONE, *others]:

@@ -27,6 +27,8 @@ _C = "C, batch"
 _BY_HAND = "CUDA by hand"
 #: Of a GPU's memory for each run: about four times its checkpoints and its tape.
 _BYTES_A_GRADIENT = 3e5
+#: The scenario, the law and the number of runs of each batch that `batches` times.
+_BATCHES = [("halo-l1", "adrc", 2048), ("halo-l1", "lqg", 512), ("he-formation", "sdre", 128)]
 
 
 def timed(function: Callable[[], Any]) -> tuple[float, Any]:
@@ -116,19 +118,33 @@ def scale() -> None:
     print(f"time per run at a million over that at 10,000: {ratio:.2f}; {peak_memory()}")
 
 
+def step_and_compile_seconds(scenario: jaxsk.Scenario, runs: int) -> tuple[float, float]:
+    """The time per step and run in the best of three batches, and the time to compile the first."""
+    # Identical runs would be computed only once, so each starts a hair further along x.
+    starts = {"injection.position.x": np.linspace(0, 1e-9, runs)}
+    rounds = [jaxsk.evaluate(scenario, cases=starts) for _ in range(3)]
+    best = min(batch.run_s for batch in rounds)
+    return best / runs / scenario.timeline.steps, rounds[0].compile_s
+
+
+def batches() -> None:
+    rows = []
+    for name, law, runs in _BATCHES:
+        step_s, _ = step_and_compile_seconds(jaxsk.load(name, law), runs)
+        rows.append([name, law, f"{runs:,}", f"{1e9 * step_s:,.0f}"])
+    headings = ["scenario", "law", "runs", "ns per step and run"]
+    print(Table("Batches on all cores, with every metric", headings, rows).text())
+
+
 def laws() -> None:
     rows = []
-    runs = BLOCK
     for law, (name, _) in FLIGHTS.items():
         scenario = flight(law)
-        # Identical runs would be computed only once, so each starts a hair further along x.
-        starts = {"injection.position.x": np.linspace(0, 1e-9, runs)}
-        batches = [jaxsk.evaluate(scenario, cases=starts) for _ in range(3)]
-        each = min(batch.run_s for batch in batches) / runs / scenario.timeline.steps
+        step_s, compile_s = step_and_compile_seconds(scenario, BLOCK)
         kind = "sampled" if scenario.sample_time else "continuous"
-        rows.append([law, name, kind, f"{1e9 * each:,.0f}", f"{batches[0].compile_s:.1f}"])
+        rows.append([law, name, kind, f"{1e9 * step_s:,.0f}", f"{compile_s:.1f}"])
     headings = ["law", "scenario", "", "ns per step and run", "compile, s"]
-    print(Table(f"A block of {runs:,} runs, with every metric", headings, rows).text())
+    print(Table(f"A block of {BLOCK:,} runs, with every metric", headings, rows).text())
 
 
 def gpu() -> None:
@@ -178,4 +194,5 @@ def gpu() -> None:
 
 
 if __name__ == "__main__":
-    {part.__name__: part for part in (peers, worker, horizon, scale, laws, gpu)}[sys.argv[1]]()
+    parts = (peers, worker, horizon, scale, batches, laws, gpu)
+    {part.__name__: part for part in parts}[sys.argv[1]]()
