@@ -20,7 +20,7 @@ from jaxsk.models.dynamics.disturbances import ConstantBias
 from jaxsk.models.hardware.burns import Burns
 from jaxsk.simulation.loop import ClosedLoop
 
-#: These need an orbit that suits them, and are flown in test_lunar.py and test_earth_orbit.py.
+#: These need an orbit that suits them, and are flown in test_nrho.py and test_earth_orbit.py.
 PARTICULAR = ("x-crossing", "unstable-mode", "mean-elements")
 FORMS = {kind: law for kind, law in LAWS.items() if kind not in PARTICULAR}
 FORMS |= {f"{kind} in bandwidths": law for kind, law in BANDWIDTH_FORMS.items()}
