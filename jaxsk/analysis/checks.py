@@ -1,11 +1,11 @@
-"""One limit, held against what the exact law did."""
+"""A limit held against what the exact law did, and the conditions under which that is done."""
 
 import dataclasses
 import math
 
 from jaxsk.core import words
-from jaxsk.core.text import Summary
-from jaxsk.simulation.result import plain
+from jaxsk.core.text import Summary, to_plain
+from jaxsk.simulation.scenario import Scenario
 
 AS_TUNED = "fresh draws"
 LONGER = "longer horizon"
@@ -13,6 +13,11 @@ FINER = "finer step"
 #: Where the margins of a learned law are taken.
 VISITED = "visited gains"
 WHOLE_RANGE = "whole range of gains"
+#: The metric of the check that no run fails.
+FAILED_RUNS = "failed runs"
+NONE_BINDS = "No limit binds: the search found nothing better by going nearer to one."
+#: A run that is longer by less than this factor would check nothing new.
+HARDLY_LONGER = 1.05
 #: Standard errors of room: to be kept as a candidate, and what tuning aims for.
 ACCEPTED = 3.0
 AIMED = 3.5
@@ -94,11 +99,7 @@ class Check:
 
     def summary(self) -> Summary:
         """Plain data, with the `status`."""
-        figures = {
-            name: plain(getattr(self, name)) for name in ("value", "standard_error", "limit")
-        }
-        figures["bound"] = None if self.bound is None else plain(self.bound)
-        return dataclasses.asdict(self) | figures | {"met": self.met, "status": self.status}
+        return to_plain(vars(self) | {"met": self.met, "status": self.status})
 
 
 def slack_limits(checks: list[Check]) -> list[str]:
@@ -106,3 +107,12 @@ def slack_limits(checks: list[Check]) -> list[str]:
     limits = [check for check in checks if check.over]
     binding = {check.metric for check in limits if check.excess(AIMED) > -_SLACK}
     return [name for name in dict.fromkeys(check.metric for check in limits) if name not in binding]
+
+
+def longer_run(scenario: Scenario, factor: float) -> Scenario | None:
+    """As much longer as its reference and burn times allow; None if that is hardly at all."""
+    run = scenario.run
+    length = min(factor * run.duration, scenario.reference.last_time, scenario.system.last_time)
+    if length < HARDLY_LONGER * run.duration or run.burn_times is not None:
+        return None
+    return scenario.lasting(length)

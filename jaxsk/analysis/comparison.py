@@ -1,7 +1,8 @@
-"""Judging a learned law: against tuned baselines, and outside its training range."""
+"""Comparing a learned law with others, as it was trained and under conditions that it never saw."""
 
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any
+import dataclasses
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
@@ -14,15 +15,41 @@ from jaxsk.core.hooks import Progress
 from jaxsk.core.text import Summary
 from jaxsk.models.hardware.faults import Fault
 from jaxsk.simulation.batches import compile_batches, evaluate
-from jaxsk.simulation.result import History, plain
+from jaxsk.simulation.result import History, in_order, plain
 from jaxsk.simulation.scenario import Scenario
 from jaxsk.simulation.simulate import simulate, thinning
-from jaxsk.summaries.learning import AS_TRAINED, LEARNED
-from jaxsk.tuner.validation import longer
+from jaxsk.analysis.statistics import Number, PairedDifference, paired_difference
+from jaxsk.simulation.evaluation import Evaluation
+from jaxsk.analysis.checks import longer_run
 
+AS_TRAINED = "as trained"
+LEARNED = "learned"
+BASE = "best fixed"
 _PEAKS = ("peak_thrust_n", "max_burn_m_s", "peak_acceleration_m_s2")
 #: The least noise and disturbance, as a share of the error: a filter cannot be tuned from zero.
 _LEAST = 1e-3
+
+
+@dataclasses.dataclass(frozen=True)
+class GoalValue:
+    metric: str
+    over: str
+    value: Number
+
+
+@dataclasses.dataclass(frozen=True)
+class LawFigures:
+    """One law under one condition. The learned law itself has no paired difference."""
+
+    runs: int
+    failed: int
+    means: dict[str, Number]
+    statistics: list[GoalValue]
+    learned_minus_this: PairedDifference | None
+
+
+#: By condition, and then by law.
+Comparison: TypeAlias = dict[str, dict[str, LawFigures]]
 
 
 def usual_baselines(scenario: Scenario, seed: int) -> dict[str, AbstractLaw]:
@@ -74,7 +101,7 @@ def conditions(scenario: Scenario) -> dict[str, Scenario]:
             injection=injection.replace(position=position, velocity=velocity)
         ),
         "an unseen fault": scenario.replace(faults=(*faults, fault)),
-        "three times the horizon": longer(scenario, 3),
+        "three times the horizon": longer_run(scenario, 3),
     }
     return {name: variant for name, variant in variants.items() if variant is not None}
 
@@ -86,46 +113,42 @@ def compare(
     runs: int,
     seed: int,
     progress: Progress,
-) -> Summary:
+) -> Comparison:
     """Each law's figures under each condition, and the learned law's paired difference from it."""
-    table: Summary = {}
+    table: Comparison = {}
     variants = conditions(scenario)
     goals = [goal for goal in goals if isinstance(goal.metric, str) and goal.is_flown]
     metrics = list(dict.fromkeys(goal.name for goal in goals))
-    flights = {
+    jobs = {
         (condition, name): (variant.replace(law=law), runs if variant.is_random else 1)
         for name, law in laws.items()
         for condition, variant in variants.items()
     }
     progress("compiling", 0, None)
-    compile_batches(flights.values(), metrics)
+    compile_batches(jobs.values(), metrics)
     for done, condition in enumerate(variants):
         progress("comparing", done, len(variants), condition)
         batches = {
-            name: evaluate(*flights[condition, name], seed, metrics=metrics) for name in laws
+            name: evaluate(*jobs[condition, name], seed, metrics=metrics) for name in laws
         }
-        table[condition] = {
-            name: {
-                "runs": batch.runs,
-                "failed": batch.failed,
-                "means": {
-                    metric: figures["mean"]
-                    for metric, figures in batch.summary()["metrics"].items()
-                },
-                "statistics": [
-                    {"metric": goal.name, "over": goal.over}
-                    | {"value": plain(goal.of(batch.metrics[goal.name][batch.results.ok]))}
-                    for goal in goals
-                ],
-                "learned_minus_this": None if name == LEARNED else batches[LEARNED].minus(batch),
-            }
-            for name, batch in batches.items()
-        }
+        learned = batches[LEARNED]
+        table[condition] = {name: _figures(batch, goals, learned) for name, batch in batches.items()}
     return table
 
 
+def _figures(batch: Evaluation, goals: Sequence[Goal], learned: Evaluation) -> LawFigures:
+    values = {name: column[batch.results.ok] for name, column in batch.metrics.items()}
+    return LawFigures(
+        batch.runs,
+        batch.failed,
+        means={name: plain(Goal(name).of(column)) for name, column in in_order(values).items()},
+        statistics=[GoalValue(x.name, x.over, plain(x.of(values[x.name]))) for x in goals],
+        learned_minus_this=None if batch is learned else paired_difference(learned, batch),
+    )
+
+
 def shown_goals(goals: Sequence[Goal], available: Collection[str]) -> list[Goal]:
-    """These, and fuel, error and the peak of the thrust, unless they are among them."""
+    """These goals, with fuel, error and the peak of the thrust added if they are missing."""
     usual = [Goal("delta_v_m_s"), Goal("mean_error_km")]
     usual += [Goal(name, "p95") for name in _PEAKS if name in available][:1]
     named = {goal.name for goal in goals}

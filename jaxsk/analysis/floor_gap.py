@@ -3,14 +3,14 @@
 import dataclasses
 import math
 
-from jaxsk.analysis.checks import AS_TUNED
+from jaxsk.analysis.checks import AS_TUNED, Check
 from jaxsk.analysis.floor import DRAWS, ERROR_METRICS, fuel_floor, usable_limits
 from jaxsk.analysis.goals import Limit
 from jaxsk.core.text import Summary
 from jaxsk.simulation.randomness import draws_noise
 from jaxsk.simulation.result import plain
 from jaxsk.simulation.scenario import Scenario
-from jaxsk.tuner.outcome import Tuning
+from jaxsk.simulation.evaluation import Evaluation
 
 #: The share of the escape distance up to which the linearised motion is taken to hold.
 _LINEAR = 0.01
@@ -18,44 +18,49 @@ _LINEAR = 0.01
 _NEGLIGIBLE = 1e-6
 
 
-def floor_summary(tuning: Tuning) -> Summary | None:
+@dataclasses.dataclass(frozen=True)
+class FloorGap:
+    """Mean fuel on the same `runs`. If the floor is only an estimate, `doubt` says why."""
+
+    runs: int
+    floor_m_s: float
+    tuned_m_s: float
+    ratio: float | None
+    is_bound: bool
+    doubt: str | None
+
+
+def floor_gap(after: Evaluation, checks: list[Check]) -> FloorGap | None:
     """A tune's fuel beside the floor, both on its first validation draws.
 
     A limit that the law exceeds on these few draws is loosened to match, or the two would not be
     doing the same job.
     """
-    after = tuning.after
-    runs = min(tuning.after.runs, DRAWS)
+    runs = min(after.runs, DRAWS)
     checks = [
         c
-        for c in tuning.checks
+        for c in checks
         if (c.scenario, c.condition) == (0, AS_TUNED) and c.metric in ERROR_METRICS
     ]
     limits = usable_limits([Limit(c.metric, c.limit, c.over) for c in checks])
     if not limits or after.failed:
         return None
-    own = {name: values[:runs] for name, values in after.metrics.items()}
+    metrics = {name: values[:runs] for name, values in after.metrics.items()}
     limits = [
-        dataclasses.replace(limit, value=max(limit.value, limit.goal.of(own[limit.goal.name])))
+        dataclasses.replace(limit, value=max(limit.value, limit.goal.of(metrics[limit.goal.name])))
         for limit in limits
     ]
     floor = fuel_floor(after.scenario, limits, runs, after.seed).mean()
     if not math.isfinite(floor):
         return None
-    tuned = own["delta_v_m_s"].mean()
-    doubt = _doubt(after.scenario, own["max_error_km"].max(), floor > tuned)
-    return {
-        "runs": runs,
-        "floor_m_s": floor,
-        "tuned_m_s": tuned,
-        "ratio": plain(tuned / floor) if floor > _NEGLIGIBLE * tuned else None,
-        "is_bound": doubt is None,
-        "doubt": doubt,
-    }
+    tuned = metrics["delta_v_m_s"].mean()
+    doubt = _doubt(after.scenario, metrics["max_error_km"].max(), floor > tuned)
+    ratio = plain(tuned / floor) if floor > _NEGLIGIBLE * tuned else None
+    return FloorGap(runs, float(floor), float(tuned), ratio, doubt is None, doubt)
 
 
 def _doubt(scenario: Scenario, error_km: float, is_beaten: bool) -> str | None:
-    """Why the floor is only an estimate."""
+    """Why the floor is only an estimate, or None if it is a bound."""
     model = scenario.model
     if scenario.kicks or any(draws_noise(force, model) for force in scenario.disturbances):
         return "it leaves out kicks and random disturbances, which may help or hinder"

@@ -1,61 +1,110 @@
-"""Summaries of many runs, with 95 % confidence intervals."""
+"""Statistics of many runs, with 95 % confidence intervals. A figure that does not exist is None."""
 
-import bisect
+import dataclasses
 import math
+from typing import TypeAlias
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxsk.core.text import Summary
-from jaxsk.simulation.result import plain
+from jaxsk.core.errors import InputError
+from jaxsk.simulation.evaluation import Evaluation
+from jaxsk.simulation.result import in_order, plain
 
-_PERCENTILES = (50, 95, 99)
+Number: TypeAlias = float | None
+Interval: TypeAlias = list[Number]
 
 
-def mean_interval(values: Float[np.ndarray, " runs"]) -> list[float]:
+@dataclasses.dataclass(frozen=True)
+class Statistics:
+    """One metric over `count` runs. In `never` of them it is infinite, as if they never settled."""
+
+    mean: Number
+    std: Number
+    min: Number
+    max: Number
+    mean_ci95: Interval
+    p50: Number
+    p50_ci95: Interval
+    p95: Number
+    p95_ci95: Interval
+    p99: Number
+    p99_ci95: Interval
+    count: int
+    never: int
+
+
+@dataclasses.dataclass(frozen=True)
+class MeanDifference:
+    mean: Number
+    mean_ci95: Interval
+
+
+@dataclasses.dataclass(frozen=True)
+class PairedDifference:
+    """One batch less another, over the `pairs` in which neither run failed."""
+
+    pairs: int
+    metrics: dict[str, MeanDifference]
+
+
+def mean_interval(values: Float[np.ndarray, " runs"]) -> Interval:
     """Student's interval for the mean."""
-    from scipy.special import stdtrit
+    from scipy import stats
 
     if len(values) < 2 or not np.all(np.isfinite(values)):
-        return [math.nan, math.nan]
-    half = stdtrit(len(values) - 1, 0.975) * values.std(ddof=1) / math.sqrt(len(values))
-    return [values.mean() - half, values.mean() + half]
+        return [None, None]
+    quantiles = np.array(stats.t.interval(0.95, len(values) - 1))
+    return plain(values.mean() + quantiles * stats.sem(values))
 
 
-def percentile_interval(ordered: Float[np.ndarray, " runs"], percent: float) -> list[float]:
-    """Distribution-free, from order statistics. An end that the sample cannot bound is NaN."""
-    from scipy.special import bdtr
+def percentile_interval(ordered: Float[np.ndarray, " runs"], percent: float) -> Interval:
+    """From order statistics, for any distribution. An end that the sample cannot bound is None."""
+    from scipy import stats
 
-    count = len(ordered)
-
-    def below(rank: int) -> float:
-        return bdtr(rank, count, percent / 100)
-
-    every = range(count + 1)
-    ranks = bisect.bisect(every, 0.025, key=below) - 1, bisect.bisect_left(every, 0.975, key=below)
-    return [ordered[rank] if 0 <= rank < count else math.nan for rank in ranks]
+    low, high = stats.binom.interval(0.95, len(ordered), percent / 100)
+    return [plain(ordered[int(i)]) if 0 <= i < len(ordered) else None for i in (low - 1, high)]
 
 
-def share_interval(hits: int, runs: int) -> list[float]:
+def share_interval(hits: int, runs: int) -> Interval:
     """Clopper and Pearson's interval for a probability."""
-    from scipy.special import betaincinv
+    from scipy import stats
 
-    low = betaincinv(hits, runs - hits + 1, 0.025) if hits else 0.0
-    return [low, betaincinv(hits + 1, runs - hits, 0.975) if hits < runs else 1.0]
+    return plain(stats.binomtest(hits, runs).proportion_ci(method="exact"))
 
 
-def describe(values: Float[np.ndarray, " runs"]) -> Summary:
-    """Infinite values, such as a run that never settles, count in every figure and make it None."""
+def describe(values: Float[np.ndarray, " runs"]) -> Statistics:
+    """An infinite value makes None of every figure that it counts in."""
     ordered = np.sort(values)
-    count = len(values)
-    figures: dict[str, float | list[float]] = dict.fromkeys(["mean", "std", "min", "max"], math.nan)
+    sample = ordered if len(values) else np.full(1, math.nan)
     with np.errstate(invalid="ignore"):
-        if count:
-            spread = values.std(ddof=1) if count > 1 else 0 * values[0]
-            figures = {"mean": values.mean(), "std": spread, "min": ordered[0], "max": ordered[-1]}
-        figures["mean_ci95"] = mean_interval(values)
-        for percent in _PERCENTILES:
-            figures[f"p{percent}"] = np.percentile(ordered, percent) if count else math.nan
-            figures[f"p{percent}_ci95"] = percentile_interval(ordered, percent)
-    counts = {"count": count, "never": int(np.isinf(values).sum())}
-    return {name: plain(figure) for name, figure in figures.items()} | counts
+        p50, p95, p99 = plain(np.percentile(sample, [50, 95, 99]))
+        return Statistics(
+            mean=plain(values.mean() if len(values) else math.nan),
+            std=plain(values.std(ddof=1) if len(values) > 1 else 0 * sample[0]),
+            min=plain(sample[0]),
+            max=plain(sample[-1]),
+            mean_ci95=mean_interval(values),
+            p50=p50,
+            p50_ci95=percentile_interval(ordered, 50),
+            p95=p95,
+            p95_ci95=percentile_interval(ordered, 95),
+            p99=p99,
+            p99_ci95=percentile_interval(ordered, 99),
+            count=len(values),
+            never=int(np.isinf(values).sum()),
+        )
+
+
+def paired_difference(batch: Evaluation, other: Evaluation) -> PairedDifference:
+    if batch.seed != other.seed or not np.array_equal(batch.indices, other.indices):
+        raise InputError("a paired difference needs the same seed and number of runs")
+    both = batch.results.ok & other.results.ok
+    differences = {}
+    for name, values in in_order(batch.metrics).items():
+        if values.ndim == 1 and name in other.metrics:
+            with np.errstate(invalid="ignore"):
+                changes = values[both] - other.metrics[name][both]
+                mean = plain(changes.mean()) if both.any() else None
+            differences[name] = MeanDifference(mean, mean_interval(changes))
+    return PairedDifference(int(both.sum()), differences)

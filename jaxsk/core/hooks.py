@@ -28,8 +28,12 @@ def no_meter() -> AbstractContextManager[Progress]:
 
 
 def labelled(progress: Progress, label: str) -> Progress:
-    """A meter's share for one part of a larger job."""
+    """A meter for one part of a larger job, whose stages start with this label."""
     return lambda stage, done, total, note="": progress(f"{label}: {stage}", done, total, note)
+
+
+#: The name under which a store offers the best points of a checkpoint in an older format.
+EARLIER_POINTS = "earlier"
 
 
 class Store(Protocol):
@@ -41,7 +45,7 @@ class Store(Protocol):
 
 
 class NoStore:
-    """Keeps nothing."""
+    """A store that keeps nothing."""
 
     is_tied = True  # to no job, so `tie` has nothing to check
 
@@ -53,7 +57,7 @@ class NoStore:
 
 
 class Within:
-    """A store's share for one stage of a larger job."""
+    """A store for one part of a larger job, whose names start with a prefix."""
 
     def __init__(self, store: Store | None, prefix: str) -> None:
         self.store = store or NoStore()

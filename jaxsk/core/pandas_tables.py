@@ -17,7 +17,7 @@ COMPONENTS = ("x", "y", "z", "vx", "vy", "vz")
 def by_component(name: str, values: ArrayLike, unit: str = "") -> dict[str, np.ndarray]:
     """One column for a number in each row, or `NAME.x`, `NAME.y` and so on for a vector."""
     rows = np.asarray(values)
-    suffix = f" [{unit}]" * bool(unit)
+    suffix = f" [{unit}]" if unit else ""
     if rows.ndim == 1:
         return {name + suffix: rows}
     parts = zip(COMPONENTS, rows.reshape(len(rows), -1).T, strict=False)
@@ -27,6 +27,6 @@ def by_component(name: str, values: ArrayLike, unit: str = "") -> dict[str, np.n
 def data_frame(
     data: Mapping[str, object] | Sequence[Mapping[str, object]], *index: str
 ) -> "DataFrame":
-    """From columns or from rows."""
+    """`data` has columns by name, or rows."""
     frame = import_extra("pandas", "pandas").DataFrame(data)
     return frame.set_index(list(index)) if index and not frame.empty else frame

@@ -1,4 +1,4 @@
-"""Tables that print the same way in a terminal, a notebook and a report."""
+"""Tables that print the same way in a terminal, a notebook and a page, and results that have them."""
 
 import dataclasses
 import html
@@ -6,10 +6,16 @@ import math
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
+import msgspec
 import numpy as np
 
 #: A result as plain data, as JSON holds it.
 Summary: TypeAlias = dict[str, Any]
+
+
+def to_plain(value: object) -> Any:
+    """Typed data as dictionaries, lists and numbers, with None for infinity and NaN."""
+    return msgspec.json.decode(msgspec.json.encode(value, enc_hook=lambda x: np.asarray(x).tolist()))
 
 
 def number(value: Any, missing: str = "none") -> str:
@@ -22,16 +28,11 @@ def number(value: Any, missing: str = "none") -> str:
 
 
 def duration(seconds: float) -> str:
-    sizes = {"d": 86400.0, "h": 3600.0, "s": 1.0}
-    unit = next(
-        (
-            unit
-            for unit, size in sizes.items()
-            if seconds >= 2 * size or (unit == "s" and not 0 < seconds < 1)
-        ),
-        "ms",
-    )
-    return f"{seconds / sizes.get(unit, 1e-3):.4g} {unit}"
+    """A time as a scenario file would write it."""
+    for unit, size in (("d", 86400.0), ("h", 3600.0)):
+        if seconds >= 2 * size:
+            return f"{seconds / size:.4g} {unit}"
+    return f"{seconds / 1e-3:.4g} ms" if 0 < seconds < 1 else f"{seconds:.4g} s"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,7 +52,7 @@ class Table:
     def html(self) -> str:
         def cell(text: str, tag: str) -> str:
             is_figure = text.count(" ") == 1 and text.lstrip("-")[0].isdigit()
-            style = ' style="white-space: nowrap"' * is_figure
+            style = ' style="white-space: nowrap"' if is_figure else ""
             return f"<{tag}{style}>{html.escape(text)}</{tag}>"
 
         def row(cells: Sequence[str], tag: str) -> str:
@@ -79,3 +80,19 @@ class Printable:
 
     def _repr_html_(self) -> str:
         return "".join(table.html() for table in self.tables())
+
+
+class Reported(Printable):
+    """A result that `report/` describes. That is a later layer, so it is imported on demand."""
+
+    def summary(self) -> Summary:
+        """Plain data, as `--json` prints it, with None for a figure that does not exist."""
+        from jaxsk.report.summarize import summarize
+
+        return to_plain(summarize(self))
+
+    def tables(self) -> list[Table]:
+        from jaxsk.report.summarize import summarize
+        from jaxsk.report.tables import tables_of
+
+        return tables_of(summarize(self))

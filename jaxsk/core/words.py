@@ -8,33 +8,9 @@ import numpy as np
 from jaxsk.core.metric_table import metric_info
 from jaxsk.core.text import number
 
-#: For the gains whose names do not say.
-MEANINGS = {
-    "q": "weights on the position and velocity errors, in model units",
-    "r": "weights on the thrust, in model units",
-    "k": "weights on the errors in the six mean elements",
-    "position_scale": "factor on the position feedback",
-    "velocity_scale": "factor on the velocity feedback",
-    "burn_scale": "factor on each burn",
-    "threshold": "smaller burns are skipped",
-    "time_weight": "share of the error in the crossing's time that a burn removes",
-    "tolerance": "no burn while the crossing's x velocity would miss by less",
-    "kp": "proportional gain",
-    "ki": "integral gain",
-    "kd": "derivative gain",
-    "rejection": "share of the estimated disturbance that is cancelled",
-    "bias": "steady push away from the Sun that the reference orbit needs",
-    "position_noise": "error of a fix, as the filter assumes it",
-    "velocity_noise": "error of a velocity fix, as the filter assumes it",
-    "acceleration_noise": "random acceleration that the filter assumes",
-    "disturbance_drift": "change of the disturbance between fixes that the filter assumes",
-    "initial_error": "the filter's uncertainty at the start",
-    "initial_velocity": "the filter's uncertainty at the start",
-    "initial_disturbance": "the filter's uncertainty at the start",
-}
 _LENGTHS = [(1e3, 1e3, "km"), (1, 1, "m"), (1e-2, 1e-2, "cm"), (1e-3, 1e-3, "mm"), (0, 1e-6, "µm")]
 _PREFIXES = [(1.0, ""), (1e-3, "m"), (1e-6, "µ"), (1e-9, "n")]
-#: For a unit, those to show it in: from what value on, of what size, and by what name.
+#: For each unit, the units to show it in: from what value on, of what size, and by what name.
 _LADDERS: dict[str, Sequence[tuple[float, float, str]]] = {
     "m": _LENGTHS,
     "km": [(least / 1e3, size / 1e3, name) for least, size, name in _LENGTHS],
@@ -62,7 +38,7 @@ def unit_of(metric: str) -> str:
     return metric_info(metric).unit
 
 
-def suited(size: float, unit: str) -> tuple[float, str]:
+def display_unit(size: float, unit: str) -> tuple[float, str]:
     """The unit to show a value of this size in: how many of `unit` it is, and its name."""
     if unit not in _LADDERS or not size:
         for plain, raised in _SUPERSCRIPTS.items():
@@ -77,7 +53,7 @@ def measure(value: object, unit: str, missing: str = "none", joint: str = ", ") 
     values = np.atleast_1d(np.array(value, float))
     if not np.isfinite(values).any():
         return missing
-    size, name = suited(np.abs(values[np.isfinite(values)]).max(), unit)
+    size, name = display_unit(np.abs(values[np.isfinite(values)]).max(), unit)
     if unit == "s":
         values = np.array([float(f"{each / size:.3g}") * size for each in values])
     texts = [number(each / size, missing) for each in values]
@@ -87,6 +63,7 @@ def measure(value: object, unit: str, missing: str = "none", joint: str = ", ") 
 
 
 def figure(metric: str, value: object, missing: str | None = None, joint: str = ", ") -> str:
+    """A metric's value with its unit."""
     missing = missing or ("never" if metric_info(metric).kind == "time" else "none")
     return measure(value, unit_of(metric), missing, joint)
 
@@ -98,12 +75,13 @@ def statistic(over: str, low_is_bad: bool = False) -> str:
     if over.startswith("cvar"):
         return f"mean of the worst {100 - float(over[4:]):g} % of runs"
     if over.startswith("p"):
-        ending = {"1": "st", "2": "nd", "3": "rd"}.get(over[-1] * (over[-2] != "1"), "th")
+        ending = {"1": "st", "2": "nd", "3": "rd"}.get(over[-1], "th")
+        ending = "th" if over[-2] == "1" else ending  # as in 11th
         return f"{over[1:]}{ending} percentile of runs"
     return {"mean": "mean of runs", "worst": "worst of the runs seen"}.get(over, over)
 
 
 def percent(share: float) -> str:
-    """Rounded up, since it is a bound."""
+    """A share in percent, rounded up because it is a bound."""
     step = 10.0 ** (math.floor(math.log10(100 * share)) - 1)
     return f"{math.ceil(100 * share / step - 1e-9) * step:.2g} %"

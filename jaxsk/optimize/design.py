@@ -66,7 +66,7 @@ class DesignFigures:
         if self._last_solved and model.is_finite:
             point, margins = self._last_solved
             if np.abs(x - point).max() < 2 * DIFFERENCE_STEP:
-                return {name: margin.nearby(model) for name, margin in margins.items()}
+                return {name: margin.of_nearby_loop(model) for name, margin in margins.items()}
         second = self._scenario.units.time
         margins = {
             name: limited_margin(name, model, second, None if limit.relative else limit.value)

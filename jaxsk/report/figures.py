@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
 from jaxsk.core import words
-from jaxsk.core.text import Summary
+from jaxsk.report.summaries import FrontSummary, GridSummary, TuningSummary
 from jaxsk.report.style import COLOURS, colours_for, literal, new_figure, tidy
 from jaxsk.report.traces import Trace
 
@@ -39,17 +39,17 @@ _THRUST_STYLES: dict[str, tuple[str, dict[str, Any]]] = {
 }
 
 
-def named(metric: str, values: ArrayLike) -> tuple[float, str]:
+def axis_unit(metric: str, values: ArrayLike) -> tuple[float, str]:
     """The unit that suits these values, and an axis's label."""
     sizes = np.abs(np.array(values, float))
     typical = float(np.median(sizes[np.isfinite(sizes)])) if np.isfinite(sizes).any() else 0.0
-    unit, name = words.suited(typical, words.unit_of(metric))
-    return unit, words.label(metric) + f", {name}" * bool(name)
+    unit, name = words.display_unit(typical, words.unit_of(metric))
+    return unit, f"{words.label(metric)}, {name}" if name else words.label(metric)
 
 
-def clock(traces: Traces) -> tuple[float, str]:
+def time_unit(traces: Traces) -> tuple[float, str]:
     longest = max(trace["time_s"].max(initial=0) for trace in traces.values())
-    unit, name = words.suited(longest, "s")
+    unit, name = words.display_unit(longest, "s")
     return unit, f"time, {name}"
 
 
@@ -58,7 +58,7 @@ def _length(km: float) -> tuple[float, str]:
 
 
 def _near_bodies(trace: Trace) -> dict[str, np.ndarray]:
-    """Those that can be drawn without shrinking the orbit to a speck."""
+    """The bodies that can be drawn without shrinking the orbit to a speck."""
     reference = trace["display_reference_km"]
     width = np.ptp(reference, axis=0).max()
     middle = reference.mean(0)
@@ -100,7 +100,7 @@ def _orbit(axes: "Axes3D", traces: Traces) -> None:
 
 
 def _over_time(axes: Axes, traces: Traces, what: str) -> None:
-    second, label = clock(traces)
+    second, label = time_unit(traces)
     colours = colours_for(traces)
     first = next(iter(traces.values()))
     thrust_unit = str(first["thrust_unit"])
@@ -117,7 +117,7 @@ def _over_time(axes: Axes, traces: Traces, what: str) -> None:
         key: np.linalg.norm(trace[column].reshape(len(trace[column]), -1), axis=1)
         for key, trace in traces.items()
     }
-    unit, name = words.suited(
+    unit, name = words.display_unit(
         max(np.quantile(size, _TYPICAL) or size.max() for size in sizes.values()), kept_in
     )
     for key, trace in traces.items():
@@ -140,7 +140,7 @@ def _over_time(axes: Axes, traces: Traces, what: str) -> None:
             color=COLOURS[1],
             alpha=0.15,
             lw=0,
-            label="fault" * (index == 0),
+            label="fault" if index == 0 else "",
         )
     if what == "error" and first["score_from_s"]:
         axes.axvline(
@@ -151,9 +151,9 @@ def _over_time(axes: Axes, traces: Traces, what: str) -> None:
         axes.legend(ncols=2)
 
 
-def _progress(axes: Axes, summary: Summary) -> None:
-    trace = np.array(summary["trace"], float).reshape(-1, 2)
-    unit, name = named(summary["objective"]["metric"], trace[:, 0])
+def _progress(axes: Axes, tuning: TuningSummary) -> None:
+    trace = np.array(tuning.trace, float).reshape(-1, 2)
+    unit, name = axis_unit(tuning.objective.metric, trace[:, 0])
     trace[:, 0] /= unit
     steps = np.arange(len(trace))
     outside = trace[:, 1] > _OVER
@@ -174,7 +174,7 @@ def _progress(axes: Axes, summary: Summary) -> None:
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
 
 
-def runs(traces: Traces, tuning: Summary | None = None) -> Figure:
+def runs(traces: Traces, tuning: TuningSummary | None = None) -> Figure:
     """The orbit, with error, thrust and fuel through time; for a tune, its progress too."""
     figure = new_figure(12.5, 7)
     traces = {name: trace for name, trace in traces.items() if len(trace["time_s"])}
@@ -200,12 +200,12 @@ def distributions(batches: Mapping[str, Mapping[str, np.ndarray]]) -> Figure:
         if all(m in c for c in batches.values())
     ]
     for axes, metric in zip(figure.subplots(1, len(shown), squeeze=False)[0], shown, strict=True):
-        unit, heading = named(metric, np.concatenate([c[metric] for c in batches.values()]))
+        unit, heading = axis_unit(metric, np.concatenate([c[metric] for c in batches.values()]))
         for name, columns in batches.items():
             values = np.sort(columns[metric][columns["status"] == "ok"]) / unit
             failed = len(columns[metric]) - len(values)
             share = np.arange(len(values) + 1) / len(columns[metric])
-            label = literal(name) + f" ({failed:,} failed)" * bool(failed)
+            label = f"{literal(name)} ({failed:,} failed)" if failed else literal(name)
             axes.step(
                 np.r_[values[:1], values],
                 share[: 2 * len(values)],
@@ -221,14 +221,14 @@ def distributions(batches: Mapping[str, Mapping[str, np.ndarray]]) -> Figure:
     return figure
 
 
-def grid(summary: Summary) -> Figure:
+def grid(summary: GridSummary) -> Figure:
     """Mean fuel and error over one or two gains. A point where any run failed is left blank."""
     figure = new_figure(12.5, 4.6)
-    names = list(summary["axes"])
-    values = [np.array(axis) for axis in summary["axes"].values()]
+    names = list(summary.axes)
+    values = [np.array(axis) for axis in summary.axes.values()]
     for axes, metric in zip(figure.subplots(1, 2), ("delta_v_m_s", "mean_error_km"), strict=True):
-        means = np.where(summary["failed"], np.nan, np.array(summary["means"][metric], float))
-        unit, heading = named(metric, means)
+        means = np.where(summary.failed, np.nan, np.array(summary.means[metric], float))
+        unit, heading = axis_unit(metric, means)
         means /= unit
         if len(names) == 1:
             axes.plot(values[0], means, "o-", color=COLOURS[0])
@@ -247,19 +247,19 @@ def grid(summary: Summary) -> Figure:
     return figure
 
 
-def front(summary: Summary) -> Figure:
+def front(summary: FrontSummary) -> Figure:
     figure = new_figure(7.5, 4.8)
-    colours = colours_for(summary["fronts"])
+    colours = colours_for(summary.fronts)
     axes = figure.subplots()
-    every = [p for points in summary["fronts"].values() for p in points]
-    across, across_name = named(summary["metric"], [point["reached"] for point in every])
-    up, up_name = named(summary["objective"], [point["objective"] for point in every])
-    for name, points in summary["fronts"].items():
-        table = np.array([[p["reached"], p["objective"], p["feasible"]] for p in points], float)
+    every = [p for points in summary.fronts.values() for p in points]
+    across, across_name = axis_unit(summary.metric, [point.reached for point in every])
+    up, up_name = axis_unit(summary.objective, [point.objective for point in every])
+    for name, points in summary.fronts.items():
+        table = np.array([[p.reached, p.objective, p.feasible] for p in points], float)
         table /= [across, up, 1]
         met = table[:, 2] == 1
         axes.plot(*table[met, :2].T, "o-", color=colours[name], label=literal(name))
-        slack = met & ~np.array([p.get("binds", True) for p in points])
+        slack = met & ~np.array([p.binds for p in points])
         if slack.any():
             label = f"{literal(name)}, limit does not bind"
             axes.plot(*table[slack, :2].T, "o", ms=11, mfc="none", color=colours[name], label=label)

@@ -8,11 +8,11 @@ from matplotlib.figure import Figure
 
 from jaxsk.control.monitor import LEVELS
 from jaxsk.core import words
-from jaxsk.core.text import Summary
-from jaxsk.report.figures import clock, named
+from jaxsk.report.summaries import FamilySummary
+from jaxsk.report.figures import axis_unit, time_unit
 from jaxsk.report.style import COLOURS, literal, new_figure, tidy
 from jaxsk.report.traces import Trace
-from jaxsk.summaries.family import input_label, surplus
+from jaxsk.report.text.family import input_label
 
 _DASHES = ("-", "--", ":")
 #: Of panels. More would be too narrow for their labels.
@@ -27,7 +27,7 @@ def _pen(index: int) -> dict[str, Any]:
 def schedule(trace: Trace) -> Figure:
     """The factors, and any residual's weights: against time, and against each input."""
     inputs = list(trace["input_names"])
-    second, label = clock({"": trace})
+    second, label = time_unit({"": trace})
     kinds = [
         ("factors", "gain_names", "log", "factor on the base gain"),
         ("weights", "weight_names", "linear", "weight in the residual"),
@@ -48,39 +48,35 @@ def schedule(trace: Trace) -> Figure:
             dots = {"color": _pen(index)["color"], "ms": 1.5, "alpha": 0.4, "rasterized": True}
             for signal, levels in zip(inputs, trace["inputs"].T, strict=True):
                 panels[signal].plot(levels, values, ".", **dots)
-        tidy(panels[""], label, heading, "What the schedule does" * (part is parts[0]))
+        tidy(panels[""], label, heading, "What the schedule does" if part is parts[0] else "")
         part.legend(frameon=False, ncols=5, loc="outside lower center")
         for signal in inputs:
-            tidy(panels[signal], signal + "\nlog10 over usual" * (signal in LEVELS), "")
+            tidy(panels[signal], f"{signal}\nlog10 over usual" if signal in LEVELS else signal, "")
     return figure
 
 
-def family(summary: Summary) -> Figure:
+def family(summary: FamilySummary) -> Figure:
     """The gains along each input, and the objective beside that of tuning each mission alone."""
-    inputs = summary["inputs"]
-    missions = [m for m in summary["missions"] if surplus(m) is not None]
-    figure = new_figure(12.5, 7.2 if missions else 4.0)
-    top, *rest = figure.subfigures(2 if missions else 1, squeeze=False)[:, 0]
-    panels = top.subplots(1, len(inputs), sharey=True, squeeze=False)[0]
-    for axes, each in zip(panels, inputs, strict=True):
-        size, unit = words.suited(np.abs(each["values"]).max(), each["unit"])
-        for index, (gain, factors) in enumerate(each["factors"].items()):
-            axes.plot(np.array(each["values"]) / size, factors, label=literal(gain), **_pen(index))
-        axes.set(xscale="log" if each["is_log"] else "linear", yscale="log")
-    for axes, each in zip(panels, inputs, strict=True):
-        unit = words.suited(np.abs(each["values"]).max(), each["unit"])[1]
-        heading = "gain over that of the central mission" * (axes is panels[0])
-        tidy(axes, input_label(each["name"]) + f", {unit}" * bool(unit), heading)
-    top.legend(
-        *panels[0].get_legend_handles_labels(), frameon=False, ncols=5, loc="outside upper left"
-    )
-    for bottom in rest:
-        axes = bottom.subplots()
-        alone = np.array([m["alone"]["value"] for m in missions])
-        size, heading = named(summary["objective"]["metric"], alone)
-        shares, met = (
-            np.array([f(m) for m in missions]) for f in (surplus, lambda m: m["feasible"])
-        )
+    compared = [x for x in summary.missions if x.surplus is not None]
+    figure = new_figure(12.5, 7.2 if compared else 4.0)
+    top, *rest = figure.subfigures(2 if compared else 1, squeeze=False)[:, 0]
+    panels = top.subplots(1, len(summary.inputs), sharey=True, squeeze=False)[0]
+    labels = []
+    for axes, each in zip(panels, summary.inputs, strict=True):
+        size, unit = words.display_unit(np.abs(each.values).max(), each.unit)
+        labels.append(f"{input_label(each)}, {unit}" if unit else input_label(each))
+        for index, (gain, factors) in enumerate(each.factors.items()):
+            axes.plot(np.array(each.values) / size, factors, label=literal(gain), **_pen(index))
+        axes.set(xscale="log" if each.is_log else "linear", yscale="log")
+    for axes, label in zip(panels, labels, strict=True):  # once all have set the shared range
+        tidy(axes, label, "gain over that of the central mission" if axes is panels[0] else "")
+    top.legend(*panels[0].get_legend_handles_labels(), frameon=False, ncols=5, loc="outside upper left")
+    if compared:
+        axes = rest[0].subplots()
+        alone = np.array([x.alone.value for x in compared if x.alone], float)
+        shares = np.array([x.surplus for x in compared], float)
+        met = np.array([x.feasible for x in compared])
+        size, heading = axis_unit(summary.objective.metric, alone)
         for rows, mark, text in ((met, "o", "limits met"), (~met, "x", "limits not met")):
             if rows.any():
                 axes.plot(alone[rows] / size, 100 * shares[rows], mark, label=text)

@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MultipleLocator
 
-from jaxsk.core.text import Summary
-from jaxsk.core.words import suited
+from jaxsk.report.summaries import MarginsSummary
+from jaxsk.core.words import display_unit
 from jaxsk.report.style import COLOURS, new_figure, tidy
 
 _GUIDE: dict[str, Any] = {"color": "k", "lw": 0.7, "ls": ":"}
@@ -19,12 +19,12 @@ _TINY = 1e-300
 _LARGEST_DISK = 1.9
 
 
-def loop(response: Mapping[str, np.ndarray], margins: Summary) -> Figure:
+def loop(response: Mapping[str, np.ndarray], margins: MarginsSummary) -> Figure:
     figure = new_figure(12.5, 5.2)
     panels = figure.subplot_mosaic([["gain", "nyquist", "disk"], ["phase", "nyquist", "disk"]])
     rates = response["rate_rad_s"]
     gains = response["loop_gain"]
-    size, unit = suited(float(np.median(rates)), "1/s")
+    size, unit = display_unit(float(np.median(rates)), "1/s")
     phases = np.degrees(np.unwrap(np.angle(gains), axis=0))
     # On the branch that lies between -360 and 0 where the gain is nearest to one.
     crossover = np.abs(np.log(np.abs(gains) + _TINY)).argmin(0)
@@ -52,8 +52,8 @@ def loop(response: Mapping[str, np.ndarray], margins: Summary) -> Figure:
     return figure
 
 
-def _disks(axes: Axes, margins: Summary) -> None:
-    sizes = [*margins["disk_margin"], margins["all_axes"]["disk_margin"]]
+def _disks(axes: Axes, margins: MarginsSummary) -> None:
+    sizes = np.array([*margins.disk_margin, margins.all_axes["disk_margin"]], float)
     names = ["x", "y", "z", "all axes"]
     rim = np.exp(1j * np.linspace(0, np.pi, 200))
     for name, size, colour in zip(names, sizes, [*COLOURS[:3], "k"], strict=True):

@@ -3,15 +3,13 @@
 from typing import TYPE_CHECKING
 
 from jaxsk.core.errors import InputError
-from jaxsk.family.outcome import Family
-from jaxsk.learning.learned import Learning
+from jaxsk.optimize.result import Family, Front, Learning, Tuning
+from jaxsk.report.summarize import summarize
 from jaxsk.report.traces import first_run, trace_of
-from jaxsk.simulation.batches import Evaluation
+from jaxsk.simulation.evaluation import Evaluation
 from jaxsk.simulation.metrics import status_names
 from jaxsk.simulation.result import Result
 from jaxsk.simulation.scenario import Scenario
-from jaxsk.tuner.outcome import Tuning
-from jaxsk.tuner.pareto import Front
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -42,18 +40,17 @@ def plot(
     from jaxsk.report import figures, learned_figures  # Matplotlib is slow to import
 
     if isinstance(result, Tuning):
-        return figures.runs(
-            {"before": first_run(result.before), "after": first_run(result.after)}, result.summary()
-        )
+        traces = {"before": first_run(result.before), "after": first_run(result.after)}
+        return figures.runs(traces, summarize(result))
     if isinstance(result, Learning):
         return learned_figures.schedule(first_run(result.training.after))
     if isinstance(result, Family):
-        return learned_figures.family(result.summary())
+        return learned_figures.family(summarize(result))
     if isinstance(result, Front):
-        return figures.front(result.summary())
+        return figures.front(summarize(result))
     if isinstance(result, Evaluation):
         if result.grid:
-            return figures.grid(result.summary()["grid"])
+            return figures.grid(summarize(result).grid)
         status = status_names(result.results.status)
         return figures.distributions({"runs": result.metrics | {"status": status}})
     if scenario is None:

@@ -34,7 +34,8 @@ def new_figure(width: float, height: float) -> Figure:
 
 def literal(text: object) -> str:
     """A user's name, which Matplotlib must not read as mathematics or hide from a legend."""
-    return "\u200b" * str(text).startswith("_") + str(text).replace("$", r"\$")
+    escaped = str(text).replace("$", r"\$")
+    return f"\u200b{escaped}" if escaped.startswith("_") else escaped
 
 
 def colours_for(names: Iterable[str]) -> dict[str, str]:

@@ -1,85 +1,62 @@
-"""A command's summary as tables, for the terminal and for the page."""
+"""Any summary as tables, for the terminal, a notebook and the page."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
-from jaxsk.core.text import Summary, Table
-from jaxsk.core.words import figure, label, measure
-from jaxsk.summaries.family import family_tables
-from jaxsk.summaries.learning import learning_tables
-from jaxsk.summaries.margins import margins_table
-from jaxsk.summaries.rivals import front_tables, ranking_tables
-from jaxsk.summaries.runs import run_table, statistics_table
-from jaxsk.summaries.tuning import tuning_tables
+from jaxsk.core.text import Table
+from jaxsk.report import summaries
+from jaxsk.report.text import checks, family, learning, margins, rivals, runs, tuning
 
 
-def tables(command: str, summary: Summary) -> list[Table]:
-    if command == "simulate":
-        return [run_table(summary)]
-    if command == "evaluate":
-        return _evaluation_tables(summary)
-    if command == "pareto":
-        return front_tables(summary)
-    if command == "family":
-        return family_tables(summary)
-    *body, verdict = learning_tables(summary) if command == "learn" else tuning_tables(summary)
-    if summary.get("margins"):
-        body.append(margins_table(summary["margins"]))
-    if summary.get("fuel_floor"):
-        body.append(Table(floor_sentence(summary["fuel_floor"])))
-    if "ranking" in summary:
-        best = Table(ranking_sentence(summary["ranking"]))
-        files = ", ".join(
-            f"{name} in {Path(law['gains_file']).name}"
-            for name, law in summary["controllers"].items()
-        )
-        body = [best, *body, *ranking_tables(summary["ranking"]), Table(f"Tuned gains: {files}.")]
-    return [*body, verdict]
+def tables_of(summary: object) -> list[Table]:
+    match summary:
+        case summaries.RunSummary():
+            return [runs.run_table(summary)]
+        case summaries.BatchSummary():
+            return _batch_tables(summary)
+        case summaries.MarginsSummary():
+            return [margins.margins_table(summary), *_cautions(margins.margin_cautions(summary))]
+        case summaries.TuningSummary():
+            return _tuning_tables(summary)
+        case summaries.RankingSummary():
+            return rivals.ranking_tables(summary)
+        case summaries.FrontSummary():
+            return rivals.front_tables(summary)
+        case summaries.FamilySummary():
+            remarks = map(Table, [*family.family_sentences(summary), *summary.notes])
+            verdict = Table(family.family_verdict(summary))
+            return [family.missions_table(summary), *remarks, *_cautions(summary.cautions), verdict]
+    raise TypeError(f"{type(summary).__name__} is not a summary")
 
 
-def _evaluation_tables(summary: Summary) -> list[Table]:
-    found = [statistics_table(batch, name) for name, batch in summary["controllers"].items()]
-    first = next(iter(summary["controllers"]))
-    for name, paired in summary["differences"].items():
-        rows = [
-            [
-                label(metric),
-                figure(metric, figures["mean"]),
-                figure(metric, figures["mean_ci95"], joint=" to "),
-            ]
-            for metric, figures in paired["metrics"].items()
-            if figures["mean"] is not None
-        ]
-        found.append(
-            Table(
-                f"{name} less {first}, over {paired['pairs']:,} paired runs",
-                ["", "mean", "95 % interval"],
-                rows,
-            )
-        )
-    timing = summary["timing"]
-    spent = f"in {timing['run_s']:.1f} s"
-    if "device" in timing:
-        spent += f" on the {timing['device'].upper()}"
-    return [
-        *found,
-        *(Table(f"Caution: {text}") for text in summary.get("cautions", ())),
-        Table(f"Compiled in {timing['compile_s']:.1f} s and simulated {spent}."),
-    ]
+def _cautions(texts: Sequence[str] | None) -> list[Table]:
+    return [Table(f"Caution: {text}") for text in texts or ()]
 
 
-def ranking_sentence(ranking: Summary) -> str:
-    first = ranking["laws"][0]
-    standing = "ranks first" if first["feasible"] else "ranks first, but no law met the limits"
-    return f"The law '{first['controller']}' {standing}; the figures are its own."
+def _batch_tables(summary: summaries.BatchSummary) -> list[Table]:
+    if not summary.controllers or not summary.timing:
+        return [runs.statistics_table(summary)]
+    tables = [runs.statistics_table(batch, name) for name, batch in summary.controllers.items()]
+    first = next(iter(summary.controllers))
+    for name, paired in (summary.differences or {}).items():
+        tables.append(runs.difference_table(name, first, paired))
+    timing = summary.timing
+    where = f" on the {timing.device.upper()}" if timing.device else ""
+    spent = f"Compiled in {timing.compile_s:.1f} s and simulated in {timing.run_s:.1f} s{where}."
+    return [*tables, *_cautions(summary.cautions), Table(spent)]
 
 
-def floor_sentence(floor: Summary) -> str:
-    tuned, least = (measure(floor[key], "m/s") for key in ("tuned_m_s", "floor_m_s"))
-    ratio = f"{floor['ratio']:.3g} times" if floor["ratio"] else "against"
-    start = f"On the first {floor['runs']} validation draws the" if floor["runs"] > 1 else "The"
-    text = f"{start} law spends {tuned}, {ratio} the {least} that perfect foreknowledge would need"
-    if floor.get("is_bound"):
-        return f"{text}. On this reference and the linearised motion, no controller can spend less."
-    return f"{text}. That is an estimate, not a bound" + (
-        f": {floor['doubt']}." if floor.get("doubt") else "."
-    )
+def _tuning_tables(summary: summaries.TuningSummary) -> list[Table]:
+    tables = tuning.tuning_tables(summary) + _cautions(summary.cautions)
+    if isinstance(summary, summaries.LearningSummary):
+        tables += learning.learning_tables(summary)
+    if summary.margins:
+        tables.append(margins.margins_table(summary.margins))
+    if summary.fuel_floor:
+        tables.append(Table(tuning.floor_sentence(summary.fuel_floor)))
+    if summary.ranking and summary.controllers:
+        laws = summary.controllers.items()
+        files = ", ".join(f"{name} in {Path(law.gains_file or '').name}" for name, law in laws)
+        tables.insert(0, Table(rivals.ranking_sentence(summary.ranking)))
+        tables += [*rivals.ranking_tables(summary.ranking), Table(f"Tuned gains: {files}.")]
+    return [*tables, Table(checks.verdict_sentence(summary.checks))]

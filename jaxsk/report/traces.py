@@ -12,7 +12,7 @@ from jaxsk.core import paths
 from jaxsk.core.arrays import AnyArray
 from jaxsk.core.errors import InputError
 from jaxsk.models.dynamics.base import AbstractDynamics
-from jaxsk.simulation.batches import Evaluation
+from jaxsk.simulation.evaluation import Evaluation
 from jaxsk.simulation.result import History, Result
 from jaxsk.simulation.scenario import Scenario
 from jaxsk.simulation.simulate import thinning
@@ -59,5 +59,5 @@ def _for_display(
 
 @brief_jit
 def _bodies(system: AbstractDynamics) -> Float[Array, "bodies 3"]:
-    """Where they are at the start."""
+    """The positions of the system's bodies at the start, in the axes of the picture."""
     return jnp.stack([system.for_display(0.0, body.position) for body in system.bodies(0.0)])

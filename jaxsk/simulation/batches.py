@@ -10,7 +10,6 @@ import jax
 import numpy as np
 from jaxtyping import Array, Int, PyTree
 
-from jaxsk.analysis import statistics
 from jaxsk.compiler.kept import kept_jit
 from jaxsk.compiler.placement import processor_for, takes_device
 from jaxsk.core import limits, paths
@@ -37,153 +36,10 @@ from jaxsk.simulation.result import (
 )
 from jaxsk.simulation.scenario import Scenario
 from jaxsk.simulation.simulate import run_loop
-from jaxsk.summaries.runs import statistics_table
-
-if TYPE_CHECKING:
-    from pandas import DataFrame
+from jaxsk.simulation.evaluation import Evaluation, run_case
 
 #: What a kill may lose. Saving more often would litter the checkpoint with small files.
 _SECONDS_BETWEEN_SAVES = 2.0
-
-
-@dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Evaluation(Printable):
-    """What `evaluate` returns: a batch of runs. It prints the statistics of each metric.
-
-    Attributes:
-        scenario: what was simulated, with the refinement that its steps were given.
-        seed: of the batch.
-        indices: the draw that each run used, as `simulate` takes it in `index`.
-        cases: the values that each run was given, by key and in model units.
-        results: a `Result` with a row for each run.
-        compile_s, run_s: the time spent compiling and simulating.
-        grid: the values along each axis of a grid, in model units.
-        device: where the runs were simulated: `cpu` or `gpu`.
-        backend: what ran the loop: `cpu` for machine code, `cuda` for kernels, or `xla`.
-
-    Example:
-        >>> batch = jaxsk.evaluate(jaxsk.load("hill-hold"), runs=256)
-        >>> costliest = batch.to_pandas()["delta_v_m_s"].idxmax()
-        >>> batch.replay(costliest).history.time_s.shape
-        (301,)
-    """
-
-    scenario: Scenario
-    seed: int
-    indices: np.ndarray
-    cases: dict[str, np.ndarray]
-    results: Result
-    compile_s: float
-    run_s: float
-    grid: Mapping[str, Sequence[float]] = dataclasses.field(default_factory=dict)
-    device: str = "cpu"
-    backend: str = "cpu"
-
-    @property
-    def runs(self) -> int:
-        """How many runs there are."""
-        return len(self.indices)
-
-    @property
-    def failed(self) -> int:
-        """How many of them failed."""
-        return int(np.sum(~self.results.ok))
-
-    @property
-    def metrics(self) -> dict[str, Any]:
-        """Each metric by name, with a row for each run. Failed runs are included."""
-        return self.results.metrics
-
-    def summary(self) -> Summary:
-        """Plain data. The statistics of a metric cover the `count` runs that did not fail."""
-        ok = self.results.ok
-        status = self.results.status
-        return {
-            "runs": self.runs,
-            "failed": self.failed,
-            "failures": {str(s): int(np.sum(status == s)) for s in Status if s != Status.OK},
-            "failed_share_ci95": plain(statistics.share_interval(self.failed, self.runs)),
-            "metrics": {
-                name: statistics.describe(values[ok])
-                for name, values in in_order(self.metrics).items()
-                if values.ndim == 1
-            },
-            "timing": {"compile_s": self.compile_s, "run_s": self.run_s} | self.placement(),
-        } | ({"grid": self._grid_summary()} if self.grid else {})
-
-    def placement(self) -> Summary:
-        """Its `device` and its `backend`, as they stand under `timing` in a summary."""
-        return {"device": self.device, "backend": self.backend}
-
-    def _grid_summary(self) -> Summary:
-        shape = (*map(len, self.grid.values()), -1)
-        ok = self.results.ok.reshape(shape)
-        with np.errstate(invalid="ignore"):
-            means = {
-                name: plain(np.sum(values.reshape(shape), axis=-1, where=ok) / ok.sum(-1))
-                for name, values in self.metrics.items()
-                if values.ndim == 1
-            }
-        axes = {name: plain(np.asarray(values)) for name, values in self.grid.items()}
-        return {"axes": axes, "failed": np.sum(~ok, axis=-1).tolist(), "means": means}
-
-    def minus(self, other: "Evaluation") -> Summary:
-        """Compare two batches run by run.
-
-        Args:
-            other: a batch with the same seed and number of runs, usually of another law.
-
-        Returns:
-            Under `metrics`, the `mean` of each difference and its interval `mean_ci95`. They cover
-            the `pairs` in which neither run failed.
-        """
-        if self.seed != other.seed or not np.array_equal(self.indices, other.indices):
-            raise InputError("a paired difference needs the same seed and number of runs")
-        both = self.results.ok & other.results.ok
-        differences = {}
-        for name, values in in_order(self.metrics).items():
-            if values.ndim == 1 and name in other.metrics:
-                with np.errstate(invalid="ignore"):
-                    change = values[both] - other.metrics[name][both]
-                    mean = plain(change.mean()) if both.any() else None
-                interval = plain(statistics.mean_interval(change))
-                differences[name] = {"mean": mean, "mean_ci95": interval}
-        return {"pairs": int(both.sum()), "metrics": differences}
-
-    def replay(self, row: int, every: int = 1) -> Result:
-        """Simulate one of the runs again, with its history.
-
-        Args:
-            row: its place in the batch.
-            every: keep one step in this many.
-
-        Returns:
-            Its `Result`.
-        """
-        case = {name: column[row] for name, column in self.cases.items()}
-        return simulate_case(self.scenario, self.seed, int(self.indices[row]), case, every)
-
-    def tables(self) -> list[Table]:
-        return [statistics_table(self.summary())]
-
-    def to_pandas(self) -> "DataFrame":
-        """A row for each run, as in `runs.csv`: its status, its metrics and its values in SI."""
-        return data_frame(run_columns(self), "row")
-
-
-def run_columns(evaluation: Evaluation, names: list[str] | None = None) -> dict[str, np.ndarray]:
-    """Status, metrics and drawn values, one row per run. Drawn values are in SI."""
-    results = evaluation.results
-    scenario = evaluation.scenario
-    columns = {"row": np.arange(evaluation.runs), "draw": evaluation.indices}
-    columns |= result_columns(results)
-    if names:
-        columns = {"name": np.repeat(names, evaluation.runs // len(names))} | columns
-    declared = paths.quantities(scenario)
-    for path, values in sorted(results.drawn.items()):
-        unit = declared[path].unit if path in declared else ""
-        columns |= by_component(path, values * model_unit(unit, scenario.units), unit)
-    return columns
 
 
 @takes_device
@@ -241,13 +97,14 @@ def evaluate(
     if history:
         limits.check_history(scenario.timeline.steps, 1)
     processor = processor_for(len(indices), scenario.timeline.steps)
-    farm = Farm(_Block(_named(metrics or ()), smoothing, history), len(indices), processor, block)
+    batcher = Farm(_BlockOfRuns(_by_name(metrics or ()), smoothing, history), len(indices), processor, block)
     store = store or NoStore()
     # More or fewer runs go on from those that are kept, unless their number decides their values.
     job = {"seed": seed, "cases": columns, "metrics": metrics, "smoothing": float(smoothing)}
     tie(store, scenario=scenario, **job)
-    saved = list(itertools.takewhile(bool, (store.load(f"runs-{n}") for n in itertools.count())))
-    parts: list[Any] = saved
+    parts: list[dict[str, np.ndarray]] = []
+    while part := store.load(f"runs-{len(parts)}"):
+        parts.append(part)
     done = sum(len(part["status"]) for part in parts)
     unsaved: list[dict[str, np.ndarray]] = []
     began = last_save = time.perf_counter()
@@ -261,7 +118,7 @@ def evaluate(
 
     progress("runs", done, len(indices))
     try:
-        for now_done, outputs in farm.stream((scenario, np.int64(seed)), (indices, columns), done):
+        for now_done, outputs in batcher.stream((scenario, np.int64(seed)), (indices, columns), done):
             unsaved.append({name: column[: now_done - done] for name, column in outputs.items()})
             done = now_done
             if time.perf_counter() - last_save > _SECONDS_BETWEEN_SAVES:
@@ -270,28 +127,26 @@ def evaluate(
             progress("runs", done, len(indices))
     finally:
         save()
-    run_s = time.perf_counter() - began - farm.compile_seconds
+    run_s = time.perf_counter() - began - batcher.compile_seconds
     # Runs that an earlier release saved may lack a newer metric.
     common = [name for name in parts[0] if all(name in part for part in parts)]
     whole = joined([{name: part[name] for name in common} for part in parts])
-    results = _unflattened({name: column[: len(indices)] for name, column in whole.items()})
-    timing = (farm.compile_seconds, run_s)
-    where = (processor.name, farm.backend)
-    return Evaluation(scenario, seed, indices, columns, results, *timing, grid, *where)
+    results = _as_results({name: column[: len(indices)] for name, column in whole.items()})
+    return Evaluation(scenario, seed, indices, columns, results, batcher.compile_seconds, run_s, grid, processor.name, batcher.backend)
 
 
 def compile_batches(batches: Iterable[tuple[Scenario, int]], metrics: Sequence[str]) -> None:
-    """For so many runs of each scenario, on all cores, so that `evaluate` need not wait."""
-    block = _Block(_named(metrics), 0.0)
+    """Compile for so many runs of each scenario, on all cores, so that `evaluate` need not wait."""
+    block = _BlockOfRuns(_by_name(metrics), 0.0)
     jobs: list[Job] = []
     for given, runs in batches:
         scenario = refined(given)
-        farm = Farm(block, runs, processor_for(runs, scenario.timeline.steps))
-        jobs.append((farm, (scenario, np.int64(0)), (np.arange(runs), {})))
+        batcher = Farm(block, runs, processor_for(runs, scenario.timeline.steps))
+        jobs.append((batcher, (scenario, np.int64(0)), (np.arange(runs), {})))
     compile_together(jobs)
 
 
-def _named(metrics: Sequence[Metric] | Mapping[str, Metric]) -> tuple[tuple[str, Metric], ...]:
+def _by_name(metrics: Sequence[Metric] | Mapping[str, Metric]) -> tuple[tuple[str, Metric], ...]:
     if isinstance(metrics, Mapping):
         return tuple(metrics.items())
     named = tuple({metric_name(x): x for x in metrics}.items())
@@ -301,7 +156,7 @@ def _named(metrics: Sequence[Metric] | Mapping[str, Metric]) -> tuple[tuple[str,
 
 
 def refined_for(scenario: Scenario, columns: Mapping[str, np.ndarray]) -> Scenario:
-    """With steps that also serve the rows in which a column is least or greatest."""
+    """The scenario with steps that also serve the rows in which a column is least or greatest."""
     declared = paths.quantities(scenario)
     roles = {declared[case_tables.locate(scenario, name)[0]].role for name in columns}
     if not (may_be_coarse(scenario) or "period" in roles):
@@ -343,32 +198,7 @@ def _plan(
     return indices, columns
 
 
-def _simulate_one(
-    scenario: Scenario,
-    seed: Int[Array, ""] | np.int64,
-    index: Int[Array, ""] | np.int64,
-    case: Mapping[str, PyTree],
-    every: int = 0,
-    smoothing: float = 0.0,
-) -> Result:
-    noise = Noise.of_run(seed, index)
-    values = case_tables.overlay(scenario, scenario.draw(noise), case)
-    return run_loop(scenario, values, noise, smoothing, every)
-
-
-_simulate_compiled = kept_jit(_simulate_one)
-
-
-def simulate_case(
-    scenario: Scenario, seed: int, index: int, case: Mapping[str, PyTree], every: int = 1
-) -> Result:
-    """One run, with its history, in which some values are given rather than drawn."""
-    limits.check_history(scenario.timeline.steps, every)
-    arguments = as_arrays(scenario), np.int64(seed), np.int64(index), jax.tree.map(np.asarray, case)
-    return _simulate_compiled(*arguments, every)
-
-
-class _Block(NamedTuple):
+class _BlockOfRuns(NamedTuple):
     """Simulates a block of runs, and returns flat columns that a store can keep."""
 
     metrics: tuple[tuple[str, Metric], ...]
@@ -382,7 +212,7 @@ class _Block(NamedTuple):
     def _row(
         self, scenario: Scenario, seed: Array, index: Array, case: Mapping[str, Array]
     ) -> dict[str, Array]:
-        result = _simulate_one(scenario, seed, index, case, int(self.history), self.smoothing)
+        result = run_case(scenario, seed, index, case, int(self.history), self.smoothing)
         row = {"status": result.status, "end_time_s": result.end_time_s}
         for name, metric in self.metrics or [(name, name) for name in result.metrics]:
             if not callable(metric) and metric not in result.metrics:
@@ -393,7 +223,7 @@ class _Block(NamedTuple):
         return row | {f"drawn:{name}": values for name, values in result.drawn.items()}
 
 
-def _unflattened(columns: Mapping[str, Any]) -> Result:
+def _as_results(columns: Mapping[str, Any]) -> Result:
     def group(kind: str) -> dict[str, Any]:
         return {key.removeprefix(kind): columns[key] for key in columns if key.startswith(kind)}
 

@@ -15,11 +15,10 @@ from jaxsk.core.arrays import is_traced
 from jaxsk.core.errors import InputError, unknown
 from jaxsk.core.metric_table import METRICS
 from jaxsk.core.pandas_tables import by_component, data_frame
-from jaxsk.core.text import Printable, Summary, Table
+from jaxsk.core.text import Reported, Table
 from jaxsk.simulation.loop import Record
 from jaxsk.simulation.metrics import Status, status_names
 from jaxsk.simulation.scenario import Scenario
-from jaxsk.summaries.runs import run_table
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -66,17 +65,17 @@ class History(eqx.Module):
         effort = scenario.spacecraft.command_size(units)
         burns = jax.vmap(lambda thrust: scenario.spacecraft.expected(thrust).jump)
         return cls(
-            records.time * units.time,
-            records.position * units.km,
-            records.velocity * units.velocity,
-            records.target.position * units.km,
-            (records.position - records.target.position) * units.km,
-            records.effort.command * effort,
-            records.effort.thrust * effort,
-            records.delta_v * units.velocity,
-            records.delta_v_axes * units.velocity,
-            records.memory,
-            (burns(records.effort.thrust) + records.kick) * units.velocity,
+            time_s=records.time * units.time,
+            position_km=records.position * units.km,
+            velocity_m_s=records.velocity * units.velocity,
+            reference_km=records.target.position * units.km,
+            error_km=(records.position - records.target.position) * units.km,
+            command=records.effort.command * effort,
+            thrust=records.effort.thrust * effort,
+            delta_v_m_s=records.delta_v * units.velocity,
+            delta_v_axes_m_s=records.delta_v_axes * units.velocity,
+            memory=records.memory,
+            jump_m_s=(burns(records.effort.thrust) + records.kick) * units.velocity,
         )
 
     def flown(self) -> "History":
@@ -93,7 +92,7 @@ class History(eqx.Module):
         return data_frame(columns, "time_s")
 
 
-class Result(eqx.Module, Printable):
+class Result(eqx.Module, Reported):
     """What `simulate` returns: one run, or with a leading axis several.
 
     Attributes:
@@ -120,16 +119,10 @@ class Result(eqx.Module, Printable):
         """Whether the run lasted to its end."""
         return self.status == Status.OK.value
 
-    def summary(self) -> Summary:
-        """One run as plain data, with None for a figure that does not exist."""
-        metrics = {name: plain(value) for name, value in in_order(self.metrics).items()}
-        status = str(Status(int(self.status)))
-        return {"status": status, "end_time_s": plain(self.end_time_s), "metrics": metrics}
-
     def tables(self) -> list[Table]:
         if is_traced(self) or np.ndim(self.status):
             return [Table(f"Result of shape {np.shape(self.status)}: {', '.join(self.metrics)}")]
-        return [run_table(self.summary())]
+        return Reported.tables(self)
 
     def to_pandas(self) -> "DataFrame":
         """A row for each run, with its status and its metrics."""
@@ -139,7 +132,7 @@ class Result(eqx.Module, Printable):
         return data_frame(result_columns(flat))
 
     def __repr__(self) -> str:
-        return Printable.__repr__(self)
+        return Reported.__repr__(self)
 
 
 #: A metric's name, or any differentiable function from a `Result` to a number.
@@ -151,7 +144,7 @@ def metric_name(metric: Metric) -> str:
 
 
 def measured(metric: Metric, result: Result) -> Array:
-    """Of one run."""
+    """The value of a metric in one run."""
     if not callable(metric) and metric not in result.metrics:
         raise unknown("metric for this scenario", metric, result.metrics)
     value = jnp.asarray(metric(result) if callable(metric) else result.metrics[metric], float)

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Complex, Float
@@ -12,15 +12,14 @@ from jaxsk.analysis.linear import floquet
 from jaxsk.analysis.linear.crossings import AXES, NEUTRAL, crossing, least
 from jaxsk.analysis.linear.frames import Frames
 from jaxsk.analysis.linear.loop_model import LoopModel
-from jaxsk.analysis.linear.visits import extreme_settings, held
+from jaxsk.analysis.linear.visits import extreme_settings, frozen_scenario
 from jaxsk.core.arrays import Scalar
 from jaxsk.core.metric_table import CLASSICAL_MARGINS, MARGINS
 from jaxsk.core.pandas_tables import data_frame
-from jaxsk.core.text import Printable, Summary, Table
+from jaxsk.core.text import Reported
 from jaxsk.simulation.refinement import refined
 from jaxsk.simulation.result import plain
 from jaxsk.simulation.scenario import Scenario
-from jaxsk.summaries.margins import margin_cautions, margins_table
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -40,7 +39,7 @@ _LARGEST_LOG = 700.0
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Margins(Printable):
+class Margins(Reported):
     """What `margins` returns: the Floquet multipliers, and the margins at the actuator's input.
 
     A margin is the least change that makes the linearised loop unstable, so it is zero if the loop
@@ -81,19 +80,6 @@ class Margins(Printable):
         """Whether every multiplier lies inside the unit circle."""
         return is_stable(self.floquet_multiplier)
 
-    def summary(self) -> Summary:
-        """Plain data, with None for a margin that has no limit."""
-        summary = {
-            name: getattr(self, name)
-            for name in ("stable", "is_linear", "covers_period", "sample_time_s")
-        }
-        summary |= {name: plain(getattr(self, name)) for name in MARGINS}
-        return summary | {"all_axes": {name: plain(x) for name, x in self.all_axes.items()}}
-
-    def tables(self) -> list[Table]:
-        cautions = (Table(f"Caution: {text}") for text in margin_cautions(self.summary()))
-        return [margins_table(self.summary()), *cautions]
-
     def to_pandas(self) -> "DataFrame":
         """A column for each margin, and a row for each axis and for `all` of them at once."""
         columns = {
@@ -130,11 +116,11 @@ def margins(scenario: Scenario) -> Margins:
     """
     scenario = refined(scenario) if scenario.sample_time else scenario
     frames = Frames.of(scenario)
-    return _worst([_of_fixed(held(scenario, each), frames) for each in extreme_settings(scenario)])
+    return _worst([_margins_of_fixed_law(frozen_scenario(scenario, each), frames) for each in extreme_settings(scenario)])
 
 
 def _worst(found: list[Margins]) -> Margins:
-    """The response is that of the loop with the least disk margin."""
+    """The worst of each figure. The response is that of the loop with the least disk margin."""
     if absent := [each for each in found if not each.is_linear]:
         return absent[0]
     slowest = max(found, key=lambda each: each.floquet_multiplier)
@@ -149,7 +135,7 @@ def _worst(found: list[Margins]) -> Margins:
     )
 
 
-def _of_fixed(scenario: Scenario, frames: Frames) -> Margins:
+def _margins_of_fixed_law(scenario: Scenario, frames: Frames) -> Margins:
     model = LoopModel.of(scenario, frames)
     second = scenario.units.time
     if not model.is_finite:
@@ -183,32 +169,38 @@ def _of_fixed(scenario: Scenario, frames: Frames) -> Margins:
     )
 
 
-def limited(
-    name: str, model: LoopModel, second: float, near: float | None
-) -> tuple[float, Callable[[LoopModel], float]]:
-    """A margin as a limit sees it, and a quick way to that of a loop very like this one.
+class LimitedMargin(NamedTuple):
+    """A margin as a limit sees it, and a quick way to that of a loop very like this one."""
 
-    It is the least over the axes, singly and together. An unstable loop has a negative one, which
-    rises towards zero. To save time it is sought only `near` a limit, if one is given.
+    value: float
+    of_nearby_loop: Callable[[LoopModel], float]
+
+
+def limited_margin(name: str, model: LoopModel, second: float, near: float | None = None) -> LimitedMargin:
+    """The least margin over the axes, singly and together. `second` is the model's unit of time.
+
+    An unstable loop has a negative one, which rises towards zero. To save time it is sought only
+    `near` a limit, if one is given.
     """
 
-    def grown(other: LoopModel) -> float:
+    def from_growth(other: LoopModel) -> float:
         if not other.is_finite:
             return math.nan
         rate = floquet.growth(other, other.a)
         return math.exp(min(rate, _LARGEST_LOG)) if name == "floquet_multiplier" else -rate
 
-    if name == "floquet_multiplier" or not grown(model) >= -NEUTRAL:
-        return grown(model), grown
+    if name == "floquet_multiplier" or not from_growth(model) >= -NEUTRAL:
+        return LimitedMargin(from_growth(model), from_growth)
     unit = second if name == "delay_margin_s" else 1.0
-    low, high = (0.0, _ABSENT) if near is None else (_NEAR_BELOW * near, _NEAR_ABOVE * near)
-    found = least(name, model, (low / unit, high / unit))
-    size = found.nearby(model)
-    return min(unit * found.size, high), lambda other: min(unit * size(other), high)
+    low = 0.0 if near is None else _NEAR_BELOW * near
+    high = _ABSENT if near is None else _NEAR_ABOVE * near
+    nearest = least(name, model, (low / unit, high / unit))
+    size = nearest.nearby(model)
+    return LimitedMargin(min(unit * nearest.size, high), lambda other: min(unit * size(other), high))
 
 
 def as_reported(name: str, value: float) -> Scalar:
-    """A figure of `limited` as people read it: zero if unstable, infinite if absent."""
+    """The value of a `LimitedMargin` as people read it: zero if unstable, infinite if absent."""
     if name not in CLASSICAL_MARGINS:
         return value
     return np.where(value > _ABSENT / 2, np.inf, np.fmax(value, 0.0))

@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from jaxsk.analysis.linear.frames import Frames
 from jaxsk.analysis.linear.loop_model import LoopModel
-from jaxsk.analysis.linear.visits import held, settings_near
+from jaxsk.analysis.linear.visits import frozen_scenario, settings_near
 from jaxsk.core.errors import InputError, import_extra, located
 from jaxsk.core.physical import Physical, as_written
 from jaxsk.core.quantities import to_model
@@ -62,7 +62,7 @@ def linearize(scenario: Scenario, time: Physical = 0.0) -> "StateSpace":
         problem = f"repeats with the samples only after {cycle} of them"
         remedy = "make it a small multiple of the sample time"
         raise InputError(f"{problem}; {remedy}", "sensor.interval")
-    model = LoopModel.of(held(scenario, settings_near(scenario, when)), frames)
+    model = LoopModel.of(frozen_scenario(scenario, settings_near(scenario, when)), frames)
     if not model.is_finite:
         raise InputError("has no finite derivative at zero error; give it a linear zone", "law")
     frame = _nearest_frame(scenario, frames, when) if len(model.a) > 1 else 0

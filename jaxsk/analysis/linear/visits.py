@@ -28,7 +28,7 @@ Settings: TypeAlias = Float[np.ndarray, " settings"]
 
 
 class Visits(NamedTuple):
-    """In model units. Whatever follows a failure is NaN.
+    """What a schedule read and set in some runs, in model units. What follows a failure is NaN.
 
     Attributes:
         inputs: at even intervals.
@@ -38,13 +38,13 @@ class Visits(NamedTuple):
         is_guarded: whether the guard acted.
     """
 
-    inputs: Float[np.ndarray, "runs moments inputs"]
-    low: Float[np.ndarray, "runs stretches inputs"]
-    high: Float[np.ndarray, "runs stretches inputs"]
-    command: Float[np.ndarray, " runs"]
-    settings: Float[np.ndarray, "runs points settings"]
-    times: Float[np.ndarray, "runs points"]
-    is_guarded: Bool[np.ndarray, " runs"]
+    inputs: Float[Any, "runs moments inputs"]
+    low: Float[Any, "runs stretches inputs"]
+    high: Float[Any, "runs stretches inputs"]
+    command: Float[Any, " runs"]
+    settings: Float[Any, "runs points settings"]
+    times: Float[Any, "runs points"]
+    is_guarded: Bool[Any, " runs"]
 
     @property
     def pool(self) -> tuple[Float[np.ndarray, "points settings"], Float[np.ndarray, " points"]]:
@@ -54,8 +54,8 @@ class Visits(NamedTuple):
             return np.zeros((1, self.settings.shape[2])), np.zeros(1)
         return self.settings[is_flown], self.times[is_flown]
 
-    def joined(self, other: Self) -> Self:
-        """With what the same draws visit under an `other` condition, save for the `command`."""
+    def join(self, other: Self) -> Self:
+        """Add what the same draws visit under another condition. The `command` stays."""
         return self._replace(
             inputs=np.hstack([self.inputs, other.inputs]),
             low=np.fmin(self.low, other.low),
@@ -67,35 +67,36 @@ class Visits(NamedTuple):
 
 
 class Surveyor:
-    """One compiled program serves every law of the same form."""
+    """Simulates runs for their `Visits`. One compiled program serves all laws of the same form."""
 
     def __init__(self, scenario: Scenario) -> None:
         self._is_random = scenario.is_random
         # Each run keeps a history, so its blocks are too small for a GPU.
-        self._farm = Farm(_block, _RUNS if self._is_random else 1, cpu())
+        self._batcher = Farm(_survey_block, _RUNS if self._is_random else 1, cpu())
 
     def __call__(self, scenario: Scenario, seed: int, runs: int) -> Visits:
         indices = np.arange(runs if self._is_random else 1)
-        visits = self._farm((scenario, np.int64(seed)), indices)
+        visits = self._batcher((scenario, np.int64(seed)), indices)
         return jax.tree.map(lambda column: column[: len(indices)], visits)
 
 
-def in_the_loop(law: Any) -> int:
-    """How many of its settings, the first, change the linearised loop."""
-    return len(law.factor_names) + IN_THE_LOOP * bool(law.weight_names)
+def loop_setting_count(law: Any) -> int:
+    """How many of a scheduled law's settings change the linearised loop. They come first."""
+    return len(law.factor_names) + (IN_THE_LOOP if law.weight_names else 0)
 
 
-def held(scenario: Scenario, settings: Settings | None) -> Scenario:
+def frozen_scenario(scenario: Scenario, settings: Settings | None) -> Scenario:
     """The nominal scenario with its schedule held at these settings. None leaves it as it is."""
     if settings is None:
         return scenario
     scenario = nominal(scenario)
-    whole: Any = scenario.law
-    count = len(whole.factor_names)
-    law = whole.frozen(factors := np.exp(settings[:count]))
-    if whole.weight_names:
-        law = HeldResidual(law, settings[count : in_the_loop(whole)])
-    parts = law, whole.steered(scenario.navigation, factors)
+    scheduled: Any = scenario.law
+    count = len(scheduled.factor_names)
+    factors = np.exp(settings[:count])
+    law = scheduled.frozen(factors)
+    if scheduled.weight_names:
+        law = HeldResidual(law, settings[count : loop_setting_count(scheduled)])
+    parts = law, scheduled.steered(scenario.navigation, factors)
     return eqx.tree_at(
         lambda s: (s.law, s.navigation),
         scenario,
@@ -105,30 +106,30 @@ def held(scenario: Scenario, settings: Settings | None) -> Scenario:
 
 
 def extreme_settings(scenario: Scenario) -> list[Settings | None]:
-    """Those that runs visit at which one setting, or their sum, is least or greatest.
+    """The visited settings at which one setting, or their sum, is least or greatest.
 
     A law with no schedule has the one entry None.
     """
     if scenario.law.setting_range.size == 0:
         return [None]
-    pool = Surveyor(scenario)(scenario, 0, _RUNS).pool[0][:, : in_the_loop(scenario.law)]
+    pool = Surveyor(scenario)(scenario, 0, _RUNS).pool[0][:, : loop_setting_count(scenario.law)]
     reaches = np.c_[pool, pool.sum(1)]
     return list(np.unique(pool[np.r_[reaches.argmin(0), reaches.argmax(0)]], axis=0))
 
 
 def settings_near(scenario: Scenario, time: float) -> Settings | None:
-    """Those of the first run, at the nearest moment that is kept of it."""
+    """The settings of the first run, at the nearest moment that is kept of it."""
     if scenario.law.setting_range.size == 0:
         return None
     pool, times = Surveyor(scenario)(scenario, 0, 1).pool
     return pool[np.abs(times - time).argmin()]
 
 
-def _block(shared: PyTree, indices: Array) -> Visits:
-    return over_runs(lambda index: _run(shared[0], shared[1], index), indices)
+def _survey_block(shared: PyTree, indices: Array) -> Visits:
+    return over_runs(lambda index: _survey_run(shared[0], shared[1], index), indices)
 
 
-def _run(scenario: Scenario, seed: Array, index: Array) -> Visits:
+def _survey_run(scenario: Scenario, seed: Array, index: Array) -> Visits:
     noise = Noise.of_run(seed, index)
     units = scenario.units
     law: Any = scenario.law
@@ -144,14 +145,12 @@ def _run(scenario: Scenario, seed: Array, index: Array) -> Visits:
     starts = jnp.zeros(1) if law.guard is None else law.guard.starts
     stretch = jnp.sum(starts[None] <= times[:, None], axis=1) - 1
     inside = [(stretch == number)[:, None] for number in range(len(starts))]
-    return Visits._make(
-        (
-            memory.inputs[even],
-            jnp.stack([jnp.where(rows, memory.inputs, jnp.inf).min(0) for rows in inside]),
-            jnp.stack([jnp.where(rows, memory.inputs, -jnp.inf).max(0) for rows in inside]),
-            jnp.nanmean(norm(history.command)) / scenario.spacecraft.command_size(units),
-            settings[points],
-            times[points],
-            jnp.asarray(law.guard is not None and jnp.any(memory.guarded_until > 0)),
-        )
+    return Visits(
+        inputs=memory.inputs[even],
+        low=jnp.stack([jnp.where(rows, memory.inputs, jnp.inf).min(0) for rows in inside]),
+        high=jnp.stack([jnp.where(rows, memory.inputs, -jnp.inf).max(0) for rows in inside]),
+        command=jnp.nanmean(norm(history.command)) / scenario.spacecraft.command_size(units),
+        settings=settings[points],
+        times=times[points],
+        is_guarded=jnp.asarray(law.guard is not None and jnp.any(memory.guarded_until > 0)),
     )

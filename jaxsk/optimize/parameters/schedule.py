@@ -19,7 +19,7 @@ from jaxsk.core import paths
 from jaxsk.core.fields import POSITIVE, Quantity
 from jaxsk.core.hooks import Progress
 from jaxsk.optimize.batch import Draws
-from jaxsk.optimize.parameters import fence as fences
+from jaxsk.analysis.linear import fence as fences
 from jaxsk.optimize.parameters.blocks import AbstractBlock, LinearBlock, Point
 from jaxsk.optimize.parameters.gains import GainBlock, gain_blocks
 from jaxsk.optimize.parameters.space import AbstractTrainable, Space

@@ -22,7 +22,7 @@ from jaxsk.core.distributions import is_distribution, nominal
 from jaxsk.core.errors import InputError, located
 from jaxsk.core.fields import Part, gains_of
 from jaxsk.core.noise import Noise
-from jaxsk.optimize.parameters.fence import WALLS
+from jaxsk.analysis.linear.fence import WALLS
 from jaxsk.optimize.settings import LearnSettings
 from jaxsk.simulation.loop import ClosedLoop
 from jaxsk.simulation.scenario import Scenario

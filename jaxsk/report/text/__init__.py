@@ -1,0 +1,1 @@
+"""Tables and sentences, in one file for each kind of summary."""

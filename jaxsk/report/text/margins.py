@@ -1,0 +1,61 @@
+"""The table of stability margins, and what is alarming in it."""
+
+from jaxsk.core.metric_table import CLASSICAL_MARGINS
+from jaxsk.core.text import Table, number
+from jaxsk.core.words import figure, label
+from jaxsk.report.summaries import MarginsSummary
+
+#: What is commonly asked of flight control loops.
+_USUAL = {"gain_margin_db": 6.0, "phase_margin_deg": 30.0}
+_NO_MARGINS = "There are no margins: the law has no finite derivative at zero error."
+
+
+def _by_axis(margins: MarginsSummary, name: str) -> list[float | None]:
+    together = [margins.all_axes[name]] if margins.all_axes else []
+    return [*getattr(margins, name), *together]
+
+
+def _least(margins: MarginsSummary, name: str) -> float | None:
+    return min((value for value in _by_axis(margins, name) if value is not None), default=None)
+
+
+def margins_table(margins: MarginsSummary) -> Table:
+    if not margins.is_linear:
+        return Table(_NO_MARGINS)
+    verdict = "stable" if margins.stable else "UNSTABLE"
+    largest = number(margins.floquet_multiplier, "too large to compute")
+    rows = [
+        [label(name), *(figure(name, value, "no limit") for value in _by_axis(margins, name))]
+        for name in CLASSICAL_MARGINS
+    ]
+    title = f"The linearised loop is {verdict}: largest Floquet multiplier {largest}"
+    return Table(title, ["margin", "x", "y", "z", "all axes"][: len(rows[0])], rows)
+
+
+def margins_sentence(margins: MarginsSummary) -> str:
+    if not margins.is_linear:
+        return _NO_MARGINS
+    if not margins.stable:
+        return "The linearised loop is UNSTABLE."
+    gain, phase, delay = (figure(x, _least(margins, x), "no limit") for x in CLASSICAL_MARGINS[:3])
+    return (
+        f"The linearised loop is stable. Its least margins are {gain} in gain, {phase} in phase "
+        f"and {delay} in delay."
+    )
+
+
+def margin_cautions(margins: MarginsSummary) -> list[str]:
+    if not (margins.is_linear and margins.stable):
+        return []
+    cautions = []
+    for name, usual in _USUAL.items():
+        least = _least(margins, name)
+        if least is not None and least < usual:
+            cautions.append(f"The {label(name)} is only {figure(name, least)}, where {figure(name, usual)} is usual.")
+    if not margins.covers_period:
+        cautions.append("The margins are of the run's own part of the orbit, as if that repeated.")
+    delay = _least(margins, "delay_margin_s")
+    if delay is not None and margins.sample_time_s and delay <= margins.sample_time_s * (1 + 1e-6):
+        margin = figure("delay_margin_s", delay)
+        cautions.append(f"The delay margin is {margin}: commands that come one sample late lose the loop.")
+    return cautions

@@ -1,1 +1,0 @@
-"""Results as tables and sentences. They are made from plain data, so stored results read alike."""
