@@ -20,14 +20,15 @@ from jaxsk.io.store.arrays import read_arrays, write_arrays
 from jaxsk.models.orbits.reference import AbstractReference
 
 Found = TypeVar("Found", bound=AbstractReference)
+#: The code that decides which orbit is found.
+_SOURCES = ("core/*.py", "models/dynamics/*.py", "models/orbits/*.py", "io/config/references.py")
 
 
 @functools.cache
 def _code_digest() -> bytes:
     """An orbit is only as current as the code that found it."""
-    package = Path(__file__).parent.parent
-    patterns = "core/*.py", "dynamics/*.py", "orbits/*.py", "config/references.py"
-    sources = [path.read_bytes() for each in patterns for path in sorted(package.glob(each))]
+    package = Path(__file__).parents[2]
+    sources = [path.read_bytes() for glob in _SOURCES for path in sorted(package.glob(glob))]
     libraries = "diffrax", "jax", "numpy", "scipy"
     versions = [importlib.metadata.version(name).encode() for name in libraries]
     return hashlib.sha256(b"".join(sources + versions)).digest()
