@@ -189,6 +189,24 @@ def test_all_bad_keys_are_named_at_once_before_any_orbit_is_found(cli, monkeypat
         assert any(f": {setting.partition('=')[0]}: " in line and words in line for line in lines)
 
 
+def test_mistakes_are_named_together_even_if_the_units_are_unknown(small):
+    wrong = {
+        "system.altitude": "5 kg",
+        "run.duration": None,
+        "run.durration": "2 periods",  # counts once, with the missing key
+        "injection.velocity": ["1 m/s", "2 m/s"],
+        "controllers.gentle.observer_bandwidth": "-1 1/period",
+        "tune.over": "most",  # only a command that tunes reads it
+    }
+    with pytest.raises(jaxsk.InputError) as caught:
+        ScenarioFile.open(small, settings=wrong)
+    named = {error.key for error in (caught.value, *caught.value.others)}
+    assert named == wrong.keys() - {"run.duration", "tune.over"}
+    with pytest.raises(jaxsk.InputError) as caught:
+        ScenarioFile.open(small, settings={f"sensor.key_{n}": 1 for n in range(30)})
+    assert len(str(caught.value).splitlines()) == 20
+
+
 def run_with(environment, *words):
     command = [sys.executable, *words]
     return subprocess.run(command, env=os.environ | environment, capture_output=True, text=True)

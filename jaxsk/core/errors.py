@@ -5,7 +5,7 @@ import functools
 import importlib
 import inspect
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from types import ModuleType
 from typing import ParamSpec, TypeVar
 
@@ -13,6 +13,8 @@ Arguments = ParamSpec("Arguments")
 Returned = TypeVar("Returned")
 #: Likenesses that differ by less than this differ by less than a letter in a name.
 _AS_NEAR = 0.02
+#: How many errors are reported together: about a screenful.
+_MOST_ERRORS = 20
 
 
 class InputError(ValueError):
@@ -53,10 +55,36 @@ def located(key: str = "", file: str = "") -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        if not error.file:
-            error.key = ".".join(part for part in (key, error.key) if part)
-            error.file = file
+        for mistake in (error, *error.others):
+            if not mistake.file:
+                mistake.key = ".".join(part for part in (key, mistake.key) if part)
+                mistake.file = file
         raise
+
+
+@contextmanager
+def collecting_errors() -> Iterator[Callable[..., AbstractContextManager[None]]]:
+    """Let independent steps all run, and raise their errors together when the block ends.
+
+    Each step is a `with attempt(key):` block. An `InputError` ends that step only, and is located
+    under `key`. The first error is raised, with the rest as its `others`. These blocks may nest.
+    """
+    errors: list[InputError] = []
+
+    @contextmanager
+    def attempt(key: str = "") -> Iterator[None]:
+        try:
+            with located(key):
+                yield
+        except InputError as error:
+            errors.extend((error, *error.others))
+            error.others = []
+
+    with attempt():
+        yield attempt
+    if errors:
+        errors[0].others = errors[1:_MOST_ERRORS]
+        raise errors[0]
 
 
 def unknown(what: str, name: object, known: Iterable[str], key: str = "") -> InputError:

@@ -126,7 +126,7 @@ class Document:
         self.origins.pop(key, None)  # so that the newest entry is the last
         self.origins[key] = origin
 
-    def changed(self, settings: Mapping[str, object], origin: str = "--set") -> "Document":
+    def with_settings(self, settings: Mapping[str, object], origin: str = "--set") -> "Document":
         """A copy with values replaced by dotted key. None or "none" removes one."""
         document = copy.deepcopy(self)
         for key, value in settings.items():
@@ -146,13 +146,18 @@ class Document:
         try:
             yield
         except InputError as error:
-            holders = [key for key in self.origins if f"{error.key}.".startswith(f"{key}.")]
-            top = _label(self.path)
-            origin = self.origins[holders[-1]] if holders else top
-            if not error.file:
-                error.file = f"{top} with --set" if origin == "--set" else origin
-                error.problem += self._as_given(error)
+            for mistake in (error, *error.others):
+                if not mistake.file:
+                    mistake.file = self._origin_of(mistake.key)
+                    mistake.problem += self._as_given(mistake)
             raise
+
+    def _origin_of(self, key: str) -> str:
+        """The file or flag that last set this key, or a table that holds it."""
+        holders = [holder for holder in self.origins if f"{key}.".startswith(f"{holder}.")]
+        top = _label(self.path)
+        origin = self.origins[holders[-1]] if holders else top
+        return f"{top} with --set" if origin == "--set" else origin
 
     def _as_given(self, error: InputError) -> str:
         """The value that arrived, which a shell or a spreadsheet may have changed."""

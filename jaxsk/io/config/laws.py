@@ -1,4 +1,4 @@
-"""The table of a law or a navigator as that part."""
+"""Building a law or a navigator from its table. Its values keep their units."""
 
 import contextlib
 from collections.abc import Collection, Mapping
@@ -8,16 +8,10 @@ from jaxsk.control.laws.unstable_mode import UnstableMode
 from jaxsk.control.laws.x_crossing import XCrossing
 from jaxsk.core.errors import InputError
 from jaxsk.core.fields import declarations, left_out
-from jaxsk.core.quantities import Scales
+from jaxsk.core.units import Units
+from jaxsk.io.config.documents import TomlTable
 from jaxsk.io.config.kinds import BANDWIDTH_FORMS, LAWS, NAVIGATORS
-from jaxsk.io.config.parts import (
-    as_table,
-    build,
-    check_keys,
-    pick_kind,
-    read_values,
-    to_table,
-)
+from jaxsk.io.config.parts import as_table, build, check_keys, pick_kind, read_values, to_table
 from jaxsk.models.navigation.base import AbstractNavigator
 
 #: The kind of a law or schedule that the user wrote. Only Python can say what its class is.
@@ -34,39 +28,41 @@ def kind_of_law(law: AbstractLaw) -> str:
     return kind_of(law, BANDWIDTH_FORMS if type(law) in BANDWIDTH_FORMS.values() else LAWS)
 
 
-def build_law(table: object, scales: Scales, like: AbstractLaw | None = None) -> AbstractLaw:
-    """Gains that the table leaves out are still to be proposed."""
+def _pick_kind_or_custom(table: TomlTable, kinds: Mapping[str, object]) -> str:
+    """A table may say that it is `custom`, but no message offers that as a choice."""
+    return table.pop("kind") if table.get("kind") == CUSTOM else pick_kind(table, kinds)
+
+
+def build_law(table: object, like: AbstractLaw | None = None) -> AbstractLaw:
+    """Gains that the table leaves out are None until they are proposed."""
     table = as_table(table)
-    others = {}
-    kind = pick_kind(table, LAWS | ({CUSTOM: None} if table.get("kind") == CUSTOM else {}))
+    kind = _pick_kind_or_custom(table, LAWS)
+    if kind in BANDWIDTH_FORMS:  # a misspelt key may be meant for either form
+        keys = declarations(LAWS[kind]) | declarations(BANDWIDTH_FORMS[kind])
+        return build(form_of(kind, table), table, None, keys)
     if kind != CUSTOM:
-        cls = form_of(kind, table)
-    elif like is None:
-        raise InputError(
-            "this law is your own class; open it in Python with load(..., like=law)", "kind"
-        )
-    else:
-        law = like.unscheduled
-        cls = type(law)
-        stored = [*to_table(law, scales.units), *left_out(law)]
-        others = {name: value for name, value in vars(law).items() if name not in stored}
-    return build(cls, table, scales, **others)
+        return build(LAWS[kind], table)
+    if like is None:
+        remedy = "open it in Python with load(..., like=law)"
+        raise InputError(f"this law is your own class; {remedy}", "kind")
+    law = like.unscheduled
+    in_file = [*to_table(law, Units()), *left_out(law)]
+    others = {name: value for name, value in vars(law).items() if name not in in_file}
+    return build(type(law), table, **others)
 
 
-def build_navigator(
-    table: object, scales: Scales, own: AbstractNavigator | None = None
-) -> AbstractNavigator:
+def build_navigator(table: object, like: AbstractNavigator | None = None) -> AbstractNavigator:
+    """`like`, the user's own navigator, replaces a built-in one or takes a custom one's gains."""
     table = as_table(table)
-    kind = pick_kind(table, NAVIGATORS | ({CUSTOM: None} if table.get("kind") == CUSTOM else {}))
-    if kind == CUSTOM and own is None:
+    kind = _pick_kind_or_custom(table, NAVIGATORS)
+    if kind != CUSTOM:
+        built_in = build(NAVIGATORS[kind], table)
+        return built_in if like is None else like
+    if like is None:
         remedy = "open it in Python with load(..., navigation=navigator)"
         raise InputError(f"this navigator is your own class; {remedy}", "kind")
-    if own is None:
-        return build(NAVIGATORS[kind], table, scales)
-    if kind != CUSTOM:
-        return own
-    check_keys(table, declarations(own))
-    return own.replace(**read_values(own, table, scales))
+    check_keys(table, declarations(like))
+    return like.replace(**read_values(like, table, None))
 
 
 def form_of(kind: str, table: Collection[str]) -> type[AbstractLaw]:
@@ -83,8 +79,6 @@ def form_of(kind: str, table: Collection[str]) -> type[AbstractLaw]:
             "beta gains; remove the keys of one form",
             of_bandwidths[0],
         )
-    if not of_bandwidths and not of_paper:
-        check_keys(table, bandwidths | paper)  # a misspelt key may be meant for either
     return LAWS[kind] if of_paper else BANDWIDTH_FORMS[kind]
 
 

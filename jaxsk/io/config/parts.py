@@ -1,28 +1,29 @@
-"""Any declared part, from its TOML table and back."""
+"""Building any declared part from its TOML table, and writing it back.
+
+A part that is built with no `scales` keeps the units of its values, as one built in Python does.
+`in_model_units` converts them once the reference orbit, and with it the `period`, is known.
+"""
 
 import contextlib
-from collections.abc import Iterable, Mapping
-from typing import Any, TypeVar
+import dataclasses
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, TypeAlias, TypeVar, cast
 
 import numpy as np
-import numpy.typing as npt
 
 from jaxsk.core.arrays import AnyArray
-from jaxsk.core.distributions import (
-    AbstractDistribution,
-    Choice,
-    LogUniform,
-    Normal,
-    Uniform,
-    is_distribution,
-)
-from jaxsk.core.errors import InputError, located, shortened, unknown
-from jaxsk.core.fields import Declaration, Nested, Option, Quantity, declarations, defaults_of
+from jaxsk.core.distributions import Choice, LogUniform, Normal, Uniform, is_distribution
+from jaxsk.core.errors import InputError, collecting_errors, located, shortened, unknown
+from jaxsk.core.fields import ANY, Nested, Option, Quantity, converted, declarations, defaults_of
+from jaxsk.core.physical import has_units
 from jaxsk.core.quantities import Scales, is_percentage, model_unit, to_model
 from jaxsk.core.units import Units
 from jaxsk.io.config.documents import DISTRIBUTION_KEYS, TomlTable
 
 Built = TypeVar("Built")
+#: Any scales will show that a unit is unknown or of the wrong kind.
+ANY_SCALES = Scales(period=1.0)
+_Keys: TypeAlias = Iterable[str]
 _RANGES = {"uniform": Uniform, "log_uniform": LogUniform}
 
 
@@ -32,20 +33,23 @@ def as_table(value: object) -> TomlTable:
     return dict(value)
 
 
-def check_keys(table: Iterable[str], known: Iterable[str]) -> None:
+def check_keys(table: _Keys, known: _Keys) -> None:
     names = list(known)
-    for key in table:
-        if key not in names:
-            raise unknown("key", key, names, key[:60])
+    with collecting_errors() as attempt:
+        for key in table:
+            with attempt():
+                if key not in names:
+                    raise unknown("key", key, names, key[:60])
 
 
 def pick_kind(
     table: TomlTable, kinds: Mapping[str, object], default: str | None = None, key: str = "kind"
 ) -> str:
-    """Take the word that says what a table describes out of it."""
+    """Remove from the table the word that says what it describes, and return that word."""
     word = table.pop(key, default)
     if word is None:
-        check_keys({k: v for k, v in table.items() if sorted(k) == sorted(key)}, [key])
+        anagrams = [name for name in table if sorted(name) == sorted(key)]
+        check_keys(anagrams, [key])
         raise InputError(f"is missing; choose from: {', '.join(kinds)}", key)
     name = str(word).strip().lower().replace("_", "-").replace(" ", "-")
     if name not in kinds:
@@ -53,56 +57,87 @@ def pick_kind(
     return name
 
 
-def build(cls: type[Built], table: object, scales: Scales, **given: object) -> Built:
-    """An instance of `cls`, with the fields in `given` passed as they are."""
+def build_each(entries: Mapping[str, Any], make: Callable[[str, Any], Built]) -> dict[str, Built]:
+    """Call `make(key, value)` for every entry, and raise all the errors together."""
+    built = {}
+    with collecting_errors() as attempt:
+        for key, value in entries.items():
+            with attempt(key):
+                built[key] = make(key, value)
+    return built
+
+
+def build(
+    cls: type[Built], table: Any, scales: Scales | None = None, keys: _Keys = (), /, **given: Any
+) -> Built:
+    """An instance of `cls`, with the fields in `given` passed as they are.
+
+    If the caller reads some keys of the table itself, `keys` lists all that the table may have.
+    """
     table = as_table(table)
-    check_keys(table, (name for name in declarations(cls) if name not in given))
-    for name in missing_keys(cls, given | table):
-        raise InputError("is missing; add it", name)
-    return cls(**given, **read_values(cls, table, scales))
+    fields = [name for name in declarations(cls) if name not in given]
+    with collecting_errors() as attempt:
+        with attempt():
+            check_keys(table, keys or fields)  # a misspelt key is then not also called missing
+            for name in fields:
+                with attempt(name):
+                    if name not in table and name not in defaults_of(cls):
+                        raise InputError("is missing; add it")
+        values = read_values(cls, {key: table[key] for key in table if key in fields}, scales)
+    return cls(**given, **values)
 
 
-def missing_keys(cls: type, given: Mapping[str, object]) -> list[str]:
-    return [name for name in declarations(cls) if name not in defaults_of(cls) | dict(given)]
+def in_model_units(part: Built, scales: Scales) -> Built:
+    """Convert a part that was built with no scales, or a tuple or a dictionary of such parts."""
+    if isinstance(part, dict):
+        return cast(Built, build_each(part, lambda _, entry: in_model_units(entry, scales)))
+    return converted(part, lambda: scales)
 
 
-def read_values(part: object, table: Mapping[str, object], scales: Scales) -> dict[str, Any]:
-    values = {}
-    declared = declarations(part)
-    for name, value in table.items():
-        with located(name):
-            values[name] = read_value(value, declared[name], scales)
-    return values
+def read_values(part: object, table: TomlTable, scales: Scales | None) -> dict[str, Any]:
+    return build_each(table, lambda key, value: _read_value(value, declarations(part)[key], scales))
 
 
-def read_value(value: object, declared: Declaration, scales: Scales) -> object:
+def _read_value(value: object, declared: Quantity | Option | Nested, scales: Scales | None) -> Any:
     if isinstance(declared, Nested):
         return build(declared.kind, value, scales)
     if isinstance(declared, Option):
         is_word = isinstance(value, str) and value.strip()[:1].isalpha()
-        return value if is_word or not declared.unit else to_model(value, declared.unit, scales)
-    if not isinstance(value, dict):
-        return declared.read(value, scales)
-    if declared.static or declared.size == 0:
+        if declared.unit and not is_word:
+            value = to_model(value, declared.unit, scales or ANY_SCALES)  # an angle needs none
+    elif not isinstance(value, dict):
+        value = _read_numbers(value, declared, scales)
+    elif declared.static or declared.size == 0:
         raise InputError("is the same in every run, so it cannot be a distribution; give a value")
-    distribution = _distribution(value, declared, scales)
-    declared.check(distribution)
-    return distribution
+    else:
+        value = _read_distribution(value, declared, scales)
+    declared.check(declared.convert(value))
+    is_range = isinstance(value, Uniform | LogUniform)  # its ends may be in either order as yet
+    if scales is None and isinstance(declared, Quantity) and not is_range:
+        # Some bounds must wait until the scales are known, but the number of values need not.
+        dataclasses.replace(declared, bounds=ANY, bare=True).check(declared.read(value, ANY_SCALES))
+    return value
 
 
-def _distribution(table: TomlTable, declared: Quantity, scales: Scales) -> AbstractDistribution:
+def _read_numbers(value: object, declared: Quantity, scales: Scales | None) -> Any:
+    """The value in model units, or as it is written if those depend on scales not yet known."""
+    numbers = declared.read(value, scales or ANY_SCALES)
+    return value if scales is None and has_units(value) and np.any(numbers) else numbers
+
+
+def _read_distribution(table: TomlTable, declared: Quantity, scales: Scales | None) -> object:
     check_keys(table, DISTRIBUTION_KEYS)
     kind = next(iter(table), "")
     if "sigma" in table and table.keys() <= {"mean", "sigma"}:
         with located("mean"):
-            mean = declared.read(table.get("mean", 0), scales)
+            mean = _read_numbers(table.get("mean", 0), declared, scales)
         with located("sigma"):
-            spread = _sigma(table["sigma"], mean if "mean" in table else None, declared, scales)
-        return Normal(mean, spread)
+            sigma = _read_sigma(table["sigma"], mean if "mean" in table else None, declared, scales)
+        return Normal(mean, sigma)
     if len(table) != 1 or kind == "mean":
         raise InputError("give sigma (with a mean), uniform, log_uniform or choice, and only one")
     with located(kind):
-        values = declared.read(table[kind], scales)
+        values = _read_numbers(table[kind], declared, scales)
         if kind == "choice":
             return Choice(values)
         if np.ndim(values) == 0 or len(values) != 2:
@@ -110,15 +145,14 @@ def _distribution(table: TomlTable, declared: Quantity, scales: Scales) -> Abstr
         return _RANGES[kind](*values)
 
 
-def _sigma(
-    value: object, mean: npt.ArrayLike | None, declared: Quantity, scales: Scales
-) -> npt.ArrayLike:
-    """A percentage is a share of the mean."""
+def _read_sigma(value: object, mean: Any, declared: Quantity, scales: Scales | None) -> Any:
+    """A sigma that is written as a percentage is that share of the mean."""
     if not is_percentage(value):
-        return declared.read(value, scales)
+        return _read_numbers(value, declared, scales)
     if mean is None:
         raise InputError("a percentage needs a mean; add one, or give sigma with a unit")
-    return to_model(value, "", scales) * np.abs(mean)
+    share = to_model(value, "", ANY_SCALES)
+    return value if has_units(mean) else share * np.abs(mean)
 
 
 def to_table(part: object, units: Units) -> TomlTable:

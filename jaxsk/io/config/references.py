@@ -3,7 +3,7 @@
 import abc
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -11,10 +11,11 @@ from jaxtyping import Float
 
 from jaxsk.core.arrays import PerAxis, PerState
 from jaxsk.core.distributions import nominal
-from jaxsk.core.errors import InputError, located
+from jaxsk.core.errors import InputError, collecting_errors, located
 from jaxsk.core.fields import ANY, NOT_NEGATIVE, POSITIVE, Part, declarations, option, quantity
 from jaxsk.core.quantities import Scales, factor, split_quantity
-from jaxsk.io.config.parts import as_table, build, pick_kind
+from jaxsk.io.config.documents import TomlTable
+from jaxsk.io.config.parts import as_table, build, in_model_units, pick_kind
 from jaxsk.io.formats.catalogue import Catalogue, read_catalogue
 from jaxsk.io.store.orbit_cache import remembered
 from jaxsk.models.dynamics.base import AbstractDynamics
@@ -252,29 +253,43 @@ RECIPES: dict[str, type[AbstractRecipe]] = dict.fromkeys(FAMILIES, Family) | {
 }
 
 
-def build_reference(
-    table: object, system: AbstractDynamics, catalogue: Catalogue | None = None
-) -> AbstractReference:
+class ReferenceRequest(NamedTuple):
+    """A checked `[reference]` table, whose orbit is still to be found."""
+
+    recipe: AbstractRecipe
+    reshaping: Reshaping
+    table: TomlTable
+
+    def make(self, system: AbstractDynamics) -> AbstractReference:
+        scales = Scales(system.units)
+        recipe = in_model_units(self.recipe, scales)
+        reshaping = in_model_units(self.reshaping, scales)
+        try:
+            reference = recipe.make(nominal(system))
+        except NoMemberError as error:
+            error.problem = error.worded(*_unit_of(error.key, self.table[error.key], scales))
+            raise
+        return reshaping.apply(reference, nominal(system))
+
+
+def read_reference(table: object, catalogue: Catalogue | None = None) -> ReferenceRequest:
     table = as_table(table)
-    scales = Scales(system.units)
-    kind = pick_kind(
-        table, RECIPES | {"trajectory": None}, "catalogue" if "file" in table else None
-    )
+    default = "catalogue" if "file" in table else None
+    kind = pick_kind(table, RECIPES | {"trajectory": None}, default)
     if kind == "trajectory":
         raise InputError(
             "a Horizons table or an OEM needs the model 'ephemeris' in [system]", "file"
         )
-    shared = {key: table.pop(key) for key in Reshaping.__dataclass_fields__ if key in table}
-    given: dict[str, object] = {"family": kind} if kind in FAMILIES else {}
-    given |= {"catalogue": catalogue} if kind == "catalogue" else {}
-    recipe = build(RECIPES[kind], table, scales, **given)
-    reshaping = build(Reshaping, shared, scales)
-    try:
-        reference = recipe.make(nominal(system))
-    except NoMemberError as error:
-        error.problem = error.worded(*_unit_of(error.key, table[error.key], scales))
-        raise
-    return reshaping.apply(reference, nominal(system))
+    given: dict[str, Any] = {"family": kind} if kind in FAMILIES else {}
+    if kind == "catalogue":
+        given["catalogue"] = catalogue
+    reshaping_keys = declarations(Reshaping)
+    keys = [key for key in declarations(RECIPES[kind]) | reshaping_keys if key not in given]
+    with collecting_errors() as attempt:
+        with attempt():
+            recipe = build(RECIPES[kind], table, None, keys, **given)
+        reshaping = build(Reshaping, {key: table[key] for key in table if key in reshaping_keys})
+    return ReferenceRequest(recipe, reshaping, table)
 
 
 def _unit_of(key: str, written: object, scales: Scales) -> tuple[float, str]:

@@ -12,35 +12,30 @@ from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
-from jaxsk.analysis.goals import Limit
+from jaxsk.analysis.goals import Limit, full_name
 from jaxsk.analysis.linear.step_check import with_stable_step
 from jaxsk.analysis.proposal import completed, without_law
 from jaxsk.control.base import AbstractLaw
 from jaxsk.core.errors import InputError, located, unknown
-from jaxsk.core.fields import Part, left_out
+from jaxsk.core.fields import left_out
 from jaxsk.core.hooks import Meter, Progress, no_meter, silent
 from jaxsk.core.physical import as_in_a_file
 from jaxsk.core.processes import refuse_fork
 from jaxsk.core.quantities import Scales, to_model
 from jaxsk.core.units import Units
-from jaxsk.io.config import kinds
 from jaxsk.io.config.documents import VERSION, Document, TomlTable, named_files
 from jaxsk.io.config.families import build_network
 from jaxsk.io.config.gains import read_gains, with_own_weights
-from jaxsk.io.config.laws import build_law, build_navigator
 from jaxsk.io.config.limits import read_limits
-from jaxsk.io.config.parts import as_table, build, pick_kind, to_table, written
-from jaxsk.io.config.proofreading import proofread
-from jaxsk.io.config.references import build_reference
+from jaxsk.io.config.parts import as_table, in_model_units, to_table, written
+from jaxsk.io.config.references import read_reference
 from jaxsk.io.config.schedules import build_scheduled
-from jaxsk.io.config.systems import Plant, build_plant
+from jaxsk.io.config.sections import read_sections
+from jaxsk.io.config.systems import Plant, PlantBuilder
 from jaxsk.io.migrate import from_version_1, is_stored_in_version_1
-from jaxsk.models.dynamics.base import AbstractDisturbance
-from jaxsk.models.hardware.faults import Fault, SensorOutage
-from jaxsk.models.hardware.sensor import Sensor
 from jaxsk.models.navigation.base import AbstractNavigator
 from jaxsk.simulation.refinement import may_be_coarse
-from jaxsk.simulation.scenario import Injection, Scenario
+from jaxsk.simulation.scenario import Scenario
 
 Proposed = TypeVar("Proposed", bound=AbstractLaw | AbstractNavigator)
 
@@ -79,9 +74,9 @@ def load(
         90
     """
     refuse_fork()
-    file = ScenarioFile.open(source, controller, gains, as_in_a_file(set or {}), like)
-    file = dataclasses.replace(file, meter=lambda: contextlib.nullcontext(progress))
-    return dataclasses.replace(file, own_navigator=navigation).scenario
+    settings = as_in_a_file(set or {})
+    file = ScenarioFile.open(source, controller, gains, settings, like, navigator=navigation)
+    return dataclasses.replace(file, meter=lambda: contextlib.nullcontext(progress)).scenario
 
 
 @dataclasses.dataclass(frozen=True)
@@ -89,13 +84,14 @@ class ScenarioFile:
     """A document with its controller chosen, and with any gains file and settings applied."""
 
     document: Document
-    asked: TomlTable  # its tables before any migration, by which a job knows its checkpoint
+    plant_builder: PlantBuilder
+    sections: dict[str, Any]  # the other parts, with their values still in the file's units
+    unmigrated: TomlTable  # its tables before any migration, by which a job knows its checkpoint
     controller: str
     settings: Mapping[str, object]
     gains_path: str = ""
     gains: TomlTable = dataclasses.field(default_factory=dict)
     like: AbstractLaw | None = None
-    own_navigator: AbstractNavigator | None = None
     meter: Meter = no_meter
 
     @classmethod
@@ -107,77 +103,65 @@ class ScenarioFile:
         settings: Mapping[str, object] | None = None,
         like: AbstractLaw | None = None,
         is_tuned: bool = False,
+        navigator: AbstractNavigator | None = None,
     ) -> "ScenarioFile":
-        read = Document.read(source)
+        """Raise all mistakes at once, and those of `[tune]` and the like only if `is_tuned`."""
+        stored = Document.read(source)
         settings = settings or {}
         saved = {} if gains is None else read_gains(gains)
+        gains_path = str(gains or "")
 
-        def overlaid(document: Document) -> tuple[Document, str | None]:
+        def apply_overrides(document: Document) -> tuple[Document, str | None]:
             name = controller
             if gains is not None:
-                document, name = _with_saved_law(document, controller, saved, str(gains))
-            return document.changed(settings), name
+                document, name = _with_saved_law(document, controller, saved, gains_path)
+            return document.with_settings(settings), name
 
-        asked, controller = overlaid(read)
-        document = overlaid(from_version_1(read))[0] if is_stored_in_version_1(read) else asked
-        proofread(document, is_tuned)
+        document, controller = apply_overrides(stored)
+        unmigrated = document.tables
+        if is_stored_in_version_1(stored):
+            document, _ = apply_overrides(from_version_1(stored))
+        plant, sections = read_sections(document, like, navigator, is_tuned)
         with document.blamed():
-            for section in ("reference", "run", "controllers"):
-                if not document.tables.get(section):
-                    raise InputError("is missing; add it ('jaxsk init halo-l1' shows one)", section)
-            with located("controllers"):
-                names = list(as_table(document.tables["controllers"]))
-                if controller is not None and controller not in names:
-                    raise unknown("controller", controller, names)
-        return cls(
-            document, asked.tables, controller or names[0], settings, str(gains or ""), saved, like
-        )
+            if controller is not None and controller not in sections["controllers"]:
+                raise unknown("controller", controller, sections["controllers"], "controllers")
+        name = controller or next(iter(sections["controllers"]))
+        return cls(document, plant, sections, unmigrated, name, settings, gains_path, saved, like)
 
     @functools.cached_property
     def plant(self) -> Plant:
         with self.document.blamed():
-            return build_plant(self.document, self.meter)
+            return self.plant_builder.build(self.meter)
 
     @functools.cached_property
-    def _parts(self) -> dict[str, Any]:
+    def _converted(self) -> dict[str, Any]:
         with self.document.blamed():
-            return _other_parts(self.document.tables, self.plant.scales)
+            return in_model_units(self.sections, self.plant.scales)
 
-    @functools.cached_property
-    def _written_laws(self) -> dict[str, AbstractLaw]:
-        """All of them, so that a mistake in one does not wait until it is chosen."""
-        laws = {}
-        for name, table in self.document.tables["controllers"].items():
-            with self.document.blamed(), located(f"controllers.{name}"):
-                laws[name] = build_law(table, self.plant.scales, self.like)
-        return laws
+    @property
+    def _parts(self) -> dict[str, Any]:
+        """The spacecraft, sensor, injection, faults and disturbances, by keyword of `Scenario`."""
+        proposed = ("controllers", "navigation")
+        return {name: part for name, part in self._converted.items() if name not in proposed}
 
-    @functools.cached_property
-    def _written_navigator(self) -> AbstractNavigator | None:
-        if "navigation" not in self.document.tables:
-            return self.own_navigator
-        with self.document.blamed(), located("navigation"):
-            table = self.document.tables["navigation"]
-            return build_navigator(table, self.plant.scales, self.own_navigator)
-
-    def _completed(self, part: Proposed, controller: str, **others: object) -> Proposed:
-        """With the gains that it leaves out, proposed for that controller's limit on the error."""
+    def _with_proposed_gains(self, part: Proposed, controller: str, **others: object) -> Proposed:
+        """Fill in the gains that `part` leaves out, for that controller's limit on the error."""
         if not left_out(part):
             return part
         system, reference, run, scales = self.plant
         error = _error_limit(self.document.tables, controller, scales)
-        with self.document.blamed(), _law_as(f"controllers.{controller}"):
+        with self.document.blamed(), _law_errors_under(f"controllers.{controller}"):
             plant = without_law(system, reference, run, **self._parts, **others)
             return completed(part, plant, error, check=not self.document.is_of_version_1)
 
     @functools.cached_property
     def _navigator(self) -> AbstractNavigator | None:
-        navigator = self._written_navigator
-        return navigator and self._completed(navigator, self.controller)
+        navigator = self._converted["navigation"]
+        return None if navigator is None else self._with_proposed_gains(navigator, self.controller)
 
     def law(self, controller: str) -> AbstractLaw:
-        law = self._written_laws[controller]
-        return self._completed(law, controller, navigation=self._navigator)
+        law = self._converted["controllers"][controller]
+        return self._with_proposed_gains(law, controller, navigation=self._navigator)
 
     @functools.cached_property
     def scenario(self) -> Scenario:
@@ -192,39 +176,45 @@ class ScenarioFile:
                 law = build_scheduled(self.gains["schedule"], law, scales, unit, self.like)
         with located("reference", self.gains_path):
             if "cosines" in self.gains.get("reference", ()):
-                reference = build_reference({"kind": "fourier"} | self.gains["reference"], system)
+                series = read_reference({"kind": "fourier"} | self.gains["reference"])
+                reference = series.make(system)
         with located("weights", self.gains_path):
             navigator = with_own_weights(self._navigator, "navigation", weights, scales.units)
-        with self.document.blamed(), _law_as(f"controllers.{self.controller}"):
-            parts: dict[str, Any] = self._parts | {"navigation": navigator}
-            scenario = Scenario(system, reference, law, run, **parts)
+        with self.document.blamed(), _law_errors_under(f"controllers.{self.controller}"):
+            scenario = Scenario(system, reference, law, run, navigation=navigator, **self._parts)
         if "family" in self.gains:
             with located("family", self.gains_path):
                 network = build_network(self.gains["family"], scenario, scales)
             with self.document.blamed():
                 scenario = network(scenario, self._limits())
-        with self.document.blamed(), _law_as(f"controllers.{self.controller}"):
+        with self.document.blamed(), _law_errors_under(f"controllers.{self.controller}"):
             return with_stable_step(scenario)
 
     def with_refinement(self, refinement: int) -> "ScenarioFile":
-        """A copy that shares all that has been built."""
+        """A copy with this refinement of the step, which shares all that has been built."""
         other = copy.copy(self)
         if refinement != self.scenario.run.refinement:
             vars(other)["scenario"] = self.scenario.with_run(refinement=refinement)
         return other
 
     def of_version_1(self) -> "ScenarioFile":
-        """As the release read it that began a job in that format."""
-        return dataclasses.replace(self, document=from_version_1(self.document))
+        """The file as it was read by the release that began a job in format version 1."""
+        document = from_version_1(self.document)
+        plant, sections = read_sections(document)
+        return dataclasses.replace(self, document=document, plant_builder=plant, sections=sections)
 
     def section(self, name: str) -> TomlTable:
-        """With the part for the chosen controller laid over it."""
+        """A tuning section, with its `controllers` entry for the chosen controller laid over it."""
         table = as_table(self.document.tables.get(name, {}))
         with located("controllers"):
-            parts = as_table(table.pop("controllers", {}))
-            for other in parts.keys() - self.document.tables["controllers"].keys():
-                raise unknown("controller", other, self.document.tables["controllers"])
-            return table | as_table(parts.get(self.controller, {}))
+            overrides = as_table(table.pop("controllers", {}))
+            for controller in overrides:
+                if controller not in self.sections["controllers"]:
+                    raise unknown("controller", controller, self.sections["controllers"])
+            table |= as_table(overrides.get(self.controller, {}))
+            if "controllers" in table:
+                raise InputError("cannot be nested; remove it", f"{self.controller}.controllers")
+        return table
 
     def _limits(self) -> list[Limit]:
         with located("tune"):
@@ -232,25 +222,26 @@ class ScenarioFile:
 
     def identity(self) -> list[object]:
         """Everything that the scenario is built from, including an orbit file's content."""
-        file = self.plant and self.document.tables["reference"].get("file")
-        return [self.asked, self.controller, self.gains, file and _digest(file)]
+        _ = self.plant  # so that a job with no orbit is refused before it claims a folder
+        file = self.document.tables["reference"].get("file")
+        return [self.unmigrated, self.controller, self.gains, _digest(file) if file else None]
 
     def details(self) -> list[object]:
         """What `identity` leaves out: the order of the keys, and the content of every file."""
         paths = named_files(self.document.tables)
-        return [json.dumps(self.asked, default=str), [*map(_digest, paths)]]
+        return [json.dumps(self.unmigrated, default=str), [*map(_digest, paths)]]
 
     @property
     def sources(self) -> list[Path]:
-        """Every file that it is read from."""
+        """Every file that the scenario is read from."""
         named = [*named_files(self.document.tables), self.gains_path]
         return [*self.document.layers, *(Path(path) for path in named if path)]
 
     def toml(self, others: Collection["ScenarioFile"] = ()) -> str:
         """The document on its own, with no `extends` and with the settings applied.
 
-        What was chosen for it and for the controllers of these `others` is written out, so that its
-        runs replay whatever a later release would choose.
+        The gains and steps that were chosen for this controller and for those of `others` are
+        written out, so that the runs replay whatever a later release would choose.
         """
         import tomlkit
 
@@ -258,19 +249,19 @@ class ScenarioFile:
         run = self.scenario.run
         units = self.scenario.units
         for file in (self, *(other for other in others if not other.gains_path)):
-            written_law = file._written_laws[file.controller]
+            written_law = file._converted["controllers"][file.controller]
             law = file.scenario.law.unscheduled
-            tables["controllers"][file.controller] |= _proposed(written_law, law, units)
+            tables["controllers"][file.controller] |= _proposed_keys(written_law, law, units)
         if "navigation" in tables:
-            tables["navigation"] |= _proposed(self._written_navigator, self._navigator, units)
+            written_navigator = self._converted["navigation"]
+            tables["navigation"] |= _proposed_keys(written_navigator, self._navigator, units)
         steps = {file.scenario.timeline.interval for file in (self, *others)}
         if self.scenario.sample_time is None and len(steps) == 1:  # it follows from the gains
             tables["run"].setdefault("step", written(steps.pop(), "s", units))
         if run.refinement > 1 or any(may_be_coarse(file.scenario) for file in (self, *others)):
-            fixed = tomlkit.item(False).comment(
-                "so that the runs replay; remove it after any change"
-            )
-            tables["run"] |= {"refinement": run.refinement, "refine": fixed}
+            note = "so that the runs replay; remove it after any change"
+            tables["run"]["refinement"] = run.refinement
+            tables["run"]["refine"] = tomlkit.item(False).comment(note)
         if "family" in self.gains:  # the document has the central mission's gains
             for name in self.gains["family"]["gains"]:
                 part, _, key = name.rpartition(".")
@@ -280,7 +271,7 @@ class ScenarioFile:
         return tomlkit.dumps({"version": VERSION} | tables)
 
 
-def _proposed(as_written: object, part: object, units: Units) -> TomlTable:
+def _proposed_keys(as_written: object, part: object, units: Units) -> TomlTable:
     """The keys of a law or navigator that had no value as it was written."""
     table = to_table(part, units) if left_out(as_written) else {}
     return {key: value for key, value in table.items() if getattr(as_written, key) is None}
@@ -292,8 +283,8 @@ def _digest(path: str) -> str:
 
 
 @contextlib.contextmanager
-def _law_as(table: str) -> Iterator[None]:
-    """A scenario knows its law as `law`, and a file by its table."""
+def _law_errors_under(table: str) -> Iterator[None]:
+    """Reword the key of an error: what a scenario calls `law` is this table in the file."""
     try:
         yield
     except InputError as error:
@@ -302,17 +293,17 @@ def _law_as(table: str) -> Iterator[None]:
 
 
 def _error_limit(tables: TomlTable, controller: str, scales: Scales) -> float | None:
-    """The least limit on an error in `[tune]`. Mistakes there are for `tune` to name."""
-    found = []
+    """The least limit on an error in `[tune]`. Mistakes there are left for `tune` to report."""
+    lengths = []
     with contextlib.suppress(AttributeError, TypeError):
         tune = tables.get("tune", {})
         limits = (tune | tune.get("controllers", {}).get(controller, {})).get("limits", {})
         for name, limit in limits.items():
-            if name.removesuffix("_km") in ("mean_error", "max_error"):
-                with contextlib.suppress(InputError):  # as a percentage, it is no length
+            with contextlib.suppress(InputError):  # a percentage, for one, is not a length
+                if full_name(name) in ("mean_error_km", "max_error_km"):
                     value = limit.get("limit") if isinstance(limit, dict) else limit
-                    found.append(to_model(value, "m", scales))
-    return min((error for error in found if 0 < error < math.inf), default=None)
+                    lengths.append(to_model(value, "m", scales))
+    return min((length for length in lengths if 0 < length < math.inf), default=None)
 
 
 def _with_saved_law(
@@ -321,51 +312,22 @@ def _with_saved_law(
     """Put the saved law in its controller's place. Without a `kind`, it changes some gains only."""
     document = copy.deepcopy(document)
     with document.blamed(), located("controllers"):
-        controllers = document.tables["controllers"] = as_table(
-            document.tables.get("controllers", {})
-        )
+        controllers = as_table(document.tables.get("controllers", {}))
+    document.tables["controllers"] = controllers
     name = controller or str(saved.get("controller") or next(iter(controllers), "law"))
     old = controllers.get(name)
-    same = isinstance(old, dict) and saved["law"].get("kind", old.get("kind")) == old.get("kind")
-    if controller and not same and controller != saved.get("controller"):
-        problem = f"is {saved['law'].get('kind')!r}, which controller '{controller}' is not"
+    law = saved["law"]
+    is_same_kind = isinstance(old, dict) and law.get("kind", old.get("kind")) == old.get("kind")
+    if controller and not is_same_kind and controller != saved.get("controller"):
+        problem = f"is {law.get('kind')!r}, which controller '{controller}' is not"
         remedy = "give that controller's own gains file, or leave out --controller"
         raise InputError(f"{problem}; {remedy}", "law.kind", path)
-    controllers[name] = (old if same and "kind" not in saved["law"] else {}) | saved["law"]  # type: ignore[operator]
+    kept = controllers[name] if is_same_kind and "kind" not in law else {}
+    controllers[name] = kept | law
     document.origins[f"controllers.{name}"] = path
     if "navigation" in saved:
         document.tables["navigation"] = saved["navigation"]
         document.origins["navigation"] = path
     if "bias" in saved.get("reference", ()):
-        document = document.changed({"reference.bias": saved["reference"]["bias"]}, path)
+        document = document.with_settings({"reference.bias": saved["reference"]["bias"]}, path)
     return document, name
-
-
-def _other_parts(tables: TomlTable, scales: Scales) -> dict[str, Any]:
-    def disturbance(table: TomlTable) -> AbstractDisturbance:
-        return build(kinds.DISTURBANCES[pick_kind(table, kinds.DISTURBANCES)], table, scales)
-
-    def fault(table: TomlTable) -> Part:
-        kind = pick_kind(table, kinds.FAULTS, "outage")
-        built = build(SensorOutage if kind == "sensor-outage" else Fault, table, scales)
-        if (needed := kinds.FAULTS[kind]) and needed not in table:
-            raise InputError(f"is missing; a fault of kind '{kind}' needs it", needed)
-        return built
-
-    parts: dict[str, Any] = {}
-    for section, make in (("disturbances", disturbance), ("faults", fault)):
-        if not isinstance(listed := tables.get(section, []), list):
-            raise InputError(f"is a list; head each entry with [[{section}]]", section)
-        for number, table in enumerate(listed):
-            with located(f"{section}.{number}"):
-                parts.setdefault(section, []).append(make(as_table(table)))
-    for section, cls in (("sensor", Sensor), ("injection", Injection)):
-        if section in tables:
-            with located(section):
-                parts[section] = build(cls, tables[section], scales)
-    with located("spacecraft"):
-        table = as_table(tables.get("spacecraft", {}))
-        parts["spacecraft"] = build(
-            kinds.SPACECRAFT[pick_kind(table, kinds.SPACECRAFT, "thrusters")], table, scales
-        )
-    return parts

@@ -1,19 +1,28 @@
 """The `[system]`, `[reference]` and `[run]` tables, which depend on one another."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jaxsk.core.arrays import Scalar
 from jaxsk.core.distributions import nominal
-from jaxsk.core.errors import InputError, located
-from jaxsk.core.fields import NOT_NEGATIVE, POSITIVE, Nested, Part, keyword, option, quantity
+from jaxsk.core.errors import InputError, collecting_errors, located
+from jaxsk.core.fields import (
+    NOT_NEGATIVE,
+    POSITIVE,
+    Nested,
+    Part,
+    declarations,
+    keyword,
+    option,
+    quantity,
+)
 from jaxsk.core.hooks import Meter
 from jaxsk.core.quantities import NO_MODEL, Scales
 from jaxsk.core.units import DAY, Units
 from jaxsk.io.config.documents import Document, TomlTable
 from jaxsk.io.config.laws import revolutions_ahead
-from jaxsk.io.config.parts import as_table, build, check_keys, pick_kind
-from jaxsk.io.config.references import Reshaping, Tabulated, build_reference
+from jaxsk.io.config.parts import as_table, build, in_model_units, pick_kind
+from jaxsk.io.config.references import Tabulated, read_reference
 from jaxsk.io.formats import epochs
 from jaxsk.io.formats.catalogue import Catalogue, catalogue_system
 from jaxsk.io.formats.kernels import PLANETS, Kernel, load_ephemeris
@@ -121,140 +130,139 @@ class AboutEarth(Part):
 
 
 #: The class that declares a model's keys, if that is not `ThreeBodies`.
-KEYS: dict[str, type[Hill | AboutEarth | SolarSystem]] = {
-    "hill": Hill,
-    "earth-orbit": AboutEarth,
-    "ephemeris": SolarSystem,
-}
+_KEYS: dict[str, type] = {"hill": Hill, "earth-orbit": AboutEarth, "ephemeris": SolarSystem}
 
 
-def build_plant(document: Document, meter: Meter) -> Plant:
-    tables = document.tables
-    with located("reference"):
-        reference_table = as_table(tables["reference"])
-        file = reference_table.get("file")
-        axes = (str(x) if (x := reference_table.get(key)) else None for key in ("centre", "frame"))
-        content = read_orbit_file(file, *axes) if isinstance(file, str) else None
-        segments, catalogue = (None, content) if isinstance(content, Catalogue) else (content, None)
-        if segments and document.is_of_version_1:
-            segments = segments_of_version_1(segments)
-    with located("system"):
-        table = as_table(tables.get("system", {}))
-        model = pick_kind(table, MODELS, "ephemeris" if segments else "cr3bp", "model")
-        if segments and model != "ephemeris":
+class PlantBuilder:
+    """Reads the three tables when it is created. Only `build` searches for the reference orbit."""
+
+    def __init__(self, document: Document) -> None:
+        tables = self.tables = document.tables
+        self.catalogue: Catalogue | None = None
+        self.segments: list[Segment] = []
+        is_file_read = False
+        with collecting_errors() as attempt:
+            with attempt("run"):
+                if tables.get("run"):  # `read_sections` reports a missing section
+                    self.run = build(Run, tables["run"])
+            with attempt("reference"):
+                table = as_table(tables.get("reference") or {})
+                self._read_file(table, document.is_of_version_1)
+                is_file_read = True
+                if self.segments:
+                    pick_kind(table, {"trajectory": None}, "trajectory")
+                    self.tabulated = build(Tabulated, table)
+                elif table:
+                    self.reference = read_reference(table, self.catalogue)
+            with attempt("system"):
+                table = as_table(tables.get("system", {}))
+                if is_file_read or "model" in table:  # the file decides the default model
+                    self._read_system(table)
+
+    def _read_file(self, table: TomlTable, is_of_version_1: bool) -> None:
+        if not isinstance(table.get("file"), str):
+            return
+        centre, frame = (str(table[key]) if table.get(key) else None for key in ("centre", "frame"))
+        content = read_orbit_file(table["file"], centre, frame)
+        if isinstance(content, Catalogue):
+            self.catalogue = content
+        else:
+            self.segments = segments_of_version_1(content) if is_of_version_1 else content
+
+    def _read_system(self, table: TomlTable) -> None:
+        self.model = pick_kind(table, MODELS, "ephemeris" if self.segments else "cr3bp", "model")
+        if self.segments and self.model != "ephemeris":
             raise InputError("a Horizons table or an OEM needs the model 'ephemeris'", "model")
         if hasattr(table.get("epoch"), "isoformat"):  # TOML's own dates need no quotes
             table["epoch"] = table["epoch"].isoformat().replace("+00:00", "Z")
-        found = (
-            build(KEYS[model], table, NO_MODEL)
-            if model in KEYS
-            else _three_bodies(model, table, catalogue)
-        )
-    if isinstance(found, AbstractDynamics):
-        return _plant(found, catalogue, reference_table, tables)
-    if isinstance(found, AboutEarth):
-        return _about_earth(found, reference_table, tables)
-    if segments:
-        return _along_table(found, segments, reference_table, tables, meter)
-    return _carried_over(found, catalogue, reference_table, tables, meter)
+        cls = _KEYS.get(self.model, ThreeBodies)
+        self.keys: Any = build(cls, table, NO_MODEL, [*MODELS[self.model], *declarations(cls)])
+        self.extra = {key: table[key] for key in MODELS[self.model] if key in table}
 
+    def build(self, meter: Meter) -> Plant:
+        if isinstance(self.keys, AboutEarth):
+            return self._about_earth(self.keys)
+        if self.segments:
+            return self._along_table(self.keys, meter)
+        if isinstance(self.keys, SolarSystem):
+            return self._carried_into_ephemeris(self.keys, meter)
+        with located("system"):
+            system = self.keys if isinstance(self.keys, Hill) else self._three_bodies(self.keys)
+        with located("reference"):
+            reference = self.reference.make(system)
+        scales = Scales(system.units, None if reference.period is None else float(reference.period))
+        return Plant(system, reference, self._run_in(scales), scales)
 
-def _plant(
-    system: AbstractDynamics,
-    catalogue: Catalogue | None,
-    reference_table: TomlTable,
-    tables: TomlTable,
-) -> Plant:
-    with located("reference"):
-        reference = build_reference(reference_table, system, catalogue)
-    scales = Scales(system.units, None if reference.period is None else float(reference.period))
-    return Plant(system, reference, _run(tables, scales), scales)
+    def _run_in(self, scales: Scales) -> Run:
+        with located("run"):
+            return in_model_units(self.run, scales)
 
+    def _three_bodies(self, keys: ThreeBodies) -> AbstractDynamics:
+        circular = keys.make(self.catalogue)
+        if self.model == "cr3bp":
+            return circular
+        if self.model == "er3bp":
+            return build(ER3BP, self.extra, NO_MODEL, circular=circular)
+        leader = self.extra.get("leader", "L2")
+        with located("leader"):
+            leader = {"kind": "point", "point": leader} if isinstance(leader, str) else leader
+            return RelativeCR3BP(circular, read_reference(leader).make(circular))
 
-def _run(tables: TomlTable, scales: Scales) -> Run:
-    with located("run"):
-        return build(Run, tables["run"], scales)
+    def _about_earth(self, keys: AboutEarth) -> Plant:
+        """Here a `period` is the leader's, since the model must be built before its reference."""
+        leader = keys.leader
+        scales = Scales(Units(), leader.period)
+        run = self._run_in(scales)
+        with located("system.epoch"):
+            epoch = EQUINOX if keys.epoch is None else epochs.parse_epoch(keys.epoch)
+        with located("system"):
+            system = earth_orbit(leader, run.duration, keys.zonal_degree, keys.atmosphere, epoch)
+        with located("reference"):
+            return Plant(system, self.reference.make(system), run, scales)
 
+    def _along_table(self, keys: SolarSystem, meter: Meter) -> Plant:
+        """The plant whose reference follows a file of states, in the ephemeris model."""
+        scales = Scales(CR3BP.named(keys.name).units)
+        with located("reference"):
+            pressure = in_model_units(self.tabulated, scales).solar_pressure
+        with located(file=self.tabulated.file):
+            segments = in_order(self.segments)
+        start = keys.start(segments[0].start)
+        run = self._run_in(scales)
+        with located("system.epoch"):
+            check_covered(segments, start)
+        # A table has no period to count in, so a law that looks far ahead gets as long again.
+        ahead = run.duration if revolutions_ahead(self.tables["controllers"]) else 0.0
+        system = keys.load(start, run, segments[-1].stop - start, ahead)
+        with located(file=self.tabulated.file), meter() as progress:
+            progress("following the table", 0, None)
+            reference = as_reference(segments, Kernel(keys.kernel), system, run.duration, pressure)
+        return Plant(system, reference, run, scales)
 
-def _three_bodies(model: str, table: TomlTable, catalogue: Catalogue | None) -> AbstractDynamics:
-    check_keys(table, [*ThreeBodies.__dataclass_fields__, *MODELS[model]])
-    own = {key: table.pop(key) for key in MODELS[model] if key in table}
-    circular = build(ThreeBodies, table, NO_MODEL).make(catalogue)
-    if model == "er3bp":
-        return build(ER3BP, own, NO_MODEL, circular=circular)
-    if model == "cr3bp":
-        return circular
-    leader = own.get("leader", "L2")
-    with located("leader"):
-        leader = {"kind": "point", "point": leader} if isinstance(leader, str) else leader
-        return RelativeCR3BP(circular, build_reference(leader, circular))
+    def _carried_into_ephemeris(self, keys: SolarSystem, meter: Meter) -> Plant:
+        """The plant whose reference is a three-body orbit, corrected in the ephemeris model."""
+        with located("system"):
+            circular = ThreeBodies(keys.name).make(self.catalogue)
+        units = CR3BP.named(keys.name).units
+        reshaping = self.reference.reshaping
+        with located("reference"):
+            if reshaping.bias is not None:
+                raise InputError("needs the model 'cr3bp'; remove it", "bias")
+            # Solar pressure acts in the ephemeris model, so the first orbit is found without it.
+            pressure = in_model_units(reshaping, Scales(units)).solar_pressure or 0.0
+            request = self.reference._replace(reshaping=reshaping.replace(solar_pressure=None))
+            orbit = request.make(circular)
+            if orbit.period is None:
+                raise InputError("only a periodic orbit can be carried into the ephemeris")
+        scales = Scales(units, float(orbit.period))
+        run = self._run_in(scales)
+        ahead = revolutions_ahead(self.tables["controllers"]) * float(orbit.period)
+        system = keys.load(keys.start(None), run, least_ahead=ahead)
 
+        def carry() -> Trajectory:
+            with located("reference"), meter() as progress:
+                return into_ephemeris(
+                    system, orbit, system.span, solar_pressure=pressure, progress=progress
+                )
 
-def _about_earth(keys: AboutEarth, reference_table: TomlTable, tables: TomlTable) -> Plant:
-    """A `period` is the leader's, since the model must be built before its reference."""
-    scales = Scales(Units(), keys.leader.period)
-    run = _run(tables, scales)
-    with located("system.epoch"):
-        epoch = EQUINOX if keys.epoch is None else epochs.parse_epoch(keys.epoch)
-    with located("system"):
-        system = earth_orbit(keys.leader, run.duration, keys.zonal_degree, keys.atmosphere, epoch)
-    with located("reference"):
-        return Plant(system, build_reference(reference_table, system), run, scales)
-
-
-def _along_table(
-    sky: SolarSystem,
-    segments: list[Segment],
-    reference_table: TomlTable,
-    tables: TomlTable,
-    meter: Meter,
-) -> Plant:
-    scales = Scales(CR3BP.named(sky.name).units)
-    with located("reference"):
-        pick_kind(reference_table, {"trajectory": None}, "trajectory")
-        keys = build(Tabulated, reference_table, scales)
-    with located(file=keys.file):
-        parts = in_order(segments)
-    start = sky.start(parts[0].start)
-    run = _run(tables, scales)
-    with located("system.epoch"):
-        check_covered(parts, start)
-    # A table has no period to count in, so a law that looks far ahead gets as long again.
-    ahead = run.duration if revolutions_ahead(tables["controllers"]) else 0.0
-    system = sky.load(start, run, parts[-1].stop - start, ahead)
-    with located(file=keys.file), meter() as progress:
-        progress("following the table", 0, None)
-        source = parts, Kernel(sky.kernel), system
-        return Plant(system, as_reference(*source, run.duration, keys.solar_pressure), run, scales)
-
-
-def _carried_over(
-    sky: SolarSystem,
-    catalogue: Catalogue | None,
-    reference_table: TomlTable,
-    tables: TomlTable,
-    meter: Meter,
-) -> Plant:
-    with located("system"):
-        circular = ThreeBodies(sky.name).make(catalogue)
-    if "bias" in reference_table:
-        raise InputError("needs the model 'cr3bp'; remove it", "reference.bias")
-    units = CR3BP.named(sky.name).units
-    with located("reference"):
-        stated = {"solar_pressure": reference_table.pop("solar_pressure", 0)}
-        pressure = build(Reshaping, stated, Scales(units)).solar_pressure or 0.0
-    orbit = _plant(circular, catalogue, reference_table, tables).reference
-    if orbit.period is None:
-        raise InputError("only a periodic orbit can be carried into the ephemeris", "reference")
-    scales = Scales(units, float(orbit.period))
-    run = _run(tables, scales)
-    ahead = revolutions_ahead(tables["controllers"]) * float(orbit.period)
-    system = sky.load(sky.start(None), run, least_ahead=ahead)
-
-    def carry() -> Trajectory:
-        with located("reference"), meter() as progress:
-            return into_ephemeris(
-                system, orbit, system.span, solar_pressure=pressure, progress=progress
-            )
-
-    return Plant(system, remembered(Trajectory, (system, orbit, pressure), carry), run, scales)
+        return Plant(system, remembered(Trajectory, (system, orbit, pressure), carry), run, scales)
