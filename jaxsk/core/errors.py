@@ -11,8 +11,8 @@ from typing import ParamSpec, TypeVar
 
 Arguments = ParamSpec("Arguments")
 Returned = TypeVar("Returned")
-#: Likenesses that differ by less than this differ by less than a letter in a name.
-_AS_NEAR = 0.02
+#: Two similarity ratios that are closer than this differ by less than one letter of a name.
+_SIMILARITY_TIE = 0.02
 #: How many errors are reported together: about a screenful.
 _MOST_ERRORS = 20
 
@@ -88,22 +88,22 @@ def collecting_errors() -> Iterator[Callable[..., AbstractContextManager[None]]]
 
 
 def unknown(what: str, name: object, known: Iterable[str], key: str = "") -> InputError:
-    """The error for a name that is not among the known ones, with the likeliest intent."""
+    """The error for a name that is not among the known ones, with a suggestion."""
     names = list(known)
-    close = " or ".join(f"'{each}'" for each in _likeliest(str(name)[:80], names))
+    close = " or ".join(f"'{match}'" for match in _closest_names(str(name)[:80], names))
     remedy = f"did you mean {close}?" if close else f"choose from: {', '.join(names)}"
     if close and what == "value":  # a word that is spelled right may simply not be on offer
         remedy += f" The choices are {', '.join(names)}"
     return InputError(f"unknown {what} {shortened(name)}; {remedy}", key)
 
 
-def _likeliest(name: str, names: list[str]) -> list[str]:
-    """The same in another case; or else the nearest, and the next if it is about as near."""
-    if recased := [each for each in names if each != name and each.lower() == name.lower()]:
+def _closest_names(name: str, names: list[str]) -> list[str]:
+    """The name that differs only in case, or else the most similar one and any that ties it."""
+    if recased := [known for known in names if known != name and known.lower() == name.lower()]:
         return recased[:1]
     close = difflib.get_close_matches(name, names, n=2)
-    likeness = {each: difflib.SequenceMatcher(None, each, name).ratio() for each in close}
-    return [each for each in close if likeness[each] > likeness[close[0]] - _AS_NEAR]
+    similarity = {known: difflib.SequenceMatcher(None, known, name).ratio() for known in close}
+    return [known for known in close if similarity[known] > similarity[close[0]] - _SIMILARITY_TIE]
 
 
 def suggests_keywords(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:

@@ -1,1 +1,1 @@
-"""Scenario and gains files, as objects."""
+"""Reading scenario and gains files into objects, and writing them back."""

@@ -17,11 +17,12 @@ BUILT_IN = Path(__file__).parents[2] / "scenarios"
 #: A table of a TOML file, not yet checked.
 TomlTable: TypeAlias = dict[str, Any]
 
-#: Far beyond any real file. They turn a loop of `extends`, or a wrong file, into a clear error.
+#: No real file nears these limits. They turn a runaway or wrong file into a clear error.
 MOST_LAYERS = 16
 MOST_DEPTH = 12
 MOST_BYTES = 4 * MEGABYTE
 DISTRIBUTION_KEYS = ("mean", "sigma", "uniform", "log_uniform", "choice")
+_TOO_DEEP = f"is nested more than {MOST_DEPTH} deep; flatten it"
 _PATH_KEYS = ("file", "kernel")
 
 
@@ -29,41 +30,38 @@ def built_in_names() -> list[str]:
     return sorted(path.stem for path in BUILT_IN.glob("*.toml"))
 
 
-def _normalised(node: object, depth: int = 0, names: bool = False) -> Any:
-    """Keys in lower case with underscores, except those that name a controller."""
+def _normalise_keys(node: object, depth: int = 0, verbatim: bool = False) -> Any:
+    """Spell keys in lower case with underscores, except the names of controllers and weights."""
     if depth > MOST_DEPTH:
-        raise InputError(f"is nested more than {MOST_DEPTH} deep; flatten it")
+        raise InputError(_TOO_DEEP)
     if isinstance(node, list):
-        return [_normalised(item, depth + 1) for item in node]
+        return [_normalise_keys(item, depth + 1) for item in node]
     if not isinstance(node, dict):
         return node
     table = {}
     for key, value in node.items():
-        name = key if names else spelled(key)
+        name = key if verbatim else spelled(key)
         if name in table:
             raise InputError("is given twice; remove one", name)
-        table[name] = _normalised(
-            value, depth + 1, not names and name in ("controllers", "weights")
-        )
+        holds_names = not verbatim and name in ("controllers", "weights")
+        table[name] = _normalise_keys(value, depth + 1, holds_names)
     return table
 
 
 def read_toml(path: str | Path, what: str) -> TomlTable:
-    """A versioned document, without its `version` key."""
+    """Read a file, and check and remove its `version`. `what` names the kind of file."""
     text = read_text(path, MOST_BYTES)
     with located(file=str(path)):
         # The parser's time grows with the square of a dotted key's length.
-        if any(
-            line.partition("=")[0].count(".") > 99 for line in text.splitlines() if _is_key(line)
-        ):
-            raise InputError(f"is nested more than {MOST_DEPTH} deep; flatten it")
+        if any(map(_is_overlong_key, text.splitlines())):
+            raise InputError(_TOO_DEEP)
         try:
-            table = _normalised(tomllib.loads(text))
+            table = _normalise_keys(tomllib.loads(text))
         except RecursionError:
-            raise InputError(f"is nested more than {MOST_DEPTH} deep; flatten it") from None
+            raise InputError(_TOO_DEEP) from None
+        except InputError:
+            raise
         except ValueError as error:
-            if isinstance(error, InputError):
-                raise
             remedy = 'quantities go in straight quotes, as in duration = "90 d"'
             raise InputError(f"is not valid TOML: {error}; {remedy}") from None
         if "version" not in table:
@@ -72,12 +70,13 @@ def read_toml(path: str | Path, what: str) -> TomlTable:
     return table
 
 
-def _is_key(line: str) -> bool:
-    return not line.lstrip().startswith("#") and "," not in line.partition("=")[0]
+def _is_overlong_key(line: str) -> bool:
+    key = line.partition("=")[0]
+    return key.count(".") > 99 and "," not in key and not key.lstrip().startswith("#")
 
 
-def find(source: str | Path, beside: Path | None = None) -> Path:
-    """A scenario's file, from its path or its built-in name."""
+def _find_scenario(source: str | Path, beside: Path | None = None) -> Path:
+    """A scenario's file, from its built-in name or its path, relative to the file `beside`."""
     path = Path(source) if beside is None else beside.parent / source
     is_name = str(source) in built_in_names()
     if is_name and not (path.is_file() and beside is None):
@@ -100,7 +99,7 @@ class Document:
 
     @classmethod
     def read(cls, source: str | Path) -> "Document":
-        path = find(source)
+        path = _find_scenario(source)
         document = cls(path.stem, path)
         for layer, tables in reversed(list(_layers(path))):
             document.layers.append(layer)
@@ -110,10 +109,10 @@ class Document:
 
     def _merge(self, old: TomlTable, new: TomlTable, prefix: str, origin: str) -> None:
         for key, value in new.items():
-            if _extends(old.get(key), value):
+            if _merges_into(old.get(key), value):
                 self._merge(old[key], value, f"{prefix}{key}.", origin)
                 continue
-            self._note(prefix + key, origin)
+            self._set_origin(prefix + key, origin)
             if value in ("none", None):
                 old.pop(key, None)
             elif isinstance(value, dict):
@@ -122,7 +121,7 @@ class Document:
             else:
                 old[key] = value
 
-    def _note(self, key: str, origin: str) -> None:
+    def _set_origin(self, key: str, origin: str) -> None:
         self.origins.pop(key, None)  # so that the newest entry is the last
         self.origins[key] = origin
 
@@ -131,13 +130,14 @@ class Document:
         document = copy.deepcopy(self)
         for key, value in settings.items():
             parts = key.split(".")
+            parents = ["", *parts[:-1]]  # a controller's name keeps its spelling
             parts = [
-                p if parts[:i][-1:] == ["controllers"] else spelled(p) for i, p in enumerate(parts)
+                part if parent == "controllers" else spelled(part)
+                for parent, part in zip(parents, parts, strict=True)
             ]
             with located(key, origin):
-                value = _normalised(value, len(parts))
-                _put(document.tables, parts, value)
-            document._note(".".join(parts), origin)
+                _put(document.tables, parts, _normalise_keys(value, len(parts)))
+            document._set_origin(".".join(parts), origin)
         return document
 
     @contextmanager
@@ -160,19 +160,20 @@ class Document:
         return f"{top} with --set" if origin == "--set" else origin
 
     def _as_given(self, error: InputError) -> str:
-        """The value that arrived, which a shell or a spreadsheet may have changed."""
+        """A suffix that shows the value, since a shell or a spreadsheet may have changed it."""
         node: Any = self.tables
         try:
             for part in error.key.split("."):
                 node = node[int(part) if isinstance(node, list) else part]
         except (LookupError, TypeError, ValueError):
             return ""
-        is_said = isinstance(node, dict) or error.problem.startswith("unknown key")
-        return "" if is_said or shortened(node) in error.problem else f" (given: {shortened(node)})"
+        is_redundant = isinstance(node, dict) or error.problem.startswith("unknown key")
+        given = shortened(node)
+        return "" if is_redundant or given in error.problem else f" (given: {given})"
 
 
 def parse_settings(assignments: Sequence[str]) -> dict[str, Any]:
-    """`KEY=VALUE` pairs. A value is TOML, or text whose quotes the shell has removed."""
+    """Parse `KEY=VALUE` pairs. A value is TOML, or text whose quotes the shell has removed."""
     settings = {}
     for assignment in assignments:
         key, equals, text = assignment.partition("=")
@@ -192,6 +193,7 @@ def _label(path: Path) -> str:
 
 
 def _layers(path: Path) -> Iterator[tuple[Path, TomlTable]]:
+    """The file and its tables, and then each file that it `extends` in turn."""
     seen: list[Path] = []
     while True:
         seen.append(path.resolve())
@@ -203,7 +205,7 @@ def _layers(path: Path) -> Iterator[tuple[Path, TomlTable]]:
         with located("extends", str(path)):
             if not isinstance(parent, str):
                 raise InputError("give one scenario's name or path, in quotes")
-            path = find(parent.replace("\\", "/"), beside=path)
+            path = _find_scenario(parent.replace("\\", "/"), beside=path)
             if not path.is_file():
                 raise InputError(f"there is no file {path}; check the path")
             if path.resolve() in seen:
@@ -212,25 +214,24 @@ def _layers(path: Path) -> Iterator[tuple[Path, TomlTable]]:
                 raise InputError(f"is more than {MOST_LAYERS} layers deep; merge some")
 
 
-def _extends(old: object, new: object) -> bool:
-    """Whether a table adds to an earlier one. A distribution or another kind replaces it."""
+def _merges_into(old: object, new: object) -> bool:
+    """Whether `new` adds to `old`. A distribution, or a table of another kind, replaces it."""
     if not (isinstance(old, dict) and isinstance(new, dict)) or new.keys() & DISTRIBUTION_KEYS:
         return False
     return new.get("kind", old.get("kind")) == old.get("kind")
 
 
 def _anchor_paths(node: object, folder: Path) -> None:
-    """A path in a file is relative to that file."""
+    """Make the paths in these tables absolute. They are relative to their file's `folder`."""
     if not isinstance(node, dict):
         return
     for key, value in node.items():
         if key in _PATH_KEYS and isinstance(value, str) and value != "none":
             node[key] = str((folder / value.replace("\\", "/")).absolute())
         elif key == "scenarios" and isinstance(value, list):
-            own = [isinstance(item, str) and item not in built_in_names() for item in value]
-            node[key] = [
-                str((folder / v).absolute()) if o else v for v, o in zip(value, own, strict=True)
-            ]
+            for index, item in enumerate(value):
+                if isinstance(item, str) and item not in built_in_names():
+                    value[index] = str((folder / item).absolute())
         _anchor_paths(value, folder)
 
 
@@ -238,11 +239,12 @@ def named_files(node: object) -> list[str]:
     """The files that these tables name, at any depth."""
     if not isinstance(node, dict):
         return []
-    own = [node[key] for key in _PATH_KEYS if isinstance(node.get(key), str)]
-    return own + [path for value in node.values() for path in named_files(value)]
+    paths = [node[key] for key in _PATH_KEYS if isinstance(node.get(key), str)]
+    return paths + [path for value in node.values() for path in named_files(value)]
 
 
 def _put(node: object, parts: list[str], value: object) -> None:
+    """Set or remove the value at the dotted key whose pieces are `parts`."""
     head: Any = parts[0]
     if isinstance(node, list):
         if not head.isdecimal() or int(head) >= len(node):

@@ -14,13 +14,7 @@ from jaxsk.io.config.documents import VERSION, TomlTable, read_toml
 from jaxsk.io.config.families import family_table
 from jaxsk.io.config.kinds import NAVIGATORS
 from jaxsk.io.config.laws import kind_of, kind_of_law
-from jaxsk.io.config.parts import (
-    as_table,
-    check_keys,
-    checked_arrays,
-    to_table,
-    written,
-)
+from jaxsk.io.config.parts import as_table, check_keys, checked_arrays, to_table, written
 from jaxsk.io.config.schedules import schedule_table
 from jaxsk.models.orbits.fourier import Fourier
 from jaxsk.simulation.scenario import Scenario
@@ -64,9 +58,9 @@ def save_gains(
         tables["schedule"] = schedule_table(scenario.law, units, scenario.spacecraft.command_unit)
     if (navigator := scenario.navigation) is not None:
         tables["navigation"] = {"kind": kind_of(navigator, NAVIGATORS)} | to_table(navigator, units)
-    own = _own_weights(law, "law", units) | _own_weights(navigator, "navigation", units)
-    if own:
-        tables["weights"] = {path: np.asarray(leaf).tolist() for path, leaf in own.items()}
+    weights = _extra_weights(law, "law", units) | _extra_weights(navigator, "navigation", units)
+    if weights:
+        tables["weights"] = {path: np.asarray(leaf).tolist() for path, leaf in weights.items()}
     if bias := scenario.gains.get("reference.bias"):
         tables["reference"] = {"bias": written(bias.value, bias.declared.unit, units)}
     if reference:
@@ -83,21 +77,21 @@ def save_gains(
     write_atomically(path, tomlkit.dumps(tables).replace("], [", "],\n    ["))
 
 
-def _own_weights(part: object, name: str, units: Units) -> dict[str, np.ndarray]:
+def _extra_weights(part: object, name: str, units: Units) -> dict[str, np.ndarray]:
     """The numbers of a law or navigator that its table cannot hold, such as a network's."""
-    held = () if part is None else to_table(part, units)
+    in_table = () if part is None else to_table(part, units)
     return {
         f"{name}.{path}": np.asarray(leaf)
         for path, leaf in paths.arrays(part).items()
-        if path.partition(".")[0] not in held
+        if path.partition(".")[0] not in in_table
     }
 
 
-def with_own_weights(part: Tree, name: str, weights: TomlTable, units: Units) -> Tree:
+def with_saved_weights(part: Tree, name: str, weights: TomlTable, units: Units) -> Tree:
     given = {path: value for path, value in weights.items() if path.startswith(f"{name}.")}
     if not given:
         return part
-    values = checked_arrays(given, _own_weights(part, name, units))
+    values = checked_arrays(given, _extra_weights(part, name, units))
     return paths.with_arrays(part, {path.partition(".")[2]: v for path, v in values.items()})
 
 

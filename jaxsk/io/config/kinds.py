@@ -52,7 +52,7 @@ LAWS: dict[str, type[AbstractLaw]] = {
     "x-crossing": XCrossing,
     "unstable-mode": UnstableMode,
 }
-#: What these kinds mean unless a table gives a key that only the form in `LAWS` has.
+#: These kinds build this class, unless the table has a key that only the class in `LAWS` has.
 BANDWIDTH_FORMS: dict[str, type[AbstractLaw]] = {
     "nonlinear-adrc": HanADRC,
     "sliding-mode": BandwidthSlidingMode,

@@ -16,7 +16,7 @@ from jaxsk.models.navigation.base import AbstractNavigator
 
 #: The kind of a law or schedule that the user wrote. Only Python can say what its class is.
 CUSTOM = "custom"
-#: How far a reference reaches past the run for a law that does not say: enough to find its mode.
+#: Revolutions that a law looks ahead unless its table says: enough to find the unstable mode.
 _REVOLUTIONS = 6.5
 
 
@@ -66,27 +66,27 @@ def build_navigator(table: object, like: AbstractNavigator | None = None) -> Abs
 
 
 def form_of(kind: str, table: Collection[str]) -> type[AbstractLaw]:
-    """A kind with two forms is in bandwidths unless the table has a key of the paper's form."""
+    """The law's class. A kind with two forms takes bandwidths, unless a key is the paper's."""
     if kind not in BANDWIDTH_FORMS:
         return LAWS[kind]
     paper = declarations(LAWS[kind])
     bandwidths = declarations(BANDWIDTH_FORMS[kind])
-    of_paper = [key for key in table if key in paper and key not in bandwidths]
-    of_bandwidths = [key for key in table if key in bandwidths and key not in paper]
-    if of_paper and of_bandwidths:
+    paper_keys = [key for key in table if key in paper and key not in bandwidths]
+    bandwidth_keys = [key for key in table if key in bandwidths and key not in paper]
+    if paper_keys and bandwidth_keys:
         raise InputError(
-            f"is a key of this law in bandwidths, but '{of_paper[0]}' is one of its form with "
+            f"is a key of this law in bandwidths, but '{paper_keys[0]}' is one of its form with "
             "beta gains; remove the keys of one form",
-            of_bandwidths[0],
+            bandwidth_keys[0],
         )
-    return LAWS[kind] if of_paper else BANDWIDTH_FORMS[kind]
+    return LAWS[kind] if paper_keys else BANDWIDTH_FORMS[kind]
 
 
 def revolutions_ahead(controllers: Mapping[str, object]) -> float:
-    """How far past the run's end these laws need a reference. Mistakes are named elsewhere."""
-    found = [0.0]
+    """How many revolutions past the end of the run these laws need a reference for."""
+    needs = [0.0]
     for table in controllers.values():
         with contextlib.suppress(ValueError, TypeError):
             if LAWS[pick_kind(as_table(table), LAWS)] in (XCrossing, UnstableMode):
-                found.append(float(as_table(table).get("revolutions", _REVOLUTIONS)) + 1)
-    return max(found)
+                needs.append(float(as_table(table).get("revolutions", _REVOLUTIONS)) + 1)
+    return max(needs)

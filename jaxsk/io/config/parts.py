@@ -169,6 +169,7 @@ def to_table(part: object, units: Units) -> TomlTable:
 
 
 def written(value: Any, unit: str, units: Units) -> Any:
+    """A value or a distribution in model units, as a file writes it in `unit`."""
     if isinstance(value, Normal):
         return {key: written(getattr(value, key), unit, units) for key in ("mean", "sigma")}
     if isinstance(value, Choice):
@@ -182,7 +183,7 @@ def written(value: Any, unit: str, units: Units) -> Any:
 
 
 def checked_arrays(given: TomlTable, expected: Mapping[str, AnyArray]) -> dict[str, np.ndarray]:
-    """Arrays by name, with the names, shapes and types of those `expected`."""
+    """Read arrays by name. They must match the `expected` ones in name, shape and type."""
     values = {}
     check_keys(given, expected)
     for path, leaf in expected.items():
@@ -190,8 +191,7 @@ def checked_arrays(given: TomlTable, expected: Mapping[str, AnyArray]) -> dict[s
             values[path] = np.array(given[path], leaf.dtype)
         except (KeyError, ValueError, TypeError, OverflowError):
             values[path] = np.array(np.nan)
-        if values[path].shape != leaf.shape or not np.all(
-            np.isfinite(values[path]) | (values[path] == leaf)
-        ):
+        array = values[path]
+        if array.shape != leaf.shape or not np.all(np.isfinite(array) | (array == leaf)):
             raise InputError(f"give finite numbers in the shape {list(leaf.shape)}", path)
     return values

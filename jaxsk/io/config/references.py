@@ -17,7 +17,7 @@ from jaxsk.core.quantities import Scales, factor, split_quantity
 from jaxsk.io.config.documents import TomlTable
 from jaxsk.io.config.parts import as_table, build, in_model_units, pick_kind
 from jaxsk.io.formats.catalogue import Catalogue, read_catalogue
-from jaxsk.io.store.orbit_cache import remembered
+from jaxsk.io.store.orbit_cache import cached_orbit
 from jaxsk.models.dynamics.base import AbstractDynamics
 from jaxsk.models.dynamics.cr3bp import CR3BP, POINTS, require_circular
 from jaxsk.models.dynamics.er3bp import ER3BP
@@ -39,25 +39,27 @@ from jaxsk.models.orbits.sunlit import in_sunlight
 _BRANCHES = ("north", "south")
 
 
-def _fixed(unit: str, *default: object, **settings: Any) -> Any:
+def _static(unit: str, *default: object, **settings: Any) -> Any:
     settings.setdefault("bounds", POSITIVE)
     return quantity(unit, *default, static=True, **settings)
 
 
 def _circular(system: AbstractDynamics) -> CR3BP:
-    """An orbit of the circular problem may also be simulated in the elliptic one, at a price."""
-    return (
-        system.circular if isinstance(system, ER3BP) else require_circular(system, "this reference")
-    )
+    """The elliptic model may follow an orbit of its circular problem, which costs more fuel."""
+    if isinstance(system, ER3BP):
+        return system.circular
+    return require_circular(system, "this reference")
 
 
-def _clear_of_bodies(orbit: PeriodicOrbit) -> Spline:
+def _checked_spline(orbit: PeriodicOrbit) -> Spline:
     if body := orbit.impact:
         raise InputError(f"this orbit hits the {body}: it passes below the surface; choose another")
     return orbit.reference()
 
 
 class AbstractRecipe(Part):
+    """The keys of one kind of reference, and how to make it in a given system."""
+
     @abc.abstractmethod
     def make(self, system: AbstractDynamics) -> AbstractReference: ...
 
@@ -66,12 +68,12 @@ class Family(AbstractRecipe):
     family: str = option(tuple(FAMILIES))
     point: str | None = option(COLLINEAR, None)
     branch: str = option(_BRANCHES, "north")
-    amplitude_z: float | None = _fixed("m", None)
-    amplitude: float | None = _fixed("m", None)
-    period: float | None = _fixed("s", None, bare=True)
-    jacobi: float | None = _fixed("", None, bounds=(-10, 10))
+    amplitude_z: float | None = _static("m", None)
+    amplitude: float | None = _static("m", None)
+    period: float | None = _static("s", None, bare=True)
+    jacobi: float | None = _static("", None, bounds=(-10, 10))
     occurrence: int = option(int, 1, bounds=(1, 9))
-    perilune_radius: float | None = _fixed("m", None)
+    perilune_radius: float | None = _static("m", None)
     resonance: str | None = option(str, None)
 
     def make(self, system: AbstractDynamics) -> Spline:
@@ -79,20 +81,20 @@ class Family(AbstractRecipe):
         settings = dict(vars(self))
         if self.point is None and self.family != "dro":
             raise InputError("is missing; give L1, L2 or L3", "point")
-        description = float(circular.mass_ratio), circular.units, circular.radii, settings
-        return remembered(
-            Spline, description, lambda: _clear_of_bodies(find_orbit(circular, **settings))
+        cache_key = float(circular.mass_ratio), circular.units, circular.radii, settings
+        return cached_orbit(
+            Spline, cache_key, lambda: _checked_spline(find_orbit(circular, **settings))
         )
 
 
 class Periodic(AbstractRecipe):
     state: PerState = quantity("", size=6, static=True)
-    period: float = _fixed("s", bare=True, bounds=(POSITIVE[0], 1e3))
+    period: float = _static("s", bare=True, bounds=(POSITIVE[0], 1e3))
 
     def make(self, system: AbstractDynamics) -> Spline:
         if np.shape(self.state) != (6,):
             raise InputError("give six numbers: x, y, z, vx, vy, vz", "state")
-        return _clear_of_bodies(correct_orbit(_circular(system), self.state, self.period))
+        return _checked_spline(correct_orbit(_circular(system), self.state, self.period))
 
 
 class CatalogueRow(AbstractRecipe):
@@ -106,15 +108,15 @@ class CatalogueRow(AbstractRecipe):
             if self.row > len(rows):
                 raise InputError(f"the file has {len(rows)} orbits; rows are counted from 1")
             row = rows[self.row - 1]
-            return _clear_of_bodies(correct_orbit(_circular(system), row.state, row.period))
+            return _checked_spline(correct_orbit(_circular(system), row.state, row.period))
 
 
 class Richardson(AbstractRecipe):
     point: str = option(("L1", "L2"))
-    amplitude_z: float = _fixed("m")
+    amplitude_z: float = _static("m")
     branch: str = option(_BRANCHES, "north")
-    amplitude_x: float | None = _fixed("m", None)
-    amplitude_y: float | None = _fixed("m", None)
+    amplitude_x: float | None = _static("m", None)
+    amplitude_y: float | None = _static("m", None)
     correct_frequency: bool = option(bool, True)
 
     def make(self, system: AbstractDynamics) -> Fourier:
@@ -123,8 +125,8 @@ class Richardson(AbstractRecipe):
 
 class Lissajous(AbstractRecipe):
     point: str = option(COLLINEAR)
-    amplitude_x: float = _fixed("m", bounds=NOT_NEGATIVE)
-    amplitude_z: float = _fixed("m", bounds=NOT_NEGATIVE)
+    amplitude_x: float = _static("m", bounds=NOT_NEGATIVE)
+    amplitude_z: float = _static("m", bounds=NOT_NEGATIVE)
     phase_z: float = quantity("rad", 0.0, static=True)
 
     def make(self, system: AbstractDynamics) -> Fourier:
@@ -139,16 +141,14 @@ class Resonant(AbstractRecipe):
     def make(self, system: AbstractDynamics) -> Spline:
         if not isinstance(system, ER3BP):
             raise InputError("a resonant halo needs the model 'er3bp'")
-        numbers = float(system.circular.mass_ratio), float(system.eccentricity)
-        return remembered(
-            Spline, (numbers, vars(self)), lambda: resonant_halo(system, **vars(self))
-        )
+        cache_key = (float(system.circular.mass_ratio), float(system.eccentricity)), vars(self)
+        return cached_orbit(Spline, cache_key, lambda: resonant_halo(system, **vars(self)))
 
 
 class Series(AbstractRecipe):
     cosines: Float[Any, "harmonics 3"] = quantity("m", size=0, bare=True)
     sines: Float[Any, "harmonics 3"] = quantity("m", size=0, bare=True)
-    period: PerAxis = _fixed("s", size=3, bare=True)
+    period: PerAxis = _static("s", size=3, bare=True)
 
     def make(self, system: AbstractDynamics) -> Fourier:
         if np.size(self.cosines) > 3 * (HIGHEST_ORDER + 1):
@@ -166,8 +166,8 @@ class Point(AbstractRecipe):
 
 
 class SpinningPair(AbstractRecipe):
-    separation: float = _fixed("m")
-    period: float = _fixed("s")
+    separation: float = _static("m")
+    period: float = _static("s")
     tilt_x: float = quantity("rad", 0.0, static=True)
     tilt_y: float = quantity("rad", 0.0, static=True)
     phase: float = quantity("rad", 0.0, static=True)
@@ -184,28 +184,28 @@ class AbstractFormation(AbstractRecipe):
     def make(self, system: AbstractDynamics) -> Spline:
         find = type(self).finder
         settings = dict(vars(self))
-        return remembered(Spline, (system, settings), lambda: find(system, **settings))
+        return cached_orbit(Spline, (system, settings), lambda: find(system, **settings))
 
 
 class RelativeElements(AbstractFormation):
-    along_track: float = _fixed("m", 0.0, bounds=ANY)
-    eccentricity_vector: tuple[float, float] | float = _fixed("m", (0.0, 0.0), size=2, bounds=ANY)
-    inclination_vector: tuple[float, float] | float = _fixed("m", (0.0, 0.0), size=2, bounds=ANY)
+    along_track: float = _static("m", 0.0, bounds=ANY)
+    eccentricity_vector: tuple[float, float] | float = _static("m", (0.0, 0.0), size=2, bounds=ANY)
+    inclination_vector: tuple[float, float] | float = _static("m", (0.0, 0.0), size=2, bounds=ANY)
     natural: bool = option(bool, False)
     counted_from: str = option(ORIGINS, "node")
     finder: ClassVar[Callable[..., Spline]] = staticmethod(relative_elements)
 
 
 class ProjectedCircle(AbstractFormation):
-    radius: float = _fixed("m")
-    phase: float = _fixed("rad", 0.0, bounds=ANY)
-    along_track: float = _fixed("m", 0.0, bounds=ANY)
+    radius: float = _static("m")
+    phase: float = _static("rad", 0.0, bounds=ANY)
+    along_track: float = _static("m", 0.0, bounds=ANY)
     natural: bool = option(bool, False)
     finder: ClassVar[Callable[..., Spline]] = staticmethod(projected_circle)
 
 
 class ElementDifferences(AbstractFormation):
-    differences: PerState = _fixed("", size=6, bounds=(-1.0, 1.0))
+    differences: PerState = _static("", size=6, bounds=(-1.0, 1.0))
     natural: bool = option(bool, False)
     finder: ClassVar[Callable[..., Spline]] = staticmethod(element_differences)
 
@@ -214,9 +214,9 @@ class Reshaping(Part):
     """Keys that any periodic reference takes."""
 
     fourier_order: int | None = option(int, None, bounds=(1, HIGHEST_ORDER))
-    formation_radius: float | None = _fixed("m", None)
+    formation_radius: float | None = _static("m", None)
     formation_turns: int = option(int, 1, bounds=(-HIGHEST_ORDER, HIGHEST_ORDER))
-    solar_pressure: float | None = _fixed("m/s^2", None, bounds=NOT_NEGATIVE)
+    solar_pressure: float | None = _static("m/s^2", None, bounds=NOT_NEGATIVE)
     bias: float | None = quantity("m/s^2", None, static=True)
 
     def apply(self, reference: AbstractReference, system: AbstractDynamics) -> AbstractReference:
@@ -274,12 +274,11 @@ class ReferenceRequest(NamedTuple):
 
 def read_reference(table: object, catalogue: Catalogue | None = None) -> ReferenceRequest:
     table = as_table(table)
-    default = "catalogue" if "file" in table else None
-    kind = pick_kind(table, RECIPES | {"trajectory": None}, default)
-    if kind == "trajectory":
+    if table.get("kind") == "trajectory":
         raise InputError(
             "a Horizons table or an OEM needs the model 'ephemeris' in [system]", "file"
         )
+    kind = pick_kind(table, RECIPES, "catalogue" if "file" in table else None)
     given: dict[str, Any] = {"family": kind} if kind in FAMILIES else {}
     if kind == "catalogue":
         given["catalogue"] = catalogue
@@ -309,4 +308,4 @@ class Tabulated(Part):
     file: str = option(str)
     centre: str | None = option(str, None)
     frame: str | None = option(str, None)
-    solar_pressure: float = _fixed("m/s^2", 0.0, bounds=NOT_NEGATIVE)
+    solar_pressure: float = _static("m/s^2", 0.0, bounds=NOT_NEGATIVE)

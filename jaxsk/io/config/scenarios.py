@@ -25,7 +25,7 @@ from jaxsk.core.quantities import Scales, to_model
 from jaxsk.core.units import Units
 from jaxsk.io.config.documents import VERSION, Document, TomlTable, named_files
 from jaxsk.io.config.families import build_network
-from jaxsk.io.config.gains import read_gains, with_own_weights
+from jaxsk.io.config.gains import read_gains, with_saved_weights
 from jaxsk.io.config.limits import read_limits
 from jaxsk.io.config.parts import as_table, in_model_units, to_table, written
 from jaxsk.io.config.references import read_reference
@@ -169,7 +169,7 @@ class ScenarioFile:
         law = self.law(self.controller)
         weights = self.gains.get("weights", {})
         with located("weights", self.gains_path):
-            law = with_own_weights(law, "law", weights, scales.units)
+            law = with_saved_weights(law, "law", weights, scales.units)
         with located("schedule", self.gains_path):
             if "schedule" in self.gains:
                 unit = self._parts["spacecraft"].command_unit
@@ -179,7 +179,7 @@ class ScenarioFile:
                 series = read_reference({"kind": "fourier"} | self.gains["reference"])
                 reference = series.make(system)
         with located("weights", self.gains_path):
-            navigator = with_own_weights(self._navigator, "navigation", weights, scales.units)
+            navigator = with_saved_weights(self._navigator, "navigation", weights, scales.units)
         with self.document.blamed(), _law_errors_under(f"controllers.{self.controller}"):
             scenario = Scenario(system, reference, law, run, navigation=navigator, **self._parts)
         if "family" in self.gains:

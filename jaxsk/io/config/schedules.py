@@ -21,7 +21,7 @@ from jaxsk.io.config.documents import TomlTable
 from jaxsk.io.config.laws import CUSTOM, kind_of
 from jaxsk.io.config.parts import as_table, build, checked_arrays, pick_kind, written
 
-_BOUNDS = ("residual_limit", "command_limit")
+_LIMITS = ("residual_limit", "command_limit")
 
 
 class _Wiring(Part):
@@ -40,31 +40,31 @@ def _arrays(part: object) -> dict[str, jax.Array | np.ndarray]:
     return {path: leaf for path, leaf in paths.leaves(part).items() if hasattr(leaf, "shape")}
 
 
-def _listed(part: object) -> TomlTable:
+def _arrays_as_lists(part: object) -> TomlTable:
     return {path: np.asarray(leaf).tolist() for path, leaf in _arrays(part).items()}
 
 
 def schedule_table(law: Any, units: Units, command_unit: str) -> TomlTable:
-    scales = zip(law.inputs, law.scales, strict=True)
+    si_units = [_scale_unit(name, command_unit) for name in law.inputs]
     table: TomlTable = {
         "kind": kind_of(law.schedule, SCHEDULES),
         "gains": list(law.gains),
         "inputs": list(law.inputs),
-        "scales": [
-            written(scale, _scale_unit(name, command_unit), units) for name, scale in scales
-        ],
+        "scales": [written(x, unit, units) for x, unit in zip(law.scales, si_units, strict=True)],
         "factor_range": list(law.factor_range),
     }
     if law.per_axis:
         table["per_axis"] = list(law.per_axis)
-    for name in (name for name in _BOUNDS if getattr(law, name) is not None):
-        table[name] = written(getattr(law, name), command_unit, units)
+    for name in _LIMITS:
+        if getattr(law, name) is not None:
+            table[name] = written(getattr(law, name), command_unit, units)
     if law.command_limit is not None:
         table["limit_on"] = law.limit_on
-    table["weights"] = _listed(law.schedule)
-    table |= {name: _listed(getattr(law, name)) for name in _READERS if getattr(law, name)}
-    for name in ("starts", "hold") if law.guard else ():
-        table["guard"][name] = written(getattr(law.guard, name), "s", units)
+    table["weights"] = _arrays_as_lists(law.schedule)
+    table |= {name: _arrays_as_lists(getattr(law, name)) for name in _READERS if getattr(law, name)}
+    if law.guard:
+        table["guard"]["starts"] = written(law.guard.starts, "s", units)
+        table["guard"]["hold"] = written(law.guard.hold, "s", units)
     return table
 
 
@@ -73,35 +73,37 @@ def build_scheduled(
 ) -> Scheduled:
     table = as_table(table)
     parts = {}
-    bounds = dict[str, Any]()
+    limits: dict[str, Any] = {}
     kind = pick_kind(table, SCHEDULES | {CUSTOM: None})
     levels = table.pop("scales", None)
     for name in [name for name in ("weights", *_READERS) if name in table]:
         with located(name):
             parts[name] = as_table(table.pop(name))
-    for name in [name for name in _BOUNDS if name in table]:
+    for name in [name for name in _LIMITS if name in table]:
         with located(name):
-            bounds[name] = to_model(table.pop(name), command_unit, scales)
+            limits[name] = to_model(table.pop(name), command_unit, scales)
     wiring = build(_Wiring, table, scales)
     with located("scales"):
         if not isinstance(levels, list) or len(levels) != len(wiring.inputs):
             raise InputError("give one for each input")
         units = (_scale_unit(name, command_unit) for name in wiring.inputs)
         levels = [to_model(v, unit, scales) for v, unit in zip(levels, units, strict=True)]
-    outputs = len(wiring.gains) + len(residual.WEIGHTS) * ("residual_limit" in bounds)
-    sizes = len(input_names(wiring.inputs)), outputs
-    schedule = _schedule(kind, parts.pop("weights", {}), sizes, like)
-    built = Scheduled(law, schedule, scales=levels, **vars(wiring), **bounds)
+    outputs = len(wiring.gains) + (len(residual.WEIGHTS) if "residual_limit" in limits else 0)
+    inputs = len(input_names(wiring.inputs))
+    schedule = _read_schedule(kind, parts.pop("weights", {}), inputs, outputs, like)
+    built = Scheduled(law, schedule, scales=levels, **vars(wiring), **limits)
     for name, given in parts.items():
         with located(name):
             built = built.replace(**{name: _READERS[name](given, built, scales)})
     return built
 
 
-def _schedule(kind: str, weights: TomlTable, sizes: tuple[int, int], like: Any) -> AbstractSchedule:
+def _read_schedule(
+    kind: str, weights: TomlTable, inputs: int, outputs: int, like: Any
+) -> AbstractSchedule:
     if kind != CUSTOM:
-        width = {"width": _rows(weights, "biases")} if kind != "rule" else {}
-        schedule = SCHEDULES[kind](*sizes, jax.random.key(0), **width)
+        width = {"width": _row_count(weights, "biases")} if kind != "rule" else {}
+        schedule = SCHEDULES[kind](inputs, outputs, jax.random.key(0), **width)
     elif like is not None and like is not like.unscheduled:
         schedule = like.schedule
     else:
@@ -109,42 +111,43 @@ def _schedule(kind: str, weights: TomlTable, sizes: tuple[int, int], like: Any) 
             "this schedule is your own class; open it in Python with load(..., like=law)", "kind"
         )
     with located("weights"):
-        return _filled(schedule, weights)
+        return _with_arrays(schedule, weights)
 
 
-def _rows(table: TomlTable, key: str) -> int:
-    """At least one, so that a table with none is told the shape that it needs."""
-    return len(table[key]) or 1 if isinstance(table.get(key), list) else 1
+def _row_count(table: TomlTable, key: str) -> int:
+    """The count is at least one, so that the error for an empty list shows the right shape."""
+    return max(len(table[key]), 1) if isinstance(table.get(key), list) else 1
 
 
-def _filled(part: Tree, given: TomlTable) -> Tree:
+def _with_arrays(part: Tree, given: TomlTable) -> Tree:
     return paths.with_leaves(part, checked_arrays(given, _arrays(part)))
 
 
-def _trim(table: TomlTable, law: Scheduled, scales: Scales) -> Trim:
-    sizes = law.setting_range.shape[1], len(law.per_axis or ())
-    return _filled(Trim(*map(np.zeros, sizes)), table)
+def _read_trim(table: TomlTable, law: Scheduled, scales: Scales) -> Trim:
+    blank = Trim(np.zeros(law.setting_range.shape[1]), np.zeros(len(law.per_axis or ())))
+    return _with_arrays(blank, table)
 
 
-def _fence(table: TomlTable, law: Scheduled, scales: Scales) -> Fence:
+def _read_fence(table: TomlTable, law: Scheduled, scales: Scales) -> Fence:
     size = law.setting_range.shape[1]
-    return _filled(Fence(np.zeros(size), np.zeros((_rows(table, "walls"), size))), table)
+    return _with_arrays(Fence(np.zeros(size), np.zeros((_row_count(table, "walls"), size))), table)
 
 
-def _guard(table: TomlTable, law: Scheduled, scales: Scales) -> Guard:
+def _read_guard(table: TomlTable, law: Scheduled, scales: Scales) -> Guard:
     with located("starts"):
         starts = table.get("starts")
         starts = [to_model(x, "s", scales) for x in starts] if isinstance(starts, list) else []
         if starts[:1] != [0] or np.any(np.diff(starts) <= 0):
             raise InputError('give times that rise from "0 s"')
     with located("hold"):
-        if not (hold := to_model(table.get("hold", "0 s"), "s", scales)) > 0:
+        hold = to_model(table.get("hold", "0 s"), "s", scales)
+        if not hold > 0:
             raise InputError("give a time above zero")
     guard = Guard.open(np.array(starts), len(input_names(law.inputs)), hold)
-    guard = _filled(guard, table | {"starts": starts, "hold": hold})
+    guard = _with_arrays(guard, table | {"starts": starts, "hold": hold})
     if np.any(guard.low > guard.high):
         raise InputError("is above high; swap them", "low")
     return guard
 
 
-_READERS = {"trim": _trim, "fence": _fence, "guard": _guard}
+_READERS = {"trim": _read_trim, "fence": _read_fence, "guard": _read_guard}

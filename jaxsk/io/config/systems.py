@@ -30,7 +30,7 @@ from jaxsk.io.formats.orbit_files import read_orbit_file
 from jaxsk.io.formats.segments import Segment
 from jaxsk.io.formats.trajectories import as_reference, check_covered, in_order
 from jaxsk.io.migrate import segments_of_version_1
-from jaxsk.io.store.orbit_cache import remembered
+from jaxsk.io.store.orbit_cache import cached_orbit
 from jaxsk.models.dynamics.base import AbstractDynamics
 from jaxsk.models.dynamics.cr3bp import CR3BP, MASS_RATIOS, SYSTEMS
 from jaxsk.models.dynamics.earth import Atmosphere
@@ -63,6 +63,8 @@ class Plant(NamedTuple):
 
 
 class ThreeBodies(Part):
+    """The keys of the models `cr3bp`, `er3bp` and `relative`."""
+
     name: str | None = option(tuple(SYSTEMS), None)
     mass_ratio: Scalar | None = quantity("", None, bounds=MASS_RATIOS)
     length_unit: float | None = quantity("m", None, bounds=POSITIVE, static=True)
@@ -83,19 +85,21 @@ class ThreeBodies(Part):
         known = base.units if base else Units()
         mass_ratio = base.mass_ratio if base and self.mass_ratio is None else self.mass_ratio
         units = Units(self.length_unit or known.length, self.time_unit or known.time)
-        absent = {
-            "mass_ratio": mass_ratio is None,
-            "length_unit": units.length == 1,
-            "time_unit": units.time == 1,
-        }
-        for key in (key for key, is_absent in absent.items() if is_absent):
-            raise InputError(f"is missing; add it, or give a name: {', '.join(SYSTEMS)}", key)
+        missing = f"is missing; add it, or give a name: {', '.join(SYSTEMS)}"
+        if mass_ratio is None:
+            raise InputError(missing, "mass_ratio")
+        if units.length == 1:
+            raise InputError(missing, "length_unit")
+        if units.time == 1:
+            raise InputError(missing, "time_unit")
         if isinstance(self.radii, float):
             raise InputError("give two: the primary's and the secondary's", "radii")
         return CR3BP(mass_ratio, units, self.radii or (base.radii if base else None))
 
 
 class SolarSystem(Part):
+    """The keys of the model `ephemeris`."""
+
     name: str = option(("sun-earth", "earth-moon"), "sun-earth")
     epoch: str | None = option(str, None)
     planets: tuple[str, ...] = option(
@@ -137,7 +141,8 @@ class PlantBuilder:
     """Reads the three tables when it is created. Only `build` searches for the reference orbit."""
 
     def __init__(self, document: Document) -> None:
-        tables = self.tables = document.tables
+        tables = document.tables
+        self.tables = tables
         self.catalogue: Catalogue | None = None
         self.segments: list[Segment] = []
         is_file_read = False
@@ -265,4 +270,5 @@ class PlantBuilder:
                     system, orbit, system.span, solar_pressure=pressure, progress=progress
                 )
 
-        return Plant(system, remembered(Trajectory, (system, orbit, pressure), carry), run, scales)
+        reference = cached_orbit(Trajectory, (system, orbit, pressure), carry)
+        return Plant(system, reference, run, scales)

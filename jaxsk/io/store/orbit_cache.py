@@ -19,14 +19,14 @@ from jaxsk.core.errors import InputError
 from jaxsk.io.store.arrays import read_arrays, write_arrays
 from jaxsk.models.orbits.reference import AbstractReference
 
-Found = TypeVar("Found", bound=AbstractReference)
+Orbit = TypeVar("Orbit", bound=AbstractReference)
 #: The code that decides which orbit is found.
 _SOURCES = ("core/*.py", "models/dynamics/*.py", "models/orbits/*.py", "io/config/references.py")
 
 
 @functools.cache
 def _code_digest() -> bytes:
-    """An orbit is only as current as the code that found it."""
+    """A hash of the code and the library versions, so that a change to them renews the orbits."""
     package = Path(__file__).parents[2]
     sources = [path.read_bytes() for glob in _SOURCES for path in sorted(package.glob(glob))]
     libraries = "diffrax", "jax", "numpy", "scipy"
@@ -34,25 +34,25 @@ def _code_digest() -> bytes:
     return hashlib.sha256(b"".join(sources + versions)).digest()
 
 
-def remembered(cls: type[Found], inputs: PyTree, find: Callable[[], Found]) -> Found:
-    """`find()`, or what it returned before for the same `inputs`, which may hold arrays."""
+def cached_orbit(cls: type[Orbit], inputs: PyTree, find: Callable[[], Orbit]) -> Orbit:
+    """Call `find`, unless its result is on disk for the same `inputs`, which may hold arrays."""
     folder = cache_directory()
     if folder is None:
         return find()
-    path = folder / f"orbit-{_key(inputs)}.npz"
+    path = folder / f"orbit-{_cache_key(inputs)}.npz"
     fields = dataclasses.fields(cls)
     with contextlib.suppress(InputError, KeyError):
         saved = read_arrays(path)
-        plain = {f.name: saved[f.name].tolist() for f in fields if f.metadata.get("static")}
-        plain = {name: tuple(x) if isinstance(x, list) else x for name, x in plain.items()}
-        return cls(**{f.name: plain.get(f.name, saved[f.name]) for f in fields})
-    found = find()
+        static = {f.name: saved[f.name].tolist() for f in fields if f.metadata.get("static")}
+        static = {name: tuple(x) if isinstance(x, list) else x for name, x in static.items()}
+        return cls(**{f.name: static.get(f.name, saved[f.name]) for f in fields})
+    orbit = find()
     with contextlib.suppress(InputError):
-        write_arrays(path, {f.name: getattr(found, f.name) for f in fields})
-    return found
+        write_arrays(path, {f.name: getattr(orbit, f.name) for f in fields})
+    return orbit
 
 
-def _key(inputs: PyTree) -> str:
+def _cache_key(inputs: PyTree) -> str:
     leaves, structure = jax.tree.flatten(inputs)
     digest = hashlib.sha256(_code_digest() + str(structure).encode())
     for leaf in leaves:

@@ -1,7 +1,7 @@
-"""Replacing a result whole or not at all, and sparing every file that is not part of one.
+"""Replacing a result atomically, without touching any file that is not part of a result.
 
-The new files gather in a hidden folder, with the record last. From then on they are the result,
-and whoever opens the folder next finishes moving them into place.
+The new files are written to a hidden folder, with `result.json` last. Once that exists they are
+the result, and whichever command opens the folder next finishes moving them into place.
 """
 
 import contextlib
@@ -21,13 +21,13 @@ JOB = "job.json"
 PAGE = "report.html"
 NEW = ".jaxsk-new"
 MOST_RECORD_BYTES = 100 * MEGABYTE
-#: Every name that a command gives to a file. Windows and macOS take no heed of case.
+#: Every name that a command gives to a file. Windows and macOS ignore case.
 _RESULT_NAME = re.compile(
     r"result\.json|scenario\.toml|picture\.png|loop\.npz|gains(-\d+)*\.toml"
     r"|runs(-\d+)?\.csv|(runs|history)(-\d+|-before|-after)?\.npz",
     re.IGNORECASE,
 )
-#: The last line of a page.
+#: The last line of a report page that jaxsk wrote.
 _PAGE_MARK = re.compile(rb"Made \S+ with seed \d+; jaxsk ")
 
 
@@ -36,20 +36,20 @@ def is_own_page(path: Path) -> bool:
 
 
 def record_in(folder: Path) -> dict[str, Any]:
-    """Empty unless the folder has the record of a result, which lists its `files`."""
+    """The folder's `result.json`, with its `files` as a set. It is empty if there is none."""
     with contextlib.suppress(ValueError, LookupError, TypeError, RecursionError):
         record = json.loads(read_text(folder / RESULT, MOST_RECORD_BYTES))
         return record | {"files": set(record["files"])}
     return {}
 
 
-def _listed(folder: Path) -> set[str]:
+def _result_files(folder: Path) -> set[str]:
     return record_in(folder).get("files", set())
 
 
 def check_replaceable(folder: Path, inputs: Collection[Path]) -> None:
     """Refuse a folder in which a new result could replace a user's file, or one of its `inputs`."""
-    earlier = _listed(folder)
+    earlier = _result_files(folder)
     for path in sorted(folder.iterdir()):
         is_foreign = _RESULT_NAME.fullmatch(path.name) and path.name not in earlier
         if path.name == CHECKPOINT and not (path / JOB).is_file():
@@ -59,21 +59,23 @@ def check_replaceable(folder: Path, inputs: Collection[Path]) -> None:
             raise InputError(f"{problem}; move it, or choose another --out", file=str(path))
         if path.name in earlier and is_among(path, inputs):
             problem = "is an input of this command, so it cannot be replaced"
-            raise InputError(
-                f"{problem}; copy it elsewhere, or choose another --out", file=str(path)
-            )
+            remedy = "copy it elsewhere, or choose another --out"
+            raise InputError(f"{problem}; {remedy}", file=str(path))
 
 
 def is_among(path: Path, others: Collection[Path]) -> bool:
-    """Under any of their names."""
+    """Whether `path` is one of these files, under any name or link."""
     return path.exists() and any(other.exists() and path.samefile(other) for other in others)
 
 
 def move_into_place(folder: Path) -> None:
-    """A new result, if one is whole. The earlier record stays until its files have gone."""
-    if not (names := _listed(folder / NEW)):
+    """Install a complete new result, if any. The earlier record stays until its files are gone."""
+    names = _result_files(folder / NEW)
+    if not names:
         return
-    outdated = _listed(folder) - names | ({PAGE} if is_own_page(folder / PAGE) else set())
+    outdated = _result_files(folder) - names
+    if is_own_page(folder / PAGE):
+        outdated.add(PAGE)
     try:
         for path in folder.iterdir():
             if path.name in outdated:
@@ -83,9 +85,8 @@ def move_into_place(folder: Path) -> None:
                 path.replace(folder / path.name)
     except OSError as error:
         problem = f"holds a new result that cannot be moved into place ({error.strerror})"
-        raise InputError(
-            f"{problem}; close its files, or make it writable", file=str(folder)
-        ) from None
+        remedy = "close its files, or make it writable"
+        raise InputError(f"{problem}; {remedy}", file=str(folder)) from None
     discard_unfinished(folder)
 
 
