@@ -36,8 +36,6 @@ from jaxsk.core.fields import gain, quantity
 from jaxsk.core.units import Units
 from jaxsk.export.flight_law import FlightLaw
 from jaxsk.export.writing import Exported, export_law
-from jaxsk.family.learn import learn_family
-from jaxsk.family.outcome import Family
 from jaxsk.io.config.gains import save_gains
 from jaxsk.io.config.scenarios import load
 from jaxsk.io.formats.catalogue import read_orbits
@@ -45,8 +43,6 @@ from jaxsk.io.formats.kernels import load_ephemeris
 from jaxsk.io.formats.oem import write_oem
 from jaxsk.io.formats.orbit_files import follow_trajectory
 from jaxsk.io.store.results import Checkpoint
-from jaxsk.learning.learn import learn
-from jaxsk.learning.learned import Learning
 from jaxsk.models.dynamics.base import AbstractDisturbance, AbstractDynamics, Instant
 from jaxsk.models.dynamics.cr3bp import CR3BP
 from jaxsk.models.dynamics.disturbances import (
@@ -83,17 +79,20 @@ from jaxsk.models.orbits.resonant import resonant_halo
 from jaxsk.models.orbits.richardson import lissajous, richardson_halo
 from jaxsk.models.orbits.shooting import into_ephemeris
 from jaxsk.models.orbits.sunlit import in_sunlight
+from jaxsk.optimize.family import learn_family
+from jaxsk.optimize.learn import learn
+from jaxsk.optimize.pareto import pareto
+from jaxsk.optimize.ranking import tune_all
+from jaxsk.optimize.result import Family, Front, Learning, Ranking, Tuning
+from jaxsk.optimize.tune import tune
 from jaxsk.report.plot import plot
-from jaxsk.simulation.batches import Evaluation, evaluate
+from jaxsk.simulation.batches import evaluate
+from jaxsk.simulation.evaluation import Evaluation
 from jaxsk.simulation.metrics import Status
 from jaxsk.simulation.result import History, Result
 from jaxsk.simulation.run import Run
 from jaxsk.simulation.scenario import Injection, Scenario
 from jaxsk.simulation.simulate import simulate
-from jaxsk.tuner.outcome import Tuning
-from jaxsk.tuner.pareto import Front, pareto
-from jaxsk.tuner.ranking import Ranking, tune_all
-from jaxsk.tuner.tune import tune
 
 __all__ = [
     "CR3BP",

@@ -1,26 +1,25 @@
 """Comparing a learned law with others, as it was trained and under conditions that it never saw."""
 
-from collections.abc import Collection, Mapping, Sequence
 import dataclasses
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import jax
 import numpy as np
 
+from jaxsk.analysis.checks import longer_run
 from jaxsk.analysis.goals import Goal
+from jaxsk.analysis.statistics import Number, PairedDifference, paired_difference
 from jaxsk.control.base import AbstractLaw
 from jaxsk.control.laws.lqg import LQG
 from jaxsk.core.distributions import nominal
 from jaxsk.core.hooks import Progress
-from jaxsk.core.text import Summary
 from jaxsk.models.hardware.faults import Fault
 from jaxsk.simulation.batches import compile_batches, evaluate
+from jaxsk.simulation.evaluation import Evaluation
 from jaxsk.simulation.result import History, in_order, plain
 from jaxsk.simulation.scenario import Scenario
 from jaxsk.simulation.simulate import simulate, thinning
-from jaxsk.analysis.statistics import Number, PairedDifference, paired_difference
-from jaxsk.simulation.evaluation import Evaluation
-from jaxsk.analysis.checks import longer_run
 
 AS_TRAINED = "as trained"
 LEARNED = "learned"
@@ -128,11 +127,11 @@ def compare(
     compile_batches(jobs.values(), metrics)
     for done, condition in enumerate(variants):
         progress("comparing", done, len(variants), condition)
-        batches = {
-            name: evaluate(*jobs[condition, name], seed, metrics=metrics) for name in laws
-        }
+        batches = {name: evaluate(*jobs[condition, name], seed, metrics=metrics) for name in laws}
         learned = batches[LEARNED]
-        table[condition] = {name: _figures(batch, goals, learned) for name, batch in batches.items()}
+        table[condition] = {
+            name: _figures(batch, goals, learned) for name, batch in batches.items()
+        }
     return table
 
 

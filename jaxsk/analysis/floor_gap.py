@@ -6,11 +6,10 @@ import math
 from jaxsk.analysis.checks import AS_TUNED, Check
 from jaxsk.analysis.floor import DRAWS, ERROR_METRICS, fuel_floor, usable_limits
 from jaxsk.analysis.goals import Limit
-from jaxsk.core.text import Summary
+from jaxsk.simulation.evaluation import Evaluation
 from jaxsk.simulation.randomness import draws_noise
 from jaxsk.simulation.result import plain
 from jaxsk.simulation.scenario import Scenario
-from jaxsk.simulation.evaluation import Evaluation
 
 #: The share of the escape distance up to which the linearised motion is taken to hold.
 _LINEAR = 0.01

@@ -12,18 +12,24 @@ from jaxsk.simulation.scenario import Scenario
 _PACED_ALTERNATIVES = 3
 
 
-def paced_proposals(scenario: Scenario, error: float | None, free: list[str]) -> list[dict[str, Any]]:
+def paced_proposals(
+    scenario: Scenario, error: float | None, free: list[str]
+) -> list[dict[str, Any]]:
     """Values of the `free` gains, for this position `error`. A law that proposes none gives none."""
     if not free:
         return []
     law = nominal(scenario.law.unscheduled)
     sizing = size_up(scenario, error)
-    given = {name: getattr(law, name) for name in declarations(law) if getattr(law, name) is not None}
+    given = {
+        name: getattr(law, name) for name in declarations(law) if getattr(law, name) is not None
+    }
     names = proposed_gains(type(law), sizing, given).keys() & set(free)
     if not names:
         return []
     given = {name: value for name, value in given.items() if name not in names}
-    sizings = [dataclasses.replace(sizing, bandwidth=x * sizing.bandwidth, given=given) for x in PACES]
+    sizings = [
+        dataclasses.replace(sizing, bandwidth=x * sizing.bandwidth, given=given) for x in PACES
+    ]
     proposals = [proposed_gains(type(law), each, given) for each in sizings]
     for gains, each in zip(proposals[:_PACED_ALTERNATIVES], sizings, strict=False):
         proposals += [gains | other for other in law.alternatives(each)]

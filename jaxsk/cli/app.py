@@ -11,7 +11,7 @@ import typer
 from typer import Argument, Option
 
 from jaxsk.cli.console import run
-from jaxsk.cli.request import Request
+from jaxsk.cli.request import CommandLine
 from jaxsk.core.version import __version__
 
 app = typer.Typer(
@@ -61,7 +61,7 @@ def _listed(value: object) -> list[Any]:
 
 def _start(command: str, given: dict[str, Any]) -> None:
     """Split a command's arguments into those that all share and its own, and run it."""
-    request = Request(
+    request = CommandLine(
         command,
         source=given.pop("scenario"),
         controllers=_listed(given.pop("controller")),

@@ -1,4 +1,4 @@
-"""`list` and `init`, which need no JAX."""
+"""The commands `list` and `init`, which simulate nothing."""
 
 import re
 

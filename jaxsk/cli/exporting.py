@@ -1,16 +1,16 @@
-"""`export`."""
+"""The command `export`."""
 
 from pathlib import Path
 
 from jaxsk.cli.console import Outcome
 from jaxsk.cli.job import Job
-from jaxsk.cli.request import Request
+from jaxsk.cli.request import CommandLine
 from jaxsk.core.errors import InputError
 from jaxsk.core.text import as_text
 from jaxsk.export.writing import export_law
 
 
-def export(request: Request, to: str, name: str) -> Outcome:
+def export(request: CommandLine, to: str, name: str) -> Outcome:
     job = Job(request)
     if len(job.files) > 1:
         raise InputError("one law is exported at a time; name it", file="--controller")

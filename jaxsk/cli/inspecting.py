@@ -1,11 +1,11 @@
-"""`orbit` and `report`."""
+"""The commands `orbit` and `report`."""
 
 from pathlib import Path
 
 from jaxsk.cli.console import DONE, FAILED, Outcome
 from jaxsk.core.errors import InputError, located
 from jaxsk.core.files import write_atomically
-from jaxsk.core.text import Summary, Table, as_text, number
+from jaxsk.core.text import Table, as_text, number
 from jaxsk.io.formats.catalogue import Catalogue, orbits_of
 from jaxsk.io.formats.epochs import to_date
 from jaxsk.io.formats.orbit_files import read_orbit_file
@@ -14,6 +14,7 @@ from jaxsk.io.store.replacing import PAGE, is_own_page
 from jaxsk.models.orbits.periodic import PeriodicOrbit
 
 _OPEN = 1e-6  # a miss beyond this is no rounding of a periodic orbit
+_ORBIT_KEYS = ("period", "jacobi", "stability_index", "closure", "impact")
 
 
 def orbit(file: Path, mass_ratio: float | None, centre: str | None, frame: str | None) -> Outcome:
@@ -21,46 +22,28 @@ def orbit(file: Path, mass_ratio: float | None, centre: str | None, frame: str |
     if not isinstance(content, Catalogue):
         return _trajectory(content)
     orbits = orbits_of(content, file, mass_ratio)
-    found = []
-    for row, each in enumerate(orbits, 1):
-        with located(f"orbit {row}", str(file)):
-            found.append(_checked(each))
-    rows = [
-        [
-            str(row),
-            f"{o['period']:.10g}",
-            f"{o['jacobi']:.12g}",
-            f"{o['stability_index']:.6g}",
-            f"{o['closure']:.1e}",
-            _remark(o),
-        ]
-        for row, o in enumerate(found, 1)
-    ]
+    entries = []
+    rows = []
+    for number, each in enumerate(orbits, 1):
+        with located(f"orbit {number}", str(file)):
+            entries.append({name: getattr(each, name) for name in _ORBIT_KEYS})
+        figures = f"{each.period:.10g}", f"{each.jacobi:.12g}", f"{each.stability_index:.6g}"
+        rows.append([str(number), *figures, f"{each.closure:.1e}", _remark(each)])
     mu = float(orbits[0].system.mass_ratio)
-    missed = sum(o["closure"] > _OPEN for o in found)
-    tables = [
-        Table(
-            f"{len(rows)} orbits at mass ratio {mu!r}",
-            ["row", "period", "jacobi", "stability index", "closure", ""],
-            rows,
-        )
-    ]
+    header = ["row", "period", "jacobi", "stability index", "closure", ""]
+    tables = [Table(f"{len(rows)} orbits at mass ratio {mu!r}", header, rows)]
+    missed = sum(each.closure > _OPEN for each in orbits)
     if missed:
         tables.append(Table(f"{missed} of them do not close; check the mass ratio and the digits."))
-    return Outcome({"mass_ratio": mu, "orbits": found}, as_text(tables), FAILED if missed else DONE)
+    return Outcome(
+        {"mass_ratio": mu, "orbits": entries}, as_text(tables), FAILED if missed else DONE
+    )
 
 
-def _checked(orbit: PeriodicOrbit) -> Summary:
-    return {
-        name: getattr(orbit, name)
-        for name in ("period", "jacobi", "stability_index", "closure", "impact")
-    }
-
-
-def _remark(orbit: Summary) -> str:
-    if orbit["closure"] > _OPEN:
+def _remark(orbit: PeriodicOrbit) -> str:
+    if orbit.closure > _OPEN:
         return "does not close"
-    return f"hits the {orbit['impact']}" if orbit["impact"] else ""
+    return f"hits the {orbit.impact}" if orbit.impact else ""
 
 
 def _trajectory(segments: list[Segment]) -> Outcome:

@@ -7,7 +7,7 @@ import os
 import re
 import shlex
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,18 +16,18 @@ import numpy as np
 
 from jaxsk.analysis.linear.step_check import check_ringing, check_step, require_stable_step
 from jaxsk.cli.console import DONE, FAILED, Outcome, at_the_end, meter, say
-from jaxsk.cli.forks import Errand
-from jaxsk.cli.request import Request
+from jaxsk.cli.request import CommandLine
 from jaxsk.compiler import kept, placement
 from jaxsk.core.errors import InputError, located, shortened
 from jaxsk.core.files import write_atomically
 from jaxsk.core.limits import check_seed
-from jaxsk.core.text import Summary, as_text
+from jaxsk.core.text import as_text, to_plain
 from jaxsk.io.config.documents import parse_settings
 from jaxsk.io.config.scenarios import ScenarioFile
 from jaxsk.io.store.arrays import write_arrays
 from jaxsk.io.store.results import VERSION, JobKey, ResultFolder, fingerprint
-from jaxsk.report.tables import tables
+from jaxsk.report.summaries import CommandSummary, ResultRecord
+from jaxsk.report.tables import tables_of
 from jaxsk.simulation.batches import refined_for
 from jaxsk.simulation.scenario import Scenario
 
@@ -55,7 +55,7 @@ def _join_cluster() -> None:
 
 
 def _keep_to_the_cpu(only: bool) -> None:
-    """In every thread, for all but batches. If it is the `only` device, no GPU is even started."""
+    """Make the CPU the default in every thread. If it is the `only` device, no GPU is started."""
     settings = {"jax_default_device": "cpu"} | ({"jax_platforms": "cpu"} if only else {})
     for name, value in settings.items():
         at_the_end.callback(jax.config.update, name, jax.config.values[name])
@@ -65,7 +65,7 @@ def _keep_to_the_cpu(only: bool) -> None:
 class Job:
     """`files` has the scenario for each controller or gains file that was asked for, by label."""
 
-    def __init__(self, request: Request) -> None:
+    def __init__(self, request: CommandLine) -> None:
         kept.is_wanted = True
         _keep_to_the_cpu(only=request.device == "cpu")
         if request.distributed:
@@ -77,16 +77,20 @@ class Job:
         self._keep_warnings()
         with located(file="--device"):
             at_the_end.enter_context(placement.choosing(request.device))
-        self._use(
+        self._set_files(
             {label: dataclasses.replace(f, meter=meter) for label, f in _open(request).items()}
         )
         self.folder: ResultFolder | None = None
         self.loop: str | None = None  # the file of the loop's frequency response
         self.histories: dict[str, str] = {}
         self.runs: dict[str, str] = {}
-        self._painter: Errand[bytes | None] | None = None
 
-    def _use(self, files: Mapping[str, ScenarioFile]) -> None:
+    @property
+    def is_writer(self) -> bool:
+        """False in all but the first process of a cluster job."""
+        return self.folder is None or self.folder.is_writer
+
+    def _set_files(self, files: Mapping[str, ScenarioFile]) -> None:
         self.files = dict(files)
         self.file = next(iter(files.values()))
 
@@ -99,10 +103,12 @@ class Job:
             )
         if refinement > self.file.scenario.run.refinement:
             say(f"Each step is cut into {refinement} parts, since longer ones change the result")
-        self._use({label: file.with_refinement(refinement) for label, file in self.files.items()})
+        self._set_files(
+            {label: file.with_refinement(refinement) for label, file in self.files.items()}
+        )
 
     def check_step(self, scenario: Scenario) -> None:
-        """A sampled loop that rings is real, so it runs, as does a step that was insisted on."""
+        """Warn of a sampled loop that rings, or of a fixed step that is too coarse. Both still run."""
         with self.file.document.blamed():
             require_stable_step(scenario)
         if scenario.run.refine:
@@ -113,7 +119,7 @@ class Job:
             self.warn(f"{coarse.key}: {coarse.message}")
 
     def _keep_warnings(self) -> None:
-        """Whatever is doubted on the way, as of a table, belongs with the result too."""
+        """Record each warning as it is shown, since it belongs in the result too."""
         show = warnings.showwarning
 
         def keep(
@@ -152,7 +158,7 @@ class Job:
                 "An earlier release began this job, so it ends with that release's defaults. "
                 "For today's, run it again into a new folder."
             )
-            self._use({label: file.of_version_1() for label, file in self.files.items()})
+            self._set_files({label: file.of_version_1() for label, file in self.files.items()})
         return self.folder
 
     def keep(self, kind: str, arrays: Mapping[str, Mapping[str, np.ndarray]]) -> list[str]:
@@ -170,53 +176,41 @@ class Job:
             self.loop = "loop.npz"
             write_arrays(self.folder.file(self.loop), response)
 
-    def prepare_picture(self) -> None:
-        """Have it drawn beside the last of the work. `begin_picture` must follow."""
-        self._painter = Errand(_painting)
-
-    def begin_picture(self, summary: Summary) -> None:
-        if self._painter and self.folder:
-            self._painter.begin(self.folder.new_files, self._record(summary))
-
-    def _record(self, summary: Summary) -> Summary:
-        return {
-            "command": self.request.command,
-            "command_line": _command_line(self.request.words),
-            "scenario": self.file.document.name,
-            "description": str(self.file.document.tables.get("description", "")),
-            "controllers": list(self.files),
-            "seed": self.request.seed,
-            "histories": self.histories,
-            "runs": self.runs,
-            "loop": self.loop,
-            "summary": summary,
-        }
-
-    def finish(self, summary: Summary, succeeded: bool = True, picture: bool = True) -> Outcome:
-        request = self.request
-        folder = self.folder
-        summary = summary | {"warnings": self.warnings}
-        text = as_text(tables(request.command, summary))
-        if folder is not None:
-            record = self._record(summary)
-            write_atomically(folder.file("scenario.toml"), self.file.toml(self.files.values()))
-            drawn = self._painter and self._painter.result()
-            if picture and (drawn := drawn or _painting()(folder.new_files, record)):
-                write_atomically(folder.file("picture.png"), drawn)
-            folder.finish(record)
-            summary = _with_full_paths(summary, folder.path.absolute()) | {
-                "folder": str(folder.path.absolute())
-            }
-            place = shlex.quote(str(folder.path))
+    def finish(
+        self, summary: CommandSummary, succeeded: bool = True, picture: bool = True
+    ) -> Outcome:
+        """Complete the result folder, if there is one, and give what the command prints."""
+        summary.warnings = self.warnings
+        text = as_text(tables_of(summary))
+        data = to_plain(summary)
+        if self.folder is not None:
+            record = ResultRecord(
+                command=self.request.command,
+                command_line=_command_line(self.request.words),
+                scenario=self.file.document.name,
+                description=str(self.file.document.tables.get("description", "")),
+                controllers=list(self.files),
+                seed=self.request.seed,
+                histories=self.histories,
+                runs=self.runs,
+                loop=self.loop,
+            )
+            write_atomically(self.folder.file("scenario.toml"), self.file.toml(self.files.values()))
+            if picture:
+                _save_picture(self.folder, record, summary)
+            self.folder.finish(to_plain(record) | {"summary": data})
+            path = self.folder.path
+            data = _with_full_paths(data, path.absolute()) | {"folder": str(path.absolute())}
+            place = shlex.quote(str(path))
             text += f"\n\nSaved in {place}. For a page: jaxsk report {place}"
-        return Outcome(summary, text, DONE if succeeded else FAILED)
+        return Outcome(data, text, DONE if succeeded else FAILED)
 
 
-def _painting() -> Callable[[Path, Summary], bytes | None]:
-    """What draws a result's main picture, if it has one."""
+def _save_picture(folder: ResultFolder, record: ResultRecord, summary: CommandSummary) -> None:
     from jaxsk.report import page, style  # Matplotlib is slow to import
 
-    return lambda *result: next((style.png(figure) for _, figure in page.pictures(*result)), None)
+    if main := next(page.pictures(folder.new_files, record, summary), None):
+        write_atomically(folder.file("picture.png"), style.png(main.figure))
 
 
 def _with_full_paths(node: object, folder: Path) -> Any:
@@ -232,16 +226,16 @@ def _with_full_paths(node: object, folder: Path) -> Any:
 
 
 def _command_line(words: list[str]) -> str:
-    """Without the output folder, so that running it again disturbs nothing."""
-    kept = ["jaxsk"]
+    """The command without its output folder, so that running it again disturbs nothing."""
+    command = ["jaxsk"]
     for before, word in itertools.pairwise(["", *words]):
         if before != "--out" and word.partition("=")[0] not in ("--out", "--overwrite"):
-            kept.append(word)
-    return shlex.join(kept)
+            command.append(word)
+    return shlex.join(command)
 
 
-def _open(request: Request) -> dict[str, ScenarioFile]:
-    """One controller with one gains file is a pair. Otherwise each of either is one law."""
+def _open(request: CommandLine) -> dict[str, ScenarioFile]:
+    """The laws to simulate, by label. One controller with one gains file counts as one law."""
     settings = parse_settings(request.settings)
     names = request.controllers
     gains = request.gains

@@ -5,7 +5,7 @@ from pathlib import Path
 
 
 @dataclasses.dataclass(frozen=True)
-class Request:
+class CommandLine:
     command: str
     source: str
     controllers: list[str]

@@ -1,14 +1,16 @@
-"""`simulate` and `evaluate`."""
+"""The commands `simulate` and `evaluate`."""
 
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from msgspec.structs import replace
 
+from jaxsk.analysis.statistics import paired_difference
 from jaxsk.cli.console import Outcome, meter
 from jaxsk.cli.job import Job
-from jaxsk.cli.request import Request
+from jaxsk.cli.request import CommandLine
 from jaxsk.compiler.backends.selection import noting_declined
 from jaxsk.compiler.placement import asked_for
 from jaxsk.core import words
@@ -21,17 +23,19 @@ from jaxsk.io.config.scenarios import ScenarioFile
 from jaxsk.io.formats.oem import check_writable, write_oem
 from jaxsk.io.formats.tables import to_csv
 from jaxsk.io.store.replacing import is_among
+from jaxsk.report.summaries import Timing
+from jaxsk.report.summarize import summarize
 from jaxsk.report.traces import first_run, trace_of
 from jaxsk.simulation import batches
-from jaxsk.simulation.batches import run_columns
 from jaxsk.simulation.cases import grid as grid_of
+from jaxsk.simulation.evaluation import Evaluation, run_columns, simulate_case
 from jaxsk.simulation.result import plain
 from jaxsk.simulation.simulate import simulate as simulate_one
 from jaxsk.simulation.simulate import thinning
 
 
 def simulate(
-    request: Request, index: int, cases: Path | None, every: int | None, oem: Path | None
+    request: CommandLine, index: int, cases: Path | None, every: int | None, oem: Path | None
 ) -> Outcome:
     job = Job(request)
     scenario = job.file.scenario
@@ -59,7 +63,7 @@ def simulate(
                     f"has {len(table.draws)} rows, and --index counts from 0", file=str(cases)
                 )
             case = {name: column[index] for name, column in table.columns.items()}
-            result = batches.simulate_case(scenario, request.seed, table.draws[index], case, every)
+            result = simulate_case(scenario, request.seed, table.draws[index], case, every)
         else:
             options: dict[str, Any] = {"history": keeps_history, "device": request.device}
             result = simulate_one(scenario, request.seed, index=index, every=every, **options)
@@ -67,12 +71,13 @@ def simulate(
         job.keep("history", {job.file.controller: trace_of(scenario, result)})
     if oem and result.history:
         write_oem(oem, scenario, result.history, job.file.document.name)
-    timing = {"device": processor.name, "backend": "xla" if declined else processor.backend}
-    return job.finish(result.summary() | {"timing": timing}, bool(result.ok))
+    summary = summarize(result)
+    summary.timing = Timing(device=processor.name, backend="xla" if declined else processor.backend)
+    return job.finish(summary, bool(result.ok))
 
 
 def evaluate(
-    request: Request,
+    request: CommandLine,
     runs: int | None,
     sampling: str,
     cases: Path | None,
@@ -93,54 +98,51 @@ def evaluate(
     }
     folder = job.claim_folder(runs, plans, cases=cases)
     done = {}
-    job.refine({label: _varied(plan) for label, plan in plans.items()})
+    job.refine({label: _varied_columns(plan) for label, plan in plans.items()})
     with job.file.document.blamed():
         for file in job.files.values():
             job.check_step(file.scenario)
         for position, (label, file) in enumerate(job.files.items()):
-            store = Within(folder, str(position))
+            options = plans[label] | {"block": block, "store": Within(folder, str(position))}
             with meter() as progress:
-                options: dict[str, Any] = plans[label] | {
-                    "block": block,
-                    "store": store,
-                    "progress": progress,
-                }
-                done[label] = batches.evaluate(file.scenario, runs, request.seed, **options)
+                done[label] = batches.evaluate(
+                    file.scenario, runs, request.seed, progress=progress, **options
+                )
     if not folder.is_writer:
         return Outcome({}, "")
     names = next((table.names for table in tables.values()), None)
     return _save_batches(job, done, names, not (cases or grid))
 
 
-def _varied(plan: dict[str, Any]) -> dict[str, np.ndarray]:
-    """The columns of its cases, or of the corners of its grid."""
+def _varied_columns(plan: dict[str, Any]) -> dict[str, np.ndarray]:
+    """The columns of a plan's cases, or of the corners of its grid."""
     ends = {name: [min(values), max(values)] for name, values in plan["grid"].items()}
     return plan["cases"] or (grid_of(ends, 1)[0] if ends else {})
 
 
 def _save_batches(
-    job: Job, done: dict[str, batches.Evaluation], names: list[str] | None, has_one_case: bool
+    job: Job, done: dict[str, Evaluation], names: list[str] | None, has_one_case: bool
 ) -> Outcome:
     assert job.folder is not None
     columns = {label: run_columns(batch, names) for label, batch in done.items()}
     for file, table in zip(job.keep("runs", columns), columns.values(), strict=True):
         write_atomically(job.folder.file(file.replace(".npz", ".csv")), to_csv(table))
     job.keep("history", {label: first_run(batch) for label, batch in done.items()})
-    summaries = {label: batch.summary() for label, batch in done.items()}
+    laws = {label: summarize(batch) for label, batch in done.items()}
     (first, baseline), *others = done.items()
-    differences = {label: batch.minus(baseline) for label, batch in others}
-    summary = summaries[first] | {"controllers": summaries, "differences": differences}
-    summary["cautions"] = [
+    cautions = [
         f"{label}: {text}"
         for label, batch in done.items()
         if has_one_case
         for text in _exceeded_limits(job.files[label], batch)
     ]
+    differences = {label: paired_difference(batch, baseline) for label, batch in others}
+    summary = replace(laws[first], controllers=laws, differences=differences, cautions=cautions)
     return job.finish(summary, picture=bool(baseline.grid))
 
 
-def _exceeded_limits(file: ScenarioFile, batch: batches.Evaluation) -> Iterator[str]:
-    """Those of `[tune]` that the finished runs are beyond. Only `tune` shows that one is met."""
+def _exceeded_limits(file: ScenarioFile, batch: Evaluation) -> Iterator[str]:
+    """A sentence for each limit of `[tune]` that the runs exceed. Only `tune` shows one to hold."""
     try:
         limits = read_limits(file.section("tune").get("limits", {}), file.plant.scales)
     except InputError:  # an evaluation does not need that section to be right

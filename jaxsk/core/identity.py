@@ -44,17 +44,17 @@ def tie(store: Store | None, **job: object) -> None:
         return
     met: dict[int, Any] = {}
     facts = dict(fact for name, value in job.items() for fact in _facts(value, name, met))
-    reached = dict(_reached(met))
+    referenced = dict(_referenced_facts(met))
     saved = store.load(_RECORD)
     if saved is None:
         if any(store.load(name) is not None for name in _UNTIED):
             warnings.warn("this checkpoint does not say which job it is of", stacklevel=3)
-        store.save(_RECORD, {"facts": np.array(json.dumps(facts | reached))})
+        store.save(_RECORD, {"facts": np.array(json.dumps(facts | referenced))})
         return
     old = json.loads(str(saved["facts"]))
     if any(name.startswith(_USED_BY) for name in old):
-        facts |= reached
-    elif reached:
+        facts |= referenced
+    elif referenced:
         doubt = (
             "this checkpoint is from a release that cannot tell whether your modules have changed"
         )
@@ -71,8 +71,8 @@ def _same(old: object, new: object) -> bool:
     return bool(np.allclose(old, new, 0, _ALIKE * max(abs(old[-1]), abs(new[-1]))))
 
 
-def _reached(met: dict[int, Any]) -> Facts:
-    """Of all that the user's code that was `met` leads to. Following it meets more."""
+def _referenced_facts(met: dict[int, Any]) -> Facts:
+    """The facts of all that the user's code in `met` refers to. Following that adds to `met`."""
     for number in itertools.count():
         if (thing := next(itertools.islice(met.values(), number, None), None)) is None:
             return
@@ -81,7 +81,7 @@ def _reached(met: dict[int, Any]) -> Facts:
 
 
 def _facts(value: Any, path: str, met: dict[int, Any], depth: int = 0) -> Facts:
-    """By path. A field at its default is left out, so that a later release may add fields.
+    """Facts by their paths. A field at its default is left out, so that a later release may add fields.
 
     The user's functions, classes and objects are added to those `met`.
     """

@@ -1,13 +1,14 @@
-"""The scenario of a result or an unfinished job of format version 1, as its release read it.
+"""What opens the data that earlier releases stored: scenarios, records and checkpoints.
 
-Such a scenario left to the defaults of release 1.7 what they were then. Here they are written out,
-so that its runs replay. A user's own scenario file gets today's defaults instead.
+Each function gives such data in today's form, so that the readers know only that.
 """
 
 import contextlib
 import copy
 import dataclasses
 import math
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -27,7 +28,7 @@ from jaxsk.models.dynamics.leader import Leader
 from jaxsk.models.navigation.kalman import KalmanFilter
 from jaxsk.models.orbits.elements import has_node
 
-#: By the law's class, in model units.
+#: The defaults of release 1.7, by the law's class and in model units.
 _DEFAULTS: dict[str, TomlTable] = {
     "LQR": {"q": [1.0] * 6},
     "LQG": {"q": [1.0] * 6},
@@ -46,7 +47,10 @@ def is_stored_in_version_1(document: Document) -> bool:
 
 
 def from_version_1(document: Document) -> Document:
-    """A mistake in it is left for the reader to name."""
+    """Write out the defaults that release 1.7 had, so that the runs of its scenario replay.
+
+    A user's own scenario file gets today's defaults instead. Mistakes are left for the reader.
+    """
     document = dataclasses.replace(copy.deepcopy(document), is_of_version_1=True)
     for step in (_run, _laws, _formation, _limits):
         with contextlib.suppress(InputError, LookupError, TypeError, AttributeError):
@@ -135,3 +139,75 @@ def _limits(tables: TomlTable) -> None:
             if Goal(name).kind == "peak":
                 whole = limit if isinstance(limit, dict) else {"limit": limit}
                 section["limits"][name] = {"over": "mean"} | whole
+
+
+def upgrade_record(record: dict[str, Any]) -> dict[str, Any]:
+    """Add the keys that the `result.json` of an earlier release lacks."""
+    summary = record["summary"]
+    if record["command"] == "pareto":
+        for points in summary["fronts"].values():
+            _add_to_each(points, binds=True, notes=[])
+    if record["command"] == "family":
+        for mission in summary["missions"]:
+            _add_to_each(mission["checks"], scale=None)
+    if record["command"] in ("tune", "learn"):
+        for tuning in (summary, *summary.get("controllers", {}).values()):
+            _upgrade_tuning(tuning)
+    if record["command"] == "learn":
+        _add_to_each([summary], guarded_runs=None, worse_than_base=None)
+        _add_to_each(
+            [summary["schedule"]],
+            per_axis=[],
+            command_unit="",
+            residual_limit=None,
+            command_limit=None,
+        )
+        _add_to_each(summary["frozen"], weights=[])
+        for law in (law for laws in summary["comparison"].values() for law in laws.values()):
+            means = [{"metric": m, "over": "mean", "value": x} for m, x in law["means"].items()]
+            law.setdefault("statistics", means)
+    return {"loop": None} | record
+
+
+def _upgrade_tuning(tuning: dict[str, Any]) -> None:
+    _add_to_each([tuning], search={}, slack_limits=[])
+    _add_to_each([tuning["objective"]], ci95=None)
+    _add_to_each([tuning.get("fuel_floor")], is_bound=False, doubt=None)
+    _add_to_each(
+        [tuning.get("margins")], is_linear=True, covers_period=True, sample_time_s=None, all_axes={}
+    )
+    _add_to_each(
+        tuning["checks"], draws=1, bound=None, confidence=None, share_beyond=None, scale=None
+    )
+    for check in tuning["checks"]:
+        check.setdefault("status", "met" if check["met"] else "missed")
+
+
+def _add_to_each(tables: list[Any], **defaults: object) -> None:
+    for table in filter(None, tables):
+        table |= defaults | table
+
+
+def upgrade_history(arrays: dict[str, np.ndarray]) -> dict[str, Any]:
+    """Up to release 1.1.0, a history had a flag in place of the unit of its thrust."""
+    return {"thrust_unit": "m/s" if arrays.get("is_impulsive") else "m/s^2"} | arrays
+
+
+def earlier_points(load: Callable[[str], Any], prefix: str) -> dict[str, np.ndarray] | None:
+    """The `points` that a solver of an earlier release had reached, the latest first, and its `steps`."""
+    if training := load(f"{prefix}training"):  # a schedule, up to release 1.7
+        return {
+            "points": np.array([training["x"], training["best"]]),
+            "steps": np.array(len(training["trace"])),
+        }
+    if stages := list(filter(None, (load(f"{prefix}family-{n}") for n in range(5)))):
+        arrays = [stages[-1][str(i)] for i in range(len(stages[-1]))]
+        hidden, biases, readout, linear, offsets, *_, trace = arrays
+        x = np.concatenate([each.ravel() for each in (biases, hidden, linear, offsets, readout)])
+        return {"points": x[None], "steps": np.array(len(trace))}
+    # Release 1.0.0 tuned from several starts, each in stages.
+    names = ["recovery", *map(str, range(8)), *(f"again-{stage}" for stage in range(8))]
+    points: list[np.ndarray] = []
+    while stages := list(filter(None, (load(f"{prefix}start-{len(points)}-{x}") for x in names))):
+        points.append(stages[-1]["x"])
+    return {"points": np.array(points), "steps": np.array(0)} if points else None

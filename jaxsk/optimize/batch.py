@@ -15,8 +15,8 @@ from jaxsk.core.metric_table import metric_info
 from jaxsk.core.noise import Noise
 from jaxsk.optimize.parameters.blocks import Point, Points
 from jaxsk.optimize.parameters.space import Space
-from jaxsk.simulation.evaluation import Evaluation
 from jaxsk.simulation.devices import Farm, Farms, Job, Placed, compile_together, over_runs
+from jaxsk.simulation.evaluation import Evaluation
 from jaxsk.simulation.result import Metric, Result, measured
 from jaxsk.simulation.scenario import Scenario
 from jaxsk.simulation.simulate import run_loop

@@ -27,7 +27,7 @@ from jaxsk.optimize.parameters.network import (
 )
 from jaxsk.optimize.parameters.space import Space
 from jaxsk.optimize.problem import Problem
-from jaxsk.optimize.result import Family, Trial, Tuning, with_tuned_parts
+from jaxsk.optimize.result import Family, Trial, Tuning
 from jaxsk.optimize.settings import (
     FamilySettings,
     TuneSettings,

@@ -2,7 +2,6 @@
 
 import dataclasses
 import inspect
-import textwrap
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 

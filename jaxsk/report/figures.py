@@ -11,8 +11,8 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
 from jaxsk.core import words
-from jaxsk.report.summaries import FrontSummary, GridSummary, TuningSummary
 from jaxsk.report.style import COLOURS, colours_for, literal, new_figure, tidy
+from jaxsk.report.summaries import FrontSummary, GridSummary, TuningSummary
 from jaxsk.report.traces import Trace
 
 if TYPE_CHECKING:

@@ -8,11 +8,11 @@ from matplotlib.figure import Figure
 
 from jaxsk.control.monitor import LEVELS
 from jaxsk.core import words
-from jaxsk.report.summaries import FamilySummary
 from jaxsk.report.figures import axis_unit, time_unit
 from jaxsk.report.style import COLOURS, literal, new_figure, tidy
-from jaxsk.report.traces import Trace
+from jaxsk.report.summaries import FamilySummary
 from jaxsk.report.text.family import input_label
+from jaxsk.report.traces import Trace
 
 _DASHES = ("-", "--", ":")
 #: Of panels. More would be too narrow for their labels.
@@ -70,7 +70,9 @@ def family(summary: FamilySummary) -> Figure:
         axes.set(xscale="log" if each.is_log else "linear", yscale="log")
     for axes, label in zip(panels, labels, strict=True):  # once all have set the shared range
         tidy(axes, label, "gain over that of the central mission" if axes is panels[0] else "")
-    top.legend(*panels[0].get_legend_handles_labels(), frameon=False, ncols=5, loc="outside upper left")
+    top.legend(
+        *panels[0].get_legend_handles_labels(), frameon=False, ncols=5, loc="outside upper left"
+    )
     if compared:
         axes = rest[0].subplots()
         alone = np.array([x.alone.value for x in compared if x.alone], float)

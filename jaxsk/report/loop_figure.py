@@ -8,9 +8,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MultipleLocator
 
-from jaxsk.report.summaries import MarginsSummary
 from jaxsk.core.words import display_unit
 from jaxsk.report.style import COLOURS, new_figure, tidy
+from jaxsk.report.summaries import MarginsSummary
 
 _GUIDE: dict[str, Any] = {"color": "k", "lw": 0.7, "ls": ":"}
 #: Keeps the logarithm of a gain of zero finite.

@@ -37,7 +37,9 @@ class Picture(NamedTuple):
         return base64.b64encode(style.png(self.figure)).decode()
 
 
-def pictures(folder: Path, record: summaries.ResultRecord, summary: summaries.CommandSummary) -> Iterator[Picture]:
+def pictures(
+    folder: Path, record: summaries.ResultRecord, summary: summaries.CommandSummary
+) -> Iterator[Picture]:
     """A result's figures, the main one first."""
 
     def arrays(name: str) -> dict:
@@ -80,7 +82,12 @@ def render(folder: Path) -> str:
         raise InputError(problem, file=str(folder / RESULT)) from None
 
 
-def _page(folder: Path, record: summaries.ResultRecord, summary: summaries.CommandSummary, made: Provenance) -> str:
+def _page(
+    folder: Path,
+    record: summaries.ResultRecord,
+    summary: summaries.CommandSummary,
+    made: Provenance,
+) -> str:
     opening = headline(summary)
     cautions = [f"Caution: {text}" for text in (summary.cautions or []) + (summary.warnings or [])]
     already_shown = [*opening.sentences, *cautions]

@@ -1,42 +1,29 @@
 """Many runs: Monte Carlo, tables of cases and grids."""
 
-import dataclasses
-import itertools
 import time
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Int, PyTree
+from jaxtyping import Array, PyTree
 
-from jaxsk.compiler.kept import kept_jit
 from jaxsk.compiler.placement import processor_for, takes_device
 from jaxsk.core import limits, paths
-from jaxsk.core.arrays import as_arrays
 from jaxsk.core.errors import InputError, unknown
 from jaxsk.core.hooks import NoStore, Progress, Store, silent
 from jaxsk.core.identity import tie
-from jaxsk.core.noise import Noise
-from jaxsk.core.pandas_tables import by_component, data_frame
-from jaxsk.core.quantities import model_unit
-from jaxsk.core.text import Printable, Summary, Table
 from jaxsk.simulation import cases as case_tables
 from jaxsk.simulation.devices import Farm, Job, compile_together, joined, over_runs
-from jaxsk.simulation.metrics import Status
+from jaxsk.simulation.evaluation import Evaluation, run_case
 from jaxsk.simulation.refinement import may_be_coarse, refined
 from jaxsk.simulation.result import (
     Metric,
     Result,
-    in_order,
     measured,
     metric_name,
-    plain,
-    result_columns,
 )
 from jaxsk.simulation.scenario import Scenario
-from jaxsk.simulation.simulate import run_loop
-from jaxsk.simulation.evaluation import Evaluation, run_case
 
 #: What a kill may lose. Saving more often would litter the checkpoint with small files.
 _SECONDS_BETWEEN_SAVES = 2.0
@@ -97,7 +84,9 @@ def evaluate(
     if history:
         limits.check_history(scenario.timeline.steps, 1)
     processor = processor_for(len(indices), scenario.timeline.steps)
-    batcher = Farm(_BlockOfRuns(_by_name(metrics or ()), smoothing, history), len(indices), processor, block)
+    batcher = Farm(
+        _BlockOfRuns(_by_name(metrics or ()), smoothing, history), len(indices), processor, block
+    )
     store = store or NoStore()
     # More or fewer runs go on from those that are kept, unless their number decides their values.
     job = {"seed": seed, "cases": columns, "metrics": metrics, "smoothing": float(smoothing)}
@@ -118,7 +107,9 @@ def evaluate(
 
     progress("runs", done, len(indices))
     try:
-        for now_done, outputs in batcher.stream((scenario, np.int64(seed)), (indices, columns), done):
+        for now_done, outputs in batcher.stream(
+            (scenario, np.int64(seed)), (indices, columns), done
+        ):
             unsaved.append({name: column[: now_done - done] for name, column in outputs.items()})
             done = now_done
             if time.perf_counter() - last_save > _SECONDS_BETWEEN_SAVES:
@@ -132,7 +123,18 @@ def evaluate(
     common = [name for name in parts[0] if all(name in part for part in parts)]
     whole = joined([{name: part[name] for name in common} for part in parts])
     results = _as_results({name: column[: len(indices)] for name, column in whole.items()})
-    return Evaluation(scenario, seed, indices, columns, results, batcher.compile_seconds, run_s, grid, processor.name, batcher.backend)
+    return Evaluation(
+        scenario,
+        seed,
+        indices,
+        columns,
+        results,
+        batcher.compile_seconds,
+        run_s,
+        grid,
+        processor.name,
+        batcher.backend,
+    )
 
 
 def compile_batches(batches: Iterable[tuple[Scenario, int]], metrics: Sequence[str]) -> None:

@@ -1,11 +1,12 @@
 """The random inputs of a scenario, and runs with each of them more or less spread."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 import numpy.typing as npt
 from jaxtyping import Array, Bool, Float
-from collections.abc import Sequence
-from typing import Any
 
 from jaxsk.core import paths
 from jaxsk.core.arrays import AnyArray, Scalar
@@ -23,7 +24,9 @@ def uncertainties(scenario: Scenario) -> list[str]:
     is itself drawn.
     """
     leaves = paths.leaves(scenario)
-    levels = [path for path, x in paths.quantities(scenario).items() if x.role in ("noise", "chance")]
+    levels = [
+        path for path, x in paths.quantities(scenario).items() if x.role in ("noise", "chance")
+    ]
     drawn = [path for path, leaf in leaves.items() if is_distribution(leaf)]
     parts: dict[str, NoisyPart | None] = {
         "sensor": scenario.sensor,

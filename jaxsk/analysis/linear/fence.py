@@ -8,9 +8,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxsk.analysis.goals import Limit
-from jaxsk.control.safeguards import Fence
 from jaxsk.analysis.linear.frozen import FrozenLoops, Pool
 from jaxsk.analysis.linear.visits import Settings
+from jaxsk.control.safeguards import Fence
 
 #: A fixed count, so that adding a wall does not recompile the loop.
 WALLS = 12

@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -12,12 +12,11 @@ from jaxtyping import Float
 from jaxsk.analysis.goals import Limit
 from jaxsk.analysis.linear.frames import Frames
 from jaxsk.analysis.linear.loop_model import LoopModel
-from jaxsk.analysis.linear.margins import as_reported, is_stable, limited_margin, LimitedMargin
+from jaxsk.analysis.linear.margins import LimitedMargin, as_reported, is_stable, limited_margin
 from jaxsk.analysis.linear.visits import Settings, frozen_scenario, loop_setting_count
 from jaxsk.control.scheduled import Scheduled
 from jaxsk.core.distributions import nominal
 from jaxsk.core.hooks import Progress, silent
-from jaxsk.core.text import Summary
 from jaxsk.simulation.result import plain
 from jaxsk.simulation.scenario import Scenario
 
@@ -74,9 +73,7 @@ class FrozenLoops:
             self._models[key] = LoopModel.of(frozen_scenario(self.scenario, settings), self._frames)
         return self._models[key]
 
-    def margin(
-        self, name: str, settings: Settings, near: float | None = None
-    ) -> LimitedMargin:
+    def margin(self, name: str, settings: Settings, near: float | None = None) -> LimitedMargin:
         if name != STABLE.goal.name:  # a search, of which a fence takes hundreds
             self._progress("checking margins", next(self._searches), None)
         return limited_margin(name, self._model(settings), self.scenario.units.time, near)
@@ -112,9 +109,13 @@ class FrozenLoops:
             slacks[downhill] = self.slack(limit, pool[downhill])
         row = min(slacks, key=slacks.__getitem__)
         name = limit.goal.name
-        return WeakestPoint(slacks[row], row, float(as_reported(name, self.margin(name, pool[row]).value)))
+        return WeakestPoint(
+            slacks[row], row, float(as_reported(name, self.margin(name, pool[row]).value))
+        )
 
-    def summarize(self, pool: Pool, times: Float[np.ndarray, " points"], rows: Sequence[int]) -> list[FrozenPoint]:
+    def summarize(
+        self, pool: Pool, times: Float[np.ndarray, " points"], rows: Sequence[int]
+    ) -> list[FrozenPoint]:
         """These rows, the least stable point and some extremes, in the order of their times."""
         rows = [*rows, self.weakest(STABLE, pool).row, *self.extremes(pool)]
         points = []

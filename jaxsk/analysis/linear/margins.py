@@ -14,11 +14,10 @@ from jaxsk.analysis.linear.frames import Frames
 from jaxsk.analysis.linear.loop_model import LoopModel
 from jaxsk.analysis.linear.visits import extreme_settings, frozen_scenario
 from jaxsk.core.arrays import Scalar
-from jaxsk.core.metric_table import CLASSICAL_MARGINS, MARGINS
+from jaxsk.core.metric_table import CLASSICAL_MARGINS
 from jaxsk.core.pandas_tables import data_frame
 from jaxsk.core.text import Reported
 from jaxsk.simulation.refinement import refined
-from jaxsk.simulation.result import plain
 from jaxsk.simulation.scenario import Scenario
 
 if TYPE_CHECKING:
@@ -116,7 +115,12 @@ def margins(scenario: Scenario) -> Margins:
     """
     scenario = refined(scenario) if scenario.sample_time else scenario
     frames = Frames.of(scenario)
-    return _worst([_margins_of_fixed_law(frozen_scenario(scenario, each), frames) for each in extreme_settings(scenario)])
+    return _worst(
+        [
+            _margins_of_fixed_law(frozen_scenario(scenario, each), frames)
+            for each in extreme_settings(scenario)
+        ]
+    )
 
 
 def _worst(found: list[Margins]) -> Margins:
@@ -176,7 +180,9 @@ class LimitedMargin(NamedTuple):
     of_nearby_loop: Callable[[LoopModel], float]
 
 
-def limited_margin(name: str, model: LoopModel, second: float, near: float | None = None) -> LimitedMargin:
+def limited_margin(
+    name: str, model: LoopModel, second: float, near: float | None = None
+) -> LimitedMargin:
     """The least margin over the axes, singly and together. `second` is the model's unit of time.
 
     An unstable loop has a negative one, which rises towards zero. To save time it is sought only
@@ -196,7 +202,9 @@ def limited_margin(name: str, model: LoopModel, second: float, near: float | Non
     high = _ABSENT if near is None else _NEAR_ABOVE * near
     nearest = least(name, model, (low / unit, high / unit))
     size = nearest.nearby(model)
-    return LimitedMargin(min(unit * nearest.size, high), lambda other: min(unit * size(other), high))
+    return LimitedMargin(
+        min(unit * nearest.size, high), lambda other: min(unit * size(other), high)
+    )
 
 
 def as_reported(name: str, value: float) -> Scalar:

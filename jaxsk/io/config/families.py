@@ -1,5 +1,7 @@
 """The `[family]` table of a gains file: the network that gives each mission its gains."""
 
+import dataclasses
+
 import numpy as np
 
 from jaxsk.analysis.goals import NAMES, limit_value
@@ -7,10 +9,10 @@ from jaxsk.core import paths
 from jaxsk.core.errors import InputError, located, unknown
 from jaxsk.core.fields import Part, option
 from jaxsk.core.quantities import Scales
-from jaxsk.family.missions import LIMIT, Range, Ranges
-from jaxsk.family.network import GainNetwork, Weights
 from jaxsk.io.config.documents import TomlTable
 from jaxsk.io.config.parts import as_table, build, check_keys, checked_arrays, written
+from jaxsk.optimize.parameters.missions import LIMIT, Range, Ranges
+from jaxsk.optimize.parameters.network import GainNetwork, first_weights
 from jaxsk.simulation.scenario import Scenario
 
 _SPACINGS = {"uniform": False, "log_uniform": True}
@@ -39,14 +41,12 @@ def family_table(network: GainNetwork, scenario: Scenario) -> TomlTable:
             name: written(np.array(ends), gains[name].declared.unit, units)
             for name, ends in network.bounds.items()
         }
-    table["weights"] = {
-        name: np.asarray(x).tolist() for name, x in network.weights._asdict().items()
-    }
+    table["weights"] = {name: np.asarray(x).tolist() for name, x in network.weights.items()}
     return table | {"inputs": list(map(entry, network.ranges.inputs))}
 
 
 def build_network(table: object, scenario: Scenario, scales: Scales) -> GainNetwork:
-    """`scenario` has the central gains."""
+    """Read the table. The `scenario` has the central mission's gains."""
     table = as_table(table)
     bounds = {}
     with located("inputs"):
@@ -65,15 +65,15 @@ def build_network(table: object, scenario: Scenario, scales: Scales) -> GainNetw
     with located("weights"):
         given = as_table(table.pop("weights", {}))
     outputs = build(_Outputs, table, scales)
-    for name in set(outputs.gains) - scenario.gains.keys():
-        raise unknown("gain", name, scenario.gains, "gains")
-    parts = (tuple(x for x in ranges if x.is_limit == is_limit) for is_limit in (False, True))
-    wiring = Ranges(*parts), outputs.gains, bounds, outputs.share_axes
-    count = len(GainNetwork(*wiring, Weights.first(1, 1, 0)).space(scenario).start)
+    if strangers := set(outputs.gains) - scenario.gains.keys():
+        raise unknown("gain", strangers.pop(), scenario.gains, "gains")
+    parameters = tuple(each for each in ranges if not each.is_limit)
+    inputs = Ranges(parameters, tuple(ranges[len(parameters) :]))
+    network = GainNetwork(inputs, outputs.gains, bounds, outputs.share_axes, weights={})
     units = len(given["biases"]) if isinstance(given.get("biases"), list) else 1
     with located("weights"):
-        like = Weights.first(len(ranges), count, 0, units or 1)._asdict()
-        return GainNetwork(*wiring, Weights(**checked_arrays(given, like)))
+        like = first_weights(len(ranges), len(network.space(scenario).start), 0, units or 1)
+        return dataclasses.replace(network, weights=checked_arrays(given, like))
 
 
 def _range(entry: TomlTable, scenario: Scenario, scales: Scales) -> Range:

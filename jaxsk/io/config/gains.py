@@ -9,7 +9,6 @@ from jaxsk.core.arrays import Tree
 from jaxsk.core.errors import InputError, located
 from jaxsk.core.files import write_atomically
 from jaxsk.core.units import Units
-from jaxsk.family.network import GainNetwork
 from jaxsk.io.config.documents import VERSION, TomlTable, read_toml
 from jaxsk.io.config.families import family_table
 from jaxsk.io.config.kinds import NAVIGATORS
@@ -17,6 +16,7 @@ from jaxsk.io.config.laws import kind_of, kind_of_law
 from jaxsk.io.config.parts import as_table, check_keys, checked_arrays, to_table, written
 from jaxsk.io.config.schedules import schedule_table
 from jaxsk.models.orbits.fourier import Fourier
+from jaxsk.optimize.parameters.network import GainNetwork
 from jaxsk.simulation.scenario import Scenario
 
 _TABLES = "controller law schedule navigation reference weights family".split()

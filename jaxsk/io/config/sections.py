@@ -17,8 +17,8 @@ from jaxsk.io.config.systems import PlantBuilder
 from jaxsk.io.formats.keys import spelled
 from jaxsk.models.hardware.faults import Fault, SensorOutage
 from jaxsk.models.hardware.sensor import Sensor
+from jaxsk.optimize.settings import FamilySettings, LearnSettings, TuneSettings
 from jaxsk.simulation.scenario import Injection
-from jaxsk.tuner.settings import FamilySettings, LearnSettings, TuneSettings
 
 _SECTIONS = (
     "description system reference spacecraft disturbances faults injection sensor "

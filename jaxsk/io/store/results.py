@@ -13,16 +13,19 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
+import msgspec
 import numpy as np
 import numpy.typing as npt
 
 from jaxsk.compiler.cluster import from_first
 from jaxsk.core.errors import InputError, located
 from jaxsk.core.files import write_atomically
-from jaxsk.core.text import Summary
+from jaxsk.core.hooks import EARLIER_POINTS
+from jaxsk.core.text import Summary, to_plain
 from jaxsk.core.version import __version__
 from jaxsk.io.formats.keys import check_version
 from jaxsk.io.formats.text import read_text
+from jaxsk.io.migrate import earlier_points
 from jaxsk.io.store import replacing
 from jaxsk.io.store.arrays import read_arrays, write_arrays
 from jaxsk.io.store.replacing import CHECKPOINT, JOB, NEW, RESULT
@@ -35,14 +38,16 @@ VERSION = 2
 _LOCK = ".lock"
 
 
-def read_history(path: Path) -> dict[str, Any]:
-    """Files of release 1.1.0 and before have a flag in place of the unit of their thrust."""
-    arrays = read_arrays(path)
-    return {"thrust_unit": "m/s" if arrays.get("is_impulsive") else "m/s^2"} | arrays
+class Provenance(msgspec.Struct):
+    """How a result was made, and the files that belong to it."""
+
+    versions: dict[str, str]
+    created: str
+    files: list[str]
 
 
 def fingerprint(description: object) -> str:
-    """Of what the user asked for, and of nothing internal, so that a later release resumes too."""
+    """A hash of what the user asked for. It holds nothing internal, so later releases resume too."""
     text = json.dumps(
         description,
         sort_keys=True,
@@ -73,6 +78,8 @@ class Checkpoint:
 
     def load(self, name: str) -> dict[str, np.ndarray] | None:
         """The arrays that were saved under `name`, or None."""
+        if name.rpartition("-")[2] == EARLIER_POINTS:
+            return earlier_points(self.load, name.removesuffix(EARLIER_POINTS))
         # Only what was there at the start or saved since, so that all processes take one path.
         return read_arrays(self.path / f"{name}.npz") if name in self._known else None
 
@@ -149,7 +156,7 @@ class ResultFolder:
         self._is_marked = self.resumed
 
     def _version_of_job(self, path: Path) -> int:
-        """Zero unless the folder holds this job unfinished."""
+        """The format's version in which this job was begun in the folder, or zero if it was not."""
         marker = path / CHECKPOINT / JOB
         key = self._key
         noted = _read_json(marker) if marker.is_file() else {}
@@ -195,7 +202,7 @@ class ResultFolder:
         return None
 
     def release(self) -> None:
-        """A new folder that stayed empty goes too."""
+        """Unlock the folder, and remove it if it is new and stayed empty."""
         if self._lock is None:
             return
         replacing.discard_unfinished(self.path)
@@ -225,7 +232,7 @@ class ResultFolder:
 
     @property
     def new_files(self) -> Path:
-        """Where they are until `finish`."""
+        """The folder in which the result's files gather until `finish`."""
         return self.path / NEW
 
     def file(self, name: str) -> Path:
@@ -235,18 +242,13 @@ class ResultFolder:
         return self.new_files / name
 
     def finish(self, record: Summary) -> None:
-        """Write the record. Only then go the checkpoint and what an earlier result left."""
+        """Write the record. Only then are the checkpoint and any earlier result removed."""
         packages = ("jax", "diffrax", "equinox", "optax", "numpy")
         versions = {"jaxsk": __version__, "python": platform.python_version()}
         versions |= {package: importlib.metadata.version(package) for package in packages}
         created = datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds")
-        whole: Summary = {
-            "version": VERSION,
-            **record,
-            "versions": versions,
-            "created": created,
-        }
-        whole["files"] = sorted(self._written)
+        made = Provenance(versions, created, sorted(self._written))
+        whole = {"version": VERSION} | record | to_plain(made)
         replacing.check_replaceable(self.path, self._inputs)
         write_atomically(self.file(RESULT), json.dumps(whole, indent=1, allow_nan=False))
         replacing.move_into_place(self.path)

@@ -8,9 +8,6 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from jaxsk.core import paths
-from jaxsk.simulation.scenario import Scenario
-
 #: A NumPy array in a solver, and a tracer in a compiled program.
 Point: TypeAlias = Float[Any, " parameters"]
 Points: TypeAlias = Float[np.ndarray, "sets parameters"]

@@ -13,11 +13,11 @@ from jaxsk.core import paths
 from jaxsk.core.arrays import Scalar
 from jaxsk.core.distributions import LogUniform, Normal, Uniform, is_distribution, nominal
 from jaxsk.core.errors import InputError, located, unknown
+from jaxsk.core.metric_table import metric_info
 from jaxsk.core.units import size_in_si
 from jaxsk.core.words import measure
-from jaxsk.core.metric_table import metric_info
-from jaxsk.simulation.scenario import Scenario
 from jaxsk.optimize.parameters.blocks import AbstractBlock, Point
+from jaxsk.simulation.scenario import Scenario
 
 Mission: TypeAlias = Float[np.ndarray, " inputs"]
 

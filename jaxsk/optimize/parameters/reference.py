@@ -16,9 +16,9 @@ from jaxsk.models.dynamics.cr3bp import CR3BP
 from jaxsk.models.dynamics.disturbances import ConstantBias, SolarPressure
 from jaxsk.models.orbits.fourier import Fourier
 from jaxsk.models.orbits.sunlit import SunlitOrbit
+from jaxsk.optimize.parameters.blocks import LinearBlock
 from jaxsk.simulation.scenario import Scenario
 from jaxsk.simulation.timeline import EvenTimeline
-from jaxsk.optimize.parameters.blocks import LinearBlock
 
 #: The guess keeps within this share of the allowed shift, which is checked here at few phases.
 _INSIDE = 0.95

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxsk.analysis.checks import FINER, VISITED, WHOLE_RANGE, Check
 from jaxsk.analysis.goals import Limit
+from jaxsk.analysis.linear import fence as fences
 from jaxsk.analysis.linear.frozen import FrozenLoops, Pool
 from jaxsk.analysis.linear.visits import Surveyor, Visits
 from jaxsk.control.monitor import BOUNDED_ABOVE, BOUNDED_BOTH_WAYS, input_names
@@ -19,7 +20,6 @@ from jaxsk.core import paths
 from jaxsk.core.fields import POSITIVE, Quantity
 from jaxsk.core.hooks import Progress
 from jaxsk.optimize.batch import Draws
-from jaxsk.analysis.linear import fence as fences
 from jaxsk.optimize.parameters.blocks import AbstractBlock, LinearBlock, Point
 from jaxsk.optimize.parameters.gains import GainBlock, gain_blocks
 from jaxsk.optimize.parameters.space import AbstractTrainable, Space

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxsk.analysis.goals import Limit
+from jaxsk.analysis.linear.fence import WALLS
 from jaxsk.analysis.linear.visits import Visits
 from jaxsk.control.laws.running_lqg import schedulable
 from jaxsk.control.monitor import LEVELS, SIGNALS, input_names
@@ -22,7 +23,6 @@ from jaxsk.core.distributions import is_distribution, nominal
 from jaxsk.core.errors import InputError, located
 from jaxsk.core.fields import Part, gains_of
 from jaxsk.core.noise import Noise
-from jaxsk.analysis.linear.fence import WALLS
 from jaxsk.optimize.settings import LearnSettings
 from jaxsk.simulation.loop import ClosedLoop
 from jaxsk.simulation.scenario import Scenario

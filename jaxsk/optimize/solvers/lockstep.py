@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 
 from jaxsk.optimize.batch import Batch
-from jaxsk.optimize.problem import Problem, Sampling
 from jaxsk.optimize.parameters.blocks import Points
+from jaxsk.optimize.problem import Problem, Sampling
 
 
 class _Abandoned(Exception):

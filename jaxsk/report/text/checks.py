@@ -72,7 +72,9 @@ def checks_table(checks: Sequence[CheckSummary]) -> Table:
     level = _confidence(checks)
     rows = []
     for check in (check for check in checks if check.over or not check.met):
-        where = f"{check.condition}, scenario {check.scenario + 1}" if has_several else check.condition
+        where = (
+            f"{check.condition}, scenario {check.scenario + 1}" if has_several else check.condition
+        )
         row = [_subject(check), where, _bounded(check, check.limit), _value(check)]
         if check.share_beyond:
             row.append(f"up to {percent(check.share_beyond)} of runs are worse")
@@ -86,7 +88,9 @@ def checks_table(checks: Sequence[CheckSummary]) -> Table:
     return Table("Validation with the exact law", header, rows)
 
 
-def verdict_sentence(checks: Sequence[CheckSummary], if_missed: str = " These gains came closest.") -> str:
+def verdict_sentence(
+    checks: Sequence[CheckSummary], if_missed: str = " These gains came closest."
+) -> str:
     level = _confidence(checks)
     unmet = [check for check in checks if not check.met]
     if not unmet:

@@ -22,7 +22,9 @@ def missions_table(family: FamilySummary) -> Table:
     metric = family.objective.metric
     rows = []
     for mission in family.missions:
-        cells = [measure(x, each.unit) for x, each in zip(mission.inputs, family.inputs, strict=True)]
+        cells = [
+            measure(x, each.unit) for x, each in zip(mission.inputs, family.inputs, strict=True)
+        ]
         cells.append(figure(metric, mission.value))
         if mission.alone:
             share = mission.surplus
@@ -32,7 +34,9 @@ def missions_table(family: FamilySummary) -> Table:
     first = family.missions[0]
     compared = ["tuned alone", "difference"] if first.alone else []
     header = [*map(input_label, family.inputs), label(metric), *compared, "limits"]
-    return Table(f"On missions that training never saw, with {first.runs:,} draws each", header, rows)
+    return Table(
+        f"On missions that training never saw, with {first.runs:,} draws each", header, rows
+    )
 
 
 def family_verdict(family: FamilySummary) -> str:

@@ -65,7 +65,9 @@ def _is_surely_lower(law: LawFigures, metric: str) -> bool:
     return (gap.mean if low is None else low) > 0
 
 
-def worse_than_base(comparison: Comparison, objective: Objective, checks: list[CheckSummary]) -> list[str]:
+def worse_than_base(
+    comparison: Comparison, objective: Objective, checks: list[CheckSummary]
+) -> list[str]:
     """Where the law loses more runs, has a higher objective, or is further beyond a limit."""
     limits = {(check.metric, check.over): check.limit for check in reversed(checks)}
     sentences = []

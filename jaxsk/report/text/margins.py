@@ -51,11 +51,15 @@ def margin_cautions(margins: MarginsSummary) -> list[str]:
     for name, usual in _USUAL.items():
         least = _least(margins, name)
         if least is not None and least < usual:
-            cautions.append(f"The {label(name)} is only {figure(name, least)}, where {figure(name, usual)} is usual.")
+            cautions.append(
+                f"The {label(name)} is only {figure(name, least)}, where {figure(name, usual)} is usual."
+            )
     if not margins.covers_period:
         cautions.append("The margins are of the run's own part of the orbit, as if that repeated.")
     delay = _least(margins, "delay_margin_s")
     if delay is not None and margins.sample_time_s and delay <= margins.sample_time_s * (1 + 1e-6):
         margin = figure("delay_margin_s", delay)
-        cautions.append(f"The delay margin is {margin}: commands that come one sample late lose the loop.")
+        cautions.append(
+            f"The delay margin is {margin}: commands that come one sample late lose the loop."
+        )
     return cautions

@@ -76,7 +76,10 @@ def _before_and_after(title: str, before: BatchSummary, after: BatchSummary) -> 
         return figure(metric, getattr(statistics, column), "never" if statistics.never else "none")
 
     rows = [
-        [label(name), *(cell(name, batch, column) for column in columns for batch in (before, after))]
+        [
+            label(name),
+            *(cell(name, batch, column) for column in columns for batch in (before, after)),
+        ]
         for name in after.metrics
     ]
     header = [heading + side for heading in columns.values() for side in ("before", "after")]
@@ -102,7 +105,9 @@ def changed_gains_table(gains: dict[str, GainChange]) -> Table:
 
 
 def all_gains_table(gains: dict[str, GainChange]) -> Table:
-    rows = [[*_gain_row(name, x), _MEANINGS.get(name.split(".")[-1], "")] for name, x in gains.items()]
+    rows = [
+        [*_gain_row(name, x), _MEANINGS.get(name.split(".")[-1], "")] for name, x in gains.items()
+    ]
     return Table("", ["gain", "before", "after", "meaning"], rows)
 
 
@@ -113,7 +118,8 @@ def _search_table(search: SearchSummary, objective: str) -> Table:
     rows = [
         [
             str(place),
-            figure(objective, basin.objective) + ("" if basin.within_limits else " (outside a limit)"),
+            figure(objective, basin.objective)
+            + ("" if basin.within_limits else " (outside a limit)"),
             str(basin.descents),
             f"{basin.gain}, by a factor of {basin.factor:.3g}" if basin.gain else "",
         ]
