@@ -11,12 +11,13 @@ import collections
 from statistics import NormalDist
 from typing import Any, ClassVar
 
+from jaxsk.tuner.settings import derived_seeds
+from jaxsk.tuner.tuner import Tuner
+
 import jaxsk
 from jaxsk.core.arrays import Scalar, Vector
 from jaxsk.core.hooks import NoStore, silent
 from jaxsk.core.text import Table
-from jaxsk.tuner.settings import derived_seeds
-from jaxsk.tuner.tuner import Tuner
 
 
 def true_value(over: str) -> float:

@@ -4,7 +4,7 @@ import sys
 from pathlib import Path
 
 import jaxsk
-from jaxsk.simulation.simulate import thinning
+from jaxsk.simulation.simulate import history_stride
 
 FOLDER = Path(__file__).parent.parent / "docs" / "pictures"
 #: One built-in scenario for each kind of mission, with its gains as they are written.
@@ -17,7 +17,7 @@ def draw(name: str) -> None:
     else:
         scenario = jaxsk.load(name)
         figure = jaxsk.plot(
-            jaxsk.simulate(scenario, history=True, every=thinning(scenario)), scenario
+            jaxsk.simulate(scenario, history=True, every=history_stride(scenario)), scenario
         )
     figure.savefig(FOLDER / f"{name}.png", dpi=90)
 

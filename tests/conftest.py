@@ -11,7 +11,7 @@ import pytest
 
 import jaxsk  # noqa: F401  (switches on float64 before any test builds an array)
 from jaxsk.cli.app import main
-from jaxsk.compiler import kept
+from jaxsk.compiler import trace_cache as kept
 from jaxsk.compiler.backends.cuda import toolkit
 from jaxsk.compiler.ir.operations import Unsupported
 

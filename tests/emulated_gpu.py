@@ -32,9 +32,9 @@ class EmulatedCard(Card):
         buffers = ", ".join(f"ptr %b{n}" for n in range(program.buffers))
         body = EACH_THREAD.format(threads=program.threads, buffers=buffers)
         counts = len(program.reads), len(program.writes)
-        text = linking.handler([program.definition()], [body], *counts)
+        text = linking.handler_module([program.definition()], [body], *counts)
         name = PREFIX + hashlib.sha256(f"{id(self.identity)}{text}".encode()).hexdigest()[:32]
         if name not in linking.LIBRARIES:
-            linking.link(name, linking.compiled(name, text), "cpu")
+            linking.link(name, linking.compile_object(name, text), "cpu")
         linking.allow_export(name)
         return name

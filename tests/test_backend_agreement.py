@@ -10,7 +10,7 @@ from jax import lax
 from toys import PD, approx, toy
 
 import jaxsk
-from jaxsk.compiler import kept
+from jaxsk.compiler import trace_cache as kept
 from jaxsk.compiler.backends.llvm import linking
 from tests.random_programs.checks import BACK_ENDS, check
 from tests.random_programs.operations import OPERATIONS

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 import jaxsk
-from jaxsk.core.identity import tie
+from jaxsk.core.identity import tie_store
 
 HELPERS = """
 import functools, types
@@ -73,10 +73,10 @@ def edited(before):
 @pytest.mark.parametrize("push", WAYS)
 def test_an_edit_to_what_a_law_reaches_is_refused_and_any_other_is_not(push, law, tmp_path):
     store = jaxsk.Checkpoint(tmp_path / "store")
-    tie(store, law=law(HELPERS, push))
-    tie(store, law=law(f"# A note.\nUNUSED = 3\n{HELPERS}", push))
+    tie_store(store, law=law(HELPERS, push))
+    tie_store(store, law=law(f"# A note.\nUNUSED = 3\n{HELPERS}", push))
     with pytest.raises(jaxsk.InputError, match="another job"):
-        tie(store, law=law(edited(WAYS[push]), push))
+        tie_store(store, law=law(edited(WAYS[push]), push))
 
 
 @pytest.mark.parametrize(
@@ -89,9 +89,9 @@ def test_an_edit_to_what_a_law_reaches_is_refused_and_any_other_is_not(push, law
 def test_so_is_an_edit_to_a_module_that_it_imports_when_it_runs(how, law, tmp_path):
     store = jaxsk.Checkpoint(tmp_path / "store")
     for _ in range(2):
-        tie(store, law=law(HELPERS, imports="math", **how))
+        tie_store(store, law=law(HELPERS, imports="math", **how))
     with pytest.raises(jaxsk.InputError, match="another job"):
-        tie(store, law=law(edited("def pd(x): return "), imports="math", **how))
+        tie_store(store, law=law(edited("def pd(x): return "), imports="math", **how))
 
 
 def test_a_checkpoint_of_release_1_7_keeps_its_runs(law, tmp_path):

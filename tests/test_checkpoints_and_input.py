@@ -13,7 +13,7 @@ import pytest
 from toys import PD, SMALL, approx, noisy_toy
 
 import jaxsk
-from jaxsk.core.identity import tie
+from jaxsk.core.identity import tie_store
 from jaxsk.core.quantities import Scales, to_model
 from jaxsk.io.config import references
 from jaxsk.io.config.case_tables import read_cases
@@ -82,7 +82,7 @@ def test_a_checkpoint_knows_the_constants_that_a_users_law_reads(tmp_path):
             def command(self, memory, seen):
                 return -stiffness * seen.error
 
-        tie(jaxsk.Checkpoint(tmp_path), law=Spring())
+        tie_store(jaxsk.Checkpoint(tmp_path), law=Spring())
 
     job(1.0)
     job(1.0)
@@ -174,7 +174,7 @@ def test_a_quoted_version_and_a_row_of_units_are_accepted(small):
 
 
 def test_all_bad_keys_are_named_at_once_before_any_orbit_is_found(cli, monkeypatch):
-    monkeypatch.setattr(references.Family, "make", None)
+    monkeypatch.setattr(references.FamilyMember, "make", None)
     wrong = {
         "spacecraft.mass=500 kgm": "'500 kgm'",
         "sensor.position_noise=-1 km": "'-1 km'",

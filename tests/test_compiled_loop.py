@@ -188,7 +188,7 @@ def test_threads_sum_a_shared_tables_gradient_in_one_launch_or_in_stretches(
     for function in (read_in_order, flown):
         ours, theirs = (gradient(over(functools.partial(function, s))) for s in (threaded, plain))
         assert_same(jax.jit(ours)(own, SHARED), jax.jit(theirs)(own, SHARED))
-    assert used == set(stages.Stage)
+    assert used == set(stages.KernelStage)
 
 
 def test_a_run_that_is_too_long_to_keep_has_the_same_gradient(monkeypatch):
@@ -252,8 +252,10 @@ def sampled(scan, own, shared):
 
 @pytest.mark.parametrize("name", ["gradient", "gradient of a batch", "tangent of a batch"])
 def test_work_that_is_skipped_or_done_ahead_changes_nothing(name, monkeypatch):
-    plans, plan = [], planning.Plan.__init__
-    monkeypatch.setattr(planning.Plan, "__init__", lambda *own: plans.append(own[0]) or plan(*own))
+    plans, plan = [], planning.KernelPlan.__init__
+    monkeypatch.setattr(
+        planning.KernelPlan, "__init__", lambda *own: plans.append(own[0]) or plan(*own)
+    )
     transform, shape = TRANSFORMS[name]
     own = np.random.default_rng(1).normal(size=(*shape, 2))
     expected, *found = (

@@ -83,7 +83,7 @@ def test_a_kernel_is_assembled_once_and_then_read_from_the_cache(stand_in, monke
     (stored,) = (tmp_path / "kernels").iterdir()
     monkeypatch.setattr(linking, "LIBRARIES", {})
     monkeypatch.setattr(linking, "link", lambda name, *_: linking.LIBRARIES.update({name: None}))
-    monkeypatch.setattr(toolkit, "assembled", None)
+    monkeypatch.setattr(toolkit, "assemble_ptx", None)
     assert launcher.restore(text.encode()) and lowered_for_cuda(1.5) == text
     linking.LIBRARIES.clear()
     stored.write_bytes(stored.read_bytes()[:-9])

@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jaxsk.tuner.batch import Batch
+from jaxsk.tuner.exploration import Explorer
 from toys import SMALL, approx, noisy_toy
 
 import jaxsk
@@ -15,8 +17,6 @@ from jaxsk.compiler import placement
 from jaxsk.compiler.backends.llvm import linking
 from jaxsk.simulation import devices
 from jaxsk.simulation.agreement import disagreement
-from jaxsk.tuner.batch import Batch
-from jaxsk.tuner.exploration import Explorer
 from tests.emulated_gpu import EmulatedCard
 
 pytestmark = pytest.mark.skipif(not linking.is_available(), reason="XLA compiles the loop here")
@@ -45,9 +45,9 @@ def test_auto_takes_the_gpu_only_for_a_wide_batch_that_repays_its_start(gpu, mon
     assert [chosen(runs) for runs in (1, 1000, 10_000, 10**6)] == ["cpu", "cpu", "cpu", "gpu"]
     assert [chosen(runs, calls=10**6) for runs in (64, 1000, 10_000)] == ["cpu", "cpu", "gpu"]
     assert [chosen(10**7, cores=n, rate=6e11) for n in (2, 16)] == ["gpu", "cpu"]  # a consumer's
-    with placement.choosing("gpu"), placement.choosing("auto"):
+    with placement.use_device("gpu"), placement.use_device("auto"):
         assert chosen(1) == "gpu"
-    with placement.choosing("cpu"):
+    with placement.use_device("cpu"):
         assert chosen(10**6) == "cpu"
 
 
@@ -167,6 +167,9 @@ def test_a_block_shrinks_until_it_fits_the_memory_of_the_device(monkeypatch):
     runs, cpu = np.linspace(0, 1, 300), placement.cpu()
     expected = jax.jit(hungry)(2.0, runs)
     monkeypatch.setattr(devices, "memory_for_a_block", lambda _: 100_000)  # 12 runs' sines
-    farm, chosen = devices.Farm(hungry, 300, cpu), devices.Farm(hungry, 300, cpu, block=64)
+    farm, chosen = (
+        devices.DeviceBatcher(hungry, 300, cpu),
+        devices.DeviceBatcher(hungry, 300, cpu, block=64),
+    )
     assert farm(2.0, runs)[:300] == approx(expected) and farm.block in (4, 8)
     assert chosen(2.0, runs)[:300] == approx(expected) and chosen.block == 64

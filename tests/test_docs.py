@@ -7,16 +7,16 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from jaxsk.tuner.settings import FamilySettings, LearnSettings, TuneSettings
 from toys import quickly
 
 import jaxsk
-from jaxsk.analysis.linear.linearization import Linearisation
+from jaxsk.analysis.linear.frozen_loop import FrozenLoop
 from jaxsk.core.fields import declarations
 from jaxsk.core.metric_table import METRICS
 from jaxsk.io.config import kinds, references, systems
 from jaxsk.io.config.goals import learn_arguments
 from jaxsk.io.config.scenarios import ScenarioFile
-from jaxsk.tuner.settings import FamilySettings, LearnSettings, TuneSettings
 
 ROOT = Path(__file__).parent.parent
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/**/*.md"))]
@@ -33,7 +33,7 @@ def halo_with_law(table):
 
 
 def is_stable_at_its_start(scenario):
-    step = quickly(lambda scenario: Linearisation.of(scenario).at(0.0))(scenario)
+    step = quickly(lambda scenario: FrozenLoop.of(scenario).at(0.0))(scenario)
     return scenario.sample_time and np.abs(np.linalg.eigvals(step)).max() < 1
 
 

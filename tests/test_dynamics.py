@@ -11,7 +11,7 @@ from jaxsk.core.units import AU, EARTH_J2, EARTH_RADIUS, GM
 from jaxsk.models.dynamics.base import AbstractDynamics, Instant
 from jaxsk.models.dynamics.cr3bp import gravity_difference
 from jaxsk.models.dynamics.disturbances import PeriodicBias, SolarPressure
-from jaxsk.models.dynamics.er3bp import ER3BP, primaries
+from jaxsk.models.dynamics.er3bp import ER3BP, primary_motion
 from jaxsk.models.dynamics.low_orbit import DifferentialDrag, DifferentialJ2
 from jaxsk.models.dynamics.perturbations import Eccentricity, ThirdBody
 from jaxsk.models.dynamics.relative import EARTH_GM, Hill, RelativeCR3BP
@@ -53,7 +53,7 @@ def test_the_jacobi_constant_is_conserved():
 
 def test_kepler_is_solved_at_the_largest_eccentricity():
     anomaly = np.linspace(-7, 7, 101)
-    found = primaries(0.5, anomaly - 0.5 * np.sin(anomaly)).separation
+    found = primary_motion(0.5, anomaly - 0.5 * np.sin(anomaly)).separation
     np.testing.assert_allclose(found, 1 - 0.5 * np.cos(anomaly), atol=1e-14)
 
 
@@ -65,7 +65,7 @@ def test_the_eccentricity_disturbance_gives_elliptic_motion(pulsating):
         push = disturbance(Instant(time, state[:3], state[3:], MOON, None))
         return MOON.rate(time, state).at[3:].add(push)
 
-    sizes = [primaries(0.05, time).separation if pulsating else 1.0 for time in (0.0, 1.0)]
+    sizes = [primary_motion(0.05, time).separation if pulsating else 1.0 for time in (0.0, 1.0)]
     expected = flown(ER3BP(MOON, 0.05).rate, sizes[0] * STATE)
     np.testing.assert_allclose(sizes[1] * flown(rate, STATE)[:3], expected[:3], atol=1e-10)
 

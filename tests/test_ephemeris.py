@@ -13,7 +13,7 @@ from toys import Push, approx
 import jaxsk
 from jaxsk.core.units import GM
 from jaxsk.io.formats.epochs import parse_epoch
-from jaxsk.io.formats.kernels import PLANETS, Kernel, load_ephemeris
+from jaxsk.io.formats.kernels import PLANETS, EphemerisKernel, load_ephemeris
 from jaxsk.io.formats.orbit_files import read_trajectory
 
 SAMPLES = Path(__file__).parent / "samples"
@@ -122,7 +122,7 @@ def test_own_tables_in_each_layout_agree():
     text, csv = (read_trajectory(SAMPLES / name)[0] for name in ("horizons.txt", "horizons.csv"))
     assert (text.centre, text.frame, csv.frame) == ("Earth", "ICRF", "ECLIPJ2000")
     np.testing.assert_allclose(
-        text.from_earth(Kernel()), csv.from_earth(Kernel()), rtol=1e-8, atol=1e-9
+        text.from_earth(EphemerisKernel()), csv.from_earth(EphemerisKernel()), rtol=1e-8, atol=1e-9
     )
     np.testing.assert_allclose(text.states[0], [1.5e6, 2e5, 0, 0, 0.25, 0], atol=1e-9)
 
@@ -166,7 +166,7 @@ def test_an_epoch_outside_the_ephemeris_is_named():
 
 
 def test_real_tables_land_where_they_should(data):
-    kernel = Kernel()
+    kernel = EphemerisKernel()
     barycentre = read_trajectory(data / "horizons/earth_moon_barycentre_text.txt")[0]
     np.testing.assert_allclose(
         barycentre.from_earth(kernel)[:, :3],
@@ -202,7 +202,7 @@ def test_a_kernel_may_divide_a_body_between_segments(tmp_path):
     from jplephem.excerpter import write_excerpt
     from jplephem.spk import SPK
 
-    with SPK.open(Kernel().path) as whole:
+    with SPK.open(EphemerisKernel().path) as whole:
         for name, first in (("both", 2451545.0), ("later", 2451645.0)):
             with open(tmp_path / name, "w+b") as file:
                 write_excerpt(whole, file, first, first + 100, [*whole.daf.summaries()])
@@ -210,7 +210,9 @@ def test_a_kernel_may_divide_a_body_between_segments(tmp_path):
         both = DAF(file)
         for name, values in later.daf.summaries():
             both.add_array(name, values, later.daf.read_array(*values[-2:]))
-    divided, epochs = Kernel(tmp_path / "both"), 86400 * np.linspace(1, 199, 23)
-    np.testing.assert_allclose(divided.from_earth(301, epochs), Kernel().from_earth(301, epochs))
+    divided, epochs = EphemerisKernel(tmp_path / "both"), 86400 * np.linspace(1, 199, 23)
+    np.testing.assert_allclose(
+        divided.from_earth(301, epochs), EphemerisKernel().from_earth(301, epochs)
+    )
     with pytest.raises(jaxsk.InputError, match=r"covers 2000-01-01.* to 2000-07-19"):
         divided.from_earth(301, epochs + 86400 * 50)

@@ -16,7 +16,7 @@ from toys import PD, SMALL, approx, loaded_law, toy
 
 import jaxsk
 from experiments.basilisk.c_law import CLaw
-from jaxsk.compiler.backends.c.functions import Function, as_c
+from jaxsk.compiler.backends.c.functions import CFunction, generate_c
 from jaxsk.control.schedules import SCHEDULES
 from jaxsk.io.config.kinds import BANDWIDTH_FORMS, LAWS
 
@@ -198,7 +198,7 @@ def test_each_operation_gives_what_jax_gives(tmp_path):
         ]
         return [jnp.concatenate([jnp.ravel(each).astype(float) for each in results])]
 
-    text = as_c(Function("traced", everything, {"x": (3, 4)}, ("y",))).text
+    text = generate_c(CFunction("traced", everything, {"x": (3, 4)}, ("y",))).text
     head, tail = (
         "#include <math.h>\n#include <stdint.h>\n",
         "void f(double *x, double *y) { traced(x, y); }",

@@ -19,7 +19,7 @@ from jaxsk.compiler import placement
 from jaxsk.compiler.backends.cuda import toolkit
 from jaxsk.compiler.backends.llvm import linking
 from jaxsk.compiler.backends.selection import backend_of
-from jaxsk.compiler.programs import BRIEFLY, compiled, text_of
+from jaxsk.compiler.programs import UNOPTIMISED, compile_batch, text_of
 from jaxsk.core.arrays import as_arrays
 from jaxsk.io.config import kinds
 from tests.emulated_gpu import EmulatedCard
@@ -117,7 +117,7 @@ def card(monkeypatch):
 def assembled(card):
     """Each of its kernels, for an A100 and for an H100."""
     sources = {toolkit.ptx(toolkit.kernel_text(program)) for program in card.programs}
-    return [toolkit.assembled(ptx, name) for ptx in sources for name in ("sm_80", "sm_90")]
+    return [toolkit.assemble_ptx(ptx, name) for ptx in sources for name in ("sm_80", "sm_90")]
 
 
 @needs_kernels
@@ -127,7 +127,7 @@ def test_the_threads_agree_with_the_cpu_and_their_kernels_assemble(name, card, p
     for device in ("gpu", "cpu"):
         function, arguments = batch_and_gradient(scenario, device)
         with warnings.catch_warnings(action="error", category=UserWarning):  # nothing is declined
-            results.append(jax.jit(function, compiler_options=BRIEFLY)(*arguments))
+            results.append(jax.jit(function, compiler_options=UNOPTIMISED)(*arguments))
     assert_agree(*results, in_value=1e-10, in_gradient=1e-8)
     assert len(kernels := assembled(card)) >= 6 and all(x.cubin[:4] == b"\x7fELF" for x in kernels)
 
@@ -204,7 +204,7 @@ def test_a_gpu_agrees_with_the_cpu_and_with_itself(name):
         lowered = jax.jit(function).lower(*jax.device_put(arguments, processor.devices[0]))
         text = text_of(lowered)
         assert backend_of(text) == {"gpu": "cuda", "cpu": "cpu"}[processor.name]
-        call = compiled(lowered, text, processor.devices[0].platform)
+        call = compile_batch(lowered, text, processor.devices[0].platform)
         first, second = (jax.device_get(call(*arguments)) for _ in range(2))
         jax.tree.map(np.testing.assert_array_equal, first, second)
         results.append(first)

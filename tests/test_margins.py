@@ -251,10 +251,14 @@ def test_a_cycle_of_fixes_never_stands_for_others_across_a_close_pass():
 def test_the_worst_angles_of_a_disk_are_found_as_well_on_fewer_frames(monkeypatch):
     scenario = jaxsk.load("halo-l1").with_gains(controller_bandwidth=4.0, observer_bandwidth=31.0)
     model = LoopModel.of(scenario, Frames.of(scenario))
-    assert len(crossings._thinned(model).a) < len(model.a)
-    found = [crossings.crossing("disk_margin", model, axes).size for axes in crossings.AXES]
+    assert len(crossings._subsample_frames(model).a) < len(model.a)
+    found = [
+        crossings.find_crossing("disk_margin", model, axes).size for axes in crossings.AXIS_GROUPS
+    ]
     monkeypatch.setattr(crossings, "_thinned", lambda model: model)
-    exact = [crossings.crossing("disk_margin", model, axes).size for axes in crossings.AXES]
+    exact = [
+        crossings.find_crossing("disk_margin", model, axes).size for axes in crossings.AXIS_GROUPS
+    ]
     assert found == approx(exact, rel=1e-3)
 
 

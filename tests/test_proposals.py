@@ -11,8 +11,8 @@ from scipy.integrate import solve_ivp
 from toys import PD, approx, quickly, toy
 
 import jaxsk
-from jaxsk.analysis.linear.linearization import Linearisation
-from jaxsk.analysis.proposal import proposed_gains, size_up
+from jaxsk.analysis.linear.frozen_loop import FrozenLoop
+from jaxsk.analysis.proposal import estimate_sizing, proposed_gains
 from jaxsk.control.observer import Estimate
 from jaxsk.io.config.kinds import BANDWIDTH_FORMS, LAWS
 from jaxsk.models.dynamics.disturbances import ConstantBias
@@ -45,7 +45,7 @@ def alone(source, kind, **keys):
 @functools.cache
 def sized(plant):
     scenario = jaxsk.load(PLANTS[plant][0], set=PLANTS[plant][1])
-    return scenario, size_up(scenario)
+    return scenario, estimate_sizing(scenario)
 
 
 @pytest.mark.parametrize("law", [*STEERING, jaxsk.SlidingMode], ids=lambda law: law.__name__)
@@ -54,7 +54,7 @@ def test_every_proposal_is_stable_on_every_model(plant, law):
     scenario, sizing = sized(plant)
     given = {"about": "start"} if hasattr(law, "about") else {}  # the cheaper to compile
     scenario = scenario.replace(law=law(**proposed_gains(law, sizing, given), **given))
-    poles = np.linalg.eigvals(quickly(lambda s: Linearisation.of(s).at(0.0))(scenario))
+    poles = np.linalg.eigvals(quickly(lambda s: FrozenLoop.of(s).at(0.0))(scenario))
     rates = poles if scenario.sample_time is None else np.log(poles + 1e-300j) / sizing.interval
     assert rates.real.max() < -0.02 * sizing.bandwidth
     assert scenario.sample_time or np.abs(rates).max() * sizing.interval < 2.7  # RK4's limit
@@ -75,11 +75,11 @@ def test_the_sizes_are_those_of_the_scenario():
         sensor=jaxsk.Sensor(0.02),
         disturbances=[ConstantBias([0.1, 0.0, -0.7])],
     )
-    sizing = size_up(scenario, 0.4)
+    sizing = estimate_sizing(scenario, 0.4)
     assert (sizing.bandwidth, sizing.interval, sizing.error) == approx((6, 0.01, 0.4))
     assert (sizing.initial_error, sizing.initial_velocity) == approx((3, 0.5))
     assert (sizing.position_noise, sizing.disturbance) == approx((0.02, 0.7))
-    assert size_up(scenario.with_run(sample_time=0.1)).bandwidth == approx(2.5)
+    assert estimate_sizing(scenario.with_run(sample_time=0.1)).bandwidth == approx(2.5)
 
 
 def test_a_weak_thruster_slows_the_proposal_to_where_it_does_not_saturate():

@@ -12,7 +12,7 @@ from scipy.linalg import expm
 from toys import PD, Push, approx, toy
 
 import jaxsk
-from jaxsk.simulation.refinement import may_be_coarse, refined
+from jaxsk.simulation.refinement import may_be_coarse, with_refined_step
 
 ALIASED = Path(__file__).parent / "cases/defaults/aliased.toml"
 FUEL = "delta_v_m_s"
@@ -131,7 +131,7 @@ def test_a_users_own_dynamics_are_resolved_between_samples():
 
 def test_a_run_that_really_diverges_still_does():
     scenario = toy(Push(), 1.0, jaxsk.Run(20.0, step=0.1), refine=True)
-    assert refined(scenario) is scenario
+    assert with_refined_step(scenario) is scenario
     assert jaxsk.simulate(scenario).status == jaxsk.Status.DIVERGED
 
 

@@ -9,7 +9,7 @@ import pytest
 from toys import approx
 
 import jaxsk
-from jaxsk.core.identity import tie
+from jaxsk.core.identity import tie_store
 
 STORED = Path(__file__).parent / "stored/release-1.7"
 CASES = Path(__file__).parent / "cases/defaults"
@@ -113,7 +113,7 @@ def test_a_checkpoint_never_mixes_old_defaults_with_new(name, controller, key, v
 def test_a_checkpoint_notes_how_far_ahead_the_crossing_is_unless_that_is_the_old_default(tmp_path):
     for revolutions, is_noted in ((6.5, False), (2.5, True)):
         store = jaxsk.Checkpoint(tmp_path / str(revolutions))
-        tie(store, law=jaxsk.XCrossing(revolutions=revolutions))
+        tie_store(store, law=jaxsk.XCrossing(revolutions=revolutions))
         assert ("revolutions" in str(store.load("arguments")["facts"])) == is_noted
 
 

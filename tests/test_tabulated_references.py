@@ -13,9 +13,9 @@ from toys import approx
 
 import jaxsk
 from jaxsk.io.formats.epochs import parse_epoch, to_date
-from jaxsk.io.formats.kernels import Kernel
+from jaxsk.io.formats.kernels import EphemerisKernel
 from jaxsk.io.formats.orbit_files import read_orbit_file, read_trajectory
-from jaxsk.io.formats.trajectories import in_order
+from jaxsk.io.formats.trajectories import order_segments
 from jaxsk.models.orbits.reference import sample
 
 TABLES = Path(__file__).parent / "cases" / "tables"
@@ -228,13 +228,13 @@ def test_artemis_is_followed_through_its_lunar_flyby_with_a_warning_of_its_burns
 def test_a_segment_of_one_instant_is_not_dropped_silently():
     first, second = read_trajectory(TABLES / "gap.oem")
     with pytest.warns(UserWarning, match="holds one instant only"):
-        assert len(in_order([first, second.only(slice(1))])) == 1
+        assert len(order_segments([first, second.select_records(slice(1))])) == 1
 
 
 def test_j2000_is_the_icrf_except_in_a_result_of_version_1(tmp_path):
     """The frame bias is 23 milliarcseconds, which is up to 17 km at 1 au."""
     table = Path(__file__).parent / "samples/astroquery.csv"
-    (segment,), kernel = read_trajectory(table, "earth", "icrf"), Kernel(None)
+    (segment,), kernel = read_trajectory(table, "earth", "icrf"), EphemerisKernel(None)
     barycentric = segment.states - kernel.from_earth(0, segment.epochs)
     lines = [
         f"{to_date(epoch)} {' '.join(map(repr, state))}"

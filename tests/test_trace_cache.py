@@ -13,8 +13,8 @@ import pytest
 from toys import approx, noisy_toy
 
 import jaxsk
-from jaxsk.compiler import kept
-from jaxsk.compiler.descriptions import Indescribable, described, rebuilt
+from jaxsk.compiler import trace_cache as kept
+from jaxsk.compiler.descriptions import Indescribable, describe_value, rebuild_value
 from jaxsk.core.arrays import as_arrays
 from jaxsk.core.clock import Step
 from jaxsk.simulation.batches import _simulate_one
@@ -27,13 +27,13 @@ def test_values_that_trace_differently_are_described_differently():
         *(jaxsk.PID, jaxsk.LQR, jaxsk.Units(1.0, 2.0), jaxsk.Units(2.0, 1.0)),
         *(jaxsk.simulate, jaxsk.load, functools.partial(jaxsk.simulate, seed=1)),
     ]
-    assert len({json.dumps(described(value)) for value in values}) == len(values)
+    assert len({json.dumps(describe_value(value)) for value in values}) == len(values)
 
 
 @pytest.mark.parametrize("value", [lambda: 0, noisy_toy(), object(), approx])
 def test_a_users_code_is_never_taken_to_be_unchanged(value):
     with pytest.raises(Indescribable):
-        described(value)
+        describe_value(value)
 
 
 def test_only_jaxsks_own_records_are_rebuilt():
@@ -42,11 +42,11 @@ def test_only_jaxsks_own_records_are_rebuilt():
         "b": Step._make([0] * len(Step._fields)),
         "c": jaxsk.Units(1.0, 2.0),
     }
-    assert rebuilt(json.loads(json.dumps(described(layout)))) == layout
+    assert rebuild_value(json.loads(json.dumps(describe_value(layout)))) == layout
     for name in ("subprocess:Popen", "jaxsk.cli.app:main", "jaxsk.cli.job:Job"):
         for kind in ("record", "dataclass", "function"):
             with pytest.raises(Indescribable):
-                rebuilt([kind, name, ["list", []]])
+                rebuild_value([kind, name, ["list", []]])
 
 
 def test_a_kept_program_serves_other_values_but_no_other_structure(monkeypatch, tmp_path):
@@ -56,7 +56,7 @@ def test_a_kept_program_serves_other_values_but_no_other_structure(monkeypatch, 
     def is_traced_anew(**settings):
         scenario = jaxsk.load("halo-l1", set={"run.duration": "40 d"} | settings)
         monkeypatch.setattr(kept, "missed", [])
-        found = kept.kept_jit(_simulate_one)(as_arrays(scenario), jnp.array(3), jnp.array(0), {})
+        found = kept.cached_jit(_simulate_one)(as_arrays(scenario), jnp.array(3), jnp.array(0), {})
         was_missed = bool(kept.missed)
         for name, value in jaxsk.simulate(scenario, seed=3).metrics.items():
             assert found.metrics[name].tolist() == approx(value, rel=1e-6)

@@ -6,6 +6,7 @@ import re
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jaxsk.tuner.floor_gap import floor_summary
 from scipy import stats
 from toys import PD, SMALL, approx, noisy_toy, toy
 
@@ -13,7 +14,6 @@ import jaxsk
 from jaxsk.analysis import confidence
 from jaxsk.analysis.goals import Goal
 from jaxsk.core import words
-from jaxsk.tuner.floor_gap import floor_summary
 
 QUICK = {"search": "local", "iterations": 1}
 

@@ -16,7 +16,7 @@ from experiments.benchmark import reference_loop as loop
 from experiments.every_law import FLIGHTS, flight
 from jaxsk.compiler import placement
 from jaxsk.core.text import Table
-from jaxsk.simulation.devices import block_for
+from jaxsk.simulation.devices import block_size_for
 
 #: The runs of the reference loop's batch, and of one block.
 RUNS = 1024
@@ -155,7 +155,7 @@ def gpu() -> None:
         print("JAX finds no GPU.")
         return
     memory = (processor.devices[0].memory_stats() or {}).get("bytes_limit", np.inf)
-    runs = block_for(
+    runs = block_size_for(
         int(min(memory / _BYTES_A_GRADIENT, 2**30)),
         processor._replace(devices=processor.devices[:1]),
     )

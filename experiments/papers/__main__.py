@@ -8,7 +8,7 @@ from pathlib import Path
 import jaxsk
 from experiments.papers.rows import table
 from jaxsk.report import figures, style, traces
-from jaxsk.simulation.simulate import thinning
+from jaxsk.simulation.simulate import history_stride
 
 PAPERS = ("zhu", "narula", "he", "cai", "akiyama")
 
@@ -17,7 +17,7 @@ def draw(name: str, controllers: tuple[str, ...], folder: Path) -> None:
     runs = {}
     for controller in controllers:
         scenario = jaxsk.load(name, controller)
-        result = jaxsk.simulate(scenario, history=True, every=thinning(scenario))
+        result = jaxsk.simulate(scenario, history=True, every=history_stride(scenario))
         runs[controller] = traces.trace_of(scenario, result)
     (folder / f"{name}.png").write_bytes(style.png(figures.runs(runs)))
 

@@ -8,7 +8,7 @@ import numpy as np
 
 import jaxsk
 from experiments.papers.rows import Row, claim
-from jaxsk.analysis.linear.linearization import Linearisation
+from jaxsk.analysis.linear.frozen_loop import FrozenLoop
 from jaxsk.models.hardware.dipoles import dipole_force
 
 FIGURES = {"cai-emff": ("adrc-smc",)}
@@ -116,7 +116,7 @@ def _feedforward_rows(scenario: jaxsk.Scenario) -> list[Row]:
 
 
 def _observer_rows(scenario: jaxsk.Scenario) -> list[Row]:
-    poles = np.linalg.eigvals(jax.jit(lambda s: Linearisation.of(s).at(0.0))(scenario))
+    poles = np.linalg.eigvals(jax.jit(lambda s: FrozenLoop.of(s).at(0.0))(scenario))
     fast, slow = (
         poles[(low < poles.imag) & (poles.imag < high)].mean()
         for low, high in ((100, 1e3), (2, 100))

@@ -13,14 +13,14 @@ from typing import Any
 
 import cma
 import numpy as np
-from scipy.stats import qmc
-
-from experiments.tuner.problems import JUDGE_DRAWS, JUDGE_SEED, holds
-from jaxsk.analysis.checks import FINER
 from jaxsk.tuner.landscape import Landscape, Reading
 from jaxsk.tuner.problem import RunPlan
 from jaxsk.tuner.screening import distinct
 from jaxsk.tuner.tuner import Tuner
+from scipy.stats import qmc
+
+from experiments.tuner.problems import JUDGE_DRAWS, JUDGE_SEED, holds
+from jaxsk.analysis.checks import FINER
 
 _POINTS = 2048
 _DECADES = 3.0

@@ -5,12 +5,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from jaxsk.tuner.tuner import Tuner
+from jaxsk.tuner.validation import Verdict
 
 from jaxsk.core.files import write_atomically
 from jaxsk.io.config.goals import tune_arguments
 from jaxsk.io.config.scenarios import ScenarioFile
-from jaxsk.tuner.tuner import Tuner
-from jaxsk.tuner.validation import Verdict
 
 HERE = Path(__file__).parent
 BEST = HERE / "best.json"

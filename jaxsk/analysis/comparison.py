@@ -19,7 +19,7 @@ from jaxsk.simulation.batches import compile_batches, evaluate
 from jaxsk.simulation.evaluation import Evaluation
 from jaxsk.simulation.result import History, in_order, plain
 from jaxsk.simulation.scenario import Scenario
-from jaxsk.simulation.simulate import simulate, thinning
+from jaxsk.simulation.simulate import history_stride, simulate
 
 AS_TRAINED = "as trained"
 LEARNED = "learned"
@@ -54,7 +54,7 @@ Comparison: TypeAlias = dict[str, dict[str, LawFigures]]
 def usual_baselines(scenario: Scenario, seed: int) -> dict[str, AbstractLaw]:
     if not scenario.spacecraft.takes(LQG) or isinstance(scenario.law.unscheduled, LQG):
         return {}
-    history: Any = simulate(scenario, seed, history=True, every=thinning(scenario)).history
+    history: Any = simulate(scenario, seed, history=True, every=history_stride(scenario)).history
     return {"lqg": _default_lqg(scenario, history.flown())}
 
 
@@ -116,7 +116,7 @@ def compare(
     """Each law's figures under each condition, and the learned law's paired difference from it."""
     table: Comparison = {}
     variants = conditions(scenario)
-    goals = [goal for goal in goals if isinstance(goal.metric, str) and goal.is_flown]
+    goals = [goal for goal in goals if isinstance(goal.metric, str) and goal.is_simulated]
     metrics = list(dict.fromkeys(goal.name for goal in goals))
     jobs = {
         (condition, name): (variant.replace(law=law), runs if variant.is_random else 1)

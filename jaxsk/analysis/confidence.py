@@ -30,7 +30,7 @@ def interval(goal: Goal, values: Values, risk: float) -> tuple[float, float]:
     return _bound(goal, values, risk / 2, -1), _bound(goal, values, risk / 2, 1)
 
 
-def share_beyond(draws: int, risk: float) -> float:
+def unseen_share_bound(draws: int, risk: float) -> float:
     """An upper bound on the probability of an outcome that none of these draws had."""
     return 1 - risk ** (1 / draws)
 

@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from jaxtyping import Float
 
-from jaxsk.core.errors import InputError, located, shortened, unknown
+from jaxsk.core.errors import InputError, located, short_repr, unknown
 from jaxsk.core.metric_table import (
     CLASSICAL_MARGINS,
     MARGINS,
@@ -24,7 +24,7 @@ from jaxsk.simulation.result import Metric, metric_name
 Values: TypeAlias = Float[np.ndarray, " runs"]
 
 #: The metrics and margins that a file may minimise or limit.
-NAMES = {name: info for name, info in (METRICS | MARGINS).items() if not info.per_axis}
+GOAL_METRICS = {name: info for name, info in (METRICS | MARGINS).items() if not info.per_axis}
 #: A limit on a peak is meant for each run, so by default it is on this statistic.
 _PEAK_STATISTIC = "p99"
 _FUELS = ("delta_v_m_s", "scored_delta_v_m_s", "propellant_kg")
@@ -32,9 +32,9 @@ _FUELS = ("delta_v_m_s", "scored_delta_v_m_s", "propellant_kg")
 
 def full_name(metric: Metric) -> Metric:
     """`mean_error_km` for `mean_error`."""
-    if callable(metric) or metric in (*NAMES, REFERENCE_SHIFT):
+    if callable(metric) or metric in (*GOAL_METRICS, REFERENCE_SHIFT):
         return metric
-    short = {info.short_name: name for name, info in NAMES.items()}
+    short = {info.short_name: name for name, info in GOAL_METRICS.items()}
     if metric not in short:
         raise unknown("metric", metric, short)
     return short[metric]
@@ -43,9 +43,9 @@ def full_name(metric: Metric) -> Metric:
 def limit_value(metric: Metric, value: object, scales: Scales = NO_MODEL) -> float:
     """Convert a quantity to the unit in which the metric is reported."""
     name = full_name(metric)
-    if name not in NAMES:
+    if name not in GOAL_METRICS:
         raise InputError("has no known unit; give its limit as a plain number")
-    unit = NAMES[str(name)].unit
+    unit = GOAL_METRICS[str(name)].unit
     return to_model(value, unit, scales) * model_unit(unit, scales.units)
 
 
@@ -70,7 +70,7 @@ class Goal:
         object.__setattr__(self, "metric", full_name(self.metric))
         if not re.fullmatch(r"mean|worst|(p|cvar)[1-9]\d?(\.\d+)?", str(self.over)):
             remedy = "give mean, worst, or as p95 or cvar95"
-            raise InputError(f"is {shortened(self.over)}; {remedy}", "over")
+            raise InputError(f"is {short_repr(self.over)}; {remedy}", "over")
 
     @property
     def name(self) -> str:
@@ -92,7 +92,7 @@ class Goal:
         return Goal(self.metric, self.over)
 
     @property
-    def is_flown(self) -> bool:
+    def is_simulated(self) -> bool:
         """Whether it takes a simulation. A margin, for one, follows from the gains alone."""
         return self.metric not in (*MARGINS, REFERENCE_SHIFT)
 
@@ -239,7 +239,7 @@ def as_limits(limits: Limits | None) -> tuple[Limit, ...]:
     return tuple(limits or ())
 
 
-def usual_limits(minimize: Metric, limits: Limits | None) -> tuple[Limit, ...]:
+def limits_or_default(minimize: Metric, limits: Limits | None) -> tuple[Limit, ...]:
     """With no limit, least fuel means no control, so default to the starting gains' mean error."""
     if limits is None and full_name(minimize) in _FUELS:
         return (Limit("mean_error_km", 1.0, relative=True),)

@@ -3,7 +3,7 @@
 import dataclasses
 from typing import Any
 
-from jaxsk.analysis.proposal import PACES, proposed_gains, size_up
+from jaxsk.analysis.proposal import BANDWIDTH_FACTORS, estimate_sizing, proposed_gains
 from jaxsk.core.distributions import nominal
 from jaxsk.core.fields import declarations
 from jaxsk.simulation.scenario import Scenario
@@ -19,7 +19,7 @@ def paced_proposals(
     if not free:
         return []
     law = nominal(scenario.law.unscheduled)
-    sizing = size_up(scenario, error)
+    sizing = estimate_sizing(scenario, error)
     given = {
         name: getattr(law, name) for name in declarations(law) if getattr(law, name) is not None
     }
@@ -28,7 +28,8 @@ def paced_proposals(
         return []
     given = {name: value for name, value in given.items() if name not in names}
     sizings = [
-        dataclasses.replace(sizing, bandwidth=x * sizing.bandwidth, given=given) for x in PACES
+        dataclasses.replace(sizing, bandwidth=x * sizing.bandwidth, given=given)
+        for x in BANDWIDTH_FACTORS
     ]
     proposals = [proposed_gains(type(law), each, given) for each in sizings]
     for gains, each in zip(proposals[:_PACED_ALTERNATIVES], sizings, strict=False):

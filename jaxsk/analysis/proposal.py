@@ -16,14 +16,14 @@ from jaxtyping import Array, Float
 from jaxsk.analysis.linear import floquet
 from jaxsk.analysis.linear.frames import Frames
 from jaxsk.analysis.linear.loop_model import LoopModel
-from jaxsk.compiler.kept import brief_jit
+from jaxsk.compiler.trace_cache import unoptimised_jit
 from jaxsk.control.base import AbstractLaw, Memory, Observation, Timing
 from jaxsk.control.sizing import Sizing
 from jaxsk.core import paths
 from jaxsk.core.arrays import Scalar, Vector, as_arrays, is_traced
 from jaxsk.core.distributions import awaits_units, nominal
 from jaxsk.core.errors import InputError, located, unknown
-from jaxsk.core.fields import Quantity, declarations, defaults_of, left_out
+from jaxsk.core.fields import Quantity, declarations, defaults_of, missing_gains
 from jaxsk.core.noise import Noise
 from jaxsk.models.dynamics.base import AbstractDisturbance, AbstractDynamics, Instant
 from jaxsk.models.navigation.base import AbstractNavigator
@@ -45,7 +45,7 @@ _MIN_SIZE_SHARE = 1e-3
 #: An actuator this many times as fast as the bandwidth leaves every proposal stable.
 _FAST_ACTUATOR_RATIO = 20.0
 #: Factors on the proposed bandwidth. The proposal is brisk, and least fuel lies at slower loops.
-PACES = (1.0, 0.5, 0.25, 0.1, 0.03, 2.0, 5.0)
+BANDWIDTH_FACTORS = (1.0, 0.5, 0.25, 0.1, 0.03, 2.0, 5.0)
 #: If no pace is stable, a search tries this many loops per gain, from this step in its log.
 _TRIES_PER_GAIN = 40
 _FIRST_STEP = 0.7
@@ -86,9 +86,11 @@ def propose(
     return _stable_proposal(law, lambda gains: law(**gains | given), given, scenario, error)
 
 
-def completed(part: Law, scenario: Scenario, error: float | None = None, check: bool = True) -> Law:
+def complete_gains(
+    part: Law, scenario: Scenario, error: float | None = None, check: bool = True
+) -> Law:
     """If the part leaves out a gain, fill in every key that has no value from the proposal."""
-    if not left_out(part):
+    if not missing_gains(part):
         return part
     values = {name: getattr(part, name) for name in declarations(part)}
     given = {name: value for name, value in values.items() if value is not None}
@@ -100,7 +102,7 @@ def completed(part: Law, scenario: Scenario, error: float | None = None, check: 
         return _stable_proposal(type(part), make, given, scenario, error, check)
 
 
-Scenario._completed = completed
+Scenario._completed = complete_gains
 
 
 def _stable_proposal(
@@ -124,7 +126,9 @@ def _stable_proposal(
     growth = functools.partial(_growth, scenario, make)
     if not growth(gains) >= 0:  # a law with no derivative cannot be judged
         return first
-    paced = (dataclasses.replace(sizing, bandwidth=pace * sizing.bandwidth) for pace in PACES)
+    paced = (
+        dataclasses.replace(sizing, bandwidth=pace * sizing.bandwidth) for pace in BANDWIDTH_FACTORS
+    )
     gains = min((proposed_gains(kind, candidate, given) for candidate in paced), key=growth)
     tunable = {name for name in gains if getattr(declarations(kind)[name], "tuned", False)}
     free = tunable - given.keys()
@@ -202,14 +206,14 @@ class _Coast(AbstractLaw):
         return jnp.zeros(3)
 
 
-def without_law(
+def scenario_without_law(
     system: AbstractDynamics, reference: AbstractReference, run: Run, **parts: Any
 ) -> Scenario:
     """A scenario with a placeholder law, from which the real law's gains can be sized."""
     return Scenario(system, reference, _Coast(parts["spacecraft"].timing), run, **parts)
 
 
-def size_up(scenario: Scenario, error: float | None = None) -> Sizing:
+def estimate_sizing(scenario: Scenario, error: float | None = None) -> Sizing:
     """The bandwidth and error sizes of a scenario. `error` is the position error to aim for."""
     return _sizing_and_room(scenario, error)[0]
 
@@ -290,7 +294,7 @@ class _Plant(eqx.Module):
     disturbances: tuple[AbstractDisturbance, ...]
 
 
-@brief_jit
+@unoptimised_jit
 def _probe(
     plant: _Plant, times: Float[np.ndarray, " times"]
 ) -> tuple[Float[Array, "draws 6"], Float[Array, "draws times 3"], Float[Array, "times 6 6"]]:

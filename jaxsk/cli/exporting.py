@@ -24,6 +24,6 @@ def export(request: CommandLine, to: str, name: str) -> Outcome:
             raise InputError(error.problem, file=f"--{error.key}") from None
         if not error.key:  # the machine's fault, not the scenario's
             raise
-        with job.file.document.blamed():
+        with job.file.document.locating_errors():
             raise
     return Outcome(exported.summary() | {"warnings": job.warnings}, as_text(exported.tables()))

@@ -6,7 +6,7 @@ from jaxsk.cli.console import DONE, FAILED, Outcome
 from jaxsk.core.errors import InputError, located
 from jaxsk.core.files import write_atomically
 from jaxsk.core.text import Table, as_text, number
-from jaxsk.io.formats.catalogue import Catalogue, orbits_of
+from jaxsk.io.formats.catalogue import Catalogue, catalogue_orbits
 from jaxsk.io.formats.epochs import to_date
 from jaxsk.io.formats.orbit_files import read_orbit_file
 from jaxsk.io.formats.segments import Segment
@@ -21,7 +21,7 @@ def orbit(file: Path, mass_ratio: float | None, centre: str | None, frame: str |
     content = read_orbit_file(file, centre, frame)
     if not isinstance(content, Catalogue):
         return _trajectory(content)
-    orbits = orbits_of(content, file, mass_ratio)
+    orbits = catalogue_orbits(content, file, mass_ratio)
     entries = []
     rows = []
     for number, each in enumerate(orbits, 1):

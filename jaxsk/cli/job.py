@@ -17,8 +17,9 @@ import numpy as np
 from jaxsk.analysis.linear.step_check import check_ringing, check_step, require_stable_step
 from jaxsk.cli.console import DONE, FAILED, Outcome, at_the_end, meter, say
 from jaxsk.cli.request import CommandLine
-from jaxsk.compiler import kept, placement
-from jaxsk.core.errors import InputError, located, shortened
+from jaxsk.compiler import placement
+from jaxsk.compiler import trace_cache as kept
+from jaxsk.core.errors import InputError, located, short_repr
 from jaxsk.core.files import write_atomically
 from jaxsk.core.limits import check_seed
 from jaxsk.core.text import as_text, to_plain
@@ -28,7 +29,7 @@ from jaxsk.io.store.arrays import write_arrays
 from jaxsk.io.store.results import VERSION, JobKey, ResultFolder, fingerprint
 from jaxsk.report.summaries import CommandSummary, ResultRecord
 from jaxsk.report.tables import tables_of
-from jaxsk.simulation.batches import refined_for
+from jaxsk.simulation.batches import refine_for_cases
 from jaxsk.simulation.scenario import Scenario
 
 
@@ -40,7 +41,7 @@ def _join_cluster() -> None:
         address = os.environ.get("JAX_COORDINATOR_ADDRESS")
         if address and not re.fullmatch(r".+:\d{1,5}", address):
             problem = (
-                f"{shortened(address)} has no port; write it as HOST:PORT, such as node1:12345"
+                f"{short_repr(address)} has no port; write it as HOST:PORT, such as node1:12345"
             )
             raise InputError(problem, "JAX_COORDINATOR_ADDRESS", "--distributed")
         local = address if address and address.startswith(("127.", "localhost")) else None
@@ -55,7 +56,7 @@ def _join_cluster() -> None:
 
 
 def _keep_to_the_cpu(only: bool) -> None:
-    """Make the CPU the default in every thread. If it is the `only` device, no GPU is started."""
+    """Make the CPU the default in every thread. If it is the `select_records` device, no GPU is started."""
     settings = {"jax_default_device": "cpu"} | ({"jax_platforms": "cpu"} if only else {})
     for name, value in settings.items():
         at_the_end.callback(jax.config.update, name, jax.config.values[name])
@@ -76,7 +77,7 @@ class Job:
         self.warnings: list[str] = []
         self._keep_warnings()
         with located(file="--device"):
-            at_the_end.enter_context(placement.choosing(request.device))
+            at_the_end.enter_context(placement.use_device(request.device))
         self._set_files(
             {label: dataclasses.replace(f, meter=meter) for label, f in _open(request).items()}
         )
@@ -96,9 +97,9 @@ class Job:
 
     def refine(self, columns: Mapping[str, Mapping[str, np.ndarray]] | None = None) -> None:
         """Give all laws the steps that the most demanding needs, with its `columns` of cases."""
-        with self.file.document.blamed():
+        with self.file.document.locating_errors():
             refinement = max(
-                refined_for(file.scenario, (columns or {}).get(label, {})).run.refinement
+                refine_for_cases(file.scenario, (columns or {}).get(label, {})).run.refinement
                 for label, file in self.files.items()
             )
         if refinement > self.file.scenario.run.refinement:
@@ -109,7 +110,7 @@ class Job:
 
     def check_step(self, scenario: Scenario) -> None:
         """Warn of a sampled loop that rings, or of a fixed step that is too coarse. Both still run."""
-        with self.file.document.blamed():
+        with self.file.document.locating_errors():
             require_stable_step(scenario)
         if scenario.run.refine:
             coarse = check_ringing(scenario) if scenario.sample_time else None

@@ -11,18 +11,18 @@ from jaxsk.analysis.statistics import paired_difference
 from jaxsk.cli.console import Outcome, meter
 from jaxsk.cli.job import Job
 from jaxsk.cli.request import CommandLine
-from jaxsk.compiler.backends.selection import noting_declined
-from jaxsk.compiler.placement import asked_for
+from jaxsk.compiler.backends.selection import record_declined
+from jaxsk.compiler.placement import processor_named
 from jaxsk.core import words
 from jaxsk.core.errors import InputError
 from jaxsk.core.files import write_atomically
-from jaxsk.core.hooks import Within
+from jaxsk.core.hooks import PrefixedStore
 from jaxsk.io.config.case_tables import parse_grid, read_cases
 from jaxsk.io.config.limits import read_limits
 from jaxsk.io.config.scenarios import ScenarioFile
 from jaxsk.io.formats.oem import check_writable, write_oem
 from jaxsk.io.formats.tables import to_csv
-from jaxsk.io.store.replacing import is_among
+from jaxsk.io.store.replacing import is_one_of
 from jaxsk.report.summaries import Timing
 from jaxsk.report.summarize import summarize
 from jaxsk.report.traces import first_run, trace_of
@@ -30,8 +30,8 @@ from jaxsk.simulation import batches
 from jaxsk.simulation.cases import grid as grid_of
 from jaxsk.simulation.evaluation import Evaluation, run_columns, simulate_case
 from jaxsk.simulation.result import plain
+from jaxsk.simulation.simulate import history_stride
 from jaxsk.simulation.simulate import simulate as simulate_one
-from jaxsk.simulation.simulate import thinning
 
 
 def simulate(
@@ -40,23 +40,23 @@ def simulate(
     job = Job(request)
     scenario = job.file.scenario
     keeps_history = bool(request.out or oem)
-    if oem and is_among(oem, [*job.file.sources, *([cases] if cases else [])]):
+    if oem and is_one_of(oem, [*job.file.sources, *([cases] if cases else [])]):
         raise InputError("is an input of this command; choose another --oem", file=str(oem))
     if oem and oem.exists() and not request.overwrite:
         raise InputError("already exists; choose another --oem, or add --overwrite", file=str(oem))
     if request.out:
         job.claim_folder(cases=cases)
-    with job.file.document.blamed():
+    with job.file.document.locating_errors():
         if oem:
             check_writable(scenario)
         table = read_cases(cases, scenario) if cases else None
     job.refine({job.file.controller: table.columns} if table else None)
     parts = job.file.scenario.run.refinement // scenario.run.refinement
-    every = parts * (thinning(scenario) if every is None else every)
+    every = parts * (history_stride(scenario) if every is None else every)
     scenario = job.file.scenario
     job.check_step(scenario)
-    processor = asked_for(request.device)
-    with job.file.document.blamed(), processor.active(), noting_declined() as declined:
+    processor = processor_named(request.device)
+    with job.file.document.locating_errors(), processor.active(), record_declined() as declined:
         if table:
             if index >= len(table.draws):
                 raise InputError(
@@ -99,11 +99,11 @@ def evaluate(
     folder = job.claim_folder(runs, plans, cases=cases)
     done = {}
     job.refine({label: _varied_columns(plan) for label, plan in plans.items()})
-    with job.file.document.blamed():
+    with job.file.document.locating_errors():
         for file in job.files.values():
             job.check_step(file.scenario)
         for position, (label, file) in enumerate(job.files.items()):
-            options = plans[label] | {"block": block, "store": Within(folder, str(position))}
+            options = plans[label] | {"block": block, "store": PrefixedStore(folder, str(position))}
             with meter() as progress:
                 done[label] = batches.evaluate(
                     file.scenario, runs, request.seed, progress=progress, **options

@@ -15,7 +15,7 @@ from jaxsk.cli.console import DONE, FAILED, Outcome, meter
 from jaxsk.cli.job import Job
 from jaxsk.cli.request import CommandLine
 from jaxsk.core.errors import InputError, located
-from jaxsk.core.hooks import Within
+from jaxsk.core.hooks import PrefixedStore
 from jaxsk.core.metric_table import REFERENCE_SHIFT
 from jaxsk.io.config.gains import save_gains
 from jaxsk.io.config.goals import family_arguments, learn_arguments, other_scenarios, tune_arguments
@@ -56,13 +56,13 @@ def _tune_several(job: Job) -> Outcome:
     folder = _claim_folder(job)
     tuners = {}
     for label, file in job.files.items():  # all first, so that no mistake waits for its turn
-        with file.document.blamed():
+        with file.document.locating_errors():
             try:
                 tuners[label] = tuning.Tuner(**tune_arguments(file), seed=job.request.seed)
             except InputError as error:
                 error.problem += f" (for the controller '{label}')"
                 raise
-    with job.file.document.blamed(), meter() as progress:
+    with job.file.document.locating_errors(), meter() as progress:
         ranking = rank(tuners, progress, folder)
     if not job.is_writer:
         return _silent_outcome(ranking.best.feasible)
@@ -143,8 +143,8 @@ def pareto(request: CommandLine, levels: str | None, points: int) -> Outcome:
         if arguments["minimize"] == metric:
             arguments["minimize"] = "delta_v_m_s"
         scenarios = {label: arguments.pop("scenario")}
-        arguments |= {"seed": request.seed, "store": Within(folder, str(position))}
-        with job.file.document.blamed(), meter() as progress:
+        arguments |= {"seed": request.seed, "store": PrefixedStore(folder, str(position))}
+        with job.file.document.locating_errors(), meter() as progress:
             tunings |= fronts.pareto(
                 scenarios, values, metric, progress=progress, **arguments
             ).tunings
@@ -194,7 +194,7 @@ def _optimize(
 ) -> Optimized:
     folder = _claim_folder(job)
     arguments = read(job.file)
-    with job.file.document.blamed(), meter() as progress:
+    with job.file.document.locating_errors(), meter() as progress:
         return function(**arguments, seed=job.request.seed, progress=progress, store=folder)
 
 

@@ -9,7 +9,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
 
-def gathered(tree: PyTree) -> PyTree:
+def gather_everywhere(tree: PyTree) -> PyTree:
     """Give every process a complete NumPy copy of each sharded array."""
     return jax.tree.map(_gather_array, tree)
 
@@ -25,7 +25,7 @@ def _identity(array: Array) -> Array:
     return array
 
 
-def from_first(numbers: list[int]) -> list[int]:
+def broadcast_from_first(numbers: list[int]) -> list[int]:
     """Broadcast the first process's numbers. The call waits until all processes have made it."""
     if jax.process_count() == 1:
         return numbers

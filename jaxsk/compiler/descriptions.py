@@ -21,13 +21,13 @@ class Indescribable(Exception):
     """A value, such as a user's class or function, can be identified only by tracing it."""
 
 
-def described(value: object) -> object:
+def describe_value(value: object) -> object:
     """Data for JSON. Two values have equal descriptions only if they trace to the same program."""
     if type(value) in (type(None), bool, int, float, str):
         return value
     if isinstance(value, tuple | list | dict) and type(value) in _CONTAINERS.values():
         items = value.items() if isinstance(value, dict) else value
-        return [type(value).__name__, [*map(described, items)]]
+        return [type(value).__name__, [*map(describe_value, items)]]
     if isinstance(value, jax.core.ShapedArray):
         return ["array", value.shape, str(value.dtype), value.weak_type]
     if isinstance(value, np.ndarray | np.generic | jax.Array) and value.dtype.kind in "biuf":
@@ -41,17 +41,17 @@ def described(value: object) -> object:
         return ["member", _full_name(type(value)), value.name]
     if dataclasses.is_dataclass(value):
         fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-        return ["dataclass", _full_name(type(value)), described(fields)]
+        return ["dataclass", _full_name(type(value)), describe_value(fields)]
     if isinstance(value, tuple):
-        return ["record", _full_name(type(value)), described([*value])]
+        return ["record", _full_name(type(value)), describe_value([*value])]
     return _describe_callable(value)
 
 
 def _describe_callable(value: object) -> list[object]:
     if isinstance(value, functools.partial):
-        return ["partial", described([value.func, value.args, value.keywords])]
+        return ["partial", describe_value([value.func, value.args, value.keywords])]
     if inspect.ismethod(value):
-        return ["method", described([value.__func__, value.__self__])]
+        return ["method", describe_value([value.__func__, value.__self__])]
     if inspect.isfunction(value) and not value.__closure__:
         return ["function", _full_name(value), value.__code__.co_firstlineno]
     raise Indescribable(type(value).__name__)
@@ -63,20 +63,20 @@ def _full_name(thing: type | FunctionType) -> str:
     return f"{thing.__module__}:{thing.__qualname__}"
 
 
-def rebuilt(description: object) -> Any:
-    """The inverse of `described`, for plain values in containers and in jaxsk's own records."""
+def rebuild_value(description: object) -> Any:
+    """The inverse of `describe_value`, for plain values in containers and in jaxsk's own records."""
     if not isinstance(description, list):
         return description
     kind, *rest = description
     if kind in _CONTAINERS:
-        return _CONTAINERS[kind](map(rebuilt, rest[0]))
+        return _CONTAINERS[kind](map(rebuild_value, rest[0]))
     module, _, name = str(rest[0]).partition(":")
     cls: Any = getattr(sys.modules.get(module), name, None) if module.startswith("jaxsk.") else None
     if kind == "record" and hasattr(cls, "_make"):
-        return cls._make(rebuilt(rest[1]))
+        return cls._make(rebuild_value(rest[1]))
     if kind != "dataclass" or not dataclasses.is_dataclass(cls):
         raise Indescribable(kind)
     instance = object.__new__(cls)  # type: ignore[arg-type]
-    for field, value in rebuilt(rest[1]).items():
+    for field, value in rebuild_value(rest[1]).items():
         object.__setattr__(instance, field, value)
     return instance

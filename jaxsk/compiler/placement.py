@@ -106,7 +106,7 @@ def gpu() -> Processor | None:
     return without_kernels._replace(card=card)
 
 
-def asked_for(device: str) -> Processor:
+def processor_named(device: str) -> Processor:
     """The processor with this name, where `auto` means the CPU."""
     if device not in DEVICES:
         raise unknown("device", device, DEVICES)
@@ -120,7 +120,7 @@ def asked_for(device: str) -> Processor:
 def processor_for(runs: int, steps: int, calls: int = 1) -> Processor:
     """The processor for `calls` calls of a program that simulates `runs` runs at once."""
     if (choice := _CHOICE.get()) != "auto":
-        return asked_for(choice)
+        return processor_named(choice)
     cores = cpu()
     cards = gpu()
     if cards is None or cards.card is None:
@@ -131,13 +131,13 @@ def processor_for(runs: int, steps: int, calls: int = 1) -> Processor:
 
 
 @contextlib.contextmanager
-def choosing(device: str) -> Iterator[None]:
+def use_device(device: str) -> Iterator[None]:
     """Send batches to this device within the context. `auto` keeps an outer context's choice.
 
     No back end of JAX is started unless a GPU is named, so that a command may still fork.
     """
     if device not in ("auto", "cpu"):
-        asked_for(device)
+        processor_named(device)
     token = _CHOICE.set(_CHOICE.get() if device == "auto" else device)
     try:
         yield
@@ -150,7 +150,7 @@ def takes_device(function: Callable[Arguments, Returned]) -> Callable[Arguments,
 
     @functools.wraps(function)
     def placed(*positional: Arguments.args, **keywords: Arguments.kwargs) -> Returned:
-        with choosing(str(keywords.get("device", "auto"))), cpu().active():
+        with use_device(str(keywords.get("device", "auto"))), cpu().active():
             return function(*positional, **keywords)
 
     return placed

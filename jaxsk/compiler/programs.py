@@ -15,7 +15,7 @@ from jaxtyping import Array, PyTree
 from jaxsk.compiler.runtime import users_xla_flags
 
 #: XLA's options for a CPU program that runs in far less time than LLVM would take to optimise it.
-BRIEFLY = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
+UNOPTIMISED = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
 #: The assumed number of iterations of a `while` loop: about the doublings of a Riccati solve.
 _WHILE_ITERATIONS = 10
 #: Arithmetic inside a law's own loops is not scalarized, and is this much slower.
@@ -56,7 +56,7 @@ def equations(program: Jaxpr, times: int = 1) -> Iterator[tuple[int, JaxprEqn]]:
             yield from equations(subprogram, times * equation.params.get("length", iterations))
 
 
-def operations(program: Jaxpr) -> float:
+def operation_count(program: Jaxpr) -> float:
     """Estimate the cost by counting operations, which unlike a timing is the same everywhere."""
     return sum(
         times * (_LOOP_PENALTY if times > 1 else 1) * math.prod(getattr(result.aval, "shape", ()))
@@ -65,11 +65,11 @@ def operations(program: Jaxpr) -> float:
     )
 
 
-def traced(function: Callable[..., PyTree], *arguments: PyTree) -> Jaxpr:
+def jaxpr_of(function: Callable[..., PyTree], *arguments: PyTree) -> Jaxpr:
     return eqx.filter_make_jaxpr(function)(*arguments)[0].jaxpr
 
 
-def reached(
+def dependent_outputs(
     program: Jaxpr,
     sources: Sequence[bool],
     rule: Callable[[JaxprEqn, list[bool]], list[bool]] | None = None,
@@ -89,7 +89,7 @@ def reached(
 
 def depends_on(function: Callable[[PyTree], PyTree], argument: PyTree) -> bool:
     program = jax.make_jaxpr(function)(argument).jaxpr
-    return any(reached(program, [True] * len(program.invars)))
+    return any(dependent_outputs(program, [True] * len(program.invars)))
 
 
 def is_reverse_only(program: Jaxpr) -> bool:
@@ -100,14 +100,14 @@ def is_reverse_only(program: Jaxpr) -> bool:
 def jacobian(function: Callable[[Array], PyTree], x: Array) -> PyTree:
     """The Jacobian, in forward mode if possible, since a `while` loop has no reverse mode."""
     function = jax.jit(function, inline=True)  # so that it is traced once
-    return (jax.jacrev if is_reverse_only(traced(function, x)) else jax.jacfwd)(function)(x)
+    return (jax.jacrev if is_reverse_only(jaxpr_of(function, x)) else jax.jacfwd)(function)(x)
 
 
-def pruned(function: Callable[..., PyTree], *arguments: Array) -> Callable[..., Array]:
+def without_dead_code(function: Callable[..., PyTree], *arguments: Array) -> Callable[..., Array]:
     """`function` without its unused work, which reverse mode would otherwise carry along."""
-    traced = jax.make_jaxpr(function)(*arguments)
-    program, _ = partial_eval.dce_jaxpr(traced.jaxpr, [True], instantiate=True)
-    return lambda *arguments: jax.core.eval_jaxpr(program, traced.consts, *arguments)[0]
+    closed = jax.make_jaxpr(function)(*arguments)
+    program, _ = partial_eval.dce_jaxpr(closed.jaxpr, [True], instantiate=True)
+    return lambda *arguments: jax.core.eval_jaxpr(program, closed.consts, *arguments)[0]
 
 
 def text_of(lowered: Any) -> str:
@@ -115,7 +115,7 @@ def text_of(lowered: Any) -> str:
     return lowered.compiler_ir().operation.get_asm(large_elements_limit=1)
 
 
-def compiled(lowered: Any, text: str, platform: str) -> Any:
+def compile_batch(lowered: Any, text: str, platform: str) -> Any:
     """Compile a batch of runs, with sums in a fixed order on a GPU and little optimising on a CPU.
 
     Above level 1, LLVM unrolls each of its hundreds of loops over the runs. That doubles the time
@@ -129,4 +129,4 @@ def compiled(lowered: Any, text: str, platform: str) -> Any:
     if user_set_level or not is_optimised:
         return lowered.compile()
     has_loop = "stablehlo.while" in text
-    return lowered.compile({"xla_backend_optimization_level": 1} if has_loop else BRIEFLY)
+    return lowered.compile({"xla_backend_optimization_level": 1} if has_loop else UNOPTIMISED)

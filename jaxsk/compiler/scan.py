@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PyTree
 
-from jaxsk.compiler.backends.selection import as_loop, through_xla
-from jaxsk.compiler.backends.xla.blocks import in_blocks
+from jaxsk.compiler.backends.selection import run_in_xla, run_natively
+from jaxsk.compiler.backends.xla.blocks import scan_in_blocks
 from jaxsk.compiler.ir.staging import BLOCK, StagedBody
 
 Carry = TypeVar("Carry")
@@ -49,10 +49,10 @@ def blocked_scan(
     )(jnp.zeros((), int), *leaves)
     _check_carry(jax.tree.unflatten(structure, leaves), shapes[0])
     body = StagedBody(traced)
-    results = as_loop(body, leaves, blocks * block_length, keep_every)
+    results = run_natively(body, leaves, blocks * block_length, keep_every)
     if results is None:
-        results = through_xla(
-            functools.partial(in_blocks, body, blocks, block_length, keep_every), *leaves
+        results = run_in_xla(
+            functools.partial(scan_in_blocks, body, blocks, block_length, keep_every), *leaves
         )
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 

@@ -71,7 +71,7 @@ class Model(NamedTuple):
         return free if solar_pressure is None else free + solar_pressure
 
 
-class Heard(NamedTuple):
+class LatestFix(NamedTuple):
     """The newest fix: its time, its error from the reference, and that error's innovation."""
 
     time: Scalar
@@ -112,7 +112,7 @@ class Observation:
     load: Scalar = 0.0
     smoothing: Scalar = 0.0
     navigation: Mapping[str, Vector] = dataclasses.field(default_factory=dict)
-    fix: Heard | None = None
+    fix: LatestFix | None = None
 
     @property
     def error(self) -> Vector:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsk.compiler.kept import kept_jit
+from jaxsk.compiler.trace_cache import cached_jit
 from jaxsk.control.base import AbstractLaw, Model
 from jaxsk.control.riccati import sweep_riccati, verified_solution
 from jaxsk.control.sizing import Proposal, Sizing
@@ -15,7 +15,7 @@ from jaxsk.core.arrays import PerAxis, PerState, Scalar, State, StateMatrix, Vec
 from jaxsk.core.errors import InputError, located
 from jaxsk.core.fields import POSITIVE, gain, option
 from jaxsk.models.dynamics.cr3bp import POINTS
-from jaxsk.models.orbits.trajectory import latest
+from jaxsk.models.orbits.trajectory import interval_index
 
 #: The number of intervals in the table of K(t) over a period or a run.
 _PIECES = 512
@@ -48,7 +48,7 @@ class Feedback(eqx.Module):
             piece = jnp.minimum(jnp.floor(place), pieces - 1).astype(int)
             share = place - piece
         else:
-            piece = latest(self.times, time)
+            piece = interval_index(self.times, time)
             share = (time - self.times[piece]) / (self.times[piece + 1] - self.times[piece])
         return self.table[piece] + share * (self.table[piece + 1] - self.table[piece])
 
@@ -87,7 +87,7 @@ def design_feedback(model: Model, about: str, q: PerState, r: PerAxis) -> Feedba
     )
 
 
-@kept_jit
+@cached_jit
 def _has_feedback(model: Model, about: str, q: PerState, r: PerAxis) -> Array:
     return jnp.isfinite(design_feedback(model, about, q, r).table).all()
 

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from jaxsk.control.base import AbstractLaw, Memory, Model, Observation, Timing
 from jaxsk.core.arrays import Scalar, Vector, norm
 from jaxsk.core.fields import gain
-from jaxsk.models.hardware.propulsion import over_threshold
+from jaxsk.models.hardware.propulsion import threshold_gate
 
 
 class AbstractBurnLaw(AbstractLaw):
@@ -36,4 +36,4 @@ class AbstractBurnLaw(AbstractLaw):
         burn = -self.burn_scale * (k @ seen.error_state)
         if self.threshold is None:
             return burn
-        return burn * over_threshold(norm(burn), self.threshold, seen.smoothing)
+        return burn * threshold_gate(norm(burn), self.threshold, seen.smoothing)

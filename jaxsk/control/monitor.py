@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxsk.control.base import AbstractLaw, Heard, Memory, Observation
+from jaxsk.control.base import AbstractLaw, LatestFix, Memory, Observation
 from jaxsk.control.effectiveness import ThrustBelief
 from jaxsk.core.arrays import Scalar, Vector, choose
 from jaxsk.core.errors import InputError, unknown
@@ -28,7 +28,9 @@ SIGNALS = {
     "effectiveness": "m/s^2",
 }
 #: The signals whose input is log10(size / scale).
-LEVELS = tuple(name for name in SIGNALS if name not in ("saturation", "phase", "effectiveness"))
+LOG_SIGNALS = tuple(
+    name for name in SIGNALS if name not in ("saturation", "phase", "effectiveness")
+)
 #: The signals that need the newest fix itself, and not only the navigator's estimate.
 FIX_SIGNALS = ("innovation", "noise", "since_fix", "effectiveness")
 #: The signals that a guard watches. Most have no lower bound, since norms pass near zero by chance.
@@ -91,7 +93,7 @@ class Monitor(NamedTuple):
         if old is None:
             return None
         law_innovation = self.law.signals(memory, seen).get("innovation", seen.error)
-        fix = seen.fix or Heard(seen.time, seen.error, law_innovation)
+        fix = seen.fix or LatestFix(seen.time, seen.error, law_innovation)
         # The first innovation is the error at the start, and says nothing of the noise.
         is_later = old.count > 0
         innovation = jnp.where(is_later, fix.innovation, 0.0)

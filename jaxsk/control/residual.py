@@ -17,7 +17,7 @@ WEIGHTS = {"command": 1.0, "disturbance": 20.0, "x": 10.0, "y": 10.0, "z": 10.0}
 #: An axis weight of one gives only this fraction of the bound, since a steady push acts strongly.
 _AXIS_FRACTION = 0.1
 #: The number of leading weights that affect the loop's margins. The others add a constant.
-IN_THE_LOOP = 2
+FEEDBACK_WEIGHTS = 2
 
 
 def limit_command(command: Vector, limit: Scalar, smoothing: Scalar, on: str = "norm") -> Vector:
@@ -33,7 +33,7 @@ def command_with_residual(
     A weight of -1 on the command cancels it, as long as the command is within the bound.
     """
     command = jnp.broadcast_to(law.command(memory, seen), 3)
-    residual = weights[0] * command + _AXIS_FRACTION * bound * weights[IN_THE_LOOP:]
+    residual = weights[0] * command + _AXIS_FRACTION * bound * weights[FEEDBACK_WEIGHTS:]
     signals = {**seen.navigation, **law.signals(memory, seen)}
     if "disturbance" in signals:
         residual += weights[1] * seen.model.held_share * signals["disturbance"]

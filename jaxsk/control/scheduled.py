@@ -12,14 +12,14 @@ from jaxtyping import Array, Float
 
 from jaxsk.control import residual
 from jaxsk.control.base import AbstractLaw, Memory, Model, Observation, Timing
-from jaxsk.control.laws.running_lqg import schedulable
+from jaxsk.control.laws.running_lqg import as_schedulable
 from jaxsk.control.monitor import FIX_SIGNALS, SIGNALS, Monitor, Statistics, input_names
 from jaxsk.control.safeguards import Fence, Guard
 from jaxsk.control.schedules import AbstractSchedule
 from jaxsk.core import paths
 from jaxsk.core.arrays import AnyArray, Scalar, Vector
 from jaxsk.core.errors import InputError, unknown
-from jaxsk.core.fields import POSITIVE, Part, gains_of, left_out, option, quantity
+from jaxsk.core.fields import POSITIVE, Part, gains_of, missing_gains, option, quantity
 
 #: The prefix that marks a gain as the navigator's.
 NAVIGATION = "navigation."
@@ -110,7 +110,9 @@ class Scheduled(AbstractLaw):
     def __check_init__(self) -> None:
         law_gains = gains_of(self.law)
         for name in self.gains:
-            if name not in (*law_gains, *left_out(self.law)) and not name.startswith(NAVIGATION):
+            if name not in (*law_gains, *missing_gains(self.law)) and not name.startswith(
+                NAVIGATION
+            ):
                 raise unknown("gain", name, law_gains, "gains")
         if not (self.gains or self.residual_limit is not None) or not self.inputs:
             raise InputError("a schedule needs at least one gain and one signal")
@@ -171,7 +173,7 @@ class Scheduled(AbstractLaw):
         return np.transpose([*factors, *weights])
 
     def prepare(self, model: Model) -> Self:
-        law = schedulable(self.law, self.gains + self.inputs).prepare(model)
+        law = as_schedulable(self.law, self.gains + self.inputs).prepare(model)
         design_gains = [name for name, gain in gains_of(law).items() if gain.design]
         redesigned = [name for name in self.gains if name in design_gains]
         if redesigned and any(np.size(leaf) > _LARGEST_DESIGN for leaf in jax.tree.leaves(law)):

@@ -30,11 +30,11 @@ Memory: TypeAlias = Any
 #: A pytree that a function returns with its structure unchanged.
 Tree = TypeVar("Tree")
 
-#: The square of this offset is a normal double, so derivatives of `root` do not overflow.
+#: The square of this offset is a normal double, so derivatives of `safe_sqrt` do not overflow.
 _TINY = 1e-150
 
 
-def root(square: Float[Any, "*shape"]) -> Float[Array, "*shape"]:
+def safe_sqrt(square: Float[Any, "*shape"]) -> Float[Array, "*shape"]:
     """The square root, with a derivative of zero rather than NaN for a sum of squares at zero.
 
     An offset far below any rounding error does that without a branch in the compiled loop.
@@ -43,7 +43,7 @@ def root(square: Float[Any, "*shape"]) -> Float[Array, "*shape"]:
 
 
 def norm(vector: Float[Any, "... n"]) -> Float[Array, "..."]:
-    return root(jnp.sum(vector * vector, axis=-1))
+    return safe_sqrt(jnp.sum(vector * vector, axis=-1))
 
 
 def inverse_cube(vector: Vector) -> Scalar:

@@ -17,7 +17,7 @@ _SLOWEST = 0.03
 _FASTEST = 3.0
 
 
-class Yardsticks(NamedTuple):
+class TypicalScales(NamedTuple):
     """The typical sizes of a scenario, in its model `units`, that a gain is compared with."""
 
     units: Units
@@ -44,12 +44,12 @@ def _dimensions(unit: str) -> tuple[float, float]:
     return float(length), float(time)
 
 
-def in_model_terms(unit: str) -> str:
+def model_unit_name(unit: str) -> str:
     """Rewrite an SI unit in model units, such as `m/s^2` to `LU/TU^2`."""
     return re.sub(r"\bs\b", "TU", re.sub(r"\bm\b", "LU", unit))
 
 
-def check_bare(gains: Mapping[str, tuple[np.ndarray, str]], yardsticks: Yardsticks) -> None:
+def check_bare(gains: Mapping[str, tuple[np.ndarray, str]], yardsticks: TypicalScales) -> None:
     """Refuse the gains if some are plausible only in SI and none only in model units.
 
     `gains` holds the value and the SI unit of each gain that was given without a unit.
@@ -68,7 +68,7 @@ def check_bare(gains: Mapping[str, tuple[np.ndarray, str]], yardsticks: Yardstic
     if only_in_si:
         name = next(iter(only_in_si))
         largest, unit = only_in_si[name]
-        assumed = in_model_terms(unit)
+        assumed = model_unit_name(unit)
         meanings = {"LU": f"{number(units.km)} km", "TU": duration(units.time)}
         where = " and ".join(f"{key} is {text}" for key, text in meanings.items() if key in assumed)
         raise InputError(

@@ -52,7 +52,7 @@ class Ticks:
             return jnp.sum(np.array(self.listed) <= time + self.slack) - 1
         return jnp.maximum(jnp.floor((time + self.slack - self.first) / self.every), -1).astype(int)
 
-    def strikes(self, step: Step) -> Bool[Array, ""]:
+    def fires_in(self, step: Step) -> Bool[Array, ""]:
         """Whether the step begins with a tick."""
         before = jnp.where(step.start > 0, self.latest(step.previous), -1)
         return self.latest(step.start) > before

@@ -34,7 +34,7 @@ class LastConcrete(tuple[()]):
         }
         return record
 
-    def put_into(self, tree: Tree) -> Tree | None:
+    def replace_tracers(self, tree: Tree) -> Tree | None:
         """Replace the tracers in `tree` by their values. Return None if one was never concrete."""
 
         def value(path: jax.tree_util.KeyPath, leaf: object) -> object:
@@ -47,7 +47,7 @@ class LastConcrete(tuple[()]):
         return concrete if len(jax.tree.leaves(concrete)) == len(jax.tree.leaves(tree)) else None
 
 
-def remembering(function: Callable[[Tree], Answer]) -> Callable[[Tree], Answer]:
+def cache_by_value(function: Callable[[Tree], Answer]) -> Callable[[Tree], Answer]:
     """`functools.lru_cache` for a function of one tree of concrete arrays."""
     answers: dict[Hashable, Answer] = {}
 

@@ -35,7 +35,7 @@ class InputError(ValueError):
 
     def __init__(self, problem: str, key: str = "", file: str = "") -> None:
         super().__init__(problem)
-        self.problem = problem
+        self.problem = str(problem)  # Gymnasium rebuilds a worker's error from the error itself
         self.key = key
         self.file = file
         self.others: list[InputError] = []  # the same file's further mistakes
@@ -94,7 +94,7 @@ def unknown(what: str, name: object, known: Iterable[str], key: str = "") -> Inp
     remedy = f"did you mean {close}?" if close else f"choose from: {', '.join(names)}"
     if close and what == "value":  # a word that is spelled right may simply not be on offer
         remedy += f" The choices are {', '.join(names)}"
-    return InputError(f"unknown {what} {shortened(name)}; {remedy}", key)
+    return InputError(f"unknown {what} {short_repr(name)}; {remedy}", key)
 
 
 def _closest_names(name: str, names: list[str]) -> list[str]:
@@ -119,7 +119,7 @@ def suggests_keywords(function: Callable[Arguments, Returned]) -> Callable[Argum
     return checked
 
 
-def shortened(value: object) -> str:
+def short_repr(value: object) -> str:
     text = repr(value)
     return text if len(text) <= 60 else f"{text[:57]}..."
 

@@ -25,7 +25,7 @@ from jaxsk.core.distributions import (
     is_distribution,
     nominal,
 )
-from jaxsk.core.errors import InputError, located, shortened, unknown
+from jaxsk.core.errors import InputError, located, short_repr, unknown
 from jaxsk.core.physical import WithUnit, as_written, has_units, read_written
 from jaxsk.core.quantities import SI, Scales, is_percentage, to_model
 
@@ -158,7 +158,7 @@ class Option:
                 continue
             if type(item) is not self.kind:
                 wanted = {bool: "true or false", int: "a whole number", str: "text in quotes"}
-                raise InputError(f"is {shortened(item)}; give {wanted[self.kind]}")
+                raise InputError(f"is {short_repr(item)}; give {wanted[self.kind]}")
             if self.choices and item not in self.choices:
                 raise unknown("value", item, self.choices)
             if isinstance(item, int) and not self.bounds[0] <= item <= self.bounds[1]:
@@ -176,7 +176,7 @@ class Nested:
 
     def check(self, value: object) -> None:
         if value is not None and not isinstance(value, self.kind):
-            raise InputError(f"is {shortened(value)}; give a jaxsk.{self.kind.__name__}")
+            raise InputError(f"is {short_repr(value)}; give a jaxsk.{self.kind.__name__}")
 
 
 Declaration = Quantity | Option | Nested
@@ -335,7 +335,7 @@ def is_built_in(part: object) -> bool:
     return type(part).__module__.startswith("jaxsk.")
 
 
-def left_out(part: object) -> list[str]:
+def missing_gains(part: object) -> list[str]:
     """The names of the gains that an instance lacks, which a proposal must fill in."""
     cls: type = type(part)
     return [name for name in _proposed_names(cls) if getattr(part, name, None) is None]
@@ -362,7 +362,7 @@ def _after_conversion(hook: Callable[["Part"], None]) -> Callable[["Part"], None
     def guarded(part: "Part") -> None:
         cls: type = type(part)
         values = (getattr(part, name, None) for name in _quantity_names(cls))
-        if not (any(map(awaits_units, values)) or left_out(part)):
+        if not (any(map(awaits_units, values)) or missing_gains(part)):
             hook(part)
 
     return guarded
@@ -373,13 +373,13 @@ def _quantity_names(cls: type) -> list[str]:
     return [name for name, field in declarations(cls).items() if isinstance(field, Quantity)]
 
 
-def converted(part: object, scales: Callable[[], Scales]) -> Any:
+def to_model_units(part: object, scales: Callable[[], Scales]) -> Any:
     """Convert every value with a unit to model units, in a part or a tuple of parts."""
     if type(part) is tuple:
         items = []
         for index, item in enumerate(part):
             with located(str(index)):
-                items.append(converted(item, scales))
+                items.append(to_model_units(item, scales))
         is_unchanged = all(new is old for new, old in zip(items, part, strict=True))
         return part if is_unchanged else tuple(items)
     if not isinstance(part, Part):
@@ -392,7 +392,7 @@ def converted(part: object, scales: Callable[[], Scales]) -> Any:
             if isinstance(declared, Quantity) and awaits_units(value):
                 changes[field.name] = declared.read(value, scales())
                 continue
-            new = converted(value, scales)
+            new = to_model_units(value, scales)
             if new is not value:
                 changes[field.name] = new
     return dataclasses.replace(part, **changes) if changes else part

@@ -27,7 +27,7 @@ def no_meter() -> AbstractContextManager[Progress]:
     return nullcontext(silent)
 
 
-def labelled(progress: Progress, label: str) -> Progress:
+def with_label(progress: Progress, label: str) -> Progress:
     """A meter for one part of a larger job, whose stages start with this label."""
     return lambda stage, done, total, note="": progress(f"{label}: {stage}", done, total, note)
 
@@ -56,7 +56,7 @@ class NoStore:
         return None
 
 
-class Within:
+class PrefixedStore:
     """A store for one part of a larger job, whose names start with a prefix."""
 
     def __init__(self, store: Store | None, prefix: str) -> None:

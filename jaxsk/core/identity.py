@@ -16,7 +16,7 @@ import numpy as np
 
 from jaxsk.core.errors import InputError
 from jaxsk.core.hooks import Store
-from jaxsk.core.users_code import is_users, members, used_by
+from jaxsk.core.users_code import is_user_code, references_of, user_members
 
 _RECORD = "arguments"
 #: The first things that earlier releases saved, which noted no job.
@@ -38,7 +38,7 @@ _UNNOTED = {
 Facts: TypeAlias = Iterator[tuple[str, list[float] | str]]
 
 
-def tie(store: Store | None, **job: object) -> None:
+def tie_store(store: Store | None, **job: object) -> None:
     """Note the job in an empty store, and refuse a store that holds another."""
     if store is None or getattr(store, "is_tied", False):
         return
@@ -77,7 +77,7 @@ def _referenced_facts(met: dict[int, Any]) -> Facts:
         if (thing := next(itertools.islice(met.values(), number, None), None)) is None:
             return
         name = getattr(thing, "__qualname__", type(thing).__qualname__)
-        yield from _facts(used_by(thing), f"{_USED_BY}{name} ({number})", met, _DEEPEST)
+        yield from _facts(references_of(thing), f"{_USED_BY}{name} ({number})", met, _DEEPEST)
 
 
 def _facts(value: Any, path: str, met: dict[int, Any], depth: int = 0) -> Facts:
@@ -87,9 +87,9 @@ def _facts(value: Any, path: str, met: dict[int, Any], depth: int = 0) -> Facts:
     """
     if isinstance(value, type):
         yield path, value.__name__
-        if is_users(value):
+        if is_user_code(value):
             met[id(value)] = value
-        for name, member in members(value) if depth < _DEEPEST else ():
+        for name, member in user_members(value) if depth < _DEEPEST else ():
             yield from _facts(member, f"{path}.{name}", met, depth + 1)
     elif inspect.ismethod(value):
         yield from _facts((value.__func__, value.__self__), path, met, depth)
@@ -109,19 +109,19 @@ def _facts(value: Any, path: str, met: dict[int, Any], depth: int = 0) -> Facts:
     elif isinstance(value, functools.partial):
         yield from _facts((value.func, value.args, value.keywords), path, met, depth)
     elif inspect.isfunction(value := inspect.unwrap(value)):
-        yield path, _code(value.__code__) if is_users(value) else value.__name__
-        if is_users(value):
+        yield path, _code(value.__code__) if is_user_code(value) else value.__name__
+        if is_user_code(value):
             met[id(value)] = value
-        if depth < _DEEPEST and is_users(value):
+        if depth < _DEEPEST and is_user_code(value):
             known = inspect.getclosurevars(value)
             used = {**known.globals, **known.nonlocals, "defaults": value.__defaults__}
             yield from _facts(used, path, met, depth + 1)
-    elif callable(value) and is_users(type(value)) and depth < _DEEPEST:
+    elif callable(value) and is_user_code(type(value)) and depth < _DEEPEST:
         yield from _facts((type(value), getattr(value, "__dict__", {})), path, met, depth + 1)
     else:
         is_plain = isinstance(value, int | np.integer | str | None)
         yield path, str(value) if is_plain else type(value).__name__
-        if is_users(type(value)):
+        if is_user_code(type(value)):
             met[id(value)] = value
 
 

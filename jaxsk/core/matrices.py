@@ -70,12 +70,14 @@ def exponential(matrix: Matrix, halvings: int) -> Array:
     return lax.fori_loop(0, halvings, lambda _, power: power @ power, small)
 
 
-def with_held_push(a: Float[Array, "6 6"]) -> Float[Array, "9 9"]:
+def augment_with_acceleration(a: Float[Array, "6 6"]) -> Float[Array, "9 9"]:
     """The state matrix `a`, augmented with three states for a constant acceleration."""
     return jnp.pad(jnp.hstack([a, jnp.eye(6, 3, -3)]), ((0, 3), (0, 0)))
 
 
-def held_push_rate(a: Float[Array, "6 6"], rows: Float[Array, "6 9"]) -> Float[Array, "6 9"]:
+def augmented_transition_rate(
+    a: Float[Array, "6 6"], rows: Float[Array, "6 9"]
+) -> Float[Array, "6 9"]:
     """The derivative of the first six `rows` of the transition matrix of `with_held_push(a)`.
 
     The other rows are constant. Blocks of zeros are omitted by hand, because the compiler must
@@ -84,7 +86,7 @@ def held_push_rate(a: Float[Array, "6 6"], rows: Float[Array, "6 9"]) -> Float[A
     return jnp.concatenate([rows[3:], a[3:] @ rows + np.eye(3, 9, 6)])
 
 
-def carried(covariance: Matrix, rows: Float[Array, "6 9"]) -> Array:
+def propagate_covariance(covariance: Matrix, rows: Float[Array, "6 9"]) -> Array:
     """Propagate a covariance P to F P F', where F is the identity except for its first `rows`."""
     half = jnp.concatenate([rows @ covariance[:9], covariance[6:]])
     return jnp.hstack([half[:, :9] @ rows.T, half[:, 6:]])
@@ -94,13 +96,13 @@ def symmetric(matrix: Matrix) -> Array:
     return (matrix + matrix.T) / 2
 
 
-def mirrored(matrix: Matrix) -> Array:
+def from_upper_triangle(matrix: Matrix) -> Array:
     """The symmetric matrix with this upper triangle. The lower triangle is never computed."""
     rows = [jnp.concatenate([matrix[:i, i], matrix[i, i:]]) for i in range(1, len(matrix))]
     return jnp.stack([matrix[0], *rows])
 
 
-def variances(*sigmas: PerAxis | None) -> Matrix:
+def diagonal_covariance(*sigmas: PerAxis | None) -> Matrix:
     """The covariance of independent vectors with these sigmas on each axis."""
     stacked = [jnp.broadcast_to(sigma, 3) for sigma in sigmas if sigma is not None]
     return jnp.concatenate(stacked)[None] ** 2 * np.eye(3 * len(stacked))

@@ -55,10 +55,10 @@ class Noise(NamedTuple):
         return _normal(self.state, count)
 
 
-class Silence(Noise):
+class MedianNoise(Noise):
     """A stream that always gives its median, for the nominal loop."""
 
-    def branch(self, label: str | Int[ArrayLike, ""]) -> "Silence":
+    def branch(self, label: str | Int[ArrayLike, ""]) -> "MedianNoise":
         return self
 
     def uniform(self, count: int) -> Float[Array, " count"]:
@@ -68,7 +68,7 @@ class Silence(Noise):
         return jnp.zeros(count)
 
 
-class Louder(NamedTuple):
+class ScaledNoise(NamedTuple):
     """A stream whose numbers lie `factor` times as far from their median."""
 
     inner: Noise
@@ -78,8 +78,8 @@ class Louder(NamedTuple):
     def state(self) -> UInt64[Array, ""]:
         return self.inner.state
 
-    def branch(self, label: str | Int[ArrayLike, ""]) -> "Louder":
-        return Louder(self.inner.branch(label), self.factor)
+    def branch(self, label: str | Int[ArrayLike, ""]) -> "ScaledNoise":
+        return ScaledNoise(self.inner.branch(label), self.factor)
 
     def uniform(self, count: int) -> Float[Array, " count"]:
         numbers = self.inner.uniform(count)

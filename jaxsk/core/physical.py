@@ -102,13 +102,13 @@ def _with_unit_text(numbers: Any, unit: str) -> Written:
     return f"{float(numbers)!r} {unit}" if unit else f"{100 * float(numbers)!r} %"
 
 
-def as_in_a_file(value: object) -> Any:
+def to_file_values(value: object) -> Any:
     """Convert mappings, tuples, arrays and quantities to the tables and lists of a file."""
     if isinstance(value, Mapping):
-        return {key: as_in_a_file(item) for key, item in value.items()}
+        return {key: to_file_values(item) for key, item in value.items()}
     if not isinstance(value, list | tuple):
         value = as_written(value)
-    return [*map(as_in_a_file, value)] if isinstance(value, list | tuple) else value
+    return [*map(to_file_values, value)] if isinstance(value, list | tuple) else value
 
 
 def read_written(written: Written, unit: str, scales: Scales, bare: bool) -> Any:

@@ -8,7 +8,7 @@ import re
 import warnings
 from typing import TYPE_CHECKING, Any
 
-from jaxsk.core.errors import InputError, shortened, unknown
+from jaxsk.core.errors import InputError, short_repr, unknown
 from jaxsk.core.units import AU, Units
 
 if TYPE_CHECKING:
@@ -153,21 +153,21 @@ def parse_number(text: str, decimal: str | None = None) -> float:
             plain = plain.replace(grouping, "")
         elif grouped:
             raise InputError(
-                f"{shortened(text)} is ambiguous: '{grouping}' may mark decimals or thousands; "
+                f"{short_repr(text)} is ambiguous: '{grouping}' may mark decimals or thousands; "
                 f"write it without a thousands mark, or with a decimal '{decimal or '.'}'"
             )
         try:
             return float(plain.replace(",", "."))
         except ValueError:
             pass
-    raise InputError(f"{shortened(text)} is not a number")
+    raise InputError(f"{short_repr(text)} is not a number")
 
 
 def split_quantity(text: str) -> tuple[str, str]:
     parts = re.fullmatch(rf"\s*({_NUMBER})\s*(.{{0,40}}?)\s*", text[:200])
     if not parts:
         raise InputError(
-            f'{shortened(text)} is not a quantity; write a number and a unit, as "5 km"'
+            f'{short_repr(text)} is not a quantity; write a number and a unit, as "5 km"'
         )
     return parts[1], parts[2]
 
@@ -180,7 +180,7 @@ def to_model(value: object, wanted: str, scales: Scales, *, bare: bool = False) 
     """Convert a number or a text such as "5 km", which must have the dimension of `wanted`."""
     if isinstance(value, bool) or not isinstance(value, str | int | float):
         remedy = "give a number with a unit" if wanted else "give a number"
-        raise InputError(f"is {shortened(value)}; {remedy}")
+        raise InputError(f"is {short_repr(value)}; {remedy}")
     if isinstance(value, int) and abs(value) > 1e300:
         raise InputError("must be a finite number")
     text, unit = split_quantity(value) if isinstance(value, str) else ("", "")

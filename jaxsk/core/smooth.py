@@ -13,7 +13,7 @@ from typing import Any, TypeAlias
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxsk.core.arrays import Scalar, root, takes_lists
+from jaxsk.core.arrays import Scalar, safe_sqrt, takes_lists
 
 Values: TypeAlias = Float[Any, "*shape"]
 
@@ -38,7 +38,7 @@ def abs(x: Values, width: Scalar = 0.0) -> Array:
         >>> print(jaxsk.smooth.abs(-3.0, 4.0))
         5.0
     """
-    return x * jnp.sign(x) if is_exact(width) else root(x * x + width * width)
+    return x * jnp.sign(x) if is_exact(width) else safe_sqrt(x * x + width * width)
 
 
 @takes_lists

@@ -15,7 +15,7 @@ from typing import Any
 _LIBRARIES = ("jaxsk", "jax", "jaxlib", "equinox", "diffrax", "optax", "numpy", "scipy")
 
 
-def is_users(thing: object) -> bool:
+def is_user_code(thing: object) -> bool:
     """Whether an object comes from a user's module. Library code may change between releases."""
     return _is_users_module(getattr(thing, "__module__", None) or "")
 
@@ -25,16 +25,16 @@ def _is_users_module(name: str) -> bool:
     return package not in (*_LIBRARIES, *sys.stdlib_module_names) or package == "__main__"
 
 
-def members(cls: type) -> Iterator[tuple[str, object]]:
+def user_members(cls: type) -> Iterator[tuple[str, object]]:
     """The methods and constants that a user has given to a class."""
-    for base in filter(is_users, cls.__mro__[::-1]):
+    for base in filter(is_user_code, cls.__mro__[::-1]):
         for name, member in vars(base).items():
             member = getattr(member, "fget", getattr(member, "method", member))
             if not name.startswith(("__", "_abc")) or name in ("__call__", "__post_init__"):
                 yield f"{base.__name__}.{name}", getattr(member, "__func__", member)
 
 
-def used_by(thing: Any) -> dict[str, object]:
+def references_of(thing: Any) -> dict[str, object]:
     """What a function, class or object refers to, by name. Installed code gives its file's hash."""
     file = _installed_file(thing)
     if file is not None:
@@ -42,7 +42,7 @@ def used_by(thing: Any) -> dict[str, object]:
     if inspect.isfunction(thing):
         return _function_references(thing)
     if isinstance(thing, type):
-        return dict(members(thing))
+        return dict(user_members(thing))
     return {"class": type(thing), **getattr(thing, "__dict__", {})}
 
 

@@ -16,8 +16,8 @@ import jax
 import numpy as np
 
 from jaxsk.compiler.backends.c.code import literal
-from jaxsk.compiler.backends.c.functions import Function, as_c
-from jaxsk.core.errors import InputError, shortened
+from jaxsk.compiler.backends.c.functions import CFunction, generate_c
+from jaxsk.core.errors import InputError, short_repr
 from jaxsk.export.flight_law import FlightLaw
 from jaxsk.export.interface import VERSION, Interface
 from jaxsk.export.vectors import Vectors
@@ -51,10 +51,10 @@ def fill_template(template: str, name: str, **values: object) -> str:
 def c_files(law: FlightLaw, interface: Interface, name: str) -> dict[str, str]:
     measured: dict[str, tuple[int, ...]] = {"time": (), "position": (3,), "velocity": (3,)}
     memory = jax.eval_shape(law.start, 0.0, np.zeros(3), np.zeros(3)).shape
-    start = Function("traced_start", lambda *inputs: [law.start(*inputs)], measured, ("memory",))
+    start = CFunction("traced_start", lambda *inputs: [law.start(*inputs)], measured, ("memory",))
     outputs = ("memory", "command", "taken")
-    step = Function("traced_step", law._try_step, {"old": memory} | measured, outputs)
-    source = as_c(start, step)
+    step = CFunction("traced_step", law._try_step, {"old": memory} | measured, outputs)
+    source = generate_c(start, step)
     wrapped = (textwrap.fill(paragraph, _WIDTH) for paragraph in interface.paragraphs)
     about = textwrap.indent("\n\n".join(wrapped), " * ", lambda _: True).replace(" \n", "\n")
     sizes = {"stack": source.stack + 8 * memory[0], "tables": source.tables, "memory": memory[0]}
@@ -88,7 +88,7 @@ def find_compiler() -> list[str]:
     for command in [given] if given else [["cc"], ["gcc"], ["clang"]]:
         if shutil.which(command[0]):
             return command
-    tried = f"{shortened(given[0])}, which CC names," if given else "cc, gcc or clang"
+    tried = f"{short_repr(given[0])}, which CC names," if given else "cc, gcc or clang"
     remedy = "install gcc or clang, or set the variable CC to one"
     raise NoCompilerError(f"no C compiler was found: {tried} is not on the path; {remedy}")
 

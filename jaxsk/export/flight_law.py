@@ -13,7 +13,7 @@ from jaxsk.core.distributions import nominal
 from jaxsk.core.errors import InputError
 from jaxsk.models.hardware.fixes import Delivery
 from jaxsk.models.hardware.sensor import Reading
-from jaxsk.simulation.refinement import refined
+from jaxsk.simulation.refinement import with_refined_step
 from jaxsk.simulation.scenario import Scenario
 from jaxsk.simulation.software import FlightSoftware
 from jaxsk.simulation.timeline import AbstractTimeline
@@ -64,7 +64,7 @@ class FlightLaw:
                 "an exported law is sampled; set this, and check the result again",
                 "run.sample_time",
             )
-        scenario = refined(scenario)
+        scenario = with_refined_step(scenario)
         self._scenario = jax.tree.map(
             lambda x: jnp.asarray(x) if eqx.is_array(x) else x, as_arrays(nominal(scenario))
         )

@@ -6,7 +6,7 @@ import re
 import warnings
 from pathlib import Path
 
-from jaxsk.core.errors import InputError, shortened, unknown
+from jaxsk.core.errors import InputError, short_repr, unknown
 from jaxsk.core.files import write_together
 from jaxsk.core.limits import check_seed
 from jaxsk.core.text import Printable, Summary, Table, duration
@@ -16,7 +16,7 @@ from jaxsk.export.fmu import fmu
 from jaxsk.export.interface import Interface
 from jaxsk.export.vectors import Vectors
 from jaxsk.simulation.metrics import Status
-from jaxsk.simulation.refinement import refined
+from jaxsk.simulation.refinement import with_refined_step
 from jaxsk.simulation.scenario import Scenario
 from jaxsk.simulation.simulate import simulate
 
@@ -103,7 +103,7 @@ def export_law(
     check_seed(seed)
     if to == "fmu":
         c_files.find_compiler()  # An FMU needs a compiler, so fail before the slow work.
-    scenario = refined(scenario)
+    scenario = with_refined_step(scenario)
     law = FlightLaw(scenario)
     replay = None
     interface = Interface.of(scenario, law)
@@ -152,7 +152,7 @@ def _check_request(folder: Path, to: str, name: str, overwrite: bool) -> None:
     if to not in _SUFFIXES:
         raise unknown("form", to, _SUFFIXES, "to")
     if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,39}", name) or name.lower() in _RESERVED_NAMES:
-        problem = f"{shortened(name)} cannot name a C file and its functions"
+        problem = f"{short_repr(name)} cannot name a C file and its functions"
         remedy = "give up to 40 letters, digits and underscores, such as halo_law"
         raise InputError(f"{problem}; {remedy}", "name")
     if folder.exists() and not folder.is_dir():

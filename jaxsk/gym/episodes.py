@@ -16,9 +16,9 @@ from jaxsk.core.errors import InputError
 from jaxsk.core.noise import Noise
 from jaxsk.core.processes import claim_jax
 from jaxsk.io.config.scenarios import load
-from jaxsk.simulation.devices import over_runs
+from jaxsk.simulation.devices import map_over_runs
 from jaxsk.simulation.loop import ClosedLoop, LoopState
-from jaxsk.simulation.refinement import refined
+from jaxsk.simulation.refinement import with_refined_step
 from jaxsk.simulation.scenario import Scenario
 
 #: Observations are clipped to this, so that the space of a lost run is still bounded.
@@ -75,7 +75,7 @@ class Episodes:
         if action_scale is not None:
             self._scale = action_scale / craft.command_size(scenario.units)
         law = _ConstantCommand(jnp.zeros(3), craft.timing)
-        self._scenario = jax.device_put(as_arrays(refined(scenario).replace(law=law)))
+        self._scenario = jax.device_put(as_arrays(with_refined_step(scenario).replace(law=law)))
         self._hold = int(hold)
         self._runs: Any = None
 
@@ -133,7 +133,7 @@ def _run_samples(
 
 def _report(loop: ClosedLoop, loop_state: LoopState, step: Array) -> EpisodeReport:
     scenario = loop.scenario
-    seen = loop.look(loop_state, step)
+    seen = loop.next_observation(loop_state, step)
     accumulated = loop_state.accumulated
     units = scenario.units
     period = seen.model.reference.period
@@ -161,7 +161,7 @@ def _begin(
         loop = _closed_loop(scenario, seed)
         return _run_samples(loop, _EpisodeState(seed, loop.start(), jnp.zeros((), int)), 0)
 
-    return over_runs(one_run, seeds)
+    return map_over_runs(one_run, seeds)
 
 
 @eqx.filter_jit
@@ -172,12 +172,12 @@ def _advance(
         run, command = pair
         return _run_samples(_closed_loop(scenario.with_gains(value=command), run.seed), run, hold)
 
-    return over_runs(one_run, (runs, commands))
+    return map_over_runs(one_run, (runs, commands))
 
 
 @eqx.filter_jit
 def _metrics(scenario: Scenario, runs: _EpisodeState) -> dict[str, Array]:
-    return over_runs(
+    return map_over_runs(
         lambda run: _closed_loop(scenario, run.seed).scorer.metrics(run.loop_state.accumulated),
         runs,
     )

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, UInt8
 
 from jaxsk.core.errors import unknown
-from jaxsk.core.words import measure, suited
+from jaxsk.core.words import measure, display_unit
 from jaxsk.gym.episodes import EpisodeReport
 from jaxsk.simulation.metrics import Status
 
@@ -51,10 +51,10 @@ def _draw_episode(
 
     figure = new_figure(6.4, 4.8)
     times, *columns = np.transpose(rows)
-    time_size, time_unit = suited(times[-1], "s")
+    time_size, time_unit = display_unit(times[-1], "s")
     panels = zip(figure.subplots(2), columns, ("error", "fuel"), ("km", "m/s"), strict=True)
     for axes, values, name, stored_unit in panels:
-        size, unit = suited(np.nanmax(values), stored_unit)
+        size, unit = display_unit(np.nanmax(values), stored_unit)
         axes.plot(times[1:] / time_size, values[1:] / size, color=COLOURS[0])
         tidy(axes, f"time, {time_unit}", f"{name}, {unit}", title if name == "error" else "")
     canvas = FigureCanvasAgg(figure)

@@ -13,17 +13,17 @@ from typing import Any
 import numpy as np
 
 from jaxsk.analysis.goals import Goal
-from jaxsk.core.bare import in_model_terms
+from jaxsk.core.bare import model_unit_name
 from jaxsk.core.errors import InputError
 from jaxsk.core.fields import declarations
 from jaxsk.core.quantities import NO_MODEL, SI, to_model
 from jaxsk.core.units import EARTH_GM
 from jaxsk.io.config.documents import Document, TomlTable
 from jaxsk.io.config.kinds import LAWS
-from jaxsk.io.config.laws import form_of
+from jaxsk.io.config.laws import law_class
 from jaxsk.io.config.parts import as_table, build, pick_kind
 from jaxsk.io.formats.segments import Segment
-from jaxsk.io.store.replacing import record_in
+from jaxsk.io.store.replacing import read_record_in
 from jaxsk.models.dynamics.leader import Leader
 from jaxsk.models.navigation.kalman import KalmanFilter
 from jaxsk.models.orbits.elements import has_node
@@ -42,7 +42,7 @@ _DEFAULTS: dict[str, TomlTable] = {
 
 
 def is_stored_in_version_1(document: Document) -> bool:
-    record = record_in(document.path.parent)
+    record = read_record_in(document.path.parent)
     return record.get("version") == 1 and document.path.name == "scenario.toml"
 
 
@@ -78,7 +78,7 @@ def _run(tables: TomlTable) -> None:
 def _laws(tables: TomlTable) -> None:
     for table in tables["controllers"].values():
         with contextlib.suppress(InputError):  # a class of the user's own
-            cls = form_of(kind := pick_kind(as_table(table), LAWS), table.keys() - {"kind"})
+            cls = law_class(kind := pick_kind(as_table(table), LAWS), table.keys() - {"kind"})
             defaults = dict(_DEFAULTS.get(cls.__name__, {}))
             if kind == "target-point":
                 defaults["position_weight"] = [1.0] * np.size(table.get("targets", (1, 2)))
@@ -92,7 +92,7 @@ def _laws(tables: TomlTable) -> None:
 def _with_units(table: TomlTable, cls: type) -> TomlTable:
     """Any bare number was taken to be in model units, however little sense that made."""
     units = {key: getattr(declarations(cls).get(key), "unit", "") for key in table}
-    return table | {k: _with_unit(table[k], in_model_terms(u)) for k, u in units.items() if u}
+    return table | {k: _with_unit(table[k], model_unit_name(u)) for k, u in units.items() if u}
 
 
 def _with_unit(value: object, unit: str) -> object:

@@ -10,14 +10,21 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from jaxsk.compiler.placement import Processor
-from jaxsk.compiler.programs import pruned
+from jaxsk.compiler.programs import without_dead_code
 from jaxsk.core.metric_table import metric_info
 from jaxsk.core.noise import Noise
 from jaxsk.optimize.parameters.blocks import Point, Points
 from jaxsk.optimize.parameters.space import Space
-from jaxsk.simulation.devices import Farm, Farms, Job, Placed, compile_together, over_runs
+from jaxsk.simulation.devices import (
+    BatchJob,
+    DeviceBatcher,
+    DeviceBatchers,
+    PlacedInput,
+    compile_together,
+    map_over_runs,
+)
 from jaxsk.simulation.evaluation import Evaluation
-from jaxsk.simulation.result import Metric, Result, measured
+from jaxsk.simulation.result import Metric, Result, metric_value
 from jaxsk.simulation.scenario import Scenario
 from jaxsk.simulation.simulate import run_loop
 from jaxsk.simulation.spreads import have_tails, uncertainties, with_spreads
@@ -74,19 +81,19 @@ class BatchProgram(NamedTuple):
 
     def __call__(self, arguments: PyTree, block: PyTree) -> tuple[Array, Result] | Array:
         if self.mode == "values" and self.shares_design:
-            return over_runs(lambda run: self._run(arguments, block[0][0], *run), block[1:])
+            return map_over_runs(lambda run: self._run(arguments, block[0][0], *run), block[1:])
         if self.mode == "values":
-            return over_runs(lambda run: self._run(arguments, *run), block)
+            return map_over_runs(lambda run: self._run(arguments, *run), block)
         shared, x, spreads, direction = arguments
         indices, weights = block
 
         def weighted_sum(x: Array) -> Array:
-            values = over_runs(lambda index: self._run(shared, x, spreads, index)[0], indices)
+            values = map_over_runs(lambda index: self._run(shared, x, spreads, index)[0], indices)
             return jnp.sum(weights * values)
 
         if self.mode == "forward":
-            return jax.jvp(pruned(weighted_sum, x), (x,), (direction,))[1][None]
-        return jax.grad(pruned(weighted_sum, x))(x)[None]
+            return jax.jvp(without_dead_code(weighted_sum, x), (x,), (direction,))[1][None]
+        return jax.grad(without_dead_code(weighted_sum, x))(x)[None]
 
     def _run(self, shared: PyTree, x: Array, spreads: Array, index: Array) -> tuple[Array, Result]:
         scenario, space, seed, smoothing = shared
@@ -101,7 +108,7 @@ class BatchProgram(NamedTuple):
             for name, value in result.metrics.items()
         }
         for_users = Result(result.status, result.end_time_s, scaled, drawn, result.history)
-        values = [measured(x, for_users if callable(x) else result) for x in self.metrics]
+        values = [metric_value(x, for_users if callable(x) else result) for x in self.metrics]
         return jnp.stack(values), Result(result.status, result.end_time_s, result.metrics, drawn)
 
 
@@ -135,9 +142,9 @@ class Batch:
             uncertainties=self.uncertainties, shares_design=self.shares_design
         )
         steps = scenario.timeline.steps
-        self._values = Farms(program._replace(mode="values"), steps, runs, width)
-        self._gradient = Farms(program, steps, runs, lambda _: runs)
-        self._on_devices: dict[tuple[Farm, float, int], Placed] = {}
+        self._values = DeviceBatchers(program._replace(mode="values"), steps, runs, width)
+        self._gradient = DeviceBatchers(program, steps, runs, lambda _: runs)
+        self._on_devices: dict[tuple[DeviceBatcher, float, int], PlacedInput] = {}
         self._tails = have_tails(scenario, self.uncertainties)
 
     def indices(self, draws: Draws) -> Int[np.ndarray, " runs"]:
@@ -147,7 +154,7 @@ class Batch:
     def _shared(self, smoothing: float, seed: int) -> tuple[Scenario, Space, np.int64, np.float64]:
         return self.scenario, self.space, np.int64(seed), np.float64(smoothing)
 
-    def job(self, gradient: bool = False) -> Job:
+    def job(self, gradient: bool = False) -> BatchJob:
         """What `compile_together` takes, for the values or for the gradient."""
         x = self.space.start
         spreads = np.zeros(len(self.uncertainties))
@@ -168,7 +175,7 @@ class Batch:
         indices = self.indices(draws)
         sets = len(points)
         runs = len(indices)
-        batcher = self._values.suited_to(runs if self.shares_design else sets * runs)
+        batcher = self._values.batcher_for(runs if self.shares_design else sets * runs)
         indices = np.pad(indices, (0, -runs % batcher.block if self.shares_design else 0), "edge")
         if spreads is None:
             spreads = np.tile(np.log(draws.widening) * self._tails, (sets, 1))
@@ -191,7 +198,7 @@ class Batch:
     def evaluate(self, x: Point, draws: Draws) -> tuple[Runs, Evaluation]:
         """Simulate the exact law, and give its runs also as `evaluate` would."""
         indices = self.indices(draws)
-        batcher = self._values.suited_to(len(indices))
+        batcher = self._values.batcher_for(len(indices))
         compile_together([(batcher, *self.job()[1:])])
         began = time.perf_counter()
         runs = self.simulate(x, 0.0, draws)
@@ -228,7 +235,7 @@ class Batch:
         rows = np.flatnonzero(weights.any(1))
         if len(rows) == 0:
             return np.zeros(len(x))
-        batcher = self._gradient.suited_to(len(rows))
+        batcher = self._gradient.batcher_for(len(rows))
         padding = -len(rows) % batcher.width
         indices = np.pad(self.indices(draws)[rows], (0, padding), "edge")
         weights = np.pad(weights[rows], ((0, padding), (0, 0)))

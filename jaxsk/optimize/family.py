@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxsk.analysis.goals import Goal, Limits, absolute_value, usual_limits
+from jaxsk.analysis.goals import Goal, Limits, absolute_value, limits_or_default
 from jaxsk.core.errors import InputError, located
-from jaxsk.core.hooks import Progress, Store, Within, labelled, silent
-from jaxsk.core.identity import tie
+from jaxsk.core.hooks import PrefixedStore, Progress, Store, silent, with_label
+from jaxsk.core.identity import tie_store
 from jaxsk.core.physical import Physical, has_units
 from jaxsk.optimize.batch import Draws
 from jaxsk.optimize.parameters.blocks import Point
@@ -98,7 +98,7 @@ def learn_family(
     tuning = read_settings(TuneSettings, settings, scenario)
     options = read_settings(FamilySettings, settings, scenario)
     goal = Goal(minimize, over)
-    limits = usual_limits(minimize, limits)
+    limits = limits_or_default(minimize, limits)
     if any(limit.relative for limit in limits):
         fault = "a relative limit would differ from mission to mission; give one with a unit"
         raise InputError(fault, "tune.limits")
@@ -109,12 +109,12 @@ def learn_family(
     with located("family"):
         ranges = Ranges.of(scenario, limits, options.parameters, spans)
     job = {"objective": goal, "limits": limits, "ranges": spans, "seed": seed}
-    tie(store, scenario=scenario, tune=tuning, family=options, **job)
+    tie_store(store, scenario=scenario, tune=tuning, family=options, **job)
 
     def tune_alone(mission: Mission, name: str) -> Tuning:
         hooks = {
-            "progress": labelled(progress, name),
-            "store": Within(store, name.replace(" ", "-")),
+            "progress": with_label(progress, name),
+            "store": PrefixedStore(store, name.replace(" ", "-")),
         }
         own_limits = ranges.limits_of(limits, mission)
         alone = ranges.scenario(scenario, mission)
@@ -144,7 +144,7 @@ def learn_family(
         options,
         seed,
         progress,
-        Within(store, "network"),
+        PrefixedStore(store, "network"),
     )
     weights = family.train()
     trials = family.trials

@@ -6,14 +6,14 @@ from typing import Any
 
 from jaxsk.analysis import comparison
 from jaxsk.analysis.checks import AS_TUNED
-from jaxsk.analysis.goals import Limit, Limits, usual_limits
+from jaxsk.analysis.goals import Limit, Limits, limits_or_default
 from jaxsk.analysis.linear.frozen import STABLE, FrozenLoops
 from jaxsk.analysis.linear.visits import Surveyor
 from jaxsk.control.base import AbstractLaw
 from jaxsk.control.schedules import SCHEDULES
 from jaxsk.core.errors import unknown
-from jaxsk.core.hooks import Progress, Store, Within, silent
-from jaxsk.core.identity import tie
+from jaxsk.core.hooks import PrefixedStore, Progress, Store, silent
+from jaxsk.core.identity import tie_store
 from jaxsk.core.words import label
 from jaxsk.optimize import validation
 from jaxsk.optimize.batch import BLOCK, Draws
@@ -84,9 +84,11 @@ def learn(
     scenarios = with_first_law(scenario)
     tuning = read_settings(TuneSettings, settings, scenarios[0])
     options = read_settings(LearnSettings, settings, scenarios[0])
-    limits = usual_limits(minimize, limits)
+    limits = limits_or_default(minimize, limits)
     job = {"minimize": minimize, "over": over, "limits": limits, "seed": seed}
-    tie(store, scenario=scenario, schedule=schedule, baselines=baselines, learn=options, **job)
+    tie_store(
+        store, scenario=scenario, schedule=schedule, baselines=baselines, learn=options, **job
+    )
     if isinstance(schedule, str) and schedule not in SCHEDULES:
         raise unknown("schedule", schedule, SCHEDULES, "learn.schedule")
     law = given = scenarios[0].law
@@ -97,7 +99,9 @@ def learn(
 
     def tune_law(name: str, law: AbstractLaw, limits: Sequence[Limit], **changes: Any) -> Tuning:
         cases = [each.replace(law=law) for each in scenarios]
-        keywords = vars(tuning) | changes | {"progress": progress, "store": Within(store, name)}
+        keywords = (
+            vars(tuning) | changes | {"progress": progress, "store": PrefixedStore(store, name)}
+        )
         return tune(cases, minimize, limits, over=over, seed=seed, **keywords)
 
     fixed = tune_law("fixed", given.unscheduled, limits)
@@ -107,7 +111,9 @@ def learn(
     progress("compiling", 0, None)
     problem, parameters = _pose(scenarios, limits, fixed, tuning, options, seed, is_new, progress)
     stepper = None if optimizer is None else UserOptimizer(parameters.trained, optimizer)
-    trainer = Trainer(problem, parameters, options, seed, progress, Within(store, "learn"), stepper)
+    trainer = Trainer(
+        problem, parameters, options, seed, progress, PrefixedStore(store, "learn"), stepper
+    )
     learning = _train(trainer, parameters, fixed, seed)
     if not options.compare:
         return learning
@@ -151,7 +157,7 @@ def _pose(
     """The limits on runs go into the problem, and those on margins to the fence."""
     first = scenarios[0]
     numbers = [_as_absolute(limit, fixed) for limit in limits]
-    margins = [limit for limit in numbers if not limit.goal.is_flown]
+    margins = [limit for limit in numbers if not limit.goal.is_simulated]
     if options.stable and not margins:
         margins = [STABLE]
     law: Any = first.law
@@ -170,7 +176,7 @@ def _pose(
         scenarios,
         schedule_space(scenarios[0], tuning, cap.size if cap and cap.is_highest else None),
         fixed.objective,
-        tuple(limit for limit in limits if limit.goal.is_flown),
+        tuple(limit for limit in limits if limit.goal.is_simulated),
         tuning,
         "reverse",
         truncate,

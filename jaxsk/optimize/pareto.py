@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxsk.analysis.goals import Goal, Limit, Limits, absolute_value, as_limits
 from jaxsk.core.errors import InputError
-from jaxsk.core.hooks import Progress, Store, Within, labelled, silent
+from jaxsk.core.hooks import PrefixedStore, Progress, Store, silent, with_label
 from jaxsk.core.physical import Physical
 from jaxsk.optimize.result import Front, Tuning
 from jaxsk.optimize.settings import TuneSettings, takes_settings
@@ -71,7 +71,7 @@ def pareto(
     for position, (name, scenario) in enumerate(scenarios.items()):
         tuner = Tuner(scenario, minimize, limits, over, seed, **settings)
         tunings[name] = _front(
-            tuner, values, labelled(progress, name), Within(store, str(position))
+            tuner, values, with_label(progress, name), PrefixedStore(store, str(position))
         )
     return Front(goal.name, values, tunings)
 
@@ -83,9 +83,9 @@ def _front(tuner: Tuner, levels: list[float], progress: Progress, store: Store) 
     bests: list[Candidate] = []
     for point, level in enumerate(levels):
         problem = tuner.problem.with_limits([level, *(x.value for x in tuner.problem.limits[1:])])
-        meter = labelled(progress, f"point {point + 1} of {len(levels)}")
+        meter = with_label(progress, f"point {point + 1} of {len(levels)}")
         known = [best.x for best in reversed(bests)]
-        search, best = tuner.search(problem, meter, Within(store, str(point)), known)
+        search, best = tuner.search(problem, meter, PrefixedStore(store, str(point)), known)
         searches.append(search)
         bests.append(best)
     for point in reversed(range(len(levels) - 1)):

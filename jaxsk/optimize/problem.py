@@ -26,7 +26,7 @@ from jaxsk.optimize.parameters.blocks import Point, Points
 from jaxsk.optimize.parameters.space import Space
 from jaxsk.optimize.settings import TuneSettings
 from jaxsk.simulation.batches import evaluate
-from jaxsk.simulation.devices import MANY_CALLS, compile_together
+from jaxsk.simulation.devices import CALLS_PER_SEARCH, compile_together
 from jaxsk.simulation.effort import count_operations
 from jaxsk.simulation.scenario import Scenario
 
@@ -76,7 +76,7 @@ class Condition:
         return gradient if self.point_map is None else self.point_map.pull_back(x, gradient)
 
     def has(self, goal: Goal) -> bool:
-        return goal.is_flown or self.name == AS_TUNED
+        return goal.is_simulated or self.name == AS_TUNED
 
 
 @dataclasses.dataclass
@@ -102,19 +102,19 @@ class Problem:
     request: Callable[[Points, Batch, Sampling], None] | None = None
 
     def __post_init__(self) -> None:
-        if not self.objective.is_flown:
+        if not self.objective.is_simulated:
             raise InputError("a margin can be a limit but not the objective", "minimize")
         first = self.scenarios[0]
         self.limits = tuple(map(self._with_scale, self.limits))
         self.goals = [self.objective, *(limit.goal for limit in self.limits)]
-        simulated = [goal.metric for goal in self.goals if goal.is_flown]
+        simulated = [goal.metric for goal in self.goals if goal.is_simulated]
         self.metrics = tuple(dict.fromkeys([*simulated, *self.other_metrics]))
         #: The places of the goals that need no run.
-        self.designed = [i for i, goal in enumerate(self.goals) if not goal.is_flown]
+        self.designed = [i for i, goal in enumerate(self.goals) if not goal.is_simulated]
         self.operations = count_operations(first)  # this also makes bad input fail at once
         #: The runs that cost a GPU no more than one does; zero on the CPU.
         self.free_width = processor_for(
-            self.settings.draws, first.timeline.steps, MANY_CALLS
+            self.settings.draws, first.timeline.steps, CALLS_PER_SEARCH
         ).free_width
         sets = len(self.space.start) + 1 if self.mode == "differences" else 1
         self.draws = max(self.settings.draws, min(self.free_width // sets, _MOST_FREE_DRAWS))
@@ -194,7 +194,7 @@ class Problem:
         """`scale` times the runs that are set or that the statistics need, within the budget."""
         goals = self.goals if is_final else self.goals[1:]
         least = max(self.settings.validation_draws, self.test_draws if is_final else 0)
-        needed = [confidence.draws_needed(goal) for goal in goals if goal.is_flown]
+        needed = [confidence.draws_needed(goal) for goal in goals if goal.is_simulated]
         return min(scale * max([least, *needed]), max(self.settings.validation_budget, least))
 
     def describe(self, objective: float) -> str:
@@ -213,7 +213,7 @@ class Problem:
         figures = np.full((len(ok), len(self.goals)), math.inf)
         for row in np.flatnonzero(ok.any(1)):
             for i, goal in enumerate(self.goals):
-                if goal.is_flown:
+                if goal.is_simulated:
                     values = runs.values[row, ok[row], self.metrics.index(goal.metric)]
                     if np.all(np.isfinite(values)):
                         figures[row, i] = goal.weights(values) @ values

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxsk.analysis.goals import Limit, Limits
 from jaxsk.core.errors import InputError
-from jaxsk.core.hooks import Progress, Store, Within, labelled, silent
+from jaxsk.core.hooks import PrefixedStore, Progress, Store, silent, with_label
 from jaxsk.optimize.batch import Draws
 from jaxsk.optimize.result import Ranking, Tuning
 from jaxsk.optimize.settings import TuneSettings, derived_seed, takes_settings
@@ -68,7 +68,7 @@ def rank(tuners: Mapping[str, Tuner], progress: Progress, store: Store | None) -
     values = {}
     notes = []
     for position, (name, tuner) in enumerate(tuners.items()):
-        meter = labelled(progress, name)
+        meter = with_label(progress, name)
         has_same_limits = _limits_as_given(tuner) == _limits_as_given(first)
         tuner.compile(meter, tunings[first_name].checks if position and has_same_limits else None)
         if not has_same_limits:
@@ -76,7 +76,7 @@ def rank(tuners: Mapping[str, Tuner], progress: Progress, store: Store | None) -
         elif position and any(limit.relative for limit in first.problem.limits):
             notes.append(f"For every law, limits in % are of the starting gains of {first_name}.")
         x, tunings[name] = tuner.finish(
-            *tuner.search(tuner.problem, meter, Within(store, str(position)))
+            *tuner.search(tuner.problem, meter, PrefixedStore(store, str(position)))
         )
         cases = [condition.batch.simulate(x, 0.0, draws) for condition in tuner.problem.as_tuned]
         values[name] = max(

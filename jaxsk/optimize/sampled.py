@@ -98,7 +98,7 @@ class SampledProblem:
             (int(c), i)
             for c in (self.cases if quick else np.flatnonzero(self.watched))
             for i, goal in enumerate(self.problem.goals[1:])
-            if goal.is_flown or (self.is_as_tuned[c] and not quick)
+            if goal.is_simulated or (self.is_as_tuned[c] and not quick)
         ]
 
     def log_objective(self, objectives: Float[np.ndarray, " cases"]) -> tuple[float, np.ndarray]:
@@ -281,7 +281,7 @@ class Tangent:
             ok = runs.results.ok
             run_weights = np.zeros_like(runs.values)
             for goal, slope in zip(problem.goals, slopes[c], strict=True):
-                if goal.is_flown and slope:
+                if goal.is_simulated and slope:
                     column = problem.metrics.index(goal.metric)
                     run_weights[ok, column] += slope * goal.weights(runs.values[ok, column])
             gradient = pull_back(run_weights)

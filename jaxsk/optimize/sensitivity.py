@@ -50,7 +50,7 @@ def sensitivities(problem: Problem, x: Point, sampling: Sampling) -> Sensitiviti
     columns = {}
     withheld = []
     for goal, column in zip(problem.goals, figures.T, strict=True):
-        if not (goal.is_flown and np.isfinite(column[0]) and column[0] and len(directions)):
+        if not (goal.is_simulated and np.isfinite(column[0]) and column[0] and len(directions)):
             continue
         with np.errstate(invalid="ignore"):
             narrow, up, down = (column[1:].reshape(3, -1) / column[0] - 1) / _STEPS[:, None]

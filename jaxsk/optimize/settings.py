@@ -11,7 +11,7 @@ import numpy as np
 from jaxsk.compiler.placement import takes_device
 from jaxsk.control.monitor import SIGNALS
 from jaxsk.core.errors import InputError, located, suggests_keywords
-from jaxsk.core.fields import POSITIVE, Part, converted, option, quantity
+from jaxsk.core.fields import POSITIVE, Part, option, quantity, to_model_units
 from jaxsk.core.physical import has_units
 from jaxsk.models.orbits.fourier import HIGHEST_ORDER
 from jaxsk.simulation.scenario import Scenario, scales_of
@@ -164,7 +164,7 @@ def read_settings(cls: type[Settings], given: Mapping[str, Any], scenario: Scena
             if has_units(bounds.get(name)):
                 with located(f"bounds.{name}"):
                     bounds[name] = gain.declared.read(bounds[name], scales_of(scenario))
-    return converted(cls(**values), lambda: scales_of(scenario))
+    return to_model_units(cls(**values), lambda: scales_of(scenario))
 
 
 def derived_seed(seed: int, purpose: str) -> int:

@@ -9,14 +9,14 @@ from jaxtyping import ArrayLike
 
 from jaxsk.analysis.checks import FINER, NONE_BINDS, Check, slack_limits
 from jaxsk.analysis.floor import ERROR_METRICS
-from jaxsk.analysis.goals import Goal, Limit, Limits, usual_limits
+from jaxsk.analysis.goals import Goal, Limit, Limits, limits_or_default
 from jaxsk.analysis.linear.step_check import require_stable_step
 from jaxsk.analysis.paced_proposals import paced_proposals
 from jaxsk.core import paths
 from jaxsk.core.distributions import nominal
 from jaxsk.core.errors import InputError
 from jaxsk.core.hooks import NoStore, Progress, Store, silent
-from jaxsk.core.identity import tie
+from jaxsk.core.identity import tie_store
 from jaxsk.core.limits import check_runs
 from jaxsk.core.metric_table import REFERENCE_SHIFT
 from jaxsk.models.hardware.faults import Fault
@@ -33,10 +33,10 @@ from jaxsk.optimize.settings import TuneSettings, derived_seed, read_settings, t
 from jaxsk.optimize.solvers.base import LOOKS, Candidate, validate_with_retries
 from jaxsk.optimize.solvers.search import NARROWEST, Search
 from jaxsk.simulation.batches import evaluate
-from jaxsk.simulation.brief import TOLERANCE, missed_disturbances
+from jaxsk.simulation.brief_disturbances import IMPULSE_TOLERANCE, missed_disturbances
 from jaxsk.simulation.effort import has_forward_derivative
 from jaxsk.simulation.evaluation import Evaluation
-from jaxsk.simulation.refinement import refined
+from jaxsk.simulation.refinement import with_refined_step
 from jaxsk.simulation.result import Metric
 from jaxsk.simulation.scenario import Scenario
 
@@ -104,7 +104,9 @@ def with_first_law(scenario: Scenario | Sequence[Scenario]) -> list[Scenario]:
         # Idle faults give a healthy scenario the shape of a faulty one, and so its programs.
         faults = each.faults + (Fault(0.0, 0.0),) * (most_faults - len(each.faults))
         scenarios.append(
-            refined(each.replace(law=given[0].law, navigation=given[0].navigation, faults=faults))
+            with_refined_step(
+                each.replace(law=given[0].law, navigation=given[0].navigation, faults=faults)
+            )
         )
     return scenarios
 
@@ -126,7 +128,7 @@ class Tuner:
         self.notes: list[str] = []
         first = scenarios[0]
         settings = read_settings(TuneSettings, keywords, first)
-        limits = usual_limits(minimize, limits)
+        limits = limits_or_default(minimize, limits)
         for each in scenarios:
             require_stable_step(each)
 
@@ -182,7 +184,7 @@ class Tuner:
         self, problem: Problem, progress: Progress, store: Store, known: Sequence[Point] = ()
     ) -> tuple[Search, Candidate]:
         """`problem` is this tuner's, perhaps with other limits. The `known` points are starts."""
-        tie(
+        tie_store(
             store,
             scenario=self.scenarios,
             seed=self.seed,
@@ -218,7 +220,7 @@ class Tuner:
                 for missed in missed_disturbances(scenario):
                     what = f"share of disturbances.{missed.number} that the step misses"
                     verdict.checks.append(
-                        Check(case, FINER, what, "", missed.share, 0.0, TOLERANCE)
+                        Check(case, FINER, what, "", missed.share, 0.0, IMPULSE_TOLERANCE)
                     )
                     search.note(f"{missed.message}.")
         afters = [case.evaluation for case in verdict.cases]

@@ -98,7 +98,7 @@ def _goal_values(problem: Problem, condition: Condition, x: Point, runs: Runs) -
         designed[problem.designed, 0] = condition.design(condition.point(x), in_full=True)
     values = runs.values[runs.results.ok]
     return [
-        values[:, problem.metrics.index(goal.metric)] if goal.is_flown else designed[i]
+        values[:, problem.metrics.index(goal.metric)] if goal.is_simulated else designed[i]
         for i, goal in enumerate(problem.goals)
     ]
 
@@ -115,14 +115,16 @@ def _check_limits(
             condition.case,
             condition.name,
             goal.name,
-            over=goal.over if goal.is_flown else "nominal",
-            value=float(goal.of(values) if goal.is_flown else as_reported(goal.name, values[0])),
+            over=goal.over if goal.is_simulated else "nominal",
+            value=float(
+                goal.of(values) if goal.is_simulated else as_reported(goal.name, values[0])
+            ),
             standard_error=goal.standard_error(values),
             limit=condition.bounds[i],
             is_lower=limit.is_lower,
             scale=limit.scale,
         )
-        if goal.is_flown and risk and len(values):
+        if goal.is_simulated and risk and len(values):
             bound = confidence.worst_bound(goal, values, risk)
             checks[i] = _with_confidence(problem, checks[i], len(values), risk, bound)
     return checks
@@ -139,7 +141,7 @@ def _with_confidence(
         draws=draws,
         bound=bound,
         confidence=problem.settings.confidence,
-        share_beyond=confidence.share_beyond(draws, risk) if is_extreme else None,
+        share_beyond=confidence.unseen_share_bound(draws, risk) if is_extreme else None,
     )
 
 

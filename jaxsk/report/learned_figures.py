@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from jaxsk.control.monitor import LEVELS
+from jaxsk.control.monitor import LOG_SIGNALS
 from jaxsk.core import words
 from jaxsk.report.figures import axis_unit, time_unit
 from jaxsk.report.style import COLOURS, literal, new_figure, tidy
@@ -51,7 +51,11 @@ def schedule(trace: Trace) -> Figure:
         tidy(panels[""], label, heading, "What the schedule does" if part is parts[0] else "")
         part.legend(frameon=False, ncols=5, loc="outside lower center")
         for signal in inputs:
-            tidy(panels[signal], f"{signal}\nlog10 over usual" if signal in LEVELS else signal, "")
+            tidy(
+                panels[signal],
+                f"{signal}\nlog10 over usual" if signal in LOG_SIGNALS else signal,
+                "",
+            )
     return figure
 
 

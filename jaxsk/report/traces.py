@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsk.compiler.kept import brief_jit
+from jaxsk.compiler.trace_cache import unoptimised_jit
 from jaxsk.core import paths
 from jaxsk.core.arrays import AnyArray
 from jaxsk.core.errors import InputError
@@ -15,14 +15,14 @@ from jaxsk.models.dynamics.base import AbstractDynamics
 from jaxsk.simulation.evaluation import Evaluation
 from jaxsk.simulation.result import History, Result
 from jaxsk.simulation.scenario import Scenario
-from jaxsk.simulation.simulate import thinning
+from jaxsk.simulation.simulate import history_stride
 
 #: One run as the figures draw it, and as a result folder stores it.
 Trace: TypeAlias = dict[str, np.ndarray]
 
 
 def first_run(evaluation: Evaluation) -> Trace:
-    return trace_of(evaluation.scenario, evaluation.replay(0, thinning(evaluation.scenario)))
+    return trace_of(evaluation.scenario, evaluation.replay(0, history_stride(evaluation.scenario)))
 
 
 def trace_of(scenario: Scenario, result: Result) -> Trace:
@@ -48,7 +48,7 @@ def trace_of(scenario: Scenario, result: Result) -> Trace:
     return trace | scenario.law.schedule_history(history.memory)
 
 
-@brief_jit
+@unoptimised_jit
 def _for_display(
     system: AbstractDynamics,
     times: Float[AnyArray, " times"],
@@ -57,7 +57,7 @@ def _for_display(
     return jax.vmap(lambda time, position: system.for_display(time, position))(times, positions)
 
 
-@brief_jit
+@unoptimised_jit
 def _bodies(system: AbstractDynamics) -> Float[Array, "bodies 3"]:
     """The positions of the system's bodies at the start, in the axes of the picture."""
     return jnp.stack([system.for_display(0.0, body.position) for body in system.bodies(0.0)])

@@ -12,16 +12,22 @@ from jaxsk.compiler.placement import processor_for, takes_device
 from jaxsk.core import limits, paths
 from jaxsk.core.errors import InputError, unknown
 from jaxsk.core.hooks import NoStore, Progress, Store, silent
-from jaxsk.core.identity import tie
+from jaxsk.core.identity import tie_store
 from jaxsk.simulation import cases as case_tables
-from jaxsk.simulation.devices import Farm, Job, compile_together, joined, over_runs
+from jaxsk.simulation.devices import (
+    BatchJob,
+    DeviceBatcher,
+    compile_together,
+    concatenate_blocks,
+    map_over_runs,
+)
 from jaxsk.simulation.evaluation import Evaluation, run_case
-from jaxsk.simulation.refinement import may_be_coarse, refined
+from jaxsk.simulation.refinement import may_be_coarse, with_refined_step
 from jaxsk.simulation.result import (
     Metric,
     Result,
-    measured,
     metric_name,
+    metric_value,
 )
 from jaxsk.simulation.scenario import Scenario
 
@@ -79,18 +85,18 @@ def evaluate(
     limits.check_seed(seed)
     cases, grid = (case_tables.in_model_units(scenario, each) for each in (cases, grid))
     indices, columns = _plan(scenario, runs, seed, sampling, cases, grid)
-    scenario = refined_for(scenario, columns)
+    scenario = refine_for_cases(scenario, columns)
     limits.check_runs(len(indices), scenario.timeline.steps)
     if history:
         limits.check_history(scenario.timeline.steps, 1)
     processor = processor_for(len(indices), scenario.timeline.steps)
-    batcher = Farm(
+    batcher = DeviceBatcher(
         _BlockOfRuns(_by_name(metrics or ()), smoothing, history), len(indices), processor, block
     )
     store = store or NoStore()
     # More or fewer runs go on from those that are kept, unless their number decides their values.
     job = {"seed": seed, "cases": columns, "metrics": metrics, "smoothing": float(smoothing)}
-    tie(store, scenario=scenario, **job)
+    tie_store(store, scenario=scenario, **job)
     parts: list[dict[str, np.ndarray]] = []
     while part := store.load(f"runs-{len(parts)}"):
         parts.append(part)
@@ -100,7 +106,7 @@ def evaluate(
 
     def save() -> None:
         if unsaved:
-            part = joined(unsaved)
+            part = concatenate_blocks(unsaved)
             store.save(f"runs-{len(parts)}", part)
             parts.append(part)
             unsaved.clear()
@@ -121,7 +127,7 @@ def evaluate(
     run_s = time.perf_counter() - began - batcher.compile_seconds
     # Runs that an earlier release saved may lack a newer metric.
     common = [name for name in parts[0] if all(name in part for part in parts)]
-    whole = joined([{name: part[name] for name in common} for part in parts])
+    whole = concatenate_blocks([{name: part[name] for name in common} for part in parts])
     results = _as_results({name: column[: len(indices)] for name, column in whole.items()})
     return Evaluation(
         scenario,
@@ -140,10 +146,10 @@ def evaluate(
 def compile_batches(batches: Iterable[tuple[Scenario, int]], metrics: Sequence[str]) -> None:
     """Compile for so many runs of each scenario, on all cores, so that `evaluate` need not wait."""
     block = _BlockOfRuns(_by_name(metrics), 0.0)
-    jobs: list[Job] = []
+    jobs: list[BatchJob] = []
     for given, runs in batches:
-        scenario = refined(given)
-        batcher = Farm(block, runs, processor_for(runs, scenario.timeline.steps))
+        scenario = with_refined_step(given)
+        batcher = DeviceBatcher(block, runs, processor_for(runs, scenario.timeline.steps))
         jobs.append((batcher, (scenario, np.int64(0)), (np.arange(runs), {})))
     compile_together(jobs)
 
@@ -157,17 +163,17 @@ def _by_name(metrics: Sequence[Metric] | Mapping[str, Metric]) -> tuple[tuple[st
     return named
 
 
-def refined_for(scenario: Scenario, columns: Mapping[str, np.ndarray]) -> Scenario:
+def refine_for_cases(scenario: Scenario, columns: Mapping[str, np.ndarray]) -> Scenario:
     """The scenario with steps that also serve the rows in which a column is least or greatest."""
     declared = paths.quantities(scenario)
-    roles = {declared[case_tables.locate(scenario, name)[0]].role for name in columns}
+    roles = {declared[case_tables.locate_column(scenario, name)[0]].role for name in columns}
     if not (may_be_coarse(scenario) or "period" in roles):
         return scenario
     flat = [np.reshape(column, (len(column), -1)) for column in columns.values()]
     rows = sorted({int(row) for each in flat for row in (*each.argmin(0), *each.argmax(0))})
     cases = ({name: column[row] for name, column in columns.items()} for row in rows)
-    values = (jax.device_get(case_tables.overlay(scenario, {}, case)) for case in cases)
-    return refined(scenario, [paths.with_leaves(scenario, each) for each in values])
+    values = (jax.device_get(case_tables.overlay_case(scenario, {}, case)) for case in cases)
+    return with_refined_step(scenario, [paths.with_leaves(scenario, each) for each in values])
 
 
 def _plan(
@@ -184,18 +190,18 @@ def _plan(
     if cases and grid:
         raise InputError("give cases or a grid, not both")
     each = (1 if cases or grid else 1000) if runs is None else runs
-    columns = case_tables.checked(scenario, cases)
+    columns = case_tables.check_columns(scenario, cases)
     count = np.prod([len(axis) for axis in (grid.values() if grid else list(columns.values())[:1])])
     limits.check_runs(each * int(count), scenario.timeline.steps)
     if grid:
         columns, indices = case_tables.grid(grid, each)
-        columns = case_tables.checked(scenario, columns)
+        columns = case_tables.check_columns(scenario, columns)
     else:
         columns = {name: np.repeat(column, each, axis=0) for name, column in columns.items()}
         indices = np.arange(each * int(count))
     if sampling == "sobol":
         points = case_tables.sobol(scenario, int(indices.max()) + 1, seed)
-        given = {case_tables.locate(scenario, name) for name in columns}
+        given = {case_tables.locate_column(scenario, name) for name in columns}
         columns = {p: c[indices] for p, c in points.items() if (p, None) not in given} | columns
     return indices, columns
 
@@ -209,7 +215,7 @@ class _BlockOfRuns(NamedTuple):
 
     def __call__(self, shared: PyTree, block: PyTree) -> dict[str, Array]:
         scenario, seed = shared
-        return over_runs(lambda run: self._row(scenario, seed, *run), block)
+        return map_over_runs(lambda run: self._row(scenario, seed, *run), block)
 
     def _row(
         self, scenario: Scenario, seed: Array, index: Array, case: Mapping[str, Array]
@@ -220,7 +226,7 @@ class _BlockOfRuns(NamedTuple):
             if not callable(metric) and metric not in result.metrics:
                 raise unknown("metric", metric, result.metrics)
             row[f"metric:{name}"] = (
-                measured(metric, result) if callable(metric) else result.metrics[metric]
+                metric_value(metric, result) if callable(metric) else result.metrics[metric]
             )
         return row | {f"drawn:{name}": values for name, values in result.drawn.items()}
 

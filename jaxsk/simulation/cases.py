@@ -21,7 +21,7 @@ from jaxsk.simulation.scenario import Scenario, scales_of, yardsticks_of
 Cases: TypeAlias = Mapping[str, Float[Any, "runs ..."]]
 
 
-def locate(scenario: Scenario, name: str) -> tuple[str, int | None]:
+def locate_column(scenario: Scenario, name: str) -> tuple[str, int | None]:
     """The path and the component that a column's name stands for. A gain needs no `law.`."""
     declared = paths.quantities(scenario)
     stem, _, last = name.rpartition(".")
@@ -42,7 +42,7 @@ def in_model_units(scenario: Scenario, cases: Cases | None) -> dict[str, Any]:
     declared = paths.quantities(scenario)
     for heading, values in cases.items():
         name, _, unit = (part.strip(" ]") for part in heading.partition("["))
-        quantity = declared[locate(scenario, name)[0]]
+        quantity = declared[locate_column(scenario, name)[0]]
         with located(name):
             if has_units(values):
                 values = quantity.read(values, scales_of(scenario))
@@ -57,7 +57,7 @@ def in_model_units(scenario: Scenario, cases: Cases | None) -> dict[str, Any]:
 
 def check_bare(scenario: Scenario, name: str, values: Float[Any, "runs ..."]) -> None:
     """Refuse a gain's unitless values if neither extreme makes sense in model units."""
-    path = locate(scenario, name)[0]
+    path = locate_column(scenario, name)[0]
     refusals = []
     for gain in scenario.gains.values():
         if gain.path != path:
@@ -72,13 +72,13 @@ def check_bare(scenario: Scenario, name: str, values: Float[Any, "runs ..."]) ->
         raise refusals[1]
 
 
-def checked(scenario: Scenario, cases: Cases) -> dict[str, np.ndarray]:
+def check_columns(scenario: Scenario, cases: Cases) -> dict[str, np.ndarray]:
     columns = {name: np.asarray(values, float) for name, values in cases.items()}
     if len({column.shape[:1] for column in columns.values()}) > 1:
         raise InputError("the columns differ in length; give each one value per run", "cases")
     declared = paths.quantities(scenario)
     for name, column in columns.items():
-        path, _ = locate(scenario, name)
+        path, _ = locate_column(scenario, name)
         with located(name):
             if column.ndim == 0 or len(column) == 0:
                 raise InputError("give a list with one value per run")
@@ -87,7 +87,7 @@ def checked(scenario: Scenario, cases: Cases) -> dict[str, np.ndarray]:
     return columns
 
 
-def overlay(
+def overlay_case(
     scenario: Scenario, drawn: Mapping[str, Array], case: Mapping[str, Array]
 ) -> dict[str, Array]:
     """One run's drawn values, overridden by the values of its case."""
@@ -95,7 +95,7 @@ def overlay(
     declared = paths.quantities(scenario)
     leaves = paths.leaves(scenario)
     for name, value in case.items():
-        path, component = locate(scenario, name)
+        path, component = locate_column(scenario, name)
         if component is not None:
             old = values.get(path, nominal(leaves[path]))
             value = jnp.broadcast_to(old, (declared[path].size or 1,)).at[component].set(value)

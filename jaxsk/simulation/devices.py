@@ -19,10 +19,10 @@ from jaxtyping import PyTree
 
 from jaxsk.compiler.backends.cuda.launcher import kernels_in
 from jaxsk.compiler.backends.selection import backend_of
-from jaxsk.compiler.cluster import gathered
-from jaxsk.compiler.kept import kept
+from jaxsk.compiler.cluster import gather_everywhere
 from jaxsk.compiler.placement import Processor, cpu, processor_for
-from jaxsk.compiler.programs import compiled, text_of
+from jaxsk.compiler.programs import compile_batch, text_of
+from jaxsk.compiler.trace_cache import cached_trace
 from jaxsk.core.arrays import as_arrays
 from jaxsk.core.errors import InputError
 from jaxsk.simulation.agreement import disagreement, nudge_floats
@@ -37,7 +37,7 @@ _IN_FLIGHT = 4
 #: More compiler threads than this would use more memory and seldom have work.
 _MAX_COMPILER_THREADS = 4
 #: A search is assumed to call its program this often, which repays compiling it for a GPU.
-MANY_CALLS = 100
+CALLS_PER_SEARCH = 100
 #: The fault of each set of GPU kernels that has been checked; empty if there was none.
 _KERNEL_FAULTS: dict[frozenset[str], str] = {}
 #: Python traces on one core. Taking turns lets the first program compile while the next is traced.
@@ -58,21 +58,21 @@ def memory_for_a_block(processor: Processor) -> float | None:
     return limit / (2 * _IN_FLIGHT) or None
 
 
-def block_for(runs: int, processor: Processor) -> int:
+def block_size_for(runs: int, processor: Processor) -> int:
     """The block size: a power of two, so that batches of different sizes share programs."""
     largest = _LARGEST_BLOCK if memory_for_a_block(processor) else _SAFE_BLOCK
     largest = _CPU_BLOCK if processor.name == "cpu" else largest
     return min(largest, 2 ** math.ceil(math.log2(math.ceil(runs / len(processor.devices)))))
 
 
-def over_runs(function: Callable[[PyTree], PyTree], inputs: PyTree) -> PyTree:
+def map_over_runs(function: Callable[[PyTree], PyTree], inputs: PyTree) -> PyTree:
     """`jax.vmap`, except that a lone run is not batched, which is faster."""
     if len(jax.tree.leaves(inputs)[0]) > 1:
         return jax.vmap(function)(inputs)
     return jax.tree.map(lambda x: x[None], function(jax.tree.map(lambda x: x[0], inputs)))
 
 
-class Placed(NamedTuple):
+class PlacedInput(NamedTuple):
     """A shared input whose arrays are already on the devices."""
 
     static: Static
@@ -85,7 +85,7 @@ class _CompiledBlock(NamedTuple):
     kernels: frozenset[str]
 
 
-class Farm:
+class DeviceBatcher:
     """Applies `function(shared, block)` to blocks of per-run inputs, one block on each device.
 
     The function must be hashable. Each output has a row for each run, or one with the block's sum.
@@ -98,7 +98,7 @@ class Farm:
         if block is not None and block < 1:
             raise InputError("must be at least 1", "block")
         self.function = function
-        self.block = block or block_for(runs, processor)
+        self.block = block or block_size_for(runs, processor)
         self.processor = processor
         self.backend = processor.backend  # the back end of the last program run
         count = len(processor.devices)
@@ -121,13 +121,13 @@ class Farm:
         make = jax.make_array_from_callback
         return jax.tree.map(lambda x: make(x.shape, sharding, x.__getitem__), arrays)
 
-    def place(self, shared: PyTree) -> Placed:
+    def place(self, shared: PyTree) -> PlacedInput:
         """Put the shared input on the devices, so that it can be reused without copying."""
-        if isinstance(shared, Placed):
+        if isinstance(shared, PlacedInput):
             return shared
         arrays, others = eqx.partition(as_arrays(shared), eqx.is_array)
         others, structure = jax.tree.flatten(others)
-        return Placed((tuple(others), structure), self._place(arrays, _SHARED))
+        return PlacedInput((tuple(others), structure), self._place(arrays, _SHARED))
 
     def _inputs(self, per_run: PyTree, start: int) -> PyTree:
         rows = np.arange(start, start + self.width)
@@ -162,7 +162,7 @@ class Farm:
             pending.append((min(start + self.width, runs), program.call(placed.arrays, inputs)))
             while len(pending) == _IN_FLIGHT or (pending and start + self.width >= runs):
                 done, outputs = pending.popleft()
-                yield done, gathered(outputs)
+                yield done, gather_everywhere(outputs)
 
     def _program_for(self, static: Static, arrays: PyTree, inputs: PyTree) -> _CompiledBlock:
         signature = _signature(static, arrays, inputs)
@@ -172,7 +172,7 @@ class Farm:
                 with self.processor.active():
                     lowered = _lower(self.function, self.mesh, static, arrays, inputs)
                     text = text_of(lowered)
-                    call = compiled(lowered, text, self.processor.devices[0].platform)
+                    call = compile_batch(lowered, text, self.processor.devices[0].platform)
             except jax.errors.JaxRuntimeError as error:
                 if self.processor.card is None:
                     raise
@@ -183,7 +183,7 @@ class Farm:
             self.compile_seconds += time.perf_counter() - began
         return self._programs[signature]
 
-    def _verify_kernels(self, placed: Placed, per_run: PyTree, first: int) -> None:
+    def _verify_kernels(self, placed: PlacedInput, per_run: PyTree, first: int) -> None:
         """Kernels that are new to this process must give the CPU's results before they are used."""
         program = self._program_for(*placed, self._inputs(per_run, first))
         if program.kernels and program.kernels not in _KERNEL_FAULTS:
@@ -202,7 +202,7 @@ class Farm:
         self._programs.clear()
 
     def _kernel_fault(
-        self, program: _CompiledBlock, placed: Placed, per_run: PyTree, first: int
+        self, program: _CompiledBlock, placed: PlacedInput, per_run: PyTree, first: int
     ) -> str:
         """Say how the program fails or differs from the CPU; an empty string if it does not."""
         count = min(self.block, _CPU_BLOCK)
@@ -212,10 +212,10 @@ class Farm:
         few_runs = jax.tree.map(lambda x: x.take(first + np.arange(count), 0, mode="clip"), per_run)
         inputs = self._inputs(jax.tree.map(lambda x: x[order], few_runs), 0)
         try:
-            on_gpu = gathered(program.call(placed.arrays, inputs))
+            on_gpu = gather_everywhere(program.call(placed.arrays, inputs))
         except jax.errors.JaxRuntimeError as error:
             return _launch_failure(error)
-        on_cpu = Farm(self.function, count, cpu(), count)
+        on_cpu = DeviceBatcher(self.function, count, cpu(), count)
 
         def tile(x: np.ndarray, gpu_output: np.ndarray) -> np.ndarray:
             if len(gpu_output) == self.width:  # a row for each run, not the sum of a block
@@ -223,7 +223,7 @@ class Farm:
             return np.repeat(x[:1] * (self.block / count), len(gpu_output), axis=0)
 
         def expected(arrays: PyTree) -> PyTree:
-            outputs = on_cpu(Placed(placed.static, on_cpu._place(arrays, _SHARED)), few_runs)
+            outputs = on_cpu(PlacedInput(placed.static, on_cpu._place(arrays, _SHARED)), few_runs)
             return jax.tree.map(tile, outputs, on_gpu)
 
         shared = jax.tree.map(np.asarray, placed.arrays)
@@ -232,11 +232,11 @@ class Farm:
 
     def __call__(self, shared: PyTree, per_run: PyTree) -> PyTree:
         """All the outputs, joined along their leading axis and including the repeated runs."""
-        return joined([outputs for _, outputs in self.stream(shared, per_run)])
+        return concatenate_blocks([outputs for _, outputs in self.stream(shared, per_run)])
 
 
-class Farms:
-    """A `Farm` on the CPU and one on the GPU for a function that a search calls many times.
+class DeviceBatchers:
+    """A `DeviceBatcher` on the CPU and one on the GPU for a function that a search calls many times.
 
     `runs` gives the number of runs to compile for on each processor. Most calls have `usual` runs.
     """
@@ -247,22 +247,24 @@ class Farms:
         self._function = function
         self._steps = steps
         self._runs = runs
-        self._batchers: dict[str, Farm] = {}
-        self.usual = self._batcher_on(processor_for(usual, steps, MANY_CALLS))
+        self._batchers: dict[str, DeviceBatcher] = {}
+        self.usual = self._batcher_on(processor_for(usual, steps, CALLS_PER_SEARCH))
 
-    def _batcher_on(self, processor: Processor) -> Farm:
+    def _batcher_on(self, processor: Processor) -> DeviceBatcher:
         if processor.name not in self._batchers:
-            self._batchers[processor.name] = Farm(self._function, self._runs(processor), processor)
+            self._batchers[processor.name] = DeviceBatcher(
+                self._function, self._runs(processor), processor
+            )
         return self._batchers[processor.name]
 
-    def suited_to(self, runs: int) -> Farm:
+    def batcher_for(self, runs: int) -> DeviceBatcher:
         """The batcher for this many runs. If the CPU is usual, one call must repay the GPU."""
-        calls = MANY_CALLS if self.usual.processor.name == "gpu" else 1
+        calls = CALLS_PER_SEARCH if self.usual.processor.name == "gpu" else 1
         return self._batcher_on(processor_for(runs, self._steps, calls))
 
 
 #: A batcher, with its shared and its per-run inputs.
-Job: TypeAlias = tuple[Farm, PyTree, PyTree]
+BatchJob: TypeAlias = tuple[DeviceBatcher, PyTree, PyTree]
 
 
 def _launch_failure(error: Exception) -> str:
@@ -274,16 +276,16 @@ def _signature(static: Static, arrays: PyTree, inputs: PyTree) -> Hashable:
     return static, structure, tuple((x.shape, x.dtype) for x in leaves)
 
 
-def compile_together(jobs: Iterable[Job]) -> None:
+def compile_together(jobs: Iterable[BatchJob]) -> None:
     """Compile the jobs in parallel threads, since XLA uses one core for each program."""
-    distinct: dict[Hashable, list[Job]] = {}
+    distinct: dict[Hashable, list[BatchJob]] = {}
     for batcher, shared, per_run in jobs:
         placed = batcher.place(shared)
         layout = batcher.block, batcher.processor, batcher.mesh
         key = batcher.function, layout, _signature(*placed, per_run)
         distinct.setdefault(key, []).append((batcher, placed, per_run))
 
-    def compile_alike(alike: list[Job]) -> None:
+    def compile_alike(alike: list[BatchJob]) -> None:
         for batcher, placed, per_run in alike:
             batcher.compile(placed, per_run)
 
@@ -291,7 +293,7 @@ def compile_together(jobs: Iterable[Job]) -> None:
         list(pool.map(compile_alike, distinct.values()))
 
 
-def joined(parts: list[PyTree]) -> PyTree:
+def concatenate_blocks(parts: list[PyTree]) -> PyTree:
     return jax.tree.map(lambda *columns: np.concatenate(columns), *parts)
 
 
@@ -300,7 +302,7 @@ def _lower(
 ) -> Lowered:
     source = function, mesh, jax.tree.unflatten(static[1], static[0])
     mapped = functools.partial(_map_over_devices, function, mesh, static)
-    cached = kept(mapped, source, arrays, inputs)
+    cached = cached_trace(mapped, source, arrays, inputs)
     if cached:
         return jax.jit(cached).lower(arrays, inputs)
     return _map_over_devices_jit.lower(function, mesh, static, arrays, inputs)

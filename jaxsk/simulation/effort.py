@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from jaxsk.compiler.kept import brief_jit
-from jaxsk.compiler.programs import Jaxpr, is_reverse_only, operations, traced
+from jaxsk.compiler.programs import Jaxpr, is_reverse_only, jaxpr_of, operation_count
+from jaxsk.compiler.trace_cache import unoptimised_jit
 from jaxsk.core.arrays import as_arrays
 from jaxsk.core.distributions import nominal
 from jaxsk.core.noise import Noise
@@ -31,7 +31,7 @@ def count_operations(scenario: Scenario) -> Operations:
     return Operations(design, run, new_arrays > 0)
 
 
-@brief_jit
+@unoptimised_jit
 def _count(scenario: Scenario) -> Float[Array, "3"]:
     new_arrays: set[int] = set()
 
@@ -40,8 +40,8 @@ def _count(scenario: Scenario) -> Float[Array, "3"]:
         new_arrays.difference_update(map(id, jax.tree.leaves(scenario)))
         return loop.software.law
 
-    design = operations(_trace(prepared_law, scenario))
-    run = (operations(_trace(_first_step, scenario)) - design) * scenario.timeline.steps
+    design = operation_count(_trace(prepared_law, scenario))
+    run = (operation_count(_trace(_first_step, scenario)) - design) * scenario.timeline.steps
     return jnp.array([design, run, len(new_arrays)], float)
 
 
@@ -59,4 +59,4 @@ def _trace(work: Callable[[ClosedLoop, Scenario], PyTree], scenario: Scenario) -
     def function(scenario: Scenario) -> PyTree:
         return work(ClosedLoop.of(scenario, {}, Noise.of_run(0, 0), jnp.ones(())), scenario)
 
-    return traced(function, as_arrays(nominal(scenario)))
+    return jaxpr_of(function, as_arrays(nominal(scenario)))

@@ -8,14 +8,14 @@ import jax
 import numpy as np
 from jaxtyping import Array, Int, PyTree
 
-from jaxsk.compiler.kept import kept_jit
+from jaxsk.compiler.trace_cache import cached_jit
 from jaxsk.core import limits, paths
 from jaxsk.core.arrays import as_arrays
 from jaxsk.core.noise import Noise
 from jaxsk.core.pandas_tables import by_component, data_frame
 from jaxsk.core.quantities import model_unit
 from jaxsk.core.text import Reported, Summary, to_plain
-from jaxsk.simulation.cases import overlay
+from jaxsk.simulation.cases import overlay_case
 from jaxsk.simulation.result import Result, result_columns
 from jaxsk.simulation.scenario import Scenario
 from jaxsk.simulation.simulate import run_loop
@@ -130,11 +130,11 @@ def run_case(
     smoothing: float = 0.0,
 ) -> Result:
     noise = Noise.of_run(seed, index)
-    values = overlay(scenario, scenario.draw(noise), case)
+    values = overlay_case(scenario, scenario.draw(noise), case)
     return run_loop(scenario, values, noise, smoothing, every)
 
 
-_run_case_compiled = kept_jit(run_case)
+_run_case_compiled = cached_jit(run_case)
 
 
 def simulate_case(

@@ -17,12 +17,12 @@ from jaxsk.core import paths
 from jaxsk.core.arrays import Memory, Scalar, Vector
 from jaxsk.core.clock import Step
 from jaxsk.core.errors import located
-from jaxsk.core.noise import Louder, Noise
+from jaxsk.core.noise import Noise, ScaledNoise
 from jaxsk.core.solvers import as_solver, take_step
 from jaxsk.models.dynamics.base import Instant
 from jaxsk.models.hardware.actuator import Firing
 from jaxsk.models.hardware.faults import Fault
-from jaxsk.models.hardware.fixes import Delivery, Link, Transit
+from jaxsk.models.hardware.fixes import Delivery, FixQueue, SensorChannel
 from jaxsk.models.hardware.sensor import ExactSensor, Reading
 from jaxsk.models.orbits.reference import Target
 from jaxsk.simulation.metrics import Accumulator, Effort, Scorer
@@ -30,7 +30,7 @@ from jaxsk.simulation.scenario import Scenario
 from jaxsk.simulation.software import FlightSoftware, SoftwareState
 
 #: A part's path with this suffix names a value that multiplies all the noise that the part draws.
-NOISE = " (its noise)"
+NOISE_FACTOR_SUFFIX = " (its noise)"
 
 
 class LoopState(NamedTuple):
@@ -38,7 +38,7 @@ class LoopState(NamedTuple):
 
     position: Vector
     velocity: Vector
-    sensor: Transit
+    sensor: FixQueue
     software: SoftwareState
     latched: tuple[Vector, ...]  # for each fault, the command at its onset
     actuator: Memory
@@ -56,7 +56,7 @@ class Motion(NamedTuple):
     actuator: Memory
 
 
-class Record(NamedTuple):
+class StepRecord(NamedTuple):
     """One moment of a history, in model units."""
 
     time: Scalar
@@ -75,7 +75,7 @@ class ClosedLoop:
     """One drawn `scenario`, steered by `software` that knows only the nominal model."""
 
     scenario: Scenario
-    link: Link
+    link: SensorChannel
     software: FlightSoftware
     noise: Noise
     probe: Vector | None = None  # added to the actuator's input, unknown to the software
@@ -86,14 +86,16 @@ class ClosedLoop:
         cls, scenario: Scenario, values: Mapping[str, Array], noise: Noise, smoothing: Scalar
     ) -> "ClosedLoop":
         drawn = paths.with_leaves(scenario, values)
-        link = Link(drawn.sensor or ExactSensor(), drawn.outages, drawn.timeline.events.fixes)
+        link = SensorChannel(
+            drawn.sensor or ExactSensor(), drawn.outages, drawn.timeline.events.fixes
+        )
         software = FlightSoftware.of(drawn, scenario.model, smoothing)
         return cls(drawn, link, software, noise, None, values)
 
-    def step(self, loop_state: LoopState, index: Int[Array, ""]) -> tuple[LoopState, Record]:
+    def step(self, loop_state: LoopState, index: Int[Array, ""]) -> tuple[LoopState, StepRecord]:
         return self.advance(loop_state, self.scenario.timeline(index))
 
-    def advance(self, loop_state: LoopState, now: Step) -> tuple[LoopState, Record]:
+    def advance(self, loop_state: LoopState, now: Step) -> tuple[LoopState, StepRecord]:
         """Sense, decide, fault, actuate, propagate, score."""
         craft = self.scenario.spacecraft
         planned = self._planned_burn(now)
@@ -118,7 +120,7 @@ class ClosedLoop:
         error = position - seen.target.position
         totals = craft.totals(actuator)
         scored = self.scorer.add(accumulated, now, position, velocity, error, effort, totals)
-        record = Record(
+        record = StepRecord(
             time=now.start,
             position=position,
             velocity=loop_state.velocity,
@@ -147,7 +149,7 @@ class ClosedLoop:
         loop_state = LoopState(position, velocity, sensor, software, latched, actuator, accumulated)
         return jax.tree.map(_strongly_typed, loop_state)
 
-    def look(self, loop_state: LoopState, index: Int[Array, ""]) -> Observation:
+    def next_observation(self, loop_state: LoopState, index: Int[Array, ""]) -> Observation:
         """What the law will see in this step."""
         now = self.scenario.timeline(index)
         delivery = self.delivery(loop_state, now)
@@ -177,8 +179,8 @@ class ClosedLoop:
     def _noise_of(self, path: str, name: str | None = None) -> Any:
         """The noise of the part at `path`. The stream is called `name`, or else `path`."""
         noise = self.noise.branch(name or path)
-        factor = self.values.get(path + NOISE)
-        return noise if factor is None else Louder(noise, factor)
+        factor = self.values.get(path + NOISE_FACTOR_SUFFIX)
+        return noise if factor is None else ScaledNoise(noise, factor)
 
     def _sensor_input(
         self, now: Step, position: Vector, velocity: Vector, time: Scalar | None = None
@@ -220,14 +222,14 @@ class ClosedLoop:
         if joints is None:
             return None
         burn = jnp.asarray(self.scenario.reference.planned_burns)[joints.latest(now.start)]
-        return jnp.where(joints.strikes(now), burn, 0.0)
+        return jnp.where(joints.fires_in(now), burn, 0.0)
 
     def _kick(self, now: Step) -> Vector:
         total = jnp.zeros(3)
         kicks = self.scenario.kicks.items()
         for (number, kick), ticks in zip(kicks, self.scenario.timeline.events.kicks, strict=True):
             noise = self._noise_of(f"disturbances.{number}").branch(ticks.latest(now.start))
-            total += jnp.where(ticks.strikes(now), kick.jump(noise), 0.0)
+            total += jnp.where(ticks.fires_in(now), kick.jump(noise), 0.0)
         return total
 
     def _free_acceleration(self, now: Step, time: Scalar, motion: Motion) -> Vector:

@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Array, Int, Shaped
 
 from jaxsk.core import smooth
-from jaxsk.core.arrays import AnyArray, Memory, PerAxis, Scalar, Vector, choose, norm, root
+from jaxsk.core.arrays import AnyArray, Memory, PerAxis, Scalar, Vector, choose, norm, safe_sqrt
 from jaxsk.core.clock import Step
-from jaxsk.models.hardware.actuator import Usage
+from jaxsk.models.hardware.actuator import ThrustStatistics
 from jaxsk.simulation.scenario import Scenario
 
 
@@ -238,9 +238,9 @@ class Scorer(NamedTuple):
             metrics["recovery_time_s"] = jnp.maximum(settling - cleared, 0.0) * units.time
         if scenario.run.capture_within is not None:
             metrics |= self._capture_metrics(accumulated)
-        chatter = root(accumulated.change_squares / jnp.maximum(accumulated.changes, 1.0))
-        peak = root(accumulated.peak_square)
-        usage = Usage(
+        chatter = safe_sqrt(accumulated.change_squares / jnp.maximum(accumulated.changes, 1.0))
+        peak = safe_sqrt(accumulated.peak_square)
+        usage = ThrustStatistics(
             accumulated.delta_v, peak, accumulated.peak_axis, chatter, accumulated.saturated_time
         )
         return metrics | scenario.spacecraft.metrics(usage, accumulated.totals, units)

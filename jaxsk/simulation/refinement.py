@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxsk.compiler.kept import kept_jit
 from jaxsk.compiler.scan import padded_scan
+from jaxsk.compiler.trace_cache import cached_jit
 from jaxsk.core.arrays import Scalar, as_arrays, is_traced, outside_transformations
 from jaxsk.core.clock import Step
-from jaxsk.core.concrete import remembering
+from jaxsk.core.concrete import cache_by_value
 from jaxsk.core.distributions import is_distribution
 from jaxsk.core.errors import InputError
 from jaxsk.core.fields import is_built_in
@@ -25,7 +25,7 @@ from jaxsk.core.noise import Noise
 from jaxsk.core.text import duration
 from jaxsk.models.dynamics.disturbances import PeriodicBias
 from jaxsk.models.orbits.pacing import USUAL_STEP
-from jaxsk.simulation.brief import missed_disturbances
+from jaxsk.simulation.brief_disturbances import missed_disturbances
 from jaxsk.simulation.loop import ClosedLoop, LoopState
 from jaxsk.simulation.run import MOST_REFINEMENT
 from jaxsk.simulation.scenario import Scenario, concrete
@@ -77,7 +77,7 @@ def _is_short(period: Scalar, step: float) -> bool:
     return shortest < _STEPS_PER_PERIOD * step
 
 
-def refined(scenario: Scenario, variants: Iterable[Scenario] = ()) -> Scenario:
+def with_refined_step(scenario: Scenario, variants: Iterable[Scenario] = ()) -> Scenario:
     """The scenario with the refinement that it, and these `variants` of its values, need.
 
     Inside a JAX transformation, the check uses the values that the scenario last had outside.
@@ -99,7 +99,7 @@ def refined(scenario: Scenario, variants: Iterable[Scenario] = ()) -> Scenario:
     return dataclasses.replace(scenario, run=run, timeline=finer.timeline)
 
 
-@remembering
+@cache_by_value
 def _parts_needed(scenario: Scenario) -> int:
     """How many parts to cut each step into: the least power of 2 that agrees with finer ones."""
     if not may_be_coarse(scenario):
@@ -158,7 +158,7 @@ def _gap(coarse: Figures, finer: Figures) -> float:
     return float(np.where(finer[:, 0] == 0, gaps[:, 2:].max(1), failures).max())
 
 
-@kept_jit
+@cached_jit
 def _draw_figures(scenario: Scenario, index: Any, parts: Any, nudge: Scalar) -> Float[Array, "5"]:
     """One draw, with steps cut into traced `parts` and the start moved by `nudge * negligible`."""
     noise = Noise.of_run(0, index)

@@ -16,7 +16,7 @@ from jaxsk.core.errors import InputError, unknown
 from jaxsk.core.metric_table import METRICS
 from jaxsk.core.pandas_tables import by_component, data_frame
 from jaxsk.core.text import Reported, Table
-from jaxsk.simulation.loop import Record
+from jaxsk.simulation.loop import StepRecord
 from jaxsk.simulation.metrics import Status, status_names
 from jaxsk.simulation.scenario import Scenario
 
@@ -59,7 +59,7 @@ class History(eqx.Module):
     jump_m_s: Float[Array, "times 3"] | None = None
 
     @classmethod
-    def of(cls, records: Record, scenario: Scenario) -> "History":
+    def of(cls, records: StepRecord, scenario: Scenario) -> "History":
         """From the loop's `records`, which are in the model units of `scenario`."""
         units = scenario.units
         effort = scenario.spacecraft.command_size(units)
@@ -143,7 +143,7 @@ def metric_name(metric: Metric) -> str:
     return metric if isinstance(metric, str) else getattr(metric, "__name__", "custom")
 
 
-def measured(metric: Metric, result: Result) -> Array:
+def metric_value(metric: Metric, result: Result) -> Array:
     """The value of a metric in one run."""
     if not callable(metric) and metric not in result.metrics:
         raise unknown("metric for this scenario", metric, result.metrics)

@@ -15,11 +15,19 @@ from jaxtyping import Array, PyTree
 from jaxsk.control.base import AbstractLaw, Model
 from jaxsk.core import paths
 from jaxsk.core.arrays import PerAxis, PerState, Vector, is_traced, outside_transformations
-from jaxsk.core.bare import Yardsticks, check_bare
+from jaxsk.core.bare import TypicalScales, check_bare
 from jaxsk.core.concrete import LastConcrete
 from jaxsk.core.distributions import AbstractDistribution, is_distribution, nominal
-from jaxsk.core.errors import InputError, located, shortened, unknown
-from jaxsk.core.fields import Bare, Part, Quantity, converted, gains_of, left_out, quantity
+from jaxsk.core.errors import InputError, located, short_repr, unknown
+from jaxsk.core.fields import (
+    Bare,
+    Part,
+    Quantity,
+    gains_of,
+    missing_gains,
+    quantity,
+    to_model_units,
+)
 from jaxsk.core.noise import Noise
 from jaxsk.core.quantities import Scales
 from jaxsk.core.units import DAY, Units
@@ -151,17 +159,17 @@ class Scenario(Part):
         for name, (kind, remedy) in _REQUIRED_PARTS.items():
             part = getattr(self, name)
             if not isinstance(part, kind):
-                raise InputError(f"is {shortened(part)}; give {remedy}", name)
+                raise InputError(f"is {short_repr(part)}; give {remedy}", name)
 
     def _convert_units(self) -> None:
         self.disturbances = tuple(self.disturbances)
         self.faults = tuple(self.faults)
         for name in ("system", "reference"):  # they define a period, so they cannot use one
             with located(name):
-                setattr(self, name, converted(getattr(self, name), lambda: Scales(self.units)))
+                setattr(self, name, to_model_units(getattr(self, name), lambda: Scales(self.units)))
         for name in (*_REQUIRED_PARTS, "sensor", "navigation", "disturbances", "faults"):
             with located(name):
-                setattr(self, name, converted(getattr(self, name), lambda: scales_of(self)))
+                setattr(self, name, to_model_units(getattr(self, name), lambda: scales_of(self)))
 
     def _check_bare_gains(self) -> None:
         """Check that gains given without a unit are plausible, then remove their `Bare` mark."""
@@ -178,12 +186,12 @@ class Scenario(Part):
     def _propose_missing_gains(self) -> None:
         if self.navigation is not None:  # first, since the law's stability depends on it
             self.navigation = self._with_proposed_gains("navigation", self.navigation)
-        if left_out(self.law.unscheduled):
+        if missing_gains(self.law.unscheduled):
             fixed_law = self._with_proposed_gains("law", self.law.unscheduled)
             self.law = self.law.with_unscheduled(fixed_law)
 
     def _with_proposed_gains(self, name: str, part: Any) -> Any:
-        missing = left_out(part)
+        missing = missing_gains(part)
         if not missing:
             return part
         plant = concrete(without(self, "law", name))
@@ -352,7 +360,7 @@ def _unwrap_bare(leaf: object) -> object:
 
 def concrete(scenario: Scenario) -> Scenario | None:
     """Give each traced value its last value outside a transformation; None if it had none."""
-    return scenario._last_concrete.put_into(scenario)
+    return scenario._last_concrete.replace_tracers(scenario)
 
 
 def without(scenario: Scenario, *parts: str) -> Scenario:
@@ -362,12 +370,12 @@ def without(scenario: Scenario, *parts: str) -> Scenario:
     return other
 
 
-def yardsticks_of(scenario: Scenario) -> Yardsticks:
+def yardsticks_of(scenario: Scenario) -> TypicalScales:
     system = nominal(scenario.system)
     interval = scenario.timeline.interval
     with outside_transformations():
         escape_distance = float(system.escape_distance)
-        return Yardsticks(scenario.units, system.time_scale, interval, escape_distance)
+        return TypicalScales(scenario.units, system.time_scale, interval, escape_distance)
 
 
 def scales_of(scenario: Scenario) -> Scales:

@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from jaxsk.compiler.kept import kept_jit
-from jaxsk.compiler.placement import asked_for
+from jaxsk.compiler.placement import processor_named
 from jaxsk.compiler.scan import padded_scan
+from jaxsk.compiler.trace_cache import cached_jit
 from jaxsk.core import limits, smooth
 from jaxsk.core.arrays import AnyArray, Scalar, as_arrays, choose
 from jaxsk.core.noise import Noise
 from jaxsk.core.processes import claim_jax
-from jaxsk.simulation.loop import ClosedLoop, LoopState, Record
-from jaxsk.simulation.refinement import refined
+from jaxsk.simulation.loop import ClosedLoop, LoopState, StepRecord
+from jaxsk.simulation.refinement import with_refined_step
 from jaxsk.simulation.result import History, Result
 from jaxsk.simulation.scenario import Scenario
 
@@ -66,17 +66,17 @@ def simulate(
     if history:
         limits.check_history(scenario.timeline.steps, every)
     given = scenario
-    scenario = refined(scenario)
+    scenario = with_refined_step(scenario)
     every *= scenario.run.refinement // given.run.refinement
     width = None if smooth.is_exact(smoothing) else smoothing
-    with asked_for(device).active():
+    with processor_named(device).active():
         seed = jnp.asarray(seed, int)
         index = jnp.asarray(index, int)
         every = every if history else 0
         return _simulate(as_arrays(scenario), as_arrays(width), seed, index, every)
 
 
-def thinning(scenario: Scenario) -> int:
+def history_stride(scenario: Scenario) -> int:
     """The `every` that keeps a history small."""
     return scenario.timeline.steps // _USUAL_POINTS + 1
 
@@ -86,7 +86,7 @@ def keeps_landmarks(scenario: Scenario) -> bool:
     return bool(scenario.timeline.landmarks) and scenario.timeline.steps <= limits.MOST_HISTORY
 
 
-@kept_jit
+@cached_jit
 def _simulate(
     scenario: Scenario, width: Scalar | None, seed: Array, index: Array, every: int
 ) -> Result:
@@ -116,7 +116,7 @@ def run_loop(
 
     def step(
         loop_state: LoopState, index: Int[Array, ""]
-    ) -> tuple[LoopState, tuple[Record, Bool[Array, ""]] | None]:
+    ) -> tuple[LoopState, tuple[StepRecord, Bool[Array, ""]] | None]:
         if truncate:
             cut = choose(index % truncate == 0, jax.lax.stop_gradient(loop_state), loop_state)
             loop_state = cut._replace(accumulated=loop_state.accumulated)
@@ -135,5 +135,5 @@ def run_loop(
     return Result(status, end_time, loop.scorer.metrics(end.accumulated), dict(values), history)
 
 
-def _nan_unless(is_alive: Bool[Array, ""], record: Record) -> Record:
+def _nan_unless(is_alive: Bool[Array, ""], record: StepRecord) -> StepRecord:
     return jax.tree.map(lambda x: jnp.where(is_alive, x, jnp.nan), record)

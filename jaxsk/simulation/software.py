@@ -6,14 +6,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from jaxsk.control.base import AbstractLaw, Heard, Model, Observation
+from jaxsk.control.base import AbstractLaw, LatestFix, Model, Observation
 from jaxsk.core.arrays import Memory, Scalar, Vector, choose
 from jaxsk.core.clock import Step
-from jaxsk.models.hardware.actuator import AbstractActuator, Limited, Request
+from jaxsk.models.hardware.actuator import AbstractActuator, LimitedCommand, Request
 from jaxsk.models.hardware.fixes import Delivery, FixPlan
 from jaxsk.models.hardware.sensor import Reading
 from jaxsk.models.navigation.base import AbstractNavigator, Fix, NewestFix, OnBoard
-from jaxsk.models.navigation.carried import CarriedFix
+from jaxsk.models.navigation.propagated_fix import PropagatedFix
 from jaxsk.models.orbits.reference import AbstractReference
 from jaxsk.simulation.scenario import Scenario
 
@@ -23,11 +23,11 @@ class SoftwareState(NamedTuple):
 
     law: Memory
     orders: Memory  # the memory of the actuator's `order`
-    held: Limited  # the limited command that is in force
+    held: LimitedCommand  # the limited command that is in force
     navigator: Memory = None
     has_fix: Scalar | None = None
     has_begun: Scalar | None = None  # whether the law has started on a fix
-    heard: Heard | None = None
+    heard: LatestFix | None = None
 
 
 class Decision(NamedTuple):
@@ -56,18 +56,18 @@ class FlightSoftware:
         plan = scenario.timeline.events.fixes
         law = scenario.law.prepare(model)
         has_velocity = not plan or scenario.measures_velocity
-        unfiltered = CarriedFix() if plan and plan.carried and has_velocity else NewestFix()
+        unfiltered = PropagatedFix() if plan and plan.carried and has_velocity else NewestFix()
         navigator = scenario.navigation or unfiltered
         craft = scenario.spacecraft
         return cls(model, scenario.reference, law, craft, smoothing, plan, navigator, has_velocity)
 
     def start(self, now: Step, reading: Reading) -> SoftwareState:
-        state = SoftwareState(None, self.actuator.first_order(), Limited(jnp.zeros(3), 0.0))
+        state = SoftwareState(None, self.actuator.first_order(), LimitedCommand(jnp.zeros(3), 0.0))
         if self.plan is not None:
             memory = self.navigator.start(self._on_board(now.start))
             state = state._replace(navigator=memory, has_fix=0.0, has_begun=0.0)
             if self.law.reads_fixes:
-                state = state._replace(heard=Heard(0.0, jnp.zeros(3), jnp.zeros(3)))
+                state = state._replace(heard=LatestFix(0.0, jnp.zeros(3), jnp.zeros(3)))
         return state._replace(law=self.law.start(self.see(state, now, now.start, reading)))
 
     def step(
@@ -105,14 +105,14 @@ class FlightSoftware:
         at = self._on_board(now.start)
         memory = state.navigator
         noted = navigator.on_fix_taken(memory, at)
-        memory = choose(self.plan.taken.strikes(now), noted, memory)
+        memory = choose(self.plan.taken.fires_in(now), noted, memory)
         time = self.plan.taken.time(self.plan.delivered.latest(now.start))
         position, velocity = delivery.reading
         target = self.reference(time)
         error_rate = None if velocity is None else velocity - target.velocity
         fix = Fix(time, position - target.position, error_rate, self.plan.newer(now))
         if state.heard is not None:
-            heard = Heard(time, fix.error, navigator.innovation(memory, at, fix))
+            heard = LatestFix(time, fix.error, navigator.innovation(memory, at, fix))
             state = state._replace(heard=choose(delivery.is_new, heard, state.heard))
         memory = choose(delivery.is_new, navigator.update(memory, at, fix), memory)
         return state._replace(navigator=memory, has_fix=choose(delivery.is_new, 1.0, state.has_fix))
@@ -163,14 +163,14 @@ class FlightSoftware:
 
     def _limited_command(
         self, state: SoftwareState, memory: Memory, seen: Observation
-    ) -> tuple[Memory, Limited]:
+    ) -> tuple[Memory, LimitedCommand]:
         command = jnp.broadcast_to(jnp.asarray(self.law.command(memory, seen), float), 3)
         if state.has_begun is not None:
             command = jnp.where(state.has_begun > 0, command, 0.0)
         model = self.model
         request = Request(seen.time, seen.target, model.system, model.sample_time, self.smoothing)
         orders, (command, load) = self.actuator.order(state.orders, command, request)
-        return orders, Limited(command, jnp.asarray(load, float))
+        return orders, LimitedCommand(command, jnp.asarray(load, float))
 
     def _advance_navigator(self, state: SoftwareState, now: Step) -> SoftwareState:
         """Propagate the navigator to the end of the step."""

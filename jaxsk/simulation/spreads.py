@@ -12,7 +12,7 @@ from jaxsk.core import paths
 from jaxsk.core.arrays import AnyArray, Scalar
 from jaxsk.core.distributions import AbstractDistribution, Normal, is_distribution
 from jaxsk.core.fields import is_built_in
-from jaxsk.simulation.loop import NOISE
+from jaxsk.simulation.loop import NOISE_FACTOR_SUFFIX
 from jaxsk.simulation.randomness import NoisyPart, draws_noise
 from jaxsk.simulation.scenario import Scenario
 
@@ -35,7 +35,7 @@ def uncertainties(scenario: Scenario) -> list[str]:
     parts |= {f"disturbances.{n}": each for n, each in enumerate(scenario.disturbances)}
     with_drawn_level = {path.rpartition(".")[0] for path in {*levels} & {*drawn}}
     others = [
-        name + NOISE
+        name + NOISE_FACTOR_SUFFIX
         for name, part in parts.items()
         if name in with_drawn_level
         or (part is not None and not is_built_in(part) and draws_noise(part, scenario.model))

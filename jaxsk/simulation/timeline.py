@@ -18,7 +18,7 @@ from jaxsk.core.limits import check_steps
 from jaxsk.models.dynamics.base import AbstractDynamics
 from jaxsk.models.hardware.fixes import FixPlan
 from jaxsk.models.hardware.timetable import LOOKAHEAD, RunTimes, Timetable
-from jaxsk.models.orbits.pacing import STEP_SHARE, USUAL_STEP, paced, transitions_between
+from jaxsk.models.orbits.pacing import STEP_SHARE, USUAL_STEP, step_times, transitions_between
 from jaxsk.models.orbits.reference import AbstractReference
 from jaxsk.simulation.run import Run
 
@@ -206,7 +206,7 @@ def make_timeline(
                 return EvenTimeline(steps, interval, events, landmarks, run.duration, strides)
     ticks = interval * np.arange(math.ceil(run.duration / interval - _ROUNDING))
     edges = events.merge_into(np.r_[ticks, run.duration], run.duration)
-    times = paced(system, reference, edges, longest, run.refinement)
+    times = step_times(system, reference, edges, longest, run.refinement)
     return UnevenTimeline.through(times, ticks, events)
 
 
@@ -228,7 +228,7 @@ def _by_timetable(
     planned = planned[: len(within) + LOOKAHEAD + 1]
     edges = np.unique(np.r_[0, np.minimum(planned, last_time), run.duration])
     edges = events.merge_into(edges, run.duration)
-    times = paced(system, reference, edges, longest, run.refinement)
+    times = step_times(system, reference, edges, longest, run.refinement)
     transitions = transitions_between(system, reference, times, planned)
     with located("law"):
         survey = needs.survey(system, reference, within) if needs.survey else None

@@ -17,9 +17,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxsk.compiler.backends.c.functions import Function, as_c
+from jaxsk.compiler.backends.c.functions import CFunction, generate_c
 from jaxsk.compiler.backends.selection import kernel_card
-from jaxsk.compiler.programs import BRIEFLY
+from jaxsk.compiler.programs import UNOPTIMISED
 from jaxsk.compiler.scan import blocked_scan
 from tests.emulated_gpu import EmulatedCard
 from tests.random_programs.programs import RUNS, SHADOWS, STEPS, Program
@@ -80,7 +80,7 @@ def run_by_run(function, program):
 
 
 def quickly(function, *first, **options):
-    return jax.jit(functools.partial(function, *first, **options), compiler_options=BRIEFLY)
+    return jax.jit(functools.partial(function, *first, **options), compiler_options=UNOPTIMISED)
 
 
 def on_cpu(program):
@@ -130,7 +130,9 @@ def in_c(program):
         return [*map(packed, jax.tree.leaves(function(*given)))]
 
     inputs = {f"x{k}": x.shape for k, x in enumerate(leaves)}
-    text = as_c(Function("program", flat, inputs, tuple(f"y{k}" for k in range(len(types))))).text
+    text = generate_c(
+        CFunction("program", flat, inputs, tuple(f"y{k}" for k in range(len(types))))
+    ).text
     with tempfile.TemporaryDirectory() as folder:
         text = text.replace("static void program", "void program")
         Path(folder, "p.c").write_text(f"#include <math.h>\n#include <stdint.h>\n{text}\n")

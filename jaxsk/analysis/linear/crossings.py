@@ -12,9 +12,9 @@ from jaxsk.analysis.linear.floquet import fastest_rate, growth, with_delay, with
 from jaxsk.analysis.linear.loop_model import LoopModel
 
 #: The axes to change: each alone, then all at once.
-AXES = ([0], [1], [2], [0, 1, 2])
+AXIS_GROUPS = ([0], [1], [2], [0, 1, 2])
 #: Less growth than this is rounding, or an integrator that tuning has all but switched off.
-NEUTRAL = 1e-8
+NEUTRAL_GROWTH = 1e-8
 #: The search ends at a gain factor of 1,000 either way, which is also the widest disk's reach.
 _MOST_DECIBELS = 60.0
 _WIDEST_DISK = 1.996
@@ -37,7 +37,7 @@ class Crossing(NamedTuple):
     size: float
     path: Path | None = None
 
-    def nearby(self, model: LoopModel) -> Callable[[LoopModel], float]:
+    def first_order_size(self, model: LoopModel) -> Callable[[LoopModel], float]:
         """A first-order estimate of `size` for loops near `model`, from one evaluation each."""
         path = self.path
         beyond = (1 + 1e-3) * self.size
@@ -48,7 +48,7 @@ class Crossing(NamedTuple):
         return lambda other: self.size - (path(other, beyond) - here) / (slope or math.inf)
 
 
-def crossing(
+def find_crossing(
     name: str, model: LoopModel, axes: list[int], within: Range = (0, math.inf)
 ) -> Crossing:
     """Find the margin `name` of a stable loop. Only sizes `within` this range need be tried."""
@@ -70,11 +70,13 @@ def crossing(
     return _disk_crossing(model, axes, within[1], density)
 
 
-def least(name: str, model: LoopModel, within: Range) -> Crossing:
+def least_crossing(name: str, model: LoopModel, within: Range) -> Crossing:
     """The smallest margin over the axes, taken singly and together."""
     smallest = Crossing(math.inf)
-    for axes in AXES[::-1]:
-        smallest = min(smallest, crossing(name, model, axes, _up_to(smallest, within)), key=_size)
+    for axes in AXIS_GROUPS[::-1]:
+        smallest = min(
+            smallest, find_crossing(name, model, axes, _up_to(smallest, within)), key=_size
+        )
     return smallest
 
 
@@ -109,7 +111,7 @@ def _first_crossing(path: Path, model: LoopModel, sizes: np.ndarray, within: Ran
     for stable, size in itertools.pairwise([0.0, *sizes[sizes >= min(within[0], sizes[-1])]]):
         if stable > within[1]:
             break
-        if path(model, size) > NEUTRAL:
+        if path(model, size) > NEUTRAL_GROWTH:
             return Crossing(_root(path, model, stable, size), path)
     return Crossing(math.inf)
 
@@ -117,10 +119,10 @@ def _first_crossing(path: Path, model: LoopModel, sizes: np.ndarray, within: Ran
 def _root(path: Path, model: LoopModel, stable: float, unstable: float) -> float:
     from scipy.optimize import brentq
 
-    if path(model, stable) > NEUTRAL:  # only by rounding, in a loop that is neutral already
+    if path(model, stable) > NEUTRAL_GROWTH:  # only by rounding, in a loop that is neutral already
         return stable
     precision = {"xtol": 1e-9 * unstable, "rtol": 1e-6}
-    return brentq(lambda size: path(model, size) - NEUTRAL, stable, unstable, **precision)
+    return brentq(lambda size: path(model, size) - NEUTRAL_GROWTH, stable, unstable, **precision)
 
 
 def _disk_crossing(model: LoopModel, axes: list[int], max_size: float, density: int) -> Crossing:
@@ -131,7 +133,7 @@ def _disk_crossing(model: LoopModel, axes: list[int], max_size: float, density: 
     if len(axes) > 1:
         starts += map(np.array, itertools.product(math.pi * np.array([0.2, 0.8, -0.5]), repeat=3))
     disk = Crossing(min(max_size, _WIDEST_DISK))
-    rough = _thinned(model)
+    rough = _subsample_frames(model)
 
     def decay(angles: np.ndarray) -> float:
         return -_disk_path(axes, angles)(rough, disk.size)
@@ -144,7 +146,7 @@ def _disk_crossing(model: LoopModel, axes: list[int], max_size: float, density: 
             angles = minimize(decay, angles, method="Nelder-Mead", options=options).x
         path = _disk_path(axes, angles)
         before = disk.size
-        if path(model, before) <= NEUTRAL:
+        if path(model, before) <= NEUTRAL_GROWTH:
             break
         disk = Crossing(_root(path, model, 0.0, before), path)
         starts.append(angles)
@@ -153,7 +155,7 @@ def _disk_crossing(model: LoopModel, axes: list[int], max_size: float, density: 
     return disk if disk.path else Crossing(2.0 if max_size >= _WIDEST_DISK else math.inf)
 
 
-def _thinned(model: LoopModel) -> LoopModel:
+def _subsample_frames(model: LoopModel) -> LoopModel:
     """A model with fewer frames, to find the worst angles: their error is of second order."""
     count = len(model.a) // 4
     if count < _FEWEST_FRAMES or model.repeats < 4:

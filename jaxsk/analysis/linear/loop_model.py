@@ -14,13 +14,13 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxsk.analysis.linear.frames import Frames
-from jaxsk.analysis.linear.linearization import SETTLED_SAMPLE
-from jaxsk.compiler.kept import brief_jit, kept_jit
-from jaxsk.compiler.programs import jacobian, reached
+from jaxsk.analysis.linear.frozen_loop import SETTLED_SAMPLE
+from jaxsk.compiler.programs import dependent_outputs, jacobian
+from jaxsk.compiler.trace_cache import cached_jit, unoptimised_jit
 from jaxsk.core.arrays import Scalar, as_arrays
 from jaxsk.core.clock import Step
 from jaxsk.core.distributions import nominal
-from jaxsk.core.noise import Silence
+from jaxsk.core.noise import MedianNoise
 from jaxsk.simulation.loop import ClosedLoop, LoopState
 from jaxsk.simulation.scenario import Injection, Scenario
 from jaxsk.simulation.timeline import AbstractTimeline
@@ -182,8 +182,8 @@ def _derivatives(
     return *jax.vmap(linearise)(indices, simulated_states), is_held
 
 
-_brief_derivatives = brief_jit(_derivatives)
-_simulated_derivatives = kept_jit(_derivatives)
+_brief_derivatives = unoptimised_jit(_derivatives)
+_simulated_derivatives = cached_jit(_derivatives)
 
 
 def _ideal_loop(scenario: Scenario) -> ClosedLoop:
@@ -195,7 +195,7 @@ def _ideal_loop(scenario: Scenario) -> ClosedLoop:
     )
     if hasattr(ideal.sensor, "position_bias"):
         ideal = eqx.tree_at(lambda s: s.sensor.position_bias, ideal, 0.0)
-    return ClosedLoop.of(ideal, {}, Silence(jnp.zeros((), jnp.uint64)), 0.0)
+    return ClosedLoop.of(ideal, {}, MedianNoise(jnp.zeros((), jnp.uint64)), 0.0)
 
 
 def _affected_leaves(
@@ -207,6 +207,6 @@ def _affected_leaves(
     before = None
     while is_affected != before:
         before = is_affected
-        outputs = reached(program, [*is_affected, True])
+        outputs = dependent_outputs(program, [*is_affected, True])
         is_affected = [old or new for old, new in zip(before, outputs, strict=False)]
     return np.flatnonzero(is_affected).tolist()

@@ -9,7 +9,12 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from jaxsk.analysis.linear import floquet
-from jaxsk.analysis.linear.crossings import AXES, NEUTRAL, crossing, least
+from jaxsk.analysis.linear.crossings import (
+    AXIS_GROUPS,
+    NEUTRAL_GROWTH,
+    find_crossing,
+    least_crossing,
+)
 from jaxsk.analysis.linear.frames import Frames
 from jaxsk.analysis.linear.loop_model import LoopModel
 from jaxsk.analysis.linear.visits import extreme_settings, frozen_scenario
@@ -17,7 +22,7 @@ from jaxsk.core.arrays import Scalar
 from jaxsk.core.metric_table import CLASSICAL_MARGINS
 from jaxsk.core.pandas_tables import data_frame
 from jaxsk.core.text import Reported
-from jaxsk.simulation.refinement import refined
+from jaxsk.simulation.refinement import with_refined_step
 from jaxsk.simulation.scenario import Scenario
 
 if TYPE_CHECKING:
@@ -113,7 +118,7 @@ def margins(scenario: Scenario) -> Margins:
         Seiler, Packard and Gahinet, An introduction to disk margins, IEEE Control Systems Magazine
         40(5), 2020.
     """
-    scenario = refined(scenario) if scenario.sample_time else scenario
+    scenario = with_refined_step(scenario) if scenario.sample_time else scenario
     frames = Frames.of(scenario)
     return _worst(
         [
@@ -151,9 +156,12 @@ def _margins_of_fixed_law(scenario: Scenario, frames: Frames) -> Margins:
     with np.errstate(over="ignore", invalid="ignore"):
         multipliers = np.exp(logs[np.argsort(-logs.real)])
         largest = float(np.exp(logs.real.max()))
-    sizes = {name: np.zeros(len(AXES)) for name in CLASSICAL_MARGINS}
-    if logs.real.max() <= NEUTRAL:
-        sizes = {name: np.array([crossing(name, model, a).size for a in AXES]) for name in sizes}
+    sizes = {name: np.zeros(len(AXIS_GROUPS)) for name in CLASSICAL_MARGINS}
+    if logs.real.max() <= NEUTRAL_GROWTH:
+        sizes = {
+            name: np.array([find_crossing(name, model, a).size for a in AXIS_GROUPS])
+            for name in sizes
+        }
     sizes["delay_margin_s"] *= second
     sizes["disk_margin"][3] = sizes["disk_margin"].min()  # one axis alone is one such way
     highest = min(30 * floquet.fastest_rate(model), math.pi / model.intervals[0].sum())
@@ -195,13 +203,13 @@ def limited_margin(
         rate = floquet.growth(other, other.a)
         return math.exp(min(rate, _LARGEST_LOG)) if name == "floquet_multiplier" else -rate
 
-    if name == "floquet_multiplier" or not from_growth(model) >= -NEUTRAL:
+    if name == "floquet_multiplier" or not from_growth(model) >= -NEUTRAL_GROWTH:
         return LimitedMargin(from_growth(model), from_growth)
     unit = second if name == "delay_margin_s" else 1.0
     low = 0.0 if near is None else _NEAR_BELOW * near
     high = _ABSENT if near is None else _NEAR_ABOVE * near
-    nearest = least(name, model, (low / unit, high / unit))
-    size = nearest.nearby(model)
+    nearest = least_crossing(name, model, (low / unit, high / unit))
+    size = nearest.first_order_size(model)
     return LimitedMargin(
         min(unit * nearest.size, high), lambda other: min(unit * size(other), high)
     )

@@ -12,13 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex
 
-from jaxsk.analysis.linear.linearization import Linearisation
-from jaxsk.compiler.kept import brief_jit
+from jaxsk.analysis.linear.frozen_loop import FrozenLoop
+from jaxsk.compiler.trace_cache import unoptimised_jit
 from jaxsk.core.arrays import Scalar, as_arrays
 from jaxsk.core.errors import InputError
 from jaxsk.core.solvers import stability_polynomial
 from jaxsk.core.text import duration
-from jaxsk.simulation.brief import missed_disturbances
+from jaxsk.simulation.brief_disturbances import missed_disturbances
 from jaxsk.simulation.scenario import Scenario
 
 #: The relative growth per sample that counts as ringing.
@@ -48,9 +48,9 @@ class CoarseStep(NamedTuple):
     message: str
 
 
-@brief_jit
+@unoptimised_jit
 def _frozen_matrices(scenario: Scenario, sample_time: Scalar | None) -> Array:
-    linear = Linearisation.of(scenario, sample_time)
+    linear = FrozenLoop.of(scenario, sample_time)
     span = linear.model.period
     span = scenario.run.duration if span is None else jnp.minimum(span, scenario.run.duration)
     return jax.vmap(linear.at)(span * jnp.array([0.0, 0.25, 0.5, 0.75]))

@@ -9,13 +9,13 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxsk.compiler.placement import cpu
-from jaxsk.control.residual import IN_THE_LOOP, HeldResidual
+from jaxsk.control.residual import FEEDBACK_WEIGHTS, HeldResidual
 from jaxsk.core.arrays import norm
 from jaxsk.core.distributions import nominal
 from jaxsk.core.noise import Noise
-from jaxsk.simulation.devices import Farm, over_runs
+from jaxsk.simulation.devices import DeviceBatcher, map_over_runs
 from jaxsk.simulation.scenario import Scenario
-from jaxsk.simulation.simulate import run_loop, thinning
+from jaxsk.simulation.simulate import history_stride, run_loop
 
 #: Moments at even intervals that are kept of each run.
 _MOMENTS = 32
@@ -72,7 +72,7 @@ class Surveyor:
     def __init__(self, scenario: Scenario) -> None:
         self._is_random = scenario.is_random
         # Each run keeps a history, so its blocks are too small for a GPU.
-        self._batcher = Farm(_survey_block, _RUNS if self._is_random else 1, cpu())
+        self._batcher = DeviceBatcher(_survey_block, _RUNS if self._is_random else 1, cpu())
 
     def __call__(self, scenario: Scenario, seed: int, runs: int) -> Visits:
         indices = np.arange(runs if self._is_random else 1)
@@ -82,7 +82,7 @@ class Surveyor:
 
 def loop_setting_count(law: Any) -> int:
     """How many of a scheduled law's settings change the linearised loop. They come first."""
-    return len(law.factor_names) + (IN_THE_LOOP if law.weight_names else 0)
+    return len(law.factor_names) + (FEEDBACK_WEIGHTS if law.weight_names else 0)
 
 
 def frozen_scenario(scenario: Scenario, settings: Settings | None) -> Scenario:
@@ -126,14 +126,16 @@ def settings_near(scenario: Scenario, time: float) -> Settings | None:
 
 
 def _survey_block(shared: PyTree, indices: Array) -> Visits:
-    return over_runs(lambda index: _survey_run(shared[0], shared[1], index), indices)
+    return map_over_runs(lambda index: _survey_run(shared[0], shared[1], index), indices)
 
 
 def _survey_run(scenario: Scenario, seed: Array, index: Array) -> Visits:
     noise = Noise.of_run(seed, index)
     units = scenario.units
     law: Any = scenario.law
-    history: Any = run_loop(scenario, scenario.draw(noise), noise, 0.0, thinning(scenario)).history
+    history: Any = run_loop(
+        scenario, scenario.draw(noise), noise, 0.0, history_stride(scenario)
+    ).history
     memory = history.memory
     times = history.time_s / units.time
     weights = [] if memory.weights is None else [memory.weights]

@@ -18,11 +18,11 @@ from jaxsk.compiler.backends.cuda.lowering import lower_for_cuda
 from jaxsk.compiler.backends.llvm import linking
 from jaxsk.compiler.backends.xla.lowering import lower_for_xla
 from jaxsk.compiler.ir import derivatives
-from jaxsk.compiler.ir.loop import Loop, picked
+from jaxsk.compiler.ir.loop import Loop, masked
 from jaxsk.compiler.ir.operations import Unsupported, is_plain
 from jaxsk.compiler.ir.primitive import LOOP, run
 from jaxsk.compiler.ir.staging import StagedBody
-from jaxsk.compiler.ir.writes import spelled_out
+from jaxsk.compiler.ir.writes import scalarize_loop
 
 #: A step with more arithmetic than this is mostly products of large matrices, which XLA does well.
 _MOST_NODES = 100_000
@@ -34,7 +34,7 @@ kernel_card = jax.make_user_context(None)
 _DECLINED = contextvars.ContextVar[list[str] | None]("declined", default=None)
 
 
-def as_loop(
+def run_natively(
     body: StagedBody, state: Sequence[Array], length: int, every: int
 ) -> list[Array] | None:
     """Run the loop on jaxsk's own back ends, or return None if XLA must run it.
@@ -46,7 +46,7 @@ def as_loop(
     try:
         loop, operands = _checked_loop(body, state, length, every)
     except Unsupported as what:
-        say_declined(str(what))
+        warn_declined(str(what))
         return None
     return run(loop, operands)
 
@@ -64,16 +64,18 @@ def _checked_loop(
     rows = len(body.outputs) - len(state)
     whole = Loop.of(step, fixed, state, length, [every] * rows)
     whole = whole._replace(wide_rows=(False,) * rows, card=kernel_card.value)
-    loop, read, _ = whole.pruned([True] * len(body.outputs))
-    spelled_out(loop, _MOST_NODES)  # This raises `Unsupported` now, while XLA can still take over.
-    return loop, picked([jnp.asarray(length), *fixed, *state], read)
+    loop, read, _ = whole.prune([True] * len(body.outputs))
+    scalarize_loop(
+        loop, _MOST_NODES
+    )  # This raises `Unsupported` now, while XLA can still take over.
+    return loop, masked([jnp.asarray(length), *fixed, *state], read)
 
 
 def _unsharded(array_type: Any) -> jax.core.ShapedArray:
     return jax.core.ShapedArray(array_type.shape, array_type.dtype, array_type.weak_type)
 
 
-def say_declined(what: str) -> None:
+def warn_declined(what: str) -> None:
     if (reasons := _DECLINED.get()) is not None:
         reasons.append(what)
     problem = f"jaxsk's own compiler does not take {what}, so XLA runs this loop, several times"
@@ -81,7 +83,7 @@ def say_declined(what: str) -> None:
 
 
 @contextlib.contextmanager
-def noting_declined() -> Iterator[list[str]]:
+def record_declined() -> Iterator[list[str]]:
     """Yield a list that collects what is declined, so that a cached program can warn again."""
     reasons: list[str] = []
     token = _DECLINED.set(reasons)
@@ -91,7 +93,7 @@ def noting_declined() -> Iterator[list[str]]:
         _DECLINED.reset(token)
 
 
-def through_xla(function: Callable[..., list[Array]], *arrays: Array) -> list[Array]:
+def run_in_xla(function: Callable[..., list[Array]], *arrays: Array) -> list[Array]:
     """Call `function(*arrays)` under a name by which `backend_of` recognises an XLA loop."""
     marked = functools.partial(function)
     marked.__name__ = _IN_XLA  # type: ignore[attr-defined]
@@ -113,8 +115,8 @@ def _lower_loop(
         try:
             return mlir.lower_fun(functools.partial(lowering, loop))(context, *operands)
         except Unsupported as what:
-            say_declined(str(what))
-    plain = functools.partial(through_xla, functools.partial(lower_for_xla, loop))
+            warn_declined(str(what))
+    plain = functools.partial(run_in_xla, functools.partial(lower_for_xla, loop))
     return mlir.lower_fun(plain)(context, *operands)
 
 
@@ -128,6 +130,6 @@ def _native_lowering(platform: str | None, loop: Loop, module: Any) -> Callable[
     return lower_for_cpu if platform == "cpu" else None
 
 
-ad.primitive_jvps[LOOP] = derivatives.differentiated
+ad.primitive_jvps[LOOP] = derivatives.loop_jvp
 for _platform in (None, "cpu", "cuda"):
     mlir.register_lowering(LOOP, functools.partial(_lower_loop, _platform), platform=_platform)

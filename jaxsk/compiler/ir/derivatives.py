@@ -23,11 +23,11 @@ from jax.interpreters import ad
 from jaxtyping import Array
 
 from jaxsk.compiler.ir.linear import Linear
-from jaxsk.compiler.ir.loop import Loop, picked, replaced
+from jaxsk.compiler.ir.loop import Loop, masked, substitute
 from jaxsk.compiler.ir.primitive import run, with_lanes
 from jaxsk.compiler.ir.shortcut import Shortcut
 from jaxsk.compiler.ir.staging import BLOCK
-from jaxsk.compiler.programs import reached
+from jaxsk.compiler.programs import dependent_outputs
 
 #: How many blocks a single run replays side by side: the lanes of two of the widest registers.
 _BLOCKS_AT_ONCE = 16
@@ -39,14 +39,14 @@ _MOST_FOR_EACH_LANE = 1024
 _NO_DERIVATIVE = ("bitcast_convert_type", "ceil", "floor", "round", "sign", "stop_gradient")
 
 
-def differentiated(
+def loop_jvp(
     primals: Sequence[Array], tangents: Sequence[Array], **params: Any
 ) -> tuple[list[Array], list[Array | ad.Zero]]:
     """The JVP rule of the loop primitive. Its tangents are `Linear`, so JAX can transpose them."""
     loop = Loop(**params)
     if loop.tapes:
         loop, blanks = loop.without_tapes()
-        results, untaped = differentiated(primals, tangents, **loop._asdict())
+        results, untaped = loop_jvp(primals, tangents, **loop._asdict())
         zeros = [ad.Zero(jax.typeof(x).to_tangent_aval()) for x in blanks]
         return [*results, *blanks], [*untaped, *zeros]
     recording = loop.with_checkpoints(BLOCK)
@@ -56,16 +56,16 @@ def differentiated(
     varied = [not isinstance(x, ad.Zero) and x.dtype.kind == "f" for x in tangents]
     active = _active_results(loop, varied)
     types = [*map(jax.typeof, results)]
-    wanted = tuple(picked(types, active))
+    wanted = tuple(masked(types, active))
     linear = Linear(
         functools.partial(_push_forward, loop, varied, wanted),
         functools.partial(_pull_back, loop, varied),
         len(primals) + len(stored),
         wanted,
     )
-    out_tangents = linear(*primals, *stored, *picked(tangents, varied)) if wanted else []
+    out_tangents = linear(*primals, *stored, *masked(tangents, varied)) if wanted else []
     zeros = [ad.Zero(aval.to_tangent_aval()) for aval in types]
-    return results, replaced(zeros, active, out_tangents)
+    return results, substitute(zeros, active, out_tangents)
 
 
 def _fits_on_tape(loop: Loop) -> bool:
@@ -80,7 +80,7 @@ def _active_results(loop: Loop, varied: Sequence[bool]) -> list[bool]:
 
 
 def _active_outputs(traced: Any, varied: Sequence[bool]) -> list[bool]:
-    return reached(getattr(traced, "jaxpr", traced), varied, _activity_rule)
+    return dependent_outputs(getattr(traced, "jaxpr", traced), varied, _activity_rule)
 
 
 def _activity_rule(equation: JaxprEqn, varied: list[bool]) -> list[bool]:
@@ -102,9 +102,9 @@ def _step_function(
     """A step as a function of its marked operands. It returns the `wanted` results, and all."""
 
     def function(*marked: Array) -> tuple[list[Array], list[Array]]:
-        _, fixed, state, _ = loop.operands([turn, *replaced(others, marks, marked)])
+        _, fixed, state, _ = loop.operands([turn, *substitute(others, marks, marked)])
         results = loop.advance(turn, fixed, state)
-        return picked(results, wanted), results
+        return masked(results, wanted), results
 
     return function
 
@@ -119,7 +119,7 @@ def _push_forward(
     """Forward mode: run one loop that carries both the state and its tangents."""
     operands = given[: len(varied)]
     active = _active_results(loop, varied)
-    all_tangents = replaced([*map(jnp.zeros_like, operands)], varied, tangents)
+    all_tangents = substitute([*map(jnp.zeros_like, operands)], varied, tangents)
     count, fixed, state, _ = loop.operands(operands)
     _, fixed_types, state_types, _ = loop.operands(loop.operand_types)
     marks = [*varied[1 : 1 + loop.fixed], *active[: loop.states]]
@@ -130,7 +130,7 @@ def _push_forward(
         primals = [*fixed[: loop.fixed], *state[: loop.states]]
         _, out_tangents, results = jax.jvp(
             _step_function(loop, marks, active, turn, *primals),
-            picked(primals, marks),
+            masked(primals, marks),
             [*fixed[loop.fixed :], *state[loop.states :]],
             has_aux=True,
         )
@@ -138,14 +138,14 @@ def _push_forward(
 
     jvp_loop = Loop.of(
         step,
-        fixed_types + picked(fixed_types, active_fixed),
-        state_types + picked(state_types, active_state),
+        fixed_types + masked(fixed_types, active_fixed),
+        state_types + masked(state_types, active_state),
         loop.length,
-        picked(loop.every, active[loop.kept :]),
+        masked(loop.every, active[loop.kept :]),
         loop.lanes,
     )._replace(is_linear=loop.is_linear, card=loop.card)
-    fixed_tangents = picked(all_tangents[1:], active_fixed)
-    other_tangents = picked(all_tangents[1 + loop.fixed :], active)
+    fixed_tangents = masked(all_tangents[1:], active_fixed)
+    other_tangents = masked(all_tangents[1 + loop.fixed :], active)
     results = run(jvp_loop, [count, *fixed, *fixed_tangents, *state, *other_tangents])
     pairs = zip(results[loop.states :], types, strict=True)
     return [with_lanes(x, x, loop.lanes) if x.ndim < aval.ndim else x for x, aval in pairs]
@@ -155,32 +155,34 @@ def _pull_back(
     loop: Loop, varied: list[bool], given: list[Array], cotangents: list[Array | None]
 ) -> list[Array | None]:
     """Reverse mode. `given` holds the operands, then the checkpoints, then any tapes."""
-    weights = replaced([None] * len(loop.step.out_avals), _active_results(loop, varied), cotangents)
+    weights = substitute(
+        [None] * len(loop.step.out_avals), _active_results(loop, varied), cotangents
+    )
     is_weighted = [x is not None for x in weights]
     if not any(is_weighted):
         return [None] * sum(varied)
-    smallest, read, needed = loop.pruned(is_weighted)
+    smallest, read, needed = loop.prune(is_weighted)
     operands = given[: len(varied)]
     stored = given[len(varied) :]
-    checkpoints = picked(stored[: loop.states], needed)
-    tapes = picked(stored[loop.states :], needed)
+    checkpoints = masked(stored[: loop.states], needed)
+    tapes = masked(stored[loop.states :], needed)
     # Unread operands are passed too, since a `vmap` over them also blanks the tapes.
-    arrays, layout = jax.tree.flatten((operands, checkpoints, tapes, picked(weights, needed)))
-    wanted = picked(varied, read)
+    arrays, layout = jax.tree.flatten((operands, checkpoints, tapes, masked(weights, needed)))
+    wanted = masked(varied, read)
 
     def sweep(is_taped: bool, *arrays: Array) -> list[Array]:
         operands, checkpoints, tapes, weights = jax.tree.unflatten(layout, arrays)
-        inputs = picked(operands, read)
+        inputs = masked(operands, read)
         states = _fill_tapes(smallest, inputs, tapes) if is_taped else checkpoints
         gradients = _sweep_back(smallest, wanted, inputs, states, weights, is_taped)
-        pairs = picked([*zip(gradients, inputs, strict=True)], wanted)
+        pairs = masked([*zip(gradients, inputs, strict=True)], wanted)
         return [jnp.zeros_like(x) if y is None else y for y, x in pairs]
 
     quick = functools.partial(sweep, True)
     general = functools.partial(sweep, False)
-    types = tuple(ShapedArray(x.shape, x.dtype) for x in picked(picked(operands, read), wanted))
+    types = tuple(ShapedArray(x.shape, x.dtype) for x in masked(masked(operands, read), wanted))
     gradients = Shortcut(quick, general, types)(*arrays) if tapes else general(*arrays)
-    return replaced([None] * sum(varied), picked(read, varied), gradients)
+    return substitute([None] * sum(varied), masked(read, varied), gradients)
 
 
 def _fill_tapes(loop: Loop, operands: list[Array], tapes: list[Array]) -> list[Array]:
@@ -218,14 +220,14 @@ def _sweep_back(
     rows = zip(row_weights, row_types, strict=True)
     row_weights = [_lane_share(loop, y, aval.ndim + 1) for y, aval in rows]
     is_weighted = [y is not None and m for y, m in zip(weights, active, strict=True)][loop.states :]
-    constants = [*fixed, *picked(sum_weights + row_weights, is_weighted)]
+    constants = [*fixed, *masked(sum_weights + row_weights, is_weighted)]
 
     def zero_sum(x: Array, aval: ShapedArray) -> Array:
         is_wide = loop.lanes > 0 and (x.ndim > aval.ndim or aval.size <= _MOST_FOR_EACH_LANE)
         return jnp.zeros((*aval.shape, loop.lanes) if is_wide else aval.shape, aval.dtype)
 
-    sums = map(zero_sum, picked(fixed, varied_fixed), picked(fixed_types, varied_fixed))
-    carried = [*picked(last, active), *sums]
+    sums = map(zero_sum, masked(fixed, varied_fixed), masked(fixed_types, varied_fixed))
+    carried = [*masked(last, active), *sums]
     # On a GPU the lanes stay free for a later `vmap`, which would otherwise run sequentially.
     has_idle_lanes = not (loop.lanes or is_taped or loop.card)
     at_once = min(_BLOCKS_AT_ONCE, math.ceil(loop.length / BLOCK)) if has_idle_lanes else 1
@@ -250,8 +252,8 @@ def _sweep_back(
     state_totals, fixed_totals, _ = reverse.results(totals)
     cotangents = [
         None,
-        *replaced([None] * loop.fixed, varied_fixed, fixed_totals),
-        *replaced([None] * loop.states, active[: loop.states], state_totals),
+        *substitute([None] * loop.fixed, varied_fixed, fixed_totals),
+        *substitute([None] * loop.states, active[: loop.states], state_totals),
         *sum_weights,
     ]
     pairs = zip(cotangents, operands, strict=True)
@@ -311,7 +313,7 @@ def _reverse_loop(
         jax.ShapeDtypeStruct((math.ceil(loop.length / every), *aval.shape), aval.dtype)
         for aval, every in zip(row_types, loop.every, strict=True)
     ]
-    spacings = picked([*[None] * len(sum_types), *loop.every], is_weighted)
+    spacings = masked([*[None] * len(sum_types), *loop.every], is_weighted)
     tape_types = [jax.ShapeDtypeStruct((length, *x.shape, at_once), x.dtype) for x in state_types]
 
     def weight(x: Array, every: int | None, turn: Array) -> Array:
@@ -331,7 +333,7 @@ def _reverse_loop(
         block = 0 * place if at_once == 1 else lax.div(place, length)
         primals = [*fixed, *(_read_tape(x, row, block) for x in rest[loop.fixed + len(spacings) :])]
         function = _step_function(loop, marks, [*active, *is_weighted], first + place, *primals)
-        pull = jax.vjp(function, *picked(primals, marks), has_aux=True)[1]
+        pull = jax.vjp(function, *masked(primals, marks), has_aux=True)[1]
         weights = [
             weight(x, every, first + place) for x, every in zip(weights, spacings, strict=True)
         ]
@@ -339,8 +341,8 @@ def _reverse_loop(
         split = len(gradients) - len(cotangents)
         return [*gradients[split:], *gradients[:split]]
 
-    types = [index, index, *fixed_types, *picked(sum_types + row_types, is_weighted), *tape_types]
-    reverse = Loop.of(step, types, picked(state_types, active), at_once * length, (), loop.lanes)
+    types = [index, index, *fixed_types, *masked(sum_types + row_types, is_weighted), *tape_types]
+    reverse = Loop.of(step, types, masked(state_types, active), at_once * length, (), loop.lanes)
     return reverse._replace(is_linear=True, card=loop.card)
 
 

@@ -13,7 +13,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
-from jaxsk.compiler.ir.loop import picked, replaced
+from jaxsk.compiler.ir.loop import masked, substitute
 
 _LINEAR = Primitive("linear_function")
 _LINEAR.multiple_results = True
@@ -55,9 +55,9 @@ def jvp_where_varied(
     """`jax.jvp` for use in a JVP rule, where some tangents are symbolic zeros."""
     varied = [not isinstance(x, ad.Zero) for x in tangents]
     return jax.jvp(
-        lambda *inputs: function(*replaced(primals, varied, inputs)),
-        picked(primals, varied),
-        picked(tangents, varied),
+        lambda *inputs: function(*substitute(primals, varied, inputs)),
+        masked(primals, varied),
+        masked(tangents, varied),
     )
 
 

@@ -11,7 +11,7 @@ from jax.extend.core import ClosedJaxpr
 from jax.interpreters import partial_eval
 from jaxtyping import Array
 
-from jaxsk.compiler.programs import HasShape, reached
+from jaxsk.compiler.programs import HasShape, dependent_outputs
 
 Item = TypeVar("Item")
 Other = TypeVar("Other")
@@ -106,7 +106,7 @@ class Loop(NamedTuple):
         return jax.core.eval_jaxpr(self.step.jaxpr, self.step.consts, turn, *fixed, *state)
 
     def dependent_results(
-        self, marked: Sequence[bool], in_a_step: Callable[..., list[bool]] = reached
+        self, marked: Sequence[bool], in_a_step: Callable[..., list[bool]] = dependent_outputs
     ) -> list[bool]:
         """Mark the results that may depend on the marked operands after any number of steps."""
         _, fixed, state, sums = self.operands(marked)
@@ -118,7 +118,7 @@ class Loop(NamedTuple):
                 return before
             before = after
 
-    def pruned(self, wanted: Sequence[bool]) -> tuple["Loop", list[bool], list[bool]]:
+    def prune(self, wanted: Sequence[bool]) -> tuple["Loop", list[bool], list[bool]]:
         """The smallest loop with the `wanted` results, and masks of its operands and results."""
         used = [*wanted]
         program = self.step.jaxpr
@@ -133,8 +133,8 @@ class Loop(NamedTuple):
         loop = self._replace(
             step=ClosedJaxpr(smaller, self.step.consts),
             fixed=sum(fixed),
-            every=tuple(picked(self.every, rows)),
-            wide_rows=tuple(picked(self.wide_rows, rows)),
+            every=tuple(masked(self.every, rows)),
+            wide_rows=tuple(masked(self.wide_rows, rows)),
             tapes=sum(rows[len(rows) - self.tapes :]),
         )
         return loop, [*read, *sums], used
@@ -166,13 +166,13 @@ class Loop(NamedTuple):
         return fewer._replace(tapes=0), blanks
 
 
-def picked(items: Sequence[Item], marks: Sequence[bool]) -> list[Item]:
+def masked(items: Sequence[Item], marks: Sequence[bool]) -> list[Item]:
     return [item for item, is_marked in zip(items, marks, strict=False) if is_marked]
 
 
-def replaced(
+def substitute(
     items: Sequence[Item], marks: Sequence[bool], new: Sequence[Other]
 ) -> list[Item | Other]:
-    """Replace the marked items by the `new` ones, in order. This is the inverse of `picked`."""
+    """Replace the marked items by the `new` ones, in order. This is the inverse of `masked`."""
     rest = iter(new)
     return [next(rest) if is_marked else x for x, is_marked in zip(items, marks, strict=True)]

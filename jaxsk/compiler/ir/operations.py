@@ -16,7 +16,7 @@ from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Array
 
 from jaxsk.compiler.ir import linear_algebra
-from jaxsk.core.errors import shortened
+from jaxsk.core.errors import short_repr
 
 #: The elementwise primitive behind each `reduce_` primitive and each cumulative one.
 REDUCTIONS = {"sum": "add", "prod": "mul"} | {n: n for n in ("max", "min", "and", "or", "xor")}
@@ -120,7 +120,7 @@ def _check_parameters(name: str, params: dict[str, Any]) -> dict[str, Any]:
         is_unset = value is None or (isinstance(value, tuple) and not value)
         if not (is_unset or (key in (*known, *_HINTS) and _is_usual(key, value))):
             is_variant = known or key in ("accuracy", "out_dtype")
-            variant = f" with {key}={shortened(value)}" if is_variant else ""
+            variant = f" with {key}={short_repr(value)}" if is_variant else ""
             raise Unsupported(f"the operation '{name}'{variant}")
     return {key: params[key] for key in known if key in params}
 

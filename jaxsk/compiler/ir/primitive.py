@@ -13,7 +13,7 @@ from jax.interpreters import batching, partial_eval
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
-from jaxsk.compiler.ir.loop import Loop, picked, replaced
+from jaxsk.compiler.ir.loop import Loop, masked, substitute
 from jaxsk.compiler.programs import HasShape
 
 LOOP = Primitive("loop")
@@ -68,15 +68,15 @@ def _batching_rule(
         loop, blanks = loop.without_tapes()
         results, out_axes = _batching_rule(operands, axes, **loop._asdict())
         return [*results, *blanks], [*out_axes, *[None] * len(blanks)]
-    pairs = picked([*zip(operands, axes, strict=True)], is_batched)
+    pairs = masked([*zip(operands, axes, strict=True)], is_batched)
     size = pairs[0][0].shape[pairs[0][1]]
     if loop.lanes or is_batched[0] or not size:
         results = lax.map(
-            lambda slices: LOOP.bind(*replaced(operands, is_batched, slices), **params),
+            lambda slices: LOOP.bind(*substitute(operands, is_batched, slices), **params),
             [jnp.moveaxis(x, axis, 0) for x, axis in pairs],
         )
         return results, [0] * len(results)
-    moved = replaced(operands, is_batched, [jnp.moveaxis(x, axis, -1) for x, axis in pairs])
+    moved = substitute(operands, is_batched, [jnp.moveaxis(x, axis, -1) for x, axis in pairs])
     count, fixed, state, sums = loop.operands(moved)
     types = loop.results(loop.step.out_avals)[1]
     sums = [with_lanes(x, aval, size) for x, aval in zip(sums, types, strict=True)]
@@ -92,9 +92,9 @@ def _dce_rule(used: list[bool], *others: Any) -> tuple[list[bool], JaxprEqn | No
     equation = others[-1]  # newer releases of JAX pass more before it
     if not any(used):
         return [False] * len(equation.invars), None
-    loop, read, written = Loop(**equation.params).pruned(used)
-    invars = picked(equation.invars, read)
-    outvars = picked(equation.outvars, written)
+    loop, read, written = Loop(**equation.params).prune(used)
+    invars = masked(equation.invars, read)
+    outvars = masked(equation.outvars, written)
     return read, equation.replace(invars=invars, outvars=outvars, params=loop._asdict())
 
 

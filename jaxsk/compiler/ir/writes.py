@@ -26,13 +26,13 @@ class Write(NamedTuple):
         return frozenset(() if self.when is None else [(self.when, True)])
 
 
-def written(writes: Sequence[Write]) -> set[int]:
+def nodes_read_by(writes: Sequence[Write]) -> set[int]:
     """The nodes that the writes read."""
     nodes = (x for write in writes for x in (write.term.offset, write.term.value, write.when))
     return {x for x in nodes if x is not None}
 
 
-def spelled_out(loop: Loop, most_nodes: float = math.inf) -> tuple[Graph, list[Write]]:
+def scalarize_loop(loop: Loop, most_nodes: float = math.inf) -> tuple[Graph, list[Write]]:
     """Scalarize a step. The buffers are the count, fixed operands, lanes in use, and results."""
     graph = Graph(most_nodes, loop.is_linear)
     first_result = loop.fixed + 2

@@ -16,12 +16,12 @@ from jaxsk.core.arrays import PerAxis, Scalar, Vector
 from jaxsk.core.fields import POSITIVE, gain
 from jaxsk.core.matrices import (
     Matrix,
-    carried,
+    augmented_transition_rate,
     definite_inverse,
-    held_push_rate,
-    mirrored,
+    diagonal_covariance,
+    from_upper_triangle,
     product,
-    variances,
+    propagate_covariance,
 )
 
 #: The filter keeps its last gain after this many samples, which bounds its table.
@@ -94,23 +94,27 @@ class LQG(AbstractRiccatiLaw):
 
     def _kalman_gains(self, model: Model) -> Float[Array, "samples 9 measured"]:
         h: Scalar = model.sample_time
-        noise = variances(self.position_noise, self.velocity_noise)
+        noise = diagonal_covariance(self.position_noise, self.velocity_noise)
         measured = len(noise)
         noise_input = np.kron([[h * h / 2, 0], [h, 0], [0, 1]], np.eye(3))
         process = (
-            noise_input @ variances(self.acceleration_noise, self.disturbance_drift) @ noise_input.T
+            noise_input
+            @ diagonal_covariance(self.acceleration_noise, self.disturbance_drift)
+            @ noise_input.T
         )
 
         count = min(math.ceil(model.duration / h), _MOST_GAINS)
 
         def update(covariance: Matrix, sample: Int[Array, ""]) -> tuple[Matrix, Matrix]:
             step = transition(model, h * jnp.minimum(sample, count - 1))
-            prior = mirrored(carried(covariance, step) + process)
+            prior = from_upper_triangle(propagate_covariance(covariance, step) + process)
             weights = definite_inverse(prior[:measured, :measured] + noise)
             gain = product(prior[:, :measured], weights)
-            return mirrored(prior - product(gain, prior[:measured])), gain
+            return from_upper_triangle(prior - product(gain, prior[:measured])), gain
 
-        initial = variances(self.position_noise, self.initial_velocity, self.initial_disturbance)
+        initial = diagonal_covariance(
+            self.position_noise, self.initial_velocity, self.initial_disturbance
+        )
         gains = padded_scan(update, initial, count)[1][:count]
         # The first gain is zero, because `start` has already used the first fix.
         return jnp.concatenate([jnp.zeros((1, 9, measured)), gains])
@@ -143,5 +147,5 @@ def transition(model: Model, time: Scalar) -> Float[Array, "6 9"]:
     a = model.system.jacobian(time + h / 2, model.reference(time + h / 2).state)
     rows = identity = jnp.eye(6, 9)
     for k in (3, 2, 1):  # the Taylor series of the exponential, by Horner's rule
-        rows = identity + h / k * held_push_rate(a, rows)
+        rows = identity + h / k * augmented_transition_rate(a, rows)
     return rows

@@ -11,7 +11,7 @@ from jaxsk.control.laws.lqg import LQG, transition
 from jaxsk.control.observer import Estimate
 from jaxsk.core.arrays import Memory, PerAxis, Scalar, Vector
 from jaxsk.core.fields import POSITIVE, gain
-from jaxsk.core.matrices import mirrored, variances
+from jaxsk.core.matrices import diagonal_covariance, from_upper_triangle
 
 #: The position's sigma before the first fix, over that of a fix. It is in effect infinite.
 _INITIAL_SIGMA = 1e4
@@ -46,7 +46,9 @@ class RunningLQG(LQG):
 
     def start(self, seen: Observation) -> Memory:
         position_sigma = _INITIAL_SIGMA * self.position_noise
-        covariance = variances(position_sigma, self.initial_velocity, self.initial_disturbance)
+        covariance = diagonal_covariance(
+            position_sigma, self.initial_velocity, self.initial_disturbance
+        )
         return LQGMemory(Estimate.first(seen), covariance[:6], covariance[6:, 6:])
 
     def estimate(self, memory: Memory, seen: Observation) -> Memory:
@@ -78,12 +80,15 @@ class RunningLQG(LQG):
         last_rows = jnp.hstack([motion_rows[:, 6:].T, disturbance_block])
         moved = step[:, :6] @ motion_rows + step[:, 6:] @ last_rows
         noise_input = np.kron([[h * h / 2], [h]], np.eye(3))
-        motion = moved @ step.T + noise_input @ variances(self.acceleration_noise) @ noise_input.T
-        motion = mirrored(motion)
+        motion = (
+            moved @ step.T
+            + noise_input @ diagonal_covariance(self.acceleration_noise) @ noise_input.T
+        )
+        motion = from_upper_triangle(motion)
         return LQGMemory(
             super().advance(estimate, seen, applied),
             jnp.hstack([motion, moved[:, 6:]]),
-            mirrored(disturbance_block + variances(self.disturbance_drift)),
+            from_upper_triangle(disturbance_block + diagonal_covariance(self.disturbance_drift)),
         )
 
     def signals(self, memory: Memory, seen: Observation) -> dict[str, Vector]:
@@ -93,7 +98,7 @@ class RunningLQG(LQG):
         return memory.estimate.signals(seen) | {"uncertainty": uncertainty}
 
 
-def schedulable(law: AbstractLaw, names: tuple[str, ...]) -> AbstractLaw:
+def as_schedulable(law: AbstractLaw, names: tuple[str, ...]) -> AbstractLaw:
     """The law in a form that can vary the gains, and give the signals, that are in `names`."""
     if type(law) is LQG and _NEED_COVARIANCE.intersection(names):
         return RunningLQG(**vars(law))

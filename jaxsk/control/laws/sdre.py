@@ -52,6 +52,27 @@ class SDRE(AbstractLaw):
     def propose(cls, sizing: Sizing) -> Proposal:
         return {"q": sizing.state_weights(), "error_scale": sizing.transient}
 
+    @classmethod
+    def alternatives(cls, sizing: Sizing) -> list[Proposal]:
+        """If R grows with the error, a law that is stiff near the reference and soft far from it.
+
+        At the first error it is critically damped, so it coasts in and brakes late.
+        """
+        r_slope = np.max(sizing.given.get("r_slope", 0.0))
+        if not r_slope:
+            return []
+        size = sizing.transient / sizing.given.get("error_scale", sizing.transient)
+        far_r = r_slope * (1 + size ** np.min(sizing.given["r_power"]))
+        rate = 2 * sizing.bandwidth
+        stiffness = rate**4 * far_r
+        return [
+            {
+                "q": np.repeat([stiffness, np.sqrt(stiffness * r_slope)], 3),
+                "q_slope": np.repeat([stiffness / 10, 2 * rate**2 * far_r], 3) / size,
+                "r": r_slope,
+            }
+        ]
+
     def check_design(self, model: Model) -> None:
         if not np.all(self.q):
             a = model.system.jacobian(0.0, model.reference(0.0).state)

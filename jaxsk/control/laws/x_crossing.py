@@ -9,7 +9,7 @@ from jaxsk.control.base import AbstractLaw, Memory, Model, Observation, Survey, 
 from jaxsk.control.sizing import Proposal, Sizing
 from jaxsk.core.arrays import Scalar, Vector
 from jaxsk.core.fields import gain, quantity
-from jaxsk.models.hardware.propulsion import over_threshold
+from jaxsk.models.hardware.propulsion import threshold_gate
 from jaxsk.models.orbits.crossings import CrossingsAhead
 
 #: From a burn at apolune, this reaches the third perilune ahead. On the 9:2 NRHO the seventh, which
@@ -72,7 +72,7 @@ class XCrossing(AbstractLaw):
     def command(self, memory: Memory, seen: Observation) -> Vector:
         assert self.table is not None, "call prepare first"
         rows = self.table[jnp.clip(seen.sample, 0, len(self.table) - 1)] @ seen.error_state
-        is_due = over_threshold(jnp.abs(rows[0]), self.tolerance, seen.smoothing)
+        is_due = threshold_gate(jnp.abs(rows[0]), self.tolerance, seen.smoothing)
         gate = jnp.where(self.tolerance > 0, is_due, 1.0)
         return -gate * (rows[1:4] + self.time_weight * rows[4:])
 

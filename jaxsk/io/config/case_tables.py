@@ -14,7 +14,7 @@ from jaxsk.core.metric_table import METRICS
 from jaxsk.core.quantities import factor, split_quantity, to_model
 from jaxsk.io.formats.tables import Sheet, read_sheet, split_heading
 from jaxsk.io.formats.text import MEGABYTE, read_text
-from jaxsk.simulation.cases import check_bare, locate
+from jaxsk.simulation.cases import check_bare, locate_column
 from jaxsk.simulation.scenario import Scenario, scales_of
 
 _LABELS = ("name", "case", "label", "id", "comment", "comments", "note", "notes", "remarks")
@@ -57,7 +57,7 @@ def read_cases(path: str | Path, scenario: Scenario) -> CaseTable:
             elif name.split(".")[0] not in _RESULTS:
                 if name in columns:
                     raise InputError("appears twice; remove one", f"column '{heading}'")
-                quantity = declared[locate(scenario, name)[0]]
+                quantity = declared[locate_column(scenario, name)[0]]
                 columns[name] = _read_column(sheet, index, unit, quantity, scenario)
                 if not (unit or any(split_quantity(cells[index])[1] for _, cells in sheet.rows)):
                     with located(f"column '{heading}'"):
@@ -100,7 +100,7 @@ def parse_grid(assignments: Sequence[str], scenario: Scenario) -> dict[str, np.n
     for assignment in assignments:
         name, _, text = (part.strip() for part in assignment.partition("="))
         with located(name, "--grid"):
-            declared = paths.quantities(scenario)[locate(scenario, name)[0]]
+            declared = paths.quantities(scenario)[locate_column(scenario, name)[0]]
             *ends, count = text.split(":")
             is_count = count.strip().isdecimal()
             if ends and not (len(ends) == 2 and is_count and 1 < int(count) <= 1000):

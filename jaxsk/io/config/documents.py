@@ -8,8 +8,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from jaxsk.core.errors import InputError, located, shortened, unknown
-from jaxsk.io.formats.keys import check_version, spelled
+from jaxsk.core.errors import InputError, located, short_repr, unknown
+from jaxsk.io.formats.keys import check_version, normalize_key
 from jaxsk.io.formats.text import MEGABYTE, read_text
 
 VERSION = 1
@@ -40,7 +40,7 @@ def _normalise_keys(node: object, depth: int = 0, verbatim: bool = False) -> Any
         return node
     table = {}
     for key, value in node.items():
-        name = key if verbatim else spelled(key)
+        name = key if verbatim else normalize_key(key)
         if name in table:
             raise InputError("is given twice; remove one", name)
         holds_names = not verbatim and name in ("controllers", "weights")
@@ -132,7 +132,7 @@ class Document:
             parts = key.split(".")
             parents = ["", *parts[:-1]]  # a controller's name keeps its spelling
             parts = [
-                part if parent == "controllers" else spelled(part)
+                part if parent == "controllers" else normalize_key(part)
                 for parent, part in zip(parents, parts, strict=True)
             ]
             with located(key, origin):
@@ -141,7 +141,7 @@ class Document:
         return document
 
     @contextmanager
-    def blamed(self) -> Iterator[None]:
+    def locating_errors(self) -> Iterator[None]:
         """Name, in any `InputError` raised inside, the layer that holds its key."""
         try:
             yield
@@ -168,7 +168,7 @@ class Document:
         except (LookupError, TypeError, ValueError):
             return ""
         is_redundant = isinstance(node, dict) or error.problem.startswith("unknown key")
-        given = shortened(node)
+        given = short_repr(node)
         return "" if is_redundant or given in error.problem else f" (given: {given})"
 
 
@@ -179,7 +179,8 @@ def parse_settings(assignments: Sequence[str]) -> dict[str, Any]:
         key, equals, text = assignment.partition("=")
         if not equals or not key.strip():
             raise InputError(
-                f'{shortened(assignment)} is not KEY=VALUE, as in run.duration="90 d"', file="--set"
+                f'{short_repr(assignment)} is not KEY=VALUE, as in run.duration="90 d"',
+                file="--set",
             )
         try:
             settings[key.strip()] = tomllib.loads(f"value = {text}")["value"]

@@ -4,13 +4,13 @@ import dataclasses
 
 import numpy as np
 
-from jaxsk.analysis.goals import NAMES, limit_value
+from jaxsk.analysis.goals import GOAL_METRICS, limit_value
 from jaxsk.core import paths
 from jaxsk.core.errors import InputError, located, unknown
 from jaxsk.core.fields import Part, option
 from jaxsk.core.quantities import Scales
 from jaxsk.io.config.documents import TomlTable
-from jaxsk.io.config.parts import as_table, build, check_keys, checked_arrays, written
+from jaxsk.io.config.parts import as_table, build, check_keys, read_arrays_like, to_toml_value
 from jaxsk.optimize.parameters.missions import LIMIT, Range, Ranges
 from jaxsk.optimize.parameters.network import GainNetwork, first_weights
 from jaxsk.simulation.scenario import Scenario
@@ -29,7 +29,10 @@ def family_table(network: GainNetwork, scenario: Scenario) -> TomlTable:
         ends = np.array(np.broadcast_arrays(each.low, each.high))
         texts = [f"{end!r} {unit}".strip() for end in ends.tolist()]
         spacing = "log_uniform" if each.is_log else "uniform"
-        return {"name": each.name, spacing: texts if each.is_limit else written(ends, unit, units)}
+        return {
+            "name": each.name,
+            spacing: texts if each.is_limit else to_toml_value(ends, unit, units),
+        }
 
     units = scenario.units
     gains = scenario.gains
@@ -38,7 +41,7 @@ def family_table(network: GainNetwork, scenario: Scenario) -> TomlTable:
         table["share_axes"] = network.share_axes
     if network.bounds:
         table["bounds"] = {
-            name: written(np.array(ends), gains[name].declared.unit, units)
+            name: to_toml_value(np.array(ends), gains[name].declared.unit, units)
             for name, ends in network.bounds.items()
         }
     table["weights"] = {name: np.asarray(x).tolist() for name, x in network.weights.items()}
@@ -73,7 +76,7 @@ def build_network(table: object, scenario: Scenario, scales: Scales) -> GainNetw
     units = len(given["biases"]) if isinstance(given.get("biases"), list) else 1
     with located("weights"):
         like = first_weights(len(ranges), len(network.space(scenario).start), 0, units or 1)
-        return dataclasses.replace(network, weights=checked_arrays(given, like))
+        return dataclasses.replace(network, weights=read_arrays_like(given, like))
 
 
 def _range(entry: TomlTable, scenario: Scenario, scales: Scales) -> Range:
@@ -81,7 +84,7 @@ def _range(entry: TomlTable, scenario: Scenario, scales: Scales) -> Range:
     name = str(entry.pop("name", ""))
     known = paths.quantities(scenario)
     metric = name.removeprefix(LIMIT)
-    if name not in known and not (name.startswith(LIMIT) and metric in NAMES):
+    if name not in known and not (name.startswith(LIMIT) and metric in GOAL_METRICS):
         raise InputError(f"this scenario has no '{name}'; use one of the family that was trained")
     with located(name):
         spacing, ends = next(iter(entry.items()), ("", None))

@@ -13,7 +13,7 @@ from jaxsk.io.config.documents import VERSION, TomlTable, read_toml
 from jaxsk.io.config.families import family_table
 from jaxsk.io.config.kinds import NAVIGATORS
 from jaxsk.io.config.laws import kind_of, kind_of_law
-from jaxsk.io.config.parts import as_table, check_keys, checked_arrays, to_table, written
+from jaxsk.io.config.parts import as_table, check_keys, read_arrays_like, to_table, to_toml_value
 from jaxsk.io.config.schedules import schedule_table
 from jaxsk.models.orbits.fourier import Fourier
 from jaxsk.optimize.parameters.network import GainNetwork
@@ -62,15 +62,15 @@ def save_gains(
     if weights:
         tables["weights"] = {path: np.asarray(leaf).tolist() for path, leaf in weights.items()}
     if bias := scenario.gains.get("reference.bias"):
-        tables["reference"] = {"bias": written(bias.value, bias.declared.unit, units)}
+        tables["reference"] = {"bias": to_toml_value(bias.value, bias.declared.unit, units)}
     if reference:
         series = scenario.reference
         if not isinstance(series, Fourier):
             raise InputError("only a Fourier reference can be saved with the gains")
         tables["reference"] = {
-            "period": written(2 * np.pi / series.frequency, "s", units),
-            "cosines": written(series.cosines, "km", units),
-            "sines": written(series.sines, "km", units),
+            "period": to_toml_value(2 * np.pi / series.frequency, "s", units),
+            "cosines": to_toml_value(series.cosines, "km", units),
+            "sines": to_toml_value(series.sines, "km", units),
         }
     if family is not None:
         tables["family"] = family_table(family, scenario)
@@ -91,7 +91,7 @@ def with_saved_weights(part: Tree, name: str, weights: TomlTable, units: Units) 
     given = {path: value for path, value in weights.items() if path.startswith(f"{name}.")}
     if not given:
         return part
-    values = checked_arrays(given, _extra_weights(part, name, units))
+    values = read_arrays_like(given, _extra_weights(part, name, units))
     return paths.with_arrays(part, {path.partition(".")[2]: v for path, v in values.items()})
 
 

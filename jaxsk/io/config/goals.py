@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from jaxsk.analysis.goals import full_name, limit_value, usual_limits
+from jaxsk.analysis.goals import full_name, limit_value, limits_or_default
 from jaxsk.core.errors import InputError, located, unknown
 from jaxsk.io.config.documents import TomlTable
 from jaxsk.io.config.parts import as_table
@@ -14,7 +14,7 @@ def other_scenarios(file: ScenarioFile) -> list[ScenarioFile]:
     """The scenarios that `[tune]` gives the same gains. `--set` changes their plants too."""
     unshared = ("tune", "learn", "family", "controllers")
     settings = {key: value for key, value in file.settings.items() if not key.startswith(unshared)}
-    with file.document.blamed(), located("tune"):
+    with file.document.locating_errors(), located("tune"):
         names = file.section("tune").get("scenarios", [])
         with located("scenarios"):
             if not isinstance(names, list) or not all(isinstance(name, str) for name in names):
@@ -26,7 +26,7 @@ def tune_arguments(file: ScenarioFile) -> dict[str, Any]:
     """The arguments of `tune`. `scenario` lists the file's own and any others that it names."""
     gains = file.scenario.gains
     bounds = {}
-    with file.document.blamed(), located("tune"):
+    with file.document.locating_errors(), located("tune"):
         table = file.section("tune")
         arguments = read_tuning_table("tune", table, file.plant.scales)
         with located("bounds"):
@@ -38,7 +38,7 @@ def tune_arguments(file: ScenarioFile) -> dict[str, Any]:
         for name in arguments.get("free") or ():
             if name not in gains:
                 raise unknown("gain", name, gains, "free")
-    arguments["limits"] = usual_limits(arguments["minimize"], arguments["limits"] or None)
+    arguments["limits"] = limits_or_default(arguments["minimize"], arguments["limits"] or None)
     others = [other.scenario for other in other_scenarios(file)]
     return {"scenario": [file.scenario, *others], "bounds": bounds} | arguments
 
@@ -46,7 +46,7 @@ def tune_arguments(file: ScenarioFile) -> dict[str, Any]:
 def learn_arguments(file: ScenarioFile) -> dict[str, Any]:
     """The arguments of `tune` with those of `[learn]`. Baselines are the file's controllers."""
     arguments = tune_arguments(file)
-    with file.document.blamed(), located("learn"):
+    with file.document.locating_errors(), located("learn"):
         table = file.section("learn")
         arguments |= read_tuning_table("learn", table, file.plant.scales)
         arguments["schedule"] = str(table.get("schedule", "mlp"))
@@ -72,7 +72,7 @@ def family_arguments(file: ScenarioFile) -> dict[str, Any]:
     arguments = tune_arguments(file)
     scales = file.plant.scales
     ranges = {}
-    with file.document.blamed(), located("family"):
+    with file.document.locating_errors(), located("family"):
         table = file.section("family")
         arguments |= read_tuning_table("family", table, scales)
         with located("limits"):

@@ -7,7 +7,7 @@ from jaxsk.control.base import AbstractLaw
 from jaxsk.control.laws.unstable_mode import UnstableMode
 from jaxsk.control.laws.x_crossing import XCrossing
 from jaxsk.core.errors import InputError
-from jaxsk.core.fields import declarations, left_out
+from jaxsk.core.fields import declarations, missing_gains
 from jaxsk.core.units import Units
 from jaxsk.io.config.documents import TomlTable
 from jaxsk.io.config.kinds import BANDWIDTH_FORMS, LAWS, NAVIGATORS
@@ -39,14 +39,14 @@ def build_law(table: object, like: AbstractLaw | None = None) -> AbstractLaw:
     kind = _pick_kind_or_custom(table, LAWS)
     if kind in BANDWIDTH_FORMS:  # a misspelt key may be meant for either form
         keys = declarations(LAWS[kind]) | declarations(BANDWIDTH_FORMS[kind])
-        return build(form_of(kind, table), table, None, keys)
+        return build(law_class(kind, table), table, None, keys)
     if kind != CUSTOM:
         return build(LAWS[kind], table)
     if like is None:
         remedy = "open it in Python with load(..., like=law)"
         raise InputError(f"this law is your own class; {remedy}", "kind")
     law = like.unscheduled
-    in_file = [*to_table(law, Units()), *left_out(law)]
+    in_file = [*to_table(law, Units()), *missing_gains(law)]
     others = {name: value for name, value in vars(law).items() if name not in in_file}
     return build(type(law), table, **others)
 
@@ -65,7 +65,7 @@ def build_navigator(table: object, like: AbstractNavigator | None = None) -> Abs
     return like.replace(**read_values(like, table, None))
 
 
-def form_of(kind: str, table: Collection[str]) -> type[AbstractLaw]:
+def law_class(kind: str, table: Collection[str]) -> type[AbstractLaw]:
     """The law's class. A kind with two forms takes bandwidths, unless a key is the paper's."""
     if kind not in BANDWIDTH_FORMS:
         return LAWS[kind]

@@ -2,7 +2,7 @@
 
 import re
 
-from jaxsk.analysis.goals import NAMES, Goal, Limit, full_name, limit_value
+from jaxsk.analysis.goals import GOAL_METRICS, Goal, Limit, full_name, limit_value
 from jaxsk.core.errors import InputError, collecting_errors, located, unknown
 from jaxsk.core.quantities import Scales, is_percentage, to_model
 from jaxsk.io.config.parts import as_table, check_keys
@@ -24,8 +24,8 @@ def _read_limit(name: str, value: object, scales: Scales) -> Limit:
             raise InputError(f"is no metric; to limit a statistic of the runs, write {form}")
         metric = str(full_name(name))
         over = Limit(metric, 1.0).over  # the default statistic of this metric
-        if metric not in NAMES:
-            raise unknown("metric", name, NAMES)
+        if metric not in GOAL_METRICS:
+            raise unknown("metric", name, GOAL_METRICS)
         if isinstance(value, dict):
             check_keys(value, ("limit", "over"))
             if "limit" not in value:

@@ -13,8 +13,16 @@ import numpy as np
 
 from jaxsk.core.arrays import AnyArray
 from jaxsk.core.distributions import Choice, LogUniform, Normal, Uniform, is_distribution
-from jaxsk.core.errors import InputError, collecting_errors, located, shortened, unknown
-from jaxsk.core.fields import ANY, Nested, Option, Quantity, converted, declarations, defaults_of
+from jaxsk.core.errors import InputError, collecting_errors, located, short_repr, unknown
+from jaxsk.core.fields import (
+    ANY,
+    Nested,
+    Option,
+    Quantity,
+    declarations,
+    defaults_of,
+    to_model_units,
+)
 from jaxsk.core.physical import has_units
 from jaxsk.core.quantities import Scales, is_percentage, model_unit, to_model
 from jaxsk.core.units import Units
@@ -29,7 +37,7 @@ _RANGES = {"uniform": Uniform, "log_uniform": LogUniform}
 
 def as_table(value: object) -> TomlTable:
     if not isinstance(value, dict):
-        raise InputError(f"is {shortened(value)}; give a table of keys and values")
+        raise InputError(f"is {short_repr(value)}; give a table of keys and values")
     return dict(value)
 
 
@@ -91,7 +99,7 @@ def in_model_units(part: Built, scales: Scales) -> Built:
     """Convert a part that was built with no scales, or a tuple or a dictionary of such parts."""
     if isinstance(part, dict):
         return cast(Built, build_each(part, lambda _, entry: in_model_units(entry, scales)))
-    return converted(part, lambda: scales)
+    return to_model_units(part, lambda: scales)
 
 
 def read_values(part: object, table: TomlTable, scales: Scales | None) -> dict[str, Any]:
@@ -164,25 +172,25 @@ def to_table(part: object, units: Units) -> TomlTable:
             table[name] = list(value) if declared.many else value
         elif value is not None and isinstance(declared, Quantity):
             with contextlib.suppress(InputError):  # a user's own unit may be unknown
-                table[name] = written(value, declared.unit, units)
+                table[name] = to_toml_value(value, declared.unit, units)
     return table
 
 
-def written(value: Any, unit: str, units: Units) -> Any:
+def to_toml_value(value: Any, unit: str, units: Units) -> Any:
     """A value or a distribution in model units, as a file writes it in `unit`."""
     if isinstance(value, Normal):
-        return {key: written(getattr(value, key), unit, units) for key in ("mean", "sigma")}
+        return {key: to_toml_value(getattr(value, key), unit, units) for key in ("mean", "sigma")}
     if isinstance(value, Choice):
-        return {"choice": written(value.values, unit, units)}
+        return {"choice": to_toml_value(value.values, unit, units)}
     if is_distribution(value):
         kind = next(key for key, cls in _RANGES.items() if isinstance(value, cls))
-        return {kind: written(np.array(value.extremes()), unit, units)}
+        return {kind: to_toml_value(np.array(value.extremes()), unit, units)}
     if np.ndim(value):
-        return [written(item, unit, units) for item in np.asarray(value)]
+        return [to_toml_value(item, unit, units) for item in np.asarray(value)]
     return f"{float(value) * model_unit(unit, units)!r} {unit}" if unit else float(value)
 
 
-def checked_arrays(given: TomlTable, expected: Mapping[str, AnyArray]) -> dict[str, np.ndarray]:
+def read_arrays_like(given: TomlTable, expected: Mapping[str, AnyArray]) -> dict[str, np.ndarray]:
     """Read arrays by name. They must match the `expected` ones in name, shape and type."""
     values = {}
     check_keys(given, expected)

@@ -64,7 +64,7 @@ class AbstractRecipe(Part):
     def make(self, system: AbstractDynamics) -> AbstractReference: ...
 
 
-class Family(AbstractRecipe):
+class FamilyMember(AbstractRecipe):
     family: str = option(tuple(FAMILIES))
     point: str | None = option(COLLINEAR, None)
     branch: str = option(_BRANCHES, "north")
@@ -238,7 +238,7 @@ class Reshaping(Part):
         return reference.circled(self.formation_radius, self.formation_turns)
 
 
-RECIPES: dict[str, type[AbstractRecipe]] = dict.fromkeys(FAMILIES, Family) | {
+RECIPES: dict[str, type[AbstractRecipe]] = dict.fromkeys(FAMILIES, FamilyMember) | {
     "periodic": Periodic,
     "catalogue": CatalogueRow,
     "richardson": Richardson,
@@ -267,7 +267,7 @@ class ReferenceRequest(NamedTuple):
         try:
             reference = recipe.make(nominal(system))
         except NoMemberError as error:
-            error.problem = error.worded(*_unit_of(error.key, self.table[error.key], scales))
+            error.problem = error.message_in(*_unit_of(error.key, self.table[error.key], scales))
             raise
         return reshaping.apply(reference, nominal(system))
 
@@ -295,7 +295,7 @@ def _unit_of(key: str, written: object, scales: Scales) -> tuple[float, str]:
     """The size and the name of the unit in which a family's member was asked for."""
     if key == "resonance":
         return 1.0, "revolutions a month"
-    declared: Any = declarations(Family)[key]
+    declared: Any = declarations(FamilyMember)[key]
     unit = split_quantity(written)[1] if isinstance(written, str) else ""
     if not unit:
         return 1.0, "TU" if declared.unit else ""

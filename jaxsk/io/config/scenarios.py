@@ -14,12 +14,12 @@ from typing import Any, TypeVar
 
 from jaxsk.analysis.goals import Limit, full_name
 from jaxsk.analysis.linear.step_check import with_stable_step
-from jaxsk.analysis.proposal import completed, without_law
+from jaxsk.analysis.proposal import complete_gains, scenario_without_law
 from jaxsk.control.base import AbstractLaw
 from jaxsk.core.errors import InputError, located, unknown
-from jaxsk.core.fields import left_out
+from jaxsk.core.fields import missing_gains
 from jaxsk.core.hooks import Meter, Progress, no_meter, silent
-from jaxsk.core.physical import as_in_a_file
+from jaxsk.core.physical import to_file_values
 from jaxsk.core.processes import refuse_fork
 from jaxsk.core.quantities import Scales, to_model
 from jaxsk.core.units import Units
@@ -27,7 +27,7 @@ from jaxsk.io.config.documents import VERSION, Document, TomlTable, named_files
 from jaxsk.io.config.families import build_network
 from jaxsk.io.config.gains import read_gains, with_saved_weights
 from jaxsk.io.config.limits import read_limits
-from jaxsk.io.config.parts import as_table, in_model_units, to_table, written
+from jaxsk.io.config.parts import as_table, in_model_units, to_table, to_toml_value
 from jaxsk.io.config.references import read_reference
 from jaxsk.io.config.schedules import build_scheduled
 from jaxsk.io.config.sections import read_sections
@@ -74,7 +74,7 @@ def load(
         90
     """
     refuse_fork()
-    settings = as_in_a_file(set or {})
+    settings = to_file_values(set or {})
     file = ScenarioFile.open(source, controller, gains, settings, like, navigator=navigation)
     return dataclasses.replace(file, meter=lambda: contextlib.nullcontext(progress)).scenario
 
@@ -122,7 +122,7 @@ class ScenarioFile:
         if is_stored_in_version_1(stored):
             document, _ = apply_overrides(from_version_1(stored))
         plant, sections = read_sections(document, like, navigator, is_tuned)
-        with document.blamed():
+        with document.locating_errors():
             if controller is not None and controller not in sections["controllers"]:
                 raise unknown("controller", controller, sections["controllers"], "controllers")
         name = controller or next(iter(sections["controllers"]))
@@ -130,12 +130,12 @@ class ScenarioFile:
 
     @functools.cached_property
     def plant(self) -> Plant:
-        with self.document.blamed():
+        with self.document.locating_errors():
             return self.plant_builder.build(self.meter)
 
     @functools.cached_property
     def _converted(self) -> dict[str, Any]:
-        with self.document.blamed():
+        with self.document.locating_errors():
             return in_model_units(self.sections, self.plant.scales)
 
     @property
@@ -146,13 +146,13 @@ class ScenarioFile:
 
     def _with_proposed_gains(self, part: Proposed, controller: str, **others: object) -> Proposed:
         """Fill in the gains that `part` leaves out, for that controller's limit on the error."""
-        if not left_out(part):
+        if not missing_gains(part):
             return part
         system, reference, run, scales = self.plant
         error = _error_limit(self.document.tables, controller, scales)
-        with self.document.blamed(), _law_errors_under(f"controllers.{controller}"):
-            plant = without_law(system, reference, run, **self._parts, **others)
-            return completed(part, plant, error, check=not self.document.is_of_version_1)
+        with self.document.locating_errors(), _law_errors_under(f"controllers.{controller}"):
+            plant = scenario_without_law(system, reference, run, **self._parts, **others)
+            return complete_gains(part, plant, error, check=not self.document.is_of_version_1)
 
     @functools.cached_property
     def _navigator(self) -> AbstractNavigator | None:
@@ -180,14 +180,14 @@ class ScenarioFile:
                 reference = series.make(system)
         with located("weights", self.gains_path):
             navigator = with_saved_weights(self._navigator, "navigation", weights, scales.units)
-        with self.document.blamed(), _law_errors_under(f"controllers.{self.controller}"):
+        with self.document.locating_errors(), _law_errors_under(f"controllers.{self.controller}"):
             scenario = Scenario(system, reference, law, run, navigation=navigator, **self._parts)
         if "family" in self.gains:
             with located("family", self.gains_path):
                 network = build_network(self.gains["family"], scenario, scales)
-            with self.document.blamed():
+            with self.document.locating_errors():
                 scenario = network(scenario, self._limits())
-        with self.document.blamed(), _law_errors_under(f"controllers.{self.controller}"):
+        with self.document.locating_errors(), _law_errors_under(f"controllers.{self.controller}"):
             return with_stable_step(scenario)
 
     def with_refinement(self, refinement: int) -> "ScenarioFile":
@@ -257,7 +257,7 @@ class ScenarioFile:
             tables["navigation"] |= _proposed_keys(written_navigator, self._navigator, units)
         steps = {file.scenario.timeline.interval for file in (self, *others)}
         if self.scenario.sample_time is None and len(steps) == 1:  # it follows from the gains
-            tables["run"].setdefault("step", written(steps.pop(), "s", units))
+            tables["run"].setdefault("step", to_toml_value(steps.pop(), "s", units))
         if run.refinement > 1 or any(may_be_coarse(file.scenario) for file in (self, *others)):
             note = "so that the runs replay; remove it after any change"
             tables["run"]["refinement"] = run.refinement
@@ -267,13 +267,13 @@ class ScenarioFile:
                 part, _, key = name.rpartition(".")
                 gain = self.scenario.gains[name]
                 table = tables[part] if part else tables["controllers"][self.controller]
-                table[key] = written(gain.value, gain.declared.unit, units)
+                table[key] = to_toml_value(gain.value, gain.declared.unit, units)
         return tomlkit.dumps({"version": VERSION} | tables)
 
 
 def _proposed_keys(as_written: object, part: object, units: Units) -> TomlTable:
     """The keys of a law or navigator that had no value as it was written."""
-    table = to_table(part, units) if left_out(as_written) else {}
+    table = to_table(part, units) if missing_gains(as_written) else {}
     return {key: value for key, value in table.items() if getattr(as_written, key) is None}
 
 
@@ -311,7 +311,7 @@ def _with_saved_law(
 ) -> tuple[Document, str]:
     """Put the saved law in its controller's place. Without a `kind`, it changes some gains only."""
     document = copy.deepcopy(document)
-    with document.blamed(), located("controllers"):
+    with document.locating_errors(), located("controllers"):
         controllers = as_table(document.tables.get("controllers", {}))
     document.tables["controllers"] = controllers
     name = controller or str(saved.get("controller") or next(iter(controllers), "law"))

@@ -19,7 +19,7 @@ from jaxsk.core.quantities import Scales, to_model
 from jaxsk.core.units import Units
 from jaxsk.io.config.documents import TomlTable
 from jaxsk.io.config.laws import CUSTOM, kind_of
-from jaxsk.io.config.parts import as_table, build, checked_arrays, pick_kind, written
+from jaxsk.io.config.parts import as_table, build, pick_kind, read_arrays_like, to_toml_value
 
 _LIMITS = ("residual_limit", "command_limit")
 
@@ -50,21 +50,23 @@ def schedule_table(law: Any, units: Units, command_unit: str) -> TomlTable:
         "kind": kind_of(law.schedule, SCHEDULES),
         "gains": list(law.gains),
         "inputs": list(law.inputs),
-        "scales": [written(x, unit, units) for x, unit in zip(law.scales, si_units, strict=True)],
+        "scales": [
+            to_toml_value(x, unit, units) for x, unit in zip(law.scales, si_units, strict=True)
+        ],
         "factor_range": list(law.factor_range),
     }
     if law.per_axis:
         table["per_axis"] = list(law.per_axis)
     for name in _LIMITS:
         if getattr(law, name) is not None:
-            table[name] = written(getattr(law, name), command_unit, units)
+            table[name] = to_toml_value(getattr(law, name), command_unit, units)
     if law.command_limit is not None:
         table["limit_on"] = law.limit_on
     table["weights"] = _arrays_as_lists(law.schedule)
     table |= {name: _arrays_as_lists(getattr(law, name)) for name in _READERS if getattr(law, name)}
     if law.guard:
-        table["guard"]["starts"] = written(law.guard.starts, "s", units)
-        table["guard"]["hold"] = written(law.guard.hold, "s", units)
+        table["guard"]["starts"] = to_toml_value(law.guard.starts, "s", units)
+        table["guard"]["hold"] = to_toml_value(law.guard.hold, "s", units)
     return table
 
 
@@ -120,7 +122,7 @@ def _row_count(table: TomlTable, key: str) -> int:
 
 
 def _with_arrays(part: Tree, given: TomlTable) -> Tree:
-    return paths.with_leaves(part, checked_arrays(given, _arrays(part)))
+    return paths.with_leaves(part, read_arrays_like(given, _arrays(part)))
 
 
 def _read_trim(table: TomlTable, law: Scheduled, scales: Scales) -> Trim:

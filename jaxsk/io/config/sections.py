@@ -14,7 +14,7 @@ from jaxsk.io.config.laws import build_law, build_navigator
 from jaxsk.io.config.limits import read_limits
 from jaxsk.io.config.parts import ANY_SCALES, as_table, build, build_each, check_keys, pick_kind
 from jaxsk.io.config.systems import PlantBuilder
-from jaxsk.io.formats.keys import spelled
+from jaxsk.io.formats.keys import normalize_key
 from jaxsk.models.hardware.faults import Fault, SensorOutage
 from jaxsk.models.hardware.sensor import Sensor
 from jaxsk.optimize.settings import FamilySettings, LearnSettings, TuneSettings
@@ -49,7 +49,7 @@ def read_sections(
         "faults": partial(_build_list, "faults"),
         "controllers": lambda laws: build_each(as_table(laws), lambda _, law: build_law(law, like)),
     }
-    with document.blamed(), collecting_errors() as attempt:
+    with document.locating_errors(), collecting_errors() as attempt:
         with attempt():
             check_keys(tables, _SECTIONS)  # a misspelt section is then not also called missing
             for name in ("reference", "run", "controllers"):
@@ -98,7 +98,7 @@ def read_tuning_table(section: str, table: TomlTable, scales: Scales) -> dict[st
             settings = build(cls, table, scales, [*other_keys, *declarations(cls)])
         if section == "tune":
             with attempt("minimize"):
-                goal["minimize"] = full_name(spelled(str(table.get("minimize", "delta_v"))))
+                goal["minimize"] = full_name(normalize_key(str(table.get("minimize", "delta_v"))))
             with attempt():
                 goal["over"] = Goal("delta_v", table.get("over", "mean")).over
             goal["limits"] = read_limits(table.get("limits", {}), scales)

@@ -25,10 +25,10 @@ from jaxsk.io.config.parts import as_table, build, in_model_units, pick_kind
 from jaxsk.io.config.references import Tabulated, read_reference
 from jaxsk.io.formats import epochs
 from jaxsk.io.formats.catalogue import Catalogue, catalogue_system
-from jaxsk.io.formats.kernels import PLANETS, Kernel, load_ephemeris
+from jaxsk.io.formats.kernels import PLANETS, EphemerisKernel, load_ephemeris
 from jaxsk.io.formats.orbit_files import read_orbit_file
 from jaxsk.io.formats.segments import Segment
-from jaxsk.io.formats.trajectories import as_reference, check_covered, in_order
+from jaxsk.io.formats.trajectories import as_reference, check_covered, order_segments
 from jaxsk.io.migrate import segments_of_version_1
 from jaxsk.io.store.orbit_cache import cached_orbit
 from jaxsk.models.dynamics.base import AbstractDynamics
@@ -231,7 +231,7 @@ class PlantBuilder:
         with located("reference"):
             pressure = in_model_units(self.tabulated, scales).solar_pressure
         with located(file=self.tabulated.file):
-            segments = in_order(self.segments)
+            segments = order_segments(self.segments)
         start = keys.start(segments[0].start)
         run = self._run_in(scales)
         with located("system.epoch"):
@@ -241,7 +241,9 @@ class PlantBuilder:
         system = keys.load(start, run, segments[-1].stop - start, ahead)
         with located(file=self.tabulated.file), meter() as progress:
             progress("following the table", 0, None)
-            reference = as_reference(segments, Kernel(keys.kernel), system, run.duration, pressure)
+            reference = as_reference(
+                segments, EphemerisKernel(keys.kernel), system, run.duration, pressure
+            )
         return Plant(system, reference, run, scales)
 
     def _carried_into_ephemeris(self, keys: SolarSystem, meter: Meter) -> Plant:

@@ -7,7 +7,7 @@ from jaxsk.core.units import AU, DAY
 from jaxsk.io.formats import epochs
 from jaxsk.io.formats.horizons import julian_digits
 from jaxsk.io.formats.kernels import centre_code
-from jaxsk.io.formats.keys import spelled
+from jaxsk.io.formats.keys import normalize_key
 from jaxsk.io.formats.segments import FRAMES, Segment
 from jaxsk.io.formats.tables import read_sheet, split_heading
 from jaxsk.simulation.cases import COMPONENTS
@@ -18,7 +18,7 @@ _DATE = "datetime_jd"
 
 
 def is_astroquery(text: str) -> bool:
-    return _DATE in spelled(text[:10_000])
+    return _DATE in normalize_key(text[:10_000])
 
 
 def parse_astroquery(text: str, centre: str | None, frame: str | None) -> list[Segment]:

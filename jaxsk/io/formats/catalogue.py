@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxsk.core.errors import InputError, located, shortened
+from jaxsk.core.errors import InputError, located, short_repr
 from jaxsk.core.fields import declarations
 from jaxsk.core.quantities import parse_number
 from jaxsk.core.units import DAY, Units
-from jaxsk.io.formats.keys import spelled
+from jaxsk.io.formats.keys import normalize_key
 from jaxsk.io.formats.tables import read_sheet, split_heading
 from jaxsk.io.formats.text import MEGABYTE, read_text
 from jaxsk.models.dynamics.cr3bp import CR3BP, SYSTEMS
@@ -76,10 +76,10 @@ def read_orbits(path: str | Path, mass_ratio: float | None = None) -> list[Perio
         >>> round(jaxsk.read_orbits("orbits.json", mass_ratio=0.01215058)[0].jacobi, 2)
         3.17
     """
-    return orbits_of(read_catalogue(path), path, mass_ratio)
+    return catalogue_orbits(read_catalogue(path), path, mass_ratio)
 
 
-def orbits_of(
+def catalogue_orbits(
     catalogue: Catalogue, path: str | Path, mass_ratio: float | None
 ) -> list[PeriodicOrbit]:
     with located(file=str(path)):
@@ -130,7 +130,7 @@ def parse_catalogue(text: str) -> Catalogue:
     if not (text.lstrip().startswith(("{", "[")) or is_under_a_comment):
         return _from_csv(text)
     try:
-        data = json.loads(text, object_hook=lambda o: {spelled(k): v for k, v in o.items()})
+        data = json.loads(text, object_hook=lambda o: {normalize_key(k): v for k, v in o.items()})
     except (ValueError, RecursionError) as error:
         raise InputError(
             f"is not valid JSON ({error}); it may be truncated or have a comment, so save it again"
@@ -145,7 +145,7 @@ def parse_catalogue(text: str) -> Catalogue:
 def _number(value: object, name: str) -> float:
     with located(name):
         if isinstance(value, bool) or not isinstance(value, str | int | float):
-            raise InputError(f"is {shortened(value)}; give a number")
+            raise InputError(f"is {short_repr(value)}; give a number")
         number = parse_number(str(value))
         if not math.isfinite(number):
             raise InputError("must be a finite number")
@@ -207,7 +207,7 @@ def _from_api(data: Mapping[str, object]) -> Catalogue:
             raise InputError(
                 f"give one value for each of the {len(fields)} fields", f"orbit {number}"
             )
-    names = [spelled(str(field)) for field in fields]
+    names = [normalize_key(str(field)) for field in fields]
     return Catalogue(
         _rows([dict(zip(names, row, strict=True)) for row in values]),
         _optional(system, "mass_ratio"),

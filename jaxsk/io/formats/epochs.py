@@ -11,7 +11,7 @@ from types import ModuleType
 import numpy as np
 from jaxtyping import Float
 
-from jaxsk.core.errors import InputError, import_extra, shortened
+from jaxsk.core.errors import InputError, import_extra, short_repr
 from jaxsk.core.units import DAY
 
 #: The epoch J2000 as a Julian date.
@@ -39,7 +39,7 @@ def _date_fields(text: str) -> tuple[float, ...]:
             raise ValueError
     except (ValueError, OverflowError):
         raise InputError(
-            f"{shortened(text)} is not a date; write it as 2022-03-01T12:00:00"
+            f"{short_repr(text)} is not a date; write it as 2022-03-01T12:00:00"
         ) from None
     return date.year, date.month, date.day, hour, minute, float(match[7] or 0)
 
@@ -47,7 +47,7 @@ def _date_fields(text: str) -> tuple[float, ...]:
 def check_scale(scale: str) -> None:
     if scale not in SCALES:
         raise InputError(
-            f"the time scale {shortened(scale)} is not supported; use {', '.join(SCALES)}"
+            f"the time scale {short_repr(scale)} is not supported; use {', '.join(SCALES)}"
         )
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsk.core.errors import InputError, located, shortened
+from jaxsk.core.errors import InputError, located, short_repr
 from jaxsk.core.quantities import parse_number
 from jaxsk.core.units import AU, DAY
 from jaxsk.io.formats import epochs
@@ -61,7 +61,7 @@ def _result_of(reply: str) -> str:
     result = data.get("result")
     if "error" in data or not isinstance(result, str) or "$$SOE" not in result:
         said = " ".join(str(data.get("error") or result or data.get("message") or "").split())
-        instead = f", but {shortened(said)}" if said else ""
+        instead = f", but {short_repr(said)}" if said else ""
         raise InputError(f"Horizons sent no table{instead}; correct the request")
     return result
 
@@ -76,10 +76,12 @@ def _parse_table(head: str, body: str, first_line: int) -> Segment:
     kind = setting("Output type", "").upper()
     units = setting("Output units").upper()
     if "CARTESIAN" not in kind or units not in _UNITS:
-        raise InputError(f"this is {shortened(kind)} in {shortened(units)}; request a vector table")
+        raise InputError(
+            f"this is {short_repr(kind)} in {short_repr(units)}; request a vector table"
+        )
     site = setting("Center-site name", "BODY CENTER")
     if site.upper() != "BODY CENTER":
-        raise InputError(f"the centre is the site {shortened(site)}; request a body's centre")
+        raise InputError(f"the centre is the site {short_repr(site)}; request a body's centre")
     headings = list(re.finditer(r"(?m)^[ \t\"]*JD(TDB|CT|TT|UT)\b.*", head))
     if not headings:
         raise InputError(
@@ -132,7 +134,7 @@ def julian_digits(text: str) -> str:
     """Return a Julian date as text with a decimal point; a float would lose its last digit."""
     value = parse_number(text)
     if not 0 < value < 1e7:
-        raise InputError(f"{shortened(text)} is not a Julian date")
+        raise InputError(f"{short_repr(text)} is not a Julian date")
     return text.replace(",", ".") if re.fullmatch(r"\d+[.,]\d+", text) else repr(value)
 
 

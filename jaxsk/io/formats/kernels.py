@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jaxtyping import Float
 
-from jaxsk.core.errors import InputError, import_extra, shortened, unknown
+from jaxsk.core.errors import InputError, import_extra, short_repr, unknown
 from jaxsk.core.units import DAY
 from jaxsk.io.formats.epochs import J2000, parse_epoch, to_date
 from jaxsk.models.dynamics.base import Track
@@ -48,13 +48,13 @@ def centre_code(name: str) -> int:
     key = re.sub(r"[\s_-]+", " ", name.strip().lower()).replace("centre", "center")
     if key not in _CENTRES:
         raise InputError(
-            f"the centre {shortened(name)} is not supported; use the Earth, the Moon, the Sun, or "
+            f"the centre {short_repr(name)} is not supported; use the Earth, the Moon, the Sun, or "
             "the barycentre of a planet or of the solar system"
         )
     return _CENTRES[key]
 
 
-class Kernel:
+class EphemerisKernel:
     """A JPL DE file. The default is DE440, which the `ephemeris` extra installs."""
 
     def __init__(self, path: str | Path | None = None) -> None:
@@ -140,7 +140,7 @@ def load_ephemeris(
         raise InputError(f"the ephemeris model covers at most {_MOST_YEARS} years; shorten the run")
     start = parse_epoch(epoch) if isinstance(epoch, str) else float(epoch)
     circular = CR3BP.named(system)
-    source = Kernel(kernel)
+    source = EphemerisKernel(kernel)
     units = circular.units
     seconds = float(days) * DAY
     epochs = start + np.linspace(0, seconds, math.ceil(seconds / _KNOT_SPACING) + 1)

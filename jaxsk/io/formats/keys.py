@@ -2,10 +2,10 @@
 
 import re
 
-from jaxsk.core.errors import InputError, shortened
+from jaxsk.core.errors import InputError, short_repr
 
 
-def spelled(key: str) -> str:
+def normalize_key(key: str) -> str:
     return re.sub(r"[\s-]+", "_", key.strip().lower())
 
 
@@ -13,7 +13,5 @@ def check_version(version: object, newest: int) -> None:
     if isinstance(version, str | float) and re.fullmatch(r"\s*\d{1,3}(\.0)?\s*", str(version)):
         version = int(float(version))
     if type(version) is not int or not 1 <= version <= newest:
-        problem = (
-            f"is {shortened(version)}, but this jaxsk reads version {newest}; correct it or upgrade"
-        )
+        problem = f"is {short_repr(version)}, but this jaxsk reads version {newest}; correct it or upgrade"
         raise InputError(problem, "version")

@@ -7,7 +7,7 @@ from jaxsk.core.physical import reads_units
 from jaxsk.io.formats.astroquery import is_astroquery, parse_astroquery
 from jaxsk.io.formats.catalogue import Catalogue, parse_catalogue
 from jaxsk.io.formats.horizons import is_horizons, parse_horizons
-from jaxsk.io.formats.kernels import Kernel
+from jaxsk.io.formats.kernels import EphemerisKernel
 from jaxsk.io.formats.oem import is_oem, parse_oem
 from jaxsk.io.formats.segments import Segment
 from jaxsk.io.formats.text import MEGABYTE, read_text
@@ -82,4 +82,6 @@ def follow_trajectory(
         segments = read_trajectory(path, centre, frame)
         if not segments:
             raise InputError("is neither a Horizons vector table nor an OEM")
-        return as_reference(segments, Kernel(kernel), system, solar_pressure=solar_pressure)
+        return as_reference(
+            segments, EphemerisKernel(kernel), system, solar_pressure=solar_pressure
+        )

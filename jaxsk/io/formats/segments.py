@@ -6,8 +6,8 @@ import math
 import numpy as np
 from jaxtyping import Float
 
-from jaxsk.core.errors import InputError, import_extra, shortened
-from jaxsk.io.formats.kernels import Kernel, centre_code
+from jaxsk.core.errors import InputError, import_extra, short_repr
+from jaxsk.io.formats.kernels import EphemerisKernel, centre_code
 
 FRAMES = ("ICRF", "GCRF", "EME2000", "J2000", "ECLIPJ2000")
 _OBLIQUITY = math.radians(84381.448 / 3600)  # IAU 1976, as Horizons uses
@@ -31,7 +31,7 @@ class Segment:
     def __post_init__(self) -> None:
         if self.frame not in FRAMES:
             raise InputError(
-                f"the frame {shortened(self.frame)} is not supported; use {', '.join(FRAMES)}"
+                f"the frame {short_repr(self.frame)} is not supported; use {', '.join(FRAMES)}"
             )
         centre_code(self.centre)
         if np.any(np.diff(self.epochs) < 0):
@@ -50,10 +50,10 @@ class Segment:
     def stop(self) -> float:
         return float(min(self.epochs[-1], self.useable[1]))
 
-    def only(self, records: slice) -> "Segment":
+    def select_records(self, records: slice) -> "Segment":
         return dataclasses.replace(self, epochs=self.epochs[records], states=self.states[records])
 
-    def from_earth(self, kernel: Kernel) -> Float[np.ndarray, "records 6"]:
+    def from_earth(self, kernel: EphemerisKernel) -> Float[np.ndarray, "records 6"]:
         """Return the states from the Earth's centre, in ICRF axes."""
         rotation = np.eye(3)
         # What SPICE and Horizons call J2000 is the ICRF (NAIF's Frames Required Reading).

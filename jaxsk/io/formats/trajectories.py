@@ -12,7 +12,7 @@ from jaxsk.core.errors import InputError
 from jaxsk.core.text import duration, number
 from jaxsk.core.units import DAY
 from jaxsk.io.formats.epochs import to_date
-from jaxsk.io.formats.kernels import PLANETS, Kernel, load_ephemeris
+from jaxsk.io.formats.kernels import PLANETS, EphemerisKernel, load_ephemeris
 from jaxsk.io.formats.segments import Segment
 from jaxsk.models.dynamics.ephemeris import Ephemeris
 from jaxsk.models.orbits.arcs import Arcs, Knots
@@ -35,7 +35,7 @@ Obstacle = tuple[float, str]
 
 def as_reference(
     segments: list[Segment],
-    kernel: Kernel,
+    kernel: EphemerisKernel,
     system: Ephemeris,
     needed: float = math.inf,
     solar_pressure: float = 0.0,
@@ -46,7 +46,7 @@ def as_reference(
     ends the reference.
     """
     second = system.units.time
-    parts = in_order(segments)
+    parts = order_segments(segments)
     check_covered(parts, system.epoch)
     end = min(system.epoch + system.span * second, parts[-1].stop)
     until = min(system.epoch + needed * second, end) - _SAME_TIME
@@ -84,7 +84,7 @@ def as_reference(
     return Trajectory.through(first, last, span, solar_pressure, times)
 
 
-def in_order(segments: list[Segment]) -> list[Segment]:
+def order_segments(segments: list[Segment]) -> list[Segment]:
     """Split the segments at their burns, sort them, and cut each one where the next begins."""
     if not all(segment.is_geometric for segment in segments):
         raise InputError(
@@ -128,7 +128,7 @@ def _split_at_burns(segment: Segment) -> Iterator[Segment]:
     edges = [0, *(np.flatnonzero(is_jump) + 1), len(segment.epochs)]
     for first, after in itertools.pairwise(edges):
         if segment.epochs[first] <= segment.stop and segment.epochs[after - 1] >= segment.start:
-            yield segment.only(slice(first, after))
+            yield segment.select_records(slice(first, after))
 
 
 def _gaps(parts: list[Segment]) -> Iterator[tuple[float, Obstacle]]:
@@ -151,11 +151,11 @@ def _trim(parts: list[Segment], start: float, end: float) -> list[Segment]:
         low = min(max(start, part.start), part.stop - _SAME_TIME)
         high = max(min(end, part.stop), part.start + _SAME_TIME)
         first_record = max(part.epochs.searchsorted(low, "right") - 1, 0)
-        kept.append(part.only(slice(first_record, part.epochs.searchsorted(high) + 1)))
+        kept.append(part.select_records(slice(first_record, part.epochs.searchsorted(high) + 1)))
     return kept
 
 
-def _model_covering(parts: list[Segment], system: Ephemeris, kernel: Kernel) -> Ephemeris:
+def _model_covering(parts: list[Segment], system: Ephemeris, kernel: EphemerisKernel) -> Ephemeris:
     """Load the same model again, over the time span of all these records."""
     start = min(part.epochs[0] for part in parts)
     days = (max(part.epochs[-1] for part in parts) - start) / DAY
@@ -163,7 +163,7 @@ def _model_covering(parts: list[Segment], system: Ephemeris, kernel: Kernel) -> 
     return load_ephemeris(start, days, str(system.circular.name), planets, kernel.path)
 
 
-def _stretch(part: Segment, kernel: Kernel, model: Ephemeris) -> Stretch:
+def _stretch(part: Segment, kernel: EphemerisKernel, model: Ephemeris) -> Stretch:
     units = model.units
     times = (np.r_[part.epochs, part.start, part.stop] - model.epoch) / units.time
     states = 1e3 * part.from_earth(kernel) / np.repeat([[units.length, units.velocity]], 3, axis=1)

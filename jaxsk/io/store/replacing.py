@@ -35,7 +35,7 @@ def is_own_page(path: Path) -> bool:
     return path.is_file() and _PAGE_MARK.search(path.read_bytes()) is not None
 
 
-def record_in(folder: Path) -> dict[str, Any]:
+def read_record_in(folder: Path) -> dict[str, Any]:
     """The folder's `result.json`, with its `files` as a set. It is empty if there is none."""
     with contextlib.suppress(ValueError, LookupError, TypeError, RecursionError):
         record = json.loads(read_text(folder / RESULT, MOST_RECORD_BYTES))
@@ -44,7 +44,7 @@ def record_in(folder: Path) -> dict[str, Any]:
 
 
 def _result_files(folder: Path) -> set[str]:
-    return record_in(folder).get("files", set())
+    return read_record_in(folder).get("files", set())
 
 
 def check_replaceable(folder: Path, inputs: Collection[Path]) -> None:
@@ -57,13 +57,13 @@ def check_replaceable(folder: Path, inputs: Collection[Path]) -> None:
         if is_foreign:
             problem = "belongs to no earlier result, and a new one could replace it"
             raise InputError(f"{problem}; move it, or choose another --out", file=str(path))
-        if path.name in earlier and is_among(path, inputs):
+        if path.name in earlier and is_one_of(path, inputs):
             problem = "is an input of this command, so it cannot be replaced"
             remedy = "copy it elsewhere, or choose another --out"
             raise InputError(f"{problem}; {remedy}", file=str(path))
 
 
-def is_among(path: Path, others: Collection[Path]) -> bool:
+def is_one_of(path: Path, others: Collection[Path]) -> bool:
     """Whether `path` is one of these files, under any name or link."""
     return path.exists() and any(other.exists() and path.samefile(other) for other in others)
 

@@ -17,7 +17,7 @@ import msgspec
 import numpy as np
 import numpy.typing as npt
 
-from jaxsk.compiler.cluster import from_first
+from jaxsk.compiler.cluster import broadcast_from_first
 from jaxsk.core.errors import InputError, located
 from jaxsk.core.files import write_atomically
 from jaxsk.core.hooks import EARLIER_POINTS
@@ -146,13 +146,13 @@ class ResultFolder:
         self.path = place(number)
         found = [number, bool(refusal), self.is_writer and self._version_of_job(self.path)]
         #: `begun_in` is the format's version in which the job that is resumed was begun, or zero.
-        number, is_refused, self.begun_in = from_first(list(map(int, found)))
+        number, is_refused, self.begun_in = broadcast_from_first(list(map(int, found)))
         self.path, self.resumed = place(number), bool(self.begun_in)
         if is_refused:
             raise refusal or InputError("was refused by the first process", file=str(self.path))
         self._checkpoint = Checkpoint(self.path / CHECKPOINT)
         self._written = {RESULT}
-        from_first([0])  # so that none writes before all have looked at the folder
+        broadcast_from_first([0])  # so that none writes before all have looked at the folder
         self._is_marked = self.resumed
 
     def _version_of_job(self, path: Path) -> int:

@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsk.core.arrays import Scalar, Vector, norm, root
+from jaxsk.core.arrays import Scalar, Vector, norm, safe_sqrt
 from jaxsk.core.fields import NOT_NEGATIVE, POSITIVE, Part, si_quantity
 from jaxsk.core.units import AU, DAY, EARTH_GM, EARTH_J2, EARTH_RADIUS, RADIUS
 
@@ -79,5 +79,5 @@ def sunlit_share(to_sun: Vector, to_earth: Vector) -> Scalar:
     separation = jnp.arctan2(norm(jnp.cross(to_sun, to_earth)), to_sun @ to_earth)
     limb = jnp.arcsin(jnp.minimum(EARTH_RADIUS / norm(to_earth), 1 - 1e-9))
     edge = jnp.clip((separation - limb) * norm(to_sun) / RADIUS["sun"], -1.0, 1.0)
-    half_chord = root((1 - edge) * (1 + edge))
+    half_chord = safe_sqrt((1 - edge) * (1 + edge))
     return 0.5 + (jnp.arctan2(edge, half_chord) + edge * half_chord) / math.pi

@@ -31,7 +31,7 @@ class Primaries(NamedTuple):
 
 
 @jax.jit  # so that the stages of a step which share a time also share one solution
-def primaries(eccentricity: Scalar, mean_anomaly: Scalar) -> Primaries:
+def primary_motion(eccentricity: Scalar, mean_anomaly: Scalar) -> Primaries:
     e = eccentricity
 
     def newton(_: int, anomaly: Scalar) -> Scalar:
@@ -85,11 +85,11 @@ class ER3BP(AbstractDynamics):
 
     @takes_lists
     def acceleration(self, time: Scalar, position: Vector, velocity: Vector) -> Vector:
-        now = primaries(self.eccentricity, time)
+        now = primary_motion(self.eccentricity, time)
         return elliptic_acceleration(self.circular.mass_ratio, now, position, velocity)
 
     def bodies(self, time: Scalar) -> tuple[Body, ...]:
-        separation = primaries(self.eccentricity, time).separation
+        separation = primary_motion(self.eccentricity, time).separation
         bodies = self.circular.bodies(time)
         return tuple(body._replace(position=separation * body.position) for body in bodies)
 
@@ -97,7 +97,7 @@ class ER3BP(AbstractDynamics):
         return self.circular.sun(time)
 
     def about_secondary(self, time: Scalar, state: State) -> tuple[State, Scalar]:
-        now = primaries(self.eccentricity, time)
+        now = primary_motion(self.eccentricity, time)
         secondary = primary_positions(self.circular.mass_ratio)[1]
         offset = state[:3] - now.separation * secondary
         velocity = state[3:] - now.separation_rate * secondary

@@ -18,7 +18,7 @@ from jaxsk.models.dynamics.base import Track
 from jaxsk.models.dynamics.earth import POLE, Atmosphere, zonal_gravity
 
 #: The lowest altitude at which a satellite can orbit, in m.
-REENTRY = 100e3
+REENTRY_ALTITUDE = 100e3
 #: The radius of the Earth's sphere of influence, in m.
 _SPHERE_OF_INFLUENCE = 9.2e8
 
@@ -72,13 +72,15 @@ class Leader(Part):
             problem = f"takes the leader {number(apogee / 1e3)} km out, where it escapes the Earth"
             raise InputError(f"{problem}; lower it", size_key)
         height = self.perigee - EARTH_RADIUS
-        if height < REENTRY:
+        if height < REENTRY_ALTITUDE:
             where = "inside the atmosphere" if height > 0 else "under the ground"
             problem = (
                 f"puts the leader's perigee {where}, at an altitude of {number(height / 1e3)} km"
             )
             remedy = "raise it, or lower the eccentricity" if self.eccentricity > 0 else "raise it"
-            raise InputError(f"{problem}; {remedy}, to clear {REENTRY / 1e3:g} km", size_key)
+            raise InputError(
+                f"{problem}; {remedy}, to clear {REENTRY_ALTITUDE / 1e3:g} km", size_key
+            )
 
     @property
     def axis(self) -> float:

@@ -10,7 +10,7 @@ from jaxsk.core.fields import option, quantity
 from jaxsk.core.units import AU, GM, MOON_DISTANCE, YEAR
 from jaxsk.models.dynamics.base import AbstractDisturbance, Instant
 from jaxsk.models.dynamics.cr3bp import CR3BP, X_AXIS, require_circular
-from jaxsk.models.dynamics.er3bp import ECCENTRICITIES, elliptic_acceleration, primaries
+from jaxsk.models.dynamics.er3bp import ECCENTRICITIES, elliptic_acceleration, primary_motion
 
 
 class Eccentricity(AbstractDisturbance):
@@ -35,7 +35,7 @@ class Eccentricity(AbstractDisturbance):
 
     def __call__(self, at: Instant) -> Vector:
         system = require_circular(at.system, "the eccentricity disturbance")
-        now = primaries(self.eccentricity, at.time + self.mean_anomaly)
+        now = primary_motion(self.eccentricity, at.time + self.mean_anomaly)
         scale = now.separation if self.pulsating else 1.0
         scale_rate = now.separation_rate if self.pulsating else 0.0
         scale_acceleration = now.separation_acceleration if self.pulsating else 0.0

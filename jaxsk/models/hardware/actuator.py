@@ -16,7 +16,7 @@ from jaxsk.models.hardware.timetable import RunTimes, Timetable
 from jaxsk.models.orbits.reference import AbstractReference, Target
 
 
-class Limited(NamedTuple):
+class LimitedCommand(NamedTuple):
     """A command after the limits, and the fraction of the limit that it asked for."""
 
     command: Vector
@@ -80,7 +80,7 @@ class Output(NamedTuple):
     spent: Scalar | None = None
 
 
-class Usage(NamedTuple):
+class ThrustStatistics(NamedTuple):
     """Statistics of the thrust over a run, in model units."""
 
     delta_v: Scalar
@@ -182,17 +182,19 @@ class AbstractActuator(Part):
 
     # In the flight software.
 
-    def limit(self, command: Vector, target: Target, smoothing: Scalar) -> Limited:
+    def limit(self, command: Vector, target: Target, smoothing: Scalar) -> LimitedCommand:
         """Apply the limits to a command, before the flight software sends it to the hardware."""
-        return Limited(command, 0.0)
+        return LimitedCommand(command, 0.0)
 
     def first_order(self) -> Memory:
         """The initial memory of `order`."""
         return ()
 
-    def order(self, memory: Memory, command: Vector, request: Request) -> tuple[Memory, Limited]:
+    def order(
+        self, memory: Memory, command: Vector, request: Request
+    ) -> tuple[Memory, LimitedCommand]:
         """Like `limit`, but with a memory, and with the time and the target of the `request`."""
-        return memory, Limited(*self.limit(command, request.target, request.smoothing))
+        return memory, LimitedCommand(*self.limit(command, request.target, request.smoothing))
 
     def expected(self, command: Vector) -> Push:
         """The intended effect of a command. Its acceleration is held until the next sample."""
@@ -239,7 +241,9 @@ class AbstractActuator(Part):
         """The delta-v that the propellant allows, in these model `units`; None if unlimited."""
         return None
 
-    def metrics(self, usage: Usage, totals: dict[str, Array], units: Units) -> dict[str, Array]:
+    def metrics(
+        self, usage: ThrustStatistics, totals: dict[str, Array], units: Units
+    ) -> dict[str, Array]:
         """Its metrics in SI, from the run's `usage`, its own `totals` and the model's `units`."""
         metrics = {
             "peak_acceleration_m_s2": usage.peak * units.acceleration,

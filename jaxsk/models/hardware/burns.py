@@ -12,13 +12,21 @@ from jaxsk.core.fields import FRACTION, NOT_NEGATIVE, POSITIVE, quantity
 from jaxsk.core.noise import Noise
 from jaxsk.core.units import Units
 from jaxsk.models.dynamics.base import AbstractDynamics
-from jaxsk.models.hardware.actuator import Firing, Limited, Output, Push, Request, TimedLaw, Usage
+from jaxsk.models.hardware.actuator import (
+    Firing,
+    LimitedCommand,
+    Output,
+    Push,
+    Request,
+    ThrustStatistics,
+    TimedLaw,
+)
 from jaxsk.models.hardware.propulsion import (
     AbstractRocket,
     any_nonzero,
     exceeds,
-    over_threshold,
     rotate,
+    threshold_gate,
 )
 from jaxsk.models.hardware.timetable import RunTimes, Timetable, burn_timetable
 from jaxsk.models.orbits.reference import AbstractReference, Target
@@ -100,16 +108,18 @@ class Burns(AbstractRocket):
     def linearised(self) -> "Burns":
         return Burns()
 
-    def limit(self, command: Vector, target: Target, smoothing: Scalar) -> Limited:
+    def limit(self, command: Vector, target: Target, smoothing: Scalar) -> LimitedCommand:
         size = norm(command)
         if self.min_burn is not None:
-            command = command * over_threshold(size, self.min_burn, smoothing)
+            command = command * threshold_gate(size, self.min_burn, smoothing)
         if self.max_burn is None:
-            return Limited(command, 0.0)
+            return LimitedCommand(command, 0.0)
         load = size / self.max_burn
-        return Limited(command / smooth.at_least_one(load, smoothing), load)
+        return LimitedCommand(command / smooth.at_least_one(load, smoothing), load)
 
-    def order(self, memory: Memory, command: Vector, request: Request) -> tuple[Memory, Limited]:
+    def order(
+        self, memory: Memory, command: Vector, request: Request
+    ) -> tuple[Memory, LimitedCommand]:
         return super().order(memory, self.allowed(command, request), request)
 
     def expected(self, command: Vector) -> Push:
@@ -146,6 +156,8 @@ class Burns(AbstractRocket):
     def totals(self, memory: Scalar) -> dict[str, Array]:
         return {"firings": memory}
 
-    def metrics(self, usage: Usage, totals: dict[str, Array], units: Units) -> dict[str, Array]:
+    def metrics(
+        self, usage: ThrustStatistics, totals: dict[str, Array], units: Units
+    ) -> dict[str, Array]:
         largest = {"max_burn_m_s": usage.peak * units.velocity}
         return largest | totals | self.propellant_metric(usage.delta_v, units)

@@ -8,7 +8,7 @@ from jaxsk.core.errors import InputError
 from jaxsk.core.fields import POSITIVE, quantity
 from jaxsk.core.noise import Noise
 from jaxsk.models.dynamics.base import AbstractDynamics
-from jaxsk.models.hardware.actuator import AbstractActuator, Limited, TimedLaw
+from jaxsk.models.hardware.actuator import AbstractActuator, LimitedCommand, TimedLaw
 from jaxsk.models.orbits.reference import Target
 
 _COUPLING = 3e-7  # 3 mu0 / (4 pi), in SI
@@ -72,12 +72,12 @@ class Dipoles(AbstractActuator):
         fixed = -self.fixed_dipole / jnp.sqrt(position @ position) * position
         return dipole_force(-position, fixed, steered) * (1 / self.moved_mass)
 
-    def limit(self, command: Vector, target: Target, smoothing: Scalar) -> Limited:
+    def limit(self, command: Vector, target: Target, smoothing: Scalar) -> LimitedCommand:
         if self.max_dipole is None:
-            return Limited(command, 0.0)
+            return LimitedCommand(command, 0.0)
         share = self.allocate(command, target.position) / self.max_dipole
         steered = self.max_dipole * smooth.sat(share, smoothing)
-        return Limited(self._acceleration(steered, target.position), jnp.abs(share).max())
+        return LimitedCommand(self._acceleration(steered, target.position), jnp.abs(share).max())
 
     def deliver(self, command: Vector, position: Vector, target: Target, noise: Noise) -> Vector:
         return self._acceleration(self.allocate(command, target.position), position)

@@ -51,7 +51,7 @@ class Delivery(NamedTuple):
     is_new: Bool[Array, ""] | bool
 
 
-class Transit(NamedTuple):
+class FixQueue(NamedTuple):
     """The sensor's memory, and the fixes on their way, the newest first."""
 
     memory: Memory
@@ -59,7 +59,7 @@ class Transit(NamedTuple):
     valid: Float[Array, " fixes"] | None = None  # 0 for an empty slot or an outage, else 1
 
 
-class Link(NamedTuple):
+class SensorChannel(NamedTuple):
     """A sensor with its outages. With no `plan`, it is simply read whenever the law looks."""
 
     sensor: AbstractSensor
@@ -72,15 +72,15 @@ class Link(NamedTuple):
     def read(self, memory: Memory, at: Instant) -> Reading:
         return Reading(*self.sensor.measure(memory, at))
 
-    def start(self, at: Instant) -> Transit:
+    def start(self, at: Instant) -> FixQueue:
         memory = self.sensor.start()
         if self.plan is None:
-            return Transit(memory)
+            return FixQueue(memory)
         count = self.plan.in_transit
         readings = jax.tree.map(lambda x: jnp.tile(x, (count, 1)), self.read(memory, at))
-        return Transit(memory, readings, jnp.zeros(count))
+        return FixQueue(memory, readings, jnp.zeros(count))
 
-    def step(self, transit: Transit, now: Step, at: Instant) -> tuple[Transit, Delivery]:
+    def step(self, transit: FixQueue, now: Step, at: Instant) -> tuple[FixQueue, Delivery]:
         if self.plan is None:
             return transit, Delivery(self.read(transit.memory, at), True)
         memory = self.sensor.update(transit.memory, at)
@@ -92,8 +92,8 @@ class Link(NamedTuple):
             (self.read(memory, at), valid),
             (transit.readings, transit.valid),
         )
-        transit = choose(self.plan.taken.strikes(now), Transit(memory, readings, valid), transit)
+        transit = choose(self.plan.taken.fires_in(now), FixQueue(memory, readings, valid), transit)
         # This one-hot vector selects the fix that is due to arrive.
         due = (self.plan.newer(now) == np.arange(self.plan.in_transit)).astype(float)
         reading, valid = jax.tree.map(lambda queue: due @ queue, (transit.readings, transit.valid))
-        return transit, Delivery(reading, self.plan.delivered.strikes(now) & (valid > 0))
+        return transit, Delivery(reading, self.plan.delivered.fires_in(now) & (valid > 0))

@@ -26,7 +26,7 @@ def rotate(vector: Vector, turn: Vector) -> Vector:
     return vector + (sideways + jnp.cross(turn, sideways) / 2) / (1 + turn @ turn / 4)
 
 
-def over_threshold(size: PerAxis, threshold: PerAxis, smoothing: Scalar) -> Array:
+def threshold_gate(size: PerAxis, threshold: PerAxis, smoothing: Scalar) -> Array:
     """0 for a size under the threshold, and 1 from there on."""
     width = 0.0 if smooth.is_exact(smoothing) else _THRESHOLD_WIDTHS * smoothing * threshold
     return smooth.step(size - (1 - 1e-12) * threshold, width)

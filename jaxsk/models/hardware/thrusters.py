@@ -8,20 +8,27 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxsk.core import smooth
-from jaxsk.core.arrays import Memory, PerAxis, Scalar, Vector, choose, norm, root
+from jaxsk.core.arrays import Memory, PerAxis, Scalar, Vector, choose, norm, safe_sqrt
 from jaxsk.core.distributions import is_distribution, nominal
 from jaxsk.core.errors import InputError
 from jaxsk.core.fields import FRACTION, NOT_NEGATIVE, POSITIVE, option, quantity
 from jaxsk.core.noise import Noise
 from jaxsk.core.units import Units
 from jaxsk.models.dynamics.base import AbstractDynamics
-from jaxsk.models.hardware.actuator import Firing, Limited, Output, Request, TimedLaw, Usage
+from jaxsk.models.hardware.actuator import (
+    Firing,
+    LimitedCommand,
+    Output,
+    Request,
+    ThrustStatistics,
+    TimedLaw,
+)
 from jaxsk.models.hardware.propulsion import (
     AbstractRocket,
     any_nonzero,
     exceeds,
-    over_threshold,
     rotate,
+    threshold_gate,
 )
 from jaxsk.models.hardware.pulses import ThrustIntegrals, pulse_ends
 from jaxsk.models.orbits.reference import Target
@@ -140,27 +147,31 @@ class Thrusters(AbstractRocket):
         minimum = self.min_thrust / self.assumed_mass  # type: ignore[operator]
         return jnp.ravel(minimum)[0] if self.limit_on == "norm" else minimum
 
-    def limit(self, command: Vector, target: Target, smoothing: Scalar) -> Limited:
+    def limit(self, command: Vector, target: Target, smoothing: Scalar) -> LimitedCommand:
         full_scale = self.full_scale
         if full_scale is None:
-            return Limited(command, 0.0)
+            return LimitedCommand(command, 0.0)
         share = command * (1 / full_scale)
         if self.limit_on == "norm":
-            return Limited(command / smooth.at_least_one(norm(share), smoothing), norm(share))
-        return Limited(full_scale * smooth.sat(share, smoothing), jnp.abs(share).max())
+            return LimitedCommand(
+                command / smooth.at_least_one(norm(share), smoothing), norm(share)
+            )
+        return LimitedCommand(full_scale * smooth.sat(share, smoothing), jnp.abs(share).max())
 
     def first_order(self) -> Memory:
         """The impulse that is owed, as an acceleration over one sample."""
         return () if self.min_on_time is None else jnp.zeros(3)
 
-    def order(self, memory: Memory, command: Vector, request: Request) -> tuple[Memory, Limited]:
+    def order(
+        self, memory: Memory, command: Vector, request: Request
+    ) -> tuple[Memory, LimitedCommand]:
         command = self.allowed(command, request)
         if self.min_on_time is not None:
             command = self.allowed(command + memory, request)
         command, load = self.limit(command, request.target, request.smoothing)
         if self.min_on_time is not None:
             minimum = self._min_acceleration * self.min_on_time / request.sample_time
-            sent = command * over_threshold(self._size(command), minimum, request.smoothing)
+            sent = command * threshold_gate(self._size(command), minimum, request.smoothing)
             memory = command - sent
             command = sent
         if self.keep_out is not None and self.limit_on == "axis":
@@ -169,7 +180,7 @@ class Thrusters(AbstractRocket):
             full_scale = self.full_scale
             if full_scale is not None:
                 command /= jnp.maximum(jnp.abs(command / full_scale).max(), 1.0)
-        return memory, Limited(command, load)
+        return memory, LimitedCommand(command, load)
 
     def _mispoint(self, force: Vector, noise: Noise) -> Vector:
         if self.pointing_error is not None:
@@ -300,13 +311,15 @@ class Thrusters(AbstractRocket):
         names = "firings", "peak_force_square", "peak_axis_force", "peak_square"
         return {name: getattr(memory, name) for name in names}
 
-    def metrics(self, usage: Usage, totals: dict[str, Array], units: Units) -> dict[str, Array]:
+    def metrics(
+        self, usage: ThrustStatistics, totals: dict[str, Array], units: Units
+    ) -> dict[str, Array]:
         if not totals:
             return super().metrics(usage, totals, units)
-        peak = root(totals["peak_force_square"])
+        peak = safe_sqrt(totals["peak_force_square"])
         usage = usage._replace(peak=peak, peak_axis=totals["peak_axis_force"])
         metrics = super().metrics(usage, {}, units)
-        metrics["peak_acceleration_m_s2"] = root(totals["peak_square"]) * units.acceleration
+        metrics["peak_acceleration_m_s2"] = safe_sqrt(totals["peak_square"]) * units.acceleration
         metrics["firings"] = totals["firings"]
         return metrics | self.propellant_metric(usage.delta_v, units)
 

@@ -12,16 +12,16 @@ from jaxtyping import Array, Float
 
 from jaxsk.control.sizing import Proposal, Sizing
 from jaxsk.core import rk4
-from jaxsk.core.arrays import PerAxis, Scalar, State, Vector, root
+from jaxsk.core.arrays import PerAxis, Scalar, State, Vector, safe_sqrt
 from jaxsk.core.errors import InputError
 from jaxsk.core.fields import POSITIVE, gain
 from jaxsk.core.matrices import (
     Matrix,
-    carried,
+    augmented_transition_rate,
     definite_inverse,
-    held_push_rate,
+    diagonal_covariance,
+    propagate_covariance,
     symmetric,
-    variances,
 )
 from jaxsk.models.hardware.actuator import Push
 from jaxsk.models.navigation.base import AbstractNavigator, Fix, OnBoard
@@ -104,7 +104,9 @@ class KalmanFilter(AbstractNavigator):
             problem = f"{at.in_transit} fixes are on their way at once, and the Kalman filter"
             remedy = "shorten it, or lengthen sensor.interval"
             raise InputError(f"{problem} keeps {_MAX_IN_TRANSIT}; {remedy}", "sensor.delay")
-        covariance = variances(self.initial_error, self.initial_velocity, self.initial_disturbance)
+        covariance = diagonal_covariance(
+            self.initial_error, self.initial_velocity, self.initial_disturbance
+        )
         clones = at.in_transit * self._fix_size
         return KalmanState(jnp.zeros(9 + clones), jnp.pad(covariance, (0, clones)))
 
@@ -124,7 +126,7 @@ class KalmanFilter(AbstractNavigator):
 
     def signals(self, memory: KalmanState, at: OnBoard) -> dict[str, Vector]:
         diagonal = jnp.stack([memory.covariance[i, i] for i in range(3)])
-        return {"disturbance": memory.mean[6:9], "uncertainty": root(jnp.abs(diagonal))}
+        return {"disturbance": memory.mean[6:9], "uncertainty": safe_sqrt(jnp.abs(diagonal))}
 
     def update(self, memory: KalmanState, at: OnBoard, fix: Fix) -> KalmanState:
         mean, covariance = memory
@@ -133,7 +135,7 @@ class KalmanFilter(AbstractNavigator):
             measured = jnp.concatenate([fix.error, fix.error_rate])  # type: ignore[list-item]
         selector = self._measurement_matrix(memory, fix)
         cross = covariance @ selector.T
-        noise = variances(self.position_noise, self.velocity_noise)
+        noise = diagonal_covariance(self.position_noise, self.velocity_noise)
         gain = cross @ definite_inverse(selector @ cross + noise)
         innovation = measured - selector @ mean
         return KalmanState(mean + gain @ innovation, symmetric(covariance - gain @ cross.T))
@@ -154,21 +156,23 @@ class KalmanFilter(AbstractNavigator):
             return jnp.concatenate([error[3:], free - target.acceleration + pushed])
 
         def transition_rate(time: Scalar, rows: Matrix) -> Matrix:
-            return held_push_rate(model.system.jacobian(time, model.reference(time).state), rows)
+            return augmented_transition_rate(
+                model.system.jacobian(time, model.reference(time).state), rows
+            )
 
         end = at.time + span
         after_jump = jnp.concatenate([mean[:3], mean[3:6] + applied.jump])
         mean = jnp.concatenate([rk4.integrate(error_rate, at.time, end, after_jump), mean[6:]])
         transition = rk4.integrate(transition_rate, at.time, end, jnp.eye(6, 9))
         process = jnp.pad(self._process_noise(span, at.interval), (0, len(mean) - 9))
-        return KalmanState(mean, carried(covariance, transition) + process)
+        return KalmanState(mean, propagate_covariance(covariance, transition) + process)
 
     def _process_noise(self, span: Scalar, interval: float) -> Matrix:
         """The covariance that two white noises add through integrators, exact for any step."""
         total = jnp.zeros((9, 9))
         densities = (
-            variances(self.acceleration_noise) * interval,
-            variances(self.disturbance_drift) / interval,
+            diagonal_covariance(self.acceleration_noise) * interval,
+            diagonal_covariance(self.disturbance_drift) / interval,
         )
         # Each list counts the integrations from a noise to the error, its rate and the disturbance.
         for density, integrals in zip(densities, ([1, 0], [2, 1, 0]), strict=True):

@@ -17,7 +17,7 @@ from jaxsk.core.text import duration as in_words
 from jaxsk.core.units import DAY, EARTH_RADIUS
 from jaxsk.models.dynamics.earth import ZONALS, Atmosphere
 from jaxsk.models.dynamics.earth_orbit import EarthOrbit
-from jaxsk.models.dynamics.leader import REENTRY, Coasting, Leader
+from jaxsk.models.dynamics.leader import REENTRY_ALTITUDE, Coasting, Leader
 from jaxsk.models.orbits.spline import Spline
 
 #: The March equinox of 2000, in seconds past J2000.
@@ -75,10 +75,10 @@ def earth_orbit(
         air = float(nominal_air.density), float(nominal_air.scale_height), nominal_air.altitude
     coasting = Coasting(zonal_degree, leader.ballistic, air)
     knots = coast(coasting, leader.state, spacing, pieces)
-    is_in_orbit = np.linalg.norm(knots[:, :3], axis=1) > EARTH_RADIUS + REENTRY
+    is_in_orbit = np.linalg.norm(knots[:, :3], axis=1) > EARTH_RADIUS + REENTRY_ALTITUDE
     pieces = pieces if is_in_orbit.all() else int(is_in_orbit.argmin()) - 1
     if pieces * spacing < duration:
-        problem = f"falls inside the atmosphere, under {REENTRY / 1e3:g} km, after"
+        problem = f"falls inside the atmosphere, under {REENTRY_ALTITUDE / 1e3:g} km, after"
         remedy = "raise its orbit, or shorten the run"
         raise InputError(f"{problem} {in_words((pieces + 1) * spacing)}; {remedy}", "leader")
     path = Spline.through(knots[: pieces + 1], pieces * spacing)

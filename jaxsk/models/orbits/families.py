@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from jaxsk.core.errors import InputError, shortened, unknown
+from jaxsk.core.errors import InputError, short_repr, unknown
 from jaxsk.core.physical import reads_units
 from jaxsk.core.text import number
 from jaxsk.core.units import SYNODIC_MONTH
@@ -42,9 +42,9 @@ class NoMemberError(NoOrbitError):
     def __init__(self, what: str, key: str, sizes: tuple[float, float]) -> None:
         self.what = what
         self.sizes = sizes
-        super().__init__(self.worded(1.0, "in model units"), key)
+        super().__init__(self.message_in(1.0, "in model units"), key)
 
-    def worded(self, one: float, unit: str) -> str:
+    def message_in(self, one: float, unit: str) -> str:
         """Return the message, with the range in `unit`, whose size in model units is `one`."""
         low, high = (number(size / one) for size in self.sizes)
         extent = f"the members found run from {low} to {high} {unit}".rstrip()
@@ -119,7 +119,7 @@ def _revolutions_per_month(system: CR3BP, resonance: str) -> float:
     match = re.fullmatch(r"\s*([1-9]\d{0,3})\s*[:/]\s*([1-9]\d{0,3})\s*", resonance)
     if not match:
         raise InputError(
-            f'is {shortened(resonance)}; write revolutions:months, as "9:2"', "resonance"
+            f'is {short_repr(resonance)}; write revolutions:months, as "9:2"', "resonance"
         )
     return int(match[1]) / int(match[2])
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from jaxsk.compiler.kept import kept_jit
+from jaxsk.compiler.trace_cache import cached_jit
 from jaxsk.core import rk4
 from jaxsk.core.arrays import AnyArray, Scalar, StateMatrix, as_arrays
 from jaxsk.core.limits import check_steps
@@ -25,7 +25,7 @@ USUAL_STEP = 0.01
 _CHUNK = 4096
 
 
-def paced(
+def step_times(
     system: AbstractDynamics,
     reference: AbstractReference,
     edges: np.ndarray,
@@ -76,7 +76,7 @@ def _in_chunks(
     return np.concatenate([function(*model, chunk) for chunk in chunks])[: len(rows)]
 
 
-@kept_jit
+@cached_jit
 def _time_scales(
     system: AbstractDynamics,
     reference: AbstractReference,
@@ -85,7 +85,7 @@ def _time_scales(
     return jax.vmap(lambda t: local_time_scale(system, t, reference(t).state))(times)
 
 
-@kept_jit
+@cached_jit
 def _step_transitions(
     system: AbstractDynamics,
     reference: AbstractReference,

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsk.compiler.kept import brief_jit
+from jaxsk.compiler.trace_cache import unoptimised_jit
 from jaxsk.core.arrays import AnyArray, Scalar
 from jaxsk.models.dynamics.base import AbstractDynamics
 from jaxsk.models.orbits.reference import AbstractReference
@@ -48,7 +48,7 @@ def passages(
     return np.where(high < 1e-3 * spacing, 0.0, high)
 
 
-@brief_jit
+@unoptimised_jit
 def _signals(
     system: AbstractDynamics,
     reference: AbstractReference,

@@ -87,16 +87,16 @@ class Trajectory(AbstractReference):
         inside = time
         if self.joint_times:
             bounds = np.r_[-np.inf, self.joint_times, np.inf]
-            segment = latest(bounds, start + SLACK * self.span)
+            segment = interval_index(bounds, start + SLACK * self.span)
             low = bounds[:-1]
             high = np.nextafter(bounds[1:], 0)
             inside = jnp.clip(time, jnp.asarray(low)[segment], jnp.asarray(high)[segment])
-        piece = latest(times, inside)
+        piece = interval_index(times, inside)
         rate = 1 / (times[piece + 1] - times[piece])
         return evaluate_piece(self.coefficients, piece, (time - times[piece]) * rate, rate)
 
 
-def latest(edges: Float[AnyArray, " edges"], time: Scalar) -> Int[Array, ""]:
+def interval_index(edges: Float[AnyArray, " edges"], time: Scalar) -> Int[Array, ""]:
     """Return the index of the interval that holds `time`, or of the nearest one if none does."""
     inner = jnp.asarray(edges)[1:-1]
     return jnp.searchsorted(inner, time, side="right", method="scan_unrolled").astype(int)

@@ -12,8 +12,8 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxsk.analysis.goals import Limit
 from jaxsk.analysis.linear.fence import WALLS
 from jaxsk.analysis.linear.visits import Visits
-from jaxsk.control.laws.running_lqg import schedulable
-from jaxsk.control.monitor import LEVELS, SIGNALS, input_names
+from jaxsk.control.laws.running_lqg import as_schedulable
+from jaxsk.control.monitor import LOG_SIGNALS, SIGNALS, input_names
 from jaxsk.control.residual import WEIGHTS
 from jaxsk.control.safeguards import Fence, Guard
 from jaxsk.control.scheduled import NAVIGATION, Scheduled, Trim, factor_names
@@ -106,7 +106,7 @@ def _usual_gains(scenario: Scenario, is_network: bool) -> list[str]:
     roles = ["scale"]
     if is_network and (_has_uncertain_noise(scenario) or scenario.faults):
         roles.append("assumed noise")
-        parts[""] = schedulable(scenario.law, tuple(gains_of(scenario.law)))
+        parts[""] = as_schedulable(scenario.law, tuple(gains_of(scenario.law)))
         if scenario.navigation is not None:
             parts[NAVIGATION] = scenario.navigation
     return [
@@ -135,7 +135,7 @@ def _usual_inputs(scenario: Scenario, is_network: bool) -> list[str]:
     def signals(scenario: Scenario) -> Mapping[str, Array]:
         loop = ClosedLoop.of(scenario, {}, Noise.of_run(0, 0), 0.0)
         state = loop.start()
-        seen = loop.look(state, jax.numpy.zeros((), int))
+        seen = loop.next_observation(state, jax.numpy.zeros((), int))
         of_law = loop.software.law.signals(state.software.law, seen)
         rate = {} if seen.measured_velocity is None else {"error_rate": seen.error_rate}
         return {**seen.navigation, **rate, **of_law} if is_network else of_law
@@ -198,7 +198,7 @@ def with_scales(
     highest = np.nanmax(visits.high, (0, 1))
     scales = {}
     for place, name in enumerate(input_names(law.inputs)):
-        if name in LEVELS:
+        if name in LOG_SIGNALS:
             decades = highest[place] if name == "since_fix" else medians[place]
             scales[name] = float(np.fmax(_UNSCALED * 10**decades, least))
     command = float(np.fmax(np.nanmedian(visits.command), least))

@@ -103,7 +103,7 @@ def validate_with_retries(
 ) -> tuple[Candidate, Verdict]:
     """Validate on unseen draws. If chance may explain a failure, look closer or `retry`.
 
-    `seeds` has one for each of the `LOOKS`, and `look` takes a point, draws and a share of the risk.
+    `seeds` has one for each of the `LOOKS`, and `next_observation` takes a point, draws and a share of the risk.
     """
     closer = 1
     for attempt, (name, share) in enumerate(LOOKS.items(), 1):

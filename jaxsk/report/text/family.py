@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxsk.analysis.confidence import share_beyond
+from jaxsk.analysis.confidence import unseen_share_bound
 from jaxsk.core.text import Table
 from jaxsk.core.words import figure, label, measure, percent
 from jaxsk.optimize.parameters.missions import LIMIT
@@ -58,7 +58,7 @@ def family_sentences(family: FamilySummary) -> list[str]:
             f"{np.mean(shares):+.1f} % on average, and by {max(shares):+.1f} % at worst."
         )
     if family.feasible:
-        share = percent(share_beyond(len(family.missions), _RISK))
+        share = percent(unseen_share_bound(len(family.missions), _RISK))
         sentences.append(
             f"So few missions cannot rule out that up to {share} of the family miss a limit; "
             "evaluate a mission before you rely on its gains."

@@ -5,7 +5,7 @@ from typing import Any
 
 from jaxsk.analysis.comparison import AS_TRAINED, BASE, LEARNED, Comparison, GoalValue, LawFigures
 from jaxsk.analysis.linear.frozen import FrozenPoint
-from jaxsk.control.monitor import LEVELS, SIGNALS, input_names
+from jaxsk.control.monitor import LOG_SIGNALS, SIGNALS, input_names
 from jaxsk.control.schedules import Rule
 from jaxsk.core.text import Table, number
 from jaxsk.core.units import Units
@@ -146,7 +146,7 @@ def rule_in_words(law: Any, units: Units) -> list[list[str]]:
 
     def excess(name: str, threshold: float) -> str:
         unit = SIGNALS.get(name)
-        if not unit or name not in LEVELS or name == "time":
+        if not unit or name not in LOG_SIGNALS or name == "time":
             return f"max({name} {-threshold:+.3g}, 0)"
         return f"log10 max({name} / {number(10**threshold * scales[name] * sizes[unit])} {unit}, 1)"
 

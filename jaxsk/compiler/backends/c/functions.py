@@ -21,7 +21,7 @@ from jaxsk.core.errors import InputError
 _LONGEST_EXPRESSION = 100
 
 
-class Function(NamedTuple):
+class CFunction(NamedTuple):
     """A pure function of arrays of doubles, with its inputs' shapes and its outputs' names."""
 
     name: str
@@ -38,7 +38,7 @@ class Source(NamedTuple):
     tables: int
 
 
-def as_c(*functions: Function) -> Source:
+def generate_c(*functions: CFunction) -> Source:
     """Write C functions that take pointers to their inputs, then outputs. None may overlap."""
     tables: Tables = {}
     try:
@@ -53,7 +53,7 @@ def as_c(*functions: Function) -> Source:
     return Source("\n\n".join(parts), max(stacks), size)
 
 
-def _definition(function: Function, code: Code) -> tuple[str, int]:
+def _definition(function: CFunction, code: Code) -> tuple[str, int]:
     """Return a function's C and its bytes of stack. Work that needs no input is done now."""
     shapes = [jax.ShapeDtypeStruct(shape, float) for shape in function.inputs.values()]
     traced = jax.make_jaxpr(lambda _, *inputs: function.function(*inputs))

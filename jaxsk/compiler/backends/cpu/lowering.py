@@ -15,8 +15,8 @@ from jaxsk.compiler.backends.llvm import linking
 from jaxsk.compiler.backends.llvm.fusing import fuse_products
 from jaxsk.compiler.backends.llvm.planning import KernelSpec
 from jaxsk.compiler.ir.graph import BOOL, INDEX, Graph
-from jaxsk.compiler.ir.loop import Loop, picked, replaced
-from jaxsk.compiler.ir.writes import Write, spelled_out
+from jaxsk.compiler.ir.loop import Loop, masked, substitute
+from jaxsk.compiler.ir.writes import Write, scalarize_loop
 
 #: The most runs in a block. The state of more runs would not fit in the first-level cache.
 _MOST_LANES = 64
@@ -31,7 +31,7 @@ _MOST_PACKED = 1500
 
 def lower_for_cpu(loop: Loop, *operands: Any) -> list[Array]:
     """Run the loop as machine code, with the runs padded to whole blocks of whole vectors."""
-    graph, writes = spelled_out(loop)
+    graph, writes = scalarize_loop(loop)
     width = linking.doubles_in_a_register() * (2 if len(graph.nodes) <= _MOST_DOUBLED else 1)
     width = min(width, 2 ** math.ceil(math.log2(loop.lanes or width)))
     blocks = math.ceil((loop.lanes or 1) / _MOST_LANES)
@@ -91,15 +91,15 @@ def _by_blocks(
     is_total = [number in sums and not wide for number, wide in enumerate(is_wide)]
 
     def one_block(totals: list[Array], block: list[Array]) -> tuple[list[Array], list[Array]]:
-        inputs = replaced(operands, wide_operands, block)
-        results = call(*replaced(inputs, is_total[: len(operands)], totals))
-        return picked(results, is_total[first:]), results
+        inputs = substitute(operands, wide_operands, block)
+        results = call(*substitute(inputs, is_total[: len(operands)], totals))
+        return masked(results, is_total[first:]), results
 
     split = [
         jnp.moveaxis(x.reshape(*x.shape[:-1], blocks, x.shape[-1] // blocks), -2, 0)
-        for x in picked(operands, wide_operands)
+        for x in masked(operands, wide_operands)
     ]
-    stacked = lax.scan(one_block, picked(operands, is_total), split)[1]
+    stacked = lax.scan(one_block, masked(operands, is_total), split)[1]
     return [
         jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], blocks * x.shape[-1]) if wide else x[-1]
         for x, wide in zip(stacked, is_wide[first:], strict=True)

@@ -101,7 +101,7 @@ class Card:
         digest = hashlib.sha256(f"{self.architecture}{shape}{text}".encode()).hexdigest()
         name = PREFIX + digest[:32]
         if not _link_from_cache(name):
-            cubin = toolkit.assembled(toolkit.ptx(text), self.architecture).cubin
+            cubin = toolkit.assemble_ptx(toolkit.ptx(text), self.architecture).cubin
             cache.write(_cache_file(name), json.dumps(shape).encode() + b"\n" + cubin)
             link(name, cubin, *shape)
         linking.allow_export(name)
@@ -145,5 +145,5 @@ def link(name: str, cubin: bytes, arguments: int, results: int, threads: int) ->
         blocks=math.ceil(threads / toolkit.THREADS_IN_A_BLOCK),
         block=toolkit.THREADS_IN_A_BLOCK,
     )
-    text = linking.handler([_TYPES], [body], arguments, results)
-    linking.link(name, linking.compiled(name, text), "CUDA")
+    text = linking.handler_module([_TYPES], [body], arguments, results)
+    linking.link(name, linking.compile_object(name, text), "CUDA")

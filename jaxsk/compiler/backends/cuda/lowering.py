@@ -10,13 +10,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jaxsk.compiler.backends.cuda.stages import Partition, Stage
+from jaxsk.compiler.backends.cuda.stages import KernelStage, Partition
 from jaxsk.compiler.backends.cuda.threads import Layout, ThreadProgram, thread_program
 from jaxsk.compiler.backends.llvm.fusing import fuse_products
 from jaxsk.compiler.backends.llvm.planning import varying_nodes
 from jaxsk.compiler.ir.graph import Graph
 from jaxsk.compiler.ir.loop import Loop
-from jaxsk.compiler.ir.writes import Write, spelled_out
+from jaxsk.compiler.ir.writes import Write, scalarize_loop
 
 #: If a run's tables would take more bytes than this, it is simulated a stretch of steps at a time.
 _MOST_TABLE_BYTES = 2**28
@@ -26,7 +26,7 @@ Buffers = dict[int, Any]
 
 
 def lower_for_cuda(loop: Loop, *operands: Array) -> list[Array]:
-    graph, writes = spelled_out(loop)
+    graph, writes = scalarize_loop(loop)
     count, fixed, state, sums = loop.operands(operands)
     first = loop.fixed + 2  # The results follow the count, the fixed operands and an unused mask.
     wide = loop.have_lanes(operands)
@@ -82,7 +82,7 @@ class _Launches:
         self.lane_tables: list[int] = []
         for buffer, (table, columns) in enumerate(partition.tables.items(), len(layouts)):
             shape = [self.stretch if table.for_each_step else 1, len(columns)]
-            lanes = loop.lanes if table.writer == Stage.RUNS else 0
+            lanes = loop.lanes if table.writer == KernelStage.RUNS else 0
             if lanes:
                 shape.append(lanes)
                 self.lane_tables.append(buffer)
@@ -90,10 +90,10 @@ class _Launches:
             layouts.append(Layout(lanes, len(columns) if table.for_each_step else 0))
         summed_layouts = [Layout(0, layout.row) for layout in layouts]
         states = range(loop.fixed + 2, loop.fixed + 2 + loop.states)
-        threads = {Stage.TIMED: self.stretch, Stage.RUNS: loop.lanes}
-        self.programs: dict[Stage, ThreadProgram] = {}
+        threads = {KernelStage.TIMED: self.stretch, KernelStage.RUNS: loop.lanes}
+        self.programs: dict[KernelStage, ThreadProgram] = {}
         for stage, work in partition.work.items():
-            layout = summed_layouts if stage == Stage.TOTALS else layouts
+            layout = summed_layouts if stage == KernelStage.TOTALS else layouts
             count = threads.get(stage, 1)
             self.programs[stage] = thread_program(stage, work, layout, states, count)
 
@@ -113,7 +113,7 @@ class _Launches:
     def _run_stretch(self, begin: Array | int, end: Array, buffers: Buffers) -> Buffers:
         buffers = buffers | self.tables | {0: jnp.stack([end, begin])}
         for stage, program in self.programs.items():
-            if stage == Stage.TOTALS:
+            if stage == KernelStage.TOTALS:
                 buffers |= {b: buffers[b].sum(-1) for b in self.lane_tables}
             buffers |= self._launch(program, buffers)
         return buffers
@@ -132,7 +132,9 @@ class _Launches:
 def _stretch_length(loop: Loop, partition: Partition) -> int:
     """Return the number of steps that one launch simulates."""
     step_bytes = sum(
-        len(columns) * table.dtype.itemsize * (loop.lanes if table.writer == Stage.RUNS else 1)
+        len(columns)
+        * table.dtype.itemsize
+        * (loop.lanes if table.writer == KernelStage.RUNS else 1)
         for table, columns in partition.tables.items()
         if table.for_each_step
     )

@@ -19,10 +19,10 @@ import numpy as np
 from jaxsk.compiler.backends.llvm.planning import varying_nodes
 from jaxsk.compiler.ir.arrays import Term
 from jaxsk.compiler.ir.graph import INDEX, Graph, Node
-from jaxsk.compiler.ir.writes import Write, written
+from jaxsk.compiler.ir.writes import Write, nodes_read_by
 
 
-class Stage(enum.IntEnum):
+class KernelStage(enum.IntEnum):
     TIMED = 0
     SHARED = 1
     RUNS = 2
@@ -35,7 +35,7 @@ class StageTable(NamedTuple):
     A table that the RUNS stage writes has lanes, which are summed before TOTALS reads the table.
     """
 
-    writer: Stage
+    writer: KernelStage
     dtype: np.dtype
     for_each_step: bool
 
@@ -68,26 +68,28 @@ class Partition:
         self._graph = graph
         self._first_table = len(has_lanes)
         self._start = graph.constant(0, INDEX)
-        self._varying = varying_nodes(graph, graph.sources(written(writes)), has_lanes)
+        self._varying = varying_nodes(graph, graph.sources(nodes_read_by(writes)), has_lanes)
         self.tables: dict[StageTable, dict[int, int]] = {}
-        self._writes: dict[Stage, list[Write]] = defaultdict(list)
+        self._writes: dict[KernelStage, list[Write]] = defaultdict(list)
         self._totals = [write for write in writes if write.buffer in totalled]
         for write in writes:
             if write.buffer not in totalled:
-                self._writes[Stage.RUNS if has_lanes[write.buffer] else Stage.SHARED].append(write)
-        last_first = [(stage, self._extract(stage)) for stage in reversed(Stage)]
+                self._writes[
+                    KernelStage.RUNS if has_lanes[write.buffer] else KernelStage.SHARED
+                ].append(write)
+        last_first = [(stage, self._extract(stage)) for stage in reversed(KernelStage)]
         self.work = {stage: work for stage, work in reversed(last_first) if work.writes}
 
-    def _extract(self, stage: Stage) -> StageWork:
+    def _extract(self, stage: KernelStage) -> StageWork:
         """Return a stage's work, and make earlier stages fill the tables that the stage reads."""
         graph = self._graph.copy()
         writes = self._writes[stage]
-        if stage == Stage.TOTALS:
+        if stage == KernelStage.TOTALS:
             writes = [self._write_from_total(graph, write) for write in self._totals]
-        if stage == Stage.TIMED:
+        if stage == KernelStage.TIMED:
             writes = [self._once_if_constant(graph, write) for write in writes]
         tabled = {x for x in range(len(self._graph.nodes)) if self._is_from_table(x, stage)}
-        for number in graph.sources(written(writes), tabled):
+        for number in graph.sources(nodes_read_by(writes), tabled):
             if number in tabled:
                 dtype = graph.nodes[number].dtype
                 table = StageTable(self._stage_of(number), dtype, graph.scopes[number] > 0)
@@ -96,12 +98,12 @@ class Partition:
                 graph.stateful.discard(number)
         return StageWork(graph, writes)
 
-    def _stage_of(self, number: int) -> Stage:
+    def _stage_of(self, number: int) -> KernelStage:
         if number in self._varying:
-            return Stage.RUNS
-        return Stage.SHARED if number in self._graph.stateful else Stage.TIMED
+            return KernelStage.RUNS
+        return KernelStage.SHARED if number in self._graph.stateful else KernelStage.TIMED
 
-    def _is_from_table(self, number: int, reader: Stage) -> bool:
+    def _is_from_table(self, number: int, reader: KernelStage) -> bool:
         """Whether a node comes from a table. Inner loop bodies and fixed operands never do."""
         name = self._graph.nodes[number].name
         scope = self._graph.scopes[number]
@@ -121,7 +123,7 @@ class Partition:
 
     def _write_from_total(self, graph: Graph, write: Write) -> Write:
         dtype = graph.nodes[write.term.value].dtype
-        buffer, column = self._column(StageTable(Stage.RUNS, dtype, True), write.term.value)
+        buffer, column = self._column(StageTable(KernelStage.RUNS, dtype, True), write.term.value)
         total = graph.load(buffer, self._start, column, dtype)
         return write._replace(term=write.term._replace(value=total))
 

@@ -4,7 +4,7 @@ import contextlib
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from jaxsk.compiler.backends.cuda.stages import Stage, StageWork
+from jaxsk.compiler.backends.cuda.stages import KernelStage, StageWork
 from jaxsk.compiler.backends.llvm import memory
 from jaxsk.compiler.backends.llvm.assembly import Assembler
 from jaxsk.compiler.backends.llvm.instructions import Type
@@ -50,7 +50,7 @@ class ThreadProgram(NamedTuple):
 
 
 def thread_program(
-    stage: Stage, work: StageWork, layouts: Sequence[Layout], states: range, threads: int
+    stage: KernelStage, work: StageWork, layouts: Sequence[Layout], states: range, threads: int
 ) -> ThreadProgram:
     """Write the IR of one stage. `states` are the numbers of the loop's state buffers."""
     thread = _ThreadAssembler(stage, work, layouts, states)
@@ -62,7 +62,7 @@ class _ThreadAssembler(Assembler):
     """Writes scalar code, as for a single run, that uses the thread's lane of each buffer."""
 
     def __init__(
-        self, stage: Stage, work: StageWork, layouts: Sequence[Layout], states: range
+        self, stage: KernelStage, work: StageWork, layouts: Sequence[Layout], states: range
     ) -> None:
         super().__init__(KernelSpec(work.graph, work.writes, lanes=[0] * len(layouts), width=1))
         self.stage = stage
@@ -102,7 +102,7 @@ class _ThreadAssembler(Assembler):
         end = code.put("load i64, ptr %b0")
         first = code.put(f"load i64, ptr {code.put('getelementptr i64, ptr %b0, i64 1')}")
         start = first
-        if self.stage == Stage.TIMED:
+        if self.stage == KernelStage.TIMED:
             start = code.put(f"add i64 {first}, %thread")
             end = code.minimum(end, code.put(f"add i64 {start}, 1"))
         with self._counted_loop(end, 1, start) as turn:

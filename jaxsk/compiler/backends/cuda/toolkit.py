@@ -90,7 +90,7 @@ def ptx(text: str) -> str:
     return machine.emit_assembly(module)
 
 
-def assembled(source: str, architecture: str) -> AssembledKernel:
+def assemble_ptx(source: str, architecture: str) -> AssembledKernel:
     """Assemble PTX for an architecture such as `sm_90`."""
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "kernel.ptx").write_text(source, encoding="utf-8")

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 from jaxsk.compiler.backends.llvm import memory
 from jaxsk.compiler.backends.llvm.instructions import FunctionBuilder, Type
-from jaxsk.compiler.backends.llvm.planning import Branch, KernelSpec, Plan, WorkItem
+from jaxsk.compiler.backends.llvm.planning import Branch, KernelPlan, KernelSpec, WorkItem
 from jaxsk.compiler.ir.arrays import Term
 from jaxsk.compiler.ir.graph import BOOL, INDEX
 from jaxsk.compiler.ir.writes import Write
@@ -20,7 +20,7 @@ class Assembler(abc.ABC):
         self.kernel = kernel
         self.graph = kernel.graph
         self.code = FunctionBuilder()
-        self.plan = Plan(kernel)
+        self.plan = KernelPlan(kernel)
         self.varying = self.plan.varying
         self.names: dict[tuple[int, bool], str] = {}  # IR values by (node, is_wide)
         self.loop_results: dict[int, list[str]] = {}  # IR values by inner loop

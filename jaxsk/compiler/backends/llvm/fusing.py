@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 from jaxsk.compiler.backends.llvm.planning import varying_nodes
 from jaxsk.compiler.ir.graph import Graph, Node
-from jaxsk.compiler.ir.writes import Write, written
+from jaxsk.compiler.ir.writes import Write, nodes_read_by
 
 
 def fuse_products(graph: Graph, writes: Sequence[Write], has_lanes: Sequence[bool]) -> None:
@@ -18,9 +18,9 @@ def fuse_products(graph: Graph, writes: Sequence[Write], has_lanes: Sequence[boo
     The tag of the new node is a pair: whether to negate the product, and whether to negate the
     other term. Derivatives are left to LLVM, since nothing magnifies their rounding.
     """
-    needed = graph.sources(written(writes))
+    needed = graph.sources(nodes_read_by(writes))
     readers = Counter(x for number in needed for x in graph.nodes[number].operands)
-    readers.update(written(writes))
+    readers.update(nodes_read_by(writes))
     varying = varying_nodes(graph, needed, has_lanes)
 
     def update_rate(number: int) -> tuple[int, bool, bool]:

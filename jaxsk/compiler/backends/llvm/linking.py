@@ -122,17 +122,19 @@ def register_function(
     The function's buffers are its arguments followed by its results. If `pack_scalars`, LLVM also
     packs similar scalar operations into vectors.
     """
-    text = handler(preamble, body, arguments, results)
+    text = handler_module(preamble, body, arguments, results)
     name = PREFIX + hashlib.sha256(f"{pack_scalars}{text}".encode()).hexdigest()[:32]
     if not _link_from_cache(name):
-        code = compiled(name, text, pack_scalars)
+        code = compile_object(name, text, pack_scalars)
         cache.write(_cache_file(name), code)
         link(name, code, "cpu")
     allow_export(name)
     return name
 
 
-def handler(preamble: Sequence[str], body: Sequence[str], arguments: int, results: int) -> str:
+def handler_module(
+    preamble: Sequence[str], body: Sequence[str], arguments: int, results: int
+) -> str:
     """Return the IR of a module whose function `@NAME` takes XLA's call and runs the `body`."""
     sides = [("arguments", k) for k in range(arguments)] + [("results", k) for k in range(results)]
     buffers = [_BUFFER.format(n=n, side=side, number=k) for n, (side, k) in enumerate(sides)]
@@ -146,7 +148,7 @@ def allow_export(name: str) -> None:
 
 
 @contextlib.contextmanager
-def exporting() -> Iterator[list[DisabledSafetyCheck]]:
+def local_export() -> Iterator[list[DisabledSafetyCheck]]:
     """Allow native calls in a local export, and yield the safety checks that it must disable."""
     allowed: list[DisabledSafetyCheck] = []
     token = _EXPORTING.set(allowed)
@@ -188,7 +190,7 @@ def _cache_file(name: str) -> str:
     return f"loops/{name}-{built_for[:16]}"
 
 
-def compiled(name: str, text: str, pack_scalars: bool = False) -> bytes:
+def compile_object(name: str, text: str, pack_scalars: bool = False) -> bytes:
     from llvmlite import binding
 
     machine = _target_machine()

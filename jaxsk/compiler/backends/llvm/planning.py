@@ -61,7 +61,7 @@ def varying_nodes(graph: Graph, needed: Sequence[int], lanes: Sequence[int]) -> 
     return varying
 
 
-class Plan:
+class KernelPlan:
     """The ordered work of each section of a kernel.
 
     Attributes:

@@ -21,7 +21,7 @@ Parts = list[Array]
 _WORTH_SHARING = 3
 
 
-def in_blocks(
+def scan_in_blocks(
     body: StagedBody, blocks: int, block_length: int, keep_every: int, *leaves: Array
 ) -> list[Array]:
     """Run the sequential work on scalars, and vectorise the work on time alone over each block."""

@@ -15,7 +15,7 @@ from jaxsk.control.base import Memory, Model
 from jaxsk.core.arrays import Scalar, State
 from jaxsk.core.clock import Step
 from jaxsk.core.distributions import nominal
-from jaxsk.core.matrices import exponential, with_held_push
+from jaxsk.core.matrices import augment_with_acceleration, exponential
 from jaxsk.models.hardware.fixes import Delivery
 from jaxsk.models.hardware.sensor import Reading
 from jaxsk.models.hardware.thrusters import Thrusters
@@ -25,7 +25,7 @@ from jaxsk.simulation.software import FlightSoftware, SoftwareState
 SETTLED_SAMPLE = 2**30  # a sample so late that a law's own Kalman filter has settled
 
 
-class Linearisation(NamedTuple):
+class FrozenLoop(NamedTuple):
     """The law as if it read an exact sensor at every sample and had ideal thrusters."""
 
     scenario: Scenario
@@ -33,7 +33,7 @@ class Linearisation(NamedTuple):
     has_velocity: bool
 
     @classmethod
-    def of(cls, scenario: Scenario, sample_time: Scalar | None = None) -> "Linearisation":
+    def of(cls, scenario: Scenario, sample_time: Scalar | None = None) -> "FrozenLoop":
         """`sample_time` replaces the scenario's once the law is prepared."""
         scenario = nominal(scenario)
         model = scenario.model
@@ -64,7 +64,7 @@ class Linearisation(NamedTuple):
         a = self.model.system.jacobian(middle, self.model.reference(middle).state)
         if h is None:
             return a, jnp.eye(6, 3, -3)
-        held = exponential(h * with_held_push(a), 6)
+        held = exponential(h * augment_with_acceleration(a), 6)
         return held[:6, :6], held[:6, 6:]
 
     def at(self, time: Scalar) -> Float[Array, "n n"]:

@@ -23,20 +23,18 @@ from jaxtyping import Array, PyTree
 from jaxsk.compiler import cache, placement
 from jaxsk.compiler.backends.cuda import launcher
 from jaxsk.compiler.backends.llvm import linking
-from jaxsk.compiler.backends.selection import kernel_card, noting_declined, say_declined
-from jaxsk.compiler.descriptions import Indescribable, described, rebuilt
-from jaxsk.compiler.programs import BRIEFLY
+from jaxsk.compiler.backends.selection import kernel_card, record_declined, warn_declined
+from jaxsk.compiler.descriptions import Indescribable, describe_value, rebuild_value
+from jaxsk.compiler.programs import UNOPTIMISED
 from jaxsk.core.arrays import is_traced
 
 Jitted = TypeVar("Jitted", bound=Callable[..., Any])
 _LIBRARIES = ("diffrax", "equinox", "jax", "jaxlib", "numpy")
 #: Whether the cache is in use. Each command sets this.
 is_wanted = False
-#: The names of the programs that this process did not find in the cache, and so traced.
-missed: list[str] = []
 
 
-def kept_jit(function: Jitted, options: Mapping[str, object] | None = None) -> Jitted:
+def cached_jit(function: Jitted, options: Mapping[str, object] | None = None) -> Jitted:
     """`eqx.filter_jit` with the cache, for a function of positional arguments that returns arrays.
 
     Such programs are small, so they run on the CPU unless another device has been made the default.
@@ -64,7 +62,7 @@ def kept_jit(function: Jitted, options: Mapping[str, object] | None = None) -> J
                 return function(*eqx.combine(arrays, static))
 
             cpu_options = dict(options) if options and platform == "cpu" else None
-            program = kept(of_arrays, (function, static), arrays) or of_arrays
+            program = cached_trace(of_arrays, (function, static), arrays) or of_arrays
             programs[key] = jax.jit(program, compiler_options=cpu_options)
         return programs[key](arrays)
 
@@ -76,12 +74,12 @@ def _is_nested(arguments: PyTree) -> bool:
     return is_traced(arguments) or is_traced(jax.lax.neg(0))
 
 
-def brief_jit(function: Jitted) -> Jitted:
-    """`kept_jit` without optimisation, for a function that runs faster than LLVM optimises it."""
-    return kept_jit(function, BRIEFLY)
+def unoptimised_jit(function: Jitted) -> Jitted:
+    """`cached_jit` without optimisation, for a function that runs faster than LLVM optimises it."""
+    return cached_jit(function, UNOPTIMISED)
 
 
-def kept(
+def cached_trace(
     function: Callable[..., PyTree], source: object, *arrays: PyTree
 ) -> Callable[..., PyTree] | None:
     """A cached equivalent of `function` that is quick to trace, or None if it cannot be cached.
@@ -93,22 +91,25 @@ def kept(
     if not (is_wanted and cache.is_on() and jax.process_count() == 1) or platform == "gpu":
         return None
     try:
-        key = [_environment(), repr(card), described((source, jax.tree.map(jax.typeof, arrays)))]
+        key = [
+            _environment(),
+            repr(card),
+            describe_value((source, jax.tree.map(jax.typeof, arrays))),
+        ]
         name = f"traced/{hashlib.sha256(json.dumps(key).encode()).hexdigest()}"
         stored = cache.read(name)
         is_hit = stored is not None and linking.restore(stored) and launcher.restore(stored)
         if stored is None or not is_hit:
-            missed.append(name)
             stored = _serialize(function, arrays, platform)
             cache.write(name, stored)
         head, _, program = stored.partition(b"\n")
         layout, declined = json.loads(head)
-        structure = jax.tree.structure(rebuilt(layout))
+        structure = jax.tree.structure(rebuild_value(layout))
     except Indescribable:
         return None
     if is_hit:  # repeat the warnings that tracing gave
         for what in declined:
-            say_declined(what)
+            warn_declined(what)
     exported = jax.export.deserialize(bytearray(program))
     return lambda *arrays: jax.tree.unflatten(structure, exported.call(*jax.tree.leaves(arrays)))
 
@@ -120,10 +121,10 @@ def _serialize(function: Callable[..., PyTree], arrays: PyTree, platform: str) -
 
     def flat(*leaves: Array) -> list[Array]:
         results = function(*jax.tree.unflatten(structure, leaves))
-        layouts.append(described(jax.tree.map(lambda _: 0, results)))
+        layouts.append(describe_value(jax.tree.map(lambda _: 0, results)))
         return jax.tree.leaves(results)
 
-    with linking.exporting() as allowed, noting_declined() as declined:
+    with linking.local_export() as allowed, record_declined() as declined:
         export = jax.export.export(jax.jit(flat), platforms=[platform], disabled_checks=allowed)
         exported = export(*leaves)
     return json.dumps([layouts[0], declined]).encode() + b"\n" + exported.serialize()

@@ -20,7 +20,7 @@ class FixPropagation(NamedTuple):
     offsets: Float[Array, "fixes 6"]
 
 
-class CarriedFix(AbstractNavigator):
+class PropagatedFix(AbstractNavigator):
     """Propagates the newest fix, with the burns commanded since. Fixes must hold a velocity."""
 
     def start(self, at: OnBoard) -> FixPropagation:

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsk.compiler.kept import kept_jit
+from jaxsk.compiler.trace_cache import cached_jit
 from jaxsk.core import paths
 from jaxsk.core.arrays import Scalar, as_arrays, norm
-from jaxsk.core.concrete import remembering
+from jaxsk.core.concrete import cache_by_value
 from jaxsk.core.errors import located
 from jaxsk.core.fields import is_built_in
 from jaxsk.core.noise import Noise
@@ -20,7 +20,7 @@ from jaxsk.models.dynamics.disturbances import PeriodicBias
 from jaxsk.simulation.scenario import Scenario, without
 
 #: The share of a disturbance's impulse that the steps may get wrong.
-TOLERANCE = 0.05
+IMPULSE_TOLERANCE = 0.05
 #: Points at which a run is probed: about every 15 s in a year. Briefer pushes may pass unseen.
 _PROBES = 2**21
 _MIN_PROBES_PER_STEP = 8
@@ -47,7 +47,7 @@ def missed_disturbances(scenario: Scenario) -> list[MissedDisturbance]:
     return _find_missed(without(scenario, "law", "navigation"))
 
 
-@remembering
+@cache_by_value
 def _find_missed(scenario: Scenario) -> list[MissedDisturbance]:
     timeline = scenario.timeline
     missed = []
@@ -57,12 +57,12 @@ def _find_missed(scenario: Scenario) -> list[MissedDisturbance]:
         if isinstance(disturbance, PeriodicBias) or not is_built_in(disturbance):
             with located(f"disturbances.{number}"):
                 error, total, step = np.asarray(_impulses(as_arrays(scenario), number, probes))
-            if error > TOLERANCE * total > 0:
+            if error > IMPULSE_TOLERANCE * total > 0:
                 missed.append(MissedDisturbance(number, float(error / total), float(step)))
     return missed
 
 
-@kept_jit
+@cached_jit
 def _impulses(scenario: Scenario, number: int, probes: int) -> Float[Array, "3"]:
     """The summed error in the impulse, the total impulse, and a step that would resolve it."""
     noise = Noise.of_run(0, 0)
