@@ -19,10 +19,12 @@ if TYPE_CHECKING:
 def __getattr__(name: str) -> Any:
     if name.startswith("_") and name != "__all__":
         raise AttributeError(name)
-    public = importlib.import_module("jaxsk.public")
-    if name != "__all__" and name not in public.__all__:
+    public = vars(importlib.import_module("jaxsk.public"))
+    if name == "__all__":
+        return sorted(each for each in public if not each.startswith("_"))
+    if name not in public:
         raise AttributeError(f"module 'jaxsk' has no attribute '{name}'")
-    return getattr(public, name)
+    return public[name]
 
 
 def __dir__() -> list[str]:

@@ -11,7 +11,6 @@ import pytest
 
 import jaxsk  # noqa: F401  (switches on float64 before any test builds an array)
 from jaxsk.cli.app import main
-from jaxsk.compiler import trace_cache as kept
 from jaxsk.compiler.backends.cuda import toolkit
 from jaxsk.compiler.ir.operations import Unsupported
 
@@ -64,7 +63,6 @@ def _not_strict(constant):
 def cli(capsys, monkeypatch, tmp_path):
     """Runs the command in this process, in an empty folder."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(kept, "is_wanted", False)  # a command sets it, and later tests are not one
 
     def run(*words):
         monkeypatch.setattr(sys, "argv", ["jaxsk", *map(str, words)])

@@ -36,5 +36,4 @@ class EmulatedCard(Card):
         name = PREFIX + hashlib.sha256(f"{id(self.identity)}{text}".encode()).hexdigest()[:32]
         if name not in linking.LIBRARIES:
             linking.link(name, linking.compile_object(name, text), "cpu")
-        linking.allow_export(name)
         return name

@@ -10,7 +10,6 @@ from jax import lax
 from toys import PD, approx, toy
 
 import jaxsk
-from jaxsk.compiler import trace_cache as kept
 from jaxsk.compiler.backends.llvm import linking
 from tests.random_programs.checks import BACK_ENDS, check
 from tests.random_programs.operations import OPERATIONS
@@ -118,11 +117,8 @@ def test_a_law_has_one_result_and_one_status(is_native, monkeypatch):
     jax.clear_caches()
 
 
-def test_a_command_says_what_xla_runs_even_from_the_cache(cli, monkeypatch, tmp_path):
-    monkeypatch.setenv("JAXSK_CACHE", str(tmp_path / "cache"))
+def test_a_command_says_what_xla_runs(cli, monkeypatch):
     monkeypatch.setattr("jaxsk.compiler.backends.selection._MOST_NODES", 50)
-    for is_traced in (True, False):
-        monkeypatch.setattr(kept, "missed", [])
-        found = cli("evaluate", "hill-hold", "--runs", 6, "--json").json
-        assert bool(kept.missed) == is_traced and found["timing"]["backend"] == "xla"
-        assert "a step of more than 50 operations" in found["warnings"][0]
+    found = cli("evaluate", "hill-hold", "--runs", 6, "--json").json
+    assert found["timing"]["backend"] == "xla"
+    assert "a step of more than 50 operations" in found["warnings"][0]

@@ -84,10 +84,11 @@ def test_a_kernel_is_assembled_once_and_then_read_from_the_cache(stand_in, monke
     monkeypatch.setattr(linking, "LIBRARIES", {})
     monkeypatch.setattr(linking, "link", lambda name, *_: linking.LIBRARIES.update({name: None}))
     monkeypatch.setattr(toolkit, "assemble_ptx", None)
-    assert launcher.restore(text.encode()) and lowered_for_cuda(1.5) == text
+    assert lowered_for_cuda(1.5) == text
     linking.LIBRARIES.clear()
     stored.write_bytes(stored.read_bytes()[:-9])
-    assert not launcher.restore(text.encode())
+    with pytest.raises(TypeError, match="not callable"):  # a damaged file is assembled again
+        lowered_for_cuda(1.5)
 
 
 def test_a_card_that_ptxas_does_not_know_gets_xlas_loop_and_a_message(stand_in, monkeypatch):

@@ -6,11 +6,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from jaxsk.family.correction import corrected
+from jaxsk.family.network import Weights
 from toys import approx
 
 import jaxsk
-from jaxsk.family.correction import corrected
-from jaxsk.family.network import Weights
 
 MISSION = {"sensor.position_noise": "3 mm", "tune.limits.mean_error": "0.25 m"}
 STORED = Path(__file__).parent / "stored" / "release-1.3"

@@ -8,12 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from scipy.linalg import expm
-from toys import PD, approx, noisy_toy, toy
-
-import jaxsk
-from jaxsk.io.config.goals import tune_arguments
-from jaxsk.io.config.scenarios import ScenarioFile
 from jaxsk.learning.hardship import Hardship
 from jaxsk.learning.parameters import Parameters
 from jaxsk.learning.stepping import Stepper
@@ -23,6 +17,12 @@ from jaxsk.summaries.learning import worse_than_base
 from jaxsk.tuner.candidates import Candidate
 from jaxsk.tuner.settings import LearnSettings, TuneSettings
 from jaxsk.tuner.tuner import Tuner
+from scipy.linalg import expm
+from toys import PD, approx, noisy_toy, toy
+
+import jaxsk
+from jaxsk.io.config.goals import tune_arguments
+from jaxsk.io.config.scenarios import ScenarioFile
 
 FUEL, ERROR, PEAK = "delta_v_m_s", "mean_error_km", "peak_thrust_n"
 

@@ -2,6 +2,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
+from jaxsk.tuner.space import Space, gain_blocks
 from scipy.optimize import minimize
 from toys import PD, approx, noisy_toy, toy
 
@@ -9,7 +10,6 @@ import jaxsk
 from jaxsk.analysis.floor import _exponentials
 from jaxsk.analysis.goals import Goal
 from jaxsk.models.dynamics.disturbances import ConstantBias
-from jaxsk.tuner.space import Space, gain_blocks
 
 FUEL, ERROR = "delta_v_m_s", "mean_error_km"
 CALM = toy(stiffness=0.5, run=jaxsk.Run(10.0, sample_time=0.05, step=0.05))

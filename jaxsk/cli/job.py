@@ -18,7 +18,6 @@ from jaxsk.analysis.linear.step_check import check_ringing, check_step, require_
 from jaxsk.cli.console import DONE, FAILED, Outcome, at_the_end, meter, say
 from jaxsk.cli.request import CommandLine
 from jaxsk.compiler import placement
-from jaxsk.compiler import trace_cache as kept
 from jaxsk.core.errors import InputError, located, short_repr
 from jaxsk.core.files import write_atomically
 from jaxsk.core.limits import check_seed
@@ -67,7 +66,6 @@ class Job:
     """`files` has the scenario for each controller or gains file that was asked for, by label."""
 
     def __init__(self, request: CommandLine) -> None:
-        kept.is_wanted = True
         _keep_to_the_cpu(only=request.device == "cpu")
         if request.distributed:
             _join_cluster()

@@ -11,18 +11,13 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from jaxsk.compiler.placement import Processor
 from jaxsk.compiler.programs import without_dead_code
+from jaxsk.core.errors import InputError
 from jaxsk.core.metric_table import metric_info
 from jaxsk.core.noise import Noise
 from jaxsk.optimize.parameters.blocks import Point, Points
 from jaxsk.optimize.parameters.space import Space
-from jaxsk.simulation.devices import (
-    BatchJob,
-    DeviceBatcher,
-    DeviceBatchers,
-    PlacedInput,
-    compile_together,
-    map_over_runs,
-)
+from jaxsk.simulation import devices
+from jaxsk.simulation.devices import DeviceBatchers, compile_together, map_over_runs
 from jaxsk.simulation.evaluation import Evaluation
 from jaxsk.simulation.result import Metric, Result, metric_value
 from jaxsk.simulation.scenario import Scenario
@@ -44,6 +39,13 @@ class Draws(NamedTuple):
     seed: int
     indices: Sequence[int]  # a range or a tuple, so that it can be a key
     widening: float = 1.0
+
+
+def derived_seed(seed: int, purpose: str) -> int:
+    """A seed for each purpose, so that no draw serves two."""
+    if seed < 0:
+        raise InputError("must be zero or more", "seed")
+    return int(np.random.SeedSequence([seed, *purpose.encode()]).generate_state(1)[0])
 
 
 class Runs(NamedTuple):
@@ -138,13 +140,12 @@ class Batch:
                 return count * max(runs, 0 if self.shares_design else processor.free_width)
             return max(runs, BLOCK) if self.is_random else sets_at_once * count
 
-        program = program._replace(
-            uncertainties=self.uncertainties, shares_design=self.shares_design
-        )
+        program = program._replace(uncertainties=self.uncertainties)
+        program = program._replace(shares_design=self.shares_design)
         steps = scenario.timeline.steps
         self._values = DeviceBatchers(program._replace(mode="values"), steps, runs, width)
         self._gradient = DeviceBatchers(program, steps, runs, lambda _: runs)
-        self._on_devices: dict[tuple[DeviceBatcher, float, int], PlacedInput] = {}
+        self._on_devices: dict[tuple[object, ...], devices.PlacedInput] = {}
         self._tails = have_tails(scenario, self.uncertainties)
 
     def indices(self, draws: Draws) -> Int[np.ndarray, " runs"]:
@@ -154,7 +155,7 @@ class Batch:
     def _shared(self, smoothing: float, seed: int) -> tuple[Scenario, Space, np.int64, np.float64]:
         return self.scenario, self.space, np.int64(seed), np.float64(smoothing)
 
-    def job(self, gradient: bool = False) -> BatchJob:
+    def job(self, gradient: bool = False) -> devices.BatchJob:
         """What `compile_together` takes, for the values or for the gradient."""
         x = self.space.start
         spreads = np.zeros(len(self.uncertainties))
@@ -220,9 +221,8 @@ class Batch:
             runs = self.simulate(x, smoothing, draws)
             return runs, lambda weights: self._pull_back(x, smoothing, draws, weights)
         directions = np.eye(len(x))[self.space.step_scales() > 0]
-        nearby = self.simulate_many(
-            np.vstack([x, x + DIFFERENCE_STEP * directions]), smoothing, draws
-        )
+        points = np.vstack([x, x + DIFFERENCE_STEP * directions])
+        nearby = self.simulate_many(points, smoothing, draws)
 
         def pull_back(weights: np.ndarray) -> Point:
             values = nearby.values[:, weights != 0]

@@ -8,35 +8,23 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
 
 from jaxsk.analysis.goals import Goal, Limits, absolute_value, limits_or_default
 from jaxsk.core.errors import InputError, located
-from jaxsk.core.hooks import PrefixedStore, Progress, Store, silent, with_label
+from jaxsk.core.hooks import Progress, Store, silent
 from jaxsk.core.identity import tie_store
 from jaxsk.core.physical import Physical, has_units
-from jaxsk.optimize.batch import Draws
-from jaxsk.optimize.parameters.blocks import Point
+from jaxsk.optimize.batch import Draws, derived_seed
+from jaxsk.optimize.parameters.blocks import LinearBlock, Point
 from jaxsk.optimize.parameters.gains import gain_blocks
 from jaxsk.optimize.parameters.missions import Mission, Ranges
-from jaxsk.optimize.parameters.network import (
-    GainNetwork,
-    MissionMap,
-    NetworkParameters,
-    first_weights,
-)
+from jaxsk.optimize.parameters.network import GainNetwork, MissionMap, Weights, first_weights
 from jaxsk.optimize.parameters.space import Space
 from jaxsk.optimize.problem import Problem
 from jaxsk.optimize.result import Family, Trial, Tuning
-from jaxsk.optimize.settings import (
-    FamilySettings,
-    TuneSettings,
-    derived_seed,
-    read_settings,
-    takes_settings,
-)
-from jaxsk.optimize.solvers.base import LOOKS, Candidate, validate_with_retries
-from jaxsk.optimize.solvers.training import Trainer
+from jaxsk.optimize.settings import FamilySettings, TuneSettings, read_settings, takes_settings
+from jaxsk.optimize.solvers.base import LOOKS, Candidate, Task
+from jaxsk.optimize.solvers.training import Trainable, Trainer
 from jaxsk.optimize.stress import DIVERGENCE
 from jaxsk.optimize.tune import tune
 from jaxsk.optimize.validation import Verdict, omitted_checks, validate
@@ -46,8 +34,6 @@ from jaxsk.simulation.scenario import Scenario
 
 #: The missions that training holds to their limits.
 _MISSIONS = 64
-#: The room under each limit for the missions in between. A failed validation adds as much again.
-_ROOM = 0.01
 
 
 @takes_settings(FamilySettings, TuneSettings)
@@ -111,124 +97,80 @@ def learn_family(
     job = {"objective": goal, "limits": limits, "ranges": spans, "seed": seed}
     tie_store(store, scenario=scenario, tune=tuning, family=options, **job)
 
+    task = Task(seed, progress, store)
+
     def tune_alone(mission: Mission, name: str) -> Tuning:
-        hooks = {
-            "progress": with_label(progress, name),
-            "store": PrefixedStore(store, name.replace(" ", "-")),
-        }
-        own_limits = ranges.limits_of(limits, mission)
+        keywords: Any = vars(tuning) | task.part(name.replace(" ", "-"), name)._asdict()
         alone = ranges.scenario(scenario, mission)
-        return tune(alone, minimize, own_limits, over=over, seed=seed, **hooks | vars(tuning))
+        return tune(alone, minimize, ranges.limits_of(limits, mission), over=over, **keywords)
 
     centre = tune_alone(np.zeros(len(ranges.inputs)), "central mission")
     gains = Space(gain_blocks(centre.scenario, tuning.free, tuning.bounds, tuning.share_axes))
-    weights = first_weights(len(ranges.inputs), len(gains.start), derived_seed(seed, "weights"))
     space = Space([*gains.blocks, ranges.block()])
-    problem = Problem(
-        [centre.scenario],
-        space,
-        goal,
-        limits,
-        tuning,
-        "differences",
-        other_metrics=(DIVERGENCE,),
-        test_draws=options.test_draws,
-        is_summed=True,
-    )
+    extras: Any = {
+        "other_metrics": (DIVERGENCE,),
+        "test_draws": options.test_draws,
+        "is_summed": True,
+    }
+    central = Problem([centre.scenario], space, goal, limits, tuning, "differences", **extras)
     progress("compiling", 0, None)
-    problem.compile()
-    family = _FamilyTraining(
-        problem,
-        ranges,
-        NetworkParameters(weights),
-        options,
-        seed,
-        progress,
-        PrefixedStore(store, "network"),
-    )
-    weights = family.train()
-    trials = family.trials
+    central.compile()
+    weights = first_weights(len(ranges.inputs), len(gains.start), derived_seed(seed, "weights"))
+    trainer, weights, trials = _train(central, ranges, weights, options, task.part("network"))
     for place, trial in enumerate(trials if options.compare else []):
         rival = tune_alone(trial.mission, f"mission {place + 1}")
         runs = trial.evaluation
-        batch = evaluate(
-            rival.scenario, runs.runs, runs.seed, metrics=[goal.metric], history=tuning.history
-        )
-        trials[place] = trial._replace(
-            alone=rival, value_alone=goal.of(batch.metrics[goal.name][batch.results.ok])
-        )
-    network = GainNetwork(
-        ranges, tuple(gains.gain_names), tuning.bounds, tuning.share_axes, weights
-    )
-    trainer = family.trainer
-    seeds = {"seed": seed, **trainer.seeds} | {
-        name: derived_seed(seed, name) for name in ("weights", "test")
-    }
-    return Family(
-        network, centre, trials, trainer.state.trace, seeds, trainer.notes, omitted_checks(problem)
-    )
+        metrics: Any = {"metrics": [goal.metric], "history": tuning.history}
+        batch = evaluate(rival.scenario, runs.runs, runs.seed, **metrics)
+        value = goal.of(batch.metrics[goal.name][batch.results.ok])
+        trials[place] = trial._replace(alone=rival, value_alone=value)
+    network = GainNetwork(ranges, (*gains.gain_names,), tuning.bounds, tuning.share_axes, weights)
+    seeds = trainer.seeds | {"weights": derived_seed(seed, "weights")}
+    cautions = omitted_checks(central)
+    return Family(network, centre, trials, trainer.state.trace, seeds, trainer.notes, cautions)
 
 
-class _FamilyTraining:
-    """Each look has new missions. Those that fail it join the training missions."""
+def _train(
+    central: Problem, ranges: Ranges, weights: Weights, options: FamilySettings, task: Task
+) -> tuple[Trainer, Weights, list[Trial]]:
+    """Train and validate. Each look has new missions, and any that fail join the training ones."""
+    block = LinearBlock.of({name: np.zeros_like(array) for name, array in weights.items()})
+    trials: list[Trial] = []
 
-    def __init__(
-        self,
-        central: Problem,
-        ranges: Ranges,
-        parameters: NetworkParameters,
-        options: FamilySettings,
-        seed: int,
-        progress: Progress,
-        store: Store,
-    ) -> None:
-        self._central = central
-        self._ranges = ranges
-        self._parameters = parameters
-        self._seed = seed
-        self.trials: list[Trial] = []
-        # They are drawn a little wide and clipped, since the edges are the hardest.
-        self._missions = np.clip(1.1 * self._draw(_MISSIONS, derived_seed(seed, "missions")), -1, 1)
-        problem = self._problem(self._missions)
-        self.trainer = Trainer(problem, parameters, options, seed, progress, store, room=_ROOM)
-        self._test_missions = options.test_missions
+    def draw(count: int, seed: int) -> list[Mission]:
+        return list(np.random.default_rng(seed).uniform(-1, 1, (count, len(ranges.inputs))))
 
-    def _draw(self, count: int, seed: int) -> Float[np.ndarray, "missions inputs"]:
-        return np.random.default_rng(seed).uniform(-1, 1, (count, len(self._ranges.inputs)))
-
-    def _problem(self, missions: Float[np.ndarray, "missions inputs"]) -> Problem:
-        central = self._central
+    def problem_of(missions: list[Mission]) -> Problem:
         conditions = []
         for case, mission in enumerate(missions):
-            values = [limit.value for limit in self._ranges.limits_of(central.limits, mission)]
-            point_map = MissionMap(self._parameters, central.space, mission)
+            values = [limit.value for limit in ranges.limits_of(central.limits, mission)]
+            point_map = MissionMap(block, central.space, mission)
             for condition in central.with_limits(values).conditions:
                 conditions.append(dataclasses.replace(condition, case=case, point_map=point_map))
         return central.with_conditions(conditions)
 
-    def train(self) -> dict[str, np.ndarray]:
-        seeds = {name: derived_seed(derived_seed(self._seed, "test"), name) for name in LOOKS}
-        best, _ = validate_with_retries(
-            self.trainer, self.trainer.run(), seeds, self._look, self._retry
-        )
-        return self._parameters.block.values(best.x)
-
-    def _look(self, x: Point, draws: Draws, share: float) -> Verdict:
-        missions = self._draw(self._test_missions, draws.seed)
-        verdict = validate(self._problem(missions), x, draws, share)
-        self.trials = []
+    def look(_: Problem, x: Point, draws: Draws, share: float) -> Verdict:
+        missions = draw(options.test_missions, draws.seed)
+        verdict = validate(problem_of(missions), x, draws, share)
+        trials.clear()
         for case, outcome in enumerate(verdict.cases):
-            checks = [
-                dataclasses.replace(c, scenario=0) for c in verdict.checks if c.scenario == case
-            ]
-            self.trials.append(Trial(missions[case], outcome.evaluation, outcome.objective, checks))
+            checks = [check for check in verdict.checks if check.scenario == case]
+            checks = [dataclasses.replace(check, scenario=0) for check in checks]
+            trials.append(Trial(missions[case], outcome.evaluation, outcome.objective, checks))
         return verdict
 
-    def _retry(self, attempt: int, best: Candidate, verdict: Verdict) -> Candidate:
-        missed = [trial.mission for trial in self.trials if not trial.feasible]
-        self.trainer.note(
-            f"{len(missed)} of {len(self.trials)} missions failed the {list(LOOKS)[attempt - 1]}, so "
-            "the network was mended and new missions were drawn."
-        )
-        self._missions = np.vstack([self._missions, missed])
-        return self.trainer.mend(self._problem(self._missions), best)
+    def retry(attempt: int, best: Candidate, verdict: Verdict) -> Candidate:
+        missed = [trial.mission for trial in trials if not trial.feasible]
+        failure = f"{len(missed)} of {len(trials)} missions failed the {list(LOOKS)[attempt - 1]}"
+        trainer.note(f"{failure}, so the network was mended and new missions were drawn.")
+        missions.extend(missed)
+        return trainer.mend(problem_of(missions), best)
+
+    # The training missions are drawn a little wide and clipped, since the edges are the hardest.
+    missions = [
+        np.clip(1.1 * x, -1, 1) for x in draw(_MISSIONS, derived_seed(task.seed, "missions"))
+    ]
+    trainable = Trainable(Space([block]), block.locate(weights))
+    trainer = Trainer(problem_of(missions), trainable, options, task)
+    best, _ = trainer.validate(trainer.run(), look, retry)
+    return trainer, block.values(best.x), trials

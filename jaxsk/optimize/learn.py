@@ -4,7 +4,9 @@ import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from jaxsk.analysis import comparison
+import numpy as np
+
+from jaxsk.analysis import comparison, wiring
 from jaxsk.analysis.checks import AS_TUNED
 from jaxsk.analysis.goals import Limit, Limits, limits_or_default
 from jaxsk.analysis.linear.frozen import STABLE, FrozenLoops
@@ -12,28 +14,20 @@ from jaxsk.analysis.linear.visits import Surveyor
 from jaxsk.control.base import AbstractLaw
 from jaxsk.control.schedules import SCHEDULES
 from jaxsk.core.errors import unknown
-from jaxsk.core.hooks import PrefixedStore, Progress, Store, silent
+from jaxsk.core.hooks import Progress, Store, silent
 from jaxsk.core.identity import tie_store
 from jaxsk.core.words import label
 from jaxsk.optimize import validation
-from jaxsk.optimize.batch import BLOCK, Draws
-from jaxsk.optimize.parameters import wiring
+from jaxsk.optimize.batch import BLOCK, Draws, derived_seed
 from jaxsk.optimize.parameters.blocks import Point
 from jaxsk.optimize.parameters.gains import gain_blocks
 from jaxsk.optimize.parameters.schedule import ScheduleParameters, schedule_space
 from jaxsk.optimize.problem import Problem
-from jaxsk.optimize.result import Learning, SearchSummary, Tuning, with_tuned_parts
+from jaxsk.optimize.result import Learning, Tuning, with_tuned_parts
 from jaxsk.optimize.sensitivity import Sensitivities
-from jaxsk.optimize.settings import (
-    LearnSettings,
-    TuneSettings,
-    derived_seed,
-    read_settings,
-    takes_settings,
-)
-from jaxsk.optimize.solvers.base import LOOKS, validate_with_retries
-from jaxsk.optimize.solvers.steppers import UserOptimizer
-from jaxsk.optimize.solvers.training import Trainer
+from jaxsk.optimize.settings import LearnSettings, TuneSettings, read_settings, takes_settings
+from jaxsk.optimize.solvers.base import Task
+from jaxsk.optimize.solvers.training import Trainable, Trainer
 from jaxsk.optimize.stress import DIVERGENCE
 from jaxsk.optimize.tune import tune, with_first_law
 from jaxsk.simulation.batches import evaluate
@@ -85,10 +79,8 @@ def learn(
     tuning = read_settings(TuneSettings, settings, scenarios[0])
     options = read_settings(LearnSettings, settings, scenarios[0])
     limits = limits_or_default(minimize, limits)
-    job = {"minimize": minimize, "over": over, "limits": limits, "seed": seed}
-    tie_store(
-        store, scenario=scenario, schedule=schedule, baselines=baselines, learn=options, **job
-    )
+    job = {"minimize": minimize, "over": over, "limits": limits, "seed": seed, "learn": options}
+    tie_store(store, scenario=scenario, schedule=schedule, baselines=baselines, **job)
     if isinstance(schedule, str) and schedule not in SCHEDULES:
         raise unknown("schedule", schedule, SCHEDULES, "learn.schedule")
     law = given = scenarios[0].law
@@ -97,24 +89,21 @@ def learn(
         build = SCHEDULES[schedule] if isinstance(schedule, str) else schedule
         law = wiring.add_schedule(scenarios[0], build, options, derived_seed(seed, "weights"))
 
+    task = Task(seed, progress, store)
+
     def tune_law(name: str, law: AbstractLaw, limits: Sequence[Limit], **changes: Any) -> Tuning:
         cases = [each.replace(law=law) for each in scenarios]
-        keywords = (
-            vars(tuning) | changes | {"progress": progress, "store": PrefixedStore(store, name)}
-        )
-        return tune(cases, minimize, limits, over=over, seed=seed, **keywords)
+        keywords: Any = vars(tuning) | changes | task.part(name)._asdict()
+        return tune(cases, minimize, limits, over=over, **keywords)
 
     fixed = tune_law("fixed", given.unscheduled, limits)
     # A navigator and a reference are tuned along with the fixed gains, and then stay as they are.
     law = law.with_unscheduled(fixed.scenario.law) if is_new else law
     scenarios = [with_tuned_parts(each, fixed).replace(law=law) for each in scenarios]
     progress("compiling", 0, None)
-    problem, parameters = _pose(scenarios, limits, fixed, tuning, options, seed, is_new, progress)
-    stepper = None if optimizer is None else UserOptimizer(parameters.trained, optimizer)
-    trainer = Trainer(
-        problem, parameters, options, seed, progress, PrefixedStore(store, "learn"), stepper
-    )
-    learning = _train(trainer, parameters, fixed, seed)
+    problem, vector = _pose(scenarios, limits, fixed, tuning, options, is_new, task)
+    trainable = Trainable(vector.trained, vector.baseline, vector, optimizer)
+    learning = _train(Trainer(problem, trainable, options, task.part("learn")), vector, fixed)
     if not options.compare:
         return learning
 
@@ -125,10 +114,10 @@ def learn(
     for index, (name, other) in enumerate(baselines.items()):
         blocks = gain_blocks(scenarios[0].replace(law=other), share_axes=tuning.share_axes)
         free = [block.name for block in blocks if block.part == "law"]
-        rival = tune_law(
-            f"baseline-{index}", other, numbers, free=free, bounds={}, reference_within=None
+        only_law: Any = {"free": free, "bounds": {}, "reference_within": None}
+        learning.baselines[f"tuned {name}"] = tune_law(
+            f"baseline-{index}", other, numbers, **only_law
         )
-        learning.baselines[f"tuned {name}"] = rival
     laws = {comparison.LEARNED: after.scenario.law, "as given": given}
     laws |= {name: rival.scenario.law for name, rival in learning.baselines.items()}
     goals = comparison.shown_goals([fixed.objective, *(x.goal for x in limits)], after.metrics)
@@ -150,9 +139,8 @@ def _pose(
     fixed: Tuning,
     tuning: TuneSettings,
     options: LearnSettings,
-    seed: int,
     is_new: bool,
-    progress: Progress,
+    task: Task,
 ) -> tuple[Problem, ScheduleParameters]:
     """The limits on runs go into the problem, and those on margins to the fence."""
     first = scenarios[0]
@@ -166,7 +154,7 @@ def _pose(
         law = law.replace(command_limit=cap.size, limit_on=cap.limit_on)
     surveyor = Surveyor(first)
     if is_new:
-        visits = surveyor(first.replace(law=law), derived_seed(seed, "calibration"), BLOCK)
+        visits = surveyor(first.replace(law=law), derived_seed(task.seed, "calibration"), BLOCK)
         law = wiring.with_scales(first, law, visits, options.residual)
     scenarios = [each.replace(law=law) for each in scenarios]
     truncate = 0
@@ -183,18 +171,16 @@ def _pose(
         other_metrics=(DIVERGENCE,),
         test_draws=options.test_draws,
     )
-    parameters = ScheduleParameters(problem, margins, options.margins_over, surveyor, progress)
+    parameters = ScheduleParameters(problem, margins, options.margins_over, surveyor, task.progress)
     validation.copy_relative_limits(problem, fixed.checks)
     problem.compile()
     return problem, parameters
 
 
-def _train(trainer: Trainer, parameters: ScheduleParameters, fixed: Tuning, seed: int) -> Learning:
-    problem = trainer.problem
-
-    def look(x: Point, draws: Draws, share: float) -> validation.Verdict:
+def _train(trainer: Trainer, vector: ScheduleParameters, fixed: Tuning) -> Learning:
+    def look(problem: Problem, x: Point, draws: Draws, share: float) -> validation.Verdict:
         verdict = validation.validate(problem, x, draws, share)
-        verdict.checks.extend(parameters.margin_checks(x, draws))
+        verdict.checks.extend(vector.margin_checks(x, draws))
         return verdict
 
     for name in fixed.sensitivities.withheld:
@@ -202,46 +188,20 @@ def _train(trainer: Trainer, parameters: ScheduleParameters, fixed: Tuning, seed
             f"Training followed the gradient of {label(name)}, which at the best fixed gains is "
             "zero or does not predict a change of 1 %."
         )
-    # These are other draws than those on which the base gains were validated.
-    test_seed = derived_seed(seed, "test")
-    seeds = {name: derived_seed(test_seed, name) for name in LOOKS} | {"validation": test_seed}
-    best, verdict = validate_with_retries(
-        trainer, trainer.run(), seeds, look, trainer.retry_with_more_draws
-    )
-    afters = [case.evaluation for case in verdict.cases]
-    if trainer.sampled.sampling.stress:
-        trainer.note(
-            "Cheaper laws lose a few runs, so this one was also trained to survive draws with "
-            "normal spreads a quarter wider."
-        )
-    if not trainer.has_improved:
+    best, verdict = trainer.validate(trainer.run(), look)
+    first = verdict.evaluations[0]
+    trainer.seeds |= {"test": first.seed, "weights": derived_seed(trainer.seeds["seed"], "weights")}
+    befores = [evaluate(each.scenario, first.runs, first.seed) for each in fixed.afters]
+    training = trainer.result(verdict, befores, trainer.state.trace, Sensitivities())
+    if np.array_equal(trainer.state.best, vector.baseline):
         trainer.note("Within the limits, training found no better law than it began with.")
-        uncapped = afters[0].scenario.law.replace(command_limit=None)  # its cap was out of reach
-        afters = [dataclasses.replace(x, scenario=x.scenario.replace(law=uncapped)) for x in afters]
-    draws = Draws(afters[0].seed, range(afters[0].runs))
-    training = Tuning(
-        problem.objective,
-        verdict.objective,
-        verdict.interval,
-        befores=[evaluate(each.scenario, afters[0].runs, draws.seed) for each in fixed.afters],
-        afters=afters,
-        checks=verdict.checks,
-        trace=trainer.state.trace,
-        seeds={
-            "seed": seed,
-            **trainer.seeds,
-            "weights": derived_seed(seed, "weights"),
-            "test": draws.seed,
-        },
-        gradients=problem.gradients,
-        notes=trainer.notes,
-        cautions=validation.omitted_checks(problem),
-        search_summary=SearchSummary(problem.mode),
-        sensitivities=Sensitivities(),
-    )
+        uncapped = first.scenario.law.replace(command_limit=None)  # its cap was out of reach
+        for case, after in enumerate(training.afters):
+            scenario = after.scenario.replace(law=uncapped)
+            training.afters[case] = dataclasses.replace(after, scenario=scenario)
     trainer.progress("freezing the loop", 0, None)
-    visits = parameters.visits(best.x, draws)[0]
+    visits = vector.visits(best.x, Draws(first.seed, range(first.runs)))[0]
     loops = FrozenLoops(training.scenario, trainer.progress)
-    frozen = loops.summarize(*visits.pool, parameters.weakest_rows)
+    frozen = loops.summarize(*visits.pool, vector.weakest_rows)
     guarded_runs = None if loops.law.guard is None else int(visits.is_guarded.sum())
     return Learning(training, {comparison.BASE: fixed}, {}, frozen, guarded_runs)

@@ -7,11 +7,11 @@ import numpy as np
 
 from jaxsk.analysis.goals import Goal, Limit, Limits, absolute_value, as_limits
 from jaxsk.core.errors import InputError
-from jaxsk.core.hooks import PrefixedStore, Progress, Store, silent, with_label
+from jaxsk.core.hooks import Progress, Store, silent
 from jaxsk.core.physical import Physical
 from jaxsk.optimize.result import Front, Tuning
 from jaxsk.optimize.settings import TuneSettings, takes_settings
-from jaxsk.optimize.solvers.base import Candidate, best_of
+from jaxsk.optimize.solvers.base import Candidate, Task, best_of
 from jaxsk.optimize.solvers.search import Search
 from jaxsk.optimize.tune import Tuner
 from jaxsk.simulation.result import Metric
@@ -70,30 +70,26 @@ def pareto(
     tunings = {}
     for position, (name, scenario) in enumerate(scenarios.items()):
         tuner = Tuner(scenario, minimize, limits, over, seed, **settings)
-        tunings[name] = _front(
-            tuner, values, with_label(progress, name), PrefixedStore(store, str(position))
-        )
+        tunings[name] = _front(tuner, values, Task(seed, progress, store).part(position, name))
     return Front(goal.name, values, tunings)
 
 
-def _front(tuner: Tuner, levels: list[float], progress: Progress, store: Store) -> list[Tuning]:
+def _front(tuner: Tuner, levels: list[float], task: Task) -> list[Tuning]:
     """Up the levels, each search starts from all that were found; down again, from the next."""
-    tuner.compile(progress)
+    tuner.compile(task.progress)
     searches: list[Search] = []
     bests: list[Candidate] = []
     for point, level in enumerate(levels):
         problem = tuner.problem.with_limits([level, *(x.value for x in tuner.problem.limits[1:])])
-        meter = with_label(progress, f"point {point + 1} of {len(levels)}")
-        known = [best.x for best in reversed(bests)]
-        search, best = tuner.search(problem, meter, PrefixedStore(store, str(point)), known)
+        part = task.part(point, f"point {point + 1} of {len(levels)}")
+        search, best = tuner.search(problem, part, [best.x for best in reversed(bests)])
         searches.append(search)
         bests.append(best)
     for point in reversed(range(len(levels) - 1)):
         looser = bests[point + 1].x
         if not np.array_equal(looser, bests[point].x):
-            bests[point] = searches[point].refine(
-                "from-looser", looser, bests[point], is_rival=True
-            )
+            search = searches[point]
+            bests[point] = search.refine("from-looser", looser, bests[point], is_rival=True)
     for point in range(1, len(levels)):  # what meets a limit meets a looser one
         bests[point] = best_of(bests[point], searches[point].judge(bests[point - 1].x))
     return [tuning for _, tuning in map(tuner.finish, searches, bests)]

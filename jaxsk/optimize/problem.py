@@ -8,6 +8,7 @@ import copy
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -75,7 +76,7 @@ class Condition:
     def pull_back(self, x: Point, gradient: Point) -> Point:
         return gradient if self.point_map is None else self.point_map.pull_back(x, gradient)
 
-    def has(self, goal: Goal) -> bool:
+    def is_checked(self, goal: Goal) -> bool:
         return goal.is_simulated or self.name == AS_TUNED
 
 
@@ -83,7 +84,7 @@ class Condition:
 class Problem:
     """Minimise the objective of the worst case, or with `is_summed` that of all cases together.
 
-    The `goals` are the objective and then the statistic of each limit. A *figure* is a goal's value.
+    The `goals` are the objective and then each limit's statistic. A *figure* is a goal's value.
     """
 
     scenarios: list[Scenario]
@@ -112,10 +113,9 @@ class Problem:
         #: The places of the goals that need no run.
         self.designed = [i for i, goal in enumerate(self.goals) if not goal.is_simulated]
         self.operations = count_operations(first)  # this also makes bad input fail at once
+        processor = processor_for(self.settings.draws, first.timeline.steps, CALLS_PER_SEARCH)
         #: The runs that cost a GPU no more than one does; zero on the CPU.
-        self.free_width = processor_for(
-            self.settings.draws, first.timeline.steps, CALLS_PER_SEARCH
-        ).free_width
+        self.free_width = processor.free_width
         sets = len(self.space.start) + 1 if self.mode == "differences" else 1
         self.draws = max(self.settings.draws, min(self.free_width // sets, _MOST_FREE_DRAWS))
         self.conditions = [c for case in range(len(self.scenarios)) for c in self._conditions(case)]
@@ -130,7 +130,7 @@ class Problem:
         runs = evaluate(self.scenarios[0], _SIZING_RUNS, metrics=[limit.metric], history=history)
         (values,) = runs.metrics.values()
         scale = float(np.abs(values[np.isfinite(values)]).max(initial=0))
-        return dataclasses.replace(limit, scale=scale)
+        return replace(limit, scale=scale)
 
     def _conditions(self, case: int) -> list[Condition]:
         scenario = self.scenarios[case]
@@ -144,9 +144,8 @@ class Problem:
         sets_at_once = _SETS_AT_ONCE if is_simple and has_many else 1
         # A Riccati sweep, a filter, a network or a reference costs too much to have for each run.
         shares = self.operations.has_design or any(x.changes_design for x in self.space.blocks)
-        program = BatchProgram(
-            self.metrics, self.settings.history, self.mode, self.truncate, shares
-        )
+        history = self.settings.history
+        program = BatchProgram(self.metrics, history, self.mode, self.truncate, shares)
         conditions = []
         for name, variant in variants.items():
             if variant is not None:
@@ -157,9 +156,8 @@ class Problem:
                 conditions.append(Condition(case, name, batch, bounds))
         if self.designed:
             limits = [self.limits[i - 1] for i in self.designed]
-            conditions[0].design = DesignFigures(
-                scenario, self.space, limits, self.nominal_reference
-            )
+            design = DesignFigures(scenario, self.space, limits, self.nominal_reference)
+            conditions[0].design = design
         return conditions
 
     @property
@@ -175,15 +173,9 @@ class Problem:
 
     def with_limits(self, values: Sequence[float]) -> "Problem":
         """Such a copy with other numbers for the limits, of which none may be relative."""
-        factors = [
-            (new or 1.0) / (x.value or 1.0) for new, x in zip(values, self.limits, strict=True)
-        ]
-        return self.with_conditions(
-            [
-                dataclasses.replace(c, bounds=np.multiply(c.bounds, factors).tolist())
-                for c in self.conditions
-            ]
-        )
+        factors = np.divide([x or 1.0 for x in values], [x.value or 1.0 for x in self.limits])
+        scaled = [replace(c, bounds=(factors * c.bounds).tolist()) for c in self.conditions]
+        return self.with_conditions(scaled)
 
     def compile(self) -> None:
         """The gradients come first, since they take longest."""
@@ -220,16 +212,16 @@ class Problem:
         return lost, figures
 
     def figures(
-        self, condition: Condition, points: Points, sampling: Sampling, designed: bool = True
+        self, condition: Condition, points: Points, sampling: Sampling, quick: bool = False
     ) -> tuple[Float[np.ndarray, " sets"], Float[np.ndarray, "sets goals"]]:
-        """As `summarize`, and if `designed`, with the margins too. No point is simulated twice."""
+        """As `summarize`, and unless `quick`, with the margins too. No point is simulated twice."""
         known = self._known.setdefault((condition.batch, sampling), {})
         if new := [x for x in points if x.tobytes() not in known]:
             (self.request or self.simulate)(np.array(new), condition.batch, sampling)
         rows = np.reshape([known[x.tobytes()] for x in points], (-1, 1 + len(self.goals)))
         lost = rows[:, 0]
         figures = rows[:, 1:]
-        if designed and condition.design:
+        if condition.design and not quick:
             for row in np.flatnonzero(lost == 0):
                 figures[row, self.designed] = condition.design(points[row])
         return lost, figures
@@ -238,11 +230,8 @@ class Problem:
         """Simulate these points, and remember their figures."""
         distinct = {x.tobytes(): x for x in points}
         points = np.array(list(distinct.values()))
-        lost, figures = self.summarize(
-            batch.simulate_many(points, sampling.smoothing, sampling.draws)
-        )
-        if sampling.stress is not None:
-            lost += self.summarize(
-                batch.simulate_many(points, sampling.smoothing, sampling.stress)
-            )[0]
+        smoothing, draws, stress = sampling
+        lost, figures = self.summarize(batch.simulate_many(points, smoothing, draws))
+        if stress is not None:
+            lost += self.summarize(batch.simulate_many(points, smoothing, stress))[0]
         self._known[batch, sampling].update(zip(distinct, np.c_[lost, figures], strict=True))

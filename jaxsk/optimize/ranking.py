@@ -1,6 +1,7 @@
 """Several laws, each tuned for the same problem, and ranked on the same draws."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -8,10 +9,11 @@ import numpy as np
 
 from jaxsk.analysis.goals import Limit, Limits
 from jaxsk.core.errors import InputError
-from jaxsk.core.hooks import PrefixedStore, Progress, Store, silent, with_label
-from jaxsk.optimize.batch import Draws
+from jaxsk.core.hooks import Progress, Store, silent
+from jaxsk.optimize.batch import Draws, derived_seed
 from jaxsk.optimize.result import Ranking, Tuning
-from jaxsk.optimize.settings import TuneSettings, derived_seed, takes_settings
+from jaxsk.optimize.settings import TuneSettings, takes_settings
+from jaxsk.optimize.solvers.base import Task
 from jaxsk.optimize.tune import Tuner
 from jaxsk.simulation.result import Metric
 from jaxsk.simulation.scenario import Scenario
@@ -47,9 +49,8 @@ def tune_all(
         >>> ranking.best.feasible
         True
     """
-    tuners = {
-        name: Tuner(x, minimize, limits, over, seed, **settings) for name, x in scenarios.items()
-    }
+    pose = functools.partial(Tuner, minimize=minimize, limits=limits, over=over, seed=seed)
+    tuners = {name: pose(scenario, **settings) for name, scenario in scenarios.items()}
     return rank(tuners, progress, store)
 
 
@@ -61,27 +62,24 @@ def rank(tuners: Mapping[str, Tuner], progress: Progress, store: Store | None) -
     if any(tuner.problem.objective != goal for tuner in tuners.values()):
         problem = "laws with different objectives cannot be ranked; tune each alone"
         raise InputError(problem, "tune.controllers")
-    draws = Draws(
-        derived_seed(first.seed, "ranking"), range(first.problem.validation_draws(1, True))
-    )
+    count = first.problem.validation_draws(is_final=True)
+    draws = Draws(derived_seed(first.seed, "ranking"), range(count))
     tunings: dict[str, Tuning] = {}
     values = {}
     notes = []
     for position, (name, tuner) in enumerate(tuners.items()):
-        meter = with_label(progress, name)
+        task = Task(tuner.seed, progress, store).part(position, name)
         has_same_limits = _limits_as_given(tuner) == _limits_as_given(first)
-        tuner.compile(meter, tunings[first_name].checks if position and has_same_limits else None)
+        like = tunings[first_name].checks if position and has_same_limits else None
+        tuner.compile(task.progress, like)
         if not has_same_limits:
             notes.append(f"{name} was tuned under other limits than {first_name}.")
         elif position and any(limit.relative for limit in first.problem.limits):
             notes.append(f"For every law, limits in % are of the starting gains of {first_name}.")
-        x, tunings[name] = tuner.finish(
-            *tuner.search(tuner.problem, meter, PrefixedStore(store, str(position)))
-        )
+        x, tunings[name] = tuner.finish(*tuner.search(tuner.problem, task))
         cases = [condition.batch.simulate(x, 0.0, draws) for condition in tuner.problem.as_tuned]
-        values[name] = max(
-            (np.where(r.results.ok, r.values[:, 0], np.nan) for r in cases), key=goal.of
-        )
+        objectives = [np.where(runs.results.ok, runs.values[:, 0], np.nan) for runs in cases]
+        values[name] = max(objectives, key=goal.of)
 
     def standing(name: str) -> tuple[bool, float, float]:
         lost = np.isnan(values[name])
@@ -89,9 +87,8 @@ def rank(tuners: Mapping[str, Tuner], progress: Progress, store: Store | None) -
 
     order = sorted(tunings, key=standing)
     notes += [f"{name}: {note}" for name in order[1:] for note in tunings[name].notes]
-    return Ranking(
-        {name: tunings[name] for name in order}, values, draws.seed, [*dict.fromkeys(notes)]
-    )
+    ranked = {name: tunings[name] for name in order}
+    return Ranking(ranked, values, draws.seed, list(dict.fromkeys(notes)))
 
 
 def _limits_as_given(tuner: Tuner) -> list[Limit]:

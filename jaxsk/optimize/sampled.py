@@ -42,7 +42,7 @@ _UNDEFINED = 1e-9
 
 
 class Score(NamedTuple):
-    """Lower is better: how badly runs fail, the excess over a tolerance, then a priced objective."""
+    """Lower is better: how badly runs fail, the excess over a tolerance, and a priced objective."""
 
     lost: float
     outside: float
@@ -123,9 +123,7 @@ class SampledProblem:
         figures = np.full((len(points), len(self.conditions), len(self.problem.goals)), np.nan)
         for c in self.cases if quick else np.flatnonzero(self.watched):
             condition = self.conditions[c]
-            failed, figures[:, c] = self.problem.figures(
-                condition, points, self.sampling, not quick
-            )
+            failed, figures[:, c] = self.problem.figures(condition, points, self.sampling, quick)
             lost += failed
         return lost, figures
 
@@ -149,13 +147,10 @@ class SampledProblem:
         problem = self.problem
         runs = len(self.sampling.draws.indices) * (len(x) + 1)
         is_packed = problem.batch.is_random and not problem.batch.shares_design
-        if (
-            problem.mode == "differences"
-            and is_packed
-            and runs <= max(3 * BLOCK, problem.free_width)
-        ):
+        fits = is_packed and runs <= max(3 * BLOCK, problem.free_width)
+        if problem.mode == "differences" and fits:
             for c in np.flatnonzero(self.watched):
-                problem.figures(self.conditions[c], _with_neighbours(x), self.sampling, False)
+                problem.figures(self.conditions[c], _with_neighbours(x), self.sampling, quick=True)
         return self.read(x[None])[0]
 
     def rank(self, points: Points, tolerance: float, quick: bool = False) -> list[int]:
@@ -165,6 +160,9 @@ class SampledProblem:
 
     def objective(self, reading: PointValues) -> float:
         return math.inf if reading.lost else self.smallest * math.sinh(reading.values[0])
+
+    def describe(self, reading: PointValues) -> str:
+        return self.problem.describe(self.objective(reading))
 
     def trace_row(self, reading: PointValues) -> list[float]:
         return [self.objective(reading), reading.excess]
@@ -221,7 +219,7 @@ class SampledProblem:
     def calibrate(
         self, figures: Float[np.ndarray, "conditions goals"], verdict: Verdict, room: float
     ) -> None:
-        """Move the bounds to where the exact law would pass, from one point's figures and verdict."""
+        """Move the bounds to where the exact law would pass, by a point's figures and verdict."""
         watched = [self.conditions[c] for c in np.flatnonzero(self.watched)]
         for c, i in self.cells():
             bound = training_bound(verdict, self.conditions[c], watched, i, figures[c, i + 1], room)
@@ -242,7 +240,7 @@ class Tangent:
         self.runs = {}  # by condition, with their pull-backs
         self.figures = np.full((len(sampled.conditions), len(problem.goals)), np.nan)
         is_finite = np.zeros_like(sampled.watched)
-        for c in np.flatnonzero(sampled.watched):
+        for c in np.flatnonzero(sampled.watched).tolist():
             condition = sampled.conditions[c]
             point = condition.point(x)
             # The errors of a sum cancel only if its cases have different draws.
@@ -250,10 +248,7 @@ class Tangent:
             self.runs[c] = condition.batch.linearize(point, smoothing, own)
             one_set = jax.tree.map(lambda column: column[None], self.runs[c][0])
             self.figures[c] = problem.summarize(one_set)[1][0]
-            if problem.designed:
-                self.figures[c, problem.designed] = (
-                    condition.design(point) if condition.design else 0
-                )
+            self.figures[c, problem.designed] = condition.design(point) if condition.design else 0
             is_finite[c] = np.isfinite(self.figures[c]).all()
         self.lost = not all(runs.results.ok.all() for runs, _ in self.runs.values())
         if problem.is_summed and is_finite.any():
@@ -264,10 +259,8 @@ class Tangent:
         self.values = np.full(1 + len(self.cells), math.inf)
         self._slopes = np.zeros((len(self.values), *self.figures.shape))
         if self.is_finite:
-            cases = sampled.cases
-            self.values[0], self._slopes[0, cases, 0] = sampled.log_objective(
-                self.figures[cases, 0]
-            )
+            objectives = self.figures[sampled.cases, 0]
+            self.values[0], self._slopes[0, sampled.cases, 0] = sampled.log_objective(objectives)
             for row, (c, i) in enumerate(self.cells, 1):
                 self.values[row], self._slopes[row, c, i + 1] = sampled.excess(self.figures, (c, i))
 

@@ -65,5 +65,5 @@ def sensitivities(problem: Problem, x: Point, sampling: Sampling) -> Sensitiviti
         columns[goal.name] = plain(np.where(predicts, narrow, np.nan))
     names = [*problem.space.gain_names, *batch.uncertainties] if columns else []
     rows = [(name, {goal: c[i] for goal, c in columns.items()}) for i, name in enumerate(names)]
-    spreads = {path: row for path, row in rows[len(gains) :] if any(row.values())}
-    return Sensitivities(dict(rows[: len(gains)]), spreads, list(dict.fromkeys(withheld)))
+    uncertain = {path: row for path, row in rows[len(gains) :] if any(row.values())}
+    return Sensitivities(dict(rows[: len(gains)]), uncertain, list(dict.fromkeys(withheld)))

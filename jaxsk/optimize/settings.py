@@ -6,11 +6,10 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
 import equinox as eqx
-import numpy as np
 
 from jaxsk.compiler.placement import takes_device
 from jaxsk.control.monitor import SIGNALS
-from jaxsk.core.errors import InputError, located, suggests_keywords
+from jaxsk.core.errors import located, suggests_keywords
 from jaxsk.core.fields import POSITIVE, Part, option, quantity, to_model_units
 from jaxsk.core.physical import has_units
 from jaxsk.models.orbits.fourier import HIGHEST_ORDER
@@ -109,7 +108,7 @@ class LearnSettings(TrainingSettings):
 
     gains: Sequence[str] | None = option(str, None, many=True)
     inputs: Sequence[str] | None = option(tuple(SIGNALS), None, many=True)
-    factor_range: Sequence[float] = quantity("", (0.05, 20.0), size=2, bounds=POSITIVE, static=True)
+    factor_range: Any = quantity("", (0.05, 20.0), size=2, bounds=POSITIVE, static=True)
     truncate: float | None = quantity("s", None, bounds=POSITIVE, static=True)
     per_axis: Sequence[str] | None = option(str, None, many=True)
     residual: float | None = quantity("", None, bounds=POSITIVE, static=True)
@@ -165,10 +164,3 @@ def read_settings(cls: type[Settings], given: Mapping[str, Any], scenario: Scena
                 with located(f"bounds.{name}"):
                     bounds[name] = gain.declared.read(bounds[name], scales_of(scenario))
     return to_model_units(cls(**values), lambda: scales_of(scenario))
-
-
-def derived_seed(seed: int, purpose: str) -> int:
-    """A seed for each purpose, so that no draw serves two."""
-    if seed < 0:
-        raise InputError("must be zero or more", "seed")
-    return int(np.random.SeedSequence([seed, *purpose.encode()]).generate_state(1)[0])

@@ -56,17 +56,15 @@ class StressTest:
         return Draws(draws.seed, indices[:_MOST_DRAWS], widening) if indices else None
 
     def danger(self, tangent: Tangent) -> Point:
-        """The unit direction in which the runs that diverge, stress draws included, do so sooner."""
+        """The unit direction in which the runs that diverge, stress draws too, do so sooner."""
         sampled = tangent.sampled
         smoothing, _, stress = sampled.sampling
-        each = [(sampled.conditions[c], *runs) for c, runs in tangent.runs.items()]
+        batches = [(sampled.conditions[c], *runs) for c, runs in tangent.runs.items()]
         if stress is not None:
-            longest = [self.conditions[condition.case] for condition, *_ in each]
-            each += [
-                (c, *c.batch.linearize(c.point(tangent.x), smoothing, stress)) for c in longest
-            ]
+            for c in [self.conditions[condition.case] for condition, *_ in batches]:
+                batches.append((c, *c.batch.linearize(c.point(tangent.x), smoothing, stress)))
         total = np.zeros(len(tangent.x))
-        for condition, runs, pull_back in each:
+        for condition, runs, pull_back in batches:
             weights = np.zeros_like(runs.values)
             has_diverged = runs.results.status == Status.DIVERGED
             if has_diverged.any():
@@ -80,7 +78,7 @@ def _unit(vector: Point) -> Point:
 
 
 def escape(sampled: SampledProblem, x: Point, tolerance: float) -> Point | None:
-    """A point near `x` that loses no run, found by moving one gain at a time; None if there is none.
+    """A point near `x` that loses no run, found by moving one gain at a time; or else None.
 
     Moves are ranked on the usual number of draws. Only one that survives is tried on them all.
     """

@@ -1,6 +1,5 @@
 """Tuning: the gains that minimise one metric within limits on others, validated on fresh draws."""
 
-import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -15,13 +14,13 @@ from jaxsk.analysis.paced_proposals import paced_proposals
 from jaxsk.core import paths
 from jaxsk.core.distributions import nominal
 from jaxsk.core.errors import InputError
-from jaxsk.core.hooks import NoStore, Progress, Store, silent
+from jaxsk.core.hooks import Progress, Store, silent
 from jaxsk.core.identity import tie_store
 from jaxsk.core.limits import check_runs
 from jaxsk.core.metric_table import REFERENCE_SHIFT
 from jaxsk.models.hardware.faults import Fault
 from jaxsk.optimize import checkpoint, validation
-from jaxsk.optimize.batch import Batch, Draws
+from jaxsk.optimize.batch import Batch, Draws, derived_seed
 from jaxsk.optimize.parameters.blocks import AbstractBlock, Point
 from jaxsk.optimize.parameters.gains import gain_blocks
 from jaxsk.optimize.parameters.reference import as_series, reference_block
@@ -29,8 +28,8 @@ from jaxsk.optimize.parameters.space import Space
 from jaxsk.optimize.problem import Problem
 from jaxsk.optimize.result import Tuning
 from jaxsk.optimize.sensitivity import sensitivities
-from jaxsk.optimize.settings import TuneSettings, derived_seed, read_settings, takes_settings
-from jaxsk.optimize.solvers.base import LOOKS, Candidate, validate_with_retries
+from jaxsk.optimize.settings import TuneSettings, read_settings, takes_settings
+from jaxsk.optimize.solvers.base import Candidate, Task
 from jaxsk.optimize.solvers.search import NARROWEST, Search
 from jaxsk.simulation.batches import evaluate
 from jaxsk.simulation.brief_disturbances import IMPULSE_TOLERANCE, missed_disturbances
@@ -90,7 +89,7 @@ def tune(
     """
     tuner = Tuner(scenario, minimize, limits, over, seed, **settings)
     tuner.compile(progress)
-    return tuner.finish(*tuner.search(tuner.problem, progress, store or NoStore()))[1]
+    return tuner.finish(*tuner.search(tuner.problem, Task(seed, progress, store)))[1]
 
 
 def with_first_law(scenario: Scenario | Sequence[Scenario]) -> list[Scenario]:
@@ -103,16 +102,13 @@ def with_first_law(scenario: Scenario | Sequence[Scenario]) -> list[Scenario]:
     for each in given:
         # Idle faults give a healthy scenario the shape of a faulty one, and so its programs.
         faults = each.faults + (Fault(0.0, 0.0),) * (most_faults - len(each.faults))
-        scenarios.append(
-            with_refined_step(
-                each.replace(law=given[0].law, navigation=given[0].navigation, faults=faults)
-            )
-        )
+        each = each.replace(law=given[0].law, navigation=given[0].navigation, faults=faults)
+        scenarios.append(with_refined_step(each))
     return scenarios
 
 
 class Tuner:
-    """A problem in the gains, posed from the arguments of `tune`, and compiled once for any search."""
+    """A problem in the gains, posed from the arguments of `tune` and compiled once."""
 
     def __init__(
         self,
@@ -132,13 +128,14 @@ class Tuner:
         for each in scenarios:
             require_stable_step(each)
 
-        free_blocks = functools.partial(
-            gain_blocks, first, settings.free, settings.bounds, settings.share_axes
-        )
+        as_written = gain_blocks(first, settings.free, settings.bounds, settings.share_axes)
         errors = [x.value for x in limits if x.goal.metric in ERROR_METRICS and not x.relative]
         error = min(errors) / first.units.km if errors else None
-        proposals = paced_proposals(first, error, [block.name for block in free_blocks()])
-        blocks: list[AbstractBlock] = [*free_blocks(*proposals[:1])]
+        proposals = paced_proposals(first, error, [block.name for block in as_written])
+        gains = gain_blocks(
+            first, settings.free, settings.bounds, settings.share_axes, *proposals[:1]
+        )
+        blocks: list[AbstractBlock] = [*gains]
         guesses = [block.start for block in blocks]
         if settings.reference_within is not None:
             series = as_series(first, settings.reference_order)
@@ -161,85 +158,54 @@ class Tuner:
         goal = Goal(minimize, over)
         self.problem = Problem(scenarios, space, goal, limits, settings, mode, 0, nominal_reference)
         self.first = np.concatenate(guesses)
-        self.proposed = np.reshape(
-            [space.locate(x, self.first) for x in proposals], (-1, len(self.first))
-        )
-        check_runs(
-            self.problem.validation_draws(1, True) if first.is_random else 1, first.timeline.steps
-        )
+        points = [space.locate(gains, self.first) for gains in proposals]
+        self.proposed = np.reshape(points, (-1, len(self.first)))
+        runs = self.problem.validation_draws(is_final=True) if first.is_random else 1
+        check_runs(runs, first.timeline.steps)
 
     def compile(self, progress: Progress, like: list[Check] | None = None) -> None:
         """Relative limits become numbers too: those of another tune's checks, if they are given."""
-        seed = derived_seed(self.seed, "calibration")
+        draws = Draws(
+            derived_seed(self.seed, "calibration"), range(self.problem.validation_draws())
+        )
         progress("compiling", 0, None)
         self.problem.compile()
         if like is None:
-            validation.measure_relative_limits(
-                self.problem, Draws(seed, range(self.problem.validation_draws()))
-            )
+            validation.measure_relative_limits(self.problem, draws)
         else:
             validation.copy_relative_limits(self.problem, like)
 
     def search(
-        self, problem: Problem, progress: Progress, store: Store, known: Sequence[Point] = ()
+        self, problem: Problem, task: Task, known: Sequence[Point] = ()
     ) -> tuple[Search, Candidate]:
         """`problem` is this tuner's, perhaps with other limits. The `known` points are starts."""
-        tie_store(
-            store,
-            scenario=self.scenarios,
-            seed=self.seed,
-            tune=problem.settings,
-            objective=problem.objective,
-            limits=problem.limits,
-            bounds=[condition.bounds for condition in problem.conditions],
-        )
-        search = Search(problem, self.seed, progress, store)
+        job = {"tune": problem.settings, "objective": problem.objective, "limits": problem.limits}
+        bounds = [condition.bounds for condition in problem.conditions]
+        tie_store(task.store, scenario=self.scenarios, seed=task.seed, bounds=bounds, **job)
+        search = Search(problem, task)
         search.notes += self.notes
-        earlier, _ = checkpoint.earlier_points(store, len(self.first))
+        earlier, _ = checkpoint.earlier_points(search.store, len(self.first))
         return search, search.run(np.array([self.first, *known, *earlier]), self.proposed)
 
     def finish(self, search: Search, best: Candidate) -> tuple[Point, Tuning]:
         """Validate the best point of a search, and describe it."""
         problem = search.problem
-        seeds = {name: derived_seed(self.seed, name) for name in LOOKS}
-        look = functools.partial(validation.validate, problem)
-        best, verdict = validate_with_retries(
-            search, best, seeds, look, search.retry_with_more_draws
-        )
+        best, verdict = search.validate(best)
         limited = {limit.goal.name for limit in problem.limits}
-        if stress := search.sampled.sampling.stress:
-            wider = ", with normal spreads a quarter wider" if stress.widening > 1 else ""
-            search.note(
-                "Cheaper gains lose a few runs, so the gains were also tuned to survive the draws "
-                f"that failed first{wider}."
-            )
-        elif limited and set(slack_limits(verdict.checks)) == limited and not best.miss:
+        is_slack = limited and set(slack_limits(verdict.checks)) == limited
+        if is_slack and not best.miss and not search.sampled.sampling.stress:
             search.note(NONE_BINDS)
         for case, scenario in enumerate(self.scenarios):
             if not scenario.run.refine:
                 for missed in missed_disturbances(scenario):
                     what = f"share of disturbances.{missed.number} that the step misses"
-                    verdict.checks.append(
-                        Check(case, FINER, what, "", missed.share, 0.0, IMPULSE_TOLERANCE)
-                    )
+                    check = Check(case, FINER, what, "", missed.share, 0.0, IMPULSE_TOLERANCE)
+                    verdict.checks.append(check)
                     search.note(f"{missed.message}.")
-        afters = [case.evaluation for case in verdict.cases]
         batches = [condition.batch for condition in problem.as_tuned]
-        return best.x, Tuning(
-            problem.objective,
-            verdict.objective,
-            verdict.interval,
-            befores=list(map(_evaluate_as_given, self.scenarios, batches, afters)),
-            afters=afters,
-            checks=verdict.checks,
-            trace=np.reshape(search.trace, (-1, 2)),
-            seeds={"seed": self.seed, **search.seeds, "validation": afters[0].seed},
-            gradients=problem.gradients,
-            notes=search.notes,
-            cautions=validation.omitted_checks(problem),
-            search_summary=search.summary,
-            sensitivities=sensitivities(problem, best.x, search.sampling(NARROWEST)),
-        )
+        befores = list(map(_evaluate_as_given, self.scenarios, batches, verdict.evaluations))
+        slopes = sensitivities(problem, best.x, search.sampling(NARROWEST))
+        return best.x, search.result(verdict, befores, np.reshape(search.trace, (-1, 2)), slopes)
 
 
 def _evaluate_as_given(scenario: Scenario, batch: Batch, after: Evaluation) -> Evaluation:

@@ -46,6 +46,10 @@ class Verdict(NamedTuple):
     failed: list[Condition]  # those under which a run failed
 
     @property
+    def evaluations(self) -> list[Evaluation]:
+        return [case.evaluation for case in self.cases]
+
+    @property
     def interval(self) -> tuple[float, float] | None:
         """That of the objective in the worst case."""
         return max(self.cases, key=lambda case: case.objective).interval
@@ -53,8 +57,8 @@ class Verdict(NamedTuple):
     @property
     def miss(self) -> float:
         """How far the limits are from being safely met, for each case. A lost run counts as one."""
-        misses = np.clip([check.excess(ACCEPTED) for check in self.checks], 0.0, 1e9)
-        return float(misses.sum()) / len(self.cases)
+        shares = [1 / len(self.cases) if check.over else 1.0 for check in self.checks]
+        return float(np.clip([check.excess(ACCEPTED) for check in self.checks], 0.0, 1e9) @ shares)
 
 
 def validate(
@@ -68,9 +72,8 @@ def validate(
         objectives, *columns = _goal_values(problem, condition, x, runs)
         objective = goal.of(objectives)
         risk = share * (1 - problem.settings.confidence) if condition.batch.is_random else None
-        failures = Check(
-            condition.case, condition.name, FAILED_RUNS, "", evaluation.failed, 0.0, 0.0
-        )
+        case = condition.case
+        failures = Check(case, condition.name, FAILED_RUNS, "", evaluation.failed, 0.0, 0.0)
         verdict.checks.append(_with_confidence(problem, failures, evaluation.runs, risk))
         if evaluation.failed:
             verdict.failed.append(condition)
@@ -82,13 +85,11 @@ def validate(
         if condition.name == FINER and not problem.settings.history and 0 < abs(coarse) < math.inf:
             change = abs(objective / coarse - 1)
             what = "change of the objective"
-            verdict.checks.append(
-                Check(condition.case, FINER, what, "", change, 0.0, _STEP_TOLERANCE)
-            )
+            verdict.checks.append(Check(case, FINER, what, "", change, 0.0, _STEP_TOLERANCE))
         verdict.limit_checks[condition] = _check_limits(problem, condition, columns, risk)
         verdict.checks.extend(verdict.limit_checks[condition].values())
     combine = sum if problem.is_summed else max
-    return verdict._replace(objective=combine(case.objective for case in verdict.cases))
+    return verdict._replace(objective=combine(each.objective for each in verdict.cases))
 
 
 def _goal_values(problem: Problem, condition: Condition, x: Point, runs: Runs) -> list[np.ndarray]:
@@ -109,16 +110,15 @@ def _check_limits(
     checks = {}
     for i, (limit, values) in enumerate(zip(problem.limits, columns, strict=True)):
         goal = limit.goal
-        if not condition.has(goal):
+        if not condition.is_checked(goal):
             continue
+        value = goal.of(values) if goal.is_simulated else as_reported(goal.name, values[0])
         checks[i] = Check(
             condition.case,
             condition.name,
             goal.name,
             over=goal.over if goal.is_simulated else "nominal",
-            value=float(
-                goal.of(values) if goal.is_simulated else as_reported(goal.name, values[0])
-            ),
+            value=float(value),
             standard_error=goal.standard_error(values),
             limit=condition.bounds[i],
             is_lower=limit.is_lower,
@@ -155,7 +155,7 @@ def measure_relative_limits(problem: Problem, draws: Draws) -> None:
         _, *columns = _goal_values(problem, condition, x, condition.batch.simulate(x, 0.0, draws))
         for i, limit in relative:
             condition.bounds[i] = limit.value * limit.goal.of(columns[i])
-            if condition.has(limit.goal) and not 0 < condition.bounds[i] < math.inf:
+            if condition.is_checked(limit.goal) and not 0 < condition.bounds[i] < math.inf:
                 fault = f"the starting gains give no {limit.goal.name} to take a share of"
                 raise InputError(f"{fault}; give a limit with a unit", "tune.limits")
 
@@ -179,18 +179,16 @@ def omitted_checks(problem: Problem) -> list[str]:
     sentences = []
     for case, scenario in enumerate(problem.scenarios):
         which = f" of scenario {case + 1}" if case else ""
-        cause = (
-            "its burn times end" if scenario.run.burn_times else "its reference or ephemeris ends"
-        )
+        cause = "burn times end" if scenario.run.burn_times else "reference or ephemeris ends"
         if horizon < HARDLY_LONGER:
             sentences.append("No longer run was checked, because of tune.validation_horizon.")
         elif case not in lengths:
-            sentences.append(f"No longer run{which} was checked, because {cause} with the run.")
+            sentences.append(f"No longer run{which} was checked, because its {cause} with the run.")
         elif lengths[case] < (1 - 1e-9) * horizon * scenario.run.duration:
             length = duration(lengths[case] * scenario.units.time)
-            sentences.append(f"The longer run{which} was cut to {length}, where {cause}.")
+            sentences.append(f"The longer run{which} was cut to {length}, where its {cause}.")
     if problem.settings.history:
-        sentences.append(
+        sentences += [
             "The objective was not compared at a finer step, because it reads the history."
-        )
+        ]
     return list(dict.fromkeys(sentences))

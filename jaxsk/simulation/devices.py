@@ -14,7 +14,7 @@ import equinox as eqx
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jax.stages import Compiled, Lowered
+from jax.stages import Compiled
 from jaxtyping import PyTree
 
 from jaxsk.compiler.backends.cuda.launcher import kernels_in
@@ -22,7 +22,6 @@ from jaxsk.compiler.backends.selection import backend_of
 from jaxsk.compiler.cluster import gather_everywhere
 from jaxsk.compiler.placement import Processor, cpu, processor_for
 from jaxsk.compiler.programs import compile_batch, text_of
-from jaxsk.compiler.trace_cache import cached_trace
 from jaxsk.core.arrays import as_arrays
 from jaxsk.core.errors import InputError
 from jaxsk.simulation.agreement import disagreement, nudge_floats
@@ -170,7 +169,7 @@ class DeviceBatcher:
             began = time.perf_counter()
             try:
                 with self.processor.active():
-                    lowered = _lower(self.function, self.mesh, static, arrays, inputs)
+                    lowered = _map_over_devices.lower(self.function, self.mesh, static, arrays, inputs)
                     text = text_of(lowered)
                     call = compile_batch(lowered, text, self.processor.devices[0].platform)
             except jax.errors.JaxRuntimeError as error:
@@ -297,17 +296,7 @@ def concatenate_blocks(parts: list[PyTree]) -> PyTree:
     return jax.tree.map(lambda *columns: np.concatenate(columns), *parts)
 
 
-def _lower(
-    function: BlockFunction, mesh: Mesh, static: Static, arrays: PyTree, inputs: PyTree
-) -> Lowered:
-    source = function, mesh, jax.tree.unflatten(static[1], static[0])
-    mapped = functools.partial(_map_over_devices, function, mesh, static)
-    cached = cached_trace(mapped, source, arrays, inputs)
-    if cached:
-        return jax.jit(cached).lower(arrays, inputs)
-    return _map_over_devices_jit.lower(function, mesh, static, arrays, inputs)
-
-
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def _map_over_devices(
     function: BlockFunction, mesh: Mesh, static: Static, arrays: PyTree, per_run: PyTree
 ) -> PyTree:
@@ -319,6 +308,3 @@ def _map_over_devices(
     )
     with _TRACING_LOCK:
         return spread(arrays, per_run)
-
-
-_map_over_devices_jit = jax.jit(_map_over_devices, static_argnums=(0, 1, 2))

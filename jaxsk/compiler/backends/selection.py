@@ -84,7 +84,7 @@ def warn_declined(what: str) -> None:
 
 @contextlib.contextmanager
 def record_declined() -> Iterator[list[str]]:
-    """Yield a list that collects what is declined, so that a cached program can warn again."""
+    """Yield a list that collects what the compiler declines within the block."""
     reasons: list[str] = []
     token = _DECLINED.set(reasons)
     try:
@@ -122,7 +122,7 @@ def _lower_loop(
 
 def _native_lowering(platform: str | None, loop: Loop, module: Any) -> Callable[..., Any] | None:
     """Return None if the program is exported or sharded, neither of which native code allows."""
-    is_portable = module.lowering_parameters.for_export and not linking.may_export()
+    is_portable = module.lowering_parameters.for_export
     if is_portable or getattr(module.axis_context, "num_devices", 1) > 1:
         return None
     if loop.card is not None and loop.card.platform == platform:

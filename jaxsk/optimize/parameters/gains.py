@@ -55,10 +55,8 @@ class GainBlock(AbstractBlock):
             slots = slots // 3 if declared.size else 0 * slots  # six weights are two triples
         if declared.scale == "log":
             slots = np.where(value > 0, np.searchsorted(np.unique(slots[value > 0]), slots), -1)
-        empty = np.zeros(0)
-        block = cls(
-            empty, empty, empty, np.asarray(slots), unit, name, gain.path, gain.part, declared
-        )
+        slots = np.asarray(slots)
+        block = cls(None, None, None, slots, unit, name, gain.path, gain.part, declared)
 
         start = block.locate(value)
         low, high = (np.full_like(start, block._coordinate(x)) for x in bounds or declared.bounds)
@@ -136,7 +134,7 @@ def gain_blocks(
         elif is_named or (free is None and gain.declared.tuned):
             with located(f"bounds.{name}"):
                 ends = _checked_bounds(bounds[name], gain.declared) if name in bounds else None
-            proposed = (proposal or {}).get(name)
+            proposed: Any = (proposal or {}).get(name)
             is_scalar = proposed is not None and not np.ndim(gain.value)
             if is_scalar and at_default(scenario.law.unscheduled, name):
                 gain = gain._replace(value=np.broadcast_to(gain.value, np.shape(proposed)))

@@ -125,9 +125,8 @@ class Ranges(NamedTuple):
         given |= {LIMIT + x.goal.name: x.value for x in limits if not x.relative}
         mission = []
         for each in self.inputs:
-            key = (
-                f"tune.limits.{metric_info(each.metric).short_name}" if each.is_limit else each.name
-            )
+            short_name = metric_info(each.metric).short_name
+            key = f"tune.limits.{short_name}" if each.is_limit else each.name
             value = given.get(each.name)
             if value is None or (is_distribution(value) and not isinstance(value, Normal)):
                 raise InputError("the family's gains depend on it; give this mission's value", key)

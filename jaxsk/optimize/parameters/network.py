@@ -1,6 +1,7 @@
 """A family's network, from a mission to its gains, and its weights as a vector to train."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -13,7 +14,7 @@ from jaxsk.analysis.goals import Limit
 from jaxsk.optimize.parameters.blocks import LinearBlock, Point
 from jaxsk.optimize.parameters.gains import gain_blocks
 from jaxsk.optimize.parameters.missions import Mission, Ranges
-from jaxsk.optimize.parameters.space import AbstractTrainable, Space
+from jaxsk.optimize.parameters.space import Space
 from jaxsk.simulation.scenario import Scenario
 
 #: Gains are smooth in a family's few inputs, so one small layer is enough.
@@ -71,44 +72,29 @@ class GainNetwork:
         return space.apply(scenario, space.clip(space.start + np.asarray(changes)))
 
 
-class NetworkParameters(AbstractTrainable):
-    """The vector is the weights themselves, in the order of their names. It has no safeguards."""
-
-    def __init__(self, weights: Weights) -> None:
-        self.block = LinearBlock.of(jax.tree.map(np.zeros_like, weights))
-        self.trained = Space([self.block])
-        self.baseline = self.block.locate(weights)
-        self.jacobian = jax.jit(
-            jax.jacobian(lambda x, mission: gain_changes(self.block.values(x), mission))
-        )
-
-    def secure(self, x: Point, seed: int, scale: int) -> Point:
-        return x
-
-    def finalize(self, x: Point, draws: Any) -> Point:
-        return x
-
-    def unmet_limits(self, x: Point, seed: int) -> int:
-        return 0
+@jax.jit
+@functools.partial(jax.jacobian, argnums=1)
+def _jacobian(block: LinearBlock, x: Point, mission: Mission) -> Array:
+    return gain_changes(block.values(x), mission)
 
 
 @dataclasses.dataclass(frozen=True)
 class MissionMap:
-    """From the network's weights to one mission's point: its gains, and then its parameters."""
+    """From the vector of `weights` to one mission's point: its gains, and then its parameters."""
 
-    parameters: NetworkParameters
+    weights: LinearBlock
     space: Space
     mission: Mission
 
     def _unclipped(self, x: Point) -> Point:
-        changes = gain_changes(self.parameters.block.values(x), self.mission)
+        changes = gain_changes(self.weights.values(x), self.mission)
         return self.space.start + np.r_[changes, self.mission][: len(self.space.start)]
 
     def __call__(self, x: Point) -> Point:
         return self.space.clip(self._unclipped(x))
 
     def jacobian(self, x: Point) -> Float[np.ndarray, "gains parameters"]:
-        return np.asarray(self.parameters.jacobian(x, self.mission))
+        return np.asarray(_jacobian(self.weights, x, self.mission))
 
     def pull_back(self, x: Point, gradient: Point) -> Point:
         """Where a gain is past its bound, only a pull back towards that is followed."""

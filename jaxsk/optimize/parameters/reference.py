@@ -47,10 +47,8 @@ def reference_block(scenario: Scenario, within: float) -> tuple[LinearBlock, np.
 
     scenario = nominal(scenario)
     series: Any = scenario.reference
-    origin = {
-        f"reference.{name}": np.asarray(getattr(series, name))
-        for name in ("cosines", "frequency", "sines")
-    }
+    names = "cosines", "frequency", "sines"
+    origin = {f"reference.{name}": np.asarray(getattr(series, name)) for name in names}
     unit_block = LinearBlock.of(origin)
     count = 8 * (series.order + 1)
     phases = np.arange(count) / count
@@ -92,9 +90,8 @@ def reference_block(scenario: Scenario, within: float) -> tuple[LinearBlock, np.
             break
         best = trial
     thrust = max(0.03 * float(np.sqrt(np.mean(np.asarray(value(unit_block.start)[0]) ** 2))), 1e-3)
-    weighted = (
-        np.asarray(jacobian(best)) / np.array([thrust, 1.0])[:, None, None, None] / count**0.5
-    )
+    scales = np.array([thrust, 1.0])[:, None, None, None]
+    weighted = np.asarray(jacobian(best)) / scales / count**0.5
     _, singular, directions = np.linalg.svd(weighted.reshape(-1, size), full_matrices=False)
     useful = singular > 1e-9 * singular[0]  # the sine of the zeroth harmonic does nothing
     block = LinearBlock.of(origin, directions[useful].T / singular[useful])

@@ -4,6 +4,7 @@ The safeguards are a fence, which keeps the margins, and a guard on the inputs. 
 vector so that moving them needs no new compilation.
 """
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -22,7 +23,7 @@ from jaxsk.core.hooks import Progress
 from jaxsk.optimize.batch import Draws
 from jaxsk.optimize.parameters.blocks import AbstractBlock, LinearBlock, Point
 from jaxsk.optimize.parameters.gains import GainBlock, gain_blocks
-from jaxsk.optimize.parameters.space import AbstractTrainable, Space
+from jaxsk.optimize.parameters.space import Space
 from jaxsk.optimize.problem import Problem
 from jaxsk.optimize.settings import TuneSettings
 from jaxsk.simulation.scenario import Gain, Scenario
@@ -39,7 +40,7 @@ _SURVEYED = 128
 
 
 def schedule_space(scenario: Scenario, tuning: TuneSettings, highest_cap: float | None) -> Space:
-    """The base gains unless a safeguard relies on them, the weights, any cap, and the safeguards."""
+    """The base gains if no safeguard relies on them, the weights, any cap, and the safeguards."""
 
     def arrays_under(*prefixes: str) -> LinearBlock:
         leaves = paths.leaves(scenario).items()
@@ -55,13 +56,12 @@ def schedule_space(scenario: Scenario, tuning: TuneSettings, highest_cap: float 
     if law.command_limit is not None:
         declared = Quantity("", None, POSITIVE, True, scale="log")
         cap = Gain("law.command_limit", declared, law.command_limit, "law", "command_limit")
-        blocks.append(
-            GainBlock.of(cap.key, cap, (POSITIVE[0], highest_cap) if highest_cap else None, None)
-        )
+        bounds = (POSITIVE[0], highest_cap) if highest_cap else None
+        blocks.append(GainBlock.of(cap.key, cap, bounds, None))
     return Space([*blocks, arrays_under("law.fence.", "law.guard.")])
 
 
-class ScheduleParameters(AbstractTrainable):
+class ScheduleParameters:
     """The problem has a `schedule_space`. The `margins` are the limits on every frozen loop."""
 
     def __init__(
@@ -113,10 +113,8 @@ class ScheduleParameters(AbstractTrainable):
         law = self.law(x)
         low, high = law.setting_range
         corners, within = np.random.default_rng(draws.seed).random((2, _CORNERS, len(low)))
-        pool = fences.pull_inside(
-            law.fence, low + (high - low) * np.vstack([corners.round(), within])
-        )
-        return [pool] * len(self._loops)
+        pool = low + (high - low) * np.vstack([corners.round(), within])
+        return [fences.pull_inside(law.fence, pool)] * len(self._loops)
 
     def secure(self, x: Point, seed: int, scale: int) -> Point:
         """Add walls to the fence, until the settings inside it meet the limits on margins."""
@@ -149,9 +147,8 @@ class ScheduleParameters(AbstractTrainable):
     def unmet_limits(self, x: Point, seed: int) -> int:
         """The fence keeps the margins, unless it has no centre. The baseline has no fence yet."""
         checks = self.margin_checks(x, Draws(seed, range(1))) if x is self.baseline else []
-        return sum(not check.met for check in checks) + (
-            bool(self._demands) and self._centre is None
-        )
+        lacks_centre = bool(self._demands) and self._centre is None
+        return lacks_centre + sum(not check.met for check in checks)
 
     def margin_checks(self, x: Point, draws: Draws) -> list[Check]:
         checks = []
@@ -161,10 +158,8 @@ class ScheduleParameters(AbstractTrainable):
             weak = loops.weakest(limit, self._pools(x, draws)[case], self.law(x).fence.walls)
             if case == 0 and self._where == VISITED:
                 self.weakest_rows.append(weak.row)
-            name = limit.goal.name
-            checks.append(
-                Check(
-                    case, self._where, name, "nominal", weak.value, 0.0, limit.value, limit.is_lower
-                )
+            check = Check(
+                case, self._where, limit.goal.name, "nominal", weak.value, 0.0, limit.value
             )
+            checks.append(dataclasses.replace(check, is_lower=limit.is_lower))
         return checks

@@ -1,7 +1,6 @@
 """The whole vector that a solver moves: several blocks, end to end."""
 
-import abc
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -18,7 +17,7 @@ _STEP_SCALES: dict[str | None, float] = {"log": 1.0, "linear": 0.2, "interval": 
 
 
 class Space(eqx.Module):
-    blocks: tuple[AbstractBlock, ...] = eqx.field(converter=tuple)
+    blocks: Sequence[AbstractBlock] = eqx.field(converter=tuple)
 
     @property
     def start(self) -> Point:
@@ -73,35 +72,9 @@ class Space(eqx.Module):
 
     def apply(self, scenario: Scenario, x: Point) -> Scenario:
         """The scenario with the values that `x` stands for."""
-        values = {}
+        values: dict[str, Any] = {}
         for block, part in self.parts():
             values |= block.values(x[part])
         if isinstance(x, np.ndarray):
             values = {path: np.asarray(value) for path, value in values.items()}
         return paths.with_leaves(scenario, values)
-
-
-class AbstractTrainable(abc.ABC):
-    """A vector for training: the `trained` coordinates, and then any safeguards.
-
-    The `baseline` is the point that training must beat. It may lie outside the bounds.
-    """
-
-    trained: Space
-    baseline: Point
-
-    def clip(self, x: Point) -> Point:
-        count = len(self.trained.start)
-        return np.r_[self.trained.clip(x[:count]), x[count:]]
-
-    @abc.abstractmethod
-    def secure(self, x: Point, seed: int, scale: int) -> Point:
-        """Set the safeguards that act in training, from `scale` times the usual number of runs."""
-
-    @abc.abstractmethod
-    def finalize(self, x: Point, draws: Any) -> Point:
-        """Set the safeguards that act only in the result, from these `Draws`."""
-
-    @abc.abstractmethod
-    def unmet_limits(self, x: Point, seed: int) -> int:
-        """How many of the limits that the safeguards should keep are not met."""

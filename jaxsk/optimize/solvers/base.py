@@ -5,13 +5,19 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
+from jaxtyping import Float
+
 from jaxsk.analysis.checks import NOT_SHOWN, VISITED, WHOLE_RANGE
-from jaxsk.core.hooks import Progress, Store
-from jaxsk.optimize.batch import Draws
+from jaxsk.core.hooks import NoStore, PrefixedStore, Progress, Store, with_label
+from jaxsk.optimize.batch import Draws, derived_seed
 from jaxsk.optimize.parameters.blocks import Point
 from jaxsk.optimize.problem import Problem
-from jaxsk.optimize.settings import derived_seed
-from jaxsk.optimize.validation import Verdict, validate
+from jaxsk.optimize.result import SearchSummary, Tuning
+from jaxsk.optimize.sampled import SampledProblem
+from jaxsk.optimize.sensitivity import Sensitivities
+from jaxsk.optimize.validation import Verdict, omitted_checks, validate
+from jaxsk.simulation.evaluation import Evaluation
 
 #: Each look at new draws, and its share of the risk. They add up to one, so retries are paid for.
 LOOKS = {
@@ -29,12 +35,33 @@ _WORTHWHILE = 0.01
 _CLEAR_MISS = 0.01
 
 
+class Task(NamedTuple):
+    """What a caller gives a solver beside the problem."""
+
+    seed: int
+    progress: Progress
+    store: Store | None
+
+    def part(self, prefix: object, label: str = "") -> "Task":
+        """One part of a larger job, with its own place in the store."""
+        progress = with_label(self.progress, label) if label else self.progress
+        return Task(self.seed, progress, PrefixedStore(self.store, str(prefix)))
+
+
 class Candidate(NamedTuple):
     """A point, with how far it misses the limits and its objective on the calibration draws."""
 
     miss: float
     objective: float
     x: Point
+
+    @classmethod
+    def of(cls, rank: Float[np.ndarray, "2"], x: Point) -> "Candidate":
+        return cls(rank[0], rank[1], x)
+
+    @property
+    def rank(self) -> Float[np.ndarray, "2"]:
+        return np.array([self.miss, self.objective])
 
 
 def best_of(*candidates: Candidate) -> Candidate:
@@ -44,9 +71,8 @@ def best_of(*candidates: Candidate) -> Candidate:
 def bisect(inside: Candidate, outside: Candidate, judge: Callable[[Point], Candidate]) -> Candidate:
     """The cheapest point inside the limits, on the line to a cheaper one that is outside them."""
     for _ in range(_BISECTIONS):
-        if inside.miss or outside.objective > inside.objective - _WORTHWHILE * abs(
-            inside.objective
-        ):
+        saving = inside.objective - outside.objective
+        if inside.miss or saving < _WORTHWHILE * abs(inside.objective):
             break
         middle = judge((inside.x + outside.x) / 2)
         if best_of(inside, middle) is middle:
@@ -59,17 +85,22 @@ def bisect(inside: Candidate, outside: Candidate, judge: Callable[[Point], Candi
 class AbstractSolver(abc.ABC):
     """A solver uses three sets of draws: to train on, to calibrate its bounds, and to validate."""
 
-    def __init__(self, problem: Problem, seed: int, progress: Progress, store: Store) -> None:
+    sampled: SampledProblem
+
+    def __init__(self, problem: Problem, task: Task) -> None:
         self.problem = problem
-        self.progress = progress
-        self.store = store
-        self.seeds = {name: derived_seed(seed, name) for name in ("training", "calibration")}
+        self.progress = task.progress
+        self.store = task.store or NoStore()
+        self.seeds = {"seed": task.seed}
+        self.seeds |= {name: derived_seed(task.seed, name) for name in ("training", "calibration")}
+        self.look_seeds = {name: derived_seed(task.seed, name) for name in LOOKS}
         self.scale = 1  # how many times the usual number of draws it takes
         self.notes: list[str] = []
+        self.summary = SearchSummary(problem.mode)
         self._verdicts: dict[tuple[bytes, int, bool], Verdict] = {}
 
     @abc.abstractmethod
-    def retry(self, attempt: int, best: Candidate) -> Candidate:
+    def resume(self, attempt: int, best: Candidate) -> Candidate:
         """Go on from a point that failed validation."""
 
     def note(self, text: str) -> None:
@@ -87,44 +118,62 @@ class AbstractSolver(abc.ABC):
             self._verdicts[key] = validate(self.problem, x, self.calibration_draws, finer=finer)
         return self._verdicts[key]
 
-    def retry_with_more_draws(self, attempt: int, best: Candidate, verdict: Verdict) -> Candidate:
+    def _resume_with_more_draws(self, attempt: int, best: Candidate, verdict: Verdict) -> Candidate:
         unmet = next(check for check in verdict.checks if not check.met)
         self.note(f"Validation did not show {unmet.label}, so tuning took more draws.")
         self.scale *= 2
-        return self.retry(attempt, best)
+        return self.resume(attempt, best)
 
-
-def validate_with_retries(
-    solver: AbstractSolver,
-    best: Candidate,
-    seeds: dict[str, int],
-    look: Callable[[Point, Draws, float], Verdict],
-    retry: Callable[[int, Candidate, Verdict], Candidate],
-) -> tuple[Candidate, Verdict]:
-    """Validate on unseen draws. If chance may explain a failure, look closer or `retry`.
-
-    `seeds` has one for each of the `LOOKS`, and `next_observation` takes a point, draws and a share of the risk.
-    """
-    closer = 1
-    for attempt, (name, share) in enumerate(LOOKS.items(), 1):
-        solver.progress("validating", attempt, None)
-        count = solver.problem.validation_draws(closer * solver.scale, is_final=True)
-        verdict = look(best.x, Draws(seeds[name], range(count)), share)
-        unmet = [check for check in verdict.checks if not check.met]
-        is_by_chance = any(c.confidence or c.condition in (VISITED, WHOLE_RANGE) for c in unmet)
-        if not is_by_chance or attempt == len(LOOKS):
-            break
-        if all(check.status == NOT_SHOWN for check in unmet):
-            if (
-                closer == 1
-                and solver.problem.validation_draws(_CLOSER * solver.scale, True) > count
-            ):
-                closer = _CLOSER
-                continue
-            if any(check.bound == math.inf for check in unmet):  # no point would show it
-                break
-        if best.miss >= _CLEAR_MISS:
-            break
+    def validate(
+        self,
+        best: Candidate,
+        look: Callable[[Problem, Point, Draws, float], Verdict] = validate,
+        retry: Callable[[int, Candidate, Verdict], Candidate] | None = None,
+    ) -> tuple[Candidate, Verdict]:
+        """Take a `look` on unseen draws. If chance may explain a failure, look closer or `retry`."""
         closer = 1
-        best = retry(attempt, best, verdict)
-    return best, verdict
+        for attempt, (name, share) in enumerate(LOOKS.items(), 1):
+            self.progress("validating", attempt, None)
+            count = self.problem.validation_draws(closer * self.scale, is_final=True)
+            verdict = look(self.problem, best.x, Draws(self.look_seeds[name], range(count)), share)
+            unmet = [check for check in verdict.checks if not check.met]
+            is_by_chance = any(c.confidence or c.condition in (VISITED, WHOLE_RANGE) for c in unmet)
+            if not is_by_chance or attempt == len(LOOKS):
+                break
+            if all(check.status == NOT_SHOWN for check in unmet):
+                more = self.problem.validation_draws(_CLOSER * self.scale, is_final=True)
+                if closer == 1 and more > count:
+                    closer = _CLOSER
+                    continue
+                if any(check.bound == math.inf for check in unmet):  # no point would show it
+                    break
+            if best.miss >= _CLEAR_MISS:
+                break
+            closer = 1
+            best = (retry or self._resume_with_more_draws)(attempt, best, verdict)
+        if stress := self.sampled.sampling.stress:
+            wider = ", with normal spreads a quarter wider" if stress.widening > 1 else ""
+            self.note(
+                "Cheaper gains lose a few runs, so the gains were also tuned to survive the draws "
+                f"that failed first{wider}."
+            )
+        return best, verdict
+
+    def result(
+        self, verdict: Verdict, befores: list[Evaluation], trace: np.ndarray, slopes: Sensitivities
+    ) -> Tuning:
+        return Tuning(
+            self.problem.objective,
+            verdict.objective,
+            verdict.interval,
+            befores,
+            verdict.evaluations,
+            verdict.checks,
+            trace,
+            self.seeds | {"validation": verdict.evaluations[0].seed},
+            self.problem.gradients,
+            self.notes,
+            omitted_checks(self.problem),
+            self.summary,
+            slopes,
+        )

@@ -63,9 +63,8 @@ class Descent:
         last_x, last = self.path[-1]
         # A steep trade prices a limit above what `score` does, so being further inside also counts.
         is_safer = max(last.excess, 0.0) < best.excess
-        return (
-            last_x if is_safer or last.score(NEARLY_INSIDE) <= best.score(NEARLY_INSIDE) else best_x
-        )
+        is_as_good = last.score(NEARLY_INSIDE) <= best.score(NEARLY_INSIDE)
+        return last_x if is_safer or is_as_good else best_x
 
     def _values(self, x: Point) -> Float[np.ndarray, " rows"]:
         x = self._space.clip(x)
@@ -137,9 +136,7 @@ class Descent:
             if optimizer == "adam":
                 x = self._adam(merit, x, _ADAM_RATE * _ADAM_SLOWING**done)
             else:
-                x = minimize(
-                    merit, x, jac=True, method="L-BFGS-B", bounds=self._bounds, options=options
-                ).x
+                x = minimize(merit, x, jac=True, bounds=self._bounds, options=options).x  # L-BFGS-B
             multipliers = updated_multipliers(self._values(x), multipliers, penalty)
             penalty *= 2
         self._step_to(x)

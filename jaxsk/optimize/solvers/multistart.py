@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Protocol
 
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
@@ -62,30 +62,28 @@ class Findings:
     trace: Float[np.ndarray, "iterations 2"]  # of the best search
 
 
-class Hooks(NamedTuple):
-    """What needs the calibration draws: moving the bounds, and surviving rare failures."""
+class Calibrator(Protocol):
+    """The solver that has the calibration draws."""
 
-    calibrate: Callable[[Point], None]
-    survive: Callable[[Point], Point]
+    progress: Progress
+
+    def calibrate(self, x: Point) -> None: ...
+
+    def survive(self, x: Point) -> Point: ...
 
 
 class Multistart:
     """It screens about the `centres`, and also starts from the `known` points."""
 
     def __init__(
-        self,
-        sampled: SampledProblem,
-        centres: Points,
-        known: Points,
-        hooks: Hooks,
-        progress: Progress,
+        self, sampled: SampledProblem, centres: Points, known: Points, solver: Calibrator
     ) -> None:
         self.sampled = sampled
         self.space = sampled.problem.space
         self.centres = centres
         self.known = known
-        self.hooks = hooks
-        self.progress = progress
+        self.solver = solver
+        self.progress = solver.progress
         nothing = np.zeros(0, bool), np.zeros(0, str), np.array([0, 0, 1]), np.zeros((0, 2))
         self.found = Findings(known[:0], known[:0], *nothing)
         self.gains = len(self.space.gain_directions())
@@ -96,6 +94,9 @@ class Multistart:
 
     def _bounded(self, starts: int) -> int:
         return min(max(starts, _FEWEST_STARTS), 2 * self.gains)
+
+    def _screen_size(self, starts: int) -> int:
+        return max(min(_MOST_POINTS_A_START, 8 * self.gains) * starts, 32)
 
     def _iteration_operations(self) -> float:
         """The arithmetic for the values and the slopes at one point."""
@@ -154,16 +155,14 @@ class Multistart:
         sampled = self.sampled
         found = self.found
         before = self.best if len(found.ends) else None
-        count = max(min(_MOST_POINTS_A_START, 8 * self.gains) * starts, 32)
-        points = self._screen(self._sample(before, count, random), before)
+        points = self._screen(self._sample(before, self._screen_size(starts), random), before)
         candidates = points
         if before is None:
-            self.hooks.calibrate(points[0])
+            self.solver.calibrate(points[0])
             points = points[sampled.rank(points, SCREENED)]
             # The known points take the first places, up to half of them.
-            candidates = np.vstack(
-                [self.known[sampled.rank(self.known, SCREENED)[: starts // 2]], points]
-            )
+            best_known = self.known[sampled.rank(self.known, SCREENED)[: starts // 2]]
+            candidates = np.vstack([best_known, points])
         survivors = candidates[[not reading.lost for reading in sampled.read(candidates)]]
         chosen = screening.distinct(self.space, survivors, starts, [*found.starts, *found.ends])
         found.starts = np.vstack([found.starts, *chosen])
@@ -172,7 +171,7 @@ class Multistart:
         else:
             self._add_end(points[0], True)
         edge = self.best
-        safe = self.hooks.survive(edge)
+        safe = self.solver.survive(edge)
         if safe is not edge:
             self._search_from([safe])
         doubt = sampled.doubt(self.best)
@@ -240,11 +239,9 @@ class Multistart:
     def _simulate_side_by_side(self, starts: list[Point], iterations: int) -> None:
         """On a GPU, simulate together all that the searches from these points will ask for."""
         if min(len(starts), self._descents_at_once()) > 1:
-            descents = [Descent(self.sampled, iterations, lambda _: None) for _ in starts]
-            pairs = zip(descents, starts, strict=True)
-            simulate_ahead(
-                self.sampled.problem, [functools.partial(d.run, "sqp", x) for d, x in pairs]
-            )
+            silent = functools.partial(Descent, self.sampled, iterations, lambda _: None)
+            descents = [functools.partial(silent().run, "sqp", x) for x in starts]
+            simulate_ahead(self.sampled.problem, descents)
 
     def _descend(
         self, x: Point, iterations: int, report: Callable[[PointValues], None]
@@ -260,8 +257,7 @@ class Multistart:
 
     def _evolve(self, points: Points, random: np.random.Generator, doubt: str) -> Point:
         size = min(4 * self.gains + 8, 32)
-        screened = max(min(_MOST_POINTS_A_START, 8 * self.gains) * self.starts, 32)
-        generations = min(4 * screened // size + 8, _MOST_GENERATIONS)
+        generations = min(4 * self._screen_size(self.starts) // size + 8, _MOST_GENERATIONS)
         near = screening.scatter(self.space, self.best[None], size, random)
         population = np.vstack([self.best, points, (near + 3 * self.best) / 4])[:size]
         report = self._reporter(f"searching without gradients, as {doubt}", 0, None)
@@ -271,7 +267,4 @@ class Multistart:
                 return x
 
     def _reporter(self, stage: str, done: int, total: int | None) -> Callable[[PointValues], None]:
-        describe = self.sampled.problem.describe
-        return lambda reading: self.progress(
-            stage, done, total, describe(self.sampled.objective(reading))
-        )
+        return lambda reading: self.progress(stage, done, total, self.sampled.describe(reading))

@@ -44,9 +44,8 @@ def solve_step(
     if not np.isfinite(responses).all():
         return np.zeros(len(downhill))
     if jacobian is not None:
-        responses = np.linalg.solve(
-            jacobian.T @ jacobian + _RIDGE * np.eye(len(downhill)), responses
-        )
+        metric = jacobian.T @ jacobian + _RIDGE * np.eye(len(downhill))
+        responses = np.linalg.solve(metric, responses)
     free_step = responses[:, 0]
     unconstrained = excesses + slopes @ free_step
     coupling = slopes @ responses[:, 1:]

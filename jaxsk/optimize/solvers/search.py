@@ -1,4 +1,4 @@
-"""The search on fixed draws: a multistart on a few, then refinement on many in calibrated stages."""
+"""The search on fixed draws: a multistart on a few, then refinement on many, in stages."""
 
 import dataclasses
 import math
@@ -6,19 +6,17 @@ import math
 import numpy as np
 from jaxtyping import Float
 
-from jaxsk.core.hooks import Progress, Store
 from jaxsk.optimize import checkpoint
-from jaxsk.optimize.batch import BLOCK, Draws
+from jaxsk.optimize.batch import BLOCK, Draws, derived_seed
 from jaxsk.optimize.parameters.blocks import Point, Points
 from jaxsk.optimize.problem import Problem, Sampling
 from jaxsk.optimize.result import SearchSummary
 from jaxsk.optimize.sampled import PointValues, SampledProblem, least_size
-from jaxsk.optimize.settings import derived_seed
-from jaxsk.optimize.solvers.base import AbstractSolver, Candidate, best_of, bisect
+from jaxsk.optimize.solvers.base import AbstractSolver, Candidate, Task, best_of, bisect
 from jaxsk.optimize.solvers.basins import Basin, find_basins, summarize_basin
 from jaxsk.optimize.solvers.descent import Descent
 from jaxsk.optimize.solvers.evolution import evolve
-from jaxsk.optimize.solvers.multistart import SCREENED, UNDER_WAY, Hooks, Multistart
+from jaxsk.optimize.solvers.multistart import SCREENED, UNDER_WAY, Multistart
 from jaxsk.optimize.stress import REQUIRED_WIDENING, StressTest, escape
 from jaxsk.optimize.validation import Verdict
 
@@ -62,12 +60,12 @@ class StageResult:
 
 
 class Search(AbstractSolver):
-    def __init__(self, problem: Problem, seed: int, progress: Progress, store: Store) -> None:
-        super().__init__(problem, seed, progress, store)
+    def __init__(self, problem: Problem, task: Task) -> None:
+        super().__init__(problem, task)
         self.settings = problem.settings
         self.trace: list[list[float]] = []
-        self.summary = SearchSummary(problem.mode)
-        self._start_seed = derived_seed(seed, "starts")
+
+        self._start_seed = derived_seed(task.seed, "starts")
         draws = Draws(self.seeds["training"], range(self._few_draws()))
         self.sampled = SampledProblem(problem, Sampling(self.settings.smoothing, draws), 1.0)
 
@@ -103,15 +101,14 @@ class Search(AbstractSolver):
                 best = self.refine(f"basin-{place}", basin.x, best, is_rival=place > 0)
         return best_of(best, *map(self.judge, [self.problem.space.start, *known[1:]]))
 
-    def retry(self, attempt: int, best: Candidate) -> Candidate:
+    def resume(self, attempt: int, best: Candidate) -> Candidate:
         return self.refine(f"retry-{attempt}", best.x, self.judge(best.x), smoothing_share=0.1)
 
     def _explore(self, known: Points, proposed: Points) -> list[Basin]:
         sampled = self.sampled
+        first = sampled.conditions[0]
         anchors = np.vstack([known[:1], proposed[:1]])
-        lost, figures = self.problem.figures(
-            sampled.conditions[0], anchors, sampled.sampling, False
-        )
+        lost, figures = self.problem.figures(first, anchors, sampled.sampling, quick=True)
         sampled.smallest = _LINEAR_BELOW * least_size(figures[:, 0])
         is_local = self.settings.search == "local"
         if not len(self.problem.space.gain_directions()) or (is_local and not lost[0]):
@@ -122,8 +119,7 @@ class Search(AbstractSolver):
         # The given gains take a third of the screen, unless they fail and the law has others.
         repeats = 0 if lost[0] and len(proposed) else max(len(proposed) // 2, 1)
         centres = np.vstack([np.repeat(known[:1], repeats, axis=0), proposed])
-        hooks = Hooks(self._calibrate, self._survive)
-        multistart = Multistart(sampled, centres, known, hooks, self.progress)
+        multistart = Multistart(sampled, centres, known, self)
         multistart.run(self.store, self._start_seed)
         found = multistart.found
         if not lost[0]:
@@ -131,9 +127,8 @@ class Search(AbstractSolver):
         self.trace += found.trace.tolist()
         for doubt in found.doubts:
             self.note(f"A search without gradients was run, because {doubt}.")
-        basins = find_basins(
-            sampled, np.unique([multistart.best, *found.ends[found.finished]], axis=0)
-        )
+        ends = np.unique([multistart.best, *found.ends[found.finished]], axis=0)
+        basins = find_basins(sampled, ends)
         self.summary = SearchSummary(
             self.problem.mode,
             screened=int(found.counts[0]),
@@ -167,10 +162,9 @@ class Search(AbstractSolver):
                 stage = self._stage(last.x, number)
                 checkpoint.save(self.store, f"{name}-{number}", sampled, stage)
             before = last
-            last = Candidate(stage.rank[0], stage.rank[1], stage.x)
-            inside = best_of(
-                inside, Candidate(stage.first_rank[0], stage.first_rank[1], before.x), last
-            )
+            last = Candidate.of(stage.rank, stage.x)
+            nearest = stage.nearest
+            inside = best_of(inside, Candidate.of(stage.first_rank, before.x), last)
             smoothing = max(_ANNEALING * smoothing, min(smoothing, NARROWEST))
             self.trace += stage.trace.tolist()
             if stage.doubt:
@@ -178,17 +172,14 @@ class Search(AbstractSolver):
             is_steady = abs(last.objective - before.objective) <= _STEADY * abs(last.objective)
             is_stuck = number > 0 and last.miss > _STUCK * before.miss > _SLIGHT_MISS
             is_behind = last.objective - best.objective > _STEADY * abs(best.objective)
-            if (
-                (is_steady and not last.miss)
-                or is_stuck
-                or (is_rival and is_behind and not best.miss)
-            ):
+            is_beaten = is_rival and is_behind and not best.miss
+            if (is_steady and not last.miss) or is_stuck or is_beaten:
                 break
         if sampled.watched.sum() > len(self.problem.scenarios):
             self.note("A longer run was the harder test, so that was tuned on too.")
         found = bisect(inside, last, self.judge)
         if last.miss and last.objective < found.objective - _NOTABLE * abs(found.objective):
-            self.note(f"Better gains were found, but they missed: {stage.nearest}.")
+            self.note(f"Better gains were found, but they missed: {nearest}.")
         return found
 
     def _stage(self, x: Point, number: int) -> StageResult:
@@ -198,40 +189,33 @@ class Search(AbstractSolver):
         def report(reading: PointValues) -> None:
             trace.append(sampled.trace_row(reading))
             done = len(self.trace) + len(trace)
-            self.progress(
-                f"refining, stage {number + 1}", done, None, self.problem.describe(trace[-1][0])
-            )
+            self.progress(f"refining, stage {number + 1}", done, None, sampled.describe(reading))
 
         first = self.judge(x)
-        x = self._survive(x)
+        iterations = self.settings.iterations
+        x = self.survive(x)
         sampled.watch_harder_runs(x)
         while True:
-            self._calibrate(x)
+            self.calibrate(x)
             doubt = sampled.doubt(x)
             if doubt:
                 random = np.random.default_rng([self._start_seed, number])
                 shifts = random.normal(0.0, _JITTER / 2**number, (_POPULATION, len(x)))
                 space = self.problem.space
                 population = space.clip(np.vstack([x, x + shifts[1:] * space.step_scales()]))
-                end = evolve(
-                    sampled, population, math.ceil(self.settings.iterations / 2), random, report
-                )
+                end = evolve(sampled, population, math.ceil(iterations / 2), random, report)
             else:
-                end = Descent(sampled, self.settings.iterations, report).run(
-                    self.settings.optimizer, x
-                )
+                end = Descent(sampled, iterations, report).run(self.settings.optimizer, x)
             if not sampled.watch_harder_runs(end):
                 break
         nearest = max(self._verdict(end).checks, key=lambda check: check.excess())
-        ranks = np.array([self.judge(end)[:2], first[:2]])
-        return StageResult(
-            end, ranks[0], ranks[1], doubt or "", nearest.label, np.reshape(trace, (-1, 2))
-        )
+        rows = np.reshape(trace, (-1, 2))
+        return StageResult(end, self.judge(end).rank, first.rank, doubt or "", nearest.label, rows)
 
-    def _calibrate(self, x: Point) -> None:
+    def calibrate(self, x: Point) -> None:
         self.sampled.calibrate(self.sampled.figures(x[None])[1][0], self._verdict(x), _ROOM)
 
-    def _survive(self, x: Point) -> Point:
+    def survive(self, x: Point) -> Point:
         """If `x` loses calibration runs, add stress draws and move to a point that survives them.
 
         Nothing changes if no point nearby does, or if `x` fails on the training draws too.
@@ -239,22 +223,17 @@ class Search(AbstractSolver):
         sampled = self.sampled
         sampling = sampled.sampling
         has_failed = np.array([c in self._verdict(x).failed for c in sampled.conditions])
-        if (
-            not has_failed.any()
-            or sampled.replace(sampling=sampling._replace(stress=None)).at(x).lost
-        ):
+        unstressed = sampled.replace(sampling=sampling._replace(stress=None))
+        if not has_failed.any() or unstressed.at(x).lost:
             return x
+        test = StressTest(self.problem)
         for widening in (REQUIRED_WIDENING, 1.0):
-            stress = StressTest(self.problem).extend(
-                sampling.stress, x, self.calibration_draws, widening
-            )
-            harder = {
-                "sampling": sampling._replace(stress=stress),
-                "watched": sampled.watched | has_failed,
-            }
+            stress = test.extend(sampling.stress, x, self.calibration_draws, widening)
+            harder = sampled.replace(sampling=sampling._replace(stress=stress))
+            harder.watched = sampled.watched | has_failed
             self.progress("moving clear of failures", 0, None)
-            safe = escape(sampled.replace(**harder), x, SCREENED)
+            safe = escape(harder, x, SCREENED)
             if safe is not None:
-                vars(sampled).update(harder)
+                vars(sampled).update(vars(harder))
                 return safe
         return x

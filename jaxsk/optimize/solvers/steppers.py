@@ -27,16 +27,12 @@ class Adam:
     """Adam with a clipped gradient. Its rate rises briefly, and then falls along a cosine."""
 
     def __init__(self, space: Space, rate: float, steps: int, clip: float = 1.0) -> None:
-        cosine = optax.warmup_cosine_decay_schedule(
-            rate / 10, rate, steps // 20, steps + 1, rate / 30
-        )
-        schedule = optax.join_schedules(
-            [cosine, optax.constant_schedule(_RETRY_RATE * rate)], [steps]
-        )
+        cosine = optax.warmup_cosine_decay_schedule(0.1, 1.0, steps // 20, steps + 1, 1 / 30)
+        shares = optax.join_schedules([cosine, optax.constant_schedule(_RETRY_RATE)], [steps])
         optimizer = optax.chain(optax.clip_by_global_norm(clip), optax.scale_by_adam(*_DECAYS))
         self.state = optimizer.init(space.start)
         self._space = space
-        self._schedule = jax.jit(schedule)
+        self._schedule = jax.jit(lambda step: rate * shares(step))
         self._update = jax.jit(optimizer.update)
 
     def __call__(self, step: int, x: Point, value: float, gradient: Point, merit: Merit) -> Point:
@@ -103,9 +99,7 @@ def deserialize(stored: UInt8[np.ndarray, " bytes"], like: optax.OptState) -> op
         raise InputError("holds the work of another optimiser; use a new folder", "store")
     numbers = jax.tree.map(_key_as_numbers, like)
     state = eqx.tree_deserialise_leaves(io.BytesIO(stored.tobytes()), numbers)
-    return jax.tree.map(
-        lambda old, x: jax.random.wrap_key_data(x) if _is_key(old) else x, like, state
-    )
+    return jax.tree.map(lambda x, y: jax.random.wrap_key_data(y) if _is_key(x) else y, like, state)
 
 
 def _is_key(leaf: object) -> bool:

@@ -104,20 +104,11 @@ class Card:
             cubin = toolkit.assemble_ptx(toolkit.ptx(text), self.architecture).cubin
             cache.write(_cache_file(name), json.dumps(shape).encode() + b"\n" + cubin)
             link(name, cubin, *shape)
-        linking.allow_export(name)
         return name
 
 
 def kernels_in(program: bytes) -> frozenset[str]:
     return frozenset(map(bytes.decode, re.findall(PREFIX.encode() + rb"[0-9a-f]{32}", program)))
-
-
-def restore(program: bytes) -> bool:
-    """Register the kernels that a stored program calls. Return False if one is unavailable."""
-    try:
-        return all(map(_link_from_cache, kernels_in(program)))
-    except Unsupported:
-        return False
 
 
 def _cache_file(name: str) -> str:

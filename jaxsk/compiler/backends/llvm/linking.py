@@ -4,8 +4,6 @@ The layout of XLA's call frame is that of `xla/ffi/api/c_api.h`, which is stable
 version.
 """
 
-import contextlib
-import contextvars
 import ctypes
 import functools
 import hashlib
@@ -15,12 +13,11 @@ import platform
 import re
 import sys
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import jax
-from jax.export import DisabledSafetyCheck
 
 from jaxsk.compiler import cache
 
@@ -79,7 +76,6 @@ _TESTED_PROCESSORS = ("x86_64", "aarch64")
 _LOCK = threading.Lock()
 #: The linked libraries by name. They own machine code that XLA may call until the process ends.
 LIBRARIES: dict[str, "ResourceTracker"] = {}
-_EXPORTING = contextvars.ContextVar[list[DisabledSafetyCheck] | None]("exporting", default=None)
 
 
 def is_available() -> bool:
@@ -128,7 +124,6 @@ def register_function(
         code = compile_object(name, text, pack_scalars)
         cache.write(_cache_file(name), code)
         link(name, code, "cpu")
-    allow_export(name)
     return name
 
 
@@ -140,32 +135,6 @@ def handler_module(
     buffers = [_BUFFER.format(n=n, side=side, number=k) for n, (side, k) in enumerate(sides)]
     function = _HANDLER.format(minor=_minor_version(), body="\n".join([*buffers, *body]))
     return "\n".join([_TYPES, *preamble, function])
-
-
-def allow_export(name: str) -> None:
-    if (allowed := _EXPORTING.get()) is not None:
-        allowed.append(DisabledSafetyCheck.custom_call(name))
-
-
-@contextlib.contextmanager
-def local_export() -> Iterator[list[DisabledSafetyCheck]]:
-    """Allow native calls in a local export, and yield the safety checks that it must disable."""
-    allowed: list[DisabledSafetyCheck] = []
-    token = _EXPORTING.set(allowed)
-    try:
-        yield allowed
-    finally:
-        _EXPORTING.reset(token)
-
-
-def may_export() -> bool:
-    return _EXPORTING.get() is not None
-
-
-def restore(program: bytes) -> bool:
-    """Register the functions that a stored program calls. Return False if one is missing."""
-    names = {name.decode() for name in re.findall(PREFIX.encode() + rb"[0-9a-f]{32}", program)}
-    return not names or (is_available() and all(map(_link_from_cache, names)))
 
 
 def _link_from_cache(name: str) -> bool:

@@ -23,7 +23,6 @@ from jaxsk.core.distributions import is_distribution, nominal
 from jaxsk.core.errors import InputError, located
 from jaxsk.core.fields import Part, gains_of
 from jaxsk.core.noise import Noise
-from jaxsk.optimize.settings import LearnSettings
 from jaxsk.simulation.loop import ClosedLoop
 from jaxsk.simulation.scenario import Scenario
 from jaxsk.simulation.simulate import simulate
@@ -47,9 +46,12 @@ _HOLD = 1 / 32
 
 
 def add_schedule(
-    scenario: Scenario, build: Callable[..., Any], settings: LearnSettings, seed: int
+    scenario: Scenario, build: Callable[..., Any], settings: Any, seed: int
 ) -> Scheduled:
-    """The scenario's law under a new schedule. A built-in network gets more gains and inputs."""
+    """The scenario's law under a new schedule, by the `settings` of `[learn]`.
+
+    A built-in network gets more gains and inputs by default than a rule or a user's schedule.
+    """
     is_network = build is MLP or build is Recurrent
     inputs = tuple(settings.inputs or _usual_inputs(scenario, is_network))
     gains = settings.gains
@@ -59,16 +61,14 @@ def add_schedule(
     if settings.per_axis is None and is_network and "noise" in inputs:
         per_axis = _usual_per_axis(scenario, gains)
     weights = 0 if settings.residual is None else len(WEIGHTS)
+    outputs = len(gains) + weights
     with located("learn"):
         if build is Rule and (per_axis or weights):
-            raise InputError(
-                "needs a network, not a rule; remove it", "per_axis" if per_axis else "residual"
-            )
+            key = "per_axis" if per_axis else "residual"
+            raise InputError("needs a network, not a rule; remove it", key)
         law = Scheduled(
             scenario.law,
-            _make_schedule(
-                build, len(input_names(inputs)), len(gains) + weights, jax.random.key(seed)
-            ),
+            _make_schedule(build, len(input_names(inputs)), outputs, jax.random.key(seed)),
             tuple(gains),
             inputs,
             np.full(len(inputs), _UNSCALED),
