@@ -1,5 +1,7 @@
 """The flight software on its own, in SI units, to run outside the simulator."""
 
+from typing import TypeAlias
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -18,6 +20,7 @@ from jaxsk.simulation.scenario import Scenario
 from jaxsk.simulation.software import FlightSoftware
 from jaxsk.simulation.timeline import AbstractTimeline
 
+Memory: TypeAlias = Float[Array, " memory"]
 #: In m and m/s. No real measurement is this large, and one that was could overflow the software.
 _LARGEST_MEASUREMENT = 1e20
 #: The value of the call count until the law has had a valid measurement to start from.
@@ -124,9 +127,7 @@ class FlightLaw:
         return choose(is_started, (0.0, state), blank)
 
     @takes_lists
-    def start(
-        self, time_s: Scalar, position_m: Vector, velocity_m_s: Vector
-    ) -> Float[Array, " memory"]:
+    def start(self, time_s: Scalar, position_m: Vector, velocity_m_s: Vector) -> Memory:
         """Make the software's memory from the first measurement.
 
         Args:
@@ -142,12 +143,8 @@ class FlightLaw:
 
     @takes_lists
     def step(
-        self,
-        memory: Float[Array, " memory"],
-        time_s: Scalar,
-        position_m: Vector,
-        velocity_m_s: Vector,
-    ) -> tuple[Float[Array, " memory"], Vector]:
+        self, memory: Memory, time_s: Scalar, position_m: Vector, velocity_m_s: Vector
+    ) -> tuple[Memory, Vector]:
         """Take in one measurement, and give the command.
 
         Args:
@@ -162,12 +159,8 @@ class FlightLaw:
         return self._try_step(memory, time_s, position_m, velocity_m_s)[:2]
 
     def _try_step(
-        self,
-        memory: Float[Array, " memory"],
-        time_s: Scalar,
-        position_m: Vector,
-        velocity_m_s: Vector,
-    ) -> tuple[Float[Array, " memory"], Vector, Scalar]:
+        self, memory: Memory, time_s: Scalar, position_m: Vector, velocity_m_s: Vector
+    ) -> tuple[Memory, Vector, Scalar]:
         """Do `step`, and also return 1 if the call was accepted or 0 if it changed nothing."""
         count, state = self._unravel(memory)
         delivery = self._delivery(time_s, position_m, velocity_m_s)
