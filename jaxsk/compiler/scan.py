@@ -51,9 +51,8 @@ def blocked_scan(
     body = StagedBody(traced)
     results = run_natively(body, leaves, blocks * block_length, keep_every)
     if results is None:
-        results = run_in_xla(
-            functools.partial(scan_in_blocks, body, blocks, block_length, keep_every), *leaves
-        )
+        in_blocks = functools.partial(scan_in_blocks, body, blocks, block_length, keep_every)
+        results = run_in_xla(in_blocks, *leaves)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 

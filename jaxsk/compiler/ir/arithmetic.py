@@ -12,6 +12,7 @@ from jax.lax import RoundingMethod
 from jaxsk.compiler.ir.arrays import Nodes, map_nodes, node_array
 from jaxsk.compiler.ir.graph import BOOL, COMPARISONS, INDEX, Graph
 from jaxsk.compiler.ir.operations import CUMULATIVE, REDUCTIONS, Unsupported, neutral
+from jaxsk.compiler.ir.rearrangements import rows_along
 from jaxsk.compiler.programs import ProductAxes
 
 #: The functions of doubles that the C library provides under the same name.
@@ -101,10 +102,13 @@ def _select(graph: Graph, which: int, first: int, *others: int) -> int:
     return first
 
 
-def _convert(graph: Graph, x: int, dtype: np.dtype) -> int:
-    if dtype == BOOL and graph.nodes[x].dtype != BOOL:
-        return graph("ne", x, 0.0)
-    return graph("convert", x, dtype=dtype)
+def _convert(graph: Graph, result: ShapedArray, x: Nodes, **_: object) -> Nodes:
+    def convert(node: int) -> int:
+        if result.dtype == BOOL and graph.nodes[node].dtype != BOOL:
+            return graph("ne", node, 0.0)
+        return graph("convert", node, dtype=result.dtype)
+
+    return map_nodes(convert, x)
 
 
 def _not(graph: Graph, x: int) -> int:
@@ -139,20 +143,14 @@ def on_scalars(graph: Graph, name: str) -> Callable[..., int] | None:
     return functools.partial(_ON_SCALARS[name], graph) if name in _ON_SCALARS else None
 
 
-def _rows(x: Nodes, axes: Sequence[int]) -> list[list[int]]:
-    """Flatten `x` to a matrix whose rows run along `axes`."""
-    moved = np.moveaxis(x, axes, range(-len(axes), 0))
-    shape = moved.shape[: x.ndim - len(axes)]
-    return moved.reshape(math.prod(shape), -1).tolist()
-
-
 def _reduce(
     name: str, graph: Graph, result: ShapedArray, x: Nodes, axes: Sequence[int], **_: object
 ) -> Nodes:
     if x.size == 0:
         return np.full(result.shape, graph.constant(neutral(name, result.dtype), result.dtype))
     combine: Any = on_scalars(graph, name)
-    return node_array((functools.reduce(combine, row) for row in _rows(x, axes)), result.shape)
+    rows = rows_along(x, axes).tolist()
+    return node_array((functools.reduce(combine, row) for row in rows), result.shape)
 
 
 def _accumulate(
@@ -179,7 +177,7 @@ def _arg_extreme(
             best_index = graph("select", wins, float(number), best_index)
         return graph("convert", best_index, dtype=result.dtype)
 
-    return node_array(map(best_in, _rows(x, axes)), result.shape)
+    return node_array(map(best_in, rows_along(x, axes).tolist()), result.shape)
 
 
 def _dot_general(
@@ -188,9 +186,7 @@ def _dot_general(
     def as_rows(x: Nodes, summed: Sequence[int], batch: Sequence[int]) -> list[list[list[int]]]:
         free = [axis for axis in range(x.ndim) if axis not in (*summed, *batch)]
         sizes = [math.prod(x.shape[axis] for axis in axes) for axes in (batch, free, summed)]
-        x = map_nodes(lambda node: _convert(graph, node, result.dtype), x)
-        if x.ndim == 0:
-            return [[[int(x)]]]
+        x = _convert(graph, result, x)
         return x.transpose(*batch, *free, *summed).reshape(sizes).tolist()
 
     def product(row: list[int], column: list[int]) -> int:
@@ -222,9 +218,7 @@ RULES: dict[str, Callable[..., Nodes]] = {
     "argmax": functools.partial(_arg_extreme, "gt"),
     "argmin": functools.partial(_arg_extreme, "lt"),
     "bitcast_convert_type": _bitcast,
-    "convert_element_type": lambda graph, result, x, **_: map_nodes(
-        lambda node: _convert(graph, node, result.dtype), x
-    ),
+    "convert_element_type": _convert,
     "dot_general": _dot_general,
     "integer_pow": lambda graph, result, x, y: map_nodes(lambda node: _power(graph, node, y), x),
     "round": _round,

@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from jaxtyping import Int
 
-from jaxsk.compiler.ir.graph import INDEX, Graph
+from jaxsk.compiler.ir.graph import Graph
 from jaxsk.compiler.ir.operations import Unsupported
 from jaxsk.compiler.programs import HasShape, Shape
 
@@ -80,7 +80,7 @@ def as_nodes(graph: Graph, value: Value) -> Nodes:
         return value
     check_size(value.shape)
     if isinstance(value, BufferView):
-        start = graph.constant(0, INDEX)
+        start = graph.origin
         return map_nodes(lambda k: graph.load(value.buffer, start, k, value.dtype), value.places)
     flat = [graph.constant(0, value.dtype)] * int(np.prod(value.shape))
     for offset, displacement, term in value.terms:
@@ -96,6 +96,5 @@ def terms(graph: Graph, value: Value) -> tuple[Term, ...]:
     """The elements that are not known to be zero."""
     if isinstance(value, Sparse):
         return value.terms
-    start = graph.constant(0, INDEX)
     nodes = as_nodes(graph, value).ravel().tolist()
-    return tuple(Term(start, k, x) for k, x in enumerate(nodes) if graph.values.get(x) != 0)
+    return tuple(Term(graph.origin, k, x) for k, x in enumerate(nodes) if graph.values.get(x) != 0)

@@ -155,9 +155,8 @@ def _pull_back(
     loop: Loop, varied: list[bool], given: list[Array], cotangents: list[Array | None]
 ) -> list[Array | None]:
     """Reverse mode. `given` holds the operands, then the checkpoints, then any tapes."""
-    weights = substitute(
-        [None] * len(loop.step.out_avals), _active_results(loop, varied), cotangents
-    )
+    active = _active_results(loop, varied)
+    weights = substitute([None] * len(active), active, cotangents)
     is_weighted = [x is not None for x in weights]
     if not any(is_weighted):
         return [None] * sum(varied)
@@ -241,14 +240,12 @@ def _sweep_back(
     if is_taped:
         totals = back(carried, 0, [x[..., None] for x in stored])
     else:
-        replay = _replay(loop, at_once)
         firsts = span * jnp.arange(math.ceil(loop.length / span))
-        totals = lax.scan(
-            lambda carry, first: (back(carry, first, replay(first, count, fixed, stored)), None),
-            carried,
-            firsts,
-            reverse=True,
-        )[0]
+
+        def one_span(carried: list[Array], first: Array) -> tuple[list[Array], None]:
+            return back(carried, first, _replay(loop, at_once, first, count, fixed, stored)), None
+
+        totals = lax.scan(one_span, carried, firsts, reverse=True)[0]
     state_totals, fixed_totals, _ = reverse.results(totals)
     cotangents = [
         None,
@@ -268,9 +265,9 @@ def _lane_share(loop: Loop, weight: Array | None, rank: int) -> Array | None:
 
 
 def _replay(
-    loop: Loop, at_once: int
-) -> Callable[[Array, Array, list[Array], list[Array]], list[Array]]:
-    """A function that recomputes `at_once` blocks of states, as (step, *shape, block, lanes)."""
+    loop: Loop, at_once: int, first: Array, count: Array, fixed: list[Array], stored: list[Array]
+) -> list[Array]:
+    """Recompute `at_once` blocks of states from checkpoints, as (step, *shape, block, lanes)."""
     _, fixed_types, state_types, _ = loop.operands(loop.operand_types)
 
     def step(turn: Array, fixed: list[Array], state: list[Array]) -> list[Array]:
@@ -281,20 +278,12 @@ def _replay(
     lanes = at_once if are_side_by_side else loop.lanes
     replay_loop = Loop.of(step, types, state_types, BLOCK, [1] * loop.states, lanes)
     replay_loop = replay_loop._replace(card=loop.card)
-
-    def replay(
-        first: Array, count: Array, fixed: list[Array], checkpoints: list[Array]
-    ) -> list[Array]:
-        block = first // BLOCK + (jnp.arange(at_once) if are_side_by_side else 0)
-        block = jnp.minimum(block, (count - 1) // BLOCK)
-        state = [
-            jnp.moveaxis(x[block], 0, -1) if are_side_by_side else x[block] for x in checkpoints
-        ]
-        tape = run(replay_loop, [BLOCK, block * BLOCK, *fixed, *state])[loop.states :]
-        pairs = zip(tape, state_types, strict=True)
-        return [x if are_side_by_side else jnp.expand_dims(x, aval.ndim + 1) for x, aval in pairs]
-
-    return replay
+    block = first // BLOCK + (jnp.arange(at_once) if are_side_by_side else 0)
+    block = jnp.minimum(block, (count - 1) // BLOCK)
+    state = [jnp.moveaxis(x[block], 0, -1) if are_side_by_side else x[block] for x in stored]
+    tape = run(replay_loop, [BLOCK, block * BLOCK, *fixed, *state])[loop.states :]
+    pairs = zip(tape, state_types, strict=True)
+    return [x if are_side_by_side else jnp.expand_dims(x, aval.ndim + 1) for x, aval in pairs]
 
 
 def _reverse_loop(
@@ -334,9 +323,8 @@ def _reverse_loop(
         primals = [*fixed, *(_read_tape(x, row, block) for x in rest[loop.fixed + len(spacings) :])]
         function = _step_function(loop, marks, [*active, *is_weighted], first + place, *primals)
         pull = jax.vjp(function, *masked(primals, marks), has_aux=True)[1]
-        weights = [
-            weight(x, every, first + place) for x, every in zip(weights, spacings, strict=True)
-        ]
+        pairs = zip(weights, spacings, strict=True)
+        weights = [weight(x, every, first + place) for x, every in pairs]
         gradients = pull([*cotangents, *weights])
         split = len(gradients) - len(cotangents)
         return [*gradients[split:], *gradients[:split]]

@@ -62,6 +62,7 @@ class Graph:
         tables: the constant arrays that are loaded from, which are the buffers -1, -2 and so on.
         while_results: the results of each `while` loop, by its program and operands.
         is_reached: the node that is true if the program reaches the code being scalarized.
+        origin: the node for the index zero, which is the offset of the start of a buffer.
     """
 
     def __init__(self, most_nodes: float, is_linear: bool = False) -> None:
@@ -78,6 +79,7 @@ class Graph:
         self._numbers: dict[Node, int] = {}
         self.turn = self._add(Node("turn", INDEX), 1)
         self.is_reached = self.constant(True, BOOL)
+        self.origin = self.constant(0, INDEX)
 
     def copy(self) -> "Graph":
         """A copy whose nodes may be changed without changing this graph's."""

@@ -26,7 +26,7 @@ def _clamp(
     """Clamp a part's corner as XLA does. Also return the node for whether it fitted unclamped."""
     corner = []
     fits = graph.constant(True, BOOL)
-    zero = graph.constant(0, INDEX)
+    zero = graph.origin
     for size, length, given in zip(whole, part, starts, strict=True):
         start = _as_index(graph, int(given))
         last = graph.constant(size - length, INDEX)
@@ -46,7 +46,7 @@ def _as_index(graph: Graph, node: int) -> int:
 
 def _locate(graph: Graph, places: np.ndarray, part: Shape, corner: list[int]) -> tuple[int, Nodes]:
     """The node for the offset of a part, and the displacements of its elements from that."""
-    offset = graph.constant(0, INDEX)
+    offset = graph.origin
     for start, stride in zip(corner, places.strides, strict=True):
         if start not in graph.values:
             offset = graph("add", offset, graph("mul", start, float(stride // places.itemsize)))
@@ -131,7 +131,7 @@ def _starts(
         starts = dict(zip(mapped, indices[entry].tolist(), strict=True))
         for axis, other in zip(batched, batched_in_indices, strict=True):
             starts[axis] = graph.constant(entry[other], INDEX)
-        yield entry, [starts.get(axis, graph.constant(0, INDEX)) for axis in range(rank)]
+        yield entry, [starts.get(axis, graph.origin) for axis in range(rank)]
 
 
 def _windows_last(array: Nodes, numbers: IndexingAxes) -> Nodes:
@@ -154,14 +154,9 @@ def _gather(graph: Graph, result: ShapedArray, x: Value, indices: Value, **param
 
 
 def scatter(
-    graph: Graph,
-    x: Value,
-    indices: Value,
-    new: Value,
-    combine: Combine | None,
-    adds: bool,
-    **params: Any,
+    graph: Graph, operands: list[Value], combine: Combine | None, adds: bool, **params: Any
 ) -> Value:
+    x, indices, new = operands
     numbers = params["dimension_numbers"]
     windows = _windows_last(as_nodes(graph, new), numbers)
     for entry, starts in _starts(graph, len(x.shape), as_nodes(graph, indices), numbers):

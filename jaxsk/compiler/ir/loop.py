@@ -58,9 +58,7 @@ class Loop(NamedTuple):
         lanes: int = 0,
     ) -> "Loop":
         """Trace `function(turn, fixed, state)` as the step, for these shapes and types."""
-        types = [
-            [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in group] for group in (fixed, state)
-        ]
+        types = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), [[*fixed], [*state]])
         step = jax.make_jaxpr(function)(jax.ShapeDtypeStruct((), int), *types)
         # Remove the unused derivatives of integers, which JAX leaves in the empty type `float0`.
         live, _ = partial_eval.dce_jaxpr(step.jaxpr, [True] * len(step.out_avals), instantiate=True)
@@ -156,12 +154,10 @@ class Loop(NamedTuple):
         count = len(self.step.out_avals) - self.tapes
         step = ClosedJaxpr(program.replace(outvars=program.outvars[:count]), self.step.consts)
         rows = count - self.kept
-        blanks = [
-            jnp.full(
-                (self.length, *aval.shape), jnp.inf if aval.dtype.kind == "f" else 0, aval.dtype
-            )
-            for aval in self.step.out_avals[count:]
-        ]
+        blanks = []
+        for aval in self.step.out_avals[count:]:
+            filling = jnp.inf if aval.dtype.kind == "f" else 0
+            blanks.append(jnp.full((self.length, *aval.shape), filling, aval.dtype))
         fewer = self._replace(step=step, every=self.every[:rows], wide_rows=self.wide_rows[:rows])
         return fewer._replace(tapes=0), blanks
 

@@ -81,9 +81,7 @@ def _batching_rule(
     types = loop.results(loop.step.out_avals)[1]
     sums = [with_lanes(x, aval, size) for x, aval in zip(sums, types, strict=True)]
     results = run(loop._replace(lanes=size), [count, *fixed, *state, *sums])
-    ranks = [
-        aval.ndim if k < loop.kept else aval.ndim + 1 for k, aval in enumerate(loop.step.out_avals)
-    ]
+    ranks = [x.ndim + 1 if k >= loop.kept else x.ndim for k, x in enumerate(loop.step.out_avals)]
     out_axes = [rank if x.ndim > rank else None for x, rank in zip(results, ranks, strict=True)]
     return results, out_axes
 

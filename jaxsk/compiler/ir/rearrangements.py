@@ -1,5 +1,6 @@
 """JAX's operations that only move elements, applied to NumPy arrays of nodes or other objects."""
 
+import math
 from collections.abc import Callable, Sequence
 from types import EllipsisType
 from typing import Any
@@ -7,6 +8,15 @@ from typing import Any
 import numpy as np
 
 from jaxsk.compiler.programs import Shape
+
+#: For each axis, how many elements go before the array, after it, and between its elements.
+Padding = Sequence[tuple[int, int, int]]
+
+
+def rows_along(array: np.ndarray, axes: Sequence[int]) -> np.ndarray:
+    """Flatten an array to a matrix whose rows run along `axes`."""
+    moved = np.moveaxis(array, axes, range(-len(axes), 0))
+    return moved.reshape(math.prod(moved.shape[: array.ndim - len(axes)]), -1)
 
 
 def _broadcast(
@@ -33,9 +43,7 @@ def _reshape(
     return (array if dimensions is None else array.transpose(dimensions)).reshape(new_sizes)
 
 
-def _pad(
-    array: np.ndarray, filling: np.ndarray, padding_config: Sequence[tuple[int, int, int]]
-) -> np.ndarray:
+def _pad(array: np.ndarray, filling: np.ndarray, padding_config: Padding) -> np.ndarray:
     """Negative padding cuts elements off."""
     for axis, (low, high, gap) in enumerate(padding_config):
         count = array.shape[axis]

@@ -114,9 +114,8 @@ def _scatter(graph: Graph, name: str, operands: list[Value], params: dict[str, A
         (result,) = scalarize(graph, params["update_jaxpr"], [*map(np.array, pair)])
         return int(as_nodes(graph, result))
 
-    x, indices, new = operands
     update = None if params["update_jaxpr"] is None else combine
-    return indexing.scatter(graph, x, indices, new, update, name == "scatter-add", **params)
+    return indexing.scatter(graph, operands, update, name == "scatter-add", **params)
 
 
 def _lazy_result(

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsk.compiler.ir.arrays import BufferView, Nodes, Term, as_nodes, map_nodes, terms
-from jaxsk.compiler.ir.graph import INDEX, Graph
+from jaxsk.compiler.ir.graph import Graph
 from jaxsk.compiler.ir.loop import Loop
 from jaxsk.compiler.ir.scalarize import scalarize
 from jaxsk.compiler.programs import HasShape
@@ -36,7 +36,6 @@ def scalarize_loop(loop: Loop, most_nodes: float = math.inf) -> tuple[Graph, lis
     """Scalarize a step. The buffers are the count, fixed operands, lanes in use, and results."""
     graph = Graph(most_nodes, loop.is_linear)
     first_result = loop.fixed + 2
-    start = graph.constant(0, INDEX)
     _, fixed, state, _ = loop.operands(loop.operand_types)
     tables = [BufferView.of(1 + number, aval) for number, aval in enumerate(fixed)]
     old = [_load_state(graph, first_result + number, aval) for number, aval in enumerate(state)]
@@ -46,7 +45,7 @@ def scalarize_loop(loop: Loop, most_nodes: float = math.inf) -> tuple[Graph, lis
     for (buffer, value), before in zip(new, old, strict=True):
         for place, node in enumerate(as_nodes(graph, value).ravel().tolist()):
             if node != before.flat[place]:
-                writes.append(Write(buffer, Term(start, place, node)))
+                writes.append(Write(buffer, Term(graph.origin, place, node)))
     for buffer, value in addends:
         writes += [Write(buffer, term, adds=True) for term in terms(graph, value)]
     for (buffer, value), every in zip(rows, loop.every, strict=True):
@@ -58,6 +57,6 @@ def scalarize_loop(loop: Loop, most_nodes: float = math.inf) -> tuple[Graph, lis
 
 
 def _load_state(graph: Graph, buffer: int, aval: HasShape) -> Nodes:
-    start = graph.constant(0, INDEX)
+    start = graph.origin
     view = BufferView.of(buffer, aval)
     return map_nodes(lambda k: graph.load(buffer, start, k, view.dtype, changes=True), view.places)

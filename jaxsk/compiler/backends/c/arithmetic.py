@@ -1,5 +1,6 @@
 """Write elementwise operations, reductions, searches and matrix products as C."""
 
+import functools
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -177,52 +178,49 @@ def _reducer(name: str, dtype: np.dtype) -> tuple[str, str]:
     return _cast(template, dtype), literal(neutral(REDUCTIONS[name], dtype))
 
 
-def _reduction(name: str) -> Rule:
-    def rule(code: Code, result: ShapedArray, x: Value, axes: Sequence[int], **_: object) -> Value:
-        template, identity = _reducer(name, x.dtype)
-        total = code.variable(result.shape, result.dtype)
-        with code.loop_over(result.shape) as index:
-            code.line(f"{total.at(index)} = {identity};")
-            with code.loop_over(tuple(x.shape[axis] for axis in axes)) as along:
-                term = x.at(_insert_axes(index, axes, along))
-                code.line(f"{total.at(index)} = {template.format(total.at(index), term)};")
-        return total
-
-    return rule
-
-
-def _cumulative(name: str) -> Rule:
-    def rule(code: Code, result: ShapedArray, x: Value, axis: int, reverse: bool) -> Value:
-        template = _reducer(name, x.dtype)[0]
-        total = code.copy(x)
-        last = x.shape[axis] - 1
-        start = last if reverse else 0
-        step = -1 if reverse else 1
-        with code.loop_over((*x.shape[:axis], last, *x.shape[axis + 1 :])) as index:
-            places = (linear_index((step, index[axis]), (1, start + k)) for k in (0, step))
-            before, here = (total.at([*index[:axis], i, *index[axis + 1 :]]) for i in places)
-            code.line(f"{here} = {template.format(before, here)};")
-        return total
-
-    return rule
+def _reduction(
+    name: str, code: Code, result: ShapedArray, x: Value, axes: Sequence[int], **_: object
+) -> Value:
+    template, identity = _reducer(name, x.dtype)
+    total = code.variable(result.shape, result.dtype)
+    with code.loop_over(result.shape) as index:
+        code.line(f"{total.at(index)} = {identity};")
+        with code.loop_over(tuple(x.shape[axis] for axis in axes)) as along:
+            term = x.at(_insert_axes(index, axes, along))
+            code.line(f"{total.at(index)} = {template.format(total.at(index), term)};")
+    return total
 
 
-def _arg_extreme(better: str) -> Rule:
-    def rule(code: Code, result: ShapedArray, x: Value, axes: Sequence[int], **_: object) -> Value:
-        x = code.stored(x)
-        position = code.variable(result.shape, result.dtype)
-        with code.loop_over(result.shape) as index:
-            code.line(f"{position.at(index)} = 0;")
-            with code.loop_over((x.shape[axes[0]],)) as along:
-                new = x.at(_insert_axes(index, axes, along))
-                best = x.at(_insert_axes(index, axes, [position.at(index)]))
-                is_better = f"{new} {better} {best}"
-                if x.dtype.kind == "f":  # The first NaN wins.
-                    is_better += f" || ({new} != {new} && {best} == {best})"
-                code.line(f"if ({is_better}) {position.at(index)} = {along[0]};")
-        return position
+def _cumulative(
+    name: str, code: Code, result: ShapedArray, x: Value, axis: int, reverse: bool
+) -> Value:
+    template = _reducer(name, x.dtype)[0]
+    total = code.copy(x)
+    last = x.shape[axis] - 1
+    start = last if reverse else 0
+    step = -1 if reverse else 1
+    with code.loop_over((*x.shape[:axis], last, *x.shape[axis + 1 :])) as index:
+        places = (linear_index((step, index[axis]), (1, start + k)) for k in (0, step))
+        before, here = (total.at([*index[:axis], i, *index[axis + 1 :]]) for i in places)
+        code.line(f"{here} = {template.format(before, here)};")
+    return total
 
-    return rule
+
+def _arg_extreme(
+    better: str, code: Code, result: ShapedArray, x: Value, axes: Sequence[int], **_: object
+) -> Value:
+    x = code.stored(x)
+    position = code.variable(result.shape, result.dtype)
+    with code.loop_over(result.shape) as index:
+        code.line(f"{position.at(index)} = 0;")
+        with code.loop_over((x.shape[axes[0]],)) as along:
+            new = x.at(_insert_axes(index, axes, along))
+            best = x.at(_insert_axes(index, axes, [position.at(index)]))
+            is_better = f"{new} {better} {best}"
+            if x.dtype.kind == "f":  # The first NaN wins.
+                is_better += f" || ({new} != {new} && {best} == {best})"
+            code.line(f"if ({is_better}) {position.at(index)} = {along[0]};")
+    return position
 
 
 def _dot_general(
@@ -247,14 +245,14 @@ def _dot_general(
 
 
 RULES: dict[str, Rule] = {
-    "argmax": _arg_extreme(">"),
-    "argmin": _arg_extreme("<"),
+    "argmax": functools.partial(_arg_extreme, ">"),
+    "argmin": functools.partial(_arg_extreme, "<"),
     "bitcast_convert_type": _bitcast,
     "convert_element_type": _convert,
     "dot_general": _dot_general,
     "integer_pow": _power,
     "round": _round,
     "select_n": _select,
-    **{f"reduce_{name}": _reduction(name) for name in REDUCTIONS},
-    **{f"cum{name}": _cumulative(name) for name in CUMULATIVE},
+    **{f"reduce_{name}": functools.partial(_reduction, name) for name in REDUCTIONS},
+    **{f"cum{name}": functools.partial(_cumulative, name) for name in CUMULATIVE},
 }

@@ -149,8 +149,7 @@ def _scatter(code: Code, operands: list[Value], params: dict[str, Any]) -> Value
         program = params["update_jaxpr"]
         return new if program is None else _inline(code, program, [old, new])[0]
 
-    x, starts, new = operands
-    return indexing.scatter(code, x, starts, new, combine, **params)
+    return indexing.scatter(code, operands, combine, **params)
 
 
 def _carry_over(code: Code, carried: Sequence[Value], new: Sequence[Value]) -> None:
@@ -164,7 +163,7 @@ def _while(
     code: Code, results: Sequence[ShapedArray], operands: list[Value], params: dict[str, Any]
 ) -> list[Value]:
     cond_constants = params["cond_nconsts"]
-    constants = params["cond_nconsts"] + params["body_nconsts"]
+    constants = cond_constants + params["body_nconsts"]
     carried = [*map(code.copy, operands[constants:])]
     with code.block("for (;;)"):
         (condition,) = _inline(code, params["cond_jaxpr"], operands[:cond_constants] + carried)

@@ -9,6 +9,7 @@ from jax.core import ShapedArray
 
 from jaxsk.compiler.backends.c.arithmetic import Rule
 from jaxsk.compiler.backends.c.code import Code, Index, Value, c_type, linear_index, literal
+from jaxsk.compiler.ir.rearrangements import Padding
 from jaxsk.compiler.programs import IndexingAxes, Shape
 
 
@@ -59,15 +60,8 @@ def row(x: Value, number: Index, axis: int = 0) -> Value:
     return x.view(shape, lambda index: [*index[:axis], number, *index[axis:]])
 
 
-def _slice(
-    code: Code,
-    result: ShapedArray,
-    x: Value,
-    start_indices: Sequence[int],
-    strides: Sequence[int] | None,
-    **_: object,
-) -> Value:
-    return _window(x, result.shape, [*map(int, start_indices)], strides)
+def _slice(code: Code, result: ShapedArray, x: Value, **params: Any) -> Value:
+    return _window(x, result.shape, [*map(int, params["start_indices"])], params["strides"])
 
 
 def _reverse(code: Code, result: ShapedArray, x: Value, dimensions: Sequence[int]) -> Value:
@@ -107,13 +101,7 @@ def _tile(code: Code, result: ShapedArray, x: Value, **_: object) -> Value:
     )
 
 
-def _pad(
-    code: Code,
-    result: ShapedArray,
-    x: Value,
-    fill: Value,
-    padding_config: Sequence[tuple[int, int, int]],
-) -> Value:
+def _pad(code: Code, result: ShapedArray, x: Value, fill: Value, padding_config: Padding) -> Value:
     """Pad first and crop afterwards, since negative padding removes elements."""
     shape = tuple(
         int(size - min(low, 0) - min(high, 0))
@@ -179,20 +167,13 @@ def _indexed_element(
     return x.at(place), " && ".join(tests) or "1"
 
 
-def _gather(
-    code: Code,
-    result: ShapedArray,
-    x: Value,
-    starts: Value,
-    *,
-    dimension_numbers: IndexingAxes,
-    **params: Any,
-) -> Value:
+def _gather(code: Code, result: ShapedArray, x: Value, starts: Value, **params: Any) -> Value:
     x = code.stored(x)
     starts = code.stored(starts)
+    axes = params["dimension_numbers"]
 
     def at(index: Sequence[Index]) -> str:
-        element, exists = _indexed_element(x, starts, index, result.shape, dimension_numbers)
+        element, exists = _indexed_element(x, starts, index, result.shape, axes)
         if params["mode"].name != "FILL_OR_DROP":
             return element
         return f"({exists} ? {element} : {literal(np.array(params['fill_value'], x.dtype))})"
@@ -201,14 +182,10 @@ def _gather(
 
 
 def scatter(
-    code: Code,
-    x: Value,
-    starts: Value,
-    new: Value,
-    combine: Callable[[Value, Value], Value],
-    **params: Any,
+    code: Code, operands: list[Value], combine: Callable[[Value, Value], Value], **params: Any
 ) -> Value:
     """Scatter `new` into a copy of `x`. `combine` merges an old element with a new one."""
+    x, starts, new = operands
     whole = code.copy(x)
     starts = code.stored(starts)
     axes = params["dimension_numbers"]

@@ -14,7 +14,7 @@ from jaxsk.compiler.backends.cpu.vectors import VectorAssembler
 from jaxsk.compiler.backends.llvm import linking
 from jaxsk.compiler.backends.llvm.fusing import fuse_products
 from jaxsk.compiler.backends.llvm.planning import KernelSpec
-from jaxsk.compiler.ir.graph import BOOL, INDEX, Graph
+from jaxsk.compiler.ir.graph import BOOL, Graph
 from jaxsk.compiler.ir.loop import Loop, masked, substitute
 from jaxsk.compiler.ir.writes import Write, scalarize_loop
 
@@ -44,7 +44,7 @@ def lower_for_cpu(loop: Loop, *operands: Any) -> list[Array]:
     operands = (*operands[:mask], np.ones(loop.lanes, bool), *operands[mask:])
     fuse_products(graph, writes, is_wide)
     if loop.lanes:  # The padding lanes must add nothing to a sum that the runs share.
-        in_use = graph.load(mask, graph.constant(0, INDEX), 0, BOOL)
+        in_use = graph.load(mask, graph.origin, 0, BOOL)
         writes = [w if is_wide[w.buffer] or not w.adds else _mask(graph, in_use, w) for w in writes]
     by_readiness = not loop.lanes and len(graph.nodes) <= _MOST_REORDERED
     pack_scalars = not loop.lanes and len(graph.nodes) <= _MOST_PACKED

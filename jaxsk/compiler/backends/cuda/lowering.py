@@ -131,13 +131,11 @@ class _Launches:
 
 def _stretch_length(loop: Loop, partition: Partition) -> int:
     """Return the number of steps that one launch simulates."""
-    step_bytes = sum(
-        len(columns)
-        * table.dtype.itemsize
-        * (loop.lanes if table.writer == KernelStage.RUNS else 1)
-        for table, columns in partition.tables.items()
-        if table.for_each_step
-    )
+    step_bytes = 0
+    for table, columns in partition.tables.items():
+        if table.for_each_step:
+            lanes = loop.lanes if table.writer == KernelStage.RUNS else 1
+            step_bytes += len(columns) * table.dtype.itemsize * lanes
     return int(np.clip(_MOST_TABLE_BYTES // max(step_bytes, 1), 1, max(loop.length, 1)))
 
 

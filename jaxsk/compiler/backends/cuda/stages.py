@@ -67,16 +67,12 @@ class Partition:
     ) -> None:
         self._graph = graph
         self._first_table = len(has_lanes)
-        self._start = graph.constant(0, INDEX)
         self._varying = varying_nodes(graph, graph.sources(nodes_read_by(writes)), has_lanes)
         self.tables: dict[StageTable, dict[int, int]] = {}
         self._writes: dict[KernelStage, list[Write]] = defaultdict(list)
-        self._totals = [write for write in writes if write.buffer in totalled]
         for write in writes:
-            if write.buffer not in totalled:
-                self._writes[
-                    KernelStage.RUNS if has_lanes[write.buffer] else KernelStage.SHARED
-                ].append(write)
+            stage = KernelStage.RUNS if has_lanes[write.buffer] else KernelStage.SHARED
+            self._writes[KernelStage.TOTALS if write.buffer in totalled else stage].append(write)
         last_first = [(stage, self._extract(stage)) for stage in reversed(KernelStage)]
         self.work = {stage: work for stage, work in reversed(last_first) if work.writes}
 
@@ -85,7 +81,7 @@ class Partition:
         graph = self._graph.copy()
         writes = self._writes[stage]
         if stage == KernelStage.TOTALS:
-            writes = [self._write_from_total(graph, write) for write in self._totals]
+            writes = [self._write_from_total(graph, write) for write in writes]
         if stage == KernelStage.TIMED:
             writes = [self._once_if_constant(graph, write) for write in writes]
         tabled = {x for x in range(len(self._graph.nodes)) if self._is_from_table(x, stage)}
@@ -94,7 +90,7 @@ class Partition:
                 dtype = graph.nodes[number].dtype
                 table = StageTable(self._stage_of(number), dtype, graph.scopes[number] > 0)
                 place = self._column(table, number)
-                graph.nodes[number] = Node("load", dtype, (self._start,), place)
+                graph.nodes[number] = Node("load", dtype, (graph.origin,), place)
                 graph.stateful.discard(number)
         return StageWork(graph, writes)
 
@@ -117,18 +113,18 @@ class Partition:
         buffer = self._first_table + [*self.tables].index(table)
         if number not in columns:
             columns[number] = len(columns)
-            term = Term(self._start, columns[number], number)
+            term = Term(self._graph.origin, columns[number], number)
             self._writes[table.writer].append(Write(buffer, term))
         return buffer, columns[number]
 
     def _write_from_total(self, graph: Graph, write: Write) -> Write:
         dtype = graph.nodes[write.term.value].dtype
         buffer, column = self._column(StageTable(KernelStage.RUNS, dtype, True), write.term.value)
-        total = graph.load(buffer, self._start, column, dtype)
+        total = graph.load(buffer, graph.origin, column, dtype)
         return write._replace(term=write.term._replace(value=total))
 
     def _once_if_constant(self, graph: Graph, write: Write) -> Write:
         """Let only the first step's thread write a value that is the same at every step."""
         if graph.scopes[write.term.value]:
             return write
-        return write._replace(when=graph("eq", graph.turn, graph.load(0, self._start, 1, INDEX)))
+        return write._replace(when=graph("eq", graph.turn, graph.load(0, graph.origin, 1, INDEX)))

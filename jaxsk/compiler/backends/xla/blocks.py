@@ -28,7 +28,6 @@ def scan_in_blocks(
     fixed_slots = body.inputs_from(Stage.FIXED)
     timed_slots = body.inputs_from(Stage.TIMED)
     fixed = [_to_parts(jnp.asarray(body.fixed[s], body.types[s].dtype)) for s in fixed_slots]
-
     shared = _worth_sharing(body)
 
     def one_step(
@@ -50,18 +49,13 @@ def scan_in_blocks(
     def one_block(state: list[Parts], block: Int[Array, ""]) -> tuple[list[Parts], list[Parts]]:
         counters = jnp.arange(block_length)
         timed = jax.vmap(body.run_timed)(block * block_length + counters)
-        state, outputs = lax.scan(
-            jax.checkpoint(one_step, prevent_cse=False),
-            state,
-            (counters, [_to_parts(value, leading=1) for value in timed]),
-        )
+        inputs = counters, [_to_parts(value, leading=1) for value in timed]
+        state, outputs = lax.scan(jax.checkpoint(one_step, prevent_cse=False), state, inputs)
         return state, jax.tree.map(lambda output: output[::keep_every], outputs)
 
-    state, outputs = lax.scan(
-        jax.checkpoint(one_block, prevent_cse=False),
-        [_to_parts(leaf) for leaf in leaves],
-        jnp.arange(blocks),
-    )
+    start = [_to_parts(leaf) for leaf in leaves]
+    numbers = jnp.arange(blocks)
+    state, outputs = lax.scan(jax.checkpoint(one_block, prevent_cse=False), start, numbers)
     outputs = jax.tree.map(lambda output: output.reshape(-1, *output.shape[2:]), outputs)
     types = [body.types[slot] for slot in body.outputs]
     results = [*map(_from_parts, state + outputs, types)]

@@ -23,9 +23,8 @@ def lower_for_xla(loop: Loop, *operands: Array) -> list[Array]:
     def one_step(turn: Array, results: list[Array]) -> list[Array]:
         state, sums, rows = loop.results(results)
         state, addends, new = loop.results(advance(turn, fixed, state))
-        sums = [
-            x + (y.sum(-1) if y.ndim > x.ndim else y) for x, y in zip(sums, addends, strict=True)
-        ]
+        pairs = zip(sums, addends, strict=True)
+        sums = [x + (y.sum(-1) if y.ndim > x.ndim else y) for x, y in pairs]
         # A step that is not recorded writes to the next row, which is overwritten or out of range.
         row_numbers = ((turn + every - 1) // every for every in loop.every)
         rows = [x.at[k].set(y, mode="drop") for x, k, y in zip(rows, row_numbers, new, strict=True)]

@@ -21,7 +21,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array
 
 from jaxsk.compiler.ir.operations import Unsupported, operation_of
-from jaxsk.compiler.ir.rearrangements import REARRANGEMENTS
+from jaxsk.compiler.ir.rearrangements import REARRANGEMENTS, rows_along
 from jaxsk.compiler.ir.staging import bind
 from jaxsk.compiler.programs import HasShape, Shape
 from jaxsk.core.matrices import product
@@ -72,11 +72,8 @@ _REDUCTIONS = {
 
 
 def object_array(elements: Sequence[Array], shape: Shape) -> np.ndarray:
-    """Put traced scalars in an object array one by one, so that NumPy does not convert them."""
-    box = np.empty(len(elements), dtype=object)
-    for index, element in enumerate(elements):
-        box[index] = element
-    return box.reshape(shape)
+    """Put traced scalars in an object array. `np.array` would try to convert them."""
+    return np.fromiter(elements, object).reshape(shape)
 
 
 def split(array: Array, leading: int = 0) -> list[Array]:
@@ -141,10 +138,14 @@ def scalarize(equation: JaxprEqn, arguments: Sequence[np.ndarray]) -> list[np.nd
     if name in REARRANGEMENTS:
         result = REARRANGEMENTS[name](*arguments, **params)
         return list(result) if equation.primitive.multiple_results else [result]
+    shape = cast(Any, equation.outvars[0].aval).shape
     if name in _REDUCTIONS:
-        return [_reduce(_REDUCTIONS[name], arguments[0], params["axes"])]
+        totals = [_REDUCTIONS[name](*row) for row in rows_along(arguments[0], params["axes"])]
+        return [object_array(totals, shape)]
     if name == "dot_general":
-        return [_contract(arguments[0], arguments[1], *params["dimension_numbers"][0])]
+        left, right = map(rows_along, arguments, params["dimension_numbers"][0])
+        products = (map(lax.mul, row, column) for row in left for column in right)
+        return [object_array([functools.reduce(lax.add, summands) for summands in products], shape)]
     operands = np.broadcast_arrays(*arguments)
     rows = zip(*(operand.flat for operand in operands), strict=True)
     return [object_array([bind(equation, row)[0] for row in rows], operands[0].shape)]
@@ -167,26 +168,3 @@ def is_modest_product(equation: JaxprEqn) -> bool:
 def matrix_product(equation: JaxprEqn, left: Array, right: Array) -> Array:
     (left_axis,), (right_axis,) = equation.params["dimension_numbers"][0]
     return product(jnp.moveaxis(left, left_axis, 1), jnp.moveaxis(right, right_axis, 0))
-
-
-def _reduce(combine: Callable[..., Array], array: np.ndarray, axes: Sequence[int]) -> np.ndarray:
-    moved = np.moveaxis(array, axes, range(-len(axes), 0))
-    shape = moved.shape[: array.ndim - len(axes)]
-    rows = moved.reshape(math.prod(shape), -1)
-    return object_array([combine(*row) for row in rows], shape)
-
-
-def _contract(
-    left: np.ndarray, right: np.ndarray, left_axes: Sequence[int], right_axes: Sequence[int]
-) -> np.ndarray:
-    count = len(left_axes)
-    left = np.moveaxis(left, left_axes, range(-count, 0))
-    right = np.moveaxis(right, right_axes, range(-count, 0))
-    left_shape = left.shape[: left.ndim - count]
-    right_shape = right.shape[: right.ndim - count]
-    sums = [
-        functools.reduce(lax.add, map(lax.mul, row, column))
-        for row in left.reshape(math.prod(left_shape), -1)
-        for column in right.reshape(math.prod(right_shape), -1)
-    ]
-    return object_array(sums, left_shape + right_shape)
