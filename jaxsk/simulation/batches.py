@@ -23,12 +23,7 @@ from jaxsk.simulation.devices import (
 )
 from jaxsk.simulation.evaluation import Evaluation, run_case
 from jaxsk.simulation.refinement import may_be_coarse, with_refined_step
-from jaxsk.simulation.result import (
-    Metric,
-    Result,
-    metric_name,
-    metric_value,
-)
+from jaxsk.simulation.result import Metric, Result, metric_name, metric_value
 from jaxsk.simulation.scenario import Scenario
 
 #: What a kill may lose. Saving more often would litter the checkpoint with small files.
@@ -90,9 +85,8 @@ def evaluate(
     if history:
         limits.check_history(scenario.timeline.steps, 1)
     processor = processor_for(len(indices), scenario.timeline.steps)
-    batcher = DeviceBatcher(
-        _BlockOfRuns(_by_name(metrics or ()), smoothing, history), len(indices), processor, block
-    )
+    block_of_runs = _BlockOfRuns(_by_name(metrics or ()), smoothing, history)
+    batcher = DeviceBatcher(block_of_runs, len(indices), processor, block)
     store = store or NoStore()
     # More or fewer runs go on from those that are kept, unless their number decides their values.
     job = {"seed": seed, "cases": columns, "metrics": metrics, "smoothing": float(smoothing)}
@@ -112,10 +106,9 @@ def evaluate(
             unsaved.clear()
 
     progress("runs", done, len(indices))
+    shared = scenario, np.int64(seed)
     try:
-        for now_done, outputs in batcher.stream(
-            (scenario, np.int64(seed)), (indices, columns), done
-        ):
+        for now_done, outputs in batcher.stream(shared, (indices, columns), done):
             unsaved.append({name: column[: now_done - done] for name, column in outputs.items()})
             done = now_done
             if time.perf_counter() - last_save > _SECONDS_BETWEEN_SAVES:
@@ -124,22 +117,15 @@ def evaluate(
             progress("runs", done, len(indices))
     finally:
         save()
-    run_s = time.perf_counter() - began - batcher.compile_seconds
+    compile_s = batcher.compile_seconds
+    run_s = time.perf_counter() - began - compile_s
     # Runs that an earlier release saved may lack a newer metric.
     common = [name for name in parts[0] if all(name in part for part in parts)]
     whole = concatenate_blocks([{name: part[name] for name in common} for part in parts])
     results = _as_results({name: column[: len(indices)] for name, column in whole.items()})
+    backend = batcher.backend
     return Evaluation(
-        scenario,
-        seed,
-        indices,
-        columns,
-        results,
-        batcher.compile_seconds,
-        run_s,
-        grid,
-        processor.name,
-        batcher.backend,
+        scenario, seed, indices, columns, results, compile_s, run_s, grid, processor.name, backend
     )
 
 
@@ -225,9 +211,8 @@ class _BlockOfRuns(NamedTuple):
         for name, metric in self.metrics or [(name, name) for name in result.metrics]:
             if not callable(metric) and metric not in result.metrics:
                 raise unknown("metric", metric, result.metrics)
-            row[f"metric:{name}"] = (
-                metric_value(metric, result) if callable(metric) else result.metrics[metric]
-            )
+            value = metric_value(metric, result) if callable(metric) else result.metrics[metric]
+            row[f"metric:{name}"] = value
         return row | {f"drawn:{name}": values for name, values in result.drawn.items()}
 
 

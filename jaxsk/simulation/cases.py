@@ -117,12 +117,12 @@ def sobol(scenario: Scenario, runs: int, seed: int) -> dict[str, np.ndarray]:
 
     # The law's distributions come last, so that laws compared with one seed meet the same plants.
     ordered = sorted(scenario.dispersions.items(), key=lambda item: item[0].startswith("law."))
-    columns: dict[str, np.ndarray] = {}
     if not ordered:
-        return columns
+        return {}
     sizes = [int(np.prod(distribution.random_shape)) for _, distribution in ordered]
     with warnings.catch_warnings(action="ignore"):  # about counts that are not powers of two
         points = qmc.Sobol(sum(sizes), seed=seed).random(runs) + 2.0**-31
+    columns = {}
     parts = np.split(points, np.cumsum(sizes)[:-1], axis=1)
     for (path, distribution), part in zip(ordered, parts, strict=True):
         uniform = part.reshape(runs, *distribution.random_shape)

@@ -142,5 +142,5 @@ def simulate_case(
 ) -> Result:
     """One run, with its history, in which some values are given rather than drawn."""
     limits.check_history(scenario.timeline.steps, every)
-    arguments = as_arrays(scenario), np.int64(seed), np.int64(index), jax.tree.map(np.asarray, case)
-    return _run_case_compiled(*arguments, every)
+    case = jax.tree.map(np.asarray, case)
+    return _run_case_compiled(as_arrays(scenario), np.int64(seed), np.int64(index), case, every)

@@ -86,9 +86,8 @@ class ClosedLoop:
         cls, scenario: Scenario, values: Mapping[str, Array], noise: Noise, smoothing: Scalar
     ) -> "ClosedLoop":
         drawn = paths.with_leaves(scenario, values)
-        link = SensorChannel(
-            drawn.sensor or ExactSensor(), drawn.outages, drawn.timeline.events.fixes
-        )
+        sensor = drawn.sensor or ExactSensor()
+        link = SensorChannel(sensor, drawn.outages, drawn.timeline.events.fixes)
         software = FlightSoftware.of(drawn, scenario.model, smoothing)
         return cls(drawn, link, software, noise, None, values)
 
@@ -105,7 +104,7 @@ class ClosedLoop:
 
         at = self._sensor_input(now, position, velocity)
         sensor, delivery = self.link.step(loop_state.sensor, now, at)
-        software, (seen, memory) = self.software.step(loop_state.software, now, delivery)
+        software, seen, memory = self.software.step(loop_state.software, now, delivery)
         command, load = software.held
         latched = self._latch_faults(now, command, loop_state.latched)
         faulty = self._apply_faults(now, command, latched)
@@ -234,14 +233,12 @@ class ClosedLoop:
 
     def _free_acceleration(self, now: Step, time: Scalar, motion: Motion) -> Vector:
         system = self.scenario.system
-        position = motion.position
-        velocity = motion.velocity
-        total = system.acceleration(time, position, velocity)
+        total = system.acceleration(time, motion.position, motion.velocity)
         for number, disturbance in enumerate(self.scenario.disturbances):
             name = f"disturbances.{number}"
             with located(name):
                 noise = self._noise_of(name).branch(now.sample)
-                total += disturbance(Instant(time, position, velocity, system, noise))
+                total += disturbance(Instant(time, motion.position, motion.velocity, system, noise))
         return total
 
     def _rates(self, now: Step, loop_state: LoopState, time: Scalar, motion: Motion) -> Motion:

@@ -145,9 +145,8 @@ class Scorer(NamedTuple):
             # Test the step's whole chord, since a step can be longer than a moon is wide.
             offset = position - body.position
             time_to_nearest = jnp.maximum(-(offset @ velocity) * inverse_speed_squared, 0.0)
-            nearest = (
-                offset + jnp.where(time_to_nearest < length, time_to_nearest, length) * velocity
-            )
+            time_in_step = jnp.where(time_to_nearest < length, time_to_nearest, length)
+            nearest = offset + time_in_step * velocity
             status = jnp.where(nearest @ nearest < body.radius**2, float(Status.IMPACT), status)
         finite = jnp.isfinite(distance + effort.impulse @ effort.impulse)
         return jnp.where(finite, status, float(Status.NON_FINITE))
@@ -177,9 +176,8 @@ class Scorer(NamedTuple):
         length = step.end - step.start
         spent = effort.delta_v
         has_length = jnp.sign(length)
-        scored_share = self._scored_length(step.start, step.end) / jnp.where(
-            length > 0, length, 1.0
-        )
+        scored_length = self._scored_length(step.start, step.end)
+        scored_share = scored_length / jnp.where(length > 0, length, 1.0)
         change = effort.thrust - accumulated.last_thrust
         change_square = choose(step.is_sample, change @ change, 0.0)
         counted = jnp.sign(scored_share) * jnp.sign(step.start) * jnp.asarray(step.is_sample, float)

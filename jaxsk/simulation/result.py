@@ -149,9 +149,8 @@ def metric_value(metric: Metric, result: Result) -> Array:
         raise unknown("metric for this scenario", metric, result.metrics)
     value = jnp.asarray(metric(result) if callable(metric) else result.metrics[metric], float)
     if value.shape:
-        raise InputError(
-            f"a metric must be one number, but this has the shape {value.shape}; sum it"
-        )
+        problem = f"a metric must be one number, but this has the shape {value.shape}"
+        raise InputError(f"{problem}; sum it")
     return value
 
 

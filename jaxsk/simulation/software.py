@@ -30,13 +30,6 @@ class SoftwareState(NamedTuple):
     heard: LatestFix | None = None
 
 
-class Decision(NamedTuple):
-    """What the law saw at the start of a step, and its memory as it commanded."""
-
-    seen: Observation
-    memory: Memory
-
-
 @dataclasses.dataclass(frozen=True)
 class FlightSoftware:
     """The code on board. With no `plan` of fixes, the law reads the sensor with no navigator."""
@@ -72,8 +65,11 @@ class FlightSoftware:
 
     def step(
         self, state: SoftwareState, now: Step, delivery: Delivery
-    ) -> tuple[SoftwareState, Decision]:
-        """Navigate, estimate, command and limit. The new state's `held` applies in this step."""
+    ) -> tuple[SoftwareState, Observation, Memory]:
+        """Navigate, estimate, command and limit. The new state's `held` applies in this step.
+
+        It also returns what the law saw, and the law's memory as it commanded.
+        """
         state = self.navigate(state, now, delivery)
         seen = self.see(state, now, now.start, delivery.reading)
         state, is_due = self._start_on_first_fix(state, now, seen)
@@ -88,7 +84,7 @@ class FlightSoftware:
             unchanged = state.law, state.orders, state.held._replace(command=acceleration)
             law, orders, held = choose(is_due, updated, unchanged)
             state = state._replace(law=law, orders=orders, held=held)
-        return self._advance_navigator(state, now), Decision(seen, memory)
+        return self._advance_navigator(state, now), seen, memory
 
     def flow(
         self, state: SoftwareState, memory: Memory, seen: Observation
@@ -178,7 +174,6 @@ class FlightSoftware:
             return state
         at = self._on_board(now.start)
         applied = self.actuator.expected(state.held.command)
-        memory = self._scheduled_navigator(state).advance(
-            state.navigator, at, applied, now.end - now.start
-        )
+        navigator = self._scheduled_navigator(state)
+        memory = navigator.advance(state.navigator, at, applied, now.end - now.start)
         return state._replace(navigator=memory)

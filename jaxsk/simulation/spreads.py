@@ -18,15 +18,13 @@ from jaxsk.simulation.scenario import Scenario
 
 
 def uncertainties(scenario: Scenario) -> list[str]:
-    """The paths of the distributions and of the noise levels, and then of the other noise.
+    """The paths of the distributions and noise levels, then of parts whose noise scales as a whole.
 
-    That is the noise of a user's part, whose level may have any name or none, and that whose level
-    is itself drawn.
+    These are a user's parts, whose level may have any name or none, and parts whose level is drawn.
     """
     leaves = paths.leaves(scenario)
-    levels = [
-        path for path, x in paths.quantities(scenario).items() if x.role in ("noise", "chance")
-    ]
+    declared = paths.quantities(scenario)
+    levels = [path for path in declared if declared[path].role in ("noise", "chance")]
     drawn = [path for path, leaf in leaves.items() if is_distribution(leaf)]
     parts: dict[str, NoisyPart | None] = {
         "sensor": scenario.sensor,
