@@ -66,17 +66,16 @@ def _default_lqg(scenario: Scenario, history: History) -> LQG:
     rate = max(3 / scenario.system.time_scale, 20 / scenario.run.duration)
     noise = np.maximum(getattr(sensor, "position_noise", 0.0), _LEAST * error)
     velocity_noise = getattr(sensor, "velocity_noise", None)
-    thrust = (
-        float(np.median(np.abs(history.thrust))) / units.acceleration + _LEAST * error * rate**2
-    )
+    if velocity_noise is not None:
+        velocity_noise = np.maximum(velocity_noise, _LEAST * error * rate)
+    usual_thrust = float(np.median(np.abs(history.thrust))) / units.acceleration
+    thrust = usual_thrust + _LEAST * error * rate**2
     is_steady = scenario.system.knot_times is None
     return LQG(
         q=np.repeat([rate**4, rate**2], 3),
         about="start" if scenario.system.is_relative and is_steady else "orbit",
         position_noise=noise,
-        velocity_noise=None
-        if velocity_noise is None
-        else np.maximum(velocity_noise, _LEAST * error * rate),
+        velocity_noise=velocity_noise,
         disturbance_drift=0.01 * thrust,
         initial_velocity=error * rate,
         initial_disturbance=thrust,
@@ -87,18 +86,15 @@ def conditions(scenario: Scenario) -> dict[str, Scenario]:
     """The scenario, and three that training never saw."""
     injection = scenario.injection
     duration = scenario.run.duration
-    position, velocity = jax.tree.map(
-        lambda x: np.asarray(3 * x), (injection.position, injection.velocity)
-    )
+    errors = {"position": injection.position, "velocity": injection.velocity}
+    tripled = injection.replace(**jax.tree.map(lambda x: np.asarray(3 * x), errors))
     fault = Fault(onset=0.6 * duration, duration=0.1 * duration, loss=0.7)
     # With an idle fault in its place, the first three share one compiled program.
     faults = scenario.faults
     scenario = scenario.replace(faults=(*faults, Fault(0.0, 0.0)))
     variants = {
         AS_TRAINED: scenario,
-        "three times the injection error": scenario.replace(
-            injection=injection.replace(position=position, velocity=velocity)
-        ),
+        "three times the injection error": scenario.replace(injection=tripled),
         "an unseen fault": scenario.replace(faults=(*faults, fault)),
         "three times the horizon": longer_run(scenario, 3),
     }
@@ -129,9 +125,7 @@ def compare(
         progress("comparing", done, len(variants), condition)
         batches = {name: evaluate(*jobs[condition, name], seed, metrics=metrics) for name in laws}
         learned = batches[LEARNED]
-        table[condition] = {
-            name: _figures(batch, goals, learned) for name, batch in batches.items()
-        }
+        table[condition] = {name: _figures(batches[name], goals, learned) for name in laws}
     return table
 
 

@@ -76,7 +76,11 @@ def fuel_floor(
     if not usable:
         raise InputError("a fuel floor needs a limit on mean_error_km or max_error_km", "limits")
     times, nodes, may_burn = _grid(scenario)
-    starts, rates, thrusts = linearised_draws(scenario, runs, seed)
+    indices = np.arange(runs if scenario.dispersions else 1)
+    halves = np.interp(np.arange(2 * len(times) - 1) / 2, np.arange(len(times)), times)
+    is_steady = tuple(not draws_noise(force, scenario.model) for force in scenario.disturbances)
+    linearised = _linearise(as_arrays(scenario), np.int64(seed), indices, halves, is_steady)
+    starts, rates, thrusts = jax.device_get(linearised)
     draws = []
     for i, start in enumerate(starts):
         if i == 0 or not np.array_equal(rates[i], rates[i - 1]):
@@ -108,17 +112,6 @@ def _grid(scenario: Scenario) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return times, nodes, (sample >= 0) & (since <= scenario.spacecraft.held_share * length)
 
 
-def linearised_draws(scenario: Scenario, runs: int, seed: int) -> tuple[np.ndarray, ...]:
-    """Each draw's first error, matrices at the steps' ends and middles, and thrust limit."""
-    times = _grid(scenario)[0]
-    indices = np.arange(runs if scenario.dispersions else 1)
-    halves = np.interp(np.arange(2 * len(times) - 1) / 2, np.arange(len(times)), times)
-    is_steady = tuple(not draws_noise(force, scenario.model) for force in scenario.disturbances)
-    return jax.device_get(
-        _linearise(as_arrays(scenario), np.int64(seed), indices, halves, is_steady)
-    )
-
-
 @unoptimised_jit
 def _linearise(
     scenario: Scenario,
@@ -127,6 +120,8 @@ def _linearise(
     times: Float[np.ndarray, " times"],
     is_steady: tuple[bool, ...],
 ) -> tuple[Float[Array, "runs 6"], Float[Array, "runs times 7 7"], Float[Array, "runs 3"]]:
+    """Each draw's first error, matrices at `times` (steps' ends and middles), and thrust limit."""
+
     def one_draw(index: AnyArray) -> tuple[Array, Array, Array]:
         noise = Noise.of_run(seed, index)
         drawn = paths.with_leaves(scenario, scenario.draw(noise))

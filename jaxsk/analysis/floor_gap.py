@@ -36,11 +36,8 @@ def floor_gap(after: Evaluation, checks: list[Check]) -> FloorGap | None:
     doing the same job.
     """
     runs = min(after.runs, DRAWS)
-    checks = [
-        c
-        for c in checks
-        if (c.scenario, c.condition) == (0, AS_TUNED) and c.metric in ERROR_METRICS
-    ]
+    as_tuned = [c for c in checks if c.scenario == 0 and c.condition == AS_TUNED]
+    checks = [c for c in as_tuned if c.metric in ERROR_METRICS]
     limits = usable_limits([Limit(c.metric, c.limit, c.over) for c in checks])
     if not limits or after.failed:
         return None

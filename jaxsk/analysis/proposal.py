@@ -126,9 +126,8 @@ def _stable_proposal(
     growth = functools.partial(_growth, scenario, make)
     if not growth(gains) >= 0:  # a law with no derivative cannot be judged
         return first
-    paced = (
-        dataclasses.replace(sizing, bandwidth=pace * sizing.bandwidth) for pace in BANDWIDTH_FACTORS
-    )
+    bandwidths = [factor * sizing.bandwidth for factor in BANDWIDTH_FACTORS]
+    paced = (dataclasses.replace(sizing, bandwidth=bandwidth) for bandwidth in bandwidths)
     gains = min((proposed_gains(kind, candidate, given) for candidate in paced), key=growth)
     tunable = {name for name in gains if getattr(declarations(kind)[name], "tuned", False)}
     free = tunable - given.keys()
@@ -171,9 +170,8 @@ def _stabilize_gains(
 
     simplex = _FIRST_STEP * np.eye(len(free) + 1, len(free), -1)
     options = {"initial_simplex": simplex, "maxfev": _TRIES_PER_GAIN * len(free)}
-    best = minimize(
-        cost, simplex[0], method="Nelder-Mead", options=options, callback=stop_if_stable
-    )
+    start = simplex[0]
+    best = minimize(cost, start, method="Nelder-Mead", options=options, callback=stop_if_stable)
     return scale_gains(best.x)
 
 

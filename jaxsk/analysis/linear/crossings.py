@@ -74,9 +74,8 @@ def least_crossing(name: str, model: LoopModel, within: Range) -> Crossing:
     """The smallest margin over the axes, taken singly and together."""
     smallest = Crossing(math.inf)
     for axes in AXIS_GROUPS[::-1]:
-        smallest = min(
-            smallest, find_crossing(name, model, axes, _up_to(smallest, within)), key=_size
-        )
+        crossing = find_crossing(name, model, axes, _up_to(smallest, within))
+        smallest = min(smallest, crossing, key=_size)
     return smallest
 
 

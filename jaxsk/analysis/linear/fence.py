@@ -20,7 +20,7 @@ _INSIDE = 0.95
 _STRETCH = 1.2
 #: Bounds the work of building a fence.
 _MOST_CUTS = 40
-#: So many place a wall to under 1 %.
+#: This many bisections place a wall to under 1 %.
 _BISECTIONS = 7
 #: The slack that is sought for the centre, and the lengths of the steps towards it.
 _ROOMY = 0.2
@@ -51,7 +51,8 @@ def find_centre(demands: Demands) -> Settings | None:
         slack, place = least_slack(centre)
         if slack >= _ROOMY:
             break
-        slope = demands[place][0].slope(demands[place][1], centre)
+        loops, limit = demands[place]
+        slope = loops.slope(limit, centre)
         uphill = slope / (np.linalg.norm(slope) or 1.0)
         trials = (np.clip(centre + step * uphill, low, high) for step in _STEPS)
         better = next((x for x in trials if least_slack(x)[0] > slack), None)
@@ -78,14 +79,14 @@ def add_walls(fence: Fence, demands: Demands, pool: Pool) -> Fence:
                 point = pull_inside(fence, pool[row, None])[0]
                 if loops.slack(limit, point) < 0:
                     fence = _with_wall(fence, loops, limit, point)
-                    cuts = cuts + 1
+                    cuts += 1
             if cuts == before:
                 points = pull_inside(fence, pool)
                 weakest = loops.weakest(limit, points, fence.walls)
                 if weakest.slack >= 0:
                     break
                 fence = _with_wall(fence, loops, limit, points[weakest.row])
-                cuts = cuts + 1
+                cuts += 1
     return fence
 
 

@@ -77,11 +77,8 @@ class Frames(NamedTuple):
 
         frames = round(cycles / repeats)
         first_samples = cycle * ((np.arange(frames) + 0.5) * cycles / frames).astype(int)
-        first_samples = (
-            first_samples
-            if period is not None
-            else first_samples[-max(_MOST_SAMPLES // cycle, 4) :]
-        )
+        if period is None:
+            first_samples = first_samples[-max(_MOST_SAMPLES // cycle, 4) :]
         samples = first_samples[:, None] + np.arange(cycle)
         step_counts = np.ones_like(samples) if is_continuous else np.diff(starts)[samples]
         used = np.arange(step_counts.max()) < step_counts[..., None]

@@ -108,10 +108,8 @@ class FrozenLoops:
                 break
             slacks[downhill] = self.slack(limit, pool[downhill])
         row = min(slacks, key=slacks.__getitem__)
-        name = limit.goal.name
-        return WeakestPoint(
-            slacks[row], row, float(as_reported(name, self.margin(name, pool[row]).value))
-        )
+        value = as_reported(limit.goal.name, self.margin(limit.goal.name, pool[row]).value)
+        return WeakestPoint(slacks[row], row, float(value))
 
     def summarize(
         self, pool: Pool, times: Float[np.ndarray, " points"], rows: Sequence[int]

@@ -52,7 +52,7 @@ class FrozenLoop(NamedTuple):
 
     def _respond(self, state: SoftwareState, now: Step, error: State) -> tuple[Array, Memory]:
         delivery = Delivery(self._reading(now.start, error), True)
-        state, (seen, memory) = self.software.step(state, now, delivery)
+        state, seen, memory = self.software.step(state, now, delivery)
         if self.model.sample_time is None:
             return self.software.flow(state, memory, seen)
         return state.held.command, state.law

@@ -120,12 +120,8 @@ def margins(scenario: Scenario) -> Margins:
     """
     scenario = with_refined_step(scenario) if scenario.sample_time else scenario
     frames = Frames.of(scenario)
-    return _worst(
-        [
-            _margins_of_fixed_law(frozen_scenario(scenario, each), frames)
-            for each in extreme_settings(scenario)
-        ]
-    )
+    frozen = (frozen_scenario(scenario, settings) for settings in extreme_settings(scenario))
+    return _worst([_margins_of_fixed_law(each, frames) for each in frozen])
 
 
 def _worst(found: list[Margins]) -> Margins:
@@ -133,15 +129,13 @@ def _worst(found: list[Margins]) -> Margins:
     if absent := [each for each in found if not each.is_linear]:
         return absent[0]
     slowest = max(found, key=lambda each: each.floquet_multiplier)
-    by_axis = {
-        name: np.min([getattr(each, name) for each in found], 0) for name in CLASSICAL_MARGINS
-    }
-    return dataclasses.replace(
-        slowest,
-        **by_axis,
-        all_axes={name: min(each.all_axes[name] for each in found) for name in CLASSICAL_MARGINS},
-        response=min(found, key=lambda each: each.all_axes["disk_margin"]).response,
-    )
+    by_axis: Any = {}
+    all_axes = {}
+    for name in CLASSICAL_MARGINS:
+        by_axis[name] = np.min([getattr(each, name) for each in found], 0)
+        all_axes[name] = min(each.all_axes[name] for each in found)
+    response = min(found, key=lambda each: each.all_axes["disk_margin"]).response
+    return dataclasses.replace(slowest, **by_axis, all_axes=all_axes, response=response)
 
 
 def _margins_of_fixed_law(scenario: Scenario, frames: Frames) -> Margins:
@@ -149,23 +143,21 @@ def _margins_of_fixed_law(scenario: Scenario, frames: Frames) -> Margins:
     second = scenario.units.time
     if not model.is_finite:
         absent: Any = {name: np.full(3, np.nan) for name in CLASSICAL_MARGINS}
-        return Margins(
-            np.full(model.a.shape[-1], np.nan, complex), math.nan, **absent, is_linear=False
-        )
+        multipliers = np.full(model.a.shape[-1], np.nan, complex)
+        return Margins(multipliers, math.nan, **absent, is_linear=False)
     logs = floquet.log_multipliers(model, model.a)
     with np.errstate(over="ignore", invalid="ignore"):
         multipliers = np.exp(logs[np.argsort(-logs.real)])
         largest = float(np.exp(logs.real.max()))
     sizes = {name: np.zeros(len(AXIS_GROUPS)) for name in CLASSICAL_MARGINS}
     if logs.real.max() <= NEUTRAL_GROWTH:
-        sizes = {
-            name: np.array([find_crossing(name, model, a).size for a in AXIS_GROUPS])
-            for name in sizes
-        }
+        for name in CLASSICAL_MARGINS:
+            sizes[name] = np.array([find_crossing(name, model, axes).size for axes in AXIS_GROUPS])
     sizes["delay_margin_s"] *= second
     sizes["disk_margin"][3] = sizes["disk_margin"].min()  # one axis alone is one such way
     highest = min(30 * floquet.fastest_rate(model), math.pi / model.intervals[0].sum())
     rates = np.geomspace(1e-2 * min(1 / scenario.system.time_scale, highest), highest, _FREQUENCIES)
+    loop_gain = floquet.frequency_response(model, rates)
     by_axis: Any = {name: each[:3] for name, each in sizes.items()}
     return Margins(
         multipliers,
@@ -174,10 +166,7 @@ def _margins_of_fixed_law(scenario: Scenario, frames: Frames) -> Margins:
         all_axes={name: float(each[3]) for name, each in sizes.items()},
         covers_period=frames.share > _MOST_OF_PERIOD,
         sample_time_s=scenario.sample_time and scenario.sample_time * second,
-        response={
-            "rate_rad_s": rates / second,
-            "loop_gain": floquet.frequency_response(model, rates),
-        },
+        response={"rate_rad_s": rates / second, "loop_gain": loop_gain},
     )
 
 
@@ -210,9 +199,8 @@ def limited_margin(
     high = _ABSENT if near is None else _NEAR_ABOVE * near
     nearest = least_crossing(name, model, (low / unit, high / unit))
     size = nearest.first_order_size(model)
-    return LimitedMargin(
-        min(unit * nearest.size, high), lambda other: min(unit * size(other), high)
-    )
+    value = min(unit * nearest.size, high)
+    return LimitedMargin(value, lambda other: min(unit * size(other), high))
 
 
 def as_reported(name: str, value: float) -> Scalar:

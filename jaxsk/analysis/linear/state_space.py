@@ -77,12 +77,9 @@ def linearize(scenario: Scenario, time: Physical = 0.0) -> "StateSpace":
         matrices = (closed - push @ c[0], push, -c[0], np.zeros((3, 3)))
         interval = 0.0
     channels = [f"{axis}{sample if cycle > 1 else ''}" for sample in range(cycle) for axis in "xyz"]
-    return control.ss(
-        *matrices,
-        dt=interval,
-        inputs=[f"u_{channel}" for channel in channels],
-        outputs=[f"y_{channel}" for channel in channels],
-    )
+    inputs = [f"u_{channel}" for channel in channels]
+    outputs = [f"y_{channel}" for channel in channels]
+    return control.ss(*matrices, dt=interval, inputs=inputs, outputs=outputs)
 
 
 def _nearest_frame(scenario: Scenario, frames: Frames, time: float) -> int:

@@ -22,7 +22,6 @@ _MOMENTS = 32
 #: Runs that are surveyed together, and that stand for all where no number is given.
 _RUNS = 64
 
-
 #: The logarithm of each of a schedule's factors, and then the weights of its residual.
 Settings: TypeAlias = Float[np.ndarray, " settings"]
 
@@ -97,11 +96,9 @@ def frozen_scenario(scenario: Scenario, settings: Settings | None) -> Scenario:
     if scheduled.weight_names:
         law = HeldResidual(law, settings[count : loop_setting_count(scheduled)])
     parts = law, scheduled.steered(scenario.navigation, factors)
+    parts = jax.tree.map(lambda x: np.asarray(x) if eqx.is_array(x) else x, parts)
     return eqx.tree_at(
-        lambda s: (s.law, s.navigation),
-        scenario,
-        jax.tree.map(lambda x: np.asarray(x) if eqx.is_array(x) else x, parts),
-        is_leaf=lambda node: node is None,
+        lambda s: (s.law, s.navigation), scenario, parts, is_leaf=lambda node: node is None
     )
 
 
@@ -133,9 +130,8 @@ def _survey_run(scenario: Scenario, seed: Array, index: Array) -> Visits:
     noise = Noise.of_run(seed, index)
     units = scenario.units
     law: Any = scenario.law
-    history: Any = run_loop(
-        scenario, scenario.draw(noise), noise, 0.0, history_stride(scenario)
-    ).history
+    every = history_stride(scenario)
+    history: Any = run_loop(scenario, scenario.draw(noise), noise, every=every).history
     memory = history.memory
     times = history.time_s / units.time
     weights = [] if memory.weights is None else [memory.weights]
