@@ -16,7 +16,7 @@ _PARTS = {
     "navigation": "Navigation filter",
     "run": "Run",
 }
-#: What it means that a part is not there.
+#: What is assumed of a part that the scenario leaves out.
 _ABSENT = {
     "spacecraft": "ideal, with no limit on thrust",
     "injection": "none",
@@ -57,7 +57,7 @@ _KEYS = {
     "diverge_at": "counts as failed beyond",
     "score_from": "errors count from",
 }
-#: A state is written out. A longer list would swamp its row, and is only counted.
+#: A list as long as a state is written out. A longer one would swamp its row, so it is counted.
 _MOST_LISTED = 6
 
 
@@ -68,40 +68,35 @@ def assumptions(scenario_toml: str, controllers: list[str]) -> Table:
         parts = tables.get(section) or []
         if not parts and section in _ABSENT:
             rows.append([title, _ABSENT[section]])
-        rows += [
-            [title, _in_words(part)] for part in (parts if isinstance(parts, list) else [parts])
-        ]
+        for part in parts if isinstance(parts, list) else [parts]:
+            rows.append([title, _in_words(part)])
     laws = tables["controllers"]
-    rows += [
-        ["Control law", f"'{name}': {_entry(('kind', laws[name]['kind']))}"]
-        for name in controllers
-        if name in laws
-    ]
+    for name in controllers:
+        if name in laws:
+            rows.append(["Control law", f"'{name}': {_entry('kind', laws[name]['kind'])}"])
     return Table("", ["part", "as assumed"], rows)
 
 
 def _in_words(value: object) -> str:
     if isinstance(value, list):
-        return (
-            f"[{', '.join(map(_in_words, value))}]"
-            if len(value) <= _MOST_LISTED
-            else f"{len(value)} values"
-        )
+        if len(value) > _MOST_LISTED:
+            return f"{len(value)} values"
+        return f"[{', '.join(map(_in_words, value))}]"
     if not isinstance(value, Mapping):
         return str(value).replace("^2", "²").replace("^3", "³")
     if "sigma" in value:
         mean = f"{_in_words(value['mean'])} " if "mean" in value else ""
         return f"{mean}± {_in_words(value['sigma'])} (one sigma)"
-    for kind in value.keys() & {"uniform", "log_uniform"}:
-        return f"from {' to '.join(map(_in_words, value[kind]))} ({kind.replace('_', '-')})"
+    for kind in ("uniform", "log_uniform"):
+        if kind in value:
+            return f"from {' to '.join(map(_in_words, value[kind]))} ({kind.replace('_', '-')})"
     if "choice" in value:
         return f"one of {_in_words(value['choice'])}"
-    return "; ".join(map(_entry, value.items()))
+    return "; ".join(_entry(key, item) for key, item in value.items())
 
 
-def _entry(item: tuple[str, object]) -> str:
-    key = item[0]
-    words = _in_words(item[1])
+def _entry(key: str, value: object) -> str:
+    words = _in_words(value)
     if key in ("kind", "model", "name"):
         return _KINDS.get(words, words)
     return f"{_KEYS.get(key, key.replace('_', ' '))} {words.replace('; ', ', ')}"

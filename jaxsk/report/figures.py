@@ -8,7 +8,6 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
-from numpy.typing import ArrayLike
 
 from jaxsk.core import words
 from jaxsk.report.style import COLOURS, colours_for, literal, new_figure, tidy
@@ -19,10 +18,10 @@ if TYPE_CHECKING:
     from mpl_toolkits.mplot3d import Axes3D
 
 Traces = Mapping[str, Trace]
-#: In widths of the orbit, how near the nearest body must be to be drawn, and how near any other.
+#: The nearest body is drawn within the first of these, in orbit widths; others within the second.
 _NEAR = 6
 _ALSO_NEAR = 2
-#: The quantile that chooses a curve's unit, so that a brief peak does not.
+#: A curve's unit is chosen for this quantile of its values, not for a brief peak.
 _TYPICAL = 0.9
 #: The foot of a logarithmic axis is at least this share of its top, or near-zeros would fill it.
 _DEEPEST = 1e-8
@@ -39,8 +38,8 @@ _THRUST_STYLES: dict[str, tuple[str, dict[str, Any]]] = {
 }
 
 
-def axis_unit(metric: str, values: ArrayLike) -> tuple[float, str]:
-    """The unit that suits these values, and an axis's label."""
+def axis_unit(metric: str, values: object) -> tuple[float, str]:
+    """The size of the display unit that suits these values, and the label for their axis."""
     sizes = np.abs(np.array(values, float))
     typical = float(np.median(sizes[np.isfinite(sizes)])) if np.isfinite(sizes).any() else 0.0
     unit, name = words.display_unit(typical, words.unit_of(metric))
@@ -53,8 +52,10 @@ def time_unit(traces: Traces) -> tuple[float, str]:
     return unit, f"time, {name}"
 
 
-def _length(km: float) -> tuple[float, str]:
-    return (1e-3, "m") if km < 1 else (1.0, "km") if km < 5e3 else (1e3, "1000 km")
+def _length_unit(km: float) -> tuple[float, str]:
+    if km < 1:
+        return 1e-3, "m"
+    return (1.0, "km") if km < 5e3 else (1e3, "1000 km")
 
 
 def _near_bodies(trace: Trace) -> dict[str, np.ndarray]:
@@ -68,28 +69,23 @@ def _near_bodies(trace: Trace) -> dict[str, np.ndarray]:
     return {name: place for name, place in bodies.items() if away[name] <= reach}
 
 
-def _orbit(axes: "Axes3D", traces: Traces) -> None:
+def _draw_orbit(axes: "Axes3D", traces: Traces) -> None:
     last = list(traces.values())[-1]
     colours = colours_for(traces)
     reference = last["display_reference_km"]
-    shown = np.vstack([reference, *(trace["display_position_km"] for trace in traces.values())])
+    positions = [trace["display_position_km"] for trace in traces.values()]
     near = _near_bodies(last)
-    shown = np.vstack([shown, *near.values()])
+    shown = np.vstack([reference, *positions, *near.values()])
     centre = (shown.max(0) + shown.min(0)) / 2
     size = np.abs(shown - centre).max() or 1.0
-    unit, name = _length(size)
+    unit, name = _length_unit(size)
     for body, place in near.items():
         axes.plot(*((place - centre) / unit)[:, None], "o", color="#555555", ms=8)
         axes.text(*((place - centre) / unit), f"  {literal(body)}", va="bottom")
-    for label, trace in traces.items():
-        axes.plot(*((trace["display_position_km"] - centre) / unit).T, color=colours[label], lw=1.6)
+    for label, position in zip(traces, positions, strict=True):
+        axes.plot(*((position - centre) / unit).T, color=colours[label], lw=1.6)
     axes.plot(*((reference - centre) / unit).T, "k--", lw=0.7, label="reference")
-    axes.plot(
-        *((last["display_position_km"][:1] - centre) / unit).T,
-        "o",
-        color=COLOURS[1],
-        label="start",
-    )
+    axes.plot(*((positions[-1][:1] - centre) / unit).T, "o", color=COLOURS[1], label="start")
     span = (-size / unit, size / unit)
     axes.set(xlim=span, ylim=span, zlim=span, xlabel="x", ylabel="y", zlabel="z")
     axes.set_box_aspect((1, 1, 1), zoom=0.88)
@@ -99,8 +95,9 @@ def _orbit(axes: "Axes3D", traces: Traces) -> None:
     axes.legend(frameon=False, loc="upper left")
 
 
-def _over_time(axes: Axes, traces: Traces, what: str) -> None:
-    second, label = time_unit(traces)
+def _draw_over_time(axes: Axes, traces: Traces, what: str) -> None:
+    """Draw `what` against time: the `error`, the `fuel` or the `thrust` of each trace."""
+    time_size, time_label = time_unit(traces)
     colours = colours_for(traces)
     first = next(iter(traces.values()))
     thrust_unit = str(first["thrust_unit"])
@@ -108,20 +105,16 @@ def _over_time(axes: Axes, traces: Traces, what: str) -> None:
     thrust = heading, "thrust", thrust_unit
     if first.get("is_pulsed", False):  # pulses all have one size; their mean says more
         thrust = "Thrust, commanded mean over each sample", "command", thrust_unit
-    title, column, kept_in = {
+    title, column, stored_unit = {
         "error": ("Position error", "error_km", "km"),
         "fuel": ("Fuel spent", "delta_v_m_s", "m/s"),
         "thrust": thrust,
     }[what]
-    sizes = {
-        key: np.linalg.norm(trace[column].reshape(len(trace[column]), -1), axis=1)
-        for key, trace in traces.items()
-    }
-    unit, name = words.display_unit(
-        max(np.quantile(size, _TYPICAL) or size.max() for size in sizes.values()), kept_in
-    )
+    sizes = {key: np.linalg.norm(np.c_[trace[column]], axis=1) for key, trace in traces.items()}
+    typical = max(np.quantile(size, _TYPICAL) or size.max() for size in sizes.values())
+    unit, unit_name = words.display_unit(typical, stored_unit)
     for key, trace in traces.items():
-        time = trace["time_s"] / second
+        time = trace["time_s"] / time_size
         size = sizes[key] / unit
         style: dict[str, Any] = {"color": colours[key], "label": literal(key), "lw": 1.0}
         if what == "error":
@@ -133,72 +126,57 @@ def _over_time(axes: Axes, traces: Traces, what: str) -> None:
     if what != "fuel" and any(np.any(line.get_ydata() > 0) for line in axes.lines):  # type: ignore[operator]
         axes.set_yscale("log")
         axes.set_ylim(bottom=max(axes.get_ylim()[0], _DEEPEST * axes.get_ylim()[1]))
-    for index, (onset, end) in enumerate(first["faults_s"] / second):
-        axes.axvspan(
-            onset,
-            min(end, axes.get_xlim()[1]),
-            color=COLOURS[1],
-            alpha=0.15,
-            lw=0,
-            label="fault" if index == 0 else "",
-        )
+    for index, (onset, end) in enumerate(first["faults_s"] / time_size):
+        shown_end = min(end, axes.get_xlim()[1])
+        label = "fault" if index == 0 else ""
+        axes.axvspan(onset, shown_end, color=COLOURS[1], alpha=0.15, lw=0, label=label)
     if what == "error" and first["score_from_s"]:
-        axes.axvline(
-            float(first["score_from_s"] / second), color="k", lw=0.7, ls=":", label="scored from"
-        )
-    tidy(axes, label, name, title)
+        score_from = float(first["score_from_s"] / time_size)
+        axes.axvline(score_from, color="k", lw=0.7, ls=":", label="scored from")
+    tidy(axes, time_label, unit_name, title)
     if what == "error":
         axes.legend(ncols=2)
 
 
-def _progress(axes: Axes, tuning: TuningSummary) -> None:
-    trace = np.array(tuning.trace, float).reshape(-1, 2)
-    unit, name = axis_unit(tuning.objective.metric, trace[:, 0])
-    trace[:, 0] /= unit
-    steps = np.arange(len(trace))
-    outside = trace[:, 1] > _OVER
-    axes.plot(steps, trace[:, 0], color=COLOURS[0])
+def _draw_progress(axes: Axes, tuning: TuningSummary) -> None:
+    objective, excess = np.array(tuning.trace, float).reshape(-1, 2).T
+    unit, name = axis_unit(tuning.objective.metric, objective)
+    objective /= unit
+    steps = np.arange(len(objective))
+    outside = excess > _OVER
+    axes.plot(steps, objective, color=COLOURS[0])
     if outside.any():
-        axes.plot(
-            steps[outside],
-            trace[outside, 0],
-            "o",
-            ms=3,
-            color=COLOURS[1],
-            label="over a limit by 1 %",
-        )
+        label = "over a limit by 1 %"
+        axes.plot(steps[outside], objective[outside], "o", ms=3, color=COLOURS[1], label=label)
         axes.legend()
-    if len(trace) and np.nanmin(np.r_[trace[:, 0], 1]) > 0:
+    if len(objective) and np.nanmin(np.r_[objective, 1]) > 0:
         axes.set_yscale("log")
     tidy(axes, "iteration", name, "Objective on the training draws")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
 
 
 def runs(traces: Traces, tuning: TuningSummary | None = None) -> Figure:
-    """The orbit, with error, thrust and fuel through time; for a tune, its progress too."""
+    """Draw the orbit, the error, thrust and fuel against time, and the progress of any tune."""
     figure = new_figure(12.5, 7)
     traces = {name: trace for name, trace in traces.items() if len(trace["time_s"])}
     panels = figure.subplot_mosaic(
         [["orbit", "error", "thrust"], ["orbit", "fuel", "progress" if tuning else "fuel"]],
         per_subplot_kw={"orbit": {"projection": "3d"}},
     )
-    _orbit(panels["orbit"], traces)
+    _draw_orbit(panels["orbit"], traces)
     for what in ("error", "thrust", "fuel"):
-        _over_time(panels[what], traces, what)
+        _draw_over_time(panels[what], traces, what)
     if tuning:
-        _progress(panels["progress"], tuning)
+        _draw_progress(panels["progress"], tuning)
     return figure
 
 
 def distributions(batches: Mapping[str, Mapping[str, np.ndarray]]) -> Figure:
-    """The share of all runs at or under each value, so failures make a curve stop short."""
+    """Draw the share of all runs at or under each value. Failed runs make a curve stop short."""
     figure = new_figure(12.5, 3.8)
     colours = colours_for(batches)
-    shown = [
-        m
-        for m in ("delta_v_m_s", "mean_error_km", "max_error_km")
-        if all(m in c for c in batches.values())
-    ]
+    wanted = ("delta_v_m_s", "mean_error_km", "max_error_km")
+    shown = [metric for metric in wanted if all(metric in batch for batch in batches.values())]
     for axes, metric in zip(figure.subplots(1, len(shown), squeeze=False)[0], shown, strict=True):
         unit, heading = axis_unit(metric, np.concatenate([c[metric] for c in batches.values()]))
         for name, columns in batches.items():
@@ -206,13 +184,8 @@ def distributions(batches: Mapping[str, Mapping[str, np.ndarray]]) -> Figure:
             failed = len(columns[metric]) - len(values)
             share = np.arange(len(values) + 1) / len(columns[metric])
             label = f"{literal(name)} ({failed:,} failed)" if failed else literal(name)
-            axes.step(
-                np.r_[values[:1], values],
-                share[: 2 * len(values)],
-                where="post",
-                color=colours[name],
-                label=label,
-            )
+            edges = np.r_[values[:1], values]
+            axes.step(edges, share[: len(edges)], where="post", color=colours[name], label=label)
         if 0 < _WIDE * axes.dataLim.x0 < axes.dataLim.x1:
             axes.set_xscale("log")
         axes.set_ylim(0, 1.02)
@@ -222,7 +195,7 @@ def distributions(batches: Mapping[str, Mapping[str, np.ndarray]]) -> Figure:
 
 
 def grid(summary: GridSummary) -> Figure:
-    """Mean fuel and error over one or two gains. A point where any run failed is left blank."""
+    """Draw mean fuel and error over one or two gains. A point where any run failed is blank."""
     figure = new_figure(12.5, 4.6)
     names = list(summary.axes)
     values = [np.array(axis) for axis in summary.axes.values()]
@@ -235,15 +208,13 @@ def grid(summary: GridSummary) -> Figure:
             tidy(axes, names[0], heading)
             continue
         norm = LogNorm() if np.any(means > 0) else None
-        figure.colorbar(
-            axes.imshow(means.T, origin="lower", aspect="auto", norm=norm), ax=axes, label=heading
-        )
+        image = axes.imshow(means.T, origin="lower", aspect="auto", norm=norm)
+        figure.colorbar(image, ax=axes, label=heading)
         for axis, ticks in zip((axes.xaxis, axes.yaxis), values, strict=True):
             every = len(ticks) // _MOST_TICKS + 1
             axis.set_ticks(range(0, len(ticks), every), [f"{tick:.3g}" for tick in ticks[::every]])
-        axes.set(
-            xlabel=names[0], ylabel=names[1], title="The mean over the runs; blank where any failed"
-        )
+        title = "The mean over the runs; blank where any failed"
+        axes.set(xlabel=names[0], ylabel=names[1], title=title)
     return figure
 
 
@@ -251,27 +222,23 @@ def front(summary: FrontSummary) -> Figure:
     figure = new_figure(7.5, 4.8)
     colours = colours_for(summary.fronts)
     axes = figure.subplots()
-    every = [p for points in summary.fronts.values() for p in points]
-    across, across_name = axis_unit(summary.metric, [point.reached for point in every])
-    up, up_name = axis_unit(summary.objective, [point.objective for point in every])
+    all_points = [point for points in summary.fronts.values() for point in points]
+    x_unit, x_label = axis_unit(summary.metric, [point.reached for point in all_points])
+    y_unit, y_label = axis_unit(summary.objective, [point.objective for point in all_points])
     for name, points in summary.fronts.items():
-        table = np.array([[p.reached, p.objective, p.feasible] for p in points], float)
-        table /= [across, up, 1]
-        met = table[:, 2] == 1
-        axes.plot(*table[met, :2].T, "o-", color=colours[name], label=literal(name))
-        slack = met & ~np.array([p.binds for p in points])
+        x = np.array([point.reached for point in points], float) / x_unit
+        y = np.array([point.objective for point in points], float) / y_unit
+        met = np.array([point.feasible for point in points], bool)
+        axes.plot(x[met], y[met], "o-", color=colours[name], label=literal(name))
+        slack = met & ~np.array([point.binds for point in points])
         if slack.any():
             label = f"{literal(name)}, limit does not bind"
-            axes.plot(*table[slack, :2].T, "o", ms=11, mfc="none", color=colours[name], label=label)
+            axes.plot(x[slack], y[slack], "o", ms=11, mfc="none", color=colours[name], label=label)
         if not met.all():
-            axes.plot(
-                *table[~met, :2].T,
-                "x",
-                color=colours[name],
-                label=f"{literal(name)}, limit missed",
-            )
+            label = f"{literal(name)}, limit missed"
+            axes.plot(x[~met], y[~met], "x", color=colours[name], label=label)
     if axes.dataLim.x0 > 0 and axes.dataLim.y0 > 0:
         axes.set(xscale="log", yscale="log")
-    tidy(axes, across_name, up_name, "Tuned at each limit, on fresh draws")
+    tidy(axes, x_label, y_label, "Tuned at each limit, on fresh draws")
     axes.legend(frameon=False)
     return figure

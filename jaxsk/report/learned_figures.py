@@ -1,4 +1,4 @@
-"""What networks have learned: a schedule along a run, and a family's gains."""
+"""Figures of what networks have learned: a schedule along a run, and a family's gains."""
 
 import math
 from typing import Any
@@ -15,19 +15,20 @@ from jaxsk.report.text.family import input_label
 from jaxsk.report.traces import Trace
 
 _DASHES = ("-", "--", ":")
-#: Of panels. More would be too narrow for their labels.
+#: More panels in a row would be too narrow for their labels.
 _MOST_IN_A_ROW = 6
 
 
-def _pen(index: int) -> dict[str, Any]:
+def _line_style(index: int) -> dict[str, Any]:
     lap, colour = divmod(index, len(COLOURS))
     return {"color": COLOURS[colour], "ls": _DASHES[lap % len(_DASHES)]}
 
 
 def schedule(trace: Trace) -> Figure:
-    """The factors, and any residual's weights: against time, and against each input."""
+    """Draw the gains' factors and any residual's weights, against time and against each input."""
     inputs = list(trace["input_names"])
-    second, label = time_unit({"": trace})
+    time_size, time_label = time_unit({"": trace})
+    times = trace["time_s"] / time_size
     kinds = [
         ("factors", "gain_names", "log", "factor on the base gain"),
         ("weights", "weight_names", "linear", "weight in the residual"),
@@ -42,25 +43,21 @@ def schedule(trace: Trace) -> Figure:
         panels = part.subplot_mosaic([[""] * len(grid[0]), *grid], sharey=True)
         panels[""].set_yscale(scale)
         for index, (name, values) in enumerate(zip(trace[names], trace[column].T, strict=True)):
-            panels[""].plot(
-                trace["time_s"] / second, values, lw=0.9, label=literal(name), **_pen(index)
-            )
-            dots = {"color": _pen(index)["color"], "ms": 1.5, "alpha": 0.4, "rasterized": True}
+            style = _line_style(index)
+            panels[""].plot(times, values, lw=0.9, label=literal(name), **style)
+            dots = {"color": style["color"], "ms": 1.5, "alpha": 0.4, "rasterized": True}
             for signal, levels in zip(inputs, trace["inputs"].T, strict=True):
                 panels[signal].plot(levels, values, ".", **dots)
-        tidy(panels[""], label, heading, "What the schedule does" if part is parts[0] else "")
+        tidy(panels[""], time_label, heading, "What the schedule does" if part is parts[0] else "")
         part.legend(frameon=False, ncols=5, loc="outside lower center")
         for signal in inputs:
-            tidy(
-                panels[signal],
-                f"{signal}\nlog10 over usual" if signal in LOG_SIGNALS else signal,
-                "",
-            )
+            label = f"{signal}\nlog10 over usual" if signal in LOG_SIGNALS else signal
+            tidy(panels[signal], label, "")
     return figure
 
 
 def family(summary: FamilySummary) -> Figure:
-    """The gains along each input, and the objective beside that of tuning each mission alone."""
+    """Draw the gains along each input, and the objective beside that of missions tuned alone."""
     compared = [x for x in summary.missions if x.surplus is not None]
     figure = new_figure(12.5, 7.2 if compared else 4.0)
     top, *rest = figure.subfigures(2 if compared else 1, squeeze=False)[:, 0]
@@ -69,14 +66,14 @@ def family(summary: FamilySummary) -> Figure:
     for axes, each in zip(panels, summary.inputs, strict=True):
         size, unit = words.display_unit(np.abs(each.values).max(), each.unit)
         labels.append(f"{input_label(each)}, {unit}" if unit else input_label(each))
+        values = np.array(each.values) / size
         for index, (gain, factors) in enumerate(each.factors.items()):
-            axes.plot(np.array(each.values) / size, factors, label=literal(gain), **_pen(index))
+            axes.plot(values, factors, label=literal(gain), **_line_style(index))
         axes.set(xscale="log" if each.is_log else "linear", yscale="log")
     for axes, label in zip(panels, labels, strict=True):  # once all have set the shared range
         tidy(axes, label, "gain over that of the central mission" if axes is panels[0] else "")
-    top.legend(
-        *panels[0].get_legend_handles_labels(), frameon=False, ncols=5, loc="outside upper left"
-    )
+    lines, names = panels[0].get_legend_handles_labels()
+    top.legend(lines, names, frameon=False, ncols=5, loc="outside upper left")
     if compared:
         axes = rest[0].subplots()
         alone = np.array([x.alone.value for x in compared if x.alone], float)

@@ -1,4 +1,4 @@
-"""The loop gain of each axis, as Bode and Nyquist plots, and the disk that it tolerates."""
+"""The loop gain of each axis, as Bode and Nyquist plots, and its disk margins."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -26,13 +26,12 @@ def loop(response: Mapping[str, np.ndarray], margins: MarginsSummary) -> Figure:
     gains = response["loop_gain"]
     size, unit = display_unit(float(np.median(rates)), "1/s")
     phases = np.degrees(np.unwrap(np.angle(gains), axis=0))
-    # On the branch that lies between -360 and 0 where the gain is nearest to one.
+    # Shift each phase by whole turns, to between -360 and 0 where the gain is nearest to one.
     crossover = np.abs(np.log(np.abs(gains) + _TINY)).argmin(0)
     phases -= 360 * np.ceil(phases[crossover, np.arange(3)] / 360)
     for name, gain, phase, colour in zip("xyz", gains.T, phases.T, COLOURS, strict=False):
-        panels["gain"].semilogx(
-            rates / size, 20 * np.log10(np.abs(gain) + _TINY), color=colour, label=name
-        )
+        decibels = 20 * np.log10(np.abs(gain) + _TINY)
+        panels["gain"].semilogx(rates / size, decibels, color=colour, label=name)
         panels["phase"].semilogx(rates / size, phase, color=colour)
         panels["nyquist"].plot(gain.real, gain.imag, color=colour)
     panels["gain"].axhline(0, **_GUIDE)
@@ -48,22 +47,20 @@ def loop(response: Mapping[str, np.ndarray], margins: MarginsSummary) -> Figure:
     panels["nyquist"].plot(-1, 0, "k+", ms=12)
     panels["nyquist"].set(xlim=(-4, 1.5), ylim=(-3.2, 2.3), aspect="equal")
     tidy(panels["nyquist"], "real part", "imaginary part", "Nyquist plot")
-    _disks(panels["disk"], margins)
+    _draw_disks(panels["disk"], margins)
     return figure
 
 
-def _disks(axes: Axes, margins: MarginsSummary) -> None:
+def _draw_disks(axes: Axes, margins: MarginsSummary) -> None:
     sizes = np.array([*margins.disk_margin, margins.all_axes["disk_margin"]], float)
     names = ["x", "y", "z", "all axes"]
     rim = np.exp(1j * np.linspace(0, np.pi, 200))
     for name, size, colour in zip(names, sizes, [*COLOURS[:3], "k"], strict=True):
         half = min(size, _LARGEST_DISK) / 2 * rim
         factor = (1 + half) / (1 - half)
-        axes.plot(
-            20 * np.log10(np.abs(factor)), np.degrees(np.angle(factor)), color=colour, label=name
-        )
+        decibels = 20 * np.log10(np.abs(factor))
+        axes.plot(decibels, np.degrees(np.angle(factor)), color=colour, label=name)
     axes.set_ylim(0, 1.25 * axes.get_ylim()[1])
     axes.legend(frameon=False, ncols=4, columnspacing=1)
-    tidy(
-        axes, "change of gain, dB", "change of phase, deg", "Stable under each curve (disk margin)"
-    )
+    title = "Stable under each curve (disk margin)"
+    tidy(axes, "change of gain, dB", "change of phase, deg", title)

@@ -1,4 +1,4 @@
-"""What all figures share."""
+"""The colours, axes and text handling that all figures share."""
 
 import io
 from collections.abc import Iterable
@@ -9,9 +9,9 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormat
 
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")  # colour-blind safe
 _GREY = "#9a9a9a"
-#: Ratios of a logarithmic axis's ends. Below the first its powers of ten are too few to read it by,
-#: so it has ticks at 1, 2 and 5. Below the second even those are, so it has even ticks.
+#: A log axis whose ends differ by less than this ratio has few decades, so it ticks at 1, 2 and 5.
 _SHORT = 300
+#: Below this ratio even those ticks are too few, so it gets evenly spaced ones.
 _VERY_SHORT = 6
 
 
@@ -22,7 +22,7 @@ def png(figure: Figure) -> bytes:
 
 
 class _Figure(Figure):
-    """Shows itself in a notebook without pyplot."""
+    """A figure that shows itself in a notebook without pyplot."""
 
     def _repr_png_(self) -> bytes:
         return png(self)
@@ -33,19 +33,19 @@ def new_figure(width: float, height: float) -> Figure:
 
 
 def literal(text: object) -> str:
-    """A user's name, which Matplotlib must not read as mathematics or hide from a legend."""
+    """Escape a user's text, so that Matplotlib neither reads it as mathematics nor hides it."""
     escaped = str(text).replace("$", r"\$")
     return f"\u200b{escaped}" if escaped.startswith("_") else escaped
 
 
 def colours_for(names: Iterable[str]) -> dict[str, str]:
-    return {
-        name: _GREY if name == "before" else COLOURS[i % len(COLOURS)]
-        for i, name in enumerate(sorted(names, key=lambda n: n == "before"))
-    }
+    """A colour for each name. The run called `before` is grey, and uses up no colour."""
+    ordered = enumerate(sorted(names, key=lambda name: name == "before"))
+    return {name: _GREY if name == "before" else COLOURS[i % len(COLOURS)] for i, name in ordered}
 
 
 def tidy(axes: Axes, x: str, y: str, title: str = "") -> None:
+    """Label the axes and set their grid and ticks. Call it once their ranges are final."""
     axes.set(xlabel=literal(x), ylabel=literal(y))
     axes.set_title(literal(title), loc="left", fontsize=11)
     axes.grid(alpha=0.25)

@@ -13,7 +13,7 @@ from jaxsk.core.arrays import AnyArray
 from jaxsk.core.errors import InputError
 from jaxsk.models.dynamics.base import AbstractDynamics
 from jaxsk.simulation.evaluation import Evaluation
-from jaxsk.simulation.result import History, Result
+from jaxsk.simulation.result import Result
 from jaxsk.simulation.scenario import Scenario
 from jaxsk.simulation.simulate import history_stride
 
@@ -30,14 +30,11 @@ def trace_of(scenario: Scenario, result: Result) -> Trace:
         raise InputError("the result has no history; simulate with history=True")
     history = result.history.flown()
     units = scenario.units
-    trace = {
-        name: getattr(history, name) for name in History.__dataclass_fields__ if name != "memory"
-    }
+    trace = {name: values for name, values in vars(history).items() if name != "memory"}
     drawn = paths.with_leaves(scenario, result.drawn)
+    times = history.time_s / units.time
     for name in ("position", "reference"):
-        shown = _for_display(
-            drawn.system, history.time_s / units.time, trace[f"{name}_km"] / units.km
-        )
+        shown = _for_display(drawn.system, times, trace[f"{name}_km"] / units.km)
         trace[f"display_{name}_km"] = np.asarray(shown) * units.km
     if names := [body.name for body in drawn.system.bodies(0.0)]:
         trace["body_names"] = np.array(names)
