@@ -59,10 +59,9 @@ class _ScoredEpisodes:
             every_seed = np.zeros(len(is_new), int)
             every_seed[is_new] = seeds
             fresh = self.episodes.begin(every_seed, is_new)
+            running = report or fresh
             # Transposing puts the runs on the last axis, along which `is_new` broadcasts.
-            report = jax.tree.map(
-                lambda new, old: np.where(is_new, new.T, old.T).T, fresh, report or fresh
-            )
+            report = jax.tree.map(lambda new, old: np.where(is_new, new.T, old.T).T, fresh, running)
         self.report = report
         self.log.add(report, is_new)
         return np.where(is_new, 0.0, self._cost(previous or report) - self._cost(report))
@@ -201,10 +200,9 @@ class StationKeepingVectorEnv(gymnasium.vector.VectorEnv):
         self.render_mode = render_mode
         self.single_action_space = runs.action_space
         self.single_observation_space = runs.observation_space
-        self.action_space = gymnasium.vector.utils.batch_space(runs.action_space, num_envs)
-        self.observation_space = gymnasium.vector.utils.batch_space(
-            runs.observation_space, num_envs
-        )
+        batch_space = gymnasium.vector.utils.batch_space
+        self.action_space = batch_space(runs.action_space, num_envs)
+        self.observation_space = batch_space(runs.observation_space, num_envs)
         self._generators = [np.random.default_rng() for _ in range(num_envs)]
 
     def reset(

@@ -64,9 +64,8 @@ class Episodes:
         scenario = scenario if isinstance(scenario, Scenario) else load(scenario)
         craft = nominal(scenario.spacecraft)
         if action_scale is None and craft.full_scale is None:
-            raise InputError(
-                "the spacecraft has no limit to scale actions by; give one", "action_scale"
-            )
+            problem = "the spacecraft has no limit to scale actions by; give one"
+            raise InputError(problem, "action_scale")
         if action_scale is not None and not 0 < action_scale < np.inf:
             raise InputError("must be above zero", "action_scale")
         if not isinstance(hold, int | np.integer) or hold < 1:
@@ -125,9 +124,8 @@ def _run_samples(
         return loop.step(loop_state, step)[0], step + 1, simulated + timeline(step).is_sample
 
     loop_state = jax.tree.map(lambda x: jnp.asarray(x, float), run.loop_state)
-    loop_state, step, _ = jax.lax.while_loop(
-        should_continue, take_step, (loop_state, run.step, 0 * run.step)
-    )
+    start = loop_state, run.step, 0 * run.step
+    loop_state, step, _ = jax.lax.while_loop(should_continue, take_step, start)
     return _EpisodeState(run.seed, loop_state, step), _report(loop, loop_state, step)
 
 

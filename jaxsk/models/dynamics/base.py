@@ -95,10 +95,8 @@ class AbstractDynamics(Part):
 
     def sun(self, time: Scalar) -> Vector:
         """The Sun's position."""
-        raise InputError(
-            f"{type(self).__name__} does not know where the Sun is; use a 'constant' or "
-            "'periodic' disturbance instead"
-        )
+        problem = f"{type(self).__name__} does not know where the Sun is"
+        raise InputError(f"{problem}; use a 'constant' or 'periodic' disturbance instead")
 
     def sunlit(self, time: Scalar, position: Vector) -> Scalar:
         """The fraction of the Sun's light that no body hides."""

@@ -41,7 +41,6 @@ SYSTEMS = {
 
 
 def primary_positions(mass_ratio: Scalar, separation: Scalar = 1.0) -> tuple[Vector, Vector]:
-    """The positions of the primary and the secondary."""
     primary = -mass_ratio * separation
     secondary = (1 - mass_ratio) * separation
     return jnp.stack([primary, 0.0, 0.0]), jnp.stack([secondary, 0.0, 0.0])

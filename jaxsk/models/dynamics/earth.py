@@ -69,9 +69,8 @@ def sun_position(epoch: Scalar) -> Vector:
     longitude = jnp.radians(280.460 + 0.9856474 * days + equation_of_centre)
     distance = AU * (1.00014 - 0.01671 * jnp.cos(anomaly) - 0.00014 * jnp.cos(2 * anomaly))
     sine = jnp.sin(longitude)
-    return distance * jnp.stack(
-        [jnp.cos(longitude), sine * jnp.cos(obliquity), sine * jnp.sin(obliquity)]
-    )
+    direction = [jnp.cos(longitude), sine * jnp.cos(obliquity), sine * jnp.sin(obliquity)]
+    return distance * jnp.stack(direction)
 
 
 def sunlit_share(to_sun: Vector, to_earth: Vector) -> Scalar:

@@ -74,13 +74,11 @@ class Leader(Part):
         height = self.perigee - EARTH_RADIUS
         if height < REENTRY_ALTITUDE:
             where = "inside the atmosphere" if height > 0 else "under the ground"
-            problem = (
-                f"puts the leader's perigee {where}, at an altitude of {number(height / 1e3)} km"
-            )
+            altitude = f"an altitude of {number(height / 1e3)} km"
+            problem = f"puts the leader's perigee {where}, at {altitude}"
             remedy = "raise it, or lower the eccentricity" if self.eccentricity > 0 else "raise it"
-            raise InputError(
-                f"{problem}; {remedy}, to clear {REENTRY_ALTITUDE / 1e3:g} km", size_key
-            )
+            lowest = f"{REENTRY_ALTITUDE / 1e3:g} km"
+            raise InputError(f"{problem}; {remedy}, to clear {lowest}", size_key)
 
     @property
     def axis(self) -> float:

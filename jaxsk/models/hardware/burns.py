@@ -100,10 +100,9 @@ class Burns(AbstractRocket):
 
     def check_use(self, system: AbstractDynamics, law: TimedLaw, sample_time: float | None) -> None:
         if not self.takes(law):
-            raise InputError(
-                f"burns are velocity changes, but {type(law).__name__} commands an acceleration; "
-                "use the law target-point, discrete-lqr, x-crossing or unstable-mode"
-            )
+            problem = f"{type(law).__name__} commands an acceleration"
+            remedy = "use the law target-point, discrete-lqr, x-crossing or unstable-mode"
+            raise InputError(f"burns are velocity changes, but {problem}; {remedy}")
 
     def linearised(self) -> "Burns":
         return Burns()
@@ -136,9 +135,8 @@ class Burns(AbstractRocket):
 
     def begin_step(self, memory: Scalar, command: Vector, at: Firing) -> tuple[Scalar, Output]:
         # The memory counts firings. Between samples there is no burn, so skip drawing its errors.
-        burn = choose(
-            at.is_sample, self.deliver(command, at.position, at.target, at.noise), command
-        )
+        delivered = self.deliver(command, at.position, at.target, at.noise)
+        burn = choose(at.is_sample, delivered, command)
         size = norm(burn)
         fired = jnp.sign(size)
         if self.min_burn is not None and not smooth.is_exact(at.smoothing):

@@ -3,13 +3,11 @@
 import abc
 from typing import NamedTuple
 
-import jax
-import numpy as np
-
 from jaxsk.core.arrays import Memory, PerAxis, Vector
 from jaxsk.core.fields import NOT_NEGATIVE, POSITIVE, Option, Part, Quantity, keyword, quantity
 from jaxsk.core.noise import Noise
 from jaxsk.models.dynamics.base import Instant
+from jaxsk.models.hardware.propulsion import any_nonzero
 
 
 class Reading(NamedTuple):
@@ -92,8 +90,7 @@ class Sensor(AbstractSensor):
 
     @property
     def is_random(self) -> bool:
-        levels = jax.tree.leaves((self.position_noise, self.velocity_noise))
-        return any(np.any(level) for level in levels)
+        return any_nonzero(self.position_noise, self.velocity_noise)
 
     def read(
         self, position: Vector, velocity: Vector, noise: Noise

@@ -100,9 +100,8 @@ class Thrusters(AbstractRocket):
             raise InputError("is more than max_thrust; lower it", "min_thrust")
         minimum: PerAxis = self.min_thrust
         if self.limit_on == "norm" and not is_distribution(minimum) and np.ndim(minimum):
-            raise InputError(
-                'is a limit on the norm; give one value, or limit_on = "axis"', "min_thrust"
-            )
+            problem = 'is a limit on the norm; give one value, or limit_on = "axis"'
+            raise InputError(problem, "min_thrust")
 
     @property
     def is_random(self) -> bool:
@@ -153,9 +152,8 @@ class Thrusters(AbstractRocket):
             return LimitedCommand(command, 0.0)
         share = command * (1 / full_scale)
         if self.limit_on == "norm":
-            return LimitedCommand(
-                command / smooth.at_least_one(norm(share), smoothing), norm(share)
-            )
+            limited = command / smooth.at_least_one(norm(share), smoothing)
+            return LimitedCommand(limited, norm(share))
         return LimitedCommand(full_scale * smooth.sat(share, smoothing), jnp.abs(share).max())
 
     def first_order(self) -> Memory:
@@ -295,9 +293,8 @@ class Thrusters(AbstractRocket):
         elapsed = 0.0
         reached = jnp.zeros(3)
         for end in pulse_ends(on_times):
-            integrals = integrals.advance(
-                jnp.where(on_times >= end, level, 0.0), end - elapsed, lag
-            )
+            demand = jnp.where(on_times >= end, level, 0.0)
+            integrals = integrals.advance(demand, end - elapsed, lag)
             elapsed = end
             reached = jnp.where(norm(integrals.thrust) > norm(reached), integrals.thrust, reached)
         return integrals.advance(jnp.zeros(3), at.step - elapsed, lag), reached

@@ -53,9 +53,8 @@ def burn_timetable(
             # A passage at the very end is after the run, however it rounds.
             burns[np.abs(burns - run.duration) < 1e-6 * run.duration] = run.duration
             if len(burns) < 2 or burns[0] >= run.duration:
-                raise InputError(
-                    "the reference does not pass there in the run; choose another place"
-                )
+                problem = "the reference does not pass there in the run"
+                raise InputError(f"{problem}; choose another place")
         return Timetable(burns, float(np.diff(burns).mean()))
     if run.sample_time is None:
         remedy = "set it, or run.burn_times or run.burn_at"

@@ -149,16 +149,14 @@ class KalmanFilter(AbstractNavigator):
 
         def error_rate(time: Scalar, error: State) -> State:
             target = model.reference(time)
-            free = model.acceleration(
-                time, target.position + error[:3], target.velocity + error[3:]
-            )
+            position = target.position + error[:3]
+            free = model.acceleration(time, position, target.velocity + error[3:])
             pushed = applied.acceleration + mean[6:9]
             return jnp.concatenate([error[3:], free - target.acceleration + pushed])
 
         def transition_rate(time: Scalar, rows: Matrix) -> Matrix:
-            return augmented_transition_rate(
-                model.system.jacobian(time, model.reference(time).state), rows
-            )
+            jacobian = model.system.jacobian(time, model.reference(time).state)
+            return augmented_transition_rate(jacobian, rows)
 
         end = at.time + span
         after_jump = jnp.concatenate([mean[:3], mean[3:6] + applied.jump])

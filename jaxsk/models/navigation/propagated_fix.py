@@ -24,9 +24,8 @@ class PropagatedFix(AbstractNavigator):
     """Propagates the newest fix, with the burns commanded since. Fixes must hold a velocity."""
 
     def start(self, at: OnBoard) -> FixPropagation:
-        return FixPropagation(
-            jnp.zeros(6), jnp.zeros((at.in_transit, 6, 6)), jnp.zeros((at.in_transit, 6))
-        )
+        fixes = at.in_transit
+        return FixPropagation(jnp.zeros(6), jnp.zeros((fixes, 6, 6)), jnp.zeros((fixes, 6)))
 
     def on_fix_taken(self, memory: FixPropagation, at: OnBoard) -> FixPropagation:
         return memory._replace(

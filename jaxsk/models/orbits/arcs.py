@@ -61,9 +61,8 @@ class Arcs:
 
     def __init__(self, system: AbstractDynamics, pressure: float) -> None:
         self.system = system
-        self._integrate = functools.partial(
-            _integrate_arcs, jax.device_put(as_arrays(system)), jnp.float64(pressure)
-        )
+        on_device = jax.device_put(as_arrays(system))
+        self._integrate = functools.partial(_integrate_arcs, on_device, jnp.float64(pressure))
 
     def propagate(
         self,
@@ -101,9 +100,8 @@ class Arcs:
                 break
             first = first.at(is_long)
             last = last.at(is_long)
-            middle = self.propagate(
-                first.time, first.state, (first.time + last.time) / 2, first.push
-            )[0]
+            halfway = (first.time + last.time) / 2
+            middle = self.propagate(first.time, first.state, halfway, first.push)[0]
             first = Knots.concatenate(first, middle)
             last = Knots.concatenate(middle, last)
         first, last = (Knots.concatenate(*ends) for ends in zip(*done, strict=True))

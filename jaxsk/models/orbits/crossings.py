@@ -71,9 +71,8 @@ def _near_crossings(
             "as a halo does; use target-point",
             "kind",
         )
-    jacobians, directions, distances = map(
-        np.asarray, _linearize_crossings(system, reference, times)
-    )
+    linearized = _linearize_crossings(system, reference, times)
+    jacobians, directions, distances = map(np.asarray, linearized)
     is_near = directions == directions[distances.argmin()]
     spacing = np.diff(times[is_near]).mean() if is_near.sum() > 1 else 2 * (times[1] - times[0])
     return times[is_near], jacobians[is_near], float(spacing)

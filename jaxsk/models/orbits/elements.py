@@ -187,7 +187,7 @@ def relative_difference(leader: Leader) -> Difference:
 
 
 def has_classical(leader: Leader) -> bool:
-    return leader.eccentricity >= _LEAST_ECCENTRICITY and leader.inclination >= _LEAST_INCLINATION
+    return leader.eccentricity >= _LEAST_ECCENTRICITY and has_node(leader)
 
 
 def check_classical(leader: Leader, remedy: str, key: str) -> None:

@@ -13,23 +13,16 @@ from jaxsk.core.physical import reads_units
 from jaxsk.core.text import number
 from jaxsk.core.units import SYNODIC_MONTH
 from jaxsk.models.dynamics.cr3bp import CR3BP
-from jaxsk.models.orbits import richardson
-from jaxsk.models.orbits.periodic import (
-    PLANAR,
-    SPATIAL,
-    VERTICAL,
-    VZ,
-    PeriodicOrbit,
-    Shot,
-    Symmetry,
-    X,
-    Y,
-    Z,
-    correct_symmetric,
-)
+from jaxsk.models.orbits import periodic, richardson
+from jaxsk.models.orbits.periodic import VZ, PeriodicOrbit, Shot, X, Y, Z, correct_symmetric
 from jaxsk.models.orbits.propagation import LOOSE, TIGHT, NoOrbitError, Propagator
 
-FAMILIES = {"halo": SPATIAL, "lyapunov": PLANAR, "vertical": VERTICAL, "dro": PLANAR}
+FAMILIES = {
+    "halo": periodic.SPATIAL,
+    "lyapunov": periodic.PLANAR,
+    "vertical": periodic.VERTICAL,
+    "dro": periodic.PLANAR,
+}
 #: This limit ends the continuation of a family that neither closes nor meets a body.
 _MOST_MEMBERS = 150
 #: Orbits about L3 are as large as the secondary's own, whatever its mass.
@@ -118,9 +111,8 @@ def _revolutions_per_month(system: CR3BP, resonance: str) -> float:
         raise InputError(f"{problem}; give period", "resonance")
     match = re.fullmatch(r"\s*([1-9]\d{0,3})\s*[:/]\s*([1-9]\d{0,3})\s*", resonance)
     if not match:
-        raise InputError(
-            f'is {short_repr(resonance)}; write revolutions:months, as "9:2"', "resonance"
-        )
+        remedy = 'write revolutions:months, as "9:2"'
+        raise InputError(f"is {short_repr(resonance)}; {remedy}", "resonance")
     return int(match[1]) / int(match[2])
 
 
@@ -132,8 +124,9 @@ class _Continuation:
         self.family = family
         self.point = point
         self.branch = branch
+        self._description = "dro" if family == "dro" else f"{point} {family} orbit"
         self.propagator = Propagator(system)
-        self.symmetry: Symmetry = FAMILIES[family]
+        self.symmetry = FAMILIES[family]
         self.free = list(self.symmetry.free)
         self.is_about_l3 = point == "L3" and family != "dro"
         self.scale = _L3_SCALE if self.is_about_l3 else float(system.escape_distance)
@@ -173,10 +166,6 @@ class _Continuation:
 
         low, high = map(amplitude_at, heights)
         raise NoMemberError(self._description, "amplitude_z", (low, high))
-
-    @property
-    def _description(self) -> str:
-        return "dro" if self.family == "dro" else f"{self.point} {self.family} orbit"
 
     def _halo_guess(self, amplitude_z: float) -> np.ndarray:
         series = richardson.richardson_halo(self.system, self.point, amplitude_z, self.branch)
@@ -280,9 +269,8 @@ class _Continuation:
                     return self._refine(previous, shot, lambda s: self._size(measure, s) - wanted)
             previous = shot
         if min(sizes) < wanted < max(sizes):
-            raise NoOrbitError(
-                f"fewer members than that have this {measure}; lower it", "occurrence"
-            )
+            problem = f"fewer members than that have this {measure}; lower it"
+            raise NoOrbitError(problem, "occurrence")
         raise NoMemberError(self._description, measure, (min(sizes), max(sizes)))
 
     def _refine(self, first: Shot, second: Shot, excess: Callable[[Shot], float]) -> Shot:

@@ -219,9 +219,8 @@ def _states(
     solved = [_solve_states(system, difference, wanted[rows], times[rows]) for rows in chunks]
     states, misses = (np.concatenate(parts)[: len(times)] for parts in zip(*solved, strict=True))
     if not np.all(misses < _TOLERANCE):
-        raise InputError(
-            "no orbit near the leader's has these elements; make the formation smaller"
-        )
+        problem = "no orbit near the leader's has these elements"
+        raise InputError(f"{problem}; make the formation smaller")
     return states
 
 

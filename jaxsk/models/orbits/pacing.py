@@ -91,7 +91,6 @@ def _step_transitions(
     reference: AbstractReference,
     ends: Float[AnyArray, "steps 2"],
 ) -> Float[Array, "steps 6 6"]:
-
     def rate(time: Scalar, matrix: StateMatrix) -> StateMatrix:
         return system.jacobian(time, reference(time).state) @ matrix
 

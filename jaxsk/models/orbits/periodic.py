@@ -155,13 +155,11 @@ def shoot(
     )
     rate = propagator.rate(arc.end_time, arc.end)
     # The crossing time moves with the start.
-    change = arc.transition - np.outer(
-        rate, arc.transition[symmetry.crossing] / rate[symmetry.crossing]
-    )
+    earlier_by = arc.transition[symmetry.crossing] / rate[symmetry.crossing]
+    change = arc.transition - np.outer(rate, earlier_by)
     rows = list(symmetry.residual)
-    columns = list(symmetry.free)
     period = symmetry.parts * arc.end_time
-    jacobian = change[rows][:, columns]
+    jacobian = change[rows][:, list(symmetry.free)]
     return Shot(state, arc.end, period, arc.end[rows], jacobian, arc.transition)
 
 
@@ -216,7 +214,7 @@ def correct_orbit(system: CR3BP, state: State, period: float) -> PeriodicOrbit:
         return given
     for correct in (_at_first_crossing, _over_whole_period, _across_plane, _across_axis):
         with contextlib.suppress(NoOrbitError):
-            orbit = correct(Propagator(system), given)
+            orbit = correct(given)
             moved = np.linalg.norm((orbit.state - given.state)[:3])
             if moved < _NEAR * system.escape_distance and abs(orbit.period / period - 1) < _NEAR:
                 break
@@ -234,25 +232,22 @@ def correct_orbit(system: CR3BP, state: State, period: float) -> PeriodicOrbit:
     return orbit
 
 
-def _at_first_crossing(propagator: Propagator, orbit: PeriodicOrbit) -> PeriodicOrbit:
-    return _across_plane(propagator, orbit, False)
+def _at_first_crossing(orbit: PeriodicOrbit) -> PeriodicOrbit:
+    return _across_plane(orbit, is_timed=False)
 
 
-def _across_plane(
-    propagator: Propagator, orbit: PeriodicOrbit, is_timed: bool = True
-) -> PeriodicOrbit:
+def _across_plane(orbit: PeriodicOrbit, is_timed: bool = True) -> PeriodicOrbit:
     """Correct at the xz-plane crossing after half a period, or the first one if not `is_timed`."""
     symmetry, held = (SPATIAL, [0, 1, 0]) if abs(orbit.state[Z]) > _CLOSED else (PLANAR, [1, 0])
-    return _by_symmetry(propagator, orbit, symmetry, held, orbit.period if is_timed else None)
+    return _by_symmetry(orbit, symmetry, held, orbit.period if is_timed else None)
 
 
-def _across_axis(propagator: Propagator, orbit: PeriodicOrbit) -> PeriodicOrbit:
+def _across_axis(orbit: PeriodicOrbit) -> PeriodicOrbit:
     """Correct at the x-axis crossing. A figure-eight is too sensitive over a whole period."""
-    return _by_symmetry(propagator, orbit, AXIAL, [0, 0, 1], orbit.period)
+    return _by_symmetry(orbit, AXIAL, [0, 0, 1], orbit.period)
 
 
 def _by_symmetry(
-    propagator: Propagator,
     orbit: PeriodicOrbit,
     symmetry: Symmetry,
     held: list[int],
@@ -261,12 +256,14 @@ def _by_symmetry(
     start = np.where(np.isin(np.arange(6), symmetry.free), orbit.state, 0.0)
     if np.abs(start - orbit.state).max() > _CLOSED:
         raise NoOrbitError("the start does not have this symmetry")
+    propagator = Propagator(orbit.system)
     shot = correct_symmetric(propagator, symmetry, start, np.array(held), period=period)
     return PeriodicOrbit(orbit.system, shot.state, shot.period)
 
 
-def _over_whole_period(propagator: Propagator, orbit: PeriodicOrbit) -> PeriodicOrbit:
+def _over_whole_period(orbit: PeriodicOrbit) -> PeriodicOrbit:
     """Correct by minimum-norm Newton steps on the miss after a whole period."""
+    propagator = Propagator(orbit.system)
     for _ in range(15):
         arc = propagator.coast(orbit.state, 0.0, orbit.period)
         miss = arc.end - orbit.state

@@ -84,7 +84,6 @@ def accelerations_and_time_scales(
     times: Float[AnyArray, " times"],
     states: Float[AnyArray, "... 6"],
 ) -> tuple[Float[Array, "times 3"], Float[Array, " times"]]:
-
     def evaluate(time: Scalar, state: State) -> tuple[Array, Scalar]:
         return system.rate(time, state)[3:], local_time_scale(system, time, state)
 
@@ -103,9 +102,7 @@ class Propagator:
         self.system = jax.tree.map(jnp.asarray, system)
         leaves, structure = jax.tree.flatten(self.system)
         # Flattening a module costs more than evaluating it, so it is done once.
-        self._rate: Callable[[np.ndarray], AnyArray] = functools.partial(
-            _variational, structure, leaves
-        )
+        self._rate: Callable[..., AnyArray] = functools.partial(_variational, structure, leaves)
         if type(system) is CR3BP:
             self._rate = functools.partial(_circular_variational, float(system.mass_ratio))
 

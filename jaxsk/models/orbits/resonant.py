@@ -44,10 +44,8 @@ def _correct(system: ER3BP, state: State, tolerance: float) -> State:
         state[free] -= change
         if np.abs(change).max() < 100 * tolerance:
             return state
-    raise NoOrbitError(
-        f"the resonant halo is lost at eccentricity {float(system.eccentricity):.4f}; try other "
-        "loops or a smaller eccentricity"
-    )
+    problem = f"the resonant halo is lost at eccentricity {float(system.eccentricity):.4f}"
+    raise NoOrbitError(f"{problem}; try other loops or a smaller eccentricity")
 
 
 def resonant_halo(system: ER3BP, point: str, branch: str = "north", loops: int = 2) -> Spline:

@@ -91,9 +91,8 @@ def into_ephemeris(
     outcome = "no natural trajectory near this orbit in the ephemeris model"
     if least_gap < _ROUNDED:
         outcome = "only a trajectory that passes below a surface in the ephemeris model"
-    raise NoOrbitError(
-        f"multiple shooting found {outcome}; try a shorter run, another epoch or another orbit"
-    )
+    remedy = "try a shorter run, another epoch or another orbit"
+    raise NoOrbitError(f"multiple shooting found {outcome}; {remedy}")
 
 
 def _attempts(system: Ephemeris, orbit: AbstractReference, duration: float) -> list[_Attempt]:

@@ -53,9 +53,8 @@ class Spline(AbstractReference):
         phase = time / self.span
         place = pieces * (phase - jnp.floor(phase) if self.periodic else phase)
         piece = jnp.clip(jnp.floor(place), 0, pieces - 1)
-        return evaluate_piece(
-            self.coefficients, piece.astype(int), place - piece, pieces / self.span
-        )
+        rate = pieces / self.span
+        return evaluate_piece(self.coefficients, piece.astype(int), place - piece, rate)
 
 
 def fit_quintics(

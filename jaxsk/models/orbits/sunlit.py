@@ -65,9 +65,8 @@ class SunlitOrbit(AbstractReference):
             return Target(position, pace * velocity, pace**2 * acceleration)
 
         low, _, high = self._weights
-        return jax.tree.map(
-            lambda a, b, c: b + low * (a - b) + high * (c - b), *map(at_same_phase, self.orbits)
-        )
+        targets = map(at_same_phase, self.orbits)
+        return jax.tree.map(lambda a, b, c: b + low * (a - b) + high * (c - b), *targets)
 
 
 class _InSunlight(AbstractDynamics):
@@ -152,10 +151,8 @@ def _orbit(system: Any, near: AbstractReference) -> AbstractReference:
     start = np.array(near(0.0).state)
     start[np.abs(start) < _SYMMETRIC] = 0.0
     if near.period is None or start[[Y, VX]].any() or (start[Z] and start[VZ]):
-        raise InputError(
-            "needs a periodic orbit that starts at right angles to the xz plane, such as a halo",
-            "solar_pressure",
-        )
+        needed = "a periodic orbit that starts at right angles to the xz plane, such as a halo"
+        raise InputError(f"needs {needed}", "solar_pressure")
     if start[Z]:
         symmetry = periodic.SPATIAL
         held = [0, 1, 0]

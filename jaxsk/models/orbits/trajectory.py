@@ -88,9 +88,9 @@ class Trajectory(AbstractReference):
         if self.joint_times:
             bounds = np.r_[-np.inf, self.joint_times, np.inf]
             segment = interval_index(bounds, start + SLACK * self.span)
-            low = bounds[:-1]
-            high = np.nextafter(bounds[1:], 0)
-            inside = jnp.clip(time, jnp.asarray(low)[segment], jnp.asarray(high)[segment])
+            low = jnp.asarray(bounds[:-1])[segment]
+            high = jnp.asarray(np.nextafter(bounds[1:], 0))[segment]
+            inside = jnp.clip(time, low, high)
         piece = interval_index(times, inside)
         rate = 1 / (times[piece + 1] - times[piece])
         return evaluate_piece(self.coefficients, piece, (time - times[piece]) * rate, rate)
