@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, UInt8
 
 from jaxsk.core.errors import unknown
-from jaxsk.core.words import measure, display_unit
+from jaxsk.core.words import display_unit, measure
 from jaxsk.gym.episodes import EpisodeReport
 from jaxsk.simulation.metrics import Status
 

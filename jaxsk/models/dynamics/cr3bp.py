@@ -26,11 +26,7 @@ SYSTEMS = {
         Units(1.495978714e11, 1 / 1.99098670e-7),
         (RADIUS["sun"], RADIUS["earth"]),
     ),
-    "earth-moon": (
-        0.012150585609624,
-        Units(3.844e8, 375190.26),
-        (RADIUS["earth"], RADIUS["moon"]),
-    ),
+    "earth-moon": (0.012150585609624, Units(3.844e8, 375190.26), (RADIUS["earth"], RADIUS["moon"])),
     "saturn-titan": (
         2.366393158331484e-4,
         Units(1.19567715191758e9, 212238.272684231),

@@ -101,10 +101,7 @@ def coast(
 
 @eqx.filter_jit
 def _coast_chunk(
-    model: Coasting | EarthOrbit,
-    state: State,
-    times: Float[AnyArray, " knots"],
-    stride: Scalar,
+    model: Coasting | EarthOrbit, state: State, times: Float[AnyArray, " knots"], stride: Scalar
 ) -> tuple[State, Float[Array, "knots 9"]]:
     def piece(state: State, start: Scalar) -> tuple[State, Array]:
         def step(number: Array, state: State) -> State:

@@ -80,9 +80,7 @@ def _near_crossings(
 
 @unoptimised_jit
 def _linearize_crossings(
-    system: AbstractDynamics,
-    reference: AbstractReference,
-    times: Float[AnyArray, " crossings"],
+    system: AbstractDynamics, reference: AbstractReference, times: Float[AnyArray, " crossings"]
 ) -> tuple[Array, Array, Array]:
     def y_and_vx(time: Scalar, state: State) -> Float[Array, "2"]:
         """Return y and the x velocity in the rotating frame."""

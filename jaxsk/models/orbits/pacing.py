@@ -78,18 +78,14 @@ def _in_chunks(
 
 @cached_jit
 def _time_scales(
-    system: AbstractDynamics,
-    reference: AbstractReference,
-    times: Float[AnyArray, " times"],
+    system: AbstractDynamics, reference: AbstractReference, times: Float[AnyArray, " times"]
 ) -> Array:
     return jax.vmap(lambda t: local_time_scale(system, t, reference(t).state))(times)
 
 
 @cached_jit
 def _step_transitions(
-    system: AbstractDynamics,
-    reference: AbstractReference,
-    ends: Float[AnyArray, "steps 2"],
+    system: AbstractDynamics, reference: AbstractReference, ends: Float[AnyArray, "steps 2"]
 ) -> Float[Array, "steps 6 6"]:
     def rate(time: Scalar, matrix: StateMatrix) -> StateMatrix:
         return system.jacobian(time, reference(time).state) @ matrix

@@ -248,10 +248,7 @@ def _across_axis(orbit: PeriodicOrbit) -> PeriodicOrbit:
 
 
 def _by_symmetry(
-    orbit: PeriodicOrbit,
-    symmetry: Symmetry,
-    held: list[int],
-    period: float | None,
+    orbit: PeriodicOrbit, symmetry: Symmetry, held: list[int], period: float | None
 ) -> PeriodicOrbit:
     start = np.where(np.isin(np.arange(6), symmetry.free), orbit.state, 0.0)
     if np.abs(start - orbit.state).max() > _CLOSED:

@@ -80,9 +80,7 @@ def _circular_variational(mu: float, packed: Float[np.ndarray, "43"]) -> Float[n
 
 @jax.jit
 def accelerations_and_time_scales(
-    system: AbstractDynamics,
-    times: Float[AnyArray, " times"],
-    states: Float[AnyArray, "... 6"],
+    system: AbstractDynamics, times: Float[AnyArray, " times"], states: Float[AnyArray, "... 6"]
 ) -> tuple[Float[Array, "times 3"], Float[Array, " times"]]:
     def evaluate(time: Scalar, state: State) -> tuple[Array, Scalar]:
         return system.rate(time, state)[3:], local_time_scale(system, time, state)

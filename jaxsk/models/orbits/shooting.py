@@ -202,9 +202,7 @@ def _coast_from_middle(
 
 @eqx.filter_jit
 def _in_rotating_axes(
-    system: Ephemeris,
-    times: Float[AnyArray, " times"],
-    positions: Float[AnyArray, "times 3"],
+    system: Ephemeris, times: Float[AnyArray, " times"], positions: Float[AnyArray, "times 3"]
 ) -> Float[Array, "times 3"]:
     return jax.vmap(system.for_display)(times, jnp.asarray(positions))
 

@@ -76,10 +76,7 @@ def fit_quintics(
 
 @jax.jit  # so that it is traced once, and not for each stage of a step
 def evaluate_piece(
-    coefficients: Float[AnyArray, "pieces 6 3"],
-    piece: Int[Array, ""],
-    s: Scalar,
-    rate: Scalar,
+    coefficients: Float[AnyArray, "pieces 6 3"], piece: Int[Array, ""], s: Scalar, rate: Scalar
 ) -> Target:
     """Evaluate one piece, of length 1 / `rate`, at the elapsed share `s`."""
     table = jnp.asarray(coefficients)
