@@ -26,11 +26,7 @@ SYSTEMS = {
         Units(1.495978714e11, 1 / 1.99098670e-7),
         (RADIUS["sun"], RADIUS["earth"]),
     ),
-    "earth-moon": (
-        0.012150585609624,
-        Units(3.844e8, 375190.26),
-        (RADIUS["earth"], RADIUS["moon"]),
-    ),
+    "earth-moon": (0.012150585609624, Units(3.844e8, 375190.26), (RADIUS["earth"], RADIUS["moon"])),
     "saturn-titan": (
         2.366393158331484e-4,
         Units(1.19567715191758e9, 212238.272684231),
@@ -41,7 +37,6 @@ SYSTEMS = {
 
 
 def primary_positions(mass_ratio: Scalar, separation: Scalar = 1.0) -> tuple[Vector, Vector]:
-    """The positions of the primary and the secondary."""
     primary = -mass_ratio * separation
     secondary = (1 - mass_ratio) * separation
     return jnp.stack([primary, 0.0, 0.0]), jnp.stack([secondary, 0.0, 0.0])

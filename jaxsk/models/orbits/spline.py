@@ -53,9 +53,8 @@ class Spline(AbstractReference):
         phase = time / self.span
         place = pieces * (phase - jnp.floor(phase) if self.periodic else phase)
         piece = jnp.clip(jnp.floor(place), 0, pieces - 1)
-        return evaluate_piece(
-            self.coefficients, piece.astype(int), place - piece, pieces / self.span
-        )
+        rate = pieces / self.span
+        return evaluate_piece(self.coefficients, piece.astype(int), place - piece, rate)
 
 
 def fit_quintics(
@@ -77,10 +76,7 @@ def fit_quintics(
 
 @jax.jit  # so that it is traced once, and not for each stage of a step
 def evaluate_piece(
-    coefficients: Float[AnyArray, "pieces 6 3"],
-    piece: Int[Array, ""],
-    s: Scalar,
-    rate: Scalar,
+    coefficients: Float[AnyArray, "pieces 6 3"], piece: Int[Array, ""], s: Scalar, rate: Scalar
 ) -> Target:
     """Evaluate one piece, of length 1 / `rate`, at the elapsed share `s`."""
     table = jnp.asarray(coefficients)
