@@ -11,8 +11,8 @@ import collections
 from statistics import NormalDist
 from typing import Any, ClassVar
 
-from jaxsk.tuner.settings import derived_seeds
-from jaxsk.tuner.tuner import Tuner
+from jaxsk.optimize.solvers.base import Task
+from jaxsk.optimize.tune import Tuner
 
 import jaxsk
 from jaxsk.core.arrays import Scalar, Vector
@@ -46,12 +46,11 @@ def verdicts(over: str, trials: int) -> collections.Counter[str]:
     limits = [jaxsk.Limit("max_error_km", 0.999 * true_value(over), over)]
     settings: dict[str, Any] = {"search": "local", "iterations": 1, "free": ["position_scale"]}
     settings |= {"validation_horizon": 1, "validation_draws": 64, "draws": 32}
-    tuner = Tuner.of(scenario, "mean_error_km", limits, "mean", 0, **settings)
+    tuner = Tuner(scenario, "mean_error_km", limits, "mean", 0, **settings)
     tuner.compile(silent)
     counts = collections.Counter[str]()
     for seed in range(trials):
-        tuner.seeds |= derived_seeds(seed, *tuner.seeds)
-        found = tuner.finish(*tuner.search(tuner.validator, silent, NoStore()))[1]
+        found = tuner.finish(*tuner.search(tuner.problem, Task(seed, silent, None)))[1]
         unmet = {check.status for check in found.checks if not check.met}
         counts[min(unmet, default="met")] += 1
     return counts

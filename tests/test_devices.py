@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jaxsk.tuner.batch import Batch
-from jaxsk.tuner.exploration import Explorer
+from jaxsk.optimize.batch import Batch
+from jaxsk.optimize.solvers.multistart import Multistart
 from toys import SMALL, approx, noisy_toy
 
 import jaxsk
@@ -131,20 +131,20 @@ def test_a_tune_reaches_the_cpus_result(mode, gpu):
 
 def test_a_gpu_takes_more_draws_and_starts_and_descends_from_them_side_by_side(gpu, monkeypatch):
     gpu(EmulatedCard(rate=SMALL_RATE))
-    launches, fly_many = [], Batch.fly_many
+    launches, simulate_many = [], Batch.simulate_many
     monkeypatch.setattr(
-        Batch, "fly_many", lambda *a: launches.append(len(a[3].indices)) or fly_many(*a)
+        Batch, "simulate_many", lambda *a: launches.append(len(a[3].indices)) or simulate_many(*a)
     )
-    plans, wave = [], Explorer.wave
-    monkeypatch.setattr(Explorer, "wave", lambda self: plans.append(self.plan) or wave(self))
+    starts, run = [], Multistart.run
+    monkeypatch.setattr(Multistart, "run", lambda *a: starts.append(a[0].starts) or run(*a))
     together = jaxsk.tune(noisy_toy(), limits=LIMITS, device="gpu")
     count = len(launches)
     assert 512 // 3 in launches  # the draws with which a point and its two neighbours fill the card
-    monkeypatch.setattr(Explorer, "_side_by_side", lambda *_: None)
+    monkeypatch.setattr(Multistart, "_simulate_side_by_side", lambda *_: None)
     in_turn = jaxsk.tune(noisy_toy(), limits=LIMITS, device="gpu")
     assert (together.value, together.gradients) == (in_turn.value, in_turn.gradients)
     assert count < len(launches) - count
-    assert plans[0].starts == 8  # four for each gain, where a CPU takes two
+    assert starts[0] == 8  # four for each gain, where a CPU takes two
 
 
 @pytest.mark.slow

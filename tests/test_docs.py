@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from jaxsk.tuner.settings import FamilySettings, LearnSettings, TuneSettings
+from jaxsk.optimize.settings import FamilySettings, LearnSettings, TuneSettings
 from toys import quickly
 
 import jaxsk

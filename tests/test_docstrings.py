@@ -7,7 +7,7 @@ import re
 from pathlib import Path
 
 import pytest
-from jaxsk.tuner.settings import FamilySettings, LearnSettings, TuneSettings
+from jaxsk.optimize.settings import FamilySettings, LearnSettings, TuneSettings
 
 import jaxsk
 import jaxsk.gym

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from jaxsk.family.correction import corrected
-from jaxsk.family.network import Weights
+from jaxsk.optimize.solvers.projection import solve_step
+from scipy.optimize import minimize
 from toys import approx
 
 import jaxsk
@@ -84,13 +84,22 @@ def test_a_family_that_cannot_be_learned_is_refused_at_once(cli, setting, messag
     assert done.status == 2 and message in done.err
 
 
-def test_a_correction_mends_one_corner_and_leaves_the_rest_of_the_family_alone():
-    missions = np.linspace(-1, 1, 41)[:, None]
-    excesses, slopes = np.where(missions > 0.9, 0.1, -0.05), np.full((41, 1, 1), -1.0)
-    weights = corrected(Weights.first(1, 1, 0), missions, np.zeros((41, 1)), excesses, slopes)
-    change = weights(missions)
+def test_a_step_onto_the_limits_mends_one_corner_and_leaves_the_rest_of_the_family_alone():
+    missions = np.linspace(-1, 1, 41)
+    bumps = np.exp(-(((missions[:, None] - np.linspace(-1, 1, 9)[None]) / 0.3) ** 2))
+    excesses = np.where(missions > 0.9, 0.1, -0.05)
+    change = bumps @ solve_step(np.zeros(9), -bumps, excesses, bumps)
     assert (excesses - change).max() == approx(0.0, abs=1e-5)
-    assert np.abs(change[missions < 0]).max() < 0.025
+    assert np.abs(change[missions < 0]).max() < 0.01
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_such_a_step_solves_its_quadratic_program(seed):
+    downhill, *slopes = np.random.default_rng(seed).normal(size=(4, 5))
+    slopes, excesses = np.array(slopes), np.array([0.1, -0.05, 0.02])
+    limits = {"type": "ineq", "fun": lambda step: -excesses - slopes @ step}
+    best = minimize(lambda x: 2 * x @ x - downhill @ x, np.zeros(5), constraints=limits, tol=1e-12)
+    assert solve_step(downhill, slopes, excesses, None) == approx(best.x, abs=1e-4)
 
 
 def test_a_family_in_which_nothing_varies_is_refused(cli):

@@ -8,15 +8,22 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from jaxsk.learning.hardship import Hardship
-from jaxsk.learning.parameters import Parameters
-from jaxsk.learning.stepping import Stepper
-from jaxsk.learning.training import Trainer
-from jaxsk.learning.wiring import wire
-from jaxsk.summaries.learning import worse_than_base
-from jaxsk.tuner.candidates import Candidate
-from jaxsk.tuner.settings import LearnSettings, TuneSettings
-from jaxsk.tuner.tuner import Tuner
+from jaxsk.optimize.settings import LearnSettings, TuneSettings
+from jaxsk.analysis.comparison import GoalValue, LawFigures
+from jaxsk.analysis.statistics import MeanDifference, PairedDifference
+from jaxsk.analysis.wiring import add_schedule
+from jaxsk.core.hooks import silent
+from jaxsk.optimize.batch import Draws
+from jaxsk.optimize.parameters.schedule import schedule_space
+from jaxsk.optimize.solvers.base import Task
+from jaxsk.optimize.solvers.steppers import UserOptimizer, deserialize, serialize
+from jaxsk.optimize.solvers.training import Trainable, Trainer
+from jaxsk.optimize.stress import DIVERGENCE, StressTest
+from jaxsk.optimize.tune import Tuner
+from jaxsk.optimize.parameters.space import Space
+from jaxsk.report.summaries import Objective
+from jaxsk.report.text.learning import worse_than_base
+import dataclasses
 from scipy.linalg import expm
 from toys import PD, approx, noisy_toy, toy
 
@@ -150,38 +157,43 @@ def test_the_safeguards_cover_the_longer_runs_of_validation():
     assert max(point["time_s"] for point in found.frozen) > 10
 
 
-@pytest.mark.parametrize(("optimizer", "steps"), [(optax.lbfgs(), 3), (optax.sgd(0.5, 0.1), 12)])
+@pytest.mark.parametrize(
+    ("optimizer", "steps"),
+    [(optax.lbfgs(), 3), (optax.sgd(0.5, 0.1), 12), (optax.noisy_sgd(0.5, 1e-12, key=0), 12)],
+)
 def test_any_optimiser_steps_and_resumes_with_any_module(optimizer, steps):
-    options = LearnSettings(inputs=["error"])
-    law = wire(noisy_toy(), eqx.nn.MLP(1, 2, 3, 1, key=jax.random.key(0)), options, 0)
-    parameters = Parameters(noisy_toy().replace(law=law), TuneSettings())
-    x, target = parameters.space.start, parameters.space.start + 0.5
+    module = eqx.nn.MLP(1, 2, 3, 1, key=jax.random.key(0))
+    law = add_schedule(noisy_toy(), module, LearnSettings(inputs=["error"]), 0)
+    space = Space(schedule_space(noisy_toy().replace(law=law), TuneSettings(), None).blocks[:-1])
+    x, target = space.start, space.start + 0.5
 
     def merit(x):
         return np.sum((x - target) ** 2) / 2, x - target
 
-    stepper = Stepper(parameters, options, optimizer)
+    stepper = UserOptimizer(space, optimizer)
     for step in range(steps):
-        x, saved = stepper(step, x, *merit(x), merit), stepper.saved()
-        (stepper := Stepper(parameters, options, optimizer)).restore(saved)
+        x, saved = stepper(step, x, *merit(x), merit), serialize(stepper.state)
+        stepper = UserOptimizer(space, optimizer)
+        stepper.state = deserialize(saved, stepper.state)
     np.testing.assert_allclose(x, target, atol=1e-3)
+    with pytest.raises(jaxsk.InputError, match="another optimiser"):
+        deserialize(saved, UserOptimizer(space, optax.adam(0.1)).state)
 
 
 def test_the_result_says_where_the_learned_law_is_worse():
     def law(fuel, error, failed=0, gap=None):
         figures = {FUEL: fuel, ERROR: error}
-        gaps = {name: {"mean": gap, "mean_ci95": [gap, gap]} for name in figures}
-        statistics = [{"metric": m, "over": "mean", "value": v} for m, v in figures.items()]
-        return {"failed": failed, "statistics": statistics, "learned_minus_this": {"metrics": gaps}}
+        gaps = PairedDifference(9, dict.fromkeys(figures, MeanDifference(gap, [gap, gap])))
+        statistics = [GoalValue(metric, "mean", value) for metric, value in figures.items()]
+        return LawFigures(9, failed, figures, statistics, gaps)
 
     comparison = {
         "as trained": {"learned": law(1.0, 4.9), "best fixed": law(2.0, 3.0, gap=1.0)},
         "a fault": {"learned": law(1.0, 6.0, 3), "best fixed": law(2.0, 5.5, gap=1.0)},
         "a longer run": {"learned": law(2.1, 1.0), "best fixed": law(2.0, 1.0, gap=0.1)},
     }
-    limit = {"metric": ERROR, "over": "mean", "limit": 5.0}
-    summary = {"objective": {"metric": FUEL, "over": "mean"}, "checks": [limit]}
-    assert worse_than_base(comparison, summary) == [
+    limit = jaxsk.Check(0, "fresh draws", ERROR, "mean", 4.9, 0.0, 5.0)
+    assert worse_than_base(comparison, Objective(FUEL, "mean"), [limit]) == [
         "With a fault, it is worse than the best fixed gains: 3 runs fail against 0; mean error is "
         "6 km against 5.5 km.",
         "With a longer run, it is worse than the best fixed gains: fuel (ΔV) is 2.1 m/s against "
@@ -207,65 +219,42 @@ def test_the_uncertain_halo_is_the_unbiased_one_with_doubtful_noise_and_a_failin
     assert limits == [(ERROR, 8.0, "mean"), (PEAK, approx(6e-4), "p95")]
 
 
-def test_a_law_must_survive_over_the_longer_horizon_the_widened_draws_that_its_base_does():
+def damper(kd):
     """With a damper alone, a run is lost if its start is fast enough to coast out."""
-    run, seed, count = jaxsk.Run(1.0, sample_time=0.02, step=0.02, diverge_at=1.0), 3, 500
+    run = jaxsk.Run(1.0, sample_time=0.02, step=0.02, diverge_at=1.0)
     start = jaxsk.Injection(velocity=jaxsk.Normal(0.0, [1.0, 0, 0]))
-    scenario = toy(PD(kp=0.0, kd=3.0), run=run, injection=start)
-    tuner = Tuner.of(scenario, FUEL, None, "mean", 0, free=["kd"])
+    return toy(PD(kp=0.0, kd=kd), run=run, injection=start)
+
+
+def lost(draws, kd, widening):
+    """By the closed form of how far the sampled damper coasts over the longer run."""
+    batch = jaxsk.evaluate(damper(3.0), len(draws.indices), draws.seed)
+    reach = (1 - 0.01 * kd) * (1 - (1 - 0.02 * kd) ** 100) / kd
+    return widening * np.abs(batch.results.drawn["injection.velocity"][:, 0]) * reach > 1
+
+
+def test_a_law_must_survive_over_the_longer_horizon_the_widened_draws_that_its_base_does():
+    tuner, draws = Tuner(damper(3.0), FUEL, None, "mean", 0, free=["kd"]), Draws(3, range(500))
     weaker = tuner.problem.space.locate({"kd": 1.0}, tuner.first)
-    hardship = Hardship(tuner.validator, tuner.first, seed)
-    assert hardship.failures(weaker, count) == 0  # until any run has been lost
-    hardship.has_failed = True
-    speeds = np.abs(jaxsk.evaluate(scenario, count, seed).results.drawn["injection.velocity"][:, 0])
-
-    def lost(kd, widening):
-        reach = (1 - 0.01 * kd) * (1 - (1 - 0.02 * kd) ** 100) / kd
-        return widening * speeds * reach > 1
-
-    assert (lost(3.0, 1.4) & ~lost(3.0, 1.25)).any()
-    assert hardship.failures(weaker, count) == (lost(1.0, 1.25) & ~lost(3.0, 1.4)).sum()
-    hardship.watch(weaker, count)
-    assert len(hardship.draws) and (lost(1.0, 1.4) & ~lost(3.0, 1.4))[hardship.draws].all()
+    test, ignored = StressTest(tuner.problem, tuner.first), lost(draws, 3.0, 1.4)
+    assert (ignored & ~lost(draws, 3.0, 1.25)).any()
+    expected = np.flatnonzero(lost(draws, 1.0, 1.25) & ~ignored).tolist()
+    assert sorted(test.failures(weaker, draws, 1.25)) == expected
+    stress = test.extend(None, weaker, draws, 1.4)
+    assert len(stress.indices) == 16 and (lost(draws, 1.0, 1.4) & ~ignored)[[*stress.indices]].all()
 
 
-class AtACliff(Trainer):
-    """One parameter, with nothing simulated: the cost falls as it rises, and past 1 a run is lost.
-
-    The best law so far is at 0 and misses a limit, so there is none to bisect back to.
-    """
-
-    def __init__(self, end):
-        def unchanged(x, *_):
-            return x
-
-        self.scale, self._seed = 1, 0
-        self.problem = SimpleNamespace(space=SimpleNamespace(clip=unchanged))
-        self.hardship = SimpleNamespace(has_failed=True, danger=lambda sample: np.ones(1))
-        self.judge = SimpleNamespace(
-            fenced=unchanged,
-            guarded=unchanged,
-            draws=lambda *_: 1,
-            parameters=SimpleNamespace(trained=1),
-        )
-        last = self._judged(np.array([end]))[0]
-        self.state = SimpleNamespace(
-            x=last.x, last_rank=last[:2], best=np.zeros(1), rank=(0.5, 2.0), trace=[]
-        )
-
-    def _sample(self, x, step):
-        return None
-
-    def _judged(self, x):
-        return Candidate(float(x[0] > 1), 2 - x[0], x), None
-
-
-@pytest.mark.parametrize(
-    ("end", "handed_over", "miss"),
-    [(0.9, 0.9, 0), (1.01, 0.99, 0), (1.05, 0.97, 0), (1.5, 0.0, 0.5)],
-    ids=["safe already", "just over", "further over", "out of reach"],
-)
-def test_a_law_that_ends_by_losing_runs_retreats_no_further_than_it_must(end, handed_over, miss):
-    found = AtACliff(end)._handed_over()
-    assert found.x == approx([handed_over])
-    assert found.miss == miss
+@pytest.mark.parametrize("steps", [25, 30, 35])
+def test_training_ends_just_short_of_the_edge_of_failure(steps):
+    """Under a noisy sensor less damping is cheaper. Training here moves the gain itself."""
+    scenario = damper(9.0).replace(sensor=jaxsk.Sensor(0.0, 0.3))
+    posed = Tuner(scenario, FUEL, [], "mean", 0, free=["kd"], mode="reverse").problem
+    problem = dataclasses.replace(posed, other_metrics=(DIVERGENCE,))
+    options = LearnSettings(steps=steps, learning_rate=0.12, validate_every=5)
+    trainable = Trainable(problem.space, problem.space.start)
+    trainer = Trainer(problem, trainable, options, Task(0, silent, None))
+    best = trainer.run()
+    kd = float(np.exp(best.x[0]))
+    assert best.miss == 0 and trainer.state.has_failed
+    assert not lost(trainer.calibration_draws, kd, 1.15).any()  # the noise moves the edge a little
+    assert lost(trainer.calibration_draws, kd, 1.7).any()

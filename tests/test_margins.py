@@ -255,7 +255,7 @@ def test_the_worst_angles_of_a_disk_are_found_as_well_on_fewer_frames(monkeypatc
     found = [
         crossings.find_crossing("disk_margin", model, axes).size for axes in crossings.AXIS_GROUPS
     ]
-    monkeypatch.setattr(crossings, "_thinned", lambda model: model)
+    monkeypatch.setattr(crossings, "_subsample_frames", lambda model: model)
     exact = [
         crossings.find_crossing("disk_margin", model, axes).size for axes in crossings.AXIS_GROUPS
     ]

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pint
 import pytest
-from jaxsk.tuner.settings import LearnSettings, TuneSettings, read_settings
+from jaxsk.optimize.settings import LearnSettings, TuneSettings, read_settings
 from toys import approx
 
 import jaxsk

@@ -70,6 +70,20 @@ def test_the_low_orbit_pair_leaves_its_poor_basin(cli):
     assert found.status == 0 and found.json["objective"]["value"] <= 1.05 * 0.107
 
 
+@pytest.mark.slow
+def test_sliding_mode_leaves_the_pairs_poor_basin(cli):
+    found = cli("tune", CASES / "pair.toml", "--controller", "smc", *BRISK, "--json")
+    assert found.status == 0 and found.json["objective"]["value"] <= 0.060
+
+
+@pytest.mark.slow
+def test_hes_problem_reaches_its_stored_gains(cli):
+    studies = Path(__file__).parent.parent / "tuning"
+    stored = jaxsk.simulate(jaxsk.load("he-formation", gains=studies / "gains/he.toml"))
+    found = cli("tune", studies / "scenarios/he.toml", "--json")
+    assert found.status == 0 and found.json["objective"]["value"] <= stored.metrics[FUEL]
+
+
 def test_sliding_mode_finds_the_pairs_best_basin(cli):
     law = "controllers={smc={kind='sliding-mode'}}"
     found = cli("tune", CASES / "pair.toml", "--set", law, *BRISK, "--json")

@@ -4,7 +4,16 @@ import json
 import shutil
 from pathlib import Path
 
+import msgspec
 import numpy as np
+from jaxsk.core.text import to_plain
+from jaxsk.io.migrate import upgrade_record
+from jaxsk.io.store.results import read_result
+from jaxsk.optimize.parameters.blocks import LinearBlock
+from jaxsk.optimize.parameters.network import first_weights
+from jaxsk.report.headline import headline
+from jaxsk.report.summaries import SUMMARY_OF_COMMAND
+from jaxsk.report.tables import tables_of
 import pytest
 from toys import approx
 
@@ -125,3 +134,69 @@ def test_a_checkpoint_of_a_tune_resumes_with_its_limit_on_the_mean(tmp_path):
     assert jaxsk.tune(scenario, limits=limits, **options).feasible
     with pytest.raises(jaxsk.InputError, match=r"differs in limits.0.over"):
         jaxsk.tune(scenario, limits={"max_error": "250 km"}, **options)
+
+
+RESULTS = sorted(path.parent for path in STORED.parent.glob("**/result.json"))
+
+
+@pytest.mark.parametrize("folder", RESULTS, ids=lambda x: f"{x.parent.name}/{x.name}")
+def test_every_stored_summary_is_read_whole_into_its_types(folder):
+    def lost(old, new, path=""):
+        if isinstance(old, dict) and isinstance(new, dict):
+            return [x for key in old for x in lost(old[key], new.get(key, ...), f"{path}.{key}")]
+        if isinstance(old, list) and isinstance(new, list) and len(old) == len(new):
+            return [x for pair in zip(old, new, strict=True) for x in lost(*pair, path)]
+        return [] if old == new else [path]
+
+    stored = read_result(folder)
+    kind = SUMMARY_OF_COMMAND[stored["command"]]
+    summary = msgspec.convert(upgrade_record(read_result(folder))["summary"], kind)
+    assert lost(stored["summary"], to_plain(summary)) == []
+    assert headline(summary).sentences and tables_of(summary)
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        ("ranking", "ranks first"),
+        ("learn", "On the same unseen draws"),
+        ("family", "Against tuning each mission alone"),
+        ("pareto", "The front"),
+        ("grid", "The grid"),
+    ],
+)
+def test_a_page_is_made_of_each_kind_of_result(name, text, cli):
+    assert cli("report", STORED / name, "--out", "page.html").status == 0
+    assert text in Path("page.html").read_text("utf-8")
+
+
+TRAINING = {"limits": {"mean_error": "0.3 m"}, "validation_draws": 64, "test_draws": 64}
+
+
+def test_an_unfinished_training_goes_on_from_its_best_law(tmp_path):
+    store = jaxsk.Checkpoint(shutil.copytree(STORED / "python-learn", tmp_path / "store"))
+    old, steps = store.load("learn-training"), []
+    learning = jaxsk.learn(
+        jaxsk.load(STORED / "two-laws.toml"),
+        **TRAINING,
+        steps=30,
+        compare=False,
+        store=store,
+        progress=lambda stage, done, *_: steps.append(done) if stage == "training" else None,
+    )
+    assert learning.feasible and steps[:10] == list(range(21, 31))
+    assert store.load("learn-trainer")["rank"][1] <= old["rank"][1] * (1 + 1e-6)
+
+
+def test_an_unfinished_family_goes_on_from_its_network(tmp_path):
+    store = jaxsk.Checkpoint(shutil.copytree(STORED / "python-family", tmp_path / "store"))
+    hidden, biases, readout, linear, offsets = (store.load("network-family-0")[n] for n in "01234")
+    weights = {"hidden": hidden, "biases": biases, "readout": readout, "linear": linear}
+    (x,) = store.load("network-earlier")["points"]
+    arrays = LinearBlock.of({k: 0 * v for k, v in first_weights(2, 2, 0).items()}).values(x)
+    np.testing.assert_equal(arrays, weights | {"offsets": offsets})
+    ranges = {"mean_error": ["0.2 m", "0.5 m"]}
+    options = {"steps": 60, "test_missions": 2, "compare": False, "store": store}
+    scenario = jaxsk.load(STORED / "two-laws.toml")
+    family = jaxsk.learn_family(scenario, **TRAINING, limit_ranges=ranges, **options)
+    assert family.feasible and np.isfinite(family.trace[:, 0]).sum() == 36

@@ -2,7 +2,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
-from jaxsk.tuner.space import Space, gain_blocks
+from jaxsk.optimize.parameters.gains import gain_blocks
+from jaxsk.optimize.parameters.space import Space
 from scipy.optimize import minimize
 from toys import PD, approx, noisy_toy, toy
 

@@ -6,7 +6,7 @@ import re
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jaxsk.tuner.floor_gap import floor_summary
+from jaxsk.analysis.floor_gap import floor_gap
 from scipy import stats
 from toys import PD, SMALL, approx, noisy_toy, toy
 
@@ -84,7 +84,7 @@ def test_randomness_is_detected_whatever_a_part_declares():
     scenario = brief(disturbances=[Gusts()], injection=jaxsk.Injection(position=1.0))
     found = jaxsk.tune(scenario, limits={"mean_error_km": 2}, free=["kd"], **QUICK)
     assert found.after.runs == 256 and np.ptp(found.after.metrics["final_error_km"]) > 0
-    assert "random disturbances" in floor_summary(found)["doubt"]
+    assert "random disturbances" in floor_gap(found.after, found.checks).doubt
 
 
 def test_a_check_that_is_left_out_is_said_to_be():
@@ -97,12 +97,12 @@ def test_a_check_that_is_left_out_is_said_to_be():
 def test_the_floor_is_compared_on_the_same_draws_and_errors():
     scenario = noisy_toy().replace(law=PD(kp=0.8, kd=0.3))
     found = jaxsk.tune(scenario, limits={"mean_error_km": 0.01}, bounds={"kd": [0.2, 0.4]}, **QUICK)
-    floor = floor_summary(found)
-    assert not found.feasible and floor["tuned_m_s"] == approx(
+    floor = floor_gap(found.after, found.checks)
+    assert not found.feasible and floor.tuned_m_s == approx(
         found.after.metrics["delta_v_m_s"][:8].mean()
     )
-    assert floor["is_bound"] and 1 < floor["ratio"] == approx(
-        floor["tuned_m_s"] / floor["floor_m_s"]
+    assert floor.is_bound and 1 < floor.ratio == approx(
+        floor.tuned_m_s / floor.floor_m_s
     )
 
 

@@ -12,7 +12,7 @@ import sys
 import time
 
 import numpy as np
-from jaxsk.tuner.tuner import Tuner
+from jaxsk.optimize.tune import Tuner
 
 import jaxsk
 from experiments.tuner.problems import PROBLEMS, arguments_of, best_known, holds, judge, record
@@ -23,7 +23,7 @@ _NEAR_ENOUGH = 1.05
 
 
 def _compiled(problem: str) -> Tuner:
-    tuner = Tuner.of(**arguments_of(problem), seed=0)
+    tuner = Tuner(**arguments_of(problem), seed=0)
     tuner.compile(silent)
     return tuner
 
@@ -56,7 +56,7 @@ def compare(problem: str, seeds: int) -> tuple[list[str], bool]:
     # A seed that beats the long search is the mark for the other seeds.
     passes = all(feasible) and max(values) <= _NEAR_ENOUGH * min(best["value"], *values)
     cells = [
-        f"{value / best['value']:.3f}" + " INFEASIBLE" * (not is_feasible)
+        f"{value / best['value']:.3f}" + ("" if is_feasible else " INFEASIBLE")
         for value, is_feasible in zip(values, feasible, strict=True)
     ]
     times = f"{np.median(seconds):.0f}", str(best["seconds"])

@@ -5,8 +5,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from jaxsk.tuner.tuner import Tuner
-from jaxsk.tuner.validation import Verdict
+from jaxsk.optimize.tune import Tuner
+from jaxsk.optimize.batch import Draws
+from jaxsk.optimize.validation import Verdict, validate
 
 from jaxsk.core.files import write_atomically
 from jaxsk.io.config.goals import tune_arguments
@@ -15,8 +16,7 @@ from jaxsk.io.config.scenarios import ScenarioFile
 HERE = Path(__file__).parent
 BEST = HERE / "best.json"
 #: The draws on which all gains are compared. No tune uses them.
-JUDGE_SEED = 20_261_220
-JUDGE_DRAWS = 1024
+JUDGE_DRAWS = Draws(20_261_220, range(1024))
 
 #: These built-ins have limits in % of the starting gains, and here there are no such gains.
 _ABSOLUTE_LIMITS = {
@@ -63,7 +63,7 @@ def arguments_of(problem: str) -> dict[str, Any]:
 
 def judge(tuner: Tuner, gains: dict[str, Any]) -> Verdict:
     x = tuner.problem.space.locate({name: np.array(v) for name, v in gains.items()}, tuner.first)
-    return tuner.validator(x, JUDGE_SEED, JUDGE_DRAWS)
+    return validate(tuner.problem, x, JUDGE_DRAWS)
 
 
 def holds(verdict: Verdict) -> bool:

@@ -15,7 +15,7 @@ _PACED_ALTERNATIVES = 3
 def paced_proposals(
     scenario: Scenario, error: float | None, free: list[str]
 ) -> list[dict[str, Any]]:
-    """Values of the `free` gains, for this position `error`. A law that proposes none gives none."""
+    """Values of the `free` gains, for this position `error`. Some laws propose none."""
     if not free:
         return []
     law = nominal(scenario.law.unscheduled)

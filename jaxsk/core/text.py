@@ -1,4 +1,4 @@
-"""Tables that print the same way in a terminal, a notebook and a page, and results that have them."""
+"""Tables that print alike in a terminal, a notebook and a page, and results that have them."""
 
 import dataclasses
 import html

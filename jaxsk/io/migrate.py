@@ -194,7 +194,7 @@ def upgrade_history(arrays: dict[str, np.ndarray]) -> dict[str, Any]:
 
 
 def earlier_points(load: Callable[[str], Any], prefix: str) -> dict[str, np.ndarray] | None:
-    """The `points` that a solver of an earlier release had reached, the latest first, and its `steps`."""
+    """The `points` that an earlier release's solver reached, the latest first, and its `steps`."""
     if training := load(f"{prefix}training"):  # a schedule, up to release 1.7
         return {
             "points": np.array([training["x"], training["best"]]),

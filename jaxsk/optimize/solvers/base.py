@@ -130,7 +130,7 @@ class AbstractSolver(abc.ABC):
         look: Callable[[Problem, Point, Draws, float], Verdict] = validate,
         retry: Callable[[int, Candidate, Verdict], Candidate] | None = None,
     ) -> tuple[Candidate, Verdict]:
-        """Take a `look` on unseen draws. If chance may explain a failure, look closer or `retry`."""
+        """Take a `look` on unseen draws. If a failure may be chance, look closer or `retry`."""
         closer = 1
         for attempt, (name, share) in enumerate(LOOKS.items(), 1):
             self.progress("validating", attempt, None)

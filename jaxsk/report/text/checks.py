@@ -1,4 +1,4 @@
-"""What the checks of a validation say: each limit, how sure that is, and the verdict on them all."""
+"""What the checks of a validation say: each limit, how sure that is, and the verdict."""
 
 import math
 from collections.abc import Sequence

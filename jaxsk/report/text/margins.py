@@ -51,9 +51,8 @@ def margin_cautions(margins: MarginsSummary) -> list[str]:
     for name, usual in _USUAL.items():
         least = _least(margins, name)
         if least is not None and least < usual:
-            cautions.append(
-                f"The {label(name)} is only {figure(name, least)}, where {figure(name, usual)} is usual."
-            )
+            only = f"The {label(name)} is only {figure(name, least)}"
+            cautions.append(f"{only}, where {figure(name, usual)} is usual.")
     if not margins.covers_period:
         cautions.append("The margins are of the run's own part of the orbit, as if that repeated.")
     delay = _least(margins, "delay_margin_s")

@@ -50,4 +50,5 @@ def front_sentence(front: FrontSummary, name: str) -> str:
         return f"{name} met none of the limits."
     costs = " to ".join(figure(front.objective, met[end].objective) for end in (0, -1))
     levels = " to ".join(figure(front.metric, met[end].reached) for end in (0, -1))
-    return f"{name}: {label(front.objective)} runs from {costs} as the {label(front.metric)} goes from {levels}."
+    traded = f"the {label(front.metric)} goes from {levels}"
+    return f"{name}: {label(front.objective)} runs from {costs} as {traded}."

@@ -112,7 +112,8 @@ def all_gains_table(gains: dict[str, GainChange]) -> Table:
 
 
 def _search_table(search: SearchSummary, objective: str) -> Table:
-    title = f"The search screened {search.screened:,} sets of gains and descended from {search.descents}"
+    title = f"The search screened {search.screened:,} sets of gains"
+    title += f" and descended from {search.descents}"
     if len(search.basins) == 1:
         return Table(f"{title}; it found 1 basin.")
     rows = [
