@@ -67,9 +67,8 @@ class ThrustBelief(NamedTuple):
         covariance = propagate(propagate(self.covariance).swapaxes(0, 1))
         drifts = jnp.stack([0.0, 0.0, _DISTURBANCE_DRIFT * typical, _LOSS_SIGMA]) ** 2
         covariance += _diagonal_covariance(drifts * h / seen.model.system.time_scale)
-        return ThrustBelief(
-            propagate(self.mean, known), (covariance + covariance.swapaxes(0, 1)) / 2
-        )
+        mean = propagate(self.mean, known)
+        return ThrustBelief(mean, (covariance + covariance.swapaxes(0, 1)) / 2)
 
 
 def _diagonal_covariance(variances: Float[Array, "4"]) -> Float[Array, "4 4 3"]:

@@ -82,9 +82,8 @@ def design_feedback(model: Model, about: str, q: PerState, r: PerAxis) -> Feedba
             is_start = about == "start"
             a = state_matrix(0.0) if is_start else model.system.at_libration_point(about)
         costs = verified_solution(a, g_matrix, q_matrix)[None]
-    return Feedback(
-        costs[:, 3:] / jnp.reshape(r, (1, -1, 1)), span, period is not None, uneven_times
-    )
+    table = costs[:, 3:] / jnp.reshape(r, (1, -1, 1))
+    return Feedback(table, span, period is not None, uneven_times)
 
 
 @cached_jit

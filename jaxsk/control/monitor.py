@@ -27,10 +27,9 @@ SIGNALS = {
     "time": "s",
     "effectiveness": "m/s^2",
 }
+_NOT_LOGARITHMIC = ("saturation", "phase", "effectiveness")
 #: The signals whose input is log10(size / scale).
-LOG_SIGNALS = tuple(
-    name for name in SIGNALS if name not in ("saturation", "phase", "effectiveness")
-)
+LOG_SIGNALS = tuple(name for name in SIGNALS if name not in _NOT_LOGARITHMIC)
 #: The signals that need the newest fix itself, and not only the navigator's estimate.
 FIX_SIGNALS = ("innovation", "noise", "since_fix", "effectiveness")
 #: The signals that a guard watches. Most have no lower bound, since norms pass near zero by chance.

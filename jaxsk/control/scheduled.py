@@ -110,9 +110,8 @@ class Scheduled(AbstractLaw):
     def __check_init__(self) -> None:
         law_gains = gains_of(self.law)
         for name in self.gains:
-            if name not in (*law_gains, *missing_gains(self.law)) and not name.startswith(
-                NAVIGATION
-            ):
+            is_law_gain = name in law_gains or name in missing_gains(self.law)
+            if not is_law_gain and not name.startswith(NAVIGATION):
                 raise unknown("gain", name, law_gains, "gains")
         if not (self.gains or self.residual_limit is not None) or not self.inputs:
             raise InputError("a schedule needs at least one gain and one signal")

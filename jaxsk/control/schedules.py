@@ -153,26 +153,23 @@ class Network(AbstractSchedule):
             return np.asarray(leaf, float) if eqx.is_inexact_array(leaf) else leaf
 
         self.module = jax.tree.map(in_float64, module)
+        zeros = np.zeros(inputs)
         try:
-            features = eqx.filter_eval_shape(_features, self.module, None, np.zeros(inputs))[1]
+            features = eqx.filter_eval_shape(_features, self.module, self.start(), zeros)[1]
         except (TypeError, ValueError) as error:
             remedy = f"give one that takes a vector of the {inputs} inputs"
             raise InputError(f"{remedy} ({error})", "schedule") from None
         self.readout = np.zeros((outputs, features.size))
 
     def start(self) -> Memory:
-        return _first_state(self.module)
+        if not hasattr(self.module, "hidden_size"):
+            return ()
+        zeros = jnp.zeros(self.module.hidden_size)
+        return (zeros, zeros) if isinstance(self.module, eqx.nn.LSTMCell) else zeros
 
     def __call__(self, state: Memory, inputs: Float[Array, " inputs"]) -> tuple[Memory, Array]:
         state, features = _features(self.module, state, inputs)
         return state, _matvec(self.readout, features)
-
-
-def _first_state(module: PyTree) -> Memory:
-    if not hasattr(module, "hidden_size"):
-        return ()
-    zeros = jnp.zeros(module.hidden_size)
-    return (zeros, zeros) if isinstance(module, eqx.nn.LSTMCell) else zeros
 
 
 def _features(
@@ -180,7 +177,7 @@ def _features(
 ) -> tuple[Memory, Array]:
     if not hasattr(module, "hidden_size"):
         return (), jnp.ravel(module(inputs))
-    state = module(inputs, _first_state(module) if state is None else state)
+    state = module(inputs, state)
     return state, jax.tree.leaves(state)[0]
 
 

@@ -60,9 +60,8 @@ class Sizing:
     def transient(self) -> float:
         """The largest position error to expect while the loop settles."""
         w = self.bandwidth
-        return max(
-            self.error, self.initial_error, self.initial_velocity / w, self.disturbance / w**2
-        )
+        excursion = max(self.initial_velocity / w, self.disturbance / w**2)
+        return max(self.error, self.initial_error, excursion)
 
     def state_weights(self) -> Float[np.ndarray, "6"]:
         """The LQR weights that give a double integrator a double pole at -`bandwidth`."""

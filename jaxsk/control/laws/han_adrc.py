@@ -7,10 +7,11 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxsk.control.base import AbstractLaw, Observation
+from jaxsk.control.base import Observation
+from jaxsk.control.laws.linear_adrc import AbstractADRC
 from jaxsk.control.observer import Estimate, continuous_gains, sampled_gains
 from jaxsk.control.sizing import Proposal, Sizing
-from jaxsk.core.arrays import PerAxis, Scalar, Vector
+from jaxsk.core.arrays import PerAxis, Vector
 from jaxsk.core.fields import POSITIVE, gain
 from jaxsk.core.smooth import at_least_one, fal_gain
 
@@ -27,7 +28,7 @@ def _exponent(default: float) -> Any:
     return gain("", default, bounds=_EXPONENT_RANGE)
 
 
-class HanADRC(AbstractLaw):
+class HanADRC(AbstractADRC):
     """Han's nonlinear ADRC: `LinearADRC` with gains that follow `fal` outside two linear zones.
 
     With all four exponents at one it is linear. The observer's gains are capped short of its
@@ -89,10 +90,9 @@ class HanADRC(AbstractLaw):
             }
         ]
 
-    def start(self, seen: Observation) -> Estimate:
-        return Estimate.first(seen)
-
-    def _observer_gains(self, innovation: Vector, h: float | None, width: Scalar) -> Estimate:
+    def _observer_gains(self, memory: Estimate, seen: Observation, h: float | None) -> Estimate:
+        width = seen.smoothing
+        innovation = seen.error - memory.error
         w = self.observer_bandwidth
         position, velocity, disturbance = continuous_gains(w) if h is None else sampled_gains(w, h)
         size = innovation * (1 / self.observer_zone)
@@ -105,13 +105,6 @@ class HanADRC(AbstractLaw):
             limit = 2 * position / (h * (2 - position)) * velocity  # Jury's criterion
         disturbance /= at_least_one(disturbance / (_LIMIT_FRACTION * limit), width)
         return Estimate(position, velocity, disturbance)
-
-    def estimate(self, memory: Estimate, seen: Observation) -> Estimate:
-        h = seen.model.sample_time
-        if h is None:
-            return memory
-        gains = self._observer_gains(seen.error - memory.error, h, seen.smoothing)
-        return memory.corrected(seen.error, gains)
 
     def command(self, memory: Estimate, seen: Observation) -> Vector:
         w = self.controller_bandwidth
@@ -127,14 +120,3 @@ class HanADRC(AbstractLaw):
             friction = jnp.minimum(friction, jnp.maximum(linear_friction, 1 / h))
             stiffness = jnp.minimum(stiffness, jnp.maximum(w * w, friction * (1 / h)))
         return -(stiffness * memory.error + friction * memory.error_rate + memory.disturbance)
-
-    def rate(self, memory: Estimate, seen: Observation, applied: Vector) -> Estimate:
-        gains = self._observer_gains(seen.error - memory.error, None, seen.smoothing)
-        return memory.rate(seen.error, applied, gains)
-
-    def advance(self, memory: Estimate, seen: Observation, applied: Vector) -> Estimate:
-        assert seen.model.sample_time is not None
-        return memory.predicted(applied, seen.model.sample_time)
-
-    def signals(self, memory: Estimate, seen: Observation) -> dict[str, Vector]:
-        return memory.signals(seen)

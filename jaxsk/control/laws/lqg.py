@@ -97,12 +97,8 @@ class LQG(AbstractRiccatiLaw):
         noise = diagonal_covariance(self.position_noise, self.velocity_noise)
         measured = len(noise)
         noise_input = np.kron([[h * h / 2, 0], [h, 0], [0, 1]], np.eye(3))
-        process = (
-            noise_input
-            @ diagonal_covariance(self.acceleration_noise, self.disturbance_drift)
-            @ noise_input.T
-        )
-
+        random_inputs = diagonal_covariance(self.acceleration_noise, self.disturbance_drift)
+        process = noise_input @ random_inputs @ noise_input.T
         count = min(math.ceil(model.duration / h), _MOST_GAINS)
 
         def update(covariance: Matrix, sample: Int[Array, ""]) -> tuple[Matrix, Matrix]:

@@ -56,10 +56,8 @@ class RunningLQG(LQG):
         state = jnp.concatenate(memory.estimate)
         _, motion_rows, disturbance_block = memory
         measured = seen.error if self.velocity_noise is None else seen.error_state
-        sigmas = (
-            sigma for sigma in (self.position_noise, self.velocity_noise) if sigma is not None
-        )
-        noise = jnp.concatenate([jnp.broadcast_to(sigma * sigma, 3) for sigma in sigmas])
+        sigmas = [self.position_noise, self.velocity_noise]
+        noise = jnp.concatenate([jnp.broadcast_to(s * s, 3) for s in sigmas if s is not None])
         for i in range(len(measured)):
             # The first velocity is skipped, since `initial_velocity` is the sigma after that fix.
             is_used = 1.0 if i < 3 else jnp.asarray(seen.sample > 0, float)
@@ -80,10 +78,8 @@ class RunningLQG(LQG):
         last_rows = jnp.hstack([motion_rows[:, 6:].T, disturbance_block])
         moved = step[:, :6] @ motion_rows + step[:, 6:] @ last_rows
         noise_input = np.kron([[h * h / 2], [h]], np.eye(3))
-        motion = (
-            moved @ step.T
-            + noise_input @ diagonal_covariance(self.acceleration_noise) @ noise_input.T
-        )
+        motion = moved @ step.T
+        motion += noise_input @ diagonal_covariance(self.acceleration_noise) @ noise_input.T
         motion = from_upper_triangle(motion)
         return LQGMemory(
             super().advance(estimate, seen, applied),
