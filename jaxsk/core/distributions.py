@@ -153,9 +153,7 @@ class LogUniform(_AbstractInterval):
     """
 
     def __check_init__(self) -> None:
-        if awaits_units(self):
-            return
-        if not is_traced(self) and np.any(self.low <= 0):
+        if not awaits_units(self) and not is_traced(self) and np.any(self.low <= 0):
             raise InputError("a log-uniform range must be above zero; use a uniform one")
 
     @property

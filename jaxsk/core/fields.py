@@ -215,8 +215,7 @@ def quantity(
         ...         return self.size
         >>> scenario = jaxsk.load("hill-hold").replace(disturbances=[Leak(["2 µm/s^2", 0, 0])])
     """
-    declared = Quantity(unit, size, bounds, bare or not unit, static, role=role)
-    return _field(declared, default, static)
+    return _field(Quantity(unit, size, bounds, bare or not unit, static, role=role), default)
 
 
 def gain(
@@ -259,19 +258,12 @@ def gain(
     """
     if bounds is None:
         bounds = {"log": NOT_NEGATIVE, "linear": ANY, "interval": FRACTION}[scale]
-    is_proposed = default is _REQUIRED
     declared = Quantity(
-        unit,
-        size,
-        bounds,
-        bare=True,
-        scale=scale,
-        design=design,
-        tuned=tuned,
-        proposed=is_proposed,
-        role=role,
+        unit, size, bounds, bare=True, scale=scale, design=design, tuned=tuned, role=role
     )
-    return _field(declared, None if is_proposed else default, static=False)
+    if default is _REQUIRED:
+        return _field(dataclasses.replace(declared, proposed=True), default=None)
+    return _field(declared, default)
 
 
 def si_quantity(
@@ -282,7 +274,7 @@ def si_quantity(
     static: bool = False,
 ) -> Any:
     """Declare a value that is converted without a scenario: a ratio, or a value kept in SI."""
-    return _field(Quantity(unit, None, bounds, not unit, static, in_si=True), default, static)
+    return _field(Quantity(unit, None, bounds, not unit, static, in_si=True), default)
 
 
 def option(
@@ -294,21 +286,20 @@ def option(
 ) -> Any:
     """Declare a setting of type `kind`, or one of the words in `kind`."""
     if isinstance(kind, tuple):
-        return _field(Option(str, kind, many=many), default, static=True)
-    return _field(Option(kind, bounds=bounds, many=many), default, static=True)
+        return _field(Option(str, kind, many=many), default)
+    return _field(Option(kind, bounds=bounds, many=many), default)
 
 
 def keyword(declared: Declaration, default: object = _REQUIRED) -> Any:
     """Declare a field that is given by name only, so that a subclass's fields come first."""
-    static = isinstance(declared, Option) or getattr(declared, "static", False)
-    return _field(declared, default, static, by_name=True)
+    return _field(declared, default, by_name=True)
 
 
-def _field(declared: Declaration, default: object, static: bool, by_name: bool = False) -> Any:
+def _field(declared: Declaration, default: object, by_name: bool = False) -> Any:
     return eqx.field(
         default=default,
         converter=declared.convert,
-        static=static,
+        static=isinstance(declared, Option) or getattr(declared, "static", False),
         kw_only=by_name or (isinstance(declared, Quantity) and declared.scale is not None),
         metadata={"jaxsk": declared},
     )
@@ -338,12 +329,13 @@ def is_built_in(part: object) -> bool:
 def missing_gains(part: object) -> list[str]:
     """The names of the gains that an instance lacks, which a proposal must fill in."""
     cls: type = type(part)
-    return [name for name in _proposed_names(cls) if getattr(part, name, None) is None]
+    proposed = [name for name, declared in _quantities(cls).items() if declared.proposed]
+    return [name for name in proposed if getattr(part, name, None) is None]
 
 
 @functools.cache
-def _proposed_names(cls: type) -> list[str]:
-    return [name for name, field in declarations(cls).items() if getattr(field, "proposed", False)]
+def _quantities(cls: type) -> dict[str, Quantity]:
+    return {name: field for name, field in declarations(cls).items() if isinstance(field, Quantity)}
 
 
 def gains_of(part: object) -> dict[str, Quantity]:
@@ -361,16 +353,11 @@ def _after_conversion(hook: Callable[["Part"], None]) -> Callable[["Part"], None
     @functools.wraps(hook)
     def guarded(part: "Part") -> None:
         cls: type = type(part)
-        values = (getattr(part, name, None) for name in _quantity_names(cls))
+        values = (getattr(part, name, None) for name in _quantities(cls))
         if not (any(map(awaits_units, values)) or missing_gains(part)):
             hook(part)
 
     return guarded
-
-
-@functools.cache
-def _quantity_names(cls: type) -> list[str]:
-    return [name for name, field in declarations(cls).items() if isinstance(field, Quantity)]
 
 
 def to_model_units(part: object, scales: Callable[[], Scales]) -> Any:

@@ -56,10 +56,10 @@ def product(left: Matrix, right: Matrix) -> Array:
     return jnp.sum(left.T[:, :, None] * right[:, None, :], axis=0)
 
 
-def small_exponential(matrix: Matrix, order: int = 4) -> Array:
-    """The Taylor series of exp, for a matrix whose eigenvalues are well below one."""
+def small_exponential(matrix: Matrix) -> Array:
+    """The Taylor series of exp to fourth order, for eigenvalues well below one."""
     result = identity = jnp.eye(len(matrix))
-    for k in range(order, 0, -1):
+    for k in (4, 3, 2, 1):
         result = identity + matrix @ result / k
     return result
 
@@ -78,7 +78,7 @@ def augment_with_acceleration(a: Float[Array, "6 6"]) -> Float[Array, "9 9"]:
 def augmented_transition_rate(
     a: Float[Array, "6 6"], rows: Float[Array, "6 9"]
 ) -> Float[Array, "6 9"]:
-    """The derivative of the first six `rows` of the transition matrix of `with_held_push(a)`.
+    """The rate of the first six `rows` of the transition matrix of `augment_with_acceleration(a)`.
 
     The other rows are constant. Blocks of zeros are omitted by hand, because the compiler must
     keep a product with zero in case it is NaN.

@@ -41,10 +41,12 @@ class Noise(NamedTuple):
         count = zlib.crc32(label.encode()) if isinstance(label, str) else label
         return Noise(_branch_state(self.state, count))
 
+    @functools.partial(jax.jit, static_argnums=1)
     def uniform(self, count: int) -> Float[Array, " count"]:
         """Draw uniform numbers strictly between 0 and 1."""
-        return _uniform(self.state, count)
+        return _mantissa(_bits(self.state, count) >> np.uint64(12)) - (1 - 2.0**-53)
 
+    @functools.partial(jax.jit, static_argnums=1)
     def normal(self, count: int) -> Float[Array, " count"]:
         """Draw normal numbers by the Box-Muller method.
 
@@ -52,7 +54,14 @@ class Noise(NamedTuple):
         sine are series, which XLA vectorises. XLA's own call libm, and would be a third of the cost
         of a noisy run.
         """
-        return _normal(self.state, count)
+        bits = _bits(self.state, count)
+        shift = np.uint64(32)
+        high = bits >> shift
+        low = bits << shift >> shift
+        for_radius = _mantissa(high << np.uint64(20)) - (1 - 2.0**-33)
+        for_angle = _mantissa(low << np.uint64(20)) - (1 - 2.0**-33)
+        angle = math.pi * (for_angle - 0.5)
+        return jnp.sqrt(-2 * _log(for_radius)) * angle * _polynomial(_SINE_SERIES, angle * angle)
 
 
 class MedianNoise(Noise):
@@ -89,27 +98,10 @@ class ScaledNoise(NamedTuple):
         return self.factor * self.inner.normal(count)
 
 
-# A step draws many times, and `jit` has each of these traced only once.
+# A step draws many times, and `jit` traces this function, `uniform` and `normal` only once.
 @jax.jit
 def _branch_state(state: UInt64[Array, ""], count: Int[ArrayLike, ""]) -> UInt64[Array, ""]:
     return _mix(state + _GOLDEN * (jnp.asarray(count).astype(jnp.uint64) + np.uint64(1)))
-
-
-@functools.partial(jax.jit, static_argnums=1)
-def _uniform(state: UInt64[Array, ""], count: int) -> Float[Array, " count"]:
-    return _mantissa(_bits(state, count) >> np.uint64(12)) - (1 - 2.0**-53)
-
-
-@functools.partial(jax.jit, static_argnums=1)
-def _normal(state: UInt64[Array, ""], count: int) -> Float[Array, " count"]:
-    bits = _bits(state, count)
-    shift = np.uint64(32)
-    high = bits >> shift
-    low = bits << shift >> shift
-    for_radius = _mantissa(high << np.uint64(20)) - (1 - 2.0**-33)
-    for_angle = _mantissa(low << np.uint64(20)) - (1 - 2.0**-33)
-    angle = math.pi * (for_angle - 0.5)
-    return jnp.sqrt(-2 * _log(for_radius)) * angle * _polynomial(_SINE_SERIES, angle * angle)
 
 
 def _bits(state: UInt64[Array, ""], count: int) -> UInt64[Array, " count"]:

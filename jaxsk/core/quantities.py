@@ -90,9 +90,8 @@ def _parse_unit(text: str) -> tuple[float, dict[str, float]]:
     if not text:
         return 1.0, {}
     if "hz" in text.lower():
-        raise InputError(
-            f"'{text}' counts cycles, but a rate is in radians; give 2π times it in rad/s"
-        )
+        remedy = "give 2π times it in rad/s"
+        raise InputError(f"'{text}' counts cycles, but a rate is in radians; {remedy}")
     normalised = text.translate(_SUPERSCRIPTS).replace("**", "^").replace("%", "percent")
     normalised = re.sub(r"\s*([*/^])\s*", r"\1", normalised.replace("°", "deg"))
     normalised = re.sub(r"\s+", "*", normalised)  # "N m" is N*m
@@ -156,19 +155,16 @@ def parse_number(text: str, decimal: str | None = None) -> float:
                 f"{short_repr(text)} is ambiguous: '{grouping}' may mark decimals or thousands; "
                 f"write it without a thousands mark, or with a decimal '{decimal or '.'}'"
             )
-        try:
+        with contextlib.suppress(ValueError):
             return float(plain.replace(",", "."))
-        except ValueError:
-            pass
     raise InputError(f"{short_repr(text)} is not a number")
 
 
 def split_quantity(text: str) -> tuple[str, str]:
     parts = re.fullmatch(rf"\s*({_NUMBER})\s*(.{{0,40}}?)\s*", text[:200])
     if not parts:
-        raise InputError(
-            f'{short_repr(text)} is not a quantity; write a number and a unit, as "5 km"'
-        )
+        remedy = 'write a number and a unit, as "5 km"'
+        raise InputError(f"{short_repr(text)} is not a quantity; {remedy}")
     return parts[1], parts[2]
 
 

@@ -90,8 +90,7 @@ def _used_attributes(
     is_module = inspect.ismodule(value) and _is_users_module(value.__name__)
     if is_module or isinstance(value, SimpleNamespace | argparse.Namespace):
         for name in names:
-            if name not in vars(value):
-                continue
-            yield f"{path}.{name}", vars(value)[name]
-            others = [other for other in names if other != name]
-            yield from _used_attributes(vars(value)[name], f"{path}.{name}", others)
+            if name in vars(value):
+                yield f"{path}.{name}", vars(value)[name]
+                others = [other for other in names if other != name]
+                yield from _used_attributes(vars(value)[name], f"{path}.{name}", others)
