@@ -11,13 +11,12 @@ import collections
 from statistics import NormalDist
 from typing import Any, ClassVar
 
-from jaxsk.optimize.solvers.base import Task
-from jaxsk.optimize.tune import Tuner
-
 import jaxsk
 from jaxsk.core.arrays import Scalar, Vector
-from jaxsk.core.hooks import NoStore, silent
+from jaxsk.core.hooks import silent
 from jaxsk.core.text import Table
+from jaxsk.optimize.solvers.base import Task
+from jaxsk.optimize.tune import Tuner
 
 
 def true_value(over: str) -> float:

@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jaxsk.optimize.batch import Batch
-from jaxsk.optimize.solvers.multistart import Multistart
 from toys import SMALL, approx, noisy_toy
 
 import jaxsk
 from jaxsk.compiler import placement
 from jaxsk.compiler.backends.llvm import linking
+from jaxsk.optimize.batch import Batch
+from jaxsk.optimize.solvers.multistart import Multistart
 from jaxsk.simulation import devices
 from jaxsk.simulation.agreement import disagreement
 from tests.emulated_gpu import EmulatedCard

@@ -7,7 +7,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from jaxsk.optimize.settings import FamilySettings, LearnSettings, TuneSettings
 from toys import quickly
 
 import jaxsk
@@ -17,6 +16,7 @@ from jaxsk.core.metric_table import METRICS
 from jaxsk.io.config import kinds, references, systems
 from jaxsk.io.config.goals import learn_arguments
 from jaxsk.io.config.scenarios import ScenarioFile
+from jaxsk.optimize.settings import FamilySettings, LearnSettings, TuneSettings
 
 ROOT = Path(__file__).parent.parent
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/**/*.md"))]

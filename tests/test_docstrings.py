@@ -7,11 +7,11 @@ import re
 from pathlib import Path
 
 import pytest
-from jaxsk.optimize.settings import FamilySettings, LearnSettings, TuneSettings
 
 import jaxsk
 import jaxsk.gym
 from jaxsk.core.fields import Quantity, declarations
+from jaxsk.optimize.settings import FamilySettings, LearnSettings, TuneSettings
 
 SMOOTH = ("abs", "sign", "step", "at_least_one", "sat", "fal", "fhan")
 PUBLIC = {name: getattr(jaxsk, name) for name in jaxsk.__all__}

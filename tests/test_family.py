@@ -6,11 +6,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from jaxsk.optimize.solvers.projection import solve_step
 from scipy.optimize import minimize
 from toys import approx
 
 import jaxsk
+from jaxsk.optimize.solvers.projection import solve_step
 
 MISSION = {"sensor.position_noise": "3 mm", "tune.limits.mean_error": "0.25 m"}
 STORED = Path(__file__).parent / "stored" / "release-1.3"

@@ -1,6 +1,6 @@
 """Training a self-tuning law: that it gains, and that the limits bind the law itself."""
 
-from types import SimpleNamespace
+import dataclasses
 
 import equinox as eqx
 import jax
@@ -8,28 +8,27 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from jaxsk.optimize.settings import LearnSettings, TuneSettings
+from scipy.linalg import expm
+from toys import PD, approx, noisy_toy, toy
+
+import jaxsk
 from jaxsk.analysis.comparison import GoalValue, LawFigures
 from jaxsk.analysis.statistics import MeanDifference, PairedDifference
 from jaxsk.analysis.wiring import add_schedule
 from jaxsk.core.hooks import silent
+from jaxsk.io.config.goals import tune_arguments
+from jaxsk.io.config.scenarios import ScenarioFile
 from jaxsk.optimize.batch import Draws
 from jaxsk.optimize.parameters.schedule import schedule_space
+from jaxsk.optimize.parameters.space import Space
+from jaxsk.optimize.settings import LearnSettings, TuneSettings
 from jaxsk.optimize.solvers.base import Task
 from jaxsk.optimize.solvers.steppers import UserOptimizer, deserialize, serialize
 from jaxsk.optimize.solvers.training import Trainable, Trainer
 from jaxsk.optimize.stress import DIVERGENCE, StressTest
 from jaxsk.optimize.tune import Tuner
-from jaxsk.optimize.parameters.space import Space
 from jaxsk.report.summaries import Objective
 from jaxsk.report.text.learning import worse_than_base
-import dataclasses
-from scipy.linalg import expm
-from toys import PD, approx, noisy_toy, toy
-
-import jaxsk
-from jaxsk.io.config.goals import tune_arguments
-from jaxsk.io.config.scenarios import ScenarioFile
 
 FUEL, ERROR, PEAK = "delta_v_m_s", "mean_error_km", "peak_thrust_n"
 

@@ -24,9 +24,11 @@ def test_the_wheel_holds_everything_and_runs_away_from_the_checkout(tmp_path):
     )
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         wheel.extractall(tmp_path)
-        assert {"jaxsk/py.typed", "jaxsk/report/page.html", f"jaxsk-{jaxsk.__version__}.dist-info/licenses/LICENSE"} <= set(
-            wheel.namelist()
-        )
+        assert {
+            "jaxsk/py.typed",
+            "jaxsk/report/page.html",
+            f"jaxsk-{jaxsk.__version__}.dist-info/licenses/LICENSE",
+        } <= set(wheel.namelist())
     script = "import jaxsk.io.config.documents as d; print(d.__file__, *d.built_in_names())"
     place, *names = subprocess.check_output(
         [sys.executable, "-c", script], cwd=tmp_path, text=True

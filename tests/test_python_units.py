@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 import pint
 import pytest
-from jaxsk.optimize.settings import LearnSettings, TuneSettings, read_settings
 from toys import approx
 
 import jaxsk
 from jaxsk.core import paths
 from jaxsk.core.physical import as_written
 from jaxsk.core.quantities import SI, to_model
+from jaxsk.optimize.settings import LearnSettings, TuneSettings, read_settings
 
 PINT = pint.UnitRegistry()
 FORMS = {

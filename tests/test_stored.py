@@ -6,6 +6,11 @@ from pathlib import Path
 
 import msgspec
 import numpy as np
+import pytest
+from toys import approx
+
+import jaxsk
+from jaxsk.core.identity import tie_store
 from jaxsk.core.text import to_plain
 from jaxsk.io.migrate import upgrade_record
 from jaxsk.io.store.results import read_result
@@ -14,11 +19,6 @@ from jaxsk.optimize.parameters.network import first_weights
 from jaxsk.report.headline import headline
 from jaxsk.report.summaries import SUMMARY_OF_COMMAND
 from jaxsk.report.tables import tables_of
-import pytest
-from toys import approx
-
-import jaxsk
-from jaxsk.core.identity import tie_store
 
 STORED = Path(__file__).parent / "stored/release-1.7"
 CASES = Path(__file__).parent / "cases/defaults"

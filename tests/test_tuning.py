@@ -2,8 +2,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
-from jaxsk.optimize.parameters.gains import gain_blocks
-from jaxsk.optimize.parameters.space import Space
 from scipy.optimize import minimize
 from toys import PD, approx, noisy_toy, toy
 
@@ -11,6 +9,8 @@ import jaxsk
 from jaxsk.analysis.floor import _exponentials
 from jaxsk.analysis.goals import Goal
 from jaxsk.models.dynamics.disturbances import ConstantBias
+from jaxsk.optimize.parameters.gains import gain_blocks
+from jaxsk.optimize.parameters.space import Space
 
 FUEL, ERROR = "delta_v_m_s", "mean_error_km"
 CALM = toy(stiffness=0.5, run=jaxsk.Run(10.0, sample_time=0.05, step=0.05))

@@ -6,12 +6,12 @@ import re
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jaxsk.analysis.floor_gap import floor_gap
 from scipy import stats
 from toys import PD, SMALL, approx, noisy_toy, toy
 
 import jaxsk
 from jaxsk.analysis import confidence
+from jaxsk.analysis.floor_gap import floor_gap
 from jaxsk.analysis.goals import Goal
 from jaxsk.core import words
 
@@ -101,9 +101,7 @@ def test_the_floor_is_compared_on_the_same_draws_and_errors():
     assert not found.feasible and floor.tuned_m_s == approx(
         found.after.metrics["delta_v_m_s"][:8].mean()
     )
-    assert floor.is_bound and 1 < floor.ratio == approx(
-        floor.tuned_m_s / floor.floor_m_s
-    )
+    assert floor.is_bound and 1 < floor.ratio == approx(floor.tuned_m_s / floor.floor_m_s)
 
 
 def test_the_page_opens_with_what_was_asked(cli, tmp_path):

@@ -12,12 +12,12 @@ import sys
 import time
 
 import numpy as np
-from jaxsk.optimize.tune import Tuner
 
 import jaxsk
 from experiments.tuner.problems import PROBLEMS, arguments_of, best_known, holds, judge, record
 from jaxsk.core.hooks import silent
 from jaxsk.core.text import Table, number
+from jaxsk.optimize.tune import Tuner
 
 _NEAR_ENOUGH = 1.05
 

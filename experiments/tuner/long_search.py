@@ -5,7 +5,6 @@ from the best distinct ones, on 8 draws, or 32 where those cost no more. A fifth
 best of their ends on 64 draws, with its limits moved to where they hold exactly on the judge's.
 """
 
-import dataclasses
 import math
 import time
 from collections.abc import Iterator
@@ -13,15 +12,14 @@ from typing import Any
 
 import cma
 import numpy as np
-from jaxsk.optimize.sampled import PointValues, SampledProblem
-from jaxsk.optimize.validation import validate
-from jaxsk.optimize.problem import Sampling
-from jaxsk.optimize.solvers.screening import distinct
-from jaxsk.optimize.tune import Tuner
 from scipy.stats import qmc
 
 from experiments.tuner.problems import JUDGE_DRAWS, holds
-from jaxsk.analysis.checks import FINER
+from jaxsk.optimize.problem import Sampling
+from jaxsk.optimize.sampled import PointValues, SampledProblem
+from jaxsk.optimize.solvers.screening import distinct
+from jaxsk.optimize.tune import Tuner
+from jaxsk.optimize.validation import validate
 
 _POINTS = 2048
 _DECADES = 3.0
@@ -121,7 +119,6 @@ def long_search(tuner: Tuner) -> dict[str, Any] | None:
     law = space.apply(tuner.problem.scenarios[0], x).law
     return {
         "value": value,
-        
         "seconds": round(time.process_time() - began),
         "gains": {name: getattr(law, name).tolist() for name in space.gain_names},
     }

@@ -5,13 +5,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from jaxsk.optimize.tune import Tuner
-from jaxsk.optimize.batch import Draws
-from jaxsk.optimize.validation import Verdict, validate
 
 from jaxsk.core.files import write_atomically
 from jaxsk.io.config.goals import tune_arguments
 from jaxsk.io.config.scenarios import ScenarioFile
+from jaxsk.optimize.batch import Draws
+from jaxsk.optimize.tune import Tuner
+from jaxsk.optimize.validation import Verdict, validate
 
 HERE = Path(__file__).parent
 BEST = HERE / "best.json"

@@ -30,8 +30,7 @@ from jaxsk.simulation import batches
 from jaxsk.simulation.cases import grid as grid_of
 from jaxsk.simulation.evaluation import Evaluation, run_columns, simulate_case
 from jaxsk.simulation.result import plain
-from jaxsk.simulation.simulate import history_stride
-from jaxsk.simulation.simulate import simulate as simulate_one
+from jaxsk.simulation.simulate import history_stride, simulate as simulate_one
 
 
 def simulate(

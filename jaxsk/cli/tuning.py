@@ -21,8 +21,7 @@ from jaxsk.io.config.gains import save_gains
 from jaxsk.io.config.goals import family_arguments, learn_arguments, other_scenarios, tune_arguments
 from jaxsk.io.config.scenarios import ScenarioFile
 from jaxsk.io.store.results import ResultFolder
-from jaxsk.optimize import pareto as fronts
-from jaxsk.optimize import tune as tuning
+from jaxsk.optimize import pareto as fronts, tune as tuning
 from jaxsk.optimize.ranking import rank
 from jaxsk.optimize.result import Front, Tuning
 from jaxsk.report.summaries import TuningSummary

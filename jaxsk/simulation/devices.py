@@ -169,7 +169,9 @@ class DeviceBatcher:
             began = time.perf_counter()
             try:
                 with self.processor.active():
-                    lowered = _map_over_devices.lower(self.function, self.mesh, static, arrays, inputs)
+                    lowered = _map_over_devices.lower(
+                        self.function, self.mesh, static, arrays, inputs
+                    )
                     text = text_of(lowered)
                     call = compile_batch(lowered, text, self.processor.devices[0].platform)
             except jax.errors.JaxRuntimeError as error:
