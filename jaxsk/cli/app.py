@@ -50,7 +50,10 @@ Device = Annotated[
     str, Option(metavar="auto|cpu|gpu", help="By default each batch goes where it is quicker.")
 ]
 Cases = Annotated[Path | None, Option(metavar="CSV", help="A table with one case in each row.")]
-
+Oem = Annotated[Path | None, Option(metavar="FILE", help="Write the trajectory as a CCSDS OEM.")]
+Sampling = Annotated[str, Option(metavar="random|sobol", help="How distributions are drawn.")]
+MassRatio = Annotated[float | None, Option(metavar="MU", help="For a file that gives none.")]
+Frame = Annotated[str | None, Option(metavar="AXES", help="Of such a table: ecliptic or icrf.")]
 
 _MODULES = {"simulate": "simulating", "evaluate": "simulating", "export": "exporting"}
 
@@ -120,9 +123,7 @@ def simulate(
         int | None,
         Option(metavar="N", help="Save one step in N. By default at most 20,000 points."),
     ] = None,
-    oem: Annotated[
-        Path | None, Option(metavar="FILE", help="Write the trajectory as a CCSDS OEM.")
-    ] = None,
+    oem: Oem = None,
     out: Annotated[
         Path | None, Option(metavar="DIR", help="Save the history and a picture here.")
     ] = None,
@@ -144,9 +145,7 @@ def evaluate(
     gains: ManyGains = None,
     settings: Settings = None,
     seed: Seed = 0,
-    sampling: Annotated[
-        str, Option(metavar="random|sobol", help="How distributions are drawn.")
-    ] = "random",
+    sampling: Sampling = "random",
     cases: Cases = None,
     grid: Annotated[
         list[str] | None,
@@ -210,8 +209,13 @@ def pareto(
     _start("pareto", dict(locals()))
 
 
-@app.command()
-def learn(
+@app.command(
+    "family",
+    help="Learn the gains of a family of missions once, so that each gets its own at once.",
+)
+@app.command("learn", help="Train a self-tuning law, and compare it with tuned fixed ones.")
+def _train(
+    context: typer.Context,
     scenario: Source,
     controller: Controller = None,
     gains: Gains = None,
@@ -223,25 +227,9 @@ def learn(
     distributed: Distributed = False,
     as_json: Json = False,
 ) -> None:
-    """Train a self-tuning law, and compare it with tuned fixed ones."""
-    _start("learn", dict(locals()))
-
-
-@app.command()
-def family(
-    scenario: Source,
-    controller: Controller = None,
-    gains: Gains = None,
-    settings: Settings = None,
-    seed: Seed = 0,
-    out: Out = None,
-    overwrite: Overwrite = False,
-    device: Device = "auto",
-    distributed: Distributed = False,
-    as_json: Json = False,
-) -> None:
-    """Learn the gains of a family of missions once, so that each gets its own at once."""
-    _start("family", dict(locals()))
+    """Serve both commands, which take the same options. The help lists the lower one first."""
+    given = dict(locals())
+    _start(given.pop("context").command.name, given)
 
 
 @app.command()
@@ -270,15 +258,11 @@ def export(
 @app.command()
 def orbit(
     file: Annotated[Path, Argument(help="A JPL orbit catalogue, a Horizons table or an OEM.")],
-    mass_ratio: Annotated[
-        float | None, Option(metavar="MU", help="For a file that gives none.")
-    ] = None,
+    mass_ratio: MassRatio = None,
     centre: Annotated[
         str | None, Option(metavar="BODY", help="Of a table from astroquery, such as sun.")
     ] = None,
-    frame: Annotated[
-        str | None, Option(metavar="AXES", help="Of such a table: ecliptic or icrf.")
-    ] = None,
+    frame: Frame = None,
     as_json: Json = False,
 ) -> None:
     """Read orbits, and check them by propagation."""

@@ -9,18 +9,15 @@ from jaxsk.io.config.documents import BUILT_IN, Document, built_in_names
 
 
 def list_scenarios() -> Outcome:
-    tables = {name: Document.read(name).tables for name in built_in_names()}
-    entries = [
-        {"name": n, "controllers": list(t["controllers"]), "description": t["description"]}
-        for n, t in tables.items()
-    ]
-    rows = [
-        [entry["name"], ", ".join(entry["controllers"]), entry["description"]] for entry in entries
-    ]
-    return Outcome(
-        {"scenarios": entries},
-        Table("Built-in scenarios", ["name", "controllers", ""], rows).text(),
-    )
+    entries = []
+    rows = []
+    for name in built_in_names():
+        tables = Document.read(name).tables
+        laws = list(tables["controllers"])
+        entries.append({"name": name, "controllers": laws, "description": tables["description"]})
+        rows.append([name, ", ".join(laws), tables["description"]])
+    table = Table("Built-in scenarios", ["name", "controllers", ""], rows)
+    return Outcome({"scenarios": entries}, table.text())
 
 
 def init(name: str) -> Outcome:

@@ -13,11 +13,10 @@ from typing import Any, NamedTuple
 from jaxsk.core.errors import InputError
 from jaxsk.core.hooks import Progress
 
-#: Shells report an interruption as 128 plus the number of SIGINT.
 DONE = 0
 FAILED = 1
 BAD_INPUT = 2
-INTERRUPTED = 130
+INTERRUPTED = 130  # as shells report it: 128 plus the number of SIGINT
 #: In a log, where a bar cannot be redrawn.
 _SECONDS_BETWEEN_LINES = 5.0
 #: What must be done when a command ends, however it does.
@@ -56,21 +55,19 @@ def run(action: str, as_json: bool, *arguments: object, **options: object) -> No
     try:
         with warnings.catch_warnings(), _stdout_kept_clean(), at_the_end:
             warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
-            outcome = getattr(importlib.import_module(f"jaxsk.cli.{module}"), name)(
-                *arguments, **options
-            )
+            command = getattr(importlib.import_module(f"jaxsk.cli.{module}"), name)
+            outcome = command(*arguments, **options)
     except InputError as error:
-        for each in (error, *error.others):
-            say(f"error: {each.line}")
+        for mistake in (error, *error.others):
+            say(f"error: {mistake.line}")
         sys.exit(BAD_INPUT)
     except KeyboardInterrupt:
         say("Interrupted. Finished work is kept: run the same command again to resume.")
         sys.exit(INTERRUPTED)
     try:
         if outcome.text:  # only the first process of a cluster job speaks
-            print(
-                json.dumps(outcome.data, allow_nan=False) if as_json else outcome.text, flush=True
-            )
+            output = json.dumps(outcome.data, allow_nan=False) if as_json else outcome.text
+            print(output, flush=True)
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     sys.exit(outcome.status)

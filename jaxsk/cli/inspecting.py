@@ -24,20 +24,19 @@ def orbit(file: Path, mass_ratio: float | None, centre: str | None, frame: str |
     orbits = catalogue_orbits(content, file, mass_ratio)
     entries = []
     rows = []
-    for number, each in enumerate(orbits, 1):
-        with located(f"orbit {number}", str(file)):
+    for row, each in enumerate(orbits, 1):
+        with located(f"orbit {row}", str(file)):
             entries.append({name: getattr(each, name) for name in _ORBIT_KEYS})
         figures = f"{each.period:.10g}", f"{each.jacobi:.12g}", f"{each.stability_index:.6g}"
-        rows.append([str(number), *figures, f"{each.closure:.1e}", _remark(each)])
+        rows.append([str(row), *figures, f"{each.closure:.1e}", _remark(each)])
     mu = float(orbits[0].system.mass_ratio)
     header = ["row", "period", "jacobi", "stability index", "closure", ""]
     tables = [Table(f"{len(rows)} orbits at mass ratio {mu!r}", header, rows)]
     missed = sum(each.closure > _OPEN for each in orbits)
     if missed:
         tables.append(Table(f"{missed} of them do not close; check the mass ratio and the digits."))
-    return Outcome(
-        {"mass_ratio": mu, "orbits": entries}, as_text(tables), FAILED if missed else DONE
-    )
+    data = {"mass_ratio": mu, "orbits": entries}
+    return Outcome(data, as_text(tables), FAILED if missed else DONE)
 
 
 def _remark(orbit: PeriodicOrbit) -> str:
@@ -47,7 +46,7 @@ def _remark(orbit: PeriodicOrbit) -> str:
 
 
 def _trajectory(segments: list[Segment]) -> Outcome:
-    found = [
+    entries = [
         {
             "name": segment.name,
             "centre": segment.centre,
@@ -60,12 +59,10 @@ def _trajectory(segments: list[Segment]) -> Outcome:
         for segment in segments
     ]
     rows = [
-        [number(v) if isinstance(v, list) else str(v) for v in entry.values()] for entry in found
+        [number(v) if isinstance(v, list) else str(v) for v in entry.values()] for entry in entries
     ]
-    return Outcome(
-        {"orbits": [], "segments": found},
-        Table("A tabulated trajectory", list(found[0]), rows).text(),
-    )
+    table = Table("A tabulated trajectory", list(entries[0]), rows)
+    return Outcome({"orbits": [], "segments": entries}, table.text())
 
 
 def report(folder: Path, out: Path | None, overwrite: bool) -> Outcome:

@@ -59,9 +59,8 @@ def simulate(
     with job.file.document.locating_errors(), processor.active(), record_declined() as declined:
         if table:
             if index >= len(table.draws):
-                raise InputError(
-                    f"has {len(table.draws)} rows, and --index counts from 0", file=str(cases)
-                )
+                problem = f"has {len(table.draws)} rows, and --index counts from 0"
+                raise InputError(problem, file=str(cases))
             case = {name: column[index] for name, column in table.columns.items()}
             result = simulate_case(scenario, request.seed, table.draws[index], case, every)
         else:
@@ -103,7 +102,8 @@ def evaluate(
         for file in job.files.values():
             job.check_step(file.scenario)
         for position, (label, file) in enumerate(job.files.items()):
-            options = plans[label] | {"block": block, "store": PrefixedStore(folder, str(position))}
+            store = PrefixedStore(folder, str(position))
+            options: dict[str, Any] = plans[label] | {"block": block, "store": store}
             with meter() as progress:
                 done[label] = batches.evaluate(
                     file.scenario, runs, request.seed, progress=progress, **options
