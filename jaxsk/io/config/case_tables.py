@@ -51,9 +51,7 @@ def read_cases(path: str | Path, scenario: Scenario) -> CaseTable:
             if name in _LABELS:
                 labels = labels or [cells[index] for _, cells in sheet.rows]
             elif name == "draw":
-                draws = [
-                    int(sheet.number(line, heading, cells[index])) for line, cells in sheet.rows
-                ]
+                draws = [int(sheet.number(line, heading, row[index])) for line, row in sheet.rows]
             elif name.split(".")[0] not in _RESULTS:
                 if name in columns:
                     raise InputError("appears twice; remove one", f"column '{heading}'")

@@ -178,10 +178,8 @@ def parse_settings(assignments: Sequence[str]) -> dict[str, Any]:
     for assignment in assignments:
         key, equals, text = assignment.partition("=")
         if not equals or not key.strip():
-            raise InputError(
-                f'{short_repr(assignment)} is not KEY=VALUE, as in run.duration="90 d"',
-                file="--set",
-            )
+            problem = f'{short_repr(assignment)} is not KEY=VALUE, as in run.duration="90 d"'
+            raise InputError(problem, file="--set")
         try:
             settings[key.strip()] = tomllib.loads(f"value = {text}")["value"]
         except (ValueError, RecursionError):
@@ -249,9 +247,8 @@ def _put(node: object, parts: list[str], value: object) -> None:
     head: Any = parts[0]
     if isinstance(node, list):
         if not head.isdecimal() or int(head) >= len(node):
-            raise InputError(
-                f"'{head}' must be a position in a list of {len(node)}, counted from 0"
-            )
+            problem = f"'{head}' must be a position in a list of {len(node)}, counted from 0"
+            raise InputError(problem)
         head = int(head)
     elif not isinstance(node, dict):
         raise InputError(f"there is a plain value above '{head}'; set that as a whole")

@@ -29,19 +29,16 @@ def family_table(network: GainNetwork, scenario: Scenario) -> TomlTable:
         ends = np.array(np.broadcast_arrays(each.low, each.high))
         texts = [f"{end!r} {unit}".strip() for end in ends.tolist()]
         spacing = "log_uniform" if each.is_log else "uniform"
-        return {
-            "name": each.name,
-            spacing: texts if each.is_limit else to_toml_value(ends, unit, units),
-        }
+        written = texts if each.is_limit else to_toml_value(ends, unit, scenario.units)
+        return {"name": each.name, spacing: written}
 
-    units = scenario.units
     gains = scenario.gains
     table: TomlTable = {"gains": list(network.gains)}
     if network.share_axes is not None:
         table["share_axes"] = network.share_axes
     if network.bounds:
         table["bounds"] = {
-            name: to_toml_value(np.array(ends), gains[name].declared.unit, units)
+            name: to_toml_value(np.array(ends), gains[name].declared.unit, scenario.units)
             for name, ends in network.bounds.items()
         }
     table["weights"] = {name: np.asarray(x).tolist() for name, x in network.weights.items()}

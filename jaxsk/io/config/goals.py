@@ -51,11 +51,8 @@ def learn_arguments(file: ScenarioFile) -> dict[str, Any]:
         arguments |= read_tuning_table("learn", table, file.plant.scales)
         arguments["schedule"] = str(table.get("schedule", "mlp"))
         controllers = file.document.tables["controllers"]
-        lqg = [
-            name
-            for name, law in controllers.items()
-            if law.get("kind") == "lqg" and name != file.controller
-        ]
+        others = [name for name in controllers if name != file.controller]
+        lqg = [name for name in others if controllers[name].get("kind") == "lqg"]
         names = table.get("baselines", lqg[:1] or None)
         if names is not None:
             if not isinstance(names, list):

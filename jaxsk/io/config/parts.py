@@ -6,7 +6,7 @@ A part that is built with no `scales` keeps the units of its values, as one buil
 
 import contextlib
 import dataclasses
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, TypeAlias, TypeVar, cast
 
 import numpy as np
@@ -31,7 +31,7 @@ from jaxsk.io.config.documents import DISTRIBUTION_KEYS, TomlTable
 Built = TypeVar("Built")
 #: Any scales will show that a unit is unknown or of the wrong kind.
 ANY_SCALES = Scales(period=1.0)
-_Keys: TypeAlias = Iterable[str]
+_Keys: TypeAlias = Collection[str]
 _RANGES = {"uniform": Uniform, "log_uniform": LogUniform}
 
 
@@ -42,17 +42,14 @@ def as_table(value: object) -> TomlTable:
 
 
 def check_keys(table: _Keys, known: _Keys) -> None:
-    names = list(known)
     with collecting_errors() as attempt:
         for key in table:
             with attempt():
-                if key not in names:
-                    raise unknown("key", key, names, key[:60])
+                if key not in known:
+                    raise unknown("key", key, known, key[:60])
 
 
-def pick_kind(
-    table: TomlTable, kinds: Mapping[str, object], default: str | None = None, key: str = "kind"
-) -> str:
+def pick_kind(table: TomlTable, kinds: _Keys, default: str | None = None, key: str = "kind") -> str:
     """Remove from the table the word that says what it describes, and return that word."""
     word = table.pop(key, default)
     if word is None:

@@ -39,7 +39,8 @@ from jaxsk.models.orbits.sunlit import in_sunlight
 _BRANCHES = ("north", "south")
 
 
-def _static(unit: str, *default: object, **settings: Any) -> Any:
+def static(unit: str, *default: object, **settings: Any) -> Any:
+    """Declare a quantity that is the same in every run, and by default positive."""
     settings.setdefault("bounds", POSITIVE)
     return quantity(unit, *default, static=True, **settings)
 
@@ -68,12 +69,12 @@ class FamilyMember(AbstractRecipe):
     family: str = option(tuple(FAMILIES))
     point: str | None = option(COLLINEAR, None)
     branch: str = option(_BRANCHES, "north")
-    amplitude_z: float | None = _static("m", None)
-    amplitude: float | None = _static("m", None)
-    period: float | None = _static("s", None, bare=True)
-    jacobi: float | None = _static("", None, bounds=(-10, 10))
+    amplitude_z: float | None = static("m", None)
+    amplitude: float | None = static("m", None)
+    period: float | None = static("s", None, bare=True)
+    jacobi: float | None = static("", None, bounds=(-10, 10))
     occurrence: int = option(int, 1, bounds=(1, 9))
-    perilune_radius: float | None = _static("m", None)
+    perilune_radius: float | None = static("m", None)
     resonance: str | None = option(str, None)
 
     def make(self, system: AbstractDynamics) -> Spline:
@@ -81,15 +82,13 @@ class FamilyMember(AbstractRecipe):
         settings = dict(vars(self))
         if self.point is None and self.family != "dro":
             raise InputError("is missing; give L1, L2 or L3", "point")
-        cache_key = float(circular.mass_ratio), circular.units, circular.radii, settings
-        return cached_orbit(
-            Spline, cache_key, lambda: _checked_spline(find_orbit(circular, **settings))
-        )
+        key = float(circular.mass_ratio), circular.units, circular.radii, settings
+        return cached_orbit(Spline, key, lambda: _checked_spline(find_orbit(circular, **settings)))
 
 
 class Periodic(AbstractRecipe):
     state: PerState = quantity("", size=6, static=True)
-    period: float = _static("s", bare=True, bounds=(POSITIVE[0], 1e3))
+    period: float = static("s", bare=True, bounds=(POSITIVE[0], 1e3))
 
     def make(self, system: AbstractDynamics) -> Spline:
         if np.shape(self.state) != (6,):
@@ -113,10 +112,10 @@ class CatalogueRow(AbstractRecipe):
 
 class Richardson(AbstractRecipe):
     point: str = option(("L1", "L2"))
-    amplitude_z: float = _static("m")
+    amplitude_z: float = static("m")
     branch: str = option(_BRANCHES, "north")
-    amplitude_x: float | None = _static("m", None)
-    amplitude_y: float | None = _static("m", None)
+    amplitude_x: float | None = static("m", None)
+    amplitude_y: float | None = static("m", None)
     correct_frequency: bool = option(bool, True)
 
     def make(self, system: AbstractDynamics) -> Fourier:
@@ -125,8 +124,8 @@ class Richardson(AbstractRecipe):
 
 class Lissajous(AbstractRecipe):
     point: str = option(COLLINEAR)
-    amplitude_x: float = _static("m", bounds=NOT_NEGATIVE)
-    amplitude_z: float = _static("m", bounds=NOT_NEGATIVE)
+    amplitude_x: float = static("m", bounds=NOT_NEGATIVE)
+    amplitude_z: float = static("m", bounds=NOT_NEGATIVE)
     phase_z: float = quantity("rad", 0.0, static=True)
 
     def make(self, system: AbstractDynamics) -> Fourier:
@@ -141,14 +140,14 @@ class Resonant(AbstractRecipe):
     def make(self, system: AbstractDynamics) -> Spline:
         if not isinstance(system, ER3BP):
             raise InputError("a resonant halo needs the model 'er3bp'")
-        cache_key = (float(system.circular.mass_ratio), float(system.eccentricity)), vars(self)
-        return cached_orbit(Spline, cache_key, lambda: resonant_halo(system, **vars(self)))
+        key = (float(system.circular.mass_ratio), float(system.eccentricity)), vars(self)
+        return cached_orbit(Spline, key, lambda: resonant_halo(system, **vars(self)))
 
 
 class Series(AbstractRecipe):
     cosines: Float[Any, "harmonics 3"] = quantity("m", size=0, bare=True)
     sines: Float[Any, "harmonics 3"] = quantity("m", size=0, bare=True)
-    period: PerAxis = _static("s", size=3, bare=True)
+    period: PerAxis = static("s", size=3, bare=True)
 
     def make(self, system: AbstractDynamics) -> Fourier:
         if np.size(self.cosines) > 3 * (HIGHEST_ORDER + 1):
@@ -166,8 +165,8 @@ class Point(AbstractRecipe):
 
 
 class SpinningPair(AbstractRecipe):
-    separation: float = _static("m")
-    period: float = _static("s")
+    separation: float = static("m")
+    period: float = static("s")
     tilt_x: float = quantity("rad", 0.0, static=True)
     tilt_y: float = quantity("rad", 0.0, static=True)
     phase: float = quantity("rad", 0.0, static=True)
@@ -188,24 +187,24 @@ class AbstractFormation(AbstractRecipe):
 
 
 class RelativeElements(AbstractFormation):
-    along_track: float = _static("m", 0.0, bounds=ANY)
-    eccentricity_vector: tuple[float, float] | float = _static("m", (0.0, 0.0), size=2, bounds=ANY)
-    inclination_vector: tuple[float, float] | float = _static("m", (0.0, 0.0), size=2, bounds=ANY)
+    along_track: float = static("m", 0.0, bounds=ANY)
+    eccentricity_vector: tuple[float, float] | float = static("m", (0.0, 0.0), size=2, bounds=ANY)
+    inclination_vector: tuple[float, float] | float = static("m", (0.0, 0.0), size=2, bounds=ANY)
     natural: bool = option(bool, False)
     counted_from: str = option(ORIGINS, "node")
     finder: ClassVar[Callable[..., Spline]] = staticmethod(relative_elements)
 
 
 class ProjectedCircle(AbstractFormation):
-    radius: float = _static("m")
-    phase: float = _static("rad", 0.0, bounds=ANY)
-    along_track: float = _static("m", 0.0, bounds=ANY)
+    radius: float = static("m")
+    phase: float = static("rad", 0.0, bounds=ANY)
+    along_track: float = static("m", 0.0, bounds=ANY)
     natural: bool = option(bool, False)
     finder: ClassVar[Callable[..., Spline]] = staticmethod(projected_circle)
 
 
 class ElementDifferences(AbstractFormation):
-    differences: PerState = _static("", size=6, bounds=(-1.0, 1.0))
+    differences: PerState = static("", size=6, bounds=(-1.0, 1.0))
     natural: bool = option(bool, False)
     finder: ClassVar[Callable[..., Spline]] = staticmethod(element_differences)
 
@@ -214,17 +213,16 @@ class Reshaping(Part):
     """Keys that any periodic reference takes."""
 
     fourier_order: int | None = option(int, None, bounds=(1, HIGHEST_ORDER))
-    formation_radius: float | None = _static("m", None)
+    formation_radius: float | None = static("m", None)
     formation_turns: int = option(int, 1, bounds=(-HIGHEST_ORDER, HIGHEST_ORDER))
-    solar_pressure: float | None = _static("m/s^2", None, bounds=NOT_NEGATIVE)
+    solar_pressure: float | None = static("m/s^2", None, bounds=NOT_NEGATIVE)
     bias: float | None = quantity("m/s^2", None, static=True)
 
     def apply(self, reference: AbstractReference, system: AbstractDynamics) -> AbstractReference:
         if self.solar_pressure is not None or self.bias is not None:
             if self.fourier_order is not None or self.formation_radius is not None:
-                raise InputError(
-                    "needs the orbit itself, not a series; remove one", "solar_pressure"
-                )
+                problem = "needs the orbit itself, not a series; remove one"
+                raise InputError(problem, "solar_pressure")
             return in_sunlight(system, reference, self.solar_pressure or 0.0, self.bias)
         if self.fourier_order is not None:
             with located("fourier_order"):
@@ -232,9 +230,8 @@ class Reshaping(Part):
         if self.formation_radius is None:
             return reference
         if not isinstance(reference, Fourier):
-            raise InputError(
-                "a formation is built on a Fourier series; add it, as 16", "fourier_order"
-            )
+            problem = "a formation is built on a Fourier series; add it, as 16"
+            raise InputError(problem, "fourier_order")
         return reference.circled(self.formation_radius, self.formation_turns)
 
 
@@ -275,9 +272,8 @@ class ReferenceRequest(NamedTuple):
 def read_reference(table: object, catalogue: Catalogue | None = None) -> ReferenceRequest:
     table = as_table(table)
     if table.get("kind") == "trajectory":
-        raise InputError(
-            "a Horizons table or an OEM needs the model 'ephemeris' in [system]", "file"
-        )
+        problem = "a Horizons table or an OEM needs the model 'ephemeris' in [system]"
+        raise InputError(problem, "file")
     kind = pick_kind(table, RECIPES, "catalogue" if "file" in table else None)
     given: dict[str, Any] = {"family": kind} if kind in FAMILIES else {}
     if kind == "catalogue":
@@ -308,4 +304,4 @@ class Tabulated(Part):
     file: str = option(str)
     centre: str | None = option(str, None)
     frame: str | None = option(str, None)
-    solar_pressure: float = _static("m/s^2", 0.0, bounds=NOT_NEGATIVE)
+    solar_pressure: float = static("m/s^2", 0.0, bounds=NOT_NEGATIVE)

@@ -46,13 +46,12 @@ def _arrays_as_lists(part: object) -> TomlTable:
 
 def schedule_table(law: Any, units: Units, command_unit: str) -> TomlTable:
     si_units = [_scale_unit(name, command_unit) for name in law.inputs]
+    levels = [to_toml_value(x, unit, units) for x, unit in zip(law.scales, si_units, strict=True)]
     table: TomlTable = {
         "kind": kind_of(law.schedule, SCHEDULES),
         "gains": list(law.gains),
         "inputs": list(law.inputs),
-        "scales": [
-            to_toml_value(x, unit, units) for x, unit in zip(law.scales, si_units, strict=True)
-        ],
+        "scales": levels,
         "factor_range": list(law.factor_range),
     }
     if law.per_axis:
@@ -76,7 +75,7 @@ def build_scheduled(
     table = as_table(table)
     parts = {}
     limits: dict[str, Any] = {}
-    kind = pick_kind(table, SCHEDULES | {CUSTOM: None})
+    kind = pick_kind(table, [*SCHEDULES, CUSTOM])
     levels = table.pop("scales", None)
     for name in [name for name in ("weights", *_READERS) if name in table]:
         with located(name):
@@ -109,9 +108,8 @@ def _read_schedule(
     elif like is not None and like is not like.unscheduled:
         schedule = like.schedule
     else:
-        raise InputError(
-            "this schedule is your own class; open it in Python with load(..., like=law)", "kind"
-        )
+        problem = "this schedule is your own class; open it in Python with load(..., like=law)"
+        raise InputError(problem, "kind")
     with located("weights"):
         return _with_arrays(schedule, weights)
 

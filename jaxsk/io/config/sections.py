@@ -39,14 +39,15 @@ def read_sections(
 
     `like` and `navigator` supply the user's own classes, as in `load`.
     """
-    tables = {"spacecraft": {}} | document.tables
+    tables: TomlTable = {"spacecraft": {}} | document.tables
+    build_disturbance = partial(_build_of_kind, kinds.DISTURBANCES, None)
     builders: dict[str, Callable[[Any], object]] = {
         "injection": partial(build, Injection),
         "sensor": partial(build, Sensor),
         "spacecraft": partial(_build_of_kind, kinds.SPACECRAFT, "thrusters"),
         "navigation": partial(build_navigator, like=navigator),
-        "disturbances": partial(_build_list, "disturbances"),
-        "faults": partial(_build_list, "faults"),
+        "disturbances": partial(_build_list, "disturbances", build_disturbance),
+        "faults": partial(_build_list, "faults", _build_fault),
         "controllers": lambda laws: build_each(as_table(laws), lambda _, law: build_law(law, like)),
     }
     with document.locating_errors(), collecting_errors() as attempt:
@@ -70,12 +71,9 @@ def _build_of_kind(classes: dict[str, Any], default: str | None, table: object) 
     return build(classes[pick_kind(table, classes, default)], table)
 
 
-def _build_list(section: str, entries: object) -> tuple[Part, ...]:
+def _build_list(section: str, make: Callable[..., Part], entries: object) -> tuple[Part, ...]:
     if not isinstance(entries, list):
         raise InputError(f"is a list; head each entry with [[{section}]]")
-    make = (
-        _build_fault if section == "faults" else partial(_build_of_kind, kinds.DISTURBANCES, None)
-    )
     numbered = {str(number): entry for number, entry in enumerate(entries)}
     return tuple(build_each(numbered, lambda _, entry: make(as_table(entry))).values())
 

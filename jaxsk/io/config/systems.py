@@ -6,26 +6,17 @@ from typing import Any, NamedTuple
 from jaxsk.core.arrays import Scalar
 from jaxsk.core.distributions import nominal
 from jaxsk.core.errors import InputError, collecting_errors, located
-from jaxsk.core.fields import (
-    NOT_NEGATIVE,
-    POSITIVE,
-    Nested,
-    Part,
-    declarations,
-    keyword,
-    option,
-    quantity,
-)
+from jaxsk.core.fields import NOT_NEGATIVE, Nested, Part, declarations, keyword, option, quantity
 from jaxsk.core.hooks import Meter
 from jaxsk.core.quantities import NO_MODEL, Scales
 from jaxsk.core.units import DAY, Units
 from jaxsk.io.config.documents import Document, TomlTable
 from jaxsk.io.config.laws import revolutions_ahead
 from jaxsk.io.config.parts import as_table, build, in_model_units, pick_kind
-from jaxsk.io.config.references import Tabulated, read_reference
+from jaxsk.io.config.references import Tabulated, read_reference, static
 from jaxsk.io.formats import epochs
 from jaxsk.io.formats.catalogue import Catalogue, catalogue_system
-from jaxsk.io.formats.kernels import PLANETS, EphemerisKernel, load_ephemeris
+from jaxsk.io.formats.kernels import PLANETS, USUAL_PLANETS, EphemerisKernel, load_ephemeris
 from jaxsk.io.formats.orbit_files import read_orbit_file
 from jaxsk.io.formats.segments import Segment
 from jaxsk.io.formats.trajectories import as_reference, check_covered, order_segments
@@ -45,14 +36,9 @@ from jaxsk.models.orbits.shooting import into_ephemeris
 from jaxsk.models.orbits.trajectory import Trajectory
 from jaxsk.simulation.run import Run
 
-MODELS = {
-    "cr3bp": (),
-    "er3bp": ("eccentricity",),
-    "relative": ("leader",),
-    "hill": (),
-    "earth-orbit": (),
-    "ephemeris": (),
-}
+MODELS = ("cr3bp", "er3bp", "relative", "hill", "earth-orbit", "ephemeris")
+#: The keys that a model takes besides those of `ThreeBodies`.
+_EXTRA_KEYS = {"er3bp": ["eccentricity"], "relative": ["leader"]}
 
 
 class Plant(NamedTuple):
@@ -67,11 +53,9 @@ class ThreeBodies(Part):
 
     name: str | None = option(tuple(SYSTEMS), None)
     mass_ratio: Scalar | None = quantity("", None, bounds=MASS_RATIOS)
-    length_unit: float | None = quantity("m", None, bounds=POSITIVE, static=True)
-    time_unit: float | None = quantity("s", None, bounds=POSITIVE, static=True)
-    radii: tuple[float, float] | None = quantity(
-        "m", None, size=2, bounds=NOT_NEGATIVE, static=True
-    )
+    length_unit: float | None = static("m", None)
+    time_unit: float | None = static("s", None)
+    radii: tuple[float, float] | None = static("m", None, size=2, bounds=NOT_NEGATIVE)
 
     def make(self, catalogue: Catalogue | None) -> CR3BP:
         """Values given here come first, then a catalogue file's, then the named system's."""
@@ -102,9 +86,7 @@ class SolarSystem(Part):
 
     name: str = option(("sun-earth", "earth-moon"), "sun-earth")
     epoch: str | None = option(str, None)
-    planets: tuple[str, ...] = option(
-        tuple(PLANETS), ("venus", "mars", "jupiter", "saturn"), many=True
-    )
+    planets: tuple[str, ...] = option(tuple(PLANETS), USUAL_PLANETS, many=True)
     kernel: str | None = option(str, None)
 
     def start(self, default: float | None) -> float:
@@ -155,7 +137,7 @@ class PlantBuilder:
                 self._read_file(table, document.is_of_version_1)
                 is_file_read = True
                 if self.segments:
-                    pick_kind(table, {"trajectory": None}, "trajectory")
+                    pick_kind(table, ["trajectory"], "trajectory")
                     self.tabulated = build(Tabulated, table)
                 elif table:
                     self.reference = read_reference(table, self.catalogue)
@@ -181,8 +163,9 @@ class PlantBuilder:
         if hasattr(table.get("epoch"), "isoformat"):  # TOML's own dates need no quotes
             table["epoch"] = table["epoch"].isoformat().replace("+00:00", "Z")
         cls = _KEYS.get(self.model, ThreeBodies)
-        self.keys: Any = build(cls, table, NO_MODEL, [*MODELS[self.model], *declarations(cls)])
-        self.extra = {key: table[key] for key in MODELS[self.model] if key in table}
+        extra_keys = _EXTRA_KEYS.get(self.model, [])
+        self.keys: Any = build(cls, table, NO_MODEL, [*extra_keys, *declarations(cls)])
+        self.extra = {key: table[key] for key in extra_keys if key in table}
 
     def build(self, meter: Meter) -> Plant:
         if isinstance(self.keys, AboutEarth):
@@ -241,9 +224,8 @@ class PlantBuilder:
         system = keys.load(start, run, segments[-1].stop - start, ahead)
         with located(file=self.tabulated.file), meter() as progress:
             progress("following the table", 0, None)
-            reference = as_reference(
-                segments, EphemerisKernel(keys.kernel), system, run.duration, pressure
-            )
+            kernel = EphemerisKernel(keys.kernel)
+            reference = as_reference(segments, kernel, system, run.duration, pressure)
         return Plant(system, reference, run, scales)
 
     def _carried_into_ephemeris(self, keys: SolarSystem, meter: Meter) -> Plant:

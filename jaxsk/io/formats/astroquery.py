@@ -5,7 +5,7 @@ import numpy as np
 from jaxsk.core.errors import InputError, located
 from jaxsk.core.units import AU, DAY
 from jaxsk.io.formats import epochs
-from jaxsk.io.formats.horizons import julian_digits
+from jaxsk.io.formats.horizons import VectorRecord, julian_digits
 from jaxsk.io.formats.kernels import centre_code
 from jaxsk.io.formats.keys import normalize_key
 from jaxsk.io.formats.segments import FRAMES, Segment
@@ -41,10 +41,9 @@ def parse_astroquery(text: str, centre: str | None, frame: str | None) -> list[S
     centre_code(centre)  # raises if the centre is not supported
     axes = _PLANES.get(str(frame).strip().upper(), str(frame).strip().upper())
     if axes not in FRAMES:
-        raise InputError(
-            f"the frame '{frame}' is not supported; use ecliptic or {', '.join(FRAMES)}"
-        )
-    targets: dict[str, list[tuple[str, str, list[float]]]] = {}
+        problem = f"the frame '{frame}' is not supported; use ecliptic or {', '.join(FRAMES)}"
+        raise InputError(problem)
+    targets: dict[str, list[VectorRecord]] = {}
     for line, cells in sheet.rows:
         row = dict(zip(names, cells, strict=True))
         with located(f"line {line}"):

@@ -97,9 +97,8 @@ def catalogue_system(
         hint = f" (JPL uses {known[0]!r} for {catalogue.system_name})" if known else ""
         raise InputError(f"has no mass ratio; give one with --mass-ratio or in [system]{hint}")
     if file_ratio and mass_ratio and not math.isclose(file_ratio, mass_ratio, rel_tol=1e-6):
-        raise InputError(
-            f"has its own mass ratio, {file_ratio!r}, not {mass_ratio!r}; leave yours out"
-        )
+        problem = f"has its own mass ratio, {file_ratio!r}, not {mass_ratio!r}; leave yours out"
+        raise InputError(problem)
     mu: Any = file_ratio or mass_ratio
     declarations(CR3BP)["mass_ratio"].check(mu)
     fallback = units or Units()
@@ -204,9 +203,8 @@ def _from_api(data: Mapping[str, object]) -> Catalogue:
         raise InputError("needs 'fields', 'data' and 'system', as the catalogue's API returns them")
     for number, row in enumerate(values, 1):
         if not isinstance(row, list) or len(row) != len(fields):
-            raise InputError(
-                f"give one value for each of the {len(fields)} fields", f"orbit {number}"
-            )
+            problem = f"give one value for each of the {len(fields)} fields"
+            raise InputError(problem, f"orbit {number}")
     names = [normalize_key(str(field)) for field in fields]
     return Catalogue(
         _rows([dict(zip(names, row, strict=True)) for row in values]),
@@ -231,9 +229,8 @@ def _from_csv(text: str) -> Catalogue:
         in_days = name == "period_days" or (name == "period" and has_day_unit)
         name = "days" if in_days else name.removesuffix("0")
         if name in required and unit.upper() not in ("", "LU", "TU", "LU/TU"):
-            raise InputError(
-                "must be in LU and TU, as the catalogue gives it", f"column '{heading}'"
-            )
+            problem = "must be in LU and TU, as the catalogue gives it"
+            raise InputError(problem, f"column '{heading}'")
         if name in columns:
             raise InputError("appears twice; remove one", f"column '{heading}'")
         if name in wanted:

@@ -38,17 +38,15 @@ def _date_fields(text: str) -> tuple[float, ...]:
         if hour > 23 or minute > 59 or float(match[7] or 0) >= 61 or date.year != year:
             raise ValueError
     except (ValueError, OverflowError):
-        raise InputError(
-            f"{short_repr(text)} is not a date; write it as 2022-03-01T12:00:00"
-        ) from None
+        problem = f"{short_repr(text)} is not a date; write it as 2022-03-01T12:00:00"
+        raise InputError(problem) from None
     return date.year, date.month, date.day, hour, minute, float(match[7] or 0)
 
 
 def check_scale(scale: str) -> None:
     if scale not in SCALES:
-        raise InputError(
-            f"the time scale {short_repr(scale)} is not supported; use {', '.join(SCALES)}"
-        )
+        problem = f"the time scale {short_repr(scale)} is not supported; use {', '.join(SCALES)}"
+        raise InputError(problem)
 
 
 def from_dates(dates: Sequence[str], scale: str) -> Float[np.ndarray, " dates"]:

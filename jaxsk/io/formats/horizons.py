@@ -2,7 +2,7 @@
 
 import json
 import re
-from typing import NamedTuple
+from typing import TypeAlias
 
 import numpy as np
 
@@ -17,14 +17,8 @@ from jaxsk.io.formats.tables import split_rows
 _UNITS = {"KM-S": (1.0, 1.0), "KM-D": (1.0, DAY), "AU-D": (AU / 1e3, DAY)}
 _LABELS = ("X", "Y", "Z", "VX", "VY", "VZ")
 _SCALES = {"TDB": "TDB", "CT": "TDB", "TT": "TT", "UT": "UTC"}
-
-
-class _VectorRecord(NamedTuple):
-    """One row of a table: its dates as they were written, and its state."""
-
-    julian: str
-    calendar: str
-    state: list[float]
+#: One row of a table: its Julian and calendar dates as they were written, and its state.
+VectorRecord: TypeAlias = tuple[str, str, list[float]]
 
 
 def is_horizons(text: str) -> bool:
@@ -76,17 +70,15 @@ def _parse_table(head: str, body: str, first_line: int) -> Segment:
     kind = setting("Output type", "").upper()
     units = setting("Output units").upper()
     if "CARTESIAN" not in kind or units not in _UNITS:
-        raise InputError(
-            f"this is {short_repr(kind)} in {short_repr(units)}; request a vector table"
-        )
+        problem = f"this is {short_repr(kind)} in {short_repr(units)}; request a vector table"
+        raise InputError(problem)
     site = setting("Center-site name", "BODY CENTER")
     if site.upper() != "BODY CENTER":
         raise InputError(f"the centre is the site {short_repr(site)}; request a body's centre")
     headings = list(re.finditer(r"(?m)^[ \t\"]*JD(TDB|CT|TT|UT)\b.*", head))
     if not headings:
-        raise InputError(
-            "the header does not name a Julian date column; keep the header of the table"
-        )
+        problem = "the header does not name a Julian date column; keep the header of the table"
+        raise InputError(problem)
     heading = headings[-1]
     delimiter = re.search(r"([,;\t])[ \"]*X\b", heading[0])
     if delimiter:
@@ -118,7 +110,7 @@ def _frame(frame: str, plane: str) -> str:
     return "ICRF" if not plane or plane.lower().startswith("earth mean equator") else plane
 
 
-def _parse_record(values: dict[str, str], calendar: str, line: int) -> _VectorRecord:
+def _parse_record(values: dict[str, str], calendar: str, line: int) -> VectorRecord:
     with located(f"line {line}"):
         for label in _LABELS:
             if not values.get(label):
@@ -127,7 +119,7 @@ def _parse_record(values: dict[str, str], calendar: str, line: int) -> _VectorRe
                     "request table 2 or 3"
                 )
         state = [parse_number(values[label]) for label in _LABELS]
-        return _VectorRecord(julian_digits(values["JD"]), calendar, state)
+        return julian_digits(values["JD"]), calendar, state
 
 
 def julian_digits(text: str) -> str:
@@ -138,7 +130,7 @@ def julian_digits(text: str) -> str:
     return text.replace(",", ".") if re.fullmatch(r"\d+[.,]\d+", text) else repr(value)
 
 
-def _csv_records(body: str, heading: str, delimiter: str, first_line: int) -> list[_VectorRecord]:
+def _csv_records(body: str, heading: str, delimiter: str, first_line: int) -> list[VectorRecord]:
     ((_, headings),) = split_rows(heading, delimiter)
     names = ["JD", *(name.upper() for name in headings[1:])]
     records = []
@@ -149,7 +141,7 @@ def _csv_records(body: str, heading: str, delimiter: str, first_line: int) -> li
     return records
 
 
-def _text_records(body: str, columns: list[str], first_line: int) -> list[_VectorRecord]:
+def _text_records(body: str, columns: list[str], first_line: int) -> list[VectorRecord]:
     """Parse the plain-text layout. Unlabelled values fill the header's `columns` in order."""
     records: list[tuple[dict[str, str], str, int]] = []
     for number, line in enumerate(body.upper().split("\n"), first_line):

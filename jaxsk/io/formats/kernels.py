@@ -30,6 +30,7 @@ PLANETS = {
     "uranus": 7,
     "neptune": 8,
 }
+USUAL_PLANETS = ("venus", "mars", "jupiter", "saturn")
 _CENTRES = {
     "solar system barycenter": 0,
     "ssb": 0,
@@ -106,7 +107,7 @@ def load_ephemeris(
     epoch: str | float,
     days: float,
     system: str = "sun-earth",
-    planets: Sequence[str] = ("venus", "mars", "jupiter", "saturn"),
+    planets: Sequence[str] = USUAL_PLANETS,
     kernel: str | Path | None = None,
 ) -> Ephemeris:
     """Make the ephemeris model: the Sun, Earth, Moon and planets as point masses.

@@ -13,5 +13,5 @@ def check_version(version: object, newest: int) -> None:
     if isinstance(version, str | float) and re.fullmatch(r"\s*\d{1,3}(\.0)?\s*", str(version)):
         version = int(float(version))
     if type(version) is not int or not 1 <= version <= newest:
-        problem = f"is {short_repr(version)}, but this jaxsk reads version {newest}; correct it or upgrade"
-        raise InputError(problem, "version")
+        problem = f"is {short_repr(version)}, but this jaxsk reads version {newest}"
+        raise InputError(f"{problem}; correct it or upgrade", "version")

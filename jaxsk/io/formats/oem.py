@@ -125,9 +125,8 @@ def _parse_segment(block: _RawSegment) -> Segment:
     useable = epoch("USEABLE_START_TIME", -math.inf), epoch("USEABLE_STOP_TIME", math.inf)
     stop = "USEABLE_STOP_TIME" if "USEABLE_STOP_TIME" in meta else "STOP_TIME"
     if times.max() < epoch(stop, math.inf) - 1:  # a covariance may come after the last state
-        raise InputError(
-            f"the segment is truncated: it ends at {dates[-1]}, not {meta[stop]}; get it again"
-        )
+        problem = f"the segment is truncated: it ends at {dates[-1]}, not {meta[stop]}"
+        raise InputError(f"{problem}; get it again")
     name = meta.get("OBJECT_NAME", "")
     times = times[: len(dates)]
     return Segment(name, meta["CENTER_NAME"], meta["REF_FRAME"], times, np.array(states), useable)
@@ -135,9 +134,8 @@ def _parse_segment(block: _RawSegment) -> Segment:
 
 def check_writable(scenario: Scenario) -> Ephemeris:
     if not isinstance(scenario.system, Ephemeris):
-        raise InputError(
-            "an OEM needs dates and inertial axes, which only 'ephemeris' has", "system.model"
-        )
+        problem = "an OEM needs dates and inertial axes, which only 'ephemeris' has"
+        raise InputError(problem, "system.model")
     return scenario.system
 
 

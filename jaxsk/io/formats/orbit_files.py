@@ -82,6 +82,5 @@ def follow_trajectory(
         segments = read_trajectory(path, centre, frame)
         if not segments:
             raise InputError("is neither a Horizons vector table nor an OEM")
-        return as_reference(
-            segments, EphemerisKernel(kernel), system, solar_pressure=solar_pressure
-        )
+        source = EphemerisKernel(kernel)
+        return as_reference(segments, source, system, solar_pressure=solar_pressure)

@@ -30,9 +30,8 @@ class Segment:
 
     def __post_init__(self) -> None:
         if self.frame not in FRAMES:
-            raise InputError(
-                f"the frame {short_repr(self.frame)} is not supported; use {', '.join(FRAMES)}"
-            )
+            problem = f"the frame {short_repr(self.frame)} is not supported"
+            raise InputError(f"{problem}; use {', '.join(FRAMES)}")
         centre_code(self.centre)
         if np.any(np.diff(self.epochs) < 0):
             record = int(np.argmax(np.diff(self.epochs) < 0)) + 2

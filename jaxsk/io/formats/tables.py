@@ -79,10 +79,8 @@ def read_sheet(
         if len(headings) == 1 and len(cells) == 2 and delimiter == ",":
             cells = [",".join(cells)]  # one column has no delimiter, so this is a decimal comma
         if len(cells) <= used[-1] or any(cells[len(headings) :]):
-            problem = (
-                f"has {len(cells)} fields under {len(headings)} headings; complete or remove it"
-            )
-            raise InputError(problem, f"line {line}")
+            problem = f"has {len(cells)} fields under {len(headings)} headings"
+            raise InputError(f"{problem}; complete or remove it", f"line {line}")
         rows.append((line, [cells[i] for i in used]))
     headings = [headings[i] for i in used]
     units = _units_in(rows[0][1], headings) if rows else []

@@ -105,9 +105,8 @@ def order_segments(segments: list[Segment]) -> list[Segment]:
         if earlier.stop > later.start + _BRACKET_S:
             span = f"{to_date(later.start)} to {to_date(min(earlier.stop, later.stop))}"
             if earlier.name != later.name:
-                raise InputError(
-                    f"holds both '{earlier.name}' and '{later.name}' from {span}; keep one of them"
-                )
+                problem = f"holds both '{earlier.name}' and '{later.name}' from {span}"
+                raise InputError(f"{problem}; keep one of them")
             warnings.warn(f"two segments cover {span}; the later is followed", stacklevel=3)
         if later.start - earlier.start > _SAME_TIME:
             stop = later.start if earlier.stop > later.start else earlier.stop

@@ -16,6 +16,7 @@ from jaxsk.io.formats.keys import check_version
 VERSION = 1
 #: Unpacked. More than the largest batch writes, so such a file is damaged.
 _MOST_BYTES = 8e9
+_READ_ERRORS = (OSError, ValueError, EOFError, MemoryError, zipfile.BadZipFile, zlib.error)
 
 
 def write_arrays(path: Path, arrays: Mapping[str, npt.ArrayLike]) -> None:
@@ -32,14 +33,7 @@ def read_arrays(path: Path) -> dict[str, np.ndarray]:
                     raise ValueError("over 8 GB")
             with np.load(path, allow_pickle=False) as archive:
                 arrays = dict(archive)
-        except (
-            OSError,
-            ValueError,
-            EOFError,
-            MemoryError,
-            zipfile.BadZipFile,
-            zlib.error,
-        ) as error:
+        except _READ_ERRORS as error:
             raise InputError(f"is damaged ({error}); remove it or make it again") from None
         check_version(np.asarray(arrays.pop("version", None)).tolist(), VERSION)
     return arrays

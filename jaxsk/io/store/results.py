@@ -47,12 +47,12 @@ class Provenance(msgspec.Struct):
 
 
 def fingerprint(description: object) -> str:
-    """A hash of what the user asked for. It holds nothing internal, so later releases resume too."""
-    text = json.dumps(
-        description,
-        sort_keys=True,
-        default=lambda x: x.tolist() if hasattr(x, "tolist") else str(x),
-    )
+    """A hash of what the user asked for. It holds nothing internal, so later releases resume."""
+
+    def to_json(value: Any) -> object:
+        return value.tolist() if hasattr(value, "tolist") else str(value)
+
+    text = json.dumps(description, sort_keys=True, default=to_json)
     return hashlib.sha256(text.encode()).hexdigest()
 
 
@@ -95,9 +95,8 @@ def _make(folder: Path) -> None:
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
-        raise InputError(
-            f"cannot be made ({error.strerror}); choose another --out", file=str(folder)
-        ) from None
+        problem = f"cannot be made ({error.strerror}); choose another --out"
+        raise InputError(problem, file=str(folder)) from None
 
 
 class JobKey(NamedTuple):
@@ -120,7 +119,7 @@ class ResultFolder:
     job's `inputs` are never replaced. `version` is the format by whose defaults they were read.
     """
 
-    is_tied = True  # by its key
+    is_tied = True  # to one job by its key, so `tie` has nothing to check
 
     def __init__(
         self,
@@ -143,11 +142,11 @@ class ResultFolder:
         refusal = None
         while self.is_writer and (refusal := self._claim(place(number), overwrite)) and not out:
             number += 1
-        self.path = place(number)
-        found = [number, bool(refusal), self.is_writer and self._version_of_job(self.path)]
+        found = [number, bool(refusal), self.is_writer and self._version_of_job(place(number))]
         #: `begun_in` is the format's version in which the job that is resumed was begun, or zero.
         number, is_refused, self.begun_in = broadcast_from_first(list(map(int, found)))
-        self.path, self.resumed = place(number), bool(self.begun_in)
+        self.path = place(number)
+        self.resumed = bool(self.begun_in)
         if is_refused:
             raise refusal or InputError("was refused by the first process", file=str(self.path))
         self._checkpoint = Checkpoint(self.path / CHECKPOINT)
@@ -158,9 +157,8 @@ class ResultFolder:
     def _version_of_job(self, path: Path) -> int:
         """The format's version in which this job was begun in the folder, or zero if it was not."""
         marker = path / CHECKPOINT / JOB
-        key = self._key
         noted = _read_json(marker) if marker.is_file() else {}
-        is_same = (noted.get("job"), noted.get("details", key.details)) == key
+        is_same = (noted.get("job"), noted.get("details", self._key.details)) == self._key
         return int(noted["version"]) if is_same and int(noted["version"]) <= self._version else 0
 
     def _claim(self, path: Path, overwrite: bool) -> InputError | None:
@@ -261,9 +259,8 @@ def _read_json(path: Path) -> dict[str, Any]:
         try:
             record = json.loads(text)
         except (ValueError, RecursionError) as error:
-            raise InputError(
-                f"is damaged ({error}); run the command again into a new folder"
-            ) from None
+            problem = f"is damaged ({error}); run the command again into a new folder"
+            raise InputError(problem) from None
         check_version(record.get("version") if isinstance(record, dict) else None, VERSION)
     return record
 
@@ -272,11 +269,7 @@ def read_result(folder: str | Path) -> Summary:
     replacing.move_into_place(Path(folder))
     path = Path(folder, RESULT)
     if not path.is_file():
-        unfinished = Path(folder, CHECKPOINT).is_dir()
-        problem = (
-            "is unfinished; run its command again to resume"
-            if unfinished
-            else "is not a result folder; give one that --out made"
-        )
-        raise InputError(problem, file=str(folder))
+        if Path(folder, CHECKPOINT).is_dir():
+            raise InputError("is unfinished; run its command again to resume", file=str(folder))
+        raise InputError("is not a result folder; give one that --out made", file=str(folder))
     return _read_json(path)
