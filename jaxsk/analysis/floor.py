@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxsk.analysis.cone_program import LinearDraw, least_fuel
 from jaxsk.analysis.goals import Limit, Limits, as_limits
-from jaxsk.compiler.trace_cache import unoptimised_jit
+from jaxsk.compiler.jit import unoptimised_jit
 from jaxsk.core import paths
 from jaxsk.core.arrays import AnyArray, Scalar, as_arrays
 from jaxsk.core.errors import InputError

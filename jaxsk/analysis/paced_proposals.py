@@ -8,30 +8,28 @@ from jaxsk.core.distributions import nominal
 from jaxsk.core.fields import declarations
 from jaxsk.simulation.scenario import Scenario
 
+Gains = dict[str, Any]
 #: The law's other designs are tried at only so many of the bandwidths, to keep the screen small.
 _PACED_ALTERNATIVES = 3
 
 
 def paced_proposals(
     scenario: Scenario, error: float | None, free: list[str]
-) -> list[dict[str, Any]]:
-    """Values of the `free` gains, for this position `error`. Some laws propose none."""
-    if not free:
-        return []
+) -> tuple[list[Gains], list[Gains]]:
+    """The proposals and the alternatives for the `free` gains, given the position `error` to reach."""
     law = nominal(scenario.law.unscheduled)
     sizing = estimate_sizing(scenario, error)
-    given = {
-        name: getattr(law, name) for name in declarations(law) if getattr(law, name) is not None
-    }
+    values = {name: getattr(law, name) for name in declarations(law)}
+    given = {name: value for name, value in values.items() if value is not None}
     names = proposed_gains(type(law), sizing, given).keys() & set(free)
     if not names:
-        return []
+        return [], []
     given = {name: value for name, value in given.items() if name not in names}
-    sizings = [
-        dataclasses.replace(sizing, bandwidth=x * sizing.bandwidth, given=given)
-        for x in BANDWIDTH_FACTORS
-    ]
-    proposals = [proposed_gains(type(law), each, given) for each in sizings]
-    for gains, each in zip(proposals[:_PACED_ALTERNATIVES], sizings, strict=False):
-        proposals += [gains | other for other in law.alternatives(each)]
-    return [{name: gains[name] for name in gains.keys() & set(free)} for gains in proposals]
+    proposals = []
+    alternatives = []
+    for number, factor in enumerate(BANDWIDTH_FACTORS):
+        paced = dataclasses.replace(sizing, bandwidth=factor * sizing.bandwidth, given=given)
+        proposals.append(proposed_gains(type(law), paced, given))
+        if number < _PACED_ALTERNATIVES:
+            alternatives += [proposals[-1] | other for other in law.alternatives(paced)]
+    return proposals, alternatives

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 from jaxsk.analysis.linear import floquet
 from jaxsk.analysis.linear.frames import Frames
 from jaxsk.analysis.linear.loop_model import LoopModel
-from jaxsk.compiler.trace_cache import unoptimised_jit
+from jaxsk.compiler.jit import unoptimised_jit
 from jaxsk.control.base import AbstractLaw, Memory, Observation, Timing
 from jaxsk.control.sizing import Sizing
 from jaxsk.core import paths

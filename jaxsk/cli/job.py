@@ -55,7 +55,7 @@ def _join_cluster() -> None:
 
 
 def _keep_to_the_cpu(only: bool) -> None:
-    """Make the CPU the default in every thread. If it is the `select_records` device, no GPU is started."""
+    """Make the CPU the default in every thread. If it is the `only` device, no GPU is started."""
     settings = {"jax_default_device": "cpu"} | ({"jax_platforms": "cpu"} if only else {})
     for name, value in settings.items():
         at_the_end.callback(jax.config.update, name, jax.config.values[name])
@@ -107,7 +107,7 @@ class Job:
         )
 
     def check_step(self, scenario: Scenario) -> None:
-        """Warn of a sampled loop that rings, or of a fixed step that is too coarse. Both still run."""
+        """Warn of a sampled loop that rings, or a fixed step that is too coarse. Both still run."""
         with self.file.document.locating_errors():
             require_stable_step(scenario)
         if scenario.run.refine:

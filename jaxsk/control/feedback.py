@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsk.compiler.trace_cache import cached_jit
+from jaxsk.compiler.jit import small_jit
 from jaxsk.control.base import AbstractLaw, Model
 from jaxsk.control.riccati import sweep_riccati, verified_solution
 from jaxsk.control.sizing import Proposal, Sizing
@@ -86,7 +86,7 @@ def design_feedback(model: Model, about: str, q: PerState, r: PerAxis) -> Feedba
     return Feedback(table, span, period is not None, uneven_times)
 
 
-@cached_jit
+@small_jit
 def _has_feedback(model: Model, about: str, q: PerState, r: PerAxis) -> Array:
     return jnp.isfinite(design_feedback(model, about, q, r).table).all()
 

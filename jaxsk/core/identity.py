@@ -81,7 +81,7 @@ def _referenced_facts(met: dict[int, Any]) -> Facts:
 
 
 def _facts(value: Any, path: str, met: dict[int, Any], depth: int = 0) -> Facts:
-    """Facts by their paths. A field at its default is left out, so that a later release may add fields.
+    """Facts by path. A field at its default is left out, so that later releases may add fields.
 
     The user's functions, classes and objects are added to those `met`.
     """

@@ -14,7 +14,7 @@ from jaxsk.analysis.linear.frames import Frames
 from jaxsk.analysis.linear.loop_model import LoopModel
 from jaxsk.analysis.linear.margins import LimitedMargin, limited_margin
 from jaxsk.analysis.linear.visits import Settings, extreme_settings, frozen_scenario
-from jaxsk.compiler.trace_cache import cached_jit
+from jaxsk.compiler.jit import small_jit
 from jaxsk.core.arrays import as_arrays
 from jaxsk.core.metric_table import REFERENCE_SHIFT
 from jaxsk.optimize.batch import DIFFERENCE_STEP
@@ -102,7 +102,7 @@ class DesignFigures:
         return gradient
 
 
-@cached_jit
+@small_jit
 def _shift(x: Point, scenario: Scenario, space: Space, nominal: Any) -> Array:
     """The largest distance between two references at equal fractions of their periods, in km."""
     tuned: Any = space.apply(scenario, x).reference

@@ -131,7 +131,7 @@ class Tuner:
         as_written = gain_blocks(first, settings.free, settings.bounds, settings.share_axes)
         errors = [x.value for x in limits if x.goal.metric in ERROR_METRICS and not x.relative]
         error = min(errors) / first.units.km if errors else None
-        proposals = paced_proposals(first, error, [block.name for block in as_written])
+        proposals, others = paced_proposals(first, error, [block.name for block in as_written])
         gains = gain_blocks(
             first, settings.free, settings.bounds, settings.share_axes, *proposals[:1]
         )
@@ -158,8 +158,9 @@ class Tuner:
         goal = Goal(minimize, over)
         self.problem = Problem(scenarios, space, goal, limits, settings, mode, 0, nominal_reference)
         self.first = np.concatenate(guesses)
-        points = [space.locate(gains, self.first) for gains in proposals]
+        points = [space.locate(gains, self.first) for gains in proposals + others]
         self.proposed = np.reshape(points, (-1, len(self.first)))
+        self.alternatives = self.proposed[len(proposals) :]
         runs = self.problem.validation_draws(is_final=True) if first.is_random else 1
         check_runs(runs, first.timeline.steps)
 
@@ -185,7 +186,8 @@ class Tuner:
         search = Search(problem, task)
         search.notes += self.notes
         earlier, _ = checkpoint.earlier_points(search.store, len(self.first))
-        return search, search.run(np.array([self.first, *known, *earlier]), self.proposed)
+        points = np.array([self.first, *known, *earlier])
+        return search, search.run(points, self.proposed, self.alternatives)
 
     def finish(self, search: Search, best: Candidate) -> tuple[Point, Tuning]:
         """Validate the best point of a search, and describe it."""

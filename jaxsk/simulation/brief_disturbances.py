@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsk.compiler.trace_cache import cached_jit
+from jaxsk.compiler.jit import small_jit
 from jaxsk.core import paths
 from jaxsk.core.arrays import Scalar, as_arrays, norm
 from jaxsk.core.concrete import cache_by_value
@@ -62,7 +62,7 @@ def _find_missed(scenario: Scenario) -> list[MissedDisturbance]:
     return missed
 
 
-@cached_jit
+@small_jit
 def _impulses(scenario: Scenario, number: int, probes: int) -> Float[Array, "3"]:
     """The summed error in the impulse, the total impulse, and a step that would resolve it."""
     noise = Noise.of_run(0, 0)

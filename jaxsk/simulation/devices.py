@@ -237,7 +237,7 @@ class DeviceBatcher:
 
 
 class DeviceBatchers:
-    """A `DeviceBatcher` on the CPU and one on the GPU for a function that a search calls many times.
+    """A `DeviceBatcher` on the CPU and one on the GPU, for a function that a search calls often.
 
     `runs` gives the number of runs to compile for on each processor. Most calls have `usual` runs.
     """

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from jaxsk.compiler.jit import unoptimised_jit
 from jaxsk.compiler.programs import Jaxpr, is_reverse_only, jaxpr_of, operation_count
-from jaxsk.compiler.trace_cache import unoptimised_jit
 from jaxsk.core.arrays import as_arrays
 from jaxsk.core.distributions import nominal
 from jaxsk.core.noise import Noise

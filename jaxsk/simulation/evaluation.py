@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Int, PyTree
 
-from jaxsk.compiler.trace_cache import cached_jit
+from jaxsk.compiler.jit import small_jit
 from jaxsk.core import limits, paths
 from jaxsk.core.arrays import as_arrays
 from jaxsk.core.noise import Noise
@@ -134,7 +134,7 @@ def run_case(
     return run_loop(scenario, values, noise, smoothing, every)
 
 
-_run_case_compiled = cached_jit(run_case)
+_run_case_compiled = small_jit(run_case)
 
 
 def simulate_case(

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxsk.compiler.jit import small_jit
 from jaxsk.compiler.scan import padded_scan
-from jaxsk.compiler.trace_cache import cached_jit
 from jaxsk.core.arrays import Scalar, as_arrays, is_traced, outside_transformations
 from jaxsk.core.clock import Step
 from jaxsk.core.concrete import cache_by_value
@@ -158,7 +158,7 @@ def _gap(coarse: Figures, finer: Figures) -> float:
     return float(np.where(finer[:, 0] == 0, gaps[:, 2:].max(1), failures).max())
 
 
-@cached_jit
+@small_jit
 def _draw_figures(scenario: Scenario, index: Any, parts: Any, nudge: Scalar) -> Float[Array, "5"]:
     """One draw, with steps cut into traced `parts` and the start moved by `nudge * negligible`."""
     noise = Noise.of_run(0, index)

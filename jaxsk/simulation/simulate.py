@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
+from jaxsk.compiler.jit import small_jit
 from jaxsk.compiler.placement import processor_named
 from jaxsk.compiler.scan import padded_scan
-from jaxsk.compiler.trace_cache import cached_jit
 from jaxsk.core import limits, smooth
 from jaxsk.core.arrays import AnyArray, Scalar, as_arrays, choose
 from jaxsk.core.noise import Noise
@@ -86,7 +86,7 @@ def keeps_landmarks(scenario: Scenario) -> bool:
     return bool(scenario.timeline.landmarks) and scenario.timeline.steps <= limits.MOST_HISTORY
 
 
-@cached_jit
+@small_jit
 def _simulate(
     scenario: Scenario, width: Scalar | None, seed: Array, index: Array, every: int
 ) -> Result:

@@ -15,8 +15,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxsk.analysis.linear.frames import Frames
 from jaxsk.analysis.linear.frozen_loop import SETTLED_SAMPLE
+from jaxsk.compiler.jit import small_jit, unoptimised_jit
 from jaxsk.compiler.programs import dependent_outputs, jacobian
-from jaxsk.compiler.trace_cache import cached_jit, unoptimised_jit
 from jaxsk.core.arrays import Scalar, as_arrays
 from jaxsk.core.clock import Step
 from jaxsk.core.distributions import nominal
@@ -183,7 +183,7 @@ def _derivatives(
 
 
 _brief_derivatives = unoptimised_jit(_derivatives)
-_simulated_derivatives = cached_jit(_derivatives)
+_simulated_derivatives = small_jit(_derivatives)
 
 
 def _ideal_loop(scenario: Scenario) -> ClosedLoop:

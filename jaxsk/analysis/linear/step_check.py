@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Complex
 
 from jaxsk.analysis.linear.frozen_loop import FrozenLoop
-from jaxsk.compiler.trace_cache import unoptimised_jit
+from jaxsk.compiler.jit import unoptimised_jit
 from jaxsk.core.arrays import Scalar, as_arrays
 from jaxsk.core.errors import InputError
 from jaxsk.core.solvers import stability_polynomial

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsk.compiler.trace_cache import unoptimised_jit
+from jaxsk.compiler.jit import unoptimised_jit
 from jaxsk.core.arrays import AnyArray, Scalar, State
 from jaxsk.core.errors import InputError
 from jaxsk.models.dynamics.base import AbstractDynamics

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from jaxsk.compiler.trace_cache import cached_jit
+from jaxsk.compiler.jit import small_jit
 from jaxsk.core import rk4
 from jaxsk.core.arrays import AnyArray, Scalar, StateMatrix, as_arrays
 from jaxsk.core.limits import check_steps
@@ -76,14 +76,14 @@ def _in_chunks(
     return np.concatenate([function(*model, chunk) for chunk in chunks])[: len(rows)]
 
 
-@cached_jit
+@small_jit
 def _time_scales(
     system: AbstractDynamics, reference: AbstractReference, times: Float[AnyArray, " times"]
 ) -> Array:
     return jax.vmap(lambda t: local_time_scale(system, t, reference(t).state))(times)
 
 
-@cached_jit
+@small_jit
 def _step_transitions(
     system: AbstractDynamics, reference: AbstractReference, ends: Float[AnyArray, "steps 2"]
 ) -> Float[Array, "steps 6 6"]:

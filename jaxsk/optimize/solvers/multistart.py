@@ -73,19 +73,23 @@ class Calibrator(Protocol):
 
 
 class Multistart:
-    """It screens about the `centres`, and also starts from the `known` points."""
+    """It screens about the `centres`. Some starts are kept for the points that are `given`.
+
+    Those are the known gains in the first round, and the law's other designs in the second. Such a
+    design may break a limit at first, and so would lose in a screen.
+    """
 
     def __init__(
-        self, sampled: SampledProblem, centres: Points, known: Points, solver: Calibrator
+        self, sampled: SampledProblem, centres: Points, given: list[Points], solver: Calibrator
     ) -> None:
         self.sampled = sampled
         self.space = sampled.problem.space
         self.centres = centres
-        self.known = known
+        self.given = given
         self.solver = solver
         self.progress = solver.progress
         nothing = np.zeros(0, bool), np.zeros(0, str), np.array([0, 0, 1]), np.zeros((0, 2))
-        self.found = Findings(known[:0], known[:0], *nothing)
+        self.found = Findings(centres[:0], centres[:0], *nothing)
         self.gains = len(self.space.gain_directions())
         free_starts = min(self._descents_at_once(), _MOST_FREE_STARTS * self.gains)
         affordable = self._bounded(round(_WORK / self._iteration_operations()))
@@ -156,13 +160,13 @@ class Multistart:
         found = self.found
         before = self.best if len(found.ends) else None
         points = self._screen(self._sample(before, self._screen_size(starts), random), before)
-        candidates = points
         if before is None:
             self.solver.calibrate(points[0])
             points = points[sampled.rank(points, SCREENED)]
-            # The known points take the first places, up to half of them.
-            best_known = self.known[sampled.rank(self.known, SCREENED)[: starts // 2]]
-            candidates = np.vstack([best_known, points])
+
+        given = self.given[found.counts[1]] if found.counts[1] < len(self.given) else points[:0]
+        most = starts // 2 if before is None else 1
+        candidates = np.vstack([given[sampled.rank(given, SCREENED)[:most]], points])
         survivors = candidates[[not reading.lost for reading in sampled.read(candidates)]]
         chosen = screening.distinct(self.space, survivors, starts, [*found.starts, *found.ends])
         found.starts = np.vstack([found.starts, *chosen])
@@ -192,7 +196,7 @@ class Multistart:
     def _sample(self, best: Point | None, count: int, random: np.random.Generator) -> Points:
         scatter = functools.partial(screening.scatter, self.space, random=random)
         if best is None:
-            return np.vstack([self.known, self.centres, scatter(self.centres, count)])
+            return np.vstack([self.given[0], self.centres, scatter(self.centres, count)])
         near = scatter(best[None], count // 2)
         if self.sampled.at(best).lost:  # it lasted longest, so look further that way
             return np.vstack([near, scatter(near, count // 2)])

@@ -91,10 +91,10 @@ class Search(AbstractSolver):
     def judge(self, x: Point) -> Candidate:
         return Candidate(self._verdict(x).miss, self._verdict(x).objective, x)
 
-    def run(self, known: Points, proposed: Points) -> Candidate:
+    def run(self, known: Points, proposed: Points, alternatives: Points) -> Candidate:
         """The best point found, which is no worse than any of the `known` points."""
         best = self.judge(known[0])
-        basins = self._explore(known, proposed)
+        basins = self._explore(known, proposed, alternatives)
         for place, basin in enumerate(basins[:_MOST_BASINS]):
             is_needed = best.miss or basin.value < basins[0].value + _RIVAL
             if place == 0 or (is_needed and basin.reading.excess < UNDER_WAY):
@@ -104,7 +104,7 @@ class Search(AbstractSolver):
     def resume(self, attempt: int, best: Candidate) -> Candidate:
         return self.refine(f"retry-{attempt}", best.x, self.judge(best.x), smoothing_share=0.1)
 
-    def _explore(self, known: Points, proposed: Points) -> list[Basin]:
+    def _explore(self, known: Points, proposed: Points, alternatives: Points) -> list[Basin]:
         sampled = self.sampled
         first = sampled.conditions[0]
         anchors = np.vstack([known[:1], proposed[:1]])
@@ -119,7 +119,7 @@ class Search(AbstractSolver):
         # The given gains take a third of the screen, unless they fail and the law has others.
         repeats = 0 if lost[0] and len(proposed) else max(len(proposed) // 2, 1)
         centres = np.vstack([np.repeat(known[:1], repeats, axis=0), proposed])
-        multistart = Multistart(sampled, centres, known, self)
+        multistart = Multistart(sampled, centres, [known, alternatives], self)
         multistart.run(self.store, self._start_seed)
         found = multistart.found
         if not lost[0]:

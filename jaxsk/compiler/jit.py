@@ -16,7 +16,7 @@ from jaxsk.core.arrays import is_traced
 Jitted = TypeVar("Jitted", bound=Callable[..., Any])
 
 
-def cached_jit(function: Jitted, options: Mapping[str, object] | None = None) -> Jitted:
+def small_jit(function: Jitted, options: Mapping[str, object] | None = None) -> Jitted:
     """`eqx.filter_jit` for positional arguments. XLA's `options` apply only on the CPU."""
     plain = eqx.filter_jit(function)
     with_options = eqx.filter_jit(function, compiler_options=options) if options else plain
@@ -34,5 +34,5 @@ def cached_jit(function: Jitted, options: Mapping[str, object] | None = None) ->
 
 
 def unoptimised_jit(function: Jitted) -> Jitted:
-    """`cached_jit` for a function that runs in less time than LLVM would take to optimise it."""
-    return cached_jit(function, UNOPTIMISED)
+    """`small_jit` for a function that runs in less time than LLVM would take to optimise it."""
+    return small_jit(function, UNOPTIMISED)
