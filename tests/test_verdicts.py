@@ -11,7 +11,7 @@ from toys import PD, SMALL, approx, noisy_toy, toy
 
 import jaxsk
 from jaxsk.analysis import confidence
-from jaxsk.analysis.floor_gap import floor_gap
+from jaxsk.analysis.floor import floor_gap
 from jaxsk.analysis.goals import Goal
 from jaxsk.core import words
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import jax
 import numpy as np
@@ -12,21 +12,17 @@ from jaxsk.analysis.goals import Goal
 from jaxsk.analysis.statistics import Number, PairedDifference, paired_difference
 from jaxsk.control.base import AbstractLaw
 from jaxsk.control.laws.lqg import LQG
-from jaxsk.core.distributions import nominal
 from jaxsk.core.hooks import Progress
 from jaxsk.models.hardware.faults import Fault
 from jaxsk.simulation.batches import compile_batches, evaluate
 from jaxsk.simulation.evaluation import Evaluation
-from jaxsk.simulation.result import History, in_order, plain
+from jaxsk.simulation.result import in_order, plain
 from jaxsk.simulation.scenario import Scenario
-from jaxsk.simulation.simulate import history_stride, simulate
 
 AS_TRAINED = "as trained"
 LEARNED = "learned"
 BASE = "best fixed"
 _PEAKS = ("peak_thrust_n", "max_burn_m_s", "peak_acceleration_m_s2")
-#: The least noise and disturbance, as a share of the error: a filter cannot be tuned from zero.
-_LEAST = 1e-3
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,35 +47,12 @@ class LawFigures:
 Comparison: TypeAlias = dict[str, dict[str, LawFigures]]
 
 
-def usual_baselines(scenario: Scenario, seed: int) -> dict[str, AbstractLaw]:
+def usual_baselines(scenario: Scenario) -> dict[str, AbstractLaw]:
+    """An LQG law with proposed gains, unless the scenario has one or cannot take it."""
     if not scenario.spacecraft.takes(LQG) or isinstance(scenario.law.unscheduled, LQG):
         return {}
-    history: Any = simulate(scenario, seed, history=True, every=history_stride(scenario)).history
-    return {"lqg": _default_lqg(scenario, history.flown())}
-
-
-def _default_lqg(scenario: Scenario, history: History) -> LQG:
-    """A start for tuning, sized from the scenario and from a run of another law on it."""
-    units = scenario.units
-    sensor = nominal(scenario.sensor)
-    error = float(np.abs(history.error_km).max()) / units.km or 1.0
-    rate = max(3 / scenario.system.time_scale, 20 / scenario.run.duration)
-    noise = np.maximum(getattr(sensor, "position_noise", 0.0), _LEAST * error)
-    velocity_noise = getattr(sensor, "velocity_noise", None)
-    if velocity_noise is not None:
-        velocity_noise = np.maximum(velocity_noise, _LEAST * error * rate)
-    usual_thrust = float(np.median(np.abs(history.thrust))) / units.acceleration
-    thrust = usual_thrust + _LEAST * error * rate**2
-    is_steady = scenario.system.knot_times is None
-    return LQG(
-        q=np.repeat([rate**4, rate**2], 3),
-        about="start" if scenario.system.is_relative and is_steady else "orbit",
-        position_noise=noise,
-        velocity_noise=velocity_noise,
-        disturbance_drift=0.01 * thrust,
-        initial_velocity=error * rate,
-        initial_disturbance=thrust,
-    )
+    is_steady = scenario.system.is_relative and scenario.system.knot_times is None
+    return {"lqg": scenario.replace(law=LQG(about="start" if is_steady else "orbit")).law}
 
 
 def conditions(scenario: Scenario) -> dict[str, Scenario]:

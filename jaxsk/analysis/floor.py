@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import itertools
+import math
 from collections.abc import Sequence
 
 import jax
@@ -10,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxsk.analysis.checks import AS_TUNED, Check
 from jaxsk.analysis.cone_program import LinearDraw, least_fuel
 from jaxsk.analysis.goals import Limit, Limits, as_limits
 from jaxsk.compiler.jit import unoptimised_jit
@@ -19,7 +21,9 @@ from jaxsk.core.errors import InputError
 from jaxsk.core.noise import Noise
 from jaxsk.models.dynamics.base import Instant
 from jaxsk.models.hardware.thrusters import Thrusters
+from jaxsk.simulation.evaluation import Evaluation
 from jaxsk.simulation.randomness import draws_noise
+from jaxsk.simulation.result import plain
 from jaxsk.simulation.scenario import Scenario
 from jaxsk.simulation.timeline import UnevenTimeline
 
@@ -31,6 +35,10 @@ _STEPS_PER_LEG = 2
 _FEWEST_NODES = 150
 _MOST_NODES = 1000
 _NODES_PER_TIME_SCALE = 25
+#: The share of the escape distance up to which the linearised motion is taken to hold.
+_LINEAR = 0.01
+#: A floor under this share of the tuned fuel is as good as zero, and a ratio to it says nothing.
+_NEGLIGIBLE = 1e-6
 
 
 def usable_limits(limits: Sequence[Limit]) -> list[Limit]:
@@ -167,3 +175,51 @@ def _exponentials(matrices: Float[np.ndarray, "steps 7 7"]) -> Float[np.ndarray,
     for order in range(10, 0, -1):
         result = np.eye(7) + small @ result / order
     return np.linalg.matrix_power(result, 2 ** int(halvings))
+
+
+@dataclasses.dataclass(frozen=True)
+class FloorGap:
+    """Mean fuel on the same `runs`. If the floor is only an estimate, `doubt` says why."""
+
+    runs: int
+    floor_m_s: float
+    tuned_m_s: float
+    ratio: float | None
+    is_bound: bool
+    doubt: str | None
+
+
+def floor_gap(after: Evaluation, checks: list[Check]) -> FloorGap | None:
+    """A tune's fuel beside the floor, both on its first validation draws.
+
+    A limit that the law exceeds on these few draws is loosened to match, or the two would not be
+    doing the same job.
+    """
+    runs = min(after.runs, DRAWS)
+    as_tuned = [c for c in checks if c.scenario == 0 and c.condition == AS_TUNED]
+    checks = [c for c in as_tuned if c.metric in ERROR_METRICS]
+    limits = usable_limits([Limit(c.metric, c.limit, c.over) for c in checks])
+    if not limits or after.failed:
+        return None
+    metrics = {name: values[:runs] for name, values in after.metrics.items()}
+    limits = [
+        dataclasses.replace(limit, value=max(limit.value, limit.goal.of(metrics[limit.goal.name])))
+        for limit in limits
+    ]
+    floor = fuel_floor(after.scenario, limits, runs, after.seed).mean()
+    if not math.isfinite(floor):
+        return None
+    tuned = metrics["delta_v_m_s"].mean()
+    doubt = _doubt(after.scenario, metrics["max_error_km"].max(), floor > tuned)
+    ratio = plain(tuned / floor) if floor > _NEGLIGIBLE * tuned else None
+    return FloorGap(runs, float(floor), float(tuned), ratio, doubt is None, doubt)
+
+
+def _doubt(scenario: Scenario, error_km: float, is_beaten: bool) -> str | None:
+    """Why the floor is only an estimate, or None if it is a bound."""
+    model = scenario.model
+    if scenario.kicks or any(draws_noise(force, model) for force in scenario.disturbances):
+        return "it leaves out kicks and random disturbances, which may help or hinder"
+    if error_km > _LINEAR * model.system.escape_distance * scenario.units.km:
+        return "the errors are too large for its linear model"
+    return "its grid of impulses is too coarse for this motion" if is_beaten else None

@@ -51,6 +51,8 @@ _TRIES_PER_GAIN = 40
 _FIRST_STEP = 0.7
 #: That search ends at this logarithm of the Floquet multiplier.
 _CLEARLY_STABLE = -0.5
+#: The law's other designs are tried at only so many of the bandwidths, to keep the screen small.
+_PACED_ALTERNATIVES = 3
 
 
 def propose(
@@ -317,3 +319,25 @@ def _probe(
     system, reference = nominal((plant.system, plant.reference))
     jacobians = jax.vmap(lambda time: system.jacobian(time, reference(time).state))(times)
     return *jax.vmap(one_draw)(jnp.arange(_DRAWS)), jacobians
+
+
+def paced_proposals(
+    scenario: Scenario, error: float | None, free: list[str]
+) -> tuple[list[dict[str, Any]], list[dict[str, Any]]]:
+    """For a search of the `free` gains: the proposal at several bandwidths, and other designs."""
+    law = nominal(scenario.law.unscheduled)
+    sizing = estimate_sizing(scenario, error)
+    values = {name: getattr(law, name) for name in declarations(law)}
+    given = {name: value for name, value in values.items() if value is not None}
+    names = proposed_gains(type(law), sizing, given).keys() & set(free)
+    if not names:
+        return [], []
+    given = {name: value for name, value in given.items() if name not in names}
+    proposals = []
+    alternatives = []
+    for number, factor in enumerate(BANDWIDTH_FACTORS):
+        paced = dataclasses.replace(sizing, bandwidth=factor * sizing.bandwidth, given=given)
+        proposals.append(proposed_gains(type(law), paced, given))
+        if number < _PACED_ALTERNATIVES:
+            alternatives += [proposals[-1] | other for other in law.alternatives(paced)]
+    return proposals, alternatives

@@ -39,9 +39,8 @@ def _join_cluster() -> None:
         count, index = (None if number is None else int(number) for number in numbers)
         address = os.environ.get("JAX_COORDINATOR_ADDRESS")
         if address and not re.fullmatch(r".+:\d{1,5}", address):
-            problem = (
-                f"{short_repr(address)} has no port; write it as HOST:PORT, such as node1:12345"
-            )
+            remedy = "write it as HOST:PORT, such as node1:12345"
+            problem = f"{short_repr(address)} has no port; {remedy}"
             raise InputError(problem, "JAX_COORDINATOR_ADDRESS", "--distributed")
         local = address if address and address.startswith(("127.", "localhost")) else None
         jax.distributed.initialize(address, count, index, coordinator_bind_address=local)
@@ -49,9 +48,8 @@ def _join_cluster() -> None:
         raise
     except ValueError as error:
         remedy = "use srun, or set JAX_COORDINATOR_ADDRESS, JAX_NUM_PROCESSES and JAX_PROCESS_ID"
-        raise InputError(
-            f"no cluster was found ({error}); {remedy}", file="--distributed"
-        ) from None
+        problem = f"no cluster was found ({error}); {remedy}"
+        raise InputError(problem, file="--distributed") from None
 
 
 def _keep_to_the_cpu(only: bool) -> None:
@@ -73,12 +71,13 @@ class Job:
             check_seed(request.seed)
         self.request = request
         self.warnings: list[str] = []
+        self.warned_of: set[type[Warning]] = set()
         self._keep_warnings()
         with located(file="--device"):
             at_the_end.enter_context(placement.use_device(request.device))
-        self._set_files(
-            {label: dataclasses.replace(f, meter=meter) for label, f in _open(request).items()}
-        )
+        self.files = {
+            name: dataclasses.replace(x, meter=meter) for name, x in _open(request).items()
+        }
         self.folder: ResultFolder | None = None
         self.loop: str | None = None  # the file of the loop's frequency response
         self.histories: dict[str, str] = {}
@@ -89,9 +88,13 @@ class Job:
         """False in all but the first process of a cluster job."""
         return self.folder is None or self.folder.is_writer
 
-    def _set_files(self, files: Mapping[str, ScenarioFile]) -> None:
-        self.files = dict(files)
-        self.file = next(iter(files.values()))
+    @property
+    def file(self) -> ScenarioFile:
+        return self.files[self.first]
+
+    @property
+    def first(self) -> str:
+        return next(iter(self.files))
 
     def refine(self, columns: Mapping[str, Mapping[str, np.ndarray]] | None = None) -> None:
         """Give all laws the steps that the most demanding needs, with its `columns` of cases."""
@@ -102,9 +105,7 @@ class Job:
             )
         if refinement > self.file.scenario.run.refinement:
             say(f"Each step is cut into {refinement} parts, since longer ones change the result")
-        self._set_files(
-            {label: file.with_refinement(refinement) for label, file in self.files.items()}
-        )
+        self.files = {label: file.with_refinement(refinement) for label, file in self.files.items()}
 
     def check_step(self, scenario: Scenario) -> None:
         """Warn of a sampled loop that rings, or a fixed step that is too coarse. Both still run."""
@@ -124,7 +125,8 @@ class Job:
         def keep(
             message: Warning | str, category: type[Warning], *where: Any, **options: Any
         ) -> None:
-            if category is UserWarning and str(message) not in self.warnings:
+            self.warned_of.add(category)
+            if issubclass(category, UserWarning) and str(message) not in self.warnings:
                 self.warnings.append(str(message))
             show(message, category, *where, **options)
 
@@ -157,7 +159,7 @@ class Job:
                 "An earlier release began this job, so it ends with that release's defaults. "
                 "For today's, run it again into a new folder."
             )
-            self._set_files({label: file.of_version_1() for label, file in self.files.items()})
+            self.files = {label: file.of_version_1() for label, file in self.files.items()}
         return self.folder
 
     def keep(self, kind: str, arrays: Mapping[str, Mapping[str, np.ndarray]]) -> list[str]:
@@ -239,15 +241,12 @@ def _open(request: CommandLine) -> dict[str, ScenarioFile]:
     names = request.controllers
     gains = request.gains
     is_tuned = request.command not in ("simulate", "evaluate", "export")
-    read = functools.partial(
-        ScenarioFile.open, request.source, settings=settings, is_tuned=is_tuned
-    )
+    source = request.source
+    read = functools.partial(ScenarioFile.open, source, settings=settings, is_tuned=is_tuned)
     if names == ["all"]:
         names = list(read().document.tables["controllers"])
     if len(names) <= 1 and len(gains) <= 1:
         file = read(next(iter(names), None), next(iter(gains), None))
         return {file.controller: file}
-    tuned = [read(None, path) for path in gains]
-    return {name: read(name) for name in names} | {
-        f"{f.controller} ({f.gains_path})": f for f in tuned
-    }
+    tuned = {f"{x.controller} ({x.gains_path})": x for x in (read(None, path) for path in gains)}
+    return {name: read(name) for name in names} | tuned

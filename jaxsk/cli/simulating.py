@@ -11,7 +11,7 @@ from jaxsk.analysis.statistics import paired_difference
 from jaxsk.cli.console import Outcome, meter
 from jaxsk.cli.job import Job
 from jaxsk.cli.request import CommandLine
-from jaxsk.compiler.backends.selection import record_declined
+from jaxsk.compiler.backends.selection import DeclinedWarning
 from jaxsk.compiler.placement import processor_named
 from jaxsk.core import words
 from jaxsk.core.errors import InputError
@@ -30,7 +30,8 @@ from jaxsk.simulation import batches
 from jaxsk.simulation.cases import grid as grid_of
 from jaxsk.simulation.evaluation import Evaluation, run_columns, simulate_case
 from jaxsk.simulation.result import plain
-from jaxsk.simulation.simulate import history_stride, simulate as simulate_one
+from jaxsk.simulation.simulate import history_stride
+from jaxsk.simulation.simulate import simulate as simulate_one
 
 
 def simulate(
@@ -55,7 +56,7 @@ def simulate(
     scenario = job.file.scenario
     job.check_step(scenario)
     processor = processor_named(request.device)
-    with job.file.document.locating_errors(), processor.active(), record_declined() as declined:
+    with job.file.document.locating_errors(), processor.active():
         if table:
             if index >= len(table.draws):
                 problem = f"has {len(table.draws)} rows, and --index counts from 0"
@@ -70,7 +71,8 @@ def simulate(
     if oem and result.history:
         write_oem(oem, scenario, result.history, job.file.document.name)
     summary = summarize(result)
-    summary.timing = Timing(device=processor.name, backend="xla" if declined else processor.backend)
+    backend = "xla" if DeclinedWarning in job.warned_of else processor.backend
+    summary.timing = Timing(device=processor.name, backend=backend)
     return job.finish(summary, bool(result.ok))
 
 
@@ -104,9 +106,8 @@ def evaluate(
             store = PrefixedStore(folder, str(position))
             options: dict[str, Any] = plans[label] | {"block": block, "store": store}
             with meter() as progress:
-                done[label] = batches.evaluate(
-                    file.scenario, runs, request.seed, progress=progress, **options
-                )
+                options["progress"] = progress
+                done[label] = batches.evaluate(file.scenario, runs, request.seed, **options)
     if not folder.is_writer:
         return Outcome({}, "")
     names = next((table.names for table in tables.values()), None)

@@ -7,8 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 from msgspec.structs import replace
 
-from jaxsk.analysis.floor import ERROR_METRICS
-from jaxsk.analysis.floor_gap import floor_gap
+from jaxsk.analysis.floor import ERROR_METRICS, floor_gap
 from jaxsk.analysis.goals import Limit, limit_value
 from jaxsk.analysis.linear.margins import margins
 from jaxsk.cli.console import DONE, FAILED, Outcome, meter
@@ -21,7 +20,8 @@ from jaxsk.io.config.gains import save_gains
 from jaxsk.io.config.goals import family_arguments, learn_arguments, other_scenarios, tune_arguments
 from jaxsk.io.config.scenarios import ScenarioFile
 from jaxsk.io.store.results import ResultFolder
-from jaxsk.optimize import pareto as fronts, tune as tuning
+from jaxsk.optimize import pareto as fronts
+from jaxsk.optimize import tune as tuning
 from jaxsk.optimize.ranking import rank
 from jaxsk.optimize.result import Front, Tuning
 from jaxsk.report.summaries import TuningSummary
@@ -46,7 +46,7 @@ def tune(request: CommandLine) -> Outcome:
     if not job.is_writer:
         return _silent_outcome(result.feasible)
     summary = _keep_runs(job, result, lambda: _with_margins(job, result, "The tuned loop", True))
-    summary.gains_file = _save_gains(job, next(iter(job.files)), result)
+    summary.gains_file = _save_gains(job, job.first, result)
     return job.finish(summary, result.feasible)
 
 
@@ -67,24 +67,21 @@ def _tune_several(job: Job) -> Outcome:
         return _silent_outcome(ranking.best.feasible)
 
     def describe(label: str) -> TuningSummary:
-        return _with_margins(
-            job, ranking.tunings[label], f"The tuned loop of {label}", label == winner
-        )
+        subject = f"The tuned loop of {label}"
+        return _with_margins(job, ranking.tunings[label], subject, label == winner)
 
     winner, *others = ranking.tunings
     laws = {}
     for position, label in enumerate(job.files, 1):
         result = ranking.tunings[label]
-        laws[label] = (
-            _keep_runs(job, result, lambda: describe(winner))
-            if label == winner
-            else describe(label)
-        )
+        if label == winner:
+            laws[label] = _keep_runs(job, result, lambda: describe(winner))
+        else:
+            laws[label] = describe(label)
         laws[label].gains_file = _save_gains(job, label, result, f"gains-{position}.toml")
     standings = summarize(ranking)
-    standings.notes += [
-        f"{label}: {text}" for label in others for text in laws[label].cautions or ()
-    ]
+    for label in others:
+        standings.notes += [f"{label}: {text}" for text in laws[label].cautions or ()]
     gains_file = _save_gains(job, winner, ranking.best)
     summary = replace(laws[winner], ranking=standings, controllers=laws, gains_file=gains_file)
     return job.finish(summary, ranking.best.feasible)
@@ -109,9 +106,8 @@ def learn(request: CommandLine) -> Outcome:
         return summary
 
     summary = _keep_runs(job, result.training, describe)
-    summary.gains_file = _save_gains(
-        job, next(iter(job.files)), result.baselines["best fixed"], scenario=result.scenario
-    )
+    fixed = result.baselines["best fixed"]
+    summary.gains_file = _save_gains(job, job.first, fixed, scenario=result.scenario)
     return job.finish(summary, result.feasible)
 
 
@@ -123,9 +119,7 @@ def family(request: CommandLine) -> Outcome:
     if not job.is_writer:
         return _silent_outcome(result.feasible)
     summary = summarize(result)
-    summary.gains_file = _save_gains(
-        job, next(iter(job.files)), result.centre, family=result.network
-    )
+    summary.gains_file = _save_gains(job, job.first, result.centre, family=result.network)
     return job.finish(summary, result.feasible)
 
 
@@ -144,17 +138,18 @@ def pareto(request: CommandLine, levels: str | None, points: int) -> Outcome:
         scenarios = {label: arguments.pop("scenario")}
         arguments |= {"seed": request.seed, "store": PrefixedStore(folder, str(position))}
         with job.file.document.locating_errors(), meter() as progress:
-            tunings |= fronts.pareto(
-                scenarios, values, metric, progress=progress, **arguments
-            ).tunings
+            front = fronts.pareto(scenarios, values, metric, progress=progress, **arguments)
+        tunings |= front.tunings
     feasible = all(any(point.feasible for point in front) for front in tunings.values())
     if not job.is_writer:
         return _silent_outcome(feasible)
     summary = summarize(Front(metric, sorted(values), tunings))
     summary.timing = placement(next(iter(tunings.values()))[0].after)
     summary.feasible = feasible
-    for law, (label, front) in enumerate(tunings.items(), 1):
-        for number, (result, point) in enumerate(zip(front, summary.fronts[label], strict=True), 1):
+    for law, (label, results) in enumerate(tunings.items(), 1):
+        for number, (result, point) in enumerate(
+            zip(results, summary.fronts[label], strict=True), 1
+        ):
             point.notes += margin_cautions(summarize(margins(result.scenario)))
             point.gains_file = _save_gains(job, label, result, f"gains-{law}-{number}.toml")
     return job.finish(summary, feasible)
@@ -210,10 +205,8 @@ def _save_gains(
     file = job.files[label]
     has_reference = "cosines" in file.gains.get("reference", ())
     has_reference |= any(check.metric == REFERENCE_SHIFT for check in result.checks)
-    keywords = {"scenario": result.scenario} | keywords
-    save_gains(
-        job.folder.file(name), controller=file.controller, reference=has_reference, **keywords
-    )
+    keywords = {"scenario": result.scenario, "reference": has_reference} | keywords
+    save_gains(job.folder.file(name), controller=file.controller, **keywords)
     return name
 
 
@@ -233,9 +226,8 @@ def _keep_runs(job: Job, result: Tuning, describe: Callable[[], TuningSummary]) 
 def _with_margins(job: Job, result: Tuning, subject: str, keep_response: bool) -> TuningSummary:
     loop = margins(result.scenario)
     if loop.is_linear and not loop.stable:
-        job.warn(
-            f"{subject} is unstable when linearised; limit floquet_multiplier to prevent that."
-        )
+        remedy = "limit floquet_multiplier to prevent that"
+        job.warn(f"{subject} is unstable when linearised; {remedy}.")
     if keep_response:
         job.keep_response(loop.response)
     summary = summarize(result)

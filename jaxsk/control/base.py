@@ -12,7 +12,8 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from jaxsk.control.sizing import Proposal, Sizing
 from jaxsk.core import rk4
-from jaxsk.core.arrays import Memory as Memory, Scalar, State, Vector
+from jaxsk.core.arrays import Memory as Memory
+from jaxsk.core.arrays import Scalar, State, Vector
 from jaxsk.core.errors import InputError
 from jaxsk.core.fields import Part
 from jaxsk.models.dynamics.base import AbstractDynamics

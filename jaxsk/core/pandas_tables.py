@@ -1,7 +1,7 @@
 """Results as pandas tables. pandas is optional, and is imported only when one is asked for."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, ForwardRef
 
 import numpy as np
 from jaxtyping import ArrayLike
@@ -9,7 +9,9 @@ from jaxtyping import ArrayLike
 from jaxsk.core.errors import import_extra
 
 if TYPE_CHECKING:
-    from pandas import DataFrame
+    from pandas import DataFrame as DataFrame
+else:
+    DataFrame = ForwardRef("pandas.DataFrame")
 
 COMPONENTS = ("x", "y", "z", "vx", "vy", "vz")
 
@@ -26,7 +28,7 @@ def by_component(name: str, values: ArrayLike, unit: str = "") -> dict[str, np.n
 
 def data_frame(
     data: Mapping[str, object] | Sequence[Mapping[str, object]], *index: str
-) -> "DataFrame":
+) -> DataFrame:
     """`data` has columns by name, or rows."""
     frame = import_extra("pandas", "pandas").DataFrame(data)
     return frame.set_index(list(index)) if index and not frame.empty else frame

@@ -15,9 +15,8 @@ Summary: TypeAlias = dict[str, Any]
 
 def to_plain(value: object) -> Any:
     """Typed data as dictionaries, lists and numbers, with None for infinity and NaN."""
-    return msgspec.json.decode(
-        msgspec.json.encode(value, enc_hook=lambda x: np.asarray(x).tolist())
-    )
+    text = msgspec.json.encode(value, enc_hook=lambda x: np.asarray(x).tolist())
+    return msgspec.json.decode(text)
 
 
 def number(value: Any, missing: str = "none") -> str:

@@ -155,13 +155,8 @@ def upgrade_record(record: dict[str, Any]) -> dict[str, Any]:
             _upgrade_tuning(tuning)
     if record["command"] == "learn":
         _add_to_each([summary], guarded_runs=None, worse_than_base=None)
-        _add_to_each(
-            [summary["schedule"]],
-            per_axis=[],
-            command_unit="",
-            residual_limit=None,
-            command_limit=None,
-        )
+        _add_to_each([summary["schedule"]], per_axis=[], command_unit="")
+        _add_to_each([summary["schedule"]], residual_limit=None, command_limit=None)
         _add_to_each(summary["frozen"], weights=[])
         for law in (law for laws in summary["comparison"].values() for law in laws.values()):
             means = [{"metric": m, "over": "mean", "value": x} for m, x in law["means"].items()]
@@ -173,13 +168,10 @@ def _upgrade_tuning(tuning: dict[str, Any]) -> None:
     _add_to_each([tuning], search={}, slack_limits=[])
     _add_to_each([tuning["objective"]], ci95=None)
     _add_to_each([tuning.get("fuel_floor")], is_bound=False, doubt=None)
-    _add_to_each(
-        [tuning.get("margins")], is_linear=True, covers_period=True, sample_time_s=None, all_axes={}
-    )
-    _add_to_each(
-        tuning["checks"], draws=1, bound=None, confidence=None, share_beyond=None, scale=None
-    )
+    _add_to_each([tuning.get("margins")], is_linear=True, covers_period=True)
+    _add_to_each([tuning.get("margins")], sample_time_s=None, all_axes={})
     for check in tuning["checks"]:
+        _add_to_each([check], draws=1, bound=None, confidence=None, share_beyond=None, scale=None)
         check.setdefault("status", "met" if check["met"] else "missed")
 
 
@@ -196,10 +188,8 @@ def upgrade_history(arrays: dict[str, np.ndarray]) -> dict[str, Any]:
 def earlier_points(load: Callable[[str], Any], prefix: str) -> dict[str, np.ndarray] | None:
     """The `points` that an earlier release's solver reached, the latest first, and its `steps`."""
     if training := load(f"{prefix}training"):  # a schedule, up to release 1.7
-        return {
-            "points": np.array([training["x"], training["best"]]),
-            "steps": np.array(len(training["trace"])),
-        }
+        latest_and_best = np.array([training["x"], training["best"]])
+        return {"points": latest_and_best, "steps": np.array(len(training["trace"]))}
     if stages := list(filter(None, (load(f"{prefix}family-{n}") for n in range(5)))):
         arrays = [stages[-1][str(i)] for i in range(len(stages[-1]))]
         hidden, biases, readout, linear, offsets, *_, trace = arrays

@@ -167,9 +167,8 @@ def _train(
         return trainer.mend(problem_of(missions), best)
 
     # The training missions are drawn a little wide and clipped, since the edges are the hardest.
-    missions = [
-        np.clip(1.1 * x, -1, 1) for x in draw(_MISSIONS, derived_seed(task.seed, "missions"))
-    ]
+    drawn = draw(_MISSIONS, derived_seed(task.seed, "missions"))
+    missions = [np.clip(1.1 * mission, -1, 1) for mission in drawn]
     trainable = Trainable(Space([block]), block.locate(weights))
     trainer = Trainer(problem_of(missions), trainable, options, task)
     best, _ = trainer.validate(trainer.run(), look, retry)

@@ -109,15 +109,14 @@ def learn(
 
     after = learning.training.after
     if baselines is None:
-        baselines = comparison.usual_baselines(fixed.scenario, derived_seed(seed, "test"))
+        baselines = comparison.usual_baselines(fixed.scenario)
     numbers = [_as_absolute(limit, fixed) for limit in limits]
     for index, (name, other) in enumerate(baselines.items()):
         blocks = gain_blocks(scenarios[0].replace(law=other), share_axes=tuning.share_axes)
         free = [block.name for block in blocks if block.part == "law"]
         only_law: Any = {"free": free, "bounds": {}, "reference_within": None}
-        learning.baselines[f"tuned {name}"] = tune_law(
-            f"baseline-{index}", other, numbers, **only_law
-        )
+        rival = tune_law(f"baseline-{index}", other, numbers, **only_law)
+        learning.baselines[f"tuned {name}"] = rival
     laws = {comparison.LEARNED: after.scenario.law, "as given": given}
     laws |= {name: rival.scenario.law for name, rival in learning.baselines.items()}
     goals = comparison.shown_goals([fixed.objective, *(x.goal for x in limits)], after.metrics)

@@ -1,7 +1,7 @@
 """What the optimiser returns. `report/` turns these results into tables, pages and JSON."""
 
 import dataclasses
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -11,15 +11,13 @@ from jaxsk.analysis.comparison import Comparison
 from jaxsk.analysis.goals import Goal, Limits, as_limits
 from jaxsk.analysis.linear.frozen import FrozenPoint
 from jaxsk.core.metric_table import REFERENCE_SHIFT
+from jaxsk.core.pandas_tables import DataFrame
 from jaxsk.core.text import Reported, Summary, to_plain
 from jaxsk.optimize.parameters.missions import Mission
 from jaxsk.optimize.parameters.network import GainNetwork
 from jaxsk.optimize.sensitivity import Sensitivities
 from jaxsk.simulation.evaluation import Evaluation
 from jaxsk.simulation.scenario import Scenario
-
-if TYPE_CHECKING:
-    from pandas import DataFrame
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,7 +43,7 @@ class SearchSummary:
 
 
 class _Optimized(Reported):
-    def to_pandas(self) -> "DataFrame":
+    def to_pandas(self) -> DataFrame:
         """Its main table, whose rows the class describes."""
         from jaxsk.report.data_frames import as_data_frame
 

@@ -1,5 +1,6 @@
 """Tuning: the gains that minimise one metric within limits on others, validated on fresh draws."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,7 +11,7 @@ from jaxsk.analysis.checks import FINER, NONE_BINDS, Check, slack_limits
 from jaxsk.analysis.floor import ERROR_METRICS
 from jaxsk.analysis.goals import Goal, Limit, Limits, limits_or_default
 from jaxsk.analysis.linear.step_check import require_stable_step
-from jaxsk.analysis.paced_proposals import paced_proposals
+from jaxsk.analysis.proposal import paced_proposals
 from jaxsk.core import paths
 from jaxsk.core.distributions import nominal
 from jaxsk.core.errors import InputError
@@ -128,14 +129,12 @@ class Tuner:
         for each in scenarios:
             require_stable_step(each)
 
-        as_written = gain_blocks(first, settings.free, settings.bounds, settings.share_axes)
+        free = functools.partial(gain_blocks, first, settings.free, settings.bounds)
+        as_written = free(settings.share_axes)
         errors = [x.value for x in limits if x.goal.metric in ERROR_METRICS and not x.relative]
         error = min(errors) / first.units.km if errors else None
         proposals, others = paced_proposals(first, error, [block.name for block in as_written])
-        gains = gain_blocks(
-            first, settings.free, settings.bounds, settings.share_axes, *proposals[:1]
-        )
-        blocks: list[AbstractBlock] = [*gains]
+        blocks: list[AbstractBlock] = [*free(settings.share_axes, *proposals[:1])]
         guesses = [block.start for block in blocks]
         if settings.reference_within is not None:
             series = as_series(first, settings.reference_order)
@@ -166,9 +165,8 @@ class Tuner:
 
     def compile(self, progress: Progress, like: list[Check] | None = None) -> None:
         """Relative limits become numbers too: those of another tune's checks, if they are given."""
-        draws = Draws(
-            derived_seed(self.seed, "calibration"), range(self.problem.validation_draws())
-        )
+        seed = derived_seed(self.seed, "calibration")
+        draws = Draws(seed, range(self.problem.validation_draws()))
         progress("compiling", 0, None)
         self.problem.compile()
         if like is None:

@@ -6,16 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsk.analysis import confidence
-from jaxsk.analysis.checks import (
-    ACCEPTED,
-    AS_TUNED,
-    FAILED_RUNS,
-    FINER,
-    HARDLY_LONGER,
-    LONGER,
-    Check,
-)
+from jaxsk.analysis import checks, confidence
+from jaxsk.analysis.checks import ACCEPTED, AS_TUNED, FAILED_RUNS, FINER, LONGER, Check
 from jaxsk.analysis.linear.margins import as_reported
 from jaxsk.core.errors import InputError
 from jaxsk.core.text import duration
@@ -107,13 +99,13 @@ def _goal_values(problem: Problem, condition: Condition, x: Point, runs: Runs) -
 def _check_limits(
     problem: Problem, condition: Condition, columns: list[np.ndarray], risk: float | None
 ) -> dict[int, Check]:
-    checks = {}
+    by_place = {}
     for i, (limit, values) in enumerate(zip(problem.limits, columns, strict=True)):
         goal = limit.goal
         if not condition.is_checked(goal):
             continue
         value = goal.of(values) if goal.is_simulated else as_reported(goal.name, values[0])
-        checks[i] = Check(
+        by_place[i] = Check(
             condition.case,
             condition.name,
             goal.name,
@@ -126,8 +118,8 @@ def _check_limits(
         )
         if goal.is_simulated and risk and len(values):
             bound = confidence.worst_bound(goal, values, risk)
-            checks[i] = _with_confidence(problem, checks[i], len(values), risk, bound)
-    return checks
+            by_place[i] = _with_confidence(problem, by_place[i], len(values), risk, bound)
+    return by_place
 
 
 def _with_confidence(
@@ -160,9 +152,9 @@ def measure_relative_limits(problem: Problem, draws: Draws) -> None:
                 raise InputError(f"{fault}; give a limit with a unit", "tune.limits")
 
 
-def copy_relative_limits(problem: Problem, checks: list[Check]) -> None:
+def copy_relative_limits(problem: Problem, others: list[Check]) -> None:
     """Give relative limits the numbers that they had in another tune of the same scenarios."""
-    numbers = {(check.scenario, check.condition, check.metric): check.limit for check in checks}
+    numbers = {(check.scenario, check.condition, check.metric): check.limit for check in others}
     for condition in problem.conditions:
         for i, limit in enumerate(problem.limits):
             if limit.relative:
@@ -173,22 +165,19 @@ def copy_relative_limits(problem: Problem, checks: list[Check]) -> None:
 def omitted_checks(problem: Problem) -> list[str]:
     """A sentence for each of the usual checks that is shortened or left out."""
     horizon = problem.settings.validation_horizon
-    lengths = {
-        c.case: c.batch.scenario.run.duration for c in problem.conditions if c.name == LONGER
-    }
+    longer = {c.case: c.batch.scenario.run for c in problem.conditions if c.name == LONGER}
     sentences = []
     for case, scenario in enumerate(problem.scenarios):
         which = f" of scenario {case + 1}" if case else ""
         cause = "burn times end" if scenario.run.burn_times else "reference or ephemeris ends"
-        if horizon < HARDLY_LONGER:
+        if horizon < checks.HARDLY_LONGER:
             sentences.append("No longer run was checked, because of tune.validation_horizon.")
-        elif case not in lengths:
+        elif case not in longer:
             sentences.append(f"No longer run{which} was checked, because its {cause} with the run.")
-        elif lengths[case] < (1 - 1e-9) * horizon * scenario.run.duration:
-            length = duration(lengths[case] * scenario.units.time)
+        elif longer[case].duration < (1 - 1e-9) * horizon * scenario.run.duration:
+            length = duration(longer[case].duration * scenario.units.time)
             sentences.append(f"The longer run{which} was cut to {length}, where its {cause}.")
     if problem.settings.history:
-        sentences += [
-            "The objective was not compared at a finer step, because it reads the history."
-        ]
+        cause = "it reads the history"
+        sentences.append(f"The objective was not compared at a finer step, because {cause}.")
     return list(dict.fromkeys(sentences))

@@ -1,17 +1,14 @@
 """The main table of each of the optimiser's results, for pandas."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from jaxsk.core.pandas_tables import data_frame
+from jaxsk.core.pandas_tables import DataFrame, data_frame
 from jaxsk.core.text import to_plain
 from jaxsk.optimize.result import Front, Learning, Ranking, Tuning
 from jaxsk.report.summarize import summarize
 
-if TYPE_CHECKING:
-    from pandas import DataFrame
 
-
-def as_data_frame(result: object) -> "DataFrame":
+def as_data_frame(result: object) -> DataFrame:
     rows: list[dict[str, Any]] = []
     if isinstance(result, Tuning):
         return data_frame([vars(check) | {"status": check.status} for check in result.checks])

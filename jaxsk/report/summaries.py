@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 from msgspec import UNSET, Struct, UnsetType
 
 from jaxsk.analysis.comparison import Comparison
-from jaxsk.analysis.floor_gap import FloorGap
+from jaxsk.analysis.floor import FloorGap
 from jaxsk.analysis.linear.frozen import FrozenPoint
 from jaxsk.analysis.statistics import Interval, Number, PairedDifference, Statistics
 from jaxsk.optimize.result import SearchSummary

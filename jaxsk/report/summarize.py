@@ -93,9 +93,8 @@ def summarize_tuning(tuning: Tuning) -> summaries.TuningSummary:
     for name, gain in nominal(tuning.scenario).gains.items():
         size = size_in_si(gain.declared.unit, tuning.scenario.units)
         unit = None if size is None else gain.declared.unit
-        gains[name] = summaries.GainChange(
-            plain(gains_before[name].value), plain(gain.value), unit, size
-        )
+        before = plain(gains_before[name].value)
+        gains[name] = summaries.GainChange(before, plain(gain.value), unit, size)
     return summaries.TuningSummary(
         feasible=tuning.feasible,
         objective=objective,
@@ -118,17 +117,16 @@ def summarize_tuning(tuning: Tuning) -> summaries.TuningSummary:
 @summarize.register
 def summarize_front(front: Front) -> summaries.FrontSummary:
     def point(level: float, tuning: Tuning) -> summaries.FrontPoint:
-        reached = next(check.value for check in tuning.checks if check.metric == front.metric)
+        reached = plain(next(x.value for x in tuning.checks if x.metric == front.metric))
         binds = front.metric not in slack_limits(tuning.checks)
         notes = [*tuning.notes, *tuning.cautions]
         return summaries.FrontPoint(
-            level, plain(reached), plain(tuning.value), tuning.feasible, binds, notes
+            level, reached, plain(tuning.value), tuning.feasible, binds, notes
         )
 
     fronts = {name: list(map(point, front.levels, each)) for name, each in front.tunings.items()}
-    return summaries.FrontSummary(
-        front.metric, next(iter(front.tunings.values()))[0].objective.name, fronts
-    )
+    objective = next(iter(front.tunings.values()))[0].objective
+    return summaries.FrontSummary(front.metric, objective.name, fronts)
 
 
 @summarize.register
@@ -140,12 +138,9 @@ def summarize_ranking(ranking: Ranking) -> summaries.RankingSummary:
         values = ranking.values[name]
         lost = np.isnan(values)
         is_paired = goal.over == "mean" and values is not best and len(values) == len(best)
-        interval = statistics.mean_interval(values - best) if is_paired else [None, None]
-        laws.append(
-            summaries.RankedLaw(
-                name, tuning.feasible, plain(goal.of(values[~lost])), int(lost.sum()), interval
-            )
-        )
+        interval = statistics.mean_interval(values - best if is_paired else best[:0])
+        value = plain(goal.of(values[~lost]))
+        laws.append(summaries.RankedLaw(name, tuning.feasible, value, int(lost.sum()), interval))
     objective = summaries.Objective(goal.name, goal.over)
     return summaries.RankingSummary(objective, len(best), ranking.seed, laws, list(ranking.notes))
 
@@ -181,12 +176,11 @@ def summarize_learning(learning: Learning) -> summaries.LearningSummary:
 @summarize.register
 def summarize_family(family: Family) -> summaries.FamilySummary:
     ranges = family.network.ranges.inputs
+    units = [each.unit(family.scenario) for each in ranges]
     space = family.network.space(family.scenario)
 
     def in_si(place: int, coordinate: float) -> float:
-        return plain(
-            ranges[place].unit(family.scenario)[1] * np.max(ranges[place].value(coordinate))
-        )
+        return plain(units[place][1] * np.max(ranges[place].value(coordinate)))
 
     def along(place: int) -> summaries.FamilyInput:
         missions = np.outer(_SWEEP, np.eye(len(ranges))[place])
@@ -198,13 +192,11 @@ def summarize_family(family: Family) -> summaries.FamilySummary:
             factors[block.name] = plain(np.array(sizes) / (central or 1.0))
         each = ranges[place]
         values = [in_si(place, coordinate) for coordinate in _SWEEP]
-        return summaries.FamilyInput(
-            each.name, each.unit(family.scenario)[0], each.is_log, values, factors
-        )
+        return summaries.FamilyInput(each.name, units[place][0], each.is_log, values, factors)
 
     def mission(trial: Trial) -> summaries.MissionSummary:
         gains = trial.evaluation.scenario.gains
-        alone = trial.alone
+        alone = trial.alone and summaries.TunedAlone(plain(trial.value_alone), trial.alone.feasible)
         return summaries.MissionSummary(
             [in_si(place, coordinate) for place, coordinate in enumerate(trial.mission)],
             {name: plain(gains[name].value) for name in family.network.gains},
@@ -212,9 +204,7 @@ def summarize_family(family: Family) -> summaries.FamilySummary:
             trial.evaluation.runs,
             trial.feasible,
             _checks(trial.checks),
-            None
-            if alone is None
-            else summaries.TunedAlone(plain(trial.value_alone), alone.feasible),
+            alone,
         )
 
     goal = family.centre.objective

@@ -169,9 +169,7 @@ class DeviceBatcher:
             began = time.perf_counter()
             try:
                 with self.processor.active():
-                    lowered = _map_over_devices.lower(
-                        self.function, self.mesh, static, arrays, inputs
-                    )
+                    lowered = _on_mesh.lower(self.function, self.mesh, static, arrays, inputs)
                     text = text_of(lowered)
                     call = compile_batch(lowered, text, self.processor.devices[0].platform)
             except jax.errors.JaxRuntimeError as error:
@@ -253,9 +251,8 @@ class DeviceBatchers:
 
     def _batcher_on(self, processor: Processor) -> DeviceBatcher:
         if processor.name not in self._batchers:
-            self._batchers[processor.name] = DeviceBatcher(
-                self._function, self._runs(processor), processor
-            )
+            runs = self._runs(processor)
+            self._batchers[processor.name] = DeviceBatcher(self._function, runs, processor)
         return self._batchers[processor.name]
 
     def batcher_for(self, runs: int) -> DeviceBatcher:
@@ -299,7 +296,7 @@ def concatenate_blocks(parts: list[PyTree]) -> PyTree:
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
-def _map_over_devices(
+def _on_mesh(
     function: BlockFunction, mesh: Mesh, static: Static, arrays: PyTree, per_run: PyTree
 ) -> PyTree:
     def local(arrays: PyTree, block: PyTree) -> PyTree:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
@@ -12,16 +12,13 @@ from jaxsk.compiler.jit import small_jit
 from jaxsk.core import limits, paths
 from jaxsk.core.arrays import as_arrays
 from jaxsk.core.noise import Noise
-from jaxsk.core.pandas_tables import by_component, data_frame
+from jaxsk.core.pandas_tables import DataFrame, by_component, data_frame
 from jaxsk.core.quantities import model_unit
 from jaxsk.core.text import Reported, Summary, to_plain
 from jaxsk.simulation.cases import overlay_case
 from jaxsk.simulation.result import Result, result_columns
 from jaxsk.simulation.scenario import Scenario
 from jaxsk.simulation.simulate import run_loop
-
-if TYPE_CHECKING:
-    from pandas import DataFrame
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -101,7 +98,7 @@ class Evaluation(Reported):
         case = {name: column[row] for name, column in self.cases.items()}
         return simulate_case(self.scenario, self.seed, int(self.indices[row]), case, every)
 
-    def to_pandas(self) -> "DataFrame":
+    def to_pandas(self) -> DataFrame:
         """A row for each run, as in `runs.csv`: its status, its metrics and its values in SI."""
         return data_frame(run_columns(self), "row")
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
@@ -14,14 +14,11 @@ from jaxsk.control.base import Memory
 from jaxsk.core.arrays import is_traced
 from jaxsk.core.errors import InputError, unknown
 from jaxsk.core.metric_table import METRICS
-from jaxsk.core.pandas_tables import by_component, data_frame
+from jaxsk.core.pandas_tables import DataFrame, by_component, data_frame
 from jaxsk.core.text import Reported, Table
 from jaxsk.simulation.loop import StepRecord
 from jaxsk.simulation.metrics import Status, status_names
 from jaxsk.simulation.scenario import Scenario
-
-if TYPE_CHECKING:
-    from pandas import DataFrame
 
 Value = TypeVar("Value")
 
@@ -83,7 +80,7 @@ class History(eqx.Module):
         kept = np.isfinite(np.asarray(self.time_s))
         return jax.tree.map(lambda column: np.asarray(column)[kept], self)
 
-    def to_pandas(self) -> "DataFrame":
+    def to_pandas(self) -> DataFrame:
         """A row for each time until the end or the failure. The law's `memory` is left out."""
         columns: dict[str, np.ndarray] = {}
         for name, values in vars(self.flown()).items():
@@ -124,7 +121,7 @@ class Result(eqx.Module, Reported):
             return [Table(f"Result of shape {np.shape(self.status)}: {', '.join(self.metrics)}")]
         return Reported.tables(self)
 
-    def to_pandas(self) -> "DataFrame":
+    def to_pandas(self) -> DataFrame:
         """A row for each run, with its status and its metrics."""
         axes = np.ndim(self.status)
         runs = Result(self.status, self.end_time_s, self.metrics, {})

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Complex, Float
@@ -20,13 +20,10 @@ from jaxsk.analysis.linear.loop_model import LoopModel
 from jaxsk.analysis.linear.visits import extreme_settings, frozen_scenario
 from jaxsk.core.arrays import Scalar
 from jaxsk.core.metric_table import CLASSICAL_MARGINS
-from jaxsk.core.pandas_tables import data_frame
+from jaxsk.core.pandas_tables import DataFrame, data_frame
 from jaxsk.core.text import Reported
 from jaxsk.simulation.refinement import with_refined_step
 from jaxsk.simulation.scenario import Scenario
-
-if TYPE_CHECKING:
-    from pandas import DataFrame
 
 _ABSENT = 1e30  # stands for an infinite margin, and keeps differences finite
 #: A multiplier this near to one is one.
@@ -84,7 +81,7 @@ class Margins(Reported):
         """Whether every multiplier lies inside the unit circle."""
         return is_stable(self.floquet_multiplier)
 
-    def to_pandas(self) -> "DataFrame":
+    def to_pandas(self) -> DataFrame:
         """A column for each margin, and a row for each axis and for `all` of them at once."""
         columns = {
             n: [*getattr(self, n), self.all_axes.get(n, math.nan)] for n in CLASSICAL_MARGINS

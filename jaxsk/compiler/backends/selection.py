@@ -1,10 +1,8 @@
 """Choose the back end that compiles a loop, and warn when the loop falls back to XLA."""
 
-import contextlib
-import contextvars
 import functools
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -31,7 +29,6 @@ _IN_XLA = "jaxsk_xla_loop"
 
 #: The `Card` (GPU) for which loops get CUDA kernels while tracing. It is part of JAX's cache keys.
 kernel_card = jax.make_user_context(None)
-_DECLINED = contextvars.ContextVar[list[str] | None]("declined", default=None)
 
 
 def run_natively(
@@ -75,22 +72,13 @@ def _unsharded(array_type: Any) -> jax.core.ShapedArray:
     return jax.core.ShapedArray(array_type.shape, array_type.dtype, array_type.weak_type)
 
 
+class DeclinedWarning(UserWarning):
+    """jaxsk's own compiler has left a loop to XLA."""
+
+
 def warn_declined(what: str) -> None:
-    if (reasons := _DECLINED.get()) is not None:
-        reasons.append(what)
     problem = f"jaxsk's own compiler does not take {what}, so XLA runs this loop, several times"
-    warnings.warn(f"{problem} more slowly. The results are the same.", stacklevel=1)
-
-
-@contextlib.contextmanager
-def record_declined() -> Iterator[list[str]]:
-    """Yield a list that collects what the compiler declines within the block."""
-    reasons: list[str] = []
-    token = _DECLINED.set(reasons)
-    try:
-        yield reasons
-    finally:
-        _DECLINED.reset(token)
+    warnings.warn(f"{problem} more slowly. The results are the same.", DeclinedWarning, 1)
 
 
 def run_in_xla(function: Callable[..., list[Array]], *arrays: Array) -> list[Array]:

@@ -158,8 +158,7 @@ class ScheduleParameters:
             weak = loops.weakest(limit, self._pools(x, draws)[case], self.law(x).fence.walls)
             if case == 0 and self._where == VISITED:
                 self.weakest_rows.append(weak.row)
-            check = Check(
-                case, self._where, limit.goal.name, "nominal", weak.value, 0.0, limit.value
-            )
+            name = limit.goal.name
+            check = Check(case, self._where, name, "nominal", weak.value, 0.0, limit.value)
             checks.append(dataclasses.replace(check, is_lower=limit.is_lower))
         return checks

@@ -110,10 +110,10 @@ class Trainer(AbstractSolver):
         self._room = _ROOM_IN_A_SUM if problem.is_summed else _ROOM_ALONE
         self._draws = problem.draws
         if problem.is_summed:  # a point and its neighbours then share a block
-            gains = (
-                1 if problem.batch.shares_design else int(np.sum(problem.space.step_scales() > 0))
+            points = 1 + int(np.sum(problem.space.step_scales() > 0))
+            self._draws = max(
+                BLOCK // (2 if problem.batch.shares_design else points), _FEWEST_DRAWS
             )
-            self._draws = max(BLOCK // (1 + gains), _FEWEST_DRAWS)
         self.sampled = SampledProblem(problem, Sampling(_NARROW, Draws(0, ())), 1.0)
         x = self._clip(self.baseline)
         self.state = TrainingState(x, x, np.zeros_like(self.sampled.bounds), np.zeros((0, 2)))
@@ -255,9 +255,8 @@ class Trainer(AbstractSolver):
         def merit(x: Point) -> tuple[float, Point]:
             trial = self._tangent(self._with_safeguards(x), step)
             value, gradient = self._merit(trial)
-            return (
-                (math.inf, 0 * x) if trial.lost > tangent.lost else (value, gradient[: self._count])
-            )
+            is_worse = trial.lost and not tangent.lost
+            return (math.inf, 0 * x) if is_worse else (value, gradient[: self._count])
 
         moved = self.stepper(step, state.x[: self._count], value, gradient[: self._count], merit)
         state.x = self._with_safeguards(moved)
@@ -361,9 +360,8 @@ class Trainer(AbstractSolver):
         if not tangent.is_finite or last.miss >= 1:
             return last
         verdict = self.calibration(last.x)
-        excesses = np.array(
-            [worst_excess(verdict, sampled.conditions[c], [], i) for c, i in tangent.cells]
-        )
+        conditions = sampled.conditions
+        excesses = np.array([worst_excess(verdict, conditions[c], [], i) for c, i in tangent.cells])
         excesses = np.minimum(np.maximum(excesses, overshoot * excesses) + self._room, _FAR)
         step = step_onto_limits(tangent, excesses, descend, _FAR if descend else _FAR / 4)
         return self.judge(self._secure(last.x + step))

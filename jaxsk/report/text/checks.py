@@ -72,10 +72,13 @@ def checks_table(checks: Sequence[CheckSummary]) -> Table:
     level = _confidence(checks)
     rows = []
     for check in (check for check in checks if check.over or not check.met):
-        where = (
-            f"{check.condition}, scenario {check.scenario + 1}" if has_several else check.condition
-        )
-        row = [_subject(check), where, _bounded(check, check.limit), _value(check)]
+        which = f", scenario {check.scenario + 1}" if has_several else ""
+        row = [
+            _subject(check),
+            check.condition + which,
+            _bounded(check, check.limit),
+            _value(check),
+        ]
         if check.share_beyond:
             row.append(f"up to {percent(check.share_beyond)} of runs are worse")
         elif check.over and check.confidence:

@@ -22,9 +22,7 @@ def missions_table(family: FamilySummary) -> Table:
     metric = family.objective.metric
     rows = []
     for mission in family.missions:
-        cells = [
-            measure(x, each.unit) for x, each in zip(mission.inputs, family.inputs, strict=True)
-        ]
+        cells = list(map(measure, mission.inputs, (each.unit for each in family.inputs)))
         cells.append(figure(metric, mission.value))
         if mission.alone:
             share = mission.surplus
@@ -34,9 +32,8 @@ def missions_table(family: FamilySummary) -> Table:
     first = family.missions[0]
     compared = ["tuned alone", "difference"] if first.alone else []
     header = [*map(input_label, family.inputs), label(metric), *compared, "limits"]
-    return Table(
-        f"On missions that training never saw, with {first.runs:,} draws each", header, rows
-    )
+    title = f"On missions that training never saw, with {first.runs:,} draws each"
+    return Table(title, header, rows)
 
 
 def family_verdict(family: FamilySummary) -> str:

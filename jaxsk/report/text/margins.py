@@ -57,8 +57,6 @@ def margin_cautions(margins: MarginsSummary) -> list[str]:
         cautions.append("The margins are of the run's own part of the orbit, as if that repeated.")
     delay = _least(margins, "delay_margin_s")
     if delay is not None and margins.sample_time_s and delay <= margins.sample_time_s * (1 + 1e-6):
-        margin = figure("delay_margin_s", delay)
-        cautions.append(
-            f"The delay margin is {margin}: commands that come one sample late lose the loop."
-        )
+        meaning = "commands that come one sample late lose the loop"
+        cautions.append(f"The delay margin is {figure('delay_margin_s', delay)}: {meaning}.")
     return cautions

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxsk.analysis.floor_gap import FloorGap
+from jaxsk.analysis.floor import FloorGap
 from jaxsk.core.text import Table, number
 from jaxsk.core.words import figure, label, measure, statistic
 from jaxsk.optimize.result import SearchSummary
@@ -75,13 +75,8 @@ def _before_and_after(title: str, before: BatchSummary, after: BatchSummary) -> 
         statistics = batch.metrics[metric]
         return figure(metric, getattr(statistics, column), "never" if statistics.never else "none")
 
-    rows = [
-        [
-            label(name),
-            *(cell(name, batch, column) for column in columns for batch in (before, after)),
-        ]
-        for name in after.metrics
-    ]
+    sources = [(batch, column) for column in columns for batch in (before, after)]
+    rows = [[label(name), *(cell(name, *source) for source in sources)] for name in after.metrics]
     header = [heading + side for heading in columns.values() for side in ("before", "after")]
     notes = dict.fromkeys([failure_note(before), failure_note(after)])
     return Table(f"{title} ({'; after: '.join(notes)})", ["", *header], rows)
@@ -105,9 +100,8 @@ def changed_gains_table(gains: dict[str, GainChange]) -> Table:
 
 
 def all_gains_table(gains: dict[str, GainChange]) -> Table:
-    rows = [
-        [*_gain_row(name, x), _MEANINGS.get(name.split(".")[-1], "")] for name, x in gains.items()
-    ]
+    meanings = {name: _MEANINGS.get(name.split(".")[-1], "") for name in gains}
+    rows = [[*_gain_row(name, gain), meanings[name]] for name, gain in gains.items()]
     return Table("", ["gain", "before", "after", "meaning"], rows)
 
 
@@ -116,16 +110,12 @@ def _search_table(search: SearchSummary, objective: str) -> Table:
     title += f" and descended from {search.descents}"
     if len(search.basins) == 1:
         return Table(f"{title}; it found 1 basin.")
-    rows = [
-        [
-            str(place),
-            figure(objective, basin.objective)
-            + ("" if basin.within_limits else " (outside a limit)"),
-            str(basin.descents),
-            f"{basin.gain}, by a factor of {basin.factor:.3g}" if basin.gain else "",
-        ]
-        for place, basin in enumerate(search.basins, 1)
-    ]
+    rows = []
+    for place, basin in enumerate(search.basins, 1):
+        outside = "" if basin.within_limits else " (outside a limit)"
+        gain = f"{basin.gain}, by a factor of {basin.factor:.3g}" if basin.gain else ""
+        value = figure(objective, basin.objective)
+        rows.append([str(place), value + outside, str(basin.descents), gain])
     draws = f" on {search.draws} draws" if search.draws > 1 else ""
     header = ["basin", label(objective) + draws, "descents", "differs most from 1 in"]
     return Table(f"{title}; it found {len(rows)} basins", header, rows)
