@@ -100,7 +100,7 @@ def test_a_checkpoint_of_release_1_7_keeps_its_runs(law, tmp_path):
     scenario = jaxsk.load("hill-hold").replace(law=law(HELPERS))
     if sys.version_info[:2] != (3, 11):
         pytest.skip("the sample knows its law by the bytecode of Python 3.11")
-    with pytest.warns(UserWarning, match="cannot tell whether your modules have changed"):
+    with pytest.warns(UserWarning, match="cannot tell if your modules have changed"):
         assert jaxsk.evaluate(scenario, 4, store=store).compile_s == 0
     with pytest.raises(jaxsk.InputError, match=r"another job.*seed"):
         jaxsk.evaluate(scenario, 4, seed=1, store=store)

@@ -16,9 +16,8 @@ from jaxsk.io.migrate import upgrade_record
 from jaxsk.io.store.results import read_result
 from jaxsk.optimize.parameters.blocks import LinearBlock
 from jaxsk.optimize.parameters.network import first_weights
-from jaxsk.report.headline import headline
 from jaxsk.report.summaries import SUMMARY_OF_COMMAND
-from jaxsk.report.tables import tables_of
+from jaxsk.report.tables import headline, tables_of
 
 STORED = Path(__file__).parent / "stored/release-1.7"
 CASES = Path(__file__).parent / "cases/defaults"

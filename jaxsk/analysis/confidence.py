@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+import scipy
 
 from jaxsk.analysis.goals import Goal, Values
 
@@ -37,14 +38,12 @@ def unseen_share_bound(draws: int, risk: float) -> float:
 
 def _bound(goal: Goal, values: Values, risk: float, side: int) -> float:
     """The upper bound on the goal's statistic if `side` is 1, or the lower one if it is -1."""
-    from scipy import stats
-
     count = len(values)
     value = goal.of(values)
     if goal.over == "worst" or not math.isfinite(value):
         return value
     if goal.over.startswith("p"):  # an order statistic, whatever the distribution
-        below = stats.binom.cdf(np.arange(count + 1), count, goal.level)
+        below = scipy.stats.binom.cdf(np.arange(count + 1), count, goal.level)
         rank = below.searchsorted(1 - risk) if side > 0 else below.searchsorted(risk, "right") - 1
         return float(np.sort(values)[rank]) if 0 <= rank < count else side * math.inf
     if count < draws_needed(goal) / 2:
@@ -59,12 +58,10 @@ def _mean_margin(values: Values, risk: float) -> float:
     The widening is the first term of Edgeworth's series. It is doubled, because a sample that
     misses the tail understates its skew too.
     """
-    from scipy import stats
-
     count = len(values)
     spread = values.std(ddof=1)
     if not spread:
         return 0.0
     skew = max(np.mean(((values - values.mean()) / spread) ** 3), 0.0)
-    t = stats.t.ppf(1 - risk, count - 1)
+    t = scipy.stats.t.ppf(1 - risk, count - 1)
     return float(spread / math.sqrt(count) * (t + skew * (2 * t * t + 1) / (3 * math.sqrt(count))))

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array, Float, Int
 
 from jaxsk.analysis.checks import AS_TUNED, Check
@@ -161,20 +162,9 @@ def _leg_transitions(
     middle = rates[1::2]
     last = rates[2::2]
     commutator = last @ first - first @ last
-    steps = _exponentials(h / 6 * (first + 4 * middle + last) + h * h / 12 * commutator)
+    steps = scipy.linalg.expm(h / 6 * (first + 4 * middle + last) + h * h / 12 * commutator)
     legs = (steps[start:end] for start, end in itertools.pairwise(nodes))
     return np.array([functools.reduce(np.matmul, leg[::-1]) for leg in legs])
-
-
-def _exponentials(matrices: Float[np.ndarray, "steps 7 7"]) -> Float[np.ndarray, "steps 7 7"]:
-    """Matrix exponentials by scaling and squaring, all at once, unlike SciPy's `expm`."""
-    fastest = np.abs(matrices[:, :6, :6] @ matrices[:, :6, :6]).sum(2).max() ** 0.5
-    halvings = max(np.frexp(fastest)[1] + 2, 0)
-    small = matrices / 2.0**halvings
-    result = np.eye(7)
-    for order in range(10, 0, -1):
-        result = np.eye(7) + small @ result / order
-    return np.linalg.matrix_power(result, 2 ** int(halvings))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -9,14 +9,9 @@ from typing import Any, TypeAlias
 import numpy as np
 from jaxtyping import Float
 
+from jaxsk.core import metric_table
 from jaxsk.core.errors import InputError, located, short_repr, unknown
-from jaxsk.core.metric_table import (
-    CLASSICAL_MARGINS,
-    MARGINS,
-    METRICS,
-    REFERENCE_SHIFT,
-    metric_info,
-)
+from jaxsk.core.metric_table import MARGINS, METRICS, REFERENCE_SHIFT
 from jaxsk.core.physical import Physical, as_written, has_units
 from jaxsk.core.quantities import NO_MODEL, SI, Scales, is_percentage, model_unit, to_model
 from jaxsk.simulation.result import Metric, metric_name
@@ -79,7 +74,7 @@ class Goal:
     @property
     def kind(self) -> str:
         """The metric's `MetricInfo.kind`. A user's function is `other`, whatever its name."""
-        return "other" if callable(self.metric) else metric_info(self.metric).kind
+        return "other" if callable(self.metric) else metric_table.metric_info(self.metric).kind
 
     @property
     def sign(self) -> float:
@@ -194,7 +189,7 @@ class Limit:
             object.__setattr__(self, "relative", self.relative or is_share)
         name = self.goal.name
         is_function = callable(self.metric)
-        if self.lower and not (is_function or self.goal.metric in CLASSICAL_MARGINS):
+        if self.lower and not (is_function or self.goal.metric in metric_table.CLASSICAL_MARGINS):
             raise InputError("takes an upper limit; for a lower one, write it as a function", name)
         if not math.isfinite(self.value):
             raise InputError("must be a finite number", name)
@@ -209,7 +204,7 @@ class Limit:
     @property
     def is_lower(self) -> bool:
         """Whether the metric must be at least the value, as a margin must."""
-        return self.lower or self.goal.metric in CLASSICAL_MARGINS
+        return self.lower or self.goal.metric in metric_table.CLASSICAL_MARGINS
 
     @property
     def is_signed(self) -> bool:

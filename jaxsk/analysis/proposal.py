@@ -11,6 +11,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array, Float
 
 from jaxsk.analysis.linear import floquet
@@ -156,7 +157,6 @@ def _stabilize_gains(
     gains: dict[str, Any], free: list[str], growth: Callable[[dict[str, Any]], float]
 ) -> dict[str, Any]:
     """Scale the `free` gains, by Nelder and Mead's search, until the loop clearly decays."""
-    from scipy.optimize import minimize
 
     def scale_gains(logs: Float[np.ndarray, " free"]) -> dict[str, Any]:
         return gains | {name: gains[name] * np.exp(x) for name, x in zip(free, logs, strict=True)}
@@ -172,9 +172,8 @@ def _stabilize_gains(
 
     simplex = _FIRST_STEP * np.eye(len(free) + 1, len(free), -1)
     options = {"initial_simplex": simplex, "maxfev": _TRIES_PER_GAIN * len(free)}
-    start = simplex[0]
-    best = minimize(cost, start, method="Nelder-Mead", options=options, callback=stop_if_stable)
-    return scale_gains(best.x)
+    search = {"method": "Nelder-Mead", "options": options, "callback": stop_if_stable}
+    return scale_gains(scipy.optimize.minimize(cost, simplex[0], **search).x)
 
 
 def proposed_gains(law: type[Law], sizing: Sizing, given: Mapping[str, object]) -> dict[str, Any]:

@@ -5,6 +5,7 @@ import math
 from typing import TypeAlias
 
 import numpy as np
+import scipy
 from jaxtyping import Float
 
 from jaxsk.core.errors import InputError
@@ -50,27 +51,21 @@ class PairedDifference:
 
 def mean_interval(values: Float[np.ndarray, " runs"]) -> Interval:
     """Student's interval for the mean."""
-    from scipy import stats
-
     if len(values) < 2 or not np.all(np.isfinite(values)):
         return [None, None]
-    quantiles = np.array(stats.t.interval(0.95, len(values) - 1))
-    return plain(values.mean() + quantiles * stats.sem(values))
+    quantiles = np.array(scipy.stats.t.interval(0.95, len(values) - 1))
+    return plain(values.mean() + quantiles * scipy.stats.sem(values))
 
 
 def percentile_interval(ordered: Float[np.ndarray, " runs"], percent: float) -> Interval:
     """From order statistics, for any distribution. An end that the sample cannot bound is None."""
-    from scipy import stats
-
-    low, high = stats.binom.interval(0.95, len(ordered), percent / 100)
+    low, high = scipy.stats.binom.interval(0.95, len(ordered), percent / 100)
     return [plain(ordered[int(i)]) if 0 <= i < len(ordered) else None for i in (low - 1, high)]
 
 
 def share_interval(hits: int, runs: int) -> Interval:
     """Clopper and Pearson's interval for a probability."""
-    from scipy import stats
-
-    return plain(stats.binomtest(hits, runs).proportion_ci(method="exact"))
+    return plain(scipy.stats.binomtest(hits, runs).proportion_ci(method="exact"))
 
 
 def describe(values: Float[np.ndarray, " runs"]) -> Statistics:

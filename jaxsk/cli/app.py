@@ -10,8 +10,7 @@ from typing import Annotated, Any
 import typer
 from typer import Argument, Option
 
-from jaxsk.cli.console import run
-from jaxsk.cli.request import CommandLine
+from jaxsk.cli.console import CommandLine, run
 from jaxsk.core.version import __version__
 
 app = typer.Typer(
@@ -25,44 +24,45 @@ app = typer.Typer(
 Source = Annotated[str, Argument(metavar="SCENARIO", help="A TOML file or a built-in name.")]
 Controller = Annotated[str | None, Option(metavar="NAME", help="By default the scenario's first.")]
 Controllers = Annotated[
-    list[str] | None,
-    Option("--controller", metavar="NAME", help="Repeat it, or say 'all', to compare several."),
+    list[str] | None, Option("--controller", metavar="NAME", help="Repeat it, or say 'all'.")
 ]
 Gains = Annotated[Path | None, Option(metavar="FILE", help="Gains that tune or learn wrote.")]
 ManyGains = Annotated[
-    list[Path] | None,
-    Option("--gains", metavar="FILE", help="Gains that tune or learn wrote. Repeatable."),
+    list[Path] | None, Option("--gains", metavar="FILE", help="From tune or learn. Repeatable.")
 ]
 Settings = Annotated[
-    list[str] | None,
-    Option("--set", metavar="KEY=VALUE", help='As run.duration="90 d". Repeatable.'),
+    list[str] | None, Option("--set", metavar="KEY=VALUE", help='As run.step="1 h". Repeatable.')
 ]
 Seed = Annotated[int, Option(metavar="S", help="Fixes every random draw.")]
-Out = Annotated[
-    Path | None, Option(metavar="DIR", help="The result folder. By default a new one in results/.")
-]
+Out = Annotated[Path | None, Option(metavar="DIR", help="By default a new folder in results/.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace the result in that folder.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object and nothing else.")]
-Distributed = Annotated[
-    bool, Option("--distributed", help="Join the other processes of a cluster job.")
-]
-Device = Annotated[
-    str, Option(metavar="auto|cpu|gpu", help="By default each batch goes where it is quicker.")
-]
+Distributed = Annotated[bool, Option("--distributed", help="Join the processes of a cluster job.")]
+Device = Annotated[str, Option(metavar="auto|cpu|gpu", help="By default whichever is quicker.")]
+Index = Annotated[int, Option(min=0, max=2**62, metavar="I", help="Replay this run of a batch.")]
+Every = Annotated[int | None, Option(metavar="N", help="Save one step in N, not 20,000 in all.")]
+Runs = Annotated[int | None, Option(metavar="N", help="By default 1000, or 1 a case or point.")]
+Block = Annotated[int | None, Option(min=1, max=2**20, metavar="N", help="Runs advanced at once.")]
+Points = Annotated[int, Option(min=2, max=100, metavar="N", help="How many, with no --levels.")]
+Form = Annotated[str, Option(metavar="c|fmu|jax", help="C99, an FMI unit, or JAX's export.")]
+Prefix = Annotated[str, Option(metavar="WORD", help="Begins the names of files and C functions.")]
+HistoryOut = Annotated[Path | None, Option(metavar="DIR", help="Save history and picture here.")]
+ExportOut = Annotated[Path | None, Option(metavar="DIR", help="By default SCENARIO-FORM.")]
+PageOut = Annotated[Path | None, Option(metavar="FILE", help="By default DIR/report.html.")]
+Grid = Annotated[list[str] | None, Option(metavar="NAME=LOW:HIGH:COUNT", help="Once or twice.")]
 Cases = Annotated[Path | None, Option(metavar="CSV", help="A table with one case in each row.")]
 Oem = Annotated[Path | None, Option(metavar="FILE", help="Write the trajectory as a CCSDS OEM.")]
 Sampling = Annotated[str, Option(metavar="random|sobol", help="How distributions are drawn.")]
 MassRatio = Annotated[float | None, Option(metavar="MU", help="For a file that gives none.")]
+Centre = Annotated[str | None, Option(metavar="BODY", help="Of astroquery's table, such as sun.")]
 Frame = Annotated[str | None, Option(metavar="AXES", help="Of such a table: ecliptic or icrf.")]
-
-_MODULES = {"simulate": "simulating", "evaluate": "simulating", "export": "exporting"}
 
 
 def _listed(value: object) -> list[Any]:
     return [] if value is None else value if isinstance(value, list) else [value]
 
 
-def _start(command: str, given: dict[str, Any]) -> None:
+def _start(module: str, command: str, given: dict[str, Any]) -> None:
     """Split a command's arguments into those that all share and its own, and run it."""
     request = CommandLine(
         command,
@@ -77,7 +77,6 @@ def _start(command: str, given: dict[str, Any]) -> None:
         device=given.pop("device", "cpu"),
         words=sys.argv[1:],
     )
-    module = _MODULES.get(command, "tuning")
     run(f"{module}.{command}", given.pop("as_json"), request, **given)
 
 
@@ -115,46 +114,31 @@ def simulate(
     gains: Gains = None,
     settings: Settings = None,
     seed: Seed = 0,
-    index: Annotated[
-        int, Option(min=0, max=2**62, metavar="I", help="Replay this run of an evaluation.")
-    ] = 0,
+    index: Index = 0,
     cases: Cases = None,
-    every: Annotated[
-        int | None,
-        Option(metavar="N", help="Save one step in N. By default at most 20,000 points."),
-    ] = None,
+    every: Every = None,
     oem: Oem = None,
-    out: Annotated[
-        Path | None, Option(metavar="DIR", help="Save the history and a picture here.")
-    ] = None,
+    out: HistoryOut = None,
     overwrite: Overwrite = False,
     device: Device = "auto",
     as_json: Json = False,
 ) -> None:
     """Simulate one run."""
-    _start("simulate", dict(locals()))
+    _start("simulating", "simulate", dict(locals()))
 
 
 @app.command()
 def evaluate(
     scenario: Source,
-    runs: Annotated[
-        int | None, Option(metavar="N", help="By default 1000, or 1 for each case or grid point.")
-    ] = None,
+    runs: Runs = None,
     controller: Controllers = None,
     gains: ManyGains = None,
     settings: Settings = None,
     seed: Seed = 0,
     sampling: Sampling = "random",
     cases: Cases = None,
-    grid: Annotated[
-        list[str] | None,
-        Option(metavar="NAME=LOW:HIGH:COUNT", help="Sweep a gain or value. Up to twice."),
-    ] = None,
-    block: Annotated[
-        int | None,
-        Option(min=1, max=2**20, metavar="N", help="Runs that a device advances together."),
-    ] = None,
+    grid: Grid = None,
+    block: Block = None,
     out: Out = None,
     overwrite: Overwrite = False,
     device: Device = "auto",
@@ -162,7 +146,7 @@ def evaluate(
     as_json: Json = False,
 ) -> None:
     """Simulate many runs and give statistics. The same command resumes after an interruption."""
-    _start("evaluate", dict(locals()))
+    _start("simulating", "evaluate", dict(locals()))
 
 
 @app.command()
@@ -179,7 +163,7 @@ def tune(
     as_json: Json = False,
 ) -> None:
     """Search for the best gains as [tune] says, and validate them. Several laws are ranked."""
-    _start("tune", dict(locals()))
+    _start("tuning", "tune", dict(locals()))
 
 
 @app.command()
@@ -188,15 +172,9 @@ def pareto(
     controller: Controllers = None,
     gains: ManyGains = None,
     levels: Annotated[
-        str | None,
-        Option(
-            metavar="A,B,...",
-            help='Error limits, as "1 km,5 km". By default around that of [tune].',
-        ),
+        str | None, Option(metavar="A,B,...", help='As "1 km,5 km". By default around the limit.')
     ] = None,
-    points: Annotated[
-        int, Option(min=2, max=100, metavar="N", help="How many levels, if none are given.")
-    ] = 5,
+    points: Points = 5,
     settings: Settings = None,
     seed: Seed = 0,
     out: Out = None,
@@ -206,13 +184,10 @@ def pareto(
     as_json: Json = False,
 ) -> None:
     """Trace the front between fuel and accuracy, for one law or several."""
-    _start("pareto", dict(locals()))
+    _start("tuning", "pareto", dict(locals()))
 
 
-@app.command(
-    "family",
-    help="Learn the gains of a family of missions once, so that each gets its own at once.",
-)
+@app.command("family", help="Learn gains for a family of missions, so each gets its own at once.")
 @app.command("learn", help="Train a self-tuning law, and compare it with tuned fixed ones.")
 def _train(
     context: typer.Context,
@@ -229,7 +204,7 @@ def _train(
 ) -> None:
     """Serve both commands, which take the same options. The help lists the lower one first."""
     given = dict(locals())
-    _start(given.pop("context").command.name, given)
+    _start("tuning", given.pop("context").command.name, given)
 
 
 @app.command()
@@ -237,31 +212,23 @@ def export(
     scenario: Source,
     controller: Controller = None,
     gains: Gains = None,
-    to: Annotated[
-        str, Option(metavar="c|fmu|jax", help="C99, an FMI co-simulation unit, or JAX's export.")
-    ] = "c",
-    name: Annotated[
-        str, Option(metavar="WORD", help="Begins the names of the files and the C functions.")
-    ] = "flight_law",
+    to: Form = "c",
+    name: Prefix = "flight_law",
     settings: Settings = None,
     seed: Annotated[int, Option(metavar="S", help="Of the run that gives the test vectors.")] = 0,
-    out: Annotated[
-        Path | None, Option(metavar="DIR", help="By default named after the scenario and the form.")
-    ] = None,
+    out: ExportOut = None,
     overwrite: Annotated[bool, Option("--overwrite", help="Replace an earlier export.")] = False,
     as_json: Json = False,
 ) -> None:
     """Write the flight software, to run it in another simulator or on board."""
-    _start("export", dict(locals()))
+    _start("exporting", "export", dict(locals()))
 
 
 @app.command()
 def orbit(
     file: Annotated[Path, Argument(help="A JPL orbit catalogue, a Horizons table or an OEM.")],
     mass_ratio: MassRatio = None,
-    centre: Annotated[
-        str | None, Option(metavar="BODY", help="Of a table from astroquery, such as sun.")
-    ] = None,
+    centre: Centre = None,
     frame: Frame = None,
     as_json: Json = False,
 ) -> None:
@@ -272,12 +239,8 @@ def orbit(
 @app.command()
 def report(
     folder: Annotated[Path, Argument(metavar="DIR", help="A result folder.")],
-    out: Annotated[
-        Path | None, Option(metavar="FILE", help="By default report.html in that folder.")
-    ] = None,
-    overwrite: Annotated[
-        bool, Option("--overwrite", help="Replace a file that is in the way.")
-    ] = False,
+    out: PageOut = None,
+    overwrite: Annotated[bool, Option("--overwrite", help="Replace a file in the way.")] = False,
     as_json: Json = False,
 ) -> None:
     """Make one self-contained HTML page of a result."""

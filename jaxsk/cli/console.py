@@ -1,4 +1,4 @@
-"""Standard output, standard error and exit statuses."""
+"""What a command takes and gives: its options, standard output and error, and exit statuses."""
 
 import contextlib
 import importlib
@@ -8,6 +8,7 @@ import sys
 import time
 import warnings
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from jaxsk.core.errors import InputError
@@ -21,6 +22,22 @@ INTERRUPTED = 130  # as shells report it: 128 plus the number of SIGINT
 _SECONDS_BETWEEN_LINES = 5.0
 #: What must be done when a command ends, however it does.
 at_the_end = contextlib.ExitStack()
+
+
+class CommandLine(NamedTuple):
+    """The options that the commands which simulate a scenario have in common."""
+
+    command: str
+    source: str
+    controllers: list[str]
+    gains: list[Path]
+    settings: list[str]
+    seed: int
+    out: Path | None
+    overwrite: bool
+    distributed: bool
+    device: str
+    words: list[str]
 
 
 class Outcome(NamedTuple):
@@ -79,8 +96,7 @@ def meter() -> Iterator[Progress]:
     if not sys.stderr.isatty():
         yield _LogMeter()
         return
-    from rich import progress
-    from rich.console import Console
+    from rich import console, progress
 
     columns = (
         progress.TextColumn("{task.description}", markup=False),
@@ -88,7 +104,7 @@ def meter() -> Iterator[Progress]:
         progress.TextColumn("{task.fields[note]}", markup=False),
         progress.TimeElapsedColumn(),
     )
-    with progress.Progress(*columns, console=Console(stderr=True), transient=True) as bar:
+    with progress.Progress(*columns, console=console.Console(stderr=True), transient=True) as bar:
         task = bar.add_task("starting", total=None, note="")
 
         def update(stage: str, done: int, total: int | None, note: str = "") -> None:

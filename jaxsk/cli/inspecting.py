@@ -58,9 +58,7 @@ def _trajectory(segments: list[Segment]) -> Outcome:
         }
         for segment in segments
     ]
-    rows = [
-        [number(v) if isinstance(v, list) else str(v) for v in entry.values()] for entry in entries
-    ]
+    rows = [[number(v) if isinstance(v, list) else str(v) for v in x.values()] for x in entries]
     table = Table("A tabulated trajectory", list(entries[0]), rows)
     return Outcome({"orbits": [], "segments": entries}, table.text())
 

@@ -15,8 +15,7 @@ import jax
 import numpy as np
 
 from jaxsk.analysis.linear.step_check import check_ringing, check_step, require_stable_step
-from jaxsk.cli.console import DONE, FAILED, Outcome, at_the_end, meter, say
-from jaxsk.cli.request import CommandLine
+from jaxsk.cli.console import DONE, FAILED, CommandLine, Outcome, at_the_end, meter, say
 from jaxsk.compiler import placement
 from jaxsk.core.errors import InputError, located, short_repr
 from jaxsk.core.files import write_atomically
@@ -75,9 +74,8 @@ class Job:
         self._keep_warnings()
         with located(file="--device"):
             at_the_end.enter_context(placement.use_device(request.device))
-        self.files = {
-            name: dataclasses.replace(x, meter=meter) for name, x in _open(request).items()
-        }
+        files = _open(request)
+        self.files = {name: dataclasses.replace(file, meter=meter) for name, file in files.items()}
         self.folder: ResultFolder | None = None
         self.loop: str | None = None  # the file of the loop's frequency response
         self.histories: dict[str, str] = {}

@@ -8,9 +8,8 @@ import numpy as np
 from msgspec.structs import replace
 
 from jaxsk.analysis.statistics import paired_difference
-from jaxsk.cli.console import Outcome, meter
+from jaxsk.cli.console import CommandLine, Outcome, meter
 from jaxsk.cli.job import Job
-from jaxsk.cli.request import CommandLine
 from jaxsk.compiler.backends.selection import DeclinedWarning
 from jaxsk.compiler.placement import processor_named
 from jaxsk.core import words

@@ -10,9 +10,8 @@ from msgspec.structs import replace
 from jaxsk.analysis.floor import ERROR_METRICS, floor_gap
 from jaxsk.analysis.goals import Limit, limit_value
 from jaxsk.analysis.linear.margins import margins
-from jaxsk.cli.console import DONE, FAILED, Outcome, meter
+from jaxsk.cli.console import DONE, FAILED, CommandLine, Outcome, meter
 from jaxsk.cli.job import Job
-from jaxsk.cli.request import CommandLine
 from jaxsk.core.errors import InputError, located
 from jaxsk.core.hooks import PrefixedStore
 from jaxsk.core.metric_table import REFERENCE_SHIFT
@@ -95,9 +94,7 @@ def learn(request: CommandLine) -> Outcome:
     if not job.is_writer:
         return _silent_outcome(result.feasible)
     if any(x.floquet_multiplier is not None and not x.stable for x in result.frozen_points):
-        job.warn(
-            "The loop is unstable at some of the gains that the schedule visits, if they were held."
-        )
+        job.warn("The loop is unstable if held at some of the gains that the schedule visits.")
 
     def describe() -> TuningSummary:
         summary = summarize(result)
@@ -147,9 +144,8 @@ def pareto(request: CommandLine, levels: str | None, points: int) -> Outcome:
     summary.timing = placement(next(iter(tunings.values()))[0].after)
     summary.feasible = feasible
     for law, (label, results) in enumerate(tunings.items(), 1):
-        for number, (result, point) in enumerate(
-            zip(results, summary.fronts[label], strict=True), 1
-        ):
+        for number, result in enumerate(results, 1):
+            point = summary.fronts[label][number - 1]
             point.notes += margin_cautions(summarize(margins(result.scenario)))
             point.gains_file = _save_gains(job, label, result, f"gains-{law}-{number}.toml")
     return job.finish(summary, feasible)

@@ -18,8 +18,9 @@ Jitted = TypeVar("Jitted", bound=Callable[..., Any])
 
 def small_jit(function: Jitted, options: Mapping[str, object] | None = None) -> Jitted:
     """`eqx.filter_jit` for positional arguments. XLA's `options` apply only on the CPU."""
-    plain = eqx.filter_jit(function)
-    with_options = eqx.filter_jit(function, compiler_options=options) if options else plain
+    jit: Any = eqx.filter_jit  # its annotations leave out JAX's keywords
+    plain = jit(function)
+    with_options = jit(function, compiler_options=options) if options else plain
 
     @functools.wraps(function)
     def call(*arguments: PyTree) -> PyTree:

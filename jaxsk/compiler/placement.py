@@ -10,7 +10,7 @@ import functools
 import math
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, ParamSpec, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 
@@ -18,10 +18,7 @@ from jaxsk.compiler.backends.cuda.launcher import Card
 from jaxsk.compiler.backends.llvm import linking
 from jaxsk.compiler.backends.selection import kernel_card
 from jaxsk.compiler.ir.operations import Unsupported
-from jaxsk.core.errors import InputError, unknown
-
-Arguments = ParamSpec("Arguments")
-Returned = TypeVar("Returned")
+from jaxsk.core.errors import Arguments, InputError, Returned, unknown
 
 DEVICES = ("auto", "cpu", "gpu")
 #: Seconds on a core for each run of a full block, as measured for `halo-l1` with AVX-512.
@@ -132,10 +129,7 @@ def processor_for(runs: int, steps: int, calls: int = 1) -> Processor:
 
 @contextlib.contextmanager
 def use_device(device: str) -> Iterator[None]:
-    """Send batches to this device within the context. `auto` keeps an outer context's choice.
-
-    No back end of JAX is started unless a GPU is named, so that a command may still fork.
-    """
+    """Send batches to this device within the context. `auto` keeps an outer context's choice."""
     if device not in ("auto", "cpu"):
         processor_named(device)
     token = _CHOICE.set(_CHOICE.get() if device == "auto" else device)

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, Protocol
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -26,19 +26,8 @@ Shape = tuple[int, ...]
 ProductAxes = tuple[tuple[Sequence[int], Sequence[int]], tuple[Sequence[int], Sequence[int]]]
 #: The dimension numbers of a gather or a scatter, whose fields match in order but not in name.
 IndexingAxes = jax.lax.GatherDimensionNumbers | jax.lax.ScatterDimensionNumbers
-
-
-class HasShape(Protocol):
-    """An array, or only its type."""
-
-    @property
-    def shape(self) -> Shape: ...
-    @property
-    def ndim(self) -> int: ...
-    @property
-    def size(self) -> int: ...
-    @property
-    def dtype(self) -> np.dtype: ...
+#: An array, or only its type.
+HasShape = Array | np.ndarray | jax.core.ShapedArray | jax.ShapeDtypeStruct
 
 
 def equations(program: Jaxpr, times: int = 1) -> Iterator[tuple[int, JaxprEqn]]:

@@ -87,6 +87,15 @@ def as_arrays(tree: Tree) -> Tree:
     return jax.tree.map(lambda leaf: np.asarray(leaf) if isinstance(leaf, float) else leaf, tree)
 
 
+def is_key(leaf: object) -> bool:
+    return jax.dtypes.issubdtype(getattr(leaf, "dtype", float), jax.dtypes.prng_key)
+
+
+def key_as_numbers(leaf: Any) -> Any:
+    """One of JAX's random keys as its integers. Anything else is left as it is."""
+    return jax.random.key_data(leaf) if is_key(leaf) else leaf
+
+
 def outside_transformations() -> AbstractContextManager[object]:
     """A context in which JAX computes at once, even while `jit` or `grad` traces the caller."""
     return jax.core.eval_context()

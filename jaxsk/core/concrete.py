@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxsk.core.arrays import Tree
+from jaxsk.core.arrays import Tree, key_as_numbers
 
 Answer = TypeVar("Answer")
 #: The number of results that a cached function keeps. Each key keeps a scenario's classes alive.
@@ -68,6 +68,5 @@ def cache_by_value(function: Callable[[Tree], Answer]) -> Callable[[Tree], Answe
 def _cache_key(leaf: PyTree) -> Hashable:
     if not eqx.is_array(leaf):
         return leaf
-    is_key = jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-    numbers = np.asarray(jax.random.key_data(leaf) if is_key else leaf)
+    numbers = np.asarray(key_as_numbers(leaf))
     return numbers.shape, hashlib.sha256(numbers.tobytes()).digest()

@@ -15,16 +15,9 @@ import equinox as eqx
 import numpy as np
 import numpy.typing as npt
 
+from jaxsk.core import distributions
 from jaxsk.core.arrays import is_traced, require_float64
-from jaxsk.core.distributions import (
-    LogUniform,
-    Normal,
-    Uniform,
-    as_floats,
-    awaits_units,
-    is_distribution,
-    nominal,
-)
+from jaxsk.core.distributions import LogUniform, Normal, Uniform, awaits_units, is_distribution
 from jaxsk.core.errors import InputError, located, short_repr, unknown
 from jaxsk.core.physical import WithUnit, as_written, has_units, read_written
 from jaxsk.core.quantities import SI, Scales, is_percentage, to_model
@@ -71,7 +64,7 @@ class Quantity:
             return None
         if not is_distribution(value):
             is_literal = type(value) in (int, float, list, tuple, Bare)
-            value = as_floats(value)
+            value = distributions.as_floats(value)
             if self.static:
                 return value.item() if value.ndim == 0 else tuple(value.tolist())
             if is_literal and self.scale and self.unit and not is_traced(value):
@@ -108,7 +101,7 @@ class Quantity:
             value = self.read(value, SI if self.in_si else Scales(period=1.0))
             if self.unit not in ("", "rad") and self.bounds not in (POSITIVE, NOT_NEGATIVE):
                 return
-        shape = np.shape(nominal(value))
+        shape = np.shape(distributions.nominal(value))
         if self.size != 0 and shape not in ((), (self.size,)):
             wanted = f"one number or a list of {self.size}" if self.size else "one number"
             raise InputError(f"has {math.prod(shape)} values; give {wanted}")
@@ -258,12 +251,10 @@ def gain(
     """
     if bounds is None:
         bounds = {"log": NOT_NEGATIVE, "linear": ANY, "interval": FRACTION}[scale]
-    declared = Quantity(
-        unit, size, bounds, bare=True, scale=scale, design=design, tuned=tuned, role=role
-    )
-    if default is _REQUIRED:
-        return _field(dataclasses.replace(declared, proposed=True), default=None)
-    return _field(declared, default)
+    is_proposed = default is _REQUIRED
+    declared = Quantity(unit, size, bounds, True, scale=scale, design=design, tuned=tuned)
+    declared = dataclasses.replace(declared, role=role, proposed=is_proposed)
+    return _field(declared, None if is_proposed else default)
 
 
 def si_quantity(

@@ -2,11 +2,10 @@
 
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, nullcontext
-from typing import TYPE_CHECKING, Protocol
+from typing import Protocol
 
-if TYPE_CHECKING:
-    import numpy as np
-    import numpy.typing as npt
+import numpy as np
+import numpy.typing as npt
 
 
 class Progress(Protocol):
@@ -39,21 +38,21 @@ EARLIER_POINTS = "earlier"
 class Store(Protocol):
     """Named groups of arrays that outlive an interruption."""
 
-    def load(self, name: str) -> dict[str, "np.ndarray"] | None: ...
+    def load(self, name: str) -> dict[str, np.ndarray] | None: ...
 
-    def save(self, name: str, arrays: Mapping[str, "npt.ArrayLike"]) -> None: ...
+    def save(self, name: str, arrays: Mapping[str, npt.ArrayLike]) -> None: ...
 
 
 class NoStore:
     """A store that keeps nothing."""
 
-    is_tied = True  # to no job, so `tie` has nothing to check
+    is_tied = True  # to no job, so `tie_store` has nothing to check
 
-    def load(self, name: str) -> dict[str, "np.ndarray"] | None:
+    def load(self, name: str) -> dict[str, np.ndarray] | None:
         return None
 
-    def save(self, name: str, arrays: Mapping[str, "npt.ArrayLike"]) -> None:
-        return None
+    def save(self, name: str, arrays: Mapping[str, npt.ArrayLike]) -> None:
+        pass
 
 
 class PrefixedStore:
@@ -64,8 +63,8 @@ class PrefixedStore:
         self.prefix = prefix
         self.is_tied = getattr(self.store, "is_tied", False)
 
-    def load(self, name: str) -> dict[str, "np.ndarray"] | None:
+    def load(self, name: str) -> dict[str, np.ndarray] | None:
         return self.store.load(f"{self.prefix}-{name}")
 
-    def save(self, name: str, arrays: Mapping[str, "npt.ArrayLike"]) -> None:
+    def save(self, name: str, arrays: Mapping[str, npt.ArrayLike]) -> None:
         self.store.save(f"{self.prefix}-{name}", arrays)

@@ -14,6 +14,7 @@ from typing import Any, TypeAlias
 import jax
 import numpy as np
 
+from jaxsk.core.arrays import key_as_numbers
 from jaxsk.core.errors import InputError
 from jaxsk.core.hooks import Store
 from jaxsk.core.users_code import is_user_code, references_of, user_members
@@ -55,9 +56,7 @@ def tie_store(store: Store | None, **job: object) -> None:
     if any(name.startswith(_USED_BY) for name in old):
         facts |= referenced
     elif referenced:
-        doubt = (
-            "this checkpoint is from a release that cannot tell whether your modules have changed"
-        )
+        doubt = "the release that wrote this checkpoint cannot tell if your modules have changed"
         warnings.warn(f"{doubt}; if they have, use a new folder", stacklevel=3)
     for name in sorted(old.keys() | facts.keys()):
         if not _same(old.get(name), facts.get(name)):
@@ -127,9 +126,7 @@ def _facts(value: Any, path: str, met: dict[int, Any], depth: int = 0) -> Facts:
 
 def _numbers(values: Any) -> list[float] | str:
     """A few numbers in full. Of more: their count, two weighted sums and their total size."""
-    if jax.dtypes.issubdtype(getattr(values, "dtype", float), jax.dtypes.prng_key):
-        values = jax.random.key_data(values)
-    flat = np.ravel(values).astype(float)
+    flat = np.ravel(key_as_numbers(values)).astype(float)
     if not np.isfinite(flat).all():
         return hashlib.sha256(flat.tobytes()).hexdigest()
     if len(flat) <= 64:

@@ -70,10 +70,10 @@ class MedianNoise(Noise):
     def branch(self, label: str | Int[ArrayLike, ""]) -> "MedianNoise":
         return self
 
-    def uniform(self, count: int) -> Float[Array, " count"]:
+    def uniform(self, count: int) -> Float[Array, " count"]:  # type: ignore[override]
         return jnp.full(count, 0.5)
 
-    def normal(self, count: int) -> Float[Array, " count"]:
+    def normal(self, count: int) -> Float[Array, " count"]:  # type: ignore[override]
         return jnp.zeros(count)
 
 

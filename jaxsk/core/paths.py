@@ -24,9 +24,8 @@ def leaves(tree: PyTree) -> dict[str, Any]:
 
 def with_leaves(tree: Tree, values: Mapping[str, object]) -> Tree:
     """`tree` with the leaves at the given paths replaced, without validation."""
-    return jax.tree.map_with_path(
-        lambda path, leaf: values.get(_dotted(path), leaf), tree, is_leaf=is_distribution
-    )
+    pairs, structure = jax.tree.flatten_with_path(tree, is_distribution)
+    return jax.tree.unflatten(structure, [values.get(_dotted(path), leaf) for path, leaf in pairs])
 
 
 def arrays(tree: PyTree) -> dict[str, Any]:

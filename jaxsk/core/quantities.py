@@ -6,13 +6,12 @@ import functools
 import math
 import re
 import warnings
-from typing import TYPE_CHECKING, Any
+from typing import Any
+
+import pint
 
 from jaxsk.core.errors import InputError, short_repr, unknown
 from jaxsk.core.units import AU, Units
-
-if TYPE_CHECKING:
-    import pint
 
 # pint's own definitions take longer to load than a run takes, and read AU as absorbance.
 _DEFINITIONS = f"""
@@ -74,9 +73,7 @@ NO_MODEL = Scales(known=False)
 
 
 @functools.cache
-def _registry() -> "pint.UnitRegistry":
-    import pint
-
+def _registry() -> pint.UnitRegistry:
     registry: pint.UnitRegistry = pint.UnitRegistry(None)
     registry.load_definitions(_DEFINITIONS.strip().splitlines())
     return registry
@@ -85,8 +82,6 @@ def _registry() -> "pint.UnitRegistry":
 @functools.cache
 def _parse_unit(text: str) -> tuple[float, dict[str, float]]:
     """The size of a unit in SI, and the power of each of its dimensions."""
-    import pint
-
     if not text:
         return 1.0, {}
     if "hz" in text.lower():

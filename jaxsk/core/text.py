@@ -93,7 +93,6 @@ class Reported(Printable):
         return to_plain(summarize(self))
 
     def tables(self) -> list[Table]:
-        from jaxsk.report.summarize import summarize
-        from jaxsk.report.tables import tables_of
+        from jaxsk.report import summarize, tables
 
-        return tables_of(summarize(self))
+        return tables.tables_of(summarize.summarize(self))

@@ -68,9 +68,8 @@ class FlightLaw:
                 "run.sample_time",
             )
         scenario = with_refined_step(scenario)
-        self._scenario = jax.tree.map(
-            lambda x: jnp.asarray(x) if eqx.is_array(x) else x, as_arrays(nominal(scenario))
-        )
+        central = as_arrays(nominal(scenario))
+        self._scenario = jax.tree.map(lambda x: jnp.asarray(x) if eqx.is_array(x) else x, central)
         self._software = FlightSoftware.of(self._scenario, self._scenario.model)
         self._has_velocity = scenario.measures_velocity
         self.sample_time_s = sample_time * scenario.units.time

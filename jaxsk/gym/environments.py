@@ -12,12 +12,12 @@ from numpy.typing import ArrayLike
 from jaxsk.core.errors import InputError, import_extra
 from jaxsk.gym.episodes import OBSERVATION_BOUND, EpisodeReport, Episodes
 from jaxsk.gym.rendering import MODES, RenderLog, RenderOutput
-from jaxsk.gym.workers import refuse_forked_worker
 from jaxsk.simulation.metrics import Status, status_names
 from jaxsk.simulation.scenario import Scenario
 
 gymnasium: Any = import_extra("gymnasium", "gym")
 _METADATA = {"render_modes": MODES, "render_fps": 30}
+_NEXT_STEP = gymnasium.vector.AutoresetMode.NEXT_STEP
 #: Drawn seeds must fit a signed 64-bit integer.
 _SEED_BOUND = 2**62
 
@@ -26,20 +26,12 @@ class _ScoredEpisodes:
     """A batch of episodes with their rewards. Both environments are built on it."""
 
     def __init__(
-        self,
-        runs: int,
-        scenario: Scenario | str | Path,
-        action_scale: float | None,
-        error_weight: float,
-        failure_penalty: float,
-        render_mode: str | None,
-        hold: int,
+        self, episodes: Episodes, runs: int, error_weight: float, penalty: float, mode: str | None
     ) -> None:
-        refuse_forked_worker()
-        self.log = RenderLog(render_mode, runs)
+        self.episodes = episodes
+        self.log = RenderLog(mode, runs)
         self._error_weight = error_weight
-        self._failure_penalty = failure_penalty
-        self.episodes = Episodes(scenario, action_scale, hold)
+        self._failure_penalty = penalty
         box = gymnasium.spaces.Box
         self.action_space = box(-1.0, 1.0, (3,), np.float64)
         shape = (self.episodes.observation_size(),)
@@ -121,9 +113,8 @@ class StationKeepingEnv(gymnasium.Env):
         render_mode: str | None = None,
         hold: int = 1,
     ) -> None:
-        self._runs = _ScoredEpisodes(
-            1, scenario, action_scale, error_weight, failure_penalty, render_mode, hold
-        )
+        episodes = Episodes(scenario, action_scale, hold)
+        self._runs = _ScoredEpisodes(episodes, 1, error_weight, failure_penalty, render_mode)
         self.render_mode = render_mode
         self.action_space = self._runs.action_space
         self.observation_space = self._runs.observation_space
@@ -176,9 +167,7 @@ class StationKeepingVectorEnv(gymnasium.vector.VectorEnv):
         (1000, 5)
     """
 
-    metadata: ClassVar[dict[str, Any]] = _METADATA | {
-        "autoreset_mode": gymnasium.vector.AutoresetMode.NEXT_STEP
-    }
+    metadata: ClassVar[dict[str, Any]] = _METADATA | {"autoreset_mode": _NEXT_STEP}
 
     def __init__(
         self,
@@ -192,9 +181,8 @@ class StationKeepingVectorEnv(gymnasium.vector.VectorEnv):
     ) -> None:
         if num_envs < 1:
             raise InputError("must be at least 1", "num_envs")
-        runs = _ScoredEpisodes(
-            num_envs, scenario, action_scale, error_weight, failure_penalty, render_mode, hold
-        )
+        episodes = Episodes(scenario, action_scale, hold)
+        runs = _ScoredEpisodes(episodes, num_envs, error_weight, failure_penalty, render_mode)
         self._runs = runs
         self.num_envs = num_envs
         self.render_mode = render_mode

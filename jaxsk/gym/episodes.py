@@ -15,6 +15,7 @@ from jaxsk.core.distributions import nominal
 from jaxsk.core.errors import InputError
 from jaxsk.core.noise import Noise
 from jaxsk.core.processes import claim_jax
+from jaxsk.gym.workers import refuse_forked_worker
 from jaxsk.io.config.scenarios import load
 from jaxsk.simulation.devices import map_over_runs
 from jaxsk.simulation.loop import ClosedLoop, LoopState
@@ -61,6 +62,7 @@ class Episodes:
     def __init__(
         self, scenario: Scenario | str | Path, action_scale: float | None, hold: int
     ) -> None:
+        refuse_forked_worker()
         scenario = scenario if isinstance(scenario, Scenario) else load(scenario)
         craft = nominal(scenario.spacecraft)
         if action_scale is None and craft.full_scale is None:

@@ -122,15 +122,12 @@ def _formation(tables: TomlTable) -> None:
         cos = radius * math.cos(phase)
         sin = radius * math.sin(phase)
         vectors = {"eccentricity_vector": [-sin / 2, -cos / 2], "inclination_vector": [cos, -sin]}
-        reference |= {"kind": "relative-elements"} | _lengths(vectors)
+        reference |= {key: _with_unit(vector, "m") for key, vector in vectors.items()}
+        reference["kind"] = "relative-elements"
         for key in ("radius", "phase"):
             reference.pop(key, None)
     if not has_node(_leader(tables)):
         reference["counted_from"] = "equinox"
-
-
-def _lengths(vectors: dict[str, list[float]]) -> TomlTable:
-    return {key: _with_unit(vector, "m") for key, vector in vectors.items()}
 
 
 def _limits(tables: TomlTable) -> None:

@@ -268,7 +268,7 @@ class Tangent:
         problem = self.sampled.problem
         slopes = np.tensordot(weights, self._slopes, 1)  # with respect to each figure
         total = np.zeros(len(self.x))
-        for c in np.flatnonzero(slopes.any(1)):
+        for c in np.flatnonzero(slopes.any(1)).tolist():
             condition = self.sampled.conditions[c]
             runs, pull_back = self.runs[c]
             ok = runs.results.ok

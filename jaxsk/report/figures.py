@@ -1,21 +1,19 @@
 """The figures, drawn from plain arrays so that a stored result looks like a fresh one."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
+from mpl_toolkits.mplot3d import Axes3D
 
 from jaxsk.core import words
 from jaxsk.report.style import COLOURS, colours_for, literal, new_figure, tidy
 from jaxsk.report.summaries import FrontSummary, GridSummary, TuningSummary
 from jaxsk.report.traces import Trace
-
-if TYPE_CHECKING:
-    from mpl_toolkits.mplot3d import Axes3D
 
 Traces = Mapping[str, Trace]
 #: The nearest body is drawn within the first of these, in orbit widths; others within the second.
@@ -69,7 +67,7 @@ def _near_bodies(trace: Trace) -> dict[str, np.ndarray]:
     return {name: place for name, place in bodies.items() if away[name] <= reach}
 
 
-def _draw_orbit(axes: "Axes3D", traces: Traces) -> None:
+def _draw_orbit(axes: Axes3D, traces: Traces) -> None:
     last = list(traces.values())[-1]
     colours = colours_for(traces)
     reference = last["display_reference_km"]

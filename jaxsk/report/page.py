@@ -17,8 +17,7 @@ from jaxsk.io.store.arrays import read_arrays
 from jaxsk.io.store.results import RESULT, Provenance, read_result
 from jaxsk.report import figures, learned_figures, loop_figure, style, summaries
 from jaxsk.report.assumptions import assumptions
-from jaxsk.report.headline import headline
-from jaxsk.report.tables import tables_of
+from jaxsk.report.tables import headline, tables_of
 from jaxsk.report.text.tuning import all_gains_table, changed_gains_table
 
 _LOOP_NOTE = (

@@ -120,9 +120,8 @@ def summarize_front(front: Front) -> summaries.FrontSummary:
         reached = plain(next(x.value for x in tuning.checks if x.metric == front.metric))
         binds = front.metric not in slack_limits(tuning.checks)
         notes = [*tuning.notes, *tuning.cautions]
-        return summaries.FrontPoint(
-            level, reached, plain(tuning.value), tuning.feasible, binds, notes
-        )
+        value = plain(tuning.value)
+        return summaries.FrontPoint(level, reached, value, tuning.feasible, binds, notes)
 
     fronts = {name: list(map(point, front.levels, each)) for name, each in front.tunings.items()}
     objective = next(iter(front.tunings.values()))[0].objective
@@ -196,7 +195,9 @@ def summarize_family(family: Family) -> summaries.FamilySummary:
 
     def mission(trial: Trial) -> summaries.MissionSummary:
         gains = trial.evaluation.scenario.gains
-        alone = trial.alone and summaries.TunedAlone(plain(trial.value_alone), trial.alone.feasible)
+        alone = None
+        if trial.alone is not None:
+            alone = summaries.TunedAlone(plain(trial.value_alone), trial.alone.feasible)
         return summaries.MissionSummary(
             [in_si(place, coordinate) for place, coordinate in enumerate(trial.mission)],
             {name: plain(gains[name].value) for name in family.network.gains},

@@ -14,13 +14,8 @@ from jaxsk.core.errors import InputError, unknown
 from jaxsk.core.hooks import NoStore, Progress, Store, silent
 from jaxsk.core.identity import tie_store
 from jaxsk.simulation import cases as case_tables
-from jaxsk.simulation.devices import (
-    BatchJob,
-    DeviceBatcher,
-    compile_together,
-    concatenate_blocks,
-    map_over_runs,
-)
+from jaxsk.simulation import devices
+from jaxsk.simulation.devices import DeviceBatcher, concatenate_blocks
 from jaxsk.simulation.evaluation import Evaluation, run_case
 from jaxsk.simulation.refinement import may_be_coarse, with_refined_step
 from jaxsk.simulation.result import Metric, Result, metric_name, metric_value
@@ -123,21 +118,19 @@ def evaluate(
     common = [name for name in parts[0] if all(name in part for part in parts)]
     whole = concatenate_blocks([{name: part[name] for name in common} for part in parts])
     results = _as_results({name: column[: len(indices)] for name, column in whole.items()})
-    backend = batcher.backend
-    return Evaluation(
-        scenario, seed, indices, columns, results, compile_s, run_s, grid, processor.name, backend
-    )
+    ran_on = processor.name, batcher.backend
+    return Evaluation(scenario, seed, indices, columns, results, compile_s, run_s, grid, *ran_on)
 
 
 def compile_batches(batches: Iterable[tuple[Scenario, int]], metrics: Sequence[str]) -> None:
     """Compile for so many runs of each scenario, on all cores, so that `evaluate` need not wait."""
     block = _BlockOfRuns(_by_name(metrics), 0.0)
-    jobs: list[BatchJob] = []
+    jobs: list[devices.BatchJob] = []
     for given, runs in batches:
         scenario = with_refined_step(given)
         batcher = DeviceBatcher(block, runs, processor_for(runs, scenario.timeline.steps))
         jobs.append((batcher, (scenario, np.int64(0)), (np.arange(runs), {})))
-    compile_together(jobs)
+    devices.compile_together(jobs)
 
 
 def _by_name(metrics: Sequence[Metric] | Mapping[str, Metric]) -> tuple[tuple[str, Metric], ...]:
@@ -201,7 +194,7 @@ class _BlockOfRuns(NamedTuple):
 
     def __call__(self, shared: PyTree, block: PyTree) -> dict[str, Array]:
         scenario, seed = shared
-        return map_over_runs(lambda run: self._row(scenario, seed, *run), block)
+        return devices.map_over_runs(lambda run: self._row(scenario, seed, *run), block)
 
     def _row(
         self, scenario: Scenario, seed: Array, index: Array, case: Mapping[str, Array]

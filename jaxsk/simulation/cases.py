@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array, Float
 
 from jaxsk.core import bare, paths
@@ -113,15 +114,13 @@ def grid(
 
 def sobol(scenario: Scenario, runs: int, seed: int) -> dict[str, np.ndarray]:
     """The first points of a scrambled Sobol sequence over all the distributions."""
-    from scipy.stats import qmc
-
     # The law's distributions come last, so that laws compared with one seed meet the same plants.
     ordered = sorted(scenario.dispersions.items(), key=lambda item: item[0].startswith("law."))
     if not ordered:
         return {}
     sizes = [int(np.prod(distribution.random_shape)) for _, distribution in ordered]
     with warnings.catch_warnings(action="ignore"):  # about counts that are not powers of two
-        points = qmc.Sobol(sum(sizes), seed=seed).random(runs) + 2.0**-31
+        points = scipy.stats.qmc.Sobol(sum(sizes), seed=seed).random(runs) + 2.0**-31
     columns = {}
     parts = np.split(points, np.cumsum(sizes)[:-1], axis=1)
     for (path, distribution), part in zip(ordered, parts, strict=True):

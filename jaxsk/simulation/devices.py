@@ -302,8 +302,6 @@ def _on_mesh(
     def local(arrays: PyTree, block: PyTree) -> PyTree:
         return function(eqx.combine(arrays, jax.tree.unflatten(static[1], static[0])), block)
 
-    spread = jax.shard_map(
-        local, mesh=mesh, in_specs=(_SHARED, _SPLIT), out_specs=_SPLIT, check_vma=False
-    )
+    layout: Any = {"mesh": mesh, "in_specs": (_SHARED, _SPLIT), "out_specs": _SPLIT}
     with _TRACING_LOCK:
-        return spread(arrays, per_run)
+        return jax.shard_map(local, **layout, check_vma=False)(arrays, per_run)

@@ -237,10 +237,8 @@ class Scorer(NamedTuple):
         if scenario.run.capture_within is not None:
             metrics |= self._capture_metrics(accumulated)
         chatter = safe_sqrt(accumulated.change_squares / jnp.maximum(accumulated.changes, 1.0))
-        peak = safe_sqrt(accumulated.peak_square)
-        usage = ThrustStatistics(
-            accumulated.delta_v, peak, accumulated.peak_axis, chatter, accumulated.saturated_time
-        )
+        peaks = safe_sqrt(accumulated.peak_square), accumulated.peak_axis
+        usage = ThrustStatistics(accumulated.delta_v, *peaks, chatter, accumulated.saturated_time)
         return metrics | scenario.spacecraft.metrics(usage, accumulated.totals, units)
 
     def _settling_time(self, accumulated: Accumulator) -> Scalar:

@@ -166,9 +166,8 @@ def _draw_figures(scenario: Scenario, index: Any, parts: Any, nudge: Scalar) -> 
     loop = ClosedLoop.of(scenario, scenario.draw(noise), noise, 0.0)
     system = loop.scenario.system
     start = loop.start()
-    negligible = jnp.minimum(
-        _SETTLING_SHARE * loop.scorer.threshold, _ESCAPE_SHARE * system.escape_distance
-    )
+    settled = _SETTLING_SHARE * loop.scorer.threshold
+    negligible = jnp.minimum(settled, _ESCAPE_SHARE * system.escape_distance)
     start = start._replace(position=start.position + nudge * negligible)
 
     def is_running(carry: tuple[Array, LoopState]) -> Array:

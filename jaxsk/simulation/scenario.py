@@ -13,21 +13,13 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from jaxsk.control.base import AbstractLaw, Model
-from jaxsk.core import paths
+from jaxsk.core import fields, paths
 from jaxsk.core.arrays import PerAxis, PerState, Vector, is_traced, outside_transformations
 from jaxsk.core.bare import TypicalScales, check_bare
 from jaxsk.core.concrete import LastConcrete
 from jaxsk.core.distributions import AbstractDistribution, is_distribution, nominal
 from jaxsk.core.errors import InputError, located, short_repr, unknown
-from jaxsk.core.fields import (
-    Bare,
-    Part,
-    Quantity,
-    gains_of,
-    missing_gains,
-    quantity,
-    to_model_units,
-)
+from jaxsk.core.fields import Bare, Part, Quantity, quantity, to_model_units
 from jaxsk.core.noise import Noise
 from jaxsk.core.quantities import Scales
 from jaxsk.core.units import DAY, Units
@@ -186,12 +178,12 @@ class Scenario(Part):
     def _propose_missing_gains(self) -> None:
         if self.navigation is not None:  # first, since the law's stability depends on it
             self.navigation = self._with_proposed_gains("navigation", self.navigation)
-        if missing_gains(self.law.unscheduled):
+        if fields.missing_gains(self.law.unscheduled):
             fixed_law = self._with_proposed_gains("law", self.law.unscheduled)
             self.law = self.law.with_unscheduled(fixed_law)
 
     def _with_proposed_gains(self, name: str, part: Any) -> Any:
-        missing = missing_gains(part)
+        missing = fields.missing_gains(part)
         if not missing:
             return part
         plant = concrete(without(self, "law", name))
@@ -274,7 +266,7 @@ class Scenario(Part):
         for part, module in parts.items():
             if module is None:
                 continue
-            for key, declared in gains_of(module).items():
+            for key, declared in fields.gains_of(module).items():
                 name = key if part == "law" else f"{part}.{key}"
                 path = f"{law_path}.{key}" if part == "law" else name
                 gains[name] = Gain(path, declared, getattr(module, key), part, key)

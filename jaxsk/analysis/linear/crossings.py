@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from jaxsk.analysis.linear.floquet import fastest_rate, growth, with_delay, with_gain
 from jaxsk.analysis.linear.loop_model import LoopModel
@@ -116,18 +117,14 @@ def _first_crossing(path: Path, model: LoopModel, sizes: np.ndarray, within: Ran
 
 
 def _root(path: Path, model: LoopModel, stable: float, unstable: float) -> float:
-    from scipy.optimize import brentq
-
     if path(model, stable) > NEUTRAL_GROWTH:  # only by rounding, in a loop that is neutral already
         return stable
-    precision = {"xtol": 1e-9 * unstable, "rtol": 1e-6}
-    return brentq(lambda size: path(model, size) - NEUTRAL_GROWTH, stable, unstable, **precision)
+    within = {"a": stable, "b": unstable, "xtol": 1e-9 * unstable, "rtol": 1e-6}
+    return scipy.optimize.brentq(lambda size: path(model, size) - NEUTRAL_GROWTH, **within)
 
 
 def _disk_crossing(model: LoopModel, axes: list[int], max_size: float, density: int) -> Crossing:
     """The disk margin. Shrink the disk until its rim, and so its inside, has no unstable gain."""
-    from scipy.optimize import minimize
-
     starts = [np.full(len(axes), angle) for angle in np.linspace(0, math.pi, 8 * density + 1)]
     if len(axes) > 1:
         starts += map(np.array, itertools.product(math.pi * np.array([0.2, 0.8, -0.5]), repeat=3))
@@ -142,7 +139,7 @@ def _disk_crossing(model: LoopModel, axes: list[int], max_size: float, density: 
         if disk.path is not None:  # the first disk is so wide that any angle will do
             corners = np.vstack([angles, angles + 0.2 * np.eye(len(axes))])
             options = {"initial_simplex": corners, "xatol": 5e-3, "fatol": math.inf}
-            angles = minimize(decay, angles, method="Nelder-Mead", options=options).x
+            angles = scipy.optimize.minimize(decay, angles, method="Nelder-Mead", options=options).x
         path = _disk_path(axes, angles)
         before = disk.size
         if path(model, before) <= NEUTRAL_GROWTH:

@@ -8,13 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float
 
-from jaxsk.analysis.linear import floquet
-from jaxsk.analysis.linear.crossings import (
-    AXIS_GROUPS,
-    NEUTRAL_GROWTH,
-    find_crossing,
-    least_crossing,
-)
+from jaxsk.analysis.linear import crossings, floquet
+from jaxsk.analysis.linear.crossings import AXIS_GROUPS, NEUTRAL_GROWTH, find_crossing
 from jaxsk.analysis.linear.frames import Frames
 from jaxsk.analysis.linear.loop_model import LoopModel
 from jaxsk.analysis.linear.visits import extreme_settings, frozen_scenario
@@ -83,9 +78,8 @@ class Margins(Reported):
 
     def to_pandas(self) -> DataFrame:
         """A column for each margin, and a row for each axis and for `all` of them at once."""
-        columns = {
-            n: [*getattr(self, n), self.all_axes.get(n, math.nan)] for n in CLASSICAL_MARGINS
-        }
+        together = dict.fromkeys(CLASSICAL_MARGINS, math.nan) | self.all_axes
+        columns = {name: [*getattr(self, name), together[name]] for name in CLASSICAL_MARGINS}
         return data_frame({"axis": ["x", "y", "z", "all"], **columns}, "axis")
 
 
@@ -194,7 +188,7 @@ def limited_margin(
     unit = second if name == "delay_margin_s" else 1.0
     low = 0.0 if near is None else _NEAR_BELOW * near
     high = _ABSENT if near is None else _NEAR_ABOVE * near
-    nearest = least_crossing(name, model, (low / unit, high / unit))
+    nearest = crossings.least_crossing(name, model, (low / unit, high / unit))
     size = nearest.first_order_size(model)
     value = min(unit * nearest.size, high)
     return LimitedMargin(value, lambda other: min(unit * size(other), high))

@@ -62,9 +62,7 @@ def _checked_loop(
     whole = Loop.of(step, fixed, state, length, [every] * rows)
     whole = whole._replace(wide_rows=(False,) * rows, card=kernel_card.value)
     loop, read, _ = whole.prune([True] * len(body.outputs))
-    scalarize_loop(
-        loop, _MOST_NODES
-    )  # This raises `Unsupported` now, while XLA can still take over.
+    scalarize_loop(loop, _MOST_NODES)  # raises `Unsupported` now, while XLA can still take over
     return loop, masked([jnp.asarray(length), *fixed, *state], read)
 
 

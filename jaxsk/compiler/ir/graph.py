@@ -172,9 +172,8 @@ class Graph:
     def _is_choice(self, number: int) -> bool:
         """Whether a node selects among constants, as a status does."""
         name, _, operands, _ = self.nodes[number]
-        return name == "select" and all(
-            x in self.values or self._is_choice(x) for x in operands[1:]
-        )
+        choices = operands[1:]
+        return name == "select" and all(x in self.values or self._is_choice(x) for x in choices)
 
     def _reorder(self, name: str, *numbers: int) -> int | None:
         """Rewrite s / c as s (1 / c), and a + w s + w s as a + (2 w) s, where s is stateful."""

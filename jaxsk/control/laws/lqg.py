@@ -12,17 +12,10 @@ from jaxsk.control.base import Model, Observation, Timing
 from jaxsk.control.feedback import AbstractRiccatiLaw
 from jaxsk.control.observer import Estimate
 from jaxsk.control.sizing import Proposal, Sizing
+from jaxsk.core import matrices
 from jaxsk.core.arrays import PerAxis, Scalar, Vector
 from jaxsk.core.fields import POSITIVE, gain
-from jaxsk.core.matrices import (
-    Matrix,
-    augmented_transition_rate,
-    definite_inverse,
-    diagonal_covariance,
-    from_upper_triangle,
-    product,
-    propagate_covariance,
-)
+from jaxsk.core.matrices import Matrix, diagonal_covariance, from_upper_triangle, product
 
 #: The filter keeps its last gain after this many samples, which bounds its table.
 _MOST_GAINS = 20_000
@@ -103,15 +96,13 @@ class LQG(AbstractRiccatiLaw):
 
         def update(covariance: Matrix, sample: Int[Array, ""]) -> tuple[Matrix, Matrix]:
             step = transition(model, h * jnp.minimum(sample, count - 1))
-            prior = from_upper_triangle(propagate_covariance(covariance, step) + process)
-            weights = definite_inverse(prior[:measured, :measured] + noise)
+            prior = from_upper_triangle(matrices.propagate_covariance(covariance, step) + process)
+            weights = matrices.definite_inverse(prior[:measured, :measured] + noise)
             gain = product(prior[:, :measured], weights)
             return from_upper_triangle(prior - product(gain, prior[:measured])), gain
 
-        initial = diagonal_covariance(
-            self.position_noise, self.initial_velocity, self.initial_disturbance
-        )
-        gains = padded_scan(update, initial, count)[1][:count]
+        sigmas = self.position_noise, self.initial_velocity, self.initial_disturbance
+        gains = padded_scan(update, diagonal_covariance(*sigmas), count)[1][:count]
         # The first gain is zero, because `start` has already used the first fix.
         return jnp.concatenate([jnp.zeros((1, 9, measured)), gains])
 
@@ -143,5 +134,5 @@ def transition(model: Model, time: Scalar) -> Float[Array, "6 9"]:
     a = model.system.jacobian(time + h / 2, model.reference(time + h / 2).state)
     rows = identity = jnp.eye(6, 9)
     for k in (3, 2, 1):  # the Taylor series of the exponential, by Horner's rule
-        rows = identity + h / k * augmented_transition_rate(a, rows)
+        rows = identity + h / k * matrices.augmented_transition_rate(a, rows)
     return rows

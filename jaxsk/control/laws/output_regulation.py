@@ -37,7 +37,5 @@ class OutputRegulation(AbstractRiccatiLaw):
         command = self.correction(seen.time, seen.error_state) + seen.feedforward
         if self.solar_pressure is None:
             return command
-        pressure = disturbances.solar_pressure(
-            self.solar_pressure, seen.model.system, seen.time, seen.target.position
-        )
-        return command - pressure
+        where = seen.model.system, seen.time, seen.target.position
+        return command - disturbances.solar_pressure(self.solar_pressure, *where)

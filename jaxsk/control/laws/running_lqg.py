@@ -45,10 +45,8 @@ class RunningLQG(LQG):
         return self.with_feedback(model)
 
     def start(self, seen: Observation) -> Memory:
-        position_sigma = _INITIAL_SIGMA * self.position_noise
-        covariance = diagonal_covariance(
-            position_sigma, self.initial_velocity, self.initial_disturbance
-        )
+        position = _INITIAL_SIGMA * self.position_noise
+        covariance = diagonal_covariance(position, self.initial_velocity, self.initial_disturbance)
         return LQGMemory(Estimate.first(seen), covariance[:6], covariance[6:, 6:])
 
     def estimate(self, memory: Memory, seen: Observation) -> Memory:

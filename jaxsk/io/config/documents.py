@@ -9,8 +9,7 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 from jaxsk.core.errors import InputError, located, short_repr, unknown
-from jaxsk.io.formats.keys import check_version, normalize_key
-from jaxsk.io.formats.text import MEGABYTE, read_text
+from jaxsk.io.formats.text import MEGABYTE, check_version, normalize_key, read_text
 
 VERSION = 1
 BUILT_IN = Path(__file__).parents[2] / "scenarios"

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+import tomlkit
 
 from jaxsk.core import paths
 from jaxsk.core.arrays import Tree
@@ -47,8 +48,6 @@ def save_gains(
         >>> print(jaxsk.load("hill-hold", gains="gains.toml").law.observer_bandwidth)
         0.25
     """
-    import tomlkit
-
     law = scenario.law.unscheduled
     units = scenario.units
     kind = kind_of_law(law)

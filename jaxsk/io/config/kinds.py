@@ -18,13 +18,8 @@ from jaxsk.control.laws.super_twisting import SuperTwisting
 from jaxsk.control.laws.target_point import TargetPoint
 from jaxsk.control.laws.unstable_mode import UnstableMode
 from jaxsk.control.laws.x_crossing import XCrossing
+from jaxsk.models.dynamics import disturbances
 from jaxsk.models.dynamics.base import AbstractDisturbance
-from jaxsk.models.dynamics.disturbances import (
-    ConstantBias,
-    PeriodicBias,
-    ProcessNoise,
-    SolarPressure,
-)
 from jaxsk.models.dynamics.kicks import Kick
 from jaxsk.models.dynamics.low_orbit import DifferentialDrag, DifferentialJ2, Drag
 from jaxsk.models.dynamics.perturbations import Eccentricity, ThirdBody
@@ -58,10 +53,10 @@ BANDWIDTH_FORMS: dict[str, type[AbstractLaw]] = {
     "sliding-mode": BandwidthSlidingMode,
 }
 DISTURBANCES: dict[str, type[AbstractDisturbance]] = {
-    "solar-pressure": SolarPressure,
-    "constant": ConstantBias,
-    "periodic": PeriodicBias,
-    "process-noise": ProcessNoise,
+    "solar-pressure": disturbances.SolarPressure,
+    "constant": disturbances.ConstantBias,
+    "periodic": disturbances.PeriodicBias,
+    "process-noise": disturbances.ProcessNoise,
     "eccentricity": Eccentricity,
     "third-body": ThirdBody,
     "differential-j2": DifferentialJ2,

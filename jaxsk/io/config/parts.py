@@ -11,18 +11,11 @@ from typing import Any, TypeAlias, TypeVar, cast
 
 import numpy as np
 
+from jaxsk.core import fields
 from jaxsk.core.arrays import AnyArray
 from jaxsk.core.distributions import Choice, LogUniform, Normal, Uniform, is_distribution
 from jaxsk.core.errors import InputError, collecting_errors, located, short_repr, unknown
-from jaxsk.core.fields import (
-    ANY,
-    Nested,
-    Option,
-    Quantity,
-    declarations,
-    defaults_of,
-    to_model_units,
-)
+from jaxsk.core.fields import Nested, Option, Quantity, declarations
 from jaxsk.core.physical import has_units
 from jaxsk.core.quantities import Scales, is_percentage, model_unit, to_model
 from jaxsk.core.units import Units
@@ -80,15 +73,15 @@ def build(
     If the caller reads some keys of the table itself, `keys` lists all that the table may have.
     """
     table = as_table(table)
-    fields = [name for name in declarations(cls) if name not in given]
+    names = [name for name in declarations(cls) if name not in given]
     with collecting_errors() as attempt:
         with attempt():
-            check_keys(table, keys or fields)  # a misspelt key is then not also called missing
-            for name in fields:
+            check_keys(table, keys or names)  # a misspelt key is then not also called missing
+            for name in names:
                 with attempt(name):
-                    if name not in table and name not in defaults_of(cls):
+                    if name not in table and name not in fields.defaults_of(cls):
                         raise InputError("is missing; add it")
-        values = read_values(cls, {key: table[key] for key in table if key in fields}, scales)
+        values = read_values(cls, {key: table[key] for key in table if key in names}, scales)
     return cls(**given, **values)
 
 
@@ -96,7 +89,7 @@ def in_model_units(part: Built, scales: Scales) -> Built:
     """Convert a part that was built with no scales, or a tuple or a dictionary of such parts."""
     if isinstance(part, dict):
         return cast(Built, build_each(part, lambda _, entry: in_model_units(entry, scales)))
-    return to_model_units(part, lambda: scales)
+    return fields.to_model_units(part, lambda: scales)
 
 
 def read_values(part: object, table: TomlTable, scales: Scales | None) -> dict[str, Any]:
@@ -120,7 +113,8 @@ def _read_value(value: object, declared: Quantity | Option | Nested, scales: Sca
     is_range = isinstance(value, Uniform | LogUniform)  # its ends may be in either order as yet
     if scales is None and isinstance(declared, Quantity) and not is_range:
         # Some bounds must wait until the scales are known, but the number of values need not.
-        dataclasses.replace(declared, bounds=ANY, bare=True).check(declared.read(value, ANY_SCALES))
+        unbounded = dataclasses.replace(declared, bounds=fields.ANY, bare=True)
+        unbounded.check(declared.read(value, ANY_SCALES))
     return value
 
 

@@ -21,13 +21,8 @@ from jaxsk.io.store.orbit_cache import cached_orbit
 from jaxsk.models.dynamics.base import AbstractDynamics
 from jaxsk.models.dynamics.cr3bp import CR3BP, POINTS, require_circular
 from jaxsk.models.dynamics.er3bp import ER3BP
+from jaxsk.models.orbits import formations
 from jaxsk.models.orbits.families import FAMILIES, NoMemberError, find_orbit
-from jaxsk.models.orbits.formations import (
-    ORIGINS,
-    element_differences,
-    projected_circle,
-    relative_elements,
-)
 from jaxsk.models.orbits.fourier import HIGHEST_ORDER, Fourier, spinning_pair
 from jaxsk.models.orbits.periodic import PeriodicOrbit, correct_orbit
 from jaxsk.models.orbits.reference import AbstractReference, FixedPoint
@@ -191,8 +186,8 @@ class RelativeElements(AbstractFormation):
     eccentricity_vector: tuple[float, float] | float = static("m", (0.0, 0.0), size=2, bounds=ANY)
     inclination_vector: tuple[float, float] | float = static("m", (0.0, 0.0), size=2, bounds=ANY)
     natural: bool = option(bool, False)
-    counted_from: str = option(ORIGINS, "node")
-    finder: ClassVar[Callable[..., Spline]] = staticmethod(relative_elements)
+    counted_from: str = option(formations.ORIGINS, "node")
+    finder: ClassVar[Callable[..., Spline]] = staticmethod(formations.relative_elements)
 
 
 class ProjectedCircle(AbstractFormation):
@@ -200,13 +195,13 @@ class ProjectedCircle(AbstractFormation):
     phase: float = static("rad", 0.0, bounds=ANY)
     along_track: float = static("m", 0.0, bounds=ANY)
     natural: bool = option(bool, False)
-    finder: ClassVar[Callable[..., Spline]] = staticmethod(projected_circle)
+    finder: ClassVar[Callable[..., Spline]] = staticmethod(formations.projected_circle)
 
 
 class ElementDifferences(AbstractFormation):
     differences: PerState = static("", size=6, bounds=(-1.0, 1.0))
     natural: bool = option(bool, False)
-    finder: ClassVar[Callable[..., Spline]] = staticmethod(element_differences)
+    finder: ClassVar[Callable[..., Spline]] = staticmethod(formations.element_differences)
 
 
 class Reshaping(Part):

@@ -12,6 +12,8 @@ from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
+import tomlkit
+
 from jaxsk.analysis.goals import Limit, full_name
 from jaxsk.analysis.linear.step_check import with_stable_step
 from jaxsk.analysis.proposal import complete_gains, scenario_without_law
@@ -243,8 +245,6 @@ class ScenarioFile:
         The gains and steps that were chosen for this controller and for those of `others` are
         written out, so that the runs replay whatever a later release would choose.
         """
-        import tomlkit
-
         tables = copy.deepcopy(self.document.tables)
         run = self.scenario.run
         units = self.scenario.units

@@ -14,7 +14,7 @@ from jaxsk.io.config.laws import build_law, build_navigator
 from jaxsk.io.config.limits import read_limits
 from jaxsk.io.config.parts import ANY_SCALES, as_table, build, build_each, check_keys, pick_kind
 from jaxsk.io.config.systems import PlantBuilder
-from jaxsk.io.formats.keys import normalize_key
+from jaxsk.io.formats.text import normalize_key
 from jaxsk.models.hardware.faults import Fault, SensorOutage
 from jaxsk.models.hardware.sensor import Sensor
 from jaxsk.optimize.settings import FamilySettings, LearnSettings, TuneSettings

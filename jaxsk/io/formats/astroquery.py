@@ -7,9 +7,9 @@ from jaxsk.core.units import AU, DAY
 from jaxsk.io.formats import epochs
 from jaxsk.io.formats.horizons import VectorRecord, julian_digits
 from jaxsk.io.formats.kernels import centre_code
-from jaxsk.io.formats.keys import normalize_key
 from jaxsk.io.formats.segments import FRAMES, Segment
 from jaxsk.io.formats.tables import read_sheet, split_heading
+from jaxsk.io.formats.text import normalize_key
 from jaxsk.simulation.cases import COMPONENTS
 
 #: The frame for each value of astroquery's `refplane` argument.

@@ -14,9 +14,8 @@ from jaxsk.core.errors import InputError, located, short_repr
 from jaxsk.core.fields import declarations
 from jaxsk.core.quantities import parse_number
 from jaxsk.core.units import DAY, Units
-from jaxsk.io.formats.keys import normalize_key
 from jaxsk.io.formats.tables import read_sheet, split_heading
-from jaxsk.io.formats.text import MEGABYTE, read_text
+from jaxsk.io.formats.text import MEGABYTE, normalize_key, read_text
 from jaxsk.models.dynamics.cr3bp import CR3BP, SYSTEMS
 from jaxsk.models.orbits.periodic import PeriodicOrbit
 from jaxsk.simulation.cases import COMPONENTS
@@ -131,9 +130,8 @@ def parse_catalogue(text: str) -> Catalogue:
     try:
         data = json.loads(text, object_hook=lambda o: {normalize_key(k): v for k, v in o.items()})
     except (ValueError, RecursionError) as error:
-        raise InputError(
-            f"is not valid JSON ({error}); it may be truncated or have a comment, so save it again"
-        ) from None
+        remedy = "it may be truncated or have a comment, so save it again"
+        raise InputError(f"is not valid JSON ({error}); {remedy}") from None
     is_api_reply = isinstance(data, dict) and "state" not in data
     catalogue = _from_api(data) if is_api_reply else _from_records(data)
     if not catalogue.rows:

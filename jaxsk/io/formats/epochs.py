@@ -18,9 +18,8 @@ from jaxsk.core.units import DAY
 J2000 = 2451545.0
 SCALES = ("TDB", "TT", "TAI", "UTC", "GPS")
 _NOON = datetime.datetime(2000, 1, 1, 12)
-_DATE = re.compile(
-    r"(\d{4})-(?:(\d\d)-(\d\d)|(\d{3}))(?:[T ](\d\d):(\d\d)(?::(\d\d(?:\.\d*)?))?)?Z?"
-)
+_TIME_OF_DAY = r"[T ](\d\d):(\d\d)(?::(\d\d(?:\.\d*)?))?"
+_DATE = re.compile(r"(\d{4})-(?:(\d\d)-(\d\d)|(\d{3}))" + f"(?:{_TIME_OF_DAY})?Z?")
 _MONTHS = "JAN FEB MAR APR MAY JUN JUL AUG SEP OCT NOV DEC".split()
 _CALENDAR = re.compile(rf"(\d{{4}})-({'|'.join(_MONTHS)})-(\d\d \d\d:\d\d:\d\d(?:\.\d*)?)")
 #: Half the last digit of Horizons' Julian date plus half that of its calendar date, in seconds.

@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -16,9 +16,6 @@ from jaxsk.models.dynamics.base import Track
 from jaxsk.models.dynamics.cr3bp import CR3BP
 from jaxsk.models.dynamics.ephemeris import Ephemeris
 from jaxsk.models.orbits.spline import Spline
-
-if TYPE_CHECKING:
-    from jplephem.spk import SPK
 
 #: NAIF codes. A planet stands for the barycentre of it and its moons.
 PLANETS = {
@@ -74,7 +71,7 @@ class EphemerisKernel:
         except (OSError, ValueError, TypeError) as error:
             raise InputError(f"is not a readable DE file ({error})", file=self.path) from None
 
-    def _state(self, spk: "SPK", code: int, epochs: np.ndarray) -> np.ndarray:
+    def _state(self, spk: Any, code: int, epochs: np.ndarray) -> np.ndarray:
         if code == 0:
             return np.zeros((len(epochs), 6))
         segments = [segment for segment in spk.segments if segment.target == code]

@@ -1,4 +1,4 @@
-"""Read a user's file as text. Every reader of text files goes through this module."""
+"""What all readers share: a file's text, the spelling of its keys, and its version."""
 
 import re
 import warnings
@@ -6,7 +6,7 @@ from pathlib import Path
 
 import charset_normalizer
 
-from jaxsk.core.errors import InputError, located
+from jaxsk.core.errors import InputError, located, short_repr
 
 MEGABYTE = 1_000_000
 _ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252"]
@@ -45,3 +45,15 @@ def read_text(path: str | Path, most_bytes: int) -> str:
     for odd, plain in (_LINE_ENDS | _SPACES_AND_MINUS).items():
         text = text.replace(odd, plain)
     return text
+
+
+def normalize_key(key: str) -> str:
+    return re.sub(r"[\s-]+", "_", key.strip().lower())
+
+
+def check_version(version: object, newest: int) -> None:
+    if isinstance(version, str | float) and re.fullmatch(r"\s*\d{1,3}(\.0)?\s*", str(version)):
+        version = int(float(version))
+    if type(version) is not int or not 1 <= version <= newest:
+        problem = f"is {short_repr(version)}, but this jaxsk reads version {newest}"
+        raise InputError(f"{problem}; correct it or upgrade", "version")

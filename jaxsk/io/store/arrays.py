@@ -11,7 +11,7 @@ import numpy.typing as npt
 
 from jaxsk.core.errors import InputError, located
 from jaxsk.core.files import write_atomically
-from jaxsk.io.formats.keys import check_version
+from jaxsk.io.formats.text import check_version
 
 VERSION = 1
 #: Unpacked. More than the largest batch writes, so such a file is damaged.

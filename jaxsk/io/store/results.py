@@ -10,8 +10,9 @@ import platform
 import shutil
 from collections.abc import Collection, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
+import filelock
 import jax
 import msgspec
 import numpy as np
@@ -23,15 +24,11 @@ from jaxsk.core.files import write_atomically
 from jaxsk.core.hooks import EARLIER_POINTS
 from jaxsk.core.text import Summary, to_plain
 from jaxsk.core.version import __version__
-from jaxsk.io.formats.keys import check_version
-from jaxsk.io.formats.text import read_text
+from jaxsk.io.formats.text import check_version, read_text
 from jaxsk.io.migrate import earlier_points
 from jaxsk.io.store import replacing
 from jaxsk.io.store.arrays import read_arrays, write_arrays
 from jaxsk.io.store.replacing import CHECKPOINT, JOB, NEW, RESULT
-
-if TYPE_CHECKING:
-    from filelock import BaseFileLock
 
 #: A result of version 1 leaves to the defaults of its release what version 2 writes down.
 VERSION = 2
@@ -137,7 +134,7 @@ class ResultFolder:
         self.is_writer = jax.process_index() == 0
         self._inputs = inputs
         self._version = version
-        self._lock: BaseFileLock | None = None
+        self._lock: filelock.BaseFileLock | None = None
         number = 1
         refusal = None
         while self.is_writer and (refusal := self._claim(place(number), overwrite)) and not out:
@@ -163,7 +160,6 @@ class ResultFolder:
 
     def _claim(self, path: Path, overwrite: bool) -> InputError | None:
         """Take the folder, or say why not."""
-        import filelock
 
         def is_usable() -> bool:
             return overwrite or _is_free(path) or self._version_of_job(path) > 0

@@ -8,14 +8,9 @@ import jax.numpy as jnp
 from jaxsk.core.arrays import Scalar, State, StateMatrix, Vector, takes_lists
 from jaxsk.core.fields import si_quantity
 from jaxsk.core.units import Units
+from jaxsk.models.dynamics import cr3bp
 from jaxsk.models.dynamics.base import AbstractDynamics, Body
-from jaxsk.models.dynamics.cr3bp import (
-    CR3BP,
-    Z_AXIS,
-    frame_acceleration,
-    gravity,
-    primary_positions,
-)
+from jaxsk.models.dynamics.cr3bp import CR3BP, Z_AXIS
 
 ECCENTRICITIES = (0.0, 0.5)
 
@@ -51,8 +46,8 @@ def elliptic_acceleration(
     mass_ratio: Scalar, now: Primaries, position: Vector, velocity: Vector
 ) -> Vector:
     euler = now.spin_rate * jnp.stack([position[1], -position[0], 0.0])
-    pull = gravity(mass_ratio, position, now.separation)
-    return frame_acceleration(position, velocity, now.spin) + euler + pull
+    pull = cr3bp.gravity(mass_ratio, position, now.separation)
+    return cr3bp.frame_acceleration(position, velocity, now.spin) + euler + pull
 
 
 class ER3BP(AbstractDynamics):
@@ -98,7 +93,7 @@ class ER3BP(AbstractDynamics):
 
     def about_secondary(self, time: Scalar, state: State) -> tuple[State, Scalar]:
         now = primary_motion(self.eccentricity, time)
-        secondary = primary_positions(self.circular.mass_ratio)[1]
+        secondary = cr3bp.primary_positions(self.circular.mass_ratio)[1]
         offset = state[:3] - now.separation * secondary
         velocity = state[3:] - now.separation_rate * secondary
         velocity = velocity + now.spin * jnp.cross(Z_AXIS, offset)

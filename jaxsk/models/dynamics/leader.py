@@ -173,7 +173,6 @@ def leader_frame(coasting: Coasting, path: Track, time: Scalar) -> Frame:
         return spin, (axes, radius * np.array([1.0, 0, 0]), axes @ velocity)
 
     state = path(time).state
-    spin, spin_rate, (axes, position, velocity) = jax.jvp(
-        spin_and_axes, (state,), (coasting.rate(time, state),), has_aux=True
-    )
-    return Frame(axes, position, velocity, spin, spin_rate)
+    rate = coasting.rate(time, state)
+    spin, spin_rate, pose = jax.jvp(spin_and_axes, (state,), (rate,), has_aux=True)
+    return Frame._make((*pose, spin, spin_rate))

@@ -41,10 +41,8 @@ class DifferentialJ2(AbstractDisturbance):
         remedy = "remove it, since system.zonal_degree gives J2"
         orbit = _require_hill(at, "differential J2", remedy)
         angle = self.latitude_argument + orbit.mean_motion * at.time
-        tilt = self.inclination
-        pole = jnp.stack(
-            [jnp.sin(tilt) * jnp.sin(angle), jnp.sin(tilt) * jnp.cos(angle), jnp.cos(tilt)]
-        )
+        sine = jnp.sin(self.inclination)
+        pole = jnp.stack([sine * jnp.sin(angle), sine * jnp.cos(angle), jnp.cos(self.inclination)])
         up = jnp.array([1.0, 0, 0])
         sin_latitude = pole[0]
         gradient = (

@@ -10,13 +10,9 @@ from jaxtyping import Array, Float
 from jaxsk.core.arrays import Scalar, State, StateMatrix, Vector, takes_lists
 from jaxsk.core.fields import POSITIVE, si_quantity
 from jaxsk.core.units import EARTH_GM, EARTH_RADIUS, Units
+from jaxsk.models.dynamics import cr3bp
 from jaxsk.models.dynamics.base import AbstractDynamics, Track
-from jaxsk.models.dynamics.cr3bp import (
-    CR3BP,
-    frame_acceleration,
-    gravity_difference,
-    rotating_model,
-)
+from jaxsk.models.dynamics.cr3bp import CR3BP, rotating_model
 
 
 class RelativeCR3BP(AbstractDynamics):
@@ -56,13 +52,13 @@ class RelativeCR3BP(AbstractDynamics):
     ) -> Float[Array, "3 3"]:
         length = self.circular.units.length
         base = self.leader(time / self.time_scale).position + position / length
-        return gravity_difference(self.circular.mass_ratio, base, offset / length)
+        return cr3bp.gravity_difference(self.circular.mass_ratio, base, offset / length)
 
     @takes_lists
     def acceleration(self, time: Scalar, position: Vector, velocity: Vector) -> Vector:
         spin = 1 / self.time_scale
         pull = self._gradient(time, np.zeros(3), position) @ position
-        return frame_acceleration(position, velocity, spin) + spin**2 * pull
+        return cr3bp.frame_acceleration(position, velocity, spin) + spin**2 * pull
 
     def factorised(self, time: Scalar, state: State, offset: State) -> StateMatrix:
         return rotating_model(self._gradient(time, state[:3], offset[:3]), 1 / self.time_scale)

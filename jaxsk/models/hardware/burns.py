@@ -12,27 +12,14 @@ from jaxsk.core.fields import FRACTION, NOT_NEGATIVE, POSITIVE, quantity
 from jaxsk.core.noise import Noise
 from jaxsk.core.units import Units
 from jaxsk.models.dynamics.base import AbstractDynamics
-from jaxsk.models.hardware.actuator import (
-    Firing,
-    LimitedCommand,
-    Output,
-    Push,
-    Request,
-    ThrustStatistics,
-    TimedLaw,
-)
-from jaxsk.models.hardware.propulsion import (
-    AbstractRocket,
-    any_nonzero,
-    exceeds,
-    rotate,
-    threshold_gate,
-)
+from jaxsk.models.hardware import actuator, propulsion
+from jaxsk.models.hardware.actuator import Firing, LimitedCommand, Output, Push, TimedLaw
+from jaxsk.models.hardware.propulsion import any_nonzero, exceeds, threshold_gate
 from jaxsk.models.hardware.timetable import RunTimes, Timetable, burn_timetable
 from jaxsk.models.orbits.reference import AbstractReference, Target
 
 
-class Burns(AbstractRocket):
+class Burns(propulsion.AbstractRocket):
     """Impulsive manoeuvres: a velocity change at each sample, commanded by a burn law.
 
     The three errors are one sigma, drawn anew for each burn.
@@ -83,9 +70,8 @@ class Burns(AbstractRocket):
 
     @property
     def is_random(self) -> bool:
-        return any_nonzero(
-            self.magnitude_error, self.fixed_error, self.pointing_error, self.miss_probability
-        )
+        errors = self.magnitude_error, self.fixed_error, self.pointing_error
+        return any_nonzero(*errors, self.miss_probability)
 
     @property
     def moved_mass(self) -> Scalar | None:
@@ -117,7 +103,7 @@ class Burns(AbstractRocket):
         return LimitedCommand(command / smooth.at_least_one(load, smoothing), load)
 
     def order(
-        self, memory: Memory, command: Vector, request: Request
+        self, memory: Memory, command: Vector, request: actuator.Request
     ) -> tuple[Memory, LimitedCommand]:
         return super().order(memory, self.allowed(command, request), request)
 
@@ -127,7 +113,7 @@ class Burns(AbstractRocket):
     def deliver(self, command: Vector, position: Vector, target: Target, noise: Noise) -> Vector:
         errors = noise.normal(4)
         happens = noise.branch("miss").uniform(1)[0] >= self.miss_probability
-        burn = rotate(command, self.pointing_error * errors[:3])
+        burn = propulsion.rotate(command, self.pointing_error * errors[:3])
         return jnp.where(happens, 1 + self.magnitude_error * errors[3], 0.0) * burn
 
     def start(self) -> Scalar:
@@ -155,7 +141,7 @@ class Burns(AbstractRocket):
         return {"firings": memory}
 
     def metrics(
-        self, usage: ThrustStatistics, totals: dict[str, Array], units: Units
+        self, usage: actuator.ThrustStatistics, totals: dict[str, Array], units: Units
     ) -> dict[str, Array]:
         largest = {"max_burn_m_s": usage.peak * units.velocity}
         return largest | totals | self.propellant_metric(usage.delta_v, units)

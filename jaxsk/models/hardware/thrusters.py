@@ -15,21 +15,9 @@ from jaxsk.core.fields import FRACTION, NOT_NEGATIVE, POSITIVE, option, quantity
 from jaxsk.core.noise import Noise
 from jaxsk.core.units import Units
 from jaxsk.models.dynamics.base import AbstractDynamics
-from jaxsk.models.hardware.actuator import (
-    Firing,
-    LimitedCommand,
-    Output,
-    Request,
-    ThrustStatistics,
-    TimedLaw,
-)
-from jaxsk.models.hardware.propulsion import (
-    AbstractRocket,
-    any_nonzero,
-    exceeds,
-    rotate,
-    threshold_gate,
-)
+from jaxsk.models.hardware import actuator, propulsion
+from jaxsk.models.hardware.actuator import Firing, LimitedCommand, Output, TimedLaw
+from jaxsk.models.hardware.propulsion import any_nonzero, exceeds, threshold_gate
 from jaxsk.models.hardware.pulses import ThrustIntegrals, pulse_ends
 from jaxsk.models.orbits.reference import Target
 
@@ -53,7 +41,7 @@ class ThrusterState(NamedTuple):
     peak_square: Scalar  # of the acceleration
 
 
-class Thrusters(AbstractRocket):
+class Thrusters(propulsion.AbstractRocket):
     """Continuous or pulsed thrust in any direction. With no arguments it is ideal.
 
     Give each value with a unit, or as a plain number in model units.
@@ -161,7 +149,7 @@ class Thrusters(AbstractRocket):
         return () if self.min_on_time is None else jnp.zeros(3)
 
     def order(
-        self, memory: Memory, command: Vector, request: Request
+        self, memory: Memory, command: Vector, request: actuator.Request
     ) -> tuple[Memory, LimitedCommand]:
         command = self.allowed(command, request)
         if self.min_on_time is not None:
@@ -182,7 +170,7 @@ class Thrusters(AbstractRocket):
 
     def _mispoint(self, force: Vector, noise: Noise) -> Vector:
         if self.pointing_error is not None:
-            force = rotate(force, self.pointing_error * noise.normal(4)[:3])
+            force = propulsion.rotate(force, self.pointing_error * noise.normal(4)[:3])
         return force
 
     def _thrust_gain(self, noise: Noise) -> Scalar:
@@ -309,7 +297,7 @@ class Thrusters(AbstractRocket):
         return {name: getattr(memory, name) for name in names}
 
     def metrics(
-        self, usage: ThrustStatistics, totals: dict[str, Array], units: Units
+        self, usage: actuator.ThrustStatistics, totals: dict[str, Array], units: Units
     ) -> dict[str, Array]:
         if not totals:
             return super().metrics(usage, totals, units)

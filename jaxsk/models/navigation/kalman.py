@@ -11,18 +11,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsk.control.sizing import Proposal, Sizing
-from jaxsk.core import rk4
+from jaxsk.core import matrices, rk4
 from jaxsk.core.arrays import PerAxis, Scalar, State, Vector, safe_sqrt
 from jaxsk.core.errors import InputError
 from jaxsk.core.fields import POSITIVE, gain
-from jaxsk.core.matrices import (
-    Matrix,
-    augmented_transition_rate,
-    definite_inverse,
-    diagonal_covariance,
-    propagate_covariance,
-    symmetric,
-)
+from jaxsk.core.matrices import Matrix, diagonal_covariance, symmetric
 from jaxsk.models.hardware.actuator import Push
 from jaxsk.models.navigation.base import AbstractNavigator, Fix, OnBoard
 
@@ -104,9 +97,8 @@ class KalmanFilter(AbstractNavigator):
             problem = f"{at.in_transit} fixes are on their way at once, and the Kalman filter"
             remedy = "shorten it, or lengthen sensor.interval"
             raise InputError(f"{problem} keeps {_MAX_IN_TRANSIT}; {remedy}", "sensor.delay")
-        covariance = diagonal_covariance(
-            self.initial_error, self.initial_velocity, self.initial_disturbance
-        )
+        sigmas = self.initial_error, self.initial_velocity, self.initial_disturbance
+        covariance = diagonal_covariance(*sigmas)
         clones = at.in_transit * self._fix_size
         return KalmanState(jnp.zeros(9 + clones), jnp.pad(covariance, (0, clones)))
 
@@ -136,7 +128,7 @@ class KalmanFilter(AbstractNavigator):
         selector = self._measurement_matrix(memory, fix)
         cross = covariance @ selector.T
         noise = diagonal_covariance(self.position_noise, self.velocity_noise)
-        gain = cross @ definite_inverse(selector @ cross + noise)
+        gain = cross @ matrices.definite_inverse(selector @ cross + noise)
         innovation = measured - selector @ mean
         return KalmanState(mean + gain @ innovation, symmetric(covariance - gain @ cross.T))
 
@@ -156,14 +148,14 @@ class KalmanFilter(AbstractNavigator):
 
         def transition_rate(time: Scalar, rows: Matrix) -> Matrix:
             jacobian = model.system.jacobian(time, model.reference(time).state)
-            return augmented_transition_rate(jacobian, rows)
+            return matrices.augmented_transition_rate(jacobian, rows)
 
         end = at.time + span
         after_jump = jnp.concatenate([mean[:3], mean[3:6] + applied.jump])
         mean = jnp.concatenate([rk4.integrate(error_rate, at.time, end, after_jump), mean[6:]])
         transition = rk4.integrate(transition_rate, at.time, end, jnp.eye(6, 9))
         process = jnp.pad(self._process_noise(span, at.interval), (0, len(mean) - 9))
-        return KalmanState(mean, propagate_covariance(covariance, transition) + process)
+        return KalmanState(mean, matrices.propagate_covariance(covariance, transition) + process)
 
     def _process_noise(self, span: Scalar, interval: float) -> Matrix:
         """The covariance that two white noises add through integrators, exact for any step."""

@@ -133,9 +133,8 @@ def _integrate_arcs(
         end = row[1]
         point = row[2:]
         first_step = local_time_scale(system, start, point[:6]) / 8
-        control = diffrax.PIDController(
-            TIGHT, TIGHT * jnp.linalg.norm(point[:3]), norm=lambda x: jnp.abs(x[:6, 0]).max()
-        )
+        absolute = TIGHT * jnp.linalg.norm(point[:3])
+        control = diffrax.PIDController(TIGHT, absolute, norm=lambda x: jnp.abs(x[:6, 0]).max())
         solution = diffrax.diffeqsolve(
             diffrax.ODETerm(rates),  # type: ignore[arg-type]
             diffrax.Dopri8(),

@@ -7,6 +7,7 @@ import re
 from collections.abc import Callable, Iterator
 
 import numpy as np
+import scipy
 
 from jaxsk.core.errors import InputError, short_repr, unknown
 from jaxsk.core.physical import reads_units
@@ -138,8 +139,6 @@ class _Continuation:
 
     def richardson(self, amplitude_z: float) -> Shot:
         """Return the halo that starts at the same height as Richardson's third-order halo."""
-        from scipy.optimize import brentq
-
         if self.family != "halo" or self.is_about_l3:
             raise InputError("applies to halos about L1 and L2; give amplitude", "amplitude_z")
         height = math.inf  # stays infinite if the series fails at this amplitude
@@ -161,7 +160,7 @@ class _Continuation:
 
         def amplitude_at(height: float) -> float:
             if excess(height / 4, height) < 0 < excess(4 * height, height):
-                return brentq(excess, height / 4, 4 * height, (height,))
+                return scipy.optimize.brentq(excess, height / 4, 4 * height, (height,))
             return height
 
         low, high = map(amplitude_at, heights)
@@ -274,8 +273,6 @@ class _Continuation:
         raise NoMemberError(self._description, measure, (min(sizes), max(sizes)))
 
     def _refine(self, first: Shot, second: Shot, excess: Callable[[Shot], float]) -> Shot:
-        from scipy.optimize import brentq
-
         chord = second.state - first.state
 
         def member(fraction: float) -> Shot:
@@ -283,4 +280,5 @@ class _Continuation:
             return self._correct(first.state + fraction * chord, held / np.abs(held).max(), TIGHT)
 
         # The ends were found at a looser tolerance, so the bracket is widened a little.
-        return member(brentq(lambda f: excess(member(f)), -1e-4, 1 + 1e-4, xtol=1e-12))
+        share = scipy.optimize.brentq(lambda f: excess(member(f)), -1e-4, 1 + 1e-4, xtol=1e-12)
+        return member(share)

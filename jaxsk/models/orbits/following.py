@@ -81,9 +81,8 @@ def _solve_pushes(
     best = pushes.copy()
     rows = np.arange(len(starts))
     for _ in range(_ITERATIONS):
-        arrivals, jacobians = arcs.propagate(
-            starts[rows], origins[rows], ends[rows], pushes[rows], BY_PUSH
-        )
+        unfinished = starts[rows], origins[rows], ends[rows], pushes[rows]
+        arrivals, jacobians = arcs.propagate(*unfinished, BY_PUSH)
         miss = goals[rows] - arrivals.state
         size = np.abs(miss).max(1) / np.linalg.norm(goals[rows, :3], axis=1)
         goes_on = (size > _EXACT) & (size < misses[rows] / np.where(size < _ARRIVED, 2, 0.5))

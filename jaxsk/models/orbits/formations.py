@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array, Float
 
 from jaxsk.core.arrays import AnyArray, Scalar, State, as_arrays
@@ -187,9 +188,8 @@ def _held_knots(
     system: EarthOrbit, difference: Difference, wanted: np.ndarray, times: np.ndarray
 ) -> Float[np.ndarray, "times 9"]:
     """Elements held against J2 do not give the path's own velocity, so differentiate a fit."""
-    from scipy.interpolate import make_interp_spline
-
-    path = make_interp_spline(times, _states(system, difference, wanted, times)[:, :3], k=7)
+    positions = _states(system, difference, wanted, times)[:, :3]
+    path = scipy.interpolate.make_interp_spline(times, positions, k=7)
     return np.hstack([path(times, order) for order in range(3)])
 
 

@@ -7,6 +7,7 @@ import warnings
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from jaxtyping import Float
 
 from jaxsk.core.arrays import Scalar, State
@@ -94,8 +95,6 @@ class PeriodicOrbit:
     @property
     def impact(self) -> str | None:
         """The body whose surface the orbit passes beneath, if any."""
-        from scipy.optimize import minimize_scalar
-
         times = np.linspace(0, self.period, 2001)
         for body in self.system.bodies(0.0):
             centre = np.asarray(body.position)
@@ -105,8 +104,8 @@ class PeriodicOrbit:
 
             nearest = times[np.argmin(distance(times))]
             around = np.clip([nearest - times[1], nearest + times[1]], 0, self.period)
-            closest = minimize_scalar(distance, bounds=around, options={"xatol": 1e-10})
-            if closest.fun < body.radius:
+            search = {"bounds": around, "options": {"xatol": 1e-10}}
+            if scipy.optimize.minimize_scalar(distance, **search).fun < body.radius:
                 return body.name
         return None
 
@@ -150,9 +149,7 @@ def shoot(
     """
     near = None if period is None else period / symmetry.parts
     end = 10.0 if near is None else 1.25 * near
-    arc = propagator.coast(
-        state, 0.0, end, tolerance=tolerance, until_zero=symmetry.crossing, near=near
-    )
+    arc = propagator.coast(state, 0.0, end, tolerance, until_zero=symmetry.crossing, near=near)
     rate = propagator.rate(arc.end_time, arc.end)
     # The crossing time moves with the start.
     earlier_by = arc.transition[symmetry.crossing] / rate[symmetry.crossing]

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array, Float, PyTreeDef
 
 from jaxsk.core.arrays import AnyArray, Scalar, State
@@ -112,7 +113,6 @@ class Propagator:
         state: State,
         start: float,
         end: float,
-        *,
         tolerance: float = TIGHT,
         until_zero: int | None = None,
         near: float | None = None,
@@ -122,8 +122,6 @@ class Propagator:
 
         With `near`, stop at the zero that is nearest to that time instead of at the first.
         """
-        from scipy.integrate import solve_ivp  # slow to import, and cached orbits need none
-
         budget = iter(range(_MOST_EVALUATIONS))
 
         def rate(time: float, y: np.ndarray) -> np.ndarray:
@@ -140,7 +138,7 @@ class Propagator:
         if until_zero is not None and near is None:
             crossing.terminal = True  # type: ignore[attr-defined]
             crossing.direction = -np.sign(slope[until_zero])  # type: ignore[attr-defined]
-        solution = solve_ivp(
+        solution = scipy.integrate.solve_ivp(
             rate,
             (start, end),
             np.r_[state, np.eye(6).ravel()],

@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array, Float
 
 from jaxsk.core.arrays import AnyArray, Scalar, State
@@ -141,8 +142,6 @@ def _join_arcs(
 
     A Newton step that overshoots is shortened; a damped one is damped more (Levenberg's method).
     """
-    from scipy import sparse
-    from scipy.sparse.linalg import spsolve
 
     def propagate(states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         ends, transitions = arcs.propagate(times[:-1], states[:-1], times[1:])
@@ -158,15 +157,16 @@ def _join_arcs(
             break
         km = np.abs(gaps.reshape(-1, 6)[:, :3]).max() * arcs.system.units.km
         progress(_STAGE, done + 1, None, f"{len(transitions)} arcs meet to {km:.3g} km")
-        blocks = sparse.block_diag([*transitions, sparse.coo_matrix((0, 6))])
-        jacobian = (blocks - sparse.eye(*blocks.shape, k=6)).tocsr()
+        blocks = scipy.sparse.block_diag([*transitions, scipy.sparse.coo_matrix((0, 6))])
+        jacobian = (blocks - scipy.sparse.eye(*blocks.shape, k=6)).tocsr()
         if damping:
             tries = [(1.0, damping * 10.0**power) for power in range(8)]
         else:
             tries = [(share, 0.0) for share in (1, 0.5, 0.25, 0.1)]
         for share, weight in tries:
-            normal = jacobian @ jacobian.T + weight * sparse.eye(len(gaps))
-            moved = states - share * (jacobian.T @ spsolve(normal, gaps)).reshape(-1, 6)
+            normal = jacobian @ jacobian.T + weight * scipy.sparse.eye(len(gaps))
+            correction = jacobian.T @ scipy.sparse.linalg.spsolve(normal, gaps)
+            moved = states - share * correction.reshape(-1, 6)
             trial = propagate(moved)
             if np.linalg.norm(trial[0]) < np.linalg.norm(gaps):
                 break

@@ -110,9 +110,7 @@ def in_sunlight(
         >>> bool(shifted(0.0).position[0] < l2.position[0])
         True
     """
-    if not isinstance(system, CR3BP) or not np.array_equal(
-        system.sun(1.0), system.bodies(0.0)[0].position
-    ):
+    if not isinstance(system, CR3BP) or np.any(system.sun(1.0) != system.bodies(0.0)[0].position):
         raise InputError("needs the model 'cr3bp' with the Sun as its primary", "solar_pressure")
     stride = _STRIDE * 3 * float(system.escape_distance)
     spread = max(min(abs(solar_pressure), stride), abs(bias or 0.0), 1e-3 * stride)

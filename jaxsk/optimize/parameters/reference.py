@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array, Float
 
 from jaxsk.core import paths
@@ -43,8 +44,6 @@ def reference_block(scenario: Scenario, within: float) -> tuple[LinearBlock, np.
     the series that needs the least thrust against the steady disturbances, found with no run.
     The coordinates are whitened by that same least-squares problem.
     """
-    from scipy.optimize import least_squares
-
     scenario = nominal(scenario)
     series: Any = scenario.reference
     names = "cosines", "frequency", "sines"
@@ -74,7 +73,7 @@ def reference_block(scenario: Scenario, within: float) -> tuple[LinearBlock, np.
 
     def fit(weight: float, guess: np.ndarray) -> np.ndarray:
         weights = np.array([1.0, weight])[:, None, None]
-        return least_squares(
+        return scipy.optimize.least_squares(
             lambda p: (weights * np.asarray(value(p))).ravel(),
             guess,
             lambda p: (weights[..., None] * np.asarray(jacobian(p))).reshape(-1, size),

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable
 
 import numpy as np
+import scipy
 from jaxtyping import Float
 
 from jaxsk.optimize.constraints import augmented_lagrangian, updated_multipliers
@@ -94,8 +95,6 @@ class Descent:
         return len(recent) > _PATIENCE and np.ptp(recent, axis=0).max() < FLAT
 
     def _sqp(self, x: Point) -> None:
-        from scipy.optimize import minimize
-
         def gradient(x: Point) -> Point:
             self.is_cut_short = len(self.path) >= self.iterations
             if self.is_cut_short or self._is_flat():
@@ -108,7 +107,7 @@ class Descent:
             "fun": lambda x: -self._values(x)[1:],
             "jac": lambda x: -self._slopes(x)[1:],
         }
-        end = minimize(
+        end = scipy.optimize.minimize(
             lambda x: self._values(x)[0],
             x,
             jac=gradient,
@@ -122,8 +121,6 @@ class Descent:
 
     def _method_of_multipliers(self, optimizer: str, x: Point) -> None:
         """L-BFGS-B and Adam keep bounds but no limits, so they minimise an augmented Lagrangian."""
-        from scipy.optimize import minimize
-
         multipliers = np.zeros(len(self._values(x)) - 1)
         penalty = _PENALTY
 
@@ -132,11 +129,12 @@ class Descent:
             return value, 0 * x if self._tried[-1][1].lost else weights @ self._slopes(x)
 
         options = {"maxiter": self.iterations, "maxfun": 2 * self.iterations, "ftol": 1e-6}
+        lbfgs = {"method": "L-BFGS-B", "jac": True, "bounds": self._bounds, "options": options}
         for done in range(_ROUNDS):
             if optimizer == "adam":
                 x = self._adam(merit, x, _ADAM_RATE * _ADAM_SLOWING**done)
             else:
-                x = minimize(merit, x, jac=True, bounds=self._bounds, options=options).x  # L-BFGS-B
+                x = scipy.optimize.minimize(merit, x, **lbfgs).x
             multipliers = updated_multipliers(self._values(x), multipliers, penalty)
             penalty *= 2
         self._step_to(x)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 
 import numpy as np
+import scipy
 from jaxtyping import Float
 
 from jaxsk.optimize.parameters.blocks import Point, Points
@@ -22,8 +23,6 @@ def evolve(
     report: Callable[[PointValues], None],
 ) -> Point:
     """It moves only the coordinates that differ within the population."""
-    from scipy.optimize import differential_evolution
-
     space = sampled.problem.space
     moving = np.ptp(population, axis=0) > 0
     best = sampled.at(population[0]), population[0]
@@ -40,7 +39,7 @@ def evolve(
     if moving.any():
         low = np.maximum(space.low, population.min(0) - _REACH)
         high = np.minimum(space.high, population.max(0) + _REACH)
-        differential_evolution(
+        scipy.optimize.differential_evolution(
             costs,
             list(zip(low[moving], high[moving], strict=True)),
             strategy="currenttobest1bin",

@@ -1,6 +1,7 @@
 """The way back to the limits from a little outside them: a step of quadratic programming."""
 
 import numpy as np
+import scipy
 from jaxtyping import Float
 
 from jaxsk.optimize.parameters.blocks import Point
@@ -38,8 +39,6 @@ def solve_step(
     jacobian: Float[np.ndarray, "outputs parameters"] | None,
 ) -> Point:
     """Solve the dual problem. With a `jacobian`, a step is as long as the change in its outputs."""
-    from scipy.optimize import minimize
-
     responses = np.vstack([downhill, slopes]).T / _CURVATURE
     if not np.isfinite(responses).all():
         return np.zeros(len(downhill))
@@ -57,5 +56,6 @@ def solve_step(
     multipliers = np.zeros(len(excesses))
     if len(excesses):
         bounds = [(0.0, _MOST_MULTIPLIER)] * len(excesses)
-        multipliers = minimize(dual, multipliers, jac=True, bounds=bounds, tol=1e-10).x
+        best = scipy.optimize.minimize(dual, multipliers, jac=True, bounds=bounds, tol=1e-10)
+        multipliers = best.x
     return free_step - responses[:, 1:] @ multipliers

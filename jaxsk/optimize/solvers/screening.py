@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+import scipy
 from jaxtyping import Float
 
 from jaxsk.optimize.parameters.blocks import Point, Points
@@ -17,10 +18,9 @@ _REPLACED = 0.35
 
 def scatter(space: Space, centres: Points, count: int, random: np.random.Generator) -> Points:
     """A Sobol sample about the centres. A gain with a narrow range covers all of it."""
-    from scipy.stats import qmc
-
     axes = space.gain_directions()
-    units = qmc.Sobol(len(axes) + 1, rng=random).random_base2(math.ceil(math.log2(count)))[:count]
+    sobol = scipy.stats.qmc.Sobol(len(axes) + 1, rng=random)
+    units = sobol.random_base2(math.ceil(math.log2(count)))[:count]
     decades = np.interp(units[:, :1], (0, 1), _SCATTER)
     shares = units[:, 1:] @ axes
     chosen = centres[random.integers(len(centres), size=count)]

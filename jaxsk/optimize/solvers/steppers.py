@@ -11,6 +11,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float, PyTree, UInt8
 
+from jaxsk.core.arrays import is_key, key_as_numbers
 from jaxsk.core.errors import InputError
 from jaxsk.optimize.parameters.blocks import LinearBlock, Point
 from jaxsk.optimize.parameters.space import Space
@@ -65,10 +66,9 @@ class UserOptimizer:
     def __call__(self, step: int, x: Point, value: float, gradient: Point, merit: Merit) -> Point:
         tree = self._as_tree(x)
         slopes = self._as_tree(gradient, is_gradient=True)
+        search = {"value": value, "grad": slopes, "value_fn": self._for_jax(merit)}
         with jax.disable_jit():  # so that a line search can simulate its trial points
-            changes, self.state = self._optimizer.update(
-                slopes, self.state, tree, value=value, grad=slopes, value_fn=self._for_jax(merit)
-            )
+            changes, self.state = self._optimizer.update(slopes, self.state, tree, **search)
         return self._as_point(optax.apply_updates(tree, changes))
 
     def _for_jax(self, merit: Merit) -> Callable[[PyTree], Float[Array, ""]]:
@@ -90,21 +90,13 @@ class UserOptimizer:
 
 def serialize(state: optax.OptState) -> UInt8[np.ndarray, " bytes"]:
     buffer = io.BytesIO()
-    eqx.tree_serialise_leaves(buffer, jax.tree.map(_key_as_numbers, state))
+    eqx.tree_serialise_leaves(buffer, jax.device_put(jax.tree.map(key_as_numbers, state)))
     return np.frombuffer(buffer.getvalue(), np.uint8)
 
 
 def deserialize(stored: UInt8[np.ndarray, " bytes"], like: optax.OptState) -> optax.OptState:
     if len(stored) != len(serialize(like)):
         raise InputError("holds the work of another optimiser; use a new folder", "store")
-    numbers = jax.tree.map(_key_as_numbers, like)
+    numbers = jax.device_put(jax.tree.map(key_as_numbers, like))
     state = eqx.tree_deserialise_leaves(io.BytesIO(stored.tobytes()), numbers)
-    return jax.tree.map(lambda x, y: jax.random.wrap_key_data(y) if _is_key(x) else y, like, state)
-
-
-def _is_key(leaf: object) -> bool:
-    return jax.dtypes.issubdtype(getattr(leaf, "dtype", float), jax.dtypes.prng_key)
-
-
-def _key_as_numbers(leaf: Any) -> Array:
-    return jax.random.key_data(leaf) if _is_key(leaf) else jnp.asarray(leaf)
+    return jax.tree.map(lambda x, y: jax.random.wrap_key_data(y) if is_key(x) else y, like, state)

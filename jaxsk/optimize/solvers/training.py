@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import numpy as np
 import optax
+import scipy
 from jaxtyping import Float
 
 from jaxsk.optimize import checkpoint
@@ -111,9 +112,8 @@ class Trainer(AbstractSolver):
         self._draws = problem.draws
         if problem.is_summed:  # a point and its neighbours then share a block
             points = 1 + int(np.sum(problem.space.step_scales() > 0))
-            self._draws = max(
-                BLOCK // (2 if problem.batch.shares_design else points), _FEWEST_DRAWS
-            )
+            in_block = 2 if problem.batch.shares_design else points
+            self._draws = max(BLOCK // in_block, _FEWEST_DRAWS)
         self.sampled = SampledProblem(problem, Sampling(_NARROW, Draws(0, ())), 1.0)
         x = self._clip(self.baseline)
         self.state = TrainingState(x, x, np.zeros_like(self.sampled.bounds), np.zeros((0, 2)))
@@ -178,8 +178,6 @@ class Trainer(AbstractSolver):
 
     def _begin(self) -> None:
         """The first multipliers best balance the objective's gradient against binding limits."""
-        from scipy.optimize import nnls
-
         state = self.state
         self._keep(self.judge(self.baseline))
         points, steps = checkpoint.earlier_points(self.store, len(state.x))
@@ -197,7 +195,8 @@ class Trainer(AbstractSolver):
             self.problem.gradients += len(rows)
             if np.isfinite(gradients).all():
                 cells = tuple(np.transpose(tangent.cells)[:, binding])
-                state.multipliers[cells] = np.minimum(nnls(np.transpose(normals), -uphill)[0], 1.0)
+                balancing, _ = scipy.optimize.nnls(np.transpose(normals), -uphill)
+                state.multipliers[cells] = np.minimum(balancing, 1.0)
         if self.problem.is_summed:  # the cases of one step stand for all
             state.multipliers[:] = state.multipliers[tangent.sampled.cases].mean(0)
 

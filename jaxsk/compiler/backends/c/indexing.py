@@ -96,9 +96,8 @@ def _stack(code: Code, result: ShapedArray, *parts: Value, axis: int) -> Value:
 
 
 def _tile(code: Code, result: ShapedArray, x: Value, **_: object) -> Value:
-    return code.stored(x).view(
-        result.shape, lambda index: [f"({i} % {n})" for i, n in zip(index, x.shape, strict=True)]
-    )
+    wrap = "({} % {})".format
+    return code.stored(x).view(result.shape, lambda index: list(map(wrap, index, x.shape)))
 
 
 def _pad(code: Code, result: ShapedArray, x: Value, fill: Value, padding_config: Padding) -> Value:

@@ -87,9 +87,8 @@ class Card:
     def of(cls, ordinal: int) -> "Card":
         toolkit.toolkit()  # This raises `Unsupported` if ptxas is missing.
         major, minor = driver.attributes(ordinal, driver.MAJOR, driver.MINOR)
-        processors, clock, ratio = driver.attributes(
-            ordinal, driver.MULTIPROCESSORS, driver.CLOCK_KHZ, driver.SINGLE_OVER_DOUBLE
-        )
+        speed = driver.MULTIPROCESSORS, driver.CLOCK_KHZ, driver.SINGLE_OVER_DOUBLE
+        processors, clock, ratio = driver.attributes(ordinal, *speed)
         return cls(f"sm_{major}{minor}", processors * _SINGLE_UNITS / ratio * clock * 1e3)
 
     def register(self, program: ThreadProgram) -> str:

@@ -15,15 +15,11 @@ import sys
 import threading
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Any
 
 import jax
 
 from jaxsk.compiler import cache
-
-if TYPE_CHECKING:
-    from llvmlite.binding import TargetMachine
-    from llvmlite.binding.orcjit import LLJIT, ResourceTracker
 
 _TYPES = """
 %List = type {i64, ptr, i64, ptr, ptr}
@@ -75,7 +71,7 @@ _TESTED_PROCESSORS = ("x86_64", "aarch64")
 
 _LOCK = threading.Lock()
 #: The linked libraries by name. They own machine code that XLA may call until the process ends.
-LIBRARIES: dict[str, "ResourceTracker"] = {}
+LIBRARIES: dict[str, Any] = {}
 
 
 def is_available() -> bool:
@@ -96,13 +92,18 @@ def _minor_version() -> int | None:
 
 
 @functools.cache
-def _processor() -> tuple[str, str]:
-    """Return the name and the features of this machine's processor."""
-    from llvmlite import binding
-
+def _llvm() -> Any:
+    """llvmlite's binding, which is not installed on every system."""
+    binding = importlib.import_module("llvmlite.binding")
     binding.initialize_native_target()
     binding.initialize_native_asmprinter()
-    return binding.get_host_cpu_name(), binding.get_host_cpu_features().flatten()
+    return binding
+
+
+@functools.cache
+def _processor() -> tuple[str, str]:
+    """Return the name and the features of this machine's processor."""
+    return _llvm().get_host_cpu_name(), _llvm().get_host_cpu_features().flatten()
 
 
 def doubles_in_a_register() -> int:
@@ -143,12 +144,14 @@ def _link_from_cache(name: str) -> bool:
     return name in LIBRARIES
 
 
-def _target_machine() -> "TargetMachine":
-    from llvmlite import binding
-
+def _target_machine() -> Any:
     cpu, features = _processor()
-    return binding.Target.from_default_triple().create_target_machine(
-        cpu, features, _OPTIMISATION, reloc="pic", codemodel="small", jit=True
+    return (
+        _llvm()
+        .Target.from_default_triple()
+        .create_target_machine(
+            cpu, features, _OPTIMISATION, reloc="pic", codemodel="small", jit=True
+        )
     )
 
 
@@ -160,8 +163,7 @@ def _cache_file(name: str) -> str:
 
 
 def compile_object(name: str, text: str, pack_scalars: bool = False) -> bytes:
-    from llvmlite import binding
-
+    binding = _llvm()
     machine = _target_machine()
     module = binding.parse_assembly(text.replace("@NAME", f"@{name}"), binding.create_context())
     module.triple = machine.triple
@@ -177,17 +179,13 @@ def compile_object(name: str, text: str, pack_scalars: bool = False) -> bytes:
 
 
 @functools.cache
-def _linker() -> "LLJIT":
+def _linker() -> Any:
     """JITLink keeps code and constants side by side, which the small code model needs."""
-    from llvmlite import binding
-
-    return binding.create_lljit_compiler(_target_machine(), use_jit_link=True)
+    return _llvm().create_lljit_compiler(_target_machine(), use_jit_link=True)
 
 
 def link(name: str, code: bytes, for_platform: str) -> None:
-    from llvmlite import binding
-
-    builder = binding.JITLibraryBuilder().add_object_img(code).add_current_process()
+    builder = _llvm().JITLibraryBuilder().add_object_img(code).add_current_process()
     with _LOCK:
         if name not in LIBRARIES:
             library = builder.export_symbol(name).link(_linker(), name)
