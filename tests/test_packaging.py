@@ -14,7 +14,7 @@ LAYERS = (
     "gym cli"
 ).split()
 #: A result describes itself through these, which it imports only when it is asked to.
-ON_DEMAND = ("jaxsk.report.", "jaxsk.analysis.statistics")
+ON_DEMAND = ("jaxsk.report", "jaxsk.analysis.statistics")
 
 
 def test_the_wheel_holds_everything_and_runs_away_from_the_checkout(tmp_path):

@@ -21,18 +21,17 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 
+Texts = list[str] | None
 Source = Annotated[str, Argument(metavar="SCENARIO", help="A TOML file or a built-in name.")]
 Controller = Annotated[str | None, Option(metavar="NAME", help="By default the scenario's first.")]
 Controllers = Annotated[
-    list[str] | None, Option("--controller", metavar="NAME", help="Repeat it, or say 'all'.")
+    Texts, Option("--controller", metavar="NAME", help="Repeat it, or say 'all', to compare laws.")
 ]
 Gains = Annotated[Path | None, Option(metavar="FILE", help="Gains that tune or learn wrote.")]
 ManyGains = Annotated[
     list[Path] | None, Option("--gains", metavar="FILE", help="From tune or learn. Repeatable.")
 ]
-Settings = Annotated[
-    list[str] | None, Option("--set", metavar="KEY=VALUE", help='As run.step="1 h". Repeatable.')
-]
+Settings = Annotated[Texts, Option("--set", metavar="KEY=VALUE", help='Such as run.step="1 h".')]
 Seed = Annotated[int, Option(metavar="S", help="Fixes every random draw.")]
 Out = Annotated[Path | None, Option(metavar="DIR", help="By default a new folder in results/.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace the result in that folder.")]
@@ -40,8 +39,8 @@ Json = Annotated[bool, Option("--json", help="Print one JSON object and nothing 
 Distributed = Annotated[bool, Option("--distributed", help="Join the processes of a cluster job.")]
 Device = Annotated[str, Option(metavar="auto|cpu|gpu", help="By default whichever is quicker.")]
 Index = Annotated[int, Option(min=0, max=2**62, metavar="I", help="Replay this run of a batch.")]
-Every = Annotated[int | None, Option(metavar="N", help="Save one step in N, not 20,000 in all.")]
-Runs = Annotated[int | None, Option(metavar="N", help="By default 1000, or 1 a case or point.")]
+Every = Annotated[int | None, Option(metavar="N", help="Save one step in N of the history.")]
+Runs = Annotated[int | None, Option(metavar="N", help="By default 1000, or 1 for each case.")]
 Block = Annotated[int | None, Option(min=1, max=2**20, metavar="N", help="Runs advanced at once.")]
 Points = Annotated[int, Option(min=2, max=100, metavar="N", help="How many, with no --levels.")]
 Form = Annotated[str, Option(metavar="c|fmu|jax", help="C99, an FMI unit, or JAX's export.")]
@@ -49,7 +48,7 @@ Prefix = Annotated[str, Option(metavar="WORD", help="Begins the names of files a
 HistoryOut = Annotated[Path | None, Option(metavar="DIR", help="Save history and picture here.")]
 ExportOut = Annotated[Path | None, Option(metavar="DIR", help="By default SCENARIO-FORM.")]
 PageOut = Annotated[Path | None, Option(metavar="FILE", help="By default DIR/report.html.")]
-Grid = Annotated[list[str] | None, Option(metavar="NAME=LOW:HIGH:COUNT", help="Once or twice.")]
+Grid = Annotated[Texts, Option(metavar="NAME=LOW:HIGH:COUNT", help="Sweep one value, or two.")]
 Cases = Annotated[Path | None, Option(metavar="CSV", help="A table with one case in each row.")]
 Oem = Annotated[Path | None, Option(metavar="FILE", help="Write the trajectory as a CCSDS OEM.")]
 Sampling = Annotated[str, Option(metavar="random|sobol", help="How distributions are drawn.")]
