@@ -108,6 +108,7 @@ def learn(
         return learning
 
     after = learning.training.after
+    part = "usual-baseline" if baselines is None else "baseline"  # its place in the store
     if baselines is None:
         baselines = comparison.usual_baselines(fixed.scenario)
     numbers = [_as_absolute(limit, fixed) for limit in limits]
@@ -115,7 +116,7 @@ def learn(
         blocks = gain_blocks(scenarios[0].replace(law=other), share_axes=tuning.share_axes)
         free = [block.name for block in blocks if block.part == "law"]
         only_law: Any = {"free": free, "bounds": {}, "reference_within": None}
-        rival = tune_law(f"baseline-{index}", other, numbers, **only_law)
+        rival = tune_law(f"{part}-{index}", other, numbers, **only_law)
         learning.baselines[f"tuned {name}"] = rival
     laws = {comparison.LEARNED: after.scenario.law, "as given": given}
     laws |= {name: rival.scenario.law for name, rival in learning.baselines.items()}
