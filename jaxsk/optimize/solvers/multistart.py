@@ -76,7 +76,7 @@ class Multistart:
     """It screens about the `centres`. Some starts are kept for the points that are `given`.
 
     Those are the known gains in the first round, and the law's other designs in the second. Such a
-    design may break a limit at first, and so would lose in a screen.
+    design may break a limit at first, and so lose in a screen. The nearest to the limits is taken.
     """
 
     def __init__(
@@ -165,8 +165,8 @@ class Multistart:
             points = points[sampled.rank(points, SCREENED)]
 
         given = self.given[found.counts[1]] if found.counts[1] < len(self.given) else points[:0]
-        most = starts // 2 if before is None else 1
-        candidates = np.vstack([given[sampled.rank(given, SCREENED)[:most]], points])
+        most, tolerance = (starts // 2, SCREENED) if before is None else (1, UNDER_WAY)
+        candidates = np.vstack([given[sampled.rank(given, tolerance)[:most]], points])
         survivors = candidates[[not reading.lost for reading in sampled.read(candidates)]]
         chosen = screening.distinct(self.space, survivors, starts, [*found.starts, *found.ends])
         found.starts = np.vstack([found.starts, *chosen])
