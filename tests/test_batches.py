@@ -99,7 +99,7 @@ def test_confidence_intervals_cover_the_truth():
         assert 0.925 < np.mean([low <= truth <= high for low, high in intervals]) < 0.99
     assert statistics.share_interval(3, 50) == approx(scipy.stats.binomtest(3, 50).proportion_ci())
     never = statistics.describe(np.array([1.0, 2.0, 3.0, 4.0, np.inf]))
-    assert (never["p50"], never["mean"], never["max"], never["never"]) == (3, None, None, 1)
+    assert (never.p50, never.mean, never.max, never.never) == (3, None, None, 1)
 
 
 def test_an_interrupted_batch_resumes_where_it_stopped(tmp_path):

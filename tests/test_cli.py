@@ -57,7 +57,7 @@ def test_help_version_and_list_do_not_import_the_simulator():
 
 def test_the_headline_tune_meets_its_target_on_new_draws(cli):
     tuned = cli("tune", "halo-l1", "--json")
-    assert tuned.status == 0 and tuned.json["feasible"] and "descending" in tuned.err
+    assert tuned.status == 0 and tuned.json["feasible"] and "refining" in tuned.err
     assert (
         tuned.json["before"]["metrics"][FUEL]["mean"] > 10
         and 1 < tuned.json["fuel_floor"]["ratio"] < 1.3

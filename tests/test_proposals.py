@@ -2,6 +2,7 @@
 
 import functools
 from pathlib import Path
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -204,7 +205,9 @@ def test_hans_observer_is_stable_at_any_sample_time_and_innovation():
         law = han(
             observer_velocity_exponent=exponents[0], observer_disturbance_exponent=exponents[1]
         )
-        gains = np.array([np.broadcast_to(g, 3) for g in law._observer_gains(innovation, h, 0.0)])
+        seen = SimpleNamespace(error=innovation, smoothing=0.0)
+        observer_gains = law._observer_gains(SimpleNamespace(error=0.0), seen, h)
+        gains = np.array([np.broadcast_to(g, 3) for g in observer_gains])
         ahead = np.array([[1, h, h * h / 2], [0, 1, h], [0, 0, 1]])
         for gain in gains.T:
             assert np.abs(np.linalg.eigvals(ahead - np.outer(gain, ahead[0]))).max() < 1

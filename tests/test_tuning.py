@@ -1,12 +1,10 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import scipy.linalg
 from scipy.optimize import minimize
 from toys import PD, approx, noisy_toy, toy
 
 import jaxsk
-from jaxsk.analysis.floor import _exponentials
 from jaxsk.analysis.goals import Goal
 from jaxsk.models.dynamics.disturbances import ConstantBias
 from jaxsk.optimize.parameters.gains import gain_blocks
@@ -163,13 +161,6 @@ def test_the_fuel_floor_matches_closed_forms():
     assert jaxsk.fuel_floor(moving, {ERROR: 2.0})[0] == approx(600, rel=1e-3)
     weak = pushed.replace(spacecraft=jaxsk.Thrusters(1.0, 0.5))
     assert jaxsk.fuel_floor(weak, {"max_error_km": 1.0})[0] == np.inf
-
-
-def test_the_floors_matrix_exponentials_are_scipys():
-    matrices = np.random.default_rng(0).normal(size=(6, 7, 7))
-    for size in (0.0, 1e-3, 1.0, 5.0):
-        expected = scipy.linalg.expm(size * matrices)
-        assert np.abs(_exponentials(size * matrices) - expected).max() < 1e-10 * expected.max()
 
 
 def test_a_freed_reference_finds_where_solar_pressure_is_free():

@@ -89,7 +89,7 @@ class AbstractReference(Part):
     def stated_push(
         self, system: AbstractDynamics, time: Scalar, position: Vector
     ) -> Vector | None:
-        """The disturbing acceleration that the reference was designed for, or None."""
+        """The push that it was designed for in this `system`, at a `position`; None for none."""
         return None
 
 
