@@ -18,6 +18,14 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 gc.set_threshold(100_000, 10, 100)  # tracing makes millions of objects, and few of them are cycles
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        mark = item.get_closest_marker("slow_except")
+        if mark and not any(word in item.callspec.id for word in mark.args):
+            item.add_marker(pytest.mark.slow)
+
+
 @pytest.fixture(autouse=True)
 def _room_for_programs():
     """Each compiled program takes hundreds of memory maps, and Linux allows a process 65,530."""

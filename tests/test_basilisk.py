@@ -14,6 +14,7 @@ from experiments.basilisk import pair
 from experiments.basilisk.__main__ import DIFFERENCES, MASS, STEP, as_c, both
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "elements",
     [(6928137.0, 0.0, 1.7, 0.3, 0.0, 0.5), (11e6, 0.4, 0.9, 1.0, 1.2, 2.0)],
@@ -37,6 +38,7 @@ def test_ten_orbits_of_coasting_a_kilometre_apart_agree_to_a_centimetre(elements
     assert np.linalg.norm(ours - theirs, axis=1).max() < 0.01
 
 
+@pytest.mark.slow
 def test_the_example_costs_the_same_in_its_own_controller_and_as_our_c(tmp_path):
     scenario = jaxsk.load("j2-formation").with_gains(k=np.full(6, 1e6))
     start = np.concatenate(pair.relative(*pair.example_states()))

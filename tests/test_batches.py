@@ -132,6 +132,7 @@ def test_oversized_requests_are_refused_with_an_estimate():
         jaxsk.simulate(noisy_toy().with_run(sample_time=1e-6), history=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "words", [["evaluate", "--runs", "100"], ["tune", "--set", "tune.iterations=3"]]
 )

@@ -236,6 +236,7 @@ def mark(folder):
     np.savez(path, **saved)
 
 
+@pytest.mark.slow
 def test_a_killed_evaluation_resumes(cli):
     words = [
         "evaluate",

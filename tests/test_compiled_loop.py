@@ -162,6 +162,7 @@ def assert_same(found, expected):
         assert_allclose(a, b, rtol=1e-9, atol=1e-11)
 
 
+@pytest.mark.slow_except("a batch")
 @pytest.mark.parametrize("name", TRANSFORMS)
 def test_every_transformation_agrees_with_lax_scan(name):
     transform, shape = TRANSFORMS[name]
@@ -250,6 +251,7 @@ def sampled(scan, own, shared):
     return sum(jnp.mean(each**2) for each in (*state, *rows))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["gradient", "gradient of a batch", "tangent of a batch"])
 def test_work_that_is_skipped_or_done_ahead_changes_nothing(name, monkeypatch):
     plans, plan = [], planning.KernelPlan.__init__

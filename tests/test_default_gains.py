@@ -85,6 +85,7 @@ def in_earth_orbit(law, orbit, seed):
     )
 
 
+@pytest.mark.slow_except("PID")
 @pytest.mark.parametrize("law", [*THRUST, *BURN[:2]], ids=name_of)
 def test_a_proposal_is_stable_on_a_random_earth_orbit(law):
     assert growth(in_earth_orbit(law, list(ORBITS)[EVERY_LAW.index(law) % len(ORBITS)], 0)) < 0
@@ -151,6 +152,7 @@ def test_a_gain_that_nothing_proposes_is_asked_for():
         toy(Needy())
 
 
+@pytest.mark.slow
 def test_mean_elements_cost_the_same_on_either_side_of_the_classical_ones_limit():
     file = CASES / "defaults/mean-elements.toml"
     fuels = [

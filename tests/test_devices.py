@@ -118,6 +118,7 @@ def test_only_a_difference_that_rounding_cannot_explain_counts():
     assert disagreement([np.array([0, 3])], *[[np.array([0, 0])]] * 2) == np.inf  # a status
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", ["differences", "reverse"])
 def test_a_tune_reaches_the_cpus_result(mode, gpu):
     gpu(EmulatedCard(rate=SMALL_RATE))

@@ -57,6 +57,7 @@ def gravity(position):
     return np.array([potential(position + 1e-20j * axis).imag / 1e-20 for axis in np.eye(3)])
 
 
+@pytest.mark.slow
 def test_drag_and_eclipses_agree_with_two_inertial_orbits_in_scipy():
     leader = jaxsk.Leader(None, 0.9, 6850e3, 0.01, 0.4, 1.2, 2.0, ballistic=0.01)
     system = jaxsk.earth_orbit(leader, 12e3, 4, jaxsk.Atmosphere(3e-12, 55e3, 400e3))
@@ -170,6 +171,7 @@ def cost(system, reference):
     return 86400 * np.linalg.norm(needed - free, axis=1).mean()
 
 
+@pytest.mark.slow
 def test_a_projected_circle_is_one_and_is_cheap_and_its_natural_form_is_free():
     system, times = about(LOW), np.linspace(0, 6 * LOW.period, 200)
     held, natural = (jaxsk.projected_circle(system, 300.0, 0.7, 1e3, n) for n in (False, True))
@@ -182,6 +184,7 @@ def test_a_projected_circle_is_one_and_is_cheap_and_its_natural_form_is_free():
     assert last[:, 1].mean() == approx(first[:, 1].mean(), abs=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("inclination", [0.0, 1.0])
 def test_relative_elements_give_the_linear_motion_of_a_circular_orbit(inclination):
     leader = jaxsk.Leader(20e6, inclination)
@@ -236,6 +239,7 @@ def proposed(kind):
     return scenario.replace(law=jaxsk.propose(cls, scenario))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "gain"), [("mean-elements", "k"), ("unstable-mode", "burn_scale")]
 )
@@ -252,6 +256,7 @@ def test_the_fuels_gradient_matches_central_differences(kind, gain):
     assert both(0.0)[1] == approx((both(1e-3)[0] - both(-1e-3)[0]) / 2e-3, rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", LAWS | BANDWIDTH_FORMS)
 def test_every_law_holds_an_eccentric_formation_from_its_proposal(kind):
     result = quickly(jaxsk.simulate)(proposed(kind))
@@ -320,6 +325,7 @@ def test_a_period_is_the_leaders_in_a_file_and_in_a_table_of_cases(hold):
     assert scenario.run.duration / 2 == approx(LOW.period) == scales_of(scenario).period
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("axis", "eccentricity", "degrees"),
     [(42164e3, 2e-4, 0.0), (42164e3, 2e-4, 0.05), (42164e3, 2e-4, 0.99), (42164e3, 2e-4, 1.01),
@@ -341,6 +347,7 @@ def test_a_projected_circle_counts_from_the_node_at_any_inclination(axis, eccent
         assert circle(1.5e5).position[1:] == approx(expected, abs=tolerance)
 
 
+@pytest.mark.slow
 def test_relative_elements_may_count_from_the_equinox():
     system = jaxsk.earth_orbit(jaxsk.Leader(None, 1e-3, 42164e3, raan=math.pi / 2), 86400.0)
     from_node = jaxsk.relative_elements(system, 0, [500, 0], [300, 0])

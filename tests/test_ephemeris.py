@@ -28,6 +28,7 @@ def test_time_scales():
     assert parse_epoch("2022-03-01 GPS") - parse_epoch("2022-03-01 TAI") == approx(19, abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("unoptimised")
 @pytest.mark.parametrize(
     "differentiate", [jax.jacfwd, pytest.param(jax.grad, marks=pytest.mark.slow)]
@@ -77,6 +78,7 @@ def test_the_model_agrees_with_scipy_in_barycentric_axes(differentiate):
     assert jax.jit(differentiate(last_error))(0.0) == approx(slope, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_halo_carried_into_the_ephemeris_is_natural_and_survives_an_oem(tmp_path):
     import oem
 
@@ -186,6 +188,7 @@ def test_real_tables_land_where_they_should(data):
     ] == [4, 4, 5]
 
 
+@pytest.mark.slow
 def test_jwst_coasts_along_its_table_and_a_law_tracks_a_year_of_it(data):
     from experiments.jwst import coasting_miss, tracking
 

@@ -59,6 +59,7 @@ def plant(kind):
     )
 
 
+@pytest.mark.slow_except("-PID", "-LQG", "-TargetPoint")
 @pytest.mark.parametrize(
     ("kind", "law"),
     [*LAWS.items(), *BANDWIDTH_FORMS.items()],
@@ -86,6 +87,7 @@ def filtered():
     return scenario.replace(law=jaxsk.propose(jaxsk.LQR, scenario, about="start"))
 
 
+@pytest.mark.slow
 def test_the_navigator_and_the_limits_go_too_and_the_vectors_are_those_of_simulate(tmp_path):
     rows = check(scenario := filtered(), tmp_path)[1:]
     history = jaxsk.simulate(scenario, history=True).history
@@ -100,6 +102,7 @@ def test_the_navigator_and_the_limits_go_too_and_the_vectors_are_those_of_simula
         law.step(900.0, np.zeros(3), np.zeros(3))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", SCHEDULES)
 def test_a_learned_schedule_goes_too(kind, tmp_path):
     scenario, rng = plant("pid"), np.random.default_rng(0)
@@ -112,6 +115,7 @@ def test_a_learned_schedule_goes_too(kind, tmp_path):
     check(scenario.replace(law=law), tmp_path)
 
 
+@pytest.mark.slow
 def test_a_residual_the_safeguards_and_a_filter_that_is_steered_go_too(tmp_path):
     scenario = plant("pid")
     check(

@@ -65,6 +65,7 @@ def spoiled(rows, row, column, value):
     return rows
 
 
+@pytest.mark.slow
 def test_a_bad_timed_fix_counts_as_none_and_the_law_goes_on(tmp_path):
     scenario = jaxsk.load("electric-l2", set={"run.duration": "12 d"})
     jaxsk.export_law(scenario, tmp_path)
@@ -80,6 +81,7 @@ def test_a_bad_timed_fix_counts_as_none_and_the_law_goes_on(tmp_path):
             )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "load",
     [
@@ -175,6 +177,7 @@ def test_the_fmu_at_its_own_step_gives_what_simulate_does(tmp_path):
     assert state[:3] == approx([0, 50, 0], abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "load",
     [

@@ -75,11 +75,6 @@ def test_the_scenarios_hold_every_law_and_part():
     assert wanted - {type(part) for each in parts for part in each} == set()
 
 
-#: Between them these have noise, faults, burns, a table of gains and a shared covariance.
-QUICK = ("pid", "lqg", "lqr", "target-point")
-EVERY = [pytest.param(name, marks=[pytest.mark.slow] * (name not in QUICK)) for name in SCENARIOS]
-
-
 def batch_and_gradient(scenario, device):
     """A function for the metrics of eight runs and a gradient of their mean, and its argument."""
     arrays, others = eqx.partition(as_arrays(scenario), eqx.is_array)
@@ -121,7 +116,8 @@ def assembled(card):
 
 
 @needs_kernels
-@pytest.mark.parametrize("name", EVERY)
+@pytest.mark.slow_except("pid", "target-point")
+@pytest.mark.parametrize("name", SCENARIOS)
 def test_the_threads_agree_with_the_cpu_and_their_kernels_assemble(name, card, ptxas):
     scenario, results = SCENARIOS[name](), []
     for device in ("gpu", "cpu"):
@@ -132,6 +128,7 @@ def test_the_threads_agree_with_the_cpu_and_their_kernels_assemble(name, card, p
     assert len(kernels := assembled(card)) >= 6 and all(x.cubin[:4] == b"\x7fELF" for x in kernels)
 
 
+@pytest.mark.slow
 @needs_kernels
 def test_the_reference_loop_its_gradient_and_halo_l1_spill_no_registers(card, ptxas):
     runs, loss = 2**17, reference_loop.loss_function(device="gpu")
@@ -165,7 +162,8 @@ def test_a_filters_covariance_is_carried_once_and_not_in_every_thread(card):
     assert products[1] > 2 * 9**3 / 3 > products[8] / 2
 
 
-@pytest.mark.parametrize("name", EVERY)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", SCENARIOS)
 def test_without_kernels_a_gradient_lowers_for_cuda_with_no_callback(name):
     function, arguments = batch_and_gradient(SCENARIOS[name](), "auto")
     text = jax.jit(function).trace(*arguments).lower(lowering_platforms=("cuda",)).as_text()
@@ -173,6 +171,7 @@ def test_without_kernels_a_gradient_lowers_for_cuda_with_no_callback(name):
     assert all(re.match("cu|Sharding", call) for call in re.findall(r"custom_call @(\w+)", text))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["linear-adrc", "target-point"])
 def test_the_loop_that_xla_compiles_gives_the_same_value_and_gradient(
     kind, monkeypatch, unoptimised

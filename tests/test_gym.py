@@ -125,6 +125,7 @@ for wrappers in [], [ClipAction, NormalizeObservation]:
     assert all('vector_kwargs={"context": "spawn"}' in error for error in errors)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks by default")
 @pytest.mark.parametrize(
     ("parent_work", "refusals"),

@@ -47,6 +47,7 @@ def test_a_disturbance_that_falls_between_the_stages_is_noticed():
     assert not tuned.feasible and '"kick"' in repr(tuned)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("solver", "order"), [("tsit5", 5), (diffrax.Midpoint(), 2)])
 def test_other_solvers_have_their_order_and_both_derivatives(solver, order):
     def end(step, kp=1.0):
@@ -142,6 +143,7 @@ def test_the_sunlit_halo_is_natural_at_any_bias():
     assert np.linalg.norm(arc.y[:3, -1] - reference(half).position) * units.km < 0.1
 
 
+@pytest.mark.slow
 def test_a_sunlit_libration_point_costs_its_bias():
     settings = {
         "reference": {
@@ -165,6 +167,7 @@ def test_a_sunlit_libration_point_costs_its_bias():
     assert jax.jit(jax.value_and_grad(fuel))(1.0) == approx((expected, expected), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_the_electric_observatory_is_tuned_through_its_hardware(tmp_path):
     scenario = jaxsk.load("electric-l2", set={"run.duration": "120 d"})
     brisk = {"search": "local", "iterations": 2, "validation_draws": 64, "validation_horizon": 1}

@@ -160,9 +160,10 @@ def last_error_by_simulate(scenario):
     return jnp.where(result.ok, result.history.error_km[-1] / scenario.units.km, jnp.nan)
 
 
+@pytest.mark.slow_except("cr3bp-scan")
 @pytest.mark.parametrize(
     "last_error",
-    [last_error_by_plain_scan, pytest.param(last_error_by_simulate, marks=pytest.mark.slow)],
+    [last_error_by_plain_scan, last_error_by_simulate],
     ids=["scan", "simulate"],
 )
 @pytest.mark.parametrize("name", PLANTS)
@@ -180,6 +181,7 @@ def test_every_law_holds_every_plant(kind, name, last_error):
     assert np.linalg.norm(error) < 0.1 * size
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kind", ["linear-adrc", "pid", "super-twisting", "sliding-mode in bandwidths"]
 )
@@ -210,6 +212,7 @@ def assert_gradients_match(scenario, gains):
     assert not [name for name in idle if np.any(gains[name])]
 
 
+@pytest.mark.slow_except("linear-adrc", "pid", "target-point")
 @pytest.mark.parametrize("kind", FORMS)
 def test_gradients_match_central_differences_for_every_gain(kind):
     scenario, (w, size) = pairing(kind, "cr3bp"), PLANTS["cr3bp"][2:]

@@ -33,6 +33,7 @@ from jaxsk.report.text.learning import worse_than_base
 FUEL, ERROR, PEAK = "delta_v_m_s", "mean_error_km", "peak_thrust_n"
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("unoptimised")
 def test_a_users_own_schedule_learns_resumes_and_is_saved(tmp_path):
     class Line(jaxsk.AbstractSchedule):
@@ -71,6 +72,7 @@ def test_a_users_own_schedule_learns_resumes_and_is_saved(tmp_path):
     assert loaded.law.kp == approx(found.scenario.law.law.kp, rel=1e-14)
 
 
+@pytest.mark.slow
 def test_training_gains_although_narrow_smoothing_makes_the_gradient_noise():
     class Rippled(PD):
         """The ripple is too small to change a run, and its slope hides the true one."""
@@ -96,6 +98,7 @@ def disk_margin(kp, kd):
     return 1 / np.abs(1 / (1 + loop) - 0.5).max()
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("unoptimised")
 def test_limits_bind_the_learned_law_and_a_guard_watches_it():
     limits = [
@@ -139,6 +142,7 @@ def test_limits_bind_the_learned_law_and_a_guard_watches_it():
     assert np.all(jaxsk.simulate(far, history=True).history.memory.factors[:20] == 1)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("unoptimised")
 def test_the_safeguards_cover_the_longer_runs_of_validation():
     class Drifting(PD):
@@ -156,6 +160,7 @@ def test_the_safeguards_cover_the_longer_runs_of_validation():
     assert max(point["time_s"] for point in found.frozen) > 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("optimizer", "steps"),
     [(optax.lbfgs(), 3), (optax.sgd(0.5, 0.1), 12), (optax.noisy_sgd(0.5, 1e-12, key=0), 12)],
@@ -243,6 +248,7 @@ def test_a_law_must_survive_over_the_longer_horizon_the_widened_draws_that_its_b
     assert len(stress.indices) == 16 and (lost(draws, 1.0, 1.4) & ~ignored)[[*stress.indices]].all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("steps", [25, 30, 35])
 def test_training_ends_just_short_of_the_edge_of_failure(steps):
     """Under a noisy sensor less damping is cheaper. Training here moves the gain itself."""

@@ -213,6 +213,7 @@ class Meddling(jaxsk.AbstractActuator):
         return memory[0]
 
 
+@pytest.mark.slow
 def test_each_margin_behind_a_filter_a_delay_and_a_lag_is_where_the_simulator_diverges():
     sigmas = dict.fromkeys(("initial_error", "initial_velocity", "initial_disturbance"), 1.0)
     scenario = toy(
@@ -274,6 +275,7 @@ class Steps(jaxsk.AbstractSchedule):
         return state, jnp.where(inputs[0] > 0, self.logarithms[0], self.logarithms[1]) * jnp.ones(2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("factors", [(10.0, 10.0), (4.0, 0.5)])
 def test_a_scheduled_law_has_the_least_margins_of_the_gains_that_it_visits(factors):
     base = jaxsk.load("halo-l1", set={"run.duration": "90 d"})

@@ -108,6 +108,7 @@ def test_the_kalman_filter_uses_late_fixes_as_a_textbook_filter_would(case):
     np.testing.assert_allclose(history.position_km[::2, 0], filtered_by_scipy(*case), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_gradients_through_the_filter_a_delay_and_an_outage_match_differences():
     scenario = filtered(dark=range(20, 30))
 
@@ -119,6 +120,7 @@ def test_gradients_through_the_filter_a_delay_and_an_outage_match_differences():
     assert both(1.0)[1] == approx((both(1 + 1e-6)[0] - both(1 - 1e-6)[0]) / 2e-6, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_the_exported_software_and_the_environment_filter_as_the_loop_does():
     from jaxsk.gym import StationKeepingEnv
 
@@ -215,6 +217,7 @@ def test_a_late_fix_is_carried_to_the_burn_past_those_in_between(timing, faults)
     np.testing.assert_allclose(late, prompt, atol=1e-6 * np.abs(prompt).max())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("more", [{}, {"navigation.kind": "kalman"}])
 def test_a_cut_off_of_an_hour_costs_next_to_nothing(more):
     file = Path(__file__).parent / "cases/defaults/cut-off.toml"

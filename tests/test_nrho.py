@@ -20,6 +20,7 @@ EXACT = {"sensor": None, "injection": None, "spacecraft": {"kind": "impulsive"}}
 ERROR = np.array([2e-8, -1e-8, 3e-8, 1e-7, -2e-7, 1e-7])  # some 10 m and 0.2 mm/s
 
 
+@pytest.mark.slow
 def test_a_long_nrho_is_natural_in_sunlight_cached_and_has_gains_at_its_perilunes(
     tmp_path, monkeypatch
 ):
@@ -45,6 +46,7 @@ def test_a_long_nrho_is_natural_in_sunlight_cached_and_has_gains_at_its_perilune
     assert np.isfinite(feedback.table).all()
 
 
+@pytest.mark.slow
 def test_a_short_run_in_the_ephemeris_has_the_reference_of_the_first_release():
     system = {"model": "ephemeris", "name": "earth-moon", "epoch": "2027-01-01"}
     start = jaxsk.load("nrho", set={"system": system, "run.duration": "20 d"}).reference(0.0)
@@ -76,6 +78,7 @@ def crossing_misses(burn, revolutions):
     return crossing(start + ERROR + np.r_[0, 0, 0, burn]) - crossing(start)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("revolutions", [1.5, 6.5])
 def test_crossing_control_makes_the_least_burn_that_matches_the_crossing(revolutions):
     def burn(weight, tolerance=0.0):

@@ -122,6 +122,7 @@ def test_the_stream_is_splitmix64_so_stored_seeds_replay():
     np.testing.assert_allclose(first, np.array([6457827717110365317, 3203168211198807973]) / 2**64)
 
 
+@pytest.mark.slow
 def test_blocked_scan_equals_lax_scan_in_value_and_gradient():
     big = np.random.default_rng(0).normal(size=(12, 12)) / 10
 

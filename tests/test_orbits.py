@@ -155,6 +155,7 @@ def test_burns_happen_only_at_their_times():
     assert result.metrics["delta_v_m_s"] == approx(sizes.sum())
 
 
+@pytest.mark.slow
 def test_every_catalogue_row_closes_with_its_listed_properties(data, cli):
     inside = 0
     for path in sorted((data / "periodic_orbits").iterdir()):

@@ -57,6 +57,7 @@ REPRODUCED = {
 }
 
 
+@pytest.mark.slow_except("zhu")
 @pytest.mark.parametrize("paper", PAPERS)
 def test_every_row_meets_its_stored_value_and_the_listed_rows_match_the_paper(paper):
     rows = importlib.import_module(f"experiments.papers.{paper}").rows()

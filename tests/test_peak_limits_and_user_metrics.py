@@ -17,6 +17,7 @@ FUEL = "delta_v_m_s"
 QUICK = {"search": "local", "iterations": 1}
 
 
+@pytest.mark.slow
 def test_a_limit_on_a_peak_holds_in_99_runs_of_100(cli):
     done = cli("tune", CASES / "max-error.toml", "--out", "out", "--json")
     batch = jaxsk.evaluate(jaxsk.load(CASES / "max-error.toml", gains="out/gains.toml"), 20_000, 5)
@@ -39,6 +40,7 @@ def test_with_no_limit_the_error_of_the_starting_gains_is_kept():
     assert found.feasible and after <= before
 
 
+@pytest.mark.slow
 def test_the_spread_of_the_kicks_comes_first(cli):
     spreads = cli("tune", CASES / "kicks.toml", "--json").json["sensitivity"]["uncertainties"]
     of_fuel = {path: row[FUEL] for path, row in spreads.items()}
@@ -58,6 +60,7 @@ class Rough(jaxsk.AbstractSensor):
         return at.position + self.width * (at.noise.uniform(3) - 0.5), at.velocity
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("parts", "path"),
     [

@@ -49,6 +49,7 @@ def sized(plant):
     return scenario, estimate_sizing(scenario)
 
 
+@pytest.mark.slow_except("cr3bp-")
 @pytest.mark.parametrize("law", [*STEERING, jaxsk.SlidingMode], ids=lambda law: law.__name__)
 @pytest.mark.parametrize("plant", PLANTS)
 def test_every_proposal_is_stable_on_every_model(plant, law):
@@ -61,6 +62,7 @@ def test_every_proposal_is_stable_on_every_model(plant, law):
     assert scenario.sample_time or np.abs(rates).max() * sizing.interval < 2.7  # RK4's limit
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("law", [jaxsk.TargetPoint, jaxsk.DiscreteLQR, jaxsk.XCrossing])
 @pytest.mark.parametrize("source", ["nrho", "jwst-like"])
 def test_proposed_burns_are_stable(source, law):

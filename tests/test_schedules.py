@@ -59,6 +59,7 @@ def test_a_navigator_is_steered_and_its_signals_reveal_an_outage():
     assert uncertainty[241] > 5 * uncertainty[190]
 
 
+@pytest.mark.slow
 def test_the_noise_and_the_thrusters_health_are_measured_from_the_fixes():
     base = toy(
         PD(kp=4.0, kd=4.0),

@@ -65,6 +65,7 @@ def test_a_laws_alternative_design_is_searched_about():
     )
 
 
+@pytest.mark.slow
 def test_the_low_orbit_pair_leaves_its_poor_basin(cli):
     found = cli("tune", CASES / "pair.toml", "--controller", "pid", *BRISK, "--json")
     assert found.status == 0 and found.json["objective"]["value"] <= 1.05 * 0.107
@@ -84,12 +85,14 @@ def test_hes_problem_reaches_its_stored_gains(cli):
     assert found.status == 0 and found.json["objective"]["value"] <= stored.metrics[FUEL]
 
 
+@pytest.mark.slow
 def test_sliding_mode_finds_the_pairs_best_basin(cli):
     law = "controllers={smc={kind='sliding-mode'}}"
     found = cli("tune", CASES / "pair.toml", "--set", law, *BRISK, "--json")
     assert found.status == 0 and found.json["objective"]["value"] <= 0.060
 
 
+@pytest.mark.slow
 def test_a_front_shares_its_basin_and_marks_limits_that_do_not_bind(cli):
     words = "pareto", CASES / "pair.toml", "--controller", "adrc", "--levels", "0.2 m,1 m,5 m"
     front = cli(*words, *BRISK, "--out", "out", "--json").json["fronts"]["adrc"]
@@ -100,6 +103,7 @@ def test_a_front_shares_its_basin_and_marks_limits_that_do_not_bind(cli):
     assert "does not bind" in Path("out/report.html").read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 def test_gains_twelve_decades_off_are_no_obstacle():
     """Unit weights are far too stiff in metres and seconds; the file's own are about right."""
     settings = {"run.step": "30 s", "controllers.lqr.about": "start"}
@@ -109,6 +113,7 @@ def test_gains_twelve_decades_off_are_no_obstacle():
     assert found.feasible and found.value <= 1.01 * local.value
 
 
+@pytest.mark.slow
 def test_a_proposal_suits_a_fixed_step_on_which_unit_weights_are_refused():
     scenario = toy(jaxsk.LQR(about="start"), run=jaxsk.Run(3000.0, step=5.0))
     found = jaxsk.tune(scenario, FUEL, {ERROR: 0.1}, share_axes=True)
@@ -117,6 +122,7 @@ def test_a_proposal_suits_a_fixed_step_on_which_unit_weights_are_refused():
         jaxsk.tune(scenario.with_gains(q=2.0), FUEL, {ERROR: 0.1})
 
 
+@pytest.mark.slow
 def test_hans_law_from_its_kind_beats_linear_adrc_at_daily_sampling(cli):
     law = "controllers={han={kind='nonlinear-adrc'}}"
     found = cli("tune", CASES / "daily.toml", "--set", law, "--json").json
@@ -133,6 +139,7 @@ def test_an_unstable_loop_has_the_same_margins_in_both_tables():
     )
 
 
+@pytest.mark.slow
 def test_all_laws_are_ranked_on_the_same_draws(cli):
     Path("small.toml").write_text(SMALL + '[controllers.pid]\nkind = "pid"\n', encoding="utf-8")
     words = "small.toml", "--set", "controllers.gentle=none"
@@ -254,6 +261,7 @@ class OwnDerivative(PD):
         return doubled(super().command(memory, seen) / 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("mode", "sample_time"), [("auto", None), ("forward", 0.05)])
 def test_a_law_with_a_custom_vjp_tunes_and_has_margins(mode, sample_time):
     plain = CALM.with_run(sample_time=sample_time)
@@ -265,6 +273,7 @@ def test_a_law_with_a_custom_vjp_tunes_and_has_margins(mode, sample_time):
     assert ours == approx(theirs, rel=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("unoptimised")
 def test_learning_says_when_its_gradients_were_of_no_use():
     scenario = noisy_toy().replace(law=NormAtZero(kp=9.0, kd=6.0))

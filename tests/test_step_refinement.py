@@ -32,6 +32,7 @@ def exact_mean_error(w):
     return (2 - (2 + w) * np.exp(-w)) / w
 
 
+@pytest.mark.slow
 def test_a_sine_that_the_steps_alias_costs_what_it_does_on_fine_ones(cli):
     scenario = jaxsk.load(ALIASED)
     as_given, finest = (scenario.with_run(refinement=n, refine=False) for n in (1, 64))
@@ -135,6 +136,7 @@ def test_a_run_that_really_diverges_still_does():
     assert jaxsk.simulate(scenario).status == jaxsk.Status.DIVERGED
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["halo-l1", "nrho", "jwst-like", "hill-hold"])
 def test_the_steps_that_go_unchecked_need_no_halving(name):
     scenario = jaxsk.load(name)

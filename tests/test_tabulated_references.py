@@ -50,6 +50,7 @@ def cost(scenario):
     return np.array([thrust, burns]) * scenario.units.velocity
 
 
+@pytest.mark.slow_except("burn.oem")
 @pytest.mark.parametrize(
     ("file", "burn"),
     [
@@ -69,6 +70,7 @@ def test_a_table_costs_its_burns_and_nothing_else(file, burn):
     assert days == approx([10] * burn, abs=2e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sample_time", ["7 h", None])
 def test_a_planned_burn_is_flown_and_paid_for_once_and_the_law_sees_nothing(sample_time):
     scenario = following("burn.oem", **{"run.sample_time": sample_time, "system.planets": []})
@@ -122,6 +124,7 @@ def lunar(file=TABLES / "coarse-nrho.oem"):
     return jaxsk.load(TABLES / "follow-nrho.toml", set={"reference.file": str(file)} | CHEAP)
 
 
+@pytest.mark.slow
 def test_a_lunar_coast_with_a_record_every_four_hours_is_a_coast():
     scenario = lunar()
     times = np.linspace(0, scenario.run.duration, 20_000)
@@ -130,6 +133,7 @@ def test_a_lunar_coast_with_a_record_every_four_hours_is_a_coast():
     assert cost(scenario).sum() < 0.01 and radii.min() * 384400 == approx(3588, abs=1)
 
 
+@pytest.mark.slow
 def test_a_path_inside_a_body_is_refused(tmp_path):
     def in_metres(text):
         return re.sub(r" (-?\d\.\d+)[eE]([-+]\d+)", lambda f: f" {f[1]}e{int(f[2]) - 3}", text)

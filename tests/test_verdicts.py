@@ -28,10 +28,8 @@ def test_bounds_hold_as_often_as_they_claim(over, law):
     assert 30 < wrong <= stats.binom.ppf(0.995, 2000, 0.05)
 
 
-@pytest.mark.parametrize(
-    "over",
-    ["p80", *(pytest.param(over, marks=pytest.mark.slow) for over in ("mean", "p99", "cvar95"))],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("over", ["p80", "mean", "p99", "cvar95"])
 def test_a_limit_that_is_just_missed_is_seldom_called_met(over):
     """Each of the 200 trials is a whole tune, and at most 5 % of them may be wrong."""
     from experiments.confidence import verdicts
@@ -46,6 +44,7 @@ def brief(**parts):
     return toy(run=run, **{"injection": start} | parts)
 
 
+@pytest.mark.slow
 def test_a_far_percentile_takes_the_draws_that_it_needs_or_is_not_shown():
     limits = [jaxsk.Limit("max_error_km", 4.5, "p99.9"), jaxsk.Limit("max_error_km", 9, "worst")]
     found = jaxsk.tune(brief(), "mean_error", limits, free=["kd"], **QUICK)
@@ -104,6 +103,7 @@ def test_the_floor_is_compared_on_the_same_draws_and_errors():
     assert floor.is_bound and 1 < floor.ratio == approx(floor.tuned_m_s / floor.floor_m_s)
 
 
+@pytest.mark.slow
 def test_the_page_opens_with_what_was_asked(cli, tmp_path):
     (tmp_path / "small.toml").write_text(SMALL, encoding="utf-8")
     settings = ["tune.over=p99", "tune.search=local", "tune.iterations=2", "run.sample_time=2 s"]
