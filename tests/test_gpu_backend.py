@@ -194,7 +194,8 @@ def test_the_loop_that_xla_compiles_gives_the_same_value_and_gradient(
 
 @pytest.mark.gpu
 @needs_a_gpu
-@pytest.mark.parametrize("name", QUICK)
+# Between them these have noise, faults, burns, a table of gains and a shared covariance.
+@pytest.mark.parametrize("name", ["pid", "lqg", "lqr", "target-point"])
 def test_a_gpu_agrees_with_the_cpu_and_with_itself(name):
     """Its sines round differently, and errors are parts in 1e8 of positions."""
     scenario, results = SCENARIOS[name](), []

@@ -289,9 +289,7 @@ def test_layers_merge_and_the_error_names_the_layer_at_fault(small, tmp_path):
         jaxsk.load(child)
 
 
-@pytest.mark.slow_except(
-    "halo-l1", "akiyama", "zhu", "narula", "he-", "hill", "cai", "electric", "jwst"
-)
+@pytest.mark.slow_except("halo-l1", "akiyama", "zhu", "narula", "he-", "hill", "cai", "electric")
 @pytest.mark.parametrize("name", built_in_names())
 def test_every_built_in_prints_loads_and_round_trips_its_gains(name, cli, tmp_path):
     (tmp_path / "mine.toml").write_text(cli("init", name).out)

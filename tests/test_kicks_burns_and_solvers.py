@@ -182,7 +182,7 @@ def test_the_electric_observatory_is_tuned_through_its_hardware(tmp_path):
 
 @pytest.mark.slow
 def test_the_electric_observatory_is_tuned_to_two_metres_a_second_for_its_whole_year(cli):
-    summary = cli("tune", "electric-l2", "--set", "tune.search=local", "--json").json
+    summary = cli("tune", "electric-l2", "--json").json
     assert summary["feasible"]
     assert summary["objective"]["value"] <= 2
     tuned = jaxsk.load("electric-l2", gains=summary["gains_file"])
