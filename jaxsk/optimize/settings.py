@@ -48,7 +48,7 @@ class TuneSettings(Part):
     """
 
     free: Sequence[str] | None = option(str, None, many=True)
-    bounds: Mapping[str, Sequence[float]] = eqx.field(static=True, default_factory=dict)
+    bounds: Mapping[str, Sequence[float]] = eqx.field(default_factory=dict)
     share_axes: bool | None = option(bool, None)
     search: str = option(("global", "local"), "global")
     optimizer: str = option(("sqp", "lbfgs", "adam"), "sqp")
