@@ -28,10 +28,10 @@ def pytest_collection_modifyitems(items):
 
 @pytest.fixture(autouse=True)
 def _room_for_programs():
-    """Each compiled program takes hundreds of memory maps, and Linux allows a process 65,530."""
+    """Compiled programs pile up: 30,000 memory maps hold some 4 GB, and Linux allows 65,530."""
     yield
     maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 50_000:
+    if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
         eqx.clear_caches()
         jax.clear_caches()
         gc.collect()
