@@ -3,7 +3,6 @@
 import collections
 import ctypes
 import functools
-import gc
 import os
 import subprocess
 import tempfile
@@ -28,6 +27,9 @@ from tests.random_programs.programs import RUNS, SHADOWS, STEPS, Program
 class Report(NamedTuple):
     differences: list[str]
     counts: collections.Counter
+
+
+REFUSED = Report([], collections.Counter({"refused by JAX": 1}))
 
 
 def plain_scan(step, state, every):
@@ -194,12 +196,12 @@ def check(seed, back_ends=None, **shape):
     """`shape` is passed to `Program`."""
     program = Program(seed, **shape)
     other = [*OTHERS][seed % len(OTHERS)]
-    back_ends = back_ends or BACK_ENDS | {other: OTHERS[other]}
+    back_ends = BACK_ENDS | {other: OTHERS[other]} if back_ends is None else back_ends
     plain = quickly(batch, program, plain_scan)
     try:
         shadows = [labelled(program, plain(program.own, program.shared, s)) for s in SHADOWS]
     except TypeError:  # JAX itself cannot batch the derivative of some clamps
-        return Report([], collections.Counter({"refused by JAX": 1}))
+        return REFUSED
     shadows = jax.tree.map(lambda *each: np.stack(each), *shadows)
     slopes = np.abs(np.concatenate([x[0].ravel() for k, x in shadows.items() if "gradient" in k]))
     share = 1e-4 if np.float32 in program.dtypes else 1e-11
@@ -241,8 +243,3 @@ def check(seed, back_ends=None, **shape):
                     pair = f"{found[place]!r} for {shadows[label][0][place]!r}"
                     report.differences.append(f"{name} gives {pair} in {label} at {place}")
     return report
-
-
-def forget_programs():
-    jax.clear_caches()
-    gc.collect()
