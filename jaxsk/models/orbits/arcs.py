@@ -19,6 +19,9 @@ from jaxsk.models.orbits.propagation import TIGHT, local_time_scale
 _LANES = 32
 #: An arc that needs more steps than this has almost hit a body.
 _MOST_STEPS = 4000
+#: Years into a run, the rounding of the time moves the bodies by more than `TIGHT`. A tolerance
+#: under this share of the time would only shorten the steps, tenfold by the thirtieth year.
+_ROUNDING_OF_TIME = 4 * np.finfo(float).eps
 #: With this many pieces per time scale, a quintic's acceleration is right to a part in a million.
 _PIECES_PER_TIME_SCALE = 16
 #: Pieces of six hours resolve the Moon's tide on a spacecraft that is far from the Moon.
@@ -133,8 +136,9 @@ def _integrate_arcs(
         end = row[1]
         point = row[2:]
         first_step = local_time_scale(system, start, point[:6]) / 8
-        absolute = TIGHT * jnp.linalg.norm(point[:3])
-        control = diffrax.PIDController(TIGHT, absolute, norm=lambda x: jnp.abs(x[:6, 0]).max())
+        relative = jnp.maximum(TIGHT, _ROUNDING_OF_TIME * jnp.abs(start))
+        absolute = relative * jnp.linalg.norm(point[:3])
+        control = diffrax.PIDController(relative, absolute, norm=lambda x: jnp.abs(x[:6, 0]).max())
         solution = diffrax.diffeqsolve(
             diffrax.ODETerm(rates),  # type: ignore[arg-type]
             diffrax.Dopri8(),

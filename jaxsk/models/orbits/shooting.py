@@ -27,6 +27,13 @@ _ROUNDED = 1e-9
 _CLOSE_PASS = 20.0
 #: Over more turns with a close pass than this, short arcs seldom converge.
 _FEW_TURNS = 12
+#: Over more turns than the first of these, plain steps often stall, and over the second they always
+#: do with a close pass. They still come first where they may succeed, because which of the nearby
+#: trajectories is found depends on the steps, and stored results replay on it.
+_MANY_TURNS = 128
+_TOO_MANY_TURNS = 256
+#: This damping holds back the slow modes that a long step moved, and lets the gaps close.
+_CORRECTING = 1e-6
 #: The orbit is sampled at this many phases to place the joints.
 _PHASES = 512
 #: A coast has left its orbit when it is further from it than this share of its extent.
@@ -41,12 +48,14 @@ class _Attempt(NamedTuple):
         joints: the times at which the arcs meet.
         damping: the initial Levenberg damping. Zero gives Newton steps.
         coasts: whether to finish by coasting from the middle, as only a stable orbit can.
+        corrections: how many damped steps may follow a step that widens the gaps, to mend it.
     """
 
     joints: Float[np.ndarray, " joints"]
     damping: float
     iterations: int
     coasts: bool = False
+    corrections: int = 0
 
 
 @reads_units(duration="s", solar_pressure="m/s^2")
@@ -115,10 +124,15 @@ def _attempts(system: Ephemeris, orbit: AbstractReference, duration: float) -> l
     slowest = phases[(scales >= np.roll(scales, 1)) & (scales > np.roll(scales, -1))]
     far = np.add.outer(period * np.arange(math.ceil(even[-1] / period)), slowest).ravel()
     far = far[far <= even[-1]]
+    turns = even[-1] / period
+    has_close_pass = len(far) > 1 and scales.max() > _CLOSE_PASS * scales.min()
     if len(far) > 1:
-        place = 1 if even[-1] <= _FEW_TURNS * period else 0
-        has_close_pass = scales.max() > _CLOSE_PASS * scales.min()
+        place = 1 if turns <= _FEW_TURNS else 0
         attempts.insert(place if has_close_pass else len(attempts), _Attempt(far, 1e-2, 60))
+    place = len(attempts)
+    if turns > _MANY_TURNS:
+        place = int(turns <= _TOO_MANY_TURNS) if has_close_pass else 2
+    attempts.insert(place, _Attempt(far if has_close_pass else even, 1e-2, 40, corrections=2))
     return attempts
 
 
@@ -141,13 +155,21 @@ def _join_arcs(
     """Move all joints by minimum-norm steps, and return their states and the largest gap left.
 
     A Newton step that overshoots is shortened; a damped one is damped more (Levenberg's method).
+    Over many turns the way to the solution is long and curved, so such steps grow tiny. Correcting
+    a long step instead takes about as few iterations for any number of turns.
     """
 
     def propagate(states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         ends, transitions = arcs.propagate(times[:-1], states[:-1], times[1:])
         return (ends.state - states[1:]).ravel(), transitions
 
-    times, damping, iterations, _ = attempt
+    def step(gaps: np.ndarray, transitions: np.ndarray, weight: float) -> np.ndarray:
+        blocks = scipy.sparse.block_diag([*transitions, scipy.sparse.coo_matrix((0, 6))])
+        jacobian = (blocks - scipy.sparse.eye(*blocks.shape, k=6)).tocsr()
+        normal = jacobian @ jacobian.T + weight * scipy.sparse.eye(len(gaps))
+        return -(jacobian.T @ scipy.sparse.linalg.spsolve(normal, gaps)).reshape(-1, 6)
+
+    times, damping, iterations, _, corrections = attempt
     gaps, transitions = propagate(states)
     gap = math.inf
     for done in range(iterations):
@@ -157,17 +179,17 @@ def _join_arcs(
             break
         km = np.abs(gaps.reshape(-1, 6)[:, :3]).max() * arcs.system.units.km
         progress(_STAGE, done + 1, None, f"{len(transitions)} arcs meet to {km:.3g} km")
-        blocks = scipy.sparse.block_diag([*transitions, scipy.sparse.coo_matrix((0, 6))])
-        jacobian = (blocks - scipy.sparse.eye(*blocks.shape, k=6)).tocsr()
         if damping:
             tries = [(1.0, damping * 10.0**power) for power in range(8)]
         else:
             tries = [(share, 0.0) for share in (1, 0.5, 0.25, 0.1)]
         for share, weight in tries:
-            normal = jacobian @ jacobian.T + weight * scipy.sparse.eye(len(gaps))
-            correction = jacobian.T @ scipy.sparse.linalg.spsolve(normal, gaps)
-            moved = states - share * correction.reshape(-1, 6)
+            moved = states + share * step(gaps, transitions, weight)
             trial = propagate(moved)
+            for _ in range(corrections):
+                if np.linalg.norm(gaps) <= np.linalg.norm(trial[0]) < math.inf:
+                    moved = moved + step(*trial, max(weight, _CORRECTING))
+                    trial = propagate(moved)
             if np.linalg.norm(trial[0]) < np.linalg.norm(gaps):
                 break
         else:
