@@ -16,7 +16,7 @@ from jaxsk.core.arrays import Scalar, Vector
 from jaxsk.core.hooks import silent
 from jaxsk.core.text import Table
 from jaxsk.optimize.solvers.base import Task
-from jaxsk.optimize.tune import Tuner
+from jaxsk.optimize.tuner import Tuner
 
 
 def true_value(over: str) -> float:

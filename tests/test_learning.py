@@ -26,7 +26,7 @@ from jaxsk.optimize.solvers.base import Task
 from jaxsk.optimize.solvers.steppers import UserOptimizer, deserialize, serialize
 from jaxsk.optimize.solvers.training import Trainable, Trainer
 from jaxsk.optimize.stress import DIVERGENCE, StressTest
-from jaxsk.optimize.tune import Tuner
+from jaxsk.optimize.tuner import Tuner
 from jaxsk.report.summaries import Objective
 from jaxsk.report.text.learning import worse_than_base
 
@@ -238,7 +238,8 @@ def lost(draws, kd, widening):
 
 
 def test_a_law_must_survive_over_the_longer_horizon_the_widened_draws_that_its_base_does():
-    tuner, draws = Tuner(damper(3.0), FUEL, None, "mean", 0, free=["kd"]), Draws(3, range(500))
+    lifted = {"floquet_multiplier": "none"}  # or its drift would be flown for ten times the run
+    tuner, draws = Tuner(damper(3.0), FUEL, lifted, "mean", 0, free=["kd"]), Draws(3, range(500))
     weaker = tuner.problem.space.locate({"kd": 1.0}, tuner.first)
     test, ignored = StressTest(tuner.problem, tuner.first), lost(draws, 3.0, 1.4)
     assert (ignored & ~lost(draws, 3.0, 1.25)).any()

@@ -44,7 +44,8 @@ def test_gains_keep_clear_of_failures_too_rare_for_the_training_draws():
     run = jaxsk.Run(1.0, sample_time=0.02, step=0.02, diverge_at=1.0)
     start = jaxsk.Injection(velocity=jaxsk.Normal(0.0, [1.0, 0, 0]))
     scenario = toy(PD(kp=0.0, kd=9.0), run=run, injection=start, sensor=jaxsk.Sensor(0.0, 0.3))
-    found = jaxsk.tune(scenario, limits=[], seed=1, validation_draws=1000)
+    limits = {"mean_error": 1e3, "floquet_multiplier": "none"}  # so that only failures hold it back
+    found = jaxsk.tune(scenario, limits=limits, seed=1, validation_draws=1000)
     kd = float(found.scenario.law.kd)
     assert found.feasible and 3.6 < kd / -np.expm1(-kd) < 5.5  # the sigmas at which a run is lost
     assert "a quarter wider" in repr(found)
@@ -221,7 +222,8 @@ def test_a_gradient_that_is_not_finite_is_named_and_done_without():
 
 def test_a_capture_time_is_minimised_without_its_zero_gradient():
     scenario = CALM.with_run(capture_within=0.05, step=0.01)
-    found = jaxsk.tune(scenario, "capture_time_s", {"peak_acceleration_m_s2": 4e3})
+    limits = {"peak_acceleration_m_s2": 4e3, "floquet_multiplier": "none"}
+    found = jaxsk.tune(scenario, "capture_time_s", limits)
     # With at most 4 of thrust against a push of 0.5, covering 0.95 takes at least 0.71.
     assert found.feasible and 0.71 < found.value < 0.95 < found.before.metrics["capture_time_s"][0]
     assert any("capture time is zero" in note for note in found.notes)

@@ -4,22 +4,35 @@
     python -m experiments.tuner [PROBLEM ...] --search      # the long search; rewrites best.json
 
 A problem is SCENARIO:KIND, or any part of such a name. Both sides are judged on the same 1,024
-draws. The exit status is 1 if a tune is infeasible or more than 5 % over the best known value.
+draws. The exit status is 1 if a tune is infeasible, has less than the default margins, loses a run
+with 0.8 or 1.25 times the thrust, or is more than 3 % over the best known value.
 """
 
 import argparse
 import sys
 import time
 
+import equinox as eqx
 import numpy as np
 
 import jaxsk
-from experiments.tuner.problems import PROBLEMS, arguments_of, best_known, holds, judge, record
+from experiments.tuner.problems import (
+    JUDGE_DRAWS,
+    PROBLEMS,
+    arguments_of,
+    best_known,
+    holds,
+    judge,
+    record,
+)
 from jaxsk.core.hooks import silent
 from jaxsk.core.text import Table, number
-from jaxsk.optimize.tune import Tuner
+from jaxsk.optimize.parameters.gains import setting_names
+from jaxsk.optimize.tuner import Tuner
 
-_NEAR_ENOUGH = 1.05
+_NEAR_ENOUGH = 1.03
+#: Factors on the thrust, unknown to the law, with which no run may be lost.
+_THRUST_FACTORS = (0.8, 1.25)
 
 
 def _compiled(problem: str) -> Tuner:
@@ -38,6 +51,15 @@ def search(problem: str) -> None:
     print(problem, entry, file=sys.stderr, flush=True)
 
 
+def _lost_runs(scenario: jaxsk.Scenario) -> int:
+    """With the thrust scaled throughout. A fault takes no loss under zero, so that is set after."""
+    faulty = scenario.replace(faults=(*scenario.faults, jaxsk.Fault(0.0, scenario.run.duration)))
+    losses = (np.full(3, 1 - factor) for factor in _THRUST_FACTORS)
+    scaled = (eqx.tree_at(lambda s: s.faults[-1].loss, faulty, loss) for loss in losses)
+    runs = len(JUDGE_DRAWS.indices)
+    return sum(jaxsk.evaluate(each, runs, JUDGE_DRAWS.seed).failed for each in scaled)
+
+
 def compare(problem: str, seeds: int) -> tuple[list[str], bool]:
     """A row of the table, and whether it passes. Times are the processor's, less compilation."""
     tuner = _compiled(problem)
@@ -49,10 +71,12 @@ def compare(problem: str, seeds: int) -> tuple[list[str], bool]:
         began = time.process_time()
         found = jaxsk.tune(**arguments_of(problem), seed=seed)
         seconds.append(time.process_time() - began)
-        names = tuner.problem.space.gain_names
-        verdict = judge(tuner, {name: getattr(found.scenario.law, name) for name in names})
+        law = found.scenario.law
+        chosen = tuner.with_settings({x: getattr(law, x) for x in setting_names(found.scenario)})
+        names = chosen.problem.space.gain_names
+        verdict = judge(chosen, {name: getattr(law, name) for name in names})
         values.append(verdict.objective)
-        feasible.append(found.feasible and holds(verdict))
+        feasible.append(found.feasible and holds(verdict) and not _lost_runs(found.scenario))
     # A seed that beats the long search is the mark for the other seeds.
     passes = all(feasible) and max(values) <= _NEAR_ENOUGH * min(best["value"], *values)
     cells = [

@@ -18,7 +18,7 @@ from experiments.tuner.problems import JUDGE_DRAWS, holds
 from jaxsk.optimize.problem import Sampling
 from jaxsk.optimize.sampled import PointValues, SampledProblem
 from jaxsk.optimize.solvers.screening import distinct
-from jaxsk.optimize.tune import Tuner
+from jaxsk.optimize.tuner import Tuner
 from jaxsk.optimize.validation import validate
 
 _POINTS = 2048

@@ -10,7 +10,7 @@ from jaxsk.core.files import write_atomically
 from jaxsk.io.config.goals import tune_arguments
 from jaxsk.io.config.scenarios import ScenarioFile
 from jaxsk.optimize.batch import Draws
-from jaxsk.optimize.tune import Tuner
+from jaxsk.optimize.tuner import Tuner
 from jaxsk.optimize.validation import Verdict, validate
 
 HERE = Path(__file__).parent

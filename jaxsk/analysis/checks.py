@@ -47,6 +47,7 @@ class Check:
         share_beyond: for failures and for the worst run, the largest share of runs that may be
             worse.
         scale: the size against which a miss counts, if the limit is zero.
+        usual: the default limit on a margin, if the law cannot reach it and `limit` is lower.
 
     Example:
         >>> jaxsk.Check(0, "fresh draws", "mean_error_km", "mean", 4.9, 0.1, 5, bound=5.1).status
@@ -66,6 +67,7 @@ class Check:
     confidence: float | None = None
     share_beyond: float | None = None
     scale: float | None = None
+    usual: float | None = None
 
     def excess(self, errors: float = 1.0) -> float:
         """The relative violation, with room for so many standard `errors`; above zero if missed."""

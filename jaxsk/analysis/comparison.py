@@ -113,9 +113,14 @@ def _figures(batch: Evaluation, goals: Sequence[Goal], learned: Evaluation) -> L
     )
 
 
+def peak_metric(available: Collection[str]) -> str:
+    """The peak of the thrust: as a force if the mass is known, or as the largest burn."""
+    return next((name for name in _PEAKS if name in available), _PEAKS[-1])
+
+
 def shown_goals(goals: Sequence[Goal], available: Collection[str]) -> list[Goal]:
     """These goals, with fuel, error and the peak of the thrust added if they are missing."""
     usual = [Goal("delta_v_m_s"), Goal("mean_error_km")]
-    usual += [Goal(name, "p95") for name in _PEAKS if name in available][:1]
+    usual.append(Goal(peak_metric(available), "p95"))
     named = {goal.name for goal in goals}
     return list(dict.fromkeys([*goals, *(goal for goal in usual if goal.name not in named)]))

@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from jaxsk.core import metric_table
 from jaxsk.core.errors import InputError, located, short_repr, unknown
-from jaxsk.core.metric_table import MARGINS, METRICS, REFERENCE_SHIFT
+from jaxsk.core.metric_table import DEFAULT_MARGINS, MARGINS, METRICS, REFERENCE_SHIFT
 from jaxsk.core.physical import Physical, as_written, has_units
 from jaxsk.core.quantities import NO_MODEL, SI, Scales, is_percentage, model_unit, to_model
 from jaxsk.simulation.result import Metric, metric_name
@@ -157,7 +157,8 @@ class Limit:
     Args:
         metric: its name, with or without the unit that ends it, or a function of a `Result`.
         value: with a unit, or as a number in the unit that ends the metric's full name. A
-            percentage makes the limit relative.
+            percentage makes the limit relative. `"none"` lifts the default limit on `gain_margin`,
+            `phase_margin` or `floquet_multiplier`.
         over: the statistic over the runs: `mean`, `worst`, or such as `p95` or `cvar95`. By
             default it is `p99` for a peak, such as the largest error, and otherwise `mean`.
         relative: whether `value` is a multiple of what the starting gains give.
@@ -181,6 +182,10 @@ class Limit:
         if self.over is None:
             is_peak = Goal(self.metric).kind == "peak"
             object.__setattr__(self, "over", _PEAK_STATISTIC if is_peak else "mean")
+        is_none = self.value is None or (isinstance(self.value, str) and self.value == "none")
+        if is_none and self.goal.metric in DEFAULT_MARGINS:
+            object.__setattr__(self, "value", None)
+            return
         if has_units(self.value):
             written = as_written(self.value)
             is_share = is_percentage(written)
@@ -200,6 +205,11 @@ class Limit:
     def goal(self) -> Goal:
         """The metric by its full name, with its statistic."""
         return Goal(self.metric, self.over, self.lower and callable(self.metric))
+
+    @property
+    def is_lifted(self) -> bool:
+        """Whether it only lifts a default."""
+        return self.value is None
 
     @property
     def is_lower(self) -> bool:
@@ -236,6 +246,8 @@ def as_limits(limits: Limits | None) -> tuple[Limit, ...]:
 
 def limits_or_default(minimize: Metric, limits: Limits | None) -> tuple[Limit, ...]:
     """With no limit, least fuel means no control, so default to the starting gains' mean error."""
-    if limits is None and full_name(minimize) in _FUELS:
-        return (Limit("mean_error_km", 1.0, relative=True),)
-    return as_limits(limits)
+    given = as_limits(limits)
+    is_silent = all(limit.is_lifted for limit in given) if given else limits is None
+    if is_silent and full_name(minimize) in _FUELS:
+        return Limit("mean_error_km", 1.0, relative=True), *given
+    return given

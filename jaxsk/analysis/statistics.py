@@ -8,12 +8,15 @@ import numpy as np
 import scipy
 from jaxtyping import Float
 
+from jaxsk.analysis.goals import Goal
 from jaxsk.core.errors import InputError
 from jaxsk.simulation.evaluation import Evaluation
 from jaxsk.simulation.result import in_order, plain
 
 Number: TypeAlias = float | None
 Interval: TypeAlias = list[Number]
+#: So many resamples place the ends of a bootstrap's interval to about 3 % of its width.
+_RESAMPLES = 1000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,6 +64,19 @@ def percentile_interval(ordered: Float[np.ndarray, " runs"], percent: float) -> 
     """From order statistics, for any distribution. An end that the sample cannot bound is None."""
     low, high = scipy.stats.binom.interval(0.95, len(ordered), percent / 100)
     return [plain(ordered[int(i)]) if 0 <= i < len(ordered) else None for i in (low - 1, high)]
+
+
+def excess_interval(
+    goal: Goal, values: Float[np.ndarray, " runs"], others: Float[np.ndarray, " runs"]
+) -> Interval:
+    """For a statistic of `values` less that of `others` on the same draws. The worst has none."""
+    if goal.over == "mean":
+        return mean_interval(values - others)
+    if goal.over == "worst" or len(values) < 2 or not np.isfinite(values - others).all():
+        return [None, None]
+    options = {"n_resamples": _RESAMPLES, "method": "percentile", "rng": 0, "paired": True}
+    found = scipy.stats.bootstrap((values, others), lambda x, y: goal.of(x) - goal.of(y), **options)
+    return plain(np.array(found.confidence_interval))
 
 
 def share_interval(hits: int, runs: int) -> Interval:

@@ -43,6 +43,8 @@ Every = Annotated[int | None, Option(metavar="N", help="Save one step in N of th
 Runs = Annotated[int | None, Option(metavar="N", help="By default 1000, or 1 for each case.")]
 Block = Annotated[int | None, Option(min=1, max=2**20, metavar="N", help="Runs advanced at once.")]
 Points = Annotated[int, Option(min=2, max=100, metavar="N", help="How many, with no --levels.")]
+Traded = Annotated[str | None, Option(metavar="METRIC", help="By default the limited error.")]
+Insist = Annotated[bool, Option("--allow-unstable", help="Export a loop that is unstable.")]
 Form = Annotated[str, Option(metavar="c|fmu|jax", help="C99, an FMI unit, or JAX's export.")]
 Prefix = Annotated[str, Option(metavar="WORD", help="Begins the names of files and C functions.")]
 HistoryOut = Annotated[Path | None, Option(metavar="DIR", help="Save history and picture here.")]
@@ -174,6 +176,7 @@ def pareto(
         str | None, Option(metavar="A,B,...", help='As "1 km,5 km". By default around the limit.')
     ] = None,
     points: Points = 5,
+    over: Traded = None,
     settings: Settings = None,
     seed: Seed = 0,
     out: Out = None,
@@ -182,7 +185,7 @@ def pareto(
     distributed: Distributed = False,
     as_json: Json = False,
 ) -> None:
-    """Trace the front between fuel and accuracy, for one law or several."""
+    """Trace the front between fuel and accuracy or a margin, for one law or several."""
     _start("tuning", "pareto", dict(locals()))
 
 
@@ -217,6 +220,7 @@ def export(
     seed: Annotated[int, Option(metavar="S", help="Of the run that gives the test vectors.")] = 0,
     out: ExportOut = None,
     overwrite: Annotated[bool, Option("--overwrite", help="Replace an earlier export.")] = False,
+    allow_unstable: Insist = False,
     as_json: Json = False,
 ) -> None:
     """Write the flight software, to run it in another simulator or on board."""

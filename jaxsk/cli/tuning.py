@@ -8,33 +8,40 @@ import numpy as np
 from msgspec.structs import replace
 
 from jaxsk.analysis.floor import ERROR_METRICS, floor_gap
-from jaxsk.analysis.goals import Limit, limit_value
-from jaxsk.analysis.linear.margins import margins
+from jaxsk.analysis.goals import Limit, full_name, limit_value
+from jaxsk.analysis.linear.margins import Margins, is_unstable, margins, usual_margins
 from jaxsk.cli.console import DONE, FAILED, CommandLine, Outcome, meter
 from jaxsk.cli.job import Job
+from jaxsk.core import words
+from jaxsk.core.concrete import cache_by_value
 from jaxsk.core.errors import InputError, located
 from jaxsk.core.hooks import PrefixedStore
-from jaxsk.core.metric_table import REFERENCE_SHIFT
+from jaxsk.core.metric_table import MARGINS, REFERENCE_SHIFT
 from jaxsk.io.config.gains import save_gains
 from jaxsk.io.config.goals import family_arguments, learn_arguments, other_scenarios, tune_arguments
 from jaxsk.io.config.scenarios import ScenarioFile
+from jaxsk.io.formats.text import normalize_key
 from jaxsk.io.store.results import ResultFolder
 from jaxsk.optimize import pareto as fronts
 from jaxsk.optimize import tune as tuning
 from jaxsk.optimize.ranking import rank
 from jaxsk.optimize.result import Front, Tuning
+from jaxsk.optimize.tuner import Tuner
 from jaxsk.report.summaries import TuningSummary
 from jaxsk.report.summarize import placement, summarize
 from jaxsk.report.text.margins import margin_cautions
 from jaxsk.report.traces import first_run
 from jaxsk.simulation.batches import evaluate
 from jaxsk.simulation.evaluation import run_columns
+from jaxsk.simulation.scenario import Scenario
 
 Optimized = TypeVar("Optimized")
 #: The runs that estimate the starting gains' error. It only centres the levels, so few will do.
 _CENTRING_RUNS = 32
 #: By default a front's levels run from this factor below their centre to this factor above it.
 _SPREAD = 4
+#: The levels of a margin run between these multiples of its limit.
+_MARGIN_LEVELS = (0.5, 1.5)
 
 
 def tune(request: CommandLine) -> Outcome:
@@ -56,7 +63,7 @@ def _tune_several(job: Job) -> Outcome:
     for label, file in job.files.items():  # all first, so that no mistake waits for its turn
         with file.document.locating_errors():
             try:
-                tuners[label] = tuning.Tuner(**tune_arguments(file), seed=job.request.seed)
+                tuners[label] = Tuner(**tune_arguments(file), seed=job.request.seed)
             except InputError as error:
                 error.problem += f" (for the controller '{label}')"
                 raise
@@ -93,12 +100,13 @@ def learn(request: CommandLine) -> Outcome:
     result = _optimize(job, learning.learn, learn_arguments)
     if not job.is_writer:
         return _silent_outcome(result.feasible)
-    if any(x.floquet_multiplier is not None and not x.stable for x in result.frozen_points):
+    if any(is_unstable(x.floquet_multiplier or 0.0) for x in result.frozen_points):
         job.warn("The loop is unstable if held at some of the gains that the schedule visits.")
 
     def describe() -> TuningSummary:
         summary = summarize(result)
-        cautions = margin_cautions(summarize(margins(result.scenario)))
+        summary.margins = summarize(_margins(result.scenario))
+        cautions = margin_cautions(summary.margins)
         summary.cautions += [f"At gains that it visits: {text}" for text in cautions]
         return summary
 
@@ -120,16 +128,19 @@ def family(request: CommandLine) -> Outcome:
     return job.finish(summary, result.feasible)
 
 
-def pareto(request: CommandLine, levels: str | None, points: int) -> Outcome:
+def pareto(request: CommandLine, levels: str | None, points: int, over: str | None) -> Outcome:
     job = Job(request)
-    folder = _claim_folder(job, levels, points)
+    folder = _claim_folder(job, levels, points, *([over] if over else []))
     laws = {label: tune_arguments(file) for label, file in job.files.items()}
-    metric, values = _levels(job, next(iter(laws.values()))["limits"], levels, points)
+    limits = [limit for limit in next(iter(laws.values()))["limits"] if not limit.is_lifted]
+    metric = _traded_metric(limits, over)
+    values = _levels(job, metric, limits, levels, points)
     tunings: dict[str, list[Tuning]] = {}
     for position, (label, arguments) in enumerate(laws.items()):
-        if any(x.relative and x.goal.metric != metric for x in arguments["limits"]):
-            job.warn(f"Limits in % of the starting gains are left out of the front of {label}.")
-        arguments["limits"] = [limit for limit in arguments["limits"] if not limit.relative]
+        if metric not in MARGINS:
+            if any(x.relative and x.goal.metric != metric for x in arguments["limits"]):
+                job.warn(f"Limits in % of the starting gains are left out of the front of {label}.")
+            arguments["limits"] = [limit for limit in arguments["limits"] if not limit.relative]
         if arguments["minimize"] == metric:
             arguments["minimize"] = "delta_v_m_s"
         scenarios = {label: arguments.pop("scenario")}
@@ -146,28 +157,39 @@ def pareto(request: CommandLine, levels: str | None, points: int) -> Outcome:
     for law, (label, results) in enumerate(tunings.items(), 1):
         for number, result in enumerate(results, 1):
             point = summary.fronts[label][number - 1]
-            point.notes += margin_cautions(summarize(margins(result.scenario)))
+            if metric not in MARGINS:
+                point.notes += margin_cautions(summarize(_margins(result.scenario)))
             point.gains_file = _save_gains(job, label, result, f"gains-{law}-{number}.toml")
     return job.finish(summary, feasible)
 
 
+def _traded_metric(limits: Sequence[Limit], over: str | None) -> str:
+    """By default the error that has a limit."""
+    if over:
+        with located(file="--over"):
+            return str(full_name(normalize_key(over)))
+    errors = (limit.goal.name for limit in limits if limit.goal.metric in ERROR_METRICS)
+    return next(errors, ERROR_METRICS[0])
+
+
 def _levels(
-    job: Job, limits: Sequence[Limit], given: str | None, count: int
-) -> tuple[str, list[float]]:
-    """The error to trade, and its levels: by default around its limit, or its starting value."""
-    limit = next((limit for limit in limits if limit.goal.metric in ERROR_METRICS), None)
-    metric = limit.goal.name if limit else ERROR_METRICS[0]
+    job: Job, metric: str, limits: Sequence[Limit], given: str | None, count: int
+) -> list[float]:
+    """By default they lie around the metric's limit, or else around its starting value."""
+    scenario = job.file.scenario
+    known = usual_margins(scenario) | {x.goal.name: x.value for x in limits if not x.relative}
     with located(file="--levels"):
         if given:
-            return metric, [limit_value(metric, x, job.file.plant.scales) for x in given.split(",")]
-        if limit and not limit.relative:
-            centre = limit.value
-        else:
-            batch = evaluate(job.file.scenario, _CENTRING_RUNS, job.request.seed)
-            centre = summarize(batch).metrics[metric].mean
+            return [limit_value(metric, x, job.file.plant.scales) for x in given.split(",")]
+        centre = known.get(metric)
+        if centre is None and metric not in MARGINS:
+            batch = summarize(evaluate(scenario, _CENTRING_RUNS, job.request.seed))
+            centre = batch.metrics[metric].mean if metric in batch.metrics else None
         if not centre:
-            raise InputError("the starting gains give no error to centre the front on; give some")
-    return metric, (centre * np.geomspace(1 / _SPREAD, _SPREAD, count)).tolist()
+            raise InputError(f"there is no {words.label(metric)} to centre the front on; give some")
+    if metric in MARGINS:
+        return (centre * np.linspace(*_MARGIN_LEVELS, count)).tolist()
+    return (centre * np.geomspace(1 / _SPREAD, _SPREAD, count)).tolist()
 
 
 def _claim_folder(job: Job, *identity: object) -> ResultFolder:
@@ -188,6 +210,11 @@ def _optimize(
         return function(**arguments, seed=job.request.seed, progress=progress, store=folder)
 
 
+@cache_by_value
+def _margins(scenario: Scenario) -> Margins:
+    return margins(scenario)
+
+
 def _silent_outcome(feasible: bool) -> Outcome:
     """In a cluster job, only the first process writes and speaks."""
     return Outcome({}, "", DONE if feasible else FAILED)
@@ -202,6 +229,7 @@ def _save_gains(
     has_reference = "cosines" in file.gains.get("reference", ())
     has_reference |= any(check.metric == REFERENCE_SHIFT for check in result.checks)
     keywords = {"scenario": result.scenario, "reference": has_reference} | keywords
+    keywords["margins"] = _margins(keywords["scenario"])
     save_gains(job.folder.file(name), controller=file.controller, **keywords)
     return name
 
@@ -220,10 +248,9 @@ def _keep_runs(job: Job, result: Tuning, describe: Callable[[], TuningSummary]) 
 
 
 def _with_margins(job: Job, result: Tuning, subject: str, keep_response: bool) -> TuningSummary:
-    loop = margins(result.scenario)
-    if loop.is_linear and not loop.stable:
-        remedy = "limit floquet_multiplier to prevent that"
-        job.warn(f"{subject} is unstable when linearised; {remedy}.")
+    loop = _margins(result.scenario)
+    if is_unstable(loop.floquet_multiplier):
+        job.warn(f"{subject} is unstable when linearised.")
     if keep_response:
         job.keep_response(loop.response)
     summary = summarize(result)

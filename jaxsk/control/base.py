@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import ClassVar, Literal, NamedTuple, Self, TypeVar
+from typing import Any, ClassVar, Literal, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -198,6 +198,13 @@ class AbstractLaw(Part):
         """
         return []
 
+    def nearby_settings(self) -> list[dict[str, Any]]:
+        """Changes to whole-number or discrete settings that `tune` should try, each by name.
+
+        It goes on from any that is better. Each is compiled and searched anew, so list only a few.
+        """
+        return []
+
     def check_design(self, model: Model) -> None:
         """Raise `InputError` if the gains admit no design. The gains are nominal and not traced."""
 
@@ -239,6 +246,13 @@ class AbstractLaw(Part):
     def linearised(self) -> "AbstractLaw":
         """The law to use for stability margins: this one, without thresholds that hide its gain."""
         return self
+
+    def free_modes(self) -> tuple[int, str]:
+        """How many modes of the motion the command ignores by design, and their name in words.
+
+        Margins leave them out, and `tune` checks the limits over ten times the run instead.
+        """
+        return 0, ""
 
     def settled(self, memory: Memory) -> Memory:
         """The memory once any adaptive gain has converged. Margins are computed in that state."""

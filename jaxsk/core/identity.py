@@ -20,6 +20,7 @@ from jaxsk.core.hooks import Store
 from jaxsk.core.users_code import is_user_code, references_of, user_members
 
 _RECORD = "arguments"
+_VERSION = 2
 #: The first things that earlier releases saved, which noted no job.
 _UNTIED = ("runs-0", "start-0-recovery", "start-0-0", "wave-0", "training")
 #: An orbit that is found anew may differ in its last digits.
@@ -48,9 +49,11 @@ def tie_store(store: Store | None, **job: object) -> None:
     referenced = dict(_referenced_facts(met))
     saved = store.load(_RECORD)
     if saved is None:
-        if any(store.load(name) is not None for name in _UNTIED):
+        version = 1 if is_of_version_1(store) else _VERSION
+        if version == 1:
             warnings.warn("this checkpoint does not say which job it is of", stacklevel=3)
-        store.save(_RECORD, {"facts": np.array(json.dumps(facts | referenced))})
+        text = np.array(json.dumps(facts | referenced))
+        store.save(_RECORD, {"facts": text, "begun_in": np.array(version)})
         return
     old = json.loads(str(saved["facts"]))
     if any(name.startswith(_USED_BY) for name in old):
@@ -62,6 +65,15 @@ def tie_store(store: Store | None, **job: object) -> None:
         if not _same(old.get(name), facts.get(name)):
             problem = f"holds the work of another job, which differs in {name}"
             raise InputError(f"{problem}; use a new folder", "store")
+
+
+def is_of_version_1(store: Store | None) -> bool:
+    """Whether release 1.7 or an earlier one began the job. A tied store sees to that itself."""
+    if store is None or getattr(store, "is_tied", False):
+        return False
+    if (record := store.load(_RECORD)) is not None:
+        return bool(record.get("begun_in", 1) == 1)
+    return any(store.load(name) is not None for name in _UNTIED)
 
 
 def _same(old: object, new: object) -> bool:

@@ -57,6 +57,8 @@ MARGINS = {
 }
 #: The margins that have a value for each axis.
 CLASSICAL_MARGINS = ("gain_margin_db", "phase_margin_deg", "delay_margin_s", "disk_margin")
+#: The figures that are limited unless a limit of "none" says otherwise.
+DEFAULT_MARGINS = ("gain_margin_db", "phase_margin_deg", "floquet_multiplier")
 #: How far a tuned reference lies from the nominal one.
 REFERENCE_SHIFT = "reference_shift_km"
 

@@ -6,6 +6,7 @@ import re
 import warnings
 from pathlib import Path
 
+from jaxsk.analysis.linear.margins import is_unstable, largest_multiplier
 from jaxsk.core.errors import InputError, short_repr, unknown
 from jaxsk.core.files import write_together
 from jaxsk.core.limits import check_seed
@@ -74,6 +75,7 @@ def export_law(
     name: str = "flight_law",
     seed: int = 0,
     overwrite: bool = False,
+    allow_unstable: bool = False,
 ) -> Exported:
     """Write the flight software: the navigator, the law, the reference and the actuator's limits.
 
@@ -87,6 +89,7 @@ def export_law(
         name: begins the name of each file and of each C function.
         seed: of the run from which the test vectors are taken. Gains that lose it are refused.
         overwrite: whether files of these names may be replaced.
+        allow_unstable: whether to export gains with which the linearised loop is unstable.
 
     Returns:
         An `Exported`, which lists the files.
@@ -122,6 +125,8 @@ def export_law(
             replay = c_files.replay(with_test, vectors)
         except c_files.NoCompilerError as error:
             warnings.warn(f"the C was not checked against its vectors: {error}", stacklevel=2)
+    if not allow_unstable:
+        _require_stable(scenario)
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
@@ -130,6 +135,16 @@ def export_law(
     paths = _paths(folder, to, name)
     write_together(dict(zip(paths, [*contents, vectors.csv()], strict=True)))
     return Exported(paths, interface.command_unit, replay)
+
+
+def _require_stable(scenario: Scenario) -> None:
+    multiplier = largest_multiplier(scenario)
+    if is_unstable(multiplier):
+        raise InputError(
+            f"the linearised loop is unstable, with a Floquet multiplier of {multiplier:.3g}; tune "
+            "the gains, or insist with --allow-unstable",
+            "law",
+        )
 
 
 def _test_vectors(scenario: Scenario, law: FlightLaw, seed: int) -> Vectors:

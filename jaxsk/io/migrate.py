@@ -12,10 +12,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxsk.analysis.goals import Goal
+from jaxsk.analysis.goals import Goal, full_name
+from jaxsk.analysis.linear.margins import FOR_THRUST
 from jaxsk.core.bare import model_unit_name
 from jaxsk.core.errors import InputError
 from jaxsk.core.fields import declarations
+from jaxsk.core.metric_table import DEFAULT_MARGINS, MARGINS
 from jaxsk.core.quantities import NO_MODEL, SI, to_model
 from jaxsk.core.units import EARTH_GM
 from jaxsk.io.config.documents import Document, TomlTable
@@ -52,7 +54,7 @@ def from_version_1(document: Document) -> Document:
     A user's own scenario file gets today's defaults instead. Mistakes are left for the reader.
     """
     document = dataclasses.replace(copy.deepcopy(document), is_of_version_1=True)
-    for step in (_run, _laws, _formation, _limits):
+    for step in (_run, _laws, _formation, _limits, _no_safeguards):
         with contextlib.suppress(InputError, LookupError, TypeError, AttributeError):
             step(document.tables)
     return document
@@ -138,6 +140,17 @@ def _limits(tables: TomlTable) -> None:
                 section["limits"][name] = {"over": "mean"} | whole
 
 
+def _no_safeguards(tables: TomlTable) -> None:
+    tables.setdefault("learn", {}).setdefault("same_peak", False)
+    tune = tables.setdefault("tune", {})
+    tune.setdefault("limits", {})
+    tune.setdefault("search_settings", False)
+    for section in (tune, *tune.get("controllers", {}).values()):
+        named = [full_name(name) for name in section.get("limits", DEFAULT_MARGINS)]
+        for name in (name for name in DEFAULT_MARGINS if name not in named):
+            section["limits"][MARGINS[name].short_name] = "none"
+
+
 def upgrade_record(record: dict[str, Any]) -> dict[str, Any]:
     """Add the keys that the `result.json` of an earlier release lacks."""
     summary = record["summary"]
@@ -166,7 +179,7 @@ def _upgrade_tuning(tuning: dict[str, Any]) -> None:
     _add_to_each([tuning["objective"]], ci95=None)
     _add_to_each([tuning.get("fuel_floor")], is_bound=False, doubt=None)
     _add_to_each([tuning.get("margins")], is_linear=True, covers_period=True)
-    _add_to_each([tuning.get("margins")], sample_time_s=None, all_axes={})
+    _add_to_each([tuning.get("margins")], sample_time_s=None, all_axes={}, usual=FOR_THRUST)
     for check in tuning["checks"]:
         _add_to_each([check], draws=1, bound=None, confidence=None, share_beyond=None, scale=None)
         check.setdefault("status", "met" if check["met"] else "missed")

@@ -13,6 +13,12 @@ from jaxsk.optimize.validation import Verdict
 _MOST_MULTIPLIER = 1e3
 #: A training bound stays within these multiples of its limit, lest one odd ratio throw it far off.
 _BOUND_RANGE = np.array([0.3, 1.5])
+#: A margin's estimate is off by at most the first share of its limit, and that error changes by up
+#: to the second as the gains settle.
+_MOST_MARGIN_ERROR = 0.1
+_MARGIN_ROOM = 2e-3
+#: Beyond this multiple of its limit, an estimate levels off.
+_NEAR_MARGIN = 1.25
 
 
 def augmented_lagrangian(
@@ -58,7 +64,10 @@ def training_bound(
     """
     check = verdict.limit_checks[own][limit]
     if check.over == "nominal" and check.is_lower:
-        return (1 + room) * check.limit
+        is_near = 0 < check.value < _NEAR_MARGIN * check.limit and math.isfinite(figure)
+        error = figure - check.value if is_near else 0.0
+        most = _MOST_MARGIN_ERROR * check.limit
+        return (1 + max(room, _MARGIN_ROOM)) * check.limit + float(np.clip(error, -most, most))
     load = 1 + worst_excess(verdict, own, trained, limit)
     if check.is_lower or check.limit <= 0:  # then the figures are off by a difference instead
         shift = (load - 1 + room) * check.size * (-1 if check.is_lower else 1)

@@ -9,12 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from jaxsk.analysis.goals import Goal, Limits, absolute_value, limits_or_default
+from jaxsk.analysis.goals import Goal, Limit, Limits, absolute_value, limits_or_default
 from jaxsk.core.errors import InputError, located
 from jaxsk.core.hooks import Progress, Store, silent
 from jaxsk.core.identity import tie_store
 from jaxsk.core.physical import Physical, has_units
 from jaxsk.optimize.batch import Draws, derived_seed
+from jaxsk.optimize.default_margins import LIFTS, lifts_as_begun, margins_kept
 from jaxsk.optimize.parameters.blocks import LinearBlock, Point
 from jaxsk.optimize.parameters.gains import gain_blocks
 from jaxsk.optimize.parameters.missions import Mission, Ranges
@@ -26,7 +27,7 @@ from jaxsk.optimize.settings import FamilySettings, TuneSettings, read_settings,
 from jaxsk.optimize.solvers.base import LOOKS, Candidate, Task
 from jaxsk.optimize.solvers.training import Trainable, Trainer
 from jaxsk.optimize.stress import DIVERGENCE
-from jaxsk.optimize.tune import tune
+from jaxsk.optimize.tuner import Tuner
 from jaxsk.optimize.validation import Verdict, omitted_checks, validate
 from jaxsk.simulation.batches import evaluate
 from jaxsk.simulation.result import Metric
@@ -95,22 +96,26 @@ def learn_family(
     with located("family"):
         ranges = Ranges.of(scenario, limits, options.parameters, spans)
     job = {"objective": goal, "limits": limits, "ranges": spans, "seed": seed}
+    lifts = lifts_as_begun(store)
     tie_store(store, scenario=scenario, tune=tuning, family=options, **job)
 
     task = Task(seed, progress, store)
 
-    def tune_alone(mission: Mission, name: str) -> Tuning:
-        keywords: Any = vars(tuning) | task.part(name.replace(" ", "-"), name)._asdict()
-        alone = ranges.scenario(scenario, mission)
-        return tune(alone, minimize, ranges.limits_of(limits, mission), over=over, **keywords)
+    def tune_alone(mission: Mission, name: str, limits: Sequence[Limit]) -> Tuning:
+        own = ranges.limits_of(limits, mission)
+        tuner = Tuner(ranges.scenario(scenario, mission), minimize, own, over, seed, **vars(tuning))
+        return tuner.tune(task.part(name.replace(" ", "-"), name))[1]
 
-    centre = tune_alone(np.zeros(len(ranges.inputs)), "central mission")
+    centre = tune_alone(np.zeros(len(ranges.inputs)), "central mission", (*limits, *lifts))
+    # Every mission is held to the margins of the central one.
+    limits = (*(limit for limit in limits if limit.goal.is_simulated), *margins_kept(centre))
     gains = Space(gain_blocks(centre.scenario, tuning.free, tuning.bounds, tuning.share_axes))
     space = Space([*gains.blocks, ranges.block()])
     extras: Any = {
         "other_metrics": (DIVERGENCE,),
         "test_draws": options.test_draws,
         "is_summed": True,
+        "left_alone": centre.left_alone,
     }
     central = Problem([centre.scenario], space, goal, limits, tuning, "differences", **extras)
     progress("compiling", 0, None)
@@ -118,7 +123,7 @@ def learn_family(
     weights = first_weights(len(ranges.inputs), len(gains.start), derived_seed(seed, "weights"))
     trainer, weights, trials = _train(central, ranges, weights, options, task.part("network"))
     for place, trial in enumerate(trials if options.compare else []):
-        rival = tune_alone(trial.mission, f"mission {place + 1}")
+        rival = tune_alone(trial.mission, f"mission {place + 1}", (*limits, *LIFTS))
         runs = trial.evaluation
         metrics: Any = {"metrics": [goal.metric], "history": tuning.history}
         batch = evaluate(rival.scenario, runs.runs, runs.seed, **metrics)

@@ -1,6 +1,7 @@
 """Learning a self-tuning law: tune the fixed gains, train a schedule on them, and compare."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from jaxsk.analysis import comparison, wiring
 from jaxsk.analysis.checks import AS_TUNED
-from jaxsk.analysis.goals import Limit, Limits, limits_or_default
+from jaxsk.analysis.goals import Goal, Limit, Limits, limits_or_default
 from jaxsk.analysis.linear.frozen import STABLE, FrozenLoops
 from jaxsk.analysis.linear.visits import Surveyor
 from jaxsk.control.base import AbstractLaw
@@ -19,6 +20,7 @@ from jaxsk.core.identity import tie_store
 from jaxsk.core.words import label
 from jaxsk.optimize import validation
 from jaxsk.optimize.batch import BLOCK, Draws, derived_seed
+from jaxsk.optimize.default_margins import LIFTS, lifts_as_begun, margins_kept
 from jaxsk.optimize.parameters.blocks import Point
 from jaxsk.optimize.parameters.gains import gain_blocks
 from jaxsk.optimize.parameters.schedule import ScheduleParameters, schedule_space
@@ -29,7 +31,7 @@ from jaxsk.optimize.settings import LearnSettings, TuneSettings, read_settings, 
 from jaxsk.optimize.solvers.base import Task
 from jaxsk.optimize.solvers.training import Trainable, Trainer
 from jaxsk.optimize.stress import DIVERGENCE
-from jaxsk.optimize.tune import tune, with_first_law
+from jaxsk.optimize.tuner import Tuner, with_first_law
 from jaxsk.simulation.batches import evaluate
 from jaxsk.simulation.result import Metric
 from jaxsk.simulation.scenario import Scenario
@@ -80,7 +82,9 @@ def learn(
     options = read_settings(LearnSettings, settings, scenarios[0])
     limits = limits_or_default(minimize, limits)
     job = {"minimize": minimize, "over": over, "limits": limits, "seed": seed, "learn": options}
+    lifts = lifts_as_begun(store)
     tie_store(store, scenario=scenario, schedule=schedule, baselines=baselines, **job)
+    options = options.replace(same_peak=False) if lifts else options
     if isinstance(schedule, str) and schedule not in SCHEDULES:
         raise unknown("schedule", schedule, SCHEDULES, "learn.schedule")
     law = given = scenarios[0].law
@@ -93,10 +97,11 @@ def learn(
 
     def tune_law(name: str, law: AbstractLaw, limits: Sequence[Limit], **changes: Any) -> Tuning:
         cases = [each.replace(law=law) for each in scenarios]
-        keywords: Any = vars(tuning) | changes | task.part(name)._asdict()
-        return tune(cases, minimize, limits, over=over, **keywords)
+        tuner = Tuner(cases, minimize, limits, over, seed, **vars(tuning) | changes)
+        return tuner.tune(task.part(name))[1]
 
-    fixed = tune_law("fixed", given.unscheduled, limits)
+    fixed = tune_law("fixed", given.unscheduled, (*limits, *lifts))
+    limits = (*(limit for limit in limits if limit.goal.is_simulated), *margins_kept(fixed))
     # A navigator and a reference are tuned along with the fixed gains, and then stay as they are.
     law = law.with_unscheduled(fixed.scenario.law) if is_new else law
     scenarios = [with_tuned_parts(each, fixed).replace(law=law) for each in scenarios]
@@ -116,7 +121,7 @@ def learn(
         blocks = gain_blocks(scenarios[0].replace(law=other), share_axes=tuning.share_axes)
         free = [block.name for block in blocks if block.part == "law"]
         only_law: Any = {"free": free, "bounds": {}, "reference_within": None}
-        rival = tune_law(f"{part}-{index}", other, numbers, **only_law)
+        rival = tune_law(f"{part}-{index}", other, (*numbers, *LIFTS), **only_law)
         learning.baselines[f"tuned {name}"] = rival
     laws = {comparison.LEARNED: after.scenario.law, "as given": given}
     laws |= {name: rival.scenario.law for name, rival in learning.baselines.items()}
@@ -131,6 +136,15 @@ def _as_absolute(limit: Limit, tuning: Tuning) -> Limit:
         return limit
     checks = (c for c in tuning.checks if (c.metric, c.condition) == (limit.goal.name, AS_TUNED))
     return dataclasses.replace(limit, value=max(check.limit for check in checks), relative=False)
+
+
+def _peak_reached(fixed: Tuning, limits: Sequence[Limit]) -> Limit | None:
+    """The peak thrust of the fixed gains, by the statistic of any limit on it but the mean."""
+    name = comparison.peak_metric(fixed.after.metrics)
+    overs = [x.over for x in limits if x.goal.metric == name and x.over != "mean"]
+    goal = Goal(name, overs[0] if overs else Limit(name, 1.0).over)
+    value = max(goal.of(runs.metrics[name][runs.results.ok]) for runs in fixed.afters)
+    return Limit(name, value, goal.over) if 0 < value < math.inf else None
 
 
 def _pose(
@@ -150,7 +164,8 @@ def _pose(
         margins = [STABLE]
     law: Any = first.law
     law = wiring.with_safeguards(law, first.run.duration, bool(margins), options.guard)
-    if cap := wiring.command_cap(first, numbers):
+    peaks = [_peak_reached(fixed, limits)] if options.same_peak else []
+    if cap := wiring.command_cap(first, [*numbers, *filter(None, peaks)]):
         law = law.replace(command_limit=cap.size, limit_on=cap.limit_on)
     surveyor = Surveyor(first)
     if is_new:
@@ -170,6 +185,7 @@ def _pose(
         truncate,
         other_metrics=(DIVERGENCE,),
         test_draws=options.test_draws,
+        left_alone=fixed.left_alone,
     )
     parameters = ScheduleParameters(problem, margins, options.margins_over, surveyor, task.progress)
     validation.copy_relative_limits(problem, fixed.checks)
@@ -180,7 +196,9 @@ def _pose(
 def _train(trainer: Trainer, vector: ScheduleParameters, fixed: Tuning) -> Learning:
     def look(problem: Problem, x: Point, draws: Draws, share: float) -> validation.Verdict:
         verdict = validation.validate(problem, x, draws, share)
-        verdict.checks.extend(vector.margin_checks(x, draws))
+        usual = {check.metric: check.usual for check in fixed.checks}
+        for check in vector.margin_checks(x, draws):
+            verdict.checks.append(dataclasses.replace(check, usual=usual.get(check.metric)))
         return verdict
 
     for name in fixed.sensitivities.withheld:

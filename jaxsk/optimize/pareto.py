@@ -5,15 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from jaxsk.analysis.goals import Goal, Limit, Limits, absolute_value, as_limits
+from jaxsk.analysis.goals import Goal, Limit, Limits, absolute_value, as_limits, limits_or_default
 from jaxsk.core.errors import InputError
 from jaxsk.core.hooks import Progress, Store, silent
+from jaxsk.core.metric_table import MARGINS
 from jaxsk.core.physical import Physical
+from jaxsk.optimize.default_margins import LIFTS, lifts_as_begun
 from jaxsk.optimize.result import Front, Tuning
 from jaxsk.optimize.settings import TuneSettings, takes_settings
 from jaxsk.optimize.solvers.base import Candidate, Task, best_of
 from jaxsk.optimize.solvers.search import Search
-from jaxsk.optimize.tune import Tuner
+from jaxsk.optimize.tuner import Tuner
 from jaxsk.simulation.result import Metric
 from jaxsk.simulation.scenario import Scenario
 
@@ -41,7 +43,8 @@ def pareto(
     Args:
         scenarios: one, or several by name, usually one plant with different laws.
         levels: the limits on `metric`, with units or in the unit that ends its name.
-        metric: what is traded against the objective.
+        metric: what is traded against the objective. If it is a margin, such as `gain_margin`, the
+            default margins are lifted.
         minimize, over, seed, progress, store, device: as for `tune`.
         limits: others that hold at every point. One on `metric` sets the statistic of the levels.
         **settings
@@ -63,20 +66,26 @@ def pareto(
     values = sorted(absolute_value(metric, level) for level in levels)
     others = [limit for limit in as_limits(limits) if limit.goal.metric != goal.metric]
     statistic: Any = next((limit.over for limit in as_limits(limits) if limit not in others), None)
-    if any(limit.relative for limit in others):
+    if goal.metric in MARGINS:  # the defaults would hide the front's cheap end
+        others = [*limits_or_default(minimize, others or None), *LIFTS]
+    elif any(limit.relative for limit in others):
         raise InputError("a relative limit would move from point to point; give a unit", "limits")
 
-    limits = (Limit(metric, values[len(values) // 2], statistic), *others)
+    task = Task(seed, progress, store)
+    traded = Limit(metric, values[len(values) // 2], statistic)
+    limits = traded, *others, *lifts_as_begun(task.part(0).part(0).store)
+    order = slice(None, None, -1 if traded.is_lower else 1)  # the tightest first
     tunings = {}
     for position, (name, scenario) in enumerate(scenarios.items()):
         tuner = Tuner(scenario, minimize, limits, over, seed, **settings)
-        tunings[name] = _front(tuner, values, Task(seed, progress, store).part(position, name))
+        tunings[name] = _front(tuner, values[order], task.part(position, name))[order]
     return Front(goal.name, values, tunings)
 
 
 def _front(tuner: Tuner, levels: list[float], task: Task) -> list[Tuning]:
-    """Up the levels, each search starts from all that were found; down again, from the next."""
+    """From the tightest level, each search starts from all found so far; back, from the next."""
     tuner.compile(task.progress)
+    tuner, task = tuner.with_best_settings(task)
     searches: list[Search] = []
     bests: list[Candidate] = []
     for point, level in enumerate(levels):

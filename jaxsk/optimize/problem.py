@@ -37,6 +37,8 @@ _MOST_FREE_DRAWS = 1024
 #: than `_SIMPLE_STEP`, as one that solves a Riccati equation does.
 _SETS_AT_ONCE = 4
 _SIMPLE_STEP = 1e5
+#: No margin speaks for a mode that the law leaves alone, so runs this many times as long must.
+LEFT_ALONE_HORIZON = 10.0
 #: The runs that show how large a metric is, for a limit of zero.
 _SIZING_RUNS = 16
 
@@ -98,6 +100,7 @@ class Problem:
     other_metrics: tuple[str, ...] = ()  # these have gradients too
     test_draws: int = 0  # the fewest for a final verdict
     is_summed: bool = False
+    left_alone: str = ""  # in words, any modes that the law neither damps nor lets grow
     gradients: int = 0
     #: While descents run side by side, they call this in place of `simulate`.
     request: Callable[[Points, Batch, Sampling], None] | None = None
@@ -136,7 +139,7 @@ class Problem:
         scenario = self.scenarios[case]
         variants = {
             AS_TUNED: scenario,
-            LONGER: longer_run(scenario, self.settings.validation_horizon),
+            LONGER: longer_run(scenario, self.horizon),
             FINER: scenario.with_run(refinement=2 * scenario.run.refinement),
         }
         is_simple = self.operations.run < _SIMPLE_STEP * self.scenarios[0].timeline.steps
@@ -161,9 +164,18 @@ class Problem:
         return conditions
 
     @property
+    def horizon(self) -> float:
+        """The length of the longer run, as a multiple of the run's."""
+        return max(self.settings.validation_horizon, LEFT_ALONE_HORIZON if self.left_alone else 1)
+
+    @property
     def as_tuned(self) -> list[Condition]:
         """The first condition of each case."""
         return [condition for condition in self.conditions if condition.name == AS_TUNED]
+
+    def on_design(self, condition: Condition) -> list[float]:
+        """The condition's bounds on the goals that need no run."""
+        return [condition.bounds[i - 1] for i in self.designed]
 
     def with_conditions(self, conditions: list[Condition]) -> "Problem":
         """A copy that shares the compiled programs and the points that are known."""
@@ -180,6 +192,7 @@ class Problem:
     def compile(self) -> None:
         """The gradients come first, since they take longest."""
         jobs = [c.batch.job(gradient=True) for c in self.as_tuned if self.mode != "differences"]
+        jobs += [job for c in self.as_tuned if c.design for job in c.design.jobs()]
         compile_together(jobs + [condition.batch.job() for condition in self.conditions])
 
     def validation_draws(self, scale: int = 1, is_final: bool = False) -> int:
@@ -212,18 +225,28 @@ class Problem:
         return lost, figures
 
     def figures(
-        self, condition: Condition, points: Points, sampling: Sampling, quick: bool = False
+        self,
+        condition: Condition,
+        points: Points,
+        sampling: Sampling,
+        quick: bool = False,
+        near: Point | None = None,
     ) -> tuple[Float[np.ndarray, " sets"], Float[np.ndarray, "sets goals"]]:
-        """As `summarize`, and unless `quick`, with the margins too. No point is simulated twice."""
+        """As `summarize`, and unless `quick`, with the margins too. No point is simulated twice.
+
+        The points of a finite difference are `near` its centre.
+        """
         known = self._known.setdefault((condition.batch, sampling), {})
         if new := [x for x in points if x.tobytes() not in known]:
             (self.request or self.simulate)(np.array(new), condition.batch, sampling)
         rows = np.reshape([known[x.tobytes()] for x in points], (-1, 1 + len(self.goals)))
         lost = rows[:, 0]
         figures = rows[:, 1:]
-        if condition.design and not quick:
-            for row in np.flatnonzero(lost == 0):
-                figures[row, self.designed] = condition.design(points[row])
+        if condition.design and not quick and np.any(lost == 0):
+            designed = condition.design.estimates(
+                points[lost == 0], self.on_design(condition), near
+            )
+            figures[np.ix_(lost == 0, self.designed)] = designed
         return lost, figures
 
     def simulate(self, points: Points, batch: Batch, sampling: Sampling) -> None:

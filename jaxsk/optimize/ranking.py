@@ -7,14 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from jaxsk.analysis.goals import Limit, Limits
+from jaxsk.analysis.goals import Limit, Limits, limits_or_default
 from jaxsk.core.errors import InputError
 from jaxsk.core.hooks import Progress, Store, silent
 from jaxsk.optimize.batch import Draws, derived_seed
+from jaxsk.optimize.default_margins import lifts_as_begun
 from jaxsk.optimize.result import Ranking, Tuning
 from jaxsk.optimize.settings import TuneSettings, takes_settings
 from jaxsk.optimize.solvers.base import Task
-from jaxsk.optimize.tune import Tuner
+from jaxsk.optimize.tuner import Tuner
 from jaxsk.simulation.result import Metric
 from jaxsk.simulation.scenario import Scenario
 
@@ -49,6 +50,8 @@ def tune_all(
         >>> ranking.best.feasible
         True
     """
+    lifts = lifts_as_begun(Task(seed, progress, store).part(0).store)
+    limits = *limits_or_default(minimize, limits), *lifts
     pose = functools.partial(Tuner, minimize=minimize, limits=limits, over=over, seed=seed)
     tuners = {name: pose(scenario, **settings) for name, scenario in scenarios.items()}
     return rank(tuners, progress, store)
@@ -71,12 +74,11 @@ def rank(tuners: Mapping[str, Tuner], progress: Progress, store: Store | None) -
         task = Task(tuner.seed, progress, store).part(position, name)
         has_same_limits = _limits_as_given(tuner) == _limits_as_given(first)
         like = tunings[first_name].checks if position and has_same_limits else None
-        tuner.compile(task.progress, like)
         if not has_same_limits:
             notes.append(f"{name} was tuned under other limits than {first_name}.")
         elif position and any(limit.relative for limit in first.problem.limits):
             notes.append(f"For every law, limits in % are of the starting gains of {first_name}.")
-        x, tunings[name] = tuner.finish(*tuner.search(tuner.problem, task))
+        x, tunings[name] = tuner.tune(task, like, price=True)
         cases = [condition.batch.simulate(x, 0.0, draws) for condition in tuner.problem.as_tuned]
         objectives = [np.where(runs.results.ok, runs.values[:, 0], np.nan) for runs in cases]
         values[name] = max(objectives, key=goal.of)

@@ -73,6 +73,9 @@ class Tuning(_Optimized):
             gains `screened`, the `descents`, the `draws` of each, and the minima (`basins`) found.
         sensitivities: the percent change of each figure for one percent of each of the `gains` and
             of the `uncertainties`.
+        left_alone: in words, any modes that the law neither damps nor lets grow.
+        margin_cost: how much of `value` a local search saves once the margins are lifted; None if
+            that was not tried.
 
     Example:
         >>> tuning = jaxsk.tune(jaxsk.load("hill-hold"), limits={"mean_error": "5 cm"})
@@ -93,6 +96,8 @@ class Tuning(_Optimized):
     cautions: list[str]
     search_summary: SearchSummary
     sensitivities: Sensitivities
+    left_alone: str = ""
+    margin_cost: float | None = None
 
     @property
     def feasible(self) -> bool:

@@ -117,22 +117,24 @@ class SampledProblem:
         return self.problem.limits[limit].excess(figures[condition, limit + 1], self.bounds[cell])
 
     def figures(
-        self, points: Points, quick: bool = False
+        self, points: Points, quick: bool = False, near: Point | None = None
     ) -> tuple[Float[np.ndarray, " sets"], Float[np.ndarray, "sets conditions goals"]]:
         lost = np.zeros(len(points))
         figures = np.full((len(points), len(self.conditions), len(self.problem.goals)), np.nan)
         for c in self.cases if quick else np.flatnonzero(self.watched):
-            condition = self.conditions[c]
-            failed, figures[:, c] = self.problem.figures(condition, points, self.sampling, quick)
+            arguments = self.conditions[c], points, self.sampling, quick, near
+            failed, figures[:, c] = self.problem.figures(*arguments)
             lost += failed
         return lost, figures
 
-    def read(self, points: Points, quick: bool = False) -> list[PointValues]:
+    def read(
+        self, points: Points, quick: bool = False, near: Point | None = None
+    ) -> list[PointValues]:
         """`quick` leaves out the margins and the longer runs, which cost the most."""
         cells = self.cells(quick)
         cases = self.cases
         readings = []
-        for lost, figures in zip(*self.figures(points, quick), strict=True):
+        for lost, figures in zip(*self.figures(points, quick, near), strict=True):
             used = [*figures[cases, 0], *(figures[c, i + 1] for c, i in cells)]
             if lost or not np.all(np.isfinite(used)):
                 readings.append(PointValues(lost or _UNDEFINED, np.full(len(cells) + 1, np.nan)))
@@ -170,8 +172,8 @@ class SampledProblem:
     def slopes(self, x: Point) -> Float[np.ndarray, "rows parameters"]:
         self.problem.gradients += 1
         if self.problem.mode == "differences":
-            here, *nearby = (reading.values for reading in self.read(_with_neighbours(x)))
-            return (np.array(nearby) - here).T / DIFFERENCE_STEP
+            nearby = [reading.values for reading in self.read(_with_neighbours(x)[1:], near=x)]
+            return (np.array(nearby) - self.read(x[None])[0].values).T / DIFFERENCE_STEP
         tangent = Tangent(self, x)
         return np.array([tangent.gradient(row) for row in np.eye(len(tangent.values))])
 
@@ -248,7 +250,10 @@ class Tangent:
             self.runs[c] = condition.batch.linearize(point, smoothing, own)
             one_set = jax.tree.map(lambda column: column[None], self.runs[c][0])
             self.figures[c] = problem.summarize(one_set)[1][0]
-            self.figures[c, problem.designed] = condition.design(point) if condition.design else 0
+            self.figures[c, problem.designed] = 0.0
+            if condition.design:
+                designed = condition.design.estimates(point[None], problem.on_design(condition))
+                self.figures[c, problem.designed] = designed[0]
             is_finite[c] = np.isfinite(self.figures[c]).all()
         self.lost = not all(runs.results.ok.all() for runs, _ in self.runs.values())
         if problem.is_summed and is_finite.any():
@@ -280,7 +285,8 @@ class Tangent:
             gradient = pull_back(run_weights)
             if condition.design:
                 point = condition.point(self.x)
-                gradient += condition.design.gradient(point, slopes[c, problem.designed])
+                bounds = problem.on_design(condition)
+                gradient += condition.design.gradient(point, bounds, slopes[c, problem.designed])
             total += condition.pull_back(self.x, gradient)
         return total
 

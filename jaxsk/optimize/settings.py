@@ -29,6 +29,7 @@ class TuneSettings(Part):
         bounds: `[low, high]` by gain, with units or in model units.
         share_axes: True for one value on all axes, False for one each; by default as each is given.
         search: `global`, or `local` to descend from the given gains alone.
+        search_settings: whether the global search also varies a law's whole-number settings.
         optimizer: `sqp`, `lbfgs` or `adam`, for the final descent. `learn` also takes any optax
             optimiser, which then trains in place of Adam.
         mode: gradients by `differences`, or by `forward` or `reverse` differentiation. `auto` takes
@@ -51,6 +52,7 @@ class TuneSettings(Part):
     bounds: Mapping[str, Sequence[float]] = eqx.field(default_factory=dict)
     share_axes: bool | None = option(bool, None)
     search: str = option(("global", "local"), "global")
+    search_settings: bool = option(bool, True)
     optimizer: str = option(("sqp", "lbfgs", "adam"), "sqp")
     mode: str = option(("auto", "differences", "forward", "reverse"), "auto")
     iterations: int = option(int, 25, bounds=(1, 100_000))
@@ -101,9 +103,10 @@ class LearnSettings(TrainingSettings):
         per_axis: the gains that get a factor for each axis.
         residual: the bound on a learned addition to the command, as a multiple of the base law's
             mean command; by default there is none.
-        stable: whether the loop must be stable when frozen at any of the gains.
+        stable: whether the frozen loops must be stable even if `[tune]` lifts that.
         margins_over: where margins must hold: at the `visited` gains, or over the whole `range`.
         guard: whether to fall back to the fixed gains when an input leaves its range in training.
+        same_peak: whether to cap the command at the peak thrust of the best fixed gains.
     """
 
     gains: Sequence[str] | None = option(str, None, many=True)
@@ -115,6 +118,7 @@ class LearnSettings(TrainingSettings):
     stable: bool = option(bool, False)
     margins_over: str = option(("visited", "range"), "visited")
     guard: bool = option(bool, False)
+    same_peak: bool = option(bool, True)
 
 
 class FamilySettings(TrainingSettings):

@@ -12,8 +12,9 @@ from jaxsk.analysis.linear.margins import as_reported
 from jaxsk.core.errors import InputError
 from jaxsk.core.text import duration
 from jaxsk.optimize.batch import Draws, Runs
+from jaxsk.optimize.default_margins import DefaultLimit
 from jaxsk.optimize.parameters.blocks import Point
-from jaxsk.optimize.problem import Condition, Problem
+from jaxsk.optimize.problem import LEFT_ALONE_HORIZON, Condition, Problem
 from jaxsk.simulation.evaluation import Evaluation
 
 #: By how much halving the step may change the objective.
@@ -54,14 +55,22 @@ class Verdict(NamedTuple):
 
 
 def validate(
-    problem: Problem, x: Point, draws: Draws, share: float = 1.0, finer: bool = True
+    problem: Problem,
+    x: Point,
+    draws: Draws,
+    share: float = 1.0,
+    finer: bool = True,
+    quick: bool = False,
 ) -> Verdict:
-    """`share` is how much of the allowed risk of a false verdict this look may take."""
+    """`share` is how much of the allowed risk of a false verdict this look may take.
+
+    If `quick`, a margin is exact only where it is near its limit.
+    """
     verdict = Verdict(math.nan, [], [], {}, [])
     goal = problem.objective
     for condition in (c for c in problem.conditions if finer or c.name != FINER):
         runs, evaluation = condition.batch.evaluate(condition.point(x), draws)
-        objectives, *columns = _goal_values(problem, condition, x, runs)
+        objectives, *columns = _goal_values(problem, condition, x, runs, quick)
         objective = goal.of(objectives)
         risk = share * (1 - problem.settings.confidence) if condition.batch.is_random else None
         case = condition.case
@@ -84,11 +93,14 @@ def validate(
     return verdict._replace(objective=combine(each.objective for each in verdict.cases))
 
 
-def _goal_values(problem: Problem, condition: Condition, x: Point, runs: Runs) -> list[np.ndarray]:
+def _goal_values(
+    problem: Problem, condition: Condition, x: Point, runs: Runs, quick: bool = False
+) -> list[np.ndarray]:
     """For each goal, its values in the runs that did not fail, or the one value of a margin."""
     designed = np.full((len(problem.goals), 1), np.nan)
     if condition.design:
-        designed[problem.designed, 0] = condition.design(condition.point(x), in_full=True)
+        bounds = problem.on_design(condition) if quick else None
+        designed[problem.designed, 0] = condition.design.exact(condition.point(x), bounds)
     values = runs.values[runs.results.ok]
     return [
         values[:, problem.metrics.index(goal.metric)] if goal.is_simulated else designed[i]
@@ -104,6 +116,7 @@ def _check_limits(
         goal = limit.goal
         if not condition.is_checked(goal):
             continue
+        is_default = isinstance(limit, DefaultLimit)
         value = goal.of(values) if goal.is_simulated else as_reported(goal.name, values[0])
         by_place[i] = Check(
             condition.case,
@@ -115,6 +128,7 @@ def _check_limits(
             limit=condition.bounds[i],
             is_lower=limit.is_lower,
             scale=limit.scale,
+            usual=limit.value if condition.bounds[i] < limit.value and is_default else None,
         )
         if goal.is_simulated and risk and len(values):
             bound = confidence.worst_bound(goal, values, risk)
@@ -162,9 +176,22 @@ def copy_relative_limits(problem: Problem, others: list[Check]) -> None:
                 condition.bounds[i] = numbers.get(key, math.inf)
 
 
+def left_alone_checks(problem: Problem) -> list[Check]:
+    """A law that leaves a mode alone fails where its runs could not be made long enough."""
+    checks = []
+    for case, scenario in enumerate(problem.scenarios if problem.left_alone else ()):
+        longest = max(c.batch.scenario.run.duration for c in problem.conditions if c.case == case)
+        what = f"length of the check on {problem.left_alone}, in runs,"
+        stretch = longest / scenario.run.duration
+        checks.append(
+            Check(case, LONGER, what, "", stretch, 0.0, LEFT_ALONE_HORIZON, is_lower=True)
+        )
+    return checks
+
+
 def omitted_checks(problem: Problem) -> list[str]:
     """A sentence for each of the usual checks that is shortened or left out."""
-    horizon = problem.settings.validation_horizon
+    horizon = problem.horizon
     longer = {c.case: c.batch.scenario.run for c in problem.conditions if c.name == LONGER}
     sentences = []
     for case, scenario in enumerate(problem.scenarios):

@@ -11,8 +11,9 @@ from matplotlib.ticker import MaxNLocator
 from mpl_toolkits.mplot3d import Axes3D
 
 from jaxsk.core import words
+from jaxsk.core.metric_table import MARGINS
 from jaxsk.report.style import COLOURS, colours_for, literal, new_figure, tidy
-from jaxsk.report.summaries import FrontSummary, GridSummary, TuningSummary
+from jaxsk.report.summaries import FrontSummary, GridSummary, RankingSummary, TuningSummary
 from jaxsk.report.traces import Trace
 
 Traces = Mapping[str, Trace]
@@ -29,6 +30,8 @@ _OVER = 0.01
 _WIDE = 10
 #: More labels on a grid's axis would run together.
 _MOST_TICKS = 9
+_SOUND_BAR: dict[str, Any] = {"color": COLOURS[0]}
+_UNSOUND_BAR: dict[str, Any] = {"fc": "none", "ec": COLOURS[1], "hatch": "//"}
 #: The title and the marks that suit each unit of thrust.
 _THRUST_STYLES: dict[str, tuple[str, dict[str, Any]]] = {
     "m/s": ("Burns", {"ls": "", "marker": "o", "ms": 4}),
@@ -236,7 +239,36 @@ def front(summary: FrontSummary) -> Figure:
             label = f"{literal(name)}, limit missed"
             axes.plot(x[~met], y[~met], "x", color=colours[name], label=label)
     if axes.dataLim.x0 > 0 and axes.dataLim.y0 > 0:
-        axes.set(xscale="log", yscale="log")
+        axes.set(xscale="linear" if summary.metric in MARGINS else "log", yscale="log")
     tidy(axes, x_label, y_label, "Tuned at each limit, on fresh draws")
     axes.legend(frameon=False)
+    return figure
+
+
+def ranking(summary: RankingSummary) -> Figure:
+    """Draw each law's objective as a bar with its 95 % interval, the best at the top."""
+    laws = summary.laws
+    figure = new_figure(7.5, 1.3 + 0.5 * len(laws))
+    axes = figure.subplots()
+    metric = summary.objective.metric
+    unit, heading = axis_unit(metric, [law.objective for law in laws])
+    for place, law in enumerate(laws):
+        value, *ends = np.array([law.objective, *(law.ci95 or [None, None])], float) / unit
+        is_sound = law.feasible and not law.failed
+        style = _SOUND_BAR if is_sound else _UNSOUND_BAR
+        axes.barh(place, value, 0.6, **style)
+        axes.plot(ends, [place, place], "k|-", lw=1.2)
+        remark = "" if law.feasible else ", limits not met"
+        remark += f", {law.failed:,} runs failed" if law.failed else ""
+        tip = np.nanmax([0.0, value, *ends])
+        axes.text(tip, place, f"  {words.figure(metric, law.objective)}{remark}", va="center")
+    axes.set_yticks(range(len(laws)), [literal(law.controller) for law in laws])
+    axes.invert_yaxis()
+    axes.margins(x=0.3)
+    title = "The tuned laws"
+    if summary.runs > 1:
+        heading += f", {words.statistic(summary.objective.over)}"
+        title += f" on the same {summary.runs:,} draws, with 95 % intervals"
+    tidy(axes, heading, "", title)
+    axes.grid(False, axis="y")
     return figure

@@ -56,6 +56,8 @@ def pictures(
     if traces:
         heading = "The run" if record.command == "simulate" else "The first of the runs"
         yield Picture(heading, figures.runs(traces, tuning))
+    if tuning and tuning.ranking:
+        yield Picture("The ranking", figures.ranking(tuning.ranking))
     if record.loop and tuning and tuning.margins:
         figure = loop_figure.loop(arrays(record.loop), tuning.margins)
         yield Picture("The linearised loop", figure, _LOOP_NOTE)

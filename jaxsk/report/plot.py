@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING
 
 from jaxsk.core.errors import InputError
-from jaxsk.optimize.result import Family, Front, Learning, Tuning
+from jaxsk.optimize.result import Family, Front, Learning, Ranking, Tuning
 from jaxsk.report.summarize import summarize
 from jaxsk.report.traces import first_run, trace_of
 from jaxsk.simulation.evaluation import Evaluation
@@ -16,18 +16,18 @@ if TYPE_CHECKING:
 
 
 def plot(
-    result: Result | Evaluation | Tuning | Learning | Family | Front,
+    result: Result | Evaluation | Tuning | Learning | Family | Front | Ranking,
     scenario: Scenario | None = None,
 ) -> "Figure":
     """Draw a result as the report does.
 
     A run shows its orbit, error, thrust and fuel. A tune shows those before and after, with its
     progress. A batch shows its distributions, or its grid. A learned law shows its gains against
-    time and each input, and a family against each parameter.
+    time and each input, and a family against each parameter. A ranking shows each law's objective.
 
     Args:
-        result: a `Result` with a history, or an `Evaluation`, `Tuning`, `Front`, `Learning` or
-            `Family`.
+        result: a `Result` with a history, or an `Evaluation`, `Tuning`, `Front`, `Ranking`,
+            `Learning` or `Family`.
         scenario: needed only with a `Result`.
 
     Returns:
@@ -48,6 +48,8 @@ def plot(
         return learned_figures.family(summarize(result))
     if isinstance(result, Front):
         return figures.front(summarize(result))
+    if isinstance(result, Ranking):
+        return figures.ranking(summarize(result))
     if isinstance(result, Evaluation):
         if result.grid:
             return figures.grid(summarize(result).grid)

@@ -11,6 +11,7 @@ from msgspec import UNSET, Struct, UnsetType
 from jaxsk.analysis.comparison import Comparison
 from jaxsk.analysis.floor import FloorGap
 from jaxsk.analysis.linear.frozen import FrozenPoint
+from jaxsk.analysis.linear.margins import is_unstable
 from jaxsk.analysis.statistics import Interval, Number, PairedDifference, Statistics
 from jaxsk.optimize.result import SearchSummary
 from jaxsk.optimize.sensitivity import Sensitivities
@@ -81,6 +82,14 @@ class MarginsSummary(_Summary):
     disk_margin: list[Number]
     floquet_multiplier: Number
     all_axes: dict[str, Number]
+    usual: dict[str, float]
+    left_alone: str = ""
+
+    @property
+    def is_unstable(self) -> bool:
+        """A multiplier of None is too large to compute."""
+        multiplier = self.floquet_multiplier
+        return self.is_linear and (multiplier is None or is_unstable(multiplier))
 
 
 class CheckSummary(_Summary):
@@ -101,6 +110,7 @@ class CheckSummary(_Summary):
     scale: Number
     met: bool
     status: str
+    usual: Number = None
 
 
 class Objective(_Summary):
@@ -134,6 +144,7 @@ class RankedLaw(_Summary):
     objective: Number
     failed: int
     over_best_ci95: Interval
+    ci95: Interval | None = None
 
 
 class RankingSummary(_Summary):
@@ -161,6 +172,7 @@ class TuningSummary(CommandSummary, kw_only=True):
     notes: list[str]
     trace: list[list[Number]]
     margins: MarginsSummary | None = None
+    margin_cost: Number = None
     fuel_floor: FloorGap | UnsetType | None = UNSET
     ranking: RankingSummary | None = None
     controllers: "dict[str, TuningSummary] | None" = None

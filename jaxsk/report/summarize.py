@@ -7,7 +7,7 @@ import msgspec
 import numpy as np
 from msgspec.structs import asdict
 
-from jaxsk.analysis import statistics
+from jaxsk.analysis import confidence, statistics
 from jaxsk.analysis.checks import Check, slack_limits
 from jaxsk.analysis.linear.margins import Margins
 from jaxsk.control.monitor import input_names
@@ -68,6 +68,8 @@ def summarize_margins(margins: Margins) -> summaries.MarginsSummary:
         margins.sample_time_s,
         **{name: plain(getattr(margins, name)) for name in MARGINS},
         all_axes={name: plain(value) for name, value in margins.all_axes.items()},
+        usual=margins.usual,
+        left_alone=margins.left_alone,
     )
 
 
@@ -109,6 +111,7 @@ def summarize_tuning(tuning: Tuning) -> summaries.TuningSummary:
         seeds=tuning.seeds,
         notes=tuning.notes,
         trace=plain(tuning.trace),
+        margin_cost=tuning.margin_cost,
         cautions=list(tuning.cautions),
         timing=placement(tuning.after),
     )
@@ -136,10 +139,15 @@ def summarize_ranking(ranking: Ranking) -> summaries.RankingSummary:
     for name, tuning in ranking.tunings.items():
         values = ranking.values[name]
         lost = np.isnan(values)
-        is_paired = goal.over == "mean" and values is not best and len(values) == len(best)
-        interval = statistics.mean_interval(values - best if is_paired else best[:0])
+        is_paired = values is not best and len(values) == len(best)
+        excess: statistics.Interval = [None, None]
+        if is_paired:
+            excess = statistics.excess_interval(goal, values, best)
         value = plain(goal.of(values[~lost]))
-        laws.append(summaries.RankedLaw(name, tuning.feasible, value, int(lost.sum()), interval))
+        law = summaries.RankedLaw(name, tuning.feasible, value, int(lost.sum()), excess)
+        if np.sum(~lost) > 1:
+            law.ci95 = plain(confidence.interval(goal, values[~lost], 0.05))
+        laws.append(law)
     objective = summaries.Objective(goal.name, goal.over)
     return summaries.RankingSummary(objective, len(best), ranking.seed, laws, list(ranking.notes))
 

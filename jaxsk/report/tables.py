@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+from jaxsk.analysis.linear.margins import is_unstable
 from jaxsk.core.text import Table
 from jaxsk.report import summaries
 from jaxsk.report.text import checks, family, learning, margins, rivals, runs, tuning
@@ -53,6 +54,8 @@ def _tuning_tables(summary: summaries.TuningSummary) -> list[Table]:
         tables += learning.learning_tables(summary)
     if summary.margins:
         tables.append(margins.margins_table(summary.margins))
+    if cost := margins.cost_sentence(summary):
+        tables.append(Table(cost))
     if summary.fuel_floor:
         tables.append(Table(tuning.floor_sentence(summary.fuel_floor)))
     if summary.ranking and summary.controllers:
@@ -84,8 +87,18 @@ def headline(summary: summaries.CommandSummary) -> Headline:
             sentences = [family.family_verdict(summary), *family.family_sentences(summary)]
             return Headline(summary.feasible, sentences)
         case summaries.TuningSummary():
-            return Headline(summary.feasible, list(filter(None, _tuning_sentences(summary))))
+            is_good = summary.feasible and not _is_unstable(summary)
+            return Headline(is_good, list(filter(None, _tuning_sentences(summary))))
     raise TypeError(f"{type(summary).__name__} is not the summary of a command")
+
+
+def _is_unstable(summary: summaries.TuningSummary) -> bool:
+    """That can be so of a loop that meets its limits, if the default ones were lifted."""
+    points = summary.frozen if isinstance(summary, summaries.LearningSummary) else []
+    multipliers = [point.floquet_multiplier or 0.0 for point in points]
+    return bool(summary.margins and summary.margins.is_unstable) or any(
+        map(is_unstable, multipliers)
+    )
 
 
 def _tuning_sentences(summary: summaries.TuningSummary) -> list[str | None]:
@@ -100,4 +113,5 @@ def _tuning_sentences(summary: summaries.TuningSummary) -> list[str | None]:
         runs.propellant_sentence(after),
         *(learning.learning_sentences(summary) if is_learned else []),  # type: ignore[arg-type]
         margins.margins_sentence(summary.margins) if summary.margins else None,
+        margins.cost_sentence(summary),
     ]

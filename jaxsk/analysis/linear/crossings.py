@@ -4,12 +4,13 @@ import itertools
 import math
 import operator
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
 
 from jaxsk.analysis.linear.floquet import fastest_rate, growth, with_delay, with_gain
+from jaxsk.analysis.linear.frames import thinned_rows
 from jaxsk.analysis.linear.loop_model import LoopModel
 
 #: The axes to change: each alone, then all at once.
@@ -19,8 +20,6 @@ NEUTRAL_GROWTH = 1e-8
 #: The search ends at a gain factor of 1,000 either way, which is also the widest disk's reach.
 _MOST_DECIBELS = 60.0
 _WIDEST_DISK = 1.996
-#: Fewer frames than this no longer resolve an orbit, so they are not thinned.
-_FEWEST_FRAMES = 12
 #: A loop with fewer entries than this, such as a constant one, is cheap to search more densely.
 _SMALL_LOOP = 2000
 #: A disk shrinks at most so many times, and is final once it shrinks by less than this share.
@@ -152,10 +151,7 @@ def _disk_crossing(model: LoopModel, axes: list[int], max_size: float, density: 
 
 
 def _subsample_frames(model: LoopModel) -> LoopModel:
-    """A model with fewer frames, to find the worst angles: their error is of second order."""
-    count = len(model.a) // 4
-    if count < _FEWEST_FRAMES or model.repeats < 4:
-        return model
-    chosen = ((np.arange(count) + 0.5) * len(model.a) / count).astype(int)
-    arrays = [array[chosen] for array in model[:6]]
-    return LoopModel._make([*arrays, model.is_held, 4 * model.repeats, model.span])
+    """A model with fewer frames, to find the worst angles."""
+    rows, factor = thinned_rows(len(model.a), model.repeats)
+    arrays: Any = {name: array[rows] for name, array in zip(model._fields, model[:7], strict=False)}
+    return model._replace(**arrays, repeats=factor * model.repeats)

@@ -75,13 +75,14 @@ def add_walls(fence: Fence, demands: Demands, pool: Pool) -> Fence:
     for loops, limit in demands:
         while cuts < _MOST_CUTS:
             before = cuts
-            for row in loops.extremes(pull_inside(fence, pool), fence.walls):
+            points = pull_inside(fence, pool)
+            rows = loops.extremes(points, fence.walls)
+            for _, row in sorted(zip(loops.slacks(limit, points[rows]), rows, strict=True)):
                 point = pull_inside(fence, pool[row, None])[0]
                 if loops.slack(limit, point) < 0:
                     fence = _with_wall(fence, loops, limit, point)
                     cuts += 1
             if cuts == before:
-                points = pull_inside(fence, pool)
                 weakest = loops.weakest(limit, points, fence.walls)
                 if weakest.slack >= 0:
                     break

@@ -23,15 +23,32 @@ _PADE_ORDER = 6
 
 def log_multipliers(model: LoopModel, maps: Maps) -> Complex[np.ndarray, " n"]:
     """The logarithms of the Floquet multipliers of these `maps`, over the model's span."""
+    whole, log_size, spans = _monodromy(model, maps)
+    if not np.isfinite(whole).all():
+        return np.full(len(whole), _HUGE, complex)
+    with np.errstate(all="ignore"):
+        logs = np.log(np.linalg.eigvals(whole) + 0j)
+    return np.clip((logs.real + log_size) / spans, -_HUGE, _HUGE) + 1j * logs.imag / spans
+
+
+def _monodromy(model: LoopModel, maps: Maps) -> tuple[np.ndarray, np.ndarray, float]:
+    """The product of all the maps, the log of a factor removed from it, and the spans it covers."""
     repeats = model.repeats if len(maps) > 1 else 1
     with np.errstate(all="ignore"):
         frames, log_sizes = _product(maps.swapaxes(0, 1), np.zeros(maps.shape[1::-1]))
         whole, log_size = _product(np.linalg.matrix_power(frames, repeats), repeats * log_sizes)
-        if not np.isfinite(whole).all():
-            return np.full(len(whole), _HUGE, complex)
-        logs = np.log(np.linalg.eigvals(whole) + 0j)
-    spans = repeats * model.intervals.sum() / model.span
-    return np.clip((logs.real + log_size) / spans, -_HUGE, _HUGE) + 1j * logs.imag / spans
+    return whole, log_size, repeats * model.intervals.sum() / model.span
+
+
+def neutral_axes(model: LoopModel, within: float) -> list[int]:
+    """The axes along which modes move most whose growth is `within` this of zero."""
+    whole, log_size, spans = _monodromy(model, model.a)
+    if not np.isfinite(whole).all():
+        return []
+    multipliers, modes = np.linalg.eig(whole)
+    with np.errstate(divide="ignore"):
+        is_neutral = np.abs(np.log(np.abs(multipliers)) + log_size) <= within * spans
+    return np.unique(np.abs(modes[:3, is_neutral]).argmax(0)).tolist()
 
 
 def growth(model: LoopModel, maps: Maps) -> float:

@@ -28,6 +28,9 @@ _FINER = 4096
 _EVEN = 1e-2
 #: Whole samples seldom add up to a period exactly. They count as one within this share of it.
 _NEAR_PERIOD = 0.02
+#: An estimate takes one frame in so many, unless too few would be left to resolve an orbit.
+_THINNING = 4
+_FEWEST_FRAMES = 12
 
 
 class Frames(NamedTuple):
@@ -38,6 +41,7 @@ class Frames(NamedTuple):
         sliver: under continuous control, the length to which each step is cut.
         share: how much of the span the frames cover; under one if the run is short of a period.
         span: the time over which multipliers are given: a period, or else the run.
+        free_modes: how many modes the law leaves alone by design.
     """
 
     timeline: AbstractTimeline
@@ -48,6 +52,7 @@ class Frames(NamedTuple):
     sliver: float | None
     span: float
     share: float
+    free_modes: int
 
     @classmethod
     def of(cls, scenario: Scenario) -> "Frames":
@@ -84,11 +89,20 @@ class Frames(NamedTuple):
         used = np.arange(step_counts.max()) < step_counts[..., None]
         steps = starts[samples][..., None] + used * np.arange(step_counts.max())
         share = float(length / span) if period is not None else 1.0
+        free = scenario.law.unscheduled.free_modes()[0]
         if not is_continuous:
             lengths = used * np.diff(times)[steps]
-            return cls(timeline, steps, used, lengths, repeats, None, span, share)
+            return cls(timeline, steps, used, lengths, repeats, None, span, share, free)
         sliver = length / frames / (repeats * _FINER)
-        return cls(timeline, steps, used, used * sliver, repeats * _FINER, sliver, span, share)
+        repeats *= _FINER
+        return cls(timeline, steps, used, used * sliver, repeats, sliver, span, share, free)
+
+
+def thinned_rows(count: int, repeats: int) -> tuple[list[int], int]:
+    """A quarter of the frames if they stand for others anyway, and for how many each then does."""
+    factor = _THINNING if repeats > 1 and count >= _THINNING * _FEWEST_FRAMES else 1
+    kept = count // factor
+    return ((np.arange(kept) + 0.5) * count / kept).astype(int).tolist(), factor
 
 
 def _extend_to_period(scenario: Scenario, span: float) -> Scenario:

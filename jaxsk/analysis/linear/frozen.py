@@ -1,6 +1,7 @@
 """The loop of a scheduled law with its settings held, and the search for its weakest."""
 
 import dataclasses
+import functools
 import itertools
 import math
 from collections.abc import Sequence
@@ -10,6 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxsk.analysis.goals import Limit
+from jaxsk.analysis.linear.estimate import MarginEstimator
 from jaxsk.analysis.linear.frames import Frames
 from jaxsk.analysis.linear.loop_model import LoopModel
 from jaxsk.analysis.linear.margins import LimitedMargin, as_reported, is_stable, limited_margin
@@ -17,6 +19,7 @@ from jaxsk.analysis.linear.visits import Settings, frozen_scenario, loop_setting
 from jaxsk.control.scheduled import Scheduled
 from jaxsk.core.distributions import nominal
 from jaxsk.core.hooks import Progress, silent
+from jaxsk.core.metric_table import DEFAULT_MARGINS
 from jaxsk.simulation.result import plain
 from jaxsk.simulation.scenario import Scenario
 
@@ -50,13 +53,15 @@ class WeakestPoint(NamedTuple):
 
     slack: float
     row: int
-    value: float
 
 
 class FrozenLoops:
     """The linearised loops of one scenario, with its schedule held at any settings."""
 
-    def __init__(self, scenario: Scenario, progress: Progress = silent) -> None:
+    def __init__(
+        self, scenario: Scenario, progress: Progress = silent, limits: Sequence[Limit] = ()
+    ) -> None:
+        """The slacks of these `limits` are quick estimates, if their margins have one."""
         self.scenario = nominal(scenario)
         self._frames = Frames.of(scenario)
         self.law: Scheduled = self.scenario.law
@@ -65,6 +70,15 @@ class FrozenLoops:
         self._models: dict[bytes, LoopModel] = {}
         self._progress = progress
         self._searches = itertools.count(1)
+        self._estimated = [limit for limit in limits if limit.goal.metric in DEFAULT_MARGINS]
+        values = {limit.goal.name: limit.value for limit in self._estimated}
+        self._limits = values.get("gain_margin_db", 0.0), values.get("phase_margin_deg", 0.0)
+
+    @functools.cached_property
+    def _estimator(self) -> MarginEstimator:
+        model = self._model(np.full(self.loop_settings, _NARROW))  # no weight is zero by chance
+        size = self.loop_settings
+        return MarginEstimator(self.scenario, frozen_scenario, self._frames, model, size)
 
     def _model(self, settings: Settings) -> LoopModel:
         key = settings[: self.loop_settings].tobytes()
@@ -78,18 +92,31 @@ class FrozenLoops:
             self._progress("checking margins", next(self._searches), None)
         return limited_margin(name, self._model(settings), self.scenario.units.time, near)
 
+    def slacks(self, limit: Limit, pool: Pool) -> list[float]:
+        """How far inside a limit each loop is, as a share of that. It is negative outside."""
+        name = limit.goal.name
+        if limit in self._estimated:
+            figures = self._estimator(pool[:, : self.loop_settings], self._limits)
+            return [_slack(limit, value) for value in figures[:, DEFAULT_MARGINS.index(name)]]
+        return [_slack(limit, self.margin(name, each, limit.value).value) for each in pool]
+
     def slack(self, limit: Limit, settings: Settings) -> float:
-        """How far inside a limit the loop is, as a share of that. It is negative outside."""
-        return _slack(limit, self.margin(limit.goal.name, settings, limit.value).value)
+        return self.slacks(limit, settings[None])[0]
 
     def slope(self, limit: Limit, settings: Settings) -> Settings:
         """The gradient of the slack."""
-        nearby = self.margin(limit.goal.name, settings).of_nearby_loop
-        slope = np.zeros(len(settings))
-        here = _slack(limit, nearby(self._model(settings)))
-        for i, step in enumerate(_NARROW * np.eye(self.loop_settings, len(settings))):
-            slope[i] = _slack(limit, nearby(self._model(settings + step))) - here
-        return np.nan_to_num(slope / _NARROW, posinf=0.0, neginf=0.0)
+        name = limit.goal.name
+        own = settings[: self.loop_settings]
+        points = np.vstack([own, own + _NARROW * np.eye(len(own))])
+        if limit in self._estimated:
+            values = self._estimator.near(own, points, self._limits)[:, DEFAULT_MARGINS.index(name)]
+        else:
+            nearby = self.margin(name, settings).of_nearby_loop
+            values = np.array([nearby(self._model(point)) for point in points])
+        here, *moved = (_slack(limit, value) for value in values)
+        with np.errstate(invalid="ignore"):
+            slope = np.nan_to_num((np.array(moved) - here) / _NARROW, posinf=0.0, neginf=0.0)
+        return np.pad(slope, (0, len(settings) - len(own)))
 
     def extremes(self, pool: Pool, directions: Pool | None = None) -> list[int]:
         """The rows at which a setting is least or greatest, or that reach furthest these ways."""
@@ -100,7 +127,8 @@ class FrozenLoops:
 
     def weakest(self, limit: Limit, pool: Pool, directions: Pool | None = None) -> WeakestPoint:
         """The least of the extremes, and then of the points that lie furthest downhill from it."""
-        slacks = {row: self.slack(limit, pool[row]) for row in self.extremes(pool, directions)}
+        rows = self.extremes(pool, directions)
+        slacks = dict(zip(rows, self.slacks(limit, pool[rows]), strict=True))
         for _ in range(_DESCENTS):
             row = min(slacks, key=slacks.__getitem__)
             downhill = int(np.argmin(pool @ self.slope(limit, pool[row])))
@@ -108,8 +136,7 @@ class FrozenLoops:
                 break
             slacks[downhill] = self.slack(limit, pool[downhill])
         row = min(slacks, key=slacks.__getitem__)
-        value = as_reported(limit.goal.name, self.margin(limit.goal.name, pool[row]).value)
-        return WeakestPoint(slacks[row], row, float(value))
+        return WeakestPoint(slacks[row], row)
 
     def summarize(
         self, pool: Pool, times: Float[np.ndarray, " points"], rows: Sequence[int]

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -32,7 +32,9 @@ class LoopModel(NamedTuple):
     x is the error and the states of all stages, u the command, and w is added to u at the actuator.
     `moved` and `pushed` split the effect, at the sample's end, of w during each step: `moved` acts
     through the position that w changes within that step, and `pushed` through all other states.
-    `is_held` says whether w acts throughout a step or only at its start.
+    `is_held` says whether w acts throughout a step or only at its start. `states` has the places
+    of the states of `step_derivatives` that are in the loop, and then of x among those. In the
+    first of these, `coast` is [A B] over all but the first step of each sample.
     """
 
     a: Float[np.ndarray, "frames samples n n"]
@@ -41,9 +43,11 @@ class LoopModel(NamedTuple):
     moved: Float[np.ndarray, "frames samples steps n 3"]
     pushed: Float[np.ndarray, "frames samples steps n 3"]
     lengths: Float[np.ndarray, "frames samples steps"]
+    coast: Float[np.ndarray, "frames samples m m+3"]
     is_held: bool
     repeats: int
     span: float
+    states: tuple[tuple[int, ...], tuple[int, ...]]
 
     @classmethod
     def of(cls, scenario: Scenario, frames: Frames) -> "LoopModel":
@@ -54,6 +58,7 @@ class LoopModel(NamedTuple):
         arguments = as_arrays((scenario, frames.timeline, frames.steps[used], frames.sliver))
         a, b, c, is_held = map(np.asarray, derivatives(*arguments))
         in_loop = _states_in_loop(a, b, c)
+        of_steps = tuple(np.flatnonzero(in_loop).tolist())
         a = _pad_steps(a[:, in_loop][:, :, in_loop], used, np.eye(in_loop.sum()))
         b = _pad_steps(b[:, in_loop], used, 0.0)
         c = _pad_steps(c[:, :, in_loop], used, 0.0)[:, :, 0]
@@ -64,16 +69,19 @@ class LoopModel(NamedTuple):
         for step in reversed(range(used.shape[2])):
             moved[:, :, step] = onward[..., :3] @ b[:, :, step, :3]
             pushed[:, :, step] = onward[..., 3:] @ b[:, :, step, 3:]
-            onward = onward @ a[:, :, step]
+            later, onward = onward, onward @ a[:, :, step]
+        coast = np.concatenate([later, (moved + pushed)[:, :, 1:].sum(2)], axis=-1)
         b = (moved + pushed).sum(2) if is_held else (moved + pushed)[:, :, 0]
 
         in_loop = _states_in_loop(onward, np.abs(moved + pushed).sum(2), c)
         matrices = [onward[..., in_loop, :][..., in_loop], b[..., in_loop, :], c[..., in_loop]]
+        matrices[0] = without_free_modes(matrices[0], matrices[2], frames.free_modes)
         effects = [np.ascontiguousarray(x[..., in_loop, :]) for x in (moved, pushed)]
-        arrays = [*matrices, *effects, frames.lengths]
+        arrays = [*matrices, *effects, frames.lengths, coast]
         if all(np.allclose(matrix, matrix[:1], rtol=1e-9, atol=0) for matrix in matrices):
             arrays = [array[:1] for array in arrays]  # a time-invariant loop needs one frame
-        return cls._make((*arrays, bool(is_held), frames.repeats, frames.span))
+        states = of_steps, tuple(np.flatnonzero(in_loop).tolist())
+        return cls._make((*arrays, bool(is_held), frames.repeats, frames.span, states))
 
     @property
     def is_finite(self) -> bool:
@@ -91,6 +99,27 @@ class LoopModel(NamedTuple):
         share = np.clip(left, 0, 1)
         weight = share if self.is_held else (left > 1e-9) & (left <= 1 + 1e-9)
         return _weighted_sum(1.0 * weight, self.pushed) + _weighted_sum(weight * share, self.moved)
+
+
+def without_free_modes(
+    a: Float[Any, "frames samples n n"], c: Float[Any, "frames samples 3 n"], count: int
+) -> Float[Any, "frames samples n n"]:
+    """The maps with the `count` modes that the commands never show removed. The rest are as before.
+
+    Those modes span the null space of the observability matrix, which is projected out.
+    """
+    xp = a.__array_namespace__()
+    size = a.shape[-1]
+    if not count or (xp is np and not np.isfinite(a).all()):
+        return a
+    maps = a.reshape(-1, size, size)
+    rows = [c.reshape(-1, 3, size)]
+    for _ in range(size - count - 1):
+        later = xp.roll(rows[-1], -1, axis=0) @ maps
+        rows.append(later / (xp.abs(later).max((1, 2), keepdims=True) + 1e-300))
+    rows[0] = rows[0] / (xp.abs(rows[0]).max((1, 2), keepdims=True) + 1e-300)
+    seen = xp.linalg.svd(xp.concatenate(rows, axis=1))[2][:, : size - count]
+    return (maps @ seen.mT @ seen).reshape(a.shape)
 
 
 def _weighted_sum(weights: Float[np.ndarray, "*each steps"], parts: np.ndarray) -> np.ndarray:
@@ -119,7 +148,7 @@ def _states_in_loop(a: np.ndarray, b: np.ndarray, c: np.ndarray) -> Bool[np.ndar
     return is_reached & is_felt
 
 
-def _derivatives(
+def step_derivatives(
     scenario: Scenario,
     timeline: AbstractTimeline,
     indices: Int[Array, " steps"],
@@ -182,8 +211,8 @@ def _derivatives(
     return *jax.vmap(linearise)(indices, simulated_states), is_held
 
 
-_brief_derivatives = unoptimised_jit(_derivatives)
-_simulated_derivatives = small_jit(_derivatives)
+_brief_derivatives = unoptimised_jit(step_derivatives)
+_simulated_derivatives = small_jit(step_derivatives)
 
 
 def _ideal_loop(scenario: Scenario) -> ClosedLoop:

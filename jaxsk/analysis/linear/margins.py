@@ -20,9 +20,15 @@ from jaxsk.core.text import Reported
 from jaxsk.simulation.refinement import with_refined_step
 from jaxsk.simulation.scenario import Scenario
 
+#: What is commonly asked of a flight control loop. A burn that cancels an error overshoots by as
+#: much at twice the gain, so no law of burns reaches 6 dB on an unstable orbit.
+FOR_THRUST = {"gain_margin_db": 6.0, "phase_margin_deg": 30.0}
+FOR_BURNS = {"gain_margin_db": 3.0, "phase_margin_deg": 20.0}
 _ABSENT = 1e30  # stands for an infinite margin, and keeps differences finite
 #: A multiplier this near to one is one.
 _ROUNDING = 1e-11
+#: A mode whose growth is this near to zero is left alone. A slow integrator decays faster.
+_NEUTRAL = 1e-9
 #: Enough for a smooth Bode plot over several decades.
 _FREQUENCIES = 600
 #: Frames that span this share of a period count as covering it, since they hold whole samples.
@@ -52,6 +58,9 @@ class Margins(Reported):
             each in its own way.
         covers_period: false if the loop could be followed over only part of its orbit.
         sample_time_s: None under continuous control.
+        left_alone: in words, any modes that the law neither damps nor lets grow. Those that it
+            declares are left out of every figure.
+        usual: the gain and phase margins that `tune` keeps by default with this kind of actuator.
         response: `rate_rad_s`, and each axis's `loop_gain` with the loop frozen at one phase.
 
     Example:
@@ -70,11 +79,17 @@ class Margins(Reported):
     covers_period: bool = True
     sample_time_s: float | None = None
     response: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    left_alone: str = ""
+    usual: dict[str, float] = dataclasses.field(default_factory=FOR_THRUST.copy)
 
     @property
     def stable(self) -> bool:
         """Whether every multiplier lies inside the unit circle."""
         return is_stable(self.floquet_multiplier)
+
+    def least(self, name: str) -> float:
+        """The least of one margin, such as `gain_margin_db`, on each axis and on all at once."""
+        return float(np.min([*getattr(self, name), self.all_axes.get(name, math.inf)]))
 
     def to_pandas(self) -> DataFrame:
         """A column for each margin, and a row for each axis and for `all` of them at once."""
@@ -83,8 +98,24 @@ class Margins(Reported):
         return data_frame({"axis": ["x", "y", "z", "all"], **columns}, "axis")
 
 
+def usual_margins(scenario: Scenario) -> dict[str, float]:
+    return dict(FOR_BURNS if scenario.spacecraft.timing == "impulsive" else FOR_THRUST)
+
+
 def is_stable(multiplier: float) -> bool:
     return bool(multiplier < 1 - _ROUNDING)
+
+
+def is_unstable(multiplier: float) -> bool:
+    """Whether a mode grows. A loop with a neutral mode is neither stable nor unstable."""
+    return bool(multiplier > math.exp(NEUTRAL_GROWTH))
+
+
+def modes_left_alone(scenario: Scenario, model: LoopModel) -> str:
+    """In words, the modes that the law declares free, or else those that are neutral."""
+    count, name = scenario.law.unscheduled.free_modes()
+    axes = [] if count or not model.is_finite else floquet.neutral_axes(model, _NEUTRAL)
+    return f"a drift along {' and '.join('xyz'[axis] for axis in axes)}" if axes else name
 
 
 def margins(scenario: Scenario) -> Margins:
@@ -113,6 +144,14 @@ def margins(scenario: Scenario) -> Margins:
     frames = Frames.of(scenario)
     frozen = (frozen_scenario(scenario, settings) for settings in extreme_settings(scenario))
     return _worst([_margins_of_fixed_law(each, frames) for each in frozen])
+
+
+def largest_multiplier(scenario: Scenario) -> float:
+    """The `floquet_multiplier` that `margins` gives, with no search for a margin."""
+    frames = Frames.of(scenario)
+    frozen = (frozen_scenario(scenario, settings) for settings in extreme_settings(scenario))
+    models = (LoopModel.of(each, frames) for each in frozen)
+    return float(np.max([limited_margin("floquet_multiplier", x, 1.0).value for x in models]))
 
 
 def _worst(found: list[Margins]) -> Margins:
@@ -158,6 +197,8 @@ def _margins_of_fixed_law(scenario: Scenario, frames: Frames) -> Margins:
         covers_period=frames.share > _MOST_OF_PERIOD,
         sample_time_s=scenario.sample_time and scenario.sample_time * second,
         response={"rate_rad_s": rates / second, "loop_gain": loop_gain},
+        left_alone=modes_left_alone(scenario, model),
+        usual=usual_margins(scenario),
     )
 
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxsk.compiler.placement import cpu
 from jaxsk.control.residual import FEEDBACK_WEIGHTS, HeldResidual
-from jaxsk.core.arrays import norm
+from jaxsk.core.arrays import is_traced, norm
 from jaxsk.core.distributions import nominal
 from jaxsk.core.noise import Noise
 from jaxsk.simulation.devices import DeviceBatcher, map_over_runs
@@ -84,19 +84,20 @@ def loop_setting_count(law: Any) -> int:
     return len(law.factor_names) + (FEEDBACK_WEIGHTS if law.weight_names else 0)
 
 
-def frozen_scenario(scenario: Scenario, settings: Settings | None) -> Scenario:
+def frozen_scenario(scenario: Scenario, settings: Settings | Array | None) -> Scenario:
     """The nominal scenario with its schedule held at these settings. None leaves it as it is."""
     if settings is None:
         return scenario
     scenario = nominal(scenario)
     scheduled: Any = scenario.law
     count = len(scheduled.factor_names)
-    factors = np.exp(settings[:count])
+    factors = settings.__array_namespace__().exp(settings[:count])
     law = scheduled.frozen(factors)
     if scheduled.weight_names:
         law = HeldResidual(law, settings[count : loop_setting_count(scheduled)])
     parts = law, scheduled.steered(scenario.navigation, factors)
-    parts = jax.tree.map(lambda x: np.asarray(x) if eqx.is_array(x) else x, parts)
+    if not is_traced(parts):
+        parts = jax.tree.map(lambda x: np.asarray(x) if eqx.is_array(x) else x, parts)
     return eqx.tree_at(
         lambda s: (s.law, s.navigation), scenario, parts, is_leaf=lambda node: node is None
     )
@@ -105,13 +106,18 @@ def frozen_scenario(scenario: Scenario, settings: Settings | None) -> Scenario:
 def extreme_settings(scenario: Scenario) -> list[Settings | None]:
     """The visited settings at which one setting, or their sum, is least or greatest.
 
-    A law with no schedule has the one entry None.
+    So are those that come nearest to each wall of a fence, where the margins are least. A law with
+    no schedule has the one entry None.
     """
     if scenario.law.setting_range.size == 0:
         return [None]
-    pool = Surveyor(scenario)(scenario, 0, _RUNS).pool[0][:, : loop_setting_count(scenario.law)]
-    reaches = np.c_[pool, pool.sum(1)]
-    return list(np.unique(pool[np.r_[reaches.argmin(0), reaches.argmax(0)]], axis=0))
+    law: Any = scenario.law
+    visited = Surveyor(scenario)(scenario, 0, _RUNS).pool[0]
+    pool = visited[:, : loop_setting_count(law)]
+    reaches = np.c_[pool, pool.sum(1), -pool, -pool.sum(1)]
+    if law.fence is not None:
+        reaches = np.c_[reaches, visited @ law.fence.walls[law.fence.walls.any(1)].T]
+    return list(np.unique(pool[reaches.argmax(0)], axis=0))
 
 
 def settings_near(scenario: Scenario, time: float) -> Settings | None:

@@ -1,5 +1,6 @@
 """The target-point method of station-keeping."""
 
+import itertools
 from typing import Any
 
 import jax.numpy as jnp
@@ -56,6 +57,14 @@ class TargetPoint(AbstractBurnLaw):
     def propose(cls, sizing: Sizing) -> Proposal:
         count = np.size(sizing.given.get("targets", _TARGETS))
         return {"position_weight": np.full(count, sizing.bandwidth**2)}
+
+    def nearby_settings(self) -> list[dict[str, Any]]:
+        """All the targets one burn sooner or later, and the last alone."""
+        targets = np.array(self.targets)
+        last = np.arange(len(targets)) == len(targets) - 1
+        nearby = dict.fromkeys(tuple((targets + x).tolist()) for x in (-1, 1, -1 * last, 1 * last))
+        is_valid = [min(x) >= 1 and max(x) <= LOOKAHEAD and len({*x}) == len(x) for x in nearby]
+        return [{"targets": x} for x in itertools.compress(nearby, is_valid)]
 
     def design(self, transitions: Float[Array, "burns 6 6"]) -> Float[Array, "burns 3 6"]:
         count = len(transitions) - LOOKAHEAD

@@ -30,6 +30,9 @@ class UnstableMode(AbstractBurnLaw):
 
     burn_scale: Scalar = gain("", 1.0, size=None, role="scale")
 
+    def free_modes(self) -> tuple[int, str]:
+        return 5, "every mode but the unstable one"
+
     def design(self, transitions: Float[Array, "burns 6 6"]) -> Float[Array, "burns 3 6"]:
         # Carried back over many burns, any quadratic form tends to w w', where w measures the mode.
         def backwards(form: Matrix, transition: Matrix) -> tuple[Matrix, Matrix]:

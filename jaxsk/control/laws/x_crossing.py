@@ -1,6 +1,6 @@
 """Crossing control, with which near-rectilinear halo orbits are kept."""
 
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 from jaxsk.control.base import AbstractLaw, Memory, Model, Observation, Survey, Timing
 from jaxsk.control.sizing import Proposal, Sizing
 from jaxsk.core.arrays import Scalar, Vector
+from jaxsk.core.distributions import nominal
 from jaxsk.core.fields import gain, quantity
 from jaxsk.models.hardware.propulsion import threshold_gate
 from jaxsk.models.orbits.crossings import CrossingsAhead
@@ -15,6 +16,8 @@ from jaxsk.models.orbits.crossings import CrossingsAhead
 #: From a burn at apolune, this reaches the third perilune ahead. On the 9:2 NRHO the seventh, which
 #: is often used, leaves the linearised loop unstable.
 _USUAL_REVOLUTIONS = 2.5
+#: `tune` looks no further ahead than this, so a reference need not reach further past the run.
+MOST_TRIED_REVOLUTIONS = 6.5
 #: A velocity error grows at least this much by that crossing, so noise alone exceeds the tolerance.
 _LEAST_GROWTH = 10.0
 
@@ -54,11 +57,18 @@ class XCrossing(AbstractLaw):
         noise = sizing.velocity_noise or sizing.position_noise * sizing.bandwidth
         return {"time_weight": 0.3, "tolerance": _LEAST_GROWTH * noise}
 
+    def nearby_settings(self) -> list[dict[str, Any]]:
+        nearby = dict.fromkeys([_USUAL_REVOLUTIONS, self.revolutions - 1, self.revolutions + 1])
+        return [{"revolutions": x} for x in nearby if 0.25 <= x <= MOST_TRIED_REVOLUTIONS]
+
     def survey(self) -> Survey:
         return CrossingsAhead(self.revolutions)
 
     def linearised(self) -> Self:
         return self.replace(tolerance=0.0)
+
+    def free_modes(self) -> tuple[int, str]:
+        return (0, "") if nominal(self.time_weight) else (1, "the drift in phase")
 
     def prepare(self, model: Model) -> Self:
         """Tabulate seven rows for each burn: the miss, and the burns for speed and for time."""

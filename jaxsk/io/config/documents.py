@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 from jaxsk.core.errors import InputError, located, short_repr, unknown
+from jaxsk.core.metric_table import DEFAULT_MARGINS, MARGINS
 from jaxsk.io.formats.text import MEGABYTE, check_version, normalize_key, read_text
 
 VERSION = 1
@@ -23,6 +24,7 @@ MOST_BYTES = 4 * MEGABYTE
 DISTRIBUTION_KEYS = ("mean", "sigma", "uniform", "log_uniform", "choice")
 _TOO_DEEP = f"is nested more than {MOST_DEPTH} deep; flatten it"
 _PATH_KEYS = ("file", "kernel")
+_LIMITED_BY_DEFAULT = (*DEFAULT_MARGINS, *(MARGINS[name].short_name for name in DEFAULT_MARGINS))
 
 
 def built_in_names() -> list[str]:
@@ -112,7 +114,7 @@ class Document:
                 self._merge(old[key], value, f"{prefix}{key}.", origin)
                 continue
             self._set_origin(prefix + key, origin)
-            if value in ("none", None):
+            if _is_removal(key, value):
                 old.pop(key, None)
             elif isinstance(value, dict):
                 old[key] = {}
@@ -212,6 +214,11 @@ def _layers(path: Path) -> Iterator[tuple[Path, TomlTable]]:
                 raise InputError(f"is more than {MOST_LAYERS} layers deep; merge some")
 
 
+def _is_removal(key: object, value: object) -> bool:
+    """A value of "none" removes a key, unless that would leave a default limit in force."""
+    return value is None or (value == "none" and key not in _LIMITED_BY_DEFAULT)
+
+
 def _merges_into(old: object, new: object) -> bool:
     """Whether `new` adds to `old`. A distribution, or a table of another kind, replaces it."""
     if not (isinstance(old, dict) and isinstance(new, dict)) or new.keys() & DISTRIBUTION_KEYS:
@@ -253,7 +260,7 @@ def _put(node: object, parts: list[str], value: object) -> None:
         raise InputError(f"there is a plain value above '{head}'; set that as a whole")
     if len(parts) > 1:
         _put(node[head] if isinstance(node, list) else node.setdefault(head, {}), parts[1:], value)
-    elif value not in ("none", None):
+    elif not _is_removal(head, value):
         node[head] = value
     elif isinstance(node, list) or head in node:
         del node[head]

@@ -5,10 +5,12 @@ from pathlib import Path
 import numpy as np
 import tomlkit
 
+from jaxsk.analysis.linear.margins import Margins
 from jaxsk.core import paths
 from jaxsk.core.arrays import Tree
 from jaxsk.core.errors import InputError, located
 from jaxsk.core.files import write_atomically
+from jaxsk.core.metric_table import CLASSICAL_MARGINS
 from jaxsk.core.units import Units
 from jaxsk.io.config.documents import VERSION, TomlTable, read_toml
 from jaxsk.io.config.families import family_table
@@ -20,7 +22,7 @@ from jaxsk.models.orbits.fourier import Fourier
 from jaxsk.optimize.parameters.network import GainNetwork
 from jaxsk.simulation.scenario import Scenario
 
-_TABLES = "controller law schedule navigation reference weights family".split()
+_TABLES = "controller law schedule navigation reference weights family margins".split()
 
 
 def save_gains(
@@ -30,6 +32,7 @@ def save_gains(
     controller: str | None = None,
     reference: bool = False,
     family: GainNetwork | None = None,
+    margins: Margins | None = None,
 ) -> None:
     """Write a scenario's gains to a TOML file in SI units, for `--gains` and `load(gains=...)`.
 
@@ -41,6 +44,7 @@ def save_gains(
         controller: the name to file the law under; by default its kind.
         reference: whether to add a tuned Fourier reference.
         family: the `network` of a `Family`, whose `scenario` this is.
+        margins: what `margins` gives for this scenario, to note the least of each for the reader.
 
     Example:
         >>> scenario = jaxsk.load("hill-hold").with_gains(observer_bandwidth="0.25 rad/s")
@@ -73,7 +77,18 @@ def save_gains(
         }
     if family is not None:
         tables["family"] = family_table(family, scenario)
+    if margins is not None and margins.is_linear:
+        tables["margins"] = _margins_table(margins)
     write_atomically(path, tomlkit.dumps(tables).replace("], [", "],\n    ["))
+
+
+def _margins_table(margins: Margins) -> TomlTable:
+    figures = {name: margins.least(name) for name in CLASSICAL_MARGINS}
+    figures["floquet_multiplier"] = margins.floquet_multiplier
+    table = tomlkit.table()
+    table.comment("of the scenario that these gains were found for; nothing reads them")
+    table.update({name: float(f"{value:.4g}") for name, value in figures.items()})
+    return table
 
 
 def _extra_weights(part: object, name: str, units: Units) -> dict[str, np.ndarray]:

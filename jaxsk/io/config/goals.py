@@ -8,6 +8,7 @@ from jaxsk.io.config.documents import TomlTable
 from jaxsk.io.config.parts import as_table
 from jaxsk.io.config.scenarios import ScenarioFile
 from jaxsk.io.config.sections import read_tuning_table
+from jaxsk.optimize.parameters.gains import setting_names
 
 
 def other_scenarios(file: ScenarioFile) -> list[ScenarioFile]:
@@ -36,8 +37,8 @@ def tune_arguments(file: ScenarioFile) -> dict[str, Any]:
                 with located(name):
                     bounds[name] = gains[name].declared.read(ends, file.plant.scales)
         for name in arguments.get("free") or ():
-            if name not in gains:
-                raise unknown("gain", name, gains, "free")
+            if name not in (known := [*gains, *setting_names(file.scenario)]):
+                raise unknown("gain", name, known, "free")
     arguments["limits"] = limits_or_default(arguments["minimize"], arguments["limits"] or None)
     others = [other.scenario for other in other_scenarios(file)]
     return {"scenario": [file.scenario, *others], "bounds": bounds} | arguments

@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping
 
 from jaxsk.control.base import AbstractLaw
 from jaxsk.control.laws.unstable_mode import UnstableMode
-from jaxsk.control.laws.x_crossing import XCrossing
+from jaxsk.control.laws.x_crossing import MOST_TRIED_REVOLUTIONS, XCrossing
 from jaxsk.core.errors import InputError
 from jaxsk.core.fields import declarations, missing_gains
 from jaxsk.core.units import Units
@@ -16,8 +16,6 @@ from jaxsk.models.navigation.base import AbstractNavigator
 
 #: The kind of a law or schedule that the user wrote. Only Python can say what its class is.
 CUSTOM = "custom"
-#: Revolutions that a law looks ahead unless its table says: enough to find the unstable mode.
-_REVOLUTIONS = 6.5
 
 
 def kind_of(part: object, kinds: Mapping[str, object]) -> str:
@@ -82,11 +80,16 @@ def law_class(kind: str, table: Collection[str]) -> type[AbstractLaw]:
     return LAWS[kind] if paper_keys else BANDWIDTH_FORMS[kind]
 
 
-def revolutions_ahead(controllers: Mapping[str, object]) -> float:
-    """How many revolutions past the end of the run these laws need a reference for."""
+def revolutions_ahead(controllers: Mapping[str, object], is_of_version_1: bool) -> float:
+    """How many revolutions past the end of the run these laws need a reference for.
+
+    It covers all that `tune` may choose, so that the reference does not depend on that choice.
+    """
+    least = 0.0 if is_of_version_1 else MOST_TRIED_REVOLUTIONS
     needs = [0.0]
     for table in controllers.values():
         with contextlib.suppress(ValueError, TypeError):
             if LAWS[pick_kind(as_table(table), LAWS)] in (XCrossing, UnstableMode):
-                needs.append(float(as_table(table).get("revolutions", _REVOLUTIONS)) + 1)
+                given = float(as_table(table).get("revolutions", MOST_TRIED_REVOLUTIONS))
+                needs.append(max(given, least) + 1)
     return max(needs)

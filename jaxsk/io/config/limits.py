@@ -4,6 +4,7 @@ import re
 
 from jaxsk.analysis.goals import GOAL_METRICS, Goal, Limit, full_name, limit_value
 from jaxsk.core.errors import InputError, collecting_errors, located, unknown
+from jaxsk.core.metric_table import DEFAULT_MARGINS
 from jaxsk.core.quantities import Scales, is_percentage, to_model
 from jaxsk.io.config.parts import as_table, check_keys
 
@@ -32,6 +33,8 @@ def _read_limit(name: str, value: object, scales: Scales) -> Limit:
                 raise InputError('is missing; write { limit = "5 km", over = "p95" }', "limit")
             over = value.get("over", over)
             value = value["limit"]
+        if value == "none" and metric in DEFAULT_MARGINS:
+            return Limit(metric, value)  # type: ignore[arg-type]
         relative = is_percentage(value)
         number = to_model(value, "", scales) if relative else limit_value(metric, value, scales)
         Goal(metric, over)  # refuses an unknown statistic

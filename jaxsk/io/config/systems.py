@@ -124,7 +124,7 @@ class PlantBuilder:
 
     def __init__(self, document: Document) -> None:
         tables = document.tables
-        self.tables = tables
+        self.document = document
         self.catalogue: Catalogue | None = None
         self.segments: list[Segment] = []
         is_file_read = False
@@ -181,6 +181,9 @@ class PlantBuilder:
         scales = Scales(system.units, None if reference.period is None else float(reference.period))
         return Plant(system, reference, self._run_in(scales), scales)
 
+    def _revolutions_ahead(self) -> float:
+        return revolutions_ahead(self.document.tables["controllers"], self.document.is_of_version_1)
+
     def _run_in(self, scales: Scales) -> Run:
         with located("run"):
             return in_model_units(self.run, scales)
@@ -220,7 +223,7 @@ class PlantBuilder:
         with located("system.epoch"):
             check_covered(segments, start)
         # A table has no period to count in, so a law that looks far ahead gets as long again.
-        ahead = run.duration if revolutions_ahead(self.tables["controllers"]) else 0.0
+        ahead = run.duration if self._revolutions_ahead() else 0.0
         system = keys.load(start, run, segments[-1].stop - start, ahead)
         with located(file=self.tabulated.file), meter() as progress:
             progress("following the table", 0, None)
@@ -245,7 +248,7 @@ class PlantBuilder:
                 raise InputError("only a periodic orbit can be carried into the ephemeris")
         scales = Scales(units, float(orbit.period))
         run = self._run_in(scales)
-        ahead = revolutions_ahead(self.tables["controllers"]) * float(orbit.period)
+        ahead = self._revolutions_ahead() * float(orbit.period)
         system = keys.load(keys.start(None), run, least_ahead=ahead)
 
         def carry() -> Trajectory:

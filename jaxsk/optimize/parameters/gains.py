@@ -121,7 +121,8 @@ def gain_blocks(
     """
     bounds = bounds or {}
     gains = scenario.gains
-    for key, names in (("free", free or ()), ("bounds", bounds)):
+    named = [name for name in free or () if name not in setting_names(scenario)]
+    for key, names in (("free", named), ("bounds", bounds)):
         if strangers := set(names) - gains.keys():
             raise unknown("gain", strangers.pop(), gains, key)
     blocks = []
@@ -140,6 +141,11 @@ def gain_blocks(
                 gain = gain._replace(value=np.broadcast_to(gain.value, np.shape(proposed)))
             blocks.append(GainBlock.of(name, gain, ends, share_axes, proposed))
     return blocks
+
+
+def setting_names(scenario: Scenario) -> set[str]:
+    """The law's whole-number and discrete settings that a search may change."""
+    return {name for step in scenario.law.unscheduled.nearby_settings() for name in step}
 
 
 def _checked_bounds(ends: Sequence[float], declared: Quantity) -> tuple[float, float]:

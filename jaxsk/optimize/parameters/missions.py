@@ -122,7 +122,7 @@ class Ranges(NamedTuple):
     def locate(self, scenario: Scenario, limits: Sequence[Limit]) -> Mission:
         """The coordinates of a mission. One that is not of the family is refused."""
         given = paths.leaves(scenario)
-        given |= {LIMIT + x.goal.name: x.value for x in limits if not x.relative}
+        given |= {LIMIT + x.goal.name: x.value for x in limits if not (x.relative or x.is_lifted)}
         mission = []
         for each in self.inputs:
             short_name = metric_info(each.metric).short_name

@@ -14,6 +14,7 @@ from jaxsk.analysis.checks import FINER, VISITED, WHOLE_RANGE, Check
 from jaxsk.analysis.goals import Limit
 from jaxsk.analysis.linear import fence as fences
 from jaxsk.analysis.linear.frozen import FrozenLoops, Pool
+from jaxsk.analysis.linear.margins import as_reported
 from jaxsk.analysis.linear.visits import Surveyor, Visits
 from jaxsk.control.monitor import BOUNDED_ABOVE, BOUNDED_BOTH_WAYS, input_names
 from jaxsk.control.safeguards import Fence, Guard
@@ -79,7 +80,9 @@ class ScheduleParameters:
             self.baseline[len(self.trained.start) - 1] += _LIFTED
         self._where = VISITED if margins_over == "visited" else WHOLE_RANGE
         self._surveyor = surveyor
-        self._loops = [FrozenLoops(each, progress) for each in problem.scenarios if margins]
+        self._loops = [
+            FrozenLoops(each, progress, margins) for each in problem.scenarios if margins
+        ]
         self._demands = [(loops, limit) for loops in self._loops for limit in margins]
         self._centre = fences.find_centre(self._demands) if margins else None
         self._visits: dict[tuple[bytes, Draws], list[Visits]] = {}
@@ -155,10 +158,12 @@ class ScheduleParameters:
         self.weakest_rows = []
         for loops, limit in self._demands:
             case = self._loops.index(loops)
-            weak = loops.weakest(limit, self._pools(x, draws)[case], self.law(x).fence.walls)
+            pool = self._pools(x, draws)[case]
+            weak = loops.weakest(limit, pool, self.law(x).fence.walls)
             if case == 0 and self._where == VISITED:
                 self.weakest_rows.append(weak.row)
             name = limit.goal.name
-            check = Check(case, self._where, name, "nominal", weak.value, 0.0, limit.value)
+            value = float(as_reported(name, loops.margin(name, pool[weak.row]).value))
+            check = Check(case, self._where, name, "nominal", value, 0.0, limit.value)
             checks.append(dataclasses.replace(check, is_lower=limit.is_lower))
         return checks

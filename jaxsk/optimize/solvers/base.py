@@ -16,7 +16,7 @@ from jaxsk.optimize.problem import Problem
 from jaxsk.optimize.result import SearchSummary, Tuning
 from jaxsk.optimize.sampled import SampledProblem
 from jaxsk.optimize.sensitivity import Sensitivities
-from jaxsk.optimize.validation import Verdict, omitted_checks, validate
+from jaxsk.optimize.validation import Verdict, left_alone_checks, omitted_checks, validate
 from jaxsk.simulation.evaluation import Evaluation
 
 #: Each look at new draws, and its share of the risk. They add up to one, so retries are paid for.
@@ -115,7 +115,8 @@ class AbstractSolver(abc.ABC):
         """The exact law on the calibration draws."""
         key = x.tobytes(), self.scale, finer
         if key not in self._verdicts:
-            self._verdicts[key] = validate(self.problem, x, self.calibration_draws, finer=finer)
+            draws = self.calibration_draws
+            self._verdicts[key] = validate(self.problem, x, draws, finer=finer, quick=True)
         return self._verdicts[key]
 
     def _resume_with_more_draws(self, attempt: int, best: Candidate, verdict: Verdict) -> Candidate:
@@ -151,6 +152,12 @@ class AbstractSolver(abc.ABC):
                 break
             closer = 1
             best = (retry or self._resume_with_more_draws)(attempt, best, verdict)
+        verdict.checks.extend(left_alone_checks(self.problem))
+        if self.problem.left_alone:
+            longer = f"over {self.problem.horizon:g} times the run"
+            self.note(
+                f"The law leaves {self.problem.left_alone} alone, so it was checked {longer}."
+            )
         if stress := self.sampled.sampling.stress:
             wider = ", with normal spreads a quarter wider" if stress.widening > 1 else ""
             self.note(
@@ -176,4 +183,5 @@ class AbstractSolver(abc.ABC):
             omitted_checks(self.problem),
             self.summary,
             slopes,
+            self.problem.left_alone,
         )

@@ -3,6 +3,7 @@
 import contextlib
 import warnings
 from collections.abc import Callable
+from typing import Protocol
 
 import numpy as np
 import scipy
@@ -10,7 +11,8 @@ from jaxtyping import Float
 
 from jaxsk.optimize.constraints import augmented_lagrangian, updated_multipliers
 from jaxsk.optimize.parameters.blocks import Point
-from jaxsk.optimize.sampled import PointValues, SampledProblem
+from jaxsk.optimize.problem import Problem
+from jaxsk.optimize.sampled import PointValues
 
 #: An excess that the next stage, or a short step back, will remove.
 NEARLY_INSIDE = 0.02
@@ -27,6 +29,16 @@ _ADAM_RATE = 0.15
 _ADAM_SLOWING = 0.3
 
 
+class Smooth(Protocol):
+    """What a descent needs of a `SampledProblem`."""
+
+    problem: Problem
+
+    def at(self, x: Point) -> PointValues: ...
+
+    def slopes(self, x: Point) -> Float[np.ndarray, "rows parameters"]: ...
+
+
 class _Finished(Exception):
     pass
 
@@ -38,7 +50,7 @@ class Descent:
     """
 
     def __init__(
-        self, sampled: SampledProblem, iterations: int, report: Callable[[PointValues], None]
+        self, sampled: Smooth, iterations: int, report: Callable[[PointValues], None]
     ) -> None:
         self.sampled = sampled
         self.iterations = iterations

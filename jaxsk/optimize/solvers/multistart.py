@@ -37,7 +37,7 @@ _ALIKE = 0.05
 #: The operations that one iteration of all a round's searches may take: about a second of a core.
 _WORK = 1e10
 #: In runs of a batch, the cost of a run alone; in forward passes, that of a reverse one; and in
-#: operations, that of the margins.
+#: operations, that of a search for a delay or disk margin.
 _LONE_RUN = 4
 _REVERSE_PASS = 5
 _MARGINS = 5e8
@@ -96,6 +96,10 @@ class Multistart:
         self.starts = max(affordable, sampled.problem.settings.starts, free_starts)
         self._traces: dict[bytes, Float[np.ndarray, "iterations 2"]] = {}  # by a search's end
 
+    @property
+    def _has_searched_margins(self) -> bool:
+        return any(c.design and c.design.searched for c in self.sampled.conditions)
+
     def _bounded(self, starts: int) -> int:
         return min(max(starts, _FEWEST_STARTS), 2 * self.gains)
 
@@ -107,15 +111,19 @@ class Multistart:
         problem = self.sampled.problem
         runs = len(self.sampled.sampling.draws.indices) if problem.batch.is_random else _LONE_RUN
         point = problem.operations.design + runs * problem.operations.run
-        point += _MARGINS if problem.designed else 0
+        point += _MARGINS if self._has_searched_margins else 0
         is_differenced = problem.mode == "differences"
         slopes = len(self.space.start) if is_differenced else _REVERSE_PASS * len(problem.goals)
         return (1 + slopes) * point * len(problem.scenarios)
 
     def _descents_at_once(self) -> int:
-        """How many a GPU has room for side by side. Margins, which the CPU finds, leave none."""
+        """How many a GPU has room for side by side. Margins that the CPU finds leave none."""
         problem = self.sampled.problem
-        if problem.mode != "differences" or problem.batch.shares_design or problem.designed:
+        if (
+            problem.mode != "differences"
+            or problem.batch.shares_design
+            or self._has_searched_margins
+        ):
             return 0
         runs = len(problem.batch.indices(self.sampled.sampling.draws))
         return problem.free_width // (runs * (len(self.space.start) + 1))

@@ -6,12 +6,14 @@ import math
 import numpy as np
 from jaxtyping import Float
 
+from jaxsk.core.metric_table import MARGINS
 from jaxsk.optimize import checkpoint
 from jaxsk.optimize.batch import BLOCK, Draws, derived_seed
 from jaxsk.optimize.parameters.blocks import Point, Points
 from jaxsk.optimize.problem import Problem, Sampling
 from jaxsk.optimize.result import SearchSummary
 from jaxsk.optimize.sampled import PointValues, SampledProblem, least_size
+from jaxsk.optimize.solvers import margin_trade
 from jaxsk.optimize.solvers.base import AbstractSolver, Candidate, Task, best_of, bisect
 from jaxsk.optimize.solvers.basins import Basin, find_basins, summarize_basin
 from jaxsk.optimize.solvers.descent import Descent
@@ -64,7 +66,7 @@ class Search(AbstractSolver):
         super().__init__(problem, task)
         self.settings = problem.settings
         self.trace: list[list[float]] = []
-
+        self.basins: list[Basin] = []
         self._start_seed = derived_seed(task.seed, "starts")
         draws = Draws(self.seeds["training"], range(self._few_draws()))
         self.sampled = SampledProblem(problem, Sampling(self.settings.smoothing, draws), 1.0)
@@ -94,7 +96,7 @@ class Search(AbstractSolver):
     def run(self, known: Points, proposed: Points, alternatives: Points) -> Candidate:
         """The best point found, which is no worse than any of the `known` points."""
         best = self.judge(known[0])
-        basins = self._explore(known, proposed, alternatives)
+        basins = self.basins = self.explore(known, proposed, alternatives)
         for place, basin in enumerate(basins[:_MOST_BASINS]):
             is_needed = best.miss or basin.value < basins[0].value + _RIVAL
             if place == 0 or (is_needed and basin.reading.excess < UNDER_WAY):
@@ -104,7 +106,7 @@ class Search(AbstractSolver):
     def resume(self, attempt: int, best: Candidate) -> Candidate:
         return self.refine(f"retry-{attempt}", best.x, self.judge(best.x), smoothing_share=0.1)
 
-    def _explore(self, known: Points, proposed: Points, alternatives: Points) -> list[Basin]:
+    def explore(self, known: Points, proposed: Points, alternatives: Points) -> list[Basin]:
         sampled = self.sampled
         first = sampled.conditions[0]
         anchors = np.vstack([known[:1], proposed[:1]])
@@ -214,6 +216,14 @@ class Search(AbstractSolver):
 
     def calibrate(self, x: Point) -> None:
         self.sampled.calibrate(self.sampled.figures(x[None])[1][0], self._verdict(x), _ROOM)
+
+    def share_spent_on_margins(self, x: Point) -> float | None:
+        """The share of the objective at `x` that a local search saves with no limit on a margin."""
+        if not any(limit.goal.metric in MARGINS for limit in self.problem.limits):
+            return None
+        self.sampled.sampling = self.sampling(NARROWEST)
+        self.calibrate(x)
+        return margin_trade.share_saved_without(self.sampled, x, self.progress)
 
     def survive(self, x: Point) -> Point:
         """If `x` loses calibration runs, add stress draws and move to a point that survives them.

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 
 from jaxsk.analysis.checks import AS_TUNED, FAILED_RUNS, MET, MISSED, NOT_SHOWN
+from jaxsk.core.metric_table import CLASSICAL_MARGINS, MARGINS
 from jaxsk.core.text import Table
 from jaxsk.core.words import figure, label, percent, statistic
 from jaxsk.report.summaries import CheckSummary
@@ -73,9 +74,10 @@ def checks_table(checks: Sequence[CheckSummary]) -> Table:
     rows = []
     for check in (check for check in checks if check.over or not check.met):
         which = f", scenario {check.scenario + 1}" if has_several else ""
+        is_of_loop = check.metric in MARGINS and check.condition == AS_TUNED
         row = [
             _subject(check),
-            check.condition + which,
+            ("linearised" if is_of_loop else check.condition) + which,
             _bounded(check, check.limit),
             _value(check),
         ]
@@ -91,21 +93,31 @@ def checks_table(checks: Sequence[CheckSummary]) -> Table:
     return Table("Validation with the exact law", header, rows)
 
 
+def _lowered(check: CheckSummary) -> str:
+    usual, limit = (figure(check.metric, value) for value in (check.usual, check.limit))
+    name = label(check.metric)
+    return f"The law cannot reach the usual {name} of {usual}, so it was held to {limit}."
+
+
 def verdict_sentence(
     checks: Sequence[CheckSummary], if_missed: str = " These gains came closest."
 ) -> str:
     level = _confidence(checks)
     unmet = [check for check in checks if not check.met]
     if not unmet:
+        text = f"All limits are met, with {level}" if level else "All limits are met"
         if shares := [check.share_beyond for check in checks if check.over and check.share_beyond]:
-            but = f"up to {percent(max(shares))} of all runs may exceed a limit on the worst"
-            return f"All limits are met, with {level}, except that {but}."
-        return f"All limits are met, with {level}." if level else "All limits are met."
+            share = percent(max(shares))
+            text += f", except that up to {share} of all runs may exceed a limit on the worst"
+        return " ".join([f"{text}.", *dict.fromkeys(_lowered(c) for c in checks if c.usual)])
     check = next((check for check in unmet if check.status == MISSED), unmet[0])
     facts = f"{_subject(check)} is {_value(check)} against {figure(check.metric, check.limit)}"
     if check.metric == FAILED_RUNS:
         facts = f"{check.value:,.0f} of the runs failed"
-    facts += f" ({check.condition})"
+    if check.metric in CLASSICAL_MARGINS and check.value == 0:
+        facts = "the linearised loop is UNSTABLE"
+    if check.over != "nominal" or check.condition != AS_TUNED:
+        facts += f" ({check.condition})"
     if check.status == MISSED:
         return f"The limits are NOT met: {facts}.{if_missed}"
     key = "validation_budget" if check.bound is None else "validation_draws"

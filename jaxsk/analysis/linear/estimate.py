@@ -1,0 +1,278 @@
+"""Gain and phase margins for an optimiser: one JAX program, batched over points, with derivatives.
+
+It linearises the loop on a quarter of the frames that `margins` takes, and bisects for the size at
+which each change of gain or phase makes it unstable. A step of Newton's method ends the search, so
+the size is smooth in the gains, and its derivative needs no second search.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Inexact, Int, PyTree
+
+from jaxsk.analysis.linear.crossings import AXIS_GROUPS, NEUTRAL_GROWTH
+from jaxsk.analysis.linear.frames import Frames, thinned_rows
+from jaxsk.analysis.linear.loop_model import LoopModel, step_derivatives, without_free_modes
+from jaxsk.core.arrays import Scalar
+from jaxsk.core.distributions import nominal
+from jaxsk.core.metric_table import DEFAULT_MARGINS
+from jaxsk.simulation.devices import BatchJob, DeviceBatchers, map_over_runs
+from jaxsk.simulation.scenario import Scenario
+
+#: A margin is sought up to this multiple of its limit. Beyond that it has no say in a search.
+REACH = 1.4
+#: These place a crossing to 1 % of its limit, from where Newton's step errs by about 0.01 %.
+_BISECTIONS = 7
+#: That step is taken from this share further out, where nearby loops are unstable too.
+_BEYOND = 2e-3
+#: The power of the rounded minimum over the paths. Four equal margins then count as 3 % less.
+_SHARPNESS = 40
+#: As far as the exact margins are sought, in dB and in degrees.
+_FURTHEST = (60.0, 180.0)
+#: The exponential of much more overflows.
+_LARGEST_LOG = 700.0
+
+_AXES = np.array([np.isin(range(3), axes) for axes in AXIS_GROUPS])
+#: Along a path, the factor on each axis is the exponential of its row times the size.
+_GAIN_PATHS = np.vstack([_AXES, -1 * _AXES]) * math.log(10) / 20
+_PHASE_PATHS = _AXES * -1j * math.pi / 180
+#: For each path, the place in `DEFAULT_MARGINS` of its margin.
+_MARGIN_OF_PATH = np.repeat([0, 1], [len(_GAIN_PATHS), len(_PHASE_PATHS)])
+
+Points: TypeAlias = Float[np.ndarray, "sets parameters"]
+Figures: TypeAlias = Float[np.ndarray, "sets 3"]
+#: The limits on the gain margin and on the phase margin. Zero stands for none.
+MarginLimits: TypeAlias = tuple[float, float]
+#: A pytree that gives a scenario the values of a point.
+Variation: TypeAlias = Callable[[Scenario, Any], Scenario]
+
+
+class Crossings(NamedTuple):
+    """Along each path, the growth at a `size` just past the crossing, and its slope there."""
+
+    size: Float[Any, "*paths"]
+    growth: Float[Any, "*paths"]
+    slope: Float[Any, "*paths"]
+
+
+class EstimateProgram(NamedTuple):
+    """The function that is compiled. `states` is as in `LoopModel`."""
+
+    states: tuple[tuple[int, ...], tuple[int, ...]]
+    repeats: int
+    spans: float
+    free_modes: int
+
+    def __call__(self, shared: PyTree, block: PyTree) -> tuple[Array, Crossings]:
+        return map_over_runs(lambda row: self.at(shared, *row), block)
+
+    def at(
+        self,
+        shared: PyTree,
+        point: Float[Array, " parameters"],
+        sizes: Float[Array, " paths"],
+        trials: Int[Array, " paths"],
+    ) -> tuple[Scalar, Crossings]:
+        """The loop's own growth, and each path's crossing under `sizes`, in so many `trials`."""
+        scenario, vary, *frames = shared
+        a, b, c = self._matrices(vary(scenario, point), *frames)
+        own = self._growth(a)
+        trials = jnp.where((own <= NEUTRAL_GROWTH) | (trials == 1), trials, 0)
+
+        def cross(path: tuple[Array, Array, Array]) -> Crossings:
+            def growth(size: Scalar) -> Scalar:
+                changes = jnp.expm1(size * path[0])
+                return self._growth(a + (b * changes[None, None, None]) @ c) - NEUTRAL_GROWTH
+
+            return _bisect(growth, *path[1:])
+
+        count = len(_GAIN_PATHS)  # these are apart because real products are four times as quick
+        gain = lax.map(cross, (_GAIN_PATHS, sizes[:count], trials[:count]))
+        phase = lax.map(cross, (_PHASE_PATHS, sizes[count:], trials[count:]))
+        return own, Crossings(*map(jnp.append, gain, phase))
+
+    def _matrices(
+        self,
+        scenario: Scenario,
+        timeline: Any,
+        steps: Array,
+        places: Array,
+        sliver: Scalar | None,
+        coast: Array | None,
+    ) -> tuple[Array, Array, Array]:
+        """A, B and C of each sample, as in `LoopModel`. `places` is -1 where a row is padded."""
+        a, b, c, is_held = step_derivatives(scenario, timeline, steps, sliver)
+        states, kept = map(np.array, self.states)
+        a = jnp.concatenate([a[:, states][:, :, states], np.eye(len(states))[None]])
+        b = jnp.pad(b[:, states], ((0, 1), (0, 0), (0, 0)))
+
+        def compose(so_far: tuple[Array, Array], step: Array) -> tuple[tuple[Array, Array], None]:
+            return (a[step] @ so_far[0], a[step] @ so_far[1] + is_held * b[step]), None
+
+        first, later = places[..., 0], jnp.moveaxis(places[..., 1:], -1, 0)
+        (whole_a, whole_b), _ = lax.scan(compose, (a[first], b[first]), later)
+        if coast is not None:
+            onward, held = jnp.split(coast, [len(states)], axis=-1)
+            whole_a, whole_b = onward @ whole_a, onward @ whole_b + is_held * held
+        c = c[first][..., states[kept]]
+        whole_a = without_free_modes(whole_a[..., kept, :][..., kept], c, self.free_modes)
+        return whole_a, whole_b[..., kept, :], c
+
+    def _growth(self, maps: Inexact[Array, "frames samples n n"]) -> Scalar:
+        """The logarithm of the largest Floquet multiplier."""
+        frames, log_sizes = jax.vmap(_product)(maps)
+
+        def square(_: Array, scaled: tuple[Array, Array]) -> tuple[Array, Array]:
+            squares, log_size = jax.vmap(_normalise)(scaled[0] @ scaled[0])
+            return squares, 2 * scaled[1] + log_size
+
+        doublings = round(math.log2(self.repeats))
+        frames, log_sizes = lax.fori_loop(0, doublings, square, (frames, log_sizes))
+        whole, log_size = _product(frames)
+        radius = jnp.abs(jnp.linalg.eigvals(whole)).max()
+        return (jnp.log(radius + 1e-300) + log_size + log_sizes.sum()) / self.spans
+
+
+def _normalise(matrix: Inexact[Array, "n n"]) -> tuple[Array, Scalar]:
+    """The matrix with a factor removed against overflow, and the logarithm of that factor."""
+    size = lax.stop_gradient(jnp.max(jnp.abs(matrix.real) + jnp.abs(matrix.imag))) + 1e-300
+    return matrix * (1 / size), jnp.log(size)
+
+
+def _product(matrices: Inexact[Array, "count n n"]) -> tuple[Array, Scalar]:
+    """The product, last leftmost, as `_normalise` gives it."""
+    whole, log_sizes = lax.scan(lambda x, last: _normalise(last @ x), matrices[0], matrices[1:])
+    return whole, log_sizes.sum()
+
+
+def _bisect(growth: Callable[[Scalar], Scalar], size: Scalar, trials: Int[Array, ""]) -> Crossings:
+    """Try `size`. If that is unstable, bisect below it, and last of all take the slope there."""
+
+    def goes_on(state: tuple[Array, Array, Crossings]) -> Array:
+        done, _, best = state
+        return (done < trials) & ((done == 0) | (best.growth > 0))
+
+    def step(state: tuple[Array, Array, Crossings]) -> tuple[Array, Array, Crossings]:
+        done, stable, best = state
+        is_bisection = (done > 0) & (done <= _BISECTIONS)
+        outer = best.size * (1 + _BEYOND * (done > 0))
+        size = jnp.where(is_bisection, (stable + best.size) / 2, outer)
+        value = growth(size)
+        trial = Crossings(size, value, (value - best.growth) / (_BEYOND * best.size))
+        is_passed = is_bisection & (value <= 0)
+        best = jax.tree.map(lambda old, new: jnp.where(is_passed, old, new), best, trial)
+        return done + 1, jnp.where(is_passed, size, stable), best
+
+    zero = jnp.zeros(())
+    return lax.while_loop(goes_on, step, (jnp.zeros((), int), zero, Crossings(size, zero, zero)))[2]
+
+
+class MarginEstimator:
+    """The `DEFAULT_MARGINS` at any points. `model` is the loop at one, on the usual `frames`.
+
+    An unstable loop has negative margins, which rise towards zero with its stability.
+    """
+
+    def __init__(
+        self, scenario: Scenario, vary: Variation, frames: Frames, model: LoopModel, size: int
+    ) -> None:
+        """`size` is the length of a point."""
+        rows, factor = thinned_rows(len(model.a), frames.repeats)
+        repeats = factor * frames.repeats
+        spans = repeats * frames.lengths[rows].sum() / frames.span
+        program = EstimateProgram(model.states, repeats, float(spans), frames.free_modes)
+        used = frames.used[rows]
+        coast = model.coast[rows]
+        # No gain acts between samples unless fixes come, so the model's coast serves at any point.
+        is_coasting = frames.timeline.events.fixes is None
+        used[..., 1:] &= not is_coasting
+        places = np.where(used, np.cumsum(used).reshape(used.shape) - 1, -1)
+        places = places[..., :1] if is_coasting else places
+        steps = frames.steps[rows][used]
+        arrays = frames.timeline, steps, places, frames.sliver, coast if is_coasting else None
+        self.shared = nominal(scenario), vary, *arrays
+        self.program = program
+        self._size = size
+
+        def width(processor: Any) -> int:
+            # On a CPU each point has a call to itself, and so skips the paths that stay stable.
+            return len(processor.devices) * (1 if processor.name == "cpu" else size + 1)
+
+        self._batchers = DeviceBatchers(program, int(used.sum()), size + 1, width)
+        self._placed: dict[object, Any] = {}
+        self._known: dict[tuple[bytes, MarginLimits], tuple[float, Crossings]] = {}
+
+    def job(self) -> BatchJob:
+        """What `compile_together` takes."""
+        paths = np.zeros((1, len(_MARGIN_OF_PATH)))
+        rows = np.zeros((1, self._size)), paths, paths.astype(int)
+        return self._batchers.usual, self.shared, rows
+
+    def _run(self, points: Points, sizes: np.ndarray, trials: np.ndarray) -> tuple[Any, Crossings]:
+        batcher = self._batchers.batcher_for(len(points))
+        if batcher not in self._placed:
+            self._placed[batcher] = batcher.place(self.shared)
+        rows = points, np.tile(sizes, (len(points), 1)), np.tile(trials, (len(points), 1))
+        return jax.tree.map(lambda x: x[: len(points)], batcher(self._placed[batcher], rows))
+
+    def _search(self, points: Points, limits: MarginLimits) -> list[tuple[float, Crossings]]:
+        new = [x for x in points if (x.tobytes(), limits) not in self._known]
+        if new:
+            reaches = _reaches(limits)
+            own, crossings = self._run(np.array(new), reaches, (reaches > 0) * (_BISECTIONS + 2))
+            for row, x in enumerate(new):
+                found = Crossings(*(column[row] for column in crossings))
+                self._known[x.tobytes(), limits] = own[row], found
+        return [self._known[x.tobytes(), limits] for x in points]
+
+    def __call__(self, points: Points, limits: MarginLimits) -> Figures:
+        found = self._search(points, limits)
+        rows = [_figures(own, _sizes(each, limits), limits) for own, each in found]
+        return np.reshape(rows, (-1, len(DEFAULT_MARGINS)))
+
+    def near(
+        self, x: Float[np.ndarray, " parameters"], points: Points, limits: MarginLimits
+    ) -> Figures:
+        """The figures at points so near to `x` that its crossings serve: those of a difference."""
+        ((_, crossings),) = self._search(x[None], limits)
+        sizes = _sizes(crossings, limits)
+        crosses = (crossings.growth > 0) & (crossings.slope > 0)
+        owns, moved = self._run(points, crossings.size, 1 * crosses)
+        slopes = np.where(crosses, crossings.slope, np.inf)[None]
+        shifted = sizes[None] - np.nan_to_num(moved.growth - crossings.growth[None]) / slopes
+        return np.array([_figures(*row, limits) for row in zip(owns, shifted, strict=True)])
+
+    def is_in_reach(self, x: Float[np.ndarray, " parameters"], limits: MarginLimits) -> bool:
+        """Whether the loop is unstable, or has a margin under `REACH` times its limit."""
+        ((own, crossings),) = self._search(x[None], limits)
+        return not own <= NEUTRAL_GROWTH or bool(np.any(crossings.growth > 0))
+
+
+def _reaches(limits: MarginLimits) -> Float[np.ndarray, " paths"]:
+    return np.minimum(REACH * np.array(limits), _FURTHEST)[_MARGIN_OF_PATH]
+
+
+def _sizes(crossings: Crossings, limits: MarginLimits) -> Float[np.ndarray, " paths"]:
+    """Newton's step back to each crossing, which stays within the last bisection."""
+    reaches = _reaches(limits)
+    with np.errstate(all="ignore"):
+        step = np.where(crossings.slope > 0, crossings.growth / crossings.slope, np.inf)
+    longest = reaches / 2**_BISECTIONS + _BEYOND * crossings.size
+    return np.where(crossings.growth > 0, crossings.size - np.fmin(step, longest), reaches)
+
+
+def _figures(own: float, sizes: Float[np.ndarray, " paths"], limits: MarginLimits) -> list[float]:
+    multiplier = math.exp(min(own, _LARGEST_LOG))
+    if not own <= NEUTRAL_GROWTH:
+        return [*(-limit * math.asinh(own) for limit in limits), multiplier]
+    margins = []
+    for place in range(len(limits)):
+        of_margin = np.maximum(sizes[place == _MARGIN_OF_PATH], 1e-300)
+        least = of_margin.min()
+        margins.append(least * np.sum((least / of_margin) ** _SHARPNESS) ** (-1 / _SHARPNESS))
+    return [*margins, multiplier]
