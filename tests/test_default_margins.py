@@ -46,7 +46,7 @@ def independent_margins(scenario):
 
 def figures_of(scenario, bounds):
     space = Space(gain_blocks(scenario))
-    limits = [jaxsk.Limit(name, bound) for name, bound in zip((GAIN, PHASE), bounds, strict=True)]
+    limits = list(map(jaxsk.Limit, (GAIN, PHASE, "disk_margin"), bounds))
     return DesignFigures(scenario, space, limits, None), space.start
 
 
@@ -56,7 +56,7 @@ def figures_of(scenario, bounds):
 )
 def test_the_estimate_and_its_slopes_follow_the_exact_margins(name):
     scenario = sampled(sample_time=0.2) if name == "toy" else jaxsk.load(name)
-    design, x = figures_of(scenario, (6, 30))
+    design, x = figures_of(scenario, (6, 30, 0.5))
     x = x + 0.05  # away from the point at which the estimate is set up
     exact = design.exact(x).tolist()
     (estimated,) = design.estimates(x[None], exact)
@@ -64,7 +64,7 @@ def test_the_estimate_and_its_slopes_follow_the_exact_margins(name):
     assert np.all((estimated / exact > 0.94) & (estimated / exact < 1.02))
     direction = np.random.default_rng(0).uniform(0.5, 1, len(x))
     ends = design.estimates(np.array([x + 0.01 * direction, x - 0.01 * direction]), exact)
-    slopes = [design.gradient(x, exact, row) @ direction for row in np.eye(2)]
+    slopes = [design.gradient(x, exact, row) @ direction for row in np.eye(3)]
     assert np.divide(slopes, exact) == approx((ends[0] - ends[1]) / 0.02 / exact, rel=0.1, abs=0.02)
 
 
@@ -78,7 +78,8 @@ def test_jax_differentiates_the_growth_at_a_crossing_as_the_closed_form_does():
 
     estimator = estimate.MarginEstimator(scenario, vary, frames, LoopModel.of(scenario, frames), 1)
     k = 0.49
-    sizes, once = jnp.full(12, -20 * math.log10(k)), jnp.ones(12, int)
+    _, _, (_, paths, _) = estimator.job()
+    sizes, once = jnp.full(paths.size, -20 * math.log10(k)), jnp.ones(paths.size, int)
 
     def growth(kp):
         return estimator.program.at(estimator.shared, kp[None], sizes, once)[1].growth[4]

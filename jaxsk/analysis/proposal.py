@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -24,7 +24,14 @@ from jaxsk.core import paths
 from jaxsk.core.arrays import Scalar, Vector, as_arrays, is_traced
 from jaxsk.core.distributions import awaits_units, nominal
 from jaxsk.core.errors import InputError, located, unknown
-from jaxsk.core.fields import Quantity, declarations, defaults_of, missing_gains
+from jaxsk.core.fields import (
+    Quantity,
+    at_default,
+    declarations,
+    defaults_of,
+    gains_of,
+    missing_gains,
+)
 from jaxsk.core.noise import Noise
 from jaxsk.models.dynamics.base import AbstractDisturbance, AbstractDynamics, Instant
 from jaxsk.models.navigation.base import AbstractNavigator
@@ -54,6 +61,8 @@ _FIRST_STEP = 0.7
 _CLEARLY_STABLE = -0.5
 #: The law's other designs are tried at only so many of the bandwidths, to keep the screen small.
 _PACED_ALTERNATIVES = 3
+#: A gain has next to no effect at this share of its proposal.
+_FAINT = 1e-3
 
 
 def propose(
@@ -318,6 +327,22 @@ def _probe(
     system, reference = nominal((plant.system, plant.reference))
     jacobians = jax.vmap(lambda time: system.jacobian(time, reference(time).state))(times)
     return *jax.vmap(one_draw)(jnp.arange(_DRAWS)), jacobians
+
+
+def with_dormant_gains(scenario: Scenario, free: Sequence[str] | None = None) -> Scenario:
+    """Faintly switch on the `free` gains that are zero by default, but that the law proposes.
+
+    A search is in their logarithms, and so could never leave zero.
+    """
+    law = scenario.law.unscheduled
+    names = [name for name in gains_of(law) if free is None or name in free]
+    zeros = [name for name in names if at_default(law, name) and not np.any(getattr(law, name))]
+    if not zeros or law is not scenario.law:
+        return scenario
+    given = {name: value for name, value in vars(nominal(law)).items() if value is not None}
+    proposal = proposed_gains(type(law), estimate_sizing(scenario), given)
+    faint = {name: _FAINT * proposal[name] for name in zeros if name in proposal}
+    return scenario.replace(law=law.replace(**faint)) if faint else scenario
 
 
 def paced_proposals(

@@ -145,6 +145,7 @@ def _no_safeguards(tables: TomlTable) -> None:
     tune = tables.setdefault("tune", {})
     tune.setdefault("limits", {})
     tune.setdefault("search_settings", False)
+    tune.setdefault("validation_horizon", 2)
     for section in (tune, *tune.get("controllers", {}).values()):
         named = [full_name(name) for name in section.get("limits", DEFAULT_MARGINS)]
         for name in (name for name in DEFAULT_MARGINS if name not in named):

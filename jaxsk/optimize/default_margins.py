@@ -25,6 +25,10 @@ class DefaultLimit(Limit):
     """A limit that nobody asked for, and so one that gives way if the law cannot reach it."""
 
 
+def are_all_lifted(limits: Sequence[Limit]) -> bool:
+    return any(limit.is_lifted and limit.goal == STABLE.goal for limit in limits)
+
+
 def with_default_margins(limits: Sequence[Limit], scenario: Scenario) -> tuple[Limit, ...]:
     """The limits that are not lifted, and a default for each margin that they do not name.
 
@@ -33,7 +37,7 @@ def with_default_margins(limits: Sequence[Limit], scenario: Scenario) -> tuple[L
     """
     kept = tuple(limit for limit in limits if not limit.is_lifted)
     named = {limit.goal.metric for limit in limits}
-    if any(limit.is_lifted and limit.goal == STABLE.goal for limit in limits):
+    if are_all_lifted(limits):
         return kept
     usual = usual_margins(scenario).items()
     kept += tuple(DefaultLimit(name, value) for name, value in usual if name not in named)

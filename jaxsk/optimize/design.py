@@ -11,14 +11,14 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsk.analysis.goals import Limit
-from jaxsk.analysis.linear.estimate import MarginEstimator, MarginLimits
+from jaxsk.analysis.linear.estimate import ESTIMATED, MarginEstimator, MarginLimits, margin_limits
 from jaxsk.analysis.linear.frames import Frames
 from jaxsk.analysis.linear.loop_model import LoopModel
 from jaxsk.analysis.linear.margins import LimitedMargin, limited_margin
 from jaxsk.analysis.linear.visits import Settings, extreme_settings, frozen_scenario
 from jaxsk.compiler.jit import small_jit
 from jaxsk.core.arrays import as_arrays
-from jaxsk.core.metric_table import DEFAULT_MARGINS, MARGINS, REFERENCE_SHIFT
+from jaxsk.core.metric_table import MARGINS, REFERENCE_SHIFT
 from jaxsk.optimize.batch import DIFFERENCE_STEP
 from jaxsk.optimize.parameters.blocks import Point, Points
 from jaxsk.optimize.parameters.space import Space
@@ -55,7 +55,7 @@ class DesignFigures:
         self._shift_arguments = as_arrays(scenario), space, nominal
         self._margins = [name for name in self._names if name in MARGINS]
         #: The margins that have no estimate, and so are searched for on the CPU at every point.
-        self.searched = [name for name in self._margins if name not in DEFAULT_MARGINS]
+        self.searched = [name for name in self._margins if name not in ESTIMATED]
         self._frames: Any = Frames.of(scenario) if self._margins else None
         self._estimates: dict[tuple[object, ...], np.ndarray] = {}
         self._searches: dict[tuple[bytes, str, float], LimitedMargin] = {}
@@ -94,7 +94,7 @@ class DesignFigures:
         return max((x for n, x in zip(self._names, bounds, strict=True) if n == name), default=0.0)
 
     def _margin_limits(self, bounds: Sequence[float]) -> MarginLimits:
-        return self._bound("gain_margin_db", bounds), self._bound("phase_margin_deg", bounds)
+        return margin_limits({name: self._bound(name, bounds) for name in self._margins})
 
     def estimates(
         self, points: Points, bounds: Sequence[float], near: Point | None = None
@@ -115,7 +115,7 @@ class DesignFigures:
                 figures = self._estimator.near(near, points, limits)
             else:
                 figures = self._estimator(near[None], limits).repeat(len(points), axis=0)
-            columns = dict(zip(DEFAULT_MARGINS, figures.T, strict=True))
+            columns = dict(zip(ESTIMATED, figures.T, strict=True))
         for name in self.searched:
             bound = self._bound(name, bounds)
             if near is None:

@@ -15,7 +15,7 @@ from jaxsk.core.hooks import Progress, Store, silent
 from jaxsk.core.identity import tie_store
 from jaxsk.core.physical import Physical, has_units
 from jaxsk.optimize.batch import Draws, derived_seed
-from jaxsk.optimize.default_margins import LIFTS, lifts_as_begun, margins_kept
+from jaxsk.optimize.default_margins import lifts_as_begun, margins_kept
 from jaxsk.optimize.parameters.blocks import LinearBlock, Point
 from jaxsk.optimize.parameters.gains import gain_blocks
 from jaxsk.optimize.parameters.missions import Mission, Ranges
@@ -99,6 +99,8 @@ def learn_family(
     lifts = lifts_as_begun(store)
     tie_store(store, scenario=scenario, tune=tuning, family=options, **job)
 
+    lifts += tuple(limit for limit in limits if limit.is_lifted)
+    limits = tuple(limit for limit in limits if not limit.is_lifted)
     task = Task(seed, progress, store)
 
     def tune_alone(mission: Mission, name: str, limits: Sequence[Limit]) -> Tuning:
@@ -123,7 +125,7 @@ def learn_family(
     weights = first_weights(len(ranges.inputs), len(gains.start), derived_seed(seed, "weights"))
     trainer, weights, trials = _train(central, ranges, weights, options, task.part("network"))
     for place, trial in enumerate(trials if options.compare else []):
-        rival = tune_alone(trial.mission, f"mission {place + 1}", (*limits, *LIFTS))
+        rival = tune_alone(trial.mission, f"mission {place + 1}", (*limits, *lifts))
         runs = trial.evaluation
         metrics: Any = {"metrics": [goal.metric], "history": tuning.history}
         batch = evaluate(rival.scenario, runs.runs, runs.seed, **metrics)

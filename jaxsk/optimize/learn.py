@@ -12,6 +12,7 @@ from jaxsk.analysis.checks import AS_TUNED
 from jaxsk.analysis.goals import Goal, Limit, Limits, limits_or_default
 from jaxsk.analysis.linear.frozen import STABLE, FrozenLoops
 from jaxsk.analysis.linear.visits import Surveyor
+from jaxsk.analysis.proposal import with_dormant_gains
 from jaxsk.control.base import AbstractLaw
 from jaxsk.control.schedules import SCHEDULES
 from jaxsk.core.errors import unknown
@@ -20,7 +21,7 @@ from jaxsk.core.identity import tie_store
 from jaxsk.core.words import label
 from jaxsk.optimize import validation
 from jaxsk.optimize.batch import BLOCK, Draws, derived_seed
-from jaxsk.optimize.default_margins import LIFTS, lifts_as_begun, margins_kept
+from jaxsk.optimize.default_margins import are_all_lifted, lifts_as_begun, margins_kept
 from jaxsk.optimize.parameters.blocks import Point
 from jaxsk.optimize.parameters.gains import gain_blocks
 from jaxsk.optimize.parameters.schedule import ScheduleParameters, schedule_space
@@ -35,6 +36,9 @@ from jaxsk.optimize.tuner import Tuner, with_first_law
 from jaxsk.simulation.batches import evaluate
 from jaxsk.simulation.result import Metric
 from jaxsk.simulation.scenario import Scenario
+
+#: A schedule can put off its costs until after the run, so it is checked for longer than a tune.
+_VALIDATION_HORIZON = 5.0
 
 
 @takes_settings(LearnSettings, TuneSettings)
@@ -55,8 +59,8 @@ def learn(
     """Train a self-tuning law: a network that scales the law's gains at every sample.
 
     The fixed gains are tuned first, and the network starts there. It is trained by gradients
-    through the simulator on new draws at every step, and validated as a tune is. The settings are
-    the keys of `[learn]` and `[tune]`.
+    through the simulator on new draws at every step, and validated as a tune is, but by default over
+    five times the run. The settings are the keys of `[learn]` and `[tune]`.
 
     Args:
         scenario: as for `tune`. If its law is already `Scheduled`, training goes on from it.
@@ -78,20 +82,31 @@ def learn(
     """
     optimizer = settings.pop("optimizer") if hasattr(settings.get("optimizer"), "update") else None
     scenarios = with_first_law(scenario)
+    lifts = lifts_as_begun(store)
+    if not lifts:
+        settings.setdefault("validation_horizon", _VALIDATION_HORIZON)
     tuning = read_settings(TuneSettings, settings, scenarios[0])
     options = read_settings(LearnSettings, settings, scenarios[0])
     limits = limits_or_default(minimize, limits)
     job = {"minimize": minimize, "over": over, "limits": limits, "seed": seed, "learn": options}
-    lifts = lifts_as_begun(store)
     tie_store(store, scenario=scenario, schedule=schedule, baselines=baselines, **job)
     options = options.replace(same_peak=False) if lifts else options
+    lifts += tuple(limit for limit in limits if limit.is_lifted)
+    limits = tuple(limit for limit in limits if not limit.is_lifted)
     if isinstance(schedule, str) and schedule not in SCHEDULES:
         raise unknown("schedule", schedule, SCHEDULES, "learn.schedule")
     law = given = scenarios[0].law
     is_new = given is given.unscheduled
+
+    def with_law(law: AbstractLaw, free: Sequence[str] | None = None) -> Scenario:
+        """The first scenario, with the gains that a tune of this law would vary."""
+        scenario = scenarios[0].replace(law=law)
+        return scenario if are_all_lifted(lifts) else with_dormant_gains(scenario, free)
+
     if is_new:
+        start = with_law(given, tuning.free)
         build = SCHEDULES[schedule] if isinstance(schedule, str) else schedule
-        law = wiring.add_schedule(scenarios[0], build, options, derived_seed(seed, "weights"))
+        law = wiring.add_schedule(start, build, options, derived_seed(seed, "weights"))
 
     task = Task(seed, progress, store)
 
@@ -118,10 +133,10 @@ def learn(
         baselines = comparison.usual_baselines(fixed.scenario)
     numbers = [_as_absolute(limit, fixed) for limit in limits]
     for index, (name, other) in enumerate(baselines.items()):
-        blocks = gain_blocks(scenarios[0].replace(law=other), share_axes=tuning.share_axes)
+        blocks = gain_blocks(with_law(other), share_axes=tuning.share_axes)
         free = [block.name for block in blocks if block.part == "law"]
         only_law: Any = {"free": free, "bounds": {}, "reference_within": None}
-        rival = tune_law(f"{part}-{index}", other, (*numbers, *LIFTS), **only_law)
+        rival = tune_law(f"{part}-{index}", other, (*numbers, *lifts), **only_law)
         learning.baselines[f"tuned {name}"] = rival
     laws = {comparison.LEARNED: after.scenario.law, "as given": given}
     laws |= {name: rival.scenario.law for name, rival in learning.baselines.items()}

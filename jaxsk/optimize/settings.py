@@ -38,7 +38,8 @@ class TuneSettings(Part):
         starts: the fewest local searches in each round of the global stage.
         draws: Monte Carlo runs for each gradient. A GPU takes more, if they cost it nothing.
         validation_draws: the fewest runs for each check.
-        validation_horizon: the length of the longer check, as a multiple of the run's.
+        validation_horizon: the length of the longer check, as a multiple of the run's. `learn`
+            takes 5 by default.
         smoothing: the first relative width over which limits and switches are rounded.
         reference_within: a length. If given, the reference is tuned with the fixed gains, within
             this distance.

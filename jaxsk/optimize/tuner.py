@@ -17,7 +17,7 @@ from jaxsk.analysis.linear.frames import Frames
 from jaxsk.analysis.linear.loop_model import LoopModel
 from jaxsk.analysis.linear.margins import modes_left_alone
 from jaxsk.analysis.linear.step_check import require_stable_step
-from jaxsk.analysis.proposal import paced_proposals
+from jaxsk.analysis.proposal import paced_proposals, with_dormant_gains
 from jaxsk.core import paths
 from jaxsk.core.distributions import nominal
 from jaxsk.core.errors import InputError
@@ -28,7 +28,7 @@ from jaxsk.core.metric_table import MARGINS, REFERENCE_SHIFT
 from jaxsk.models.hardware.faults import Fault
 from jaxsk.optimize import checkpoint, validation
 from jaxsk.optimize.batch import Batch, Draws, derived_seed
-from jaxsk.optimize.default_margins import LIFTS, DefaultLimit, with_default_margins
+from jaxsk.optimize.default_margins import LIFTS, DefaultLimit, are_all_lifted, with_default_margins
 from jaxsk.optimize.parameters.blocks import AbstractBlock, Point
 from jaxsk.optimize.parameters.gains import gain_blocks
 from jaxsk.optimize.parameters.reference import as_series, reference_block
@@ -90,7 +90,7 @@ class Tuner:
     ) -> None:
         self.seed = seed
         self.scenarios = scenarios = with_first_law(scenario)
-        self.given = scenarios  # before any whole-number setting was changed
+        self.given = scenarios  # before any dormant gain or whole-number setting was changed
         self._arguments: tuple[Metric, Limits | None, str, int] = minimize, limits, over, seed
         self._keywords: Any = keywords
         self.notes: list[str] = []
@@ -99,6 +99,9 @@ class Tuner:
         limits = limits_or_default(minimize, limits)
         for each in scenarios:
             require_stable_step(each)
+        if not are_all_lifted(limits):
+            first = with_dormant_gains(first, settings.free)
+            self.scenarios = scenarios = [each.replace(law=first.law) for each in scenarios]
 
         free = functools.partial(gain_blocks, first, settings.free, settings.bounds)
         as_written = free(settings.share_axes)

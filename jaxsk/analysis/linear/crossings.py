@@ -122,11 +122,17 @@ def _root(path: Path, model: LoopModel, stable: float, unstable: float) -> float
     return scipy.optimize.brentq(lambda size: path(model, size) - NEUTRAL_GROWTH, **within)
 
 
+def rim_angles(axes: int, density: int = 1) -> list[np.ndarray]:
+    """Places on a disk's rim, with an angle for each axis: all alike, and then mixed."""
+    angles = [np.full(axes, angle) for angle in np.linspace(0, math.pi, 8 * density + 1)]
+    if axes > 1:
+        angles += map(np.array, itertools.product(math.pi * np.array([0.2, 0.8, -0.5]), repeat=3))
+    return angles
+
+
 def _disk_crossing(model: LoopModel, axes: list[int], max_size: float, density: int) -> Crossing:
     """The disk margin. Shrink the disk until its rim, and so its inside, has no unstable gain."""
-    starts = [np.full(len(axes), angle) for angle in np.linspace(0, math.pi, 8 * density + 1)]
-    if len(axes) > 1:
-        starts += map(np.array, itertools.product(math.pi * np.array([0.2, 0.8, -0.5]), repeat=3))
+    starts = rim_angles(len(axes), density)
     disk = Crossing(min(max_size, _WIDEST_DISK))
     rough = _subsample_frames(model)
 

@@ -1,4 +1,4 @@
-"""Gain and phase margins for an optimiser: one JAX program, batched over points, with derivatives.
+"""Gain, phase and disk margins for an optimiser: one differentiable program, batched over points.
 
 It linearises the loop on a quarter of the frames that `margins` takes, and bisects for the size at
 which each change of gain or phase makes it unstable. A step of Newton's method ends the search, so
@@ -6,7 +6,7 @@ the size is smooth in the gains, and its derivative needs no second search.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -15,25 +15,26 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact, Int, PyTree
 
-from jaxsk.analysis.linear.crossings import AXIS_GROUPS, NEUTRAL_GROWTH
+from jaxsk.analysis.linear.crossings import AXIS_GROUPS, NEUTRAL_GROWTH, rim_angles
 from jaxsk.analysis.linear.frames import Frames, thinned_rows
 from jaxsk.analysis.linear.loop_model import LoopModel, step_derivatives, without_free_modes
 from jaxsk.core.arrays import Scalar
 from jaxsk.core.distributions import nominal
-from jaxsk.core.metric_table import DEFAULT_MARGINS
 from jaxsk.simulation.devices import BatchJob, DeviceBatchers, map_over_runs
 from jaxsk.simulation.scenario import Scenario
 
+#: The figures that have an estimate, in the order in which it gives them.
+ESTIMATED = ("gain_margin_db", "phase_margin_deg", "disk_margin", "floquet_multiplier")
 #: A margin is sought up to this multiple of its limit. Beyond that it has no say in a search.
 REACH = 1.4
 #: These place a crossing to 1 % of its limit, from where Newton's step errs by about 0.01 %.
 _BISECTIONS = 7
 #: That step is taken from this share further out, where nearby loops are unstable too.
 _BEYOND = 2e-3
-#: The power of the rounded minimum over the paths. Four equal margins then count as 3 % less.
-_SHARPNESS = 40
-#: As far as the exact margins are sought, in dB and in degrees.
-_FURTHEST = (60.0, 180.0)
+#: The power of the rounded minimum over each margin's paths. Equal ones count as about 3 % less.
+_SHARPNESS = (40, 40, 100)
+#: As far as the exact margins are sought.
+_FURTHEST = (60.0, 180.0, 1.99)
 #: The exponential of much more overflows.
 _LARGEST_LOG = 700.0
 
@@ -41,15 +42,21 @@ _AXES = np.array([np.isin(range(3), axes) for axes in AXIS_GROUPS])
 #: Along a path, the factor on each axis is the exponential of its row times the size.
 _GAIN_PATHS = np.vstack([_AXES, -1 * _AXES]) * math.log(10) / 20
 _PHASE_PATHS = _AXES * -1j * math.pi / 180
-#: For each path, the place in `DEFAULT_MARGINS` of its margin.
-_MARGIN_OF_PATH = np.repeat([0, 1], [len(_GAIN_PATHS), len(_PHASE_PATHS)])
+#: On a disk's rim it is (1 + half) / (1 - half), where half is the row times the size.
+_DISK_PATHS = np.exp(1j * np.array(rim_angles(3))) / 2
+#: For each path, the place in `ESTIMATED` of its margin.
+_MARGIN_OF_PATH = np.repeat([0, 1, 2], [len(_GAIN_PATHS), len(_PHASE_PATHS), len(_DISK_PATHS)])
 
 Points: TypeAlias = Float[np.ndarray, "sets parameters"]
-Figures: TypeAlias = Float[np.ndarray, "sets 3"]
-#: The limits on the gain margin and on the phase margin. Zero stands for none.
-MarginLimits: TypeAlias = tuple[float, float]
+Figures: TypeAlias = Float[np.ndarray, "sets 4"]
+#: The limits on the gain, phase and disk margins. Zero stands for none.
+MarginLimits: TypeAlias = tuple[float, ...]
 #: A pytree that gives a scenario the values of a point.
 Variation: TypeAlias = Callable[[Scenario, Any], Scenario]
+
+
+def margin_limits(by_name: Mapping[str, float]) -> MarginLimits:
+    return tuple(by_name.get(name, 0.0) for name in ESTIMATED[:-1])
 
 
 class Crossings(NamedTuple):
@@ -84,17 +91,23 @@ class EstimateProgram(NamedTuple):
         own = self._growth(a)
         trials = jnp.where((own <= NEUTRAL_GROWTH) | (trials == 1), trials, 0)
 
-        def cross(path: tuple[Array, Array, Array]) -> Crossings:
+        def cross(path: tuple[Array, ...]) -> Crossings:
+            row, is_disk, first_size, most_trials = path
+
             def growth(size: Scalar) -> Scalar:
-                changes = jnp.expm1(size * path[0])
+                exponent = size * row
+                on_rim = 2 * exponent / (1 - is_disk * exponent)
+                changes = jnp.where(is_disk, on_rim, jnp.expm1(exponent))
                 return self._growth(a + (b * changes[None, None, None]) @ c) - NEUTRAL_GROWTH
 
-            return _bisect(growth, *path[1:])
+            return _bisect(growth, first_size, most_trials)
 
         count = len(_GAIN_PATHS)  # these are apart because real products are four times as quick
-        gain = lax.map(cross, (_GAIN_PATHS, sizes[:count], trials[:count]))
-        phase = lax.map(cross, (_PHASE_PATHS, sizes[count:], trials[count:]))
-        return own, Crossings(*map(jnp.append, gain, phase))
+        columns = ESTIMATED.index("disk_margin") == _MARGIN_OF_PATH, sizes, trials
+        gain = lax.map(cross, (_GAIN_PATHS, *(column[:count] for column in columns)))
+        rows = np.vstack([_PHASE_PATHS, _DISK_PATHS])
+        others = lax.map(cross, (rows, *(column[count:] for column in columns)))
+        return own, Crossings(*map(jnp.append, gain, others))
 
     def _matrices(
         self,
@@ -173,7 +186,7 @@ def _bisect(growth: Callable[[Scalar], Scalar], size: Scalar, trials: Int[Array,
 
 
 class MarginEstimator:
-    """The `DEFAULT_MARGINS` at any points. `model` is the loop at one, on the usual `frames`.
+    """The `ESTIMATED` figures at any points. `model` is the loop at one, on the usual `frames`.
 
     An unstable loop has negative margins, which rise towards zero with its stability.
     """
@@ -233,7 +246,7 @@ class MarginEstimator:
     def __call__(self, points: Points, limits: MarginLimits) -> Figures:
         found = self._search(points, limits)
         rows = [_figures(own, _sizes(each, limits), limits) for own, each in found]
-        return np.reshape(rows, (-1, len(DEFAULT_MARGINS)))
+        return np.reshape(rows, (-1, len(ESTIMATED)))
 
     def near(
         self, x: Float[np.ndarray, " parameters"], points: Points, limits: MarginLimits
@@ -271,8 +284,8 @@ def _figures(own: float, sizes: Float[np.ndarray, " paths"], limits: MarginLimit
     if not own <= NEUTRAL_GROWTH:
         return [*(-limit * math.asinh(own) for limit in limits), multiplier]
     margins = []
-    for place in range(len(limits)):
+    for place, power in enumerate(_SHARPNESS):
         of_margin = np.maximum(sizes[place == _MARGIN_OF_PATH], 1e-300)
         least = of_margin.min()
-        margins.append(least * np.sum((least / of_margin) ** _SHARPNESS) ** (-1 / _SHARPNESS))
+        margins.append(least * np.sum((least / of_margin) ** power) ** (-1 / power))
     return [*margins, multiplier]

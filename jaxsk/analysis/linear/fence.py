@@ -84,7 +84,7 @@ def add_walls(fence: Fence, demands: Demands, pool: Pool) -> Fence:
                     cuts += 1
             if cuts == before:
                 weakest = loops.weakest(limit, points, fence.walls)
-                if weakest.slack >= 0:
+                if loops.is_met(limit, points[weakest.row]):
                     break
                 fence = _with_wall(fence, loops, limit, points[weakest.row])
                 cuts += 1

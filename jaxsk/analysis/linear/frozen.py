@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxsk.analysis.goals import Limit
-from jaxsk.analysis.linear.estimate import MarginEstimator
+from jaxsk.analysis.linear.estimate import ESTIMATED, MarginEstimator, margin_limits
 from jaxsk.analysis.linear.frames import Frames
 from jaxsk.analysis.linear.loop_model import LoopModel
 from jaxsk.analysis.linear.margins import LimitedMargin, as_reported, is_stable, limited_margin
@@ -19,7 +19,6 @@ from jaxsk.analysis.linear.visits import Settings, frozen_scenario, loop_setting
 from jaxsk.control.scheduled import Scheduled
 from jaxsk.core.distributions import nominal
 from jaxsk.core.hooks import Progress, silent
-from jaxsk.core.metric_table import DEFAULT_MARGINS
 from jaxsk.simulation.result import plain
 from jaxsk.simulation.scenario import Scenario
 
@@ -28,6 +27,8 @@ Pool: TypeAlias = Float[np.ndarray, "points settings"]
 STABLE = Limit("floquet_multiplier", 1.0)
 #: The step of a difference in a setting.
 _NARROW = 1e-3
+#: A larger correction of an estimated slack would leave no setting inside the limit.
+_MOST_ERROR = 0.1
 #: How many points of a pool are tried at random, and how often the weakest is followed downhill.
 _AT_RANDOM = 12
 _DESCENTS = 3
@@ -70,9 +71,9 @@ class FrozenLoops:
         self._models: dict[bytes, LoopModel] = {}
         self._progress = progress
         self._searches = itertools.count(1)
-        self._estimated = [limit for limit in limits if limit.goal.metric in DEFAULT_MARGINS]
-        values = {limit.goal.name: limit.value for limit in self._estimated}
-        self._limits = values.get("gain_margin_db", 0.0), values.get("phase_margin_deg", 0.0)
+        self._estimated = [limit for limit in limits if limit.goal.metric in ESTIMATED]
+        self._limits = margin_limits({limit.goal.name: limit.value for limit in self._estimated})
+        self._errors = dict.fromkeys(self._estimated, 0.0)  # by how much a slack is overestimated
 
     @functools.cached_property
     def _estimator(self) -> MarginEstimator:
@@ -97,11 +98,21 @@ class FrozenLoops:
         name = limit.goal.name
         if limit in self._estimated:
             figures = self._estimator(pool[:, : self.loop_settings], self._limits)
-            return [_slack(limit, value) for value in figures[:, DEFAULT_MARGINS.index(name)]]
+            values = figures[:, ESTIMATED.index(name)]
+            return [_slack(limit, value) - self._errors[limit] for value in values]
         return [_slack(limit, self.margin(name, each, limit.value).value) for each in pool]
 
     def slack(self, limit: Limit, settings: Settings) -> float:
         return self.slacks(limit, settings[None])[0]
+
+    def is_met(self, limit: Limit, settings: Settings) -> bool:
+        """Whether the loop is inside a limit. Where the estimate alone says so, it is corrected."""
+        slack = self.slack(limit, settings)
+        if slack >= 0 and limit in self._estimated:
+            exact = _slack(limit, self.margin(limit.goal.name, settings, limit.value).value)
+            if exact < 0:
+                self._errors[limit] += min(slack - exact, _MOST_ERROR)
+        return self.slack(limit, settings) >= 0
 
     def slope(self, limit: Limit, settings: Settings) -> Settings:
         """The gradient of the slack."""
@@ -109,7 +120,7 @@ class FrozenLoops:
         own = settings[: self.loop_settings]
         points = np.vstack([own, own + _NARROW * np.eye(len(own))])
         if limit in self._estimated:
-            values = self._estimator.near(own, points, self._limits)[:, DEFAULT_MARGINS.index(name)]
+            values = self._estimator.near(own, points, self._limits)[:, ESTIMATED.index(name)]
         else:
             nearby = self.margin(name, settings).of_nearby_loop
             values = np.array([nearby(self._model(point)) for point in points])

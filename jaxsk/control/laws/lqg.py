@@ -39,7 +39,8 @@ class LQG(AbstractRiccatiLaw):
         feedback: the gain matrix, which `prepare` sets.
         position_noise: (m) the noise of a position fix.
         velocity_noise: (m/s) the noise of a velocity fix. Without it, velocities are not used.
-        acceleration_noise: (m/s^2) a random acceleration that is held over one sample.
+        acceleration_noise: (m/s^2) a random acceleration that is held over one sample. Assuming one
+            widens the margins, so `tune` tries it even if it is zero.
         disturbance_drift: (m/s^2) the disturbance's random change in one sample.
         initial_velocity: (m/s) the velocity error at the start.
         initial_disturbance: (m/s^2) the disturbance at the start.
@@ -77,6 +78,7 @@ class LQG(AbstractRiccatiLaw):
         return {
             "q": sizing.state_weights(),
             "position_noise": sizing.position_noise,
+            "acceleration_noise": sizing.position_noise * (2 * sizing.bandwidth) ** 2,
             "disturbance_drift": drift,
             "initial_velocity": sizing.initial_velocity,
             "initial_disturbance": sizing.disturbance,

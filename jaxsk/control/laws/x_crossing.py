@@ -13,9 +13,10 @@ from jaxsk.core.fields import gain, quantity
 from jaxsk.models.hardware.propulsion import threshold_gate
 from jaxsk.models.orbits.crossings import CrossingsAhead
 
-#: From a burn at apolune, this reaches the third perilune ahead. On the 9:2 NRHO the seventh, which
-#: is often used, leaves the linearised loop unstable.
+#: On the 9:2 NRHO, the third perilune ahead suits a burn at apolune, from which the seventh is
+#: unstable. The sixth suits a burn a day or two either side of perilune.
 _USUAL_REVOLUTIONS = 2.5
+_FAR_REVOLUTIONS = 5.5
 #: `tune` looks no further ahead than this, so a reference need not reach further past the run.
 MOST_TRIED_REVOLUTIONS = 6.5
 #: A velocity error grows at least this much by that crossing, so noise alone exceeds the tolerance.
@@ -58,7 +59,8 @@ class XCrossing(AbstractLaw):
         return {"time_weight": 0.3, "tolerance": _LEAST_GROWTH * noise}
 
     def nearby_settings(self) -> list[dict[str, Any]]:
-        nearby = dict.fromkeys([_USUAL_REVOLUTIONS, self.revolutions - 1, self.revolutions + 1])
+        steps = self.revolutions - 1, self.revolutions + 1
+        nearby = dict.fromkeys([_USUAL_REVOLUTIONS, _FAR_REVOLUTIONS, *steps])
         return [{"revolutions": x} for x in nearby if 0.25 <= x <= MOST_TRIED_REVOLUTIONS]
 
     def survey(self) -> Survey:

@@ -37,7 +37,7 @@ _ALIKE = 0.05
 #: The operations that one iteration of all a round's searches may take: about a second of a core.
 _WORK = 1e10
 #: In runs of a batch, the cost of a run alone; in forward passes, that of a reverse one; and in
-#: operations, that of a search for a delay or disk margin.
+#: operations, that of a search for a delay margin.
 _LONE_RUN = 4
 _REVERSE_PASS = 5
 _MARGINS = 5e8
