@@ -78,11 +78,12 @@ def test_jax_differentiates_the_growth_at_a_crossing_as_the_closed_form_does():
 
     estimator = estimate.MarginEstimator(scenario, vary, frames, LoopModel.of(scenario, frames), 1)
     k = 0.49
-    _, _, (_, paths, _) = estimator.job()
+    _, _, (_, paths, _, (angles,)) = estimator.job()
     sizes, once = jnp.full(paths.size, -20 * math.log10(k)), jnp.ones(paths.size, int)
 
     def growth(kp):
-        return estimator.program.at(estimator.shared, kp[None], sizes, once)[1].growth[4]
+        found = estimator.program.at(estimator.shared, kp[None], sizes, once, angles)
+        return found.crossings.growth[4]
 
     def root(kp):
         return 10 * (-k + jnp.sqrt(k * k - k * kp + 0.5))

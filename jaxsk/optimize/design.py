@@ -80,7 +80,8 @@ class DesignFigures:
     @functools.cached_property
     def _estimator(self) -> MarginEstimator:
         x = self._space.start + _OFF_START
-        return MarginEstimator(self._scenario, self._vary, self._frames, self._model(x), len(x))
+        loops = self._scenario, self._vary, self._frames, self._model(x)
+        return MarginEstimator(*loops, len(x), "disk_margin" in self._margins)
 
     @property
     def _is_estimated(self) -> bool:

@@ -37,6 +37,8 @@ _SLIGHT_EXCESS = 0.3
 _SLIGHT_REVERSAL = 0.1
 #: Unless the longer run's excess is greater by this, moving the shorter run's bound does as well.
 _HARDER = 0.03
+#: No slope shows where runs begin to fail, so a descent stalls there.
+AT_THE_EDGE = "cheaper gains nearby lose runs"
 #: `lost` for a figure that never comes, which is better than any run that fails.
 _UNDEFINED = 1e-9
 
@@ -181,7 +183,7 @@ class SampledProblem:
         """Why the slopes here must not be followed, if there is a reason.
 
         Each is held against what a step of two percent along it does. A kink passes this; a limit
-        cycle, whose slopes are huge over a tiny range, and a staircase do not.
+        cycle, whose slopes are huge over a tiny range, a staircase and the edge of failure do not.
         """
         here = self.at(x)
         if here.lost:
@@ -197,6 +199,8 @@ class SampledProblem:
                 return f"the gradient of {names[row]} is {fault}"
         steps = _WIDE_STEP * slopes[rows] / sizes[rows, None]
         readings = self.read(np.vstack([x + steps, x - steps]))
+        if any(reading.lost for reading in readings):
+            return AT_THE_EDGE
         for row, up, down in zip(rows, readings, readings[len(rows) :], strict=False):
             rise = (up.values[row] - here.values[row]) / _WIDE_STEP
             fall = (here.values[row] - down.values[row]) / _WIDE_STEP

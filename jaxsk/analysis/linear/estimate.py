@@ -6,6 +6,7 @@ the size is smooth in the gains, and its derivative needs no second search.
 """
 
 import math
+import operator
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, TypeAlias
 
@@ -32,7 +33,7 @@ _BISECTIONS = 7
 #: That step is taken from this share further out, where nearby loops are unstable too.
 _BEYOND = 2e-3
 #: The power of the rounded minimum over each margin's paths. Equal ones count as about 3 % less.
-_SHARPNESS = (40, 40, 100)
+_SHARPNESS = 40
 #: As far as the exact margins are sought.
 _FURTHEST = (60.0, 180.0, 1.99)
 #: The exponential of much more overflows.
@@ -42,10 +43,13 @@ _AXES = np.array([np.isin(range(3), axes) for axes in AXIS_GROUPS])
 #: Along a path, the factor on each axis is the exponential of its row times the size.
 _GAIN_PATHS = np.vstack([_AXES, -1 * _AXES]) * math.log(10) / 20
 _PHASE_PATHS = _AXES * -1j * math.pi / 180
-#: On a disk's rim it is (1 + half) / (1 - half), where half is the row times the size.
-_DISK_PATHS = np.exp(1j * np.array(rim_angles(3))) / 2
-#: For each path, the place in `ESTIMATED` of its margin.
-_MARGIN_OF_PATH = np.repeat([0, 1, 2], [len(_GAIN_PATHS), len(_PHASE_PATHS), len(_DISK_PATHS)])
+#: For each path, the place in `ESTIMATED` of its margin. A disk has one, to its weakest angles.
+_MARGIN_OF_PATH = np.repeat([0, 1, 2], [len(_GAIN_PATHS), len(_PHASE_PATHS), 1])
+#: Those are sought on a grid, and then by these moves, times each of these angles in radians.
+_MOVES = np.vstack([np.zeros(3), _AXES, -1 * _AXES])
+_MOVE_SIZES = np.array([0.6, 0.3, 0.15])
+#: The weakest angles change as the disk shrinks, so they are sought so many times.
+_TURNS = 3
 
 Points: TypeAlias = Float[np.ndarray, "sets parameters"]
 Figures: TypeAlias = Float[np.ndarray, "sets 4"]
@@ -67,6 +71,14 @@ class Crossings(NamedTuple):
     slope: Float[Any, "*paths"]
 
 
+class Search(NamedTuple):
+    """A loop's `own` growth, its crossings, and the `angles` on the rim of its disk."""
+
+    own: Float[Any, ""]
+    crossings: Crossings
+    angles: Float[Any, "3"]
+
+
 class EstimateProgram(NamedTuple):
     """The function that is compiled. `states` is as in `LoopModel`."""
 
@@ -74,8 +86,9 @@ class EstimateProgram(NamedTuple):
     repeats: int
     spans: float
     free_modes: int
+    has_disk: bool
 
-    def __call__(self, shared: PyTree, block: PyTree) -> tuple[Array, Crossings]:
+    def __call__(self, shared: PyTree, block: PyTree) -> Search:
         return map_over_runs(lambda row: self.at(shared, *row), block)
 
     def at(
@@ -84,30 +97,29 @@ class EstimateProgram(NamedTuple):
         point: Float[Array, " parameters"],
         sizes: Float[Array, " paths"],
         trials: Int[Array, " paths"],
-    ) -> tuple[Scalar, Crossings]:
-        """The loop's own growth, and each path's crossing under `sizes`, in so many `trials`."""
+        angles: Float[Array, "3"],
+    ) -> Search:
+        """Each path's crossing under `sizes`, in so many `trials`. One trial keeps the `angles`."""
         scenario, vary, *frames = shared
         a, b, c = self._matrices(vary(scenario, point), *frames)
         own = self._growth(a)
         trials = jnp.where((own <= NEUTRAL_GROWTH) | (trials == 1), trials, 0)
 
+        def growth(changes: Inexact[Array, "3"]) -> Scalar:
+            return self._growth(a + (b * changes[None, None, None]) @ c) - NEUTRAL_GROWTH
+
         def cross(path: tuple[Array, ...]) -> Crossings:
-            row, is_disk, first_size, most_trials = path
-
-            def growth(size: Scalar) -> Scalar:
-                exponent = size * row
-                on_rim = 2 * exponent / (1 - is_disk * exponent)
-                changes = jnp.where(is_disk, on_rim, jnp.expm1(exponent))
-                return self._growth(a + (b * changes[None, None, None]) @ c) - NEUTRAL_GROWTH
-
-            return _bisect(growth, first_size, most_trials)
+            row, first_size, most_trials = path
+            return _bisect(lambda size: growth(jnp.expm1(size * row)), first_size, most_trials)
 
         count = len(_GAIN_PATHS)  # these are apart because real products are four times as quick
-        columns = ESTIMATED.index("disk_margin") == _MARGIN_OF_PATH, sizes, trials
-        gain = lax.map(cross, (_GAIN_PATHS, *(column[:count] for column in columns)))
-        rows = np.vstack([_PHASE_PATHS, _DISK_PATHS])
-        others = lax.map(cross, (rows, *(column[count:] for column in columns)))
-        return own, Crossings(*map(jnp.append, gain, others))
+        gain = lax.map(cross, (_GAIN_PATHS, sizes[:count], trials[:count]))
+        phase = lax.map(cross, (_PHASE_PATHS, sizes[count:-1], trials[count:-1]))
+        disk = Crossings(sizes[-1], 0.0, 0.0)
+        if self.has_disk:
+            disk, angles = _cross_disk(growth, sizes[-1], trials[-1], angles)
+        columns = zip(gain, phase, disk, strict=True)
+        return Search(own, Crossings(*map(jnp.hstack, columns)), angles)
 
     def _matrices(
         self,
@@ -185,6 +197,37 @@ def _bisect(growth: Callable[[Scalar], Scalar], size: Scalar, trials: Int[Array,
     return lax.while_loop(goes_on, step, (jnp.zeros((), int), zero, Crossings(size, zero, zero)))[2]
 
 
+def _cross_disk(
+    growth: Callable[[Array], Scalar], size: Scalar, trials: Int[Array, ""], angles: Array
+) -> tuple[Crossings, Array]:
+    """Take turns to find the weakest angles on the disk's rim, and to shrink the disk there."""
+
+    def on_rim(size: Scalar, angles: Array) -> Scalar:
+        half = size / 2 * jnp.exp(1j * angles)
+        return growth(2 * half / (1 - half))  # the gain is (1 + half) / (1 - half)
+
+    def weakest(size: Scalar, choices: Array) -> Array:
+        return choices[jnp.argmax(lax.map(lambda angles: on_rim(size, angles), choices))]
+
+    def turn(number: Array, last: tuple[Crossings, Array]) -> tuple[Crossings, Array]:
+        found, angles = last
+
+        def move(angles: Array, length: Array) -> tuple[Array, None]:
+            return weakest(found.size, angles[None] + length * _MOVES), None
+
+        def search() -> Array:
+            start = weakest(found.size, jnp.vstack([angles, *rim_angles(3)]))
+            return lax.scan(move, start, _MOVE_SIZES)[0]
+
+        is_needed = (trials > 1) & ((number == 0) | (found.growth > 0))
+        angles = lax.cond(is_needed, search, lambda: angles)
+        return _bisect(lambda size: on_rim(size, angles), size, trials), angles
+
+    zero = jnp.zeros(())
+    turns = jnp.where(trials > 1, _TURNS, 1)
+    return lax.fori_loop(0, turns, turn, (Crossings(size, zero, zero), angles))
+
+
 class MarginEstimator:
     """The `ESTIMATED` figures at any points. `model` is the loop at one, on the usual `frames`.
 
@@ -192,13 +235,19 @@ class MarginEstimator:
     """
 
     def __init__(
-        self, scenario: Scenario, vary: Variation, frames: Frames, model: LoopModel, size: int
+        self,
+        scenario: Scenario,
+        vary: Variation,
+        frames: Frames,
+        model: LoopModel,
+        size: int,
+        has_disk: bool = False,
     ) -> None:
-        """`size` is the length of a point."""
+        """`size` is the length of a point. A disk margin is compiled only if it is wanted."""
         rows, factor = thinned_rows(len(model.a), frames.repeats)
         repeats = factor * frames.repeats
         spans = repeats * frames.lengths[rows].sum() / frames.span
-        program = EstimateProgram(model.states, repeats, float(spans), frames.free_modes)
+        program = EstimateProgram(model.states, repeats, float(spans), frames.free_modes, has_disk)
         used = frames.used[rows]
         coast = model.coast[rows]
         # No gain acts between samples unless fixes come, so the model's coast serves at any point.
@@ -218,51 +267,52 @@ class MarginEstimator:
 
         self._batchers = DeviceBatchers(program, int(used.sum()), size + 1, width)
         self._placed: dict[object, Any] = {}
-        self._known: dict[tuple[bytes, MarginLimits], tuple[float, Crossings]] = {}
+        self._known: dict[tuple[bytes, MarginLimits], Search] = {}
 
     def job(self) -> BatchJob:
         """What `compile_together` takes."""
         paths = np.zeros((1, len(_MARGIN_OF_PATH)))
-        rows = np.zeros((1, self._size)), paths, paths.astype(int)
+        rows = np.zeros((1, self._size)), paths, paths.astype(int), np.zeros((1, 3))
         return self._batchers.usual, self.shared, rows
 
-    def _run(self, points: Points, sizes: np.ndarray, trials: np.ndarray) -> tuple[Any, Crossings]:
+    def _run(self, points: Points, *for_all: np.ndarray) -> Search:
+        """Every point has the same sizes, trials and angles."""
         batcher = self._batchers.batcher_for(len(points))
         if batcher not in self._placed:
             self._placed[batcher] = batcher.place(self.shared)
-        rows = points, np.tile(sizes, (len(points), 1)), np.tile(trials, (len(points), 1))
+        rows = points, *(np.tile(row, (len(points), 1)) for row in for_all)
         return jax.tree.map(lambda x: x[: len(points)], batcher(self._placed[batcher], rows))
 
-    def _search(self, points: Points, limits: MarginLimits) -> list[tuple[float, Crossings]]:
+    def _search(self, points: Points, limits: MarginLimits) -> list[Search]:
         new = [x for x in points if (x.tobytes(), limits) not in self._known]
         if new:
             reaches = _reaches(limits)
-            own, crossings = self._run(np.array(new), reaches, (reaches > 0) * (_BISECTIONS + 2))
+            trials = (reaches > 0) * (_BISECTIONS + 2)
+            found = self._run(np.array(new), reaches, trials, np.zeros(3))
             for row, x in enumerate(new):
-                found = Crossings(*(column[row] for column in crossings))
-                self._known[x.tobytes(), limits] = own[row], found
+                self._known[x.tobytes(), limits] = jax.tree.map(operator.itemgetter(row), found)
         return [self._known[x.tobytes(), limits] for x in points]
 
     def __call__(self, points: Points, limits: MarginLimits) -> Figures:
         found = self._search(points, limits)
-        rows = [_figures(own, _sizes(each, limits), limits) for own, each in found]
+        rows = [_figures(own, _sizes(each, limits), limits) for own, each, _ in found]
         return np.reshape(rows, (-1, len(ESTIMATED)))
 
     def near(
         self, x: Float[np.ndarray, " parameters"], points: Points, limits: MarginLimits
     ) -> Figures:
         """The figures at points so near to `x` that its crossings serve: those of a difference."""
-        ((_, crossings),) = self._search(x[None], limits)
+        ((_, crossings, angles),) = self._search(x[None], limits)
         sizes = _sizes(crossings, limits)
         crosses = (crossings.growth > 0) & (crossings.slope > 0)
-        owns, moved = self._run(points, crossings.size, 1 * crosses)
+        owns, moved, _ = self._run(points, crossings.size, 1 * crosses, angles)
         slopes = np.where(crosses, crossings.slope, np.inf)[None]
         shifted = sizes[None] - np.nan_to_num(moved.growth - crossings.growth[None]) / slopes
         return np.array([_figures(*row, limits) for row in zip(owns, shifted, strict=True)])
 
     def is_in_reach(self, x: Float[np.ndarray, " parameters"], limits: MarginLimits) -> bool:
         """Whether the loop is unstable, or has a margin under `REACH` times its limit."""
-        ((own, crossings),) = self._search(x[None], limits)
+        ((own, crossings, _),) = self._search(x[None], limits)
         return not own <= NEUTRAL_GROWTH or bool(np.any(crossings.growth > 0))
 
 
@@ -284,8 +334,8 @@ def _figures(own: float, sizes: Float[np.ndarray, " paths"], limits: MarginLimit
     if not own <= NEUTRAL_GROWTH:
         return [*(-limit * math.asinh(own) for limit in limits), multiplier]
     margins = []
-    for place, power in enumerate(_SHARPNESS):
+    for place in range(len(limits)):
         of_margin = np.maximum(sizes[place == _MARGIN_OF_PATH], 1e-300)
         least = of_margin.min()
-        margins.append(least * np.sum((least / of_margin) ** power) ** (-1 / power))
+        margins.append(least * np.sum((least / of_margin) ** _SHARPNESS) ** (-1 / _SHARPNESS))
     return [*margins, multiplier]

@@ -13,7 +13,7 @@ from jaxsk.analysis.linear.visits import Settings
 from jaxsk.control.safeguards import Fence
 
 #: A fixed count, so that adding a wall does not recompile the loop.
-WALLS = 12
+WALLS = 24
 #: How far along the way from the centre to the limit a wall stands.
 _INSIDE = 0.95
 #: New runs reach a little further than those seen, so the pool is stretched by this much first.
@@ -24,7 +24,7 @@ _MOST_CUTS = 40
 _BISECTIONS = 7
 #: The slack that is sought for the centre, and the lengths of the steps towards it.
 _ROOMY = 0.2
-_STEPS = (1.0, 0.5, 0.25, 0.1)
+_STEPS = (1.0, 0.5, 0.25, 0.1, 0.03)
 #: Bounds the work of seeking the centre, which need not be the best one.
 _MOST_CLIMBS = 8
 #: The least cosine between a wall's normal and its ray. A wall along the ray would not stop it.
@@ -84,21 +84,31 @@ def add_walls(fence: Fence, demands: Demands, pool: Pool) -> Fence:
                     cuts += 1
             if cuts == before:
                 weakest = loops.weakest(limit, points, fence.walls)
-                if loops.is_met(limit, points[weakest.row]):
+                point = points[weakest.row]
+                exact = loops.exact_slack(limit, point) if weakest.slack >= 0 else weakest.slack
+                if exact >= 0:
                     break
-                fence = _with_wall(fence, loops, limit, points[weakest.row])
+                error = weakest.slack - exact if weakest.slack >= 0 else 0.0
+                fence = _with_wall(fence, loops, limit, point, error)
                 cuts += 1
     return fence
 
 
-def _with_wall(fence: Fence, loops: FrozenLoops, limit: Limit, outside: Settings) -> Fence:
-    """Add a wall where the ray from the centre to a point `outside` the limit crosses it."""
+def _with_wall(
+    fence: Fence, loops: FrozenLoops, limit: Limit, outside: Settings, error: float = 0.0
+) -> Fence:
+    """Add a wall where the ray from the centre to a point `outside` the limit crosses it.
+
+    The estimate of the slack is too high by `error` at that point, and by less nearer the centre.
+    """
     ray = outside - fence.centre
+    if not ray[: loops.loop_settings].any():  # the centre itself misses, as validation will show
+        return fence
     met = 0.0
     missed = 1.0
     for _ in range(_BISECTIONS):
         middle = (met + missed) / 2
-        if loops.slack(limit, fence.centre + middle * ray) >= 0:
+        if loops.slack(limit, fence.centre + middle * ray) >= middle * error:
             met = middle
         else:
             missed = middle

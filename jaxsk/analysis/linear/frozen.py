@@ -27,8 +27,6 @@ Pool: TypeAlias = Float[np.ndarray, "points settings"]
 STABLE = Limit("floquet_multiplier", 1.0)
 #: The step of a difference in a setting.
 _NARROW = 1e-3
-#: A larger correction of an estimated slack would leave no setting inside the limit.
-_MOST_ERROR = 0.1
 #: How many points of a pool are tried at random, and how often the weakest is followed downhill.
 _AT_RANDOM = 12
 _DESCENTS = 3
@@ -73,13 +71,13 @@ class FrozenLoops:
         self._searches = itertools.count(1)
         self._estimated = [limit for limit in limits if limit.goal.metric in ESTIMATED]
         self._limits = margin_limits({limit.goal.name: limit.value for limit in self._estimated})
-        self._errors = dict.fromkeys(self._estimated, 0.0)  # by how much a slack is overestimated
 
     @functools.cached_property
     def _estimator(self) -> MarginEstimator:
         model = self._model(np.full(self.loop_settings, _NARROW))  # no weight is zero by chance
-        size = self.loop_settings
-        return MarginEstimator(self.scenario, frozen_scenario, self._frames, model, size)
+        has_disk = any(limit.goal.metric == "disk_margin" for limit in self._estimated)
+        loops = self.scenario, frozen_scenario, self._frames, model
+        return MarginEstimator(*loops, self.loop_settings, has_disk)
 
     def _model(self, settings: Settings) -> LoopModel:
         key = settings[: self.loop_settings].tobytes()
@@ -95,24 +93,17 @@ class FrozenLoops:
 
     def slacks(self, limit: Limit, pool: Pool) -> list[float]:
         """How far inside a limit each loop is, as a share of that. It is negative outside."""
-        name = limit.goal.name
         if limit in self._estimated:
             figures = self._estimator(pool[:, : self.loop_settings], self._limits)
-            values = figures[:, ESTIMATED.index(name)]
-            return [_slack(limit, value) - self._errors[limit] for value in values]
-        return [_slack(limit, self.margin(name, each, limit.value).value) for each in pool]
+            values = figures[:, ESTIMATED.index(limit.goal.name)]
+            return [_slack(limit, value) for value in values]
+        return [self.exact_slack(limit, each) for each in pool]
 
     def slack(self, limit: Limit, settings: Settings) -> float:
         return self.slacks(limit, settings[None])[0]
 
-    def is_met(self, limit: Limit, settings: Settings) -> bool:
-        """Whether the loop is inside a limit. Where the estimate alone says so, it is corrected."""
-        slack = self.slack(limit, settings)
-        if slack >= 0 and limit in self._estimated:
-            exact = _slack(limit, self.margin(limit.goal.name, settings, limit.value).value)
-            if exact < 0:
-                self._errors[limit] += min(slack - exact, _MOST_ERROR)
-        return self.slack(limit, settings) >= 0
+    def exact_slack(self, limit: Limit, settings: Settings) -> float:
+        return _slack(limit, self.margin(limit.goal.name, settings, limit.value).value)
 
     def slope(self, limit: Limit, settings: Settings) -> Settings:
         """The gradient of the slack."""

@@ -26,15 +26,24 @@ def evolve(
     space = sampled.problem.space
     moving = np.ptp(population, axis=0) > 0
     best = sampled.at(population[0]), population[0]
+    parents = np.full(len(population), math.inf)  # the cost that each trial must beat
 
     def costs(columns: Float[np.ndarray, "moving sets"]) -> Float[np.ndarray, " sets"]:
         nonlocal best
         points = np.tile(population[0], (columns.shape[1], 1))
         points[:, moving] = columns.T
-        readings = sampled.read(points)
-        best = min(best, *zip(readings, points, strict=True), key=lambda pair: pair[0].score(0.0))
+        found = np.array([_cost(reading) for reading in sampled.read(points, quick=True)])
+        # The margins and the longer runs can only add to a cost, so a beaten trial needs neither.
+        rows = np.flatnonzero(found <= parents)
+        readings = sampled.read(points[rows])
+        found[rows] = [_cost(reading) for reading in readings]
+        pairs = [best, *zip(readings, points[rows], strict=True)]
+        best = min(pairs, key=lambda pair: pair[0].score(0.0))
         report(best[0])
-        return np.array([_cost(reading) for reading in readings])
+        return found
+
+    def note_parents(intermediate_result: scipy.optimize.OptimizeResult) -> None:
+        parents[:] = intermediate_result.population_energies
 
     if moving.any():
         low = np.maximum(space.low, population.min(0) - _REACH)
@@ -49,6 +58,7 @@ def evolve(
             init=population[:, moving],
             tol=0.0,
             atol=FLAT,
+            callback=note_parents,
             polish=False,
             vectorized=True,
             updating="deferred",

@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, Int, Shaped
 from jaxsk.core.hooks import Progress, Store
 from jaxsk.optimize import checkpoint
 from jaxsk.optimize.parameters.blocks import Point, Points
-from jaxsk.optimize.sampled import PointValues, SampledProblem
+from jaxsk.optimize.sampled import AT_THE_EDGE, PointValues, SampledProblem
 from jaxsk.optimize.solvers import screening
 from jaxsk.optimize.solvers.descent import NEARLY_INSIDE, Descent
 from jaxsk.optimize.solvers.evolution import evolve
@@ -157,6 +157,8 @@ class Multistart:
             return self.starts
         if not has_gained:
             return 0
+        if best.excess <= NEARLY_INSIDE and self.sampled.doubt(self.best) == AT_THE_EDGE:
+            return 0  # evolution has ranged widely already, and more descents would stall
         if best.excess > NEARLY_INSIDE or is_slack or rounds > 1:
             return self.starts
         finished = self.sampled.read(self.found.ends[self.found.finished])
@@ -185,8 +187,11 @@ class Multistart:
         edge = self.best
         safe = self.solver.survive(edge)
         if safe is not edge:
-            self._search_from([safe])
-        doubt = sampled.doubt(self.best)
+            self._add_end(safe, False)
+            # The screen favoured points that are now seen to fail, so evolution needs others.
+            count = _LARGER * self._screen_size(starts)
+            points = self._screen(self._sample(safe, count, random), None)
+        doubt = sampled.doubt(self.best) if safe is edge else AT_THE_EDGE
         if doubt and not sampled.at(self.best).lost:
             found.doubts = np.append(found.doubts, doubt)
             self._add_end(self._evolve(points, random, doubt), True)
