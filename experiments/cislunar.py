@@ -4,7 +4,7 @@
 
 Each tune is left in FOLDER, where an interrupted study resumes. Its gains are then flown on 1,000
 new draws. The published figures are those of the optimal sliding mode in International Journal of
-Aerospace Engineering 2022, article 5518728.
+Aerospace Engineering 2022, article 5518728. Its laws keep no margin, so neither do these.
 """
 
 import subprocess
@@ -29,6 +29,7 @@ def row(orbit: str, law: str, folder: Path) -> list[str]:
     out = folder / f"{orbit}-{law}"
     if not (out / "result.json").exists():
         command = [sys.executable, "-m", "jaxsk", "tune", source, "--controller", law, "--out", out]
+        command += [f"--set=tune.limits.{name}=none" for name in ("gain_margin", "phase_margin")]
         if subprocess.run(command, stdout=sys.stderr, check=False).returncode > 1:
             sys.exit(f"the tune of {law} on {source} did not end")
     runs = jaxsk.evaluate(jaxsk.load(source, gains=out / "gains.toml"), RUNS, SEED)

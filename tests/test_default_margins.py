@@ -13,10 +13,14 @@ import jaxsk
 from jaxsk.analysis.linear import estimate
 from jaxsk.analysis.linear.frames import Frames
 from jaxsk.analysis.linear.loop_model import LoopModel
+from jaxsk.analysis.linear.margins import is_stable, limited_margin, usual_margins
+from jaxsk.io.config.documents import built_in_names
+from jaxsk.io.config.scenarios import ScenarioFile
 from jaxsk.optimize.default_margins import with_default_margins
 from jaxsk.optimize.design import DesignFigures
 from jaxsk.optimize.parameters.gains import gain_blocks
 from jaxsk.optimize.parameters.space import Space
+from jaxsk.optimize.tuner import Tuner
 
 GAIN = "gain_margin_db"
 PHASE = "phase_margin_deg"
@@ -229,6 +233,7 @@ CIRCULAR = {
         {"kind": "kick", "delta_v": {"sigma": "0.3333 cm/s"}, "first": "0.25 period"}
         | {"every": "0.5 period"}
     ],
+    "run.burn_at": "apoapsis",
     "controllers.x-crossing.revolutions": 6.5,
 }
 
@@ -249,3 +254,30 @@ def test_the_tuned_nrho_law_meets_its_limit_with_a_fifth_less_thrust():
     weak = jaxsk.evaluate(found.scenario.with_gains(burn_scale=0.8), 1000)
     assert found.value < 0.33 and not weak.failed
     assert weak.metrics["delta_v_m_s"].mean() < 0.33 and weak.metrics["mean_error_km"].mean() < 10
+
+
+#: These keep the gains, or else the accuracy, of a published design, whose margins are thinner.
+PUBLISHED = "akiyama", "cislunar", "j2-formation", "zhu"
+
+
+@pytest.mark.slow_except("halo-l1")
+@pytest.mark.parametrize("name", built_in_names())
+def test_a_built_in_is_stable_and_has_the_usual_margins_as_written(name):
+    for controller in ScenarioFile.open(name).document.tables["controllers"]:
+        scenario = jaxsk.load(name, controller=controller)
+        model = LoopModel.of(scenario, Frames.of(scenario))
+        assert is_stable(limited_margin("floquet_multiplier", model, 1.0).value)
+        for margin, usual in usual_margins(scenario).items():
+            least = 0 if name.startswith(PUBLISHED) else usual
+            assert limited_margin(margin, model, 1.0, usual).value >= least, (controller, margin)
+
+
+def test_tune_switches_on_the_acceleration_noise_of_lqg_unless_the_margins_are_lifted():
+    scenario = jaxsk.load("hill-hold", set={"controllers": {"law": {"kind": "lqg"}}})
+    assert not np.any(scenario.law.acceleration_noise)
+
+    def varied(limits):
+        return Tuner(scenario, "delta_v_m_s", limits, "mean", 0).problem.space.gain_names
+
+    assert "acceleration_noise" in varied({"mean_error": "5 cm"})
+    assert "acceleration_noise" not in varied({"mean_error": "5 cm"} | NO_MARGINS)

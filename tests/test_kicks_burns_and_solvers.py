@@ -169,22 +169,24 @@ def test_a_sunlit_libration_point_costs_its_bias():
 
 @pytest.mark.slow
 def test_the_electric_observatory_is_tuned_through_its_hardware(tmp_path):
-    scenario = jaxsk.load("electric-l2", set={"run.duration": "120 d"})
+    scenario = jaxsk.load("electric-l2", controller="lqr", set={"run.duration": "120 d"})
     brisk = {"search": "local", "iterations": 2, "validation_draws": 64, "validation_horizon": 1}
     found = jaxsk.tune(scenario, "propellant_kg", {"mean_error_km": 200}, **brisk)
     assert found.feasible and found.value < 0.9 * found.before.metrics["propellant_kg"].mean()
     jaxsk.save_gains(tmp_path / "gains.toml", found.scenario)
-    again = jaxsk.load("electric-l2", gains=tmp_path / "gains.toml").gains
+    again = jaxsk.load("electric-l2", controller="lqr", gains=tmp_path / "gains.toml").gains
     for name in ("q", "navigation.disturbance_drift", "reference.bias"):
         assert again[name].value == approx(found.scenario.gains[name].value, rel=1e-9, abs=0)
         assert not np.array_equal(again[name].value, scenario.gains[name].value)
 
 
 @pytest.mark.slow
-def test_the_electric_observatory_is_tuned_to_two_metres_a_second_for_its_whole_year(cli):
+def test_the_electric_observatory_is_tuned_along_the_edge_of_failure(cli):
     summary = cli("tune", "electric-l2", "--json").json
     assert summary["feasible"]
-    assert summary["objective"]["value"] <= 2
+    assert (
+        summary["objective"]["value"] <= 1.4
+    )  # as written it needs 1.56, and a descent stalls near 1.8
     tuned = jaxsk.load("electric-l2", gains=summary["gains_file"])
     for name, gain in summary["gains"].items():
         assert np.asarray(tuned.gains[name].value) == approx(gain["after"], rel=1e-9)
