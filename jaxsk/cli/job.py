@@ -1,5 +1,6 @@
 """What the commands that simulate a scenario share: loading it, and leaving a result folder."""
 
+import contextlib
 import dataclasses
 import functools
 import itertools
@@ -7,7 +8,7 @@ import os
 import re
 import shlex
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +22,8 @@ from jaxsk.core.errors import InputError, located, short_repr
 from jaxsk.core.files import write_atomically
 from jaxsk.core.limits import check_seed
 from jaxsk.core.text import as_text, to_plain
-from jaxsk.io.config.documents import parse_settings
+from jaxsk.io.config.documents import built_ins_of_version_1, parse_settings
+from jaxsk.io.config.goals import other_scenarios
 from jaxsk.io.config.scenarios import ScenarioFile
 from jaxsk.io.store.arrays import write_arrays
 from jaxsk.io.store.results import VERSION, JobKey, ResultFolder, fingerprint
@@ -74,8 +76,7 @@ class Job:
         self._keep_warnings()
         with located(file="--device"):
             at_the_end.enter_context(placement.use_device(request.device))
-        files = _open(request)
-        self.files = {name: dataclasses.replace(file, meter=meter) for name, file in files.items()}
+        self.files = _open(request)
         self.folder: ResultFolder | None = None
         self.loop: str | None = None  # the file of the loop's frequency response
         self.histories: dict[str, str] = {}
@@ -135,20 +136,32 @@ class Job:
         warnings.warn(message, stacklevel=1)
 
     def claim_folder(
-        self, *identity: object, others: Sequence[ScenarioFile] = (), cases: Path | None = None
+        self, *identity: object, with_others: bool = False, cases: Path | None = None
     ) -> ResultFolder:
+        """If `with_others`, the job includes the other scenarios that `[tune]` names."""
         request = self.request
-        inputs = [file.identity() for file in self.files.values()]
-        every_file = [*self.files.values(), *others]
-        key = JobKey(
-            fingerprint([request.command, request.seed, inputs, identity]),
-            fingerprint([file.details() for file in every_file]),
-        )
+
+        def key_and_files(files: Collection[ScenarioFile]) -> tuple[JobKey, list[ScenarioFile]]:
+            others = [other_scenarios(file) for file in files if with_others]
+            of_others = [[[other.identity() for other in each] for each in others]] * with_others
+            inputs = [file.identity() for file in files]
+            every_file = [*files, *itertools.chain(*others)]
+            job = fingerprint([request.command, request.seed, inputs, [*of_others, *identity]])
+            return JobKey(job, fingerprint([file.details() for file in every_file])), every_file
+
+        @functools.cache
+        def former_key() -> JobKey | None:
+            with built_ins_of_version_1(), contextlib.suppress(InputError):
+                return key_and_files(_open(request).values())[0]
+            return None
+
+        key, every_file = key_and_files(self.files.values())
         name = f"{self.file.document.name}-{request.command}"
         sources = [path for file in every_file for path in file.sources]
         sources += [cases] if cases else []
         version = 1 if self.file.document.is_of_version_1 else VERSION
-        self.folder = ResultFolder(request.out, name, key, request.overwrite, sources, version)
+        folder = request.out, name, key, request.overwrite, sources, version
+        self.folder = ResultFolder(*folder, former_key)
         at_the_end.callback(self.folder.release)
         if self.folder.resumed:
             say(f"Resuming the unfinished job in {self.folder.path}")
@@ -157,7 +170,8 @@ class Job:
                 "An earlier release began this job, so it ends with that release's defaults. "
                 "For today's, run it again into a new folder."
             )
-            self.files = {label: file.of_version_1() for label, file in self.files.items()}
+            at_the_end.enter_context(built_ins_of_version_1())
+            self.files = {label: file.of_version_1() for label, file in _open(request).items()}
         return self.folder
 
     def keep(self, kind: str, arrays: Mapping[str, Mapping[str, np.ndarray]]) -> list[str]:
@@ -239,10 +253,13 @@ def _open(request: CommandLine) -> dict[str, ScenarioFile]:
     names = request.controllers
     gains = request.gains
     is_tuned = request.command not in ("simulate", "evaluate", "export")
-    source = request.source
-    read = functools.partial(ScenarioFile.open, source, settings=settings, is_tuned=is_tuned)
+
+    def read(controller: str | None, gains: Path | None = None) -> ScenarioFile:
+        file = ScenarioFile.open(request.source, controller, gains, settings, is_tuned=is_tuned)
+        return dataclasses.replace(file, meter=meter)
+
     if names == ["all"]:
-        names = list(read().document.tables["controllers"])
+        names = list(read(None).document.tables["controllers"])
     if len(names) <= 1 and len(gains) <= 1:
         file = read(next(iter(names), None), next(iter(gains), None))
         return {file.controller: file}

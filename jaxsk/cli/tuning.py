@@ -18,7 +18,7 @@ from jaxsk.core.errors import InputError, located
 from jaxsk.core.hooks import PrefixedStore
 from jaxsk.core.metric_table import MARGINS, REFERENCE_SHIFT
 from jaxsk.io.config.gains import save_gains
-from jaxsk.io.config.goals import family_arguments, learn_arguments, other_scenarios, tune_arguments
+from jaxsk.io.config.goals import family_arguments, learn_arguments, tune_arguments
 from jaxsk.io.config.scenarios import ScenarioFile
 from jaxsk.io.formats.text import normalize_key
 from jaxsk.io.store.results import ResultFolder
@@ -193,10 +193,7 @@ def _levels(
 
 
 def _claim_folder(job: Job, *identity: object) -> ResultFolder:
-    """The job includes the other scenarios that `[tune]` names."""
-    others = [other_scenarios(file) for file in job.files.values()]
-    identities = [[other.identity() for other in each] for each in others]
-    folder = job.claim_folder(identities, *identity, others=[o for each in others for o in each])
+    folder = job.claim_folder(*identity, with_others=True)
     job.refine()
     return folder
 

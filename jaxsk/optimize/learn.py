@@ -59,8 +59,8 @@ def learn(
     """Train a self-tuning law: a network that scales the law's gains at every sample.
 
     The fixed gains are tuned first, and the network starts there. It is trained by gradients
-    through the simulator on new draws at every step, and validated as a tune is, but by default over
-    five times the run. The settings are the keys of `[learn]` and `[tune]`.
+    through the simulator on new draws at every step, and validated as a tune is, but by default
+    over five times the run. The settings are the keys of `[learn]` and `[tune]`.
 
     Args:
         scenario: as for `tune`. If its law is already `Scheduled`, training goes on from it.

@@ -47,7 +47,7 @@ _PHASE_PATHS = _AXES * -1j * math.pi / 180
 _MARGIN_OF_PATH = np.repeat([0, 1, 2], [len(_GAIN_PATHS), len(_PHASE_PATHS), 1])
 #: Those are sought on a grid, and then by these moves, times each of these angles in radians.
 _MOVES = np.vstack([np.zeros(3), _AXES, -1 * _AXES])
-_MOVE_SIZES = np.array([0.6, 0.3, 0.15])
+_MOVE_SIZES = np.array([0.6, 0.25, 0.1, 0.04])
 #: The weakest angles change as the disk shrinks, so they are sought so many times.
 _TURNS = 3
 
@@ -217,7 +217,7 @@ def _cross_disk(
 
         def search() -> Array:
             start = weakest(found.size, jnp.vstack([angles, *rim_angles(3)]))
-            return lax.scan(move, start, _MOVE_SIZES)[0]
+            return lax.scan(move, start, jnp.asarray(_MOVE_SIZES))[0]
 
         is_needed = (trials > 1) & ((number == 0) | (found.growth > 0))
         angles = lax.cond(is_needed, search, lambda: angles)

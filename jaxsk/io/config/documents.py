@@ -1,5 +1,6 @@
 """TOML documents: reading them, layering them with `extends`, and changing them with `--set`."""
 
+import contextvars
 import copy
 import dataclasses
 import tomllib
@@ -14,6 +15,9 @@ from jaxsk.io.formats.text import MEGABYTE, check_version, normalize_key, read_t
 
 VERSION = 1
 BUILT_IN = Path(__file__).parents[2] / "scenarios"
+#: The built-ins that have changed since format version 1, as they were then.
+_FORMER = BUILT_IN / "version-1"
+_WANTS_FORMER = contextvars.ContextVar("former built-ins", default=False)
 #: A table of a TOML file, not yet checked.
 TomlTable: TypeAlias = dict[str, Any]
 
@@ -29,6 +33,16 @@ _LIMITED_BY_DEFAULT = (*DEFAULT_MARGINS, *(MARGINS[name].short_name for name in 
 
 def built_in_names() -> list[str]:
     return sorted(path.stem for path in BUILT_IN.glob("*.toml"))
+
+
+@contextmanager
+def built_ins_of_version_1() -> Iterator[None]:
+    """An unfinished job is known by the scenario that it began with, and needs that to end."""
+    token = _WANTS_FORMER.set(True)
+    try:
+        yield
+    finally:
+        _WANTS_FORMER.reset(token)
 
 
 def _normalise_keys(node: object, depth: int = 0, verbatim: bool = False) -> Any:
@@ -81,7 +95,8 @@ def _find_scenario(source: str | Path, beside: Path | None = None) -> Path:
     path = Path(source) if beside is None else beside.parent / source
     is_name = str(source) in built_in_names()
     if is_name and not (path.is_file() and beside is None):
-        return BUILT_IN / f"{source}.toml"
+        former = _FORMER / f"{source}.toml"
+        return former if _WANTS_FORMER.get() and former.exists() else BUILT_IN / former.name
     if path.suffix or len(Path(source).parts) > 1 or path.exists():
         return path
     raise unknown("scenario", str(source), built_in_names())

@@ -8,7 +8,7 @@ import importlib.metadata
 import json
 import platform
 import shutil
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -114,6 +114,7 @@ class ResultFolder:
 
     It is locked until `release`, or until the process ends, so no two jobs ever share one. The
     job's `inputs` are never replaced. `version` is the format by whose defaults they were read.
+    `key_in_version_1` gives the key that the job had then, if that may differ.
     """
 
     is_tied = True  # to one job by its key, so `tie` has nothing to check
@@ -126,11 +127,13 @@ class ResultFolder:
         overwrite: bool = False,
         inputs: Collection[Path] = (),
         version: int = VERSION,
+        key_in_version_1: Callable[[], JobKey | None] = lambda: None,
     ) -> None:
         def place(number: int) -> Path:
             return out or Path("results", f"{name}-{number}" if number > 1 else name)
 
         self._key = key
+        self._key_in_version_1 = key_in_version_1
         self.is_writer = jax.process_index() == 0
         self._inputs = inputs
         self._version = version
@@ -155,7 +158,8 @@ class ResultFolder:
         """The format's version in which this job was begun in the folder, or zero if it was not."""
         marker = path / CHECKPOINT / JOB
         noted = _read_json(marker) if marker.is_file() else {}
-        is_same = (noted.get("job"), noted.get("details", self._key.details)) == self._key
+        key = (noted.get("version") == 1 and self._key_in_version_1()) or self._key
+        is_same = (noted.get("job"), noted.get("details", key.details)) == key
         return int(noted["version"]) if is_same and int(noted["version"]) <= self._version else 0
 
     def _claim(self, path: Path, overwrite: bool) -> InputError | None:
