@@ -121,19 +121,23 @@ class ScheduleParameters:
 
     def secure(self, x: Point, seed: int, scale: int) -> Point:
         """Add walls to the fence, until the settings inside it meet the limits on margins."""
+        return self._fenced(x, Draws(seed, range(scale * _SURVEYED)))
+
+    def _fenced(self, x: Point, draws: Draws) -> Point:
         if self._centre is None:
             return x
         fence = self.law(x).fence
         if not np.allclose(fence.centre, self._centre):
             fence = Fence(self._centre, 0 * fence.walls)
-        pool = np.vstack(self._pools(x, Draws(seed, range(scale * _SURVEYED))))
+        pool = np.vstack(self._pools(x, draws))
         return self._with_safeguard(x, "fence", fences.add_walls(fence, self._demands, pool))
 
     def finalize(self, x: Point, draws: Draws) -> Point:
-        """Training leaves the guard open. Close it around the inputs that these runs give."""
+        """Fit the fence to these many runs, and close the guard, which training leaves open."""
+        fenced = self._fenced(x, draws)
         law = self.law(x)
         if law.guard is None:
-            return x
+            return fenced
         visits = self.visits(x, draws)
         names = input_names(law.inputs)
         low = np.fmin.reduce(np.vstack([each.low for each in visits]))
@@ -145,7 +149,8 @@ class ScheduleParameters:
         has_top = is_seen & np.isin(names, BOUNDED_ABOVE + BOUNDED_BOTH_WAYS)
         low = np.where(has_bottom, low - room, law.guard.low)
         high = np.where(has_top, high + room, law.guard.high)
-        return self._with_safeguard(x, "guard", Guard(law.guard.starts, low, high, law.guard.hold))
+        guard = Guard(law.guard.starts, low, high, law.guard.hold)
+        return self._with_safeguard(fenced, "guard", guard)
 
     def unmet_limits(self, x: Point, seed: int) -> int:
         """The fence keeps the margins, unless it has no centre. The baseline has no fence yet."""
