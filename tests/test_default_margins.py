@@ -281,3 +281,21 @@ def test_tune_switches_on_the_acceleration_noise_of_lqg_unless_the_margins_are_l
 
     assert "acceleration_noise" in varied({"mean_error": "5 cm"})
     assert "acceleration_noise" not in varied({"mean_error": "5 cm"} | NO_MARGINS)
+
+
+@pytest.mark.slow
+def test_a_learned_law_keeps_the_margins_and_the_peak_of_its_base_for_five_times_the_run():
+    found = jaxsk.learn(sampled(), limits={"mean_error": 0.5}, steps=40, compare=False)
+    training = found.training
+    assert found.feasible and training.value < training.before.metrics["delta_v_m_s"].mean()
+    peak = "peak_acceleration_m_s2"
+    assert training.after.metrics[peak].max() <= np.quantile(training.before.metrics[peak], 0.99)
+    law = found.scenario.law
+    for point in found.frozen_points:
+        gain, phase = independent_margins(found.scenario.replace(law=law.frozen(point.factors)))
+        assert gain >= 6 and phase >= 30
+    (check,) = (c for c in training.checks if c.over == "mean" and c.condition == "longer horizon")
+    longer = jaxsk.evaluate(
+        found.scenario.with_run(duration=50.0), check.draws, training.after.seed
+    )
+    assert check.value == approx(longer.metrics["mean_error_km"].mean())

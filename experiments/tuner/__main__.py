@@ -9,6 +9,7 @@ with 0.8 or 1.25 times the thrust, or is more than 3 % over the best known value
 """
 
 import argparse
+import itertools
 import sys
 import time
 
@@ -33,6 +34,8 @@ from jaxsk.optimize.tuner import Tuner
 _NEAR_ENOUGH = 1.03
 #: Factors on the thrust, unknown to the law, with which no run may be lost.
 _THRUST_FACTORS = (0.8, 1.25)
+#: The long search of a target-point law is run for each of these.
+_TARGETS = [{"targets": pair} for pair in itertools.combinations(range(1, 6), 2)]
 
 
 def _compiled(problem: str) -> Tuner:
@@ -44,9 +47,15 @@ def _compiled(problem: str) -> Tuner:
 def search(problem: str) -> None:
     from experiments.tuner.long_search import long_search  # needs the `benchmark` extra
 
-    entry = long_search(_compiled(problem))
-    if entry is None:
+    tuner = _compiled(problem)
+    began = time.process_time()
+    choices = _TARGETS if problem.endswith("target-point") else [{}]
+    found = [(long_search(tuner.with_settings(each)), each) for each in choices]
+    entries = [entry | settings for entry, settings in found if entry]
+    if not entries:
         sys.exit(f"{problem}: the long search found no gains within the limits; loosen them")
+    entry = min(entries, key=lambda entry: entry["value"])
+    entry["seconds"] = round(time.process_time() - began)
     record(problem, entry)
     print(problem, entry, file=sys.stderr, flush=True)
 

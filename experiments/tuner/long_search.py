@@ -6,7 +6,6 @@ best of their ends on 64 draws, with its limits moved to where they hold exactly
 """
 
 import math
-import time
 from collections.abc import Iterator
 from typing import Any
 
@@ -108,8 +107,7 @@ def _finalists(tuner: Tuner) -> Iterator[tuple[Any, np.ndarray]]:
 
 
 def long_search(tuner: Tuner) -> dict[str, Any] | None:
-    """The best gains whose limits hold on the judge's draws, with their value and their cost."""
-    began = time.process_time()
+    """The best gains whose limits hold on the judge's draws, with their value."""
     found = sorted(((v.objective, x) for v, x in _finalists(tuner) if holds(v)), key=lambda p: p[0])
     whole = (pair for pair in found if holds(validate(tuner.problem, pair[1], JUDGE_DRAWS)))
     value, x = next(whole, (None, None))
@@ -119,6 +117,5 @@ def long_search(tuner: Tuner) -> dict[str, Any] | None:
     law = space.apply(tuner.problem.scenarios[0], x).law
     return {
         "value": value,
-        "seconds": round(time.process_time() - began),
         "gains": {name: getattr(law, name).tolist() for name in space.gain_names},
     }

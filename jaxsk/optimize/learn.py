@@ -39,6 +39,8 @@ from jaxsk.simulation.scenario import Scenario
 
 #: A schedule can put off its costs until after the run, so it is checked for longer than a tune.
 _VALIDATION_HORIZON = 5.0
+#: The fixed gains' peak is taken so many standard errors low, since other draws may give less.
+_SURELY_UNDER = 2.0
 
 
 @takes_settings(LearnSettings, TuneSettings)
@@ -158,7 +160,8 @@ def _peak_reached(fixed: Tuning, limits: Sequence[Limit]) -> Limit | None:
     name = comparison.peak_metric(fixed.after.metrics)
     overs = [x.over for x in limits if x.goal.metric == name and x.over != "mean"]
     goal = Goal(name, overs[0] if overs else Limit(name, 1.0).over)
-    value = max(goal.of(runs.metrics[name][runs.results.ok]) for runs in fixed.afters)
+    peaks = [runs.metrics[name][runs.results.ok] for runs in fixed.afters]
+    value = max(goal.of(x) - _SURELY_UNDER * goal.standard_error(x) for x in peaks)
     return Limit(name, value, goal.over) if 0 < value < math.inf else None
 
 

@@ -6,6 +6,7 @@ Each setting that misses a limit gives a wall: the tangent to the limit, a littl
 from collections.abc import Sequence
 
 import numpy as np
+import scipy
 
 from jaxsk.analysis.goals import Limit
 from jaxsk.analysis.linear.frozen import FrozenLoops, Pool
@@ -22,11 +23,13 @@ _STRETCH = 1.2
 _MOST_CUTS = 40
 #: This many bisections place a wall to under 1 %.
 _BISECTIONS = 7
-#: The slack that is sought for the centre, and the lengths of the steps towards it.
+#: The slack that is sought for the centre, and how much of it a squared unit of distance costs.
 _ROOMY = 0.2
-_STEPS = (1.0, 0.5, 0.25, 0.1, 0.03)
+_NEARNESS = 0.02
+#: Stands for the slack of a loop that has no figures.
+_FAR_OUTSIDE = 1e3
 #: Bounds the work of seeking the centre, which need not be the best one.
-_MOST_CLIMBS = 8
+_MOST_CLIMBS = 12
 #: The least cosine between a wall's normal and its ray. A wall along the ray would not stop it.
 _LEAST_COSINE = 0.05
 
@@ -34,32 +37,44 @@ Demands = Sequence[tuple[FrozenLoops, Limit]]
 
 
 def find_centre(demands: Demands) -> Settings | None:
-    """Settings well inside the limits, though tuned gains lie on them; None if none are found."""
+    """Settings well inside the limits, though tuned gains lie on them; None if none are found.
+
+    It maximises the least slack, which is the last coordinate of the search.
+    """
     low, high = demands[0][0].law.setting_range
+    tried: list[tuple[float, Settings]] = []
 
-    def least_slack(settings: Settings) -> tuple[float, int]:
-        slacks = [loops.slack(limit, settings) for loops, limit in demands]
-        # A slow mode of a filter is near to one at any gains, and far from unstable.
-        slacks = [
-            _ROOMY if slack > 0 and not limit.is_lower and limit.value >= 1 else slack
-            for slack, (_, limit) in zip(slacks, demands, strict=True)
-        ]
-        return min(slacks), int(np.argmin(slacks))
+    def room(x: Settings) -> np.ndarray:
+        slacks = np.array([_slack_for_centre(*demand, x[:-1]) for demand in demands])
+        tried.append((min(slacks.min(), _ROOMY) - _NEARNESS * x[:-1] @ x[:-1], x[:-1].copy()))
+        return slacks - x[-1]
 
-    centre = np.zeros(len(low))
-    for _ in range(_MOST_CLIMBS):
-        slack, place = least_slack(centre)
-        if slack >= _ROOMY:
-            break
-        loops, limit = demands[place]
-        slope = loops.slope(limit, centre)
-        uphill = slope / (np.linalg.norm(slope) or 1.0)
-        trials = (np.clip(centre + step * uphill, low, high) for step in _STEPS)
-        better = next((x for x in trials if least_slack(x)[0] > slack), None)
-        if better is None:
-            break
-        centre = better
-    return centre if least_slack(centre)[0] > 0 else None
+    def slopes(x: Settings) -> np.ndarray:
+        return np.array([np.r_[loops.slope(limit, x[:-1]), -1.0] for loops, limit in demands])
+
+    def cost(x: Settings) -> tuple[float, Settings]:
+        return _NEARNESS * x[:-1] @ x[:-1] - x[-1], np.r_[2 * _NEARNESS * x[:-1], -1.0]
+
+    start = np.zeros(len(low) + 1)
+    start[-1] = room(start).min()
+    if start[-1] < _ROOMY:
+        scipy.optimize.minimize(
+            cost,
+            start,
+            jac=True,
+            method="SLSQP",
+            bounds=[*zip(low, high, strict=True), (None, _ROOMY)],
+            constraints={"type": "ineq", "fun": room, "jac": slopes},
+            options={"maxiter": _MOST_CLIMBS, "ftol": 1e-3},
+        )
+    centre = max(tried, key=lambda pair: pair[0])[1]
+    return centre if all(_slack_for_centre(*demand, centre) > 0 for demand in demands) else None
+
+
+def _slack_for_centre(loops: FrozenLoops, limit: Limit, settings: Settings) -> float:
+    slack = max(loops.slack(limit, settings), -_FAR_OUTSIDE)
+    # A slow mode of a filter is near to one at any gains, and far from unstable.
+    return _ROOMY if slack > 0 and not limit.is_lower and limit.value >= 1 else slack
 
 
 def pull_inside(fence: Fence, pool: Pool) -> Pool:

@@ -154,9 +154,9 @@ class ScheduleParameters:
 
     def unmet_limits(self, x: Point, seed: int) -> int:
         """The fence keeps the margins, unless it has no centre. The baseline has no fence yet."""
-        checks = self.margin_checks(x, Draws(seed, range(1))) if x is self.baseline else []
-        lacks_centre = bool(self._demands) and self._centre is None
-        return lacks_centre + sum(not check.met for check in checks)
+        if x is self.baseline:
+            return sum(not check.met for check in self.margin_checks(x, Draws(seed, range(1))))
+        return len(self._demands) if self._centre is None else 0
 
     def margin_checks(self, x: Point, draws: Draws) -> list[Check]:
         checks = []
