@@ -25,6 +25,8 @@ _DECADES = 3.0
 _RUNS = 4
 _FEW = 8
 _MANY = 64
+#: A margin's estimate levels off not far beyond this multiple of its limit.
+_ESTIMATED_UP_TO = 1.2
 
 
 def _first_draws(count: int) -> Sampling:
@@ -74,8 +76,11 @@ def _tighten(tuner: Tuner, sampled: SampledProblem, x: np.ndarray) -> Any:
     for bounds, condition in zip(sampled.bounds, sampled.conditions, strict=True):
         figures = tuner.problem.figures(condition, x[None], sampled.sampling)[1][0]
         for i, check in verdict.limit_checks[condition].items():
-            if 0 < figures[i + 1] / check.value < math.inf:
-                bounds[i] = 0.999 * check.limit * figures[i + 1] / check.value
+            if check.is_lower and not 0 < check.value < _ESTIMATED_UP_TO * check.limit:
+                bounds[i] = check.limit
+            elif 0 < figures[i + 1] / check.value < math.inf:
+                inside = 1.001 if check.is_lower else 0.999
+                bounds[i] = inside * check.limit * figures[i + 1] / check.value
     return verdict
 
 
