@@ -1,5 +1,6 @@
 """Where runs take a scheduled law: the ranges of its inputs, and the extremes of its settings."""
 
+import math
 from typing import Any, NamedTuple, Self, TypeAlias
 
 import equinox as eqx
@@ -9,13 +10,15 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxsk.compiler.placement import cpu
+from jaxsk.compiler.scan import padded_scan
+from jaxsk.control.monitor import input_names
 from jaxsk.control.residual import FEEDBACK_WEIGHTS, HeldResidual
 from jaxsk.core.arrays import is_traced, norm
 from jaxsk.core.distributions import nominal
 from jaxsk.core.noise import Noise
 from jaxsk.simulation.devices import DeviceBatcher, map_over_runs
+from jaxsk.simulation.loop import ClosedLoop, LoopState
 from jaxsk.simulation.scenario import Scenario
-from jaxsk.simulation.simulate import history_stride, run_loop
 
 #: Moments at even intervals that are kept of each run.
 _MOMENTS = 32
@@ -70,7 +73,7 @@ class Surveyor:
 
     def __init__(self, scenario: Scenario) -> None:
         self._is_random = scenario.is_random
-        # Each run keeps a history, so its blocks are too small for a GPU.
+        # Each run carries far more numbers than a GPU's thread has registers.
         self._batcher = DeviceBatcher(_survey_block, _RUNS if self._is_random else 1, cpu())
 
     def __call__(self, scenario: Scenario, seed: int, runs: int) -> Visits:
@@ -132,29 +135,74 @@ def _survey_block(shared: PyTree, indices: Array) -> Visits:
     return map_over_runs(lambda index: _survey_run(shared[0], shared[1], index), indices)
 
 
+class _Extremes(NamedTuple):
+    """What a run has reached so far. A point is the time, followed by the settings."""
+
+    reaches: Float[Array, " directions"]
+    points: Float[Array, "directions 1+settings"]
+    low: Float[Array, "stretches inputs"]
+    high: Float[Array, "stretches inputs"]
+    command_sum: Float[Array, ""]
+    steps: Float[Array, ""]
+    is_guarded: Bool[Array, ""]
+
+
 def _survey_run(scenario: Scenario, seed: Array, index: Array) -> Visits:
+    """The extremes are found as the run goes, which is several times as fast as from a history."""
     noise = Noise.of_run(seed, index)
-    units = scenario.units
+    loop = ClosedLoop.of(scenario, scenario.draw(noise), noise, 0.0)
     law: Any = scenario.law
-    every = history_stride(scenario)
-    history: Any = run_loop(scenario, scenario.draw(noise), noise, every=every).history
-    memory = history.memory
-    times = history.time_s / units.time
-    weights = [] if memory.weights is None else [memory.weights]
-    settings = jnp.hstack([jnp.log(memory.factors), *weights])
-    reaches = [settings, -settings, *([] if law.fence is None else [settings @ law.fence.walls.T])]
-    extremes = [jnp.argmax(jnp.nan_to_num(each, nan=-jnp.inf), axis=0) for each in reaches]
-    even = np.linspace(0, len(times) - 1, _MOMENTS).astype(int)
-    points = jnp.concatenate([even, *extremes])
+    nodes = scenario.timeline.steps + 1
+    count = law.setting_range.shape[1]
+    walls = jnp.zeros((0, count)) if law.fence is None else law.fence.walls
     starts = jnp.zeros(1) if law.guard is None else law.guard.starts
-    stretch = jnp.sum(starts[None] <= times[:, None], axis=1) - 1
-    inside = [(stretch == number)[:, None] for number in range(len(starts))]
+    ends = jnp.append(starts[1:], jnp.inf)
+
+    def step(carry: tuple[LoopState, _Extremes], number: Array) -> tuple[Any, tuple[Array, Array]]:
+        state, seen = carry
+        after, record = loop.step(state, number)
+        memory = record.memory
+        is_flown = (state.accumulated.status == 0) & (number < nodes)
+        weights = [] if memory.weights is None else [memory.weights]
+        settings = jnp.hstack([jnp.log(memory.factors), *weights])
+        point = jnp.hstack([record.time, settings])
+        reaches = jnp.hstack([settings, -settings, *(wall @ settings for wall in walls)])
+        is_further = is_flown & (reaches > seen.reaches)
+        is_inside = (is_flown & (starts <= record.time) & (record.time < ends))[:, None]
+        is_guarded = law.guard is not None and memory.guarded_until > 0
+        seen = _Extremes(
+            reaches=jnp.where(is_further, reaches, seen.reaches),
+            points=jnp.where(is_further[:, None], point, seen.points),
+            low=jnp.where(is_inside & (memory.inputs < seen.low), memory.inputs, seen.low),
+            high=jnp.where(is_inside & (memory.inputs > seen.high), memory.inputs, seen.high),
+            command_sum=seen.command_sum + jnp.where(is_flown, norm(record.effort.command), 0.0),
+            steps=seen.steps + is_flown,
+            is_guarded=seen.is_guarded | (is_flown & is_guarded),
+        )
+        moment = jnp.where(is_flown, point, jnp.nan), jnp.where(is_flown, memory.inputs, jnp.nan)
+        return (after, seen), moment
+
+    directions = 2 * count + len(walls)
+    unseen = jnp.full((len(starts), len(input_names(law.inputs))), jnp.inf)
+    nothing = _Extremes(
+        reaches=jnp.full(directions, -jnp.inf),
+        points=jnp.full((directions, 1 + count), jnp.nan),
+        low=unseen,
+        high=-unseen,
+        command_sum=jnp.zeros(()),
+        steps=jnp.zeros(()),
+        is_guarded=jnp.asarray(False),
+    )
+    every = math.ceil(nodes / _MOMENTS)
+    (_, seen), (moments, inputs) = padded_scan(step, (loop.start(), nothing), nodes, every)
+    kept = math.ceil(nodes / every)
+    points = jnp.vstack([moments[:kept], seen.points])
     return Visits(
-        inputs=memory.inputs[even],
-        low=jnp.stack([jnp.where(rows, memory.inputs, jnp.inf).min(0) for rows in inside]),
-        high=jnp.stack([jnp.where(rows, memory.inputs, -jnp.inf).max(0) for rows in inside]),
-        command=jnp.nanmean(norm(history.command)) / scenario.spacecraft.command_size(units),
-        settings=settings[points],
-        times=times[points],
-        is_guarded=jnp.asarray(law.guard is not None and jnp.any(memory.guarded_until > 0)),
+        inputs=inputs[:kept],
+        low=seen.low,
+        high=seen.high,
+        command=seen.command_sum / seen.steps,
+        settings=points[:, 1:],
+        times=points[:, 0],
+        is_guarded=seen.is_guarded,
     )
