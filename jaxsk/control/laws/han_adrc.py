@@ -81,13 +81,27 @@ class HanADRC(AbstractADRC):
 
     @classmethod
     def alternatives(cls, sizing: Sizing) -> list[Proposal]:
-        """Propose a slow observer that speeds up as soon as the innovation exceeds the noise."""
+        """Propose two designs with a slow observer, which speeds up on an innovation above noise.
+
+        The second is near to a sliding law: its command levels off, and so a capture takes little.
+        """
+        noise = sizing.position_noise
         return [
             {
                 "observer_bandwidth": 2 * sizing.bandwidth,
-                "observer_zone": 3 * sizing.position_noise,
+                "observer_zone": 3 * noise,
                 "observer_velocity_exponent": 3.0,
-            }
+            },
+            {
+                "controller_bandwidth": 3 * sizing.bandwidth,
+                "observer_bandwidth": sizing.bandwidth,
+                "observer_zone": 4 * noise,
+                "feedback_zone": noise / 2,
+                "observer_velocity_exponent": 0.25,
+                "observer_disturbance_exponent": 5.0,
+                "position_exponent": 0.15,
+                "velocity_exponent": 0.15,
+            },
         ]
 
     def _observer_gains(self, memory: Estimate, seen: Observation, h: float | None) -> Estimate:

@@ -33,6 +33,8 @@ _STEADY = 3e-3
 _ROOM = 2e-4
 #: A few draws can misjudge two basins by this share, so both are then tried on many.
 _RIVAL = 0.04
+#: A basin that is this far behind on a few draws is not worth a look on many.
+_OUT_OF_REACH = 0.2
 _MOST_BASINS = 3
 #: Draws for the global stage. A mean ranks basins on a handful; a percentile needs a tail to see.
 _FEWEST_DRAWS = 6
@@ -98,10 +100,18 @@ class Search(AbstractSolver):
         best = self.judge(known[0])
         basins = self.basins = self.explore(known, proposed, alternatives)
         for place, basin in enumerate(basins[:_MOST_BASINS]):
-            is_needed = best.miss or basin.value < basins[0].value + _RIVAL
-            if place == 0 or (is_needed and basin.reading.excess < UNDER_WAY):
+            if place == 0 or self._is_rival(basin, best):
                 best = self.refine(f"basin-{place}", basin.x, best, is_rival=place > 0)
         return best_of(best, *map(self.judge, [self.problem.space.start, *known[1:]]))
+
+    def _is_rival(self, basin: Basin, best: Candidate) -> bool:
+        """Many gains can fit a few draws so well that the first basin is the worse one on many."""
+        behind = basin.value - self.basins[0].value
+        if basin.reading.excess >= UNDER_WAY:
+            return False
+        if best.miss or behind < _RIVAL:
+            return True
+        return behind < _OUT_OF_REACH and self.judge(basin.x).objective < best.objective
 
     def resume(self, attempt: int, best: Candidate) -> Candidate:
         return self.refine(f"retry-{attempt}", best.x, self.judge(best.x), smoothing_share=0.1)
