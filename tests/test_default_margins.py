@@ -299,3 +299,15 @@ def test_a_learned_law_keeps_the_margins_and_the_peak_of_its_base_for_five_times
         found.scenario.with_run(duration=50.0), check.draws, training.after.seed
     )
     assert check.value == approx(longer.metrics["mean_error_km"].mean())
+
+
+@pytest.mark.slow
+def test_a_learned_laws_rival_is_held_to_the_same_margins_and_peak():
+    scenario = sampled()
+    rivals = {"LQR": jaxsk.LQR(q=1.0)}
+    found = jaxsk.learn(scenario, limits={"mean_error": 0.5}, steps=4, baselines=rivals)
+    peak = "peak_acceleration_m_s2"
+    held_to = {check.metric: check.limit for check in found.baselines["tuned LQR"].checks}
+    base = np.quantile(found.baselines["best fixed"].after.metrics[peak], 0.99)
+    assert held_to[peak] == approx(base, rel=0.1) and held_to[peak] >= base
+    assert (held_to["gain_margin_db"], held_to["phase_margin_deg"]) == (6, 30)

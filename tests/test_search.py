@@ -87,6 +87,14 @@ def test_hes_problem_reaches_its_stored_gains(cli):
 
 
 @pytest.mark.slow
+def test_a_limit_on_a_metric_that_jumps_is_met_where_slopes_stall_outside_it(cli):
+    """Settling time jumps when the error leaves its band again. Gains with 2.9 days are known."""
+    study = Path(__file__).parent.parent / "tuning/scenarios/zhu-random.toml"
+    found = cli("tune", study, "--controller", "plain", "--json")
+    assert found.status == 0 and found.json["objective"]["value"] <= 30
+
+
+@pytest.mark.slow
 def test_sliding_mode_finds_the_pairs_best_basin(cli):
     law = "controllers={smc={kind='sliding-mode'}}"
     found = cli("tune", CASES / "pair.toml", "--set", law, *BRISK, "--json")

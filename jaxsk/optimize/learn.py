@@ -39,8 +39,8 @@ from jaxsk.simulation.scenario import Scenario
 
 #: A schedule can put off its costs until after the run, so it is checked for longer than a tune.
 _VALIDATION_HORIZON = 5.0
-#: The fixed gains' peak is taken so many standard errors low, since other draws may give less.
-_SURELY_UNDER = 2.0
+#: The fixed gains' peak is uncertain by so many standard errors. The rivals get the benefit.
+_PEAK_DOUBT = 2.0
 
 
 @takes_settings(LearnSettings, TuneSettings)
@@ -134,6 +134,8 @@ def learn(
     if baselines is None:
         baselines = comparison.usual_baselines(fixed.scenario)
     numbers = [_as_absolute(limit, fixed) for limit in limits]
+    if options.same_peak:
+        numbers = _with_peak_of(fixed, numbers, _PEAK_DOUBT)
     for index, (name, other) in enumerate(baselines.items()):
         blocks = gain_blocks(with_law(other), share_axes=tuning.share_axes)
         free = [block.name for block in blocks if block.part == "law"]
@@ -155,14 +157,19 @@ def _as_absolute(limit: Limit, tuning: Tuning) -> Limit:
     return dataclasses.replace(limit, value=max(check.limit for check in checks), relative=False)
 
 
-def _peak_reached(fixed: Tuning, limits: Sequence[Limit]) -> Limit | None:
-    """The peak thrust of the fixed gains, by the statistic of any limit on it but the mean."""
+def _with_peak_of(fixed: Tuning, limits: list[Limit], standard_errors: float) -> list[Limit]:
+    """Hold the peak thrust to that of the fixed gains, plus so many of its standard errors.
+
+    The statistic is that of any limit on the peak but its mean, and the tighter limit stands.
+    """
     name = comparison.peak_metric(fixed.after.metrics)
     overs = [x.over for x in limits if x.goal.metric == name and x.over != "mean"]
     goal = Goal(name, overs[0] if overs else Limit(name, 1.0).over)
     peaks = [runs.metrics[name][runs.results.ok] for runs in fixed.afters]
-    value = max(goal.of(x) - _SURELY_UNDER * goal.standard_error(x) for x in peaks)
-    return Limit(name, value, goal.over) if 0 < value < math.inf else None
+    value = max(goal.of(x) + standard_errors * goal.standard_error(x) for x in peaks)
+    if not 0 < value < min((x.value for x in limits if x.goal == goal), default=math.inf):
+        return limits
+    return [*(x for x in limits if x.goal != goal), Limit(name, value, goal.over)]
 
 
 def _pose(
@@ -182,8 +189,8 @@ def _pose(
         margins = [STABLE]
     law: Any = first.law
     law = wiring.with_safeguards(law, first.run.duration, bool(margins), options.guard)
-    peaks = [_peak_reached(fixed, limits)] if options.same_peak else []
-    if cap := wiring.command_cap(first, [*numbers, *filter(None, peaks)]):
+    capped = _with_peak_of(fixed, numbers, -_PEAK_DOUBT) if options.same_peak else numbers
+    if cap := wiring.command_cap(first, capped):
         law = law.replace(command_limit=cap.size, limit_on=cap.limit_on)
     surveyor = Surveyor(first)
     if is_new:

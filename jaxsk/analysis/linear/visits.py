@@ -169,12 +169,13 @@ def _survey_run(scenario: Scenario, seed: Array, index: Array) -> Visits:
         reaches = jnp.hstack([settings, -settings, *(wall @ settings for wall in walls)])
         is_further = is_flown & (reaches > seen.reaches)
         is_inside = (is_flown & (starts <= record.time) & (record.time < ends))[:, None]
+        inputs = memory.inputs[None]
         is_guarded = law.guard is not None and memory.guarded_until > 0
         seen = _Extremes(
             reaches=jnp.where(is_further, reaches, seen.reaches),
-            points=jnp.where(is_further[:, None], point, seen.points),
-            low=jnp.where(is_inside & (memory.inputs < seen.low), memory.inputs, seen.low),
-            high=jnp.where(is_inside & (memory.inputs > seen.high), memory.inputs, seen.high),
+            points=jnp.where(is_further[:, None], point[None], seen.points),
+            low=jnp.where(is_inside & (inputs < seen.low), inputs, seen.low),
+            high=jnp.where(is_inside & (inputs > seen.high), inputs, seen.high),
             command_sum=seen.command_sum + jnp.where(is_flown, norm(record.effort.command), 0.0),
             steps=seen.steps + is_flown,
             is_guarded=seen.is_guarded | (is_flown & is_guarded),

@@ -63,6 +63,10 @@ class StageResult:
     trace: Float[np.ndarray, "iterations 2"]
 
 
+def _is_stuck(miss_before: float, miss_after: float) -> bool:
+    return miss_after > _STUCK * miss_before > _SLIGHT_MISS
+
+
 class Search(AbstractSolver):
     def __init__(self, problem: Problem, task: Task) -> None:
         super().__init__(problem, task)
@@ -182,7 +186,7 @@ class Search(AbstractSolver):
             if stage.doubt:
                 self.note(f"A search without gradients was run, because {stage.doubt}.")
             is_steady = abs(last.objective - before.objective) <= _STEADY * abs(last.objective)
-            is_stuck = number > 0 and last.miss > _STUCK * before.miss > _SLIGHT_MISS
+            is_stuck = number > 0 and _is_stuck(before.miss, last.miss)
             is_behind = last.objective - best.objective > _STEADY * abs(best.objective)
             is_beaten = is_rival and is_behind and not best.miss
             if (is_steady and not last.miss) or is_stuck or is_beaten:
@@ -210,14 +214,16 @@ class Search(AbstractSolver):
         while True:
             self.calibrate(x)
             doubt = sampled.doubt(x)
+            if not doubt:
+                end = Descent(sampled, iterations, report).run(self.settings.optimizer, x)
+                if _is_stuck(sampled.at(x).excess, sampled.at(end).excess):
+                    doubt = "the local search stalled outside the limits"
             if doubt:
                 random = np.random.default_rng([self._start_seed, number])
                 shifts = random.normal(0.0, _JITTER / 2**number, (_POPULATION, len(x)))
                 space = self.problem.space
                 population = space.clip(np.vstack([x, x + shifts[1:] * space.step_scales()]))
                 end = evolve(sampled, population, math.ceil(iterations / 2), random, report)
-            else:
-                end = Descent(sampled, iterations, report).run(self.settings.optimizer, x)
             if not sampled.watch_harder_runs(end):
                 break
         nearest = max(self._verdict(end).checks, key=lambda check: check.excess())
