@@ -10,10 +10,13 @@ import pytest
 from toys import PD, SMALL, approx, toy
 
 import jaxsk
-from jaxsk.analysis.linear import estimate
+from jaxsk.analysis.linear import estimate, fence
 from jaxsk.analysis.linear.frames import Frames
+from jaxsk.analysis.linear.frozen import MANY, FrozenLoops
 from jaxsk.analysis.linear.loop_model import LoopModel
 from jaxsk.analysis.linear.margins import is_stable, limited_margin, usual_margins
+from jaxsk.control.safeguards import Fence
+from jaxsk.control.schedules import MLP
 from jaxsk.io.config.documents import built_in_names
 from jaxsk.io.config.scenarios import ScenarioFile
 from jaxsk.optimize.default_margins import with_default_margins
@@ -281,6 +284,21 @@ def test_tune_switches_on_the_acceleration_noise_of_lqg_unless_the_margins_are_l
 
     assert "acceleration_noise" in varied({"mean_error": "5 cm"})
     assert "acceleration_noise" not in varied({"mean_error": "5 cm"} | NO_MARGINS)
+
+
+@pytest.mark.slow
+def test_a_fence_holds_the_margins_at_settings_that_it_was_not_built_on():
+    """Flat walls reach beyond a curved limit at their edges, where few of the settings lie."""
+    scenario = sampled(sample_time=0.2)
+    law = jaxsk.Scheduled(scenario.law, MLP(1, 2, jax.random.key(0)), ["kp", "kd"], ["error"], [1])
+    limits = jaxsk.Limit(GAIN, 6), jaxsk.Limit(PHASE, 30)
+    loops = FrozenLoops(scenario.replace(law=law), limits=limits)
+    seen, unseen = np.random.default_rng(0).normal(0, 0.7, (2, 400, 2))
+    no_walls = Fence(np.zeros(2), np.zeros((fence.WALLS, 2)))
+    built = fence.add_walls(no_walls, [(loops, limit) for limit in limits], seen, MANY)
+    laws = (law.frozen(np.exp(settings)) for settings in fence.pull_inside(built, unseen))
+    least = np.min([independent_margins(scenario.replace(law=each)) for each in laws], axis=0)
+    assert 6 <= least[0] < 7 and 30 <= least[1] < 34
 
 
 @pytest.mark.slow

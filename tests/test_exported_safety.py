@@ -191,7 +191,8 @@ def test_the_fmu_at_its_own_step_gives_what_simulate_does(tmp_path):
 )
 def test_fmpys_default_run_keeps_the_schedule(load, tmp_path):
     fmpy, scenario = pytest.importorskip("fmpy"), load()
-    path = str(jaxsk.export_law(scenario, tmp_path, "fmu").files[0])
+    is_unstable = scenario.run.burn_times is not None  # two burns in six revolutions are too few
+    path = str(jaxsk.export_law(scenario, tmp_path, "fmu", allow_unstable=is_unstable).files[0])
     found, times = fmpy.simulate_fmu(path), jaxsk.FlightLaw(scenario).times_s
     assert found["calls"][-1] == np.sum(times <= found["time"][-2] * (1 + 1e-9)) > 0
 

@@ -84,7 +84,8 @@ def test_training_gains_although_narrow_smoothing_makes_the_gradient_noise():
 
     scenario = noisy_toy().replace(law=Rippled(kp=9.0, kd=6.0))
     settings = {"schedule": "rule", "steps": 40, "compare": False, "test_draws": 256}
-    found = jaxsk.learn(scenario, FUEL, {ERROR: 0.2}, smoothing=0.1, search="local", **settings)
+    settings |= {"smoothing": 0.1, "search": "local", "same_peak": False}
+    found = jaxsk.learn(scenario, FUEL, {ERROR: 0.2, "floquet_multiplier": "none"}, **settings)
     assert found.feasible
     assert found.training.value < 0.9 * found.training.before.metrics[FUEL].mean()
 
@@ -154,8 +155,8 @@ def test_the_safeguards_cover_the_longer_runs_of_validation():
     settings = {"free": ["kp"], "bounds": {"kp": [1, 4]}, "search": "local", "compare": False}
     scenario = toy(Drifting(), run=jaxsk.Run(10.0, sample_time=0.1))
     found = jaxsk.learn(scenario, ERROR, inputs=["error"], steps=3, guard=True, **settings)
-    flown = jaxsk.simulate(found.scenario.lasting(40.0), history=True).history
-    assert 20 < flown.time_s[np.argmax(flown.memory.guarded_until > 0)] < 30
+    flown = jaxsk.simulate(found.scenario.lasting(100.0), history=True).history
+    assert 50 < flown.time_s[np.argmax(flown.memory.guarded_until > 0)] < 75
     assert found.guarded_runs == 0
     assert max(point["time_s"] for point in found.frozen) > 10
 

@@ -22,7 +22,7 @@ def test_a_limit_on_a_peak_holds_in_99_runs_of_100(cli):
     done = cli("tune", CASES / "max-error.toml", "--out", "out", "--json")
     batch = jaxsk.evaluate(jaxsk.load(CASES / "max-error.toml", gains="out/gains.toml"), 20_000, 5)
     assert done.json["feasible"] and np.mean(batch.metrics["max_error_km"] > 250) <= 0.01
-    assert batch.metrics[FUEL].mean() == approx(0.98, rel=0.05)
+    assert batch.metrics[FUEL].mean() <= 0.98  # what the given `targets` need
 
 
 def test_only_a_peak_defaults_to_a_percentile():

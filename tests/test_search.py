@@ -15,7 +15,8 @@ FUEL, ERROR = "delta_v_m_s", "mean_error_km"
 CASES = Path(__file__).parent / "cases"
 CALM = toy(stiffness=0.5, run=jaxsk.Run(10.0, sample_time=0.05, step=0.05))
 #: One step a sample changes the pair's fuel by under a part in a million, at a quarter of the cost.
-BRISK = ["--set", "run.step=30 s"]
+#: The known optima of the pair keep no margin.
+BRISK = ["--set", "run.step=30 s", "--set", "tune.limits.floquet_multiplier=none"]
 
 
 class TwoWells(jaxsk.AbstractLaw):

@@ -142,7 +142,7 @@ def _require_stable(scenario: Scenario) -> None:
     if is_unstable(multiplier):
         raise InputError(
             f"the linearised loop is unstable, with a Floquet multiplier of {multiplier:.3g}; tune "
-            "the gains, or insist with --allow-unstable",
+            "the gains, or insist with --allow-unstable (in Python, allow_unstable=True)",
             "law",
         )
 

@@ -19,6 +19,8 @@ WALLS = 24
 _INSIDE = 0.95
 #: New runs reach a little further than those seen, so the pool is stretched by this much first.
 _STRETCH = 1.2
+#: The share of a margin that is kept in hand, for points that are weaker than any that was found.
+_ROOM = 0.01
 #: Bounds the work of building a fence.
 _MOST_CUTS = 40
 #: This many bisections place a wall to under 1 %.
@@ -82,39 +84,42 @@ def pull_inside(fence: Fence, pool: Pool) -> Pool:
     return fence.centre + offsets / np.maximum((offsets @ fence.walls.T).max(1), 1.0)[:, None]
 
 
-def add_walls(fence: Fence, demands: Demands, pool: Pool) -> Fence:
-    """Add walls until no point of the pool is found to miss a limit once it is inside."""
+def add_walls(fence: Fence, demands: Demands, pool: Pool, spread: int) -> Fence:
+    """Add walls until no point of the pool is found to miss a limit once it is inside.
+
+    So many points are `spread` over the pool, besides its extremes.
+    """
     stretched = fence.centre + _STRETCH * (pool - fence.centre)
     pool = np.clip(stretched, *demands[0][0].law.setting_range)
     cuts = 0
     for loops, limit in demands:
+        room = min(_ROOM, loops.slack(limit, fence.centre) / 4) if limit.is_lower else 0.0
         while cuts < _MOST_CUTS:
             before = cuts
             points = pull_inside(fence, pool)
-            rows = loops.extremes(points, fence.walls)
-            for _, row in sorted(zip(loops.slacks(limit, points[rows]), rows, strict=True)):
+            rows = loops.extremes(points, fence, spread)
+            for slack, row in sorted(zip(loops.slacks(limit, points[rows]), rows, strict=True)):
                 point = pull_inside(fence, pool[row, None])[0]
-                if loops.slack(limit, point) < 0:
-                    fence = _with_wall(fence, loops, limit, point)
+                if slack < room and loops.slack(limit, point) < room:
+                    fence = _with_wall(fence, loops, limit, point, room)
                     cuts += 1
             if cuts == before:
-                weakest = loops.weakest(limit, points, fence.walls)
+                weakest = loops.weakest(limit, points, rows)
                 point = points[weakest.row]
-                exact = loops.exact_slack(limit, point) if weakest.slack >= 0 else weakest.slack
-                if exact >= 0:
+                slack = loops.exact_slack(limit, point) if weakest.slack >= room else weakest.slack
+                if slack >= room:
                     break
-                error = weakest.slack - exact if weakest.slack >= 0 else 0.0
-                fence = _with_wall(fence, loops, limit, point, error)
+                fence = _with_wall(fence, loops, limit, point, room + weakest.slack - slack)
                 cuts += 1
     return fence
 
 
 def _with_wall(
-    fence: Fence, loops: FrozenLoops, limit: Limit, outside: Settings, error: float = 0.0
+    fence: Fence, loops: FrozenLoops, limit: Limit, outside: Settings, room: float
 ) -> Fence:
     """Add a wall where the ray from the centre to a point `outside` the limit crosses it.
 
-    The estimate of the slack is too high by `error` at that point, and by less nearer the centre.
+    The estimate of the slack must have this much `room` at that point, and less nearer the centre.
     """
     ray = outside - fence.centre
     if not ray[: loops.loop_settings].any():  # the centre itself misses, as validation will show
@@ -123,7 +128,7 @@ def _with_wall(
     missed = 1.0
     for _ in range(_BISECTIONS):
         middle = (met + missed) / 2
-        if loops.slack(limit, fence.centre + middle * ray) >= middle * error:
+        if loops.slack(limit, fence.centre + middle * ray) >= middle * room:
             met = middle
         else:
             missed = middle

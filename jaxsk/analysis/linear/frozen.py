@@ -8,7 +8,8 @@ from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from jaxtyping import Float
+import scipy
+from jaxtyping import Float, Int
 
 from jaxsk.analysis.goals import Limit
 from jaxsk.analysis.linear.estimate import ESTIMATED, MarginEstimator, margin_limits
@@ -16,6 +17,7 @@ from jaxsk.analysis.linear.frames import Frames
 from jaxsk.analysis.linear.loop_model import LoopModel
 from jaxsk.analysis.linear.margins import LimitedMargin, as_reported, is_stable, limited_margin
 from jaxsk.analysis.linear.visits import Settings, frozen_scenario, loop_setting_count
+from jaxsk.control.safeguards import Fence
 from jaxsk.control.scheduled import Scheduled
 from jaxsk.core.distributions import nominal
 from jaxsk.core.hooks import Progress, silent
@@ -27,9 +29,16 @@ Pool: TypeAlias = Float[np.ndarray, "points settings"]
 STABLE = Limit("floquet_multiplier", 1.0)
 #: The step of a difference in a setting.
 _NARROW = 1e-3
-#: How many points of a pool are tried at random, and how often the weakest is followed downhill.
-_AT_RANDOM = 12
-_DESCENTS = 3
+#: How many points that are spread over a pool are tried in training, and for a verdict.
+FEW = 24
+MANY = 96
+#: This share of them is on the walls of a fence.
+_SHARE_ON_WALLS = 0.75
+#: A point counts as on a wall beyond this share of the way there.
+_ON_A_WALL = 0.97
+#: So many of the weakest points are followed downhill, as far as each of these curvatures allows.
+_DESCENTS = 4
+_CURVATURES = (0.0, 0.1, 0.5)
 #: The rows of a readable table, and the linearised loops that are kept for reuse.
 _MOST_REPORTED = 16
 _REMEMBERED = 64
@@ -67,6 +76,7 @@ class FrozenLoops:
         self._factors = len(self.law.factor_names)
         self.loop_settings = loop_setting_count(self.law)
         self._models: dict[bytes, LoopModel] = {}
+        self._estimates: dict[bytes, Float[np.ndarray, " margins"]] = {}
         self._progress = progress
         self._searches = itertools.count(1)
         self._estimated = [limit for limit in limits if limit.goal.metric in ESTIMATED]
@@ -94,9 +104,12 @@ class FrozenLoops:
     def slacks(self, limit: Limit, pool: Pool) -> list[float]:
         """How far inside a limit each loop is, as a share of that. It is negative outside."""
         if limit in self._estimated:
-            figures = self._estimator(pool[:, : self.loop_settings], self._limits)
-            values = figures[:, ESTIMATED.index(limit.goal.name)]
-            return [_slack(limit, value) for value in values]
+            keys = [each.tobytes() for each in pool[:, : self.loop_settings]]
+            if new := [row for row, key in enumerate(keys) if key not in self._estimates]:
+                figures = self._estimator(pool[new, : self.loop_settings], self._limits)
+                self._estimates.update(zip((keys[row] for row in new), figures, strict=True))
+            column = ESTIMATED.index(limit.goal.name)
+            return [_slack(limit, self._estimates[key][column]) for key in keys]
         return [self.exact_slack(limit, each) for each in pool]
 
     def slack(self, limit: Limit, settings: Settings) -> float:
@@ -120,23 +133,36 @@ class FrozenLoops:
             slope = np.nan_to_num((np.array(moved) - here) / _NARROW, posinf=0.0, neginf=0.0)
         return np.pad(slope, (0, len(settings) - len(own)))
 
-    def extremes(self, pool: Pool, directions: Pool | None = None) -> list[int]:
-        """The rows at which a setting is least or greatest, or that reach furthest these ways."""
-        own = pool[:, : self.loop_settings]
-        others = [] if directions is None else (pool @ directions[directions.any(1)].T).argmax(0)
-        rows = np.random.default_rng(0).choice(len(pool), min(_AT_RANDOM, len(pool)), False)
-        return list(map(int, dict.fromkeys([*others, *own.argmin(0), *own.argmax(0), *rows])))
+    def extremes(self, pool: Pool, fence: Fence | None = None, spread: int = FEW) -> list[int]:
+        """The rows at which a setting is least or greatest, and so many that are `spread` out.
 
-    def weakest(self, limit: Limit, pool: Pool, directions: Pool | None = None) -> WeakestPoint:
-        """The least of the extremes, and then of the points that lie furthest downhill from it."""
-        rows = self.extremes(pool, directions)
-        slacks = dict(zip(rows, self.slacks(limit, pool[rows]), strict=True))
-        for _ in range(_DESCENTS):
-            row = min(slacks, key=slacks.__getitem__)
-            downhill = int(np.argmin(pool @ self.slope(limit, pool[row])))
-            if downhill in slacks:
-                break
-            slacks[downhill] = self.slack(limit, pool[downhill])
+        A flat wall reaches beyond a curved limit far from where it was placed. So with a `fence`,
+        most of those are on its walls, and the row that is nearest to each wall is added.
+        """
+        own = pool[:, : self.loop_settings]
+        rows = [*own.argmin(0), *own.argmax(0)]
+        if fence is not None and fence.walls.any():
+            reaches = (pool - fence.centre) @ fence.walls[fence.walls.any(1)].T
+            outer = np.flatnonzero(reaches.max(1) > _ON_A_WALL)
+            on_walls = outer[_far_apart(own[outer], round(_SHARE_ON_WALLS * spread))]
+            rows = [*reaches.argmax(0), *rows, *on_walls]
+            spread -= len(on_walls)
+        return list(map(int, dict.fromkeys([*rows, *_far_apart(own, spread)])))
+
+    def weakest(self, limit: Limit, pool: Pool, rows: Sequence[int]) -> WeakestPoint:
+        """The least of these rows, and of the points that lie downhill from the weakest of them."""
+        slacks = dict(zip(rows, self.slacks(limit, pool[list(rows)]), strict=True))
+        followed: set[int] = set()
+        for _ in range(min(_DESCENTS, len(slacks))):
+            row = min(slacks.keys() - followed, key=lambda row: (slacks[row], row))
+            followed.add(row)
+            slope = self.slope(limit, pool[row])
+            offsets = pool - pool[row]
+            falls = offsets @ slope
+            bends = np.linalg.norm(slope) * np.einsum("ij,ij->i", offsets, offsets)
+            lower = sorted({int(np.argmin(falls + c * bends)) for c in _CURVATURES} - slacks.keys())
+            if lower:
+                slacks.update(zip(lower, self.slacks(limit, pool[lower]), strict=True))
         row = min(slacks, key=slacks.__getitem__)
         return WeakestPoint(slacks[row], row)
 
@@ -144,7 +170,8 @@ class FrozenLoops:
         self, pool: Pool, times: Float[np.ndarray, " points"], rows: Sequence[int]
     ) -> list[FrozenPoint]:
         """These rows, the least stable point and some extremes, in the order of their times."""
-        rows = [*rows, self.weakest(STABLE, pool).row, *self.extremes(pool)]
+        extremes = self.extremes(pool)
+        rows = [*rows, self.weakest(STABLE, pool, extremes).row, *extremes]
         points = []
         for row in sorted(list(dict.fromkeys(rows))[:_MOST_REPORTED], key=times.__getitem__):
             multiplier = self.margin(STABLE.goal.name, pool[row]).value
@@ -167,3 +194,14 @@ def _slack(limit: Limit, value: float) -> float:
     if math.isnan(value):
         return -math.inf
     return value / limit.value - 1 if limit.is_lower else math.log(limit.value / max(value, 1e-300))
+
+
+def _far_apart(points: Pool, count: int) -> Int[np.ndarray, " rows"]:
+    """Each is the furthest from those before it."""
+    rows = np.zeros(min(count, len(points)), int)
+    distances = np.full(len(points), np.inf)
+    for place in range(1, len(rows)):
+        to_last = scipy.spatial.distance.cdist(points[rows[place - 1], None], points)[0]
+        distances = np.minimum(distances, to_last)
+        rows[place] = distances.argmax()
+    return rows

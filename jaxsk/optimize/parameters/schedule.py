@@ -13,7 +13,7 @@ import numpy as np
 from jaxsk.analysis.checks import FINER, VISITED, WHOLE_RANGE, Check
 from jaxsk.analysis.goals import Limit
 from jaxsk.analysis.linear import fence as fences
-from jaxsk.analysis.linear.frozen import FrozenLoops, Pool
+from jaxsk.analysis.linear.frozen import FEW, MANY, FrozenLoops, Pool
 from jaxsk.analysis.linear.margins import as_reported
 from jaxsk.analysis.linear.visits import Surveyor, Visits
 from jaxsk.control.monitor import BOUNDED_ABOVE, BOUNDED_BOTH_WAYS, input_names
@@ -121,20 +121,21 @@ class ScheduleParameters:
 
     def secure(self, x: Point, seed: int, scale: int) -> Point:
         """Add walls to the fence, until the settings inside it meet the limits on margins."""
-        return self._fenced(x, Draws(seed, range(scale * _SURVEYED)))
+        return self._fenced(x, Draws(seed, range(scale * _SURVEYED)), FEW)
 
-    def _fenced(self, x: Point, draws: Draws) -> Point:
+    def _fenced(self, x: Point, draws: Draws, spread: int) -> Point:
         if self._centre is None:
             return x
         fence = self.law(x).fence
         if not np.allclose(fence.centre, self._centre):
             fence = Fence(self._centre, 0 * fence.walls)
         pool = np.vstack(self._pools(x, draws))
-        return self._with_safeguard(x, "fence", fences.add_walls(fence, self._demands, pool))
+        fence = fences.add_walls(fence, self._demands, pool, spread)
+        return self._with_safeguard(x, "fence", fence)
 
     def finalize(self, x: Point, draws: Draws) -> Point:
         """Fit the fence to these many runs, and close the guard, which training leaves open."""
-        fenced = self._fenced(x, draws)
+        fenced = self._fenced(x, draws, MANY)
         law = self.law(x)
         if law.guard is None:
             return fenced
@@ -164,7 +165,7 @@ class ScheduleParameters:
         for loops, limit in self._demands:
             case = self._loops.index(loops)
             pool = self._pools(x, draws)[case]
-            weak = loops.weakest(limit, pool, self.law(x).fence.walls)
+            weak = loops.weakest(limit, pool, loops.extremes(pool, self.law(x).fence, MANY))
             if case == 0 and self._where == VISITED:
                 self.weakest_rows.append(weak.row)
             name = limit.goal.name
