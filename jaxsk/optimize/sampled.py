@@ -124,9 +124,12 @@ class SampledProblem:
         lost = np.zeros(len(points))
         figures = np.full((len(points), len(self.conditions), len(self.problem.goals)), np.nan)
         for c in self.cases if quick else np.flatnonzero(self.watched):
-            arguments = self.conditions[c], points, self.sampling, quick, near
-            failed, figures[:, c] = self.problem.figures(*arguments)
+            arguments = self.conditions[c], points, self.sampling
+            failed, figures[:, c] = self.problem.figures(*arguments, quick=True)
             lost += failed
+        for c in () if quick else self.cases:  # a point that loses any run needs no margins
+            arguments = self.conditions[c], points[lost == 0], self.sampling
+            figures[lost == 0, c] = self.problem.figures(*arguments, near=near)[1]
         return lost, figures
 
     def read(

@@ -36,9 +36,11 @@ MANY = 96
 _SHARE_ON_WALLS = 0.75
 #: A point counts as on a wall beyond this share of the way there.
 _ON_A_WALL = 0.97
-#: So many of the weakest points are followed downhill, as far as each of these curvatures allows.
-_DESCENTS = 4
+#: The weakest point in so many is followed downhill, as far as each of these curvatures allows.
+_ROWS_A_DESCENT = 30
 _CURVATURES = (0.0, 0.1, 0.5)
+#: A pool whose points have all this slack so far is in no danger.
+_CLEAR = 0.1
 #: The rows of a readable table, and the linearised loops that are kept for reuse.
 _MOST_REPORTED = 16
 _REMEMBERED = 64
@@ -153,8 +155,10 @@ class FrozenLoops:
         """The least of these rows, and of the points that lie downhill from the weakest of them."""
         slacks = dict(zip(rows, self.slacks(limit, pool[list(rows)]), strict=True))
         followed: set[int] = set()
-        for _ in range(min(_DESCENTS, len(slacks))):
+        for _ in range(max(len(rows) // _ROWS_A_DESCENT, 1)):
             row = min(slacks.keys() - followed, key=lambda row: (slacks[row], row))
+            if slacks[row] > _CLEAR and followed:
+                break
             followed.add(row)
             slope = self.slope(limit, pool[row])
             offsets = pool - pool[row]

@@ -142,8 +142,11 @@ def margins(scenario: Scenario) -> Margins:
     """
     scenario = with_refined_step(scenario) if scenario.sample_time else scenario
     frames = Frames.of(scenario)
-    frozen = (frozen_scenario(scenario, settings) for settings in extreme_settings(scenario))
-    return _worst([_margins_of_fixed_law(each, frames) for each in frozen])
+    found: list[Margins] = []
+    for settings in extreme_settings(scenario):
+        so_far = _worst(found) if found else None
+        found.append(_margins_of_fixed_law(frozen_scenario(scenario, settings), frames, so_far))
+    return _worst(found)
 
 
 def largest_multiplier(scenario: Scenario) -> float:
@@ -168,7 +171,8 @@ def _worst(found: list[Margins]) -> Margins:
     return dataclasses.replace(slowest, **by_axis, all_axes=all_axes, response=response)
 
 
-def _margins_of_fixed_law(scenario: Scenario, frames: Frames) -> Margins:
+def _margins_of_fixed_law(scenario: Scenario, frames: Frames, others: Margins | None) -> Margins:
+    """A margin that is well above that of the `others` is not sought, and so is infinite."""
     model = LoopModel.of(scenario, frames)
     second = scenario.units.time
     if not model.is_finite:
@@ -182,11 +186,16 @@ def _margins_of_fixed_law(scenario: Scenario, frames: Frames) -> Margins:
     sizes = {name: np.zeros(len(AXIS_GROUPS)) for name in CLASSICAL_MARGINS}
     if logs.real.max() <= NEUTRAL_GROWTH:
         for name in CLASSICAL_MARGINS:
-            sizes[name] = np.array([find_crossing(name, model, axes).size for axes in AXIS_GROUPS])
+            highest = np.full(len(AXIS_GROUPS), math.inf)
+            if others is not None and others.is_linear:
+                unit = second if name == "delay_margin_s" else 1.0
+                highest = _NEAR_ABOVE * np.r_[getattr(others, name), others.all_axes[name]] / unit
+            pairs = zip(AXIS_GROUPS, highest, strict=True)
+            sizes[name] = np.array([find_crossing(name, model, x, (0, y)).size for x, y in pairs])
     sizes["delay_margin_s"] *= second
     sizes["disk_margin"][3] = sizes["disk_margin"].min()  # one axis alone is one such way
-    highest = min(30 * floquet.fastest_rate(model), math.pi / model.intervals[0].sum())
-    rates = np.geomspace(1e-2 * min(1 / scenario.system.time_scale, highest), highest, _FREQUENCIES)
+    fastest = min(30 * floquet.fastest_rate(model), math.pi / model.intervals[0].sum())
+    rates = np.geomspace(1e-2 * min(1 / scenario.system.time_scale, fastest), fastest, _FREQUENCIES)
     loop_gain = floquet.frequency_response(model, rates)
     by_axis: Any = {name: each[:3] for name, each in sizes.items()}
     return Margins(
