@@ -11,7 +11,7 @@ from toys import PD, SMALL, approx, toy
 
 import jaxsk
 from jaxsk.analysis.linear import estimate, fence
-from jaxsk.analysis.linear.frames import Frames
+from jaxsk.analysis.linear.frames import Frames, thinned_rows
 from jaxsk.analysis.linear.frozen import MANY, FrozenLoops
 from jaxsk.analysis.linear.loop_model import LoopModel
 from jaxsk.analysis.linear.margins import is_stable, limited_margin, usual_margins
@@ -73,6 +73,14 @@ def test_the_estimate_and_its_slopes_follow_the_exact_margins(name):
     ends = design.estimates(np.array([x + 0.01 * direction, x - 0.01 * direction]), exact)
     slopes = [design.gradient(x, exact, row) @ direction for row in np.eye(3)]
     assert np.divide(slopes, exact) == approx((ends[0] - ends[1]) / 0.02 / exact, rel=0.1, abs=0.02)
+
+
+def test_the_frames_of_an_estimate_last_as_long_as_those_they_stand_for():
+    """With 64 in place of 67, a resonance at 5.92 dB was missed, and the margin put at 6.6 dB."""
+    for count in range(1, 140):
+        rows, factors = thinned_rows(count, repeats=64)
+        assert np.all(np.abs(np.repeat(rows, factors) - np.arange(count)) <= 2)
+        assert set(factors) <= {1, 2, 4}
 
 
 def test_jax_differentiates_the_growth_at_a_crossing_as_the_closed_form_does():
@@ -326,6 +334,6 @@ def test_a_learned_laws_rival_is_held_to_the_same_margins_and_peak():
     found = jaxsk.learn(scenario, limits={"mean_error": 0.5}, steps=4, baselines=rivals)
     peak = "peak_acceleration_m_s2"
     held_to = {check.metric: check.limit for check in found.baselines["tuned LQR"].checks}
-    base = np.quantile(found.baselines["best fixed"].after.metrics[peak], 0.99)
+    base = np.quantile(found.training.before.metrics[peak], 0.99)
     assert held_to[peak] == approx(base, rel=0.1) and held_to[peak] >= base
     assert (held_to["gain_margin_db"], held_to["phase_margin_deg"]) == (6, 30)

@@ -34,6 +34,7 @@ from jaxsk.optimize.solvers.training import Trainable, Trainer
 from jaxsk.optimize.stress import DIVERGENCE
 from jaxsk.optimize.tuner import Tuner, with_first_law
 from jaxsk.simulation.batches import evaluate
+from jaxsk.simulation.evaluation import Evaluation
 from jaxsk.simulation.result import Metric
 from jaxsk.simulation.scenario import Scenario
 
@@ -123,7 +124,8 @@ def learn(
     law = law.with_unscheduled(fixed.scenario.law) if is_new else law
     scenarios = [with_tuned_parts(each, fixed).replace(law=law) for each in scenarios]
     progress("compiling", 0, None)
-    problem, vector = _pose(scenarios, limits, fixed, tuning, options, is_new, task)
+    tested = [_on_test_draws(each.scenario, options, seed) for each in fixed.afters]
+    problem, vector = _pose(scenarios, limits, fixed, tested, tuning, options, is_new, task)
     trainable = Trainable(vector.trained, vector.baseline, vector, optimizer)
     learning = _train(Trainer(problem, trainable, options, task.part("learn")), vector, fixed)
     if not options.compare:
@@ -135,7 +137,7 @@ def learn(
         baselines = comparison.usual_baselines(fixed.scenario)
     numbers = [_as_absolute(limit, fixed) for limit in limits]
     if options.same_peak:
-        numbers = _with_peak_of(fixed, numbers, _PEAK_DOUBT)
+        numbers = _with_peak_of(tested, numbers, _PEAK_DOUBT)
     for index, (name, other) in enumerate(baselines.items()):
         blocks = gain_blocks(with_law(other), share_axes=tuning.share_axes)
         free = [block.name for block in blocks if block.part == "law"]
@@ -157,15 +159,22 @@ def _as_absolute(limit: Limit, tuning: Tuning) -> Limit:
     return dataclasses.replace(limit, value=max(check.limit for check in checks), relative=False)
 
 
-def _with_peak_of(fixed: Tuning, limits: list[Limit], standard_errors: float) -> list[Limit]:
-    """Hold the peak thrust to that of the fixed gains, plus so many of its standard errors.
+def _on_test_draws(scenario: Scenario, options: LearnSettings, seed: int) -> Evaluation:
+    runs = options.test_draws if scenario.is_random else 1
+    return evaluate(scenario, runs, derived_seed(seed, "test"))
+
+
+def _with_peak_of(
+    batches: list[Evaluation], limits: list[Limit], standard_errors: float
+) -> list[Limit]:
+    """Hold the peak thrust to that of these batches, plus so many of its standard errors.
 
     The statistic is that of any limit on the peak but its mean, and the tighter limit stands.
     """
-    name = comparison.peak_metric(fixed.after.metrics)
+    name = comparison.peak_metric(batches[0].metrics)
     overs = [x.over for x in limits if x.goal.metric == name and x.over != "mean"]
     goal = Goal(name, overs[0] if overs else Limit(name, 1.0).over)
-    peaks = [runs.metrics[name][runs.results.ok] for runs in fixed.afters]
+    peaks = [runs.metrics[name][runs.results.ok] for runs in batches]
     value = max(goal.of(x) + standard_errors * goal.standard_error(x) for x in peaks)
     if not 0 < value < min((x.value for x in limits if x.goal == goal), default=math.inf):
         return limits
@@ -176,12 +185,16 @@ def _pose(
     scenarios: list[Scenario],
     limits: Sequence[Limit],
     fixed: Tuning,
+    tested: list[Evaluation],
     tuning: TuneSettings,
     options: LearnSettings,
     is_new: bool,
     task: Task,
 ) -> tuple[Problem, ScheduleParameters]:
-    """The limits on runs go into the problem, and those on margins to the fence."""
+    """The limits on runs go into the problem, and those on margins to the fence.
+
+    `tested` has the runs of the fixed gains on the test draws, for each scenario.
+    """
     first = scenarios[0]
     numbers = [_as_absolute(limit, fixed) for limit in limits]
     margins = [limit for limit in numbers if not limit.goal.is_simulated]
@@ -189,7 +202,7 @@ def _pose(
         margins = [STABLE]
     law: Any = first.law
     law = wiring.with_safeguards(law, first.run.duration, bool(margins), options.guard)
-    capped = _with_peak_of(fixed, numbers, -_PEAK_DOUBT) if options.same_peak else numbers
+    capped = _with_peak_of(tested, numbers, -_PEAK_DOUBT) if options.same_peak else numbers
     if cap := wiring.command_cap(first, capped):
         law = law.replace(command_limit=cap.size, limit_on=cap.limit_on)
     surveyor = Surveyor(first)

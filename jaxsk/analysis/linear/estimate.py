@@ -80,10 +80,10 @@ class Search(NamedTuple):
 
 
 class EstimateProgram(NamedTuple):
-    """The function that is compiled. `states` is as in `LoopModel`."""
+    """The function that is compiled. `states` is as in `LoopModel`, and `repeats` is by frame."""
 
     states: tuple[tuple[int, ...], tuple[int, ...]]
-    repeats: int
+    repeats: tuple[int, ...]
     spans: float
     free_modes: int
     has_disk: bool
@@ -152,12 +152,16 @@ class EstimateProgram(NamedTuple):
         """The logarithm of the largest Floquet multiplier."""
         frames, log_sizes = jax.vmap(_product)(maps)
 
-        def square(_: Array, scaled: tuple[Array, Array]) -> tuple[Array, Array]:
-            squares, log_size = jax.vmap(_normalise)(scaled[0] @ scaled[0])
-            return squares, 2 * scaled[1] + log_size
+        doublings = np.log2(self.repeats).round().astype(int)
 
-        doublings = round(math.log2(self.repeats))
-        frames, log_sizes = lax.fori_loop(0, doublings, square, (frames, log_sizes))
+        def square(done: Array, scaled: tuple[Array, Array]) -> tuple[Array, Array]:
+            powers, log_sizes = scaled
+            squares, log_size = jax.vmap(_normalise)(powers @ powers)
+            goes_on = done < doublings
+            log_sizes = jnp.where(goes_on, 2 * log_sizes + log_size, log_sizes)
+            return jnp.where(goes_on[:, None, None], squares, powers), log_sizes
+
+        frames, log_sizes = lax.fori_loop(0, doublings.max(), square, (frames, log_sizes))
         whole, log_size = _product(frames)
         radius = jnp.abs(jnp.linalg.eigvals(whole)).max()
         return (jnp.log(radius + 1e-300) + log_size + log_sizes.sum()) / self.spans
@@ -244,9 +248,9 @@ class MarginEstimator:
         has_disk: bool = False,
     ) -> None:
         """`size` is the length of a point. A disk margin is compiled only if it is wanted."""
-        rows, factor = thinned_rows(len(model.a), frames.repeats)
-        repeats = factor * frames.repeats
-        spans = repeats * frames.lengths[rows].sum() / frames.span
+        rows, factors = thinned_rows(len(model.a), frames.repeats)
+        repeats = tuple(factor * frames.repeats for factor in factors)
+        spans = frames.lengths[rows].sum((1, 2)) @ repeats / frames.span
         program = EstimateProgram(model.states, repeats, float(spans), frames.free_modes, has_disk)
         used = frames.used[rows]
         coast = model.coast[rows]

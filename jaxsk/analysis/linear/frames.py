@@ -98,11 +98,16 @@ class Frames(NamedTuple):
         return cls(timeline, steps, used, used * sliver, repeats, sliver, span, share, free)
 
 
-def thinned_rows(count: int, repeats: int) -> tuple[list[int], int]:
-    """A quarter of the frames if they stand for others anyway, and for how many each then does."""
-    factor = _THINNING if repeats > 1 and count >= _THINNING * _FEWEST_FRAMES else 1
-    kept = count // factor
-    return ((np.arange(kept) + 0.5) * count / kept).astype(int).tolist(), factor
+def thinned_rows(count: int, repeats: int) -> tuple[list[int], list[int]]:
+    """A quarter of the frames if they stand for others anyway, and for how many each then does.
+
+    Those numbers are powers of two. They add up to `count`, since a slow mode that resonates with
+    the orbit is sensitive to the period.
+    """
+    most = _THINNING if repeats > 1 and count >= _THINNING * _FEWEST_FRAMES else 1
+    whole, rest = divmod(count, most)
+    factors = np.array([most] * whole + [2**bit for bit in range(most) if rest >> bit & 1])
+    return (np.cumsum(factors) - (factors + 1) // 2).tolist(), factors.tolist()
 
 
 def _extend_to_period(scenario: Scenario, span: float) -> Scenario:
