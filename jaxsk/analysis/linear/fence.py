@@ -14,7 +14,7 @@ from jaxsk.analysis.linear.visits import Settings
 from jaxsk.control.safeguards import Fence
 
 #: A fixed count, so that adding a wall does not recompile the loop.
-WALLS = 24
+WALLS = 40
 #: How far along the way from the centre to the limit a wall stands.
 _INSIDE = 0.95
 #: New runs reach a little further than those seen, so the pool is stretched by this much first.
