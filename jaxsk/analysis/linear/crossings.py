@@ -158,7 +158,7 @@ def _disk_crossing(model: LoopModel, axes: list[int], max_size: float, density: 
 
 def _subsample_frames(model: LoopModel) -> LoopModel:
     """A model with fewer frames, to find the worst angles."""
-    rows, factors = thinned_rows(len(model.a), model.repeats)
+    rows, factors = thinned_rows(len(model.a), model.thinning)
     rows = rows[: factors.count(factors[0])]
     arrays: Any = {name: array[rows] for name, array in zip(model._fields, model[:7], strict=False)}
     return model._replace(**arrays, repeats=factors[0] * model.repeats)

@@ -1,8 +1,8 @@
 """Gain, phase and disk margins for an optimiser: one differentiable program, batched over points.
 
-It linearises the loop on a quarter of the frames that `margins` takes, and bisects for the size at
-which each change of gain or phase makes it unstable. A step of Newton's method ends the search, so
-the size is smooth in the gains, and its derivative needs no second search.
+It linearises the loop on as few as a quarter of the frames that `margins` takes, and bisects for
+the size at which each change of gain or phase makes it unstable. A step of Newton's method ends the
+search, so the size is smooth in the gains, and its derivative needs no second search.
 """
 
 import math
@@ -248,7 +248,7 @@ class MarginEstimator:
         has_disk: bool = False,
     ) -> None:
         """`size` is the length of a point. A disk margin is compiled only if it is wanted."""
-        rows, factors = thinned_rows(len(model.a), frames.repeats)
+        rows, factors = thinned_rows(len(model.a), model.thinning)
         repeats = tuple(factor * frames.repeats for factor in factors)
         spans = frames.lengths[rows].sum((1, 2)) @ repeats / frames.span
         program = EstimateProgram(model.states, repeats, float(spans), frames.free_modes, has_disk)

@@ -28,7 +28,8 @@ _FINER = 4096
 _EVEN = 1e-2
 #: Whole samples seldom add up to a period exactly. They count as one within this share of it.
 _NEAR_PERIOD = 0.02
-#: An estimate takes one frame in so many, unless too few would be left to resolve an orbit.
+#: An estimate takes one frame in so many, if each stands for others anyway. Enough must be left to
+#: resolve an orbit, and the motion's time scale, or a slow loop may seem unstable.
 _THINNING = 4
 _FEWEST_FRAMES = 12
 
@@ -42,6 +43,7 @@ class Frames(NamedTuple):
         share: how much of the span the frames cover; under one if the run is short of a period.
         span: the time over which multipliers are given: a period, or else the run.
         free_modes: how many modes the law leaves alone by design.
+        thinning: for how many frames one may stand in an estimate.
     """
 
     timeline: AbstractTimeline
@@ -53,6 +55,7 @@ class Frames(NamedTuple):
     span: float
     share: float
     free_modes: int
+    thinning: int
 
     @classmethod
     def of(cls, scenario: Scenario) -> "Frames":
@@ -90,21 +93,25 @@ class Frames(NamedTuple):
         steps = starts[samples][..., None] + used * np.arange(step_counts.max())
         share = float(length / span) if period is not None else 1.0
         free = scenario.law.unscheduled.free_modes()[0]
+        is_resolved = (
+            len(steps) >= _THINNING * _FEWEST_FRAMES and _THINNING * length <= frames * scale
+        )
+        thinning = _THINNING if is_resolved and (repeats > 1 or is_continuous) else 1
+        rest = span, share, free, thinning
         if not is_continuous:
             lengths = used * np.diff(times)[steps]
-            return cls(timeline, steps, used, lengths, repeats, None, span, share, free)
+            return cls(timeline, steps, used, lengths, repeats, None, *rest)
         sliver = length / frames / (repeats * _FINER)
         repeats *= _FINER
-        return cls(timeline, steps, used, used * sliver, repeats, sliver, span, share, free)
+        return cls(timeline, steps, used, used * sliver, repeats, sliver, *rest)
 
 
-def thinned_rows(count: int, repeats: int) -> tuple[list[int], list[int]]:
-    """A quarter of the frames if they stand for others anyway, and for how many each then does.
+def thinned_rows(count: int, most: int) -> tuple[list[int], list[int]]:
+    """One frame in `most`, and for how many each then stands.
 
     Those numbers are powers of two. They add up to `count`, since a slow mode that resonates with
     the orbit is sensitive to the period.
     """
-    most = _THINNING if repeats > 1 and count >= _THINNING * _FEWEST_FRAMES else 1
     whole, rest = divmod(count, most)
     factors = np.array([most] * whole + [2**bit for bit in range(most) if rest >> bit & 1])
     return (np.cumsum(factors) - (factors + 1) // 2).tolist(), factors.tolist()

@@ -48,6 +48,7 @@ class LoopModel(NamedTuple):
     repeats: int
     span: float
     states: tuple[tuple[int, ...], tuple[int, ...]]
+    thinning: int
 
     @classmethod
     def of(cls, scenario: Scenario, frames: Frames) -> "LoopModel":
@@ -81,7 +82,8 @@ class LoopModel(NamedTuple):
         if all(np.allclose(matrix, matrix[:1], rtol=1e-9, atol=0) for matrix in matrices):
             arrays = [array[:1] for array in arrays]  # a time-invariant loop needs one frame
         states = of_steps, tuple(np.flatnonzero(in_loop).tolist())
-        return cls._make((*arrays, bool(is_held), frames.repeats, frames.span, states))
+        timing = bool(is_held), frames.repeats, frames.span
+        return cls._make((*arrays, *timing, states, frames.thinning))
 
     @property
     def is_finite(self) -> bool:
