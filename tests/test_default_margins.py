@@ -75,10 +75,19 @@ def test_the_estimate_and_its_slopes_follow_the_exact_margins(name):
     assert np.divide(slopes, exact) == approx((ends[0] - ends[1]) / 0.02 / exact, rel=0.1, abs=0.02)
 
 
+@pytest.mark.slow
+def test_the_estimate_follows_a_slow_loop_round_an_eccentric_orbit():
+    """Frames that skipped the perigee called this loop unstable, which cost 47 % more fuel."""
+    gains = {"controllers.mean-elements.k": [3.13e5, 5.16e5, 3.05e6, 1.6e5, 1.42e5, 2.62e4]}
+    design, x = figures_of(jaxsk.load("j2-formation", set=gains), (6, 30, 0.5))
+    exact = design.exact(x).tolist()
+    assert design.estimates(x[None], exact)[0, :2] == approx(exact[:2], rel=0.01)
+
+
 def test_the_frames_of_an_estimate_last_as_long_as_those_they_stand_for():
     """With 64 in place of 67, a resonance at 5.92 dB was missed, and the margin put at 6.6 dB."""
     for count in range(1, 140):
-        rows, factors = thinned_rows(count, repeats=64)
+        rows, factors = thinned_rows(count, 4)
         assert np.all(np.abs(np.repeat(rows, factors) - np.arange(count)) <= 2)
         assert set(factors) <= {1, 2, 4}
 
@@ -257,6 +266,14 @@ def test_crossing_control_is_moved_to_a_stable_target_and_then_holds_for_ten_yea
     assert found.feasible and jaxsk.margins(found.scenario).stable
     assert found.before.scenario.law.revolutions == 6.5 != found.scenario.law.revolutions
     assert not jaxsk.evaluate(found.scenario.with_run(duration="3650 d"), 1000).failed
+
+
+@pytest.mark.slow
+def test_a_ranking_flies_the_settings_that_the_search_chose():
+    scenario = jaxsk.load("jwst-like", set={"controllers.target-point.targets": [1, 2]})
+    ranking = jaxsk.tune_all({"law": scenario}, limits={"mean_error": "300 km"})
+    assert ranking.best.scenario.law.targets != (1, 2)
+    assert ranking.summary()["laws"][0]["objective"] == approx(ranking.best.value, rel=0.1)
 
 
 @pytest.mark.slow

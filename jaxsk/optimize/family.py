@@ -106,7 +106,7 @@ def learn_family(
     def tune_alone(mission: Mission, name: str, limits: Sequence[Limit]) -> Tuning:
         own = ranges.limits_of(limits, mission)
         tuner = Tuner(ranges.scenario(scenario, mission), minimize, own, over, seed, **vars(tuning))
-        return tuner.tune(task.part(name.replace(" ", "-"), name))[1]
+        return tuner.tune(task.part(name.replace(" ", "-"), name)).tuning
 
     centre = tune_alone(np.zeros(len(ranges.inputs)), "central mission", (*limits, *lifts))
     # Every mission is held to the margins of the central one.

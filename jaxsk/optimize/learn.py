@@ -116,7 +116,7 @@ def learn(
     def tune_law(name: str, law: AbstractLaw, limits: Sequence[Limit], **changes: Any) -> Tuning:
         cases = [each.replace(law=law) for each in scenarios]
         tuner = Tuner(cases, minimize, limits, over, seed, **vars(tuning) | changes)
-        return tuner.tune(task.part(name))[1]
+        return tuner.tune(task.part(name)).tuning
 
     fixed = tune_law("fixed", given.unscheduled, (*limits, *lifts))
     limits = (*(limit for limit in limits if limit.goal.is_simulated), *margins_kept(fixed))

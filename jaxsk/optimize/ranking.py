@@ -78,8 +78,8 @@ def rank(tuners: Mapping[str, Tuner], progress: Progress, store: Store | None) -
             notes.append(f"{name} was tuned under other limits than {first_name}.")
         elif position and any(limit.relative for limit in first.problem.limits):
             notes.append(f"For every law, limits in % are of the starting gains of {first_name}.")
-        x, tunings[name] = tuner.tune(task, like, price=True)
-        cases = [condition.batch.simulate(x, 0.0, draws) for condition in tuner.problem.as_tuned]
+        posed, x, tunings[name] = tuner.tune(task, like, price=True)
+        cases = [condition.batch.simulate(x, 0.0, draws) for condition in posed.as_tuned]
         objectives = [np.where(runs.results.ok, runs.values[:, 0], np.nan) for runs in cases]
         values[name] = max(objectives, key=goal.of)
 

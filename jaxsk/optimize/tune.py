@@ -61,4 +61,4 @@ def tune(
     """
     limits = *limits_or_default(minimize, limits), *lifts_as_begun(store)
     tuner = Tuner(scenario, minimize, limits, over, seed, **settings)
-    return tuner.tune(Task(seed, progress, store), price=True)[1]
+    return tuner.tune(Task(seed, progress, store), price=True).tuning

@@ -5,7 +5,7 @@ import functools
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import ArrayLike
@@ -74,6 +74,14 @@ def with_first_law(scenario: Scenario | Sequence[Scenario]) -> list[Scenario]:
         each = each.replace(law=given[0].law, navigation=given[0].navigation, faults=faults)
         scenarios.append(with_refined_step(each))
     return scenarios
+
+
+class Tuned(NamedTuple):
+    """The best point, and the problem that it belongs to, whose law has the chosen settings."""
+
+    problem: Problem
+    x: Point
+    tuning: Tuning
 
 
 class Tuner:
@@ -154,13 +162,11 @@ class Tuner:
         self.notes.append("The law has no finite derivative at zero error, so no margin was kept.")
         return with_default_margins((*limits, *LIFTS), scenario), ""
 
-    def tune(
-        self, task: Task, like: list[Check] | None = None, price: bool = False
-    ) -> tuple[Point, Tuning]:
+    def tune(self, task: Task, like: list[Check] | None = None, price: bool = False) -> Tuned:
         """Compile, search and validate. With `price`, also find what the margins cost."""
         self.compile(task.progress, like)
         tuner, task = self.with_best_settings(task)
-        return tuner.finish(*tuner.search(tuner.problem, task), price)
+        return Tuned(tuner.problem, *tuner.finish(*tuner.search(tuner.problem, task), price))
 
     def with_best_settings(self, task: Task) -> tuple["Tuner", Task]:
         """Climb through the law's whole-number settings, judging each by the global stage alone."""
