@@ -80,11 +80,11 @@ def test_sliding_mode_leaves_the_pairs_poor_basin(cli):
 
 
 @pytest.mark.slow
-def test_hes_problem_reaches_its_stored_gains(cli):
-    studies = Path(__file__).parent.parent / "tuning"
-    stored = jaxsk.simulate(jaxsk.load("he-formation", gains=studies / "gains/he.toml"))
-    found = cli("tune", studies / "scenarios/he.toml", "--json")
-    assert found.status == 0 and found.json["objective"]["value"] <= stored.metrics[FUEL]
+def test_hes_problem_is_solved_as_well_as_another_search_solves_it(cli):
+    """Gains that need 8.229 m/s within the limits are known."""
+    study = Path(__file__).parent.parent / "tuning/scenarios/he.toml"
+    found = cli("tune", study, "--json")
+    assert found.status == 0 and found.json["objective"]["value"] <= 8.229
 
 
 @pytest.mark.slow
