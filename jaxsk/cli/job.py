@@ -143,10 +143,11 @@ class Job:
 
         def key_and_files(files: Collection[ScenarioFile]) -> tuple[JobKey, list[ScenarioFile]]:
             others = [other_scenarios(file) for file in files if with_others]
-            of_others = [[[other.identity() for other in each] for each in others]] * with_others
+            of_others = [[other.identity() for other in each] for each in others]
             inputs = [file.identity() for file in files]
             every_file = [*files, *itertools.chain(*others)]
-            job = fingerprint([request.command, request.seed, inputs, [*of_others, *identity]])
+            rest = [of_others, *identity] if with_others else [*identity]
+            job = fingerprint([request.command, request.seed, inputs, rest])
             return JobKey(job, fingerprint([file.details() for file in every_file])), every_file
 
         @functools.cache

@@ -100,7 +100,7 @@ def learn(request: CommandLine) -> Outcome:
     result = _optimize(job, learning.learn, learn_arguments)
     if not job.is_writer:
         return _silent_outcome(result.feasible)
-    if any(is_unstable(x.floquet_multiplier or 0.0) for x in result.frozen_points):
+    if any(point.is_unstable for point in result.frozen_points):
         job.warn("The loop is unstable if held at some of the gains that the schedule visits.")
 
     def describe() -> TuningSummary:

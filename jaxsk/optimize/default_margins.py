@@ -29,13 +29,19 @@ def are_all_lifted(limits: Sequence[Limit]) -> bool:
     return any(limit.is_lifted and limit.goal == STABLE.goal for limit in limits)
 
 
+def split_off_lifts(limits: Sequence[Limit]) -> tuple[tuple[Limit, ...], tuple[Limit, ...]]:
+    """The limits that hold, and those that only lift a default."""
+    lifts = tuple(limit for limit in limits if limit.is_lifted)
+    return tuple(limit for limit in limits if not limit.is_lifted), lifts
+
+
 def with_default_margins(limits: Sequence[Limit], scenario: Scenario) -> tuple[Limit, ...]:
     """The limits that are not lifted, and a default for each margin that they do not name.
 
     A margin implies stability, so stability has a limit of its own only where there is no margin.
     Lifting that lifts the margins too.
     """
-    kept = tuple(limit for limit in limits if not limit.is_lifted)
+    kept, _ = split_off_lifts(limits)
     named = {limit.goal.metric for limit in limits}
     if are_all_lifted(limits):
         return kept
@@ -45,10 +51,11 @@ def with_default_margins(limits: Sequence[Limit], scenario: Scenario) -> tuple[L
     return kept if is_stable else (*kept, STABLE)
 
 
-def margins_kept(tuning: Tuning) -> list[Limit]:
-    """The limits on the loop that a tune was held to, as plain numbers to hold another law to."""
+def with_margins_of(tuning: Tuning, limits: Sequence[Limit]) -> tuple[Limit, ...]:
+    """The limits on runs, and as plain numbers those on the loop that a tune was held to."""
+    on_runs = (limit for limit in limits if limit.goal.is_simulated)
     numbers = {check.metric: check.limit for check in tuning.checks if check.metric in MARGINS}
-    return [Limit(name, value) for name, value in numbers.items()]
+    return (*on_runs, *(Limit(name, value) for name, value in numbers.items()))
 
 
 def lifts_as_begun(store: Store | None) -> tuple[Limit, ...]:

@@ -15,7 +15,7 @@ from jaxsk.core.hooks import Progress, Store, silent
 from jaxsk.core.identity import tie_store
 from jaxsk.core.physical import Physical, has_units
 from jaxsk.optimize.batch import Draws, derived_seed
-from jaxsk.optimize.default_margins import lifts_as_begun, margins_kept
+from jaxsk.optimize.default_margins import lifts_as_begun, split_off_lifts, with_margins_of
 from jaxsk.optimize.parameters.blocks import LinearBlock, Point
 from jaxsk.optimize.parameters.gains import gain_blocks
 from jaxsk.optimize.parameters.missions import Mission, Ranges
@@ -96,11 +96,9 @@ def learn_family(
     with located("family"):
         ranges = Ranges.of(scenario, limits, options.parameters, spans)
     job = {"objective": goal, "limits": limits, "ranges": spans, "seed": seed}
-    lifts = lifts_as_begun(store)
+    limits, lifts = split_off_lifts((*lifts_as_begun(store), *limits))
     tie_store(store, scenario=scenario, tune=tuning, family=options, **job)
 
-    lifts += tuple(limit for limit in limits if limit.is_lifted)
-    limits = tuple(limit for limit in limits if not limit.is_lifted)
     task = Task(seed, progress, store)
 
     def tune_alone(mission: Mission, name: str, limits: Sequence[Limit]) -> Tuning:
@@ -109,8 +107,7 @@ def learn_family(
         return tuner.tune(task.part(name.replace(" ", "-"), name)).tuning
 
     centre = tune_alone(np.zeros(len(ranges.inputs)), "central mission", (*limits, *lifts))
-    # Every mission is held to the margins of the central one.
-    limits = (*(limit for limit in limits if limit.goal.is_simulated), *margins_kept(centre))
+    limits = with_margins_of(centre, limits)  # for every mission
     gains = Space(gain_blocks(centre.scenario, tuning.free, tuning.bounds, tuning.share_axes))
     space = Space([*gains.blocks, ranges.block()])
     extras: Any = {

@@ -21,7 +21,12 @@ from jaxsk.core.identity import tie_store
 from jaxsk.core.words import label
 from jaxsk.optimize import validation
 from jaxsk.optimize.batch import BLOCK, Draws, derived_seed
-from jaxsk.optimize.default_margins import are_all_lifted, lifts_as_begun, margins_kept
+from jaxsk.optimize.default_margins import (
+    are_all_lifted,
+    lifts_as_begun,
+    split_off_lifts,
+    with_margins_of,
+)
 from jaxsk.optimize.parameters.blocks import Point
 from jaxsk.optimize.parameters.gains import gain_blocks
 from jaxsk.optimize.parameters.schedule import ScheduleParameters, schedule_space
@@ -94,8 +99,7 @@ def learn(
     job = {"minimize": minimize, "over": over, "limits": limits, "seed": seed, "learn": options}
     tie_store(store, scenario=scenario, schedule=schedule, baselines=baselines, **job)
     options = options.replace(same_peak=False) if lifts else options
-    lifts += tuple(limit for limit in limits if limit.is_lifted)
-    limits = tuple(limit for limit in limits if not limit.is_lifted)
+    limits, lifts = split_off_lifts((*lifts, *limits))
     if isinstance(schedule, str) and schedule not in SCHEDULES:
         raise unknown("schedule", schedule, SCHEDULES, "learn.schedule")
     law = given = scenarios[0].law
@@ -119,13 +123,13 @@ def learn(
         return tuner.tune(task.part(name)).tuning
 
     fixed = tune_law("fixed", given.unscheduled, (*limits, *lifts))
-    limits = (*(limit for limit in limits if limit.goal.is_simulated), *margins_kept(fixed))
+    limits = with_margins_of(fixed, limits)
     # A navigator and a reference are tuned along with the fixed gains, and then stay as they are.
     law = law.with_unscheduled(fixed.scenario.law) if is_new else law
     scenarios = [with_tuned_parts(each, fixed).replace(law=law) for each in scenarios]
     progress("compiling", 0, None)
-    tested = [_on_test_draws(each.scenario, options, seed) for each in fixed.afters]
-    problem, vector = _pose(scenarios, limits, fixed, tested, tuning, options, is_new, task)
+    peaks = _peaks_to_keep(fixed, options, seed)
+    problem, vector = _pose(scenarios, limits, fixed, peaks, tuning, options, is_new, task)
     trainable = Trainable(vector.trained, vector.baseline, vector, optimizer)
     learning = _train(Trainer(problem, trainable, options, task.part("learn")), vector, fixed)
     if not options.compare:
@@ -135,9 +139,7 @@ def learn(
     part = "usual-baseline" if baselines is None else "baseline"  # its place in the store
     if baselines is None:
         baselines = comparison.usual_baselines(fixed.scenario)
-    numbers = [_as_absolute(limit, fixed) for limit in limits]
-    if options.same_peak:
-        numbers = _with_peak_of(tested, numbers, _PEAK_DOUBT)
+    numbers = _with_peak_of(peaks, [_as_absolute(limit, fixed) for limit in limits], _PEAK_DOUBT)
     for index, (name, other) in enumerate(baselines.items()):
         blocks = gain_blocks(with_law(other), share_axes=tuning.share_axes)
         free = [block.name for block in blocks if block.part == "law"]
@@ -159,9 +161,11 @@ def _as_absolute(limit: Limit, tuning: Tuning) -> Limit:
     return dataclasses.replace(limit, value=max(check.limit for check in checks), relative=False)
 
 
-def _on_test_draws(scenario: Scenario, options: LearnSettings, seed: int) -> Evaluation:
-    runs = options.test_draws if scenario.is_random else 1
-    return evaluate(scenario, runs, derived_seed(seed, "test"))
+def _peaks_to_keep(fixed: Tuning, options: LearnSettings, seed: int) -> list[Evaluation]:
+    """The fixed gains on the test draws in each scenario, unless the peak thrust is left free."""
+    scenarios = [each.scenario for each in fixed.afters if options.same_peak]
+    seed = derived_seed(seed, "test")
+    return [evaluate(each, options.test_draws if each.is_random else 1, seed) for each in scenarios]
 
 
 def _with_peak_of(
@@ -171,6 +175,8 @@ def _with_peak_of(
 
     The statistic is that of any limit on the peak but its mean, and the tighter limit stands.
     """
+    if not batches:
+        return limits
     name = comparison.peak_metric(batches[0].metrics)
     overs = [x.over for x in limits if x.goal.metric == name and x.over != "mean"]
     goal = Goal(name, overs[0] if overs else Limit(name, 1.0).over)
@@ -185,16 +191,13 @@ def _pose(
     scenarios: list[Scenario],
     limits: Sequence[Limit],
     fixed: Tuning,
-    tested: list[Evaluation],
+    peaks: list[Evaluation],
     tuning: TuneSettings,
     options: LearnSettings,
     is_new: bool,
     task: Task,
 ) -> tuple[Problem, ScheduleParameters]:
-    """The limits on runs go into the problem, and those on margins to the fence.
-
-    `tested` has the runs of the fixed gains on the test draws, for each scenario.
-    """
+    """The limits on runs go into the problem, and those on margins to the fence."""
     first = scenarios[0]
     numbers = [_as_absolute(limit, fixed) for limit in limits]
     margins = [limit for limit in numbers if not limit.goal.is_simulated]
@@ -202,8 +205,7 @@ def _pose(
         margins = [STABLE]
     law: Any = first.law
     law = wiring.with_safeguards(law, first.run.duration, bool(margins), options.guard)
-    capped = _with_peak_of(tested, numbers, -_PEAK_DOUBT) if options.same_peak else numbers
-    if cap := wiring.command_cap(first, capped):
+    if cap := wiring.command_cap(first, _with_peak_of(peaks, numbers, -_PEAK_DOUBT)):
         law = law.replace(command_limit=cap.size, limit_on=cap.limit_on)
     surveyor = Surveyor(first)
     if is_new:

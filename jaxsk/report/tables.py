@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from jaxsk.analysis.linear.margins import is_unstable
 from jaxsk.core.text import Table
 from jaxsk.report import summaries
 from jaxsk.report.text import checks, family, learning, margins, rivals, runs, tuning
@@ -95,10 +94,7 @@ def headline(summary: summaries.CommandSummary) -> Headline:
 def _is_unstable(summary: summaries.TuningSummary) -> bool:
     """That can be so of a loop that meets its limits, if the default ones were lifted."""
     points = summary.frozen if isinstance(summary, summaries.LearningSummary) else []
-    multipliers = [point.floquet_multiplier or 0.0 for point in points]
-    return bool(summary.margins and summary.margins.is_unstable) or any(
-        map(is_unstable, multipliers)
-    )
+    return any(loop and loop.is_unstable for loop in [summary.margins, *points])
 
 
 def _tuning_sentences(summary: summaries.TuningSummary) -> list[str | None]:

@@ -15,7 +15,13 @@ from jaxsk.analysis.goals import Limit
 from jaxsk.analysis.linear.estimate import ESTIMATED, MarginEstimator, margin_limits
 from jaxsk.analysis.linear.frames import Frames
 from jaxsk.analysis.linear.loop_model import LoopModel
-from jaxsk.analysis.linear.margins import LimitedMargin, as_reported, is_stable, limited_margin
+from jaxsk.analysis.linear.margins import (
+    LimitedMargin,
+    as_reported,
+    is_stable,
+    is_unstable,
+    limited_margin,
+)
 from jaxsk.analysis.linear.visits import Settings, frozen_scenario, loop_setting_count
 from jaxsk.control.safeguards import Fence
 from jaxsk.control.scheduled import Scheduled
@@ -57,6 +63,10 @@ class FrozenPoint:
     disk_margin: float | None
     stable: bool
 
+    @property
+    def is_unstable(self) -> bool:
+        return is_unstable(self.floquet_multiplier or 0.0)
+
 
 class WeakestPoint(NamedTuple):
     """A point of a pool, by its row, and how far inside a limit it is, as a share of that."""
@@ -78,7 +88,6 @@ class FrozenLoops:
         self._factors = len(self.law.factor_names)
         self.loop_settings = loop_setting_count(self.law)
         self._models: dict[bytes, LoopModel] = {}
-        self._estimates: dict[bytes, Float[np.ndarray, " margins"]] = {}
         self._progress = progress
         self._searches = itertools.count(1)
         self._estimated = [limit for limit in limits if limit.goal.metric in ESTIMATED]
@@ -106,12 +115,8 @@ class FrozenLoops:
     def slacks(self, limit: Limit, pool: Pool) -> list[float]:
         """How far inside a limit each loop is, as a share of that. It is negative outside."""
         if limit in self._estimated:
-            keys = [each.tobytes() for each in pool[:, : self.loop_settings]]
-            if new := [row for row, key in enumerate(keys) if key not in self._estimates]:
-                figures = self._estimator(pool[new, : self.loop_settings], self._limits)
-                self._estimates.update(zip((keys[row] for row in new), figures, strict=True))
-            column = ESTIMATED.index(limit.goal.name)
-            return [_slack(limit, self._estimates[key][column]) for key in keys]
+            figures = self._estimator(pool[:, : self.loop_settings], self._limits)
+            return [_slack(limit, value) for value in figures[:, ESTIMATED.index(limit.goal.name)]]
         return [self.exact_slack(limit, each) for each in pool]
 
     def slack(self, limit: Limit, settings: Settings) -> float:
