@@ -107,9 +107,8 @@ def _disk_path(axes: list[int], angles: np.ndarray) -> Path:
 
 def _first_crossing(path: Path, model: LoopModel, sizes: np.ndarray, within: Range) -> Crossing:
     """Step up through `sizes` to the first unstable one, then refine the crossing below it."""
-    for stable, size in itertools.pairwise([0.0, *sizes[sizes >= min(within[0], sizes[-1])]]):
-        if stable > within[1]:
-            break
+    sizes = np.unique(np.minimum(sizes[sizes >= min(within[0], sizes[-1])], within[1]))
+    for stable, size in itertools.pairwise([0.0, *sizes]):
         if path(model, size) > NEUTRAL_GROWTH:
             return Crossing(_root(path, model, stable, size), path)
     return Crossing(math.inf)
@@ -141,7 +140,7 @@ def _disk_crossing(model: LoopModel, axes: list[int], max_size: float, density: 
 
     for _ in range(_MOST_SHRINKS):
         angles = min(starts, key=decay)
-        if disk.path is not None:  # the first disk is so wide that any angle will do
+        if disk.size < _WIDEST_DISK:  # that one is so wide that any angle will do
             corners = np.vstack([angles, angles + 0.2 * np.eye(len(axes))])
             options = {"initial_simplex": corners, "xatol": 5e-3, "fatol": math.inf}
             angles = scipy.optimize.minimize(decay, angles, method="Nelder-Mead", options=options).x

@@ -172,7 +172,7 @@ def _worst(found: list[Margins]) -> Margins:
 
 
 def _margins_of_fixed_law(scenario: Scenario, frames: Frames, others: Margins | None) -> Margins:
-    """A margin that is well above that of the `others` is not sought, and so is infinite."""
+    """A margin that is above that of the `others` is not sought, and so is infinite."""
     model = LoopModel.of(scenario, frames)
     second = scenario.units.time
     if not model.is_finite:
@@ -189,7 +189,7 @@ def _margins_of_fixed_law(scenario: Scenario, frames: Frames, others: Margins | 
             highest = np.full(len(AXIS_GROUPS), math.inf)
             if others is not None and others.is_linear:
                 unit = second if name == "delay_margin_s" else 1.0
-                highest = _NEAR_ABOVE * np.r_[getattr(others, name), others.all_axes[name]] / unit
+                highest = np.r_[getattr(others, name), others.all_axes[name]] / unit
             pairs = zip(AXIS_GROUPS, highest, strict=True)
             sizes[name] = np.array([find_crossing(name, model, x, (0, y)).size for x, y in pairs])
     sizes["delay_margin_s"] *= second
