@@ -10,7 +10,7 @@ from scipy.integrate import solve_ivp
 from toys import PD, approx, quickly, toy
 
 import jaxsk
-from jaxsk.analysis.linear import crossings
+from jaxsk.analysis.linear import crossings, loop_model
 from jaxsk.analysis.linear.frames import Frames
 from jaxsk.analysis.linear.loop_model import LoopModel
 
@@ -239,6 +239,21 @@ def test_each_margin_behind_a_filter_a_delay_and_a_lag_is_where_the_simulator_di
         assert (grows(10 ** (gain / 20)) or grows(10 ** (-gain / 20))) == (share > 1)
         assert grows(np.exp(-1j * np.radians(phase))) == grows(delay=delay) == (share > 1)
         assert any(map(grows, (1 + rim) / (1 - rim))) == (share > 1)
+
+
+def test_a_filter_is_linearised_alike_when_only_some_states_of_its_run_are_kept(monkeypatch):
+    scenario = toy(
+        PD(kp=3.0),
+        0.5,
+        jaxsk.Run(4.0, sample_time=0.1, step=0.05),
+        sensor=jaxsk.Sensor(interval=0.2, delay=0.1),
+        navigation=jaxsk.KalmanFilter(position_noise=0.5, acceleration_noise=0.01),
+    )
+    whole = LoopModel.of(scenario, Frames.of(scenario))
+    assert np.ptp(whole.a, axis=0).max() > 1e-3  # its gain is still settling
+    monkeypatch.setattr(loop_model, "_MOST_KEPT", 12)
+    monkeypatch.setattr(loop_model, "_simulated_derivatives", loop_model.step_derivatives)
+    np.testing.assert_allclose(LoopModel.of(scenario, Frames.of(scenario)).a, whole.a, atol=1e-12)
 
 
 def test_a_cycle_of_fixes_never_stands_for_others_across_a_close_pass():

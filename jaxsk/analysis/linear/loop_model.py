@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -17,6 +18,7 @@ from jaxsk.analysis.linear.frames import Frames
 from jaxsk.analysis.linear.frozen_loop import SETTLED_SAMPLE
 from jaxsk.compiler.jit import small_jit, unoptimised_jit
 from jaxsk.compiler.programs import dependent_outputs, jacobian
+from jaxsk.compiler.scan import padded_scan
 from jaxsk.core.arrays import Scalar, as_arrays
 from jaxsk.core.clock import Step
 from jaxsk.core.distributions import nominal
@@ -24,6 +26,9 @@ from jaxsk.core.noise import MedianNoise
 from jaxsk.simulation.loop import ClosedLoop, LoopState
 from jaxsk.simulation.scenario import Injection, Scenario
 from jaxsk.simulation.timeline import AbstractTimeline
+
+#: Bounds the memory for the states of a run.
+_MOST_KEPT = 8192
 
 
 class LoopModel(NamedTuple):
@@ -204,17 +209,30 @@ def step_derivatives(
             now = step_at(index)
             return loop.advance(on_reference(now, loop_state), now)[0]
 
-        def run_ahead(state: LoopState, ends: tuple[Array, Array]) -> tuple[LoopState, LoopState]:
-            state = lax.fori_loop(ends[0], ends[1], advance, state)
-            return state, state
-
-        simulated_states = lax.scan(run_ahead, loop.start(), (jnp.r_[0, indices[:-1]], indices))[1]
+        simulated_states = _states_at(indices, advance, loop.start(), timeline.steps)
     is_held = scenario.spacecraft.expected(jnp.ones(3)).acceleration.any()
     return *jax.vmap(linearise)(indices, simulated_states), is_held
 
 
 _brief_derivatives = unoptimised_jit(step_derivatives)
 _simulated_derivatives = small_jit(step_derivatives)
+
+
+def _states_at(
+    indices: Int[Array, " steps"],
+    advance: Callable[[Array, LoopState], LoopState],
+    start: LoopState,
+    steps: int,
+) -> LoopState:
+    """The state before each of these steps. The simulator's own loop is far quicker than XLA's."""
+    every = math.ceil(steps / _MOST_KEPT)
+    _, kept = padded_scan(lambda state, index: (advance(index, state), state), start, steps, every)
+    states = jax.tree.map(lambda column: column[indices // every], kept)
+    if every == 1:
+        return states
+    return jax.vmap(lambda i, state: lax.fori_loop(i - i % every, i, advance, state))(
+        indices, states
+    )
 
 
 def _ideal_loop(scenario: Scenario) -> ClosedLoop:
