@@ -134,7 +134,9 @@ def test_a_gpu_takes_more_draws_and_starts_and_descends_from_them_side_by_side(g
     gpu(EmulatedCard(rate=SMALL_RATE))
     launches, simulate_many = [], Batch.simulate_many
     monkeypatch.setattr(
-        Batch, "simulate_many", lambda *a: launches.append(len(a[3].indices)) or simulate_many(*a)
+        Batch,
+        "simulate_many",
+        lambda *a, **k: launches.append(len(a[3].indices)) or simulate_many(*a, **k),
     )
     starts, run = [], Multistart.run
     monkeypatch.setattr(Multistart, "run", lambda *a: starts.append(a[0].starts) or run(*a))

@@ -248,6 +248,9 @@ def test_a_law_must_survive_over_the_longer_horizon_the_widened_draws_that_its_b
     assert sorted(test.failures(weaker, draws, 1.25)) == expected
     stress = test.extend(None, weaker, draws, 1.4)
     assert len(stress.indices) == 16 and (lost(draws, 1.0, 1.4) & ~ignored)[[*stress.indices]].all()
+    both = tuner.problem.batch.simulate_many(weaker[None], 0.0, Draws(4, range(9)), stress)
+    apart = [tuner.problem.batch.simulate(weaker, 0.0, x) for x in (Draws(4, range(9)), stress)]
+    np.testing.assert_array_equal(both.values[0], np.vstack([runs.values for runs in apart]))
 
 
 @pytest.mark.slow

@@ -86,19 +86,21 @@ class BatchProgram(NamedTuple):
             return map_over_runs(lambda run: self._run(arguments, block[0][0], *run), block[1:])
         if self.mode == "values":
             return map_over_runs(lambda run: self._run(arguments, *run), block)
-        shared, x, spreads, direction = arguments
+        shared, x, spreads, seed, direction = arguments
         indices, weights = block
 
         def weighted_sum(x: Array) -> Array:
-            values = map_over_runs(lambda index: self._run(shared, x, spreads, index)[0], indices)
+            values = map_over_runs(lambda i: self._run(shared, x, spreads, seed, i)[0], indices)
             return jnp.sum(weights * values)
 
         if self.mode == "forward":
             return jax.jvp(without_dead_code(weighted_sum, x), (x,), (direction,))[1][None]
         return jax.grad(without_dead_code(weighted_sum, x))(x)[None]
 
-    def _run(self, shared: PyTree, x: Array, spreads: Array, index: Array) -> tuple[Array, Result]:
-        scenario, space, seed, smoothing = shared
+    def _run(
+        self, shared: PyTree, x: Array, spreads: Array, seed: Array, index: Array
+    ) -> tuple[Array, Result]:
+        scenario, space, smoothing = shared
         scenario = space.apply(scenario, x)
         noise = Noise.of_run(seed, index)
         drawn = scenario.draw(noise)
@@ -152,44 +154,48 @@ class Batch:
         """One run stands for all of them if nothing is random."""
         return np.array(draws.indices if self.is_random else [0])
 
-    def _shared(self, smoothing: float, seed: int) -> tuple[Scenario, Space, np.int64, np.float64]:
-        return self.scenario, self.space, np.int64(seed), np.float64(smoothing)
+    def _shared(self, smoothing: float) -> tuple[Scenario, Space, np.float64]:
+        return self.scenario, self.space, np.float64(smoothing)
 
     def job(self, gradient: bool = False) -> devices.BatchJob:
         """What `compile_together` takes, for the values or for the gradient."""
         x = self.space.start
         spreads = np.zeros(len(self.uncertainties))
-        shared = self._shared(0.0, 0)
+        shared = self._shared(0.0)
+        zero = np.arange(1)
         if not gradient:
-            return self._values.usual, shared, (x[None], spreads[None], np.arange(1))
-        arguments = shared, x, spreads, x if self.mode == "forward" else None
-        return self._gradient.usual, arguments, (np.arange(1), np.zeros((1, len(self.metrics))))
+            return self._values.usual, shared, (x[None], spreads[None], zero, zero)
+        arguments = shared, x, spreads, np.int64(0), x if self.mode == "forward" else None
+        return self._gradient.usual, arguments, (zero, np.zeros((1, len(self.metrics))))
 
     def simulate_many(
         self,
         points: Points,
         smoothing: float,
-        draws: Draws,
+        *draws: Draws,
         spreads: Float[np.ndarray, "sets uncertainties"] | None = None,
     ) -> Runs:
-        """Each point on the same draws. The results have the axes (sets, runs)."""
-        indices = self.indices(draws)
+        """Each point on all these draws, which share blocks. The results have axes (sets, runs)."""
+        indices = np.concatenate([self.indices(each) for each in draws])
+        counts = [len(self.indices(each)) for each in draws]
+        seeds = np.repeat([each.seed for each in draws], counts)
+        widenings = np.repeat(np.log([each.widening for each in draws]), counts)
         sets = len(points)
         runs = len(indices)
         batcher = self._values.batcher_for(runs if self.shares_design else sets * runs)
-        indices = np.pad(indices, (0, -runs % batcher.block if self.shares_design else 0), "edge")
-        if spreads is None:
-            spreads = np.tile(np.log(draws.widening) * self._tails, (sets, 1))
+        padded = runs + (-runs % batcher.block if self.shares_design else 0)
+        of_set, of_run = np.divmod(np.arange(sets * padded), padded)
+        of_run = np.minimum(of_run, runs - 1)
+        spreads = np.outer(widenings[of_run], self._tails) if spreads is None else spreads[of_set]
         # Sending a scenario to the devices takes as long as a short batch, so it is done once.
-        key = batcher, smoothing, draws.seed
+        key = batcher, smoothing
         if key not in self._on_devices:
-            self._on_devices[key] = batcher.place(self._shared(smoothing, draws.seed))
-        points, spreads = (np.repeat(rows, len(indices), axis=0) for rows in (points, spreads))
-        outputs = batcher(self._on_devices[key], (points, spreads, np.tile(indices, sets)))
+            self._on_devices[key] = batcher.place(self._shared(smoothing))
+        per_run = points[of_set], spreads, seeds[of_run], indices[of_run]
+        outputs = batcher(self._on_devices[key], per_run)
 
         def by_set(column: np.ndarray) -> np.ndarray:
-            shape = sets, len(indices), *column.shape[1:]
-            return column[: sets * len(indices)].reshape(shape)[:, :runs]
+            return column[: sets * padded].reshape(sets, padded, *column.shape[1:])[:, :runs]
 
         return Runs(*jax.tree.map(by_set, outputs))
 
@@ -242,7 +248,7 @@ class Batch:
         spreads = np.log(draws.widening) * self._tails
 
         def derivative(direction: Point | None) -> Float[np.ndarray, "..."]:
-            arguments = self._shared(smoothing, draws.seed), x, spreads, direction
+            arguments = self._shared(smoothing), x, spreads, np.int64(draws.seed), direction
             return batcher(arguments, (indices, weights)).sum(0)
 
         if self.mode == "forward":

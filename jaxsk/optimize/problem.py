@@ -11,6 +11,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple, Protocol
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -254,7 +255,9 @@ class Problem:
         distinct = {x.tobytes(): x for x in points}
         points = np.array(list(distinct.values()))
         smoothing, draws, stress = sampling
-        lost, figures = self.summarize(batch.simulate_many(points, smoothing, draws))
+        runs = batch.simulate_many(points, smoothing, draws, *([stress] if stress else []))
+        count = len(batch.indices(draws))
+        lost, figures = self.summarize(jax.tree.map(lambda column: column[:, :count], runs))
         if stress is not None:
-            lost += self.summarize(batch.simulate_many(points, smoothing, stress))[0]
+            lost += self.summarize(jax.tree.map(lambda column: column[:, count:], runs))[0]
         self._known[batch, sampling].update(zip(distinct, np.c_[lost, figures], strict=True))

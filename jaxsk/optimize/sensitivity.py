@@ -43,7 +43,7 @@ def sensitivities(problem: Problem, x: Point, sampling: Sampling) -> Sensitiviti
     directions[len(gains) :, len(x) :] = np.diag(factors[len(gains) :])
     moves = np.vstack([np.zeros(directions.shape[1]), *(step * directions for step in _STEPS)])
     changes, spreads = np.hsplit(moves, [len(x)])
-    runs = batch.simulate_many(x + changes, sampling.smoothing, sampling.draws, spreads)
+    runs = batch.simulate_many(x + changes, sampling.smoothing, sampling.draws, spreads=spreads)
     lost, figures = problem.summarize(runs)
     figures[lost > 0] = np.nan
 
