@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import math
 from collections.abc import Callable
 from typing import Protocol
@@ -32,6 +33,8 @@ _LARGER = 3
 #: A round has found something if it saves the first share, or closes the second share of a miss.
 _WORTHWHILE = 0.01
 _NEARER = 0.25
+#: With so many such gaps between its minima, one idle round says little about a problem.
+_MANY_GAPS = 3
 #: Two points do the same if their objectives and limits all agree to this share.
 _ALIKE = 0.05
 #: The operations that one iteration of all a round's searches may take: about a second of a core.
@@ -156,14 +159,22 @@ class Multistart:
         if best.lost:
             return self.starts
         if not has_gained:
-            return 0
+            return self.starts if self._is_rugged() else 0
         if best.excess <= NEARLY_INSIDE and self.sampled.doubt(self.best) == AT_THE_EDGE:
             return 0  # evolution has ranged widely already, and more descents would stall
         if best.excess > NEARLY_INSIDE or is_slack or rounds > 1:
             return self.starts
-        finished = self.sampled.read(self.found.ends[self.found.finished])
-        values = [reading.score(math.inf).value for reading in finished]
+        values = self._minima()
         return self.starts if max(values) - min(values) > _WORTHWHILE else 0
+
+    def _minima(self) -> list[float]:
+        finished = self.sampled.read(self.found.ends[self.found.finished])
+        return sorted(reading.score(math.inf).value for reading in finished)
+
+    def _is_rugged(self) -> bool:
+        """Whether the minima lie at many levels, and a round is cheap enough to try for more."""
+        gaps = sum(high - low > _WORTHWHILE for low, high in itertools.pairwise(self._minima()))
+        return gaps >= _MANY_GAPS and self.starts >= 2 * self.gains
 
     def _round(self, starts: int, random: np.random.Generator) -> None:
         sampled = self.sampled
@@ -213,6 +224,8 @@ class Multistart:
         near = scatter(best[None], count // 2)
         if self.sampled.at(best).lost:  # it lasted longest, so look further that way
             return np.vstack([near, scatter(near, count // 2)])
+        if not self.found.counts[2] and self._is_rugged():  # points near the best lead back to it
+            return scatter(self.centres, count)
         fresh = scatter(self.centres, count // 2)
         crosses = screening.cross(self.space, best, np.vstack([near[::2], fresh[::2]]), random)
         return np.vstack([crosses, fresh[1::2], near[1::2]])
