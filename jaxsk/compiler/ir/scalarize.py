@@ -11,6 +11,7 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var
 
 from jaxsk.compiler.ir import arithmetic, elementary, indexing
 from jaxsk.compiler.ir.arrays import (
+    MOST_ELEMENTS,
     BufferView,
     Nodes,
     Sparse,
@@ -29,6 +30,8 @@ from jaxsk.compiler.ir.rearrangements import REARRANGEMENTS
 _MOST_UNROLLED = 12
 #: An array of this many zeros or more is likely to be the start of a table's derivative.
 _LEAST_SPARSE = 32
+#: A constant too large for a node per element is compiled in as a table, up to this size.
+_LARGEST_TABLE = 200_000
 _NO_CHANGE = ("copy", "name", "optimization_barrier", "reshard", "stop_gradient")
 
 
@@ -51,8 +54,12 @@ def scalarize(graph: Graph, traced: Any, arguments: Sequence[Value]) -> list[Val
 def _constant(graph: Graph, value: object, like: Any) -> Value:
     if not is_plain(like) or isinstance(value, jax.core.Tracer):
         raise Unsupported(f"a constant {like.str_short()}")
+    array = np.asarray(value, like.dtype)
+    if MOST_ELEMENTS < array.size <= _LARGEST_TABLE:
+        table = np.ascontiguousarray(array)
+        return BufferView.of(graph.table(table), table)
     check_size(like.shape)
-    return constants(graph, np.asarray(value, like.dtype))
+    return constants(graph, array)
 
 
 def _apply(graph: Graph, equation: JaxprEqn, operands: list[Value]) -> Sequence[Value]:

@@ -159,17 +159,22 @@ class Assembler(abc.ABC):
         """Repeat while any lane's condition holds. Lanes that have finished keep their values."""
         _, _, operands, bit = self.graph.nodes[number]
         code = self.code
-        is_wide = number in self.varying
         count = len(operands) // 3  # The operands are the carried, initial and updated values.
-        initial = [self._read(x, is_wide) for x in operands[count : 2 * count]]
+        are_wide = [x in self.varying for x in operands[:count]]
+        is_masked = are_wide[0]
+        initial = [*map(self._read, operands[count : 2 * count], are_wide)]
         with self._open_loop(initial) as (carried, updates, leave_unless):
-            self.names.update(zip(((x, is_wide) for x in operands), carried, strict=False))
+            self.names.update(zip(zip(operands, are_wide, strict=False), carried, strict=True))
             mask = initial[0][0], carried[0]
             any_lane = f"llvm.vector.reduce.or.{mask[0].suffix}"
-            leave_unless(code.call(any_lane, Type(BOOL), mask) if is_wide else carried[0])
+            leave_unless(code.call(any_lane, Type(BOOL), mask) if is_masked else carried[0])
             self._emit(bit.bit_length())
-            for old, node in zip(carried, operands[2 * count :], strict=True):
+            for old, node, is_wide in zip(carried, operands[2 * count :], are_wide, strict=True):
                 kind, new = self._read(node, is_wide)
                 masked = f"select {mask[0]} {mask[1]}, {kind} {new}, {kind} {old}"
-                updates.append(code.put(masked) if is_wide else new)
+                updates.append(code.put(masked) if is_masked else new)
+        for place, (kind, _) in enumerate(initial):
+            if number in self.varying and not are_wide[place]:
+                wide = Type(kind.dtype, self.kernel.width)
+                carried[place] = code.splat(wide, carried[place])
         self.loop_results[number] = carried

@@ -46,7 +46,11 @@ WorkItem = int | Write | Branch
 
 
 def varying_nodes(graph: Graph, needed: Sequence[int], lanes: Sequence[int]) -> set[int]:
-    """Return the nodes that differ between runs. A loop's carried values all vary, or none do."""
+    """Return the nodes that differ between runs.
+
+    A loop's counter does not, if all runs take the same turns. A table that it indexes is then read
+    once for all lanes.
+    """
     varying = set[int]()
     count = -1
     while count != len(varying):
@@ -57,8 +61,15 @@ def varying_nodes(graph: Graph, needed: Sequence[int], lanes: Sequence[int]) -> 
             if is_from_lanes or not varying.isdisjoint(operands):
                 varying.add(number)
                 if name == "loop":
-                    varying.update(operands[: len(operands) // 3])
+                    varying.update(_varying_carried(operands, varying))
     return varying
+
+
+def _varying_carried(operands: Sequence[int], varying: set[int]) -> Sequence[int]:
+    """A loop's operands are its carried, initial and updated values. Its condition is the first."""
+    count = len(operands) // 3
+    varies = [not varying.isdisjoint(operands[k::count]) for k in range(count)]
+    return [operands[k] for k in range(count) if varies[0] or varies[k]]
 
 
 class KernelPlan:
