@@ -206,7 +206,11 @@ def test_the_three_catalogue_layouts_agree(tmp_path):
         ("sensor =", "sensors =", "did you mean 'sensor'?"),
         ("10 kg", "10 km", "spacecraft.mass: 'km' is the wrong kind of unit"),
         ("10 kg", "-10 kg", "spacecraft.mass: must be above zero"),
-        ('"200 s"', "200", 'run.duration: 200 has no unit; write it with one, as "200 d"'),
+        (
+            '"200 s"',
+            "200",
+            'run.duration: 200 has no unit; write the one that you mean, as "200 s" or "200 d"',
+        ),
         ('"200 s"', '{ sigma = "1 s" }', "cannot be a distribution"),
         ('"200 s"', '"2000 years"', "over the limit of 2e+07"),
         ('"1 m" }', '"-1 m" }', "injection.position.sigma: must be finite and zero or more"),

@@ -177,8 +177,9 @@ def to_model(value: object, wanted: str, scales: Scales, *, bare: bool = False) 
     text, unit = split_quantity(value) if isinstance(value, str) else ("", "")
     number = parse_number(text) if text else float(value)
     if not unit and wanted and not bare and number != 0:
-        example = _EXAMPLES.get(wanted, wanted)
-        raise InputError(f'{number:g} has no unit; write it with one, as "{number:g} {example}"')
+        units = dict.fromkeys([wanted, _EXAMPLES.get(wanted, wanted)])
+        examples = " or ".join(f'"{number:g} {each}"' for each in units)
+        raise InputError(f"{number:g} has no unit; write the one that you mean, as {examples}")
     return number * factor(unit, wanted, scales) if unit else number
 
 
