@@ -51,10 +51,12 @@ from jaxsk.export.writing import export_law as export_law
 from jaxsk.io.config.gains import save_gains as save_gains
 from jaxsk.io.config.scenarios import load as load
 from jaxsk.io.formats.catalogue import read_orbits as read_orbits
+from jaxsk.io.formats.earth_files import orbit_from_file as orbit_from_file
 from jaxsk.io.formats.kernels import load_ephemeris as load_ephemeris
 from jaxsk.io.formats.oem import write_oem as write_oem
 from jaxsk.io.formats.orbit_files import follow_trajectory as follow_trajectory
 from jaxsk.io.store.results import Checkpoint as Checkpoint
+from jaxsk.models.dynamics.atmosphere import Atmosphere as Atmosphere
 from jaxsk.models.dynamics.base import AbstractDisturbance as AbstractDisturbance
 from jaxsk.models.dynamics.base import AbstractDynamics as AbstractDynamics
 from jaxsk.models.dynamics.base import Instant as Instant
@@ -63,10 +65,10 @@ from jaxsk.models.dynamics.disturbances import ConstantBias as ConstantBias
 from jaxsk.models.dynamics.disturbances import PeriodicBias as PeriodicBias
 from jaxsk.models.dynamics.disturbances import ProcessNoise as ProcessNoise
 from jaxsk.models.dynamics.disturbances import SolarPressure as SolarPressure
-from jaxsk.models.dynamics.earth import Atmosphere as Atmosphere
 from jaxsk.models.dynamics.earth_orbit import EarthOrbit as EarthOrbit
 from jaxsk.models.dynamics.ephemeris import Ephemeris as Ephemeris
 from jaxsk.models.dynamics.er3bp import ER3BP as ER3BP
+from jaxsk.models.dynamics.geopotential import Gravity as Gravity
 from jaxsk.models.dynamics.kicks import Kick as Kick
 from jaxsk.models.dynamics.leader import Leader as Leader
 from jaxsk.models.dynamics.low_orbit import DifferentialDrag as DifferentialDrag
@@ -86,11 +88,13 @@ from jaxsk.models.hardware.keep_out import KeepOut as KeepOut
 from jaxsk.models.hardware.sensor import AbstractSensor as AbstractSensor
 from jaxsk.models.hardware.sensor import Sensor as Sensor
 from jaxsk.models.hardware.thrusters import Thrusters as Thrusters
+from jaxsk.models.hardware.windows import Windows as Windows
 from jaxsk.models.navigation.base import AbstractNavigator as AbstractNavigator
 from jaxsk.models.navigation.base import Fix as Fix
 from jaxsk.models.navigation.base import OnBoard as OnBoard
 from jaxsk.models.navigation.kalman import KalmanFilter as KalmanFilter
-from jaxsk.models.orbits.coasts import earth_orbit as earth_orbit
+from jaxsk.models.orbits.earth_models import earth_orbit as earth_orbit
+from jaxsk.models.orbits.earth_models import geostationary as geostationary
 from jaxsk.models.orbits.families import find_orbit as find_orbit
 from jaxsk.models.orbits.formations import element_differences as element_differences
 from jaxsk.models.orbits.formations import projected_circle as projected_circle
@@ -102,6 +106,7 @@ from jaxsk.models.orbits.periodic import correct_orbit as correct_orbit
 from jaxsk.models.orbits.reference import AbstractReference as AbstractReference
 from jaxsk.models.orbits.reference import FixedPoint as FixedPoint
 from jaxsk.models.orbits.reference import Target as Target
+from jaxsk.models.orbits.repeat_tracks import repeat_track as repeat_track
 from jaxsk.models.orbits.resonant import resonant_halo as resonant_halo
 from jaxsk.models.orbits.richardson import lissajous as lissajous
 from jaxsk.models.orbits.richardson import richardson_halo as richardson_halo

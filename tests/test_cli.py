@@ -126,7 +126,7 @@ def test_a_step_that_rings_is_halved_or_if_fixed_refused_with_the_one_that_would
         ),
         (["simulate", "small.toml", "--set", "run.duraton=5 s"], "with --set: run.duraton"),
         (["simulate", "small.toml", "--seed", "-1"], "--seed"),
-        (["simulate", "small.toml", "--oem", "x.oem"], "only 'ephemeris' has"),
+        (["simulate", "small.toml", "--oem", "x.oem"], "an OEM needs dates and inertial axes"),
         (["evaluate", "small.toml", "--runs", "0"], "at least 1"),
         (["tune", "small.toml", "--set", "tune.limits.mean_eror=1 m"], "did you mean 'mean_error'"),
         (

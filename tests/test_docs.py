@@ -13,7 +13,7 @@ import jaxsk
 from jaxsk.analysis.linear.frozen_loop import FrozenLoop
 from jaxsk.core.fields import declarations
 from jaxsk.core.metric_table import METRICS
-from jaxsk.io.config import kinds, references, systems
+from jaxsk.io.config import earth, kinds, references, systems
 from jaxsk.io.config.goals import learn_arguments
 from jaxsk.io.config.scenarios import ScenarioFile
 from jaxsk.optimize.settings import FamilySettings, LearnSettings, TuneSettings
@@ -23,8 +23,9 @@ PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/**/*.md"))]
 
 
 def blocks(page):
-    """`console`, `text` and `python notest` blocks are for reading, or take minutes."""
-    return re.findall(r"(?ms)^```(python|sh|toml)\n(.*?)^```", page.read_text(encoding="utf-8"))
+    """Other blocks, such as `console` and `python notest`, are for reading or take minutes."""
+    runnable = r"(?ms)^```(python|sh|toml|text(?=\n# \S+\.tle))\n(.*?)^```"
+    return re.findall(runnable, page.read_text(encoding="utf-8"))
 
 
 def halo_with_law(table):
@@ -49,9 +50,9 @@ def test_the_examples_run(page, cli):
             for line in code.splitlines():
                 done = cli(*shlex.split(line)[1:])
                 assert done.status == 0, done.err + done.out
-        elif name := re.match(r"# (\S+\.toml)\n", code):
+        elif name := re.match(r"# (\S+\.(toml|tle))\n", code):
             Path(name[1]).write_text(code, encoding="utf-8")
-            assert jaxsk.load(name[1]).law
+            assert language == "text" or jaxsk.load(name[1]).law
         elif code.startswith("kind"):
             assert is_stable_at_its_start(halo_with_law(code)), code
         else:
@@ -74,7 +75,7 @@ def test_the_example_of_each_law_is_stable_over_the_whole_orbit():
 def test_every_key_kind_and_metric_is_in_the_manual():
     text = " ".join(page.read_text(encoding="utf-8") for page in PAGES)
     tables = kinds.LAWS | kinds.DISTURBANCES | kinds.SPACECRAFT | references.RECIPES
-    tables |= kinds.NAVIGATORS
+    tables |= kinds.NAVIGATORS | earth.ORBITS
     parts = [
         *tables.values(),
         *kinds.BANDWIDTH_FORMS.values(),
@@ -82,7 +83,9 @@ def test_every_key_kind_and_metric_is_in_the_manual():
         references.Tabulated,
         systems.ThreeBodies,
         systems.SolarSystem,
-        systems.AboutEarth,
+        earth.AboutEarth,
+        jaxsk.Gravity,
+        jaxsk.Windows,
         jaxsk.Leader,
         jaxsk.Atmosphere,
         TuneSettings,

@@ -296,7 +296,7 @@ AIR = 'system.atmosphere={ density = "1e-9 kg/m^3", scale_height = "20 km" }'
         (["system.leader.eccentricity=0.2"], "under the ground"),
         (["system.leader.eccentricity=1.2"], "eccentricity: puts the leader on an escape path"),
         (["system.leader.altitude=2e6 km"], "escapes the Earth"),
-        (["system.leader.semi_major_axis=7000 km"], "either altitude or semi_major_axis"),
+        (["system.leader.semi_major_axis=7000 km"], "give altitude or semi_major_axis"),
         (["system.zonal_degree=5"], "system.zonal_degree: must be from 0 to 4"),
         (["system.leader.ballistic=0.01 m^2/kg"], "system.atmosphere: is missing"),
         (
@@ -306,7 +306,7 @@ AIR = 'system.atmosphere={ density = "1e-9 kg/m^3", scale_height = "20 km" }'
         (['disturbances=[{ kind = "drag", ballistic = "1 m^2/kg" }]'], "needs an atmosphere"),
         (['disturbances=[{ kind = "differential-j2", inclination = 0 }]'], "system.zonal_degree"),
         (['controllers.hold={ kind = "mean-elements", elements = "classical" }'], "equinoctial"),
-        (["run.duration=5 year"], "shorten the run"),
+        (["run.duration=5 year"], "shorten run.duration"),
     ],
 )
 def test_what_cannot_be_flown_is_refused_by_name(cli, hold, settings, words):

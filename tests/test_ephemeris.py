@@ -11,8 +11,8 @@ from scipy.integrate import solve_ivp
 from toys import Push, approx
 
 import jaxsk
+from jaxsk.core.epochs import parse_epoch
 from jaxsk.core.units import GM
-from jaxsk.io.formats.epochs import parse_epoch
 from jaxsk.io.formats.kernels import PLANETS, EphemerisKernel, load_ephemeris
 from jaxsk.io.formats.orbit_files import read_trajectory
 
@@ -140,15 +140,15 @@ def test_own_tables_in_each_layout_agree():
         ),
         (
             "horizons.txt",
-            lambda t: t.replace(": ICRF", ": ITRF93"),
-            "frame 'ITRF93' is not supported",
+            lambda t: t.replace(": ICRF", ": IAU_MARS"),
+            "frame 'IAU_MARS' is not supported",
         ),
         (
             "horizons.txt",
             lambda t: t.replace("Earth (399)", "Io (501)"),
             "centre 'Io' is not supported",
         ),
-        ("orbit.oem", lambda t: t.replace("= EME2000", "= TEME"), "frame 'TEME' is not supported"),
+        ("orbit.oem", lambda t: t.replace("= EME2000", "= MCI"), "frame 'MCI' is not supported"),
         ("orbit.oem", lambda t: t.replace("= UTC", "= MET"), "time scale 'MET' is not supported"),
         ("orbit.oem", lambda t: t[:-25], "truncated"),
         ("orbit.oem", lambda t: t.rsplit("\n", 2)[0], "truncated: it ends at"),

@@ -70,6 +70,15 @@ def test_every_law_compiles_without_a_warning_and_replays_a_run(kind, law, tmp_p
     check(scenario.replace(law=jaxsk.propose(law, scenario)), tmp_path)
 
 
+@pytest.mark.slow
+def test_the_law_of_a_slot_keeps_its_windows(tmp_path):
+    settings = {"run.duration": "3 d", "spacecraft.windows.daily": ["06:00", "18:00"]}
+    settings |= {"navigation": None, "sensor.velocity_noise": "1 mm/s"}
+    rows = check(jaxsk.load("geo-electric", set=settings), tmp_path)[1:]
+    hours = rows[rows[:, 7:].any(1), 0] / 3600 % 24
+    assert len(hours) > 5 and hours.min() >= 6 and hours.max() <= 17
+
+
 def filtered():
     """With late fixes, an outage, a filter, pulses and a keep-out."""
     scenario = plant("pid").replace(

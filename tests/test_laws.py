@@ -240,7 +240,10 @@ def test_gradients_match_central_differences_for_every_gain(kind):
         (lambda s: s.replace(spacecraft=Burns()), "commands an acceleration"),
         (lambda s: s.replace(spacecraft=plant("dipoles").spacecraft), "relative model"),
         (lambda s: plant("dipoles").replace(law=jaxsk.LQR(about="L2")), "no point L2"),
-        (lambda s: plant("dipoles").replace(disturbances=s.disturbances), "where the Sun is"),
+        (
+            lambda s: s.replace(system=jaxsk.CR3BP(2.5e-5, jaxsk.Units(6.7e8, 4.9e4))),
+            "where the Sun is",
+        ),
     ],
 )
 def test_a_senseless_pairing_is_refused_with_the_reason(change, reason):

@@ -36,7 +36,7 @@ def assert_replayed(batch, file):
 
 
 @pytest.mark.parametrize(
-    "name", ["observer", "cut-off", "aliased", "mean-elements", "low-0.5", "low-3"]
+    "name", ["observer", "cut-off", "aliased", "mean-elements", "low-0.5", "low-3", "high"]
 )
 def test_a_batch_replays_its_runs(name):
     record = json.loads((STORED / name / "result.json").read_text("utf-8"))
@@ -116,6 +116,14 @@ def test_a_checkpoint_never_mixes_old_defaults_with_new(name, controller, key, v
     batch = jaxsk.evaluate(as_then, 8, store=store)
     kept = store.load("runs-0")["metric:delta_v_m_s"]
     assert batch.metrics["delta_v_m_s"][:4].tolist() == kept.tolist()
+
+
+def test_a_checkpoint_of_a_formation_with_drag_keeps_its_runs(tmp_path):
+    store = jaxsk.Checkpoint(shutil.copytree(STORED / "python-dragged", tmp_path / "store"))
+    scenario = jaxsk.load(STORED / "dragged.toml")
+    kept = store.load("runs-0")["metric:delta_v_m_s"]
+    assert jaxsk.evaluate(scenario, 8, store=store).metrics["delta_v_m_s"][:4].tolist() == [*kept]
+    assert jaxsk.evaluate(scenario, 4).metrics["delta_v_m_s"] == approx(kept, rel=1e-6)
 
 
 def test_a_checkpoint_notes_how_far_ahead_the_crossing_is_unless_that_is_the_old_default(tmp_path):

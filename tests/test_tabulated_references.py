@@ -12,7 +12,7 @@ import pytest
 from toys import approx
 
 import jaxsk
-from jaxsk.io.formats.epochs import parse_epoch, to_date
+from jaxsk.core.epochs import parse_epoch, to_date
 from jaxsk.io.formats.kernels import EphemerisKernel
 from jaxsk.io.formats.orbit_files import read_orbit_file, read_trajectory
 from jaxsk.io.formats.trajectories import order_segments

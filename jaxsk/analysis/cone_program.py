@@ -6,9 +6,10 @@ from typing import TypeAlias
 
 import clarabel
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 from scipy import sparse
 
+from jaxsk.analysis.boxes import Sides
 from jaxsk.analysis.goals import Limit
 from jaxsk.simulation.scenario import Scenario
 
@@ -19,7 +20,8 @@ _VELOCITY = [4, 5, 6]
 _BURN_NORM = [7]
 _BURN = [8, 9, 10]
 _PEAK = [11]
-_WIDTH = 12
+_BURN_SIZES = [12, 13, 14]  # on each axis
+_WIDTH = 15
 #: The matrix and the right-hand side of some equations or upper bounds.
 _Rows: TypeAlias = tuple[sparse.spmatrix, Float[np.ndarray, " rows"]]
 
@@ -37,18 +39,30 @@ class LinearDraw:
 def least_fuel(
     linear_draws: list[LinearDraw],
     times: Float[np.ndarray, " nodes"],
-    may_burn: Bool[np.ndarray, " legs"],
+    burn_times: Float[np.ndarray, " legs"],
     limits: list[Limit],
+    sides: Sides,
+    length: float,
     scenario: Scenario,
-) -> Float[np.ndarray, " runs"]:
-    """Each draw's fuel in model units: infinite if the limits cannot be met, NaN if unsolved."""
-    program = _ConeConstraints(linear_draws, times, limits[0].value / scenario.units.km)
+    per_axis: bool,
+) -> Float[np.ndarray, "runs *axes"]:
+    """Each draw's fuel in model units: infinite if the limits cannot be met, NaN if unsolved.
+
+    `burn_times` are those for which the thrust may act at each node, and `length` a typical error.
+    """
+    program = _ConeConstraints(linear_draws, times, length)
+    may_burn = burn_times > 0
     motion, arrivals = program.motion(may_burn)
     burns = np.flatnonzero(may_burn)
-    bounded = [*program.thrust_limit(burns), *program.error_limits(limits, scenario)]
-    error_cones = program.pick(_DISTANCE + _POSITION)
-    cones = -sparse.vstack([error_cones, program.pick(_BURN_NORM + _BURN, burns)])
-    cost = np.asarray(program.pick(_BURN_NORM, burns).sum(0)).ravel()
+    bounded = [*program.thrust_limit(burn_times), *program.error_limits(limits, sides, scenario)]
+    has_distance = any(limit.goal.name not in sides for limit in limits)
+    error_cones = program.pick(_DISTANCE + _POSITION, slice(None if has_distance else 0))
+    burn_cones = program.pick(_BURN_NORM + _BURN, slice(0) if per_axis else burns)
+    cones = -sparse.vstack([error_cones, burn_cones])
+    sizes = program.pick(_BURN_SIZES if per_axis else _BURN_NORM, burns)
+    for sign in (1, -1) if per_axis else ():
+        bounded.append((sign * program.pick(_BURN, burns) - sizes, np.zeros(sizes.shape[0])))
+    cost = np.asarray(sizes.sum(0)).ravel()
     settings = clarabel.DefaultSettings()
     settings.verbose = False
     settings.tol_gap_rel = 1e-5
@@ -69,10 +83,11 @@ def least_fuel(
         status = str(solution.status)
         if status == "Solved":
             break
-    if "Solved" not in status:
-        return np.full(len(linear_draws), math.inf if "PrimalInfeasible" in status else math.nan)
     cost[used] *= solution.x
-    return cost.reshape(len(linear_draws), -1).sum(1) * program.speed
+    totals = cost.reshape(len(linear_draws), -1, _WIDTH).sum(1) * program.speed
+    if "Solved" not in status:
+        totals[:] = math.inf if "PrimalInfeasible" in status else math.nan
+    return totals[:, _BURN_SIZES] if per_axis else totals[:, _BURN_NORM[0]]
 
 
 class _ConeConstraints:
@@ -111,27 +126,43 @@ class _ConeConstraints:
             arrivals.append(np.vstack([draw.start, draw.pushes]) / scale)
         return sparse.block_diag(equations), np.ravel(arrivals)
 
-    def thrust_limit(self, burns: np.ndarray) -> list[_Rows]:
+    def thrust_limit(self, burn_times: np.ndarray) -> list[_Rows]:
         """Bound each burn by the thrust over its node's time: a box, also for a limited norm."""
-        durations = np.diff(self.edges)[burns]
+        burns = np.flatnonzero(burn_times)
+        durations = burn_times[burns]
         max_burn = np.ravel([np.outer(durations, x.max_acceleration) for x in self.linear_draws])
         if not np.all(np.isfinite(max_burn)):
             return []
         return [(sign * self.pick(_BURN, burns), max_burn / self.speed) for sign in (1, -1)]
 
-    def error_limits(self, limits: list[Limit], scenario: Scenario) -> list[_Rows]:
+    def error_limits(self, limits: list[Limit], sides: Sides, scenario: Scenario) -> list[_Rows]:
         runs = len(self.linear_draws)
+        each_draw = sparse.eye(runs)
         scored = np.diff(np.maximum(self.edges, scenario.run.score_from))
-        averaging = sparse.kron(sparse.eye(runs), scored[None] / scored.sum())
-        mean = averaging @ self.pick(_DISTANCE)
-        peak = self.pick(_PEAK, nodes=[0])
+        in_km = self.length * scenario.units.km * self.pick(_DISTANCE, scored > 0)
         rows = []
-        if any(limit.goal.metric != "mean_error_km" for limit in limits):
-            peaks = peak[np.repeat(np.arange(runs), np.count_nonzero(scored))]
-            rows.append((self.pick(_DISTANCE, scored > 0) - peaks, np.zeros(peaks.shape[0])))
-        for limit in limits:
-            per_run = mean if limit.goal.metric == "mean_error_km" else peak
-            figures = per_run if limit.over == "worst" else sparse.csr_matrix(per_run.mean(0))
-            bound = limit.value / scenario.units.km / self.length
-            rows.append((figures, np.full(figures.shape[0], bound)))
+        for number, limit in enumerate(limits):
+            # Each figure is a matrix and a constant, and is scaled so that its limit is one.
+            figures = [(in_km, np.zeros(in_km.shape[0]))]
+            if limit.goal.name in sides:
+                side = sides[limit.goal.name][scored > 0]
+                slopes = sparse.kron(each_draw, sparse.block_diag(side[:, None, :3] * self.length))
+                offset = slopes @ self.pick(_POSITION, scored > 0), np.tile(side[:, 3], runs)
+                figures = [offset, (-offset[0], -offset[1])]
+            figures = [
+                (matrix / limit.value, constant / limit.value) for matrix, constant in figures
+            ]
+            if limit.goal.kind != "peak":
+                per_run = (
+                    sparse.kron(each_draw, scored[None, scored > 0] / scored.sum()) @ figures[0][0]
+                )
+            elif limit.over == "worst":
+                rows += [(matrix, 1 - constant) for matrix, constant in figures]
+                continue
+            else:
+                per_run = self.pick(_PEAK, nodes=[number])
+                peaks = per_run[np.repeat(np.arange(runs), np.count_nonzero(scored))]
+                rows += [(matrix - peaks, -constant) for matrix, constant in figures]
+            bounded = per_run if limit.over == "worst" else sparse.csr_matrix(per_run.mean(0))
+            rows.append((bounded, np.ones(bounded.shape[0])))
         return rows

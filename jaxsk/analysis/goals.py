@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from jaxsk.core import metric_table
 from jaxsk.core.errors import InputError, located, short_repr, unknown
-from jaxsk.core.metric_table import DEFAULT_MARGINS, MARGINS, METRICS, REFERENCE_SHIFT
+from jaxsk.core.metric_table import AXIS_METRICS, DEFAULT_MARGINS, MARGINS, METRICS, REFERENCE_SHIFT
 from jaxsk.core.physical import Physical, as_written, has_units
 from jaxsk.core.quantities import NO_MODEL, SI, Scales, is_percentage, model_unit, to_model
 from jaxsk.simulation.result import Metric, metric_name
@@ -19,7 +19,7 @@ from jaxsk.simulation.result import Metric, metric_name
 Values: TypeAlias = Float[np.ndarray, " runs"]
 
 #: The metrics and margins that a file may minimise or limit.
-GOAL_METRICS = {name: info for name, info in (METRICS | MARGINS).items() if not info.per_axis}
+GOAL_METRICS = {n: x for n, x in (METRICS | AXIS_METRICS | MARGINS).items() if not x.per_axis}
 #: A limit on a peak is meant for each run, so by default it is on this statistic.
 _PEAK_STATISTIC = "p99"
 _FUELS = ("delta_v_m_s", "scored_delta_v_m_s", "propellant_kg")
@@ -240,8 +240,22 @@ Limits: TypeAlias = Mapping[Any, Physical] | Sequence[Limit]
 
 def as_limits(limits: Limits | None) -> tuple[Limit, ...]:
     if isinstance(limits, Mapping):
-        return tuple(Limit(metric, value) for metric, value in limits.items())  # type: ignore[arg-type]
+        pairs = (pair for entry in limits.items() for pair in by_axis(*entry).items())
+        return tuple(Limit(metric, value) for metric, value in pairs)
     return tuple(limits or ())
+
+
+def by_axis(metric: Metric, value: Any) -> dict[Any, Any]:
+    """A limit on `max_error_axes` as one for each axis whose value is not "none"."""
+    if metric not in ("max_error_axes", "max_error_axes_km"):
+        return {metric: value}
+    values = as_written(value) if has_units(value) else value
+    values = values if isinstance(values, list | tuple) else [values] * 3
+    if len(values) != 3:
+        raise InputError('give three, as ["50 m", "2 km", "none"]', str(metric))
+    return {
+        name: x for name, x in zip(AXIS_METRICS, values, strict=True) if x not in ("none", None)
+    }
 
 
 def limits_or_default(minimize: Metric, limits: Limits | None) -> tuple[Limit, ...]:

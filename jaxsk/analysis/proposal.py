@@ -230,7 +230,8 @@ def _sizing_and_room(scenario: Scenario, error: float | None) -> tuple[Sizing, b
     """The sizing, and whether samples and actuator allow a loop faster than the plant."""
     run = scenario.run
     interval = scenario.timeline.interval
-    plant = _Plant(scenario.system, scenario.reference, scenario.injection, scenario.disturbances)
+    parts = scenario.system, scenario.reference, scenario.injection, scenario.disturbances
+    plant = _Plant(*parts, nominal(scenario.spacecraft.moved_mass))
     times = run.duration * (np.arange(_TIMES) + 0.5) / _TIMES
     # A user's model may be undefined exactly on the reference, as the direction of no velocity is.
     probed = _probe(as_arrays(plant), times)
@@ -300,6 +301,7 @@ class _Plant(eqx.Module):
     reference: AbstractReference
     injection: Injection
     disturbances: tuple[AbstractDisturbance, ...]
+    mass: Scalar | None
 
 
 @unoptimised_jit
@@ -314,8 +316,9 @@ def _probe(
 
         def push(time: Scalar) -> Array:
             position, velocity, _ = drawn.reference(time)
-            at = Instant(time, position, velocity, drawn.system, noise)
-            total = jnp.zeros(3)
+            at = Instant(time, position, velocity, drawn.system, noise, drawn.mass)
+            pull = drawn.system.pull_at_origin(time)
+            total = jnp.zeros(3) if pull is None else pull
             for number, disturbance in enumerate(drawn.disturbances):
                 with located(f"disturbances.{number}"):
                     total += disturbance(at)

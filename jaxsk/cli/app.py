@@ -55,8 +55,8 @@ Cases = Annotated[Path | None, Option(metavar="CSV", help="A table with one case
 Oem = Annotated[Path | None, Option(metavar="FILE", help="Write the trajectory as a CCSDS OEM.")]
 Sampling = Annotated[str, Option(metavar="random|sobol", help="How distributions are drawn.")]
 MassRatio = Annotated[float | None, Option(metavar="MU", help="For a file that gives none.")]
-Centre = Annotated[str | None, Option(metavar="BODY", help="Of astroquery's table, such as sun.")]
-Frame = Annotated[str | None, Option(metavar="AXES", help="Of such a table: ecliptic or icrf.")]
+Centre = Annotated[str | None, Option(metavar="BODY", help="Of a plain table, such as sun.")]
+Frame = Annotated[str | None, Option(metavar="AXES", help="Of such a table, such as icrf.")]
 
 
 def _listed(value: object) -> list[Any]:
@@ -229,7 +229,7 @@ def export(
 
 @app.command()
 def orbit(
-    file: Annotated[Path, Argument(help="A JPL orbit catalogue, a Horizons table or an OEM.")],
+    file: Annotated[Path, Argument(help="A TLE, an OEM, a JPL catalogue or the like.")],
     mass_ratio: MassRatio = None,
     centre: Centre = None,
     frame: Frame = None,

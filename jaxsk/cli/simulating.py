@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from msgspec.structs import replace
 
+from jaxsk.analysis.goals import Limit
 from jaxsk.analysis.statistics import paired_difference
 from jaxsk.cli.console import CommandLine, Outcome, meter
 from jaxsk.cli.job import Job
@@ -16,6 +17,7 @@ from jaxsk.core import words
 from jaxsk.core.errors import InputError
 from jaxsk.core.files import write_atomically
 from jaxsk.core.hooks import PrefixedStore
+from jaxsk.core.metric_table import with_axes
 from jaxsk.io.config.case_tables import parse_grid, read_cases
 from jaxsk.io.config.limits import read_limits
 from jaxsk.io.config.scenarios import ScenarioFile
@@ -27,6 +29,7 @@ from jaxsk.report.summarize import summarize
 from jaxsk.report.traces import first_run, trace_of
 from jaxsk.simulation import batches
 from jaxsk.simulation.cases import grid as grid_of
+from jaxsk.simulation.cases import on_orbit_of
 from jaxsk.simulation.evaluation import Evaluation, run_columns, simulate_case
 from jaxsk.simulation.result import plain
 from jaxsk.simulation.simulate import history_stride
@@ -62,11 +65,12 @@ def simulate(
                 raise InputError(problem, file=str(cases))
             case = {name: column[index] for name, column in table.columns.items()}
             result = simulate_case(scenario, request.seed, table.draws[index], case, every)
+            scenario = on_orbit_of(scenario, case)
         else:
             options: dict[str, Any] = {"history": keeps_history, "device": request.device}
             result = simulate_one(scenario, request.seed, index=index, every=every, **options)
     if request.out:
-        job.keep("history", {job.file.controller: trace_of(scenario, result)})
+        job.keep("history", {job.file.controller: trace_of(scenario, result, _limits_of(job.file))})
     if oem and result.history:
         write_oem(oem, scenario, result.history, job.file.document.name)
     summary = summarize(result)
@@ -126,7 +130,9 @@ def _save_batches(
     columns = {label: run_columns(batch, names) for label, batch in done.items()}
     for file, table in zip(job.keep("runs", columns), columns.values(), strict=True):
         write_atomically(job.folder.file(file.replace(".npz", ".csv")), to_csv(table))
-    job.keep("history", {label: first_run(batch) for label, batch in done.items()})
+    job.keep(
+        "history", {name: first_run(x, _limits_of(job.files[name])) for name, x in done.items()}
+    )
     laws = {label: summarize(batch) for label, batch in done.items()}
     (first, baseline), *others = done.items()
     cautions = [
@@ -140,18 +146,22 @@ def _save_batches(
     return job.finish(summary, picture=bool(baseline.grid))
 
 
+def _limits_of(file: ScenarioFile) -> list[Limit]:
+    try:
+        return read_limits(file.section("tune").get("limits", {}), file.plant.scales)
+    except InputError:  # these commands do not need that section to be right
+        return []
+
+
 def _exceeded_limits(file: ScenarioFile, batch: Evaluation) -> Iterator[str]:
     """A sentence for each limit of `[tune]` that the runs exceed. Only `tune` shows one to hold."""
-    try:
-        limits = read_limits(file.section("tune").get("limits", {}), file.plant.scales)
-    except InputError:  # an evaluation does not need that section to be right
-        return
-    for limit in limits:
+    metrics = with_axes(batch.metrics)
+    for limit in _limits_of(file):
         goal = limit.goal
         finished = np.asarray(batch.results.ok)
-        if limit.relative or goal.name not in batch.metrics or not finished.any():
+        if limit.relative or goal.name not in metrics or not finished.any():
             continue
-        if (value := goal.of(batch.metrics[goal.name][finished])) > limit.value:
+        if (value := goal.of(metrics[goal.name][finished])) > limit.value:
             yield (
                 f"{words.label(goal.name)} is {words.figure(goal.name, plain(value))} as the "
                 f"{words.statistic(goal.over)}, beyond the limit of "

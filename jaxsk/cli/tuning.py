@@ -7,7 +7,8 @@ from typing import Any, TypeVar
 import numpy as np
 from msgspec.structs import replace
 
-from jaxsk.analysis.floor import ERROR_METRICS, floor_gap
+from jaxsk.analysis.boxes import ERROR_METRICS
+from jaxsk.analysis.floor import floor_gap
 from jaxsk.analysis.goals import Limit, full_name, limit_value
 from jaxsk.analysis.linear.margins import Margins, is_unstable, margins, usual_margins
 from jaxsk.cli.console import DONE, FAILED, CommandLine, Outcome, meter
@@ -236,7 +237,9 @@ def _keep_runs(job: Job, result: Tuning, describe: Callable[[], TuningSummary]) 
     batches = {"before": result.before, "after": result.after}
     job.keep("runs", {name: run_columns(batch) for name, batch in batches.items()})
     with ThreadPoolExecutor(2) as pool:  # each task is mostly compilation, on one core
-        traces = pool.submit(lambda: {name: first_run(batch) for name, batch in batches.items()})
+        traces = pool.submit(
+            lambda: {name: first_run(x, result.checks) for name, x in batches.items()}
+        )
         gap = pool.submit(floor_gap, result.after, result.checks)
         summary = describe()
     job.keep("history", traces.result())

@@ -17,7 +17,7 @@ from jaxsk.core.arrays import Scalar, State, Vector
 from jaxsk.core.errors import InputError
 from jaxsk.core.fields import Part
 from jaxsk.models.dynamics.base import AbstractDynamics
-from jaxsk.models.orbits.reference import AbstractReference, Target
+from jaxsk.models.orbits.reference import AbstractReference, FixedPoint, Target
 
 Navigator = TypeVar("Navigator")
 Timing = Literal["any", "sampled", "impulsive"]
@@ -54,7 +54,9 @@ class Model(NamedTuple):
     @property
     def period(self) -> Scalar | None:
         """The period of the linearised motion, or None if that motion does not repeat."""
-        return self.reference.period if self.system.knot_times is None else None
+        is_at_rest = isinstance(self.reference, FixedPoint)
+        period = self.system.period_at_rest if is_at_rest else self.reference.period
+        return period if self.system.knot_times is None else None
 
     @property
     def held_time(self) -> float:
@@ -116,19 +118,27 @@ class Observation:
 
     @property
     def error(self) -> Vector:
-        """The measured position minus the target's."""
-        return self.position - self.target.position
+        """The measured position minus the target's. In Earth orbit it may be curvilinear."""
+        return self._curvilinear(jnp.zeros(3))[0]
+
+    def _curvilinear(self, rate: Vector) -> tuple[Vector, Vector]:
+        return self.model.system.curvilinear(self.time, self.position - self.target.position, rate)
 
     @property
-    def error_rate(self) -> Vector:
-        """The measured velocity minus the target's. Raises `InputError` if none is measured."""
+    def velocity(self) -> Vector:
+        """The measured velocity. Raises `InputError` if none is measured."""
         if self.measured_velocity is None:
             raise InputError(
                 "this law needs a velocity measurement; set it, or use a law with an observer "
                 "such as linear-adrc or lqg",
                 "sensor.velocity_noise",
             )
-        return self.measured_velocity - self.target.velocity
+        return self.measured_velocity
+
+    @property
+    def error_rate(self) -> Vector:
+        """The rate of `error`: `velocity` minus the target's."""
+        return self._curvilinear(self.velocity - self.target.velocity)[1]
 
     @property
     def error_rate_or_zero(self) -> Vector:
@@ -142,9 +152,14 @@ class Observation:
 
     @property
     def feedforward(self) -> Vector:
-        """The acceleration that follows the reference exactly in the nominal model."""
+        """The acceleration that follows the reference exactly in the nominal model.
+
+        At a slot or a track in Earth orbit, it leaves the forces on that to the feedback.
+        """
         position, velocity, acceleration = self.target
-        return acceleration - self.model.acceleration(self.time, position, velocity)
+        needed = acceleration - self.model.acceleration(self.time, position, velocity)
+        pull = self.model.system.pull_at_origin(self.time)
+        return needed if pull is None else needed + pull
 
     def drift(self, error: Vector, error_rate: Vector) -> Vector:
         """The acceleration of an `error` with this `error_rate`, linearised on the reference."""

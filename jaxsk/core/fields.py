@@ -261,11 +261,12 @@ def si_quantity(
     unit: str,
     default: object = _REQUIRED,
     *,
+    size: int | None = None,
     bounds: tuple[float, float] = ANY,
     static: bool = False,
 ) -> Any:
     """Declare a value that is converted without a scenario: a ratio, or a value kept in SI."""
-    return _field(Quantity(unit, None, bounds, not unit, static, in_si=True), default)
+    return _field(Quantity(unit, size, bounds, not unit, static, in_si=True), default)
 
 
 def option(

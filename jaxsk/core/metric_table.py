@@ -1,6 +1,7 @@
 """Every figure that can be reported, minimised or limited, with its names and its unit."""
 
-from typing import Literal, NamedTuple
+from collections.abc import Mapping
+from typing import Any, Literal, NamedTuple
 
 
 class MetricInfo(NamedTuple):
@@ -12,7 +13,7 @@ class MetricInfo(NamedTuple):
         label: as tables and plots show it.
         kind: a `total` grows in proportion to the length of the run. A `peak` is the largest value
             in a run. A `time` is infinite if its event never comes.
-        per_axis: whether it is three numbers, and so cannot be minimised or limited.
+        per_axis: whether it is three numbers, and so cannot be minimised or limited as a whole.
     """
 
     short_name: str
@@ -33,6 +34,12 @@ METRICS = {
         "mean_error_axes", "km", "mean error on x, y, z", "other", True
     ),
     "max_error_km": MetricInfo("max_error", "km", "largest error", "peak"),
+    "max_error_axes_km": MetricInfo(
+        "max_error_axes", "km", "largest error on x, y, z", "peak", True
+    ),
+    "longitude_error_deg": MetricInfo("longitude_error", "deg", "longitude error", "peak"),
+    "latitude_error_deg": MetricInfo("latitude_error", "deg", "latitude error", "peak"),
+    "ground_track_error_km": MetricInfo("ground_track_error", "km", "ground-track error", "peak"),
     "final_error_km": MetricInfo("final_error", "km", "final error"),
     "settling_time_s": MetricInfo("settling_time", "s", "settling time", "time"),
     "recovery_time_s": MetricInfo("recovery_time", "s", "recovery time", "time"),
@@ -47,6 +54,15 @@ METRICS = {
     "transfer_delta_v_m_s": MetricInfo("transfer_delta_v", "m/s", "transfer fuel"),
     "keeping_delta_v_m_s": MetricInfo("keeping_delta_v", "m/s", "keeping fuel"),
 }
+#: The parts of a metric that has three, each of which can be limited.
+AXIS_METRICS = {
+    f"max_error_axes_km.{x}": MetricInfo(
+        f"max_error_axes.{x}", "km", f"largest error on {x}", "peak"
+    )
+    for x in "xyz"
+}
+#: The sides of a box: each is the largest size in a run of one signed offset.
+BOX_METRICS = ("longitude_error_deg", "latitude_error_deg", "ground_track_error_km", *AXIS_METRICS)
 #: What the linearised loop gives. A limit on one is a lower limit, except on the multiplier.
 MARGINS = {
     "gain_margin_db": MetricInfo("gain_margin", "dB", "gain margin"),
@@ -63,7 +79,14 @@ DEFAULT_MARGINS = ("gain_margin_db", "phase_margin_deg", "floquet_multiplier")
 REFERENCE_SHIFT = "reference_shift_km"
 
 _SHIFT = {REFERENCE_SHIFT: MetricInfo("reference_shift", "km", "shift of the reference")}
-_EVERY_FIGURE = METRICS | MARGINS | _SHIFT
+_EVERY_FIGURE = METRICS | AXIS_METRICS | MARGINS | _SHIFT
+
+
+def with_axes(metrics: Mapping[str, Any]) -> dict[str, Any]:
+    """The metrics of one run or of many, and each of their `AXIS_METRICS` too."""
+    whole = metrics.get("max_error_axes_km")
+    parts = {} if whole is None else {name: whole[..., k] for k, name in enumerate(AXIS_METRICS)}
+    return {**metrics, **parts}
 
 
 def metric_info(name: str) -> MetricInfo:

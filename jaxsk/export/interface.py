@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from jaxsk.core.epochs import to_date
 from jaxsk.core.text import Summary
 from jaxsk.core.version import __version__
 from jaxsk.export.flight_law import FlightLaw
-from jaxsk.io.formats.epochs import to_date
 from jaxsk.models.dynamics.cr3bp import CR3BP
 from jaxsk.models.dynamics.earth_orbit import EarthOrbit
 from jaxsk.models.dynamics.ephemeris import Ephemeris
@@ -35,7 +35,7 @@ _AXES = {
     ER3BP: f"The position is from the barycentre, and time zero is at periapsis. {_SYNODIC}",
     RelativeCR3BP: f"The position is the follower's from the leader. {_SYNODIC}",
     Hill: _LOCAL,
-    EarthOrbit: f"{_LOCAL} The leader's orbit is built in, as predicted from time zero.",
+    EarthOrbit: f"{_LOCAL} The leader, or the slot or track that stands for one, is built in.",
     Ephemeris: "The position is from the Earth's centre, in the inertial axes of the ICRF.",
 }
 
@@ -63,7 +63,7 @@ class Interface(NamedTuple):
         timeline = scenario.timeline
         craft = scenario.spacecraft
         axes = _AXES.get(type(system), f"The axes are those of the model {type(system).__name__}.")
-        if isinstance(system, Ephemeris):
+        if isinstance(system, Ephemeris) or (isinstance(system, EarthOrbit) and system.is_dated):
             axes += f" Time zero is {to_date(system.epoch)} TDB."
         times = law.times_s
         has_timed_fixes = timeline.events.fixes is not None

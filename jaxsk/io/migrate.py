@@ -54,7 +54,7 @@ def from_version_1(document: Document) -> Document:
     A user's own scenario file gets today's defaults instead. Mistakes are left for the reader.
     """
     document = dataclasses.replace(copy.deepcopy(document), is_of_version_1=True)
-    for step in (_run, _laws, _formation, _limits, _no_safeguards):
+    for step in (_run, _no_third_bodies, _laws, _formation, _limits, _no_safeguards):
         with contextlib.suppress(InputError, LookupError, TypeError, AttributeError):
             step(document.tables)
     return document
@@ -75,6 +75,11 @@ def _run(tables: TomlTable) -> None:
     if is_cut_off or "sensor-outage" in str(tables.get("faults")).lower().replace("_", "-"):
         exact = {"velocity_noise": 0}
         tables.setdefault("sensor", exact).setdefault("cut_off", False)
+
+
+def _no_third_bodies(tables: TomlTable) -> None:
+    if pick_kind(as_table(tables["system"]), ["earth-orbit"], key="model"):
+        tables["system"].setdefault("third_bodies", [])
 
 
 def _laws(tables: TomlTable) -> None:

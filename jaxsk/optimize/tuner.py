@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import ArrayLike
 
+from jaxsk.analysis.boxes import least_error
 from jaxsk.analysis.checks import FINER, NONE_BINDS, Check, slack_limits
-from jaxsk.analysis.floor import ERROR_METRICS
 from jaxsk.analysis.goals import Goal, Limit, Limits, limits_or_default
 from jaxsk.analysis.linear.frames import Frames
 from jaxsk.analysis.linear.loop_model import LoopModel
@@ -113,8 +113,7 @@ class Tuner:
 
         free = functools.partial(gain_blocks, first, settings.free, settings.bounds)
         as_written = free(settings.share_axes)
-        errors = [x.value for x in limits if x.goal.metric in ERROR_METRICS and not x.relative]
-        error = min(errors) / first.units.km if errors else None
+        error = least_error(limits, first.system)
         proposals, others = paced_proposals(first, error, [block.name for block in as_written])
         blocks: list[AbstractBlock] = [*free(settings.share_axes, *proposals[:1])]
         guesses = [block.start for block in blocks]

@@ -12,6 +12,7 @@ from mpl_toolkits.mplot3d import Axes3D
 
 from jaxsk.core import words
 from jaxsk.core.metric_table import MARGINS
+from jaxsk.report.box_figures import draw_slot, draw_track
 from jaxsk.report.style import COLOURS, colours_for, literal, new_figure, tidy
 from jaxsk.report.summaries import FrontSummary, GridSummary, RankingSummary, TuningSummary
 from jaxsk.report.traces import Trace
@@ -105,7 +106,7 @@ def _draw_over_time(axes: Axes, traces: Traces, what: str) -> None:
     heading, marks = _THRUST_STYLES[thrust_unit]
     thrust = heading, "thrust", thrust_unit
     if first.get("is_pulsed", False):  # pulses all have one size; their mean says more
-        thrust = "Thrust, commanded mean over each sample", "command", thrust_unit
+        thrust = "Thrust commanded, sample mean", "command", thrust_unit
     title, column, stored_unit = {
         "error": ("Position error", "error_km", "km"),
         "fuel": ("Fuel spent", "delta_v_m_s", "m/s"),
@@ -157,15 +158,25 @@ def _draw_progress(axes: Axes, tuning: TuningSummary) -> None:
 
 
 def runs(traces: Traces, tuning: TuningSummary | None = None) -> Figure:
-    """Draw the orbit, the error, thrust and fuel against time, and the progress of any tune."""
+    """Draw the orbit or box, the error, thrust and fuel against time, and any tune's progress."""
     figure = new_figure(12.5, 7)
     traces = {name: trace for name, trace in traces.items() if len(trace["time_s"])}
-    panels = figure.subplot_mosaic(
-        [["orbit", "error", "thrust"], ["orbit", "fuel", "progress" if tuning else "fuel"]],
-        per_subplot_kw={"orbit": {"projection": "3d"}},
-    )
-    _draw_orbit(panels["orbit"], traces)
-    for what in ("error", "thrust", "fuel"):
+    last = "progress" if tuning else "fuel"
+    if all("latitude_error_deg" in trace for trace in traces.values()):
+        top: Any = ["inclination", "eccentricity", "drift"]
+        panels = figure.subplot_mosaic([top, ["error", "fuel", "progress" if tuning else "thrust"]])
+        draw_slot(panels, traces, time_unit(traces))
+        over_time = ["fuel"] if tuning else ["fuel", "thrust"]
+    elif all("ground_track_error_km" in trace for trace in traces.values()):
+        panels = figure.subplot_mosaic([["track", "track", "thrust"], ["error", "fuel", last]])
+        draw_track(panels["track"], traces, time_unit(traces))
+        over_time = ["error", "thrust", "fuel"]
+    else:
+        mosaic: Any = [["orbit", "error", "thrust"], ["orbit", "fuel", last]]
+        panels = figure.subplot_mosaic(mosaic, per_subplot_kw={"orbit": {"projection": "3d"}})
+        _draw_orbit(panels["orbit"], traces)
+        over_time = ["error", "thrust", "fuel"]
+    for what in over_time:
         _draw_over_time(panels[what], traces, what)
     if tuning:
         _draw_progress(panels["progress"], tuning)

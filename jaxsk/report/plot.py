@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING
 
+from jaxsk.analysis.goals import Limits, as_limits
 from jaxsk.core.errors import InputError
 from jaxsk.optimize.result import Family, Front, Learning, Ranking, Tuning
 from jaxsk.report.summarize import summarize
@@ -18,17 +19,20 @@ if TYPE_CHECKING:
 def plot(
     result: Result | Evaluation | Tuning | Learning | Family | Front | Ranking,
     scenario: Scenario | None = None,
+    limits: Limits | None = None,
 ) -> "Figure":
     """Draw a result as the report does.
 
-    A run shows its orbit, error, thrust and fuel. A tune shows those before and after, with its
-    progress. A batch shows its distributions, or its grid. A learned law shows its gains against
-    time and each input, and a family against each parameter. A ranking shows each law's objective.
+    A run shows its orbit or its box, its error, thrust and fuel. A tune shows those before and
+    after, with its progress. A batch shows its distributions, or its grid. A learned law shows its
+    gains against time and each input, and a family against each parameter. A ranking shows each
+    law's objective.
 
     Args:
         result: a `Result` with a history, or an `Evaluation`, `Tuning`, `Front`, `Ranking`,
             `Learning` or `Family`.
         scenario: needed only with a `Result`.
+        limits: as for `tune`, with a `Result`. Those of a geostationary box or a track are drawn.
 
     Returns:
         A Matplotlib figure. Nothing is shown or saved until you ask for it.
@@ -40,7 +44,9 @@ def plot(
     from jaxsk.report import figures, learned_figures  # Matplotlib is slow to import
 
     if isinstance(result, Tuning):
-        traces = {"before": first_run(result.before), "after": first_run(result.after)}
+        traces = {
+            name: first_run(getattr(result, name), result.checks) for name in ("before", "after")
+        }
         return figures.runs(traces, summarize(result))
     if isinstance(result, Learning):
         return learned_figures.schedule(first_run(result.training.after))
@@ -57,4 +63,4 @@ def plot(
         return figures.distributions({"runs": result.metrics | {"status": status}})
     if scenario is None:
         raise InputError("to plot one run, give its scenario too: plot(result, scenario)")
-    return figures.runs({"run": trace_of(scenario, result)})
+    return figures.runs({"run": trace_of(scenario, result, as_limits(limits))})

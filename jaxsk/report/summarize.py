@@ -12,7 +12,7 @@ from jaxsk.analysis.checks import Check, slack_limits
 from jaxsk.analysis.linear.margins import Margins
 from jaxsk.control.monitor import input_names
 from jaxsk.core.distributions import nominal
-from jaxsk.core.metric_table import MARGINS
+from jaxsk.core.metric_table import MARGINS, with_axes
 from jaxsk.core.units import size_in_si
 from jaxsk.optimize.parameters.network import gain_changes
 from jaxsk.optimize.result import Family, Front, Learning, Ranking, Trial, Tuning
@@ -86,8 +86,9 @@ def summarize_tuning(tuning: Tuning) -> summaries.TuningSummary:
     goal = tuning.objective
     interval = None if tuning.interval is None else plain(tuning.interval)
     objective = summaries.TunedObjective(goal.name, goal.over, plain(tuning.value), interval)
-    if all(goal.name in batch.metrics and not batch.failed for batch in tuning.befores):
-        objective.before = plain(max(goal.of(batch.metrics[goal.name]) for batch in tuning.befores))
+    befores = [None if x.failed else with_axes(x.metrics).get(goal.name) for x in tuning.befores]
+    if all(values is not None for values in befores):
+        objective.before = plain(max(map(goal.of, befores)))  # type: ignore[arg-type]
     pairs = zip(tuning.befores, tuning.afters, strict=True)
     first, *others = (summaries.BeforeAndAfter(*map(summarize_batch, pair)) for pair in pairs)
     gains = {}

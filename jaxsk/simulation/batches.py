@@ -1,7 +1,7 @@
 """Many runs: Monte Carlo, tables of cases and grids."""
 
 import time
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -11,8 +11,9 @@ from jaxtyping import Array, PyTree
 from jaxsk.compiler.placement import processor_for, takes_device
 from jaxsk.core import limits, paths
 from jaxsk.core.errors import InputError, unknown
-from jaxsk.core.hooks import NoStore, Progress, Store, silent
+from jaxsk.core.hooks import NoStore, PrefixedStore, Progress, Store, silent
 from jaxsk.core.identity import tie_store
+from jaxsk.core.metric_table import with_axes
 from jaxsk.simulation import cases as case_tables
 from jaxsk.simulation import devices
 from jaxsk.simulation.devices import DeviceBatcher, concatenate_blocks
@@ -53,7 +54,8 @@ def evaluate(
         sampling: `random`, or `sobol` for a low-discrepancy sequence over the distributions.
         cases: a mapping or a pandas table, with a column for each scenario key or gain and a row
             for each case. The unit goes in the values or in the name, as `"spacecraft.mass [kg]"`.
-            Without one, numbers are in model units.
+            Without one, numbers are in model units. In a scenario from `load`, a key of `[system]`
+            or `[reference]` makes the orbit again for each of its values.
         grid: values by key or gain, given likewise. All combinations get the same random draws.
         metrics: the only ones to compute, which is faster. One may be your own function from a
             `Result` to a number. It goes by its name, or in a mapping by its key.
@@ -79,13 +81,55 @@ def evaluate(
     limits.check_runs(len(indices), scenario.timeline.steps)
     if history:
         limits.check_history(scenario.timeline.steps, 1)
-    processor = processor_for(len(indices), scenario.timeline.steps)
     block_of_runs = _BlockOfRuns(_by_name(metrics or ()), smoothing, history)
-    batcher = DeviceBatcher(block_of_runs, len(indices), processor, block)
     store = store or NoStore()
     # More or fewer runs go on from those that are kept, unless their number decides their values.
     job = {"seed": seed, "cases": columns, "metrics": metrics, "smoothing": float(smoothing)}
     tie_store(store, scenario=scenario, **job)
+    of_orbit, others = case_tables.split_orbit(scenario, columns)
+    groups = case_tables.rows_by_orbit(scenario, columns, len(indices))
+    batches: list[_Simulated] = []
+    for number, rows in enumerate(groups):
+        before = sum(map(len, groups[:number]))
+
+        def count(done: int, before: int = before) -> None:
+            progress("runs", before + done, len(indices))
+
+        own = case_tables.on_orbit_of(scenario, {n: x[rows[0]] for n, x in of_orbit.items()})
+        runs_of_orbit = indices[rows], {name: column[rows] for name, column in others.items()}
+        kept = PrefixedStore(store, f"orbit-{number}") if of_orbit else store
+        batches.append(_simulate(own, seed, runs_of_orbit, block_of_runs, block, kept, count))
+    whole = _joined([batch.columns for batch in batches])
+    if of_orbit:
+        order = np.argsort(np.concatenate(groups))
+        whole = {name: column[order] for name, column in whole.items()}
+        whole |= {f"drawn:{name}": column for name, column in of_orbit.items()}
+    times = sum(batch.compile_s for batch in batches), sum(batch.run_s for batch in batches)
+    ran_on = batches[0].device, batches[0].backend
+    return Evaluation(scenario, seed, indices, columns, _as_results(whole), *times, grid, *ran_on)
+
+
+class _Simulated(NamedTuple):
+    columns: dict[str, np.ndarray]
+    compile_s: float
+    run_s: float
+    device: str
+    backend: str
+
+
+def _simulate(
+    scenario: Scenario,
+    seed: int,
+    runs: tuple[np.ndarray, dict[str, np.ndarray]],
+    block_of_runs: "_BlockOfRuns",
+    block: int | None,
+    store: Store,
+    count: Callable[[int], None],
+) -> _Simulated:
+    """Simulate the `runs`, which are draws and their cases, that the store does not hold yet."""
+    total = len(runs[0])
+    processor = processor_for(total, scenario.timeline.steps)
+    batcher = DeviceBatcher(block_of_runs, total, processor, block)
     parts: list[dict[str, np.ndarray]] = []
     while part := store.load(f"runs-{len(parts)}"):
         parts.append(part)
@@ -100,26 +144,28 @@ def evaluate(
             parts.append(part)
             unsaved.clear()
 
-    progress("runs", done, len(indices))
+    count(done)
     shared = scenario, np.int64(seed)
     try:
-        for now_done, outputs in batcher.stream(shared, (indices, columns), done):
+        for now_done, outputs in batcher.stream(shared, runs, done):
             unsaved.append({name: column[: now_done - done] for name, column in outputs.items()})
             done = now_done
             if time.perf_counter() - last_save > _SECONDS_BETWEEN_SAVES:
                 save()
                 last_save = time.perf_counter()
-            progress("runs", done, len(indices))
+            count(done)
     finally:
         save()
     compile_s = batcher.compile_seconds
     run_s = time.perf_counter() - began - compile_s
-    # Runs that an earlier release saved may lack a newer metric.
+    columns = {name: column[:total] for name, column in _joined(parts).items()}
+    return _Simulated(columns, compile_s, run_s, processor.name, batcher.backend)
+
+
+def _joined(parts: list[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
+    """The columns that all parts have. Runs that an earlier release saved may lack a metric."""
     common = [name for name in parts[0] if all(name in part for part in parts)]
-    whole = concatenate_blocks([{name: part[name] for name in common} for part in parts])
-    results = _as_results({name: column[: len(indices)] for name, column in whole.items()})
-    ran_on = processor.name, batcher.backend
-    return Evaluation(scenario, seed, indices, columns, results, compile_s, run_s, grid, *ran_on)
+    return concatenate_blocks([{name: part[name] for name in common} for part in parts])
 
 
 def compile_batches(batches: Iterable[tuple[Scenario, int]], metrics: Sequence[str]) -> None:
@@ -144,15 +190,18 @@ def _by_name(metrics: Sequence[Metric] | Mapping[str, Metric]) -> tuple[tuple[st
 
 def refine_for_cases(scenario: Scenario, columns: Mapping[str, np.ndarray]) -> Scenario:
     """The scenario with steps that also serve the rows in which a column is least or greatest."""
-    declared = paths.quantities(scenario)
+    declared = case_tables.variables(scenario)
     roles = {declared[case_tables.locate_column(scenario, name)[0]].role for name in columns}
-    if not (may_be_coarse(scenario) or "period" in roles):
+    has_orbits = scenario.run.step and case_tables.split_orbit(scenario, columns)[0]
+    if not (may_be_coarse(scenario) or "period" in roles or has_orbits):
         return scenario
     flat = [np.reshape(column, (len(column), -1)) for column in columns.values()]
     rows = sorted({int(row) for each in flat for row in (*each.argmin(0), *each.argmax(0))})
-    cases = ({name: column[row] for name, column in columns.items()} for row in rows)
-    values = (jax.device_get(case_tables.overlay_case(scenario, {}, case)) for case in cases)
-    return with_refined_step(scenario, [paths.with_leaves(scenario, each) for each in values])
+    variants = []
+    for case in ({name: column[row] for name, column in columns.items()} for row in rows):
+        values = jax.device_get(case_tables.overlay_case(scenario, {}, case))
+        variants.append(paths.with_leaves(case_tables.on_orbit_of(scenario, case), values))
+    return with_refined_step(scenario, variants)
 
 
 def _plan(
@@ -201,10 +250,11 @@ class _BlockOfRuns(NamedTuple):
     ) -> dict[str, Array]:
         result = run_case(scenario, seed, index, case, int(self.history), self.smoothing)
         row = {"status": result.status, "end_time_s": result.end_time_s}
+        metrics = with_axes(result.metrics)
         for name, metric in self.metrics or [(name, name) for name in result.metrics]:
-            if not callable(metric) and metric not in result.metrics:
+            if not callable(metric) and metric not in metrics:
                 raise unknown("metric", metric, result.metrics)
-            value = metric_value(metric, result) if callable(metric) else result.metrics[metric]
+            value = metric_value(metric, result) if callable(metric) else metrics[metric]
             row[f"metric:{name}"] = value
         return row | {f"drawn:{name}": values for name, values in result.drawn.items()}
 

@@ -15,7 +15,6 @@ from jaxsk.core.errors import located
 from jaxsk.core.fields import is_built_in
 from jaxsk.core.noise import Noise
 from jaxsk.core.solvers import as_solver, take_step
-from jaxsk.models.dynamics.base import Instant
 from jaxsk.models.dynamics.disturbances import PeriodicBias
 from jaxsk.simulation.scenario import Scenario, without
 
@@ -72,8 +71,7 @@ def _impulses(scenario: Scenario, number: int, probes: int) -> Float[Array, "3"]
         now = scenario.timeline(index)
 
         def push(time: Scalar, _: object = None) -> Array:
-            position, velocity, _ = drawn.reference(time)
-            at = Instant(time, position, velocity, drawn.system, noise.branch(now.sample))
+            at = drawn.instant(time, drawn.reference(time), noise.branch(now.sample))
             return drawn.disturbances[number](at) + jnp.zeros(3)
 
         spacing = (now.end - now.start) / probes

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 from jaxsk.core import bare, paths
 from jaxsk.core.distributions import nominal
 from jaxsk.core.errors import InputError, located, unknown
+from jaxsk.core.fields import Quantity
 from jaxsk.core.pandas_tables import COMPONENTS
 from jaxsk.core.physical import has_units
 from jaxsk.core.quantities import factor
@@ -20,11 +21,56 @@ from jaxsk.simulation.scenario import Scenario, scales_of, yardsticks_of
 
 #: Columns by path, one row per run, in model units. A suffix such as `.x` picks one component.
 Cases: TypeAlias = Mapping[str, Float[Any, "runs ..."]]
+#: Each is found and compiled for itself, which takes seconds.
+MOST_ORBITS = 1000
+
+
+def variables(scenario: Scenario) -> dict[str, Quantity]:
+    """What a case may give: any value that can be drawn, and the keys that made the orbit."""
+    return {**scenario.orbit_source.declared, **paths.quantities(scenario)}
+
+
+def split_orbit(scenario: Scenario, cases: Cases) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The columns for which the orbit must be made again, and the others."""
+    drawn = paths.quantities(scenario)
+    others = {name: x for name, x in cases.items() if locate_column(scenario, name)[0] in drawn}
+    return {name: x for name, x in cases.items() if name not in others}, others
+
+
+def on_orbit_of(scenario: Scenario, case: Mapping[str, Any]) -> Scenario:
+    """The scenario on the orbit of one case. Its law, hardware and times stay as they are."""
+    source = scenario.orbit_source
+    values: dict[str, Any] = {}
+    for name, value in split_orbit(scenario, case)[0].items():
+        path, component = locate_column(scenario, name)
+        if component is None:
+            values[path] = value
+        else:
+            old = values.get(path, source.values[path] or 0.0)
+            values[path] = np.array(np.broadcast_to(old, source.declared[path].size or 1))
+            values[path][component] = value
+    if not values:
+        return scenario
+    system, reference = source.make(values, scenario.run.duration)
+    return scenario.replace(system=system, reference=reference, orbit_source=source)
+
+
+def rows_by_orbit(scenario: Scenario, columns: Cases, count: int) -> list[np.ndarray]:
+    """The rows that share each orbit, in the order in which the orbits first appear."""
+    of_orbit = split_orbit(scenario, columns)[0]
+    if not of_orbit:
+        return [np.arange(count)]
+    table = np.column_stack([*of_orbit.values()])
+    _, firsts, groups = np.unique(table, True, True, axis=0)
+    if len(firsts) > MOST_ORBITS:
+        problem = f"has {len(firsts):,} orbits, over the limit of {MOST_ORBITS:,}"
+        raise InputError(f"{problem}; split the job", next(iter(of_orbit)))
+    return [np.flatnonzero(groups == group) for group in np.argsort(firsts)]
 
 
 def locate_column(scenario: Scenario, name: str) -> tuple[str, int | None]:
     """The path and the component that a column's name stands for. A gain needs no `law.`."""
-    declared = paths.quantities(scenario)
+    declared = variables(scenario)
     stem, _, last = name.rpartition(".")
     for prefix in ("", "law.", "law.law."):
         if prefix + name in declared:
@@ -40,7 +86,7 @@ def in_model_units(scenario: Scenario, cases: Cases | None) -> dict[str, Any]:
     if cases is None:
         return {}
     columns = {}
-    declared = paths.quantities(scenario)
+    declared = variables(scenario)
     for heading, values in cases.items():
         name, _, unit = (part.strip(" ]") for part in heading.partition("["))
         quantity = declared[locate_column(scenario, name)[0]]
@@ -77,7 +123,7 @@ def check_columns(scenario: Scenario, cases: Cases) -> dict[str, np.ndarray]:
     columns = {name: np.asarray(values, float) for name, values in cases.items()}
     if len({column.shape[:1] for column in columns.values()}) > 1:
         raise InputError("the columns differ in length; give each one value per run", "cases")
-    declared = paths.quantities(scenario)
+    declared = variables(scenario)
     for name, column in columns.items():
         path, _ = locate_column(scenario, name)
         with located(name):
@@ -93,9 +139,9 @@ def overlay_case(
 ) -> dict[str, Array]:
     """One run's drawn values, overridden by the values of its case."""
     values = dict(drawn)
-    declared = paths.quantities(scenario)
+    declared = variables(scenario)
     leaves = paths.leaves(scenario)
-    for name, value in case.items():
+    for name, value in split_orbit(scenario, case)[1].items():
         path, component = locate_column(scenario, name)
         if component is not None:
             old = values.get(path, nominal(leaves[path]))

@@ -9,13 +9,13 @@ import numpy as np
 from jaxtyping import Array, Int, PyTree
 
 from jaxsk.compiler.jit import small_jit
-from jaxsk.core import limits, paths
+from jaxsk.core import limits
 from jaxsk.core.arrays import as_arrays
 from jaxsk.core.noise import Noise
 from jaxsk.core.pandas_tables import DataFrame, by_component, data_frame
 from jaxsk.core.quantities import model_unit
 from jaxsk.core.text import Reported, Summary, to_plain
-from jaxsk.simulation.cases import overlay_case
+from jaxsk.simulation.cases import locate_column, on_orbit_of, overlay_case, split_orbit, variables
 from jaxsk.simulation.result import Result, result_columns
 from jaxsk.simulation.scenario import Scenario
 from jaxsk.simulation.simulate import run_loop
@@ -95,8 +95,16 @@ class Evaluation(Reported):
         Returns:
             Its `Result`.
         """
-        case = {name: column[row] for name, column in self.cases.items()}
-        return simulate_case(self.scenario, self.seed, int(self.indices[row]), case, every)
+        return simulate_case(
+            self.scenario, self.seed, int(self.indices[row]), self._case(row), every
+        )
+
+    def scenario_of(self, row: int) -> Scenario:
+        """The scenario on the orbit of the run in this `row`, as `plot` needs it for a replay."""
+        return on_orbit_of(self.scenario, self._case(row))
+
+    def _case(self, row: int) -> dict[str, np.ndarray]:
+        return {name: column[row] for name, column in self.cases.items()}
 
     def to_pandas(self) -> DataFrame:
         """A row for each run, as in `runs.csv`: its status, its metrics and its values in SI."""
@@ -111,9 +119,10 @@ def run_columns(evaluation: Evaluation, names: list[str] | None = None) -> dict[
     columns |= result_columns(results)
     if names:
         columns = {"name": np.repeat(names, evaluation.runs // len(names))} | columns
-    declared = paths.quantities(scenario)
+    declared = variables(scenario)
     for path, values in sorted(results.drawn.items()):
-        unit = declared[path].unit if path in declared else ""
+        key = locate_column(scenario, path)[0] if path in evaluation.cases else path
+        unit = declared[key].unit if key in declared else ""
         columns |= by_component(path, values * model_unit(unit, scenario.units), unit)
     return columns
 
@@ -139,5 +148,6 @@ def simulate_case(
 ) -> Result:
     """One run, with its history, in which some values are given rather than drawn."""
     limits.check_history(scenario.timeline.steps, every)
-    case = jax.tree.map(np.asarray, case)
+    scenario = on_orbit_of(scenario, case)
+    case = jax.tree.map(np.asarray, split_orbit(scenario, case)[1])
     return _run_case_compiled(as_arrays(scenario), np.int64(seed), np.int64(index), case, every)

@@ -99,7 +99,8 @@ class ClosedLoop:
         craft = self.scenario.spacecraft
         planned = self._planned_burn(now)
         position = loop_state.position
-        velocity = _plus(loop_state.velocity, planned)
+        jump = self._planned_jump(now)
+        velocity = _plus(loop_state.velocity, jump)
         accumulated = loop_state.accumulated
 
         at = self._sensor_input(now, position, velocity)
@@ -126,7 +127,7 @@ class ClosedLoop:
             target=seen.target,
             memory=memory,
             effort=effort,
-            kick=_plus(kick, planned),
+            kick=_plus(kick, jump),
             delta_v=accumulated.delta_v,
             delta_v_axes=accumulated.delta_v_axes,
         )
@@ -141,8 +142,9 @@ class ClosedLoop:
         sensor = self.link.start(at)
         software = self.software.start(now, self.link.read(sensor.memory, at))
         latched = tuple(jnp.zeros(3) for _ in self._faults)
-        accumulated = Accumulator.empty(scenario.spacecraft.totals(actuator))
-        planned = self._planned_burn(now)
+        box = scenario.system.box_errors(now.start, position)
+        accumulated = Accumulator.empty(scenario.spacecraft.totals(actuator), box)
+        planned = self._planned_jump(now)
         if planned is not None:
             velocity -= planned  # the reference includes this burn, which the step will add again
         loop_state = LoopState(position, velocity, sensor, software, latched, actuator, accumulated)
@@ -157,13 +159,13 @@ class ClosedLoop:
 
     def delivery(self, loop_state: LoopState, now: Step) -> Delivery:
         """What will reach the flight software in this step."""
-        velocity = _plus(loop_state.velocity, self._planned_burn(now))
+        velocity = _plus(loop_state.velocity, self._planned_jump(now))
         at = self._sensor_input(now, loop_state.position, velocity)
         return self.link.step(loop_state.sensor, now, at)[1]
 
     def first_reading(self, loop_state: LoopState, now: Step) -> Reading:
         """The sensor reading with which `start` initialised the flight software."""
-        velocity = _plus(loop_state.velocity, self._planned_burn(now))
+        velocity = _plus(loop_state.velocity, self._planned_jump(now))
         at = self._sensor_input(now, loop_state.position, velocity)
         return self.link.read(loop_state.sensor.memory, at)
 
@@ -220,8 +222,12 @@ class ClosedLoop:
         joints = self.scenario.timeline.events.joints
         if joints is None:
             return None
-        burn = jnp.asarray(self.scenario.reference.planned_burns)[joints.latest(now.start)]
+        burn = jnp.asarray(self.scenario.burn_plan.planned_burns)[joints.latest(now.start)]
         return jnp.where(joints.fires_in(now), burn, 0.0)
+
+    def _planned_jump(self, now: Step) -> Vector | None:
+        """That burn's change to the velocity. There is none if the origin makes it too."""
+        return None if self.scenario.system.joints else self._planned_burn(now)
 
     def _kick(self, now: Step) -> Vector:
         total = jnp.zeros(3)
@@ -231,14 +237,16 @@ class ClosedLoop:
             total += jnp.where(ticks.fires_in(now), kick.jump(noise), 0.0)
         return total
 
-    def _free_acceleration(self, now: Step, time: Scalar, motion: Motion) -> Vector:
+    def _free_acceleration(self, now: Step, time: Scalar, motion: Motion, spent: Scalar) -> Vector:
         system = self.scenario.system
+        mass = self.scenario.spacecraft.mass_after(spent, system.units)
         total = system.acceleration(time, motion.position, motion.velocity)
         for number, disturbance in enumerate(self.scenario.disturbances):
             name = f"disturbances.{number}"
             with located(name):
                 noise = self._noise_of(name).branch(now.sample)
-                total += disturbance(Instant(time, motion.position, motion.velocity, system, noise))
+                at = Instant(time, motion.position, motion.velocity, system, noise, mass)
+                total += disturbance(at)
         return total
 
     def _rates(self, now: Step, loop_state: LoopState, time: Scalar, motion: Motion) -> Motion:
@@ -256,7 +264,8 @@ class ClosedLoop:
         command = self._apply_faults(now, command, loop_state.latched)
         at = self._firing(now, motion.position, time)
         push = craft.acceleration(loop_state.actuator, command, at)
-        acceleration = self._free_acceleration(now, time, motion) + push
+        acceleration = self._free_acceleration(now, time, motion, loop_state.accumulated.delta_v)
+        acceleration += push
         sensor_rate = self.link.sensor.rate(loop_state.sensor.memory, sensed)
         actuator_rate = craft.rate(loop_state.actuator, command, at)
         return Motion(motion.velocity, acceleration, push, sensor_rate, law_rate, actuator_rate)

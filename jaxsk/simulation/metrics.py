@@ -1,6 +1,7 @@
 """The sums and extremes that accumulate inside the loop, and the metrics made from them."""
 
 import enum
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -70,6 +71,8 @@ class Accumulator(NamedTuple):
     error_sum: Scalar = 0.0
     error_axes_sum: PerAxis = 0.0
     largest_error: Scalar = 0.0
+    largest_axes: PerAxis = 0.0
+    largest_box: Memory = None  # the model's own errors, in the units of their metrics
     last_error: Scalar = 0.0
     settled_at: Scalar = 0.0
     peak_square: Scalar = 0.0
@@ -84,9 +87,10 @@ class Accumulator(NamedTuple):
     totals: Memory = None  # sums that the actuator keeps itself
 
     @classmethod
-    def empty(cls, totals: dict[str, Array]) -> "Accumulator":
-        zeros = jnp.zeros(3)
-        return cls(delta_v_axes=zeros, error_axes_sum=zeros, last_thrust=zeros, totals=totals)
+    def empty(cls, totals: dict[str, Array], box: Iterable[str]) -> "Accumulator":
+        vectors = "delta_v_axes", "error_axes_sum", "largest_axes", "last_thrust"
+        zeros = dict.fromkeys(vectors, jnp.zeros(3))
+        return cls(**zeros, largest_box=dict.fromkeys(box, 0.0), totals=totals)
 
 
 def _larger(a: Scalar, b: Scalar) -> Scalar:
@@ -119,7 +123,7 @@ class Scorer(NamedTuple):
         """Score the state at the start of a step and the effort during it."""
         distance = norm(error)
         status = self._status(step, position, velocity, distance, effort)
-        scored = self._add_error(accumulated, step, error, distance)
+        scored = self._add_error(accumulated, step, position, error, distance)
         scored = self._add_effort(scored, step, effort)._replace(totals=totals)
         budget = self.scenario.spacecraft.most_delta_v(self.scenario.units)
         if budget is not None:
@@ -155,19 +159,29 @@ class Scorer(NamedTuple):
         return jnp.maximum(end - jnp.maximum(start, self.scenario.run.score_from), 0.0)
 
     def _add_error(
-        self, accumulated: Accumulator, step: Step, error: Vector, distance: Scalar
+        self,
+        accumulated: Accumulator,
+        step: Step,
+        position: Vector,
+        error: Vector,
+        distance: Scalar,
     ) -> Accumulator:
         weight = self._scored_length((step.previous + step.start) / 2, (step.start + step.end) / 2)
         # Interpolate when the error fell through the threshold, so that this time has a derivative.
         above = accumulated.last_error - self.threshold
         share = above / jnp.maximum(_larger(accumulated.last_error - distance, above), 1e-150)
         crossing = step.previous + jnp.maximum(share, 0.0) * (step.start - step.previous)
+        is_scored = jnp.sign(weight)
+        box = self.scenario.system.box_errors(step.start, position)
+        largest_box = accumulated.largest_box
         return accumulated._replace(
             time=step.start,
             scored_time=accumulated.scored_time + weight,
             error_sum=accumulated.error_sum + weight * distance,
             error_axes_sum=accumulated.error_axes_sum + weight * jnp.abs(error),
-            largest_error=_larger(accumulated.largest_error, jnp.sign(weight) * distance),
+            largest_error=_larger(accumulated.largest_error, is_scored * distance),
+            largest_axes=_larger(accumulated.largest_axes, is_scored * jnp.abs(error)),
+            largest_box={n: _larger(largest_box[n], is_scored * jnp.abs(box[n])) for n in box},
             last_error=distance,
             settled_at=jnp.where(above > 0, crossing, accumulated.settled_at),
         )
@@ -220,14 +234,17 @@ class Scorer(NamedTuple):
         units = self.scenario.units
         sum_to_mean_km = units.km / accumulated.scored_time
         settling = self._settling_time(accumulated)
-        max_error = accumulated.largest_error * units.km
+        peaks = accumulated.largest_box | {
+            "max_error_km": accumulated.largest_error * units.km,
+            "max_error_axes_km": accumulated.largest_axes * units.km,
+        }
         metrics = {
             "delta_v_m_s": accumulated.delta_v * units.velocity,
             "delta_v_axes_m_s": accumulated.delta_v_axes * units.velocity,
             "scored_delta_v_m_s": accumulated.scored_delta_v * units.velocity,
             "mean_error_km": accumulated.error_sum * sum_to_mean_km,
             "mean_error_axes_km": accumulated.error_axes_sum * sum_to_mean_km,
-            "max_error_km": jnp.where(accumulated.scored_time > 0, max_error, jnp.nan),
+            **{n: jnp.where(accumulated.scored_time > 0, x, jnp.nan) for n, x in peaks.items()},
             "final_error_km": accumulated.last_error * units.km,
             "settling_time_s": settling * units.time,
         }

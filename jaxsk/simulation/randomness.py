@@ -34,7 +34,7 @@ def _outputs(part: NoisyPart, model: Model, noise: Noise) -> PyTree:
         at = Firing(time, vector, target, model.system, noise, step, True, model.sample_time, 0.0)
         memory, output = part.begin_step(part.start(), vector, at)
         return output, part.rate(memory, vector, at), part.acceleration(memory, vector, at), memory
-    instant = Instant(time, vector, vector, model.system, noise)
+    instant = Instant(time, vector, vector, model.system, noise, jnp.ones(()))
     if isinstance(part, AbstractSensor):
         memory = part.update(part.start(), instant)
         return part.rate(memory, instant), part.measure(memory, instant), memory

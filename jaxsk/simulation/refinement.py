@@ -24,7 +24,7 @@ from jaxsk.core.limits import MOST_STEPS
 from jaxsk.core.noise import Noise
 from jaxsk.core.text import duration
 from jaxsk.models.dynamics.disturbances import PeriodicBias
-from jaxsk.models.orbits.pacing import USUAL_STEP
+from jaxsk.models.orbits.pacing import usual_step
 from jaxsk.simulation.brief_disturbances import missed_disturbances
 from jaxsk.simulation.loop import ClosedLoop, LoopState
 from jaxsk.simulation.run import MOST_REFINEMENT
@@ -64,7 +64,7 @@ def may_be_coarse(scenario: Scenario) -> bool:
     all_built_in = all(map(is_built_in, filter(None, (*parts, *scenario.disturbances))))
     if scenario.sample_time is None or run.solver != "rk4" or not all_built_in:
         return run.refine
-    usual = USUAL_STEP * scenario.system.time_scale
+    usual = usual_step(scenario.system)
     step = min(run.step or usual, scenario.sample_time) / run.refinement
     periods = (force.period for force in scenario.disturbances if isinstance(force, PeriodicBias))
     return run.refine and (step > usual or any(_is_short(period, step) for period in periods))
@@ -94,7 +94,9 @@ def with_refined_step(scenario: Scenario, variants: Iterable[Scenario] = ()) -> 
         parts = max(map(_parts_needed, known), default=1)
         if parts == 1:
             return scenario
-        finer = known[0].with_run(refinement=parts * scenario.run.refinement)
+        finer = (concrete(scenario) or known[0]).with_run(
+            refinement=parts * scenario.run.refinement
+        )
     run = scenario.run.replace(refinement=finer.run.refinement)
     return dataclasses.replace(scenario, run=run, timeline=finer.timeline)
 

@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from jaxsk.control.base import Memory
 from jaxsk.core.arrays import is_traced
 from jaxsk.core.errors import InputError, unknown
-from jaxsk.core.metric_table import METRICS
+from jaxsk.core.metric_table import METRICS, with_axes
 from jaxsk.core.pandas_tables import DataFrame, by_component, data_frame
 from jaxsk.core.text import Reported, Table
 from jaxsk.simulation.loop import StepRecord
@@ -142,9 +142,10 @@ def metric_name(metric: Metric) -> str:
 
 def metric_value(metric: Metric, result: Result) -> Array:
     """The value of a metric in one run."""
-    if not callable(metric) and metric not in result.metrics:
+    metrics = with_axes(result.metrics)
+    if not callable(metric) and metric not in metrics:
         raise unknown("metric for this scenario", metric, result.metrics)
-    value = jnp.asarray(metric(result) if callable(metric) else result.metrics[metric], float)
+    value = jnp.asarray(metric(result) if callable(metric) else metrics[metric], float)
     if value.shape:
         problem = f"a metric must be one number, but this has the shape {value.shape}"
         raise InputError(f"{problem}; sum it")

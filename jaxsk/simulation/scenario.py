@@ -14,7 +14,7 @@ from jaxtyping import Array, PyTree
 
 from jaxsk.control.base import AbstractLaw, Model
 from jaxsk.core import fields, paths
-from jaxsk.core.arrays import PerAxis, PerState, Vector, is_traced, outside_transformations
+from jaxsk.core.arrays import PerAxis, PerState, Scalar, Vector, is_traced, outside_transformations
 from jaxsk.core.bare import TypicalScales, check_bare
 from jaxsk.core.concrete import LastConcrete
 from jaxsk.core.distributions import AbstractDistribution, is_distribution, nominal
@@ -28,10 +28,13 @@ from jaxsk.models.dynamics.earth_orbit import EarthOrbit
 from jaxsk.models.dynamics.kicks import Kick
 from jaxsk.models.hardware.actuator import AbstractActuator
 from jaxsk.models.hardware.faults import Fault, SensorOutage
+from jaxsk.models.hardware.propulsion import AbstractRocket
 from jaxsk.models.hardware.sensor import AbstractSensor, ExactSensor
 from jaxsk.models.hardware.thrusters import Thrusters
+from jaxsk.models.hardware.windows import Windows
 from jaxsk.models.navigation.base import AbstractNavigator
 from jaxsk.models.orbits.reference import AbstractReference, Target
+from jaxsk.simulation.orbit_source import OrbitSource
 from jaxsk.simulation.randomness import NoisyPart, draws_noise
 from jaxsk.simulation.run import Run
 from jaxsk.simulation.timeline import AbstractTimeline, Needs, make_timeline
@@ -104,6 +107,7 @@ class Scenario(Part):
         faults: failures of the actuator and outages of the sensor.
         timeline: the steps, which follow from the rest. Leave it out.
         navigation: a filter; without one, the law sees the newest fix.
+        orbit_source: what `load` keeps of the file, so that cases can vary the orbit. Leave it out.
 
     Example:
         >>> scenario = jaxsk.Scenario(
@@ -128,6 +132,7 @@ class Scenario(Part):
     faults: tuple[Fault | SensorOutage, ...] = eqx.field(default=(), converter=tuple)
     timeline: AbstractTimeline = None  # type: ignore[assignment]
     navigation: AbstractNavigator | None = None
+    orbit_source: OrbitSource = eqx.field(default=OrbitSource(), static=True, repr=False)
     _last_concrete: LastConcrete = eqx.field(default=LastConcrete(), static=True, repr=False)
     #: Fills in a part's missing gains. `analysis.proposal` sets it, since it needs a later layer.
     _completed: ClassVar[Callable[[Any, "Scenario"], Any]]
@@ -140,6 +145,7 @@ class Scenario(Part):
         if self.timeline is None or self.timeline.events.needs != self._needs():
             system, reference = nominal((self.system, self.reference))
             self.timeline = make_timeline(system, reference, self.run, self._needs())
+        self._check_windows()
         self._check_bare_gains()
         self._propose_missing_gains()
         self._last_concrete = self._last_concrete.updated(self)
@@ -162,6 +168,12 @@ class Scenario(Part):
         for name in (*_REQUIRED_PARTS, "sensor", "navigation", "disturbances", "faults"):
             with located(name):
                 setattr(self, name, to_model_units(getattr(self, name), lambda: scales_of(self)))
+
+    def _check_windows(self) -> None:
+        if self.windows is not None and not is_traced(self.timeline):
+            times, starts = self.timeline.nodes()
+            with located("spacecraft.windows"):
+                self.windows.check_commands(self.system, times[starts], self.model.held_time)
 
     def _check_bare_gains(self) -> None:
         """Check that gains given without a unit are plausible, then remove their `Bare` mark."""
@@ -203,7 +215,7 @@ class Scenario(Part):
             self.law.unscheduled.survey(),
             (sensor.interval, sensor.delay) if is_planned else None,
             tuple((kick.first, kick.every) for kick in self.kicks.values()),
-            self.reference.joints,
+            self.burn_plan.joints,
             bool(sensor.cut_off) and self.spacecraft.has_cut_off,
         )
 
@@ -236,6 +248,8 @@ class Scenario(Part):
         """
         if {"system", "reference", "run"} & changes.keys():
             changes.setdefault("timeline", None)
+        if {"system", "reference"} & changes.keys():
+            changes.setdefault("orbit_source", OrbitSource())
         return super().replace(**changes)
 
     def with_gains(self, **gains: object) -> Self:
@@ -281,6 +295,21 @@ class Scenario(Part):
     def outages(self) -> list[SensorOutage]:
         """The faults that are outages of the sensor."""
         return [fault for fault in self.faults if isinstance(fault, SensorOutage)]
+
+    @property
+    def windows(self) -> Windows | None:
+        """When the spacecraft may thrust; None for always."""
+        return self.spacecraft.windows if isinstance(self.spacecraft, AbstractRocket) else None
+
+    @property
+    def burn_plan(self) -> AbstractDynamics | AbstractReference:
+        """The part whose `joints` and `planned_burns` the spacecraft follows."""
+        return self.system if self.system.joints else self.reference
+
+    def instant(self, time: Scalar, target: Target, noise: Noise) -> Instant:
+        """What a disturbance gets at a `time` on a `target`, with this `noise` and full tanks."""
+        mass = self.spacecraft.moved_mass
+        return Instant(time, target.position, target.velocity, self.system, noise, mass)
 
     @property
     def measures_velocity(self) -> bool:

@@ -18,7 +18,7 @@ from jaxsk.core.limits import check_steps
 from jaxsk.models.dynamics.base import AbstractDynamics
 from jaxsk.models.hardware.fixes import FixPlan
 from jaxsk.models.hardware.timetable import LOOKAHEAD, RunTimes, Timetable
-from jaxsk.models.orbits.pacing import STEP_SHARE, USUAL_STEP, step_times, transitions_between
+from jaxsk.models.orbits.pacing import STEP_SHARE, step_times, transitions_between, usual_step
 from jaxsk.models.orbits.reference import AbstractReference
 from jaxsk.simulation.run import Run
 
@@ -188,7 +188,7 @@ class UnevenTimeline(AbstractTimeline):
 def make_timeline(
     system: AbstractDynamics, reference: AbstractReference, run: Run, needs: Needs
 ) -> AbstractTimeline:
-    longest = run.step or USUAL_STEP * system.time_scale
+    longest = run.step or usual_step(system)
     interval = run.sample_time or run.step or min(system.time_scale, run.duration) / 1000
     check_steps(run.duration / min(interval, longest) * run.refinement)
     timetable = needs.timetable(system, reference, run)

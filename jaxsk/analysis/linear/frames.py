@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxsk.core.errors import InputError
+from jaxsk.core.units import DAY
 from jaxsk.simulation.scenario import Scenario
 from jaxsk.simulation.timeline import AbstractTimeline
 
@@ -28,6 +29,9 @@ _FINER = 4096
 _EVEN = 1e-2
 #: Whole samples seldom add up to a period exactly. They count as one within this share of it.
 _NEAR_PERIOD = 0.02
+#: A filter is simulated up to the frames. It counts as settled after so many periods and samples.
+_SETTLING_PERIODS = 64
+_SETTLING_SAMPLES = 1024
 #: An estimate takes one frame in so many, if each stands for others anyway. Enough must be left to
 #: resolve an orbit, and the motion's time scale, or a slow loop may seem unstable.
 _THINNING = 4
@@ -60,6 +64,8 @@ class Frames(NamedTuple):
     @classmethod
     def of(cls, scenario: Scenario) -> "Frames":
         period = scenario.model.period
+        if period is not None and scenario.windows and scenario.windows.daily:
+            period = max(period, DAY / scenario.units.time)
         span = scenario.run.duration if period is None else float(period)
         scenario = _extend_to_period(scenario, span)
         timeline = scenario.timeline
@@ -135,7 +141,7 @@ def _extend_to_period(scenario: Scenario, span: float) -> Scenario:
 def _window(
     timeline: AbstractTimeline, times: np.ndarray, starts: np.ndarray, period: float | None
 ) -> Int[np.ndarray, " edges"]:
-    """The steps that bound the whole samples of the last period, or else of the run."""
+    """The steps that bound the whole samples of a late period, or else of the run."""
     is_whole = times[-1] - times[starts[-1]] > (1 - 1e-3) * timeline.interval
     edges = np.r_[starts, len(times) - 1] if is_whole or len(starts) == 1 else starts
     if plan := timeline.events.fixes:
@@ -144,6 +150,8 @@ def _window(
         edges = edges[min(times[edges].searchsorted(settled), len(edges) - 2) :]
     if period is None:
         return edges
+    settled = times[edges].searchsorted(_SETTLING_PERIODS * period)
+    edges = edges[: max(settled, _SETTLING_SAMPLES)]
     # A few samples that do not add up to a period are no cycle of the loop.
     back = times[edges[-1]] - times[edges[:-1]]
     first = np.abs(back - period).argmin()

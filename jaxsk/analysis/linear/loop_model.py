@@ -242,6 +242,7 @@ def _ideal_loop(scenario: Scenario) -> ClosedLoop:
     ideal = eqx.tree_at(
         lambda s: (s.law, s.spacecraft, s.injection, s.disturbances, s.faults), scenario, parts
     )
+    ideal = eqx.tree_at(lambda s: s.system, ideal, scenario.system.linearised())
     if hasattr(ideal.sensor, "position_bias"):
         ideal = eqx.tree_at(lambda s: s.sensor.position_bias, ideal, 0.0)
     return ClosedLoop.of(ideal, {}, MedianNoise(jnp.zeros((), jnp.uint64)), 0.0)

@@ -4,6 +4,7 @@ import math
 from typing import ClassVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxsk.control.base import AbstractLaw, Memory, Model, Observation
@@ -86,7 +87,8 @@ class MeanElements(AbstractLaw):
         difference = sets.classical_difference if is_classical else sets.equinoctial_difference
         frame = system.frame(seen.time)
         target = seen.target.state
-        actual = sets.mean_state(frame.inertial(target + seen.error_state), system.j2)
+        state = jnp.concatenate([seen.position, seen.velocity])
+        actual = sets.mean_state(frame.inertial(state), system.j2)
         wanted = sets.mean_state(frame.inertial(target), system.j2)
         # Gauss's equations are the derivatives of the elements with respect to the velocity.
         errors, transposed = jax.vjp(lambda state: difference(state, wanted), actual)

@@ -7,14 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsk.core import paths
 from jaxsk.core.errors import InputError, located
 from jaxsk.core.fields import Quantity
 from jaxsk.core.metric_table import METRICS
 from jaxsk.core.quantities import factor, split_quantity, to_model
+from jaxsk.io.config.earth import east_of_greenwich
 from jaxsk.io.formats.tables import Sheet, read_sheet, split_heading
-from jaxsk.io.formats.text import MEGABYTE, read_text
-from jaxsk.simulation.cases import check_bare, locate_column
+from jaxsk.io.formats.text import MEGABYTE
+from jaxsk.io.formats.workbooks import read_table
+from jaxsk.simulation.cases import check_bare, locate_column, variables
 from jaxsk.simulation.scenario import Scenario, scales_of
 
 _LABELS = ("name", "case", "label", "id", "comment", "comments", "note", "notes", "remarks")
@@ -32,8 +33,8 @@ class CaseTable(NamedTuple):
 
 
 def read_cases(path: str | Path, scenario: Scenario) -> CaseTable:
-    text = read_text(path, _MOST_BYTES)
-    declared = paths.quantities(scenario)
+    text = read_table(path, _MOST_BYTES)
+    declared = variables(scenario)
     words = {word for path in declared for word in path.split(".") if not word.isdecimal()}
     words |= {*_LABELS, *_RESULTS}
 
@@ -78,7 +79,9 @@ def _read_column(
     for line, cells in sheet.rows:
         place = f"line {line}, column '{heading}'"
         with located(place):
-            number, cell_unit = split_quantity(cells[index]) if cells[index] else ("", "")
+            number, cell_unit = (
+                split_quantity(east_of_greenwich(cells[index])) if cells[index] else ("", "")
+            )
         value = sheet.number(line, heading, number)
         with located(place):
             if cell_unit or unit:
@@ -98,12 +101,12 @@ def parse_grid(assignments: Sequence[str], scenario: Scenario) -> dict[str, np.n
     for assignment in assignments:
         name, _, text = (part.strip() for part in assignment.partition("="))
         with located(name, "--grid"):
-            declared = paths.quantities(scenario)[locate_column(scenario, name)[0]]
+            declared = variables(scenario)[locate_column(scenario, name)[0]]
             *ends, count = text.split(":")
             is_count = count.strip().isdecimal()
             if ends and not (len(ends) == 2 and is_count and 1 < int(count) <= 1000):
                 raise InputError("give LOW:HIGH:COUNT with a count from 2 to 1000, or A,B,C")
-            items = ends or text.split(",")
+            items = [*map(east_of_greenwich, ends or text.split(","))]
             values = [to_model(item, declared.unit, scales, bare=declared.bare) for item in items]
             declared.check_range(values)
             if not any(split_quantity(item)[1] for item in items):

@@ -5,6 +5,7 @@ from typing import Any
 from jaxsk.analysis.goals import full_name, limit_value, limits_or_default
 from jaxsk.core.errors import InputError, located, unknown
 from jaxsk.io.config.documents import TomlTable
+from jaxsk.io.config.laws import kind_of_law
 from jaxsk.io.config.parts import as_table
 from jaxsk.io.config.scenarios import ScenarioFile
 from jaxsk.io.config.sections import read_tuning_table
@@ -51,9 +52,9 @@ def learn_arguments(file: ScenarioFile) -> dict[str, Any]:
         table = file.section("learn")
         arguments |= read_tuning_table("learn", table, file.plant.scales)
         arguments["schedule"] = str(table.get("schedule", "mlp"))
-        controllers = file.document.tables["controllers"]
+        controllers = file.sections["controllers"]
         others = [name for name in controllers if name != file.controller]
-        lqg = [name for name in others if controllers[name].get("kind") == "lqg"]
+        lqg = [name for name in others if kind_of_law(controllers[name]) == "lqg"]
         names = table.get("baselines", lqg[:1] or None)
         if names is not None:
             if not isinstance(names, list):

@@ -15,6 +15,7 @@ from jaxsk.core.errors import InputError, collecting_errors, located
 from jaxsk.core.fields import ANY, NOT_NEGATIVE, POSITIVE, Part, declarations, option, quantity
 from jaxsk.core.quantities import Scales, factor, split_quantity
 from jaxsk.io.config.documents import TomlTable
+from jaxsk.io.config.earth import ORBITS, OrbitFile
 from jaxsk.io.config.parts import as_table, build, in_model_units, pick_kind
 from jaxsk.io.formats.catalogue import Catalogue, read_catalogue
 from jaxsk.io.store.orbit_cache import cached_orbit
@@ -267,9 +268,10 @@ class ReferenceRequest(NamedTuple):
 def read_reference(table: object, catalogue: Catalogue | None = None) -> ReferenceRequest:
     table = as_table(table)
     if table.get("kind") == "trajectory":
-        problem = "a Horizons table or an OEM needs the model 'ephemeris' in [system]"
-        raise InputError(problem, "file")
-    kind = pick_kind(table, RECIPES, "catalogue" if "file" in table else None)
+        raise InputError("give a file of states, such as an OEM or a Horizons table", "file")
+    kind = pick_kind(table, [*RECIPES, *ORBITS], "catalogue" if "file" in table else None)
+    if kind in ORBITS:
+        raise InputError("needs the model 'earth-orbit' in [system]", "kind")
     given: dict[str, Any] = {"family": kind} if kind in FAMILIES else {}
     if kind == "catalogue":
         given["catalogue"] = catalogue
@@ -293,10 +295,7 @@ def _unit_of(key: str, written: object, scales: Scales) -> tuple[float, str]:
     return factor(unit, declared.unit, scales), unit
 
 
-class Tabulated(Part):
-    """The keys of a reference that is a file of states."""
+class Tabulated(OrbitFile):
+    """The keys of a reference that is a file of states, in the ephemeris model."""
 
-    file: str = option(str)
-    centre: str | None = option(str, None)
-    frame: str | None = option(str, None)
     solar_pressure: float = static("m/s^2", 0.0, bounds=NOT_NEGATIVE)

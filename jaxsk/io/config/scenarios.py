@@ -6,7 +6,6 @@ import dataclasses
 import functools
 import hashlib
 import json
-import math
 import re
 from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
@@ -14,7 +13,8 @@ from typing import Any, TypeVar
 
 import tomlkit
 
-from jaxsk.analysis.goals import Limit, full_name
+from jaxsk.analysis.boxes import least_error
+from jaxsk.analysis.goals import Limit
 from jaxsk.analysis.linear.step_check import with_stable_step
 from jaxsk.analysis.proposal import complete_gains, scenario_without_law
 from jaxsk.control.base import AbstractLaw
@@ -23,12 +23,12 @@ from jaxsk.core.fields import missing_gains
 from jaxsk.core.hooks import Meter, Progress, no_meter, silent
 from jaxsk.core.physical import to_file_values
 from jaxsk.core.processes import refuse_fork
-from jaxsk.core.quantities import Scales, to_model
 from jaxsk.core.units import Units
 from jaxsk.io.config.documents import VERSION, Document, TomlTable, named_files
 from jaxsk.io.config.families import build_network
 from jaxsk.io.config.gains import read_gains, with_saved_weights
 from jaxsk.io.config.limits import read_limits
+from jaxsk.io.config.orbit_cases import FileSource
 from jaxsk.io.config.parts import as_table, in_model_units, to_table, to_toml_value
 from jaxsk.io.config.references import read_reference
 from jaxsk.io.config.schedules import build_scheduled
@@ -123,7 +123,7 @@ class ScenarioFile:
         unmigrated = document.tables
         if is_stored_in_version_1(stored):
             document, _ = apply_overrides(from_version_1(stored))
-        plant, sections = read_sections(document, like, navigator, is_tuned)
+        plant, sections = read_sections(document, like, navigator, is_tuned, controller)
         with document.locating_errors():
             if controller is not None and controller not in sections["controllers"]:
                 raise unknown("controller", controller, sections["controllers"], "controllers")
@@ -150,8 +150,8 @@ class ScenarioFile:
         """Fill in the gains that `part` leaves out, for that controller's limit on the error."""
         if not missing_gains(part):
             return part
-        system, reference, run, scales = self.plant
-        error = _error_limit(self.document.tables, controller, scales)
+        system, reference, run, _ = self.plant
+        error = _error_limit(self.document.tables, controller, self.plant)
         with self.document.locating_errors(), _law_errors_under(f"controllers.{controller}"):
             plant = scenario_without_law(system, reference, run, **self._parts, **others)
             return complete_gains(part, plant, error, check=not self.document.is_of_version_1)
@@ -183,7 +183,10 @@ class ScenarioFile:
         with located("weights", self.gains_path):
             navigator = with_saved_weights(self._navigator, "navigation", weights, scales.units)
         with self.document.locating_errors(), _law_errors_under(f"controllers.{self.controller}"):
-            scenario = Scenario(system, reference, law, run, navigation=navigator, **self._parts)
+            parts: dict[str, Any] = self._parts | {"navigation": navigator}
+            if reference is self.plant.reference:
+                parts["orbit_source"] = FileSource.of(self.plant_builder, scales)
+            scenario = Scenario(system, reference, law, run, **parts)
         if "family" in self.gains:
             with located("family", self.gains_path):
                 network = build_network(self.gains["family"], scenario, scales)
@@ -211,8 +214,8 @@ class ScenarioFile:
         with located("controllers"):
             overrides = as_table(table.pop("controllers", {}))
             for controller in overrides:
-                if controller not in self.sections["controllers"]:
-                    raise unknown("controller", controller, self.sections["controllers"])
+                if controller not in (known := self.document.tables["controllers"]):
+                    raise unknown("controller", controller, known)
             table |= as_table(overrides.get(self.controller, {}))
             if "controllers" in table:
                 raise InputError("cannot be nested; remove it", f"{self.controller}.controllers")
@@ -292,18 +295,16 @@ def _law_errors_under(table: str) -> Iterator[None]:
         raise
 
 
-def _error_limit(tables: TomlTable, controller: str, scales: Scales) -> float | None:
+def _error_limit(tables: TomlTable, controller: str, plant: Plant) -> float | None:
     """The least limit on an error in `[tune]`. Mistakes there are left for `tune` to report."""
-    lengths = []
+    known = []
     with contextlib.suppress(AttributeError, TypeError):
         tune = tables.get("tune", {})
         limits = (tune | tune.get("controllers", {}).get(controller, {})).get("limits", {})
         for name, limit in limits.items():
-            with contextlib.suppress(InputError):  # a percentage, for one, is not a length
-                if full_name(name) in ("mean_error_km", "max_error_km"):
-                    value = limit.get("limit") if isinstance(limit, dict) else limit
-                    lengths.append(to_model(value, "m", scales))
-    return min((length for length in lengths if 0 < length < math.inf), default=None)
+            with contextlib.suppress(InputError):
+                known += read_limits({name: limit}, plant.scales)
+    return least_error(known, plant.system)
 
 
 def _with_saved_law(

@@ -1,10 +1,12 @@
 """Building the sections of a scenario file. No orbit is searched for, and values keep units."""
 
+import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 from jaxsk.analysis.goals import Goal, full_name
+from jaxsk.control.base import AbstractLaw
 from jaxsk.core.errors import InputError, collecting_errors
 from jaxsk.core.fields import Part, declarations
 from jaxsk.core.quantities import Scales
@@ -33,7 +35,11 @@ _TUNING: dict[str, tuple[type[Part], list[str]]] = {
 
 
 def read_sections(
-    document: Document, like: Any = None, navigator: Any = None, is_tuned: bool = False
+    document: Document,
+    like: Any = None,
+    navigator: Any = None,
+    is_tuned: bool = False,
+    controller: str | None = None,
 ) -> tuple[PlantBuilder, dict[str, Any]]:
     """The plant's builder, and the other parts by section. All mistakes are raised together.
 
@@ -48,7 +54,7 @@ def read_sections(
         "navigation": partial(build_navigator, like=navigator),
         "disturbances": partial(_build_list, "disturbances", build_disturbance),
         "faults": partial(_build_list, "faults", _build_fault),
-        "controllers": lambda laws: build_each(as_table(laws), lambda _, law: build_law(law, like)),
+        "controllers": partial(_build_laws, like, controller),
     }
     with document.locating_errors(), collecting_errors() as attempt:
         with attempt():
@@ -64,6 +70,22 @@ def read_sections(
         if is_tuned:
             build_each({name: tables.get(name, {}) for name in _TUNING}, _check_tuning_table)
     return plant, {"navigation": navigator} | parts
+
+
+def _build_laws(like: Any, chosen: str | None, tables: object) -> dict[str, AbstractLaw]:
+    """A law whose class is not at hand does not stand in the way of another that is `chosen`."""
+
+    def build_one(name: str, table: object) -> AbstractLaw | None:
+        try:
+            return build_law(table, like)
+        except InputError as error:
+            if chosen in (None, name) or error.key != "kind":
+                raise
+            warnings.warn(f"the controller '{name}' is left out: {error.problem}", stacklevel=1)
+            return None
+
+    laws = build_each(as_table(tables), build_one)
+    return {name: law for name, law in laws.items() if law is not None}
 
 
 def _build_of_kind(classes: dict[str, Any], default: str | None, table: object) -> Part:

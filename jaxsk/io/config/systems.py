@@ -3,35 +3,35 @@
 import math
 from typing import Any, NamedTuple
 
+from jaxsk.core import epochs
 from jaxsk.core.arrays import Scalar
 from jaxsk.core.distributions import nominal
 from jaxsk.core.errors import InputError, collecting_errors, located
-from jaxsk.core.fields import NOT_NEGATIVE, Nested, Part, declarations, keyword, option, quantity
-from jaxsk.core.hooks import Meter
+from jaxsk.core.fields import NOT_NEGATIVE, Part, declarations, option, quantity
+from jaxsk.core.hooks import Meter, no_meter
 from jaxsk.core.quantities import NO_MODEL, Scales
 from jaxsk.core.units import DAY, Units
+from jaxsk.io.config import earth
 from jaxsk.io.config.documents import Document, TomlTable
 from jaxsk.io.config.laws import revolutions_ahead
 from jaxsk.io.config.parts import as_table, build, in_model_units, pick_kind
 from jaxsk.io.config.references import Tabulated, read_reference, static
-from jaxsk.io.formats import epochs
+from jaxsk.io.formats import earth_files
 from jaxsk.io.formats.catalogue import Catalogue, catalogue_system
 from jaxsk.io.formats.kernels import PLANETS, USUAL_PLANETS, EphemerisKernel, load_ephemeris
 from jaxsk.io.formats.orbit_files import read_orbit_file
 from jaxsk.io.formats.segments import Segment
+from jaxsk.io.formats.text import normalize_key
 from jaxsk.io.formats.trajectories import as_reference, check_covered, order_segments
 from jaxsk.io.migrate import segments_of_version_1
 from jaxsk.io.store.orbit_cache import cached_orbit
 from jaxsk.models.dynamics.base import AbstractDynamics
 from jaxsk.models.dynamics.cr3bp import CR3BP, MASS_RATIOS, SYSTEMS
-from jaxsk.models.dynamics.earth import Atmosphere
 from jaxsk.models.dynamics.ephemeris import Ephemeris
 from jaxsk.models.dynamics.er3bp import ER3BP
-from jaxsk.models.dynamics.leader import Leader
 from jaxsk.models.dynamics.relative import Hill, RelativeCR3BP
 from jaxsk.models.hardware.timetable import LOOKAHEAD
-from jaxsk.models.orbits.coasts import EQUINOX, earth_orbit
-from jaxsk.models.orbits.reference import AbstractReference
+from jaxsk.models.orbits.reference import AbstractReference, FixedPoint
 from jaxsk.models.orbits.shooting import into_ephemeris
 from jaxsk.models.orbits.trajectory import Trajectory
 from jaxsk.simulation.run import Run
@@ -108,15 +108,8 @@ class SolarSystem(Part):
             return load_ephemeris(start, days, self.name, self.planets, self.kernel)
 
 
-class AboutEarth(Part):
-    leader: Leader = keyword(Nested(Leader))
-    zonal_degree: int = option(int, 2, bounds=(0, 4))
-    atmosphere: Atmosphere | None = keyword(Nested(Atmosphere), None)
-    epoch: str | None = option(str, None)
-
-
 #: The class that declares a model's keys, if that is not `ThreeBodies`.
-_KEYS: dict[str, type] = {"hill": Hill, "earth-orbit": AboutEarth, "ephemeris": SolarSystem}
+_KEYS: dict[str, type] = {"hill": Hill, "ephemeris": SolarSystem}
 
 
 class PlantBuilder:
@@ -127,6 +120,8 @@ class PlantBuilder:
         self.document = document
         self.catalogue: Catalogue | None = None
         self.segments: list[Segment] = []
+        self.orbit: earth.AbstractOrbit | None = None
+        self.has_earth_orbit = False  # whether the reference brings one
         is_file_read = False
         with collecting_errors() as attempt:
             with attempt("run"):
@@ -135,10 +130,14 @@ class PlantBuilder:
             with attempt("reference"):
                 table = as_table(tables.get("reference") or {})
                 self._read_file(table, document.is_of_version_1)
+                kind = normalize_key(str(table.get("kind"))).replace("_", "-")
+                self.has_earth_orbit = kind in earth.ORBITS
                 is_file_read = True
                 if self.segments:
                     pick_kind(table, ["trajectory"], "trajectory")
-                    self.tabulated = build(Tabulated, table)
+                    self._read_table_of_states(table, document)
+                elif self.has_earth_orbit:
+                    self.orbit = earth.read_orbit(pick_kind(table, earth.ORBITS), table)
                 elif table:
                     self.reference = read_reference(table, self.catalogue)
             with attempt("system"):
@@ -156,20 +155,46 @@ class PlantBuilder:
         else:
             self.segments = segments_of_version_1(content) if is_of_version_1 else content
 
+    def _read_table_of_states(self, table: TomlTable, document: Document) -> None:
+        """States near the Earth are by default for `earth-orbit`, and others for `ephemeris`."""
+        system = document.tables.get("system")
+        system = system if isinstance(system, dict) else {}
+        is_for_earth = earth_files.is_near_earth(self.segments) and not document.is_of_version_1
+        is_for_earth &= system.keys().isdisjoint(("name", "planets", "kernel"))
+        model = normalize_key(str(system.get("model", "earth_orbit" if is_for_earth else "")))
+        self.has_earth_orbit = model == "earth_orbit"
+        self.tabulated: Any = build(earth.OrbitFile if self.has_earth_orbit else Tabulated, table)
+        with located(file=self.tabulated.file):
+            self.segments = earth_files.of_one_object(self.segments, self.tabulated.name)
+        if self.has_earth_orbit:
+            self.orbit = earth.FromFile(self.segments, self.tabulated.file)
+
     def _read_system(self, table: TomlTable) -> None:
-        self.model = pick_kind(table, MODELS, "ephemeris" if self.segments else "cr3bp", "model")
-        if self.segments and self.model != "ephemeris":
-            raise InputError("a Horizons table or an OEM needs the model 'ephemeris'", "model")
+        needed = "earth-orbit" if self.has_earth_orbit else "ephemeris" if self.segments else None
+        self.model = pick_kind(table, MODELS, needed or "cr3bp", "model")
+        if needed and self.model != needed:
+            models = "'ephemeris' or 'earth-orbit'" if self.segments else f"'{needed}'"
+            raise InputError(f"this reference needs the model {models}", "model")
         if hasattr(table.get("epoch"), "isoformat"):  # TOML's own dates need no quotes
             table["epoch"] = table["epoch"].isoformat().replace("+00:00", "Z")
+        if self.model == "earth-orbit":
+            self.keys: Any = earth.read_keys(table)
+            return
         cls = _KEYS.get(self.model, ThreeBodies)
         extra_keys = _EXTRA_KEYS.get(self.model, [])
-        self.keys: Any = build(cls, table, NO_MODEL, [*extra_keys, *declarations(cls)])
+        self.keys = build(cls, table, NO_MODEL, [*extra_keys, *declarations(cls)])
         self.extra = {key: table[key] for key in extra_keys if key in table}
 
-    def build(self, meter: Meter) -> Plant:
-        if isinstance(self.keys, AboutEarth):
-            return self._about_earth(self.keys)
+    @property
+    def keyed_parts(self) -> list[tuple[str, Part]]:
+        """The parts that hold the keys of `[system]` and `[reference]`, each after its table."""
+        parts = [self.orbit] if self.orbit else [self.tabulated] if self.segments else []
+        parts = parts or [self.reference.recipe, self.reference.reshaping]
+        return [("system", self.keys), *(("reference", part) for part in parts)]
+
+    def build(self, meter: Meter = no_meter) -> Plant:
+        if isinstance(self.keys, earth.AboutEarth):
+            return self._about_earth(self.keys, meter)
         if self.segments:
             return self._along_table(self.keys, meter)
         if isinstance(self.keys, SolarSystem):
@@ -199,17 +224,18 @@ class PlantBuilder:
             leader = {"kind": "point", "point": leader} if isinstance(leader, str) else leader
             return RelativeCR3BP(circular, read_reference(leader).make(circular))
 
-    def _about_earth(self, keys: AboutEarth) -> Plant:
-        """Here a `period` is the leader's, since the model must be built before its reference."""
-        leader = keys.leader
-        scales = Scales(Units(), leader.period)
+    def _about_earth(self, keys: earth.AboutEarth, meter: Meter) -> Plant:
+        """Here a `period` is the orbit's, since the model must be built before its reference."""
+        orbit = earth.chosen_orbit(keys, self.orbit)
+        scales = Scales(Units(), orbit.period(keys.forces))
         run = self._run_in(scales)
-        with located("system.epoch"):
-            epoch = EQUINOX if keys.epoch is None else epochs.parse_epoch(keys.epoch)
-        with located("system"):
-            system = earth_orbit(leader, run.duration, keys.zonal_degree, keys.atmosphere, epoch)
+        with meter() as progress:
+            progress("finding the orbit", 0, None)
+            system = orbit.make(run.duration, keys.forces)
         with located("reference"):
-            return Plant(system, self.reference.make(system), run, scales)
+            reference = FixedPoint() if self.orbit else self.reference.make(system)
+        earth.warn_of_a_drifting_slot(system, reference)
+        return Plant(system, reference, run, scales)
 
     def _along_table(self, keys: SolarSystem, meter: Meter) -> Plant:
         """The plant whose reference follows a file of states, in the ephemeris model."""

@@ -2,18 +2,18 @@
 
 import numpy as np
 
+from jaxsk.core import epochs
 from jaxsk.core.errors import InputError, located
 from jaxsk.core.units import AU, DAY
-from jaxsk.io.formats import epochs
 from jaxsk.io.formats.horizons import VectorRecord, julian_digits
 from jaxsk.io.formats.kernels import centre_code
-from jaxsk.io.formats.segments import FRAMES, Segment
+from jaxsk.io.formats.segments import Segment
 from jaxsk.io.formats.tables import read_sheet, split_heading
 from jaxsk.io.formats.text import normalize_key
 from jaxsk.simulation.cases import COMPONENTS
 
-#: The frame for each value of astroquery's `refplane` argument.
-_PLANES = {"ECLIPTIC": "ECLIPJ2000", "EARTH": "ICRF", "FRAME": "ICRF"}
+#: The frames that astroquery's `refplane` argument names in words of its own.
+_PLANES = {"EARTH": "ICRF", "FRAME": "ICRF"}
 _DATE = "datetime_jd"
 
 
@@ -40,9 +40,6 @@ def parse_astroquery(text: str, centre: str | None, frame: str | None) -> list[S
     centre = str(centre)
     centre_code(centre)  # raises if the centre is not supported
     axes = _PLANES.get(str(frame).strip().upper(), str(frame).strip().upper())
-    if axes not in FRAMES:
-        problem = f"the frame '{frame}' is not supported; use ecliptic or {', '.join(FRAMES)}"
-        raise InputError(problem)
     targets: dict[str, list[VectorRecord]] = {}
     for line, cells in sheet.rows:
         row = dict(zip(names, cells, strict=True))

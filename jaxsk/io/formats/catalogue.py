@@ -15,7 +15,8 @@ from jaxsk.core.fields import declarations
 from jaxsk.core.quantities import parse_number
 from jaxsk.core.units import DAY, Units
 from jaxsk.io.formats.tables import read_sheet, split_heading
-from jaxsk.io.formats.text import MEGABYTE, normalize_key, read_text
+from jaxsk.io.formats.text import MEGABYTE, normalize_key
+from jaxsk.io.formats.workbooks import read_table
 from jaxsk.models.dynamics.cr3bp import CR3BP, SYSTEMS
 from jaxsk.models.orbits.periodic import PeriodicOrbit
 from jaxsk.simulation.cases import COMPONENTS
@@ -114,19 +115,19 @@ def catalogue_system(
 
 
 def read_catalogue(path: str | Path) -> Catalogue:
-    text = read_text(path, _MOST_BYTES)
+    text = read_table(path, _MOST_BYTES)
     with located(file=str(path)):
         return parse_catalogue(text)
 
 
-def parse_catalogue(text: str) -> Catalogue:
+def parse_catalogue(text: str, other_remedy: str = "") -> Catalogue:
     if len(text) > _MOST_BYTES:
         raise InputError(f"is over {_MOST_BYTES // MEGABYTE} MB; narrow the query that made it")
     if not text.strip():
         raise InputError("is empty; save it again")
     is_under_a_comment = re.match(r'(.*\n){1,3}\s*[{[]\s*[{"]', text[:10_000])
     if not (text.lstrip().startswith(("{", "[")) or is_under_a_comment):
-        return _from_csv(text)
+        return _from_csv(text, other_remedy)
     try:
         data = json.loads(text, object_hook=lambda o: {normalize_key(k): v for k, v in o.items()})
     except (ValueError, RecursionError) as error:
@@ -213,11 +214,11 @@ def _from_api(data: Mapping[str, object]) -> Catalogue:
     )
 
 
-def _from_csv(text: str) -> Catalogue:
+def _from_csv(text: str, other_remedy: str) -> Catalogue:
     def score(names: list[str]) -> int:
         return sum(name.removesuffix("0") in COMPONENTS for name in names)
 
-    sheet = read_sheet(text, score, "x0, y0, z0, vx0, vy0, vz0 and Period")
+    sheet = read_sheet(text, score, "x0, y0, z0, vx0, vy0, vz0 and Period", remedy=other_remedy)
     required = {*COMPONENTS, "period"}
     wanted = required | {"days", *_JACOBI_NAMES, *_STABILITY_NAMES, *_MASS_RATIO_NAMES}
     columns: dict[str, int] = {}

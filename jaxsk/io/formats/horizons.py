@@ -6,10 +6,10 @@ from typing import TypeAlias
 
 import numpy as np
 
+from jaxsk.core import epochs
 from jaxsk.core.errors import InputError, located, short_repr
 from jaxsk.core.quantities import parse_number
 from jaxsk.core.units import AU, DAY
-from jaxsk.io.formats import epochs
 from jaxsk.io.formats.segments import Segment
 from jaxsk.io.formats.tables import split_rows
 

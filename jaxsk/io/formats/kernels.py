@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from jaxsk.core.epochs import J2000, parse_epoch, to_date
 from jaxsk.core.errors import InputError, import_extra, short_repr, unknown
 from jaxsk.core.units import DAY
-from jaxsk.io.formats.epochs import J2000, parse_epoch, to_date
 from jaxsk.models.dynamics.base import Track
 from jaxsk.models.dynamics.cr3bp import CR3BP
 from jaxsk.models.dynamics.ephemeris import Ephemeris
@@ -50,6 +50,10 @@ def centre_code(name: str) -> int:
             "the barycentre of a planet or of the solar system"
         )
     return _CENTRES[key]
+
+
+def centre_name(code: int) -> str:
+    return next((name for name, known in _CENTRES.items() if known == code), f"NAIF body {code}")
 
 
 class EphemerisKernel:

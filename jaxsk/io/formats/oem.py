@@ -7,14 +7,19 @@ import math
 from pathlib import Path
 from xml.etree import ElementTree
 
+import jax
 import numpy as np
+from jaxtyping import Float
 
+from jaxsk.core import epochs
 from jaxsk.core.errors import InputError, located
 from jaxsk.core.files import write_atomically
 from jaxsk.core.quantities import parse_number
-from jaxsk.io.formats import epochs
+from jaxsk.io.formats.keywords import is_xml, parse_xml
 from jaxsk.io.formats.segments import Segment
+from jaxsk.models.dynamics.earth_orbit import EarthOrbit
 from jaxsk.models.dynamics.ephemeris import Ephemeris
+from jaxsk.models.orbits.earth_frames import AxesOfDate
 from jaxsk.simulation.result import History
 from jaxsk.simulation.scenario import Scenario
 from jaxsk.simulation.simulate import keeps_landmarks
@@ -32,13 +37,9 @@ class _RawSegment:
     covariance_epochs: list[str] = dataclasses.field(default_factory=list)
 
 
-def is_oem(text: str) -> bool:
-    return "CCSDS_OEM_VERS" in text[:10_000].upper()
-
-
 def parse_oem(text: str) -> list[Segment]:
     """Return the message's segments, ignoring covariances and accelerations."""
-    blocks = _from_xml(text) if text.lstrip().startswith("<") else _from_keywords(text)
+    blocks = _from_xml(text) if is_xml(text) else _from_keywords(text)
     if not blocks:
         raise InputError("the message is truncated: it has no segment; get it again")
     return [_parse_segment(block) for block in blocks]
@@ -70,12 +71,7 @@ def _from_keywords(text: str) -> list[_RawSegment]:
 
 
 def _from_xml(text: str) -> list[_RawSegment]:
-    if "<!DOCTYPE" in text.upper():  # its entities could expand without end
-        raise InputError("has a DOCTYPE, which an OEM does not need; remove it")
-    try:
-        root = ElementTree.fromstring(text.lstrip())
-    except ElementTree.ParseError as error:
-        raise InputError(f"is not valid XML ({error}); it may be truncated") from None
+    root = parse_xml(text)
 
     def values(element: ElementTree.Element) -> dict[str, str]:
         return {
@@ -132,17 +128,27 @@ def _parse_segment(block: _RawSegment) -> Segment:
     return Segment(name, meta["CENTER_NAME"], meta["REF_FRAME"], times, np.array(states), useable)
 
 
-def check_writable(scenario: Scenario) -> Ephemeris:
-    if not isinstance(scenario.system, Ephemeris):
-        problem = "an OEM needs dates and inertial axes, which only 'ephemeris' has"
-        raise InputError(problem, "system.model")
+def check_writable(scenario: Scenario) -> Ephemeris | EarthOrbit:
+    if not isinstance(scenario.system, Ephemeris | EarthOrbit):
+        problem = "an OEM needs dates and inertial axes, which only 'ephemeris' and 'earth-orbit'"
+        raise InputError(f"{problem} have", "system.model")
     return scenario.system
+
+
+def _in_icrf(
+    system: Ephemeris | EarthOrbit, times_s: np.ndarray, states: Float[np.ndarray, "times 6"]
+) -> Float[np.ndarray, "times 6"]:
+    """A model's states, which are in SI, from the Earth's centre."""
+    if isinstance(system, Ephemeris):
+        return states
+    of_date = jax.vmap(lambda time, state: system.frame(time).inertial(state))(times_s, states)
+    return AxesOfDate(system.epoch, system.epoch + times_s).to_icrf(np.asarray(of_date))
 
 
 def write_oem(
     path: str | Path, scenario: Scenario, history: History, name: str = "SPACECRAFT"
 ) -> None:
-    """Write a run in the ephemeris model as a CCSDS Orbit Ephemeris Message.
+    """Write a run in the ephemeris model or in Earth orbit as a CCSDS Orbit Ephemeris Message.
 
     States are from the Earth, in ICRF axes and TDB. Each burn or kick starts a new segment.
 
@@ -166,7 +172,14 @@ def write_oem(
     history = history.flown()
     dates = [epochs.to_date(system.epoch + float(t), "microseconds") for t in history.time_s]
     kicks = np.asarray(history.jump_m_s)
-    edges = np.unique([0, *np.flatnonzero(np.any(kicks, axis=1)), len(dates) - 1])
+    times = np.asarray(history.time_s)
+    states = np.c_[1e3 * history.position_km, history.velocity_m_s]
+    after = _in_icrf(system, times, states + np.c_[0 * kicks, kicks])
+    is_joint = np.isin(times.round(3), np.round(system.joints, 3))  # the origin has burnt already
+    burns = np.zeros_like(kicks)
+    burns[is_joint] = system.planned_burns[: is_joint.sum()]
+    before = _in_icrf(system, times, states - np.c_[0 * burns, burns])
+    edges = np.unique([0, *np.flatnonzero(np.any(kicks, axis=1) | is_joint), len(dates) - 1])
     now = datetime.datetime.now(datetime.UTC).strftime("%Y-%m-%dT%H:%M:%S")
     lines = ["CCSDS_OEM_VERS = 2.0", f"CREATION_DATE = {now}", "ORIGINATOR = JAXSK"]
     name = " ".join(name.encode("ascii", "replace").decode().split())
@@ -175,8 +188,6 @@ def write_oem(
         lines += ["CENTER_NAME = EARTH", "REF_FRAME = ICRF", "TIME_SYSTEM = TDB"]
         lines += [f"START_TIME = {dates[first]}", f"STOP_TIME = {dates[last]}", "META_STOP", ""]
         for row in range(first, last + 1):
-            kick = kicks[row] if row == first else 0.0
-            velocity = (history.velocity_m_s[row] + kick) / 1e3
-            numbers = (f"{value:.15e}" for value in (*history.position_km[row], *velocity))
+            numbers = (f"{value / 1e3:.15e}" for value in (after if row == first else before)[row])
             lines.append(" ".join([dates[row], *numbers]))
     write_atomically(path, "\n".join(lines) + "\n")

@@ -2,15 +2,14 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxsk.core.errors import InputError, import_extra, short_repr
+from jaxsk.core.errors import InputError
 from jaxsk.io.formats.kernels import EphemerisKernel, centre_code
-
-FRAMES = ("ICRF", "GCRF", "EME2000", "J2000", "ECLIPJ2000")
-_OBLIQUITY = math.radians(84381.448 / 3600)  # IAU 1976, as Horizons uses
+from jaxsk.models.orbits.earth_frames import frame_named, to_icrf
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,11 +26,10 @@ class Segment:
     states: Float[np.ndarray, "records 6"]
     useable: tuple[float, float] = (-math.inf, math.inf)
     is_geometric: bool = True  # rather than corrected for light time
+    at_epoch: Callable[[float], "Segment"] | None = None  # for mean elements, another state
 
     def __post_init__(self) -> None:
-        if self.frame not in FRAMES:
-            problem = f"the frame {short_repr(self.frame)} is not supported"
-            raise InputError(f"{problem}; use {', '.join(FRAMES)}")
+        object.__setattr__(self, "frame", frame_named(self.frame))
         centre_code(self.centre)
         if np.any(np.diff(self.epochs) < 0):
             record = int(np.argmax(np.diff(self.epochs) < 0)) + 2
@@ -49,18 +47,19 @@ class Segment:
     def stop(self) -> float:
         return float(min(self.epochs[-1], self.useable[1]))
 
-    def select_records(self, records: slice) -> "Segment":
+    def select_records(self, records: slice | np.ndarray) -> "Segment":
         return dataclasses.replace(self, epochs=self.epochs[records], states=self.states[records])
 
-    def from_earth(self, kernel: EphemerisKernel) -> Float[np.ndarray, "records 6"]:
+    def thinned(self, spacing: float) -> "Segment":
+        """With about one record in each `spacing`, the first and the last among them."""
+        firsts = np.unique((self.epochs - self.epochs[0]) // spacing, return_index=True)[1]
+        is_far_from_end = self.epochs[firsts] < self.epochs[-1] - spacing / 2
+        return self.select_records(np.unique([0, *firsts[is_far_from_end], len(self.epochs) - 1]))
+
+    def from_earth(self, kernel: EphemerisKernel | None = None) -> Float[np.ndarray, "records 6"]:
         """Return the states from the Earth's centre, in ICRF axes."""
-        rotation = np.eye(3)
-        # What SPICE and Horizons call J2000 is the ICRF (NAIF's Frames Required Reading).
-        if self.frame == "EME2000":
-            rotation = import_extra("erfa", "ephemeris").bp00(2451545.0, 0.0)[0].T
-        elif self.frame == "ECLIPJ2000":
-            cos = math.cos(_OBLIQUITY)
-            sin = math.sin(_OBLIQUITY)
-            rotation = np.array([[1, 0, 0], [0, cos, -sin], [0, sin, cos]])
-        rotated = (self.states.reshape(-1, 3) @ rotation.T).reshape(-1, 6)
-        return rotated + kernel.from_earth(centre_code(self.centre), self.epochs)
+        states = to_icrf(self.frame, self.epochs, self.states)
+        centre = centre_code(self.centre)
+        if centre == centre_code("earth"):
+            return states
+        return states + (kernel or EphemerisKernel()).from_earth(centre, self.epochs)

@@ -49,11 +49,16 @@ class Sheet:
 
 
 def read_sheet(
-    text: str, score: Callable[[list[str]], int], expected: str, labels: Collection[str] = ()
+    text: str,
+    score: Callable[[list[str]], int],
+    expected: str,
+    labels: Collection[str] = (),
+    remedy: str = "",
 ) -> Sheet:
     """Find the delimiter and heading row for which `score`, given the names, is highest.
 
-    The columns named in `labels` hold the user's own text.
+    The columns named in `labels` hold the user's own text. `remedy` adds to the advice that is
+    given if there is no heading row.
     """
     lines = text.split("\n")
     candidates = []  # a tie goes to the earlier line, and then to the earlier delimiter
@@ -65,7 +70,7 @@ def read_sheet(
     negated_score, first, rank = min(candidates, default=(0, 0, 0))
     delimiter = _DELIMITERS[rank]
     if negated_score >= 0:
-        raise InputError(f"has no heading row with {expected}; add one")
+        raise InputError(f"has no heading row with {expected}; add one{remedy}")
     (_, headings), *body = split_rows("\n".join(lines[first:]), delimiter)
     used = [i for i, heading in enumerate(headings) if heading]
     starts_with_label = split_heading(headings[0])[0] in labels

@@ -16,11 +16,7 @@ _LINE_ENDS = {"\r\r\n": "\n", "\r\n": "\n", "\r": "\n"}
 _SPACES_AND_MINUS = {"\xa0": " ", "\u202f": " ", "\u2212": "-"}
 
 
-def read_text(path: str | Path, most_bytes: int) -> str:
-    """Return a file's text, with plain spaces, minus signs and line ends.
-
-    The file may be in UTF-8, in Windows-1252, or in UTF-16 or UTF-32 with a byte-order mark.
-    """
+def read_bytes(path: str | Path, most_bytes: int) -> bytes:
     with located(file=str(path)):
         try:
             with open(path, "rb") as file:
@@ -31,6 +27,16 @@ def read_text(path: str | Path, most_bytes: int) -> str:
             raise InputError(f"cannot be read ({error.strerror}); give a readable file") from None
         if len(data) > most_bytes:
             raise InputError(f"is over the limit of {most_bytes // MEGABYTE} MB; cut it down")
+    return data
+
+
+def read_text(path: str | Path, most_bytes: int) -> str:
+    """Return a file's text, with plain spaces, minus signs and line ends.
+
+    The file may be in UTF-8, in Windows-1252, or in UTF-16 or UTF-32 with a byte-order mark.
+    """
+    data = read_bytes(path, most_bytes)
+    with located(file=str(path)):
         # Empty samples turn off the library's statistics, which misread short UTF-8 files. It then
         # takes the first encoding that decodes the file: the marked one, UTF-8, or Windows-1252.
         match = charset_normalizer.from_bytes(
@@ -42,6 +48,10 @@ def read_text(path: str | Path, most_bytes: int) -> str:
     if match.encoding == "cp1252" and _AMBIGUOUS_CHARACTER.search(text):
         guess = "is not UTF-8, so it was read as Windows-1252"
         warnings.warn(f"{path}: {guess}; if names look wrong, save it as UTF-8", stacklevel=2)
+    return plain_text(text)
+
+
+def plain_text(text: str) -> str:
     for odd, plain in (_LINE_ENDS | _SPACES_AND_MINUS).items():
         text = text.replace(odd, plain)
     return text

@@ -1,26 +1,29 @@
-"""Turn a table's segments into a reference in the ephemeris model, and warn of doubtful data."""
+"""Turn a table's segments into a trajectory that a model can follow, and warn of doubtful data."""
 
 import dataclasses
 import itertools
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
+from jaxsk.core.epochs import to_date
 from jaxsk.core.errors import InputError
 from jaxsk.core.text import duration, number
-from jaxsk.core.units import DAY
-from jaxsk.io.formats.epochs import to_date
+from jaxsk.core.units import DAY, Units
 from jaxsk.io.formats.kernels import PLANETS, EphemerisKernel, load_ephemeris
 from jaxsk.io.formats.segments import Segment
+from jaxsk.models.dynamics.base import AbstractDynamics
 from jaxsk.models.dynamics.ephemeris import Ephemeris
 from jaxsk.models.orbits.arcs import Arcs, Knots
 from jaxsk.models.orbits.following import Joint, Legs, Stretch, bridge_gaps, join_records
 from jaxsk.models.orbits.trajectory import SLACK, Trajectory
 
 #: Epochs within this many seconds are equal, since dates are often written to the millisecond.
-_SAME_TIME = 2e-3
+SAME_TIME = 2e-3
 #: Two records this close, and a hundred times closer than their neighbours, bracket a burn.
 _BRACKET_S = 2.0
 #: This acceleration, in m/s^2, is several times the solar pressure on any spacecraft but a sail.
@@ -33,6 +36,18 @@ _SMALL_JUMP = 10.0
 Obstacle = tuple[float, str]
 
 
+class Covering(NamedTuple):
+    """A model in which records are joined, its epoch, and a segment's states in its axes and SI."""
+
+    dynamics: AbstractDynamics
+    epoch: float
+    states: Callable[[Segment], Float[np.ndarray, "records 6"]]
+
+    @property
+    def units(self) -> Units:
+        return self.dynamics.units
+
+
 def as_reference(
     segments: list[Segment],
     kernel: EphemerisKernel,
@@ -40,16 +55,38 @@ def as_reference(
     needed: float = math.inf,
     solar_pressure: float = 0.0,
 ) -> Trajectory:
-    """Follow the table from the model's epoch until the model's span or the table ends.
+    """Follow the table in the ephemeris model. The time `needed` is in its units."""
 
-    A fault in the table raises an error if it comes before the time `needed`. A later fault only
-    ends the reference.
-    """
+    def cover(parts: list[Segment]) -> Covering:
+        """Load the same model again, over the time span of all these records."""
+        start = min(part.epochs[0] for part in parts)
+        days = (max(part.epochs[-1] for part in parts) - start) / DAY
+        planets = [name for name in system.tracks if name in PLANETS]
+        model = load_ephemeris(start, days, str(system.circular.name), planets, kernel.path)
+        return Covering(model, start, lambda part: 1e3 * part.from_earth(kernel))
+
     second = system.units.time
     parts = order_segments(segments)
-    check_covered(parts, system.epoch)
-    end = min(system.epoch + system.span * second, parts[-1].stop)
-    until = min(system.epoch + needed * second, end) - _SAME_TIME
+    return follow(parts, system.epoch, system.span * second, cover, needed * second, solar_pressure)
+
+
+def follow(
+    parts: list[Segment],
+    start: float,
+    span_s: float,
+    cover: Callable[[list[Segment]], Covering],
+    needed_s: float,
+    solar_pressure: float = 0.0,
+    moves_origin: bool = False,
+) -> Trajectory:
+    """Follow ordered segments from the epoch `start`, until the span or the table ends.
+
+    A fault in the table raises an error if it comes within the time that is needed. A later fault
+    only ends the trajectory.
+    """
+    check_covered(parts, start)
+    end = min(start + span_s, parts[-1].stop)
+    until = min(start + needed_s, end) - SAME_TIME
 
     def end_before(obstacles: list[Obstacle]) -> float:
         epoch, problem = min(obstacles, default=(end, ""))
@@ -57,29 +94,30 @@ def as_reference(
             raise InputError(problem)
         return min(epoch, end)
 
-    end = end_before([gap for stop, gap in _gaps(parts) if stop > system.epoch + _SAME_TIME])
-    parts = _trim(parts, system.epoch, end)
-    model = _model_covering(parts, system, kernel)
-    arcs = Arcs(model, solar_pressure)
-    slack = _SAME_TIME / second
-    legs = [join_records(arcs, _stretch(part, kernel, model), slack / 4) for part in parts]
+    end = end_before([gap for stop, gap in _gaps(parts) if stop > start + SAME_TIME])
+    parts = _trim(parts, start, end)
+    model = cover(parts)
+    second = model.units.time
+    arcs = Arcs(model.dynamics, solar_pressure)
+    slack = SAME_TIME / second
+    legs = [join_records(arcs, _stretch(part, model), slack / 4) for part in parts]
     first, last, joints = bridge_gaps(arcs, legs, slack)
     first, last = arcs.subdivide(first, last)
 
-    lead = (system.epoch - model.epoch) / second
-    early = lead + 2 * SLACK * system.span
+    lead = (start - model.epoch) / second
+    early = lead + 2 * SLACK * span_s / second
     first, last = (knots.at(last.time > early) for knots in (first, last))
     end = end_before([*_impacts(model, first, last), *_unreachable_records(model, legs, early)])
-    late = (end - _SAME_TIME - model.epoch) / second
+    late = (end - SAME_TIME - model.epoch) / second
     joints = [joint for joint in joints if early < joint.time < late]
     run_end = (until - model.epoch) / second
-    jumps = _jump_warnings(model, joints, run_end)
+    jumps = _jump_warnings(model, joints, run_end, moves_origin)
     for doubt in (*jumps, *_effort_warnings(model, legs, early, run_end)):
         warnings.warn(doubt, stacklevel=3)
     kept = first.time < late
     first, last = (k.at(kept)._replace(time=k.time[kept] - lead) for k in (first, last))
-    covers_model = end > system.epoch + system.span * second - _SAME_TIME
-    span = system.span if covers_model else (end - system.epoch) / second
+    covers_model = end > start + span_s - SAME_TIME
+    span = (span_s if covers_model else end - start) / second
     times = [joint.time - lead for joint in joints]
     return Trajectory.through(first, last, span, solar_pressure, times)
 
@@ -92,8 +130,8 @@ def order_segments(segments: list[Segment]) -> list[Segment]:
             "times given; request geometric states"
         )
     parts = [part for segment in segments for part in _split_at_burns(segment)]
-    instants = [part.start for part in parts if part.stop - part.start <= _SAME_TIME]
-    parts = sorted((p for p in parts if p.stop - p.start > _SAME_TIME), key=lambda p: p.start)
+    instants = [part.start for part in parts if part.stop - part.start <= SAME_TIME]
+    parts = sorted((p for p in parts if p.stop - p.start > SAME_TIME), key=lambda p: p.start)
     if not parts:
         raise InputError("has no two records at different times, so it is no trajectory")
     for epoch in instants:
@@ -108,14 +146,14 @@ def order_segments(segments: list[Segment]) -> list[Segment]:
                 problem = f"holds both '{earlier.name}' and '{later.name}' from {span}"
                 raise InputError(f"{problem}; keep one of them")
             warnings.warn(f"two segments cover {span}; the later is followed", stacklevel=3)
-        if later.start - earlier.start > _SAME_TIME:
+        if later.start - earlier.start > SAME_TIME:
             stop = later.start if earlier.stop > later.start else earlier.stop
             kept.append(dataclasses.replace(earlier, useable=(earlier.start, stop)))
     return [*kept, parts[-1]]
 
 
 def check_covered(parts: list[Segment], epoch: float) -> None:
-    if not parts[0].start - _SAME_TIME <= epoch < parts[-1].stop - _SAME_TIME:
+    if not parts[0].start - SAME_TIME <= epoch < parts[-1].stop - SAME_TIME:
         span = f"{to_date(parts[0].start)} to {to_date(parts[-1].stop)}"
         raise InputError(f"the epoch lies outside the table, which covers {span}")
 
@@ -123,7 +161,7 @@ def check_covered(parts: list[Segment], epoch: float) -> None:
 def _split_at_burns(segment: Segment) -> Iterator[Segment]:
     steps = np.diff(segment.epochs)
     around = np.minimum(np.r_[np.inf, steps[:-1]], np.r_[steps[1:], np.inf])
-    is_jump = (steps < _SAME_TIME) | (steps < np.minimum(_BRACKET_S, around / 100))
+    is_jump = (steps < SAME_TIME) | (steps < np.minimum(_BRACKET_S, around / 100))
     edges = [0, *(np.flatnonzero(is_jump) + 1), len(segment.epochs)]
     for first, after in itertools.pairwise(edges):
         if segment.epochs[first] <= segment.stop and segment.epochs[after - 1] >= segment.start:
@@ -143,40 +181,32 @@ def _gaps(parts: list[Segment]) -> Iterator[tuple[float, Obstacle]]:
 
 def _trim(parts: list[Segment], start: float, end: float) -> list[Segment]:
     """Keep only the records that are needed from `start` to `end`."""
-    first = max(sum(part.start <= start + _SAME_TIME for part in parts) - 1, 0)
-    last = sum(part.stop < end - _SAME_TIME for part in parts)
+    first = max(sum(part.start <= start + SAME_TIME for part in parts) - 1, 0)
+    last = sum(part.stop < end - SAME_TIME for part in parts)
     kept = []
     for part in parts[first : last + 1]:
-        low = min(max(start, part.start), part.stop - _SAME_TIME)
-        high = max(min(end, part.stop), part.start + _SAME_TIME)
+        low = min(max(start, part.start), part.stop - SAME_TIME)
+        high = max(min(end, part.stop), part.start + SAME_TIME)
         first_record = max(part.epochs.searchsorted(low, "right") - 1, 0)
         kept.append(part.select_records(slice(first_record, part.epochs.searchsorted(high) + 1)))
     return kept
 
 
-def _model_covering(parts: list[Segment], system: Ephemeris, kernel: EphemerisKernel) -> Ephemeris:
-    """Load the same model again, over the time span of all these records."""
-    start = min(part.epochs[0] for part in parts)
-    days = (max(part.epochs[-1] for part in parts) - start) / DAY
-    planets = [name for name in system.tracks if name in PLANETS]
-    return load_ephemeris(start, days, str(system.circular.name), planets, kernel.path)
-
-
-def _stretch(part: Segment, kernel: EphemerisKernel, model: Ephemeris) -> Stretch:
+def _stretch(part: Segment, model: Covering) -> Stretch:
     units = model.units
     times = (np.r_[part.epochs, part.start, part.stop] - model.epoch) / units.time
-    states = 1e3 * part.from_earth(kernel) / np.repeat([[units.length, units.velocity]], 3, axis=1)
+    states = model.states(part) / np.repeat([[units.length, units.velocity]], 3, axis=1)
     return Stretch(times[:-2], states, *times[-2:])
 
 
-def _epoch(model: Ephemeris, time: float) -> float:
+def _epoch(model: Covering, time: float) -> float:
     return model.epoch + float(time) * model.units.time
 
 
-def _impacts(model: Ephemeris, first: Knots, last: Knots) -> Iterator[Obstacle]:
+def _impacts(model: Covering, first: Knots, last: Knots) -> Iterator[Obstacle]:
     for piece in np.flatnonzero(np.maximum(first.body, last.body) >= 0)[:1]:
         inside = first if first.body[piece] >= 0 else last
-        name = model.bodies(0.0)[inside.body[piece]].name
+        name = model.dynamics.bodies(0.0)[inside.body[piece]].name
         date = to_date(_epoch(model, inside.time[piece]))
         remedy = "check the table's centre and units, or end the run sooner"
         problem = f"the path lies inside the {name} at {date}; {remedy}"
@@ -184,7 +214,7 @@ def _impacts(model: Ephemeris, first: Knots, last: Knots) -> Iterator[Obstacle]:
 
 
 def _unreachable_records(
-    model: Ephemeris, stretches: list[Legs], after: float
+    model: Covering, stretches: list[Legs], after: float
 ) -> Iterator[Obstacle]:
     for legs in stretches:
         is_clear = (legs.first.body < 0) & (legs.last.time > after)
@@ -192,10 +222,12 @@ def _unreachable_records(
             start, stop = (_epoch(model, knots.time[leg]) for knots in (legs.first, legs.last))
             problem = f"no path joins the records at {to_date(start)} and {to_date(stop)}"
             remedy = "check the table's centre, frame and units, or give closer records"
-            yield start + _SAME_TIME / 2, f"{problem}; {remedy}"
+            yield start + SAME_TIME / 2, f"{problem}; {remedy}"
 
 
-def _jump_warnings(model: Ephemeris, joints: list[Joint], until: float) -> Iterator[str]:
+def _jump_warnings(
+    model: Covering, joints: list[Joint], until: float, moves_origin: bool
+) -> Iterator[str]:
     jumps = []
     for joint in joints:
         size = joint.position_jump * model.units.length
@@ -206,11 +238,14 @@ def _jump_warnings(model: Ephemeris, joints: list[Joint], until: float) -> Itera
         size, time = max(jumps)
         others = f", the largest of {len(jumps)} jumps" if len(jumps) > 1 else ""
         place = f"{number(size / 1e3)} km at {to_date(_epoch(model, time))}"
-        yield f"the table's position jumps by {place}{others}; the law pays to follow that"
+        effect = (
+            "the spacecraft is moved with it" if moves_origin else "the law pays to follow that"
+        )
+        yield f"the table's position jumps by {place}{others}; {effect}"
 
 
 def _effort_warnings(
-    model: Ephemeris, stretches: list[Legs], start: float, stop: float
+    model: Covering, stretches: list[Legs], start: float, stop: float
 ) -> Iterator[str]:
     starts, ends, efforts = np.hstack([[s.first.time, s.last.time, s.effort] for s in stretches])
     efforts = efforts * model.units.velocity

@@ -3,15 +3,15 @@
 import abc
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, ClassVar, NamedTuple, Protocol, TypeAlias
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, Protocol, Self, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Bool, Float
 
-from jaxsk.core.arrays import Scalar, State, StateMatrix, Vector, takes_lists
+from jaxsk.core.arrays import AnyArray, Scalar, State, StateMatrix, Vector, takes_lists
 from jaxsk.core.errors import InputError
 from jaxsk.core.fields import Part
 from jaxsk.core.noise import Noise
@@ -29,6 +29,8 @@ class TrackPoint(Protocol):
 
     @property
     def position(self) -> Vector: ...
+    @property
+    def acceleration(self) -> Vector: ...
     @property
     def state(self) -> State: ...
 
@@ -75,6 +77,11 @@ class AbstractDynamics(Part):
         return 1.0
 
     @property
+    def step_factor(self) -> float:
+        """How many times longer than usual the default steps may be."""
+        return 1.0
+
+    @property
     def escape_distance(self) -> Scalar:
         """The position error at which a run counts as diverged, unless the run says otherwise."""
         return 1.0
@@ -88,6 +95,45 @@ class AbstractDynamics(Part):
     def knot_times(self) -> Float[np.ndarray, " knots"] | None:
         """Sample times that resolve how the model varies; None if a reference's period does."""
         return None
+
+    @property
+    def period_at_rest(self) -> float | None:
+        """The period of the linearised motion about a fixed point, if it has one."""
+        return None
+
+    @property
+    def joints(self) -> tuple[float, ...]:
+        """The times at which the origin makes a burn. The spacecraft makes it too, and pays."""
+        return ()
+
+    @property
+    def planned_burns(self) -> Float[AnyArray, "joints 3"]:
+        """The velocity change at each joint."""
+        return np.zeros((0, 3))
+
+    @property
+    def time_of_day(self) -> float:
+        """The seconds since midnight at time zero: in UTC, if the model has dates."""
+        return 0.0
+
+    def pull_at_origin(self, time: Scalar) -> Vector | None:
+        """The acceleration at the origin, if that is a place to stay near and not a coast.
+
+        A law's feed-forward leaves it out, since most of it averages away for free.
+        """
+        return None
+
+    def curvilinear(self, time: Scalar, error: Vector, rate: Vector) -> tuple[Vector, Vector]:
+        """An `error` and its `rate` as a linear law needs them: along a curved orbit, if any."""
+        return error, rate
+
+    def box_errors(self, time: Scalar, position: Vector) -> dict[str, Scalar]:
+        """Signed offsets from the origin, by the name and in the unit of the metric of each."""
+        return {}
+
+    def is_eclipsed(self, start: Scalar, end: Scalar) -> Bool[Array, ""]:
+        """Whether the origin is in shadow at any time from `start` to `end`."""
+        raise InputError("only the model 'earth-orbit' has eclipses; remove it")
 
     def bodies(self, time: Scalar) -> tuple[Body, ...]:
         """The bodies that a spacecraft can hit."""
@@ -113,6 +159,10 @@ class AbstractDynamics(Part):
     def for_display(self, time: Scalar, position: Vector) -> Vector:
         """A position in the frame in which the orbit is best drawn."""
         return position
+
+    def linearised(self) -> Self:
+        """The model to use for stability margins: this one, without terms too small to matter."""
+        return self
 
     @takes_lists
     def rate(self, time: Scalar, state: State) -> State:
@@ -149,6 +199,7 @@ class Instant(NamedTuple):
         noise: gives `normal(count)` and `uniform(count)`. They change once a sample, or for a
             sensor once a fix. Asking twice gives the same numbers, so use `branch("name")` for
             independent ones.
+        mass: the spacecraft's true mass in kg, for a disturbance; None if it has none.
 
     Example:
         >>> class Jitter(jaxsk.AbstractDisturbance):
@@ -163,6 +214,7 @@ class Instant(NamedTuple):
     velocity: Vector
     system: AbstractDynamics
     noise: Noise
+    mass: Scalar | None = None
 
 
 class AbstractDisturbance(Part):

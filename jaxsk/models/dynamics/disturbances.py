@@ -1,14 +1,34 @@
 """Disturbances that apply to any model: solar pressure, biases and process noise."""
 
 import math
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 
 from jaxsk.core.arrays import PerAxis, Scalar, Vector, inverse_cube
+from jaxsk.core.errors import InputError
 from jaxsk.core.fields import NOT_NEGATIVE, POSITIVE, quantity
 from jaxsk.core.units import AU
 from jaxsk.models.dynamics.base import AbstractDisturbance, AbstractDynamics, Instant
+
+#: The solar irradiance at 1 au (IAU 2015, Resolution B3) over the speed of light, in Pa.
+_LIGHT_PRESSURE = 1361 / 299_792_458
+
+
+def coefficient_of_area(force: Any, instead: str, name: str, usual: float) -> Scalar | None:
+    """Check that a force has an `area` or else the key `instead`. Return the area's coefficient."""
+    coefficient = getattr(force, name)
+    if (force.area is None) == (getattr(force, instead) is None):
+        raise InputError(f"give either area or {instead}")
+    if force.area is None and coefficient is not None:
+        raise InputError(f"goes with area, not with {instead}; remove it", name)
+    return usual if force.area is not None and coefficient is None else coefficient
+
+
+def area_per_mass(force: Any, at: Instant) -> Scalar:
+    if at.mass is None:
+        raise InputError("needs the spacecraft's mass; add one to [spacecraft]", "area")
+    return force.area / at.mass
 
 
 def solar_pressure(
@@ -22,23 +42,35 @@ def solar_pressure(
 class SolarPressure(AbstractDisturbance):
     """Solar radiation pressure: away from the Sun, and falling with the square of the distance.
 
-    Only the model of `earth_orbit` has eclipses.
+    Give `acceleration` or `area`. In a relative model the leader feels none, so for a pair of
+    spacecraft give their difference. Only the model of `earth_orbit` has eclipses.
 
     Give each value with a unit, or as a plain number in model units.
 
     Args:
-        acceleration: (m/s^2) at 1 au. In a relative model, the difference between the two
-            spacecraft.
+        acceleration: (m/s^2) at 1 au.
+        area: (m^2) that faces the Sun. It acts on the spacecraft's true mass, as that falls.
+        reflectivity: of that area: 1 if it absorbs all light and 2 for a mirror. By default 1.3.
 
     Example:
         >>> pressure = jaxsk.SolarPressure(jaxsk.Normal("5e-8 m/s^2", "10 %"))
         >>> scenario = jaxsk.load("halo-l1").replace(disturbances=[pressure])
     """
 
-    acceleration: Scalar = quantity("m/s^2")
+    acceleration: Scalar | None = quantity("m/s^2", None)
+    area: Scalar | None = quantity("m^2", None, bounds=NOT_NEGATIVE)
+    reflectivity: Scalar | None = quantity("", None, bounds=NOT_NEGATIVE)
+
+    def __post_init__(self) -> None:
+        self.reflectivity = coefficient_of_area(self, "acceleration", "reflectivity", 1.3)
 
     def __call__(self, at: Instant) -> Vector:
-        return solar_pressure(self.acceleration, at.system, at.time, at.position)
+        at_one_au = self.acceleration
+        if at_one_au is None:
+            units = at.system.units
+            pressure = _LIGHT_PRESSURE * units.length**2 / units.acceleration
+            at_one_au = pressure * area_per_mass(self, at) * self.reflectivity
+        return solar_pressure(at_one_au, at.system, at.time, at.position)
 
 
 class ConstantBias(AbstractDisturbance):

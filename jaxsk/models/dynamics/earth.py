@@ -1,20 +1,22 @@
-"""Zonal gravity, drag and sunlight near the Earth, in SI and in any Earth-centred axes."""
+"""Zonal gravity and sunlight near the Earth, in SI and in any Earth-centred axes."""
 
 import math
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
-from jaxsk.core.arrays import Scalar, Vector, norm, safe_sqrt
-from jaxsk.core.fields import NOT_NEGATIVE, POSITIVE, Part, si_quantity
+from jaxsk.core.arrays import AnyArray, Scalar, Vector, norm, safe_sqrt
 from jaxsk.core.units import AU, DAY, EARTH_GM, EARTH_J2, EARTH_RADIUS, RADIUS
 
 #: J2, J3 and J4 of EGM96.
 ZONALS = (EARTH_J2, -2.53265649e-6, -1.61962159e-6)
 #: The Earth's rate of rotation, in rad/s.
-EARTH_SPIN = 7.292115e-5
-#: The Earth's north pole in the inertial axes, which have the equator and the equinox of date.
+EARTH_SPIN = 2 * math.pi * 1.00273781191135448 / DAY
+#: The radius at which a point mass would keep a satellite over one place, in m.
+GEOSTATIONARY_RADIUS = (EARTH_GM / EARTH_SPIN**2) ** (1 / 3)
+#: The Earth's north pole in the axes of date.
 POLE: Any = np.array([0.0, 0.0, 1.0])
 
 
@@ -35,29 +37,12 @@ def zonal_gravity(position: Vector, pole: Vector, degree: int) -> Vector:
     return EARTH_GM * inverse_radius**2 * (up * inverse_radius * position - south * pole)
 
 
-class Atmosphere(Part):
-    """An exponential atmosphere above a sphere, which turns with the Earth.
-
-    Give each value with a unit, or as a plain number in SI.
-
-    Args:
-        density: (kg/m^3) at `altitude`.
-        scale_height: (m) the rise over which the density falls by a factor of e.
-        altitude: (m) where `density` is given; by default at the leader's perigee.
-
-    Example:
-        >>> air = jaxsk.Atmosphere(jaxsk.LogUniform("1e-13 kg/m^3", "1e-12 kg/m^3"))
-    """
-
-    density: Scalar = si_quantity("kg/m^3", bounds=NOT_NEGATIVE)
-    scale_height: Scalar = si_quantity("m", 60e3, bounds=POSITIVE)
-    altitude: float | None = si_quantity("m", None, bounds=NOT_NEGATIVE, static=True)
-
-    def drag(self, position: Vector, velocity: Vector, pole: Vector) -> Vector:
-        """The drag per unit Cd A / m, from inertial `position`, `velocity` and Earth's `pole`."""
-        height = norm(position) - EARTH_RADIUS - self.altitude  # type: ignore[operator]
-        wind = EARTH_SPIN * jnp.cross(pole, position) - velocity
-        return self.density * jnp.exp(-height / self.scale_height) / 2 * norm(wind) * wind
+def about_pole(vector: Float[AnyArray, "*each 3"], angle: Float[Any, "*#each"]) -> Array:
+    """Turn vectors eastwards about z."""
+    x, y, z = jnp.moveaxis(vector, -1, 0)
+    cos = jnp.cos(angle)
+    sin = jnp.sin(angle)
+    return jnp.stack([cos * x - sin * y, sin * x + cos * y, z], -1)
 
 
 def sun_position(epoch: Scalar) -> Vector:
@@ -75,8 +60,10 @@ def sun_position(epoch: Scalar) -> Vector:
 
 def sunlit_share(to_sun: Vector, to_earth: Vector) -> Scalar:
     """The visible fraction of the Sun's disc, treating the Earth's limb as a straight edge."""
-    separation = jnp.arctan2(norm(jnp.cross(to_sun, to_earth)), to_sun @ to_earth)
-    limb = jnp.arcsin(jnp.minimum(EARTH_RADIUS / norm(to_earth), 1 - 1e-9))
-    edge = jnp.clip((separation - limb) * norm(to_sun) / RADIUS["sun"], -1.0, 1.0)
+    to_limb = safe_sqrt(jnp.maximum(to_earth @ to_earth - EARTH_RADIUS**2, 0.0))
+    # The sine of the Sun's height over the limb. Its angle matters only when that is small.
+    sine = norm(jnp.cross(to_sun, to_earth)) * to_limb - to_sun @ to_earth * EARTH_RADIUS
+    sine /= norm(to_sun) * (to_earth @ to_earth)
+    edge = jnp.clip((sine + sine**3 / 6) * norm(to_sun) / RADIUS["sun"], -1.0, 1.0)
     half_chord = safe_sqrt((1 - edge) * (1 + edge))
     return 0.5 + (jnp.arctan2(edge, half_chord) + edge * half_chord) / math.pi

@@ -4,6 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxsk.core import epochs
 from jaxsk.core.arrays import Scalar, State, Vector, inverse_cube, takes_lists
 from jaxsk.core.units import GM, RADIUS, Units
 from jaxsk.models.dynamics.base import AbstractDynamics, Body, Track
@@ -43,6 +44,10 @@ class Ephemeris(AbstractDynamics):
     @property
     def last_time(self) -> float:
         return self.span
+
+    @property
+    def time_of_day(self) -> float:
+        return epochs.time_of_day(self.epoch)
 
     @takes_lists
     def acceleration(self, time: Scalar, position: Vector, velocity: Vector) -> Vector:

@@ -8,6 +8,7 @@ from jaxsk.core.errors import InputError
 from jaxsk.core.fields import NOT_NEGATIVE, quantity
 from jaxsk.core.units import EARTH_J2, EARTH_RADIUS
 from jaxsk.models.dynamics.base import AbstractDisturbance, Instant
+from jaxsk.models.dynamics.disturbances import area_per_mass, coefficient_of_area
 from jaxsk.models.dynamics.earth_orbit import EarthOrbit, require_earth_orbit
 from jaxsk.models.dynamics.relative import Hill
 
@@ -79,26 +80,35 @@ class DifferentialDrag(AbstractDisturbance):
 
 
 class Drag(AbstractDisturbance):
-    """The follower's drag minus the leader's, in the atmosphere of an `earth_orbit` model.
+    """The spacecraft's drag minus the leader's, in the atmosphere of an `earth_orbit` model.
 
-    Give each value with a unit, or as a plain number in model units.
+    Give `ballistic` or `area`. Give each value with a unit, or as a plain number in model units.
 
     Args:
-        ballistic: (m^2/kg) the follower's Cd A / m.
+        ballistic: (m^2/kg) its Cd A / m.
+        area: (m^2) that faces the flow. It acts on the spacecraft's true mass, as that falls.
+        drag_coefficient: of that area, 2.2 by default.
 
     Example:
-        >>> drag = jaxsk.Drag(jaxsk.Normal("0.012 m^2/kg", "5 %"))
+        >>> drag = jaxsk.Drag(area="1.5 m^2", drag_coefficient=jaxsk.Normal(2.2, 0.2))
     """
 
-    ballistic: Scalar = quantity("m^2/kg", bounds=NOT_NEGATIVE)
+    ballistic: Scalar | None = quantity("m^2/kg", None, bounds=NOT_NEGATIVE)
+    area: Scalar | None = quantity("m^2", None, bounds=NOT_NEGATIVE)
+    drag_coefficient: Scalar | None = quantity("", None, bounds=NOT_NEGATIVE)
+
+    def __post_init__(self) -> None:
+        self.drag_coefficient = coefficient_of_area(self, "ballistic", "drag_coefficient", 2.2)
 
     def __call__(self, at: Instant) -> Vector:
         system = require_earth_orbit(at.system, "drag")
-        air = system.atmosphere
-        if air is None:
-            remedy = 'add one to [system], as atmosphere = { density = "5e-13 kg/m^3" }'
+        if system.atmosphere is None:
+            remedy = "add one to [system], as atmosphere = { solar_flux = 150 }"
             raise InputError(f"drag needs an atmosphere; {remedy}")
-        frame = system.frame(at.time)
-        on_follower = air.drag(*frame.from_earth(at.position, at.velocity), frame.pole)
-        on_leader = air.drag(frame.position, frame.velocity, frame.pole)
-        return self.ballistic * on_follower - system.leader.ballistic * on_leader
+        ballistic = self.ballistic
+        if ballistic is None:
+            ballistic = self.drag_coefficient * area_per_mass(self, at)
+        total = ballistic * system.drag(at.time, at.position, at.velocity)
+        if system.leader.ballistic:
+            total -= system.leader.ballistic * system.drag(at.time, jnp.zeros(3), jnp.zeros(3))
+        return total

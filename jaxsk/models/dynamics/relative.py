@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from jaxsk.core.arrays import Scalar, State, StateMatrix, Vector, takes_lists
 from jaxsk.core.fields import POSITIVE, si_quantity
-from jaxsk.core.units import EARTH_GM, EARTH_RADIUS, Units
+from jaxsk.core.units import AU, EARTH_GM, EARTH_RADIUS, Units
 from jaxsk.models.dynamics import cr3bp
 from jaxsk.models.dynamics.base import AbstractDynamics, Track
 from jaxsk.models.dynamics.cr3bp import CR3BP, rotating_model
@@ -71,7 +71,8 @@ class RelativeCR3BP(AbstractDynamics):
 class Hill(AbstractDynamics):
     """Hill's equations about a circular Earth orbit, in metres and seconds.
 
-    x is radial, y along the track and z normal to the orbit.
+    x is radial, y along the track and z normal to the orbit. The Sun stands still in the orbit's
+    plane, overhead at time zero, and is never eclipsed.
 
     Give each value with a unit, or as a plain number in SI.
 
@@ -114,3 +115,7 @@ class Hill(AbstractDynamics):
         n = self.mean_motion
         x = 3 * n**2 * position[0] + 2 * n * velocity[1]
         return jnp.stack([x, -2 * n * velocity[0], -(n**2) * position[2]])
+
+    def sun(self, time: Scalar) -> Vector:
+        angle = self.mean_motion * time
+        return AU * jnp.stack([jnp.cos(angle), -jnp.sin(angle), 0.0])

@@ -152,6 +152,10 @@ class AbstractActuator(Part):
         """The mass that relates force to acceleration, if known."""
         return None
 
+    def mass_after(self, delta_v: Scalar, units: Units) -> Scalar | None:
+        """That mass once this `delta_v` is spent, in these model `units`."""
+        return self.moved_mass
+
     @property
     def most_acceleration(self) -> float:
         """The nominal limit on the weakest axis, if there is a fixed one."""

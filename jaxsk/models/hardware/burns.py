@@ -37,6 +37,7 @@ class Burns(propulsion.AbstractRocket):
         specific_impulse: (s) if given, the mass falls as propellant is spent.
         propellant: (kg) the run fails when this much is spent; by default 99 % of the mass.
         keep_out: a `KeepOut` cone, in which it cannot thrust.
+        windows: the `Windows` in which it may burn.
 
     Example:
         >>> craft = jaxsk.Burns(min_burn="2 cm/s", magnitude_error="1.5 %", pointing_error="1 deg")
@@ -91,7 +92,7 @@ class Burns(propulsion.AbstractRocket):
             raise InputError(f"burns are velocity changes, but {problem}; {remedy}")
 
     def linearised(self) -> "Burns":
-        return Burns()
+        return Burns(windows=self.windows)
 
     def limit(self, command: Vector, target: Target, smoothing: Scalar) -> LimitedCommand:
         size = norm(command)

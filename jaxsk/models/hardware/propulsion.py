@@ -1,4 +1,4 @@
-"""What thrusters and burns share: execution errors, a keep-out cone and the rocket equation."""
+"""What thrusters and burns share: errors, forbidden thrust and the rocket equation."""
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from jaxsk.core.fields import POSITIVE, Nested, Quantity, keyword
 from jaxsk.core.units import STANDARD_GRAVITY, Units
 from jaxsk.models.hardware.actuator import AbstractActuator, Request
 from jaxsk.models.hardware.keep_out import KeepOut
+from jaxsk.models.hardware.windows import Windows
 
 #: At most this fraction of the mass is propellant. It is also the default.
 _MAX_PROPELLANT_FRACTION = 0.99
@@ -47,6 +48,7 @@ class AbstractRocket(AbstractActuator):
     specific_impulse: Scalar | None = keyword(Quantity("s", None, POSITIVE, False), None)
     propellant: Scalar | None = keyword(Quantity("kg", None, POSITIVE, False), None)
     keep_out: KeepOut | None = keyword(Nested(KeepOut), None)
+    windows: Windows | None = keyword(Nested(Windows), None)
 
     def __check_init__(self) -> None:
         if self.propellant is not None and self.specific_impulse is None:
@@ -57,8 +59,17 @@ class AbstractRocket(AbstractActuator):
             raise InputError("is more than the mass, which includes it; lower it", "propellant")
 
     def allowed(self, command: Vector, request: Request) -> Vector:
-        """The command, moved out of any keep-out cone at the time of the `request`."""
+        """The command at the `request`'s time: out of any cone, and zero outside any windows."""
+        if self.windows is not None:
+            span = self.held_share * (request.sample_time or 0.0)
+            is_open = self.windows.is_open(request.system, request.time, span)
+            command = jnp.where(is_open, command, 0.0)
         return command if self.keep_out is None else self.keep_out.nearest_allowed(command, request)
+
+    def mass_after(self, delta_v: Scalar, units: Units) -> Scalar | None:
+        if self.specific_impulse is None or self.moved_mass is None:
+            return self.moved_mass
+        return self.moved_mass * jnp.exp(-delta_v / self.exhaust_velocity(units))
 
     def exhaust_velocity(self, units: Units) -> Scalar:
         """The effective exhaust velocity, in these model `units`."""

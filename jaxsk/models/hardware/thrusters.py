@@ -59,6 +59,7 @@ class Thrusters(propulsion.AbstractRocket):
         specific_impulse: (s) if given, the mass falls as propellant is spent.
         propellant: (kg) the run fails when this much is spent; by default 99 % of the mass.
         keep_out: a `KeepOut` cone, in which it cannot thrust.
+        windows: the `Windows` in which it may thrust.
 
     Example:
         >>> craft = jaxsk.Thrusters("300 kg", "10 mN", min_thrust="2 mN", specific_impulse="1500 s")
@@ -124,7 +125,7 @@ class Thrusters(propulsion.AbstractRocket):
             raise InputError("is longer than a sample; lengthen run.sample_time", "min_on_time")
 
     def linearised(self) -> "Thrusters":
-        return Thrusters(response_time=self.response_time)
+        return Thrusters(response_time=self.response_time, windows=self.windows)
 
     def _size(self, command: Vector) -> PerAxis:
         return norm(command) if self.limit_on == "norm" else jnp.abs(command)

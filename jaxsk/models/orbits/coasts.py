@@ -1,117 +1,88 @@
-"""Propagate long coasts about the Earth, and build the model about a leader's coast."""
+"""Propagate long coasts about the Earth, in compiled steps of Dormand and Prince's eighth order."""
 
 import math
+from collections.abc import Callable
 
-import equinox as eqx
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from jaxsk.core import rk4
+from jaxsk.compiler.jit import small_jit
+from jaxsk.compiler.scan import padded_scan
 from jaxsk.core.arrays import AnyArray, Scalar, State, as_arrays
-from jaxsk.core.distributions import nominal
-from jaxsk.core.errors import InputError
-from jaxsk.core.physical import reads_units
-from jaxsk.core.text import duration as in_words
-from jaxsk.core.units import DAY, EARTH_RADIUS
-from jaxsk.models.dynamics.earth import ZONALS, Atmosphere
-from jaxsk.models.dynamics.earth_orbit import EarthOrbit
-from jaxsk.models.dynamics.leader import REENTRY_ALTITUDE, Coasting, Leader
-from jaxsk.models.orbits.spline import Spline
+from jaxsk.models.dynamics.atmosphere import drag
+from jaxsk.models.dynamics.base import AbstractDynamics
+from jaxsk.models.dynamics.earth import POLE
 
-#: The March equinox of 2000, in seconds past J2000.
-EQUINOX = 78.817 * DAY
-#: The knot spacing, in the leader's time scale. Quintics between such knots are right to 0.1 mm.
-_SPACING = 0.08
-#: Steps per knot and knots per call are fixed, so that any duration reuses one compiled program.
-_STEPS_PER_KNOT = 48
-_CHUNK = 256
-#: A spline with this many knots takes some hundreds of megabytes.
-_MOST_KNOTS = 2_000_000
+#: The steps in a call are fixed, so that any duration reuses one compiled program.
+_CHUNK = 1024
+#: The air is found along the last pass through a chunk. Each pass gains two digits or so.
+_PASSES_THROUGH_AIR = 3
+
+#: From times and positions to the density times the ballistic coefficient.
+Resistance = Callable[[Float[np.ndarray, " times"], Float[np.ndarray, "times 3"]], AnyArray]
 
 
-@reads_units(duration="s")
-def earth_orbit(
-    leader: Leader,
-    duration: float,
-    zonal_degree: int = 2,
-    atmosphere: Atmosphere | None = None,
-    epoch: float = EQUINOX,
-) -> EarthOrbit:
-    """Make the model of a follower about a leader on any Earth orbit, in metres and seconds.
-
-    It has zonal gravity and drag, and is not linearised. x is radial, y along the track and z
-    normal.
-
-    Args:
-        leader: its orbit at time zero.
-        duration: of the run, with a unit or in seconds. The model covers twice that, for
-            validation.
-        zonal_degree: the highest zonal harmonic, up to 4; 0 for a point mass.
-        atmosphere: for the leader's `ballistic`, and for a `Drag` on the follower.
-        epoch: seconds past J2000 at time zero, which place the Sun. By default a March equinox.
-
-    Returns:
-        An `EarthOrbit`.
-
-    Example:
-        >>> system = jaxsk.earth_orbit(jaxsk.Leader("550 km", inclination="97.6 deg"), "8 h")
-    """
-    if zonal_degree not in range(len(ZONALS) + 2):
-        raise InputError(f"must be from 0 to {len(ZONALS) + 1}", "zonal_degree")
-    if atmosphere is None and leader.ballistic:
-        raise InputError("is missing; leader.ballistic needs one", "atmosphere")
-    if atmosphere is not None and atmosphere.altitude is None:
-        atmosphere = atmosphere.replace(altitude=leader.perigee - EARTH_RADIUS)
-    spacing = _SPACING * leader.time_scale
-    pieces = math.ceil(2 * (duration + leader.period) / spacing)
-    if pieces > _MOST_KNOTS:
-        longest = in_words(_MOST_KNOTS * spacing / 2 - leader.period)
-        raise InputError(f"can be followed for at most {longest}; shorten the run", "leader")
-    air = None
-    if leader.ballistic:
-        nominal_air = nominal(atmosphere)
-        air = float(nominal_air.density), float(nominal_air.scale_height), nominal_air.altitude
-    coasting = Coasting(zonal_degree, leader.ballistic, air)
-    knots = coast(coasting, leader.state, spacing, pieces)
-    is_in_orbit = np.linalg.norm(knots[:, :3], axis=1) > EARTH_RADIUS + REENTRY_ALTITUDE
-    pieces = pieces if is_in_orbit.all() else int(is_in_orbit.argmin()) - 1
-    if pieces * spacing < duration:
-        problem = f"falls inside the atmosphere, under {REENTRY_ALTITUDE / 1e3:g} km, after"
-        remedy = "raise its orbit, or shorten the run"
-        raise InputError(f"{problem} {in_words((pieces + 1) * spacing)}; {remedy}", "leader")
-    path = Spline.through(knots[: pieces + 1], pieces * spacing)
-    return EarthOrbit(leader, coasting, path, atmosphere, float(epoch))
+def _stages() -> Float[np.ndarray, "stages stages+1"]:
+    """For each stage: its time, then the next stage's weights on the slopes, the newest first."""
+    tableau = diffrax.Dopri8.tableau
+    count = len(tableau.a_lower)  # the stage after these is the step's end
+    weights = [np.pad(row[::-1], (0, count - len(row))) for row in tableau.a_lower]
+    return np.c_[np.r_[0, tableau.c[:-1]], weights]
 
 
 def coast(
-    model: Coasting | EarthOrbit, state: State, spacing: float, pieces: int
+    model: AbstractDynamics,
+    state: State,
+    spacing: float,
+    pieces: int,
+    longest_step: float = math.inf,
+    resistance: Resistance | None = None,
 ) -> Float[np.ndarray, "pieces+1 9"]:
-    """Integrate `model.rate`, and return the position, velocity and acceleration at even times."""
+    """The position, velocity and acceleration at even times. They end early if it is lost."""
+    strides = max(math.ceil(spacing / longest_step), 1)
+    step = np.float64(spacing / strides)
+    model = jax.device_put(as_arrays(model))
+    state = np.asarray(state, float)
     chunks = []
-    stride = np.float64(spacing / _STEPS_PER_KNOT)
-    model = jax.tree.map(jnp.asarray, as_arrays(model))
-    for first in range(0, pieces + 1, _CHUNK):
-        times = spacing * np.arange(first, first + _CHUNK)
-        state, knots = _coast_chunk(model, jnp.asarray(state), times, stride)
-        chunks.append(np.asarray(knots))
+    for first in range(0, strides * pieces + 1, _CHUNK):
+        drags = None if resistance is None else np.zeros(_CHUNK + 1)
+        end, rows = jax.device_get(_coast_chunk(model, state, np.int64(first), step, drags))
+        for _ in range(_PASSES_THROUGH_AIR if resistance and np.isfinite(end).all() else 0):
+            times = step * (first + np.arange(_CHUNK + 1))
+            drags = np.asarray(resistance(times, np.vstack([rows[:, :3], end[:3]])))  # type: ignore[misc]
+            end, rows = jax.device_get(_coast_chunk(model, state, np.int64(first), step, drags))
+        state = end
+        chunks.append(rows[-first % strides :: strides])
+        if not np.isfinite(state).all():
+            break
     return np.concatenate(chunks)[: pieces + 1]
 
 
-@eqx.filter_jit
+@small_jit
 def _coast_chunk(
-    model: Coasting | EarthOrbit, state: State, times: Float[AnyArray, " knots"], stride: Scalar
-) -> tuple[State, Float[Array, "knots 9"]]:
-    def piece(state: State, start: Scalar) -> tuple[State, Array]:
-        def step(number: Array, state: State) -> State:
-            # Time counts from the step's own start, so that its length has no rounding error.
-            def rate(since: Scalar, state: State) -> State:
-                return model.rate(start + number * stride + since, state)
+    model: AbstractDynamics,
+    state: State,
+    first: np.int64,
+    length: Scalar,
+    drags: Float[AnyArray, " steps+1"] | None,
+) -> tuple[State, Float[Array, "steps 9"]]:
+    stages = jnp.asarray(_stages())
 
-            return rk4.integrate(rate, 0.0, stride, state)
+    def step(start: State, index: Int[Array, ""]) -> tuple[State, Array]:
+        def stage(number: Array, carry: tuple[State, Array]) -> tuple[State, Array]:
+            state, slopes = carry
+            share, *_ = row = stages[number]
+            slope = model.rate((first + index + share) * length, state)
+            if drags is not None:
+                resistance = drags[index] + share * (drags[index + 1] - drags[index])
+                slope = slope.at[3:].add(drag(resistance, state[:3], state[3:], POLE))
+            slopes = jnp.vstack([slope, slopes[:-1]])
+            return start + length * (row[1:] @ slopes), slopes
 
-        knot = jnp.concatenate([state, model.rate(start, state)[3:]])
-        return jax.lax.fori_loop(0, _STEPS_PER_KNOT, step, state), knot
+        end, slopes = jax.lax.fori_loop(0, len(stages), stage, (start, jnp.zeros((len(stages), 6))))
+        return end, jnp.concatenate([start, slopes[-1, 3:]])
 
-    return jax.lax.scan(piece, state, times)
+    return padded_scan(step, state, _CHUNK)

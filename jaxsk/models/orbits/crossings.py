@@ -11,7 +11,7 @@ from jaxsk.compiler.jit import unoptimised_jit
 from jaxsk.core.arrays import AnyArray, Scalar, State
 from jaxsk.core.errors import InputError
 from jaxsk.models.dynamics.base import AbstractDynamics
-from jaxsk.models.orbits.pacing import USUAL_STEP, step_times, transitions_between
+from jaxsk.models.orbits.pacing import step_times, transitions_between, usual_step
 from jaxsk.models.orbits.passages import passages
 from jaxsk.models.orbits.reference import AbstractReference
 
@@ -39,7 +39,7 @@ class CrossingsAhead:
             end = min(end, times[-1] + (self.revolutions + 2) * float(reference.period))
         crossings, jacobians, period = _near_crossings(system, reference, end)
         edges = np.unique(np.r_[0.0, times, crossings])
-        nodes = step_times(system, reference, edges, USUAL_STEP * system.time_scale)
+        nodes = step_times(system, reference, edges, usual_step(system))
         legs = transitions_between(system, reference, nodes, edges)
         sensitivities = np.zeros((len(times), 2, 6))
         for index, time in enumerate(times):

@@ -20,6 +20,7 @@ from jaxsk.models.dynamics.base import AbstractDynamics
 from jaxsk.models.dynamics.earth_orbit import EarthOrbit, require_earth_orbit
 from jaxsk.models.orbits import elements
 from jaxsk.models.orbits.coasts import coast
+from jaxsk.models.orbits.earth_models import knot_times, longest_step
 from jaxsk.models.orbits.elements import Difference, Elements
 from jaxsk.models.orbits.spline import Spline
 
@@ -174,7 +175,7 @@ def _formation(
     turning: tuple[float, float] | None = None,
 ) -> Spline:
     """Tabulate a formation. `turning` is the angle and rate by which its element vectors rotate."""
-    times = np.linspace(0, system.last_time, len(system.path.coefficients) + 1)
+    times = knot_times(system)
     targets = np.tile(wanted, (len(times), 1))
     if turning is not None:
         angle, rate = turning
@@ -203,9 +204,10 @@ def _coasting_knots(
     phase = 2 * math.pi * (times[-per_orbit] - times[0]) / leader.period
     ends = np.r_[:per_orbit, -per_orbit:0]
     relative = elements.relative_difference(leader)
+    step = longest_step(system.coasting, leader.time_scale)
     for _ in range(3):
         start = _states(system, difference, wanted, times[:1])[0]
-        knots = coast(system, start, times[1], len(times) - 1)
+        knots = coast(system, start, times[1], len(times) - 1, step)
         longitudes = np.asarray(_differences(system, relative, times[ends], knots[ends, :6]))[:, 1]
         drift = longitudes[per_orbit:].mean() - longitudes[:per_orbit].mean()
         wanted[0, 0] += drift / (1.5 * phase)

@@ -20,9 +20,13 @@ from jaxsk.models.orbits.reference import AbstractReference
 #: A step is at most this fraction of the local time scale of the motion.
 STEP_SHARE = 0.04
 #: By default, a step is also at most this fraction of the model's own time scale.
-USUAL_STEP = 0.01
+_USUAL_STEP = 0.01
 #: The chunk size is fixed, so that any number of steps reuses one compiled program.
 _CHUNK = 4096
+
+
+def usual_step(system: AbstractDynamics) -> float:
+    return _USUAL_STEP * system.step_factor * system.time_scale
 
 
 def step_times(
@@ -37,7 +41,7 @@ def step_times(
     check_steps(edges[-1] / finest)
     probes = np.linspace(0, edges[-1], math.ceil(edges[-1] / finest) + 2)
     scales = _in_chunks(_time_scales, system, reference, probes)
-    pace = 1 / np.minimum(longest, STEP_SHARE * scales)
+    pace = 1 / np.minimum(longest, STEP_SHARE * system.step_factor * scales)
     progress = np.r_[0, np.cumsum((pace[1:] + pace[:-1]) / 2 * np.diff(probes))]
     marks = np.interp(edges, probes, progress)
     counts = np.maximum(np.ceil(np.diff(marks) - 1e-6), 1).astype(int) * refinement

@@ -12,7 +12,6 @@ from jaxsk.core import paths
 from jaxsk.core.distributions import nominal
 from jaxsk.core.errors import InputError
 from jaxsk.core.noise import Noise
-from jaxsk.models.dynamics.base import Instant
 from jaxsk.models.dynamics.cr3bp import CR3BP
 from jaxsk.models.dynamics.disturbances import ConstantBias, SolarPressure
 from jaxsk.models.orbits.fourier import Fourier
@@ -58,8 +57,8 @@ def reference_block(scenario: Scenario, within: float) -> tuple[LinearBlock, np.
         moved: Any = paths.with_leaves(scenario, unit_block.values(change)).reference
 
         def at(phase: Array) -> Array:
-            position, velocity, acceleration = moved(phase * moved.period)
-            instant = Instant(0.0, position, velocity, scenario.system, Noise.of_run(0, 0))
+            position, velocity, acceleration = target = moved(phase * moved.period)
+            instant = scenario.instant(0.0, target, Noise.of_run(0, 0))
             gravity = scenario.system.acceleration(0.0, position, velocity)
             free = gravity + sum(force(instant) for force in steady)
             shift = position - series(phase * series.period).position

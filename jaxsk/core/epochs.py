@@ -3,15 +3,16 @@
 import contextlib
 import datetime
 import decimal
+import math
 import re
 import warnings
 from collections.abc import Sequence
-from types import ModuleType
 
+import erfa
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Shaped
 
-from jaxsk.core.errors import InputError, import_extra, short_repr
+from jaxsk.core.errors import InputError, short_repr
 from jaxsk.core.units import DAY
 
 #: The epoch J2000 as a Julian date.
@@ -26,8 +27,16 @@ _CALENDAR = re.compile(rf"(\d{{4}})-({'|'.join(_MONTHS)})-(\d\d \d\d:\d\d:\d\d(?
 _JULIAN_DIGIT = 1.2e-4
 
 
+def _as_iso(text: str) -> str:
+    """Respell a date whose order is plain: "1 MAR 2026", "2026/03/01" or "2026-MAR-01"."""
+    text = re.sub(r"^(\d\d?)[ -]([A-Z]{3})[ -](\d{4})", r"\3-\2-\1", text)
+    text = re.sub("|".join(_MONTHS), lambda name: str(_MONTHS.index(name[0]) + 1), text)
+    text = re.sub(r"^(\d{4})[/.](\d\d?)[/.]", r"\1-\2-", text.removesuffix("+00:00"))
+    return re.sub(r"(?<=[- T])\d(?![\d.])", r"0\g<0>", " ".join(text.split()))
+
+
 def _date_fields(text: str) -> tuple[float, ...]:
-    match = _DATE.fullmatch(text.strip().upper())
+    match = _DATE.fullmatch(_as_iso(text.strip().upper()))
     try:
         if not match:
             raise ValueError
@@ -42,6 +51,13 @@ def _date_fields(text: str) -> tuple[float, ...]:
     return date.year, date.month, date.day, hour, minute, float(match[7] or 0)
 
 
+def in_full(date: str) -> str:
+    """The same date as 2026-03-01T12:00:00.000000."""
+    *whole, seconds = _date_fields(date)
+    moment = datetime.datetime(*map(int, whole)) + datetime.timedelta(seconds=seconds)  # type: ignore[arg-type]
+    return moment.isoformat(timespec="microseconds")
+
+
 def check_scale(scale: str) -> None:
     if scale not in SCALES:
         problem = f"the time scale {short_repr(scale)} is not supported; use {', '.join(SCALES)}"
@@ -52,7 +68,7 @@ def from_dates(dates: Sequence[str], scale: str) -> Float[np.ndarray, " dates"]:
     check_scale(scale)
     *whole, seconds = np.array([_date_fields(date) for date in dates]).T
     with warnings.catch_warnings(action="ignore"):  # ERFA cannot know of future leap seconds
-        day, fraction = _erfa().dtf2d(scale, *(part.astype(int) for part in whole), seconds)
+        day, fraction = erfa.dtf2d(scale, *(part.astype(int) for part in whole), seconds)
     return from_julian(day, fraction, scale)
 
 
@@ -61,7 +77,6 @@ def from_julian(
 ) -> Float[np.ndarray, " dates"]:
     check_scale(scale)
     if scale != "TDB":
-        erfa = _erfa()
         if scale == "UTC":
             with warnings.catch_warnings(action="ignore"):
                 day, fraction = erfa.utctai(day, fraction)
@@ -90,12 +105,21 @@ def from_horizons(
     return np.where(np.abs(exact - rough) < _JULIAN_DIGIT, exact, rough)
 
 
-def parse_epoch(text: str) -> float:
-    """Parse a date with an optional time and scale (default TDB), as "2022-03-01 12:00 UTC"."""
+def parse_epoch(text: str, usual_scale: str = "TDB") -> float:
+    """Parse a date with an optional time and scale, as "2022-03-01 12:00 UTC"."""
     match = re.fullmatch(r"(.*?)(?:\s+([A-Za-z][A-Za-z0-9]+))?", text.strip(), re.DOTALL)
     assert match
-    scale = (match[2] or ("UTC" if match[1].endswith(("Z", "z")) else "TDB")).upper()
+    scale = (match[2] or ("UTC" if match[1].endswith(("Z", "z")) else usual_scale)).upper()
     return float(from_dates([match[1]], scale)[0])
+
+
+def parse_clock(text: str) -> float:
+    """Parse a time of day, as "22:30", into the seconds since midnight."""
+    match = re.fullmatch(r"(\d\d?):([0-5]\d)(?::([0-5]\d))?", text.strip())
+    seconds = np.dot([3600, 60, 1], [*map(int, match.groups("0"))]) if match else math.inf
+    if seconds > DAY:
+        raise InputError(f'{short_repr(text)} is not a time of day; write it as "22:30"')
+    return float(seconds)
 
 
 def to_date(epoch: float, timespec: str = "seconds") -> str:
@@ -107,5 +131,24 @@ def to_date(epoch: float, timespec: str = "seconds") -> str:
         return f"JD {J2000 + epoch / DAY:.1f}"
 
 
-def _erfa() -> ModuleType:
-    return import_extra("erfa", "ephemeris")
+def _lead_on_utc(epoch: float) -> float:
+    """TDB minus UTC at an epoch, in seconds."""
+    days = epoch / DAY
+    with warnings.catch_warnings(action="ignore"):
+        utc = erfa.taiutc(*erfa.tttai(*erfa.tdbtt(J2000, days, erfa.dtdb(J2000, days, 0, 0, 0, 0))))
+    return float(epoch - (utc[0] - J2000 + utc[1]) * DAY)
+
+
+def universal_days(dates: Float[np.ndarray, " dates"]) -> Float[np.ndarray, " dates"]:
+    """UT1 in days past J2000. It is taken to be UTC at the first date, and to run on evenly."""
+    return (dates - _lead_on_utc(dates[0])) / DAY
+
+
+def to_universal(dates: Float[np.ndarray, " dates"]) -> Shaped[np.ndarray, " dates"]:
+    """Epochs as NumPy's dates in that universal time."""
+    return np.datetime64(_NOON) + np.round(1e3 * DAY * universal_days(dates)).astype("m8[ms]")
+
+
+def time_of_day(epoch: float) -> float:
+    """The seconds since midnight in UTC."""
+    return (epoch - _lead_on_utc(epoch) + DAY / 2) % DAY
